@@ -1,0 +1,1 @@
+"""Judging a design and taking it away: evaluation, the exact optimum, figures, reports and export."""

@@ -1,0 +1,1 @@
+def snapshot(l,s): return {}

@@ -1,0 +1,21 @@
+"""Ties the ranks that Lightning starts to the life of the process that started them."""
+
+import os
+import threading
+import time
+
+LAUNCHER = "SPDE_CODESIGN_LAUNCHER"
+
+
+def follow_launcher() -> None:
+    """In a launched rank, exit once the launcher is gone, even inside a blocked collective."""
+    if "LOCAL_RANK" not in os.environ:
+        os.environ[LAUNCHER] = str(os.getpid())
+    elif LAUNCHER in os.environ and int(os.environ[LAUNCHER]) != os.getpid():
+        threading.Thread(target=_watch, args=[int(os.environ[LAUNCHER])], daemon=True).start()
+
+
+def _watch(launcher: int) -> None:
+    while os.getppid() == launcher:
+        time.sleep(0.5)
+    os._exit(1)

@@ -1,0 +1,65 @@
+"""The actuators as users state them."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from codesign.errors import require, require_non_negative, require_positive
+from codesign.spde.grid import Point, Region, as_list
+
+MAX_ACTUATORS = 256
+
+
+@dataclass
+class Actuators:
+    """How many actuators there are, what they look like, and where they may go.
+
+    Args:
+        count: The number of actuators.
+        width: A Gaussian's standard deviation or an indicator's half-width; or one per actuator.
+        footprint: The shape of the field that an actuator drives.
+        positions: One starting point per actuator; null draws them from the middle fifth of the domain.
+        learn_positions: Whether positions are learned; or one flag per actuator.
+        min_spacing: The least distance between two actuators. They never share a node.
+        forbidden: Regions, edges included, in which no actuator's centre may lie.
+        sides: Per actuator, null or the side (left, right, bottom, ...) through which it injects a flux.
+        width_bounds: [low, high] to learn the widths between them; null keeps them fixed.
+        command_limits: [low, high] for every command; null is unlimited.
+        command_price: λ, which adds λ/2 ∫ |u|² dt to the control cost.
+    """
+
+    count: int = 3
+    width: float | list[float] = 0.1
+    footprint: Literal["gaussian", "indicator"] = "gaussian"
+    positions: list[Point] | None = None
+    learn_positions: bool | list[bool] = True
+    min_spacing: float = 0.0
+    forbidden: list[Region] = field(default_factory=list)
+    sides: list[str | None] | None = None
+    width_bounds: list[float] | None = None
+    command_limits: list[float] | None = None
+    command_price: float = 0.0
+
+    def __post_init__(self) -> None:
+        require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
+        require_non_negative(min_spacing=self.min_spacing, command_price=self.command_price)
+        for key in ("width", "positions", "learn_positions", "sides"):
+            if isinstance(listed := getattr(self, key), list):
+                message = f"has {len(listed)} entries but count is {self.count}. Give one per actuator."
+                require(len(listed) == self.count, key, message)
+        for key in ("width_bounds", "command_limits"):
+            if (pair := getattr(self, key)) is not None:
+                require(len(pair) == 2 and pair[0] < pair[1], key, "must be [low, high], with low below high.")
+        for width in self.widths:
+            require_positive(width=width)
+            if self.width_bounds:
+                require_positive(width_bounds=self.width_bounds[0])
+                inside = self.width_bounds[0] <= width <= self.width_bounds[1]
+                require(inside, "width", f"{width:g} must start within width_bounds {self.width_bounds}.")
+
+    @property
+    def widths(self) -> list[float]:
+        return as_list(self.width, self.count)
+
+    @property
+    def movable(self) -> list[bool]:
+        return as_list(self.learn_positions, self.count)

@@ -1,0 +1,79 @@
+"""The state cost J."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from codesign.errors import require, require_positive, suggest, under
+from codesign.spde.domain import CPU, Domain
+from codesign.spde.grid import Region
+from codesign.spde.profiles import Profile
+
+
+@dataclass
+class Target:
+    """A value that the state should hold in a region.
+
+    Args:
+        region: [low, high], or one such pair per axis; null is the whole domain.
+        value: A number, an expression in x, y, z and t, or a .csv or .npy file.
+        field: The name of the field it applies to; null is all of them.
+    """
+
+    region: Region | None = None
+    value: Profile = 0.0
+    field: str | None = None
+
+
+@dataclass
+class Cost:
+    """J = κ Σ (state - value)², a plain sum over steps and target nodes.
+
+    Args:
+        targets: What the state should be, and where.
+        kappa: κ. It belongs to one grid and dt: halve it when you halve dx or dt.
+    """
+
+    targets: list[Target]
+    kappa: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive(kappa=self.kappa)
+        require(self.targets, "targets", "is empty. Add one, such as {region: [0.4, 0.6], value: 1}.")
+
+
+@dataclass(frozen=True)
+class GridTarget:
+    index: tuple[slice, ...]
+    """Selects the target's fields and nodes from a (fields, *grid) state."""
+    values: Tensor
+    """(steps, 1, 1, *window): the values at steps 1..T."""
+
+    def error(self, states: Tensor) -> Tensor:
+        """(steps, batch, target nodes) errors of (steps + 1, batch, fields, *grid) states."""
+        return (states[(slice(1, None), slice(None), *self.index)] - self.values).flatten(2)
+
+
+class StateCost:
+    def __init__(self, cost: Cost, domain: Domain, fields: tuple[str, ...], dt: float, steps: int) -> None:
+        self.kappa = cost.kappa
+        self.targets: list[GridTarget] = []
+        exact = domain.to(CPU, torch.float64)
+        for number, target in enumerate(cost.targets):
+            with under(f"targets[{number}].region"):
+                window = domain.window(target.region)
+            with under(f"targets[{number}].value"):
+                times = range(1, steps + 1) if isinstance(target.value, str) else [0]
+                values = torch.stack([exact.field(target.value, step * dt, window=window) for step in times])
+            known = target.field in (None, *fields)
+            require(known, f"targets[{number}].field", f"is no field. {suggest(target.field, fields)}")
+            chosen = slice(None) if target.field is None else slice(k := fields.index(target.field), k + 1)
+            values = domain.tensor(values)[:, None, None].expand(steps, *[-1] * (domain.dims + 2))
+            self.targets.append(GridTarget((chosen, *window), values))
+
+    def __call__(self, states: Tensor) -> Tensor:
+        """(steps, batch): each step's share of J."""
+        errors = [target.error(states) for target in self.targets]
+        error = errors[0] if len(errors) == 1 else torch.cat(errors, dim=-1)
+        return self.kappa * torch.linalg.vecdot(error, error)

@@ -1,0 +1,72 @@
+"""A design: the learned positions, widths and policy."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from codesign.control.actuators import Actuators
+from codesign.control.footprints import Footprints
+from codesign.control.observer import Sensors, make_observer
+from codesign.control.placement import Placement
+from codesign.control.policy import Network, Policy
+from codesign.control.problem import Problem
+from codesign.errors import under
+from codesign.spde.domain import CPU
+
+
+class Design(nn.Module):
+    """Positions and widths are float64 and free of units, so one learning rate suits any domain."""
+
+    lengths: Tensor
+    movable: Tensor
+    first_widths: Tensor
+
+    def __init__(self, problem: Problem, actuators: Actuators, policy: Policy, sensors: Sensors, seed: int) -> None:
+        super().__init__()
+        self.actuators, self.policy, self.sensors = actuators, policy, sensors
+        with under("problem"):
+            domain = problem.domain()
+        with under("actuators"):
+            self.placement = Placement(actuators, domain)
+            Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
+            start = self.placement.start(np.random.default_rng(seed))
+        inputs = len(problem.equation.fields) * make_observer(sensors, policy.resolution, domain).points
+        self.network = Network(inputs, actuators.count, policy, torch.Generator().manual_seed(seed))
+
+        self.register_buffer("lengths", domain.tensor(domain.grid.lengths), persistent=False)
+        self.register_buffer("movable", domain.tensor(actuators.movable)[:, None], persistent=False)
+        self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
+        self.fractions = nn.Parameter(domain.tensor(start) / self.lengths, any(actuators.movable))
+        """Positions as fractions of the domain."""
+        self.width_logits: nn.Parameter | None = None
+        if actuators.width_bounds:
+            low, high = actuators.width_bounds
+            self.width_logits = nn.Parameter(torch.logit((self.first_widths - low) / (high - low), 0.05) / 10)
+
+    @property
+    def positions(self) -> Tensor:
+        """(actuators, dims), in the domain's units. Fixed actuators get no gradient."""
+        return torch.lerp(self.fractions.detach(), self.fractions, self.movable) * self.lengths
+
+    @property
+    def widths(self) -> Tensor:
+        if self.width_logits is None or self.actuators.width_bounds is None:
+            return self.first_widths
+        low, high = self.actuators.width_bounds
+        return (low + (high - low) * torch.sigmoid(10 * self.width_logits)).clamp(low, high)
+
+    @property
+    def layout(self) -> np.ndarray:
+        """The positions on the host; fixed ones exactly as the user wrote them."""
+        layout = self.fractions.detach().cpu().numpy() * self.placement.lengths
+        for number, point in enumerate(self.actuators.positions or []):
+            if not self.actuators.movable[number]:
+                layout[number] = point
+        return layout
+
+    def place(self, layout: np.ndarray) -> None:
+        with torch.no_grad():
+            self.fractions.copy_(torch.from_numpy(layout / self.placement.lengths))
+
+    def actuator_parameters(self) -> list[nn.Parameter]:
+        return [p for p in (self.fractions, self.width_logits) if p is not None and p.requires_grad]

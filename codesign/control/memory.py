@@ -1,0 +1,59 @@
+"""Refuses a job that cannot fit in memory, before anything large is allocated."""
+
+import itertools
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from codesign.control.observer import DEFAULT_RESOLUTION
+from codesign.control.settings import DataSettings, ModelSettings
+from codesign.errors import InputError
+
+LIBRARIES = 0.5e9
+CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+
+
+def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
+    """Peak bytes of one process that holds so many training rollouts at once."""
+    problem, policy, grid = model.problem, model.policy, model.problem.grid
+    nodes, fields = math.prod(grid.shape), len(problem.equation.fields)
+    resolution = policy.resolution or DEFAULT_RESOLUTION[grid.dims]
+    inputs = fields * (len(model.sensors.positions) or math.prod(min(n, resolution) for n in grid.shape))
+    widths = [inputs, *policy.hidden, model.actuators.count]
+    per_step = 2.5 * nodes + 2 * fields * nodes + 2 * sum(widths) + 32
+    if model.loss.kind == "pathwise":
+        per_step *= 3
+    parameters = sum(a * b for a, b in itertools.pairwise(widths))
+    tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
+    if problem.correlation_length or grid.dims > 1:
+        tables += 60 * max(grid.shape) ** 2
+    return LIBRARIES + tables + itemsize * (rollouts * problem.steps * per_step + 8 * parameters)
+
+
+def available() -> float:
+    """The machine's memory, or the container's share of it."""
+    limit = psutil.virtual_memory().total
+    for path in CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limit = min(limit, int(path.read_text()))
+    return limit
+
+
+def require_fit(model: ModelSettings, data: DataSettings, limit: float, ranks: int = 1, itemsize: int = 4) -> None:
+    """`limit` is the bytes that each of the ranks may use."""
+    share = -(-data.rollouts // ranks)
+    needed = estimate(model, min(share, data.chunk_size or share), itemsize)
+    needed += 100 * model.problem.steps * data.rollouts  # every rollout's terms and weights
+    if needed <= limit:
+        return
+    size = f"this job needs about {needed / 1e9:.3g} GB per process, and {limit / 1e9:.3g} GB is there."
+    single = estimate(model, 1, itemsize)
+    if single > limit:
+        raise InputError(
+            f"{size} Lower model.problem.grid.points, the steps (horizon / dt) or model.policy.hidden.",
+            "model.problem",
+        )
+    fitting = max(1, int((limit - single) / 2 / (single - estimate(model, 0, itemsize))))
+    raise InputError(f"{size} Lower it, or set data.chunk_size to {fitting} or less.", "data.rollouts")

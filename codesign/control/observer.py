@@ -1,0 +1,78 @@
+"""What the policy sees of a state: a few point sensors, or the field at a limited resolution."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from codesign.errors import require, require_non_negative, under
+from codesign.spde.axis import Axis
+from codesign.spde.domain import Domain
+from codesign.spde.grid import Point
+from codesign.spde.propagators import transform_axes
+
+DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
+
+
+@dataclass
+class Sensors:
+    """Point measurements, which then are all that the policy sees.
+
+    Args:
+        positions: Where each sensor reads every field; with none, the policy sees the whole state.
+        noise: The standard deviation of each reading's error.
+    """
+
+    positions: list[Point] = field(default_factory=list)
+    noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_non_negative(noise=self.noise)
+        require(self.positions or not self.noise, "noise", "needs sensors. Set sensors.positions too.")
+
+
+@dataclass(frozen=True)
+class Observer:
+    """A linear map from (batch, fields, *grid) states to (batch, fields * points) readings."""
+
+    probes: Tensor | None
+    """(nodes, sensors) interpolation weights."""
+    pools: list[Tensor]
+    """Per axis, (points, resolution) averaging weights."""
+    points: int
+    noise: float = 0.0
+
+    @property
+    def is_identity(self) -> bool:
+        return self.probes is None and not self.pools
+
+    def __call__(self, state: Tensor) -> Tensor:
+        if self.probes is not None:
+            state = state.flatten(2) @ self.probes
+        elif self.pools:
+            state = transform_axes(state, self.pools)
+        return state.flatten(1)
+
+
+def make_observer(sensors: Sensors, resolution: int | None, domain: Domain) -> Observer:
+    if sensors.positions:
+        with under("sensors.positions"):
+            points = np.array([domain.grid.point(point) for point in sensors.positions])
+        probes = np.ones((1, len(points)))
+        for axis, centres in zip(domain.axes, points.T, strict=True):
+            probes = (probes[:, None] * _hats(axis, centres, axis.dx)).reshape(-1, len(points))
+        return Observer(domain.tensor(probes), [], len(points), sensors.noise)
+    resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
+    if max(domain.shape) <= resolution:
+        return Observer(None, [], domain.size)
+    pools = []
+    for axis in domain.axes:
+        coarse = Axis(axis.length, min(resolution, axis.points), axis.low, axis.high)
+        pools.append(_hats(axis, coarse.nodes, coarse.dx))
+    return Observer(None, [domain.tensor(pool) for pool in pools], int(np.prod([p.shape[1] for p in pools])))
+
+
+def _hats(axis: Axis, centres: np.ndarray, half_width: float) -> np.ndarray:
+    """(points, centres): triangular weights that sum to one around each centre."""
+    hats = np.maximum(0, 1 - axis.separation(axis.nodes[:, None] - centres) / half_width)
+    return hats / hats.sum(axis=0)

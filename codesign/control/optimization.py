@@ -1,0 +1,87 @@
+"""The optimizer and its schedule, as users state them."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from codesign.control.design import Design
+from codesign.control.shampoo import OneSidedShampoo
+from codesign.errors import InputError, require, require_non_negative, require_positive, suggest
+from codesign.imports import import_class
+
+NAMED = {"OneSidedShampoo": OneSidedShampoo} | {
+    name: member
+    for name, member in vars(torch.optim).items()
+    if isinstance(member, type) and issubclass(member, torch.optim.Optimizer) and name != "Optimizer"
+}
+
+
+@dataclass
+class Optimization:
+    """How the parameters are updated.
+
+    Args:
+        algorithm: OneSidedShampoo, a name from torch.optim, or the import path of any optimizer.
+        options: Further arguments of that optimizer, such as betas.
+        policy_lr: The network's learning rate.
+        position_lr: The learning rate of positions, as a share of the length, and of widths.
+        hold_positions: Updates before the actuators first move.
+        warmup: Updates over which the learning rates rise from zero.
+        cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.
+        alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
+    """
+
+    algorithm: str = "OneSidedShampoo"
+    options: dict[str, Any] = field(default_factory=dict)
+    policy_lr: float = 1e-2
+    position_lr: float = 1e-2
+    hold_positions: int = 30
+    warmup: int = 20
+    cosine_decay: bool = True
+    alternate: int = 0
+
+    def __post_init__(self) -> None:
+        require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr)
+        require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
+        known = self.algorithm in NAMED or "." in self.algorithm
+        require(known, "algorithm", f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}")
+
+    def build(self, design: Design) -> torch.optim.Optimizer:
+        """An optimizer with two groups: the policy, then the actuators."""
+        algorithm: Any = NAMED.get(self.algorithm) or import_class(self.algorithm, torch.optim.Optimizer)
+        actuators = {"params": design.actuator_parameters(), "whiten": False, "weight_decay": 0.0}
+        groups = [
+            {"params": list(design.network.parameters()), "lr": self.policy_lr},
+            actuators | {"lr": self.position_lr},
+        ]
+        try:
+            return algorithm(groups, **self.options)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.algorithm} cannot be used like this: {error}", "options") from None
+
+    def check(self, design: Design) -> None:
+        """Refuse an optimizer that cannot step this design. The default always can."""
+        if self.algorithm == "OneSidedShampoo" and not self.options:
+            return  # building any optimizer imports torch's compiler, which takes seconds
+        trial = copy.deepcopy(design)
+        optimizer = self.build(trial)
+        for parameter in trial.parameters():
+            parameter.grad = torch.ones_like(parameter)
+        try:
+            optimizer.step()
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{self.algorithm} cannot update this design: {error}", "algorithm") from None
+
+    def rates(self, update: int, updates: int) -> tuple[float, float]:
+        """The learning rates of policy and actuators. Zero means that the group rests."""
+        factor = min(1.0, (update + 1) / max(self.warmup, 1))
+        if self.cosine_decay and updates > 0:
+            factor *= (1 + math.cos(math.pi * update / updates)) / 2
+        learns, moves = True, update >= self.hold_positions
+        if self.alternate and moves:
+            moves = (update - self.hold_positions) // self.alternate % 2 == 1
+            learns = not moves
+        return self.policy_lr * factor * learns, self.position_lr * factor * moves

@@ -1,0 +1,136 @@
+"""Where actuators may stand, and how to get from a wish to a layout that obeys every constraint."""
+
+import numpy as np
+
+from codesign.control.actuators import Actuators
+from codesign.errors import InputError, require, suggest, under
+from codesign.spde.boundary import SIDES
+from codesign.spde.domain import Domain
+
+PACKING_ATTEMPTS = 50
+
+
+class Placement:
+    """Layouts are float64 arrays (actuators, dims), in the domain's units.
+
+    An actuator stands on a grid node, unless the user fixed it elsewhere.
+    """
+
+    def __init__(self, actuators: Actuators, domain: Domain) -> None:
+        self.actuators, self.domain = actuators, domain
+        self.lengths = np.array(domain.grid.lengths)
+        self.cell = np.array([axis.dx for axis in domain.axes])
+        self.periodic = np.array([axis.periodic for axis in domain.axes])
+        self.spacing = max(actuators.min_spacing, self.cell.min() / 2) * (1 - 1e-12)
+        with under("forbidden"):
+            self.forbidden = [np.array(domain.grid.box(region)).T for region in actuators.forbidden]
+        with under("sides"):
+            self.sides = [self._side(name) for name in actuators.sides or [None] * actuators.count]
+        """Per actuator, None or the (axis, node) of its side."""
+
+        mesh = np.stack(np.meshgrid(*(axis.nodes for axis in domain.axes), indexing="ij"), axis=-1)
+        nodes = mesh[(domain.weights > 0) & ~self._is_forbidden(mesh)]
+        by_side = {side: nodes[self._is_on(side, nodes)] for side in set(self.sides)}
+        self.allowed = [by_side[side] for side in self.sides]
+        """Per actuator, the (nodes, dims) points on which it may stand."""
+
+    def start(self, generator: np.random.Generator) -> np.ndarray:
+        """The first layout: near the user's positions, or near a random draw."""
+        actuators = self.actuators
+        if actuators.positions is None:
+            wished = generator.uniform(0.4, 0.6, (actuators.count, self.domain.dims)) * self.lengths
+            return self.arrange(wished[np.argsort(wished[:, 0])], generator)
+        with under("positions"):
+            given = np.array([self.domain.grid.point(point) for point in actuators.positions], dtype=float)
+            for number, point in enumerate(given):
+                which = f"{actuators.positions[number]}"
+                require(not self._is_forbidden(point), "", f"{which} lies in a forbidden region. Move it.")
+                require(self._is_on(self.sides[number], point), "", f"{which} is not on its side. Move it.")
+                apart = (self._distance(given[:number], point) >= self.spacing).all()
+                require(apart, "", f"{which} is too close to another. Move it, or lower min_spacing.")
+        return self.arrange(given, generator)
+
+    def arrange(self, wished: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """A feasible layout near `wished`, from scratch."""
+        fixed = [self.actuators.positions is not None and not moves for moves in self.actuators.movable]
+        order = sorted(
+            (number for number in range(len(wished)) if not fixed[number]),
+            key=lambda number: (self.sides[number] is None, wished[number, 0]),
+        )
+        for attempt in range(PACKING_ATTEMPTS):
+            layout, placed = wished.copy(), list(np.flatnonzero(fixed))
+            for number in order:
+                free = self._clear_of(self.allowed[number], layout[placed])
+                if not len(free):
+                    break
+                if attempt == 0:
+                    layout[number] = self._nearest(free, wished[number])
+                else:  # packing from one end is the tightest there is on a line
+                    layout[number] = free[0 if attempt == 1 else generator.integers(len(free))]
+                placed.append(number)
+            else:
+                if self.domain.dims == 1 and self.actuators.positions is None:
+                    inner = [number for number in order if self.sides[number] is None]
+                    layout[inner] = np.sort(layout[inner], axis=0)
+                return layout
+        raise InputError(
+            f"found no room for {len(wished)} actuators {self.actuators.min_spacing:g} apart on the allowed "
+            "nodes. Lower count or min_spacing, or forbid less.",
+            "count",
+        )
+
+    def move(self, layout: np.ndarray, wished: np.ndarray) -> np.ndarray:
+        """Move each free actuator of a feasible layout to the open node nearest to its wish."""
+        layout = layout.copy()
+        restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.actuators.movable
+        numbers = list(np.flatnonzero(restless))
+        for number in numbers + numbers[-2::-1]:  # there and back, so that a queue moves either way
+            others = np.delete(layout, number, axis=0)
+            free = self._clear_of(self.allowed[number], others)
+            if self.domain.dims == 1 and not self.periodic[0]:  # passing a neighbour would flip the basis
+                free = free[((free < others.T) == (layout[number] < others.T)).all(axis=1)]
+            layout[number] = self._nearest(free, wished[number])
+        return layout
+
+    def offset(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """end - start, the short way round on a periodic axis."""
+        return end - start - self.periodic * self.lengths * np.round((end - start) / self.lengths)
+
+    @property
+    def longest_hop(self) -> np.ndarray:
+        """Per axis, how far a wish must run ahead to carry an actuator over any forbidden region."""
+        return self.cell + sum((high - low + self.cell) / 2 for low, high in self.forbidden)
+
+    def _side(self, name: str | None) -> tuple[int, int] | None:
+        if name is None:
+            return None
+        names = SIDES[: 2 * self.domain.dims]
+        require(name in names, "", f"'{name}' is no side. {suggest(name, names)}")
+        axis, end = divmod(names.index(name), 2)
+        node, condition = self.domain.axes[axis].ends[end]
+        takes_flux = condition.kind in ("neumann", "robin")
+        require(takes_flux, "", f"the {name} side is {condition.kind}, so takes no flux. Make it neumann or robin.")
+        return axis, node
+
+    def _is_on(self, side: tuple[int, int] | None, points: np.ndarray) -> np.ndarray:
+        if side is None:
+            return np.ones(points.shape[:-1], dtype=bool)
+        axis, node = side
+        return points[..., axis] == self.domain.axes[axis].nodes[node]
+
+    def _is_forbidden(self, points: np.ndarray) -> np.ndarray:
+        inside, margin = np.zeros(points.shape[:-1], dtype=bool), 1e-9 * self.cell
+        for low, high in self.forbidden:
+            inside |= ((points >= low - margin) & (points <= high + margin)).all(axis=-1)
+        return inside
+
+    def _distance(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.offset(points, point), axis=-1)
+
+    def _clear_of(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        for other in others:
+            points = points[self._distance(points, other) >= self.spacing]
+        return points
+
+    def _nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
+        return points[self._distance(points, wish).argmin()]

@@ -1,0 +1,86 @@
+"""The policy network."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from codesign.errors import require, require_positive
+
+
+@dataclass
+class Policy:
+    """A ReLU network from what is observed to the commands.
+
+    Args:
+        hidden: The width of each hidden layer.
+        sees_time: Whether time is an input too.
+        resolution: Most points per axis that it sees of a field; null is 64 in 1D, 16 in 2D, 6 in 3D.
+        orthonormal: Whether it acts in an orthonormal basis of the footprints.
+        pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
+    """
+
+    hidden: list[int] = field(default_factory=lambda: [64, 64])
+    sees_time: bool = False
+    resolution: int | None = None
+    orthonormal: bool = True
+    pilot_scaling: bool = True
+
+    def __post_init__(self) -> None:
+        for width in self.hidden:
+            require_positive(hidden=width)
+        require(self.resolution is None or self.resolution >= 2, "resolution", "must be at least 2.")
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A network's affine maps, with all scaling folded in so that a step spends nothing on it."""
+
+    weights: list[Tensor]
+    """(inputs, outputs) each."""
+    biases: list[Tensor]
+    time_weight: Tensor
+
+    def first_bias(self, progress: Tensor) -> Tensor:
+        """One bias per entry of `progress`, which is t / horizon."""
+        return self.biases[0] + (2 * progress[:, None] - 1) * self.time_weight
+
+    def __call__(self, values: Tensor, first_bias: Tensor, outs: tuple[Tensor | None, ...] | None = None) -> Tensor:
+        """The output for (batch, inputs) values. Each layer's result goes to its entry of `outs`."""
+        outs = outs or (None,) * len(self.weights)
+        values = torch.addmm(first_bias, values, self.weights[0], out=outs[0])
+        for layer in range(1, len(outs)):
+            values = torch.addmm(self.biases[layer], values.relu_(), self.weights[layer], out=outs[layer])
+        return values
+
+
+class Network(nn.Module):
+    """Each layer is one matrix whose last column is the bias, so an optimizer sees them together."""
+
+    input_shift: Tensor
+    input_scale: Tensor
+    output_scale: Tensor
+
+    def __init__(self, inputs: int, outputs: int, policy: Policy, generator: torch.Generator) -> None:
+        super().__init__()
+        self.sees_time = policy.sees_time
+        self.matrices = nn.ParameterList()
+        for fan_in, fan_out in itertools.pairwise([inputs + policy.sees_time, *policy.hidden, outputs]):
+            weight = nn.init.xavier_uniform_(torch.empty(fan_out, fan_in, dtype=torch.float32), generator=generator)
+            self.matrices.append(nn.functional.pad(weight, (0, 1)))
+        if policy.pilot_scaling:
+            nn.init.zeros_(self.matrices[-1])
+        self.register_buffer("input_shift", torch.zeros(inputs))
+        self.register_buffer("input_scale", torch.ones(inputs))
+        self.register_buffer("output_scale", torch.ones(()))
+
+    def layers(self) -> Layers:
+        matrices = list(self.matrices)
+        matrices[-1] = matrices[-1] * self.output_scale
+        weights = [matrix[:, :-1] for matrix in matrices]
+        biases = [matrix[:, -1].contiguous() for matrix in matrices]
+        time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
+        weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
+        biases[0] = biases[0] - weights[0] @ self.input_shift
+        return Layers([weight.contiguous().T for weight in weights], biases, time_weight)

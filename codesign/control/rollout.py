@@ -1,0 +1,87 @@
+"""The one time loop, which serves training, validation and evaluation, and the terms of its paths."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from codesign.control.footprints import Basis
+from codesign.control.problem import Task
+from codesign.spde.noise import NoiseSample
+
+Feedback = Callable[[Tensor, int], Tensor]
+"""(state, step) -> the drive v, (batch, actuators)."""
+
+
+def rollout(task: Task, noise: NoiseSample, feedback: Feedback | None = None, fields: Tensor | None = None) -> Tensor:
+    """(steps + 1, batch, fields, *grid) states under the control field Φ = feedback(state) @ fields.
+
+    The feedback sees a state before that step's noise. With autograd on, the result carries the
+    graph through the solver; with it off, states are written in place.
+    """
+    state = task.simulator.reset(noise.draws)
+    visited = [state]
+    kept = None if torch.is_grad_enabled() else state.new_empty(task.steps + 1, *state.shape)
+    slots = [None] * task.steps if kept is None else kept[1:].flatten(2).unbind()
+    for step, (forcing, slot) in enumerate(zip(noise.forcing, slots, strict=True)):
+        if feedback is not None and fields is not None:
+            forcing = torch.addmm(forcing, feedback(state, step), fields)
+        state = task.simulator.step(state, forcing, step, slot)
+        visited.append(state)
+    if kept is None:
+        return torch.stack(visited)
+    kept[0] = visited[0]
+    return kept
+
+
+class Terms(NamedTuple):
+    """Each step's share of each term, (steps, batch)."""
+
+    state_cost: Tensor
+    """J."""
+    noise_term: Tensor
+    """N = Σ <Φ, dW>."""
+    control_effort: Tensor
+    """P = Σ dt <Φ, Φ>."""
+    command_cost: Tensor
+    """λ/2 Σ dt |u|²."""
+
+    @property
+    def control_cost(self) -> Tensor:
+        return self.control_effort / 2 + self.command_cost
+
+    @property
+    def objective(self) -> Tensor:
+        return self.state_cost + self.control_cost
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A batch of rollouts: the states, and the (steps, batch, actuators) drives that led to them."""
+
+    task: Task
+    noise: NoiseSample
+    states: Tensor
+    drives: Tensor
+    basis: Basis
+    command_price: float
+
+    @property
+    def commands(self) -> Tensor:
+        return self.drives @ self.basis.to_commands
+
+    def terms(self) -> Terms:
+        dt, drives = self.task.dt, self.drives
+        # Only the noise's projections on the footprints matter, and they carry the positions' gradient.
+        projections = torch.nn.functional.linear(self.noise.forcing, self.basis.duals)
+        effort = dt * torch.linalg.vecdot(drives @ self.basis.gram, drives)
+        price = self.command_price * dt / 2
+        return Terms(
+            self.task.state_cost(self.states),
+            dt * math.sqrt(self.task.rho) * torch.linalg.vecdot(drives, projections),
+            effort,
+            price * self.commands.square().sum(-1) if price else torch.zeros_like(effort),
+        )

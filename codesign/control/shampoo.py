@@ -1,0 +1,69 @@
+"""The default optimizer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from codesign.errors import require, require_positive
+
+MAX_COLUMNS = 1024
+EAGER_STEPS = 10
+
+
+class OneSidedShampoo(torch.optim.Optimizer):
+    """Adam with a full second-moment matrix over each layer's inputs:  step = -lr m (E[gᵀg])^(-1/2).
+
+    Neighbouring nodes of a field carry nearly the same value. Adam then learns their mean quickly
+    and their differences, which feedback needs, very slowly; this whitens the two.
+    Vectors, very wide matrices and groups with `whiten=False` get plain Adam.
+
+    Args:
+        betas: Decay of the first and second moments.
+        damping: Added to the second moment's root, as a share of its largest eigenvalue.
+        refresh: Updates between eigendecompositions.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 1e-2,
+        betas: tuple[float, float] = (0.9, 0.95),
+        damping: float = 1e-2,
+        refresh: int = 5,
+    ) -> None:
+        require_positive(damping=damping, refresh=refresh)
+        require(len(betas) == 2 and all(0 <= beta < 1 for beta in betas), "betas", "must be two numbers in [0, 1).")
+        super().__init__(params, {"lr": lr, "betas": betas, "damping": damping, "refresh": refresh, "whiten": True})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    direction = _direction(parameter.grad, self.state[parameter], group)
+                    parameter.sub_(direction, alpha=group["lr"])
+        return loss
+
+
+def _direction(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
+    whiten = group["whiten"] and gradient.dim() == 2 and gradient.shape[1] <= MAX_COLUMNS
+    square = gradient.T @ gradient / len(gradient) if whiten else gradient.square()
+    if not state:
+        state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(square))
+    step = state["step"] = state["step"] + 1
+    # These weights give the bias-corrected moving averages directly.
+    first, second = ((1 - beta) / (1 - beta**step) for beta in group["betas"])
+    mean, square = state["mean"].lerp_(gradient, first), state["square"].lerp_(square, second)
+    if not whiten:
+        return mean / (square.sqrt() + 1e-12)
+    if step <= EAGER_STEPS or step % group["refresh"] == 0:
+        values, vectors = torch.linalg.eigh(square.double())
+        roots = values.clamp(min=0).sqrt()
+        state["inverse_root"] = (vectors / (roots + group["damping"] * roots[-1] + 1e-12) @ vectors.T).to(mean)
+    direction = mean @ state["inverse_root"]
+    # A stale inverse must not turn a new direction into a leap.
+    return direction / direction.square().mean().sqrt().clamp(min=1)

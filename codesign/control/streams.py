@@ -1,0 +1,28 @@
+"""Keeps each use of randomness apart, and batches of rollouts within memory."""
+
+from enum import IntEnum
+
+from codesign.control.problem import Problem
+
+CHUNK_NUMBERS = 1 << 24
+
+
+class Stream(IntEnum):
+    """A noise key is (seed, stream, update)."""
+
+    TRAINING = 0
+    VALIDATION = 1
+    TEST = 2
+    PILOT = 3
+    EVALUATION = 4
+    FIGURES = 5
+
+
+def chunks(rollouts: range, size: int) -> list[range]:
+    return [rollouts[start : start + size] for start in range(0, len(rollouts), size)]
+
+
+def comfortable_chunk(problem: Problem) -> int:
+    """How many rollouts to simulate at once where nothing is trained."""
+    per_rollout = problem.steps * len(problem.equation.fields) * problem.domain().size
+    return max(1, min(500, CHUNK_NUMBERS // per_rollout))

@@ -1,0 +1,63 @@
+"""Errors that a user can fix, and the small checks that raise them."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input. `key` is the config key at fault, where there is one."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message, key)
+        self.message, self.key = message, key
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.message}" if self.key else self.message
+
+
+@contextmanager
+def under(key: str) -> Iterator[None]:
+    """Prefix `key` to the key of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        dot = "." if key and error.key and not error.key.startswith("[") else ""
+        raise InputError(error.message, f"{key}{dot}{error.key}") from None
+
+
+def require(condition: object, key: str, message: str) -> None:
+    if not condition:
+        raise InputError(message, key)
+
+
+def require_positive(**values: float) -> None:
+    for key, value in values.items():
+        require(math.isfinite(value) and value > 0, key, f"must be positive, not {value}.")
+
+
+def require_non_negative(**values: float) -> None:
+    for key, value in values.items():
+        require(math.isfinite(value) and value >= 0, key, f"must be 0 or more, not {value}.")
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(word), known, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(known[:16]) or 'nothing'}{', ...' * (len(known) > 16)}."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{module} is not installed. In the spde-codesign checkout, run: pip install ".[{extra}]"'
+        ) from None

@@ -1,0 +1,65 @@
+"""Boundary conditions, read from their config form.
+
+    "periodic"                                      every side
+    {"dirichlet": 1.0}                              u = 1 on every side
+    {"left": {"neumann": "sin(t)"}, "all": ...}     ∂u/∂n = sin t on the left, n pointing outward
+    {"robin": {"coefficient": 2, "value": 1}}       ∂u/∂n + 2u = 1
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from codesign.errors import InputError, require, suggest, under
+
+BoundarySpec = str | dict[str, Any]
+
+KINDS = ("dirichlet", "neumann", "robin", "periodic")
+SIDES = ("left", "right", "bottom", "top", "front", "back")
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """One side's condition. `value` is a profile, or a list with one per field."""
+
+    kind: str
+    value: Any = 0.0
+    coefficient: float = 0.0
+
+
+def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boundary]]:
+    """The (low, high) conditions of each axis."""
+    sides = SIDES[: 2 * dims]
+    if isinstance(spec, str) or set(spec) & set(KINDS):
+        spec = {"all": spec}
+    for side in spec:
+        known = (*sides, "all", *KINDS)
+        require(side in known, str(side), f"is no side or kind of boundary. {suggest(side, known)}")
+    parsed = []
+    for side in sides:
+        require(side in spec or "all" in spec, side, "has no condition. Give it one, or set 'all'.")
+        with under(side if side in spec else ""):
+            parsed.append(_parse_side(spec[side if side in spec else "all"]))
+    pairs = list(zip(parsed[::2], parsed[1::2], strict=True))
+    for (low, high), side, opposite in zip(pairs, sides[::2], sides[1::2], strict=True):
+        paired = (low.kind == "periodic") == (high.kind == "periodic")
+        require(paired, side, f"{side} and {opposite} must both be periodic, or neither.")
+    return pairs
+
+
+def _parse_side(spec: Any) -> Boundary:
+    if isinstance(spec, str):
+        spec = {spec: 0.0}
+    if not isinstance(spec, dict) or len(spec) != 1:
+        raise InputError("give one condition, such as 'periodic' or {dirichlet: 0}.")
+    ((kind, value),) = spec.items()
+    require(kind in KINDS, "", f"'{kind}' is no kind of boundary. {suggest(kind, KINDS)}")
+    if kind != "robin":
+        return Boundary(kind, value)
+    require(
+        isinstance(value, dict)
+        and set(value) <= {"coefficient", "value"}
+        and isinstance(value.get("coefficient"), int | float),
+        "robin",
+        "write {robin: {coefficient: c, value: g}} for du/dn + c u = g, with c a number.",
+    )
+    return Boundary(kind, value.get("value", 0.0), float(value["coefficient"]))

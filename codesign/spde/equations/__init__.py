@@ -1,0 +1,1 @@
+"""The shipped equations, one per file."""

@@ -1,0 +1,148 @@
+"""Arithmetic typed by users. The syntax tree is walked against a whitelist and never executed."""
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from functools import lru_cache, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from codesign.errors import InputError, suggest
+
+MAX_CHARACTERS = 2000
+MAX_DEPTH = 100
+DRAWS = 16
+"""Standard normal numbers per rollout, from which a random initial state is built."""
+
+Variables = Mapping[str, Tensor]
+Evaluator = Callable[[Variables], Tensor]
+
+CONSTANTS = {"pi": math.pi, "e": math.e}
+ARITHMETIC: dict[type, Callable[..., Tensor]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.Mod: operator.mod,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+COMPARISONS: dict[type, Callable[..., Tensor]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+UNARY = ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign", "erf")
+FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
+    **{name: (1, getattr(torch, name)) for name in UNARY},
+    "min": (2, torch.minimum),
+    "max": (2, torch.maximum),
+    "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
+}
+RANDOM: dict[str, Callable[..., Tensor]] = {
+    "normal": lambda draw, mean, std: mean + std * draw,
+    "uniform": lambda draw, low, high: low + (high - low) * torch.special.ndtr(draw),
+}
+
+
+def scalar(value: float) -> Tensor:
+    """A number as a tensor that combines with tensors of any device and precision."""
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+@lru_cache(maxsize=256)
+def parse(text: str, names: tuple[str, ...]) -> Evaluator:
+    """A function of the variables `names`. The name "draws" permits normal() and uniform()."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"the expression is over the limit of {MAX_CHARACTERS} characters. Shorten it.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"cannot read {text[:60]!r}. Write it like '2 * sin(pi * x)'.") from None
+    return _Translator(names).translate(tree.body, depth=0)
+
+
+class _Translator:
+    def __init__(self, names: Collection[str]) -> None:
+        self.names = [name for name in names if name != "draws"]
+        self.may_draw = "draws" in names
+        self.drawn = 0
+
+    def translate(self, node: ast.expr, depth: int) -> Evaluator:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the expression is nested over {MAX_DEPTH} levels deep. Simplify it.")
+
+        def apply(function: Callable[..., Tensor], *operands: ast.expr) -> Evaluator:
+            parts = [self.translate(operand, depth + 1) for operand in operands]
+            return lambda variables: function(*[part(variables) for part in parts])
+
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                return _constant(number)
+            case ast.Name(id=name):
+                return self._variable(name)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in ARITHMETIC:
+                return apply(ARITHMETIC[type(op)], operand)
+            case ast.BinOp(left=base, op=ast.Pow(), right=ast.Constant(value=2 | 3 as power)):
+                return apply(lambda value: value**power, base)  # torch multiplies these out
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
+                return apply(ARITHMETIC[type(op)], left, right)
+            case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
+                return apply(lambda *values: _compare(ops, values), node.left, *node.comparators)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in RANDOM:
+                draw = self._next_draw(name, len(arguments))
+                bounds: Any = apply(lambda *values: values, *arguments)  # type: ignore[arg-type]
+                return lambda variables: RANDOM[name](variables["draws"][draw], *bounds(variables))
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return apply(_function(name, len(arguments)), *arguments)
+        raise InputError(
+            f"{ast.unparse(node)[:60]!r} is not allowed. Use numbers, names, + - * / ** %, "
+            "comparisons, and functions such as sin and exp."
+        )
+
+    def _variable(self, name: str) -> Evaluator:
+        if name in self.names:
+            return operator.itemgetter(name)
+        if name in CONSTANTS:
+            return _constant(CONSTANTS[name])
+        raise InputError(f"the name '{name}' is unknown here. {suggest(name, [*self.names, *CONSTANTS])}")
+
+    def _next_draw(self, name: str, arguments: int) -> int:
+        if not self.may_draw:
+            raise InputError(f"{name}() is random, which only an initial state may be.")
+        if arguments != 2:
+            raise InputError("write normal(mean, std) or uniform(low, high).")
+        if self.drawn == DRAWS:
+            raise InputError(f"the expression draws over {DRAWS} random numbers. Use fewer.")
+        self.drawn += 1
+        return self.drawn - 1
+
+
+def _constant(number: float) -> Evaluator:
+    if abs(number) > 1e308:
+        raise InputError("the expression holds a number too large to compute with.")
+    value = scalar(float(number))
+    return lambda _: value
+
+
+def _function(name: str, arguments: int) -> Callable[..., Tensor]:
+    if name not in FUNCTIONS:
+        raise InputError(f"the function '{name}' is unknown. {suggest(name, FUNCTIONS)}")
+    arity, function = FUNCTIONS[name]
+    if arguments != arity:
+        raise InputError(f"{name}() takes {arity} argument{'s' * (arity > 1)}, not {arguments}.")
+    return function
+
+
+def _compare(ops: list[ast.cmpop], values: tuple[Tensor, ...]) -> Tensor:
+    """1 where a chain such as a < x < b holds, and 0 elsewhere."""
+    links = (COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False))
+    return reduce(operator.and_, links).to(max(values, key=Tensor.dim).dtype)

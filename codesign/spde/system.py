@@ -1,0 +1,45 @@
+"""What equations and black-box plants share, and the base class of plants."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from codesign.spde.boundary import BoundarySpec
+
+
+class System:
+    """Remembers its constructor's arguments, from which a checkpoint rebuilds it."""
+
+    fields: tuple[str, ...] = ("u",)
+    boundary: BoundarySpec = "neumann"
+    _init_args: dict[str, Any]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "System":
+        system = super().__new__(cls)
+        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        system._init_args = defaults | dict(zip((p.name for p in parameters), args, strict=False)) | kwargs
+        return system
+
+    def __init__(self) -> None:
+        pass
+
+
+class Plant(System):
+    """A system known only through `reset` and `step`: another solver, or a rig.
+
+    States are float64 arrays (batch, fields, *grid), sampled at the grid's nodes.
+
+    Attributes:
+        fields: Names of the state's components.
+        boundary: Only its kinds are used: they place the nodes and say where forcing acts.
+    """
+
+    def reset(self, batch: int) -> np.ndarray:
+        """The first states of `batch` rollouts."""
+        raise NotImplementedError
+
+    def step(self, state: np.ndarray, forcing: np.ndarray, t: float) -> np.ndarray:
+        """The states one dt after t, with `forcing` (batch, *grid), control plus noise, held."""
+        raise NotImplementedError

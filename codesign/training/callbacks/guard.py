@@ -1,0 +1,78 @@
+"""Keeps blown-up rollouts away from the parameters, and warns when the weights collapse."""
+
+import sys
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+from torch import Tensor
+
+from codesign.training.callbacks.checkpointer import Checkpointer
+from codesign.training.ranks import halt
+
+MAX_STRIKES = 10
+FORGIVEN_PER_GOOD_UPDATE = 0.25
+OUTLIER = 1e6
+"""A rollout that costs this many times the median has blown up, though it is still finite."""
+COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
+
+
+class Guard(Callback):
+    """Skips an update in which a rollout blew up, and returns to the last parameters that were sound."""
+
+    def __init__(self) -> None:
+        self.strikes = 0.0
+        self.collapsed = 0
+        self.last_good: list[Tensor] = []
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
+
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
+        objectives = pl_module.latest["objectives"]
+        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+        worst = objectives.max()
+        sizes = torch.stack([worst, *(gradient.square().sum() for gradient in gradients)])
+        self.sound = bool(sizes.isfinite().all() & (worst <= OUTLIER * objectives.median()))
+        if not self.sound:
+            optimizer.zero_grad()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        if self.sound:
+            self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
+            self._watch_weights(trainer, float(pl_module.latest["ess"]))
+            return
+        with torch.no_grad():
+            for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
+                parameter.copy_(good)
+        self.strikes += 1
+        if self.strikes >= MAX_STRIKES:
+            self.strikes = 0.0
+            self._give_up(trainer)
+
+    def _give_up(self, trainer: Trainer) -> None:
+        message = (
+            f"error: rollouts keep blowing up (update {trainer.global_step}). The likely cause is too large a "
+            "model.problem.dt for the nonlinearity, or too high a model.optimizer.policy_lr."
+        )
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, Checkpointer):
+                message += f"\nThe last good state is in {callback.save(trainer)}."
+        halt(trainer, message, 1)
+
+    def _watch_weights(self, trainer: Trainer, effective_sample_size: float) -> None:
+        if self.collapsed >= COLLAPSED_UPDATES:
+            return
+        self.collapsed = self.collapsed + 1 if effective_sample_size < COLLAPSED_ESS else 0
+        if self.collapsed == COLLAPSED_UPDATES and trainer.is_global_zero:
+            print(
+                f"\nwarning: the effective sample size has stayed near 1 for {COLLAPSED_UPDATES} updates, so "
+                "one rollout decides each. Set model.loss.min_ess to 0.7, or raise data.rollouts.",
+                file=sys.stderr,
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"strikes": self.strikes, "collapsed": self.collapsed, "last_good": self.last_good}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update({key: state_dict[key] for key in self.state_dict()})

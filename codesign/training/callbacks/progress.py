@@ -1,0 +1,42 @@
+"""One progress bar for the whole run."""
+
+import sys
+from typing import Any
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ProgressBar
+from tqdm import tqdm
+
+
+class Progress(ProgressBar):
+    def __init__(self) -> None:
+        super().__init__()
+        self.bar: tqdm | None = None
+        self.enabled = True
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.enabled:
+            self.bar = tqdm(
+                total=trainer.max_steps if trainer.max_steps > 0 else None,
+                initial=trainer.global_step,
+                desc="fit",
+                unit=" updates",
+                dynamic_ncols=True,
+                mininterval=0.2 if sys.stderr.isatty() else 10,
+            )
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"objective {pl_module.latest['objectives'].mean():.5g}", refresh=False)
+            self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.disable()
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def disable(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar, self.enabled = None, False

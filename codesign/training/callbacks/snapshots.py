@@ -1,0 +1,37 @@
+"""Sends figures of the design to TensorBoard."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from codesign.control.loop import ClosedLoop
+
+TIME_SHARE = 0.04
+FIRST_GUESS_SECONDS = 1.5
+
+
+class Snapshots(Callback):
+    """Draws after training, and during it whenever that keeps drawing within its share of the time."""
+
+    def __init__(self, draw: Callable[[ClosedLoop, int], dict[str, Any]]) -> None:
+        self.draw = draw
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.due = time.monotonic() + FIRST_GUESS_SECONDS / TIME_SHARE
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not trainer.sanity_checking and (start := time.monotonic()) > self.due:
+            self._send(trainer, pl_module)
+            self.due = start + (time.monotonic() - start) / TIME_SHARE
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._send(trainer, pl_module)
+
+    def _send(self, trainer: Trainer, pl_module: Any) -> None:
+        for logger in trainer.loggers:
+            if trainer.is_global_zero and isinstance(logger, TensorBoardLogger):
+                for name, figure in self.draw(pl_module.loop, pl_module.seed).items():
+                    logger.experiment.add_figure(f"design/{name}", figure, trainer.global_step, close=False)
