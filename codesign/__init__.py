@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codesign.analysis.environment import make_env
+    from codesign.cli.environment import make_env
     from codesign.control.saved import load
     from codesign.spde.equation import Equation
     from codesign.spde.system import Plant
@@ -16,7 +16,7 @@ _HOMES = {
     "Equation": "codesign.spde.equation",
     "Plant": "codesign.spde.system",
     "load": "codesign.control.saved",
-    "make_env": "codesign.analysis.environment",
+    "make_env": "codesign.cli.environment",
 }
 
 

@@ -77,15 +77,15 @@ def _parser(program: str) -> Parser:
     def add(name: str, summary: str, runs: str | None = None) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         command.add_argument("run", metavar="RUN", nargs=runs, help="a run folder or a checkpoint")
-        command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
         return command
 
     evaluate = add("evaluate", "measure a design beside no control and, if linear, the exact optimum")
     evaluate.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
     report = add("report", "write an HTML page of figures and numbers; several runs stand side by side", "+")
-    report.add_argument("--out", metavar="DIR", help="where to write (default: report/ in the first run)")
+    report.add_argument("--out", metavar="DIR", help="where to write (default: report/ or comparison/ in the first run)")
     for command in (evaluate, report):
+        command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
         command.add_argument("--rollouts", type=int, default=2000, help="fresh rollouts (default: 2000)")
         command.add_argument("--seed", type=int, default=0, help="of the fresh noise (default: 0)")
         command.add_argument("--no-search", action="store_true", help="skip the search for the best positions")

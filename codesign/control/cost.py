@@ -50,9 +50,10 @@ class GridTarget:
     values: Tensor
     """(steps, 1, 1, *window): the values at steps 1..T."""
 
-    def error(self, states: Tensor) -> Tensor:
-        """(steps, batch, target nodes) errors of (steps + 1, batch, fields, *grid) states."""
-        return (states[(slice(1, None), slice(None), *self.index)] - self.values).flatten(2)
+    def error(self, states: Tensor, first_step: int = 1) -> Tensor:
+        """(steps, batch, target nodes) errors of (steps, batch, fields, *grid) states."""
+        values = self.values[first_step - 1 :][: len(states)]
+        return (states[(slice(None), slice(None), *self.index)] - values).flatten(2)
 
 
 class StateCost:
@@ -72,8 +73,8 @@ class StateCost:
             values = domain.tensor(values)[:, None, None].expand(steps, *[-1] * (domain.dims + 2))
             self.targets.append(GridTarget((chosen, *window), values))
 
-    def __call__(self, states: Tensor) -> Tensor:
-        """(steps, batch): each step's share of J."""
-        errors = [target.error(states) for target in self.targets]
+    def __call__(self, states: Tensor, first_step: int = 1) -> Tensor:
+        """(steps, batch): the shares of J of the states that were reached from `first_step` on."""
+        errors = [target.error(states, first_step) for target in self.targets]
         error = errors[0] if len(errors) == 1 else torch.cat(errors, dim=-1)
         return self.kappa * torch.linalg.vecdot(error, error)

@@ -31,6 +31,11 @@ class ClosedLoop:
         sensors = len(self.design.network.input_scale) if self.observer.noise else 0
         return self.task.noise.sample(key, rollouts, sensors, antithetic)
 
+    def read(self, state: Tensor, noise: NoiseSample, step: int) -> Tensor:
+        """What the policy sees of a state."""
+        readings = self.observer(state)
+        return readings.add(noise.sensors[step], alpha=self.observer.noise) if self.observer.noise else readings
+
     def basis(self) -> Basis:
         design, actuators = self.design, self.design.actuators
         footprints = self.footprints(design.positions, design.widths)
@@ -49,9 +54,7 @@ class ClosedLoop:
         drives: list[Tensor] = []
 
         def feedback(state: Tensor, step: int) -> Tensor:
-            readings = self.observer(state)
-            if self.observer.noise:
-                readings = readings.add(noise.sensors[step], alpha=self.observer.noise)
+            readings = self.read(state, noise, step)
             seen.append(readings)
             drives.append(self._limit(layers(readings, biases[step], slots[step]), basis))
             return drives[-1]

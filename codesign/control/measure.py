@@ -33,7 +33,7 @@ def measure(loop: ClosedLoop, run: Callable[[NoiseSample], Paths], key: tuple[in
     for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
         paths = run(loop.sample(key, chunk))
         terms, sizes = paths.terms(), paths.commands.abs()
-        errors = [target.error(paths.states).square().mean((0, 2)) for target in loop.task.state_cost.targets]
+        errors = [target.error(paths.states[1:]).square().mean((0, 2)) for target in loop.task.state_cost.targets]
         rows.append(
             (terms.state_cost.sum(0), terms.control_cost.sum(0), torch.stack(errors, 1), sizes.mean(0), sizes.amax(0))
         )

@@ -39,39 +39,35 @@ class Placement:
         actuators = self.actuators
         if actuators.positions is None:
             wished = generator.uniform(0.4, 0.6, (actuators.count, self.domain.dims)) * self.lengths
-            return self.arrange(wished[np.argsort(wished[:, 0])], generator)
+            layout = self.arrange(wished, generator, list(range(actuators.count)))
+            inner = [number for number, side in enumerate(self.sides) if side is None]
+            layout[inner] = layout[inner][np.argsort(layout[inner, 0])]
+            return layout
         with under("positions"):
             given = np.array([self.domain.grid.point(point) for point in actuators.positions], dtype=float)
             for number, point in enumerate(given):
-                which = f"{actuators.positions[number]}"
+                which = actuators.positions[number]
                 require(not self._is_forbidden(point), "", f"{which} lies in a forbidden region. Move it.")
                 require(self._is_on(self.sides[number], point), "", f"{which} is not on its side. Move it.")
-                apart = (self._distance(given[:number], point) >= self.spacing).all()
+                apart = self.is_spaced(given[: number + 1])
                 require(apart, "", f"{which} is too close to another. Move it, or lower min_spacing.")
-        return self.arrange(given, generator)
+        return self.arrange(given, generator, list(np.flatnonzero(actuators.movable)))
 
-    def arrange(self, wished: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """A feasible layout near `wished`, from scratch."""
-        fixed = [self.actuators.positions is not None and not moves for moves in self.actuators.movable]
-        order = sorted(
-            (number for number in range(len(wished)) if not fixed[number]),
-            key=lambda number: (self.sides[number] is None, wished[number, 0]),
-        )
+    def arrange(self, wished: np.ndarray, generator: np.random.Generator, free: list[int]) -> np.ndarray:
+        """A feasible layout from scratch: the `free` actuators near their wish, the others on it."""
+        order = sorted(free, key=lambda number: (self.sides[number] is None, wished[number, 0]))
         for attempt in range(PACKING_ATTEMPTS):
-            layout, placed = wished.copy(), list(np.flatnonzero(fixed))
+            layout, placed = wished.copy(), [number for number in range(len(wished)) if number not in free]
             for number in order:
-                free = self._clear_of(self.allowed[number], layout[placed])
-                if not len(free):
+                room = self._clear_of(self.allowed[number], layout[placed])
+                if not len(room):
                     break
                 if attempt == 0:
-                    layout[number] = self._nearest(free, wished[number])
+                    layout[number] = self.nearest(room, wished[number])
                 else:  # packing from one end is the tightest there is on a line
-                    layout[number] = free[0 if attempt == 1 else generator.integers(len(free))]
+                    layout[number] = room[0 if attempt == 1 else generator.integers(len(room))]
                 placed.append(number)
             else:
-                if self.domain.dims == 1 and self.actuators.positions is None:
-                    inner = [number for number in order if self.sides[number] is None]
-                    layout[inner] = np.sort(layout[inner], axis=0)
                 return layout
         raise InputError(
             f"found no room for {len(wished)} actuators {self.actuators.min_spacing:g} apart on the allowed "
@@ -89,8 +85,11 @@ class Placement:
             free = self._clear_of(self.allowed[number], others)
             if self.domain.dims == 1 and not self.periodic[0]:  # passing a neighbour would flip the basis
                 free = free[((free < others.T) == (layout[number] < others.T)).all(axis=1)]
-            layout[number] = self._nearest(free, wished[number])
+            layout[number] = self.nearest(free, wished[number])
         return layout
+
+    def is_spaced(self, layout: np.ndarray) -> bool:
+        return all((self._distance(layout[:number], point) >= self.spacing).all() for number, point in enumerate(layout))
 
     def offset(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """end - start, the short way round on a periodic axis."""
@@ -132,5 +131,5 @@ class Placement:
             points = points[self._distance(points, other) >= self.spacing]
         return points
 
-    def _nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
+    def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
         return points[self._distance(points, wish).argmin()]

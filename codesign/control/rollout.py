@@ -80,7 +80,7 @@ class Paths:
         effort = dt * torch.linalg.vecdot(drives @ self.basis.gram, drives)
         price = self.command_price * dt / 2
         return Terms(
-            self.task.state_cost(self.states),
+            self.task.state_cost(self.states[1:]),
             dt * math.sqrt(self.task.rho) * torch.linalg.vecdot(drives, projections),
             effort,
             price * self.commands.square().sum(-1) if price else torch.zeros_like(effort),

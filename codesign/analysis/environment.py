@@ -1,0 +1,53 @@
+"""Any problem as a Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+
+from codesign.control.footprints import make_basis
+from codesign.control.loop import ClosedLoop
+
+
+class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """One episode is one rollout, with the actuators held where the design has them.
+
+    The observation is what the policy would see, flattened, followed by t / horizon. An action in
+    [-1, 1] per actuator spans `command_range`. The rewards sum to minus the rollout's objective.
+    """
+
+    def __init__(self, loop: ClosedLoop, command_range: tuple[float, float]) -> None:
+        self.loop, self.task, self.command_range = loop, loop.task, command_range
+        design = loop.design
+        self.positions = design.layout
+        with torch.no_grad():
+            self.basis = make_basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
+        largest = float(np.finfo(np.float32).max)
+        self.observation_space = gymnasium.spaces.Box(-largest, largest, (len(design.network.input_scale) + 1,))
+        self.action_space = gymnasium.spaces.Box(-1, 1, (design.actuators.count,))
+        self.steps_taken = self.task.steps
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self.noise = self.loop.sample(tuple(self.np_random.integers(2**32, size=2).tolist()), range(1))
+        self.state, self.steps_taken = self.task.simulator.reset(self.noise.draws), 0
+        return self._observe(), {}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, float]]:
+        task, step, (low, high) = self.task, self.steps_taken, self.command_range
+        if step == task.steps:
+            raise gymnasium.error.ResetNeeded("Call reset() to start an episode.")
+        commands = task.domain.tensor(low + (np.clip(action, -1, 1) + 1) / 2 * (high - low))
+        self.state = task.simulator.step(self.state, self.noise.forcing[step] + commands @ self.basis.fields, step)
+        self.steps_taken += 1
+        price = self.loop.design.actuators.command_price
+        costs = {
+            "state_cost": float(task.state_cost(self.state[None], first_step=step + 1)),
+            "control_cost": task.dt / 2 * float(commands @ self.basis.gram @ commands + price * commands @ commands),
+        }
+        return self._observe(), -sum(costs.values()), self.steps_taken == task.steps, False, costs
+
+    def _observe(self) -> np.ndarray:
+        readings = self.loop.read(self.state, self.noise, min(self.steps_taken, self.task.steps - 1))
+        return np.append(readings[0].numpy(), self.steps_taken / self.task.steps).astype(np.float32)

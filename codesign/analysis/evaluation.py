@@ -1,0 +1,92 @@
+"""How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
+
+from dataclasses import asdict
+from typing import Any
+
+from codesign.analysis.linear_model import NoBaseline
+from codesign.analysis.riccati import Baseline
+from codesign.analysis.search import best_layout
+from codesign.control.loop import ClosedLoop
+from codesign.control.measure import measure
+from codesign.control.record import design_record, format_layout
+from codesign.control.streams import Stream
+from codesign.errors import require, require_non_negative
+
+Evaluation = dict[str, Any]
+
+
+def evaluate(loop: ClosedLoop, rollouts: int = 2000, seed: int = 0, search: bool = True) -> Evaluation:
+    require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
+    require_non_negative(seed=seed)
+    key = (seed, Stream.EVALUATION, 0)
+    result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
+    evaluation = design_record(loop.design, result, free) | {
+        "rollouts": rollouts,
+        "rho": loop.task.rho,
+        "rms_error": result.rms_error,
+        "mean_commands": result.mean_command,
+        "peak_commands": result.peak_command,
+        "uncontrolled": {name: value for name, value in asdict(free).items() if "command" not in name},
+    }
+    try:
+        return evaluation | _compare_with_optimum(loop, result.objective, search)
+    except NoBaseline as reason:
+        return evaluation | {"baseline_note": f"None: {reason}."}
+
+
+def _compare_with_optimum(loop: ClosedLoop, objective: float, search: bool) -> Evaluation:
+    design, baseline = loop.design, Baseline(loop)
+    (optimum,) = baseline.objectives([design.layout])
+    comparison: Evaluation = {"optimum_at_positions": optimum, "policy_gap": _gap(objective, optimum)}
+    if search:
+        best = best_layout(baseline, design.placement, design.layout)
+        comparison |= {
+            "best_positions": best.layout.tolist(),
+            "best_objective": best.objective,
+            "search": best.method,
+            "placement_gap": _gap(optimum, best.objective),
+            "total_gap": _gap(objective, best.objective),
+        }
+    if design.sensors.positions or design.actuators.command_limits:
+        comparison["baseline_note"] = "A lower bound: it sees the whole state and has no command limits."
+    return comparison
+
+
+def _gap(value: float, reference: float) -> float:
+    return value / reference - 1 if reference else float("nan")
+
+
+def rows(evaluation: Evaluation) -> dict[str, str]:
+    """The evaluation as labelled text, for the terminal and the report."""
+    free = evaluation["uncontrolled"]
+
+    def listed(values: list[float]) -> str:
+        return ", ".join(f"{value:.4g}" for value in values)
+
+    def with_error(source: Evaluation) -> str:
+        return f"{source['objective']:.6g} ± {source['objective_stderr']:.2g}"
+
+    table = {
+        "objective": with_error(evaluation),
+        "  with no control": with_error(free),
+        "state cost": f"{evaluation['state_cost']:.6g}",
+        "control cost": f"{evaluation['control_cost']:.6g}",
+        "RMS error per target": listed(evaluation["rms_error"]),
+        "  the same with no control": listed(free["rms_error"]),
+        "positions": format_layout(evaluation["positions"]),
+        "widths": listed(evaluation["widths"]),
+        "mean |command|": listed(evaluation["mean_commands"]),
+        "peak |command|": listed(evaluation["peak_commands"]),
+        "measured on": f"{evaluation['rollouts']} fresh rollouts at rho = {evaluation['rho']:g}",
+    }
+    if "optimum_at_positions" in evaluation:
+        table["optimum at these positions"] = f"{evaluation['optimum_at_positions']:.6g}"
+        table["  policy gap"] = f"{evaluation['policy_gap']:.2%}"
+    if "best_objective" in evaluation:
+        table["best positions"] = f"{format_layout(evaluation['best_positions'])} ({evaluation['search']})"
+        table["optimum at the best"] = f"{evaluation['best_objective']:.6g}"
+        table["  placement gap"] = f"{evaluation['placement_gap']:.2%}"
+        table["  total gap"] = f"{evaluation['total_gap']:.2%}"
+    if "baseline_note" in evaluation:
+        table["exact optimum"] = evaluation["baseline_note"]
+    return table

@@ -1,1 +1,0 @@
-def snapshot(l,s): return {}

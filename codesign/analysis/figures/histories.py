@@ -1,0 +1,58 @@
+"""Figures over time and over training."""
+
+import itertools
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from codesign.analysis.figures.scene import COLOURS, TARGET, Scene, band, legend, panels, plain
+from codesign.control.record import format_layout
+
+
+def commands(scene: Scene) -> Figure:
+    figure, ((panel,),) = panels()
+    for number, (point, colour) in enumerate(zip(scene.layout.tolist(), itertools.cycle(COLOURS))):
+        label = f"{number + 1} at {format_layout([point])}"
+        band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
+    panel.set(xlabel="time", ylabel="command, mean ± 2σ")
+    legend(figure)
+    return figure
+
+
+def state_cost(scene: Scene) -> Figure:
+    figure, ((panel,),) = panels()
+    for case in scene.cases:
+        band(panel, scene.times[1:], case.state_cost, case.colour, case.label, floor=0)
+    means = np.ma.masked_invalid([case.state_cost.mean(1) for case in scene.cases])
+    if means.count() and 0 < 30 * np.ma.median(means[1]) < means.max():
+        panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
+    panel.set(xlabel="time", ylabel="state cost per step, mean ± 2σ")
+    legend(figure)
+    return figure
+
+
+def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
+    figure, ((panel,),) = panels()
+    for (name, scene), colour in zip(scenes.items(), itertools.cycle(COLOURS)):
+        panel.plot(scene.times[1:], scene.controlled.state_cost.mean(1), color=colour, label=" " + plain(name))
+    panel.set(xlabel="time", ylabel="mean state cost per step", yscale="log")
+    legend(figure)
+    return figure
+
+
+def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
+    """Each coordinate of the (updates, actuators, dims) layouts over training."""
+    dims = scene.domain.dims
+    figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
+    for dim, (panel, axis) in enumerate(zip(axes[:, 0], scene.domain.axes, strict=True)):
+        for target in scene.targets:
+            span = axis.nodes[target.index[dim + 1]]
+            if len(span) < axis.points:
+                low, high = span[0] - axis.dx / 2, span[-1] + axis.dx / 2
+                panel.axhspan(low, high, color=TARGET, alpha=0.15, linewidth=0, label="target")
+        for number, (path, colour) in enumerate(zip(layouts[:, :, dim].T, itertools.cycle(COLOURS)), start=1):
+            panel.step(updates, path, where="post", color=colour, label=f"actuator {number}")
+        panel.set(ylabel="xyz"[dim], ylim=(-0.02 * axis.length, 1.02 * axis.length))
+    panel.set_xlabel("update")
+    legend(figure)
+    return figure

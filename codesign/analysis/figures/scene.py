@@ -1,0 +1,81 @@
+"""The rollouts that figures show, and the style that they share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from codesign.control.loop import ClosedLoop
+from codesign.control.rollout import Paths
+from codesign.control.streams import Stream, comfortable_chunk
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
+CONTROLLED, UNCONTROLLED, TARGET, ACTUATOR = COLOURS[0], "#777777", COLOURS[2], COLOURS[5]
+
+
+@dataclass(frozen=True)
+class Case:
+    """Host arrays of a batch of rollouts: time first, rollouts second."""
+
+    label: str
+    colour: str
+    states: np.ndarray
+    commands: np.ndarray
+    state_cost: np.ndarray
+
+
+class Scene:
+    """A design and no control, on the same noise."""
+
+    def __init__(self, loop: ClosedLoop, seed: int, rollouts: int = 200) -> None:
+        task = loop.task
+        self.domain, self.fields, self.layout = task.domain, task.fields, loop.design.layout
+        self.targets, self.sensors = task.state_cost.targets, loop.design.sensors.positions
+        self.times = np.arange(task.steps + 1) * task.dt
+        noise = loop.sample((seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem))))
+        with torch.no_grad():
+            self.controlled = _case("controlled", CONTROLLED, loop.run(noise))
+            self.uncontrolled = _case("no control", UNCONTROLLED, loop.run_uncontrolled(noise))
+        self.cases = (self.uncontrolled, self.controlled)
+
+
+def _case(label: str, colour: str, paths: Paths) -> Case:
+    arrays = (paths.states, paths.commands, paths.terms().state_cost)
+    # Values of a blown-up rollout are left out, since they would overflow the axes.
+    return Case(label, colour, *(torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays))
+
+
+def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.2)) -> tuple[Figure, Any]:
+    """A figure and its (rows, columns) axes, which share x."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, sharex=True)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.margins(x=0)
+    return figure, axes
+
+
+def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: str, floor: float = -np.inf) -> None:
+    """The mean of (len(x), rollouts) samples, in a band of two standard deviations."""
+    mean, spread = samples.mean(1, dtype=float), 2 * samples.std(1, dtype=float)
+    panel.fill_between(x, np.maximum(mean - spread, floor), mean + spread, color=colour, alpha=0.18, linewidth=0)
+    panel.plot(x, mean, color=colour, label=label, linewidth=1.6)
+
+
+def legend(figure: Figure) -> None:
+    """One legend above the panels, with each label once."""
+    entries = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    columns = len(entries) if len(entries) <= 5 else 4
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+
+
+def plain(text: str) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
