@@ -107,7 +107,7 @@ def linearize(task: Task) -> LinearModel:
             current = (jacobian[:unknowns].T.contiguous(), jacobian[unknowns:].T.contiguous(), shocks.T @ shocks)
         matrices.append(current)
     transition, forcing, covariance = map(list, zip(*matrices, strict=True))
-    return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task, shape), *_start(task))
+    return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task), *_start(task))
 
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
@@ -115,16 +115,9 @@ def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
     return bool(((a - b).abs().amax(1) <= 1e-10 * (b.abs().amax(1) + offset.abs().max())).all())
 
 
-def _cost(task: Task, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, float]:
-    weight = torch.zeros(shape, dtype=torch.float64)
-    linear = torch.zeros(task.steps, *shape, dtype=torch.float64)
-    constant, kappa = 0.0, task.state_cost.kappa
-    for target in task.state_cost.targets:
-        values = target.values[:, 0].expand(-1, *weight[target.index].shape)
-        weight[target.index] += kappa
-        linear[(slice(None), *target.index)] += kappa * values
-        constant += kappa * values.square().sum().item()
-    return torch.diag(weight.flatten()), linear.flatten(1), constant
+def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
+    weight, centre, floor = task.state_cost.completed_square
+    return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
 
 
 def _start(task: Task) -> tuple[Tensor, Tensor]:

@@ -34,7 +34,10 @@ def best_layout(baseline: Baseline, placement: Placement, layout: np.ndarray) ->
         finalists = [layout, search.best_of([search.descend(start) for start in starts])]
         method = f"local search from {len(starts)} starts"
     objectives = baseline.objectives(finalists)
-    return Best(finalists[int(np.argmin(objectives))], min(objectives), method)
+    best = finalists[int(np.argmin(objectives))].copy()
+    for kind in search.kinds.values():
+        best[kind] = sorted(best[kind].tolist())
+    return Best(best, min(objectives), method)
 
 
 class _Search:

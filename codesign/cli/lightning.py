@@ -19,6 +19,7 @@ from codesign.control.loop import ClosedLoop
 from codesign.control.saved import LAST
 from codesign.errors import InputError, require, suggest
 from codesign.imports import untrusted_classes
+from codesign.native.allocator import retain_freed_memory
 from codesign.training import CoDesign, RolloutData
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.progress import Progress
@@ -127,6 +128,7 @@ def show_help(command: str, arguments: list[str], program: str) -> None:
 
 def run(command: str, job: Job, flags: list[str], program: str, print_config: bool) -> None:
     _quieten()
+    retain_freed_memory()
     known = inspect.signature(Trainer).parameters
     for key in job.config["trainer"]:
         require(key in known, f"trainer.{key}", f"is not a known key. {suggest(key, known)}")

@@ -1,6 +1,7 @@
 """The state cost J."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -49,16 +50,17 @@ class GridTarget:
     """Selects the target's fields and nodes from a (fields, *grid) state."""
     values: Tensor
     """(steps, 1, 1, *window): the values at steps 1..T."""
+    is_zero: bool
 
     def error(self, states: Tensor, first_step: int = 1) -> Tensor:
         """(steps, batch, target nodes) errors of (steps, batch, fields, *grid) states."""
-        values = self.values[first_step - 1 :][: len(states)]
-        return (states[(slice(None), slice(None), *self.index)] - values).flatten(2)
+        inside = states[(slice(None), slice(None), *self.index)]
+        return (inside if self.is_zero else inside - self.values[first_step - 1 :][: len(states)]).flatten(2)
 
 
 class StateCost:
     def __init__(self, cost: Cost, domain: Domain, fields: tuple[str, ...], dt: float, steps: int) -> None:
-        self.kappa = cost.kappa
+        self.kappa, self.shape = cost.kappa, (len(fields), *domain.shape)
         self.targets: list[GridTarget] = []
         exact = domain.to(CPU, torch.float64)
         for number, target in enumerate(cost.targets):
@@ -71,10 +73,24 @@ class StateCost:
             require(known, f"targets[{number}].field", f"is no field. {suggest(target.field, fields)}")
             chosen = slice(None) if target.field is None else slice(k := fields.index(target.field), k + 1)
             values = domain.tensor(values)[:, None, None].expand(steps, *[-1] * (domain.dims + 2))
-            self.targets.append(GridTarget((chosen, *window), values))
+            self.targets.append(GridTarget((chosen, *window), values, target.value == 0))
+
+    @cached_property
+    def completed_square(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each step's cost as  Σ weight (state - centre)² + floor  over the flat state.
+
+        Shapes are (unknowns,), (steps, unknowns) and (steps,). Overlapping targets make the floor.
+        """
+        like = self.targets[0].values
+        count, centre = like.new_zeros(self.shape), like.new_zeros(len(like), *self.shape)
+        for target in self.targets:
+            count[target.index] += 1
+            centre[(slice(None), *target.index)] += target.values[:, 0]
+        centre /= count.clamp(min=1)
+        return self.kappa * count.flatten(), centre.flatten(1), self(centre[:, None])[:, 0]
 
     def __call__(self, states: Tensor, first_step: int = 1) -> Tensor:
         """(steps, batch): the shares of J of the states that were reached from `first_step` on."""
-        errors = [target.error(states, first_step) for target in self.targets]
-        error = errors[0] if len(errors) == 1 else torch.cat(errors, dim=-1)
-        return self.kappa * torch.linalg.vecdot(error, error)
+        # The norm reads each error once and makes no temporary of its size.
+        norms = [torch.linalg.vector_norm(target.error(states, first_step), dim=-1) for target in self.targets]
+        return self.kappa * sum(norm * norm for norm in norms)  # type: ignore[return-value]

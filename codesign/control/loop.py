@@ -1,6 +1,6 @@
 """A design in closed loop with a task."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -8,7 +8,9 @@ from torch import Tensor
 from codesign.control.controller import Controller, saturate
 from codesign.control.design import Design
 from codesign.control.footprints import Basis, Footprints, make_basis
+from codesign.control.fused import fused_rollout
 from codesign.control.observer import make_observer
+from codesign.control.policy import Layers
 from codesign.control.problem import Task
 from codesign.control.replay import replay
 from codesign.control.rollout import Paths, rollout
@@ -46,27 +48,13 @@ class ClosedLoop:
         """Roll out the policy. With "paths_fixed", autograd sees the drives but not the solver."""
         basis, layers = self.basis(), self.design.network.layers()
         first_biases = layers.first_bias(self.progress)
-        biases = first_biases.unbind()
-        through_solver = gradient == "pathwise" and torch.is_grad_enabled()
-        kept = [noise.forcing.new_empty(*noise.forcing.shape[:2], w.shape[1]) for w in layers.weights]
-        slots = [None] * self.task.steps if through_solver else list(zip(*kept, strict=True))
-        seen: list[Tensor] = []
-        drives: list[Tensor] = []
-
-        def feedback(state: Tensor, step: int) -> Tensor:
-            readings = self.read(state, noise, step)
-            seen.append(readings)
-            drives.append(self._limit(layers(readings, biases[step], slots[step]), basis))
-            return drives[-1]
-
-        with torch.set_grad_enabled(through_solver):
-            states = rollout(self.task, noise, feedback, basis.fields)
-        if through_solver:
-            driven = torch.stack(drives)
-        else:
-            inputs = states[:-1].flatten(2) if self.observer.is_identity else torch.stack(seen)
-            driven = self._limit(replay(layers, first_biases, [inputs, *kept]), basis)
-        return Paths(self.task, noise, states, driven, basis, self.design.actuators.command_price)
+        price = self.design.actuators.command_price
+        if gradient == "pathwise" and torch.is_grad_enabled():
+            states, _, drives = self._roll_out(noise, basis, layers, first_biases, [None] * self.task.steps)
+            return Paths(self.task, noise, states, torch.stack(drives), basis, price)
+        states, state_cost, activations = self._record(noise, basis, layers, first_biases)
+        driven = self._limit(replay(layers, first_biases, activations), basis)
+        return Paths(self.task, noise, states, driven, basis, price, state_cost)
 
     @torch.no_grad()
     def run_uncontrolled(self, noise: NoiseSample) -> Paths:
@@ -92,6 +80,32 @@ class ClosedLoop:
                 "command_limits": self.design.actuators.command_limits,
             }
         )
+
+    @torch.no_grad()
+    def _record(
+        self, noise: NoiseSample, basis: Basis, layers: Layers, first_biases: Tensor
+    ) -> tuple[Tensor, Tensor | None, list[Tensor]]:
+        """The states, their costs if known, and the network's input and each layer's result along them."""
+        if self.design.actuators.command_limits is None and (
+            fused := fused_rollout(self.task, noise, self.observer, layers, first_biases, basis.fields)
+        ):
+            return fused
+        kept = [noise.forcing.new_empty(*noise.forcing.shape[:2], weight.shape[1]) for weight in layers.weights]
+        states, seen, _ = self._roll_out(noise, basis, layers, first_biases, list(zip(*kept, strict=True)))
+        return states, None, [states[:-1].flatten(2) if self.observer.is_identity else torch.stack(seen), *kept]
+
+    def _roll_out(
+        self, noise: NoiseSample, basis: Basis, layers: Layers, first_biases: Tensor, slots: list[Any]
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """The states, and each step's readings and drive. `slots` says where the layers' results go."""
+        biases, seen, drives = first_biases.unbind(), [], []
+
+        def feedback(state: Tensor, step: int) -> Tensor:
+            seen.append(self.read(state, noise, step))
+            drives.append(self._limit(layers(seen[-1], biases[step], slots[step]), basis))
+            return drives[-1]
+
+        return rollout(self.task, noise, feedback, basis.fields), seen, drives
 
     def _limit(self, drives: Tensor, basis: Basis) -> Tensor:
         limits = self.design.actuators.command_limits

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.control.fused import fused_backward
 from codesign.control.policy import Layers
 
 
@@ -27,12 +28,17 @@ class _Replay(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         saved = context.saved_tensors
         inputs, weights = saved[: len(saved) // 2], saved[len(saved) // 2 :]
-        of_weights: list[Tensor] = []
-        of_biases: list[Tensor] = []
-        for layer in reversed(range(len(inputs))):
-            of_weights.insert(0, torch.bmm(gradient.mT, inputs[layer]).sum(0).T)
-            of_biases.insert(0, gradient.sum(1).sum(0) if layer else gradient.sum(1))
-            if layer:
-                gradient = gradient @ weights[layer].T
-                torch.ops.aten.threshold_backward.grad_input(gradient, inputs[layer], 0, grad_input=gradient)
-        return None, *of_weights, *of_biases
+        of_weights, of_biases = fused_backward(gradient, inputs, weights) or _backward(gradient, inputs, weights)
+        return None, *of_weights, of_biases[0], *(per_step.sum(0) for per_step in of_biases[1:])
+
+
+def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> tuple[list[Tensor], ...]:
+    """Per layer, the weights' gradient and the bias's gradient per step."""
+    of_weights: list[Tensor] = []
+    of_biases: list[Tensor] = []
+    for layer in reversed(range(len(inputs))):
+        of_weights.insert(0, (gradient.flatten(0, 1).T @ inputs[layer].flatten(0, 1)).T)
+        of_biases.insert(0, gradient.sum(1))
+        if layer:
+            gradient = torch.ops.aten.threshold_backward(gradient @ weights[layer].T, inputs[layer], 0)
+    return of_weights, of_biases

@@ -51,7 +51,7 @@ class Terms(NamedTuple):
 
     @property
     def control_cost(self) -> Tensor:
-        return self.control_effort / 2 + self.command_cost
+        return self.command_cost.add(self.control_effort, alpha=0.5)
 
     @property
     def objective(self) -> Tensor:
@@ -68,20 +68,23 @@ class Paths:
     drives: Tensor
     basis: Basis
     command_price: float
+    state_cost: Tensor | None = None
+    """Given where the rollout has already summed it."""
 
     @property
     def commands(self) -> Tensor:
         return self.drives @ self.basis.to_commands
 
     def terms(self) -> Terms:
-        dt, drives = self.task.dt, self.drives
+        # With the rollouts last, the sums over a few actuators vectorise.
+        dt, drives = self.task.dt, self.drives.mT.contiguous()
         # Only the noise's projections on the footprints matter, and they carry the positions' gradient.
-        projections = torch.nn.functional.linear(self.noise.forcing, self.basis.duals)
-        effort = dt * torch.linalg.vecdot(drives @ self.basis.gram, drives)
+        projections = torch.bmm(self.basis.duals.expand(len(drives), -1, -1), self.noise.forcing.mT)
+        effort = dt * (torch.bmm(self.basis.gram.expand(len(drives), -1, -1), drives) * drives).sum(1)
         price = self.command_price * dt / 2
         return Terms(
-            self.task.state_cost(self.states[1:]),
-            dt * math.sqrt(self.task.rho) * torch.linalg.vecdot(drives, projections),
+            self.task.state_cost(self.states[1:]) if self.state_cost is None else self.state_cost,
+            dt * math.sqrt(self.task.rho) * (drives * projections).sum(1),
             effort,
             price * self.commands.square().sum(-1) if price else torch.zeros_like(effort),
         )

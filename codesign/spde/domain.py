@@ -64,7 +64,7 @@ class Domain:
     def gradient(self, values: Tensor, axis: int = 0) -> Tensor:
         """∂/∂x of (..., *grid) values, for `Equation.nonlinear`: central, one-sided at an end."""
         dim, line = axis - self.dims, self.axes[axis]
-        if line.points <= MAX_DENSE_POINTS:
+        if axis in self._differences:
             return transform(values, self._differences[axis], dim)
         if line.periodic:
             return (values.roll(-1, dim) - values.roll(1, dim)) / (2 * line.dx)

@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from codesign.native.library import kernels
 from codesign.spde.axis import Axis
 from codesign.spde.domain import Domain
 from codesign.spde.expressions import DRAWS
@@ -56,11 +57,11 @@ class Noise:
             return fields * self.weights
         return transform_axes(fields.unflatten(-1, self.domain.shape), self.precisions).flatten(1)
 
-    def colour(self, standard: Tensor) -> Tensor:
+    def colour(self, standard: Tensor, out: Tensor | None = None) -> Tensor:
         """Turn (..., nodes) standard normal numbers into the forcing dW / (dt √ρ)."""
         if self.roots:
-            standard = transform_axes(standard.unflatten(-1, self.domain.shape), self.roots).view_as(standard)
-        return standard * self.scale
+            standard = transform_axes(standard.unflatten(-1, self.domain.shape), self.roots).reshape_as(standard)
+        return torch.mul(standard, self.scale, out=out)
 
     def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
         """The noise of the numbered rollouts. Each depends on the key and its own number alone.
@@ -71,12 +72,11 @@ class Noise:
         paths = range(rollouts.start // copies, (rollouts.stop - 1) // copies + 1)
         sizes = [self.steps * domain.size, DRAWS, self.steps * sensors]
         field, draws, errors = _standard_normal(key, paths, sum(sizes), domain).split(sizes, dim=1)
-        field = self.colour(field.view(len(paths), self.steps, -1)).transpose(0, 1)
         errors = errors.view(len(paths), self.steps, sensors).transpose(0, 1)
         forcing = field.new_empty(self.steps, len(paths), copies, domain.size)
-        forcing[:, :, 0] = field
+        self.colour(field.view(len(paths), self.steps, -1).transpose(0, 1), out=forcing[:, :, 0])
         if antithetic:
-            torch.neg(field, out=forcing[:, :, 1])
+            torch.neg(forcing[:, :, 0], out=forcing[:, :, 1])
         kept = slice(rollouts.start % copies, rollouts.start % copies + len(rollouts))
         return NoiseSample(
             forcing.flatten(1, 2)[:, kept].contiguous(),
@@ -86,16 +86,24 @@ class Noise:
 
 
 def _standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
-    """Rows of one endless random matrix, drawn in separately seeded blocks."""
+    """Rows of one endless random matrix. PyTorch draws it in separately seeded blocks."""
+    if library := kernels(domain.tensor(0)):
+        numbers = torch.empty(len(rows), columns, dtype=domain.dtype, device=domain.device)
+        library.normal(_seed(key), rows.start, len(rows), columns, torch.get_num_threads(), numbers.data_ptr())
+        return numbers
     height = max(1, BLOCK_NUMBERS // columns)
     blocks = range(rows.start // height, (rows.stop - 1) // height + 1)
     numbers = torch.empty(len(blocks), height, columns, dtype=domain.dtype, device=domain.device)
     if not numbers.is_meta:
         generator = torch.Generator(domain.device)
         for block, out in zip(blocks, numbers, strict=True):
-            generator.manual_seed(int(np.random.SeedSequence([*key, block]).generate_state(1)[0]))
+            generator.manual_seed(_seed((*key, block)))
             out.normal_(generator=generator)
     return numbers.flatten(0, 1)[rows.start % height :][: len(rows)]
+
+
+def _seed(key: tuple[int, ...]) -> int:
+    return int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])
 
 
 def _precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarray]:

@@ -35,10 +35,12 @@ class Simulator:
         sources = domain.tensor(np.stack([matrix @ values + flux @ slopes for values, slopes in data[1:]]))
         self.first_pinned = pinned[0].view(fields, *domain.shape)
         # What the boundary values add to each step does not depend on the state.
-        self.offsets = self.propagate(torch.zeros_like(sources), sources, pinned[1:], None).unbind()
+        self.offsets = self.propagate(torch.zeros_like(sources), sources, pinned[1:], None)
         _check_contract(equation, exact)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
-        self.step(self.reset(sources.new_zeros(1, DRAWS)), sources.new_zeros(1, domain.size), 0)
+        state = self.reset(sources.new_zeros(1, DRAWS))
+        self.step(state, sources.new_zeros(1, domain.size), 0)
+        self.forces_last_field = all(equation.gain(state, step * dt, domain) is None for step in range(steps))
 
     def reset(self, draws: Tensor) -> Tensor:
         return torch.where(self.free, self.equation.initial_state(self.domain, draws), self.first_pinned)

@@ -87,6 +87,8 @@ def _mark_plane(panel: Axes, scene: Scene, actuators: bool) -> None:
     axes = scene.domain.axes[:2]
     for target in scene.targets:
         spans = [axis.nodes[part] for axis, part in zip(axes, target.index[1:], strict=False)]
+        if all(len(span) == axis.points for span, axis in zip(spans, axes, strict=True)):
+            continue
         left, bottom = (span[0] - axis.dx / 2 for span, axis in zip(spans, axes, strict=True))
         width, height = (len(span) * axis.dx for span, axis in zip(spans, axes, strict=True))
         panel.add_patch(Rectangle((left, bottom), width, height, fill=False, color=TARGET, lw=1.5, label="target"))

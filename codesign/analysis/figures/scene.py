@@ -72,7 +72,8 @@ def legend(figure: Figure) -> None:
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    columns = len(entries) if len(entries) <= 5 else 4
+    fits_one_row = sum(len(label) + 8 for label in entries) <= 100
+    columns = len(entries) if fits_one_row else max(1, 100 // (max(map(len, entries)) + 8))
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
 
 

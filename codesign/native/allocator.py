@@ -1,0 +1,17 @@
+"""Keeps freed memory for the next update."""
+
+import ctypes
+import platform
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+
+
+def retain_freed_memory() -> None:
+    """Stop glibc from returning each update's buffers to the system, only to fault them in again.
+
+    This affects the whole process, so only the command line calls it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_THRESHOLD, 128 << 20)
+        libc.mallopt(M_TRIM_THRESHOLD, 1 << 30)

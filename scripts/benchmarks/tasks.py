@@ -1,0 +1,57 @@
+"""The paper-size jobs that the benchmarks time, and their numbers as plain arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from codesign.cli.configs import read_request
+from codesign.cli.job import Job, prepare
+from codesign.control.loop import ClosedLoop
+from codesign.control.pilot import run_pilot
+from codesign.control.problem import Task
+
+PAPER_ROLLOUTS = {"heat": 200, "burgers": 100, "nagumo": 100, "beam": 250}
+
+
+def paper_size(name: str) -> list[str]:
+    """The shipped config, with as many rollouts as the paper uses."""
+    return ["--config", name, "--data.rollouts", str(PAPER_ROLLOUTS[name])]
+
+
+def closed_loop(arguments: list[str]) -> tuple[Job, ClosedLoop]:
+    job = prepare(read_request(arguments), "fit")
+    loop = ClosedLoop(Task(job.model.problem), job.model.design(seed=0))
+    run_pilot(loop, seed=0)
+    return job, loop
+
+
+def as_arrays(name: str) -> dict[str, Any]:
+    """All that another implementation needs in order to run the same iteration."""
+    job, loop = closed_loop(paper_size(name))
+    task, design, axis = loop.task, loop.design, loop.task.domain.axes[0]
+    simulator: Any = task.simulator
+    initial = simulator.reset(torch.zeros(1, 16))[0]
+    cost_weight, target, _ = task.state_cost.completed_square
+    from_drift = simulator.propagate.from_drift
+    tensors = {
+        "initial": initial.flatten(),
+        "cost_weight": cost_weight,
+        "target": target[0],
+        "from_state": simulator.propagate.from_state,
+        "from_drift": initial if from_drift is None else from_drift[-axis.points :],
+        "offset": simulator.offsets[0],
+        "noise_scale": task.noise.scale,
+        "fractions": design.fractions,
+        **dict(design.network.named_buffers()),
+    }
+    return {key: np.array(tensor.detach().numpy()) for key, tensor in tensors.items()} | {
+        "name": name,
+        "matrices": [matrix.detach().numpy() for matrix in design.network.matrices],
+        **{key: getattr(task, key) for key in ("steps", "dt", "rho")},
+        **{key: getattr(axis, key) for key in ("nodes", "weights", "length", "dx")},
+        "width": job.model.actuators.widths[0],
+        "rollouts": job.data.rollouts,
+        "min_ess": job.model.loss.min_ess,
+        "position_lr": job.model.optimizer.position_lr,
+    }
