@@ -49,8 +49,7 @@ def require_trusted(config: dict[str, Any], named_by_user: dict[str, Any] | None
     """Refuse a checkpoint's config if it names a class that neither the allow-list nor the user does."""
     if paths := untrusted_classes(config) - untrusted_classes(named_by_user or {}):
         raise InputError(
-            f"the checkpoint names {min(paths)[:80]!r}, and importing that runs its code. "
-            "If you trust it, add --trust."
+            f"the checkpoint names {min(paths)[:80]!r}, and importing that runs its code. If you trust it, add --trust."
         )
 
 

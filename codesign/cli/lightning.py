@@ -105,7 +105,12 @@ class CommandLine(LightningCLI):
         folder = self._resumed_folder(job)
         run = RunFolder(self.program, bool(untrusted_classes(self.full_config)), folder)
         own = given.callbacks if isinstance(given.callbacks, list) else [given.callbacks] * bool(given.callbacks)
-        callbacks: list[Callback] = [*own, Summary(run), Snapshots(_draw), Checkpointer(run, job.config["checkpoint_every"])]
+        callbacks: list[Callback] = [
+            *own,
+            Summary(run),
+            Snapshots(_draw),
+            Checkpointer(run, job.config["checkpoint_every"]),
+        ]
         if given.enable_progress_bar is not False and not any(isinstance(c, ProgressBar) for c in own):
             callbacks.append(Progress())
         logger = given.logger

@@ -83,7 +83,9 @@ def _parser(program: str) -> Parser:
     evaluate.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
     report = add("report", "write an HTML page of figures and numbers; several runs stand side by side", "+")
-    report.add_argument("--out", metavar="DIR", help="where to write (default: report/ or comparison/ in the first run)")
+    report.add_argument(
+        "--out", metavar="DIR", help="where to write (default: report/ or comparison/ in the first run)"
+    )
     for command in (evaluate, report):
         command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
         command.add_argument("--rollouts", type=int, default=2000, help="fresh rollouts (default: 2000)")

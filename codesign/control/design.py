@@ -13,6 +13,9 @@ from codesign.control.problem import Problem
 from codesign.errors import under
 from codesign.spde.domain import CPU
 
+WIDE = 0.2
+"""As a share of the domain."""
+
 
 class Design(nn.Module):
     """Positions and widths are float64 and free of units, so one learning rate suits any domain."""
@@ -54,6 +57,11 @@ class Design(nn.Module):
             return self.first_widths
         low, high = self.actuators.width_bounds
         return (low + (high - low) * torch.sigmoid(10 * self.width_logits)).clamp(low, high)
+
+    def blended_widths(self, blend: float) -> Tensor:
+        """The widths, with those of moving actuators taken that far toward a wide one."""
+        widths, wide = self.widths, WIDE * self.placement.lengths.min()
+        return widths + blend * self.movable[:, 0] * (wide - widths.detach()).clamp(min=0) if blend else widths
 
     @property
     def layout(self) -> np.ndarray:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.native.library import MAX_WIDTH, Addresses, Adjoint, Layer, Rollout, kernels, padded
 from codesign.control.observer import Observer
 from codesign.control.policy import Layers
 from codesign.control.problem import Task
+from codesign.native.library import MAX_WIDTH, Addresses, Adjoint, Layer, Rollout, kernels, padded
 from codesign.spde.equation import Equation
 from codesign.spde.noise import NoiseSample
 from codesign.spde.propagators import DensePropagator

@@ -38,15 +38,15 @@ class ClosedLoop:
         readings = self.observer(state)
         return readings.add(noise.sensors[step], alpha=self.observer.noise) if self.observer.noise else readings
 
-    def basis(self) -> Basis:
+    def basis(self, width_blend: float = 0.0) -> Basis:
         design, actuators = self.design, self.design.actuators
-        footprints = self.footprints(design.positions, design.widths)
+        footprints = self.footprints(design.positions, design.blended_widths(width_blend))
         ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.command_limits else {}
         return make_basis(footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge)
 
-    def run(self, noise: NoiseSample, gradient: Gradient = "paths_fixed") -> Paths:
+    def run(self, noise: NoiseSample, gradient: Gradient = "paths_fixed", width_blend: float = 0.0) -> Paths:
         """Roll out the policy. With "paths_fixed", autograd sees the drives but not the solver."""
-        basis, layers = self.basis(), self.design.network.layers()
+        basis, layers = self.basis(width_blend), self.design.network.layers()
         first_biases = layers.first_bias(self.progress)
         price = self.design.actuators.command_price
         if gradient == "pathwise" and torch.is_grad_enabled():

@@ -31,6 +31,7 @@ class Optimization:
         hold_positions: Updates before the actuators first move.
         warmup: Updates over which the learning rates rise from zero.
         cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.
+        widening: Share of the run over which moving actuators shrink from wide footprints to their own.
         alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
     """
 
@@ -41,11 +42,13 @@ class Optimization:
     hold_positions: int = 30
     warmup: int = 20
     cosine_decay: bool = True
+    widening: float = 0.5
     alternate: int = 0
 
     def __post_init__(self) -> None:
         require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr)
         require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
+        require(0 <= self.widening <= 1, "widening", f"is a share, from 0 to 1, not {self.widening}.")
         known = self.algorithm in NAMED or "." in self.algorithm
         require(known, "algorithm", f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}")
 
@@ -74,6 +77,10 @@ class Optimization:
             optimizer.step()
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{self.algorithm} cannot update this design: {error}", "algorithm") from None
+
+    def width_blend(self, update: int, updates: int) -> float:
+        """From 1, where footprints are wide enough to feel distant targets, to 0, where they are true."""
+        return max(0.0, 1 - update / (self.widening * updates)) if self.widening * updates > 0 else 0.0
 
     def rates(self, update: int, updates: int) -> tuple[float, float]:
         """The learning rates of policy and actuators. Zero means that the group rests."""

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from codesign.control.loop import ClosedLoop
 from codesign.control.streams import Stream, comfortable_chunk
@@ -29,14 +30,18 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     # A field's typical size covers both where it goes by itself and where it is asked to go.
     by_field = paths.states.flatten(3).double()
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
-    reach = torch.zeros_like(mean)
-    for target in task.state_cost.targets:
-        fields = target.index[0]
-        misses = (target.values.reshape(-1, 1) - mean[fields]).square().mean(0)
-        reach[fields] += misses / len(task.state_cost.targets)
-    size = (variance + reach).sqrt()
+    weight, goal, _ = task.state_cost.completed_square
+    targeted, goal = (weight > 0).view(len(mean), -1), goal.double().view(task.steps, len(mean), -1)
+
+    def over_targets(values: Tensor, otherwise: Tensor) -> Tensor:
+        return torch.where(targeted.any(1), (values.mean(0) * targeted).sum(1) / targeted.sum(1), otherwise)
+
+    size = (variance + over_targets((goal - mean[:, None]) ** 2, 0 * mean)).sqrt()
     size = torch.where(size > 0, size, 1)
-    network.input_shift.copy_(mean.repeat_interleave(loop.observer.points))
+    # Inputs are measured from the targets. A drive toward them then starts out as negative feedback;
+    # measured from the free state it starts out as positive feedback, and the loop can go unstable.
+    centre = torch.where(targeted, goal.mean(0), over_targets(goal, mean)[:, None])
+    network.input_shift.copy_(loop.observer(centre.view_as(paths.states[0, :1]).to(paths.states))[0])
     network.input_scale.copy_(size.repeat_interleave(loop.observer.points))
 
     # A tenth of the drive that would cost as much as doing nothing.

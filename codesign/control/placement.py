@@ -89,7 +89,9 @@ class Placement:
         return layout
 
     def is_spaced(self, layout: np.ndarray) -> bool:
-        return all((self._distance(layout[:number], point) >= self.spacing).all() for number, point in enumerate(layout))
+        return all(
+            (self._distance(layout[:number], point) >= self.spacing).all() for number, point in enumerate(layout)
+        )
 
     def offset(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """end - start, the short way round on a periodic axis."""

@@ -10,6 +10,7 @@ from codesign.errors import require, require_positive
 
 MAX_COLUMNS = 1024
 EAGER_STEPS = 10
+SPIKE = 4.0
 
 
 class OneSidedShampoo(torch.optim.Optimizer):
@@ -17,7 +18,8 @@ class OneSidedShampoo(torch.optim.Optimizer):
 
     Neighbouring nodes of a field carry nearly the same value. Adam then learns their mean quickly
     and their differences, which feedback needs, very slowly; this whitens the two.
-    Vectors, very wide matrices and groups with `whiten=False` get plain Adam.
+    A gradient is first clipped to four times its usual norm. Vectors, very wide matrices and groups with `whiten=False`
+    get plain Adam.
 
     Args:
         betas: Decay of the first and second moments.
@@ -51,6 +53,9 @@ class OneSidedShampoo(torch.optim.Optimizer):
 
 def _direction(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
     whiten = group["whiten"] and gradient.dim() == 2 and gradient.shape[1] <= MAX_COLUMNS
+    if state:  # one wild gradient would otherwise freeze the parameter for hundreds of updates
+        usual = (state["square"].trace() * len(gradient) if whiten else state["square"].sum()).sqrt()
+        gradient = gradient / torch.where(usual > 0, gradient.norm() / (SPIKE * usual), 1).clamp(min=1)
     square = gradient.T @ gradient / len(gradient) if whiten else gradient.square()
     if not state:
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(square))

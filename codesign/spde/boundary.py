@@ -1,9 +1,9 @@
 """Boundary conditions, read from their config form.
 
-    "periodic"                                      every side
-    {"dirichlet": 1.0}                              u = 1 on every side
-    {"left": {"neumann": "sin(t)"}, "all": ...}     ∂u/∂n = sin t on the left, n pointing outward
-    {"robin": {"coefficient": 2, "value": 1}}       ∂u/∂n + 2u = 1
+"periodic"                                      every side
+{"dirichlet": 1.0}                              u = 1 on every side
+{"left": {"neumann": "sin(t)"}, "all": ...}     ∂u/∂n = sin t on the left, n pointing outward
+{"robin": {"coefficient": 2, "value": 1}}       ∂u/∂n + 2u = 1
 """
 
 from dataclasses import dataclass

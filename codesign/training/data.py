@@ -61,10 +61,11 @@ class RolloutData(LightningDataModule):
         size = (settings.chunk_size or count) if training else comfortable_chunk(module.settings.problem)
         key = (module.seed, batch, trainer.global_step if training else 0)
         gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
+        blend = module.settings.optimizer.width_blend(trainer.global_step, trainer.max_steps) if training else 0.0
 
         def roll_out(rollouts: range) -> Terms:
             noise = module.loop.sample(key, rollouts, training and settings.antithetic)
-            return module.loop.run(noise, gradient).terms()
+            return module.loop.run(noise, gradient, blend).terms()
 
         parts = chunks(own_rollouts(trainer, count), size)
         if len(parts) == 1:

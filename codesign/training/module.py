@@ -56,6 +56,8 @@ class CoDesign(LightningModule):
         self.costs = Costs()
         self.latest: dict[str, Tensor] = {}
         """The statistics of the current update, over all ranks."""
+        self.caution = 1.0
+        """A factor on the learning rates, which the guard lowers after a blow-up."""
         self._loop: ClosedLoop | None = None
         self._restored = False
         # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
@@ -123,7 +125,7 @@ class CoDesign(LightningModule):
             gradients = [parameter.grad for parameter in group["params"] if parameter.grad is not None]
             if gradients and self._logs_this_update():
                 self._record({f"gradient_norm/{name}": torch.nn.utils.get_total_norm(gradients)})
-            group["lr"] = rate
+            group["lr"] = rate * self.caution
             if not rate:  # a resting group must not gather momentum either
                 for parameter in group["params"]:
                     parameter.grad = None

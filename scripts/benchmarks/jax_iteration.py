@@ -1,8 +1,8 @@
 """The training iteration of the paper's four tasks in JAX, as one jitted function.
 
 It does what `fit` does: antithetic noise, the rollout, tempered cost-to-go weights, gradients for the
-policy and the positions, and the Shampoo step. It leaves out logging, validation, checkpoints and
-the spacing constraint. Rollouts are sharded over one XLA device per core.
+policy and the positions, and the Shampoo step. It leaves out logging, validation and checkpoints.
+Rollouts are sharded over JAX_SHARDS devices; the benchmark tries several settings and reports the fastest.
 """
 
 import os
@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={os.environ.get('JAX_SHARDS', 2)}"
+os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={os.environ.get('JAX_SHARDS', 1)}"
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,8 @@ def shard_gradients(task: Arrays, layers: Any, fields: Any, duals: Any, key: Any
     projected = half @ duals.T
     projected = jnp.concatenate([projected, -projected], axis=1)[:, :count]
     cost = state_cost + dt * (drives * (projected + drives @ (duals @ fields.T) / 2)).sum(-1)
-    everyone = jax.lax.all_gather(jnp.stack([cost, cost - dt * (drives * projected).sum(-1)]), "shard", axis=2, tiled=True)
+    both = jnp.stack([cost, cost - dt * (drives * projected).sum(-1)])
+    everyone = jax.lax.all_gather(both, "shard", axis=2, tiled=True)
     exponents = -rho * jax.lax.cumsum(everyone[0].astype(jnp.float64), reverse=True)
     weights = jax.nn.softmax(tempering(exponents[0], task["min_ess"] * total) * exponents) - 1 / total
     factor = -rho * dt * jax.lax.dynamic_slice_in_dim(weights, shard * count, count, 1).astype(F32)[..., None]
@@ -97,7 +98,7 @@ def shard_gradients(task: Arrays, layers: Any, fields: Any, duals: Any, key: Any
         shares = [(a.T @ g, g.sum(0)) for a, g in ((z, g1), (a1, g2), (a2, g3))]
         return jax.tree.map(jnp.add, sums, shares), None
 
-    together = int(os.environ.get("JAX_BLOCK", 5))  # steps per block, so that a block stays in the cache
+    together = task["block"]  # steps per block of the backward pass
     blocks = [a.reshape(-1, together, *a.shape[1:]) for a in (factor * projected, states, h1, h2)]
     of_layers, _ = jax.lax.scan(back, jax.tree.map(jnp.zeros_like, layers), blocks)
     return jax.lax.psum((of_layers, of_duals), "shard"), everyone[1].sum(0).mean()
@@ -113,12 +114,9 @@ def shampoo(gradient: Any, state: Any, step: Any) -> Any:
         roots = jnp.sqrt(jnp.maximum(values, 0))
         return (vectors / (roots + 1e-2 * roots[-1] + 1e-12) @ vectors.T).astype(F32)
 
-    root = jax.lax.cond((step <= 10) | (step % task_refresh == 0), refreshed, lambda: root)
+    root = jax.lax.cond((step <= 10) | (step % 5 == 0), refreshed, lambda: root)
     direction = mean @ root
     return direction / jnp.maximum(jnp.sqrt((direction**2).mean()), 1), (mean, square, root)
-
-
-task_refresh = 5
 
 
 def make_iteration(task: Arrays) -> Callable[[], float]:
@@ -143,7 +141,9 @@ def make_iteration(task: Arrays) -> Callable[[], float]:
         (of_positions,) = through_basis((jnp.zeros_like(fields), of_duals))
         mean += (of_positions - mean) * 0.1 / (1 - 0.9**step)
         square += (of_positions**2 - square) * 0.05 / (1 - 0.95**step)
-        wished = jnp.clip(wished - task["position_lr"] * (step > 30) * mean / (jnp.sqrt(square) + 1e-12), 0, 1)
+        wished -= task["position_lr"] * (step > 30) * mean / (jnp.sqrt(square) + 1e-12)
+        room = task["spacing"] * jnp.arange(len(wished))[:, None]
+        wished = jnp.clip(jax.lax.cummax(wished - room), 0, 1 - room[-1]) + room
         return (step, matrices, [s[1] for s in steps], wished, mean, square), objective
 
     matrices = [jnp.asarray(matrix) for matrix in task["matrices"]]

@@ -51,6 +51,7 @@ def as_arrays(name: str) -> dict[str, Any]:
         **{key: getattr(task, key) for key in ("steps", "dt", "rho")},
         **{key: getattr(axis, key) for key in ("nodes", "weights", "length", "dx")},
         "width": job.model.actuators.widths[0],
+        "spacing": np.ceil(job.model.actuators.min_spacing / axis.dx) / axis.cells,
         "rollouts": job.data.rollouts,
         "min_ess": job.model.loss.min_ess,
         "position_lr": job.model.optimizer.position_lr,

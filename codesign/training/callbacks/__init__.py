@@ -1,8 +1,8 @@
 """The method's three callbacks. Each acts in its own hook, so their order does not matter:
 
-    after backward       GradientAccumulation restores what rounding discarded
-    before the step      DomainPenalty adds its gradient
-    after the step       GridRounding snaps to allowed nodes
+after backward       GradientAccumulation restores what rounding discarded
+before the step      DomainPenalty adds its gradient
+after the step       GridRounding snaps to allowed nodes
 """
 
 from codesign.training.callbacks.accumulation import GradientAccumulation

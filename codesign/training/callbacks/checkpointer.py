@@ -39,7 +39,11 @@ class Checkpointer(Checkpoint):
         if received:
             resume = self.run.command("fit --ckpt_path", self.run.path / LAST)
             name = signal.Signals(received).name
-            halt(trainer, f"Stopped by {name} after update {trainer.global_step}. Resume with:\n  {resume}", 128 + received)
+            halt(
+                trainer,
+                f"Stopped by {name} after update {trainer.global_step}. Resume with:\n  {resume}",
+                128 + received,
+            )
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.save(trainer)

@@ -1,11 +1,13 @@
 """Keeps blown-up rollouts away from the parameters, and warns when the weights collapse."""
 
+import math
 import sys
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
+from torch.linalg import vector_norm as norm
 
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.ranks import halt
@@ -13,16 +15,20 @@ from codesign.training.ranks import halt
 MAX_STRIKES = 10
 FORGIVEN_PER_GOOD_UPDATE = 0.25
 OUTLIER = 1e6
-"""A rollout that costs this many times the median has blown up, though it is still finite."""
+"""A rollout that costs this many times the last sound mean has blown up, though it is still finite."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 
 
 class Guard(Callback):
-    """Skips an update in which a rollout blew up, and returns to the last parameters that were sound."""
+    """Skips an update in which a rollout blew up, and returns to the last parameters that were sound.
+
+    Each strike also halves the learning rates, or the next step would repeat the last.
+    """
 
     def __init__(self) -> None:
         self.strikes = 0.0
         self.collapsed = 0
+        self.usual_objective = math.inf
         self.last_good: list[Tensor] = []
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
@@ -31,10 +37,12 @@ class Guard(Callback):
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
         objectives = pl_module.latest["objectives"]
         gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        worst = objectives.max()
-        sizes = torch.stack([worst, *(gradient.square().sum() for gradient in gradients)])
-        self.sound = bool(sizes.isfinite().all() & (worst <= OUTLIER * objectives.median()))
-        if not self.sound:
+        worst, mean, *norms = torch.stack([objectives.max(), objectives.mean(), *map(norm, gradients)]).tolist()
+        self.sound = math.isfinite(worst + mean + sum(norms)) and worst <= OUTLIER * self.usual_objective
+        pl_module.caution = 0.5**self.strikes
+        if self.sound:
+            self.usual_objective = mean or math.inf
+        else:
             optimizer.zero_grad()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
@@ -72,7 +80,7 @@ class Guard(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"strikes": self.strikes, "collapsed": self.collapsed, "last_good": self.last_good}
+        return {key: getattr(self, key) for key in ("strikes", "collapsed", "usual_objective", "last_good")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({key: state_dict[key] for key in self.state_dict()})

@@ -1,0 +1,29 @@
+# Sourced by the other scripts. Makes or reuses .venv, and installs when the requirements have changed.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv="$root/.venv"
+
+find_python() {
+    for candidate in ${PYTHON:-python3 python python3.13 python3.12 python3.11 python3.10}; do
+        if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 10))' 2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    echo "error: found no Python 3.10 or newer. Install one, or set PYTHON to its path." >&2
+    return 2
+}
+
+# provide NAME FILE: install the project and a requirements file, unless that is already done.
+provide() {
+    local stamp="$venv/.installed-$1" wanted python
+    wanted="$root $(cat "$root"/requirements*.txt "$root/pyproject.toml" | cksum)"
+    [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && return
+    if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
+        python=$(find_python)
+        "$python" -m venv "$venv" >&2
+    fi
+    echo "Installing into $venv. This happens once." >&2
+    "$venv/bin/python" -m pip install --quiet -r "$root/$2" --editable "$root" >&2
+    echo "$wanted" >"$stamp"
+}

@@ -1,0 +1,120 @@
+"""The implementations that are timed. Each lives in its own process and runs only when asked."""
+
+import contextlib
+import multiprocessing
+import os
+import re
+import tempfile
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+WARM_UP = 40
+
+
+class Contender:
+    def __init__(self, target: Callable[..., None], *arguments: Any, environment: dict[str, str] | None = None) -> None:
+        self.pipe, far_end = multiprocessing.Pipe()
+        self.process = multiprocessing.get_context("spawn").Process(
+            target=_start, args=(target, far_end, arguments, environment or {}), daemon=True
+        )
+        self.process.start()
+        far_end.close()
+        self.pipe.recv()
+
+    def time(self, iterations: int) -> float:
+        """Seconds per iteration, over so many of them."""
+        time.sleep(0.1)  # lets the previous contender's threads stop spinning
+        self.pipe.send(iterations)
+        return self.pipe.recv() / iterations
+
+    def finish(self) -> float:
+        """End the process, and return its peak resident bytes."""
+        status = Path(f"/proc/{self.process.pid}/status")
+        peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+        size = 1024 * int(peak[1]) if peak else psutil.Process(self.process.pid).memory_info().rss
+        self.pipe.send(0)
+        self.process.join()
+        return size
+
+
+def _start(target: Callable[..., None], pipe: Connection, arguments: tuple, environment: dict[str, str]) -> None:
+    os.environ.update(environment)
+    target(Stopwatch(pipe), *arguments)
+
+
+class Stopwatch:
+    """Call `tick` after each iteration. It blocks between the stretches that are timed."""
+
+    def __init__(self, pipe: Connection) -> None:
+        self.pipe, self.left, self.start = pipe, WARM_UP, time.perf_counter()
+
+    def tick(self) -> None:
+        self.left -= 1
+        if not self.left:
+            self.pipe.send(time.perf_counter() - self.start)
+            self.left = self.pipe.recv()
+            if not self.left:
+                raise SystemExit
+            self.start = time.perf_counter()
+
+
+def fit(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
+    """The real command, with its logging, validation, checkpoints and progress bar."""
+    from codesign.cli.main import main
+    from codesign.training import CoDesign
+
+    watch.left = warm_up
+    CoDesign.on_train_batch_end = lambda *_: watch.tick()  # type: ignore[method-assign]
+    # Waiting between stretches would earn time for figures, which a real run has not earned.
+    time.monotonic = time.process_time  # type: ignore[assignment]
+    with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet, contextlib.redirect_stderr(quiet):
+        main(["fit", *arguments, "--trainer.default_root_dir", root, "--trainer.max_steps", "5000"])
+
+
+def bare(watch: Stopwatch, arguments: list[str]) -> None:
+    """The same update in a bare loop, without Lightning, logging, validation or checkpoints."""
+    from benchmarks.tasks import closed_loop
+    from codesign.control.losses import weigh
+    from codesign.native.allocator import retain_freed_memory
+
+    retain_freed_memory()
+    job, loop = closed_loop(arguments)
+    design, settings = loop.design, job.model
+    optimizer, wished = settings.optimizer.build(design), design.layout
+    for update in range(10**9):
+        terms = loop.run(loop.sample((0, 0, update), range(job.data.rollouts), antithetic=True)).terms()
+        optimizer.zero_grad()
+        weigh(terms, settings.loss, loop.task.rho).loss(terms).backward()
+        for group, rate in zip(optimizer.param_groups, settings.optimizer.rates(update, 5000), strict=True):
+            group["lr"] = rate
+        layout, bound = design.layout, design.placement.longest_hop
+        design.place(layout + (wished - layout).clip(-bound, bound))
+        optimizer.step()
+        wished = design.layout
+        design.place(design.placement.move(layout, wished))
+        watch.tick()
+
+
+def jax(watch: Stopwatch, task: dict[str, Any]) -> None:
+    from benchmarks.jax_iteration import make_iteration
+
+    iterate = make_iteration(task)
+    while True:
+        if not iterate() < float("inf"):
+            raise FloatingPointError("the JAX iteration blew up, so its time would mean nothing")
+        watch.tick()
+
+
+def matmul(watch: Stopwatch, size: int, library: str) -> None:
+    import numpy as np
+    import torch
+
+    matrix: Any = np.ones((size, size), dtype=np.float32) if library == "numpy" else torch.ones(size, size)
+    while True:
+        matrix @ matrix
+        watch.tick()

@@ -1,0 +1,60 @@
+import json
+import math
+import re
+import shutil
+
+import pytest
+
+from codesign.cli.main import main
+from tests.helpers import PLANE, equation, small
+
+
+def evaluate(capsys, run, *flags):
+    capsys.readouterr()
+    main(["evaluate", str(run), "--json", *flags])
+    return json.loads(capsys.readouterr().out)
+
+
+def test_evaluate_agrees_with_design_json_on_other_noise(trained, capsys):
+    result, design = evaluate(capsys, trained), json.loads((trained / "design.json").read_text())
+    error = math.hypot(result["objective_stderr"], design["objective_stderr"])
+    assert 0 < abs(result["objective"] - design["objective"]) < 4 * error
+    assert result["objective"] == pytest.approx(result["state_cost"] + result["control_cost"])
+    assert result["best_objective"] <= result["optimum_at_positions"] < result["objective"] + 4 * error
+    assert result["total_gap"] == pytest.approx(result["objective"] / result["best_objective"] - 1)
+    nodes_per_target, steps, kappa = 2, 10, 100
+    squares = sum(rms**2 for rms in result["rms_error"])
+    assert result["state_cost"] == pytest.approx(kappa * steps * nodes_per_target * squares, rel=1e-4)
+
+
+def test_more_noise_costs_more(trained, capsys):
+    usual, noisy = (evaluate(capsys, trained, "--no-search", *flags) for flags in ([], ["--rho", "1"]))
+    assert noisy["objective"] > noisy["optimum_at_positions"] > 1.2 * usual["objective"]
+
+
+@pytest.mark.parametrize("stage", ["validate", "test"])
+def test_lightnings_validate_and_test(trained, capsys, stage, tmp_path):
+    main([stage, "--ckpt_path", str(trained / "checkpoints/last.ckpt")])
+    objective = float(re.search(r"/objective\W+([\d.]+)", capsys.readouterr().out)[1])
+    expected = json.loads((trained / "design.json").read_text())["objective"]
+    assert objective == pytest.approx(expected, rel=1e-5 if stage == "test" else 0.1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_nonlinear_problem_says_why_it_has_no_optimum(fit, capsys):
+    run = fit(model=small(problem={"equation": equation("Burgers")}))
+    main(["evaluate", str(run)])
+    assert "None: the problem is not linear." in capsys.readouterr().out
+
+
+def test_report_compares_runs_and_keeps_their_names_as_text(trained, fit, tmp_path):
+    plane = fit(model=small(problem=PLANE, actuators={"width": 0.2}))
+    odd = shutil.copytree(plane, tmp_path / "<b>$\\x$")
+    main(["report", str(trained), str(odd), "--out", "out", "--no-search", "--rollouts", "50"])
+    page = (tmp_path / "out/report.html").read_text()
+    assert "&lt;b&gt;" in page
+    assert "<b>" not in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    figures = {path.stem for path in (tmp_path / "out/figures").glob("*.pdf")}
+    assert {"1_space_time", "1_final_profile", "2_states", "2_commands", "2_positions", "comparison"} <= figures
+    assert page.count("<img") == len(figures)

@@ -1,0 +1,45 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import codesign
+from codesign.cli.main import main
+from tests.helpers import PLANE, equation, small
+
+RUN_WITHOUT_TORCH = """
+import sys, numpy as np, onnxruntime
+given = np.load("given.npz")
+np.save("commands.npy", onnxruntime.InferenceSession("out/controller.onnx").run(None, dict(given))[0])
+assert "torch" not in sys.modules
+"""
+MODELS = {
+    "beam, timed and limited": small(
+        problem={"equation": equation("Beam")}, policy={"sees_time": True}, actuators={"command_limits": [-5, 20]}
+    ),
+    "2d, pooled": small(problem=PLANE, actuators={"width": 0.2}, policy={"resolution": 5}),
+}
+
+
+@pytest.mark.parametrize("case", MODELS)
+def test_onnxruntime_reproduces_the_commands(fit, tmp_path, case):
+    pytest.importorskip("onnxruntime")
+    run = fit(model=MODELS[case])
+    main(["export", str(run), "--out", "out"])
+    controller, design = codesign.load(run), json.loads((tmp_path / "out/design.json").read_text())
+    generator = torch.Generator().manual_seed(0)
+    state, time = torch.randn(7, *design["state_shape"], generator=generator), torch.linspace(0, 0.2, 7)
+    np.savez("given.npz", state=state.numpy(), time=time.numpy())
+    subprocess.run([sys.executable, "-c", RUN_WITHOUT_TORCH], check=True)
+    expected = controller(state, time)
+    assert expected.std(0).min() > 1e-3
+    np.testing.assert_allclose(np.load("commands.npy"), expected, rtol=1e-4, atol=1e-4)
+    assert design["positions"] == controller.positions.tolist()
+
+
+def test_a_missing_extra_gives_the_install_command(trained, refused, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    assert 'pip install ".[onnx]"' in refused("export", trained, "--out", "out")

@@ -1,0 +1,88 @@
+"""Small problems and shortcuts that many tests share."""
+
+import copy
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from codesign.cli.configs import merge, read_config
+from codesign.control.loop import ClosedLoop
+from codesign.control.pilot import run_pilot
+from codesign.control.problem import Task
+from codesign.control.saved import read_run
+from codesign.control.settings import ModelSettings
+from codesign.schema import build
+from codesign.spde.domain import CPU, Domain
+from codesign.spde.expressions import DRAWS
+from codesign.spde.grid import Grid
+from codesign.spde.simulator import Simulator
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = [sys.executable, "-m", "codesign"]
+
+SMALL = {
+    "problem": {
+        "equation": {"class_path": "Heat", "init_args": {"diffusivity": 0.5}},
+        "grid": {"length": 1.0, "points": 17},
+        "horizon": 0.2,
+        "dt": 0.02,
+        "rho": 10.0,
+        "cost": {
+            "kappa": 100.0,
+            "targets": [{"region": [0.15, 0.3], "value": 1.0}, {"region": [0.7, 0.85], "value": -0.5}],
+        },
+    },
+    "actuators": {"count": 2, "width": 0.1, "min_spacing": 0.1},
+    "policy": {"hidden": [16, 16]},
+}
+PLANE = {"grid": {"length": [1.0, 1.5], "points": [7, 9]}, "cost": {"targets": [{"value": "x * y"}]}}
+
+
+def small(**changes):
+    return merge(copy.deepcopy(SMALL), copy.deepcopy(changes))
+
+
+def equation(name, **arguments):
+    return {"class_path": name, "init_args": arguments}
+
+
+def shipped(name, **changes):
+    return merge(read_config(name)["model"], changes)
+
+
+def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
+    """A closed loop. With `active`, the last layer is random and of that size, so the policy acts."""
+    settings = build(ModelSettings, model)
+    design = settings.design(seed)
+    design.network.to(dtype)
+    loop = ClosedLoop(Task(settings.problem, dtype=dtype), design)
+    if active:
+        run_pilot(loop, seed)
+        with torch.no_grad():
+            design.network.matrices[-1].normal_(0, active, generator=torch.Generator().manual_seed(seed))
+    return loop
+
+
+def solve(system, length, points, horizon, dt):
+    """The domain, and the last state of the noiseless, uncontrolled solution."""
+    domain = Domain(Grid(length, points), system.boundary, CPU, torch.float64)
+    simulator = Simulator(system, domain, dt, round(horizon / dt))
+    state = simulator.reset(torch.zeros(1, DRAWS, dtype=torch.float64))
+    for step in range(round(horizon / dt)):
+        state = simulator.step(state, torch.zeros(1, domain.size, dtype=torch.float64), step)
+    return domain, state[0]
+
+
+def command(*arguments, **options):
+    """Run the program in a process of its own."""
+    return subprocess.run([*PROGRAM, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+
+
+def weights(run):
+    return read_run(run).checkpoint["state_dict"]
+
+
+def assert_same_weights(first, second, tolerance=0.0):
+    torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=tolerance)

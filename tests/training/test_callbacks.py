@@ -1,0 +1,108 @@
+import itertools
+import json
+
+import pytest
+import torch
+from pytorch_lightning import Callback
+
+from codesign.control.saved import read_run
+from codesign.spde.noise import Noise
+from tests.helpers import assert_same_weights, equation, small, weights
+
+NAMES = ["DomainPenalty", "GradientAccumulation", "GridRounding"]
+CELL = 1 / 16
+
+
+class Push(Callback):
+    """Replaces the positions' gradient by a steady pull to the right."""
+
+    def on_after_backward(self, trainer, module):
+        module.design.fractions.grad.fill_(-1.0)
+
+
+def pushed(fit, *callbacks, step, steps, start=0.25, **actuators):
+    optimizer = {"algorithm": "SGD", "policy_lr": 1e-9, "position_lr": step}
+    optimizer |= {"hold_positions": 0, "warmup": 0, "cosine_decay": False}
+    model = small(actuators={"count": 1, "positions": [start], **actuators}, optimizer=optimizer)
+    run = fit("--trainer.callbacks", json.dumps([f"{__name__}.Push", *callbacks]), model=model, steps=steps)
+    return read_run(run).controller.positions.item(), read_run(run).checkpoint["callbacks"]
+
+
+def test_steps_smaller_than_a_cell_add_up(fit):
+    position, states = pushed(fit, step=0.1 * CELL, steps=23)
+    assert position == 0.25 + 2 * CELL
+    assert states["GradientAccumulation"]["wished"].item() == pytest.approx(0.25 + 2.3 * CELL)
+    assert states["GridRounding"]["layouts"].flatten().tolist() == [0.25, 0.25 + CELL, 0.25 + 2 * CELL]
+
+
+def test_without_accumulation_they_are_lost(fit):
+    assert pushed(fit, equation("GradientAccumulation", enabled=False), step=0.1 * CELL, steps=23)[0] == 0.25
+
+
+def test_steps_add_up_across_a_forbidden_region(fit):
+    assert pushed(fit, step=0.2 * CELL, steps=30, forbidden=[[0.3, 0.6]])[0] == 0.625
+
+
+def test_the_penalty_balances_a_pull_through_the_wall(fit):
+    model = small(
+        problem={"equation": equation("Heat", boundary="neumann")}, actuators={"count": 1, "positions": [1.0]}
+    )
+    model["optimizer"] = {"algorithm": "SGD", "policy_lr": 1e-9, "position_lr": 2e-4, "hold_positions": 0}
+    run = read_run(fit("--trainer.callbacks", f"{__name__}.Push", model=model, steps=100))
+    assert run.controller.positions.item() == 1.0
+    assert run.checkpoint["callbacks"]["GradientAccumulation"]["wished"].item() == pytest.approx(1 + 1 / 2e3)
+    assert run.checkpoint["callbacks"]["DomainPenalty"]["violations"] == 99
+
+
+def test_the_order_of_the_callbacks_does_not_matter(fit):
+    usual = fit(steps=60)
+    assert len(read_run(usual).checkpoint["callbacks"]["GridRounding"]["updates"]) > 1
+    for order in itertools.permutations(NAMES):
+        assert_same_weights(usual, fit("--trainer.callbacks", json.dumps(order), steps=60))
+
+
+def test_ones_own_callbacks_add_up_and_drop_nothing(fit, tmp_path):
+    (tmp_path / "a.yaml").write_text("trainer: {callbacks: [{class_path: Timer}]}")
+    (tmp_path / "b.yaml").write_text(
+        "trainer: {callbacks: [{class_path: EarlyStopping, init_args: {monitor: validation/objective}}]}"
+    )
+    run = read_run(fit("--config", "a.yaml", "--config", "b.yaml", "--trainer.callbacks+", "DomainPenalty", steps=50))
+    assert {*NAMES, "Timer", "EarlyStopping"} <= {name.partition("{")[0] for name in run.checkpoint["callbacks"]}
+
+
+def poison(monkeypatch, updates, value):
+    sample = Noise.sample
+
+    def poisoned(self, key, *arguments):
+        noise = sample(self, key, *arguments)
+        if key[1] == 0 and key[2] in updates:
+            noise.forcing[3, 5] = value
+        return noise
+
+    monkeypatch.setattr(Noise, "sample", poisoned)
+
+
+@pytest.mark.parametrize("value", [torch.nan, 1e12])
+def test_a_rollout_that_blows_up_never_reaches_the_parameters(fit, monkeypatch, value):
+    flags = ("--model.optimizer.cosine_decay", "false", "--model.optimizer.widening", 0)
+    last_proven = fit(*flags, steps=9)
+    poison(monkeypatch, [10], value)
+    assert_same_weights(last_proven, fit(*flags, steps=11))
+    result = json.loads((fit(*flags, steps=100) / "design.json").read_text())
+    assert result["objective"] < result["uncontrolled_objective"] / 2
+
+
+def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refused):
+    flags = ("--model.optimizer.policy_lr", 1e7, "--trainer.logger", "false")
+    message = refused("fit", "--config", config(steps=100), *flags, code=1)
+    assert "keep blowing up" in message
+    assert "model.problem.dt" in message
+    assert "policy_lr" in message
+    assert not weights("lightning_logs/version_0")["design.network.matrices.2"].any()
+
+
+def test_collapsed_weights_and_a_useless_result_are_warned_of(fit, capsys):
+    fit("--model.loss.min_ess", 0, "--model.optimizer.policy_lr", 1e-9, steps=80)
+    warnings = capsys.readouterr().err
+    assert warnings.count("effective sample size has stayed near 1") == 1
+    assert "no better than no control" in warnings

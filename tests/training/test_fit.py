@@ -1,0 +1,159 @@
+import json
+
+import pytest
+import torch
+from pytorch_lightning import Trainer, seed_everything
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import codesign
+from codesign.analysis.evaluation import evaluate
+from codesign.cli.main import main
+from codesign.control.saved import read_run
+from codesign.control.settings import ModelSettings
+from codesign.schema import build
+from codesign.training import CoDesign, RolloutData
+from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, make_loop, small, weights
+
+
+def design(run):
+    return json.loads((run / "design.json").read_text())
+
+
+def gap(run):
+    return evaluate(read_run(run).closed_loop())["total_gap"]
+
+
+def test_a_short_fit_comes_close_to_the_exact_optimum(trained):
+    assert gap(trained) < 0.05
+
+
+def test_the_pathwise_loss_does_too(fit):
+    assert gap(fit("--model.loss.kind", "pathwise", steps=200)) < 0.05
+
+
+def test_training_does_not_depend_on_units(fit):
+    """Lengths times 8, times times 4, and the field times 16 and shifted."""
+    targets = [{"region": [1.2, 2.4], "value": 116.0}, {"region": [5.6, 6.8], "value": 92.0}]
+    problem = {
+        "equation": equation("Heat", diffusivity=8.0, initial=100.0, boundary={"dirichlet": 100.0}),
+        "grid": {"length": 8.0},
+        "horizon": 0.8,
+        "dt": 0.08,
+        "rho": 10 / 512,
+        "cost": {"kappa": 200.0, "targets": targets},
+    }
+    scaled = small(problem=problem, actuators={"width": 0.8, "min_spacing": 0.8})
+    first, second = (design(fit("--trainer.precision", "64", model=model, steps=60)) for model in (small(), scaled))
+    assert second["objective"] == pytest.approx(512 * first["objective"], rel=1e-5)
+    assert second["positions"] == [[8 * x] for (x,) in first["positions"]]
+
+
+def test_one_seed_gives_one_result(fit):
+    first, again, other = (fit("--seed_everything", seed, steps=40) for seed in (1, 1, 2))
+    assert_same_weights(first, again)
+    assert design(first) == design(again) != design(other)
+
+
+def test_the_run_folder_and_tensorboard(trained):
+    keys = {"positions", "widths", "objective", "objective_stderr", "state_cost", "control_cost", "peak_command"}
+    assert keys | {"uncontrolled_objective", "format_version"} <= set(design(trained))
+    assert [path.name for path in trained.parent.iterdir()] == ["version_0"]
+    assert read_run(trained).checkpoint["global_step"] == 300
+    tags = EventAccumulator(str(trained)).Reload().Tags()
+    assert {
+        *(f"train/{name}" for name in ("loss", "objective", "state_cost", "control_cost")),
+        *("weights/effective_sample_size", "weights/tempering", "validation/objective"),
+        *("gradient_norm/policy", "gradient_norm/actuators", "position/x1", "position/x2"),
+    } <= set(tags["scalars"])
+    assert set(tags["images"]) == {"design/space_time", "design/final_profile"}
+
+
+def test_the_saved_config_repeats_the_run(trained, tmp_path):
+    main(["fit", "--config", str(trained / "config.yaml"), "--trainer.default_root_dir", "again"])
+    assert_same_weights(trained, tmp_path / "again/lightning_logs/version_0")
+
+
+def test_the_terminal_shows_a_bar_and_a_summary_and_nothing_else(config):
+    result = command("fit", "--config", config(steps=60))
+    assert result.returncode == 0
+    assert all(line.startswith("fit: ") for line in result.stderr.splitlines() if line)
+    assert [line.split()[0] for line in result.stdout.splitlines()] == ["positions", "objective", "peak", "run", "next"]
+    assert result.stdout.endswith("report lightning_logs/version_0\n")
+
+
+def test_the_loaded_controller_gives_the_rollouts_commands(trained):
+    controller, loop = codesign.load(trained), read_run(trained).closed_loop()
+    paths = loop.run(loop.sample((0,), range(5)))
+    torch.testing.assert_close(controller(paths.states[3], 0.06), paths.commands[3], rtol=1e-4, atol=1e-4)
+    assert controller.positions.tolist() == design(trained)["positions"]
+    assert controller.double()(paths.states[3], 0.06).dtype == torch.float64
+    with pytest.raises(ValueError, match=r"\(batch, 1, 17\)"):
+        controller(torch.zeros(5, 17), 0.0)
+
+
+def test_fixed_positions_stay_exactly(fit):
+    run = fit(model=small(actuators={"positions": [0.31, 0.77], "learn_positions": False}), steps=50)
+    assert design(run)["positions"] == [[0.31], [0.77]]
+
+
+def test_every_constraint_holds_in_the_result(fit):
+    actuators = {
+        "count": 3,
+        "positions": [0.4, 0.53, 0.7],
+        "learn_positions": [True, False, True],
+        "forbidden": [[0.15, 0.26]],
+        "width_bounds": [0.06, 0.2],
+        "command_limits": [-4, 6],
+    }
+    result = design(fit(model=small(actuators=actuators), steps=150))
+    (left,), (fixed,), (right,) = result["positions"]
+    assert left in (0.125, 0.3125)
+    assert fixed == 0.53 <= right - 0.1
+    assert all(0.06 <= width <= 0.2 and abs(width - 0.1) > 0.005 for width in result["widths"])
+    assert 5 < result["peak_command"] <= 6
+
+
+def test_indicator_actuators_move_to_their_targets(fit):
+    assert gap(fit(model=small(actuators={"footprint": "indicator"}), steps=300)) < 0.08
+
+
+def test_a_boundary_actuator_slides_along_its_side(fit):
+    targets = [{"region": [[0.0, 0.2], [1.1, 1.4]], "value": 1.0}]
+    problem = PLANE | {"equation": equation("Heat", boundary="neumann"), "cost": {"targets": targets}}
+    run = fit(model=small(problem=problem, actuators={"count": 1, "width": 0.2, "sides": ["left"]}), steps=200)
+    ((x, y),) = design(run)["positions"]
+    assert x == 0
+    assert y > 1.1
+
+
+@pytest.mark.parametrize("kind", ["exponentiated", "pathwise"])
+def test_chunks_give_the_same_update(fit, kind):
+    flags = ("--trainer.precision", "64", "--model.loss.kind", kind, "--model.optimizer.hold_positions", 5)
+    assert_same_weights(fit(*flags), fit(*flags, "--data.chunk_size", 7), 1e-9)
+
+
+def test_any_torch_optimizer(fit):
+    run = fit("--model.optimizer.algorithm", "RMSprop", "--model.optimizer.options.alpha", 0.9, steps=100)
+    assert read_run(run).checkpoint["optimizer_states"][0]["param_groups"][0]["alpha"] == 0.9
+    assert design(run)["objective"] < design(run)["uncontrolled_objective"] / 2
+
+
+def test_a_black_box_plant_is_trained(fit, monkeypatch):
+    pytest.importorskip("pde")
+    monkeypatch.syspath_prepend(ROOT)
+    result = design(fit("--config", ROOT / "examples/pypde_plant.yaml", "--trainer.max_steps", 120))
+    assert result["objective"] < result["uncontrolled_objective"] / 4
+    assert result["positions"][0][0] < 0.35 < 0.65 < result["positions"][1][0]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_plain_trainer_writes_a_checkpoint_that_opens(tmp_path):
+    seed_everything(3)
+    module = CoDesign(**vars(build(ModelSettings, small())))
+    trainer = Trainer(max_steps=5, logger=False, enable_checkpointing=False, limit_val_batches=0)
+    trainer.fit(module, datamodule=RolloutData(rollouts=8))
+    trainer.save_checkpoint("plain.ckpt")
+    assert (
+        read_run("plain.ckpt").closed_loop().design.layout.tolist() == make_loop(small(), seed=3).design.layout.tolist()
+    )
+    assert weights("plain.ckpt")["design.network.matrices.2"].any()

@@ -1,0 +1,109 @@
+"""Real processes: several ranks over gloo, signals and kills.
+
+SPDE_CODESIGN_KILLS sets how many random moments each way of stopping is tried at.
+"""
+
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from codesign.control.saved import read_run
+from tests.helpers import PROGRAM, assert_same_weights, command
+
+RUN = Path("lightning_logs/version_0")
+KILLS = int(os.environ.get("SPDE_CODESIGN_KILLS", 0))
+EXACT = ["--trainer.precision", "64", "--data.rollouts", "31", "--model.optimizer.hold_positions", "2"]
+EXACT += ["--model.optimizer.position_lr", "0.05", "--trainer.val_check_interval", "10"]
+
+
+def strategy(name):
+    return ["--trainer.strategy", name, "--trainer.devices", "2", "--trainer.accelerator", "cpu"] if name else []
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def assert_matches_one_rank(fit, *flags):
+    alone = fit(*EXACT, *flags)
+    assert len(read_run(alone).checkpoint["callbacks"]["GridRounding"]["updates"]) > 1
+    assert_same_weights(alone, RUN, 1e-9)
+    assert os.listdir("lightning_logs") == ["version_0"]
+    assert len(list(RUN.glob("events.*"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"), [("ddp", []), ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9"])]
+)
+def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
+    result = command("fit", "--config", config(), *EXACT, *strategy(name), *flags)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("run folder") == 1
+    assert "Warning" not in result.stderr
+    assert_matches_one_rank(fit, *flags)
+
+
+def test_two_nodes_under_torchrun_do_too(config, fit):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
+    torchrun += [f"--master-port={free_port()}"]
+    job = ["-m", "codesign", "fit", "--config", config(), *EXACT, "--trainer.strategy=ddp", "--trainer.num_nodes=2"]
+    nodes = [subprocess.Popen([*torchrun, f"--node-rank={rank}", *job]) for rank in (0, 1)]
+    assert [node.wait(200) for node in nodes] == [0, 0]
+    assert_matches_one_rank(fit)
+
+
+def start_and_stop(how, delay, arguments):
+    """Start the program, and stop it `delay` seconds after its next checkpoint."""
+    last = RUN / "checkpoints/last.ckpt"
+    before = last.stat().st_mtime_ns if last.exists() else 0
+    process = subprocess.Popen([*PROGRAM, *arguments], stderr=subprocess.PIPE, text=True, start_new_session=True)
+    while not last.exists() or last.stat().st_mtime_ns == before:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    time.sleep(delay)
+    family = psutil.Process(process.pid).children(recursive=True)
+    if how == signal.SIGINT:  # a terminal sends it to the whole group
+        os.killpg(process.pid, how)
+    else:
+        process.send_signal(how)
+    message = process.communicate(timeout=60)[1]
+    alive = family
+    deadline = time.monotonic() + 20
+    while alive := [child for child in alive if child.is_running() and child.status() != psutil.STATUS_ZOMBIE]:
+        assert time.monotonic() < deadline, f"left hanging: {alive}"
+        time.sleep(0.1)
+    if how == signal.SIGKILL:
+        assert process.returncode == -how
+    else:
+        assert process.returncode == 128 + how, message
+        assert f"after update {read_run(RUN).checkpoint['global_step']}." in message
+        assert f"fit --ckpt_path {last}" in message
+        assert "Traceback" not in message
+
+
+ALL_WAYS = [signal.SIGTERM, signal.SIGINT, signal.SIGKILL]
+
+
+@pytest.mark.parametrize(("name", "ways"), [("", ALL_WAYS), ("ddp", ALL_WAYS), ("ddp_spawn", ALL_WAYS[:1])])
+def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(config, name, ways):
+    ways = ALL_WAYS * KILLS or ways
+    start = ["fit", "--config", str(config(steps=100 + 40 * len(ways))), "--checkpoint_every", "3", *strategy(name)]
+    resume = ["fit", "--ckpt_path", str(RUN / "checkpoints/last.ckpt")]
+    assert command(*start, "--trainer.default_root_dir", "unbroken").returncode == 0
+    moments = random.Random(0)
+    for number, how in enumerate(ways):
+        start_and_stop(how, moments.uniform(0, 0.3), resume if number else start)
+    assert 0 < read_run(RUN).checkpoint["global_step"] < 100 + 40 * len(ways)
+    result = command(*resume)
+    assert result.returncode == 0, result.stderr
+    assert_same_weights("unbroken" / RUN, RUN)
