@@ -65,7 +65,7 @@ def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
             if isinstance(item, dict):
                 yield str(item.get("class_path"))
                 yield from _nested_classes(item.get("init_args"))
-            elif isinstance(item, str) and (key in CLASS_KEYS[:3] or not item.isidentifier()):
+            elif isinstance(item, str) and not item.isidentifier():
                 yield item
 
 

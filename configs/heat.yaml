@@ -14,4 +14,4 @@ model:
         - {region: [0.78, 0.82], value: 1.0}
   actuators: {count: 3, width: 0.1, min_spacing: 0.045}
 data: {rollouts: 64}
-trainer: {max_steps: 500}
+trainer: {max_steps: 300}

@@ -5,44 +5,40 @@ import pde
 
 from codesign import Plant
 
+RODS = 64
+
 
 class CooledRod(Plant):
-    """py-pde holds values at cell centres, so its cells are centred on the grid's nodes."""
+    """py-pde advances a fixed number of rods at once, side by side along an axis that nothing crosses."""
 
     boundary = "dirichlet"
 
     def __init__(self, length: float = 1.0, points: int = 24, dt: float = 0.02) -> None:
-        self.points, self.dt, self.dx = points, dt, length / (points - 1)
-        self.steppers: dict[int, tuple] = {}
+        self.points, self.dt = points, dt
+        dx = length / (points - 1)  # py-pde's cells are centred on the inner nodes
+        grid = pde.CartesianGrid([(0, RODS), (dx / 2, length - dx / 2)], [RODS, points - 2])
+        self.field, self.equation = pde.ScalarField(grid), _Rods(grid)
+        self.advance = pde.EulerSolver(self.equation, backend="numpy").make_stepper(self.field, dt=dt / 6)
 
     def reset(self, batch: int) -> np.ndarray:
         return np.zeros((batch, 1, self.points))
 
     def step(self, state: np.ndarray, forcing: np.ndarray, t: float) -> np.ndarray:
-        if len(state) not in self.steppers:
-            self.steppers[len(state)] = self._build(len(state))
-        field, equation, advance = self.steppers[len(state)]
-        field.data, equation.forcing = state[:, 0, 1:-1], forcing[:, 1:-1]
-        advance(field, t, t + self.dt)
-        return np.pad(field.data, ((0, 0), (1, 1)))[:, None]
-
-    def _build(self, batch: int) -> tuple:
-        """The rollouts lie side by side along a first axis, on which nothing diffuses."""
-        across = (self.dx / 2, self.dx * (self.points - 1.5))
-        field = pde.ScalarField(pde.CartesianGrid([(0, batch), across], [batch, self.points - 2]))
-        equation = _Rod()
-        return field, equation, pde.EulerSolver(equation, backend="numpy").make_stepper(field, dt=self.dt / 6)
+        for start in range(0, len(state), RODS):
+            inner = state[start : start + RODS, 0, 1:-1]
+            self.field.data[: len(inner)] = inner
+            self.equation.forcing[: len(inner)] = forcing[start : start + RODS, 1:-1]
+            self.advance(self.field, t, t + self.dt)
+            inner[:] = self.field.data[: len(inner)]
+        return state
 
 
-class _Rod(pde.PDEBase):
-    forcing: np.ndarray
-
-    def __init__(self) -> None:
+class _Rods(pde.PDEBase):
+    def __init__(self, grid: pde.CartesianGrid) -> None:
         super().__init__()
-        self.conditions: object = None
+        self.forcing = np.zeros(grid.shape)
+        zero_half_a_cell_outside = {"mixed": 2 / grid.discretization[1]}
+        self.curvature = grid.make_operator("d2_dy2", {"x": {"derivative": 0}, "y": zero_half_a_cell_outside})
 
-    def evolution_rate(self, state: pde.ScalarField, t: float = 0) -> pde.ScalarField:
-        if self.conditions is None:
-            self.conditions = state.grid.get_boundary_conditions({"x": {"derivative": 0}, "y": {"virtual_point": 0}})
-        curvature = state.apply_operator("d2_dy2", self.conditions)
-        return pde.ScalarField(state.grid, 0.2 * curvature.data - state.data**3 + self.forcing)
+    def evolution_rate(self, state: pde.ScalarField, t: float = 0) -> pde.ScalarField:  # type: ignore[override]
+        return pde.ScalarField(state.grid, 0.2 * self.curvature(state.data) - state.data**3 + self.forcing)

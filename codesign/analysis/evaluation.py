@@ -15,13 +15,12 @@ from codesign.errors import require, require_non_negative
 Evaluation = dict[str, Any]
 
 
-def evaluate(loop: ClosedLoop, rollouts: int = 2000, seed: int = 0, search: bool = True) -> Evaluation:
+def evaluate(loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True) -> Evaluation:
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
     key = (seed, Stream.EVALUATION, 0)
     result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
-    evaluation = design_record(loop.design, result, free) | {
-        "rollouts": rollouts,
+    evaluation = design_record(loop.design, result, free, updates) | {
         "rho": loop.task.rho,
         "rms_error": result.rms_error,
         "mean_commands": result.mean_command,

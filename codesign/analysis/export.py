@@ -42,7 +42,7 @@ def export(saved: SavedRun, folder: Path) -> list[Path]:
         "sensors": sensors,
         "state_shape": state_shape,
         **{key: model["problem"][key] for key in ("grid", "dt", "horizon")},
-        "updates": saved.checkpoint["global_step"],
+        "updates": saved.updates,
     }
     files["design.json"] = to_json(_measured(saved) | design)
     for name, content in files.items():
@@ -56,7 +56,7 @@ def _measured(saved: SavedRun) -> dict[str, Any]:
         record = json.loads((saved.folder / "design.json").read_text())
     except (OSError, ValueError):
         return {}
-    return record if record.get("updates") == saved.checkpoint["global_step"] else {}
+    return record if record.get("updates") == saved.updates else {}
 
 
 def _to_onnx(module: nn.Module, name: str, shape: list[int]) -> bytes:

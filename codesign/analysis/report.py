@@ -98,10 +98,9 @@ def _names(runs: list[SavedRun]) -> list[str]:
 
 
 def _positions(entry: Entry) -> Figure:
-    checkpoint = entry.saved.checkpoint
-    history = checkpoint.get("callbacks", {}).get("GridRounding", {})
-    updates, layouts = (history[key].tolist() if history else [] for key in ("updates", "layouts"))
-    updates, layouts = [*updates, checkpoint["global_step"]], [*layouts, entry.scene.layout]
+    history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
+    updates = [*map(int, history.get("updates", [])), entry.saved.updates]
+    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.scene.layout]
     return histories.positions(entry.scene, updates, np.array(layouts))
 
 

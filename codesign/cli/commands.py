@@ -12,8 +12,9 @@ from codesign.files import to_json
 def evaluate(options: Namespace) -> None:
     if options.rho is not None:
         require_positive(rho=options.rho)
-    loop = read_run(options.run).closed_loop(options.trust, options.rho)
-    result = evaluation.evaluate(loop, options.rollouts, options.seed, not options.no_search)
+    saved = read_run(options.run)
+    loop = saved.closed_loop(options.trust, options.rho)
+    result = evaluation.evaluate(loop, saved.updates, options.rollouts, options.seed, not options.no_search)
     if options.json:
         print(to_json(result), end="")
     else:
@@ -30,7 +31,7 @@ def report(options: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
     for saved, loop in zip(runs, loops, strict=True):
-        result = evaluation.evaluate(loop, options.rollouts, options.seed, not options.no_search)
+        result = evaluation.evaluate(loop, saved.updates, options.rollouts, options.seed, not options.no_search)
         entries.append(Entry(saved, Scene(loop, options.seed), result))
     print(write_report(entries, folder))
 

@@ -6,14 +6,13 @@ from typing import Any
 
 from codesign.cli.yaml_files import parse_yaml, read_yaml
 from codesign.errors import require, suggest
+from codesign.imports import CLASS_KEYS
 
 Config = dict[str, Any]
 
 PACKAGE = Path(__file__).parents[1]
 SHIPPED = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 SECTIONS = ("seed_everything", "checkpoint_every", "ckpt_path", "trainer", "model", "data")
-# These take classes, with a flag syntax of their own that Lightning's parser reads.
-CLASS_FLAGS = ("callbacks", "logger", "plugins", "profiler", "strategy", "accelerator")
 SWITCHES = ("trust", "print_config")
 
 
@@ -22,7 +21,6 @@ class Request:
     """What the command line asks for."""
 
     config: Config = field(default_factory=dict)
-    lightning_flags: list[str] = field(default_factory=list)
     trust: bool = False
     print_config: bool = False
 
@@ -40,15 +38,14 @@ def read_request(arguments: list[str]) -> Request:
             continue
         value = value if equals else next(remaining, "")
         require(value.strip() and not value.startswith("--"), key, "is empty. Give the flag a value.")
-        path = key.split(".")
         if key == "config":
             request.config = merge(request.config, read_config(value))
-        elif path[0] == "trainer" and path[1:] and path[1].rstrip("+") in CLASS_FLAGS:
-            request.lightning_flags.append(f"--{key}={value}")
         else:
-            flags.append(_nest(path, _flag_value(key, value)))
-    for flag in flags:
-        request.config = merge(request.config, _normalised(flag))
+            flags.append((key.replace("callbacks+", "callbacks").split("."), _flag_value(key, value)))
+    for path, setting in flags:
+        if len(path) > 2 and path[0] == "trainer" and path[1] in CLASS_KEYS:
+            path, setting = path[:2], _with_argument(request.config.get("trainer", {}).get(path[1]), path, setting)
+        request.config = merge(request.config, _normalised(_nest(path, setting)))
     return request
 
 
@@ -86,6 +83,14 @@ def _class_name(spec: Any) -> str:
     return str(spec.get("class_path") if isinstance(spec, dict) else spec).rpartition(".")[2]
 
 
+def _with_argument(named: Any, path: list[str], value: Any) -> Config:
+    """The class named last, with the argument that a flag such as --trainer.callbacks.patience sets."""
+    last = named[-1] if isinstance(named, list) and named else named
+    require(isinstance(last, str | dict), ".".join(path), f"needs a class. Put --trainer.{path[1]} NAME before it.")
+    inner = path[2:] if path[2] in ("init_args", "dict_kwargs") else ["init_args", *path[2:]]
+    return merge({"class_path": last} if isinstance(last, str) else last, _nest(inner, value))
+
+
 def _nest(path: list[str], value: Any) -> Any:
     return {path[0]: _nest(path[1:], value)} if path else value
 
@@ -99,6 +104,8 @@ def _normalised(config: Config) -> Config:
     for key, section in config.items():
         require(key in SECTIONS, key, f"is not a known key. {suggest(key, (*SECTIONS, 'config', *SWITCHES))}")
         require(key not in SECTIONS[3:] or isinstance(section, dict), key, "must be a mapping of keys to values.")
+    if isinstance(callbacks := config.get("trainer", {}).get("callbacks"), str | dict):
+        config["trainer"]["callbacks"] = [callbacks]
     problem = config.get("model", {}).get("problem")
     if isinstance(problem, dict) and isinstance(equation := problem.get("equation"), str):
         problem["equation"] = {"class_path": equation}

@@ -1,8 +1,11 @@
 """Ties the ranks that Lightning starts to the life of the process that started them."""
 
+import contextlib
 import os
 import threading
 import time
+
+import psutil
 
 LAUNCHER = "SPDE_CODESIGN_LAUNCHER"
 
@@ -16,6 +19,8 @@ def follow_launcher() -> None:
 
 
 def _watch(launcher: int) -> None:
-    while os.getppid() == launcher:
-        time.sleep(0.5)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(launcher)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
     os._exit(1)

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
@@ -82,12 +83,13 @@ class CommandLine(LightningCLI):
     def instantiate_classes(self) -> None:
         job = self.job
         assert job is not None
-        trainer = yaml.safe_load(self.parser.dump(self.config, skip_default=True)).get("trainer", {})
-        self.full_config = job.config | {"trainer": {"max_steps": self.config.trainer.max_steps} | trainer}
+        self.full_config = job.config | {
+            "trainer": {"max_steps": self.config.trainer.max_steps} | job.config["trainer"]
+        }
         self.model, self.datamodule = CoDesign(**vars(job.model)), RolloutData(**vars(job.data))
         self.model.config = self.full_config
         try:
-            self.config_init = self.parser.instantiate_classes(self.config)
+            self.config_init = self.parser.instantiate(self.config)
             self.trainer = self.instantiate_trainer(**self._run_settings(job))
         except InputError:
             raise
@@ -104,13 +106,9 @@ class CommandLine(LightningCLI):
         require(given.enable_checkpointing is not False, "trainer.enable_checkpointing", "the run needs last.ckpt.")
         folder = self._resumed_folder(job)
         run = RunFolder(self.program, bool(untrusted_classes(self.full_config)), folder)
-        own = given.callbacks if isinstance(given.callbacks, list) else [given.callbacks] * bool(given.callbacks)
-        callbacks: list[Callback] = [
-            *own,
-            Summary(run),
-            Snapshots(_draw),
-            Checkpointer(run, job.config["checkpoint_every"]),
-        ]
+        own = given.callbacks or []
+        checkpointer = Checkpointer(run, job.config["checkpoint_every"])
+        callbacks: list[Callback] = [*own, checkpointer, Summary(run), Snapshots(_draw)]
         if given.enable_progress_bar is not False and not any(isinstance(c, ProgressBar) for c in own):
             callbacks.append(Progress())
         logger = given.logger
@@ -118,7 +116,7 @@ class CommandLine(LightningCLI):
             logger = RunLogger(given.default_root_dir or os.getcwd(), folder)
         return {"callbacks": callbacks, "logger": logger}
 
-    def _resumed_folder(self, job: Job) -> Any:
+    def _resumed_folder(self, job: Job) -> Path | None:
         """A run goes on in its own folder when resumed from its last.ckpt, unless sent elsewhere."""
         saved, root = job.resumed, self.config.trainer.default_root_dir
         if saved is None or saved.path != saved.folder / LAST:
@@ -131,14 +129,14 @@ def show_help(command: str, arguments: list[str], program: str) -> None:
     CommandLine(command, arguments, program)
 
 
-def run(command: str, job: Job, flags: list[str], program: str, print_config: bool) -> None:
+def run(command: str, job: Job, program: str, print_config: bool) -> None:
     _quieten()
     retain_freed_memory()
     known = inspect.signature(Trainer).parameters
     for key in job.config["trainer"]:
         require(key in known, f"trainer.{key}", f"is not a known key. {suggest(key, known)}")
     given = {key: job.config[key] for key in ("seed_everything", "trainer")}
-    cli = CommandLine(command, [f"--config={json.dumps(given)}", *flags], program, job)
+    cli = CommandLine(command, [f"--config={json.dumps(given)}"], program, job)
     if print_config:
         print(yaml.safe_dump(cli.full_config, sort_keys=False, default_flow_style=None), end="")
         return

@@ -60,7 +60,7 @@ def _run_lightning(command: str, arguments: list[str], program: str) -> None:
     job = prepare(request, command)
     from codesign.cli.lightning import run
 
-    run(command, job, request.lightning_flags, program, request.print_config)
+    run(command, job, program, request.print_config)
 
 
 def _parser(program: str) -> Parser:

@@ -15,6 +15,7 @@ MAX_DEPTH = 32
 MAX_VALUES = 200_000
 """Counted with every alias expanded."""
 
+TOO_DEEP = f"is nested over {MAX_DEPTH} levels deep. Flatten it."
 TAG = "tag:yaml.org,2002:"
 NUMBER = re.compile(r"[-+]?(?:(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\.(?:nan|NaN|NAN|inf|Inf|INF))$", re.ASCII)
 SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -57,6 +58,8 @@ def parse_yaml(text: str, key: str = "") -> Any:
         _check_node(loader, node, key)
         return loader.construct_document(node)
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # the scanner reads ahead, and has a limit of its own
+            raise InputError(TOO_DEEP) from None
         line = error.problem_mark.line if error.problem_mark else 0
         tabbed = "\t" in "".join(text.split("\n")[line : line + 1])
         fix = "Indent with spaces, not tabs." if tabbed else "Check the indentation, brackets and quotes there."
@@ -67,9 +70,11 @@ def parse_yaml(text: str, key: str = "") -> Any:
 
 def _check_limits(text: str) -> None:
     """Walk the events, which costs no recursion and expands nothing."""
-    values, sizes, opened = 0, {}, []
+    values = 0
+    sizes: dict[str | None, int] = {}
+    opened: list[tuple[str | None, int]] = []
     for event in yaml.parse(text, _Loader):
-        if getattr(event, "tag", None):
+        if getattr(event, "tag", None) and event.start_mark:
             raise InputError(f"line {event.start_mark.line + 1} has a YAML tag (!...). Write a plain value.")
         if isinstance(event, yaml.AliasEvent):
             inside_itself = any(anchor == event.anchor for anchor, _ in opened)
@@ -83,7 +88,7 @@ def _check_limits(text: str) -> None:
             anchor, start = opened.pop()
             sizes[anchor] = values - start
         if len(opened) > MAX_DEPTH:
-            raise InputError(f"is nested over {MAX_DEPTH} levels deep. Flatten it.")
+            raise InputError(TOO_DEEP)
         if values > MAX_VALUES:
             raise InputError(f"holds over {MAX_VALUES:,} values once aliases are expanded. Put data in a .npy file.")
 
@@ -91,7 +96,7 @@ def _check_limits(text: str) -> None:
 def _check_node(loader: _Loader, node: yaml.Node, key: str, depth: int = 0) -> None:
     line = node.start_mark.line + 1
     if depth > MAX_DEPTH:
-        raise InputError(f"is nested over {MAX_DEPTH} levels deep once aliases are expanded. Flatten it.")
+        raise InputError(TOO_DEEP)
     if isinstance(node, yaml.SequenceNode):
         for index, item in enumerate(node.value):
             _check_node(loader, item, f"{key}[{index}]", depth + 1)

@@ -14,6 +14,7 @@ from codesign.spde.noise import NoiseSample
 
 @dataclass(frozen=True)
 class Performance:
+    rollouts: int
     objective: float
     objective_stderr: float
     state_cost: float
@@ -40,6 +41,7 @@ def measure(loop: ClosedLoop, run: Callable[[NoiseSample], Paths], key: tuple[in
     state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in zip(*rows, strict=True))
     objective = state + control
     return Performance(
+        rollouts=rollouts,
         objective=objective.mean().item(),
         objective_stderr=objective.std().item() / math.sqrt(rollouts),
         state_cost=state.mean().item(),

@@ -38,7 +38,7 @@ class Optimization:
     algorithm: str = "OneSidedShampoo"
     options: dict[str, Any] = field(default_factory=dict)
     policy_lr: float = 1e-2
-    position_lr: float = 1e-2
+    position_lr: float = 3e-2
     hold_positions: int = 30
     warmup: int = 20
     cosine_decay: bool = True

@@ -7,7 +7,7 @@ from codesign.control.measure import Performance
 from codesign.control.saved import FORMAT_VERSION
 
 
-def design_record(design: Design, result: Performance, uncontrolled: Performance) -> dict[str, Any]:
+def design_record(design: Design, result: Performance, uncontrolled: Performance, updates: int) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "positions": design.layout.tolist(),
@@ -18,9 +18,11 @@ def design_record(design: Design, result: Performance, uncontrolled: Performance
         "control_cost": result.control_cost,
         "uncontrolled_objective": uncontrolled.objective,
         "peak_command": max(result.peak_command),
+        "rollouts": result.rollouts,
+        "updates": updates,
     }
 
 
-def format_layout(positions: list[list[float]]) -> str:
-    points = [", ".join(f"{coordinate:.4g}" for coordinate in point) for point in positions]
+def format_layout(positions: list[list[float]], digits: int = 4) -> str:
+    points = [", ".join(f"{coordinate:.{digits}g}" for coordinate in point) for point in positions]
     return ", ".join(f"({point})" if len(positions[0]) > 1 else point for point in points)

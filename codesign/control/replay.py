@@ -25,7 +25,7 @@ class _Replay(torch.autograd.Function):
         return output.view_as(output)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         saved = context.saved_tensors
         inputs, weights = saved[: len(saved) // 2], saved[len(saved) // 2 :]
         of_weights, of_biases = fused_backward(gradient, inputs, weights) or _backward(gradient, inputs, weights)

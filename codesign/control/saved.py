@@ -42,6 +42,10 @@ class SavedRun:
         return self.checkpoint[SECTION]["seed"]
 
     @property
+    def updates(self) -> int:
+        return self.checkpoint["global_step"]
+
+    @property
     def controller(self) -> Controller:
         return Controller(self.checkpoint[SECTION]["controller"])
 

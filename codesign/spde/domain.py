@@ -30,7 +30,7 @@ class Domain:
         self.grid, self.boundary, self.device, self.dtype = grid, boundary, device, dtype
         self.shape, self.dims, self.size = grid.shape, grid.dims, math.prod(grid.shape)
         ends = parse_boundaries(boundary, grid.dims)
-        self.axes = [Axis(*size, *pair) for *size, pair in zip(grid.lengths, grid.shape, ends, strict=True)]
+        self.axes = [Axis(length, n, *pair) for length, n, pair in zip(grid.lengths, grid.shape, ends, strict=True)]
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Domain":
         return Domain(self.grid, self.boundary, device, dtype)

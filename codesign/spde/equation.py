@@ -53,7 +53,7 @@ class Equation(System):
 
 def per_field(profiles: Profile | list[Profile], fields: int) -> list[Profile]:
     """One profile per field: a single profile belongs to the first, and the others are zero."""
-    listed = as_list(profiles)
+    listed: list = as_list(profiles)
     if len(listed) not in (1, fields):
         raise InputError(f"has {len(listed)} profiles for {fields} fields. Give one per field.")
     return listed + [0.0] * (fields - len(listed))

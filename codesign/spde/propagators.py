@@ -129,7 +129,7 @@ class _SparseSolve(torch.autograd.Function):
         return propagator.solve(right_side, transposed=False)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return context.propagator.solve(gradient, transposed=True), None
 
 

@@ -18,6 +18,7 @@ from codesign.control.problem import Problem, Task
 from codesign.control.rollout import Terms
 from codesign.control.saved import FORMAT_VERSION, SECTION
 from codesign.control.settings import DataSettings, ModelSettings
+from codesign.native.library import kernels
 from codesign.schema import describe
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.guard import Guard
@@ -90,6 +91,8 @@ class CoDesign(LightningModule):
         check_trainer(self.trainer, self.settings, self.data)
 
     def on_fit_start(self) -> None:
+        # Compile before signals are caught: one that killed the compiler would change the noise.
+        kernels(self.design.network.output_scale)
         if self._restored:
             return
         self.seed = self.trainer.strategy.broadcast(self.seed)

@@ -72,7 +72,7 @@ class RunLogger(TensorBoardLogger):
 
     @property
     def log_dir(self) -> str:
-        if self.folder is None and rank_zero_only.rank == 0:
+        if self.folder is None and getattr(rank_zero_only, "rank", 0) == 0:
             self.folder = claim_version(Path(self.root_dir))
         return str(self.folder or self.root_dir)
 

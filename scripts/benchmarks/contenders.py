@@ -71,7 +71,7 @@ def fit(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
     watch.left = warm_up
     CoDesign.on_train_batch_end = lambda *_: watch.tick()  # type: ignore[method-assign]
     # Waiting between stretches would earn time for figures, which a real run has not earned.
-    time.monotonic = time.process_time  # type: ignore[assignment]
+    time.monotonic = time.process_time
     with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet, contextlib.redirect_stderr(quiet):
         main(["fit", *arguments, "--trainer.default_root_dir", root, "--trainer.max_steps", "5000"])
 

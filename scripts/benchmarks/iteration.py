@@ -14,9 +14,7 @@ MATMUL_SIZE = 1024
 
 def compare(rounds: int) -> dict[str, float]:
     """Print the comparison, and return JAX's seconds per iteration for each task."""
-    print(
-        "| task | fit | JAX | JAX / fit | bare loop | Lightning adds | plain PyTorch | matmul floor | peak GB: fit, JAX |"
-    )
+    print("| task | fit | JAX | JAX / fit | bare loop | Lightning adds | plain PyTorch | matmul floor | GB: fit, JAX |")
     print("|---" * 9 + "|")
     jax_seconds, peak_rate = {}, _peak_rate()
     for name in PAPER_ROLLOUTS:
@@ -60,9 +58,8 @@ def scaling(rounds: int) -> None:
     for name in variants:
         seconds = statistics.median(row[name] for row in times)
         ratio = statistics.median(row[name] / row[base] for row in times)
-        print(
-            f"| {name} | {1e3 * seconds:.0f} ms | {ratio:.1f} | {peaks[name] / 1e9:.2f} GB | {peaks[name] / peaks[base]:.1f} |"
-        )
+        memory = f"{peaks[name] / 1e9:.2f} GB | {peaks[name] / peaks[base]:.1f}"
+        print(f"| {name} | {1e3 * seconds:.0f} ms | {ratio:.1f} | {memory} |")
     large = Contender(contenders.fit, ["--config", "heat2d", "--model.problem.grid.points", "[128, 128]"], 2)
     print(f"| heat2d at 128 x 128 | {1e3 * large.time(STRETCH // 2):.0f} ms | | {large.finish() / 1e9:.2f} GB | |\n")
 

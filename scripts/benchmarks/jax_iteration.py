@@ -46,7 +46,7 @@ def folded(task: Arrays, matrices: list[Any]) -> list[tuple[Any, Any]]:
 
 def tempering(exponents: Any, sample_size: float) -> Any:
     exponents = exponents - exponents.max()
-    low, high = jnp.minimum(jnp.log(-1e-3 / exponents.min()), -1.0), 0.0
+    low, high = jnp.minimum(jnp.log(-1e-3 / exponents.min()), -1.0), jnp.zeros(())
     for _ in range(2):
         logs = jnp.linspace(low, high, 32)
         sizes = 1 / (jax.nn.softmax(jnp.exp(logs)[:, None] * exponents) ** 2).sum(1)

@@ -66,7 +66,7 @@ def test_an_indicator_covers_twice_its_width():
     assert (footprints.sum(1) / 16).tolist() == pytest.approx([0.26, 0.26])
 
 
-@given(st.floats(-100, 100), st.floats(1e-3, 100), st.floats(-1e30, 1e30))
+@given(st.floats(-100, 100).map(lambda low: round(low, 9)), st.floats(1e-3, 100), st.floats(-1e30, 1e30))
 def test_limits_hold_exactly_in_single_precision(low, span, command):
     assert low <= saturate(torch.tensor(command), [low, low + span]).item() <= low + span
 

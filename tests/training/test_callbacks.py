@@ -66,7 +66,20 @@ def test_ones_own_callbacks_add_up_and_drop_nothing(fit, tmp_path):
     (tmp_path / "b.yaml").write_text(
         "trainer: {callbacks: [{class_path: EarlyStopping, init_args: {monitor: validation/objective}}]}"
     )
-    run = read_run(fit("--config", "a.yaml", "--config", "b.yaml", "--trainer.callbacks+", "DomainPenalty", steps=50))
+    run = read_run(
+        fit(
+            "--config",
+            "a.yaml",
+            "--config",
+            "b.yaml",
+            "--trainer.callbacks+",
+            "DomainPenalty",
+            "--trainer.callbacks.coefficient",
+            5,
+            steps=50,
+        )
+    )
+    assert run.config["trainer"]["callbacks"][-1] == equation("DomainPenalty", coefficient=5)
     assert {*NAMES, "Timer", "EarlyStopping"} <= {name.partition("{")[0] for name in run.checkpoint["callbacks"]}
 
 

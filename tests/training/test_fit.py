@@ -20,7 +20,7 @@ def design(run):
 
 
 def gap(run):
-    return evaluate(read_run(run).closed_loop())["total_gap"]
+    return evaluate(read_run(run).closed_loop(), updates=0)["total_gap"]
 
 
 def test_a_short_fit_comes_close_to_the_exact_optimum(trained):
@@ -119,7 +119,7 @@ def test_indicator_actuators_move_to_their_targets(fit):
 
 def test_a_boundary_actuator_slides_along_its_side(fit):
     targets = [{"region": [[0.0, 0.2], [1.1, 1.4]], "value": 1.0}]
-    problem = PLANE | {"equation": equation("Heat", boundary="neumann"), "cost": {"targets": targets}}
+    problem = PLANE | {"equation": equation("Heat", boundary="neumann"), "cost": {"kappa": 2, "targets": targets}}
     run = fit(model=small(problem=problem, actuators={"count": 1, "width": 0.2, "sides": ["left"]}), steps=200)
     ((x, y),) = design(run)["positions"]
     assert x == 0

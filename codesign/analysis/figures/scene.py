@@ -68,13 +68,13 @@ def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: st
 
 def legend(figure: Figure) -> None:
     """One legend above the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     fits_one_row = sum(len(label) + 8 for label in entries) <= 100
     columns = len(entries) if fits_one_row else max(1, 100 // (max(map(len, entries)) + 8))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+    figure.legend([*entries.values()], [*entries], loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
 
 
 def plain(text: str) -> str:

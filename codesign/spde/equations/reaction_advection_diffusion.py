@@ -44,7 +44,7 @@ class ReactionAdvectionDiffusion(Equation):
             require((diffusivity >= 0).all(), "", "is negative somewhere. Keep it at 0 or more.")
         operator = domain.diffusion(diffusivity)
         if self.velocity != 0:
-            components = as_list(self.velocity)
+            components: list = as_list(self.velocity)
             with under("velocity"):
                 require(len(components) == domain.dims, "", f"needs {domain.dims} profiles, one per axis.")
                 for axis, component in enumerate(components):

@@ -45,7 +45,7 @@ class Checkpointer(Checkpoint):
                 128 + received,
             )
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.save(trainer)
 
     def save(self, trainer: Trainer) -> str:

@@ -3,7 +3,8 @@
 import sys
 from typing import Any
 
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import Checkpoint
 
 from codesign.control.measure import measure
 from codesign.control.record import design_record, format_layout
@@ -12,7 +13,9 @@ from codesign.files import to_json, write_atomically
 from codesign.training.run_folder import RunFolder
 
 
-class Summary(Callback):
+class Summary(Checkpoint):
+    """A Checkpoint only for its place in the order: after the last save, which must not wait for it."""
+
     def __init__(self, run: RunFolder) -> None:
         self.run = run
 
@@ -23,7 +26,7 @@ class Summary(Callback):
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
         pl_module.cpu()
-        record = design_record(loop.design, result, free) | {"updates": trainer.global_step, "rollouts": rollouts}
+        record = design_record(loop.design, result, free, trainer.global_step)
         write_atomically(self.run.path / "design.json", to_json(record))
 
         lines = {
