@@ -1,6 +1,8 @@
 """The rollout and the network's backward pass, through the kernels."""
 
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,6 +18,7 @@ from codesign.spde.propagators import DensePropagator
 from codesign.spde.simulator import Simulator
 
 SLABS = 16
+SMALL_STATE = 1 << 15
 ROLLOUTS_PER_THREAD = 12
 
 
@@ -72,13 +75,24 @@ def fused_rollout(
         dt=task.dt,
     )
     address, is_linear = ctypes.addressof(plan), type(equation).nonlinear is Equation.nonlinear
-    with torch.inference_mode():
+    with torch.inference_mode(), _serial_if_small(batch * unknowns):
         for step, state in enumerate([None] * steps if is_linear else states[:-1].unbind()):
             reaction = None if state is None else equation.nonlinear(state, step * task.dt, task.domain)
             if reaction is not None and not _is_laid_out_like(reaction, state):
                 reaction = torch.empty_like(states[0]).copy_(reaction)
             library.advance(address, step, None if reaction is None else reaction.data_ptr())
     return states, costs + floor[:, None], [readings, *results]
+
+
+@contextmanager
+def _serial_if_small(numbers: int) -> Iterator[None]:
+    """PyTorch's threads only slow the nonlinearity of a small state. The kernels keep theirs."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if numbers < SMALL_STATE else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _is_laid_out_like(values: Tensor, state: Any) -> bool:

@@ -21,6 +21,7 @@ class Placement:
         self.lengths = np.array(domain.grid.lengths)
         self.cell = np.array([axis.dx for axis in domain.axes])
         self.periodic = np.array([axis.periodic for axis in domain.axes])
+        self.wraps = bool(self.periodic.any())
         self.spacing = max(actuators.min_spacing, self.cell.min() / 2) * (1 - 1e-12)
         with under("forbidden"):
             self.forbidden = [np.array(domain.grid.box(region)).T for region in actuators.forbidden]
@@ -78,14 +79,14 @@ class Placement:
     def move(self, layout: np.ndarray, wished: np.ndarray) -> np.ndarray:
         """Move each free actuator of a feasible layout to the open node nearest to its wish."""
         layout = layout.copy()
-        restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.actuators.movable
-        numbers = list(np.flatnonzero(restless))
-        for number in numbers + numbers[-2::-1]:  # there and back, so that a queue moves either way
-            others = np.delete(layout, number, axis=0)
-            free = self._clear_of(self.allowed[number], others)
-            if self.domain.dims == 1 and not self.periodic[0]:  # passing a neighbour would flip the basis
-                free = free[((free < others.T) == (layout[number] < others.T)).all(axis=1)]
-            layout[number] = self.nearest(free, wished[number])
+        for direction in (1, -1):  # there and back, so that a queue moves either way
+            restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.actuators.movable
+            for number in np.flatnonzero(restless)[::direction]:
+                others = layout[np.arange(len(layout)) != number]
+                free = self._clear_of(self.allowed[number], others)
+                if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
+                    free = free[((free < others.T) == (layout[number] < others.T)).all(axis=1)]
+                layout[number] = self.nearest(free, wished[number])
         return layout
 
     def is_spaced(self, layout: np.ndarray) -> bool:
@@ -95,7 +96,8 @@ class Placement:
 
     def offset(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """end - start, the short way round on a periodic axis."""
-        return end - start - self.periodic * self.lengths * np.round((end - start) / self.lengths)
+        offset = end - start
+        return offset - self.periodic * self.lengths * np.round(offset / self.lengths) if self.wraps else offset
 
     @property
     def longest_hop(self) -> np.ndarray:
@@ -129,9 +131,7 @@ class Placement:
         return np.linalg.norm(self.offset(points, point), axis=-1)
 
     def _clear_of(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-        for other in others:
-            points = points[self._distance(points, other) >= self.spacing]
-        return points
+        return points[(self._distance(points, others[:, None]) >= self.spacing).all(axis=0)]
 
     def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
         return points[self._distance(points, wish).argmin()]

@@ -48,7 +48,7 @@ class DataSettings:
     rollouts: int = 64
     antithetic: bool = True
     chunk_size: int | None = None
-    validation_rollouts: int = 128
+    validation_rollouts: int = 100
     test_rollouts: int = 2000
 
     def __post_init__(self) -> None:

@@ -163,19 +163,21 @@ class CoDesign(LightningModule):
         return super().__getstate__() | {"_loop": None}
 
     def _log_costs(self, stage: str) -> None:
-        for name, value in self.costs.compute().items():
-            # The metric has already gathered the ranks.
-            self.log(f"{stage}/{name}", value, sync_dist=True, reduce_fx="max")
+        costs = {f"{stage}/{name}": value for name, value in self.costs.compute().items()}
+        # During a fit, only the objective takes the slow road to callbacks such as EarlyStopping.
+        for name in [f"{stage}/objective"] if self.trainer.state.fn == "fit" else list(costs):
+            self.log(name, costs.pop(name), sync_dist=True, reduce_fx="max")  # all ranks hold the same value
+        self._record(costs, self.global_step - 1)
         self.costs.reset()
 
     def _logs_this_update(self) -> bool:
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         return bool(every) and self.global_step % every == 0
 
-    def _record(self, scalars: dict[str, Any]) -> None:
+    def _record(self, scalars: dict[str, Any], step: int | None = None) -> None:
         """Write straight to the loggers: `self.log` would cost time on every update."""
         for logger in self.loggers:
-            logger.log_metrics({name: float(value) for name, value in scalars.items()}, self.global_step)
+            logger.log_metrics({name: float(value) for name, value in scalars.items()}, step or self.global_step)
 
     def _layout_scalars(self) -> dict[str, float]:
         scalars = {

@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-WARM_UP = 40
+WARM_UP = 15
 
 
 class Contender:

@@ -70,7 +70,7 @@ def _fastest_jax(task: dict[str, Any]) -> Contender:
         for shards in (1, 2)
         for block in (5, 50)
     ]
-    times = [[contender.time(15) for contender in tried] for _ in range(3)]
+    times = [[contender.time(10) for contender in tried] for _ in range(3)]
     medians = [statistics.median(column) for column in zip(*times, strict=True)]
     best = tried.pop(medians.index(min(medians)))
     for contender in tried:

@@ -17,7 +17,8 @@ class GridRounding(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         self.before = pl_module.design.layout
-        self._note(trainer.global_step, self.before)
+        if not self.layouts:
+            self._note(trainer.global_step, self.before)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         design = pl_module.design
