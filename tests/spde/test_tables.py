@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.errors import InputError
+from codesign.spde.csv_profiles import parse_csv
 from codesign.spde.domain import Domain
 from codesign.spde.grid import Grid
-from codesign.spde.tables import parse_csv, read_table, table_file
+from codesign.spde.tables import read_table, table_file
 
 CLEAN = "x,température\n0.0,1.5\n0.25,-2.0\n1.0,1e3\n"
 TABLE = {"axes": [[0.0, 0.25, 1.0]], "values": [1.5, -2.0, 1000.0]}
@@ -29,6 +30,7 @@ SEMICOLONS = CLEAN.replace(",", ";")
         ("Rod, run 3\n\n" + CLEAN.replace("\n", "\n,\n") + "\n\n").encode(),
         ("2026 rod run\n" + CLEAN).encode(),
         b'x,u\n"0,0","1,5"\n"0,25","-2"\n"1","1000"\n',
+        b"u,X (m)\n1.5,0\n-2,0.25\n1000,1\n",
         b"1.0,1000,\n0,1.5,\n0.25,-2,\n",
     ],
 )
@@ -43,7 +45,11 @@ def test_files_as_people_save_them(tmp_path, content):
         ("0;1,234\n1;2,500\n", "line 1: the comma in '1,234' may mark thousands"),
         ("0;1,5\n0.5;2\n", "Use one decimal mark"),
         ("0,5\n1,5\n", "two columns, or one with a decimal comma"),
-        ("x,u\n0,0,1,5\n0,5,2,5\n", "repeat or leave gaps|header has 2"),
+        ("x,u\n0,0,1,5\n0,5,2,5\n", "line 2 has 4 numbers but the header has 2"),
+        ("x,u\n0.0,\n0.5,\n1.0,\n", "line 2 has 1 numbers but the header has 2"),
+        ("x,u\nabout 0,1.0\n0.5,1\n1,2\n", "line 2: 'about 0' is not a plain number"),
+        ("x,u\n#DIV/0!,1.0\n0.5,1\n1,2\n", "line 2: '#DIV/0!' is not a plain number"),
+        ("nan\n0.5\n1\n", "line 1: 'nan' is not a plain number"),
         ("x,u\n0,1.0\n0.5,nan\n1,2\n", "line 3: 'nan' is not a plain number"),
         ("x,u\n0,nan\n0.5,1\n1,2\n", "line 2: 'nan' is not a plain number"),
         ("x,u\n0,1.0\n0.5,\n1,2\n", "line 3 has 1 numbers"),
