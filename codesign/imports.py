@@ -28,7 +28,8 @@ def import_class(path: str, base: type) -> Any:
         module = importlib.import_module(module_name or SHIPPED)
     except (ImportError, SyntaxError, TypeError, ValueError) as error:
         raise InputError(f"cannot import '{module_name}': {error}. Run from the folder that holds it.") from None
-    classes = {key: value for key, value in vars(module).items() if isinstance(value, type) and issubclass(value, base)}
+    members = vars(module).items()
+    classes = {key: value for key, value in members if isinstance(value, type) and base in value.__mro__}
     if name not in classes:
         raise InputError(f"'{path}' is not a known class of this kind. {suggest(name, classes)}")
     return classes[name]

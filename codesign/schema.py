@@ -126,8 +126,9 @@ def _build_system(value: str | dict[str, Any]) -> System:
 def _construct(cls: Any, given: dict[str, Any]) -> Any:
     parameters = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
     hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     for key in given:
-        require(key in parameters, str(key), f"is not a known key. {suggest(key, parameters)}")
+        require(key in parameters or takes_any, str(key), f"is not a known key. {suggest(key, parameters)}")
     for name, parameter in parameters.items():
         needed = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         require(name in given or not needed, name, "is missing. Add it to the config.")

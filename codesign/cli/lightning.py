@@ -4,15 +4,19 @@ import inspect
 import json
 import logging
 import os
+import re
 import sys
+import threading
 import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch
 import yaml
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException
 
 from codesign.cli.job import Job
@@ -38,14 +42,18 @@ TRAINER_DEFAULTS = {
     "log_every_n_steps": 10,
     "enable_model_summary": False,
     "devices": 1,
+    "accelerator": "auto" if torch.cuda.is_available() else "cpu",  # "auto" would pick Apple's mps
 }
 
 
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """A few lines and no usage dump."""
-        lines = [line.strip()[:200] for line in message.splitlines() if line.strip()]
-        raise InputError("\n  ".join(dict.fromkeys(lines[:1] + lines[1:][-3:])))
+        """One line that names the key, and no usage dump."""
+        keys = re.findall(r'Parser key "(trainer[^"]*)"', message)
+        lines = [line.strip(" -") for line in re.sub(r'Parser key "[^"]*":', "", message).splitlines()]
+        noise = ("Does not validate", "Subtypes", "Errors", "Given value type")
+        causes = [line[:200] for line in lines if line and not line.startswith(noise)]
+        raise InputError(causes[0] if causes else message, keys[-1] if keys else "")
 
 
 class CommandLine(LightningCLI):
@@ -150,6 +158,8 @@ def run(command: str, job: Job, program: str, print_config: bool) -> None:
     checkpoint = str(job.resumed.path) if job.resumed else None
     try:
         getattr(cli.trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, weights_only=True)
+    except MisconfigurationException as error:
+        raise InputError(str(error), "trainer") from None
     except ProcessExitedException as error:  # a spawned rank has already said why
         sys.exit(error.exit_code if error.exit_code > 0 else 128 - error.exit_code)
 
@@ -165,6 +175,10 @@ def _quieten() -> None:
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
+    # TensorBoard's writer thread hands a disk error to the main thread, which reports it.
+    threading.excepthook = lambda error: (
+        None if isinstance(error.exc_value, OSError) else threading.__excepthook__(error)
+    )
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     warnings.filterwarnings("ignore", ".*LeafSpec.*")
     warnings.filterwarnings("ignore", category=DeprecationWarning, module="pytorch_lightning")

@@ -37,7 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:
-        where = f" ({error.filename})" if error.filename else ""
+        where = f" ({os.fsdecode(error.filename)})" if error.filename else ""
         _fail(f"{error.strerror or error}{where}. Check the path, the permissions and the free space.", 1)
     except KeyboardInterrupt:
         _fail("interrupted.", 130)

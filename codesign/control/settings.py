@@ -35,15 +35,7 @@ class ModelSettings:
 
 @dataclass
 class DataSettings:
-    """How many rollouts are drawn.
-
-    Args:
-        rollouts: Per update, over all ranks.
-        antithetic: Whether training rollouts come in pairs with opposite noise.
-        chunk_size: Most rollouts in memory at once on a rank; each chunk is then simulated twice.
-        validation_rollouts: Per validation, on noise that stays the same.
-        test_rollouts: For the final figures in design.json, and for `test`.
-    """
+    """How many rollouts are drawn. RolloutData describes each field."""
 
     rollouts: int = 64
     antithetic: bool = True

@@ -123,7 +123,8 @@ static void advance_tile(const Rollout *r, Index step, Index first, Index rows, 
     if (r->from_drift) {
         Index skip = reaction ? 0 : unforced;
         multiply(rows, n, width, offset, rows_of(state, n), r->from_state, tile);
-        multiply(rows, n - skip, width, rows_of(tile, width), rows_of(drift + skip, n), r->from_drift + skip * width, tile);
+        View forced = rows_of(drift + skip, n);
+        multiply(rows, n - skip, width, rows_of(tile, width), forced, r->from_drift + skip * width, tile);
     } else {
         for (Index k = 0; k < rows * n; k++) drift[k] = state[k] + r->dt * drift[k];
         multiply(rows, n, width, offset, rows_of(drift, n), r->from_state, tile);
@@ -195,5 +196,6 @@ void backward(const Adjoint *layers, Index depth, Index widest, const float *gra
     for (Index slab = 0; slab < slabs; slab++)
         for (Index step = steps * slab / slabs; step < steps * (slab + 1) / slabs; step++)
             for (Index first = 0; first < batch; first += TILE)
-                backward_tile(layers, depth, widest, gradient, slab, step, step * batch + first, least(TILE, batch - first));
+                backward_tile(layers, depth, widest, gradient, slab, step, step * batch + first,
+                              least(TILE, batch - first));
 }

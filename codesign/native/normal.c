@@ -25,8 +25,10 @@ static inline void box_muller(uint32_t for_radius, uint32_t for_angle, float *fi
     float radius = __builtin_sqrtf(-2 * logarithm(((int32_t)(for_radius >> 1) + 0.5f) * 0x1p-31f));
     /* The angle spans the right half plane, and a spare bit mirrors it to the left. */
     float a = (int32_t)for_angle * (3.14159265f * 0x1p-32f), q = a * a;
-    float sine = a * (1 - q * (1.f / 6) * (1 - q * (1.f / 20) * (1 - q * (1.f / 42) * (1 - q * (1.f / 72) * (1 - q * (1.f / 110))))));
-    float cosine = 1 - q * 0.5f * (1 - q * (1.f / 12) * (1 - q * (1.f / 30) * (1 - q * (1.f / 56) * (1 - q * (1.f / 90) * (1 - q * (1.f / 132))))));
+    float sine = a * (1 - q * (1.f / 6) * (1 - q * (1.f / 20) * (1 - q * (1.f / 42)
+                   * (1 - q * (1.f / 72) * (1 - q * (1.f / 110))))));
+    float cosine = 1 - q * 0.5f * (1 - q * (1.f / 12) * (1 - q * (1.f / 30)
+                     * (1 - q * (1.f / 56) * (1 - q * (1.f / 90) * (1 - q * (1.f / 132))))));
     *first = radius * sine;
     *second = (for_radius & 1 ? radius : -radius) * cosine;
 }

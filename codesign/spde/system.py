@@ -1,5 +1,6 @@
 """What equations and black-box plants share, and the base class of plants."""
 
+import functools
 import inspect
 from typing import Any
 
@@ -24,6 +25,10 @@ class System:
 
     def __init__(self) -> None:
         pass
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A spawned rank builds its own, since a solver or a rig's connection seldom pickles."""
+        return functools.partial(type(self), **self._init_args), ()
 
 
 class Plant(System):

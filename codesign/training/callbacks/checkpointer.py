@@ -21,7 +21,7 @@ class Checkpointer(Checkpoint):
 
     def __init__(self, run: RunFolder, every: int) -> None:
         self.run, self.every = run, every
-        self.signals = StopSignals()
+        self.signals, self.has_saved = StopSignals(), False
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         self.run.create(trainer, pl_module.config)
@@ -45,8 +45,12 @@ class Checkpointer(Checkpoint):
                 128 + received,
             )
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.save(trainer)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not self.has_saved:  # the resumed run had already finished
+            self.save(trainer)
 
     def save(self, trainer: Trainer) -> str:
         path, writer = self.run.path / LAST, _AtomicWriter()
@@ -58,6 +62,7 @@ class Checkpointer(Checkpoint):
         if failure := trainer.strategy.broadcast(writer.failure):
             halt(trainer, f"error: cannot write {path}: {failure}. Any earlier checkpoint there is intact. "
                  "Free some space or fix the permissions, then resume from it.", 1)  # fmt: skip
+        self.has_saved = True
         return str(path)
 
 

@@ -4,8 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from codesign.control.loop import ClosedLoop
@@ -14,11 +13,8 @@ TIME_SHARE = 0.04
 FIRST_GUESS_SECONDS = 1.5
 
 
-class Snapshots(Checkpoint):
-    """Draws after training, and during it whenever that keeps drawing within its share of the time.
-
-    A Checkpoint only for its place in the order: the last save comes first.
-    """
+class Snapshots(Callback):
+    """Draws after training, and during it whenever that keeps drawing within its share of the time."""
 
     def __init__(self, draw: Callable[[ClosedLoop, int], dict[str, Any]]) -> None:
         self.draw = draw

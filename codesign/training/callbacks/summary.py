@@ -3,8 +3,7 @@
 import sys
 from typing import Any
 
-from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning import Callback, Trainer
 
 from codesign.control.measure import measure
 from codesign.control.record import design_record, format_layout
@@ -13,9 +12,7 @@ from codesign.files import to_json, write_atomically
 from codesign.training.run_folder import RunFolder
 
 
-class Summary(Checkpoint):
-    """A Checkpoint only for its place in the order: after the last save, which must not wait for it."""
-
+class Summary(Callback):
     def __init__(self, run: RunFolder) -> None:
         self.run = run
 
