@@ -7,7 +7,7 @@ PARTS = ("iteration", "scaling", "design", "ppo")
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
-    parser.add_argument("--rounds", type=int, default=7, help="interleaved rounds per median")
+    parser.add_argument("--rounds", type=int, default=5, help="interleaved rounds per median")
     options = parser.parse_args()
 
     from benchmarks import iteration, time_to_design

@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from codesign.control.record import format_layout
 from codesign.files import write_atomically
 
 ROOT = Path(__file__).parents[1]
@@ -20,6 +21,9 @@ TASKS = ("heat", "burgers", "nagumo", "beam")
 EXPERT = "--model.actuators.positions [3.5,4.0,4.5]"
 FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"
+ADAM = "--model.optimizer.algorithm Adam --model.optimizer.policy_lr 3e-3"
+SHORT = "heat --trainer.max_steps 120"
+CHANNEL = "examples/microchannel.yaml"
 SWITCHED_OFF = {
     "tempering": "--model.loss.min_ess 0",
     "centring": "--model.loss.centred false",
@@ -28,7 +32,7 @@ SWITCHED_OFF = {
     "orthonormal basis": "--model.policy.orthonormal false",
     "pilot scaling": "--model.policy.pilot_scaling false",
     "minimum spacing": "--model.actuators.min_spacing 0",
-    "Shampoo (Adam at 3e-3)": "--model.optimizer.algorithm Adam --model.optimizer.policy_lr 3e-3",
+    "Shampoo (Adam at 3e-3)": ADAM,
     "holding the positions": "--model.optimizer.hold_positions 0",
     "widening": "--model.optimizer.widening 0",
     "warm-up and decay": "--model.optimizer.warmup 0 --model.optimizer.cosine_decay false",
@@ -53,6 +57,11 @@ TABLES = {
     },
     "split": {f"{name}, split": f"{name} {SPLIT}" for name in TASKS} | {"paper/heat, split": f"paper/heat {SPLIT}"},
     "ablation": {f"heat without {part}": f"heat {flags}" for part, flags in SWITCHED_OFF.items()},
+    "harder": {f"{name} with Adam": f"{name} {ADAM}" for name in ("burgers", "heat2d", "kuramoto_sivashinsky")}
+    | seeded("heat in 120 updates", SHORT, range(3))
+    | seeded("heat in 120 updates with Adam at 1e-2", f"{SHORT} --model.optimizer.algorithm Adam", range(3))
+    | seeded("microchannel", CHANNEL, range(1, 3))
+    | seeded("microchannel without widening", f"{CHANNEL} {SWITCHED_OFF['widening']}", range(1, 3)),
     "expert": {
         "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED}",
         "paper/nagumo, fixed at our stand-in": f"paper/nagumo {EXPERT} {FIXED}",
@@ -111,8 +120,6 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def row(name: str, result: dict[str, Any]) -> list[str]:
-    from codesign.control.record import format_layout
-
     means = result["mean_commands"]
     return [
         name,
@@ -121,7 +128,7 @@ def row(name: str, result: dict[str, Any]) -> list[str]:
         number(result["uncontrolled_objective"]),
         *(number(result[key]) if key in result else "" for key in ("optimum_at_positions", "best_objective")),
         f"{number(None if None in means else sum(means) / len(means), 3)}; {number(result['peak_command'], 3)}",
-        format_layout(result["positions"], digits=2),
+        format_layout(result["positions"], digits=2 if max(map(max, result["positions"])) < 100 else 4),
     ]
 
 

@@ -17,7 +17,7 @@ class OneSidedShampoo(torch.optim.Optimizer):
     """Adam with a full second-moment matrix over each layer's inputs:  step = -lr m (E[gᵀg])^(-1/2).
 
     Neighbouring nodes of a field carry nearly the same value. Adam then learns their mean quickly
-    and their differences, which feedback needs, very slowly; this whitens the two.
+    and their differences, which feedback needs, slowly; this whitens the two.
     A gradient is first clipped to four times its usual norm. Vectors, very wide matrices and groups with `whiten=False`
     get plain Adam.
 
