@@ -7,7 +7,7 @@ PARTS = ("iteration", "scaling", "design", "ppo")
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
-    parser.add_argument("--rounds", type=int, default=5, help="interleaved rounds per median")
+    parser.add_argument("--rounds", type=int, default=9, help="interleaved rounds per median")
     options = parser.parse_args()
 
     from benchmarks import iteration, time_to_design
@@ -22,7 +22,7 @@ if __name__ == "__main__":
         parser.exit(2, f"error: {error}\n")
     jax_seconds = iteration.compare(options.rounds) if "iteration" in options.only else {}
     if "scaling" in options.only:
-        iteration.scaling(options.rounds)
+        iteration.scaling(-(-options.rounds // 2))
     if {"design", "ppo"} & set(options.only):
         seconds = time_to_design.ours(range(5), jax_seconds.get("heat"))
         if "ppo" in options.only:

@@ -24,7 +24,11 @@ def _isolated(tmp_path, monkeypatch):
 
 def _write_config(path, model, steps):
     data = {"rollouts": 32, "validation_rollouts": 16, "test_rollouts": 400}
-    path.write_text(yaml.safe_dump({"model": model or small(), "data": data, "trainer": {"max_steps": steps}}))
+    path.write_text(
+        yaml.safe_dump(
+            {"model": model or small(), "data": data, "trainer": {"max_steps": steps, "val_check_interval": 50}}
+        )
+    )
     return path
 
 

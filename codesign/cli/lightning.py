@@ -1,5 +1,6 @@
 """fit, validate and test, through LightningCLI."""
 
+import gc
 import inspect
 import json
 import logging
@@ -36,7 +37,7 @@ from codesign.training.signals import forward_to_spawned_ranks
 
 TRAINER_DEFAULTS = {
     "max_steps": 500,
-    "val_check_interval": 50,
+    "val_check_interval": 100,
     "check_val_every_n_epoch": None,
     "num_sanity_val_steps": 0,
     "log_every_n_steps": 10,
@@ -155,6 +156,7 @@ def run(command: str, job: Job, program: str, print_config: bool) -> None:
     launcher = cli.trainer.strategy.launcher
     if hasattr(launcher, "_start_method"):
         forward_to_spawned_ranks()
+    gc.freeze()  # a full collection would otherwise walk every imported module, mid-run
     checkpoint = str(job.resumed.path) if job.resumed else None
     try:
         getattr(cli.trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, weights_only=True)

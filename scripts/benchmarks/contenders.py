@@ -1,6 +1,7 @@
 """The implementations that are timed. Each lives in its own process and runs only when asked."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import re
@@ -86,8 +87,11 @@ def bare(watch: Stopwatch, arguments: list[str]) -> None:
     job, loop = closed_loop(arguments)
     design, settings = loop.design, job.model
     optimizer, wished = settings.optimizer.build(design), design.layout
+    gc.freeze()
     for update in range(10**9):
-        terms = loop.run(loop.sample((0, 0, update), range(job.data.rollouts), antithetic=True)).terms()
+        noise = loop.sample((0, 0, update), range(job.data.rollouts), antithetic=True)
+        terms = loop.run(noise, width_blend=settings.optimizer.width_blend(update, 5000)).terms()
+        del noise
         optimizer.zero_grad()
         weigh(terms, settings.loss, loop.task.rho).loss(terms).backward()
         for group, rate in zip(optimizer.param_groups, settings.optimizer.rates(update, 5000), strict=True):

@@ -8,7 +8,7 @@ from benchmarks.contenders import Contender
 from benchmarks.tasks import PAPER_ROLLOUTS, as_arrays, paper_size
 
 STRETCH = 100
-"""Updates per timed stretch: each holds two validations and one checkpoint."""
+"""Updates per timed stretch: each holds one validation and one checkpoint."""
 MATMUL_SIZE = 1024
 
 
@@ -20,12 +20,12 @@ def compare(rounds: int) -> dict[str, float]:
     for name in PAPER_ROLLOUTS:
         task, arguments = as_arrays(name), paper_size(name)
         running = {
-            "fit": Contender(contenders.fit, arguments),
             "jax": _fastest_jax(task),
+            "fit": Contender(contenders.fit, arguments),
             "bare": Contender(contenders.bare, arguments),
             "plain": Contender(contenders.bare, arguments, environment={"SPDE_CODESIGN_NATIVE": "0"}),
         }
-        lengths = {"fit": STRETCH, "jax": STRETCH // 2, "bare": STRETCH, "plain": STRETCH // 5}
+        lengths = {"fit": STRETCH, "jax": STRETCH // 2, "bare": STRETCH, "plain": STRETCH // 10}
         times = [{key: contender.time(lengths[key]) for key, contender in running.items()} for _ in range(rounds)]
         peaks = {key: contender.finish() / 1e9 for key, contender in running.items()}
         ms = {key: 1e3 * statistics.median(row[key] for row in times) for key in running}
