@@ -59,7 +59,7 @@ def test_every_key_is_documented():
     config = prepare(read_request(["--config", "heat"]), "fit").config
     page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     keys = [key for section in (*config["model"].values(), config["data"]) for key in section]
-    assert [key for key in keys if f"`{key}" not in page] == []
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", page)] == []
 
 
 def test_the_reproduction_script_runs_and_resumes(tmp_path):

@@ -19,16 +19,20 @@ def design(run):
     return json.loads((run / "design.json").read_text())
 
 
-def gap(run):
-    return evaluate(read_run(run).closed_loop(), updates=0)["total_gap"]
+def assert_near_optimal(run):
+    """An actuator ends on either node beside its best point, so positions are held to one cell."""
+    result = evaluate(read_run(run).closed_loop(), updates=0)
+    assert result["policy_gap"] < 0.03
+    for (found,), (best,) in zip(result["positions"], result["best_positions"], strict=True):
+        assert abs(found - best) <= 1 / 16
 
 
 def test_a_short_fit_comes_close_to_the_exact_optimum(trained):
-    assert gap(trained) < 0.05
+    assert_near_optimal(trained)
 
 
 def test_the_pathwise_loss_does_too(fit):
-    assert gap(fit("--model.loss.kind", "pathwise", steps=200)) < 0.05
+    assert_near_optimal(fit("--model.loss.kind", "pathwise", steps=200))
 
 
 def test_training_does_not_depend_on_units(fit):
@@ -114,7 +118,7 @@ def test_every_constraint_holds_in_the_result(fit):
 
 
 def test_indicator_actuators_move_to_their_targets(fit):
-    assert gap(fit(model=small(actuators={"footprint": "indicator"}), steps=300)) < 0.08
+    assert_near_optimal(fit(model=small(actuators={"footprint": "indicator"}), steps=300))
 
 
 def test_a_boundary_actuator_slides_along_its_side(fit):
