@@ -177,7 +177,9 @@ class CoDesign(LightningModule):
     def _record(self, scalars: dict[str, Any], step: int | None = None) -> None:
         """Write straight to the loggers: `self.log` would cost time on every update."""
         for logger in self.loggers:
-            logger.log_metrics({name: float(value) for name, value in scalars.items()}, step or self.global_step)
+            logger.log_metrics(
+                {name: float(value) for name, value in scalars.items()}, self.global_step if step is None else step
+            )
 
     def _layout_scalars(self) -> dict[str, float]:
         scalars = {

@@ -72,6 +72,13 @@ def test_the_run_folder_and_tensorboard(trained):
     assert set(tags["images"]) == {"design/space_time", "design/final_profile"}
 
 
+def test_validation_figures_share_their_steps(config):
+    main(["fit", "--config", str(config(steps=2)), "--trainer.val_check_interval", "1"])
+    events = EventAccumulator("lightning_logs/version_0").Reload()
+    for name in ("objective", "state_cost"):
+        assert [event.step for event in events.Scalars(f"validation/{name}")] == [0, 1]
+
+
 def test_the_saved_config_repeats_the_run(trained, tmp_path):
     main(["fit", "--config", str(trained / "config.yaml"), "--trainer.default_root_dir", "again"])
     assert_same_weights(trained, tmp_path / "again/lightning_logs/version_0")
