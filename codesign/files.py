@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from codesign.nested import map_leaves
+
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     path = Path(path)
@@ -23,12 +25,5 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
 
 def to_json(value: Any) -> str:
     """Strict JSON, in which a number that is not finite becomes null."""
-
-    def clean(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: clean(inner) for key, inner in item.items()}
-        if isinstance(item, list | tuple):
-            return [clean(inner) for inner in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(clean(value), indent=2) + "\n"
+    finite = map_leaves(value, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)
+    return json.dumps(finite, indent=2) + "\n"

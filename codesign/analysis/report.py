@@ -17,6 +17,7 @@ from codesign.analysis.figures import design_figures, histories
 from codesign.analysis.figures.scene import Scene
 from codesign.control.saved import SavedRun
 from codesign.files import write_atomically
+from codesign.nested import map_leaves
 from codesign.spde.tables import is_table
 
 CAPTIONS = {
@@ -124,9 +125,8 @@ def _table(names: list[str], columns: list[dict[str, str]]) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(lines)}</tbody></table></div>'
 
 
-def _brief(value: Any) -> Any:
-    if is_table(value):
-        return f"(a table of {np.size(value['values'])} values)"
-    if isinstance(value, dict):
-        return {key: _brief(item) for key, item in value.items()}
-    return [_brief(item) for item in value] if isinstance(value, list) else value
+def _brief(config: dict[str, Any]) -> dict[str, Any]:
+    def summarise(leaf: Any) -> Any:
+        return f"(a table of {np.size(leaf['values'])} values)" if is_table(leaf) else leaf
+
+    return map_leaves(config, summarise, is_table)

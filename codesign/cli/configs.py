@@ -7,6 +7,7 @@ from typing import Any
 from codesign.cli.yaml_files import parse_yaml, read_yaml
 from codesign.errors import require, suggest
 from codesign.imports import CLASS_KEYS
+from codesign.nested import map_leaves
 
 Config = dict[str, Any]
 
@@ -116,9 +117,9 @@ def _normalised(config: Config) -> Config:
 
 def _resolve_files(value: Any, folder: Path) -> Any:
     """Profile files that lie beside the config are found from any working directory."""
-    if isinstance(value, dict):
-        return {key: _resolve_files(item, folder) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_resolve_files(item, folder) for item in value]
-    is_file = isinstance(value, str) and value.lower().endswith((".csv", ".npy")) and (folder / value).is_file()
-    return str((folder / value).absolute()) if is_file else value
+
+    def resolve(leaf: Any) -> Any:
+        is_file = isinstance(leaf, str) and leaf.lower().endswith((".csv", ".npy")) and (folder / leaf).is_file()
+        return str((folder / leaf).absolute()) if is_file else leaf
+
+    return map_leaves(value, resolve)

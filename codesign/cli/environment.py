@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from codesign.cli.configs import read_request
+from codesign.cli.configs import read_config
 from codesign.control.loop import ClosedLoop
 from codesign.control.pilot import run_pilot
 from codesign.control.problem import Task
@@ -25,7 +25,7 @@ def make_env(config: str | os.PathLike[str], positions: list[Any] | None = None)
     import_extra("gymnasium", "gym")
     from codesign.analysis.environment import FieldEnv
 
-    model = read_request(["--config", os.fspath(config)]).config.get("model", {})
+    model = read_config(os.fspath(config)).get("model", {})
     if positions is not None:
         listed = positions.tolist() if hasattr(positions, "tolist") else list(positions)
         model["actuators"] = model.get("actuators", {}) | {"positions": listed, "learn_positions": False}

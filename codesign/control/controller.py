@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from codesign.control.observer import Observer
 from codesign.control.policy import Layers
+from codesign.nested import map_leaves
 
 
 def saturate(commands: Tensor, limits: list[float]) -> Tensor:
@@ -77,8 +78,4 @@ class Controller(nn.Module):
 
 
 def _map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(value, dict):
-        return {key: _map_tensors(item, function) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_map_tensors(item, function) for item in value]
-    return function(value) if isinstance(value, Tensor) else value
+    return map_leaves(value, lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from codesign.errors import InputError
+from codesign.nested import map_leaves
 from codesign.spde.axis import Axis
 from codesign.spde.tables import Table, is_table_file, read_table
 
@@ -15,11 +16,7 @@ Profile = float | str | dict[str, Any]
 
 def inline_files(value: Any) -> Any:
     """`value` with each profile file replaced by its table."""
-    if isinstance(value, dict):
-        return {key: inline_files(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [inline_files(item) for item in value]
-    return read_table(Path(value)) if is_table_file(value) else value
+    return map_leaves(value, lambda leaf: read_table(Path(leaf)) if is_table_file(leaf) else leaf)
 
 
 def interpolate(table: Table, axes: Sequence[Axis], window: Sequence[slice]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The folder of one run, and the commands that refer to it."""
 
+import itertools
 import os
 import shlex
 from pathlib import Path
@@ -12,6 +13,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from codesign.control.saved import FORMAT_VERSION
 from codesign.files import write_atomically
+from codesign.nested import map_leaves
 from codesign.spde.tables import is_table, table_file
 from codesign.training.ranks import halt
 
@@ -33,7 +35,7 @@ class RunFolder:
         if trainer.is_global_zero:
             try:
                 path = self.resumed or _claim_folder(trainer)
-                text = yaml.safe_dump(_export_tables(config, path, []), sort_keys=False, default_flow_style=None)
+                text = yaml.safe_dump(_export_tables(config, path), sort_keys=False, default_flow_style=None)
                 write_atomically(path / "config.yaml", f"# spde-codesign run, format {FORMAT_VERSION}\n{text}")
             except OSError as error:
                 failure = error.strerror or str(error)
@@ -83,13 +85,16 @@ def _claim_folder(trainer: Trainer) -> Path:
     return claim_version(Path(trainer.default_root_dir, "lightning_logs"))
 
 
-def _export_tables(value: Any, folder: Path, written: list[str]) -> Any:
+def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The config with each table moved to a file beside it."""
-    if is_table(value):
-        suffix, content = table_file(value)
-        written.append(f"profiles/{len(written) + 1}{suffix}")
-        write_atomically(folder / written[-1], content)
-        return written[-1]
-    if isinstance(value, dict):
-        return {key: _export_tables(item, folder, written) for key, item in value.items()}
-    return [_export_tables(item, folder, written) for item in value] if isinstance(value, list) else value
+    numbers = itertools.count(1)
+
+    def export(leaf: Any) -> Any:
+        if not is_table(leaf):
+            return leaf
+        suffix, content = table_file(leaf)
+        name = f"profiles/{next(numbers)}{suffix}"
+        write_atomically(folder / name, content)
+        return name
+
+    return map_leaves(config, export, is_table)

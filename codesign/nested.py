@@ -1,0 +1,13 @@
+"""Walks the nested mappings and lists that configs and records are made of."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def map_leaves(value: Any, change: Callable[[Any], Any], is_leaf: Callable[[Any], bool] = lambda _: False) -> Any:
+    """A copy of `value` with `change` applied to each leaf. `is_leaf` marks containers to pass whole."""
+    if is_leaf(value) or not isinstance(value, dict | list):
+        return change(value)
+    if isinstance(value, dict):
+        return {key: map_leaves(item, change, is_leaf) for key, item in value.items()}
+    return [map_leaves(item, change, is_leaf) for item in value]
