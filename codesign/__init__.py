@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codesign.cli.environment import make_env
-    from codesign.control.saved import load
+    from codesign.runs.checkpoint import load
     from codesign.spde.equation import Equation
     from codesign.spde.system import Plant
+    from codesign.workflows.environment import make_env
 
 __version__ = "0.1.0"
 __all__ = ["Equation", "Plant", "load", "make_env"]
@@ -15,8 +15,8 @@ __all__ = ["Equation", "Plant", "load", "make_env"]
 _HOMES = {
     "Equation": "codesign.spde.equation",
     "Plant": "codesign.spde.system",
-    "load": "codesign.control.saved",
-    "make_env": "codesign.cli.environment",
+    "load": "codesign.runs.checkpoint",
+    "make_env": "codesign.workflows.environment",
 }
 
 

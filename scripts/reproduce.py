@@ -13,8 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from codesign.control.record import format_layout
-from codesign.files import write_atomically
+from codesign.runs.files import write_atomically
+from codesign.runs.record import format_layout
 
 ROOT = Path(__file__).parents[1]
 TASKS = ("heat", "burgers", "nagumo", "beam")

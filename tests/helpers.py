@@ -7,17 +7,17 @@ from pathlib import Path
 
 import torch
 
-from codesign.cli.configs import merge, read_config
-from codesign.control.loop import ClosedLoop
-from codesign.control.pilot import run_pilot
+from codesign.config.files import merge, read_config
+from codesign.config.schema import build
 from codesign.control.problem import Task
-from codesign.control.saved import read_run
 from codesign.control.settings import ModelSettings
-from codesign.schema import build
-from codesign.spde.domain import CPU, Domain
-from codesign.spde.expressions import DRAWS
-from codesign.spde.grid import Grid
-from codesign.spde.simulator import Simulator
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.pilot import run_pilot
+from codesign.runs.checkpoint import read_run
+from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.grid import Grid
+from codesign.spde.stepping.simulator import Simulator
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "codesign"]

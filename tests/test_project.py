@@ -1,5 +1,7 @@
 """The package as a whole: its layers, its wheel, its tutorial and its reproduction script."""
 
+import ast
+import importlib
 import json
 import os
 import re
@@ -10,23 +12,65 @@ from pathlib import Path
 
 import pytest
 
-from codesign.cli.configs import read_request
-from codesign.cli.job import prepare
+from codesign.cli.flags import read_request
+from codesign.workflows.job import prepare
 from tests.helpers import ROOT
 
-MAY_NOT_IMPORT = {
-    "spde": "codesign.(control|training|analysis|cli)|pytorch_lightning",
-    "control": "codesign.(training|analysis|cli)|pytorch_lightning",
-    "analysis": "codesign.(training|cli)|pytorch_lightning",
-    "training": "codesign.(analysis|cli)",
+PACKAGE = ROOT / "codesign"
+
+
+def documented_layers():
+    """The layers from top to bottom, as the table of docs/architecture.md lists them."""
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    return re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, re.MULTILINE)
+
+
+def imported_modules(layer):
+    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} has a relative import"
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_part_of_the_package_has_its_place_in_the_order():
+    parts = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
+    assert parts - {"__init__", "__main__"} == set(documented_layers())
+
+
+@pytest.mark.parametrize("layer", documented_layers())
+def test_imports_run_downward(layer):
+    layers = documented_layers()
+    allowed = {*layers[layers.index(layer) :], "__version__"}
+    modules = [name.split(".") for name in imported_modules(layer)]
+    assert modules
+    assert {name[1] for name in modules if name[0] == "codesign"} <= allowed
+    if layer not in ("cli", "workflows", "training"):
+        assert "pytorch_lightning" not in {name[0] for name in modules}
+
+
+RELEASED = {
+    "codesign": "Equation Plant load make_env",
+    "codesign.spde": "Beam Burgers Domain Heat KuramotoSivashinsky Nagumo Operator ReactionAdvectionDiffusion",
+    "codesign.spde.grid": "Grid",
+    "codesign.training": "CoDesign RolloutData",
+    "codesign.training.callbacks": "DomainPenalty GradientAccumulation GridRounding",
+    "codesign.control.problem": "Problem",
+    "codesign.control.cost": "Cost Target",
+    "codesign.control.actuators": "Actuators",
+    "codesign.control.policy": "Policy",
+    "codesign.control.observer": "Sensors",
+    "codesign.control.losses": "Loss",
+    "codesign.control.optimization": "Optimization",
 }
 
 
-@pytest.mark.parametrize("layer", MAY_NOT_IMPORT)
-def test_imports_run_one_way(layer):
-    sources = "\n".join(path.read_text(encoding="utf-8") for path in (ROOT / "codesign" / layer).rglob("*.py"))
-    assert sources
-    assert not re.findall(rf"(?:from|import) (?:{MAY_NOT_IMPORT[layer]}).*", sources)
+@pytest.mark.parametrize("module", RELEASED)
+def test_released_names_keep_importing(module):
+    for name in RELEASED[module].split():
+        assert getattr(importlib.import_module(module), name).__name__ == name
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):
@@ -34,7 +78,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall()
         assert {"codesign/native/closed_loop.c", "codesign/configs/paper/heat.yaml"} <= set(wheel.namelist())
-    script = "from codesign.cli import configs; configs.read_config('paper/heat'); print(configs.SHIPPED)"
+    script = "from codesign.config import files; files.read_config('paper/heat'); print(files.SHIPPED)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(
         tmp_path / "codesign/configs"
     )

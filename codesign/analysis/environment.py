@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from codesign.control.footprints import make_basis
-from codesign.control.loop import ClosedLoop
+from codesign.rollouts.loop import ClosedLoop
 
 
 class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):

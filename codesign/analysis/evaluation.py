@@ -3,14 +3,14 @@
 from dataclasses import asdict
 from typing import Any
 
-from codesign.analysis.linear_model import NoBaseline
-from codesign.analysis.riccati import Baseline
-from codesign.analysis.search import best_layout
-from codesign.control.loop import ClosedLoop
-from codesign.control.measure import measure
-from codesign.control.record import design_record, format_layout
-from codesign.control.streams import Stream
+from codesign.analysis.baseline.linear_model import NoBaseline
+from codesign.analysis.baseline.riccati import Baseline
+from codesign.analysis.baseline.search import best_layout
 from codesign.errors import require, require_non_negative
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import measure
+from codesign.rollouts.streams import Stream
+from codesign.runs.record import design_record, format_layout
 
 Evaluation = dict[str, Any]
 

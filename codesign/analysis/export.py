@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.controller import Controller
-from codesign.control.saved import FORMAT_VERSION, SavedRun
 from codesign.errors import import_extra
-from codesign.files import to_json, write_atomically
+from codesign.runs.checkpoint import FORMAT_VERSION, SavedRun
+from codesign.runs.files import to_json, write_atomically
 
 
 class _FromSensors(nn.Module):

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from codesign.analysis.evaluation import Evaluation, rows
 from codesign.analysis.figures import design_figures, histories
 from codesign.analysis.figures.scene import Scene
-from codesign.control.saved import SavedRun
-from codesign.files import write_atomically
-from codesign.nested import map_leaves
-from codesign.spde.tables import is_table
+from codesign.inputs.nested import map_leaves
+from codesign.runs.checkpoint import SavedRun
+from codesign.runs.files import write_atomically
+from codesign.spde.profiles.tables import is_table
 
 CAPTIONS = {
     "space_time": "One rollout, without and with control, on the same noise. Triangles mark the actuators.",

@@ -4,9 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from codesign.analysis import evaluation
-from codesign.control.saved import read_run
 from codesign.errors import require_positive
-from codesign.files import to_json
+from codesign.runs.checkpoint import read_run
+from codesign.runs.files import to_json
 
 
 def evaluate(options: Namespace) -> None:

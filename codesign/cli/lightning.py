@@ -20,12 +20,11 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException
 
-from codesign.cli.job import Job
-from codesign.control.loop import ClosedLoop
-from codesign.control.saved import LAST
+from codesign.config.trust import untrusted_classes
 from codesign.errors import InputError, require, suggest
-from codesign.imports import untrusted_classes
 from codesign.native.allocator import retain_freed_memory
+from codesign.rollouts.loop import ClosedLoop
+from codesign.runs.checkpoint import LAST
 from codesign.training import CoDesign, RolloutData
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.progress import Progress
@@ -34,6 +33,7 @@ from codesign.training.callbacks.summary import Summary
 from codesign.training.checks import check_trainer
 from codesign.training.run_folder import RunFolder, RunLogger
 from codesign.training.signals import forward_to_spawned_ranks
+from codesign.workflows.job import Job
 
 TRAINER_DEFAULTS = {
     "max_steps": 500,

@@ -6,8 +6,9 @@ import sys
 from typing import NoReturn
 
 from codesign import __version__
-from codesign.cli.configs import read_request, shipped_names
+from codesign.cli.flags import read_request
 from codesign.cli.launch import follow_launcher
+from codesign.config.files import shipped_names
 from codesign.errors import InputError
 
 LIGHTNING_COMMANDS = {
@@ -55,7 +56,7 @@ def _run_lightning(command: str, arguments: list[str], program: str) -> None:
         return show_help(command, ["--help"] if {"-h", "--help"} & set(arguments) else arguments, program)
     request = read_request(arguments)
     follow_launcher()
-    from codesign.cli.job import prepare
+    from codesign.workflows.job import prepare
 
     job = prepare(request, command)
     from codesign.cli.lightning import run

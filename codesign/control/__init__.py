@@ -1,1 +1,1 @@
-"""The control problem, the actuators and the policy, rollouts and losses. Plain PyTorch."""
+"""What users state and what is learned: the problem, the actuators, the sensors, the policy, the controller."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from codesign.errors import require, require_non_negative, require_positive
-from codesign.spde.grid import Point, Region, as_list
+from codesign.spde.space.grid import Point, Region, as_list
 
 MAX_ACTUATORS = 256
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from codesign.control.observer import Observer
 from codesign.control.policy import Layers
-from codesign.nested import map_leaves
+from codesign.inputs.nested import map_leaves
 
 
 def saturate(commands: Tensor, limits: list[float]) -> Tensor:

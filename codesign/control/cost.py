@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, require_positive, suggest, under
-from codesign.spde.domain import CPU, Domain
-from codesign.spde.grid import Region
-from codesign.spde.profiles import Profile
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.grid import Region
 
 
 @dataclass

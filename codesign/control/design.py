@@ -11,7 +11,7 @@ from codesign.control.placement import Placement
 from codesign.control.policy import Network, Policy
 from codesign.control.problem import Problem
 from codesign.errors import under
-from codesign.spde.domain import CPU
+from codesign.spde.space.domain import CPU
 
 WIDE = 0.2
 """As a share of the domain."""

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from codesign.errors import require, require_non_negative, under
-from codesign.spde.axis import Axis
-from codesign.spde.domain import Domain
-from codesign.spde.grid import Point
-from codesign.spde.propagators import transform_axes
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid import Point
+from codesign.spde.stepping.propagators import transform_axes
 
 DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 
@@ -45,6 +46,13 @@ class Observer:
     @property
     def is_identity(self) -> bool:
         return self.probes is None and not self.pools
+
+    def matrix(self, fields: int) -> Tensor | None:
+        """The map of a flat 1D state, or None for the identity."""
+        if self.is_identity:
+            return None
+        one_field = self.pools[0] if self.probes is None else self.probes
+        return torch.block_diag(*[one_field] * fields)
 
     def __call__(self, state: Tensor) -> Tensor:
         if self.probes is not None:

@@ -10,7 +10,7 @@ import torch
 from codesign.control.design import Design
 from codesign.control.shampoo import OneSidedShampoo
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest
-from codesign.imports import import_class
+from codesign.inputs.classes import import_class
 
 NAMED = {"OneSidedShampoo": OneSidedShampoo} | {
     name: member

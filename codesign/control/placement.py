@@ -4,8 +4,8 @@ import numpy as np
 
 from codesign.control.actuators import Actuators
 from codesign.errors import InputError, require, suggest, under
-from codesign.spde.boundary import SIDES
-from codesign.spde.domain import Domain
+from codesign.spde.space.boundary import SIDES
+from codesign.spde.space.domain import Domain
 
 PACKING_ATTEMPTS = 50
 

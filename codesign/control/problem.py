@@ -6,11 +6,11 @@ import torch
 
 from codesign.control.cost import Cost, StateCost
 from codesign.errors import require, require_non_negative, require_positive, under
-from codesign.spde.domain import CPU, Domain
 from codesign.spde.equation import Equation
-from codesign.spde.grid import Grid
 from codesign.spde.noise import Noise
-from codesign.spde.simulator import PlantSimulator, Simulator
+from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.grid import Grid
+from codesign.spde.stepping.simulator import PlantSimulator, Simulator
 from codesign.spde.system import Plant, System
 
 

@@ -1,13 +1,13 @@
 """Stochastic PDEs on a grid: domains, operators, noise, time stepping and the shipped equations."""
 
-from codesign.spde.domain import Domain
 from codesign.spde.equations.beam import Beam
 from codesign.spde.equations.burgers import Burgers
 from codesign.spde.equations.heat import Heat
 from codesign.spde.equations.kuramoto_sivashinsky import KuramotoSivashinsky
 from codesign.spde.equations.nagumo import Nagumo
 from codesign.spde.equations.reaction_advection_diffusion import ReactionAdvectionDiffusion
-from codesign.spde.operators import Operator
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.operators import Operator
 
 __all__ = [
     "Beam",

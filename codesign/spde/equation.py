@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError
-from codesign.spde.boundary import BoundarySpec
-from codesign.spde.domain import Domain
-from codesign.spde.grid import as_list
-from codesign.spde.operators import Operator
-from codesign.spde.profiles import Profile
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.boundary import BoundarySpec
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid import as_list
+from codesign.spde.space.operators import Operator
 from codesign.spde.system import System
 
 Blocks = Sequence[Sequence[Operator | float]]

@@ -9,10 +9,10 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.native.library import kernels
-from codesign.spde.axis import Axis
-from codesign.spde.domain import Domain
-from codesign.spde.expressions import DRAWS
-from codesign.spde.propagators import transform_axes
+from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.domain import Domain
+from codesign.spde.stepping.propagators import transform_axes
 
 BLOCK_NUMBERS = 1 << 16
 

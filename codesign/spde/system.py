@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from codesign.spde.boundary import BoundarySpec
+from codesign.spde.space.boundary import BoundarySpec
 
 
 class System:

@@ -3,9 +3,9 @@
 import torch
 from pytorch_lightning import Trainer
 
-from codesign.control.memory import available, require_fit
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import require
+from codesign.rollouts.memory import available, require_fit
 from codesign.spde.system import Plant
 
 

@@ -8,10 +8,10 @@ import torch
 from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.checkpoint import checkpoint
 
-from codesign.control.loop import Gradient
-from codesign.control.rollout import Terms
 from codesign.control.settings import DataSettings
-from codesign.control.streams import Stream, chunks, comfortable_chunk
+from codesign.rollouts.loop import Gradient
+from codesign.rollouts.paths import Terms
+from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.training.ranks import own_rollouts
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from codesign.control.rollout import Terms
+from codesign.rollouts.paths import Terms
 
 
 class Costs(Metric):

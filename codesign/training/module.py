@@ -7,19 +7,20 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
+from codesign.config.schema import describe
 from codesign.control.actuators import Actuators
-from codesign.control.loop import ClosedLoop
-from codesign.control.losses import Loss, weigh
+from codesign.control.losses import Loss
 from codesign.control.observer import Sensors
 from codesign.control.optimization import Optimization
-from codesign.control.pilot import run_pilot
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem, Task
-from codesign.control.rollout import Terms
-from codesign.control.saved import FORMAT_VERSION, SECTION
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.native.library import kernels
-from codesign.schema import describe
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Terms
+from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.weighting import weigh
+from codesign.runs.checkpoint import FORMAT_VERSION, SECTION
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.guard import Guard
 from codesign.training.checks import check_trainer

@@ -6,7 +6,7 @@ from typing import NoReturn
 import torch
 from pytorch_lightning import Trainer
 
-from codesign.control.rollout import Terms
+from codesign.rollouts.paths import Terms
 
 
 def own_rollouts(trainer: Trainer, count: int) -> range:

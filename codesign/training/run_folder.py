@@ -11,10 +11,10 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from codesign.control.saved import FORMAT_VERSION
-from codesign.files import write_atomically
-from codesign.nested import map_leaves
-from codesign.spde.tables import is_table, table_file
+from codesign.inputs.nested import map_leaves
+from codesign.runs.checkpoint import FORMAT_VERSION
+from codesign.runs.files import write_atomically
+from codesign.spde.profiles.tables import is_table, table_file
 from codesign.training.ranks import halt
 
 

@@ -80,8 +80,8 @@ def fit(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
 def bare(watch: Stopwatch, arguments: list[str]) -> None:
     """The same update in a bare loop, without Lightning, logging, validation or checkpoints."""
     from benchmarks.tasks import closed_loop
-    from codesign.control.losses import weigh
     from codesign.native.allocator import retain_freed_memory
+    from codesign.rollouts.weighting import weigh
 
     retain_freed_memory()
     job, loop = closed_loop(arguments)

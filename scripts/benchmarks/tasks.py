@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from codesign.cli.configs import read_request
-from codesign.cli.job import Job, prepare
-from codesign.control.loop import ClosedLoop
-from codesign.control.pilot import run_pilot
+from codesign.cli.flags import read_request
 from codesign.control.problem import Task
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.pilot import run_pilot
+from codesign.workflows.job import Job, prepare
 
 PAPER_ROLLOUTS = {"heat": 200, "burgers": 100, "nagumo": 100, "beam": 250}
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from codesign.analysis.linear_model import NoBaseline
-from codesign.analysis.riccati import Baseline, solve
-from codesign.analysis.search import best_layout
-from codesign.control.loop import ClosedLoop
-from codesign.control.measure import measure
-from tests.control.cases import CASES, RAD
+from codesign.analysis.baseline.linear_model import NoBaseline
+from codesign.analysis.baseline.riccati import Baseline, solve
+from codesign.analysis.baseline.search import best_layout
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import measure
+from tests.cases import CASES, RAD
 from tests.helpers import PLANE, equation, make_loop, shipped, small
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from codesign.control.actuators import Actuators
 from codesign.control.controller import saturate
 from codesign.control.placement import Placement
-from codesign.control.rollout import rollout
 from codesign.errors import InputError
-from codesign.spde.domain import Domain
-from codesign.spde.grid import Grid
+from codesign.rollouts.paths import rollout
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid import Grid
 from tests.helpers import PLANE, equation, make_loop, small
 
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.errors import InputError
-from codesign.spde.domain import Domain
-from codesign.spde.expressions import parse, scalar
-from codesign.spde.grid import Grid
+from codesign.spde.profiles.expressions import parse, scalar
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid import Grid
 
 X = 0.7
 BINARY = {"+": lambda a, b: a + b, "-": lambda a, b: a - b, "*": lambda a, b: a * b}

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from codesign.control.rollout import rollout
-from codesign.spde.domain import CPU, Domain
-from codesign.spde.grid import Grid
+from codesign.rollouts.paths import rollout
 from codesign.spde.noise import Noise
+from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.grid import Grid
 from tests.helpers import make_loop, small
 
 PRECISIONS = [torch.float32, torch.float64]

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.errors import InputError
-from codesign.spde.csv_profiles import parse_csv
-from codesign.spde.domain import Domain
-from codesign.spde.grid import Grid
-from codesign.spde.tables import read_table, table_file
+from codesign.spde.profiles.csv_tables import parse_csv
+from codesign.spde.profiles.tables import read_table, table_file
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid import Grid
 
 CLEAN = "x,température\n0.0,1.5\n0.25,-2.0\n1.0,1e3\n"
 TABLE = {"axes": [[0.0, 0.25, 1.0]], "values": [1.5, -2.0, 1000.0]}

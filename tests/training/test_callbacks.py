@@ -5,7 +5,7 @@ import pytest
 import torch
 from pytorch_lightning import Callback
 
-from codesign.control.saved import read_run
+from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
 from tests.helpers import assert_same_weights, equation, small, weights
 

@@ -8,9 +8,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import codesign
 from codesign.analysis.evaluation import evaluate
 from codesign.cli.main import main
-from codesign.control.saved import read_run
+from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
-from codesign.schema import build
+from codesign.runs.checkpoint import read_run
 from codesign.training import CoDesign, RolloutData
 from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, make_loop, small, weights
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from codesign.control.saved import read_run
+from codesign.runs.checkpoint import read_run
 from tests.helpers import PROGRAM, assert_same_weights, command
 
 RUN = Path("lightning_logs/version_0")

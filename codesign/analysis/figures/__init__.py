@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from codesign.analysis.figures.fields import final_profile, space_time, states_2d
 from codesign.analysis.figures.histories import commands, state_cost
 from codesign.analysis.figures.scene import Scene
-from codesign.control.loop import ClosedLoop
+from codesign.rollouts.loop import ClosedLoop
 
 
 def design_figures(scene: Scene) -> dict[str, Figure]:

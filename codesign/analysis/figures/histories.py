@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from codesign.analysis.figures.scene import COLOURS, TARGET, Scene, band, legend, panels, plain
-from codesign.control.record import format_layout
+from codesign.runs.record import format_layout
 
 
 def commands(scene: Scene) -> Figure:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require_non_negative
-from codesign.spde.domain import Domain
 from codesign.spde.equation import Blocks, Equation
-from codesign.spde.profiles import Profile
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.domain import Domain
 
 
 class Beam(Equation):

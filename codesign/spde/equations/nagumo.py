@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from codesign.errors import require_positive
-from codesign.spde.boundary import BoundarySpec
-from codesign.spde.domain import Domain
 from codesign.spde.equation import Equation
-from codesign.spde.operators import Operator
-from codesign.spde.profiles import Profile
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.boundary import BoundarySpec
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.operators import Operator
 
 
 class Nagumo(Equation):

@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from codesign.errors import require, under
-from codesign.spde.boundary import BoundarySpec
-from codesign.spde.domain import Domain
 from codesign.spde.equation import Equation
-from codesign.spde.expressions import parse, scalar
-from codesign.spde.grid import as_list
-from codesign.spde.operators import Operator
-from codesign.spde.profiles import Profile
+from codesign.spde.profiles.expressions import parse, scalar
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.boundary import BoundarySpec
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid import as_list
+from codesign.spde.space.operators import Operator
 
 
 class ReactionAdvectionDiffusion(Equation):

@@ -9,8 +9,8 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from codesign.control.saved import LAST
-from codesign.files import write_atomically
+from codesign.runs.checkpoint import LAST
+from codesign.runs.files import write_atomically
 from codesign.training.ranks import halt
 from codesign.training.run_folder import RunFolder
 from codesign.training.signals import StopSignals

@@ -7,7 +7,7 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from codesign.control.loop import ClosedLoop
+from codesign.rollouts.loop import ClosedLoop
 
 TIME_SHARE = 0.04
 FIRST_GUESS_SECONDS = 1.5

@@ -5,10 +5,10 @@ from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
-from codesign.control.measure import measure
-from codesign.control.record import design_record, format_layout
-from codesign.control.streams import Stream
-from codesign.files import to_json, write_atomically
+from codesign.rollouts.measure import measure
+from codesign.rollouts.streams import Stream
+from codesign.runs.files import to_json, write_atomically
+from codesign.runs.record import design_record, format_layout
 from codesign.training.run_folder import RunFolder
 
 

@@ -1,0 +1,44 @@
+"""Reads the flags of fit, validate and test."""
+
+from typing import Any
+
+from codesign.config.files import SWITCHES, Config, Request, merge, nest, normalised, read_config
+from codesign.config.trust import CLASS_KEYS
+from codesign.config.yaml_files import parse_yaml
+from codesign.errors import require
+
+
+def read_request(arguments: list[str]) -> Request:
+    """Files merge in order, and flags win over all of them."""
+    request, flags, remaining = Request(), [], iter(arguments)
+    for argument in remaining:
+        key, equals, value = ("--config" if argument == "-c" else argument).partition("=")
+        require(key.startswith("--"), "", f"'{argument}' is not a flag. Write --config {argument}, or see --help.")
+        key = key[2:]
+        if key in SWITCHES:
+            require(not equals, key, "takes no value.")
+            setattr(request, key, True)
+            continue
+        value = value if equals else next(remaining, "")
+        require(value.strip() and not value.startswith("--"), key, "is empty. Give the flag a value.")
+        if key == "config":
+            request.config = merge(request.config, read_config(value))
+        else:
+            flags.append((key.replace("callbacks+", "callbacks").split("."), _flag_value(key, value)))
+    for path, setting in flags:
+        if len(path) > 2 and path[0] == "trainer" and path[1] in CLASS_KEYS:
+            path, setting = path[:2], _with_argument(request.config.get("trainer", {}).get(path[1]), path, setting)
+        request.config = merge(request.config, normalised(nest(path, setting)))
+    return request
+
+
+def _with_argument(named: Any, path: list[str], value: Any) -> Config:
+    """The class named last, with the argument that a flag such as --trainer.callbacks.patience sets."""
+    last = named[-1] if isinstance(named, list) and named else named
+    require(isinstance(last, str | dict), ".".join(path), f"needs a class. Put --trainer.{path[1]} NAME before it.")
+    inner = path[2:] if path[2] in ("init_args", "dict_kwargs") else ["init_args", *path[2:]]
+    return merge({"class_path": last} if isinstance(last, str) else last, nest(inner, value))
+
+
+def _flag_value(key: str, text: str) -> Any:
+    return text if key in ("ckpt_path", "trainer.default_root_dir") else parse_yaml(text, key)

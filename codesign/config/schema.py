@@ -1,0 +1,135 @@
+"""Builds settings from plain config data by their type hints, and describes them as such data again.
+
+jsonargparse does the same for Lightning. This runs first, without Lightning, for messages that name
+the key and the fix, and it is all that opening a checkpoint needs.
+"""
+
+import dataclasses
+import inspect
+import math
+import os
+import types
+import typing
+from typing import Any, Literal
+
+from codesign.errors import InputError, require, suggest, under
+from codesign.inputs.classes import class_path, import_class
+from codesign.spde.profiles.profile import inline_files
+from codesign.spde.system import System
+
+NOUNS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    list: "a list",
+    dict: "a mapping",
+    type(None): "null",
+}
+
+
+def build(hint: Any, value: Any) -> Any:
+    """`value` as an instance of `hint`, or an InputError that names the key at fault."""
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return _build_union(arguments, value)
+    if origin is Literal:
+        require(value in arguments, "", f"{value!r} is not a choice. {suggest(value, arguments)}")
+        return value
+    if not _fits(hint, value):
+        raise _mismatch([hint], value)
+    if hint is System:
+        return _build_system(value)
+    if dataclasses.is_dataclass(hint):
+        return _construct(hint, value)
+    if origin is list:
+        return [_build_at(f"[{index}]", arguments[0], item) for index, item in enumerate(value)]
+    if hint in (int, float):
+        require(abs(value) < 1e308 and math.isfinite(value), "", f"must be a finite number, not {value}.")
+        return hint(value)
+    return value
+
+
+def describe(value: Any) -> Any:
+    """The plain data from which `build` makes `value` again."""
+    if isinstance(value, System):
+        hints = typing.get_type_hints(type(value).__init__)
+        given = {
+            name: inline_files(item) if _takes_profile(typing.get_args(hints.get(name))) else item
+            for name, item in describe(value._init_args).items()
+        }
+        return {"class_path": class_path(type(value)), "init_args": given}
+    if dataclasses.is_dataclass(value):
+        return {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {key: describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    plain = value is None or isinstance(value, int | float | str)
+    require(plain, "", f"a checkpoint cannot hold a {type(value).__name__}. Pass numbers, text, lists or mappings.")
+    return value
+
+
+def _build_at(key: str, hint: Any, value: Any) -> Any:
+    with under(key):
+        return build(hint, value)
+
+
+def _build_union(options: tuple[Any, ...], value: Any) -> Any:
+    if _takes_profile(options):
+        value = inline_files(value)
+    errors = []
+    for option in options:
+        if _fits(option, value):
+            try:
+                return build(option, value)
+            except InputError as error:
+                errors.append(error)
+    raise errors[0] if errors else _mismatch(options, value)
+
+
+def _takes_profile(options: tuple[Any, ...]) -> bool:
+    return str in options and dict[str, Any] in options
+
+
+def _kind(hint: Any) -> Any:
+    return dict if dataclasses.is_dataclass(hint) or hint is System else typing.get_origin(hint) or hint
+
+
+def _fits(hint: Any, value: Any) -> bool:
+    kind = _kind(hint)
+    if kind in (int, float):
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        return is_number and (kind is float or value % 1 == 0)
+    return kind not in NOUNS or isinstance(value, kind) or (hint is System and isinstance(value, str))
+
+
+def _mismatch(options: typing.Sequence[Any], value: Any) -> InputError:
+    wanted = " or ".join(dict.fromkeys(NOUNS[_kind(option)] for option in options))
+    return InputError(f"is empty. Give {wanted}." if value is None else f"must be {wanted}, not {value!r:.60}.")
+
+
+def _build_system(value: str | dict[str, Any]) -> System:
+    spec: dict[str, Any] = {"class_path": value} if isinstance(value, str) else value
+    for key in spec:
+        require(key in ("class_path", "init_args"), key, "is unknown. Put the class's arguments under init_args.")
+    with under("class_path"):
+        cls = import_class(build(str, spec.get("class_path")), System)
+    with under("init_args"):
+        return _construct(cls, build(dict, spec.get("init_args") or {}))
+
+
+def _construct(cls: Any, given: dict[str, Any]) -> Any:
+    parameters = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
+    hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    for key in given:
+        require(key in parameters or takes_any, str(key), f"is not a known key. {suggest(key, parameters)}")
+    for name, parameter in parameters.items():
+        needed = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+        require(name in given or not needed, name, "is missing. Add it to the config.")
+    return cls(**{key: _build_at(key, hints.get(key, Any), item) for key, item in given.items()})

@@ -1,0 +1,30 @@
+"""Finds the classes that configs name."""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+from codesign.errors import InputError, suggest
+
+SHIPPED = "codesign.spde"
+
+
+def import_class(path: str, base: type) -> Any:
+    """The subclass of `base` at a dotted path, or the shipped equation of that name."""
+    module_name, _, name = path.rpartition(".")
+    if os.getcwd() not in sys.path:  # the user's own file, without shadowing installed packages
+        sys.path.append(os.getcwd())
+    try:
+        module = importlib.import_module(module_name or SHIPPED)
+    except (ImportError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"cannot import '{module_name}': {error}. Run from the folder that holds it.") from None
+    members = vars(module).items()
+    classes = {key: value for key, value in members if isinstance(value, type) and base in value.__mro__}
+    if name not in classes:
+        raise InputError(f"'{path}' is not a known class of this kind. {suggest(name, classes)}")
+    return classes[name]
+
+
+def class_path(cls: type) -> str:
+    return f"{SHIPPED if cls.__module__.startswith(SHIPPED + '.') else cls.__module__}.{cls.__name__}"

@@ -1,0 +1,1 @@
+"""A design in closed loop: paths and their terms, the pilot run, measuring, noise streams, memory."""

@@ -1,0 +1,52 @@
+"""Monte Carlo estimates of how well a feedback performs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.streams import chunks, comfortable_chunk
+from codesign.spde.noise import NoiseSample
+
+
+@dataclass(frozen=True)
+class Performance:
+    rollouts: int
+    objective: float
+    objective_stderr: float
+    state_cost: float
+    control_cost: float
+    rms_error: list[float]
+    """Per target."""
+    mean_command: list[float]
+    """Per actuator, the mean of |u|."""
+    peak_command: list[float]
+    """Per actuator, the largest |u| in any rollout."""
+
+
+@torch.no_grad()
+def measure(loop: ClosedLoop, run: Callable[[NoiseSample], Paths], key: tuple[int, ...], rollouts: int) -> Performance:
+    """The performance of `run` on independent rollouts."""
+    rows = []
+    for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
+        paths = run(loop.sample(key, chunk))
+        terms, sizes = paths.terms(), paths.commands.abs()
+        errors = [target.error(paths.states[1:]).square().mean((0, 2)) for target in loop.task.state_cost.targets]
+        rows.append(
+            (terms.state_cost.sum(0), terms.control_cost.sum(0), torch.stack(errors, 1), sizes.mean(0), sizes.amax(0))
+        )
+    state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in zip(*rows, strict=True))
+    objective = state + control
+    return Performance(
+        rollouts=rollouts,
+        objective=objective.mean().item(),
+        objective_stderr=objective.std().item() / math.sqrt(rollouts),
+        state_cost=state.mean().item(),
+        control_cost=control.mean().item(),
+        rms_error=squared_errors.mean(0).sqrt().tolist(),
+        mean_command=means.mean(0).tolist(),
+        peak_command=peaks.amax(0).tolist(),
+    )

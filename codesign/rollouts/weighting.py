@@ -1,0 +1,67 @@
+"""The losses. Each weighs the terms of a batch of rollouts, with the weights held fixed."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from codesign.control.losses import Loss
+from codesign.rollouts.paths import Terms
+
+
+@dataclass(frozen=True)
+class Weighting:
+    factors: dict[str, Tensor]
+    """By name of term, (steps or 1, rollouts) factors."""
+    effective_sample_size: Tensor
+    tempering: Tensor
+
+    def loss(self, terms: Terms, rollouts: slice = slice(None)) -> Tensor:
+        """The share of the loss that comes from `terms`, those of the given rollouts."""
+        shares = [(factor[:, rollouts] * getattr(terms, name)).sum() for name, factor in self.factors.items()]
+        return sum(shares[1:], shares[0])
+
+
+@torch.no_grad()
+def weigh(terms: Terms, loss: Loss, rho: float) -> Weighting:
+    """Weigh all rollouts of an update against each other."""
+    objective = terms.objective.double()
+    count, one = objective.shape[1], objective.new_ones(())
+    if loss.kind == "pathwise":  # relative to the objective, so that clipping is free of units
+        factor = (1 / objective.sum()).expand(1, count)
+        factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
+        return Weighting(factors, count * one, one)
+
+    # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
+    exponents = -rho * (objective + terms.noise_term / math.sqrt(rho))
+    if loss.kind == "printed":
+        weights = exponents.sum(0, keepdim=True).softmax(1)
+        factors = {"noise_term": -math.sqrt(rho) * weights, "control_effort": -rho / 2 * weights}
+        return Weighting(factors, 1 / weights.square().sum(), one)
+    exponents = exponents.flip(0).cumsum(0).flip(0) if loss.cost_to_go else exponents.sum(0, keepdim=True)
+    beta = tempering(exponents[0], loss.min_ess * count) if loss.min_ess else one
+    weights = (beta * exponents).softmax(1)
+    factors = {
+        "noise_term": -math.sqrt(rho) * (weights - loss.centred / count),
+        "command_cost": beta * rho * weights,  # the one cost that depends on the design directly
+    }
+    return Weighting(factors, 1 / weights[0].square().sum(), beta)
+
+
+def tempering(exponents: Tensor, sample_size: float, candidates: int = 32) -> Tensor:
+    """The largest β ≤ 1 at which softmax(β exponents) has that effective sample size.
+
+    Two scans of log β and an interpolation: no host sync, and continuous in the exponents.
+    """
+    exponents = exponents - exponents.max()
+    shares = torch.linspace(0, 1, candidates, dtype=exponents.dtype, device=exponents.device)
+    ends = torch.stack([(-1e-3 / exponents.min()).abs().log().clamp(max=-1), shares[0]])
+    for _ in range(2):
+        logs = torch.lerp(ends[0], ends[1], shares)
+        surplus = 1 / (logs.exp()[:, None] * exponents).softmax(1).square().sum(1) - sample_size
+        first_short = (surplus >= 0).sum().clamp(1, candidates - 1)
+        bracket = torch.stack([first_short - 1, first_short])
+        ends = logs[bracket]
+    above, below = surplus[bracket]
+    return torch.lerp(ends[0], ends[1], torch.where(below >= 0, 1, above / (above - below))).exp()

@@ -1,0 +1,99 @@
+"""Reads checkpoints. Only tensors and plain data are loaded, and nothing they name is imported."""
+
+import os
+import warnings
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from codesign.config.schema import build
+from codesign.config.trust import require_trusted
+from codesign.control.controller import Controller
+from codesign.control.problem import Task
+from codesign.control.settings import ModelSettings
+from codesign.errors import InputError, under
+from codesign.rollouts.loop import ClosedLoop
+
+FORMAT_VERSION = 1
+SECTION = "codesign"
+LAST = Path("checkpoints", "last.ckpt")
+ENTRIES = {"seed": int, "config": dict, "controller": dict}
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    path: Path
+    checkpoint: dict[str, Any]
+
+    @property
+    def folder(self) -> Path:
+        """The run folder, or the folder of a checkpoint that stands alone."""
+        return self.path.parents[self.path.parent.name == LAST.parent.name]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self.checkpoint[SECTION]["config"]
+
+    @property
+    def seed(self) -> int:
+        return self.checkpoint[SECTION]["seed"]
+
+    @property
+    def updates(self) -> int:
+        return self.checkpoint["global_step"]
+
+    @property
+    def controller(self) -> Controller:
+        return Controller(self.checkpoint[SECTION]["controller"])
+
+    def closed_loop(self, trust: bool = False, rho: float | None = None) -> ClosedLoop:
+        """The trained design on its problem, on the CPU, at the noise level `rho` if one is given."""
+        model = self.config["model"]
+        if not trust:
+            require_trusted({"model": {"problem": model["problem"]}})
+        if rho is not None:
+            model = model | {"problem": model["problem"] | {"rho": rho}}
+        with under("model"):
+            settings = build(ModelSettings, model)
+            design = settings.design(self.seed)
+        state = {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
+        dtype = state["network.output_scale"].dtype
+        design.network.to(dtype)
+        design.load_state_dict(state)
+        return ClosedLoop(Task(settings.problem, dtype=dtype), design)
+
+
+def read_run(run: str | os.PathLike[str]) -> SavedRun:
+    """Open a run folder or a checkpoint file."""
+    path = Path(run).expanduser().absolute()
+    if path.is_dir():
+        path = path / LAST
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint at {path}. Give a run's version folder or a .ckpt file.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise InputError(f"{path} may not be read. Check its permissions.") from None
+    except Exception:  # damaged archives and refused pickles raise many kinds
+        intact = False
+    if not intact:
+        raise InputError(f"{path} is damaged, cut short, or holds more than weights. Use an intact checkpoint.")
+    section = checkpoint.get(SECTION) if isinstance(checkpoint, dict) else None
+    version = section.get("format_version") if isinstance(section, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, newer than this {FORMAT_VERSION}. Upgrade spde-codesign.")
+    if not (section and version and all(isinstance(section.get(key), kind) for key, kind in ENTRIES.items())):
+        raise InputError(f"{path} was not written by spde-codesign. Give a checkpoint that `fit` saved.")
+    return SavedRun(path, checkpoint)
+
+
+def load(run: str | os.PathLike[str]) -> Controller:
+    """The trained controller of a run folder or checkpoint. It runs none of the file's code."""
+    return read_run(run).controller

@@ -1,0 +1,29 @@
+"""Writes results so that a crash or a full disk never leaves half a file."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from codesign.inputs.nested import map_leaves
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, in which a number that is not finite becomes null."""
+    finite = map_leaves(value, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)
+    return json.dumps(finite, indent=2) + "\n"

@@ -1,0 +1,28 @@
+"""A design and its performance as plain data, the content of design.json."""
+
+from typing import Any
+
+from codesign.control.design import Design
+from codesign.rollouts.measure import Performance
+from codesign.runs.checkpoint import FORMAT_VERSION
+
+
+def design_record(design: Design, result: Performance, uncontrolled: Performance, updates: int) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "positions": design.layout.tolist(),
+        "widths": design.widths.tolist(),
+        "objective": result.objective,
+        "objective_stderr": result.objective_stderr,
+        "state_cost": result.state_cost,
+        "control_cost": result.control_cost,
+        "uncontrolled_objective": uncontrolled.objective,
+        "peak_command": max(result.peak_command),
+        "rollouts": result.rollouts,
+        "updates": updates,
+    }
+
+
+def format_layout(positions: list[list[float]], digits: int = 4) -> str:
+    points = [", ".join(f"{coordinate:.{digits}g}" for coordinate in point) for point in positions]
+    return ", ".join(f"({point})" if len(positions[0]) > 1 else point for point in points)

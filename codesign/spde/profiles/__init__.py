@@ -1,0 +1,1 @@
+"""Values over space as users give them: numbers, expressions and tables."""

@@ -1,0 +1,55 @@
+"""Profiles: a number, an expression, a file or a table that gives a value at each node."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from codesign.errors import InputError
+from codesign.inputs.nested import map_leaves
+from codesign.spde.profiles.tables import Table, is_table_file, read_table
+
+Profile = float | str | dict[str, Any]
+
+
+class Line(Protocol):
+    """What interpolation needs to know of an axis."""
+
+    @property
+    def length(self) -> float: ...
+    @property
+    def dx(self) -> float: ...
+    @property
+    def nodes(self) -> np.ndarray: ...
+
+
+def inline_files(value: Any) -> Any:
+    """`value` with each profile file replaced by its table."""
+    return map_leaves(value, lambda leaf: read_table(Path(leaf)) if is_table_file(leaf) else leaf)
+
+
+def interpolate(table: Table, axes: Sequence[Line], window: Sequence[slice]) -> np.ndarray:
+    """The table's multilinear interpolant at the nodes in `window`."""
+    try:
+        values = np.array(table["values"], dtype=np.float64)
+        evenly = [np.linspace(0, axis.length, size) for axis, size in zip(axes, values.shape, strict=False)]
+        knots = [np.array(coordinates, dtype=np.float64) for coordinates in table.get("axes", evenly)]
+    except (KeyError, TypeError, ValueError):
+        raise InputError("a table is {values: [...]}, with optional axes: [[x0, x1, ...]].") from None
+    if values.ndim != len(axes) or [k.shape for k in knots] != [(size,) for size in values.shape]:
+        raise InputError(
+            f"the table has shape {values.shape} but the grid is {len(axes)}D. "
+            "Give one coordinate column per axis, then the values."
+        )
+    for index, (axis, known, part) in enumerate(zip(axes, knots, window, strict=True)):
+        nodes = axis.nodes[part]
+        if len(known) < 2 or (np.diff(known) <= 0).any():
+            raise InputError("a table needs two or more rising coordinates per axis.")
+        if nodes[0] < known[0] - axis.dx or nodes[-1] > known[-1] + axis.dx:
+            raise InputError(
+                f"the table covers [{known[0]:g}, {known[-1]:g}] but is needed on "
+                f"[{nodes[0]:g}, {nodes[-1]:g}]. Extend it, or check its units."
+            )
+        values = np.apply_along_axis(lambda line, x=nodes, k=known: np.interp(x, k, line), index, values)
+    return values

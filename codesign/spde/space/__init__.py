@@ -1,0 +1,1 @@
+"""Grids, boundaries and difference operators."""

@@ -1,0 +1,1 @@
+"""Advancing states in time."""

@@ -1,0 +1,97 @@
+"""Turns a request into a checked job, before Lightning is imported or a folder is made."""
+
+import dataclasses
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from codesign.config.files import Config, Request, merge
+from codesign.config.schema import build, describe
+from codesign.config.trust import require_trusted
+from codesign.control.problem import Task
+from codesign.control.settings import DataSettings, ModelSettings
+from codesign.errors import InputError, require, require_positive, under
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.memory import available, require_fit
+from codesign.rollouts.pilot import run_pilot
+from codesign.runs.checkpoint import SavedRun, read_run
+
+DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
+# The saved weights and optimizer state mean nothing once one of these changes.
+FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
+
+
+@dataclass(frozen=True)
+class Job:
+    model: ModelSettings
+    data: DataSettings
+    config: Config
+    """Every setting as plain data, defaults included."""
+    resumed: SavedRun | None
+
+
+def prepare(request: Request, command: str) -> Job:
+    given = dict(request.config)
+    checkpoint = given.pop("ckpt_path", None)
+    require(checkpoint or command == "fit", "ckpt_path", f"is missing. Give {command} a run or its checkpoint.")
+    resumed = read_run(str(checkpoint)) if checkpoint else None
+    config = merge(merge(DEFAULTS, _stored_config(resumed, request) if resumed else {}), given)
+    require("model" in config, "config", "is missing. Try --config heat.")
+
+    with under("model"):
+        model = build(ModelSettings, config["model"])
+        config["model"] = describe(model)
+    with under("data"):
+        data = build(DataSettings, config["data"])
+        config["data"] = describe(data)
+    if isinstance(config["seed_everything"], bool):
+        config["seed_everything"] = secrets.randbits(32)
+    for key in ("seed_everything", "checkpoint_every"):
+        with under(key):
+            config[key] = build(int, config[key])
+    require(0 <= config["seed_everything"] < 2**32, "seed_everything", "must be from 0 to 4294967295.")
+    require_positive(checkpoint_every=config["checkpoint_every"])
+    if resumed:
+        _refuse_changes(resumed, config)
+    _try_out(model, data, config["seed_everything"], pilot=resumed is None)
+    return Job(model, data, config, resumed)
+
+
+def _stored_config(saved: SavedRun, request: Request) -> Config:
+    if not request.trust:
+        require_trusted(saved.config, named_by_user=request.config)
+    # A checkpoint does not get to choose where this run writes.
+    trainer = {key: value for key, value in saved.config.get("trainer", {}).items() if key != "default_root_dir"}
+    return saved.config | {"trainer": trainer, "seed_everything": saved.seed}
+
+
+def _refuse_changes(saved: SavedRun, config: Config) -> None:
+    frozen = ("seed_everything", *(f"model.{key}" for key in FROZEN))
+    for key, old, new in _differences(saved.config | {"seed_everything": saved.seed}, config):
+        if key.startswith(frozen):
+            raise InputError(
+                f"is {old!r:.40} in the checkpoint and cannot become {new!r:.40}. Drop it, or start a new run.", key
+            )
+
+
+def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        # A key that the checkpoint lacks is a later release's default, unless the user names the keys.
+        for name in old | new if key.endswith("options") else old:
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old != new:
+        yield key, old, new
+
+
+def _try_out(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> None:
+    """Build everything once, so that whatever is wrong shows now."""
+    require_fit(model, dataclasses.replace(data, rollouts=2), available())
+    with under("model"):
+        design = model.design(seed)
+        with under("problem"):
+            task = Task(model.problem)
+        with under("optimizer"):
+            model.optimizer.check(design)
+    if pilot:
+        run_pilot(ClosedLoop(task, design), seed)

@@ -1,0 +1,62 @@
+"""The C kernels against the PyTorch reference."""
+
+import shutil
+
+import pytest
+import torch
+
+from codesign.control.losses import Loss
+from codesign.native import library
+from codesign.rollouts.weighting import weigh
+from tests.cases import CASES
+from tests.helpers import make_loop, shipped, small
+
+OVERLAPPING = [{"region": [0.1, 0.6], "value": "sin(x + 5 * t)"}, {"region": [0.4, 0.9], "value": 2.0}]
+MODELS = CASES | {
+    "odd sizes": small(problem={"grid": {"points": 83}}, policy={"hidden": [5, 70, 33], "resolution": 83}),
+    "overlapping targets": small(problem={"cost": {"targets": OVERLAPPING}}),
+    "paper beam": shipped("beam", actuators={"count": 3}),
+    "paper nagumo": shipped("nagumo"),
+}
+
+
+def outcome(loop, noise):
+    paths = loop.run(noise)
+    terms = paths.terms()
+    loss = (terms.noise_term * torch.linspace(-1, 1, terms.noise_term.shape[1])).sum()
+    return paths, [paths.states, *terms, *torch.autograd.grad(loss, list(loop.design.parameters()))]
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("rollouts", [1, 107])
+@pytest.mark.parametrize("case", MODELS)
+def test_states_terms_and_gradients_agree(case, rollouts, monkeypatch):
+    loop = make_loop(MODELS[case], torch.float32, active=0.02)
+    noise = loop.sample((0,), range(rollouts))
+    paths, fast = outcome(loop, noise)
+    was_fused = paths.state_cost is not None
+    assert was_fused != (case.startswith("2d") or case in ("limits", "state-dependent gain"))
+    monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
+    for ours, reference in zip(fast, outcome(loop, noise)[1], strict=True):
+        assert (ours - reference).norm() <= 1e-3 * reference.norm()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_kernels_do_not_depend_on_the_threads():
+    loop, threads, results = make_loop(small(), torch.float32, active=0.02), torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            results.append(outcome(loop, loop.sample((0,), range(107)))[1])
+    finally:
+        torch.set_num_threads(threads)
+    assert all(map(torch.equal, *results))
+
+
+def test_without_a_compiler_pytorch_takes_over(monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setattr(library, "_compile", library._compile.__wrapped__)
+    loop = make_loop(small(), torch.float32, active=0.02)
+    paths = loop.run(loop.sample((0,), range(4)))
+    assert paths.state_cost is None
+    assert weigh(paths.terms(), Loss(), 10.0).loss(paths.terms()).isfinite()

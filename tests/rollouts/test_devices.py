@@ -1,0 +1,61 @@
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from codesign.config.schema import build
+from codesign.control.losses import Loss
+from codesign.control.problem import Task
+from codesign.control.settings import ModelSettings
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.weighting import weigh
+from tests.cases import CASES
+
+ON_DEVICE = [case for case in CASES if "sparse" not in case]  # the sparse solver works on the CPU
+
+
+class NoCpuTensors(TorchDispatchMode):
+    """Fails on any CPU tensor but a scalar. Meta tensors hold no data, so a host sync fails by itself."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for tensor in tree_leaves((args, kwargs, result)):
+            assert not (isinstance(tensor, torch.Tensor) and tensor.is_cpu and tensor.dim()), (
+                f"CPU tensor in {function}"
+            )
+        return result
+
+
+def loop_on(device, case):
+    settings = build(ModelSettings, CASES[case])
+    return ClosedLoop(Task(settings.problem, torch.device(device)), settings.design(0).to(device))
+
+
+def update(loop, kind):
+    noise = loop.sample((0,), range(8), antithetic=True)
+    terms = loop.run(noise, "pathwise" if kind == "pathwise" else "paths_fixed", width_blend=0.5).terms()
+    weigh(terms, Loss(kind), loop.task.rho).loss(terms).backward()
+
+
+@pytest.mark.parametrize("kind", ["exponentiated", "pathwise"])
+@pytest.mark.parametrize("case", ON_DEVICE)
+def test_an_update_stays_on_the_device_and_never_syncs(case, kind):
+    loop = loop_on("meta", case)
+    with NoCpuTensors():
+        update(loop, kind)
+    assert all(parameter.grad.is_meta for parameter in loop.design.parameters())
+
+
+def test_a_stray_cpu_tensor_is_caught():
+    loop = loop_on("meta", "heat")
+    loop.task.simulator.offsets = torch.zeros_like(loop.task.simulator.offsets, device="cpu")
+    with NoCpuTensors(), pytest.raises(AssertionError, match="CPU tensor"):
+        update(loop, "exponentiated")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("case", CASES)
+def test_an_update_runs_on_a_gpu(case):
+    loop = loop_on("cuda", case)
+    update(loop, "exponentiated")
+    assert all(parameter.grad.isfinite().all() for parameter in loop.design.parameters())

@@ -1,0 +1,105 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from codesign.control.losses import Loss
+from codesign.rollouts.paths import Terms
+from codesign.rollouts.weighting import tempering, weigh
+from tests.cases import CASES
+from tests.helpers import make_loop, small
+
+PLAIN = Loss(min_ess=0, centred=False, cost_to_go=False)
+
+
+def assert_gradient(loop, loss, objective, tolerance=1e-5):
+    """Each parameter's gradient of `loss` equals central differences of objective(), along a random direction."""
+    generator = torch.Generator().manual_seed(0)
+    parameters = list(loop.design.parameters())
+    for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
+        direction, start, values = torch.randn(parameter.shape, generator=generator).double(), parameter.data, []
+        for sign in (1, -1):
+            parameter.data = start + sign * 1e-7 * direction
+            with torch.no_grad():
+                values.append(objective().item())
+        parameter.data = start
+        assert gradient.abs().max() > 0
+        assert (gradient * direction).sum().item() == pytest.approx(
+            (values[0] - values[1]) / 2e-7, rel=tolerance, abs=1e-7
+        )
+
+
+def control_fields(loop, paths):
+    """Φ along recorded states, from the physical commands and footprints alone."""
+    design, task, controller = loop.design, loop.task, loop.controller()
+    commands = []
+    for step, state in enumerate(paths.states[:-1]):
+        if design.sensors.positions:
+            commands.append(controller.from_sensors(loop.read(state, paths.noise, step)[:, None], step * task.dt))
+        else:
+            commands.append(controller(state, step * task.dt))
+    return torch.stack(commands) @ loop.footprints(design.positions, design.widths)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
+    loop = make_loop(CASES[case] | {"problem": CASES[case]["problem"] | {"rho": 0.05}}, active=0.02)
+    task = loop.task
+    paths = loop.run(loop.sample((0,), range(12)))
+    terms = paths.terms()
+    forcing = (control_fields(loop, paths) + paths.noise.forcing).detach()
+    path_cost = (terms.state_cost + terms.noise_term / math.sqrt(task.rho) + terms.control_effort / 2).sum(0)
+    gibbs = torch.softmax(-task.rho * path_cost.detach(), 0)
+
+    def divergence():
+        """-Σ E log p(path), where a path's density is that of the noise which it implies."""
+        implied = (forcing - control_fields(loop, paths)).flatten(0, 1)
+        squares = (task.noise.dual(implied) * implied).view(task.steps, 12, -1).sum((0, 2))
+        return gibbs @ squares * task.rho * task.dt / 2
+
+    assert_gradient(loop, weigh(terms, PLAIN, task.rho).loss(terms), divergence, 1e-4)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_pathwise_gradient_is_that_of_the_log_objective(case):
+    loop = make_loop(CASES[case] | {"actuators": CASES[case]["actuators"] | {"command_price": 0.1}}, active=0.02)
+    noise = loop.sample((0,), range(6))
+    terms = loop.run(noise, "pathwise").terms()
+    loss = weigh(terms, Loss("pathwise"), loop.task.rho).loss(terms)
+    assert_gradient(loop, loss, lambda: loop.run(noise).terms().objective.sum().log())
+
+
+@pytest.mark.parametrize("price", [0.0, 1.0])
+def test_the_default_loss_descends_the_objective(price):
+    loop = make_loop(small(actuators={"command_price": price}), active=0.3)
+    noise, gradients = loop.sample((0,), range(20000), antithetic=True), []
+    for loss, mode in ((Loss(min_ess=0.999), "paths_fixed"), (Loss("pathwise"), "pathwise")):
+        terms = loop.run(noise, mode).terms()
+        weighting = weigh(terms, loss, loop.task.rho)
+        unit = terms.objective.sum(0).mean() if mode == "pathwise" else 1 / (weighting.tempering * loop.task.rho)
+        gradients.append(torch.autograd.grad(unit.detach() * weighting.loss(terms), list(loop.design.parameters())))
+    for estimate, exact in zip(*gradients, strict=True):
+        assert (estimate - exact).norm() < 0.15 * exact.norm()
+
+
+def test_the_printed_loss_is_the_papers_expression():
+    state, noise, effort = torch.rand(3, 4, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    terms = Terms(state, noise, effort, 0 * effort)
+    j, n, p = state.sum(0), noise.sum(0), effort.sum(0)
+    expected = torch.softmax(-4 * (j + n / 2 + p / 2), 0) @ (-2 * n - 2 * p)
+    torch.testing.assert_close(weigh(terms, Loss("printed"), rho=4.0).loss(terms), expected)
+
+
+@given(st.integers(0, 1000), st.floats(-4, 12), st.floats(0.1, 0.9))
+def test_tempering_is_the_largest_that_keeps_the_sample_size(seed, log_spread, share):
+    exponents = 10**log_spread * torch.randn(100, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    beta = tempering(exponents, 100 * share)
+    size = 1 / torch.softmax(beta * exponents, 0).square().sum()
+    assert 0 < beta <= 1
+    assert size >= 100 * share if beta == 1 else size.item() == pytest.approx(100 * share, rel=1e-3)
+
+
+def test_equal_costs_need_no_tempering():
+    assert tempering(torch.zeros(10, dtype=torch.float64), 7) == 1

@@ -1,0 +1,45 @@
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import codesign
+from codesign.errors import InputError
+from tests.cases import CASES
+from tests.helpers import small
+
+checker = pytest.importorskip("gymnasium.utils.env_checker")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "case", ["heat", "beam", "sensors", "limits", "periodic, random start", "2d correlated boundary"]
+)
+def test_passes_gymnasiums_checker(config, case):
+    checker.check_env(codesign.make_env(config(CASES[case])), skip_render_check=True)
+
+
+def test_rewards_sum_to_minus_the_objective(config):
+    targets = [{"value": "x + 5 * t"}]
+    model = small(
+        problem={"cost": {"targets": targets}}, actuators={"command_price": 0.1}, policy={"orthonormal": False}
+    )
+    environment = codesign.make_env(config(model), positions=[0.21, 0.7])
+    environment.reset(seed=0)
+    action, rewards, done = np.array([0.3, -0.1], dtype=np.float32), [], False
+    while not done:
+        _, reward, done, _, _ = environment.step(action)
+        rewards.append(reward)
+    network = environment.loop.design.network
+    with torch.no_grad():
+        network.matrices[-1][:, -1] = torch.from_numpy(action) * environment.command_range[1] / network.output_scale
+        expected = environment.loop.run(environment.noise).terms().objective[:, 0]
+    np.testing.assert_allclose(rewards, -expected, rtol=1e-4)
+    assert environment.positions.tolist() == [[0.21], [0.7]]
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gymnasium", None)
+    with pytest.raises(InputError, match=r'pip install ".\[gym\]"'):
+        codesign.make_env("heat")
