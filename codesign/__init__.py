@@ -4,24 +4,56 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codesign.runs.checkpoint import load
-    from codesign.spde.equation import Equation
-    from codesign.spde.system import Plant
-    from codesign.workflows.environment import make_env
+    from codesign.control.actuators import Actuators as Actuators
+    from codesign.control.cost import Cost as Cost
+    from codesign.control.cost import Target as Target
+    from codesign.control.losses import Loss as Loss
+    from codesign.control.observer import Sensors as Sensors
+    from codesign.control.optimization import Optimization as Optimization
+    from codesign.control.policy import Policy as Policy
+    from codesign.control.problem import Problem as Problem
+    from codesign.errors import CodesignWarning as CodesignWarning
+    from codesign.errors import InputError as InputError
+    from codesign.errors import RunError as RunError
+    from codesign.spde.equation import Equation as Equation
+    from codesign.spde.space.grid import Grid as Grid
+    from codesign.spde.system import Plant as Plant
+    from codesign.training import CoDesign as CoDesign
+    from codesign.training import RolloutData as RolloutData
+    from codesign.workflows.verbs import evaluate as evaluate
+    from codesign.workflows.verbs import export as export
+    from codesign.workflows.verbs import fit as fit
+    from codesign.workflows.verbs import load as load
+    from codesign.workflows.verbs import make_env as make_env
+    from codesign.workflows.verbs import report as report
 
-__version__ = "0.1.0"
-__all__ = ["Equation", "Plant", "load", "make_env"]
+__version__ = "0.2.0"
 
-_HOMES = {
-    "Equation": "codesign.spde.equation",
-    "Plant": "codesign.spde.system",
-    "load": "codesign.runs.checkpoint",
-    "make_env": "codesign.workflows.environment",
+_NAMES = {
+    "workflows.verbs": ["fit", "evaluate", "report", "export", "load", "make_env"],
+    "training": ["CoDesign", "RolloutData"],
+    "control.problem": ["Problem"],
+    "control.cost": ["Cost", "Target"],
+    "control.actuators": ["Actuators"],
+    "control.observer": ["Sensors"],
+    "control.policy": ["Policy"],
+    "control.losses": ["Loss"],
+    "control.optimization": ["Optimization"],
+    "spde.space.grid": ["Grid"],
+    "spde.equation": ["Equation"],
+    "spde.system": ["Plant"],
+    "errors": ["InputError", "RunError", "CodesignWarning"],
 }
+_HOMES = {name: home for home, names in _NAMES.items() for name in names}
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
     if name not in _HOMES:
         raise AttributeError(f"module 'codesign' has no attribute '{name}'")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(f"codesign.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

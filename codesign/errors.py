@@ -1,8 +1,9 @@
-"""Errors that a user can fix, and the small checks that raise them."""
+"""Errors and warnings, and the small checks that raise them."""
 
 import difflib
 import importlib
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -17,6 +18,27 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.key}: {self.message}" if self.key else self.message
+
+
+class RunError(RuntimeError):
+    """A run that failed, or that a signal stopped. Every rank raises it.
+
+    Attributes:
+        signal: The number of the signal, or 0.
+    """
+
+    def __init__(self, message: str, signal: int = 0) -> None:
+        super().__init__(message)
+        self.signal = signal
+        self.global_rank = self.local_rank = 0
+
+
+class CodesignWarning(UserWarning):
+    """A result or a setting that deserves doubt."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CodesignWarning, stacklevel=2)
 
 
 @contextmanager

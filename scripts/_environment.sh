@@ -27,3 +27,8 @@ provide() {
     "$venv/bin/python" -m pip install --quiet -r "$root/$2" --editable "$root" >&2
     echo "$wanted" >"$stamp"
 }
+
+run_tests() {
+    cd "$root"
+    OMP_NUM_THREADS=1 exec "$venv/bin/python" -m pytest --numprocesses 2 --dist worksteal "$@"
+}

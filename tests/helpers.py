@@ -1,11 +1,14 @@
 """Small problems and shortcuts that many tests share."""
 
 import copy
+import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import torch
+from pytorch_lightning import Callback
 
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
@@ -44,7 +47,33 @@ def small(**changes):
     return merge(copy.deepcopy(SMALL), copy.deepcopy(changes))
 
 
-def equation(name, **arguments):
+def brief(updates=20, model=None, **trainer):
+    """A whole config for `codesign.fit`, without a logger or a bar unless they are asked for."""
+    return {
+        "model": model or small(),
+        "data": {"rollouts": 16, "validation_rollouts": 8, "test_rollouts": 100},
+        "trainer": {"max_steps": updates, "logger": False, "enable_progress_bar": False} | trainer,
+    }
+
+
+class Signal(Callback):
+    """Sends this process a signal in the middle of an update, on one rank."""
+
+    def __init__(self, number: int, update: int, rank: int = 0):
+        self.number, self.update, self.rank = number, update, rank
+
+    def on_after_backward(self, trainer, module):
+        if (trainer.global_step, trainer.global_rank) == (self.update, self.rank):
+            os.kill(os.getpid(), self.number)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def equation(name, /, **arguments):
     return {"class_path": name, "init_args": arguments}
 
 

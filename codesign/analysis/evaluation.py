@@ -7,6 +7,7 @@ from codesign.analysis.baseline.linear_model import NoBaseline
 from codesign.analysis.baseline.riccati import Baseline
 from codesign.analysis.baseline.search import best_layout
 from codesign.errors import require, require_non_negative
+from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.streams import Stream
@@ -18,6 +19,7 @@ Evaluation = dict[str, Any]
 def evaluate(loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True) -> Evaluation:
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
+    announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
     result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
     evaluation = design_record(loop.design, result, free, updates) | {

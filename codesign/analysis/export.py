@@ -1,7 +1,5 @@
 """Writes the controller as ONNX and the design as JSON."""
 
-import json
-import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,9 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.controller import Controller
-from codesign.errors import import_extra
-from codesign.runs.checkpoint import FORMAT_VERSION, SavedRun
+from codesign.errors import RunError, import_extra
+from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
+from codesign.runs.formats import RECORD_FORMAT
+from codesign.runs.record import read_record
+
+TOLERANCE = 1e-3
+"""Of the largest command."""
 
 
 class _FromSensors(nn.Module):
@@ -24,18 +27,20 @@ class _FromSensors(nn.Module):
         return self.controller.from_sensors(readings, time)
 
 
-def export(saved: SavedRun, folder: Path) -> list[Path]:
+def write_export(saved: SavedRun, folder: Path) -> list[Path]:
     """Write the files and return their paths. Nothing that the checkpoint names is imported."""
     import_extra("onnx", "onnx")
     import_extra("onnxscript", "onnx")
     controller, model = saved.controller.float(), saved.config["model"]
     state_shape, sensors = controller.get_extra_state()["state_shape"], model["sensors"]["positions"]
-    files: dict[str, bytes | str] = {"controller.onnx": _to_onnx(controller, "state", state_shape)}
+    horizon, generator = model["problem"]["horizon"], torch.Generator().manual_seed(0)
+    states = _usual_inputs(saved, state_shape, generator)
+    files: dict[str, bytes | str] = {"controller.onnx": _to_onnx(controller, "state", states, horizon)}
     if sensors:
-        readings_shape = [state_shape[0], len(sensors)]
-        files["controller_from_sensors.onnx"] = _to_onnx(_FromSensors(controller), "readings", readings_shape)
+        readings = _usual_inputs(saved, [state_shape[0], len(sensors)], generator)
+        files["controller_from_sensors.onnx"] = _to_onnx(_FromSensors(controller), "readings", readings, horizon)
     design: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": RECORD_FORMAT,
         "positions": saved.controller.positions.tolist(),
         "widths": saved.controller.widths.tolist(),
         **{key: model["actuators"][key] for key in ("footprint", "sides", "command_limits")},
@@ -50,23 +55,29 @@ def export(saved: SavedRun, folder: Path) -> list[Path]:
     return [folder / name for name in files]
 
 
+def _usual_inputs(saved: SavedRun, shape: list[int], generator: torch.Generator) -> Tensor:
+    """Five random inputs of each field's usual level and size."""
+    state, per_field = saved.checkpoint["state_dict"], [shape[0]] + [1] * (len(shape) - 1)
+    level = state["design.network.input_shift"].view(shape[0], -1).mean(1).view(per_field)
+    size = state["design.network.input_scale"].view(shape[0], -1).mean(1).view(per_field)
+    return (level + size * torch.randn(5, *shape, generator=generator)).float()
+
+
 def _measured(saved: SavedRun) -> dict[str, Any]:
     """The run's final figures, if they belong to this checkpoint."""
-    try:
-        record = json.loads((saved.folder / "design.json").read_text())
-    except (OSError, ValueError):
-        return {}
+    record = read_record(saved.folder)
     return record if record.get("updates") == saved.updates else {}
 
 
-def _to_onnx(module: nn.Module, name: str, shape: list[int]) -> bytes:
-    batch = torch.export.Dim("batch")
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+def _to_onnx(module: nn.Module, name: str, usual: Tensor, horizon: float) -> bytes:
+    """The checked model. `usual` holds a few inputs such as the controller meets."""
+    times = torch.linspace(0, horizon, len(usual))
+    batch = torch.export.Dim("batch", max=2**31)  # without a bound, torch 2.6 gives up and fixes the size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             module.eval(),
-            (torch.zeros(2, *shape), torch.zeros(2)),
+            (usual[:2], times[:2]),
             input_names=[name, "time"],
             output_names=["commands"],
             dynamic_shapes=({0: batch}, {0: batch}),
@@ -77,5 +88,26 @@ def _to_onnx(module: nn.Module, name: str, shape: list[int]) -> bytes:
     proto = program.model_proto
     for node in proto.graph.node:
         del node.metadata_props[:]  # stack traces, with paths of the exporting machine
-    proto.metadata_props.add(key="format_version", value=str(FORMAT_VERSION))
+    proto.metadata_props.add(key="format_version", value=str(RECORD_FORMAT))
+    for size in (1, len(usual)):
+        _require_agreement(proto, module, {name: usual[:size], "time": times[:size]})
     return proto.SerializeToString()
+
+
+def _require_agreement(proto: Any, module: nn.Module, inputs: dict[str, Tensor]) -> None:
+    """Exporters have been seen to fix the batch size without a word."""
+    from onnx.reference import ReferenceEvaluator
+
+    expected = module(*inputs.values())
+    batches = [value.type.tensor_type.shape.dim[0] for value in (*proto.graph.input, *proto.graph.output)]
+    try:
+        (found,) = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
+        error = (torch.from_numpy(found).view_as(expected) - expected).abs().max()
+        agrees = bool(error <= TOLERANCE * expected.abs().max()) and not any(batch.dim_value for batch in batches)
+    except (RuntimeError, TypeError, ValueError):
+        agrees = False
+    if not agrees:
+        raise RunError(
+            f"the ONNX model that torch {torch.__version__} made does not match the controller, so nothing was "
+            "written. Upgrade torch and onnxscript, and export again."
+        )

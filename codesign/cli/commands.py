@@ -1,42 +1,77 @@
-"""evaluate, report and export."""
+"""Each command calls its verb and prints the result."""
 
+import shlex
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
-from codesign.analysis import evaluation
-from codesign.errors import require_positive
-from codesign.runs.checkpoint import read_run
-from codesign.runs.files import to_json
+import yaml
+
+from codesign.cli.flags import read_request
+from codesign.cli.launch import follow_launcher
+from codesign.config.trust import needs_trust
+from codesign.native.allocator import retain_freed_memory
+from codesign.runs.files import nulls_as_nan, to_json
+from codesign.workflows import verbs
+
+
+def run_lightning(command: str, arguments: list[str], program: str) -> None:
+    """fit, validate or test."""
+    request = read_request(arguments)
+    follow_launcher()
+    from codesign.workflows.job import prepare
+
+    job = prepare(request, command)
+    from codesign.workflows.training import full_config, measure_stage, train
+
+    retain_freed_memory()
+    if request.print_config:
+        print(yaml.safe_dump(full_config(job), sort_keys=False, default_flow_style=None), end="")
+    elif command != "fit":
+        measure_stage(job, command)
+    else:
+        outcome = train(job, program)
+        if outcome.folder and outcome.is_first_rank:
+            _summarise(outcome.folder, program, needs_trust({"model": {"problem": job.config["model"]["problem"]}}))
 
 
 def evaluate(options: Namespace) -> None:
-    if options.rho is not None:
-        require_positive(rho=options.rho)
-    saved = read_run(options.run)
-    loop = saved.closed_loop(options.trust, options.rho)
-    result = evaluation.evaluate(loop, saved.updates, options.rollouts, options.seed, not options.no_search)
+    from codesign.analysis.evaluation import rows
+
+    result = verbs.evaluate(options.run, rho=options.rho, **_measuring(options))
     if options.json:
         print(to_json(result), end="")
     else:
-        print("\n".join(f"{label:<29}{text}" for label, text in evaluation.rows(result).items()))
+        _print_table(rows(nulls_as_nan(result)), 29)
 
 
 def report(options: Namespace) -> None:
-    from codesign.analysis.figures.scene import Scene
-    from codesign.analysis.report import Entry, write_report
-
-    runs = [read_run(run) for run in options.run]
-    loops = [saved.closed_loop(options.trust) for saved in runs]
-    folder = Path(options.out) if options.out else runs[0].folder / ("report" if len(runs) == 1 else "comparison")
-    folder.mkdir(parents=True, exist_ok=True)
-    entries = []
-    for saved, loop in zip(runs, loops, strict=True):
-        result = evaluation.evaluate(loop, saved.updates, options.rollouts, options.seed, not options.no_search)
-        entries.append(Entry(saved, Scene(loop, options.seed), result))
-    print(write_report(entries, folder))
+    print(verbs.report(options.run, options.out, **_measuring(options)))
 
 
 def export(options: Namespace) -> None:
-    from codesign.analysis.export import export
+    print(*verbs.export(options.run, options.out), sep="\n")
 
-    print(*export(read_run(options.run), Path(options.out)), sep="\n")
+
+def _measuring(options: Namespace) -> dict[str, Any]:
+    return {"rollouts": options.rollouts, "seed": options.seed, "search": not options.no_search, "trust": options.trust}
+
+
+def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
+    from codesign.runs.folder import shown
+    from codesign.runs.record import format_layout, read_record
+
+    record = nulls_as_nan(read_record(folder))
+    lines = {
+        "positions": format_layout(record["positions"]),
+        "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
+        f"against {record['uncontrolled_objective']:.6g} with no control",
+        "peak command": f"{record['peak_command']:.4g}",
+        "run folder": shown(folder),
+        "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
+    }
+    _print_table(lines, 14)
+
+
+def _print_table(lines: dict[str, str], width: int) -> None:
+    print("\n".join(f"{label:<{width}}{text}" for label, text in lines.items()), flush=True)

@@ -3,13 +3,14 @@
 import argparse
 import os
 import sys
-from typing import NoReturn
+import warnings
+from typing import Any, NoReturn
 
 from codesign import __version__
-from codesign.cli.flags import read_request
-from codesign.cli.launch import follow_launcher
+from codesign.cli import commands
 from codesign.config.files import shipped_names
-from codesign.errors import InputError
+from codesign.errors import CodesignWarning, InputError, RunError
+from codesign.workflows.process import borrowed_process
 
 LIGHTNING_COMMANDS = {
     "fit": "learn actuator positions and a controller",
@@ -28,15 +29,13 @@ def main(arguments: list[str] | None = None) -> None:
     started_as_module = os.path.basename(sys.argv[0]) == "__main__.py"
     program = os.environ.get("SPDE_CODESIGN_PROGRAM", "python -m codesign" if started_as_module else "spde-codesign")
     try:
-        if arguments and arguments[0] in LIGHTNING_COMMANDS:
-            _run_lightning(arguments[0], arguments[1:], program)
-        else:
-            options = _parser(program).parse_args(arguments or ["--help"])
-            from codesign.cli import commands
-
-            getattr(commands, options.command)(options)
+        with borrowed_process():
+            _print_warnings_plainly()
+            _dispatch(arguments, program)
     except InputError as error:
         _fail(str(error), 2)
+    except RunError as error:
+        _end_run(error)
     except OSError as error:
         where = f" ({os.fsdecode(error.filename)})" if error.filename else ""
         _fail(f"{error.strerror or error}{where}. Check the path, the permissions and the free space.", 1)
@@ -44,24 +43,43 @@ def main(arguments: list[str] | None = None) -> None:
         _fail("interrupted.", 130)
 
 
+def _dispatch(arguments: list[str], program: str) -> None:
+    if not arguments or arguments[0] not in LIGHTNING_COMMANDS:
+        options = _parser(program).parse_args(arguments or ["--help"])
+        return getattr(commands, options.command)(options)
+    command, *flags = arguments
+    asks_for_all = bool({"-h", "--help"} & set(flags))
+    if asks_for_all or any(flag.partition("=")[0].endswith(".help") for flag in flags):
+        from codesign.cli.help import show_help
+
+        return show_help(command, ["--help"] if asks_for_all else flags, program)
+    commands.run_lightning(command, flags, program)
+
+
+def _print_warnings_plainly() -> None:
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, CodesignWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *where)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("default", CodesignWarning)
+
+
 def _fail(message: str, code: int) -> NoReturn:
     print(f"error: {message}", file=sys.stderr)
     sys.exit(code)
 
 
-def _run_lightning(command: str, arguments: list[str], program: str) -> None:
-    if any(word in ("-h", "--help") or word.partition("=")[0].endswith(".help") for word in arguments):
-        from codesign.cli.lightning import show_help
-
-        return show_help(command, ["--help"] if {"-h", "--help"} & set(arguments) else arguments, program)
-    request = read_request(arguments)
-    follow_launcher()
-    from codesign.workflows.job import prepare
-
-    job = prepare(request, command)
-    from codesign.cli.lightning import run
-
-    run(command, job, program, request.print_config)
+def _end_run(error: RunError) -> NoReturn:
+    if error.global_rank == 0:
+        print(error if error.signal else f"error: {error}", file=sys.stderr)
+    if error.local_rank:  # launchers kill a node's other processes, with a report of their own, once one fails
+        sys.exit(0)
+    sys.exit(128 + error.signal if error.signal else 1)
 
 
 def _parser(program: str) -> Parser:
@@ -71,12 +89,12 @@ def _parser(program: str) -> Parser:
         epilog=f"Start with: {program} fit --config heat. Shipped configs: {', '.join(shipped_names())}.",
     )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    subcommands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in LIGHTNING_COMMANDS.items():
-        commands.add_parser(name, help=summary)
+        subcommands.add_parser(name, help=summary)
 
     def add(name: str, summary: str, runs: str | None = None) -> argparse.ArgumentParser:
-        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        command = subcommands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         command.add_argument("run", metavar="RUN", nargs=runs, help="a run folder or a checkpoint")
         return command
 

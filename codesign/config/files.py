@@ -6,6 +6,7 @@ from typing import Any
 
 from codesign.config.yaml_files import read_yaml
 from codesign.errors import require, suggest
+from codesign.inputs.classes import class_name
 from codesign.inputs.nested import map_leaves
 
 Config = dict[str, Any]
@@ -18,7 +19,7 @@ SWITCHES = ("trust", "print_config")
 
 @dataclass
 class Request:
-    """What the command line asks for."""
+    """What a user asks for."""
 
     config: Config = field(default_factory=dict)
     trust: bool = False
@@ -46,17 +47,15 @@ def read_config(name: str) -> Config:
 def merge(base: Any, update: Any, key: str = "") -> Any:
     """Mappings merge by key and callbacks add up; anything else is replaced."""
     if key == "callbacks" and isinstance(base, list) and isinstance(update, list):
-        replaced = {_class_name(callback) for callback in update}
-        return [callback for callback in base if _class_name(callback) not in replaced] + update
+        replaced = {class_name(callback) for callback in update}
+        return [callback for callback in base if class_name(callback) not in replaced] + update
+    if key == "equation" and isinstance(update, dict) and hasattr(base, "_init_args"):
+        base = {"class_path": type(base), "init_args": base._init_args}
     if not (isinstance(base, dict) and isinstance(update, dict)) or key == "boundary" or "values" in update:
         return update
-    if "class_path" in update and "class_path" in base and _class_name(update) != _class_name(base):
+    if "class_path" in update and "class_path" in base and class_name(update) != class_name(base):
         return update
     return base | {name: merge(base.get(name), value, name) for name, value in update.items()}
-
-
-def _class_name(spec: Any) -> str:
-    return str(spec.get("class_path") if isinstance(spec, dict) else spec).rpartition(".")[2]
 
 
 def nest(path: list[str], value: Any) -> Any:
@@ -68,10 +67,11 @@ def normalised(config: Config) -> Config:
     for key, section in config.items():
         require(key in SECTIONS, key, f"is not a known key. {suggest(key, (*SECTIONS, 'config', *SWITCHES))}")
         require(key not in SECTIONS[3:] or isinstance(section, dict), key, "must be a mapping of keys to values.")
-    if isinstance(callbacks := config.get("trainer", {}).get("callbacks"), str | dict):
+    callbacks = config.get("trainer", {}).get("callbacks")
+    if callbacks is not None and not isinstance(callbacks, list):
         config["trainer"]["callbacks"] = [callbacks]
     problem = config.get("model", {}).get("problem")
-    if isinstance(problem, dict) and isinstance(equation := problem.get("equation"), str):
+    if isinstance(problem, dict) and isinstance(equation := problem.get("equation"), str | type):
         problem["equation"] = {"class_path": equation}
     elif isinstance(problem, dict) and isinstance(equation, dict) and "class_path" not in equation:
         problem["equation"] = equation if "init_args" in equation else {"init_args": equation}

@@ -36,6 +36,8 @@ def build(hint: Any, value: Any) -> Any:
     if origin is Literal:
         require(value in arguments, "", f"{value!r} is not a choice. {suggest(value, arguments)}")
         return value
+    if hint is System and isinstance(value, System):
+        return value
     if not _fits(hint, value):
         raise _mismatch([hint], value)
     if hint is System:
@@ -118,7 +120,9 @@ def _build_system(value: str | dict[str, Any]) -> System:
     for key in spec:
         require(key in ("class_path", "init_args"), key, "is unknown. Put the class's arguments under init_args.")
     with under("class_path"):
-        cls = import_class(build(str, spec.get("class_path")), System)
+        cls = spec.get("class_path")
+        if not (isinstance(cls, type) and issubclass(cls, System)):
+            cls = import_class(build(str, cls), System)
     with under("init_args"):
         return _construct(cls, build(dict, spec.get("init_args") or {}))
 

@@ -1,34 +1,66 @@
-"""Decides which classes a checkpoint may name."""
+"""Decides what a checkpoint may do unasked: which classes it may name, and where they may write."""
 
 import importlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from codesign.errors import InputError
-from codesign.inputs.classes import SHIPPED
+from codesign.inputs.classes import SHIPPED, class_name
 
-# Classes whose construction runs no code of the checkpoint's choosing and writes to no path of it.
+FILE_LOGGERS = ("CSVLogger", "TensorBoardLogger")
+# Classes whose construction runs no code of the checkpoint's choosing.
 TRUSTED = {
     "codesign.training.callbacks": ("DomainPenalty", "GradientAccumulation", "GridRounding"),
-    "pytorch_lightning.callbacks": ("EarlyStopping", "LearningRateMonitor", "Timer", "TQDMProgressBar"),
+    "pytorch_lightning.callbacks": (
+        *("EarlyStopping", "LearningRateMonitor", "ModelCheckpoint", "ModelSummary", "Timer", "TQDMProgressBar"),
+    ),
+    "pytorch_lightning.loggers": FILE_LOGGERS,
+    "pytorch_lightning.plugins.environments": ("LightningEnvironment", "SLURMEnvironment"),
 }
 # Trainer keys that take classes, which jsonargparse also accepts as bare strings.
 CLASS_KEYS = ("callbacks", "logger", "plugins", "profiler", "strategy", "accelerator")
+LOGGER_PATHS = ("save_dir", "name", "version", "sub_dir")
+LOGGER_OPTIONS = ("prefix", "flush_logs_every_n_steps", "log_graph", "default_hp_metric", "flush_secs", "max_queue")
+PLAIN_FILE_NAME = re.compile(r"([\w=. -]|\{[\w/]+(:\d*(\.\d+)?[defg])?\})*")
+"""Such as best-{step}-{validation/objective:.1f}, which cannot lead out of its folder."""
 
 
-def untrusted_classes(config: dict[str, Any]) -> set[str]:
-    """The classes outside the allow-list that a config names."""
-    allowed = TRUSTED | {SHIPPED: importlib.import_module(SHIPPED).__all__}
-    names = {form for module, listed in allowed.items() for name in listed for form in (name, f"{module}.{name}")}
-    return set(map(str, _named_classes(config))) - names
+def needs_trust(config: dict[str, Any]) -> bool:
+    return bool(_risks(without_own_folder(config)))
 
 
 def require_trusted(config: dict[str, Any], named_by_user: dict[str, Any] | None = None) -> None:
-    """Refuse a checkpoint's config if it names a class that neither the allow-list nor the user does."""
-    if paths := untrusted_classes(config) - untrusted_classes(named_by_user or {}):
-        raise InputError(
-            f"the checkpoint names {min(paths)[:80]!r}, and importing that runs its code. If you trust it, add --trust."
-        )
+    """Refuse a checkpoint's config if it asks for something that neither the allow-list nor the user does."""
+    if risks := _risks(config) - _risks(named_by_user or {}):
+        raise InputError(f"the checkpoint {min(risks)}. If you trust it, add --trust (trust=True in Python).")
+
+
+def without_own_folder(config: dict[str, Any]) -> dict[str, Any]:
+    """The config without the paths that placed its run folder: a checkpoint does not choose where a run writes."""
+    trainer = {key: value for key, value in config.get("trainer", {}).items() if key != "default_root_dir"}
+    loggers = _listed(trainer.get("logger"))
+    if loggers and class_name(loggers[0]) in FILE_LOGGERS:
+        home = _home(loggers[0])
+        trainer["logger"] = [_without_paths(logger) if _home(logger) == home else logger for logger in loggers]
+        if not isinstance(config["trainer"]["logger"], list):
+            (trainer["logger"],) = trainer["logger"]
+    return config | {"trainer": trainer}
+
+
+def _risks(config: dict[str, Any]) -> set[str]:
+    allowed = TRUSTED | {SHIPPED: importlib.import_module(SHIPPED).__all__}
+    names = {form for module, listed in allowed.items() for name in listed for form in (name, f"{module}.{name}")}
+    classes = {_path_of(named) for named in _named_classes(config)} - names
+    imports = {f"names {path[:80]!r}, and importing that runs its code" for path in classes}
+    return imports | {f"has its {name} write to {str(path)[:80]!r}" for name, path in _own_paths(config)}
+
+
+def _path_of(named: Any) -> str:
+    if isinstance(named, str):
+        return named
+    cls = named if isinstance(named, type) else type(named)
+    return f"{cls.__module__}.{cls.__name__}"
 
 
 def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
@@ -38,8 +70,7 @@ def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
     if equation := model.get("problem", {}).get("equation"):
         yield equation.get("class_path") if isinstance(equation, dict) else equation
     for key in CLASS_KEYS:
-        value = trainer.get(key)
-        for item in value if isinstance(value, list) else [value]:
+        for item in _listed(trainer.get(key)):
             if isinstance(item, dict):
                 yield str(item.get("class_path"))
                 yield from _nested_classes(item.get("init_args"))
@@ -55,3 +86,44 @@ def _nested_classes(value: Any) -> Iterator[str]:
     if isinstance(value, list):
         for item in value:
             yield from _nested_classes(item)
+
+
+def _own_paths(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """(class, path) for each place outside the run folder to which a trusted class would write."""
+    for key in CLASS_KEYS:
+        for item in _listed(config.get("trainer", {}).get(key)):
+            name, arguments = class_name(item), _arguments(item)
+            if name in FILE_LOGGERS:
+                yield from ((name, value) for option, value in arguments.items() if option not in LOGGER_OPTIONS)
+            elif name == "ModelCheckpoint" and "dirpath" in arguments:
+                yield name, arguments["dirpath"]
+            elif name == "ModelCheckpoint" and not PLAIN_FILE_NAME.fullmatch(str(arguments.get("filename", ""))):
+                yield name, arguments["filename"]
+
+
+def _arguments(spec: Any) -> dict[str, Any]:
+    """The arguments that are set, in any of the places where jsonargparse finds them."""
+    found: dict[str, Any] = {}
+    for key, value in spec.items() if isinstance(spec, dict) else ():
+        if key in ("init_args", "dict_kwargs") and isinstance(value, dict):
+            found |= _arguments(value)
+        elif key != "class_path" and value is not None:
+            found[str(key).rpartition(".")[2]] = value
+    return found
+
+
+def _home(logger: Any) -> tuple[Any, Any] | None:
+    if class_name(logger) not in FILE_LOGGERS:
+        return None
+    arguments = _arguments(logger)
+    return arguments.get("save_dir"), arguments.get("name", "lightning_logs")
+
+
+def _without_paths(logger: Any) -> Any:
+    if not (isinstance(logger, dict) and isinstance(logger.get("init_args"), dict)):
+        return logger
+    return logger | {"init_args": {key: value for key, value in logger["init_args"].items() if key not in LOGGER_PATHS}}
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]

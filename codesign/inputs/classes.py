@@ -28,3 +28,11 @@ def import_class(path: str, base: type) -> Any:
 
 def class_path(cls: type) -> str:
     return f"{SHIPPED if cls.__module__.startswith(SHIPPED + '.') else cls.__module__}.{cls.__name__}"
+
+
+def class_name(spec: Any) -> str:
+    """The bare name of the class that a config entry names, or of which it is an instance."""
+    named = spec.get("class_path") if isinstance(spec, dict) else spec
+    if isinstance(named, str):
+        return named.rpartition(".")[2]
+    return named.__name__ if isinstance(named, type) else type(named).__name__

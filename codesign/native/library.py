@@ -12,6 +12,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from codesign.errors import warn
+
 PAD = 16
 MAX_WIDTH = 2048
 """Tiles live on the stack."""
@@ -44,8 +46,27 @@ class Adjoint(ctypes.Structure):
 
 def kernels(like: Tensor) -> ctypes.CDLL | None:
     """The kernels, if they are switched on, compile here, and suit tensors like this one."""
+    return _compile() if _wanted(like) else None
+
+
+def announce_fallback(like: Tensor) -> None:
+    """Compile the kernels if they suit, and say once per process if that fails."""
+    if _wanted(like) and _compile() is None:
+        _warn_once()
+
+
+def _wanted(like: Tensor) -> bool:
     suits = like.device.type == "cpu" and like.dtype == torch.float32 and type(like) is Tensor
-    return _compile() if suits and os.environ.get("SPDE_CODESIGN_NATIVE") != "0" else None
+    return suits and os.environ.get("SPDE_CODESIGN_NATIVE") != "0"
+
+
+@functools.cache
+def _warn_once() -> None:
+    warn(
+        f"the C kernels did not compile with '{os.environ.get('CC', 'cc')}', so PyTorch does their work. That is "
+        "about half as fast, and draws other noise from the same seed. Install a C compiler with OpenMP, or set "
+        "SPDE_CODESIGN_NATIVE=0 to go without."
+    )
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Reads checkpoints. Only tensors and plain data are loaded, and nothing they name is imported."""
 
-import os
 import warnings
 import zipfile
 from dataclasses import dataclass
@@ -15,10 +14,10 @@ from codesign.control.controller import Controller
 from codesign.control.problem import Task
 from codesign.control.settings import ModelSettings
 from codesign.errors import InputError, under
+from codesign.inputs.paths import PathLike, local_path
 from codesign.rollouts.loop import ClosedLoop
+from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 
-FORMAT_VERSION = 1
-SECTION = "codesign"
 LAST = Path("checkpoints", "last.ckpt")
 ENTRIES = {"seed": int, "config": dict, "controller": dict}
 
@@ -31,7 +30,8 @@ class SavedRun:
     @property
     def folder(self) -> Path:
         """The run folder, or the folder of a checkpoint that stands alone."""
-        return self.path.parents[self.path.parent.name == LAST.parent.name]
+        parent = self.path.parent
+        return parent.parent if parent.name == LAST.parent.name else parent
 
     @property
     def config(self) -> dict[str, Any]:
@@ -49,6 +49,10 @@ class SavedRun:
     def controller(self) -> Controller:
         return Controller(self.checkpoint[SECTION]["controller"])
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.checkpoint["state_dict"]["design.network.output_scale"].dtype
+
     def closed_loop(self, trust: bool = False, rho: float | None = None) -> ClosedLoop:
         """The trained design on its problem, on the CPU, at the noise level `rho` if one is given."""
         model = self.config["model"]
@@ -60,17 +64,14 @@ class SavedRun:
             settings = build(ModelSettings, model)
             design = settings.design(self.seed)
         state = {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
-        dtype = state["network.output_scale"].dtype
-        design.network.to(dtype)
+        design.network.to(self.dtype)
         design.load_state_dict(state)
-        return ClosedLoop(Task(settings.problem, dtype=dtype), design)
+        return ClosedLoop(Task(settings.problem, dtype=self.dtype), design)
 
 
-def read_run(run: str | os.PathLike[str]) -> SavedRun:
+def read_run(run: PathLike) -> SavedRun:
     """Open a run folder or a checkpoint file."""
-    path = Path(run).expanduser().absolute()
-    if path.is_dir():
-        path = path / LAST
+    path = _checkpoint_in(local_path(run).absolute())
     if not path.is_file():
         raise InputError(f"there is no checkpoint at {path}. Give a run's version folder or a .ckpt file.")
     try:
@@ -87,13 +88,17 @@ def read_run(run: str | os.PathLike[str]) -> SavedRun:
         raise InputError(f"{path} is damaged, cut short, or holds more than weights. Use an intact checkpoint.")
     section = checkpoint.get(SECTION) if isinstance(checkpoint, dict) else None
     version = section.get("format_version") if isinstance(section, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, newer than this {FORMAT_VERSION}. Upgrade spde-codesign.")
-    if not (section and version and all(isinstance(section.get(key), kind) for key, kind in ENTRIES.items())):
+    if isinstance(version, int) and version > CHECKPOINT_FORMAT:
+        raise InputError(f"{path} has format {version}, newer than this {CHECKPOINT_FORMAT}. Upgrade spde-codesign.")
+    is_known = version in range(1, CHECKPOINT_FORMAT + 1)
+    if not (section and is_known and all(isinstance(section.get(key), kind) for key, kind in ENTRIES.items())):
         raise InputError(f"{path} was not written by spde-codesign. Give a checkpoint that `fit` saved.")
-    return SavedRun(path, checkpoint)
+    return SavedRun(path, migrate(checkpoint))
 
 
-def load(run: str | os.PathLike[str]) -> Controller:
-    """The trained controller of a run folder or checkpoint. It runs none of the file's code."""
-    return read_run(run).controller
+def _checkpoint_in(path: Path) -> Path:
+    """A folder's last.ckpt, or else the only checkpoint there, as a plain Trainer leaves it."""
+    if not path.is_dir():
+        return path
+    found = list((path / LAST).parent.glob("*.ckpt"))
+    return found[0] if len(found) == 1 else path / LAST

@@ -27,3 +27,8 @@ def to_json(value: Any) -> str:
     """Strict JSON, in which a number that is not finite becomes null."""
     finite = map_leaves(value, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)
     return json.dumps(finite, indent=2) + "\n"
+
+
+def nulls_as_nan(record: Any) -> Any:
+    """Figures that have been through `to_json`, ready to be formatted as numbers."""
+    return map_leaves(record, lambda leaf: math.nan if leaf is None else leaf)

@@ -1,15 +1,17 @@
 """A design and its performance as plain data, the content of design.json."""
 
+import json
+from pathlib import Path
 from typing import Any
 
 from codesign.control.design import Design
 from codesign.rollouts.measure import Performance
-from codesign.runs.checkpoint import FORMAT_VERSION
+from codesign.runs.formats import RECORD_FORMAT
 
 
 def design_record(design: Design, result: Performance, uncontrolled: Performance, updates: int) -> dict[str, Any]:
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": RECORD_FORMAT,
         "positions": design.layout.tolist(),
         "widths": design.widths.tolist(),
         "objective": result.objective,
@@ -26,3 +28,11 @@ def design_record(design: Design, result: Performance, uncontrolled: Performance
 def format_layout(positions: list[list[float]], digits: int = 4) -> str:
     points = [", ".join(f"{coordinate:.{digits}g}" for coordinate in point) for point in positions]
     return ", ".join(f"({point})" if len(positions[0]) > 1 else point for point in points)
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """A run's design.json; empty if the run has not finished."""
+    try:
+        return json.loads((folder / "design.json").read_text())
+    except (OSError, ValueError):
+        return {}

@@ -51,6 +51,11 @@ class Noise:
         else:
             self.scale = torch.where(self.weights > 0, scale * self.weights.rsqrt(), 0).to(domain.dtype)
 
+    @property
+    def source(self) -> str:
+        """What draws the random numbers. Each source draws its own from the same key."""
+        return "the C kernels" if kernels(self.scale) else f"PyTorch on {self.domain.device.type}"
+
     def dual(self, fields: Tensor) -> Tensor:
         """w Q⁻¹ a for float64 (count, nodes) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
         if not self.precisions:

@@ -1,15 +1,46 @@
 """Refuses Trainer settings under which the method would be wrong."""
 
+import os
+from typing import Any
+
 import torch
 from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import require
+from codesign.inputs.classes import class_name
 from codesign.rollouts.memory import available, require_fit
 from codesign.spde.system import Plant
+from codesign.training import slurm
+from codesign.training.ranks import start_method
+
+SHARDING = ("fsdp", "deepspeed", "modelparallel", "xla")
+
+
+def check_strategy(strategy: Any) -> None:
+    """Takes a name, a config entry or an object, so that it can run before Lightning builds one."""
+    name = class_name(strategy)
+    require(
+        not any(word in name.lower() for word in SHARDING),
+        "trainer.strategy",
+        f"{name} shards or recasts the parameters, which here are few and partly float64. "
+        "Use ddp, which shares out the rollouts.",
+    )
+
+
+def check_resumable(checkpoint: dict[str, Any]) -> None:
+    require(
+        checkpoint.get("optimizer_states"),
+        "ckpt_path",
+        "holds weights only, without the optimizer's state, so training cannot go on from it. "
+        "Resume from the run's checkpoints/last.ckpt.",
+    )
 
 
 def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) -> None:
+    check_strategy(trainer.strategy)
+    _check_processes(trainer)
     require(
         trainer.accumulate_grad_batches == 1,
         "trainer.accumulate_grad_batches",
@@ -38,3 +69,31 @@ def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) ->
     if device.type == "cuda":
         limit = torch.cuda.get_device_properties(device).total_memory
     require_fit(model, data, limit, trainer.world_size, 8 if trainer.precision == "64-true" else 4)
+
+
+def check_fork(trainer: Trainer) -> None:
+    """For the process that is about to start the ranks."""
+    uses_cuda = trainer.strategy.root_device.type == "cuda" or torch.cuda.is_initialized()
+    require(
+        not (uses_cuda and start_method(trainer) in ("fork", "forkserver")),
+        "trainer.strategy",
+        "ddp_fork and ddp_notebook cannot fork a process in which CUDA has started. Use ddp or ddp_spawn.",
+    )
+
+
+def _check_processes(trainer: Trainer) -> None:
+    """Every process that a launcher started must be a rank of this one run."""
+    environment = trainer._accelerator_connector.cluster_environment
+    if TorchElasticEnvironment.detect():
+        launcher, started = "torchrun", int(os.environ["WORLD_SIZE"])
+    elif slurm.tasks() > 1 or isinstance(environment, SLURMEnvironment):
+        launcher, started = "SLURM", slurm.tasks()
+    else:
+        return
+    ranks = trainer.num_devices * trainer.num_nodes
+    require(
+        ranks == started,
+        "trainer.devices",
+        f"{launcher} started {started} {'task' if started == 1 else 'tasks'}, but devices times num_nodes is {ranks}. "
+        "Start one task per device: set trainer.devices to the tasks per node, and trainer.num_nodes to the nodes.",
+    )

@@ -1,6 +1,5 @@
 """The DataModule, whose batches are rollouts of the current policy."""
 
-import itertools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, cast
 
@@ -12,6 +11,7 @@ from codesign.control.settings import DataSettings
 from codesign.rollouts.loop import Gradient
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.training.epochs import Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
 
 if TYPE_CHECKING:
@@ -23,7 +23,8 @@ class RolloutData(LightningDataModule):
 
     The loaders yield only tokens. Lightning fetches a batch ahead, so a rollout made there would
     use a stale policy. Noise is keyed on the seed, the update and the rollout's number, which makes
-    a run the same on any number of ranks and across a resume.
+    a run the same on any number of ranks and across a resume. An epoch is 100 updates, or the
+    Trainer's `limit_train_batches`.
 
     Args:
         rollouts: Per update, over all ranks.
@@ -45,7 +46,7 @@ class RolloutData(LightningDataModule):
         self.settings = DataSettings(rollouts, antithetic, chunk_size, validation_rollouts, test_rollouts)
 
     def train_dataloader(self) -> Iterable[int]:
-        return itertools.repeat(Stream.TRAINING.value)
+        return Tokens(Stream.TRAINING.value, loader_length(cast(Trainer, self.trainer)))
 
     def val_dataloader(self) -> Iterable[int]:
         return [Stream.VALIDATION.value]
@@ -61,7 +62,9 @@ class RolloutData(LightningDataModule):
         size = (settings.chunk_size or count) if training else comfortable_chunk(module.settings.problem)
         key = (module.seed, batch, trainer.global_step if training else 0)
         gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
-        blend = module.settings.optimizer.width_blend(trainer.global_step, trainer.max_steps) if training else 0.0
+        blend = 0.0
+        if training:
+            blend = module.settings.optimizer.width_blend(trainer.global_step, planned_updates(trainer))
 
         def roll_out(rollouts: range) -> Terms:
             noise = module.loop.sample(key, rollouts, training and settings.antithetic)

@@ -1,10 +1,30 @@
-"""Validation and test metrics."""
+"""The metrics that are logged, and that callbacks can monitor."""
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
 from codesign.rollouts.paths import Terms
+from codesign.rollouts.weighting import Weighting
+
+MONITORED = (
+    *(f"validation/{name}" for name in ("objective", "objective_stderr", "state_cost", "control_cost")),
+    *(f"train/{name}" for name in ("objective", "state_cost", "control_cost", "loss")),
+    *("weights/effective_sample_size", "weights/tempering"),
+)
+
+
+def training_metrics(terms: Terms, weighting: Weighting, objectives: Tensor) -> dict[str, Tensor]:
+    """Of one update, from all ranks' terms."""
+    objective, state_cost = objectives.mean(), terms.state_cost.sum() / len(objectives)
+    return {
+        "train/loss": weighting.loss(terms),
+        "train/objective": objective,
+        "train/state_cost": state_cost,
+        "train/control_cost": terms.control_cost.sum() / len(objectives),
+        "weights/effective_sample_size": weighting.effective_sample_size,
+        "weights/tempering": weighting.tempering,
+    }
 
 
 class Costs(Metric):

@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import typing
 from typing import Any
 
 import torch
@@ -7,7 +8,8 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
-from codesign.config.schema import describe
+from codesign.config.schema import build, describe
+from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
 from codesign.control.losses import Loss
 from codesign.control.observer import Sensors
@@ -15,17 +17,24 @@ from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem, Task
 from codesign.control.settings import DataSettings, ModelSettings
-from codesign.native.library import kernels
+from codesign.errors import require, under, warn
+from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.weighting import weigh
-from codesign.runs.checkpoint import FORMAT_VERSION, SECTION
+from codesign.runs.checkpoint import read_run
+from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
+from codesign.training import slurm
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
+from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
-from codesign.training.checks import check_trainer
-from codesign.training.metrics import Costs
-from codesign.training.ranks import gather_terms, own_rollouts
+from codesign.training.callbacks.requeue import RequeueBetweenUpdates
+from codesign.training.callbacks.schedule import Schedule
+from codesign.training.checks import check_resumable, check_trainer
+from codesign.training.epochs import align_progress
+from codesign.training.metrics import Costs, training_metrics
+from codesign.training.ranks import gather_terms, own_rollouts, start_method
 
 
 class CoDesign(LightningModule):
@@ -58,12 +67,31 @@ class CoDesign(LightningModule):
         self.costs = Costs()
         self.latest: dict[str, Tensor] = {}
         """The statistics of the current update, over all ranks."""
-        self.caution = 1.0
-        """A factor on the learning rates, which the guard lowers after a blow-up."""
         self._loop: ClosedLoop | None = None
-        self._restored = False
+        self._is_scaled = False
+        self._stored_noise_source: str | None = None
         # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, *arguments: Any, trust: bool = False, **keywords: Any
+    ) -> "CoDesign":
+        """The module that a checkpoint or a run folder holds. Keywords replace its stored settings.
+
+        Args:
+            trust: Whether to import the classes that the checkpoint names.
+        """
+        saved = read_run(checkpoint_path)
+        hints = typing.get_type_hints(ModelSettings)
+        stored = {key: value for key, value in saved.config["model"].items() if key not in keywords}
+        if not trust:
+            require_trusted({"model": stored})
+        for key, value in stored.items():
+            with under(f"model.{key}"):
+                keywords[key] = build(hints[key], value)
+        keywords.setdefault("weights_only", True)
+        return super().load_from_checkpoint(saved.path, *arguments, **keywords)
 
     @property
     def loop(self) -> ClosedLoop:
@@ -77,25 +105,45 @@ class CoDesign(LightningModule):
 
     @property
     def data(self) -> DataSettings:
-        return self.trainer.datamodule.settings  # type: ignore[attr-defined]
+        datamodule: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        require(hasattr(datamodule, "settings"), "", "the batches are rollouts. Give the Trainer a RolloutData().")
+        return datamodule.settings
 
     def configure_callbacks(self) -> list[Callback]:
-        """The method's three callbacks, unless the user has listed them, and the guard."""
-        needed = (DomainPenalty, GradientAccumulation, GridRounding, Guard)
+        """The method's three callbacks, unless the user has listed them, and those that every run needs."""
         listed = self.trainer.callbacks  # type: ignore[attr-defined]
-        return [kind() for kind in needed if not any(isinstance(callback, kind) for callback in listed)]
+
+        def lacks(kind: type[Callback]) -> bool:
+            return not any(isinstance(callback, kind) for callback in listed)
+
+        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
+        if slurm.job_id() and lacks(Checkpointer):
+            needed.append(RequeueBetweenUpdates)
+        return [kind() for kind in needed if lacks(kind)]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.settings.optimizer.build(self.design)
 
     def setup(self, stage: str) -> None:
+        if start_method(self.trainer) == "fork":
+            torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and waiting for them hangs
         check_trainer(self.trainer, self.settings, self.data)
 
     def on_fit_start(self) -> None:
-        # Compile before signals are caught: one that killed the compiler would change the noise.
-        kernels(self.design.network.output_scale)
-        if self._restored:
-            return
+        # This compiles, before signals are caught: one that killed the compiler would change the noise.
+        source = self.loop.task.noise.source
+        if self.trainer.is_global_zero:
+            announce_fallback(self.design.network.output_scale)
+            if self._stored_noise_source not in (None, source):
+                warn(
+                    f"this run drew its noise with {self._stored_noise_source} and goes on with {source}. "
+                    "The noise will differ, so it will not end with the same bits as an unbroken run."
+                )
+        if not self._is_scaled:
+            self._scale_network()
+
+    def _scale_network(self) -> None:
+        self._is_scaled = True
         self.seed = self.trainer.strategy.broadcast(self.seed)
         run_pilot(self.loop, self.seed)
         network = self.design.network
@@ -108,29 +156,19 @@ class CoDesign(LightningModule):
         everyone = gather_terms(trainer, terms, count)
         weighting = weigh(everyone, self.settings.loss, self.settings.problem.rho)
         self.latest = {"objectives": everyone.objective.sum(0), "ess": weighting.effective_sample_size}
+        metrics = training_metrics(everyone, weighting, self.latest["objectives"])
+        trainer.callback_metrics.update(metrics)
         if self._logs_this_update():
-            self._record(
-                {
-                    "train/loss": weighting.loss(everyone),
-                    "train/objective": self.latest["objectives"].mean(),
-                    "train/state_cost": everyone.state_cost.sum(0).mean(),
-                    "train/control_cost": everyone.control_cost.sum(0).mean(),
-                    "weights/effective_sample_size": weighting.effective_sample_size,
-                    "weights/tempering": weighting.tempering,
-                }
-                | self._layout_scalars()
-            )
+            self._record(metrics | self._layout_scalars())
         own = own_rollouts(trainer, count)
         return weighting.loss(terms, slice(own.start, own.stop)) * trainer.world_size  # DDP averages
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        rates = self.settings.optimizer.rates(self.global_step, self.trainer.max_steps)
-        for name, group, rate in zip(("policy", "actuators"), optimizer.param_groups, rates, strict=True):
+        for name, group in zip(("policy", "actuators"), optimizer.param_groups, strict=True):
             gradients = [parameter.grad for parameter in group["params"] if parameter.grad is not None]
             if gradients and self._logs_this_update():
                 self._record({f"gradient_norm/{name}": torch.nn.utils.get_total_norm(gradients)})
-            group["lr"] = rate * self.caution
-            if not rate:  # a resting group must not gather momentum either
+            if not group["lr"]:  # a resting group must not gather momentum either
                 for parameter in group["params"]:
                     parameter.grad = None
 
@@ -148,15 +186,22 @@ class CoDesign(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[SECTION] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": CHECKPOINT_FORMAT,
             "written_by": __version__,
             "seed": self.seed,
+            "noise_source": self.loop.task.noise.source,
             "config": self.config | {"data": describe(self.data)},
             "controller": self.loop.controller().get_extra_state(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.seed, self._restored = checkpoint[SECTION]["seed"], True
+        require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
+        section = migrate(checkpoint)[SECTION]
+        self.seed, self._is_scaled = section["seed"], True
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            check_resumable(checkpoint)
+            align_progress(checkpoint, self.trainer)
+            self._stored_noise_source = section["noise_source"]
         # Lightning loads before it converts the module, which would round a float64 run.
         self.design.network.to(checkpoint["state_dict"]["design.network.output_scale"].dtype)
 
@@ -165,11 +210,13 @@ class CoDesign(LightningModule):
 
     def _log_costs(self, stage: str) -> None:
         costs = {f"{stage}/{name}": value for name, value in self.costs.compute().items()}
-        # During a fit, only the objective takes the slow road to callbacks such as EarlyStopping.
+        self.costs.reset()
+        # During a fit only the objective takes the slow road of `self.log`.
         for name in [f"{stage}/objective"] if self.trainer.state.fn == "fit" else list(costs):
             self.log(name, costs.pop(name), sync_dist=True, reduce_fx="max")  # all ranks hold the same value
-        self._record(costs, self.global_step - 1)
-        self.costs.reset()
+        if not self.trainer.sanity_checking:
+            self.trainer.callback_metrics.update(costs)
+            self._record(costs, self.global_step - 1)
 
     def _logs_this_update(self) -> bool:
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]

@@ -1,11 +1,11 @@
 """What the ranks of a distributed run must share."""
 
-import sys
 from typing import NoReturn
 
 import torch
 from pytorch_lightning import Trainer
 
+from codesign.errors import RunError
 from codesign.rollouts.paths import Terms
 
 
@@ -25,12 +25,23 @@ def gather_terms(trainer: Trainer, terms: Terms, count: int) -> Terms:
     return Terms(*trainer.strategy.reduce(padded, reduce_op="sum"))
 
 
-def halt(trainer: Trainer, message: str, code: int) -> NoReturn:
-    """End the run on every rank, with one message. All ranks must call it."""
+def agreed_signal(trainer: Trainer, received: int) -> int:
+    """The signal that any rank has received, or 0. All ranks must call it."""
+    if trainer.world_size == 1:
+        return received
+    return int(trainer.strategy.reduce(torch.tensor(received, device=trainer.strategy.root_device), reduce_op="max"))
+
+
+def halt(trainer: Trainer, message: str, signal: int = 0) -> NoReturn:
+    """End the run with the same error on every rank. All ranks must call it."""
     if trainer.progress_bar_callback:
         trainer.progress_bar_callback.disable()
-    if trainer.is_global_zero:
-        print(message, file=sys.stderr, flush=True)
     trainer.strategy.barrier()
-    # Launchers kill a node's other processes, with a report of their own, once one of them fails.
-    raise SystemExit(code if trainer.local_rank == 0 else 0)
+    error = RunError(message, signal)
+    error.global_rank, error.local_rank = trainer.global_rank, trainer.local_rank
+    raise error
+
+
+def start_method(trainer: Trainer) -> str | None:
+    """How this process starts all the ranks, if it is no rank itself: by "spawn" or "fork"."""
+    return getattr(trainer.strategy.launcher, "_start_method", None)

@@ -1,100 +1,112 @@
-"""The folder of one run, and the commands that refer to it."""
+"""Chooses a run's folder, and makes Lightning's loggers and checkpoints write there."""
 
-import itertools
+import csv
 import os
 import shlex
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
-from pytorch_lightning.utilities import rank_zero_only
 
-from codesign.inputs.nested import map_leaves
-from codesign.runs.checkpoint import FORMAT_VERSION
-from codesign.runs.files import write_atomically
-from codesign.spde.profiles.tables import is_table, table_file
+from codesign.runs.checkpoint import LAST
+from codesign.runs.folder import claim_version, shown, write_config
+from codesign.training import slurm
 from codesign.training.ranks import halt
 
+FileLogger = CSVLogger | TensorBoardLogger
 
+
+@dataclass
 class RunFolder:
     """
     Args:
-        program: How the user invokes this program.
-        needs_trust: Whether opening this run's checkpoint needs --trust.
-        path: The folder of the run that is resumed, if one is.
+        program: How the user invokes the command line, or None in Python.
+        needs_trust: Whether resuming this run needs --trust.
     """
 
-    def __init__(self, program: str, needs_trust: bool, path: Path | None = None) -> None:
-        self.program, self.needs_trust, self.resumed = program, needs_trust, path
+    program: str | None
+    needs_trust: bool
+    path: Path = Path()
+    failure: str = ""
 
-    def create(self, trainer: Trainer, config: dict[str, Any]) -> None:
-        """Agree on the folder and write its config.yaml. All ranks must call it."""
-        path, failure = Path(trainer.default_root_dir), ""
-        if trainer.is_global_zero:
-            try:
-                path = self.resumed or _claim_folder(trainer)
-                text = yaml.safe_dump(_export_tables(config, path), sort_keys=False, default_flow_style=None)
-                write_atomically(path / "config.yaml", f"# spde-codesign run, format {FORMAT_VERSION}\n{text}")
-            except OSError as error:
-                failure = error.strerror or str(error)
-        self.path, failure = trainer.strategy.broadcast((path.absolute(), failure))
-        if failure:
-            halt(trainer, f"error: cannot write to {self.path}: {failure}. Set --trainer.default_root_dir.", 1)
-
-    def command(self, verb: str, path: Path) -> str:
-        return f"{self.program} {verb} {shlex.quote(self.shown(path))}{' --trust' * self.needs_trust}"
-
-    @staticmethod
-    def shown(path: Path) -> str:
-        return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-
-
-def claim_version(root: Path) -> Path:
-    """Create the next version folder under root. Runs that start together get different ones."""
-    root.mkdir(parents=True, exist_ok=True)
-    taken = [name.removeprefix("version_") for name in os.listdir(root)]
-    version = max((int(number) for number in taken if number.isdecimal()), default=-1)
-    while True:
-        path = root / f"version_{(version := version + 1)}"
+    def create(self, trainer: Trainer, config: dict[str, Any], fingerprint: str, resumed: Path | None) -> None:
+        """For rank 0, before the ranks meet. A failure is kept for `agree`, where the others learn of it."""
+        self.path = Path(trainer.default_root_dir).absolute()
         try:
-            path.mkdir()
-        except FileExistsError:
-            continue
-        return path
+            self.path = (resumed or _new_folder(trainer)).absolute()
+            write_config(self.path, config)
+            slurm.mark(self.path, fingerprint)
+            self._gather_writers(trainer, is_resumed=resumed is not None)
+        except OSError as error:
+            self.failure = error.strerror or str(error)
 
-
-class RunLogger(TensorBoardLogger):
-    """The default logger. It writes to the folder of a resumed run, or else claims a new one."""
-
-    def __init__(self, root: str, folder: Path | None) -> None:
-        super().__init__(root, default_hp_metric=False)
-        self.folder = folder
+    def agree(self, trainer: Trainer) -> None:
+        """All ranks must call it."""
+        self.path, failure = trainer.strategy.broadcast((self.path, self.failure))
+        if failure:
+            halt(trainer, f"cannot write to {self.path}: {failure}. Set trainer.default_root_dir.")
 
     @property
-    def log_dir(self) -> str:
-        if self.folder is None and getattr(rank_zero_only, "rank", 0) == 0:
-            self.folder = claim_version(Path(self.root_dir))
-        return str(self.folder or self.root_dir)
+    def resume_command(self) -> str:
+        last = shown(self.path / LAST)
+        if self.program is None:
+            return f"codesign.fit({{'ckpt_path': {last!r}}}{', trust=True' if self.needs_trust else ''})"
+        return f"{self.program} fit --ckpt_path {shlex.quote(last)}{' --trust' if self.needs_trust else ''}"
+
+    def _gather_writers(self, trainer: Trainer, is_resumed: bool) -> None:
+        homes = {parent_folder(trainer), Path(trainer.default_root_dir, "lightning_logs").absolute()}
+        for number, logger in enumerate(file_loggers(trainer)):
+            if Path(logger.root_dir).absolute() in homes:
+                _point(logger, self.path)
+            elif logger._version is None:  # it has a place of its own, which a resumed run must find again
+                note = self.path / f"logger_{number}_version"
+                if not (is_resumed and note.exists()):
+                    note.write_text(claim_version(Path(logger.root_dir)).name)
+                _point(logger, Path(logger.root_dir, Path(note.read_text()).name))
+            if isinstance(logger, CSVLogger) and is_resumed:
+                _continue_csv(logger)
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+                callback.dirpath = os.path.realpath((self.path / LAST).parent)
 
 
-def _claim_folder(trainer: Trainer) -> Path:
-    if isinstance(trainer.logger, TensorBoardLogger | CSVLogger):
+def file_loggers(trainer: Trainer) -> list[FileLogger]:
+    return [logger for logger in trainer.loggers if isinstance(logger, FileLogger)]
+
+
+def parent_folder(trainer: Trainer) -> Path:
+    """Where new run folders are made: the first logger decides, if it writes files."""
+    if isinstance(trainer.logger, FileLogger):
+        return Path(trainer.logger.root_dir).absolute()
+    return Path(trainer.default_root_dir, "lightning_logs").absolute()
+
+
+def _new_folder(trainer: Trainer) -> Path:
+    if isinstance(trainer.logger, FileLogger) and trainer.logger._version is not None:
         return Path(trainer.logger.log_dir)
-    return claim_version(Path(trainer.default_root_dir, "lightning_logs"))
+    return claim_version(parent_folder(trainer))
 
 
-def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The config with each table moved to a file beside it."""
-    numbers = itertools.count(1)
+def _point(logger: Any, folder: Path) -> None:
+    """Lightning's loggers have no setters for their folder."""
+    logger._root_dir = logger._save_dir = str(folder.parent.parent)
+    logger._name, logger._sub_dir = folder.parent.name, None
+    number = folder.name.removeprefix("version_")
+    is_numbered = number.isdecimal() and folder.name == f"version_{int(number)}"
+    logger._version = int(number) if is_numbered else folder.name
 
-    def export(leaf: Any) -> Any:
-        if not is_table(leaf):
-            return leaf
-        suffix, content = table_file(leaf)
-        name = f"profiles/{next(numbers)}{suffix}"
-        write_atomically(folder / name, content)
-        return name
 
-    return map_leaves(config, export, is_table)
+def _continue_csv(logger: CSVLogger) -> None:
+    """A CSVLogger deletes the table that it finds in its folder, so hide that while it starts."""
+    table = Path(logger.log_dir, "metrics.csv")
+    hidden = table.with_name(".metrics.csv")
+    if table.exists():
+        table.replace(hidden)
+    writer = logger.experiment
+    if hidden.exists():
+        hidden.replace(table)
+        with table.open(newline="") as file:
+            writer.metrics_keys = next(csv.reader(file), [])

@@ -1,38 +1,45 @@
-"""Turns SIGTERM and Ctrl-C into a request that is honoured at the next update boundary."""
+"""Turns signals into a request that is honoured between two updates."""
 
 import multiprocessing
 import os
 import signal
 import threading
+from collections.abc import Callable, Iterable
 from types import FrameType
+
+from codesign.errors import RunError
 
 STOPS = (signal.SIGTERM, signal.SIGINT)
 
 
-class StopSignals:
+class NotedSignals:
     def __init__(self) -> None:
         self.received = 0
 
-    def listen(self) -> None:
-        """Replace the handlers, Lightning's included: that one saves nothing and exits with 0."""
-        if threading.current_thread() is threading.main_thread():
-            for number in STOPS:
-                signal.signal(number, self._note)
+    def listen(self, numbers: Iterable[int]) -> None:
+        """Replace the handlers, Lightning's included: those act in the middle of an update."""
+        _install(numbers, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.received = self.received or int(number)
 
 
-def forward_to_spawned_ranks() -> None:
+def forward_to_spawned_ranks(numbers: Iterable[int]) -> None:
     """For the launching process of ddp_spawn, which is not a rank itself."""
+    launcher, others = os.getpid(), set(multiprocessing.active_children())
 
     def forward(number: int, frame: FrameType | None) -> None:
-        ranks = multiprocessing.active_children()
-        if not ranks:
-            raise SystemExit(128 + number)
+        ranks = set(multiprocessing.active_children()) - others
+        if not ranks or os.getpid() != launcher:
+            raise RunError(f"Stopped by {signal.Signals(number).name}.", number)
         for rank in ranks:
             if rank.pid:
                 os.kill(rank.pid, number)
 
-    for number in STOPS:
-        signal.signal(number, forward)
+    _install(numbers, forward)
+
+
+def _install(numbers: Iterable[int], handler: Callable[[int, FrameType | None], None]) -> None:
+    if threading.current_thread() is threading.main_thread():
+        for number in numbers:
+            signal.signal(number, handler)

@@ -1,40 +1,63 @@
-"""Makes a Gymnasium environment from a config."""
+"""Makes a Gymnasium environment from a trained run or from a config."""
 
-import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-from codesign.config.files import read_config
+from codesign.analysis.environment import FieldEnv
+from codesign.config.files import Config, shipped_names
+from codesign.config.objects import Source, read_sources
 from codesign.config.schema import build
 from codesign.control.problem import Task
 from codesign.control.settings import ModelSettings
-from codesign.errors import import_extra, require, under
+from codesign.errors import require, under
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.streams import Stream
+from codesign.runs.checkpoint import SavedRun, read_run
 
 TYPICAL_COMMANDS = 2.0
 """Without command limits, actions span this many times the pilot run's typical command."""
+HEADROOM, HEADROOM_ROLLOUTS = 2.0, 500
+"""For a trained run, they span this many times its controller's largest command in so many rollouts."""
 
 
-def make_env(config: str | os.PathLike[str], positions: list[Any] | None = None) -> Any:
-    """A Gymnasium environment for the problem of a shipped config or a config file.
-
-    Args:
-        config: As for `fit --config`.
-        positions: Where the actuators stand; by default where training would start them.
-    """
-    import_extra("gymnasium", "gym")
-    from codesign.analysis.environment import FieldEnv
-
-    model = read_config(os.fspath(config)).get("model", {})
-    if positions is not None:
-        listed = positions.tolist() if hasattr(positions, "tolist") else list(positions)
-        model["actuators"] = model.get("actuators", {}) | {"positions": listed, "learn_positions": False}
+def environment_of(source: Source, positions: Sequence[Any] | None, trust: bool) -> FieldEnv:
+    if not isinstance(source, Mapping) and _is_run(Path(source).expanduser()):
+        return _of_run(read_run(source), positions, trust)
+    model = read_sources([source]).get("model", {})
     require(model, "model", "is missing. Give a config that describes a problem.")
-    with under("model"):
-        settings = build(ModelSettings, model | {"policy": model.get("policy", {}) | {"pilot_scaling": True}})
-        loop = ClosedLoop(Task(settings.problem), settings.design(seed=0))
-    if limits := settings.actuators.command_limits:
-        return FieldEnv(loop, (limits[0], limits[1]))
+    loop = _untrained(model, positions)
     run_pilot(loop, seed=0)
-    reach = TYPICAL_COMMANDS * (loop.design.network.output_scale / loop.basis().from_commands[0, 0]).item()
-    return FieldEnv(loop, (-reach, reach))
+    typical = loop.design.network.output_scale / loop.basis().from_commands[0, 0]
+    return _environment(loop, TYPICAL_COMMANDS * typical.item())
+
+
+def _is_run(path: Path) -> bool:
+    if str(path) in shipped_names():
+        return (path / "checkpoints").is_dir()
+    return path.suffix == ".ckpt" or path.is_dir()
+
+
+def _of_run(saved: SavedRun, positions: Sequence[Any] | None, trust: bool) -> FieldEnv:
+    loop = saved.closed_loop(trust)
+    peak = max(measure(loop, loop.run, (saved.seed, Stream.PILOT, 1), HEADROOM_ROLLOUTS).peak_command)
+    if positions is not None:
+        model = saved.config["model"]
+        loop = _untrained(model | {"actuators": model["actuators"] | {"width": loop.design.widths.tolist()}}, positions)
+    return _environment(loop, HEADROOM * peak or 1.0)
+
+
+def _untrained(model: Config, positions: Sequence[Any] | None) -> ClosedLoop:
+    changes: Config = {"policy": {"pilot_scaling": True}}
+    if positions is not None:
+        changes["actuators"] = {"positions": positions, "learn_positions": False}
+    with under("model"):
+        settings = build(ModelSettings, read_sources([{"model": model}, {"model": changes}])["model"])
+        return ClosedLoop(Task(settings.problem), settings.design(seed=0))
+
+
+def _environment(loop: ClosedLoop, reach: float) -> FieldEnv:
+    low, high = loop.design.actuators.command_limits or (-reach, reach)
+    return FieldEnv(loop, (low, high))

@@ -1,17 +1,23 @@
 """Turns a request into a checked job, before Lightning is imported or a folder is made."""
 
 import dataclasses
+import hashlib
+import json
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from codesign.config.files import Config, Request, merge
+from codesign.config.objects import split_objects
 from codesign.config.schema import build, describe
-from codesign.config.trust import require_trusted
+from codesign.config.trust import require_trusted, without_own_folder
 from codesign.control.problem import Task
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError, require, require_positive, under
+from codesign.inputs.classes import class_name
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.memory import available, require_fit
 from codesign.rollouts.pilot import run_pilot
@@ -20,6 +26,7 @@ from codesign.runs.checkpoint import SavedRun, read_run
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
 # The saved weights and optimizer state mean nothing once one of these changes.
 FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
+HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 
 
 @dataclass(frozen=True)
@@ -29,14 +36,24 @@ class Job:
     config: Config
     """Every setting as plain data, defaults included."""
     resumed: SavedRun | None
+    objects: Config
+    """The trainer's settings that are live objects, and so are not stored."""
+    fingerprint: str
+    """The same for the same request, by which a requeued job finds its run."""
 
 
 def prepare(request: Request, command: str) -> Job:
-    given = dict(request.config)
+    stored, objects = split_objects(request.config.get("trainer", {}))
+    given = request.config | {"trainer": stored}
     checkpoint = given.pop("ckpt_path", None)
     require(checkpoint or command == "fit", "ckpt_path", f"is missing. Give {command} a run or its checkpoint.")
     resumed = read_run(str(checkpoint)) if checkpoint else None
-    config = merge(merge(DEFAULTS, _stored_config(resumed, request) if resumed else {}), given)
+    config = merge(DEFAULTS, _stored_config(resumed, request, command) if resumed else {})
+    config = merge(config, given)
+    replaced = {class_name(callback) for callback in objects.get("callbacks", [])}
+    if resumed and replaced:
+        callbacks = config["trainer"]["callbacks"]
+        config["trainer"]["callbacks"] = [callback for callback in callbacks if class_name(callback) not in replaced]
     require("model" in config, "config", "is missing. Try --config heat.")
 
     with under("model"):
@@ -45,6 +62,7 @@ def prepare(request: Request, command: str) -> Job:
     with under("data"):
         data = build(DataSettings, config["data"])
         config["data"] = describe(data)
+    fingerprint = hashlib.sha256(json.dumps([checkpoint, config], sort_keys=True).encode()).hexdigest()[:16]
     if isinstance(config["seed_everything"], bool):
         config["seed_everything"] = secrets.randbits(32)
     for key in ("seed_everything", "checkpoint_every"):
@@ -55,15 +73,28 @@ def prepare(request: Request, command: str) -> Job:
     if resumed:
         _refuse_changes(resumed, config)
     _try_out(model, data, config["seed_everything"], pilot=resumed is None)
-    return Job(model, data, config, resumed)
+    return Job(model, data, config, resumed, objects, fingerprint)
 
 
-def _stored_config(saved: SavedRun, request: Request) -> Config:
+def _stored_config(saved: SavedRun, request: Request, command: str) -> Config:
+    config: Config = without_own_folder(saved.config) | {"seed_everything": saved.seed}
+    trainer, given = config["trainer"], request.config.get("trainer", {})
+    if command != "fit":  # measuring needs neither the run's writers nor its cluster
+        config["trainer"] = {key: trainer[key] for key in ("precision", "accelerator") if key in trainer}
+    if _left_its_gpus(trainer, given):
+        config["trainer"] = {key: value for key, value in config["trainer"].items() if key not in HARDWARE}
     if not request.trust:
-        require_trusted(saved.config, named_by_user=request.config)
-    # A checkpoint does not get to choose where this run writes.
-    trainer = {key: value for key, value in saved.config.get("trainer", {}).items() if key != "default_root_dir"}
-    return saved.config | {"trainer": trainer, "seed_everything": saved.seed}
+        require_trusted(config, named_by_user=request.config)
+    if saved.dtype == torch.float64:  # a plain Trainer's settings are not stored
+        config["trainer"].setdefault("precision", 64)
+    return config
+
+
+def _left_its_gpus(stored: Config, given: Config) -> bool:
+    accelerator, devices = class_name(stored.get("accelerator", "auto")).lower(), stored.get("devices", 1)
+    names_gpus = isinstance(devices, list) or devices == -1 or "," in str(devices)
+    had_gpus = "cuda" in accelerator or accelerator == "gpu" or names_gpus
+    return had_gpus and (given.get("accelerator") == "cpu" or not torch.cuda.is_available())
 
 
 def _refuse_changes(saved: SavedRun, config: Config) -> None:

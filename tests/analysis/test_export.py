@@ -43,3 +43,20 @@ def test_onnxruntime_reproduces_the_commands(fit, tmp_path, case):
 def test_a_missing_extra_gives_the_install_command(trained, refused, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnx", None)
     assert 'pip install ".[onnx]"' in refused("export", trained, "--out", "out")
+
+
+@pytest.mark.parametrize("fault", ["fixed batch", "other numbers"])
+def test_a_model_that_does_not_match_the_controller_is_not_written(trained, refused, monkeypatch, tmp_path, fault):
+    pytest.importorskip("onnxscript")
+    export = torch.onnx.export
+
+    def faulty(module, inputs, dynamic_shapes, **options):
+        if fault == "fixed batch":
+            return export(module, inputs, **options)
+        other = codesign.load(trained)
+        other.get_extra_state()["to_commands"] *= 1.01
+        return export(other, inputs, dynamic_shapes=dynamic_shapes, **options)
+
+    monkeypatch.setattr(torch.onnx, "export", faulty)
+    assert "does not match the controller" in refused("export", trained, "--out", "out", code=1)
+    assert not (tmp_path / "out").exists()

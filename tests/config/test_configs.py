@@ -113,6 +113,12 @@ BAD_FLAGS = [
     ("trainer.accumulate_grad_batches", "2", "bound memory with data.chunk_size"),
     ("trainer.precision", "bf16-mixed", "trainer.precision: bf16-mixed is too coarse"),
     ("trainer.strategy", "dpp", "strategy"),
+    ("trainer.strategy", "fsdp", "trainer.strategy: fsdp shards or recasts"),
+    ("trainer.strategy", "deepspeed_stage_2", "trainer.strategy: deepspeed_stage_2 shards"),
+    ("trainer.strategy", "{class_path: pytorch_lightning.strategies.FSDPStrategy}", "FSDPStrategy shards"),
+    ("trainer.max_epochs", "0", "trainer.max_epochs: must be positive"),
+    ("trainer.default_root_dir", "s3://bucket/runs", "trainer.default_root_dir: s3://bucket/runs is a URL"),
+    ("trainer.logger", "{class_path: CSVLogger, init_args: {save_dir: 'gs://b'}}", "trainer.logger: gs://b is a URL"),
 ]
 
 
@@ -121,7 +127,7 @@ BAD_FLAGS = [
 )
 def test_bad_settings_are_refused_before_anything_is_written(refused, key, value, message):
     assert message in refused("fit", "--config", "heat", f"--{key}", value)
-    assert not Path("lightning_logs").exists()
+    assert not list(Path().iterdir())
 
 
 ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *a{k}]\n" for k in range(25))

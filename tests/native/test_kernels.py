@@ -1,10 +1,12 @@
 """The C kernels against the PyTorch reference."""
 
+import functools
 import shutil
 
 import pytest
 import torch
 
+from codesign.cli.main import main
 from codesign.control.losses import Loss
 from codesign.native import library
 from codesign.rollouts.weighting import weigh
@@ -60,3 +62,17 @@ def test_without_a_compiler_pytorch_takes_over(monkeypatch):
     paths = loop.run(loop.sample((0,), range(4)))
     assert paths.state_cost is None
     assert weigh(paths.terms(), Loss(), 10.0).loss(paths.terms()).isfinite()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_falling_back_is_said_once_and_a_resumed_run_is_told_of_other_noise(fit, monkeypatch, capsys):
+    run = fit(steps=40)
+    assert "warning" not in capsys.readouterr().err
+    monkeypatch.setenv("CC", "no-such-compiler")
+    for cached in ("_compile", "_warn_once"):
+        monkeypatch.setattr(library, cached, functools.cache(getattr(library, cached).__wrapped__))
+    for updates in ("45", "50"):
+        main(["fit", "--ckpt_path", str(run), "--trainer.max_steps", updates])
+    said = capsys.readouterr().err
+    assert said.count("warning: the C kernels did not compile with 'no-such-compiler'") == 1
+    assert said.count("drew its noise with the C kernels and goes on with PyTorch on cpu. The noise will differ") == 1

@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import sys
@@ -10,7 +11,7 @@ import torch
 import codesign
 from codesign.cli.main import main
 from codesign.runs.checkpoint import read_run
-from tests.helpers import ROOT, assert_same_weights, equation, small
+from tests.helpers import assert_same_weights, equation, small
 
 CONSTANT = ("--model.optimizer.cosine_decay", "false", "--model.optimizer.widening", 0)
 MARKING_MODULE = """
@@ -124,12 +125,12 @@ def test_bad_files_get_one_line(trained, refused):
     Path("cut.ckpt").write_bytes(whole[: len(whole) // 2])
     Path("empty.ckpt").touch()
     torch.save({"state_dict": {}}, "foreign.ckpt")
-    newer = edited(trained, lambda checkpoint: checkpoint["codesign"].update(format_version=2))
+    newer = edited(trained, lambda checkpoint: checkpoint["codesign"].update(format_version=99))
     expected = {
         "cut.ckpt": "damaged, cut short",
         "empty.ckpt": "damaged, cut short",
         "foreign.ckpt": "not written by spde-codesign",
-        newer: "has format 2, newer than",
+        newer: "has format 99, newer than",
         "absent": "there is no checkpoint",
     }
     for path, words in expected.items():
@@ -138,10 +139,66 @@ def test_bad_files_get_one_line(trained, refused):
             assert words in line
 
 
-def test_a_format_1_checkpoint_still_opens_whole(tmp_path):
-    run = shutil.copytree(ROOT / "tests/runs/format_1/first", tmp_path / "old")
-    expected = torch.load(run / "expected.pt")
-    torch.testing.assert_close(codesign.load(run)(expected["state"], 0.1), expected["commands"], rtol=1e-4, atol=1e-4)
-    main(["evaluate", str(run), "--no-search"])
-    main(["fit", "--ckpt_path", str(run), "--trainer.max_steps", "45"])
-    assert read_run(run).checkpoint["global_step"] == 45
+def test_a_weights_only_checkpoint_is_measured_but_not_resumed(fit, refused):
+    saver = equation("ModelCheckpoint", save_weights_only=True, every_n_train_steps=10, filename="light")
+    light = fit("--trainer.callbacks", json.dumps([saver])) / "checkpoints/light.ckpt"
+    assert "holds weights only" in refused("fit", "--ckpt_path", light)
+    assert not Path("lightning_logs").exists()
+    assert codesign.evaluate(light, search=False)["updates"] == 20
+    main(["validate", "--ckpt_path", str(light)])
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+@pytest.mark.parametrize(
+    "hardware",
+    [
+        {"accelerator": "cuda"},
+        {"accelerator": "gpu", "devices": 4, "num_nodes": 2, "strategy": "ddp"},
+        {"devices": [1]},
+    ],
+)
+def test_a_checkpoint_from_gpus_goes_on_on_a_cpu(trained, capsys, hardware):
+    def move_to_gpus(checkpoint):
+        checkpoint["codesign"]["config"]["trainer"].update(hardware, logger=False)
+        checkpoint["codesign"]["noise_source"] = "PyTorch on cuda"
+
+    path = edited(trained, move_to_gpus)
+    for stage in ("validate", "test"):
+        main([stage, "--ckpt_path", path])
+        assert f"{stage.replace('validate', 'validation')}/objective" in capsys.readouterr().out
+    main(["fit", "--ckpt_path", path, "--trainer.max_steps", "302"])
+    assert "drew its noise with PyTorch on cuda" in capsys.readouterr().err
+    assert read_run("lightning_logs/version_0").updates == 302
+
+
+@pytest.mark.parametrize(
+    "trainer",
+    [
+        {"callbacks": [equation("ModelCheckpoint", dirpath="elsewhere")]},
+        {"callbacks": [{"class_path": "ModelCheckpoint", "dict_kwargs": {"dirpath": "elsewhere"}}]},
+        {"callbacks": [equation("ModelCheckpoint", filename="../../../elsewhere/a")]},
+        {"logger": ["TensorBoardLogger", equation("CSVLogger", save_dir="elsewhere")]},
+    ],
+)
+def test_a_checkpoint_needs_trust_to_write_to_a_path_of_its_own(trained, refused, trainer):
+    path = edited(trained, lambda checkpoint: checkpoint["codesign"]["config"]["trainer"].update(trainer))
+    assert "add --trust" in refused("fit", "--ckpt_path", path)
+    assert os.listdir() == [path]
+
+
+def test_a_checkpoint_does_not_choose_the_run_folder_through_its_logger(trained):
+    logger = equation("CSVLogger", save_dir="elsewhere", name="", version="")
+    path = edited(trained, lambda checkpoint: checkpoint["codesign"]["config"]["trainer"].update(logger=logger))
+    assert codesign.fit({"ckpt_path": path}) == Path("lightning_logs/version_0").absolute()
+    assert not Path("elsewhere").exists()
+
+
+def test_a_checkpoint_cannot_make_model_checkpoint_delete_a_file(fit, tmp_path):
+    run = fit("--trainer.callbacks", json.dumps([equation("ModelCheckpoint", every_n_train_steps=10)]))
+    (tmp_path / "precious").touch()
+    checkpoint = read_run(run).checkpoint
+    (state,) = (state for key, state in checkpoint["callbacks"].items() if key.startswith("ModelCheckpoint"))
+    state["best_model_path"] = f"{state['dirpath']}/../../../../precious"
+    torch.save(checkpoint, run / "checkpoints/last.ckpt")
+    codesign.fit({"ckpt_path": run, "trainer.max_steps": 30})
+    assert (tmp_path / "precious").exists()

@@ -2,17 +2,13 @@ import json
 
 import pytest
 import torch
-from pytorch_lightning import Trainer, seed_everything
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import codesign
 from codesign.analysis.evaluation import evaluate
 from codesign.cli.main import main
-from codesign.config.schema import build
-from codesign.control.settings import ModelSettings
 from codesign.runs.checkpoint import read_run
-from codesign.training import CoDesign, RolloutData
-from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, make_loop, small, weights
+from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, small
 
 
 def design(run):
@@ -155,16 +151,3 @@ def test_a_black_box_plant_is_trained(fit, monkeypatch):
     result = design(fit("--config", ROOT / "examples/pypde_plant.yaml", "--trainer.max_steps", 120))
     assert result["objective"] < result["uncontrolled_objective"] / 4
     assert result["positions"][0][0] < 0.35 < 0.65 < result["positions"][1][0]
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_plain_trainer_writes_a_checkpoint_that_opens(tmp_path):
-    seed_everything(3)
-    module = CoDesign(**vars(build(ModelSettings, small())))
-    trainer = Trainer(max_steps=5, logger=False, enable_checkpointing=False, limit_val_batches=0)
-    trainer.fit(module, datamodule=RolloutData(rollouts=8))
-    trainer.save_checkpoint("plain.ckpt")
-    assert (
-        read_run("plain.ckpt").closed_loop().design.layout.tolist() == make_loop(small(), seed=3).design.layout.tolist()
-    )
-    assert weights("plain.ckpt")["design.network.matrices.2"].any()

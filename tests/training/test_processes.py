@@ -6,7 +6,6 @@ SPDE_CODESIGN_KILLS sets how many random moments each way of stopping is tried a
 import os
 import random
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -16,7 +15,7 @@ import psutil
 import pytest
 
 from codesign.runs.checkpoint import read_run
-from tests.helpers import PROGRAM, assert_same_weights, command
+from tests.helpers import PROGRAM, ROOT, assert_same_weights, command, free_port
 
 RUN = Path("lightning_logs/version_0")
 KILLS = int(os.environ.get("SPDE_CODESIGN_KILLS", 0))
@@ -26,12 +25,6 @@ EXACT += ["--model.optimizer.position_lr", "0.05", "--trainer.val_check_interval
 
 def strategy(name):
     return ["--trainer.strategy", name, "--trainer.devices", "2", "--trainer.accelerator", "cpu"] if name else []
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
 
 
 def assert_matches_one_rank(fit, *flags):
@@ -107,3 +100,18 @@ def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(config, name, w
     result = command(*resume)
     assert result.returncode == 0, result.stderr
     assert_same_weights("unbroken" / RUN, RUN)
+
+
+FORKING = """
+import codesign, sys
+from tests.helpers import brief
+codesign.fit(brief())  # starts this process's threads, which a fork does not inherit
+forked = codesign.fit(brief(strategy="ddp_fork", devices=2, accelerator="cpu"))
+print(codesign.evaluate(forked, search=False)["updates"], forked.name)
+"""
+
+
+def test_ddp_fork_works_after_threads_have_started():
+    environment = os.environ | {"OMP_NUM_THREADS": "2", "PYTHONPATH": str(ROOT)}
+    output = subprocess.check_output([sys.executable, "-c", FORKING], env=environment, text=True, timeout=120)
+    assert output.split()[-2:] == ["20", "version_1"]

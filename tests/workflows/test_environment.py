@@ -43,3 +43,21 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "gymnasium", None)
     with pytest.raises(InputError, match=r'pip install ".\[gym\]"'):
         codesign.make_env("heat")
+
+
+def test_a_trained_run_gives_its_positions_and_room_for_its_controller(trained):
+    environment, controller = codesign.make_env(trained), codesign.load(trained)
+    assert environment.positions.tolist() == controller.positions.tolist()
+    (low, high), returns, largest = environment.command_range, [], 0.0
+    for episode in range(100):
+        observation, done = environment.reset(seed=episode)[0], False
+        returns.append(0.0)
+        while not done:
+            action = (2 * (controller(observation[None, None, :-1])[0] - low) / (high - low) - 1).numpy()
+            largest = max(largest, abs(action).max())
+            observation, reward, done, _, _ = environment.step(action)
+            returns[-1] += reward
+    assert 0.3 < largest < 1
+    objective = codesign.evaluate(trained, search=False)["objective"]
+    assert abs(np.mean(returns) + objective) < 4 * np.std(returns) / 10
+    assert codesign.make_env(trained / "checkpoints/last.ckpt", [0.3, 0.6]).positions.tolist() == [[0.3], [0.6]]

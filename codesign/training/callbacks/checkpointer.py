@@ -1,49 +1,57 @@
 """Keeps checkpoints/last.ckpt current, and saves it when a signal asks the run to stop."""
 
 import io
+import os
 import signal
+from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from codesign.runs.checkpoint import LAST
 from codesign.runs.files import write_atomically
-from codesign.training.ranks import halt
+from codesign.training import slurm
+from codesign.training.ranks import agreed_signal, halt
 from codesign.training.run_folder import RunFolder
-from codesign.training.signals import StopSignals
+from codesign.training.signals import STOPS, NotedSignals
 
 
 class Checkpointer(Checkpoint):
-    """Lightning runs Checkpoint callbacks last, so this sees each update complete."""
+    """Saves as an update begins, when the one before is complete, with its rounding and its validation."""
 
     def __init__(self, run: RunFolder, every: int) -> None:
         self.run, self.every = run, every
-        self.signals, self.has_saved = StopSignals(), False
+        self.signals, self.has_saved = NotedSignals(), False
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        self.run.create(trainer, pl_module.config)
+        self.run.agree(trainer)
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """A ModelCheckpoint deletes the files that it remembers, so it may remember only its own."""
+        states = checkpoint.get("callbacks", {})
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, ModelCheckpoint) and not _stays_in_folder(callback, states):
+                del states[callback.state_key]
+        states.pop("ModelCheckpoint", None)  # the key of old versions of Lightning
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.signals.listen()
-        self.save(trainer)
+        self.signals.listen(stop_signals(trainer))
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        received = self.signals.received
-        if trainer.world_size > 1:
-            received = int(trainer.strategy.reduce(torch.tensor(received, device=pl_module.device), reduce_op="max"))
-        if received or trainer.global_step % self.every == 0:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        received = agreed_signal(trainer, self.signals.received)
+        if received or not self.has_saved or trainer.global_step % self.every == 0:
             self.save(trainer)
         if received:
-            resume = self.run.command("fit --ckpt_path", self.run.path / LAST)
-            name = signal.Signals(received).name
-            halt(
-                trainer,
-                f"Stopped by {name} after update {trainer.global_step}. Resume with:\n  {resume}",
-                128 + received,
-            )
+            message = f"Stopped by {signal.Signals(received).name} after update {trainer.global_step}."
+            if received == slurm.requeue_signal(trainer):
+                for logger in trainer.loggers:  # SLURM ends the job once it is requeued
+                    logger.save()
+                outcome = slurm.requeue() if trainer.is_global_zero else ""
+                message += f" {trainer.strategy.broadcast(outcome)}"
+            halt(trainer, f"{message} Resume with:\n  {self.run.resume_command}", received)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.save(trainer)
@@ -60,10 +68,26 @@ class Checkpointer(Checkpoint):
         finally:
             trainer.strategy.checkpoint_io = usual
         if failure := trainer.strategy.broadcast(writer.failure):
-            halt(trainer, f"error: cannot write {path}: {failure}. Any earlier checkpoint there is intact. "
-                 "Free some space or fix the permissions, then resume from it.", 1)  # fmt: skip
+            halt(
+                trainer,
+                f"cannot write {path}: {failure}. Any earlier checkpoint there is intact. "
+                "Free some space or fix the permissions, then resume from it.",
+            )
         self.has_saved = True
         return str(path)
+
+
+def stop_signals(trainer: Trainer) -> list[int]:
+    requeue = slurm.requeue_signal(trainer)
+    return [*STOPS, requeue] if requeue else [*STOPS]
+
+
+def _stays_in_folder(callback: ModelCheckpoint, states: dict[str, Any]) -> bool:
+    state = states.get(callback.state_key, {})
+    paths = [state.get(key) for key in ("best_model_path", "kth_best_model_path", "last_model_path")]
+    paths += state.get("best_k_models", {})
+    folder = str(callback.dirpath)
+    return all(str(path).startswith(folder + os.sep) and ".." not in Path(path).parts for path in paths if path)
 
 
 class _AtomicWriter(TorchCheckpointIO):

@@ -1,7 +1,6 @@
 """Keeps blown-up rollouts away from the parameters, and warns when the weights collapse."""
 
 import math
-import sys
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 from torch.linalg import vector_norm as norm
 
+from codesign.errors import warn
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.ranks import halt
 
@@ -31,6 +31,11 @@ class Guard(Callback):
         self.usual_objective = math.inf
         self.last_good: list[Tensor] = []
 
+    @property
+    def caution(self) -> float:
+        """A factor on the learning rates."""
+        return 0.5**self.strikes
+
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
 
@@ -39,7 +44,6 @@ class Guard(Callback):
         gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
         worst, mean, *norms = torch.stack([objectives.max(), objectives.mean(), *map(norm, gradients)]).tolist()
         self.sound = math.isfinite(worst + mean + sum(norms)) and worst <= OUTLIER * self.usual_objective
-        pl_module.caution = 0.5**self.strikes
         if self.sound:
             self.usual_objective = mean or math.inf
         else:
@@ -60,23 +64,22 @@ class Guard(Callback):
 
     def _give_up(self, trainer: Trainer) -> None:
         message = (
-            f"error: rollouts keep blowing up (update {trainer.global_step}). The likely cause is too large a "
+            f"rollouts keep blowing up (update {trainer.global_step}). The likely cause is too large a "
             "model.problem.dt for the nonlinearity, or too high a model.optimizer.policy_lr."
         )
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, Checkpointer):
                 message += f"\nThe last good state is in {callback.save(trainer)}."
-        halt(trainer, message, 1)
+        halt(trainer, message)
 
     def _watch_weights(self, trainer: Trainer, effective_sample_size: float) -> None:
         if self.collapsed >= COLLAPSED_UPDATES:
             return
         self.collapsed = self.collapsed + 1 if effective_sample_size < COLLAPSED_ESS else 0
         if self.collapsed == COLLAPSED_UPDATES and trainer.is_global_zero:
-            print(
-                f"\nwarning: the effective sample size has stayed near 1 for {COLLAPSED_UPDATES} updates, so "
-                "one rollout decides each. Set model.loss.min_ess to 0.7, or raise data.rollouts.",
-                file=sys.stderr,
+            warn(
+                f"the effective sample size has stayed near 1 for {COLLAPSED_UPDATES} updates, so "
+                "one rollout decides each. Set model.loss.min_ess to 0.7, or raise data.rollouts."
             )
 
     def state_dict(self) -> dict[str, Any]:

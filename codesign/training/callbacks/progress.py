@@ -7,6 +7,12 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
+from codesign.training.epochs import planned_updates
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # tqdm's watcher thread would outlive the run
+
 
 class Progress(ProgressBar):
     def __init__(self) -> None:
@@ -16,8 +22,8 @@ class Progress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.enabled:
-            self.bar = tqdm(
-                total=trainer.max_steps if trainer.max_steps > 0 else None,
+            self.bar = _Bar(
+                total=max(planned_updates(trainer), 0) or None,
                 initial=trainer.global_step,
                 desc="fit",
                 unit=" updates",

@@ -1,0 +1,52 @@
+"""The folder of one run."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from codesign.inputs.nested import map_leaves
+from codesign.runs.files import write_atomically
+from codesign.runs.formats import CHECKPOINT_FORMAT
+from codesign.spde.profiles.tables import is_table, table_file
+
+
+def claim_version(root: Path) -> Path:
+    """Create the next version folder under root. Runs that start together get different ones."""
+    root.mkdir(parents=True, exist_ok=True)
+    taken = [name.removeprefix("version_") for name in os.listdir(root)]
+    version = max((int(number) for number in taken if number.isdecimal()), default=-1)
+    while True:
+        path = root / f"version_{(version := version + 1)}"
+        try:
+            path.mkdir()
+        except FileExistsError:
+            continue
+        return path
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    text = yaml.safe_dump(_export_tables(config, folder), sort_keys=False, default_flow_style=None)
+    write_atomically(folder / "config.yaml", f"# spde-codesign run, format {CHECKPOINT_FORMAT}\n{text}")
+
+
+def shown(path: Path) -> str:
+    """The path for a message: from the working directory, if it lies there."""
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The config with each table moved to a file beside it."""
+    numbers = itertools.count(1)
+
+    def export(leaf: Any) -> Any:
+        if not is_table(leaf):
+            return leaf
+        suffix, content = table_file(leaf)
+        name = f"profiles/{next(numbers)}{suffix}"
+        write_atomically(folder / name, content)
+        return name
+
+    return map_leaves(config, export, is_table)

@@ -1,0 +1,38 @@
+"""Makes Lightning's own SLURM requeueing safe, for a plain Trainer. `fit` has the Checkpointer instead."""
+
+import signal
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
+
+from codesign.errors import warn
+from codesign.training import slurm
+from codesign.training.ranks import agreed_signal
+from codesign.training.signals import NotedSignals
+
+
+class RequeueBetweenUpdates(Callback):
+    """Holds the requeue signal back until all ranks stand between the same two updates."""
+
+    def __init__(self) -> None:
+        self.signals = NotedSignals()
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        number = slurm.requeue_signal(trainer)
+        self.handler: Any = signal.getsignal(number) if number else None
+        if number and callable(self.handler):
+            self.signals.listen([number])
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        if received := agreed_signal(trainer, self.signals.received):
+            self.signals.received = 0
+            self.handler(received, None)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"job": slurm.job_id()}
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        is_ours = checkpoint.get("callbacks", {}).get(self.state_key) == self.state_dict()
+        if Path(str(trainer.ckpt_path)).name.startswith("hpc_ckpt") and not is_ours:
+            warn(f"Lightning is resuming {trainer.ckpt_path}, which another job left. Remove it to train afresh.")

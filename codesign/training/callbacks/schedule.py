@@ -1,0 +1,28 @@
+"""Sets the learning rates."""
+
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
+
+from codesign.training.callbacks.guard import Guard
+from codesign.training.epochs import planned_updates
+
+
+class Schedule(Callback):
+    """Sets each update's rates as the one before ends, so that LearningRateMonitor reads the right ones.
+
+    It must come after the Guard, whose verdict on that update it follows.
+    """
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        self.guard = next(callback for callback in callbacks if isinstance(callback, Guard))
+        self._set_rates(trainer, pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        self._set_rates(trainer, pl_module)
+
+    def _set_rates(self, trainer: Trainer, pl_module: Any) -> None:
+        rates = pl_module.settings.optimizer.rates(trainer.global_step, planned_updates(trainer))
+        for group, rate in zip(trainer.optimizers[0].param_groups, rates, strict=True):
+            group["lr"] = rate * self.guard.caution

@@ -1,0 +1,78 @@
+"""SLURM: how many tasks run, asking for a requeue, and finding a requeued job's folder."""
+
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.environments import SLURMEnvironment
+from pytorch_lightning.trainer.connectors.checkpoint_connector import _CheckpointConnector
+
+from codesign.runs.files import write_atomically
+
+MARKER = "slurm_job"
+FINISHED = "finished\n"
+
+
+def job_id() -> str | None:
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def tasks() -> int:
+    """How many copies of this program SLURM has started."""
+    is_batch_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    if is_batch_script or "SLURM_PROCID" not in os.environ:  # without srun there is one, whatever was allocated
+        return 1
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS") or 1)
+
+
+def requeue_signal(trainer: Trainer) -> int | None:
+    """The signal that announces the time limit. Lightning's SLURMEnvironment plugin can change or disable it."""
+    environment = trainer._accelerator_connector.cluster_environment
+    if isinstance(environment, SLURMEnvironment):
+        return environment.requeue_signal if environment.auto_requeue else None
+    return signal.SIGUSR1 if job_id() else None
+
+
+def requeue() -> str:
+    """Put this job back in the queue, and return a sentence on how that went."""
+    job = job_id() or ""
+    if array := os.environ.get("SLURM_ARRAY_JOB_ID"):
+        job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    try:
+        subprocess.run(["scontrol", "requeue", job], check=True, capture_output=True, text=True, timeout=60)
+    except (OSError, subprocess.SubprocessError) as error:
+        return f"Job {job} could not be requeued: {str(getattr(error, 'stderr', None) or error).strip()}."
+    return f"Job {job} is requeued, and will go on by itself."
+
+
+def mark(folder: Path, fingerprint: str, finished: bool = False) -> None:
+    """Note which job fills the folder, and with which request: one job may make several runs."""
+    if job_id():
+        write_atomically(folder / MARKER, _identity(fingerprint) + (FINISHED if finished else ""))
+
+
+def has_finished(folder: Path) -> bool:
+    return (folder / MARKER).read_text().endswith(FINISHED)
+
+
+def folder_before_requeue(parent: Path, fingerprint: str) -> Path | None:
+    """The folder under `parent` in which this job was serving the same request."""
+    if not (job_id() and int(os.environ.get("SLURM_RESTART_COUNT") or 0)):
+        return None
+    markers = [path for path in parent.glob(f"*/{MARKER}") if path.read_text().startswith(_identity(fingerprint))]
+    return max(markers, key=os.path.getmtime).parent if markers else None
+
+
+def ignore_hpc_checkpoints(trainer: Trainer) -> None:
+    """Under SLURM, Lightning resumes any hpc_ckpt file in the root folder, whichever job left it."""
+    trainer._checkpoint_connector = _NamedCheckpointsOnly(trainer)
+
+
+class _NamedCheckpointsOnly(_CheckpointConnector):
+    _hpc_resume_path = None
+
+
+def _identity(fingerprint: str) -> str:
+    return f"{job_id()} {fingerprint}\n"

@@ -1,0 +1,45 @@
+"""Leaves the caller's process as it was found."""
+
+import gc
+import logging
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def borrowed_process() -> Iterator[None]:
+    """Restores the signal handlers, the warning filters, the threads and the collector on the way out."""
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    excepthook, was_frozen, format_warning = threading.excepthook, gc.get_freeze_count(), warnings.formatwarning
+    torch = sys.modules.get("torch")
+    threads = torch.get_num_threads() if torch else 0
+    # TensorBoard's writer thread hands a disk error to the main thread, which reports it.
+    threading.excepthook = lambda error: None if isinstance(error.exc_value, OSError) else excepthook(error)
+    try:
+        with warnings.catch_warnings():
+            yield
+    finally:
+        threading.excepthook, warnings.formatwarning = excepthook, format_warning
+        if torch and torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+        if not was_frozen:
+            gc.unfreeze()
+        for number, handler in handlers.items():
+            if handler is not None and signal.getsignal(number) != handler:
+                signal.signal(number, handler)
+
+
+@contextmanager
+def log_levels(levels: dict[str, int]) -> Iterator[None]:
+    before = {name: logging.getLogger(name).level for name in levels}
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
+    try:
+        yield
+    finally:
+        for name, level in before.items():
+            logging.getLogger(name).setLevel(level)

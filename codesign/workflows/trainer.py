@@ -1,0 +1,106 @@
+"""Builds Lightning's Trainer from the `trainer` section of a config."""
+
+import copy
+import inspect
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.cli import LightningArgumentParser
+
+from codesign.config.files import Config
+from codesign.config.trust import FILE_LOGGERS
+from codesign.errors import InputError, require, suggest
+from codesign.inputs.classes import class_name
+from codesign.inputs.paths import local_path
+from codesign.training.checks import check_strategy
+from codesign.training.metrics import MONITORED
+
+DEFAULTS = {
+    "max_steps": 500,
+    "val_check_interval": 100,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+    "enable_model_summary": False,
+    "devices": 1,
+    "accelerator": "auto" if torch.cuda.is_available() else "cpu",  # "auto" would pick Apple's mps
+}
+
+
+class Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """One line that names the key, and no usage dump."""
+        keys = re.findall(r'Parser key "(trainer[^"]*)"', message)
+        lines = [line.strip(" -") for line in re.sub(r'Parser key "[^"]*":', "", message).splitlines()]
+        noise = ("Does not validate", "Subtypes", "Errors", "Given value type")
+        causes = [line[:200] for line in lines if line and not line.startswith(noise)]
+        raise InputError(causes[0] if causes else message, keys[-1] if keys else "")
+
+
+def trainer_arguments(settings: Config, objects: Config) -> dict[str, Any]:
+    """The Trainer's arguments, with the classes that `settings` names built and the live `objects` added."""
+    known = inspect.signature(Trainer).parameters
+    for key in settings | objects:
+        require(key in known, f"trainer.{key}", f"is not a known key. {suggest(key, known)}")
+    check_strategy((settings | objects).get("strategy"))
+    root = os.fspath(local_path(str(settings.get("default_root_dir") or os.getcwd()), "trainer.default_root_dir"))
+    settings = _defaults(settings | objects) | settings | {"default_root_dir": root}
+    if "logger" in settings:
+        settings["logger"] = _with_save_dir(settings["logger"], root)
+
+    parser = Parser()
+    parser.add_lightning_class_args(Trainer, "trainer")
+    with refusing_for_lightning():
+        built = parser.instantiate(parser.parse_object({"trainer": copy.deepcopy(settings)})).trainer
+    arguments = {key: built[key] for key in settings} | objects
+    arguments["callbacks"] = [*(built.callbacks or []), *objects.get("callbacks", [])]
+    return arguments
+
+
+@contextmanager
+def refusing_for_lightning() -> Iterator[None]:
+    """Lightning refuses settings with errors of many kinds."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(str(error).strip()[:400], "trainer") from None
+
+
+def check_monitors(callbacks: list[Any]) -> None:
+    """Refuse to watch a metric that nothing logs. A user's own callback may log any."""
+    if all(type(callback).__module__.startswith(("pytorch_lightning.", "codesign.")) for callback in callbacks):
+        for callback in callbacks:
+            if isinstance(callback, EarlyStopping | ModelCheckpoint):
+                name = callback.monitor
+                is_logged = name in (None, "step", "epoch", *MONITORED) or str(name).startswith("lr-")
+                require(is_logged, "trainer.callbacks", f"nothing logs '{name}'. {suggest(name, MONITORED)}")
+
+
+def _defaults(given: Config) -> Config:
+    """Our defaults count in updates, and give way where the user counts in epochs."""
+    unwanted = []
+    if given.get("max_epochs") not in (None, -1):
+        unwanted += ["max_steps"]
+    if given.get("check_val_every_n_epoch") or isinstance(given.get("val_check_interval"), float):
+        unwanted += ["val_check_interval", "check_val_every_n_epoch"]
+    return {key: value for key, value in DEFAULTS.items() if key not in unwanted}
+
+
+def _with_save_dir(logger: Any, root: str) -> Any:
+    """A logger that is given no place of its own goes to the root folder."""
+    if isinstance(logger, list):
+        return [_with_save_dir(item, root) for item in logger]
+    if class_name(logger) not in FILE_LOGGERS:
+        return logger
+    spec = logger if isinstance(logger, dict) else {"class_path": logger}
+    arguments = spec.get("init_args") or {}
+    save_dir = local_path(str(arguments.get("save_dir") or root), "trainer.logger")
+    return spec | {"init_args": arguments | {"save_dir": os.fspath(save_dir)}}

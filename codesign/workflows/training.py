@@ -1,0 +1,131 @@
+"""fit, validate and test: runs a checked job through Lightning."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from codesign.config.files import Config
+from codesign.config.trust import needs_trust
+from codesign.errors import require
+from codesign.inputs.paths import local_path
+from codesign.rollouts.loop import ClosedLoop
+from codesign.runs.checkpoint import LAST, read_run
+from codesign.training import slurm
+from codesign.training.callbacks.checkpointer import Checkpointer
+from codesign.training.callbacks.progress import Progress
+from codesign.training.callbacks.snapshots import Snapshots
+from codesign.training.callbacks.summary import Summary
+from codesign.training.checks import check_fork, check_resumable, check_trainer
+from codesign.training.epochs import planned_updates
+from codesign.training.run_folder import FileLogger, RunFolder, file_loggers, parent_folder
+from codesign.workflows.job import Job
+from codesign.workflows.session import launch, lightning_session, stored_config
+from codesign.workflows.trainer import check_monitors, refusing_for_lightning, trainer_arguments
+
+
+@dataclass(frozen=True)
+class Outcome:
+    folder: Path | None
+    """None after a fast_dev_run, which writes nothing."""
+    is_first_rank: bool
+
+
+def train(job: Job, program: str | None = None) -> Outcome:
+    """`program` is how the user invokes the command line, for messages."""
+    with lightning_session(job):
+        run = RunFolder(program, needs_trust(job.config))
+        trainer = _trainer(job, run)
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
+            launch(trainer, "fit", job)
+            return Outcome(None, trainer.is_global_zero)
+        folder = slurm.folder_before_requeue(parent_folder(trainer), job.fingerprint)
+        if folder and slurm.has_finished(folder):  # an earlier step of the job's script
+            return Outcome(folder, trainer.is_global_zero)
+        if folder and (folder / LAST).exists():
+            last = read_run(folder / LAST)
+            job = replace(job, resumed=last, config=job.config | {"seed_everything": last.seed})
+        if trainer.is_global_zero:
+            folder = folder or _own_folder(job, trainer)
+            run.create(trainer, stored_config(job, trainer), job.fingerprint, folder)
+        if requeue := slurm.requeue_signal(trainer):  # it may come while the ranks are still starting
+            checkpointer = next(saver for saver in trainer.checkpoint_callbacks if isinstance(saver, Checkpointer))
+            checkpointer.signals.listen([requeue])
+        launch(trainer, "fit", job)
+        if trainer.is_global_zero:
+            slurm.mark(run.path, job.fingerprint, finished=True)
+        return Outcome(run.path, trainer.is_global_zero)
+
+
+def measure_stage(job: Job, stage: str) -> None:
+    """Lightning's validate or test, which prints its table."""
+    with lightning_session(job):
+        launch(_trainer(job, None), stage, job)
+
+
+def full_config(job: Job) -> Config:
+    """Every setting, as the run would store it."""
+    with lightning_session(job):
+        return stored_config(job, _trainer(job, RunFolder(None, False)))
+
+
+def _trainer(job: Job, run: RunFolder | None) -> Trainer:
+    """The checked Trainer. With `run`, it has the logger and the callbacks that fill a run folder."""
+    arguments = trainer_arguments(job.config["trainer"], job.objects)
+    if run is None or arguments.get("fast_dev_run"):
+        arguments |= {"logger": arguments.get("logger") or False, "enable_progress_bar": False}
+    else:
+        _add_writers(arguments, run, job.config["checkpoint_every"])
+    with refusing_for_lightning():
+        trainer = Trainer(**arguments)
+    check_fork(trainer)
+    check_trainer(trainer, job.model, job.data)
+    if run is not None:
+        has_end = planned_updates(trainer) > 0 or arguments.get("max_time")
+        require(trainer.max_epochs != 0, "trainer.max_epochs", "must be positive: it ends the run.")
+        require(has_end and trainer.max_steps, "trainer.max_steps", "must be positive: it ends the run.")
+        check_monitors(arguments["callbacks"])
+        for logger in file_loggers(trainer):
+            local_path(logger.root_dir, "trainer.logger")
+    if job.resumed:
+        same = (job.resumed.dtype == torch.float64) == (trainer.precision == "64-true")
+        require(same, "trainer.precision", "differs from the checkpoint's. Drop it, or start a new run.")
+        if run is not None:
+            check_resumable(job.resumed.checkpoint)
+    slurm.ignore_hpc_checkpoints(trainer)
+    return trainer
+
+
+def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: int) -> None:
+    is_saving = arguments.get("enable_checkpointing") is not False
+    require(is_saving, "trainer.enable_checkpointing", "the run needs last.ckpt.")
+    callbacks = arguments["callbacks"]
+    has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    callbacks += [Checkpointer(run, checkpoint_every), Summary(run), Snapshots(_draw)]
+    if arguments.get("enable_progress_bar") is not False and not has_own_bar:
+        callbacks.append(Progress())
+    if arguments.get("logger") in (None, True):
+        arguments["logger"] = TensorBoardLogger(arguments["default_root_dir"], default_hp_metric=False)
+
+
+def _own_folder(job: Job, trainer: Trainer) -> Path | None:
+    """A run goes on in its own folder when resumed from its last.ckpt, unless sent elsewhere."""
+    saved, root = job.resumed, job.config["trainer"].get("default_root_dir")
+    if saved is not None and saved.path == saved.folder / LAST:
+        is_sent_elsewhere = root and not saved.folder.resolve().is_relative_to(local_path(str(root)).resolve())
+        if not is_sent_elsewhere:
+            return saved.folder
+    if "logger" in job.objects and isinstance(trainer.logger, FileLogger) and trainer.logger._version is not None:
+        is_taken = Path(trainer.logger.log_dir, LAST).exists()
+        require(not is_taken, "trainer.logger", f"{trainer.logger.log_dir} holds a run. Give each run a new logger.")
+    return None
+
+
+def _draw(loop: ClosedLoop, seed: int) -> dict[str, Any]:
+    from codesign.analysis.figures import snapshot  # matplotlib loads only when it is needed
+
+    return snapshot(loop, seed)

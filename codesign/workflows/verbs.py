@@ -1,0 +1,149 @@
+"""The Python API. Each verb imports what it needs, so that bad input is refused before torch has loaded."""
+
+import json
+import logging
+import os
+import signal
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from codesign.config.files import Request
+from codesign.config.objects import Source, read_sources
+from codesign.errors import RunError, import_extra, require, require_positive
+from codesign.inputs.paths import PathLike, local_path
+from codesign.workflows.process import borrowed_process, log_levels
+
+if TYPE_CHECKING:
+    from codesign.control.controller import Controller
+
+
+@borrowed_process()
+def fit(*configs: Source, trust: bool = False) -> Path:
+    """Learn actuator positions and a controller, and return the run folder.
+
+    Args:
+        configs: Shipped names, files or dicts, merged in order. A dict may hold your own equation,
+            callbacks and loggers as objects. {"ckpt_path": run} resumes.
+        trust: Whether to import the classes that a resumed checkpoint names.
+
+    Raises:
+        InputError: For bad input, before anything is written.
+        RunError: If the run fails, or SIGTERM stops it. Ctrl-C saves too, then raises KeyboardInterrupt.
+    """
+    request = Request(read_sources(configs), trust)
+    from codesign.workflows.job import prepare
+
+    job = prepare(request, "fit")
+    require(not job.config["trainer"].get("fast_dev_run"), "trainer.fast_dev_run", "makes no run. Set max_steps: 1.")
+    from codesign.workflows.training import train
+
+    try:
+        folder = train(job).folder
+    except RunError as error:
+        if error.signal == signal.SIGINT:
+            raise KeyboardInterrupt(str(error)) from None
+        raise
+    assert folder is not None
+    return folder
+
+
+@borrowed_process()
+def evaluate(
+    run: PathLike,
+    *,
+    rollouts: int = 2000,
+    seed: int = 0,
+    search: bool = True,
+    rho: float | None = None,
+    trust: bool = False,
+) -> dict[str, Any]:
+    """Measure a design beside no control and, if the problem is linear, the exact optimum.
+
+    Args:
+        run: A run folder or a checkpoint.
+        rollouts: How many fresh rollouts to measure on.
+        seed: Of their noise.
+        search: Whether to search for the best positions.
+        rho: Another noise level than the run's.
+        trust: Whether to import the equation that the checkpoint names.
+
+    Returns:
+        What `evaluate --json` prints. A figure that is not finite is None.
+    """
+    from codesign.analysis import evaluation
+    from codesign.runs.checkpoint import read_run
+    from codesign.runs.files import to_json
+
+    if rho is not None:
+        require_positive(rho=rho)
+    saved = read_run(run)
+    result = evaluation.evaluate(saved.closed_loop(trust, rho), saved.updates, rollouts, seed, search)
+    return json.loads(to_json(result))
+
+
+@borrowed_process()
+def report(
+    run: PathLike | Sequence[PathLike],
+    out: PathLike | None = None,
+    *,
+    rollouts: int = 2000,
+    seed: int = 0,
+    search: bool = True,
+    trust: bool = False,
+) -> Path:
+    """Write an HTML page, with its figures beside it as PNG and PDF, and return the page's path.
+
+    Args:
+        run: A run, or several to stand side by side.
+        out: The folder to write; by default report/ or comparison/ in the first run.
+        rollouts, seed, search, trust: As for `evaluate`.
+    """
+    from codesign.analysis import evaluation
+    from codesign.analysis.figures.scene import Scene
+    from codesign.analysis.report import Entry, write_report
+    from codesign.runs.checkpoint import read_run
+
+    runs = [read_run(path) for path in ([run] if isinstance(run, str | os.PathLike) else run)]
+    require(runs, "run", "is empty. Give at least one run.")
+    loops = [saved.closed_loop(trust) for saved in runs]
+    folder = local_path(out, "out") if out else runs[0].folder / ("report" if len(runs) == 1 else "comparison")
+    folder.mkdir(parents=True, exist_ok=True)
+    entries = []
+    for saved, loop in zip(runs, loops, strict=True):
+        result = evaluation.evaluate(loop, saved.updates, rollouts, seed, search)
+        entries.append(Entry(saved, Scene(loop, seed), result))
+    return write_report(entries, folder)
+
+
+@borrowed_process()
+def export(run: PathLike, out: PathLike) -> list[Path]:
+    """Write the controller as ONNX and the design as JSON into the folder `out`, and return the files."""
+    from codesign.analysis.export import write_export
+    from codesign.runs.checkpoint import read_run
+
+    with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}):
+        return write_export(read_run(run), local_path(out, "out"))
+
+
+@borrowed_process()
+def load(run: PathLike) -> "Controller":
+    """The trained controller of a run folder or checkpoint. It runs none of the file's code."""
+    from codesign.runs.checkpoint import read_run
+
+    return read_run(run).controller
+
+
+@borrowed_process()
+def make_env(config: Source, positions: Sequence[Any] | None = None, *, trust: bool = False) -> Any:
+    """A Gymnasium environment.
+
+    Args:
+        config: A trained run, whose actuators it then has; or a config, as for `fit`.
+        positions: Where the actuators stand; by default where the run left them, or where training would start.
+        trust: Whether to import the equation that a run names.
+    """
+    import_extra("gymnasium", "gym")
+    from codesign.workflows.environment import environment_of
+
+    return environment_of(config, positions, trust)
