@@ -8,7 +8,7 @@ from torch import Tensor
 
 from codesign.errors import require, require_non_negative, under
 from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain
+from codesign.spde.space.domain import Domain, transform
 from codesign.spde.space.grid import Point
 from codesign.spde.stepping.propagators import transform_axes
 
@@ -56,7 +56,7 @@ class Observer:
 
     def __call__(self, state: Tensor) -> Tensor:
         if self.probes is not None:
-            state = state.flatten(2) @ self.probes
+            state = transform(state.flatten(2), self.probes, -1)
         elif self.pools:
             state = transform_axes(state, self.pools)
         return state.flatten(1)

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import random
 import signal
 import sys
 import threading
@@ -15,6 +16,7 @@ def borrowed_process() -> Iterator[None]:
     """Restores the signal handlers, the warning filters, the threads and the collector on the way out."""
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     excepthook, was_frozen, format_warning = threading.excepthook, gc.get_freeze_count(), warnings.formatwarning
+    generator = random.getstate()  # some libraries draw from it as they are imported
     torch = sys.modules.get("torch")
     threads = torch.get_num_threads() if torch else 0
     # TensorBoard's writer thread hands a disk error to the main thread, which reports it.
@@ -24,6 +26,7 @@ def borrowed_process() -> Iterator[None]:
             yield
     finally:
         threading.excepthook, warnings.formatwarning = excepthook, format_warning
+        random.setstate(generator)
         if torch and torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
         if not was_frozen:

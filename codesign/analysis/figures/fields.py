@@ -18,8 +18,7 @@ def space_time(scene: Scene) -> Figure:
         shown = [case.states[:, 0, field].T for case in scene.cases]
         colours = _colour_scale(shown)
         for panel, case, values in zip(row, scene.cases, shown, strict=True):
-            contours = panel.contourf(scene.times, scene.domain.axes[0].nodes, values, **colours)
-            contours.set_rasterized(True)
+            contours = _contours(panel, scene.times, scene.domain.axes[0].nodes, values, colours)
             panel.set(title="" if field else case.label, xlabel="time" * (field == len(axes) - 1))
         row[0].set_ylabel("x")
         row[1].tick_params(labelleft=False)
@@ -68,8 +67,7 @@ def states_2d(scene: Scene) -> Figure:
         for row, case, images in zip(rows, scene.cases, shown, strict=True):
             drawn = []
             for panel, image, colours, title in zip(row, images, scales, titles, strict=True):
-                drawn.append(panel.contourf(x_axis.nodes, y_axis.nodes, image.T, **colours))
-                drawn[-1].set_rasterized(True)
+                drawn.append(_contours(panel, x_axis.nodes, y_axis.nodes, image.T, colours))
                 _mark_plane(panel, scene, actuators=case is scene.controlled)
                 panel.set(title=title * (case is scene.uncontrolled), xlim=x_axis.nodes[[0, -1]])
                 panel.set(ylim=y_axis.nodes[[0, -1]], aspect="equal")
@@ -81,6 +79,11 @@ def states_2d(scene: Scene) -> Figure:
         panel.set_xlabel("x")
     legend(figure)
     return figure
+
+
+def _contours(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> Any:
+    panel.set_rasterization_zorder(0)  # as vectors they would bloat the PDF
+    return panel.contourf(x, y, values, zorder=-1, **colours)
 
 
 def _mark_plane(panel: Axes, scene: Scene, actuators: bool) -> None:

@@ -123,5 +123,5 @@ class Domain:
 def transform(values: Tensor, transposed: Tensor, dim: int) -> Tensor:
     """Apply a matrix, given as its transpose, along the negative dimension `dim`."""
     if dim == -1:
-        return values @ transposed
+        return torch.nn.functional.linear(values, transposed.T)  # torch 2.6 cannot export `values @ transposed`
     return (transposed.T @ values.flatten(dim + 1)).unflatten(-1, values.shape[dim + 1 :])
