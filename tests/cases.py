@@ -5,6 +5,15 @@ from tests.helpers import PLANE, equation, small
 FLUX = equation("Heat", boundary={"left": "neumann", "all": {"robin": {"coefficient": 1.0}}})
 RAD = "ReactionAdvectionDiffusion"
 WIDE = {"width": 0.2}
+PAIR = equation(
+    "CoupledFields",
+    fields={
+        "a": {"diffusivity": 0.5, "reaction": "-b", "boundary": "dirichlet"},
+        "b": {"diffusivity": 0.2, "reaction": "a", "boundary": "neumann"},
+    },
+)
+CANTILEVER = {"left": "clamped", "right": "free"}
+WARM = [{"region": [0.15, 0.3], "value": 294.0}, {"region": [0.7, 0.85], "value": 292.5, "weight": 2.0}]
 
 CASES = {
     "heat": small(),
@@ -22,6 +31,25 @@ CASES = {
     "sensors": small(sensors={"positions": [0.21, 0.5, 0.8], "noise": 0.1}),
     "coarse, timed, plain basis": small(policy={"resolution": 6, "sees_time": True, "orthonormal": False}),
     "linear policy": small(policy={"hidden": []}),
+    "offset, weighted": small(
+        problem={
+            "equation": equation(RAD, reaction="293 - u", initial=293, boundary="neumann"),
+            "cost": {"weight": 5e4, "targets": WARM},
+        }
+    ),
+    "first of two fields": small(problem={"equation": PAIR}, actuators={"field": "a"}),
+    "two noisy fields": small(
+        problem={"equation": PAIR, "noise": {"a": 1.0, "b": 0.5}, "correlation_length": 0.1},
+        actuators={"field": ["b", "a"]},
+    ),
+    "complex": small(problem={"equation": equation(RAD, diffusivity="0.5 - 0.5j", reaction="-abs(u)^2 * u")}),
+    "fourth order, moved": small(problem={"equation": FLUX, "grid": {"order": 4, "origin": -0.1}}),
+    "cantilever": small(problem={"equation": equation("Beam", boundary=CANTILEVER, mass="2 - x", initial="0.1 * x^2")}),
+    "varying diffusivity": small(problem={"equation": equation(RAD, diffusivity="0.3 + 0.2 * tanh(u) + t")}),
+    "stiff": small(problem={"equation": equation(RAD, reaction="-60 * u")}),
+    "uncertain": small(problem={"uncertain": {"diffusivity": "uniform(0.3, 0.8)"}}),
+    "2d waves": small(problem=PLANE | {"equation": equation("Wave")}, actuators=WIDE),
+    "2d sparse waves": small(problem=PLANE | {"equation": equation("Wave", speed="1 + x * y")}, actuators=WIDE),
     "2d white": small(problem=PLANE, actuators=WIDE),
     "2d correlated boundary": small(
         problem=PLANE | {"equation": FLUX, "correlation_length": 0.2}, actuators=WIDE | {"sides": ["top", "left"]}

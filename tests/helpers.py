@@ -7,20 +7,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback
 
+from codesign import Cost, Equation, Problem, Target
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
-from codesign.control.problem import Task
 from codesign.control.settings import ModelSettings
+from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot
 from codesign.runs.checkpoint import read_run
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
-from codesign.spde.stepping.simulator import Simulator
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "codesign"]
@@ -85,7 +86,7 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
     """A closed loop. With `active`, the last layer is random and of that size, so the policy acts."""
     settings = build(ModelSettings, model)
     design = settings.design(seed)
-    design.network.to(dtype)
+    design.network.set_precision(dtype)
     loop = ClosedLoop(Task(settings.problem, dtype=dtype), design)
     if active:
         run_pilot(loop, seed)
@@ -94,14 +95,42 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
     return loop
 
 
-def solve(system, length, points, horizon, dt):
-    """The domain, and the last state of the noiseless, uncontrolled solution."""
-    domain = Domain(Grid(length, points), system.boundary, CPU, torch.float64)
-    simulator = Simulator(system, domain, dt, round(horizon / dt))
-    state = simulator.reset(torch.zeros(1, DRAWS, dtype=torch.float64))
-    for step in range(round(horizon / dt)):
-        state = simulator.step(state, torch.zeros(1, domain.size, dtype=torch.float64), step)
-    return domain, state[0]
+def task_of(system, length, points, horizon, dt, dtype=torch.float64, **grid):
+    cost = Cost([Target(value=1e6)])  # far from any state, so that states are measured from zero
+    problem = Problem(system, cost, Grid(length, points, **grid), horizon, dt)
+    return Task(problem, dtype=dtype, substeps=1)
+
+
+def history(system, length, points, horizon, dt, **grid):
+    """The domain, and all states of the noiseless, uncontrolled solution."""
+    task = task_of(system, length, points, horizon, dt, **grid)
+    states = [task.simulator.reset(torch.zeros(1, DRAWS, dtype=task.domain.dtype))]
+    for step in range(task.steps):
+        states.append(task.simulator.step(states[-1], states[0].new_zeros(1, task.noise.size), step))
+    return task.domain, task.stepping.physical(torch.cat(states))
+
+
+def solve(*arguments, **grid):
+    """The domain, and the last of those states."""
+    domain, states = history(*arguments, **grid)
+    return domain, states[-1]
+
+
+def custom(linear, **members):
+    """An equation whose `linear` is that function of the domain."""
+    return type("Custom", (Equation,), {"linear": lambda _, domain: linear(domain), **members})()
+
+
+def posed(system, targets, **problem):
+    """A model with one actuator. Unless `rho` is given, it has next to no noise."""
+    width = 0.2 * max(np.atleast_1d(problem.get("grid", {}).get("length", 1.0)).tolist())
+    problem = {"equation": system, "cost": {"targets": targets}, "rho": 1e12} | problem
+    return {"problem": problem, "actuators": {"count": 1, "width": width}, "policy": {"hidden": [8]}}
+
+
+def free_cost(model, dtype=torch.float32, rollouts=2):
+    loop = make_loop(model, dtype)
+    return measure(loop, loop.run_uncontrolled, (0,), rollouts).objective
 
 
 def command(*arguments, **options):

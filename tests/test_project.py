@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+import codesign
 from codesign.cli.flags import read_request
 from codesign.workflows.job import prepare
 from tests.helpers import ROOT
@@ -115,3 +116,13 @@ def test_the_reproduction_script_runs_and_resumes(tmp_path):
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in stamps.items())
     assert first.stdout == again.stdout
     assert "| paper/nagumo |" in first.stdout
+
+
+@pytest.mark.parametrize(
+    "text", re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/own-problem.md").read_text(encoding="utf-8"), re.DOTALL)
+)
+def test_the_documented_problems_train(text):
+    Path("documented.yaml").write_text(text)
+    run = codesign.fit("documented.yaml", {"trainer": {"max_steps": 15, "logger": False}, "data.test_rollouts": 64})
+    design = json.loads((run / "design.json").read_text())
+    assert design["objective"] < 1.01 * design["uncontrolled_objective"]

@@ -23,15 +23,17 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.positions = design.layout
         with torch.no_grad():
             self.basis = make_basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
-        largest = float(np.finfo(np.float32).max)
-        self.observation_space = gymnasium.spaces.Box(-largest, largest, (len(design.network.input_scale) + 1,))
-        self.action_space = gymnasium.spaces.Box(-1, 1, (design.actuators.count,))
+        largest, size = float(np.finfo(np.float32).max), len(design.network.input_scale) + 1
+        precision: Any = np.float32 if self.task.stepping.level is None else np.float64
+        self.observation_space = gymnasium.spaces.Box(-largest, largest, (size,), precision)
+        self.action_space = gymnasium.spaces.Box(-1, 1, (design.wiring.command_count,))
         self.steps_taken = self.task.steps
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self.noise = self.loop.sample(tuple(self.np_random.integers(2**32, size=2).tolist()), range(1))
-        self.state, self.steps_taken = self.task.simulator.reset(self.noise.draws), 0
+        self.simulator = self.task.simulator.for_batch(self.noise.variants)
+        self.state, self.steps_taken = self.simulator.reset(self.noise.draws), 0
         return self._observe(), {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, float]]:
@@ -39,7 +41,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if step == task.steps:
             raise gymnasium.error.ResetNeeded("Call reset() to start an episode.")
         commands = task.domain.tensor(low + (np.clip(action, -1, 1) + 1) / 2 * (high - low))
-        self.state = task.simulator.step(self.state, self.noise.forcing[step] + commands @ self.basis.fields, step)
+        self.state = self.simulator.step(self.state, self.noise.forcing[step] + commands @ self.basis.fields, step)
         self.steps_taken += 1
         price = self.loop.design.actuators.command_price
         costs = {
@@ -50,4 +52,5 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _observe(self) -> np.ndarray:
         readings = self.loop.read(self.state, self.noise, min(self.steps_taken, self.task.steps - 1))
-        return np.append(readings[0].numpy(), self.steps_taken / self.task.steps).astype(np.float32)
+        physical = (readings[0] + self.loop.reading_level).numpy()
+        return np.append(physical, self.steps_taken / self.task.steps).astype(self.observation_space.dtype)

@@ -1,24 +1,33 @@
 """How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
 
+import math
 from dataclasses import asdict
 from typing import Any
+
+import torch
 
 from codesign.analysis.baseline.linear_model import NoBaseline
 from codesign.analysis.baseline.riccati import Baseline
 from codesign.analysis.baseline.search import best_layout
-from codesign.errors import require, require_non_negative
+from codesign.errors import require, require_non_negative, under, warn
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
-from codesign.rollouts.streams import Stream
+from codesign.rollouts.refinement import Refinement, Resolution, relative_change
+from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.runs.record import design_record, format_layout
+from codesign.spde.system import Plant
 
 Evaluation = dict[str, Any]
 
 
-def evaluate(loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True) -> Evaluation:
+def evaluate(
+    loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True, refine: bool = False
+) -> Evaluation:
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
+    is_black_box = isinstance(loop.task.problem.equation, Plant)
+    require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
     result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
@@ -29,10 +38,35 @@ def evaluate(loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0
         "peak_commands": result.peak_command,
         "uncontrolled": {name: value for name, value in asdict(free).items() if "command" not in name},
     }
+    if refine:
+        evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
     try:
         return evaluation | _compare_with_optimum(loop, result.objective, search)
     except NoBaseline as reason:
         return evaluation | {"baseline_note": f"None: {reason}."}
+
+
+def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Evaluation:
+    """The trained controller on a grid and a step twice as fine."""
+    with under("refine"):
+        refinement = Refinement(Resolution(loop), Resolution(loop, space=2, time=2))
+    controller, fine = loop.controller().double(), refinement.fine.task.problem
+    act = controller.from_sensors if loop.design.sensors.positions else controller
+    pairs = []
+    for chunk in chunks(range(rollouts), comfortable_chunk(fine)):
+        noise = refinement.noise((seed, Stream.REFINEMENT, 1), chunk)
+        outcomes = refinement.run(noise, lambda measured, step: act(measured, step * loop.task.dt))
+        pairs.append(torch.stack([outcome.objectives for outcome in outcomes]))
+    change, error = relative_change(*torch.cat(pairs, dim=1))
+    if not math.isfinite(change):
+        warn("the refined run blows up, so the controller or an explicit term is unstable there. Lower dt.")
+    return {
+        "objective": objective * (1 + change),
+        "change": change,
+        "change_stderr": error,
+        "points": list(fine.grid.shape),
+        "dt": fine.dt,
+    }
 
 
 def _compare_with_optimum(loop: ClosedLoop, objective: float, search: bool) -> Evaluation:
@@ -80,6 +114,10 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         "peak |command|": listed(evaluation["peak_commands"]),
         "measured on": f"{evaluation['rollouts']} fresh rollouts at rho = {evaluation['rho']:g}",
     }
+    if refined := evaluation.get("refined"):
+        points = " x ".join(map(str, refined["points"]))
+        table["twice as fine"] = f"{refined['objective']:.6g}, on {points} points at dt = {refined['dt']:g}"
+        table["  change"] = f"{refined['change']:+.2%} ± {refined['change_stderr']:.2%}"
     if "optimum_at_positions" in evaluation:
         table["optimum at these positions"] = f"{evaluation['optimum_at_positions']:.6g}"
         table["  policy gap"] = f"{evaluation['policy_gap']:.2%}"

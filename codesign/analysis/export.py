@@ -34,18 +34,24 @@ def write_export(saved: SavedRun, folder: Path) -> list[Path]:
     controller, model = saved.controller.float(), saved.config["model"]
     state_shape, sensors = controller.get_extra_state()["state_shape"], model["sensors"]["positions"]
     horizon, generator = model["problem"]["horizon"], torch.Generator().manual_seed(0)
-    states = _usual_inputs(saved, state_shape, generator)
-    files: dict[str, bytes | str] = {"controller.onnx": _to_onnx(controller, "state", states, horizon)}
+    models: dict[str, tuple[nn.Module, str, list[int]]] = {"controller": (controller, "state", state_shape)}
     if sensors:
-        readings = _usual_inputs(saved, [state_shape[0], len(sensors)], generator)
-        files["controller_from_sensors.onnx"] = _to_onnx(_FromSensors(controller), "readings", readings, horizon)
+        models["controller_from_sensors"] = (_FromSensors(controller), "readings", [state_shape[0], len(sensors)])
+    files: dict[str, bytes | str] = {}
+    for stem, (module, name, shape) in models.items():
+        usual = _usual_inputs(saved, shape, generator)
+        files[f"{stem}.onnx"] = _to_onnx(module, name, usual.float(), horizon)
+        if controller.get_extra_state()["has_level"]:  # float32 inputs may be too coarse for the signal
+            files[f"{stem}_float64.onnx"] = _to_onnx(module, name, usual, horizon)
     design: dict[str, Any] = {
         "format_version": RECORD_FORMAT,
         "positions": saved.controller.positions.tolist(),
         "widths": saved.controller.widths.tolist(),
         **{key: model["actuators"][key] for key in ("footprint", "sides", "command_limits")},
         "sensors": sensors,
+        "driven_fields": model["actuators"].get("field"),
         "state_shape": state_shape,
+        "is_complex": controller.get_extra_state()["is_complex"],
         **{key: model["problem"][key] for key in ("grid", "dt", "horizon")},
         "updates": saved.updates,
     }
@@ -60,7 +66,7 @@ def _usual_inputs(saved: SavedRun, shape: list[int], generator: torch.Generator)
     state, per_field = saved.checkpoint["state_dict"], [shape[0]] + [1] * (len(shape) - 1)
     level = state["design.network.input_shift"].view(shape[0], -1).mean(1).view(per_field)
     size = state["design.network.input_scale"].view(shape[0], -1).mean(1).view(per_field)
-    return (level + size * torch.randn(5, *shape, generator=generator)).float()
+    return (level + size * torch.randn(5, *shape, generator=generator)).double()
 
 
 def _measured(saved: SavedRun) -> dict[str, Any]:

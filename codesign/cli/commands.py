@@ -38,7 +38,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
 def evaluate(options: Namespace) -> None:
     from codesign.analysis.evaluation import rows
 
-    result = verbs.evaluate(options.run, rho=options.rho, **_measuring(options))
+    result = verbs.evaluate(options.run, rho=options.rho, refine=options.refine, **_measuring(options))
     if options.json:
         print(to_json(result), end="")
     else:

@@ -101,6 +101,7 @@ def _parser(program: str) -> Parser:
     evaluate = add("evaluate", "measure a design beside no control and, if linear, the exact optimum")
     evaluate.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
+    evaluate.add_argument("--refine", action="store_true", help="also run on a grid and a step twice as fine")
     report = add("report", "write an HTML page of figures and numbers; several runs stand side by side", "+")
     report.add_argument(
         "--out", metavar="DIR", help="where to write (default: report/ or comparison/ in the first run)"

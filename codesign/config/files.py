@@ -53,6 +53,8 @@ def merge(base: Any, update: Any, key: str = "") -> Any:
         base = {"class_path": type(base), "init_args": base._init_args}
     if not (isinstance(base, dict) and isinstance(update, dict)) or key == "boundary" or "values" in update:
         return update
+    if key == "cost" and update.keys() & {"kappa", "weight"}:  # either takes the place of the other
+        base = {name: value for name, value in base.items() if name not in ("kappa", "weight")}
     if "class_path" in update and "class_path" in base and class_name(update) != class_name(base):
         return update
     return base | {name: merge(base.get(name), value, name) for name, value in update.items()}

@@ -38,6 +38,8 @@ def build(hint: Any, value: Any) -> Any:
         return value
     if hint is System and isinstance(value, System):
         return value
+    if hint is complex:
+        return _build_complex(value)
     if not _fits(hint, value):
         raise _mismatch([hint], value)
     if hint is System:
@@ -57,7 +59,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, System):
         hints = typing.get_type_hints(type(value).__init__)
         given = {
-            name: inline_files(item) if _takes_profile(typing.get_args(hints.get(name))) else item
+            name: inline_files(item) if _may_name_files(hints.get(name)) else item
             for name, item in describe(value._init_args).items()
         }
         return {"class_path": class_path(type(value)), "init_args": given}
@@ -70,7 +72,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "tolist"):
-        return value.tolist()
+        return describe(value.tolist())
+    if isinstance(value, complex):
+        return repr(value)
     plain = value is None or isinstance(value, int | float | str)
     require(plain, "", f"a checkpoint cannot hold a {type(value).__name__}. Pass numbers, text, lists or mappings.")
     return value
@@ -79,6 +83,13 @@ def describe(value: Any) -> Any:
 def _build_at(key: str, hint: Any, value: Any) -> Any:
     with under(key):
         return build(hint, value)
+
+
+def _build_complex(value: Any) -> complex:
+    try:
+        return complex(str(value).replace(" ", ""))
+    except ValueError:
+        raise InputError(f"must be a number such as 1-0.5j, not {value!r:.60}.") from None
 
 
 def _build_union(options: tuple[Any, ...], value: Any) -> Any:
@@ -92,6 +103,10 @@ def _build_union(options: tuple[Any, ...], value: Any) -> Any:
             except InputError as error:
                 errors.append(error)
     raise errors[0] if errors else _mismatch(options, value)
+
+
+def _may_name_files(hint: Any) -> bool:
+    return _takes_profile(typing.get_args(hint)) or hint == dict[str, dict[str, Any]]
 
 
 def _takes_profile(options: tuple[Any, ...]) -> bool:
@@ -136,4 +151,10 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     for name, parameter in parameters.items():
         needed = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         require(name in given or not needed, name, "is missing. Add it to the config.")
-    return cls(**{key: _build_at(key, hints.get(key, Any), item) for key, item in given.items()})
+    arguments = {key: _build_at(key, hints.get(key, Any), item) for key, item in given.items()}
+    try:
+        return cls(**arguments)
+    except InputError:
+        raise
+    except Exception as error:  # from the user's own constructor
+        raise InputError(f"{cls.__name__}() raised {type(error).__name__}: {error}") from error

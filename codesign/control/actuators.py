@@ -1,6 +1,7 @@
 """The actuators as users state them."""
 
-from dataclasses import dataclass, field
+import dataclasses
+from dataclasses import dataclass
 from typing import Literal
 
 from codesign.errors import require, require_non_negative, require_positive
@@ -25,6 +26,7 @@ class Actuators:
         width_bounds: [low, high] to learn the widths between them; null keeps them fixed.
         command_limits: [low, high] for every command; null is unlimited.
         command_price: λ, which adds λ/2 ∫ |u|² dt to the control cost.
+        field: The field that they drive, or one per actuator; null is the last on which noise acts.
     """
 
     count: int = 3
@@ -33,16 +35,17 @@ class Actuators:
     positions: list[Point] | None = None
     learn_positions: bool | list[bool] = True
     min_spacing: float = 0.0
-    forbidden: list[Region] = field(default_factory=list)
+    forbidden: list[Region] = dataclasses.field(default_factory=list)
     sides: list[str | None] | None = None
     width_bounds: list[float] | None = None
     command_limits: list[float] | None = None
     command_price: float = 0.0
+    field: str | list[str] | None = None
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
         require_non_negative(min_spacing=self.min_spacing, command_price=self.command_price)
-        for key in ("width", "positions", "learn_positions", "sides"):
+        for key in ("width", "positions", "learn_positions", "sides", "field"):
             if isinstance(listed := getattr(self, key), list):
                 message = f"has {len(listed)} entries but count is {self.count}. Give one per actuator."
                 require(len(listed) == self.count, key, message)

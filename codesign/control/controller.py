@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from codesign.control.observer import Observer
 from codesign.control.policy import Layers
 from codesign.inputs.nested import map_leaves
+from codesign.spde.fields import join_complex, split_complex
 
 
 def saturate(commands: Tensor, limits: list[float]) -> Tensor:
@@ -19,6 +21,12 @@ def saturate(commands: Tensor, limits: list[float]) -> Tensor:
     margin = torch.finfo(commands.dtype).eps
     squeezed = middle + half * torch.tanh((commands - middle) / half)
     return squeezed.clamp(low + margin * abs(low), high - margin * abs(high))
+
+
+def in_two_terms(level: Tensor, dtype: torch.dtype) -> Tensor:
+    """float64 values as a sum of two that float32 holds, so that no change of precision moves them."""
+    rounded = level.float().double()
+    return torch.stack([rounded, level - rounded]).to(dtype)
 
 
 class Controller(nn.Module):
@@ -39,24 +47,40 @@ class Controller(nn.Module):
         return self._parts["widths"]
 
     def forward(self, state: Tensor, t: float | Tensor = 0.0) -> Tensor:
-        """(batch, actuators) commands for (batch, fields, *grid) states at one time, or one per state."""
+        """(batch, actuators) commands for (batch, fields, *grid) states at one time, or one per state.
+
+        Complex states give complex commands. They may also be given as real numbers, with each field's
+        real and imaginary part in turn, and the commands then come likewise.
+        """
         parts = self._parts
-        state = torch.as_tensor(state).to(parts["to_commands"])
-        if list(state.shape[1:]) != parts["state_shape"]:
-            expected = ", ".join(map(str, ["batch", *parts["state_shape"]]))
-            raise ValueError(f"state has shape {tuple(state.shape)}, not (batch, fields, *grid) = ({expected}).")
-        return self._act(Observer(parts["probes"], parts["pools"], points=0)(state), t)
+        state, is_complex = self._relative(state, parts["level"], "state has", "(batch, fields, *grid)")
+        commands = self._act(Observer(parts["probes"], parts["pools"], points=0)(state), t)
+        return join_complex(commands) if is_complex else commands
 
     def from_sensors(self, readings: Tensor, t: float | Tensor = 0.0) -> Tensor:
         """The commands for (batch, fields, sensors) readings, if the design has sensors."""
-        parts = self._parts
-        if parts["probes"] is None:
+        if self._parts["probes"] is None:
             raise ValueError("this design has no sensors. Call the controller with the state.")
-        readings = torch.as_tensor(readings).to(parts["to_commands"])
-        expected = (parts["state_shape"][0], parts["probes"].shape[1])
-        if tuple(readings.shape[1:]) != expected:
-            raise ValueError(f"readings have shape {tuple(readings.shape)}, not (batch, *{expected}).")
-        return self._act(readings.flatten(1), t)
+        level = self._parts["sensor_level"]
+        readings, is_complex = self._relative(readings, level, "readings have", "(batch, fields, sensors)")
+        commands = self._act(readings.flatten(1), t)
+        return join_complex(commands) if is_complex else commands
+
+    def _relative(self, given: Any, level: Tensor, subject: str, layout: str) -> tuple[Tensor, bool]:
+        """The real values less the level, which comes off before float32 can round them; and if they were complex."""
+        values = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+        is_complex, shape = values.is_complex(), tuple(values.shape)
+        if is_complex and not self._parts["is_complex"]:
+            raise ValueError(f"{subject} complex values, but this design's fields are real.")
+        values = split_complex(values) if is_complex and values.dim() > 1 else values
+        if values.shape[1:] != level.shape[1:]:
+            fields = level.shape[1] // 2 if is_complex else level.shape[1]
+            expected = ", ".join(map(str, ["batch", fields, *level.shape[2:]]))
+            raise ValueError(f"{subject} shape {shape}, not {layout} = ({expected}).")
+        values = values.to(level.device)
+        if self._parts["has_level"]:
+            values = values - level[0] - level[1]
+        return values.to(level.dtype), is_complex
 
     def _act(self, readings: Tensor, t: float | Tensor) -> Tensor:
         parts = self._parts

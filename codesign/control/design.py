@@ -10,6 +10,7 @@ from codesign.control.observer import Sensors, make_observer
 from codesign.control.placement import Placement
 from codesign.control.policy import Network, Policy
 from codesign.control.problem import Problem
+from codesign.control.wiring import wire
 from codesign.errors import under
 from codesign.spde.space.domain import CPU
 
@@ -21,6 +22,7 @@ class Design(nn.Module):
     """Positions and widths are float64 and free of units, so one learning rate suits any domain."""
 
     lengths: Tensor
+    origins: Tensor
     movable: Tensor
     first_widths: Tensor
 
@@ -28,18 +30,19 @@ class Design(nn.Module):
         super().__init__()
         self.actuators, self.policy, self.sensors = actuators, policy, sensors
         with under("problem"):
-            domain = problem.domain()
+            domain, self.wiring = problem.domain(), wire(problem, actuators)
         with under("actuators"):
-            self.placement = Placement(actuators, domain)
+            self.placement = Placement(actuators, self.wiring)
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
             start = self.placement.start(np.random.default_rng(seed))
-        inputs = len(problem.equation.fields) * make_observer(sensors, policy.resolution, domain).points
-        self.network = Network(inputs, actuators.count, policy, torch.Generator().manual_seed(seed))
+        inputs = len(problem.fields.parts) * make_observer(sensors, policy.resolution, domain).points
+        self.network = Network(inputs, self.wiring.command_count, policy, torch.Generator().manual_seed(seed))
 
         self.register_buffer("lengths", domain.tensor(domain.grid.lengths), persistent=False)
+        self.register_buffer("origins", domain.tensor(domain.grid.origins), persistent=False)
         self.register_buffer("movable", domain.tensor(actuators.movable)[:, None], persistent=False)
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
-        self.fractions = nn.Parameter(domain.tensor(start) / self.lengths, any(actuators.movable))
+        self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(actuators.movable))
         """Positions as fractions of the domain."""
         self.width_logits: nn.Parameter | None = None
         if actuators.width_bounds:
@@ -49,7 +52,8 @@ class Design(nn.Module):
     @property
     def positions(self) -> Tensor:
         """(actuators, dims), in the domain's units. Fixed actuators get no gradient."""
-        return torch.lerp(self.fractions.detach(), self.fractions, self.movable) * self.lengths
+        fractions = torch.lerp(self.fractions.detach(), self.fractions, self.movable)
+        return torch.addcmul(self.origins, fractions, self.lengths)
 
     @property
     def widths(self) -> Tensor:
@@ -66,7 +70,7 @@ class Design(nn.Module):
     @property
     def layout(self) -> np.ndarray:
         """The positions on the host; fixed ones exactly as the user wrote them."""
-        layout = self.fractions.detach().cpu().numpy() * self.placement.lengths
+        layout = self.placement.from_fractions(self.fractions.detach().cpu().numpy())
         for number, point in enumerate(self.actuators.positions or []):
             if not self.actuators.movable[number]:
                 layout[number] = point
@@ -74,7 +78,7 @@ class Design(nn.Module):
 
     def place(self, layout: np.ndarray) -> None:
         with torch.no_grad():
-            self.fractions.copy_(torch.from_numpy(layout / self.placement.lengths))
+            self.fractions.copy_(torch.from_numpy(self.placement.as_fractions(layout)))
 
     def actuator_parameters(self) -> list[nn.Parameter]:
         return [p for p in (self.fractions, self.width_logits) if p is not None and p.requires_grad]

@@ -12,7 +12,7 @@ from codesign.spde.noise import Noise
 
 
 class Footprints:
-    """Maps float64 positions and widths to (actuators, nodes) footprints, differentiably."""
+    """Maps float64 positions and widths to (commands, channels * nodes) footprints, differentiably."""
 
     def __init__(self, placement: Placement, device: torch.device) -> None:
         actuators = placement.actuators
@@ -25,14 +25,18 @@ class Footprints:
 
         self.nodes = [self.domain.tensor(axis.nodes) for axis in self.domain.axes]
         self.kept, self.deltas = [], []
-        for index, axis in enumerate(self.domain.axes):
-            kept = np.tile(axis.weights > 0, (actuators.count, 1))
+        wiring = placement.wiring
+        for index in range(self.domain.dims):
+            axes = [domain.axes[index] for domain in wiring.domains]
+            kept = np.array([axis.weights > 0 for axis in axes])
             delta = np.zeros(kept.shape)
             for number, side in enumerate(placement.sides):
                 if side and side[0] == index:  # a delta function across the side, so u is a flux
-                    kept[number], delta[number, side[1]] = False, axis.inverse_weights[side[1]]
+                    kept[number], delta[number, side[1]] = False, axes[number].inverse_weights[side[1]]
             self.kept.append(self.domain.tensor(kept))
             self.deltas.append(self.domain.tensor(delta))
+        self.routes = self.domain.tensor(np.eye(wiring.channel_count)[np.array(wiring.channels)])
+        """(actuators, commands of each, channels)."""
 
     def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
         product: Tensor | None = None
@@ -46,7 +50,9 @@ class Footprints:
             profile = torch.addcmul(self.deltas[index], profile, self.kept[index])
             product = profile if product is None else (product[:, :, None] * profile[:, None]).flatten(1)
         assert product is not None
-        return product
+        if self.routes.shape[-1] == 1:
+            return product
+        return (self.routes[..., None] * product[:, None, None]).flatten(2).flatten(0, 1)
 
 
 @dataclass(frozen=True)

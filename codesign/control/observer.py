@@ -1,16 +1,14 @@
 """What the policy sees of a state: a few point sensors, or the field at a limited resolution."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from codesign.errors import require, require_non_negative, under
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain, transform
+from codesign.spde.space.domain import Domain, transform, transform_axes
 from codesign.spde.space.grid import Point
-from codesign.spde.stepping.propagators import transform_axes
 
 DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 
@@ -68,19 +66,13 @@ def make_observer(sensors: Sensors, resolution: int | None, domain: Domain) -> O
             points = np.array([domain.grid.point(point) for point in sensors.positions])
         probes = np.ones((1, len(points)))
         for axis, centres in zip(domain.axes, points.T, strict=True):
-            probes = (probes[:, None] * _hats(axis, centres, axis.dx)).reshape(-1, len(points))
+            probes = (probes[:, None] * axis.hats(centres, axis.dx)).reshape(-1, len(points))
         return Observer(domain.tensor(probes), [], len(points), sensors.noise)
     resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
     if max(domain.shape) <= resolution:
         return Observer(None, [], domain.size)
     pools = []
     for axis in domain.axes:
-        coarse = Axis(axis.length, min(resolution, axis.points), axis.low, axis.high)
-        pools.append(_hats(axis, coarse.nodes, coarse.dx))
+        coarse = replace(axis, points=min(resolution, axis.points))
+        pools.append(axis.hats(coarse.nodes, coarse.dx))
     return Observer(None, [domain.tensor(pool) for pool in pools], int(np.prod([p.shape[1] for p in pools])))
-
-
-def _hats(axis: Axis, centres: np.ndarray, half_width: float) -> np.ndarray:
-    """(points, centres): triangular weights that sum to one around each centre."""
-    hats = np.maximum(0, 1 - axis.separation(axis.nodes[:, None] - centres) / half_width)
-    return hats / hats.sum(axis=0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from codesign.control.actuators import Actuators
+from codesign.control.wiring import Wiring
 from codesign.errors import InputError, require, suggest, under
 from codesign.spde.space.boundary import SIDES
 from codesign.spde.space.domain import Domain
@@ -13,12 +14,15 @@ PACKING_ATTEMPTS = 50
 class Placement:
     """Layouts are float64 arrays (actuators, dims), in the domain's units.
 
-    An actuator stands on a grid node, unless the user fixed it elsewhere.
+    An actuator stands on a grid node, unless the user fixed it elsewhere. Those on one field keep apart.
     """
 
-    def __init__(self, actuators: Actuators, domain: Domain) -> None:
-        self.actuators, self.domain = actuators, domain
-        self.lengths = np.array(domain.grid.lengths)
+    def __init__(self, actuators: Actuators, wiring: Wiring) -> None:
+        self.actuators, self.wiring = actuators, wiring
+        self.domain = domain = wiring.domains[0]
+        self.lengths, self.origins = np.array(domain.grid.lengths), np.array(domain.grid.origins)
+        self.rivals = np.array([[own == other for other in wiring.channels] for own in wiring.channels])
+        np.fill_diagonal(self.rivals, False)
         self.cell = np.array([axis.dx for axis in domain.axes])
         self.periodic = np.array([axis.periodic for axis in domain.axes])
         self.wraps = bool(self.periodic.any())
@@ -26,23 +30,26 @@ class Placement:
         with under("forbidden"):
             self.forbidden = [np.array(domain.grid.box(region)).T for region in actuators.forbidden]
         with under("sides"):
-            self.sides = [self._side(name) for name in actuators.sides or [None] * actuators.count]
+            self.sides = list(map(_side, actuators.sides or [None] * actuators.count, wiring.domains))
         """Per actuator, None or the (axis, node) of its side."""
 
         mesh = np.stack(np.meshgrid(*(axis.nodes for axis in domain.axes), indexing="ij"), axis=-1)
-        nodes = mesh[(domain.weights > 0) & ~self._is_forbidden(mesh)]
-        by_side = {side: nodes[self._is_on(side, nodes)] for side in set(self.sides)}
-        self.allowed = [by_side[side] for side in self.sides]
+        is_open = ~self._is_forbidden(mesh)
+        kinds = list(zip(wiring.domains, self.sides, strict=True))
+        by_kind = {(own, side): mesh[is_open & (own.weights > 0) & self._is_on(side, mesh)] for own, side in set(kinds)}
+        self.allowed = [by_kind[kind] for kind in kinds]
         """Per actuator, the (nodes, dims) points on which it may stand."""
 
     def start(self, generator: np.random.Generator) -> np.ndarray:
         """The first layout: near the user's positions, or near a random draw."""
         actuators = self.actuators
         if actuators.positions is None:
-            wished = generator.uniform(0.4, 0.6, (actuators.count, self.domain.dims)) * self.lengths
+            wished = self.from_fractions(generator.uniform(0.4, 0.6, (actuators.count, self.domain.dims)))
             layout = self.arrange(wished, generator, list(range(actuators.count)))
-            inner = [number for number, side in enumerate(self.sides) if side is None]
-            layout[inner] = layout[inner][np.argsort(layout[inner, 0])]
+            kinds = list(zip(self.wiring.channels, self.sides, strict=True))
+            for channels in set(self.wiring.channels):
+                inner = [number for number, kind in enumerate(kinds) if kind == (channels, None)]
+                layout[inner] = layout[inner][np.argsort(layout[inner, 0])]
             return layout
         with under("positions"):
             given = np.array([self.domain.grid.point(point) for point in actuators.positions], dtype=float)
@@ -60,7 +67,7 @@ class Placement:
         for attempt in range(PACKING_ATTEMPTS):
             layout, placed = wished.copy(), [number for number in range(len(wished)) if number not in free]
             for number in order:
-                room = self._clear_of(self.allowed[number], layout[placed])
+                room = self._clear_of(self.allowed[number], layout[placed][self.rivals[number, placed]])
                 if not len(room):
                     break
                 if attempt == 0:
@@ -82,7 +89,7 @@ class Placement:
         for direction in (1, -1):  # there and back, so that a queue moves either way
             restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.actuators.movable
             for number in np.flatnonzero(restless)[::direction]:
-                others = layout[np.arange(len(layout)) != number]
+                others = layout[self.rivals[number]]
                 free = self._clear_of(self.allowed[number], others)
                 if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
                     free = free[((free < others.T) == (layout[number] < others.T)).all(axis=1)]
@@ -90,9 +97,17 @@ class Placement:
         return layout
 
     def is_spaced(self, layout: np.ndarray) -> bool:
+        """Of all actuators, or of the first few."""
         return all(
-            (self._distance(layout[:number], point) >= self.spacing).all() for number, point in enumerate(layout)
+            (self._distance(layout[:number][self.rivals[number, :number]], point) >= self.spacing).all()
+            for number, point in enumerate(layout)
         )
+
+    def as_fractions(self, layout: np.ndarray) -> np.ndarray:
+        return (layout - self.origins) / self.lengths
+
+    def from_fractions(self, fractions: np.ndarray) -> np.ndarray:
+        return self.origins + fractions * self.lengths
 
     def offset(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """end - start, the short way round on a periodic axis."""
@@ -104,22 +119,11 @@ class Placement:
         """Per axis, how far a wish must run ahead to carry an actuator over any forbidden region."""
         return self.cell + sum((high - low + self.cell) / 2 for low, high in self.forbidden)
 
-    def _side(self, name: str | None) -> tuple[int, int] | None:
-        if name is None:
-            return None
-        names = SIDES[: 2 * self.domain.dims]
-        require(name in names, "", f"'{name}' is no side. {suggest(name, names)}")
-        axis, end = divmod(names.index(name), 2)
-        node, condition = self.domain.axes[axis].ends[end]
-        takes_flux = condition.kind in ("neumann", "robin")
-        require(takes_flux, "", f"the {name} side is {condition.kind}, so takes no flux. Make it neumann or robin.")
-        return axis, node
-
     def _is_on(self, side: tuple[int, int] | None, points: np.ndarray) -> np.ndarray:
         if side is None:
             return np.ones(points.shape[:-1], dtype=bool)
         axis, node = side
-        return points[..., axis] == self.domain.axes[axis].nodes[node]
+        return abs(points[..., axis] - self.domain.axes[axis].nodes[node]) <= 1e-6 * self.cell[axis]
 
     def _is_forbidden(self, points: np.ndarray) -> np.ndarray:
         inside, margin = np.zeros(points.shape[:-1], dtype=bool), 1e-9 * self.cell
@@ -135,3 +139,15 @@ class Placement:
 
     def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
         return points[self._distance(points, wish).argmin()]
+
+
+def _side(name: str | None, domain: Domain) -> tuple[int, int] | None:
+    if name is None:
+        return None
+    names = SIDES[: 2 * domain.dims]
+    require(name in names, "", f"'{name}' is no side. {suggest(name, names)}")
+    axis, end = divmod(names.index(name), 2)
+    node, condition = domain.axes[axis].ends[end]
+    takes_flux = condition.kind in ("neumann", "robin")
+    require(takes_flux, "", f"the {name} side is {condition.kind}, so takes no flux. Make it neumann or robin.")
+    return axis, node

@@ -71,16 +71,22 @@ class Network(nn.Module):
             self.matrices.append(nn.functional.pad(weight, (0, 1)))
         if policy.pilot_scaling:
             nn.init.zeros_(self.matrices[-1])
-        self.register_buffer("input_shift", torch.zeros(inputs))
+        self.register_buffer("input_shift", torch.zeros(inputs, dtype=torch.float64))  # physical, so perhaps huge
         self.register_buffer("input_scale", torch.ones(inputs))
         self.register_buffer("output_scale", torch.ones(()))
 
-    def layers(self) -> Layers:
+    def set_precision(self, dtype: torch.dtype) -> None:
+        shift = self.input_shift
+        self.to(dtype)
+        self.input_shift = shift
+
+    def layers(self, level: Tensor) -> Layers:
+        """For readings that are measured from `level`."""
         matrices = list(self.matrices)
         matrices[-1] = matrices[-1] * self.output_scale
         weights = [matrix[:, :-1] for matrix in matrices]
         biases = [matrix[:, -1].contiguous() for matrix in matrices]
         time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
         weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
-        biases[0] = biases[0] - weights[0] @ self.input_shift
+        biases[0] = biases[0] - weights[0] @ (self.input_shift - level).to(self.input_scale)
         return Layers([weight.contiguous().T for weight in weights], biases, time_weight)

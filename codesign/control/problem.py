@@ -1,16 +1,18 @@
-"""The control problem as users state it, and laid out on a device."""
+"""The control problem as users state it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 
-from codesign.control.cost import Cost, StateCost
-from codesign.errors import require, require_non_negative, require_positive, under
+from codesign.control.cost import Cost
+from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.spde.equation import Equation
-from codesign.spde.noise import Noise
+from codesign.spde.fields import Fields, part_domains
+from codesign.spde.space.boundary import field_boundaries
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
-from codesign.spde.stepping.simulator import PlantSimulator, Simulator
+from codesign.spde.stepping.methods import fields_of
 from codesign.spde.system import Plant, System
 
 
@@ -26,6 +28,8 @@ class Problem:
         dt: The time step, for which each command is held.
         rho: ρ; the noise enters as dW / √ρ.
         correlation_length: Distance over which the noise is correlated; 0 is white noise.
+        noise: The fields on which noise acts, each with a factor on it; null is the fields that actuators drive.
+        uncertain: Arguments of the equation that each rollout draws, such as {diffusivity: "uniform(0.5, 2)"}.
     """
 
     equation: System
@@ -35,11 +39,14 @@ class Problem:
     dt: float = 0.01
     rho: float = 10.0
     correlation_length: float = 0.0
+    noise: dict[str, float] | None = None
+    uncertain: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
         require_non_negative(correlation_length=self.correlation_length)
         require(isinstance(self.equation, Equation | Plant), "equation", "must be an Equation or a Plant.")
+        self._check_fields()
         require(self.horizon / self.dt < 1e9, "dt", "gives over a billion steps. Raise it.")
         require(
             self.steps >= 1 and abs(self.horizon / self.dt - self.steps) < 1e-6,
@@ -51,25 +58,35 @@ class Problem:
     def steps(self) -> int:
         return round(self.horizon / self.dt)
 
-    def domain(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Domain:
-        with under("equation.boundary"):
-            return Domain(self.grid, self.equation.boundary, device, dtype)
-
-
-class Task:
-    """A problem's simulator, noise and cost, with their tensors on one device in one precision."""
-
-    def __init__(self, problem: Problem, device: torch.device = CPU, dtype: torch.dtype = torch.float32) -> None:
-        self.problem, self.steps, self.dt, self.rho = problem, problem.steps, problem.dt, problem.rho
-        self.domain = problem.domain(device, dtype)
-        self.fields = tuple(problem.equation.fields)
-        self.noise = Noise(self.domain, self.dt, self.steps, self.rho, problem.correlation_length)
-        with under("cost"):
-            self.state_cost = StateCost(problem.cost, self.domain, self.fields, self.dt, self.steps)
-        self.simulator: Simulator | PlantSimulator
+    @cached_property
+    def fields(self) -> Fields:
+        domain = self.domain()
         with under("equation"):
-            if isinstance(problem.equation, Equation):
-                self.simulator = Simulator(problem.equation, self.domain, self.dt, self.steps)
-            else:
-                assert isinstance(problem.equation, Plant)
-                self.simulator = PlantSimulator(problem.equation, self.domain, self.dt)
+            return fields_of(self.equation, domain)
+
+    @property
+    def channels(self) -> dict[int, float]:
+        """The parts of the state on which noise acts, in order, each with its amplitude."""
+        amplitudes = self.noise or {self.fields.names[-1]: 1.0}
+        named = [name for name in self.fields.names if name in amplitudes]
+        return {part: amplitudes[name] for name in named for part in self.fields.parts_of(name)}
+
+    def domain(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Domain:
+        """With the first field's boundary."""
+        with under("equation.boundary"):
+            return Domain(self.grid, field_boundaries(self.equation.boundary, self.equation.fields)[0], device, dtype)
+
+    def part_domains(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> list[Domain]:
+        fields, domain = self.fields, self.domain(device, dtype)
+        with under("equation.boundary"):
+            return part_domains(self.equation, fields, domain)
+
+    def _check_fields(self) -> None:
+        names = self.equation.fields
+        is_named = isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)
+        require(is_named, "equation.fields", f'must be a tuple of names, such as ("u",), not {names!r:.40}.')
+        require(self.noise != {}, "noise", f"is empty. Write it like {{{names[-1]}: 1}}, or leave it out.")
+        for name, amplitude in (self.noise or {}).items():
+            require(name in names, f"noise.{name}", f"is no field. {suggest(name, names)}")
+            is_positive = isinstance(amplitude, int | float) and amplitude > 0
+            require(is_positive, f"noise.{name}", f"must be a positive number, not {amplitude!r}. Or leave it out.")

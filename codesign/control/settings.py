@@ -1,6 +1,6 @@
 """The `model` and `data` sections of a config, checked without importing Lightning."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from codesign.control.actuators import Actuators
 from codesign.control.design import Design
@@ -9,7 +9,8 @@ from codesign.control.observer import Sensors
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
-from codesign.errors import require, require_positive
+from codesign.errors import require, require_positive, suggest
+from codesign.spde.space.grid import as_list
 from codesign.spde.system import Plant
 
 
@@ -28,6 +29,21 @@ class ModelSettings:
             "loss.kind",
             "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'.",
         )
+        self._put_noise_on_driven_fields()
+
+    def _put_noise_on_driven_fields(self) -> None:
+        """Learning rests on noise wherever there is control."""
+        names, driven = self.problem.equation.fields, self.actuators.field
+        if driven is None:
+            is_clear = self.problem.noise or self.problem.equation.has_default_forcing or len(names) == 1
+            require(is_clear, "actuators.field", f"is missing. Say which to drive: {', '.join(names)}.")
+            return
+        for name in as_list(driven):
+            require(name in names, "actuators.field", f"'{name}' is no field. {suggest(name, names)}")
+            is_noisy = self.problem.noise is None or name in self.problem.noise
+            require(is_noisy, "problem.noise", f"lacks '{name}', and a driven field needs noise to learn from. Add it.")
+        if self.problem.noise is None:
+            self.problem = replace(self.problem, noise=dict.fromkeys(as_list(driven), 1.0))
 
     def design(self, seed: int) -> Design:
         return Design(self.problem, self.actuators, self.policy, self.sensors, seed)

@@ -19,6 +19,8 @@ def import_class(path: str, base: type) -> Any:
         module = importlib.import_module(module_name or SHIPPED)
     except (ImportError, SyntaxError, TypeError, ValueError) as error:
         raise InputError(f"cannot import '{module_name}': {error}. Run from the folder that holds it.") from None
+    except Exception as error:  # from the module's own code
+        raise InputError(f"importing '{module_name}' raised {type(error).__name__}: {error}") from error
     members = vars(module).items()
     classes = {key: value for key, value in members if isinstance(value, type) and base in value.__mro__}
     if name not in classes:

@@ -110,7 +110,7 @@ static void advance_tile(const Rollout *r, Index step, Index first, Index rows, 
         values = l->results + row * l->outputs;
     }
 
-    /* Control and noise force the last field. */
+    /* Control and noise force the last `nodes` unknowns. */
     const Index actuators = r->layers[r->depth - 1].outputs, unforced = n - r->nodes, width = padded(n);
     multiply(rows, actuators, padded(r->nodes), ZERO, rows_of(values, actuators), r->fields, tile);
     if (reaction) memcpy(drift, reaction + first * n, sizeof(float) * rows * n);

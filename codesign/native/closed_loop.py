@@ -18,15 +18,15 @@ ROLLOUTS_PER_THREAD = 12
 
 @dataclass(frozen=True)
 class DenseStep:
-    """z' = z @ from_state + (reaction + forcing) @ from_drift + offsets[step], forced on the last field."""
+    """z' = z @ from_state + (reaction + forcing) @ from_drift + offsets[step], forced on the last unknowns."""
 
     dt: float
     from_state: Tensor
     from_drift: Tensor | None
     """None where it is dt from_state."""
     offsets: Tensor
-    reaction: Callable[[Tensor, int], Tensor | None] | None
-    """(state, step) -> F."""
+    reaction: Callable[[Tensor, float], Tensor | None] | None
+    """(state, t) -> F."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def roll_out(
     visited = states.unbind() if dynamics.reaction else ()
     with torch.inference_mode(), _serial_if_small(batch * unknowns):
         for step in range(steps):
-            reaction = dynamics.reaction(visited[step], step) if dynamics.reaction else None
+            reaction = dynamics.reaction(visited[step], step * dynamics.dt) if dynamics.reaction else None
             if reaction is not None and not _is_laid_out_like(reaction, start):
                 reaction = torch.empty_like(states[0]).copy_(reaction)
             library.advance(address, step, None if reaction is None else reaction.data_ptr())

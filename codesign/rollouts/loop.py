@@ -6,16 +6,17 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.control.controller import Controller, saturate
+from codesign.control.controller import Controller, in_two_terms, saturate
 from codesign.control.design import Design
 from codesign.control.footprints import Basis, Footprints, make_basis
 from codesign.control.observer import make_observer
 from codesign.control.policy import Layers
-from codesign.control.problem import Task
+from codesign.control.task import Task
 from codesign.native import closed_loop as native
 from codesign.rollouts.paths import Paths, rollout
 from codesign.rollouts.replay import replay
 from codesign.spde.noise import NoiseSample
+from codesign.spde.stepping.simulator import Simulator
 
 Gradient = Literal["paths_fixed", "pathwise"]
 
@@ -38,6 +39,13 @@ class ClosedLoop:
         self.task, self.design = task, design
         self.footprints = Footprints(design.placement, task.domain.device)
         self.observer = make_observer(design.sensors, design.policy.resolution, task.domain)
+        exact = task.problem.domain()
+        self.level = exact.tensor(0.0).expand(len(task.fields), *exact.shape)
+        if task.stepping.level is not None:
+            self.level = task.stepping.level
+        level = make_observer(design.sensors, design.policy.resolution, exact)(self.level[None])[0]
+        self.reading_level = level.to(task.domain.device)
+        """In float64, what the physical readings exceed the policy's by."""
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
 
     def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
@@ -57,7 +65,7 @@ class ClosedLoop:
 
     def run(self, noise: NoiseSample, gradient: Gradient = "paths_fixed", width_blend: float = 0.0) -> Paths:
         """Roll out the policy. With "paths_fixed", autograd sees the drives but not the solver."""
-        basis, layers = self.basis(width_blend), self.design.network.layers()
+        basis, layers = self.basis(width_blend), self.design.network.layers(self.reading_level)
         first_biases = layers.first_bias(self.progress)
         price = self.design.actuators.command_price
         if gradient == "pathwise" and torch.is_grad_enabled():
@@ -69,18 +77,24 @@ class ClosedLoop:
 
     @torch.no_grad()
     def run_uncontrolled(self, noise: NoiseSample) -> Paths:
-        drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], self.design.actuators.count)
+        drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], self.design.wiring.command_count)
         return Paths(self.task, noise, rollout(self.task, noise), drives, self.basis(), 0.0)
 
     @torch.no_grad()
     def controller(self) -> Controller:
         """The design as it stands, free of the equation and of training."""
-        layers = self.design.network.layers()
+        layers = self.design.network.layers(self.reading_level)
+        dtype, sensors = self.task.domain.dtype, len(self.design.sensors.positions)
+        sensor_level = self.reading_level.view(len(self.task.fields), -1)[:, :sensors]
         return Controller(
             {
                 "positions": torch.from_numpy(self.design.layout),
                 "widths": self.design.widths,
                 "state_shape": [len(self.task.fields), *self.task.domain.shape],
+                "is_complex": self.task.problem.fields.is_complex,
+                "has_level": self.task.stepping.level is not None,
+                "level": in_two_terms(self.level, dtype),
+                "sensor_level": in_two_terms(sensor_level, dtype),
                 "horizon": float(self.task.problem.horizon),
                 "probes": self.observer.probes,
                 "pools": self.observer.pools,
@@ -109,17 +123,17 @@ class ClosedLoop:
     @torch.no_grad()
     def _record_in_kernels(self, noise: NoiseSample, basis: Basis, layers: Layers, first_biases: Tensor) -> Recording:
         simulator, observer = self.task.simulator, self.observer
-        assert simulator.dense is not None
+        assert isinstance(simulator, Simulator) and simulator.dense is not None
         feedback = native.DenseFeedback(
             observer.matrix(len(self.task.fields)),
             observer.noise * noise.sensors if observer.noise else None,
             layers.weights,
             [first_biases, *layers.biases[1:]],
-            basis.fields,
+            simulator.on_last_parts(basis.fields),
         )
         weight, centre, floor = self.task.state_cost.completed_square
-        start = simulator.reset(noise.draws)
-        states, costs, activations = native.roll_out(simulator.dense, feedback, start, noise.forcing, weight, centre)
+        start, forcing = simulator.reset(noise.draws), simulator.on_last_parts(noise.forcing)
+        states, costs, activations = native.roll_out(simulator.dense, feedback, start, forcing, weight, centre)
         return Recording(states, costs + floor[:, None], activations)
 
     def _roll_out(

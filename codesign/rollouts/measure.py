@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import torch
 
+from codesign.errors import warn
+from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
@@ -30,16 +32,18 @@ class Performance:
 @torch.no_grad()
 def measure(loop: ClosedLoop, run: Callable[[NoiseSample], Paths], key: tuple[int, ...], rollouts: int) -> Performance:
     """The performance of `run` on independent rollouts."""
-    rows = []
+    rows, fault = [], None
     for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
         paths = run(loop.sample(key, chunk))
-        terms, sizes = paths.terms(), paths.commands.abs()
-        errors = [target.error(paths.states[1:]).square().mean((0, 2)) for target in loop.task.state_cost.targets]
-        rows.append(
-            (terms.state_cost.sum(0), terms.control_cost.sum(0), torch.stack(errors, 1), sizes.mean(0), sizes.amax(0))
-        )
+        terms, errors = paths.terms(), loop.task.state_cost.mean_squares(paths.states[1:])
+        sizes = paths.commands.unflatten(-1, (loop.design.actuators.count, -1)).norm(dim=-1)
+        rows.append((terms.state_cost.sum(0), terms.control_cost.sum(0), errors, sizes.mean(0), sizes.amax(0)))
+        if not (fault or terms.state_cost.isfinite().all()):
+            fault = undefined_term(paths) or "some rollouts blow up. Lower model.problem.dt."
     state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in zip(*rows, strict=True))
     objective = state + control
+    if fault:
+        warn(f"the objective is not finite: {fault}")
     return Performance(
         rollouts=rollouts,
         objective=objective.mean().item(),

@@ -10,6 +10,7 @@ import psutil
 from codesign.control.observer import DEFAULT_RESOLUTION
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError
+from codesign.spde.uncertainty import VARIANTS
 
 LIBRARIES = 0.5e9
 CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -18,17 +19,20 @@ CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/
 def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     """Peak bytes of one process that holds so many training rollouts at once."""
     problem, policy, grid = model.problem, model.policy, model.problem.grid
-    nodes, fields = math.prod(grid.shape), len(problem.equation.fields)
+    nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
+    fields, channels = parts * len(problem.equation.fields), parts * len(problem.noise or [None])
     resolution = policy.resolution or DEFAULT_RESOLUTION[grid.dims]
     inputs = fields * (len(model.sensors.positions) or math.prod(min(n, resolution) for n in grid.shape))
     widths = [inputs, *policy.hidden, model.actuators.count]
-    per_step = 2.5 * nodes + 2 * fields * nodes + 2 * sum(widths) + 32
+    per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 32
     if model.loss.kind == "pathwise":
         per_step *= 3
     parameters = sum(a * b for a, b in itertools.pairwise(widths))
     tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
     if problem.correlation_length or grid.dims > 1:
         tables += 60 * max(grid.shape) ** 2
+    if problem.uncertain:
+        tables += VARIANTS * itemsize * fields * nodes * (2 * min(fields * nodes, 2048) + problem.steps)
     return LIBRARIES + tables + itemsize * (rollouts * problem.steps * per_step + 8 * parameters)
 
 

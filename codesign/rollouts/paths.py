@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.footprints import Basis
-from codesign.control.problem import Task
+from codesign.control.task import Task
 from codesign.spde.noise import NoiseSample
 
 Feedback = Callable[[Tensor, int], Tensor]
@@ -17,19 +17,20 @@ Feedback = Callable[[Tensor, int], Tensor]
 
 
 def rollout(task: Task, noise: NoiseSample, feedback: Feedback | None = None, fields: Tensor | None = None) -> Tensor:
-    """(steps + 1, batch, fields, *grid) states under the control field Φ = feedback(state) @ fields.
+    """(steps + 1, batch, parts, *grid) states, from the task's level, under Φ = feedback(state) @ fields.
 
     The feedback sees a state before that step's noise. With autograd on, the result carries the
     graph through the solver; with it off, states are written in place.
     """
-    state = task.simulator.reset(noise.draws)
+    simulator = task.simulator.for_batch(noise.variants)
+    state = simulator.reset(noise.draws)
     visited = [state]
     kept = None if torch.is_grad_enabled() else state.new_empty(task.steps + 1, *state.shape)
     slots = [None] * task.steps if kept is None else kept[1:].flatten(2).unbind()
     for step, (forcing, slot) in enumerate(zip(noise.forcing, slots, strict=True)):
         if feedback is not None and fields is not None:
             forcing = torch.addmm(forcing, feedback(state, step), fields)
-        state = task.simulator.step(state, forcing, step, slot)
+        state = simulator.step(state, forcing, step, slot)
         visited.append(state)
     if kept is None:
         return torch.stack(visited)
@@ -74,6 +75,10 @@ class Paths:
     @property
     def commands(self) -> Tensor:
         return self.drives @ self.basis.to_commands
+
+    @property
+    def physical_states(self) -> Tensor:
+        return self.task.stepping.physical(self.states)
 
     def terms(self) -> Terms:
         # With the rollouts last, the sums over a few actuators vectorise.

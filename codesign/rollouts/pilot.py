@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError
+from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
@@ -19,6 +20,8 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     paths = loop.run_uncontrolled(loop.sample((seed, Stream.PILOT, 0), range(count)))
     uncontrolled = paths.terms().state_cost.double().sum(0).mean().item()
     if not math.isfinite(uncontrolled):
+        if message := undefined_term(paths):
+            raise InputError(message, "model.problem.equation")
         raise InputError(
             "the system blows up even without control. Lower dt; if the equation itself "
             "grows without bound, shorten the horizon.",
@@ -28,10 +31,12 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
         return
 
     # A field's typical size covers both where it goes by itself and where it is asked to go.
-    by_field = paths.states.flatten(3).double()
+    by_field = paths.physical_states.flatten(3).double()
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
     weight, goal, _ = task.state_cost.completed_square
     targeted, goal = (weight > 0).view(len(mean), -1), goal.double().view(task.steps, len(mean), -1)
+    level = loop.level.flatten(1).to(goal.device)
+    goal = goal + level
 
     def over_targets(values: Tensor, otherwise: Tensor) -> Tensor:
         return torch.where(targeted.any(1), (values.mean(0) * targeted).sum(1) / targeted.sum(1), otherwise)
@@ -41,7 +46,8 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     # Inputs are measured from the targets. A drive toward them then starts out as negative feedback;
     # measured from the free state it starts out as positive feedback, and the loop can go unstable.
     centre = torch.where(targeted, goal.mean(0), over_targets(goal, mean)[:, None])
-    network.input_shift.copy_(loop.observer(centre.view_as(paths.states[0, :1]).to(paths.states))[0])
+    relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
+    network.input_shift.copy_(loop.observer(relative)[0] + loop.reading_level)
     network.input_scale.copy_(size.repeat_interleave(loop.observer.points))
 
     # A tenth of the drive that would cost as much as doing nothing.
@@ -50,7 +56,8 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     if limits := loop.design.actuators.command_limits:
         drive = min(drive, (limits[1] - limits[0]) / 2 * paths.basis.from_commands.diagonal().max().item())
     # Where control is cheap that is far too much: it must not move the state by its size in one step.
-    start = task.simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
-    pushed = task.simulator.step(start, drive * fields, 0) - task.simulator.step(start, 0 * fields, 0)
+    simulator = task.simulator_of(paths.noise, 0)
+    start = simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
+    pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
     overshoot = (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
     network.output_scale.fill_(drive / max(1.0, overshoot))

@@ -16,6 +16,7 @@ class Stream(IntEnum):
     PILOT = 3
     EVALUATION = 4
     FIGURES = 5
+    REFINEMENT = 6
 
 
 def chunks(rollouts: range, size: int) -> list[range]:
@@ -24,5 +25,5 @@ def chunks(rollouts: range, size: int) -> list[range]:
 
 def comfortable_chunk(problem: Problem) -> int:
     """How many rollouts to simulate at once where nothing is trained."""
-    per_rollout = problem.steps * len(problem.equation.fields) * problem.domain().size
+    per_rollout = problem.steps * len(problem.fields.parts) * problem.domain().size
     return max(1, min(500, CHUNK_NUMBERS // per_rollout))

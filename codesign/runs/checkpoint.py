@@ -11,8 +11,8 @@ import torch
 from codesign.config.schema import build
 from codesign.config.trust import require_trusted
 from codesign.control.controller import Controller
-from codesign.control.problem import Task
 from codesign.control.settings import ModelSettings
+from codesign.control.task import Task
 from codesign.errors import InputError, under
 from codesign.inputs.paths import PathLike, local_path
 from codesign.rollouts.loop import ClosedLoop
@@ -64,7 +64,7 @@ class SavedRun:
             settings = build(ModelSettings, model)
             design = settings.design(self.seed)
         state = {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
-        design.network.to(self.dtype)
+        design.network.set_precision(self.dtype)
         design.load_state_dict(state)
         return ClosedLoop(Task(settings.problem, dtype=self.dtype), design)
 

@@ -22,6 +22,11 @@ def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def _from_format_1(checkpoint: dict[str, Any]) -> None:
     section = checkpoint[SECTION]
     section["noise_source"] = None  # it was not recorded
+    controller = section["controller"]
+    shape, like = controller["state_shape"], controller["to_commands"]
+    sensors = 0 if controller["probes"] is None else controller["probes"].shape[1]
+    controller |= {"is_complex": False, "has_level": False}
+    controller |= {"level": like.new_zeros(2, *shape), "sensor_level": like.new_zeros(2, shape[0], sensors)}
     trainer = section["config"].get("trainer", {})
     if not isinstance(trainer.get("limit_train_batches"), int):
         trainer.pop("max_epochs", None)  # its one epoch was endless, so this had no effect

@@ -13,7 +13,7 @@ from codesign.spde.space.grid import as_list
 from codesign.spde.space.operators import Operator
 from codesign.spde.system import System
 
-Blocks = Sequence[Sequence[Operator | float]]
+Blocks = Sequence[Sequence[Operator | complex | Tensor]]
 
 
 class Equation(System):
@@ -24,14 +24,15 @@ class Equation(System):
 
     Attributes:
         fields: Names of the state's components.
-        boundary: The boundary conditions, shared by all fields.
+        boundary: The boundary conditions: shared by all fields, or a mapping with an entry for each.
+        is_complex: Whether the fields are complex. The methods then take and return complex tensors.
         initial: The initial profile, or a list with one per field.
-        stepper: "semi_implicit", or "exponential" where A oscillates and must not be damped.
+        stepper: "semi_implicit", "exponential", or "auto", which is exponential where A oscillates.
     """
 
     boundary: BoundarySpec = "dirichlet"
     initial: Profile | list[Profile] = 0.0
-    stepper: str = "semi_implicit"
+    stepper: str = "auto"
 
     def linear(self, domain: Domain) -> Operator | Blocks:
         """A, stepped implicitly. With several fields, rows of operators and numbers."""
@@ -42,7 +43,15 @@ class Equation(System):
         return None
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        """G, as a factor that broadcasts against the state. None forces the last field alone."""
+        """G, as a factor that broadcasts against the state. None is 1.
+
+        Unless `problem.noise` names the forced fields, there is one forcing, which None gives to the
+        last field alone and a factor spreads over all of them.
+        """
+        return None
+
+    def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
+        """D of a further term ∇·(D ∇Z), point by point. It may depend on the state and on time."""
         return None
 
     def initial_state(self, domain: Domain, draws: Tensor) -> Tensor:

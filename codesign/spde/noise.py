@@ -1,6 +1,7 @@
 """Cylindrical and spatially correlated Wiener noise, drawn reproducibly from a key."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,8 @@ from torch import Tensor
 from codesign.native.library import kernels
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain
-from codesign.spde.stepping.propagators import transform_axes
+from codesign.spde.space.domain import Domain, transform_axes
+from codesign.spde.uncertainty import Variants
 
 BLOCK_NUMBERS = 1 << 16
 
@@ -22,51 +23,80 @@ class NoiseSample:
     """All the randomness of a batch of rollouts."""
 
     forcing: Tensor
-    """(steps, batch, nodes): dW / (dt √ρ), which adds to the control field Φ."""
+    """(steps, batch, channels * nodes): dW / (dt √ρ), which adds to the control field Φ."""
     draws: Tensor
     """(batch, DRAWS) standard normal numbers for the initial state."""
     sensors: Tensor
     """(steps, batch, sensors) standard normal measurement errors."""
+    variants: Variants
+    """Which system each rollout meets if parameters are uncertain."""
+
+
+class Channel:
+    """A Q-Wiener process on one real field, with Q = amplitude² Π (1 - ℓ² ∂²)⁻¹ over the axes."""
+
+    def __init__(self, domain: Domain, amplitude: float, unit: float, correlation_length: float) -> None:
+        self.domain, self.amplitude = domain, amplitude
+        exact = domain.to(domain.device, torch.float64)
+        self.weights = exact.tensor(domain.weights).flatten()
+        self.precisions: list[Tensor] = []
+        self.roots: list[Tensor] = []
+        if correlation_length:
+            for axis in domain.axes:
+                precision, root = precision_and_root(axis, correlation_length)
+                self.precisions.append(exact.tensor(precision))
+                self.roots.append(domain.tensor(root.T))
+            self.scale = domain.tensor(amplitude * unit)
+        else:
+            self.scale = torch.where(self.weights > 0, amplitude * unit * self.weights.rsqrt(), 0).to(domain.dtype)
+
+    def dual(self, fields: Tensor) -> Tensor:
+        if not self.precisions:
+            return fields * (self.weights / self.amplitude**2)
+        return transform_axes(fields.unflatten(-1, self.domain.shape), self.precisions).flatten(1) / self.amplitude**2
+
+    def colour(self, standard: Tensor, out: Tensor) -> None:
+        if self.roots:
+            standard = transform_axes(standard.unflatten(-1, self.domain.shape), self.roots).reshape_as(standard)
+        torch.mul(standard, self.scale, out=out)
 
 
 class Noise:
-    """A Q-Wiener process with Q = Π (1 - ℓ² ∂²)⁻¹ over the axes; ℓ = 0 is cylindrical noise.
+    """Independent channels, side by side in the last dimension. A correlation length of 0 is cylindrical noise.
 
     Girsanov's formula pairs a forcing with the noise through <a, Q⁻¹ b>, which `dual` supplies.
+
+    Args:
+        channels: For each, the domain with its field's boundary, and its amplitude.
     """
 
-    def __init__(self, domain: Domain, dt: float, steps: int, rho: float, correlation_length: float) -> None:
-        self.domain, self.steps = domain, steps
-        self.exact = domain.to(domain.device, torch.float64)
-        self.weights = self.exact.tensor(domain.weights).flatten()
-        self.precisions: list[Tensor] = []
-        self.roots: list[Tensor] = []
-        scale = 1 / math.sqrt(dt * rho)
-        if correlation_length:
-            for axis in domain.axes:
-                precision, root = _precision_and_root(axis, correlation_length)
-                self.precisions.append(self.exact.tensor(precision))
-                self.roots.append(domain.tensor(root.T))
-            self.scale = domain.tensor(scale)
-        else:
-            self.scale = torch.where(self.weights > 0, scale * self.weights.rsqrt(), 0).to(domain.dtype)
+    def __init__(
+        self, channels: Sequence[tuple[Domain, float]], dt: float, steps: int, rho: float, correlation_length: float
+    ) -> None:
+        unit = 1 / math.sqrt(dt * rho)
+        self.channels = [Channel(domain, amplitude, unit, correlation_length) for domain, amplitude in channels]
+        self.domain, self.steps = channels[0][0], steps
+        self.size = len(channels) * self.domain.size
 
     @property
     def source(self) -> str:
         """What draws the random numbers. Each source draws its own from the same key."""
-        return "the C kernels" if kernels(self.scale) else f"PyTorch on {self.domain.device.type}"
+        return "the C kernels" if kernels(self.channels[0].scale) else f"PyTorch on {self.domain.device.type}"
 
     def dual(self, fields: Tensor) -> Tensor:
-        """w Q⁻¹ a for float64 (count, nodes) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
-        if not self.precisions:
-            return fields * self.weights
-        return transform_axes(fields.unflatten(-1, self.domain.shape), self.precisions).flatten(1)
+        """w Q⁻¹ a for float64 (count, size) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
+        if len(self.channels) == 1:
+            return self.channels[0].dual(fields)
+        shares = zip(self.channels, fields.split(self.domain.size, -1), strict=True)
+        return torch.cat([channel.dual(share) for channel, share in shares], -1)
 
     def colour(self, standard: Tensor, out: Tensor | None = None) -> Tensor:
-        """Turn (..., nodes) standard normal numbers into the forcing dW / (dt √ρ)."""
-        if self.roots:
-            standard = transform_axes(standard.unflatten(-1, self.domain.shape), self.roots).reshape_as(standard)
-        return torch.mul(standard, self.scale, out=out)
+        """Turn (..., size) standard normal numbers into the forcing dW / (dt √ρ)."""
+        out = standard.new_empty(standard.shape) if out is None else out
+        for number, channel in enumerate(self.channels):
+            own = slice(number * self.domain.size, (number + 1) * self.domain.size)
+            channel.colour(standard[..., own], out[..., own])
+        return out
 
     def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
         """The noise of the numbered rollouts. Each depends on the key and its own number alone.
@@ -75,10 +105,10 @@ class Noise:
         """
         domain, copies = self.domain, 1 + antithetic
         paths = range(rollouts.start // copies, (rollouts.stop - 1) // copies + 1)
-        sizes = [self.steps * domain.size, DRAWS, self.steps * sensors]
-        field, draws, errors = _standard_normal(key, paths, sum(sizes), domain).split(sizes, dim=1)
+        sizes = [self.steps * self.size, DRAWS, self.steps * sensors]
+        field, draws, errors = standard_normal(key, paths, sum(sizes), domain).split(sizes, dim=1)
         errors = errors.view(len(paths), self.steps, sensors).transpose(0, 1)
-        forcing = field.new_empty(self.steps, len(paths), copies, domain.size)
+        forcing = field.new_empty(self.steps, len(paths), copies, self.size)
         self.colour(field.view(len(paths), self.steps, -1).transpose(0, 1), out=forcing[:, :, 0])
         if antithetic:
             torch.neg(forcing[:, :, 0], out=forcing[:, :, 1])
@@ -87,10 +117,11 @@ class Noise:
             forcing.flatten(1, 2)[:, kept].contiguous(),
             draws.repeat_interleave(copies, dim=0)[kept],
             errors.repeat_interleave(copies, dim=1)[:, kept],
+            Variants(key, rollouts, copies),
         )
 
 
-def _standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
+def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
     """Rows of one endless random matrix. PyTorch draws it in separately seeded blocks."""
     if library := kernels(domain.tensor(0)):
         numbers = torch.empty(len(rows), columns, dtype=domain.dtype, device=domain.device)
@@ -111,7 +142,7 @@ def _seed(key: tuple[int, ...]) -> int:
     return int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])
 
 
-def _precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarray]:
+def precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarray]:
     """K = w (1 - ℓ² ∂²) on the free nodes, and a matrix R with R Rᵀ = K⁻¹."""
     stiffness = axis.face_difference.T @ axis.face_difference * axis.dx
     free = np.ix_(axis.weights > 0, axis.weights > 0)

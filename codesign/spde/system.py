@@ -14,6 +14,9 @@ class System:
 
     fields: tuple[str, ...] = ("u",)
     boundary: BoundarySpec = "neumann"
+    is_complex: bool = False
+    has_default_forcing: bool = True
+    """Whether the last of several fields is the forced one, unless the problem names others."""
     _init_args: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "System":
@@ -39,6 +42,7 @@ class Plant(System):
     Attributes:
         fields: Names of the state's components.
         boundary: Only its kinds are used: they place the nodes and say where forcing acts.
+        is_complex: Whether states and forcing are complex128 instead.
     """
 
     def reset(self, batch: int) -> np.ndarray:
@@ -46,5 +50,8 @@ class Plant(System):
         raise NotImplementedError
 
     def step(self, state: np.ndarray, forcing: np.ndarray, t: float) -> np.ndarray:
-        """The states one dt after t, with `forcing` (batch, *grid), control plus noise, held."""
+        """The states one dt after t, with `forcing` (batch, *grid), control plus noise, held.
+
+        Where `problem.noise` names several fields, `forcing` is (batch, those fields, *grid).
+        """
         raise NotImplementedError

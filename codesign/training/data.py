@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from codesign.control.settings import DataSettings
 from codesign.rollouts.loop import Gradient
-from codesign.rollouts.paths import Terms
+from codesign.rollouts.paths import Paths, Terms
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.training.epochs import Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
@@ -56,19 +56,13 @@ class RolloutData(LightningDataModule):
 
     def on_after_batch_transfer(self, batch: int, dataloader_idx: int) -> Terms:
         trainer, settings = cast(Trainer, self.trainer), self.settings
-        module = cast("CoDesign", trainer.lightning_module)
         training = batch == Stream.TRAINING
         count = (settings.rollouts, settings.validation_rollouts, settings.test_rollouts)[batch]
-        size = (settings.chunk_size or count) if training else comfortable_chunk(module.settings.problem)
-        key = (module.seed, batch, trainer.global_step if training else 0)
-        gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
-        blend = 0.0
-        if training:
-            blend = module.settings.optimizer.width_blend(trainer.global_step, planned_updates(trainer))
+        size = (settings.chunk_size or count) if training else comfortable_chunk(self._module.settings.problem)
+        update = trainer.global_step if training else 0
 
         def roll_out(rollouts: range) -> Terms:
-            noise = module.loop.sample(key, rollouts, training and settings.antithetic)
-            return module.loop.run(noise, gradient, blend).terms()
+            return self.paths(batch, update, rollouts).terms()
 
         parts = chunks(own_rollouts(trainer, count), size)
         if len(parts) == 1:
@@ -76,3 +70,15 @@ class RolloutData(LightningDataModule):
         # Only the terms are kept. The backward pass simulates each chunk again when it reaches it.
         terms = [checkpoint(roll_out, part, use_reentrant=False) if training else roll_out(part) for part in parts]
         return Terms(*(torch.cat(pieces, dim=1) for pieces in zip(*terms, strict=True)))
+
+    def paths(self, stream: int, update: int, rollouts: range) -> Paths:
+        """Those rollouts of that update, under the current policy."""
+        module, training = self._module, stream == Stream.TRAINING
+        gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
+        blend = module.settings.optimizer.width_blend(update, planned_updates(module.trainer)) if training else 0.0
+        noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
+        return module.loop.run(noise, gradient, blend)
+
+    @property
+    def _module(self) -> "CoDesign":
+        return cast("CoDesign", cast(Trainer, self.trainer).lightning_module)

@@ -15,10 +15,12 @@ from codesign.control.losses import Loss
 from codesign.control.observer import Sensors
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
-from codesign.control.problem import Problem, Task
+from codesign.control.problem import Problem
 from codesign.control.settings import DataSettings, ModelSettings
+from codesign.control.task import Task
 from codesign.errors import require, under, warn
 from codesign.native.library import announce_fallback
+from codesign.rollouts.doubts import doubts
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
@@ -150,6 +152,9 @@ class CoDesign(LightningModule):
         scales = self.trainer.strategy.broadcast([buffer.cpu() for buffer in network.buffers()])
         for buffer, agreed in zip(network.buffers(), scales, strict=True):
             buffer.copy_(agreed)
+        if self.trainer.is_global_zero:
+            for doubt in doubts(self.loop, self.seed):
+                warn(doubt)
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
@@ -203,7 +208,7 @@ class CoDesign(LightningModule):
             align_progress(checkpoint, self.trainer)
             self._stored_noise_source = section["noise_source"]
         # Lightning loads before it converts the module, which would round a float64 run.
-        self.design.network.to(checkpoint["state_dict"]["design.network.output_scale"].dtype)
+        self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loop": None}

@@ -8,8 +8,8 @@ from codesign.analysis.environment import FieldEnv
 from codesign.config.files import Config, shipped_names
 from codesign.config.objects import Source, read_sources
 from codesign.config.schema import build
-from codesign.control.problem import Task
 from codesign.control.settings import ModelSettings
+from codesign.control.task import Task
 from codesign.errors import require, under
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure

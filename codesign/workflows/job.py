@@ -1,5 +1,6 @@
 """Turns a request into a checked job, before Lightning is imported or a folder is made."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -14,8 +15,8 @@ from codesign.config.files import Config, Request, merge
 from codesign.config.objects import split_objects
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted, without_own_folder
-from codesign.control.problem import Task
 from codesign.control.settings import DataSettings, ModelSettings
+from codesign.control.task import Task
 from codesign.errors import InputError, require, require_positive, under
 from codesign.inputs.classes import class_name
 from codesign.rollouts.loop import ClosedLoop
@@ -71,7 +72,7 @@ def prepare(request: Request, command: str) -> Job:
     require(0 <= config["seed_everything"] < 2**32, "seed_everything", "must be from 0 to 4294967295.")
     require_positive(checkpoint_every=config["checkpoint_every"])
     if resumed:
-        _refuse_changes(resumed, config)
+        _refuse_changes(resumed, config, "model" in given)
     _try_out(model, data, config["seed_everything"], pilot=resumed is None)
     return Job(model, data, config, resumed, objects, fingerprint)
 
@@ -97,9 +98,13 @@ def _left_its_gpus(stored: Config, given: Config) -> bool:
     return had_gpus and (given.get("accelerator") == "cpu" or not torch.cuda.is_available())
 
 
-def _refuse_changes(saved: SavedRun, config: Config) -> None:
+def _refuse_changes(saved: SavedRun, config: Config, has_new_model: bool) -> None:
+    stored = saved.config | {"seed_everything": saved.seed}
+    if has_new_model:
+        with contextlib.suppress(InputError):  # adds the defaults of keys that came after the checkpoint
+            stored["model"] = describe(build(ModelSettings, stored["model"]))
     frozen = ("seed_everything", *(f"model.{key}" for key in FROZEN))
-    for key, old, new in _differences(saved.config | {"seed_everything": saved.seed}, config):
+    for key, old, new in _differences(stored, config):
         if key.startswith(frozen):
             raise InputError(
                 f"is {old!r:.40} in the checkpoint and cannot become {new!r:.40}. Drop it, or start a new run.", key
@@ -109,8 +114,11 @@ def _refuse_changes(saved: SavedRun, config: Config) -> None:
 def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
     if isinstance(old, dict) and isinstance(new, dict):
         # A key that the checkpoint lacks is a later release's default, unless the user names the keys.
-        for name in old | new if key.endswith("options") else old:
+        for name in old | new if key.endswith(("options", "noise", "uncertain")) else old:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and key.endswith("targets"):
+        for index, pair in enumerate(zip(old, new, strict=True)):
+            yield from _differences(pair[0], pair[1], f"{key}[{index}]")
     elif old != new:
         yield key, old, new
 

@@ -56,6 +56,7 @@ def evaluate(
     seed: int = 0,
     search: bool = True,
     rho: float | None = None,
+    refine: bool = False,
     trust: bool = False,
 ) -> dict[str, Any]:
     """Measure a design beside no control and, if the problem is linear, the exact optimum.
@@ -66,6 +67,7 @@ def evaluate(
         seed: Of their noise.
         search: Whether to search for the best positions.
         rho: Another noise level than the run's.
+        refine: Whether to run the controller on a grid and a step twice as fine too.
         trust: Whether to import the equation that the checkpoint names.
 
     Returns:
@@ -78,7 +80,7 @@ def evaluate(
     if rho is not None:
         require_positive(rho=rho)
     saved = read_run(run)
-    result = evaluation.evaluate(saved.closed_loop(trust, rho), saved.updates, rollouts, seed, search)
+    result = evaluation.evaluate(saved.closed_loop(trust, rho), saved.updates, rollouts, seed, search, refine)
     return json.loads(to_json(result))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from codesign.cli.flags import read_request
-from codesign.control.problem import Task
+from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
 from codesign.workflows.job import Job, prepare
@@ -41,9 +41,9 @@ def as_arrays(name: str) -> dict[str, Any]:
         "from_state": simulator.propagate.from_state,
         "from_drift": initial if from_drift is None else from_drift[-axis.points :],
         "offset": simulator.offsets[0],
-        "noise_scale": task.noise.scale,
+        "noise_scale": task.noise.channels[0].scale,
         "fractions": design.fractions,
-        **dict(design.network.named_buffers()),
+        **{name: buffer.float() for name, buffer in design.network.named_buffers()},
     }
     return {key: np.array(tensor.detach().numpy()) for key, tensor in tensors.items()} | {
         "name": name,

@@ -54,6 +54,10 @@ TIME_VARYING = equation(RAD, reaction="sin(20 * t) * 5 * u + x", gain="1 + t", b
 LINEAR = {
     "paper heat": shipped("heat"),
     "paper beam": shipped("beam_strong"),
+    **{
+        name: CASES[name] for name in ("offset, weighted", "two noisy fields", "cantilever", "stiff", "2d sparse waves")
+    },
+    "complex": small(problem={"equation": equation(RAD, diffusivity="0.5 - 0.5j", gain="1 + 2j")}),
     "priced": small(actuators={"command_price": 0.5}),
     "time-varying": small(problem={"equation": TIME_VARYING, "cost": {"targets": [{"value": "x * t"}, {"value": 1}]}}),
     **{name: CASES[name] for name in ("periodic, random start", "2d correlated boundary", "2d sparse indicator")},

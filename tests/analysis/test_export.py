@@ -8,6 +8,7 @@ import torch
 
 import codesign
 from codesign.cli.main import main
+from tests.cases import CASES
 from tests.helpers import PLANE, equation, small
 
 RUN_WITHOUT_TORCH = """
@@ -20,6 +21,7 @@ MODELS = {
     "beam, timed and limited": small(
         problem={"equation": equation("Beam")}, policy={"sees_time": True}, actuators={"command_limits": [-5, 20]}
     ),
+    "complex, pooled": CASES["complex"] | {"policy": {"resolution": 5}},
     "2d, pooled": small(problem=PLANE, actuators={"width": 0.2}, policy={"resolution": 5}),
 }
 

@@ -157,6 +157,19 @@ def test_bad_files_are_refused(refused, message):
     [
         ("def linear(self, domain): return [[1, 2]]", "linear() must return an operator"),
         ("def nonlinear(self, state, t, domain): return state[:, 0]", "nonlinear() returned shape (2, 64)"),
+        ("def nonlinear(self, state, t, domain): return state.numpy()", "returned a ndarray, not a torch tensor"),
+        (
+            "def nonlinear(self, state, t, domain): return state * state.new_ones(5 if t > 0.5 else 1)",
+            "Broken.nonlinear() (broken.py, line 3) raised RuntimeError: The size of tensor a (64) must match",
+        ),
+        ("def gain(self, state, t, domain): return missing", "States are (batch, fields, *grid) = (batch, 1, 64)"),
+        ("def linear(self, domain): return domain.laplacian * [1, 2]", "line 3): a coefficient has shape (2,)"),
+        ("def linear(self, domain): return domain.laplacian * domain.laplacian", "Compose them with @"),
+        ("def linear(self, domain): return domain.derivative(1)", "asks for axis 1 of a 1D grid"),
+        ("def linear(self): return 1", "Broken.linear() raised TypeError"),
+        ("def __init__(self): 1 / 0", "Broken() raised ZeroDivisionError"),
+        ("fields = 'uv'", "must be a tuple of names"),
+        ("1 / 0", "importing 'broken' raised ZeroDivisionError"),
     ],
 )
 def test_an_equation_that_breaks_the_contract_is_told_how(refused, monkeypatch, method, message):

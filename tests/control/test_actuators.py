@@ -10,11 +10,16 @@ from hypothesis import strategies as st
 from codesign.control.actuators import Actuators
 from codesign.control.controller import saturate
 from codesign.control.placement import Placement
+from codesign.control.wiring import Wiring
 from codesign.errors import InputError
 from codesign.rollouts.paths import rollout
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import Grid
 from tests.helpers import PLANE, equation, make_loop, small
+
+
+def placed(actuators, domain):
+    return Placement(actuators, Wiring([domain] * actuators.count, [(0,)] * actuators.count, 1))
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["neumann", "periodic"]), st.sampled_from([1, 2]))
@@ -29,7 +34,7 @@ def test_constraints_hold_after_any_wish(seed, boundary, dims):
         forbidden=[[[0.3, 0.45]] * dims],
     )
     domain = Domain(Grid([1.0] * dims, 21), boundary)
-    placement = Placement(actuators, domain)
+    placement = placed(actuators, domain)
     layout = placement.start(generator)
     for _ in range(10):
         layout = placement.move(layout, layout + generator.normal(0, 0.3, layout.shape))
@@ -43,10 +48,10 @@ def test_constraints_hold_after_any_wish(seed, boundary, dims):
 
 def test_the_tightest_packing_is_found_and_one_more_is_refused():
     domain, generator = Domain(Grid(1.0, 21), "dirichlet"), np.random.default_rng(0)
-    layout = Placement(Actuators(count=7, min_spacing=0.15), domain).start(generator)
+    layout = placed(Actuators(count=7, min_spacing=0.15), domain).start(generator)
     np.testing.assert_allclose(layout[:, 0], 0.05 + 0.15 * np.arange(7))
     with pytest.raises(InputError, match="no room for 8 actuators"):
-        Placement(Actuators(count=8, min_spacing=0.15), domain).start(generator)
+        placed(Actuators(count=8, min_spacing=0.15), domain).start(generator)
 
 
 def test_a_boundary_actuator_injects_its_command_as_a_flux():

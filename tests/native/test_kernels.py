@@ -20,6 +20,7 @@ MODELS = CASES | {
     "paper beam": shipped("beam", actuators={"count": 3}),
     "paper nagumo": shipped("nagumo"),
 }
+IN_PYTORCH = ("limits", "state-dependent gain", "cantilever", "varying diffusivity", "stiff", "uncertain")
 
 
 def outcome(loop, noise):
@@ -37,7 +38,7 @@ def test_states_terms_and_gradients_agree(case, rollouts, monkeypatch):
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
     was_fused = paths.state_cost is not None
-    assert was_fused != (case.startswith("2d") or case in ("limits", "state-dependent gain"))
+    assert was_fused != (case.startswith("2d") or case in IN_PYTORCH)
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
     for ours, reference in zip(fast, outcome(loop, noise)[1], strict=True):
         assert (ours - reference).norm() <= 1e-3 * reference.norm()

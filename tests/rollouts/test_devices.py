@@ -5,8 +5,8 @@ from torch.utils._pytree import tree_leaves
 
 from codesign.config.schema import build
 from codesign.control.losses import Loss
-from codesign.control.problem import Task
 from codesign.control.settings import ModelSettings
+from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.weighting import weigh
 from tests.cases import CASES

@@ -35,7 +35,7 @@ def control_fields(loop, paths):
     """Φ along recorded states, from the physical commands and footprints alone."""
     design, task, controller = loop.design, loop.task, loop.controller()
     commands = []
-    for step, state in enumerate(paths.states[:-1]):
+    for step, state in enumerate(paths.physical_states[:-1]):
         if design.sensors.positions:
             commands.append(controller.from_sensors(loop.read(state, paths.noise, step)[:, None], step * task.dt))
         else:

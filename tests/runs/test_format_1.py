@@ -56,6 +56,12 @@ def test_a_run_stopped_midway_ends_where_the_first_release_would_have(copied):
         torch.testing.assert_close(weights(run)[name], value, rtol=0, atol=1e-7)
 
 
+def test_a_key_that_came_later_cannot_change_its_problem(copied):
+    run, _ = copied("first")
+    with pytest.raises(codesign.InputError, match=r"grid\.order: is 2 in the checkpoint"):
+        codesign.fit({"ckpt_path": run, "model.problem.grid.order": 4})
+
+
 def test_its_config_file_still_trains(copied):
     run, _ = copied("plane")
     again = codesign.fit(run / "config.yaml")

@@ -17,7 +17,7 @@ PRECISIONS = [torch.float32, torch.float64]
 
 
 def noise(points, boundary="dirichlet", correlation=0.0, dtype=torch.float32, steps=10, length=2.0):
-    return Noise(Domain(Grid(length, points), boundary, CPU, dtype), 0.01, steps, 4.0, correlation)
+    return Noise([(Domain(Grid(length, points), boundary, CPU, dtype), 1.0)], 0.01, steps, 4.0, correlation)
 
 
 @pytest.mark.parametrize("points", [5, 17, 64])
@@ -40,10 +40,10 @@ def test_stationary_heat_variance_does_not_depend_on_the_grid(points):
 @pytest.mark.parametrize("dtype", PRECISIONS)
 def test_numbers_are_independent_and_normal(dtype):
     source = noise(64, "periodic", dtype=dtype, steps=100)
-    numbers = (source.sample((3, 1), range(200)).forcing / source.scale).double()
+    numbers = (source.sample((3, 1), range(200)).forcing / source.channels[0].scale).double()
     assert stats.kstest(numbers.flatten(), "norm").pvalue > 0.01
     assert (numbers.abs() > 3.5).sum().item() == pytest.approx(2 * stats.norm.sf(3.5) * numbers.numel(), rel=0.15)
-    other_key = source.sample((3, 2), range(200)).forcing / source.scale
+    other_key = source.sample((3, 2), range(200)).forcing / source.channels[0].scale
     for other in (numbers.roll(1, 0), numbers.roll(2, 0), numbers.roll(1, 1), numbers.roll(1, 2), other_key):
         for power in (1, 2):
             correlation = np.corrcoef(numbers.flatten() ** power, other.flatten() ** power)[0, 1]

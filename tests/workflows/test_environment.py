@@ -14,7 +14,18 @@ checker = pytest.importorskip("gymnasium.utils.env_checker")
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "case", ["heat", "beam", "sensors", "limits", "periodic, random start", "2d correlated boundary"]
+    "case",
+    [
+        "heat",
+        "beam",
+        "sensors",
+        "limits",
+        "periodic, random start",
+        "2d correlated boundary",
+        "offset, weighted",
+        "complex",
+        "uncertain",
+    ],
 )
 def test_passes_gymnasiums_checker(config, case):
     checker.check_env(codesign.make_env(config(CASES[case])), skip_render_check=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from codesign.control.problem import Task
+from codesign.control.task import Task
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.stepping.simulator import Simulator
 
@@ -74,16 +74,19 @@ class LinearModel:
 @torch.no_grad()
 def linearize(task: Task) -> LinearModel:
     """The exact model of a float64 task on the CPU."""
-    if not isinstance(task.simulator, Simulator):
-        raise NoBaseline("the plant is a black box")
-    shape, nodes = (len(task.fields), *task.domain.shape), task.domain.size
-    unknowns = shape[0] * nodes
+    simulator = task.simulator
+    if not isinstance(simulator, Simulator):
+        raise NoBaseline("its parameters are uncertain" if task.problem.uncertain else "the plant is a black box")
+    shape, nodes = (len(task.fields), *task.domain.shape), task.noise.size
+    unknowns = shape[0] * task.domain.size
+    # A probe must not drown in the rounding error of the level.
+    unit = 1.0 if task.stepping.level is None else max(1.0, task.stepping.level.abs().max().item())
 
     def advance(inputs: Tensor, step: int) -> Tensor:
         states, forcing = inputs.split([unknowns, nodes], dim=1)
-        return task.simulator.step(states.reshape(-1, *shape), forcing.contiguous(), step).flatten(1)
+        return simulator.step(states.reshape(-1, *shape), forcing.contiguous(), step).flatten(1)
 
-    sizes = torch.logspace(-3, 6, 10, dtype=torch.float64)[:, None]
+    sizes = unit * torch.logspace(-3, 6, 10, dtype=torch.float64)[:, None]
     probes = sizes * torch.randn(10, unknowns + nodes, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     offsets = [advance(0 * probes[:1], step) for step in range(task.steps)]
     responses = [advance(probes, step) - offset for step, offset in enumerate(offsets)]
@@ -100,14 +103,14 @@ def linearize(task: Task) -> LinearModel:
         if jacobian is None or not _agree(probes @ jacobian, response, offset):
             if (changes := changes + 1) * 3 * unknowns**2 > MAX_STORED_NUMBERS:
                 raise NoBaseline("its matrices change over time and are too large to hold")
-            jacobian = advance(torch.eye(unknowns + nodes, dtype=torch.float64), step) - offset
+            jacobian = (advance(unit * torch.eye(unknowns + nodes, dtype=torch.float64), step) - offset) / unit
             if not _agree(probes @ jacobian, response, offset):
                 raise NoBaseline("the problem is not linear")
             shocks = colour @ jacobian[unknowns:]
             current = (jacobian[:unknowns].T.contiguous(), jacobian[unknowns:].T.contiguous(), shocks.T @ shocks)
         matrices.append(current)
     transition, forcing, covariance = map(list, zip(*matrices, strict=True))
-    return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task), *_start(task))
+    return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task), *_start(simulator))
 
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
@@ -120,11 +123,11 @@ def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
     return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
 
 
-def _start(task: Task) -> tuple[Tensor, Tensor]:
+def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:
     """The initial state's first two moments; for a random one, from quasi-random draws."""
     uniform = torch.quasirandom.SobolEngine(DRAWS, scramble=True, seed=0).draw(INITIAL_SAMPLES, dtype=torch.float64)
     draws = torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))
-    states = task.simulator.reset(draws[:16]).flatten(1)
+    states = simulator.reset(draws[:16]).flatten(1)
     if (states != states[0]).any():
-        states = task.simulator.reset(draws).flatten(1)
+        states = simulator.reset(draws).flatten(1)
     return states.mean(0), states.T @ states / len(states)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from codesign.analysis.baseline.linear_model import LinearModel, linearize
 from codesign.control.footprints import Basis, make_basis
-from codesign.control.problem import Task
+from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, rollout
 from codesign.spde.noise import NoiseSample

@@ -49,7 +49,8 @@ class _Search:
         self.kinds: dict[object, list[int]] = {}
         """The free actuators, in groups whose members can swap places without any effect."""
         for number in self.free:
-            self.kinds.setdefault((placement.sides[number], float(baseline.widths[number])), []).append(number)
+            kind = (placement.sides[number], placement.wiring.channels[number], float(baseline.widths[number]))
+            self.kinds.setdefault(kind, []).append(number)
         self.known: dict[bytes, float] = {}
 
     def size(self) -> int:
@@ -68,7 +69,7 @@ class _Search:
         generator = np.random.default_rng(0)
         for _ in range(RANDOM_STARTS):
             wished = self.layout.copy()
-            wished[self.free] = generator.random(wished[self.free].shape) * self.placement.lengths
+            wished[self.free] = self.placement.from_fractions(generator.random(wished[self.free].shape))
             try:
                 yield self.placement.arrange(wished, generator, self.free)
             except InputError:  # a tight packing that this draw missed

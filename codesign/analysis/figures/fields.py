@@ -36,13 +36,14 @@ def final_profile(scene: Scene) -> Figure:
         for case in scene.cases:
             band(panel, nodes, case.states[-1, :, field].T, case.colour, f"{case.label}, mean ± 2σ")
         for target in scene.targets:
-            if field in range(len(scene.fields))[target.index[0]]:
-                values = target.values[-1, 0, 0].cpu()
+            if field in (targeted := range(len(scene.fields))[target.index[0]]):
+                values = target.values[-1, targeted.index(field)]
                 panel.plot(nodes[target.index[1]], values, "s-", color=TARGET, markersize=3, label="target")
         on_edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False, "zorder": 5}
         panel.plot(scene.layout[:, 0], 0 * scene.layout[:, 0], "^", color=ACTUATOR, ms=9, label="actuator", **on_edge)
         if scene.sensors:
             panel.plot(np.ravel(scene.sensors), [0] * len(scene.sensors), "kx", label="sensor", **on_edge)
+        panel.ticklabel_format(useOffset=False)
         panel.set_ylabel(f"{plain(name)} at t = {scene.times[-1]:g}")
     panel.set_xlabel("x")
     legend(figure)

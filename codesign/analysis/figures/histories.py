@@ -11,8 +11,10 @@ from codesign.runs.record import format_layout
 
 def commands(scene: Scene) -> Figure:
     figure, ((panel,),) = panels()
-    for number, (point, colour) in enumerate(zip(scene.layout.tolist(), itertools.cycle(COLOURS))):
-        label = f"{number + 1} at {format_layout([point])}"
+    parts = (", real", ", imaginary") if scene.is_complex else ("",)
+    actuators = enumerate(scene.layout.tolist(), start=1)
+    labels = [f"{number} at {format_layout([point])}{part}" for number, point in actuators for part in parts]
+    for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
     panel.set(xlabel="time", ylabel="command, mean ± 2σ")
     legend(figure)
@@ -52,7 +54,7 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
                 panel.axhspan(low, high, color=TARGET, alpha=0.15, linewidth=0, label="target")
         for number, (path, colour) in enumerate(zip(layouts[:, :, dim].T, itertools.cycle(COLOURS)), start=1):
             panel.step(updates, path, where="post", color=colour, label=f"actuator {number}")
-        panel.set(ylabel="xyz"[dim], ylim=(-0.02 * axis.length, 1.02 * axis.length))
+        panel.set(ylabel="xyz"[dim], ylim=axis.origin + axis.length * np.array([-0.02, 1.02]))
     panel.set_xlabel("update")
     legend(figure)
     return figure

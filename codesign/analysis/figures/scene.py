@@ -35,6 +35,7 @@ class Scene:
         task = loop.task
         self.domain, self.fields, self.layout = task.domain, task.fields, loop.design.layout
         self.targets, self.sensors = task.state_cost.targets, loop.design.sensors.positions
+        self.is_complex = task.problem.fields.is_complex
         self.times = np.arange(task.steps + 1) * task.dt
         noise = loop.sample((seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem))))
         with torch.no_grad():
@@ -44,7 +45,7 @@ class Scene:
 
 
 def _case(label: str, colour: str, paths: Paths) -> Case:
-    arrays = (paths.states, paths.commands, paths.terms().state_cost)
+    arrays = (paths.physical_states, paths.commands, paths.terms().state_cost)
     # Values of a blown-up rollout are left out, since they would overflow the axes.
     return Case(label, colour, *(torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays))
 

@@ -1,19 +1,24 @@
 """The viscous Burgers equation."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from codesign.errors import require_positive
 from codesign.spde.equation import Equation
+from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.boundary import BoundarySpec
-from codesign.spde.space.domain import Domain
+from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.operators import Operator
+from codesign.spde.space.stencils import on_axis
 
 
 class Burgers(Equation):
     """∂u/∂t = ε Δu - ∂(u²/2)/∂x.
 
-    Advection is explicit, so the step blows up once u² dt exceeds about 2ε.
+    Advection is explicit, so the step blows up once u² dt exceeds about 2ε. Where the initial or boundary
+    values come near |u| dx = 2ε, it turns upwind wherever they pass that, and then needs |u| dt below dx.
 
     Args:
         viscosity: ε.
@@ -29,4 +34,29 @@ class Burgers(Equation):
         return self.viscosity * domain.laplacian
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor:
-        return domain.gradient(state * state).mul_(-0.5)
+        advection = domain.gradient(state * state).mul_(-0.5)
+        if domain.remember(self, lambda: self._may_outrun_viscosity(domain)):
+            return advection + self._upwinding(state, domain)
+        return advection
+
+    def _may_outrun_viscosity(self, domain: Domain) -> bool:
+        """Decided once, so that a resolved flow pays nothing for upwinding."""
+        exact, axis = domain.to(CPU, torch.float64), domain.axes[0]
+        draws = torch.linspace(-3, 3, 7, dtype=torch.float64)[:, None].expand(-1, DRAWS)
+        held = [end.value for line in domain.axes for _, end in line.ends if end.kind == "dirichlet"]
+        if any(isinstance(value, str | dict) for value in held):
+            return True
+        speed = max([self.initial_state(exact, draws).abs().max().item(), *(np.abs(value).max() for value in held)])
+        return bool(speed * axis.dx > self.viscosity)
+
+    def _upwinding(self, state: Tensor, domain: Domain) -> Tensor:
+        """Diffusion that raises the viscosity on each face to |u| dx / 2. A node owns the face above it."""
+        axis, dim = domain.axes[0], -domain.dims
+        is_open = domain.remember("open", lambda: domain.tensor(on_axis(np.arange(axis.points) < axis.cells, 0, -dim)))
+        volumes = domain.remember("volumes", lambda: domain.tensor(on_axis(axis.volumes, 0, -dim)))
+        above = state.roll(-1, dim)
+        needed = torch.maximum(state.abs(), above.abs()) * axis.dx / 2
+        # The implicit viscosity comes too late to tame an explicit step, so it is soon not counted.
+        missing = torch.minimum(needed, 4 * (needed - self.viscosity)).relu()
+        flow = is_open * missing * (above - state) / axis.dx
+        return (flow - flow.roll(1, dim)) / volumes

@@ -13,7 +13,7 @@ from codesign.spde.space.operators import Operator
 class Nagumo(Equation):
     """∂u/∂t = ε Δu + u (1 - u) (u - α): a front that carries u = 1 to the right.
 
-    The reaction is explicit, so the step blows up once u² dt exceeds about 2.
+    The reaction is explicit, and is cut into substeps once 3u² dt exceeds about 1.
 
     Args:
         diffusivity: ε.

@@ -2,23 +2,23 @@
 
 from torch import Tensor
 
-from codesign.errors import require, under
 from codesign.spde.equation import Equation
-from codesign.spde.profiles.expressions import parse, scalar
+from codesign.spde.equations import terms
+from codesign.spde.profiles.expressions import has_imaginary
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import as_list
 from codesign.spde.space.operators import Operator
 
 
 class ReactionAdvectionDiffusion(Equation):
     """∂u/∂t = ∇·(D ∇u) - v·∇u + R(u, x, t) + G(u, x, t) forcing, in any dimension.
 
-    R is explicit: keep dt |∂R/∂u| below 1. Advection is central: it wiggles where |v| dx > 2D.
+    Advection is central, and upwind where |v| dx > 2D, which smears a front by a few cells. R is explicit,
+    in substeps if it is stiff. An imaginary number such as 2j in any argument makes u complex.
 
     Args:
-        diffusivity: D, a profile.
+        diffusivity: D: a profile, which may use u and t; or a profile per axis, or a matrix of them.
         velocity: v, a profile per axis.
         reaction: R, an expression in u, x, y, z and t.
         gain: G, an expression in the same names.
@@ -28,7 +28,7 @@ class ReactionAdvectionDiffusion(Equation):
 
     def __init__(
         self,
-        diffusivity: Profile = 1.0,
+        diffusivity: Profile | list[Profile] | list[list[Profile]] = 1.0,
         velocity: Profile | list[Profile] = 0.0,
         reaction: float | str = 0.0,
         gain: float | str = 1.0,
@@ -37,29 +37,23 @@ class ReactionAdvectionDiffusion(Equation):
     ) -> None:
         self.diffusivity, self.velocity, self.boundary, self.initial = diffusivity, velocity, boundary, initial
         self.reaction, self.forcing_gain = reaction, gain
+        if has_imaginary([diffusivity, velocity, reaction, gain, boundary, initial]):
+            self.is_complex = True
 
     def linear(self, domain: Domain) -> Operator:
-        with under("diffusivity"):
-            diffusivity = domain.field(self.diffusivity)
-            require((diffusivity >= 0).all(), "", "is negative somewhere. Keep it at 0 or more.")
-        operator = domain.diffusion(diffusivity)
-        if self.velocity != 0:
-            components: list = as_list(self.velocity)
-            with under("velocity"):
-                require(len(components) == domain.dims, "", f"needs {domain.dims} profiles, one per axis.")
-                for axis, component in enumerate(components):
-                    operator -= domain.derivative(axis) * domain.field(component)
-        return operator
+        return terms.transport(domain, self.diffusivity, self.velocity, ("u",))
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        return None if self.reaction == 0 else _evaluate("reaction", self.reaction, state, t, domain)
+        if self.reaction == 0:
+            return None
+        return terms.pointwise("reaction", self.reaction, state, ("u",), t, domain.coordinates)
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        return None if self.forcing_gain == 1 else _evaluate("gain", self.forcing_gain, state, t, domain)
+        if self.forcing_gain == 1:
+            return None
+        return terms.pointwise("gain", self.forcing_gain, state, ("u",), t, domain.coordinates)
 
-
-def _evaluate(key: str, expression: float | str, state: Tensor, t: float, domain: Domain) -> Tensor:
-    variables = {"u": state, "t": scalar(t), **domain.coordinates}
-    with under(key):
-        values = parse(str(expression), tuple(variables))(variables)
-    return values.to(state).expand_as(state)
+    def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
+        if not terms.varies(self.diffusivity, ("u",)):
+            return None
+        return terms.pointwise("diffusivity", self.diffusivity, state, ("u",), t, coordinates)

@@ -1,31 +1,32 @@
 """Parses CSV profiles in the dialects that people save, and refuses to guess where one is ambiguous."""
 
-import csv
 import math
 import re
-import unicodedata
 from typing import Any
 
 import numpy as np
 
 from codesign.errors import InputError
+from codesign.spde.profiles.csv_cells import MISSING, NUMBER, Row, read_cells
 
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/?a|#n/a|#[a-z/0]+[!?])", re.IGNORECASE)
-Row = tuple[int, list[str]]
-"""A line's number and its cells that are not empty."""
+POSITIONS = {
+    *("x", "pos", "position", "location", "distance", "dist", "coordinate", "coord", "station", "chainage"),
+}
+"""Words that head a column of positions and no other."""
+LENGTHS = {"length", "depth", "height", "radius", "r", "s", "z"}
+"""These may head the values too, as the depth of a river does."""
 
 
 def parse_csv(text: str) -> dict[str, Any]:
     """The table of rows `x, value`, or `x, y, value` that fill a grid, or one column of values."""
-    delimiter, rows = _split(text)
+    delimiter, rows = read_cells(text)
     header, rows = _find_data(rows, spaced=delimiter == " ")
     _refuse_ambiguous_marks(rows, delimiter, header)
     numbers = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
     if not np.isfinite(numbers).all():
         raise InputError("holds a number too large to compute with.")
-    numbers = numbers[:, _column_order(header, numbers.shape[1])]
+    numbers = numbers[:, _column_order(header, numbers)]
     *coordinates, values = numbers.T
     if not coordinates:
         return {"values": values.tolist()}
@@ -34,27 +35,6 @@ def parse_csv(text: str) -> dict[str, Any]:
         raise InputError("the coordinates repeat or leave gaps. Give each point of a grid one row.")
     ordered = values[np.lexsort(coordinates[::-1])].reshape([len(axis) for axis in axes])
     return {"axes": [axis.tolist() for axis in axes], "values": ordered.tolist()}
-
-
-def _split(text: str) -> tuple[str, list[Row]]:
-    """The delimiter, and the rows that are neither empty nor comments."""
-    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
-    lines = [
-        (number, line.strip(" "))
-        for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip(' \t,;|"') and not (line.lstrip().startswith("#") and not MISSING.match(line.lstrip()))
-    ]
-    sample = " ".join(line for _, line in lines[-2:])
-    delimiter = next((mark for mark in ";\t|," if mark in sample), " ")
-    rows = []
-    for number, line in lines:
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise InputError(f"line {number}: {error}.") from None
-        if filled := [cell.strip() for cell in cells if cell.strip()]:
-            rows.append((number, filled))
-    return delimiter, rows
 
 
 def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
@@ -84,14 +64,42 @@ def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
     return header, data
 
 
-def _column_order(header: list[str], columns: int) -> list[int]:
+def _column_order(header: list[str], numbers: np.ndarray) -> list[int]:
     """Coordinates first. Columns named x, y and z may stand anywhere."""
-    names = [re.split(r"\W", name.lower())[0] for name in header]
-    wanted = "xyz"[: columns - 1]
-    if len(names) != columns or any(names.count(name) != 1 for name in wanted):
-        return list(range(columns))
-    order = [names.index(name) for name in wanted]
-    return order + [column for column in range(columns) if column not in order]
+    columns = numbers.shape[1]
+    titles = header if len(header) == columns else [""] * columns
+    # Units, in brackets or after a slash, say nothing of a column's role.
+    words = [re.findall(r"[a-z]+", re.split(r"[(\[/]", title)[0].lower()) for title in titles]
+    order = []
+    for axis in "xyz"[: columns - 1]:
+        named = [column for column, found in enumerate(words) if found[:1] == [axis]]
+        named = named or [
+            column for column, found in enumerate(words) if axis in found and POSITIONS & {*found} - {"x"}
+        ]
+        order += named if len(named) == 1 else []
+    if len(order) == columns - 1:
+        return order + [column for column in range(columns) if column not in order]
+    if columns == 2 and _position_is_second(words, numbers):
+        return [1, 0]
+    return list(range(columns))
+
+
+def _position_is_second(words: list[list[str]], numbers: np.ndarray) -> bool:
+    """By the header where it tells. Where it does not, the first column is the position, unless that looks wrong."""
+    first, second = (bool(POSITIONS & set(found)) for found in words)
+    if first != second:
+        return second
+    steps = np.diff(numbers, axis=0).T
+    is_rising = [bool((step > 0).all()) for step in steps]
+    is_ordered = is_rising[0] or bool((steps[0] < 0).all())
+    is_even = [len(step) >= 3 and np.ptp(step) < 0.02 * step.mean() for step in steps]
+    is_length = [bool(LENGTHS & set(found)) for found in words]
+    if is_length == [False, True] and is_rising[1] and not is_ordered:
+        return True
+    looks_second = (is_even[1] and not is_even[0]) or (is_rising[1] and not is_ordered and any(words))
+    if not is_length[0] and (looks_second or (is_length[1] and is_rising[1] and not is_even[0])):
+        raise InputError("the second column looks like the position, and the first does not. Head the position 'x'.")
+    return False
 
 
 def _refuse_ambiguous_marks(rows: list[Row], delimiter: str, header: list[str]) -> None:

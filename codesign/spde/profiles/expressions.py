@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, reduce
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError, suggest
+from codesign.spde.profiles.tables import is_table_file
 
 MAX_CHARACTERS = 2000
 MAX_DEPTH = 100
@@ -41,6 +43,9 @@ COMPARISONS: dict[type, Callable[..., Tensor]] = {
 UNARY = ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign", "erf")
 FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     **{name: (1, getattr(torch, name)) for name in UNARY},
+    "real": (1, torch.real),
+    "imag": (1, lambda value: value.imag if value.is_complex() else torch.zeros_like(value)),
+    "conj": (1, torch.conj_physical),
     "min": (2, torch.minimum),
     "max": (2, torch.maximum),
     "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
@@ -51,23 +56,51 @@ RANDOM: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def scalar(value: float) -> Tensor:
+def scalar(value: complex) -> Tensor:
     """A number as a tensor that combines with tensors of any device and precision."""
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
+    return torch.tensor(value, dtype=torch.complex128 if isinstance(value, complex) else torch.float64, device="cpu")
 
 
-@lru_cache(maxsize=256)
-def parse(text: str, names: tuple[str, ...]) -> Evaluator:
-    """A function of the variables `names`. The name "draws" permits normal() and uniform()."""
+def evaluate(expression: Any, variables: Variables) -> Tensor:
+    function = parse(str(expression), tuple(variables))
+    try:
+        return function(variables)
+    except RuntimeError as error:
+        if "complex" not in str(error).lower():
+            raise
+        raise InputError("orders or rounds complex numbers. Take real(), imag() or abs() of them first.") from None
+
+
+def names_in(expression: Any) -> set[str]:
+    """The variables of an expression; none for any other profile."""
+    is_expression = isinstance(expression, str) and not is_table_file(expression)
+    words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", expression)) if is_expression else set()
+    return words - {*CONSTANTS, *FUNCTIONS, *RANDOM}
+
+
+def has_imaginary(value: Any) -> bool:
+    """Whether an imaginary number such as 2j stands anywhere in nested data."""
+    if isinstance(value, dict | list | tuple):
+        return any(map(has_imaginary, value.values() if isinstance(value, dict) else value))
+    is_expression = isinstance(value, str | complex) and not is_table_file(value)
+    return is_expression and bool(re.search(r"(?<![\w.])[\d.][\d.eE+-]*[jJ]\b", str(value)))
+
+
+def syntax_tree(text: str) -> ast.expr:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the expression is over the limit of {MAX_CHARACTERS} characters. Shorten it.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval")
+            return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"cannot read {text[:60]!r}. Write it like '2 * sin(pi * x)'.") from None
-    return _Translator(names).translate(tree.body, depth=0)
+
+
+@lru_cache(maxsize=256)
+def parse(text: str, names: tuple[str, ...]) -> Evaluator:
+    """A function of the variables `names`. The name "draws" permits normal() and uniform()."""
+    return _Translator(names).translate(syntax_tree(text), depth=0)
 
 
 class _Translator:
@@ -85,7 +118,7 @@ class _Translator:
             return lambda variables: function(*[part(variables) for part in parts])
 
         match node:
-            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            case ast.Constant(value=int() | float() | complex() as number) if not isinstance(number, bool):
                 return _constant(number)
             case ast.Name(id=name):
                 return self._variable(name)
@@ -117,7 +150,7 @@ class _Translator:
 
     def _next_draw(self, name: str, arguments: int) -> int:
         if not self.may_draw:
-            raise InputError(f"{name}() is random, which only an initial state may be.")
+            raise InputError(f"{name}() is random, as only an initial state or an entry of problem.uncertain may be.")
         if arguments != 2:
             raise InputError("write normal(mean, std) or uniform(low, high).")
         if self.drawn == DRAWS:
@@ -126,10 +159,10 @@ class _Translator:
         return self.drawn - 1
 
 
-def _constant(number: float) -> Evaluator:
+def _constant(number: complex) -> Evaluator:
     if abs(number) > 1e308:
         raise InputError("the expression holds a number too large to compute with.")
-    value = scalar(float(number))
+    value = scalar(number)
     return lambda _: value
 
 

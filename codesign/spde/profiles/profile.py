@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from codesign.errors import InputError
 from codesign.inputs.nested import map_leaves
+from codesign.spde.profiles.expressions import evaluate
 from codesign.spde.profiles.tables import Table, is_table_file, read_table
 
 Profile = float | str | dict[str, Any]
@@ -21,7 +24,7 @@ class Line(Protocol):
     @property
     def dx(self) -> float: ...
     @property
-    def nodes(self) -> np.ndarray: ...
+    def origin(self) -> float: ...
 
 
 def inline_files(value: Any) -> Any:
@@ -29,11 +32,19 @@ def inline_files(value: Any) -> Any:
     return map_leaves(value, lambda leaf: read_table(Path(leaf)) if is_table_file(leaf) else leaf)
 
 
-def interpolate(table: Table, axes: Sequence[Line], window: Sequence[slice]) -> np.ndarray:
-    """The table's multilinear interpolant at the nodes in `window`."""
+def sample(profile: Profile, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> Tensor:
+    """Float64 values that broadcast over the product of one list of coordinates per axis."""
+    profile = inline_files(profile)
+    if isinstance(profile, dict):
+        return torch.from_numpy(_interpolate(profile, axes, lines))
+    return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
+
+
+def _interpolate(table: Table, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> np.ndarray:
     try:
         values = np.array(table["values"], dtype=np.float64)
-        evenly = [np.linspace(0, axis.length, size) for axis, size in zip(axes, values.shape, strict=False)]
+        sizes = zip(axes, values.shape, strict=False)
+        evenly = [axis.origin + np.linspace(0, axis.length, size) for axis, size in sizes]
         knots = [np.array(coordinates, dtype=np.float64) for coordinates in table.get("axes", evenly)]
     except (KeyError, TypeError, ValueError):
         raise InputError("a table is {values: [...]}, with optional axes: [[x0, x1, ...]].") from None
@@ -42,14 +53,13 @@ def interpolate(table: Table, axes: Sequence[Line], window: Sequence[slice]) -> 
             f"the table has shape {values.shape} but the grid is {len(axes)}D. "
             "Give one coordinate column per axis, then the values."
         )
-    for index, (axis, known, part) in enumerate(zip(axes, knots, window, strict=True)):
-        nodes = axis.nodes[part]
+    for index, (axis, known, nodes) in enumerate(zip(axes, knots, lines, strict=True)):
         if len(known) < 2 or (np.diff(known) <= 0).any():
             raise InputError("a table needs two or more rising coordinates per axis.")
-        if nodes[0] < known[0] - axis.dx or nodes[-1] > known[-1] + axis.dx:
+        if nodes.min() < known[0] - axis.dx or nodes.max() > known[-1] + axis.dx:
             raise InputError(
                 f"the table covers [{known[0]:g}, {known[-1]:g}] but is needed on "
-                f"[{nodes[0]:g}, {nodes[-1]:g}]. Extend it, or check its units."
+                f"[{nodes.min():g}, {nodes.max():g}]. Extend it, or check its units."
             )
         values = np.apply_along_axis(lambda line, x=nodes, k=known: np.interp(x, k, line), index, values)
     return values

@@ -4,8 +4,11 @@
 {"dirichlet": 1.0}                              u = 1 on every side
 {"left": {"neumann": "sin(t)"}, "all": ...}     ∂u/∂n = sin t on the left, n pointing outward
 {"robin": {"coefficient": 2, "value": 1}}       ∂u/∂n + 2u = 1
+{"left": "clamped", "right": "free"}            a cantilever
+{"u": "dirichlet", "v": "neumann"}              one such entry per field
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +16,9 @@ from codesign.errors import InputError, require, suggest, under
 
 BoundarySpec = str | dict[str, Any]
 
-KINDS = ("dirichlet", "neumann", "robin", "periodic")
+SUPPORTS = {"pinned": "dirichlet", "clamped": "dirichlet", "free": "neumann"}
+"""The ends of a beam or plate, and what each is to every operator but bending."""
+KINDS = ("dirichlet", "neumann", "robin", "periodic", *SUPPORTS)
 SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
@@ -24,11 +29,30 @@ class Boundary:
     kind: str
     value: Any = 0.0
     coefficient: float = 0.0
+    support: str | None = None
+
+
+def is_per_field(spec: Any, fields: Sequence[str]) -> bool:
+    names_a_field = isinstance(spec, dict) and any(key in fields and key not in (*SIDES, "all") for key in spec)
+    return names_a_field or isinstance(spec, list | tuple)
+
+
+def field_boundaries(spec: Any, fields: Sequence[str]) -> list[BoundarySpec]:
+    """One spec per field, from one that they share, or from a list or mapping with an entry for each."""
+    if not is_per_field(spec, fields):
+        return [spec] * len(fields)
+    if isinstance(spec, dict):
+        for key in spec:
+            require(key in fields, str(key), f"is no field. {suggest(key, fields)}")
+        spec = [spec[name] for name in fields if name in spec]
+    require(len(spec) == len(fields), "", f"needs an entry for each of the fields {', '.join(fields)}.")
+    return list(spec)
 
 
 def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boundary]]:
     """The (low, high) conditions of each axis."""
     sides = SIDES[: 2 * dims]
+    require(isinstance(spec, str | dict), "", f"must be a kind, or a mapping like {{dirichlet: 1}}, not {spec!r:.40}.")
     if isinstance(spec, str) or set(spec) & set(KINDS):
         spec = {"all": spec}
     for side in spec:
@@ -53,6 +77,9 @@ def _parse_side(spec: Any) -> Boundary:
         raise InputError("give one condition, such as 'periodic' or {dirichlet: 0}.")
     ((kind, value),) = spec.items()
     require(kind in KINDS, "", f"'{kind}' is no kind of boundary. {suggest(kind, KINDS)}")
+    if kind in SUPPORTS:
+        require(kind != "free" or value == 0, kind, "takes no value. For a load at that end, put an actuator there.")
+        return Boundary(SUPPORTS[kind], value, support=kind)
     if kind != "robin":
         return Boundary(kind, value)
     require(

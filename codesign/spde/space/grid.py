@@ -20,15 +20,19 @@ def as_list(value: T | list[T], repeat: int = 1) -> list[T]:
 
 @dataclass
 class Grid:
-    """A uniform grid on [0, length] along each axis.
+    """A uniform grid on [origin, origin + length] along each axis.
 
     Args:
         length: Size of the domain; a list in 2D or 3D.
         points: Nodes per axis, both ends included (a periodic axis omits the repeated end).
+        origin: The lowest coordinate; a list in 2D or 3D.
+        order: Of the differences: 2, or 4 for smooth fields and coefficients.
     """
 
     length: float | list[float] = 1.0
     points: int | list[int] = 64
+    origin: float | list[float] = 0.0
+    order: int = 2
 
     def __post_init__(self) -> None:
         require(1 <= self.dims <= 3, "points", "give one, two or three axes.")
@@ -37,9 +41,11 @@ class Grid:
             "points",
             f"has {len(self.shape)} axes but length has {len(self.lengths)}. Give one value per axis.",
         )
+        require(len(self.origins) == self.dims, "origin", f"needs one value per axis, {self.dims} in all.")
+        require(self.order in (2, 4), "order", f"must be 2 or 4, not {self.order}.")
         for length, points in zip(self.lengths, self.shape, strict=True):
             require_positive(length=length)
-            require(points >= 4, "points", f"must be at least 4, not {points}.")
+            require(points >= 2 * self.order, "points", f"must be at least {2 * self.order}, not {points}.")
 
     @property
     def dims(self) -> int:
@@ -50,6 +56,10 @@ class Grid:
         return tuple(as_list(self.length, self.dims))
 
     @property
+    def origins(self) -> tuple[float, ...]:
+        return tuple(as_list(self.origin, self.dims))
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(as_list(self.points, self.dims))
 
@@ -58,9 +68,8 @@ class Grid:
         coordinates = as_list(point)
         if len(coordinates) != self.dims:
             raise InputError(f"{point} needs {self.dims} coordinates, one per axis.")
-        for coordinate, length in zip(coordinates, self.lengths, strict=True):
-            if not 0 <= coordinate <= length:
-                raise InputError(f"{point} lies outside the domain. Keep it within [0, {length:g}].")
+        for axis, coordinate in enumerate(coordinates):
+            self._require_inside(axis, coordinate, point)
         return coordinates
 
     def box(self, region: Region) -> list[tuple[float, float]]:
@@ -68,9 +77,14 @@ class Grid:
         pairs: list = region if region and isinstance(region[0], list | tuple) else [region]
         if len(pairs) != self.dims or any(len(pair) != 2 for pair in pairs):
             raise InputError(f"{region} needs one [low, high] pair per axis, {self.dims} in all.")
-        for (low, high), length in zip(pairs, self.lengths, strict=True):
+        for axis, (low, high) in enumerate(pairs):
             if low > high:
                 raise InputError(f"{region} runs backwards. Write the lower end first.")
-            if low < 0 or high > length:
-                raise InputError(f"{region} lies outside the domain. Keep it within [0, {length:g}].")
+            self._require_inside(axis, low, region)
+            self._require_inside(axis, high, region)
         return [(low, high) for low, high in pairs]
+
+    def _require_inside(self, axis: int, coordinate: float, given: Point | Region) -> None:
+        origin, length = self.origins[axis], self.lengths[axis]
+        if not -1e-9 <= (coordinate - origin) / length <= 1 + 1e-9:
+            raise InputError(f"{given} lies outside the domain. Keep it within [{origin:g}, {origin + length:g}].")

@@ -1,46 +1,173 @@
-"""Sparse finite-difference operators in float64, which add, scale and compose."""
+"""Differential operators, which add, scale and compose.
+
+An operator is kept as a formula, and becomes a matrix only once it is whole and its field's boundary is
+known. A product of two difference matrices is not the difference matrix of the product.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from codesign.spde.space.axis import Axis
+from codesign.errors import InputError, require
+from codesign.spde.space import stencils
+from codesign.spde.space.bending import has_supports
+from codesign.spde.space.stencils import Affine, Axes
 
 
 @dataclass(frozen=True)
+class Slope:
+    axis: int
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    values: np.ndarray
+    """In the grid's shape, and not all the same."""
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Derivatives that are discretised together, with the boundary conditions."""
+
+    build: Callable[[Axes], Affine]
+    order: int
+    is_uniform: bool = False
+    """Then it commutes with derivatives."""
+    is_complex: bool = False
+
+
+Factor = Slope | Scale | Stencil
+
+
+@dataclass(frozen=True)
+class Term:
+    number: complex
+    factors: tuple[Factor, ...] = ()
+    """The first acts first."""
+
+    @property
+    def order(self) -> int:
+        return sum(1 if isinstance(factor, Slope) else getattr(factor, "order", 0) for factor in self.factors)
+
+    @property
+    def is_complex(self) -> bool:
+        scales = [factor.values for factor in self.factors if isinstance(factor, Scale)]
+        has_complex_stencil = any(isinstance(factor, Stencil) and factor.is_complex for factor in self.factors)
+        return has_complex_stencil or np.iscomplexobj(self.number) or any(map(np.iscomplexobj, scales))
+
+    def then(self, outer: Term) -> Term:
+        factors = list(self.factors)
+        for factor in outer.factors:
+            _apply(factor, factors)
+        return Term(self.number * outer.number, tuple(factors))
+
+    def discretised(self, axes: Axes) -> Affine:
+        stencil_count = sum(isinstance(factor, Stencil) and factor.order > 0 for factor in self.factors)
+        require(
+            stencil_count < 2 or not has_supports(axes),
+            "",
+            "a product of second derivatives knows nothing of clamped and free ends. Use domain.bending().",
+        )
+        result = stencils.identity(axes)
+        for place, factor in enumerate(self.factors):
+            if isinstance(factor, Scale):
+                result = result.times(factor.values.ravel())
+            else:
+                outer = factor.build(axes) if isinstance(factor, Stencil) else self._slope(place, axes)
+                result = outer.after(result) if place else outer
+        return result.times(self.number)
+
+    def _slope(self, place: int, axes: Axes) -> Affine:
+        """The boundary conditions speak of u and of its even derivatives, and of nothing else."""
+        slope, later = self.factors[place], self.factors[place + 1 :]
+        assert isinstance(slope, Slope)
+        require(
+            axes[slope.axis].periodic or not any(isinstance(factor, Stencil) and factor.order for factor in later),
+            "",
+            "takes a second derivative of a first one with a varying coefficient, for which the boundary says "
+            "nothing. Expand it by the product rule.",
+        )
+        acts_on_known = place == 0 or isinstance(self.factors[place - 1], Stencil)
+        is_last = not any(isinstance(factor, Slope) for factor in later)
+        return (stencils.slope if acts_on_known and is_last else stencils.open_slope)(axes, slope.axis)
+
+
+def _apply(factor: Factor, factors: list[Factor]) -> None:
+    """Append `factor`, pairing two slopes along one axis into a compact second derivative."""
+    loose = len(factors)  # where the slopes at the end begin
+    while loose and isinstance(factors[loose - 1], Slope):
+        loose -= 1
+    last = factors[-1] if factors else None
+    if isinstance(factor, Scale) and isinstance(last, Scale):
+        factors[-1] = Scale(last.values * factor.values)
+    elif isinstance(factor, Stencil) and factor.is_uniform:
+        factors.insert(loose, factor)
+    elif isinstance(factor, Slope) and factor in factors[loose:]:
+        del factors[factors.index(factor, loose)]
+        factors.insert(loose, Stencil(partial(_second, factor.axis, 1.0), 2, is_uniform=True))
+    elif isinstance(factor, Slope) and isinstance(last, Scale) and factors[-2:-1] == [factor]:
+        factors[-2:] = [Stencil(partial(_second, factor.axis, last.values), 2, is_complex=np.iscomplexobj(last.values))]
+    else:
+        factors.append(factor)
+
+
+def _second(index: int, coefficient: Any, axes: Axes) -> Affine:
+    return stencils.second(axes, index, np.broadcast_to(coefficient, stencils.shape_of(axes)))
+
+
 class Operator:
-    """The affine map u -> matrix u + flux g, over the flattened grid.
+    """A linear differential operator. Take one from a Domain, and combine with +, -, @, and * by a number or a field.
 
-    g holds the values of the Neumann and Robin conditions, one full grid per side. Derivatives
-    vanish on Dirichlet nodes, so `laplacian @ laplacian` is the simply supported fourth derivative.
-    A number in a sum stands for that multiple of the identity.
+    A number or a field in a sum stands for multiplication by it. Beyond second order, the further boundary
+    conditions are those of u, with zero values, on its even derivatives: under Dirichlet conditions
+    `laplacian @ laplacian` is the simply supported fourth derivative.
+
+    `Operator(matrix, flux)` wraps the sparse map u -> matrix u + flux g over the flattened grid, where g
+    holds the values of the Neumann and Robin conditions, one full grid per side.
     """
-
-    matrix: sparse.csr_array
-    flux: sparse.csr_array
 
     __array_ufunc__ = None  # makes `array * operator` reach __rmul__
 
+    def __init__(self, matrix: sparse.csr_array, flux: sparse.csr_array) -> None:
+        self._affine = given = Affine(matrix, flux)
+        self._terms: tuple[Term, ...] = (Term(1.0, (Stencil(lambda _: given, 0, is_complex=np.iscomplexobj(matrix)),)),)
+        self._axes: Axes = ()
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self._affine.matrix
+
+    @property
+    def flux(self) -> sparse.csr_array:
+        return self._affine.flux
+
+    @cached_property
+    def _affine(self) -> Affine:
+        return discretise(self._terms, self._axes)
+
     def __add__(self, other: Any) -> Operator:
-        if not isinstance(other, Operator):
-            identity = sparse.eye_array(self.matrix.shape[0], format="csr")
-            other = other * Operator(identity, 0 * self.flux)
-        return Operator(self.matrix + other.matrix, self.flux + other.flux)
+        other = self._as_operator(other)
+        if not (self._axes or other._axes):
+            return Operator(self.matrix + other.matrix, self.flux + other.flux)
+        return operator_of(self._terms + other._terms, self._axes or other._axes)
+
+    def __matmul__(self, inner: Any) -> Operator:
+        inner = self._as_operator(inner)
+        if not (self._axes or inner._axes):
+            return Operator(self.matrix @ inner.matrix, self.matrix @ inner.flux)
+        terms = [first.then(second) for first in inner._terms for second in self._terms]
+        return operator_of(terms, self._axes or inner._axes)
 
     def __mul__(self, factor: Any) -> Operator:
         """Scale the result by a number or by a field."""
-        rows = _diagonal(factor, self.matrix.shape[0])
-        return Operator(rows @ self.matrix, rows @ self.flux)
-
-    def __matmul__(self, inner: Operator) -> Operator:
-        return Operator(self.matrix @ inner.matrix, self.matrix @ inner.flux)
+        require(not isinstance(factor, Operator), "", "multiplies two operators with *. Compose them with @.")
+        return self._as_operator(factor) @ self
 
     def __neg__(self) -> Operator:
         return self * -1.0
@@ -57,56 +184,50 @@ class Operator:
     __radd__ = __add__
     __rmul__ = __mul__
 
-
-def zero(axes: Sequence[Axis]) -> Operator:
-    nodes = math.prod(axis.points for axis in axes)
-    return Operator(sparse.csr_array((nodes, nodes)), sparse.csr_array((nodes, 2 * len(axes) * nodes)))
-
-
-def diffusion(axes: Sequence[Axis], diffusivity: Any) -> Operator:
-    """∇·(D ∇u) in flux form, which conserves u and is symmetric under the quadrature weights."""
-    shape = [axis.points for axis in axes]
-    at_nodes = _diagonal(diffusivity, math.prod(shape)).diagonal()
-    total = zero(axes)
-    for index, axis in enumerate(axes):
-        difference = along(shape, index, axis.face_difference)
-        at_faces = sparse.diags_array(along(shape, index, axis.face_mean) @ at_nodes * axis.dx)
-        inflow = Operator(-difference.T @ at_faces @ difference, 0 * total.flux)
-        inflow += at_nodes * (_outward_slope(axes, index, 0) + _outward_slope(axes, index, 1))
-        total += along(shape, index, sparse.diags_array(axis.inverse_weights)).diagonal() * inflow
-    return _free(axes) * total
+    def _as_operator(self, other: Any) -> Operator:
+        if isinstance(other, Operator):
+            return other
+        if not self._axes:
+            values = np.broadcast_to(np.ravel(other), self.matrix.shape[0])
+            return Operator(stencils.diagonal(values), 0 * self.flux)
+        return operator_of(terms_of(other, self._axes), self._axes)
 
 
-def derivative(axes: Sequence[Axis], index: int) -> Operator:
-    """∂u/∂x by central differences; at a Neumann or Robin end, what the condition prescribes."""
-    axis = axes[index]
-    inside = sparse.diags_array(1.0 * (axis.weights == axis.dx)) @ axis.central_difference
-    central = Operator(along([a.points for a in axes], index, inside), zero(axes).flux)
-    return _free(axes) * (central - _outward_slope(axes, index, 0) + _outward_slope(axes, index, 1))
+def operator_of(terms: Iterable[Term], axes: Axes) -> Operator:
+    operator = Operator.__new__(Operator)
+    operator._terms, operator._axes = tuple(terms), axes
+    return operator
 
 
-def along(shape: Sequence[int], index: int, matrix: sparse.sparray) -> sparse.csr_array:
-    """A one-axis matrix as a matrix over the flattened grid."""
-    before = sparse.eye_array(math.prod(shape[:index]))
-    after = sparse.eye_array(math.prod(shape[index + 1 :]))
-    return sparse.kron(sparse.kron(before, matrix, format="csr"), after, format="csr")
+def terms_of(block: Any, axes: Axes) -> tuple[Term, ...]:
+    """Those of an operator, or of multiplication by a number or a field."""
+    if isinstance(block, Operator):
+        return block._terms
+    values = on_grid(block, stencils.shape_of(axes))
+    if (values == values.flat[0]).all():
+        return (Term(values.flat[0].item()),) if values.flat[0] else ()
+    return (Term(1.0, (Scale(values),)),)
 
 
-def _outward_slope(axes: Sequence[Axis], index: int, end: int) -> Operator:
-    """∂u/∂n = g - c u on one side, and zero elsewhere."""
-    node, condition = axes[index].ends[end]
-    if condition.kind not in ("neumann", "robin"):
-        return zero(axes)
-    is_end = sparse.diags_array(1.0 * (np.arange(axes[index].points) == node))
-    on_side = along([axis.points for axis in axes], index, is_end)
-    this_side = sparse.eye_array(1, 2 * len(axes), k=2 * index + end)
-    return Operator(-condition.coefficient * on_side, sparse.kron(this_side, on_side, format="csr"))
+def discretise(terms: Iterable[Term], axes: Axes) -> Affine:
+    return sum((term.discretised(axes) for term in terms), stencils.zero(axes))
 
 
-def _free(axes: Sequence[Axis]) -> np.ndarray:
-    return 1.0 * (reduce(np.multiply.outer, [axis.weights for axis in axes]) > 0)
-
-
-def _diagonal(values: Any, nodes: int) -> sparse.csr_array:
-    flat = np.asarray(values, dtype=np.float64).ravel()
-    return sparse.diags_array(np.broadcast_to(flat, nodes).copy(), format="csr")
+def on_grid(coefficient: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A number, array or tensor as float64 or complex128 values in the grid's shape."""
+    values = np.asarray(coefficient.detach().cpu().resolve_conj() if hasattr(coefficient, "detach") else coefficient)
+    require(values.dtype.kind in "biufc", "", f"a coefficient must be a number or a field, not {coefficient!r:.40}.")
+    values = values.astype(np.result_type(values, np.float64))
+    require(np.isfinite(values).all(), "", "a coefficient is not finite at every node. Look for NaN, 1/0 or log(0).")
+    if values.size == 1:
+        return np.broadcast_to(values.ravel()[0], shape)
+    if values.size == np.prod(shape) and np.squeeze(values).shape in (shape, (values.size,)):
+        return values.reshape(shape)
+    # A bare vector would silently lie along the last axis.
+    fits = values.ndim == len(shape) and all(size in (1, full) for size, full in zip(values.shape, shape, strict=True))
+    if not fits:
+        raise InputError(
+            f"a coefficient has shape {values.shape}, which does not fit the grid's {shape}. "
+            "Build it from domain.coordinates or domain.field()."
+        )
+    return np.broadcast_to(values, shape)

@@ -8,62 +8,55 @@ A acts on the free nodes. Dirichlet nodes come out as zero, for the offset to fi
 
 import math
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.errors import InputError, require, suggest
-from codesign.spde.space.domain import Domain, transform
-from codesign.spde.space.operators import along
+from codesign.errors import require, suggest
+from codesign.spde.space.domain import Domain, transform_axes
+from codesign.spde.stepping.assembly import LinearPart
+from codesign.spde.stepping.modes import Modes, find_modes
 
-STEPPERS = ("semi_implicit", "exponential")
+STEPPERS = ("auto", "semi_implicit", "exponential")
 MAX_DENSE_UNKNOWNS = 2048
 
 Propagator = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 """(state, drift, offset, out) -> next state, all flattened to (batch, fields * nodes)."""
 
 
-def make_propagator(matrix: sparse.csr_array, domain: Domain, dt: float, stepper: str) -> Propagator:
-    """The fastest propagator that is exact for `matrix`, A over all fields and nodes."""
+def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, stepper: str) -> Propagator:
+    """The fastest propagator for A, given one domain per part."""
     require(stepper in STEPPERS, "stepper", f"'{stepper}' is unknown. {suggest(stepper, STEPPERS)}")
-    free = np.resize(domain.weights.ravel() > 0, matrix.shape[0])
-    inner = matrix[free][:, free]
+    is_exact = stepper == "exponential" or linear.oscillates
+    domain, free = domains[0], linear.free
+    inner = linear.matrix[free][:, free]
     if domain.dims == 1 and len(free) <= MAX_DENSE_UNKNOWNS:
-        return DensePropagator(inner, free, domain, dt, stepper)
-    if domain.dims > 1 and len(free) == domain.size and (modes := _axis_modes(inner, domain)):
-        return SeparablePropagator(modes, domain, dt, stepper)
-    if stepper == "exponential":
-        raise InputError(
-            f"'exponential' needs a 1D problem of at most {MAX_DENSE_UNKNOWNS} unknowns, or one field "
-            "with uniform diffusion. Use 'semi_implicit'.",
-            "stepper",
-        )
-    return SparsePropagator(inner, free, dt)
+        return DensePropagator(inner, free, domain, dt, is_exact)
+    if domain.dims > 1 and (modes := find_modes(inner, domains)):
+        return ModalPropagator(modes, domain, dt, is_exact)
+    rational = BACKWARD_EULER
+    if is_exact:
+        rational = DAMPING_PADE if linear.is_diffusive and not linear.oscillates else CONSERVING_PADE
+    return SparsePropagator(inner, free, dt, rational)
 
 
 class DensePropagator:
     """For short 1D grids, where one matrix product beats any solver."""
 
-    def __init__(self, inner: sparse.csr_array, free: np.ndarray, domain: Domain, dt: float, stepper: str) -> None:
+    def __init__(self, inner: sparse.csr_array, free: np.ndarray, domain: Domain, dt: float, is_exact: bool) -> None:
         def embed(block: Tensor) -> Tensor:
             full = np.zeros((len(free), len(free)))
             full[np.ix_(free, free)] = block.numpy().T
             # Entries this small change nothing, and their subnormal products slow a CPU severely.
             return domain.tensor(full * (abs(full) > 1e-20 * abs(full).max()))
 
-        rate, size = torch.from_numpy(inner.toarray()), inner.shape[0]
-        identity = torch.eye(size, dtype=torch.float64)
         self.dt = dt
-        self.from_drift: Tensor | None = None
-        if stepper == "semi_implicit":
-            self.from_state = embed(torch.linalg.inv(identity - dt * rate))
-        else:
-            augmented = torch.cat([torch.cat([rate, identity], dim=1), identity.new_zeros(size, 2 * size)])
-            self.from_state, self.from_drift = map(embed, torch.matrix_exp(dt * augmented)[:size].chunk(2, 1))
+        from_state, from_drift = _step_matrices(torch.from_numpy(inner.toarray()), dt, is_exact)
+        self.from_state = embed(from_state)
+        self.from_drift = None if from_drift is None else embed(from_drift)
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
         if self.from_drift is None:
@@ -71,90 +64,96 @@ class DensePropagator:
         return torch.addmm(offset, state, self.from_state, out=out).addmm_(drift, self.from_drift)
 
 
-AxisModes = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""One axis's eigenvalues, and the matrices to and from its modes."""
+class ModalPropagator:
+    """For an operator with one set of modes per axis: transform each axis, step each mode, transform back."""
 
+    def __init__(self, modes: Modes, domain: Domain, dt: float, is_exact: bool) -> None:
+        def parts_first(matrices: Tensor) -> Tensor:
+            return domain.tensor(matrices.movedim((-2, -1), (0, 1)))
 
-class SeparablePropagator:
-    """For a sum of one-axis operators, in any dimension: transform each axis, scale, transform back."""
-
-    def __init__(self, modes: list[AxisModes], domain: Domain, dt: float, stepper: str) -> None:
-        rates, to_modes, from_modes = zip(*modes, strict=True)
-        self.shape, self.dt = domain.shape, dt
-        self.to_modes = [domain.tensor(matrix.T) for matrix in to_modes]
-        self.from_modes = [domain.tensor(matrix.T) for matrix in from_modes]
-        growth = dt * reduce(np.add.outer, rates)
-        self.from_drift: Tensor | None = None
-        if stepper == "semi_implicit":
-            self.from_state = domain.tensor(1 / (1 - growth))
-        else:
-            self.from_state = domain.tensor(np.exp(growth))
-            mean_growth = np.divide(np.expm1(growth), growth, out=np.ones_like(growth), where=growth != 0)
-            self.from_drift = domain.tensor(dt * mean_growth)
+        self.shape, self.dt = (modes.rates.shape[-1], *domain.shape), dt
+        self.to_modes = [domain.tensor(matrix.T) for matrix in modes.analysis]
+        self.from_modes = [domain.tensor(matrix.T) for matrix in modes.synthesis]
+        from_state, from_drift = _step_matrices(torch.from_numpy(modes.rates), dt, is_exact)
+        self.from_state = parts_first(from_state)
+        self.from_drift = None if from_drift is None else parts_first(from_drift)
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
         if self.from_drift is None:
-            modes = self.from_state * self._analyse(state.add(drift, alpha=self.dt))
+            modes = self._stepped(self.from_state, state.add(drift, alpha=self.dt))
         else:
-            modes = self.from_state * self._analyse(state) + self.from_drift * self._analyse(drift)
+            modes = self._stepped(self.from_state, state) + self._stepped(self.from_drift, drift)
         return torch.add(transform_axes(modes, self.from_modes).flatten(1), offset, out=out)
 
-    def _analyse(self, flat: Tensor) -> Tensor:
-        return transform_axes(flat.unflatten(1, self.shape), self.to_modes)
+    def _stepped(self, matrices: Tensor, flat: Tensor) -> Tensor:
+        modes = transform_axes(flat.unflatten(1, self.shape), self.to_modes)
+        return matrices[0] * modes if len(matrices) == 1 else (matrices * modes[:, None]).sum(2)
+
+
+def _step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Tensor | None]:
+    """P and Q for (..., n, n) matrices A. Q is None where it is dt P."""
+    size = rates.shape[-1]
+    identity = torch.eye(size, dtype=torch.float64).expand_as(rates)
+    if not is_exact:
+        return torch.linalg.inv(identity - dt * rates), None
+    top = torch.cat([rates, identity], dim=-1)
+    exponential = torch.matrix_exp(dt * torch.cat([top, torch.zeros_like(top)], dim=-2))
+    return exponential[..., :size, :size], exponential[..., :size, size:]
+
+
+class Rational(NamedTuple):
+    """exp(x) ≈ 1 + x φ(x), with φ(x) = Re[residue / (x - pole)]."""
+
+    pole: complex
+    residue: complex
+
+
+BACKWARD_EULER = Rational(1.0, -1.0)
+CONSERVING_PADE = Rational(3 + 1j * math.sqrt(3), -4j * math.sqrt(3))
+"""Degrees (2, 2): fourth order, and a wave keeps its energy at any dt."""
+DAMPING_PADE = Rational(2 + 1j * math.sqrt(2), -1 - 2j * math.sqrt(2))
+"""Degrees (1, 2): third order, and a stiff mode dies in one step."""
 
 
 class SparsePropagator:
-    """For any other operator: a sparse LU factorisation, which runs on the CPU."""
+    """For any other operator: one sparse LU factorisation, which runs on the CPU."""
 
-    def __init__(self, inner: sparse.csr_array, free: np.ndarray, dt: float) -> None:
+    def __init__(self, inner: sparse.csr_array, free: np.ndarray, dt: float, rational: Rational) -> None:
         from scipy.sparse.linalg import splu
 
-        self.free, self.dt = free, dt
-        self.factors = splu((sparse.eye_array(inner.shape[0]) - dt * inner).tocsc(), permc_spec="MMD_AT_PLUS_A")
+        self.free, self.dt, self.rational = free, dt, rational
+        shifted = dt * inner - rational.pole * sparse.eye_array(inner.shape[0])
+        # The ordering for a dominant diagonal fills in badly where waves force the solver to pivot.
+        self.factors = splu(shifted.tocsc(), permc_spec="MMD_AT_PLUS_A" if rational is BACKWARD_EULER else "COLAMD")
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
-        return torch.add(_SparseSolve.apply(state.add(drift, alpha=self.dt), self), offset, out=out)
+        return torch.add(_SparseStep.apply(state, drift, self), offset, out=out)
 
-    def solve(self, right_side: Tensor, transposed: bool) -> Tensor:
-        given = right_side.detach().cpu().double().numpy()
-        solution = np.zeros_like(given)
-        solution[:, self.free] = self.factors.solve(given[:, self.free].T, "T" if transposed else "N").T
-        return torch.from_numpy(solution).to(right_side)
+    def forward(self, state: np.ndarray, drift: np.ndarray) -> list[np.ndarray]:
+        pole, residue = self.rational
+        solved = self.factors.solve(residue * (pole * state + self.dt * drift))
+        return [(1 + residue.real) * state + solved.real]
+
+    def adjoint(self, gradient: np.ndarray) -> list[np.ndarray]:
+        pole, residue = self.rational
+        solved = self.factors.solve(residue * gradient, "T")
+        return [(1 + residue.real) * gradient + (pole * solved).real, self.dt * solved.real]
+
+    def on_free_nodes(self, function: Callable[..., list[np.ndarray]], *tensors: Tensor) -> list[Tensor]:
+        results = []
+        for values in function(*(tensor.detach().cpu().double().numpy()[:, self.free].T for tensor in tensors)):
+            full = np.zeros(tensors[0].shape)
+            full[:, self.free] = values.T
+            results.append(torch.from_numpy(full).to(tensors[0]))
+        return results
 
 
-class _SparseSolve(torch.autograd.Function):
+class _SparseStep(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, right_side: Tensor, propagator: SparsePropagator) -> Tensor:
+    def forward(context: Any, state: Tensor, drift: Tensor, propagator: SparsePropagator) -> Tensor:
         context.propagator = propagator
-        return propagator.solve(right_side, transposed=False)
+        return propagator.on_free_nodes(propagator.forward, state, drift)[0]
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return context.propagator.solve(gradient, transposed=True), None
-
-
-def transform_axes(values: Tensor, transposed: list[Tensor]) -> Tensor:
-    """Apply one matrix along each of the last axes."""
-    for dim, matrix in enumerate(transposed, start=-len(transposed)):
-        values = transform(values, matrix, dim)
-    return values
-
-
-def _axis_modes(inner: sparse.csr_array, domain: Domain) -> list[AxisModes] | None:
-    """Each axis's modes if `inner` is a sum of self-adjoint one-axis operators, else None."""
-    shape = [int((axis.weights > 0).sum()) for axis in domain.axes]
-    tolerance = 1e-12 * abs(inner).max()
-    modes, remainder = [], inner
-    for index, axis in enumerate(domain.axes):
-        line = np.arange(shape[index]) * math.prod(shape[index + 1 :])
-        factor = remainder[line][:, line]
-        remainder = remainder - along(shape, index, factor)
-        free = axis.weights > 0
-        root = np.sqrt(axis.weights[free])
-        symmetric = root[:, None] * factor.toarray() / root
-        if abs(symmetric - symmetric.T).max() > tolerance:
-            return None
-        rates, vectors = np.linalg.eigh(symmetric)
-        restrict = np.eye(axis.points)[free]
-        modes.append((rates, vectors.T * root @ restrict, restrict.T @ (vectors / root[:, None])))
-    return modes if abs(remainder).max() <= tolerance else None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return *context.propagator.on_free_nodes(context.propagator.adjoint, gradient), None

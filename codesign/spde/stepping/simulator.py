@@ -1,143 +1,231 @@
-"""Steps a batch of states, given an equation or a black-box plant."""
+"""Steps a batch of states, given an equation or a black-box plant.
 
+A simulator's states are real, (batch, parts, *grid), and measured from its `level`. float32 then spends
+its digits on what changes, and not on the 293 of a temperature.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from codesign.errors import InputError, require, under
+from codesign.errors import require, under
 from codesign.native.closed_loop import DenseStep
-from codesign.spde.equation import Equation, per_field
+from codesign.spde.equation import Equation
+from codesign.spde.fields import Fields, part_domains
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space import operators
 from codesign.spde.space.domain import CPU, Domain
-from codesign.spde.space.operators import Operator
+from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
+from codesign.spde.stepping.methods import Methods, call, require_shape
 from codesign.spde.stepping.propagators import DensePropagator, make_propagator
-from codesign.spde.system import Plant
+from codesign.spde.stepping.varying_diffusion import VaryingDiffusion
+from codesign.spde.system import Plant, System
+from codesign.spde.uncertainty import Variants
+
+FAR_ORIGIN = 100
+"""In lengths. Beyond it, float32 coordinates are too coarse."""
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """All that a simulator needs beside its system."""
+
+    domain: Domain
+    fields: Fields
+    dt: float
+    steps: int
+    forced: tuple[int, ...] | None = None
+    """The parts that the forcing's channels act on. None is one forcing, which the gain spreads."""
+    level: Tensor | None = None
+    """(parts, *grid) in float64 on the CPU; None is zero."""
+    substeps: int = 1
+
+    @cached_property
+    def _level_on_device(self) -> Tensor | None:
+        return None if self.level is None else self.level.to(self.domain.device)
+
+    def physical(self, states: Tensor) -> Tensor:
+        """The states with their level added, which takes float64."""
+        return states if self._level_on_device is None else states + self._level_on_device
+
+    def relative(self, states: Tensor) -> Tensor:
+        return (states if self._level_on_device is None else states - self._level_on_device).to(self.domain.dtype)
 
 
 class Simulator:
     """Integrates an equation. Control and noise enter as one forcing, so Girsanov's formula is exact."""
 
-    def __init__(self, equation: Equation, domain: Domain, dt: float, steps: int) -> None:
-        self.equation, self.domain, self.dt = equation, domain, dt
-        fields = len(equation.fields)
-        exact = domain.to(CPU, torch.float64)
-        matrix, flux = _assemble(equation, exact)
-        self.propagate = make_propagator(matrix, domain, dt, equation.stepper)
-        self.last_field = domain.tensor(np.eye(fields)[-1].reshape(-1, *[1] * domain.dims))
-        self.free = domain.tensor(exact.weights > 0).bool()
-
+    def __init__(self, equation: Equation, stepping: Stepping) -> None:
+        self.stepping, self.substep = stepping, stepping.dt / stepping.substeps
+        domain, fields = stepping.domain, stepping.fields
+        is_far = any(abs(axis.origin) > FAR_ORIGIN * axis.length for axis in domain.axes)
+        # The equation's own terms see physical states.
+        self.working = domain.to(domain.device, torch.float64) if stepping.level is not None or is_far else domain
+        self.methods = Methods(equation, fields, self.working)
+        exact = Methods(equation, fields, domain.to(CPU, torch.float64))
         with under("boundary"):
-            data = [_boundary_data(exact, fields, step * dt) for step in range(steps + 1)]
-        pinned = domain.tensor(np.stack([values for values, _ in data]))
-        sources = domain.tensor(np.stack([matrix @ values + flux @ slopes for values, slopes in data[1:]]))
-        self.first_pinned = pinned[0].view(fields, *domain.shape)
-        # What the boundary values add to each step does not depend on the state.
-        self.offsets = self.propagate(torch.zeros_like(sources), sources, pinned[1:], None)
-        _check_contract(equation, exact)
+            exact_domains = part_domains(equation, fields, exact.domain)
+            boundary = BoundaryValues(exact, exact_domains)
+        linear = assemble(exact, exact_domains)
+        self.oscillates = linear.oscillates
+        self.propagate = make_propagator(linear, part_domains(equation, fields, domain), self.substep, equation.stepper)
+        self.free = domain.tensor(linear.free).bool().view(-1, *domain.shape)
+        parts = range(len(fields.parts))
+        self.forced = stepping.forced or tuple(parts[-fields.parts_per_field :])
+        self.forced_index = torch.tensor(self.forced, device=domain.device)
+
+        start = first_state(equation, fields, exact.domain)
+        self.diffusion = None
+        if (diffusivity := exact.varying_diffusivity(start, 0.0, exact.domain.coordinates)) is not None:
+            require((diffusivity >= 0).all(), "diffusivity", "is negative at the start. Keep it at 0 or more.")
+            domains = part_domains(equation, fields, self.working)
+            self.diffusion = VaryingDiffusion(self.methods.varying_diffusivity, domains, linear.upwinding)
+        with under("boundary"):
+            self._lay_out_boundary(boundary, linear)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
-        state = self.reset(sources.new_zeros(1, DRAWS))
-        self.step(state, sources.new_zeros(1, domain.size), 0)
-        self.dense = self._as_dense(state, steps)
+        state = self.reset(self.offsets.new_zeros(2, DRAWS))
+        self.step(state, state.new_zeros(2, len(self.forced) * domain.size), 0)
+        self.has_reaction = self._ever_gives("nonlinear", state)
+        self.dense = self._as_dense(state)
         """The step in the form that the kernels take, if it has that form."""
 
+    def for_batch(self, variants: Variants) -> "Simulator":
+        return self
+
     def reset(self, draws: Tensor) -> Tensor:
-        return torch.where(self.free, self.equation.initial_state(self.domain, draws), self.first_pinned)
+        initial = self.methods.initial_state(draws.to(self.working.dtype))
+        return torch.where(self.free, self.stepping.relative(initial), self.first_pinned)
 
     def step(self, state: Tensor, forcing: Tensor, step: int, out: Tensor | None = None) -> Tensor:
-        """Advance (batch, fields, *grid) states under (batch, nodes) forcing; `out` is flat."""
-        t = step * self.dt
-        gain = self.equation.gain(state, t, self.domain)
-        if gain is None and state.shape[1] > 1:
-            gain = self.last_field
+        """Advance states under (batch, channels * nodes) forcing; `out` is flat."""
+        substeps = self.stepping.substeps
+        for number in range(step * substeps, (step + 1) * substeps - 1):
+            state = self.advance(state, forcing, number)
+        return self.advance(state, forcing, (step + 1) * substeps - 1, out)
+
+    def on_last_parts(self, forcing: Tensor) -> Tensor:
+        """(..., channels * nodes) forcing on every part from the first forced one on, as the kernels take it."""
+        first, nodes = self.forced[0], self.stepping.domain.size
+        parts = len(self.stepping.fields.parts) - first
+        if parts == len(self.forced):
+            return forcing
+        spread = forcing.new_zeros(*forcing.shape[:-1], parts, nodes)
+        return spread.index_copy_(-2, self.forced_index - first, forcing.unflatten(-1, (-1, nodes))).flatten(-2)
+
+    def reaction(self, state: Tensor, t: float) -> Tensor | None:
+        reaction = self.methods.nonlinear(self.seen(state), t)
+        return reaction if reaction is None or reaction.dtype == state.dtype else reaction.to(state.dtype)
+
+    def seen(self, state: Tensor) -> Tensor:
+        """As the equation's own terms see it."""
+        return state if self.working is self.stepping.domain else self.stepping.physical(state.double())
+
+    def advance(self, state: Tensor, forcing: Tensor, number: int, out: Tensor | None = None) -> Tensor:
+        """Through the substep of that number."""
+        t, offset = number * self.substep, self.offsets[number]
+        drift = self._forcing_term(state, forcing, t)
+        if (reaction := self.reaction(state, t)) is not None:
+            drift = drift + reaction.flatten(1)
+        if self.diffusion is None:
+            return self.propagate(state.flatten(1), drift, offset, out).view_as(state)
+        seen = self.seen(state)
+        rows = self.diffusion.rows(seen, t, self.slopes[number])
+        drift = drift + self.diffusion.rate(seen, rows).flatten(1).to(drift.dtype)
+        explicit = self.propagate(state.flatten(1), drift, offset, None).view_as(state)
+        change = self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
+        return torch.add(state.flatten(1), change.flatten(1), out=out).view_as(state)
+
+    def _forcing_term(self, state: Tensor, forcing: Tensor, t: float) -> Tensor:
+        """G times the forcing, flat."""
+        gain, fields = self.methods.gain(self.seen(state), t), self.stepping.fields
+        if gain is None and len(self.forced) == state.shape[1]:
+            return forcing
+        forcing = forcing.view(len(state), -1, *state.shape[2:])
+        if gain is None or self.stepping.forced:
+            forcing = torch.zeros_like(state).index_copy(1, self.forced_index, forcing)
         if gain is not None:
-            forcing = (gain * forcing.view(-1, 1, *self.domain.shape)).expand_as(state).flatten(1)
-        reaction = self._reaction(state, step)
-        drift = forcing if reaction is None else forcing + reaction.flatten(1)
-        return self.propagate(state.flatten(1), drift, self.offsets[step], out).view_as(state)
+            forcing = fields.split((gain * fields.join(forcing)).expand(len(state), *self.methods.shape))
+        return forcing.flatten(1).to(state.dtype)
 
-    def _reaction(self, state: Tensor, step: int) -> Tensor | None:
-        return self.equation.nonlinear(state, step * self.dt, self.domain)
+    def _lay_out_boundary(self, boundary: BoundaryValues, linear: LinearPart) -> None:
+        """What the boundary values and the level add to each substep does not depend on the state."""
+        stepping, domain = self.stepping, self.stepping.domain
+        count = stepping.steps * stepping.substeps
+        level = 0.0 if stepping.level is None else stepping.level.numpy().ravel()
+        pinned, sources, slopes = [], [], []
+        for number in range(2 if boundary.is_steady else count + 1):
+            values, slope = boundary.at(number * self.substep)
+            known = np.where(linear.free, level, values.ravel())
+            pinned.append(known - level)
+            sources.append(linear.matrix @ known + linear.flux @ slope.ravel())
+            if self.diffusion:
+                slopes.append(self.working.tensor(slope))
+        self.first_pinned = domain.tensor(pinned[0]).view(-1, *domain.shape)
+        self.slopes = slopes[1:] * count if boundary.is_steady else slopes[1:]
+        drift = domain.tensor(np.stack(sources[1:]))
+        offsets = self.propagate(torch.zeros_like(drift), drift, domain.tensor(np.stack(pinned[1:])), None)
+        self.offsets = offsets.expand(count, -1)
 
-    def _as_dense(self, state: Tensor, steps: int) -> DenseStep | None:
-        has_gain = any(self.equation.gain(state, step * self.dt, self.domain) is not None for step in range(steps))
-        if has_gain or not isinstance(self.propagate, DensePropagator):
+    def _ever_gives(self, method: str, state: Tensor) -> bool:
+        if getattr(type(self.methods.equation), method) is getattr(Equation, method):
+            return False
+        times = (step * self.stepping.dt for step in range(self.stepping.steps))
+        return any(getattr(self.methods, method)(self.seen(state), t) is not None for t in times)
+
+    def _as_dense(self, state: Tensor) -> DenseStep | None:
+        is_plain = self.stepping.substeps == 1 and self.diffusion is None and not self._ever_gives("gain", state)
+        if not (is_plain and isinstance(self.propagate, DensePropagator)):
             return None
-        is_linear = type(self.equation).nonlinear is Equation.nonlinear
-        reaction = None if is_linear else self._reaction
-        return DenseStep(self.dt, self.propagate.from_state, self.propagate.from_drift, self.offsets, reaction)
+        is_linear = type(self.methods.equation).nonlinear is Equation.nonlinear
+        reaction = None if is_linear else self.reaction
+        return DenseStep(self.substep, self.propagate.from_state, self.propagate.from_drift, self.offsets, reaction)
 
 
 class PlantSimulator:
     """Gives a black-box plant the simulator's interface."""
 
-    dense = None
+    dense, has_reaction, oscillates = None, False, False
 
-    def __init__(self, plant: Plant, domain: Domain, dt: float) -> None:
-        self.plant, self.domain, self.dt = plant, domain, dt
+    def __init__(self, plant: Plant, stepping: Stepping) -> None:
+        self.plant, self.stepping = plant, stepping
+
+    def for_batch(self, variants: Variants) -> "PlantSimulator":
+        return self
 
     def reset(self, draws: Tensor) -> Tensor:
-        return self._received(self.plant.reset(len(draws)), len(draws), "reset")
+        return self._call("reset", len(draws), len(draws))
 
     def step(self, state: Tensor, forcing: Tensor, step: int, out: Tensor | None = None) -> Tensor:
-        sent = [x.cpu().numpy().astype(np.float64) for x in (state, forcing.view(-1, *self.domain.shape))]
-        state = self._received(self.plant.step(sent[0], sent[1], step * self.dt), len(state), "step")
+        stepping = self.stepping
+        given = (stepping.physical(state), forcing.view(len(state), -1, *state.shape[2:]))
+        sent, pushed = (stepping.fields.join(values.double()).cpu().numpy().copy() for values in given)
+        pushed = pushed[:, 0] if pushed.shape[1] == 1 else pushed
+        state = self._call("step", len(state), sent, pushed, step * stepping.dt)
         return state if out is None else out.view_as(state).copy_(state)
 
-    def _received(self, state: Any, batch: int, method: str) -> Tensor:
-        _require_shape(np.shape(state), (batch, len(self.plant.fields), *self.domain.shape), method)
-        return self.domain.tensor(state).clone()
+    def _call(self, method: str, batch: int, *arguments: Any) -> Tensor:
+        stepping = self.stepping
+        state = _plant_state(self.plant, stepping.fields, stepping.domain, method, batch, *arguments)
+        return stepping.relative(state.to(stepping.domain.device))
 
 
-def _assemble(equation: Equation, domain: Domain) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """A and its flux matrix over all fields."""
-    fields = len(equation.fields)
-    linear = equation.linear(domain)
-    rows: Any = [[linear]] if isinstance(linear, Operator | int | float) else linear
-    require(
-        isinstance(rows, list | tuple) and [len(row) for row in rows] == [fields] * fields,
-        "",
-        f"linear() must return an operator, or {fields} rows of {fields}: one per name in `fields`.",
-    )
-    blocks = [[operators.zero(domain.axes) + block for block in row] for row in rows]
-    return (
-        sparse.block_array([[block.matrix for block in row] for row in blocks], format="csr"),
-        sparse.block_array([[block.flux for block in row] for row in blocks], format="csr"),
-    )
+def first_state(system: System, fields: Fields, domain: Domain) -> Tensor:
+    """One physical state from which rollouts start, with random draws at their middle. `domain` is float64."""
+    if isinstance(system, Plant):
+        return _plant_state(system, fields, domain, "reset", 1, 1)
+    assert isinstance(system, Equation)
+    state = Methods(system, fields, domain).initial_state(torch.zeros(2, DRAWS, dtype=torch.float64))[:1]
+    require(state.isfinite().all(), "initial", "is not finite at every node. Look for NaN, 1/0 or log(0) in it.")
+    return state
 
 
-def _boundary_data(domain: Domain, fields: int, t: float) -> tuple[np.ndarray, np.ndarray]:
-    """Flat Dirichlet values and flat Neumann or Robin values at time t."""
-    pinned = np.zeros((fields, *domain.shape))
-    slopes = np.zeros((fields, 2 * domain.dims, *domain.shape))
-    for index, axis in enumerate(domain.axes):
-        for end, (node, condition) in enumerate(axis.ends):
-            if condition.value == 0:
-                continue
-            side = tuple(slice(node, node + 1) if k == index else slice(None) for k in range(domain.dims))
-            target = pinned if condition.kind == "dirichlet" else slopes[:, 2 * index + end]
-            for field, profile in enumerate(per_field(condition.value, fields)):
-                target[field][side] = domain.field(profile, t, window=side).numpy()
-    return pinned.ravel(), slopes.ravel()
-
-
-def _check_contract(equation: Equation, domain: Domain) -> None:
-    shape = (2, len(equation.fields), *domain.shape)
-    with under("initial"):
-        state = equation.initial_state(domain, domain.tensor(np.zeros((2, DRAWS))))
-        _require_shape(state.shape, shape, "initial_state")
-        require(state.isfinite().all(), "", "is not finite at every node. Look for NaN, 1/0 or log(0) in it.")
-    if (reaction := equation.nonlinear(state, 0.0, domain)) is not None:
-        _require_shape(reaction.shape, shape, "nonlinear")
-    if (gain := equation.gain(state, 0.0, domain)) is not None:
-        sizes = zip(reversed(gain.shape), reversed(shape), strict=False)
-        if gain.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
-            _require_shape(gain.shape, shape, "gain")
-
-
-def _require_shape(shape: tuple[int, ...], expected: tuple[int, ...], method: str) -> None:
-    if tuple(shape) != expected:
-        raise InputError(f"{method}() returned shape {tuple(shape)}, not (batch, fields, *grid) = {expected}.")
+def _plant_state(plant: Plant, fields: Fields, domain: Domain, method: str, batch: int, *arguments: Any) -> Tensor:
+    shape = (batch, len(fields.names), *domain.shape)
+    state = call(plant, method, f"States are (batch, fields, *grid) = {shape}.", *arguments)
+    require_shape(np.shape(state), shape, method)
+    is_complex = np.iscomplexobj(state)
+    require(fields.is_complex or not is_complex, "", f"{method}() returned complex values. Set is_complex = True.")
+    return fields.split(torch.from_numpy(np.array(state, dtype=np.complex128 if is_complex else np.float64)))

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.linalg import vector_norm as norm
 
 from codesign.errors import warn
+from codesign.rollouts.diagnosis import undefined_term
+from codesign.rollouts.streams import Stream
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.ranks import halt
 
@@ -54,19 +56,27 @@ class Guard(Callback):
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
             self._watch_weights(trainer, float(pl_module.latest["ess"]))
             return
+        self.strikes += 1
+        cause = self._cause(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
         with torch.no_grad():
             for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
                 parameter.copy_(good)
-        self.strikes += 1
-        if self.strikes >= MAX_STRIKES:
+        if cause:
             self.strikes = 0.0
-            self._give_up(trainer)
+            self._give_up(trainer, cause)
 
-    def _give_up(self, trainer: Trainer) -> None:
-        message = (
-            f"rollouts keep blowing up (update {trainer.global_step}). The likely cause is too large a "
-            "model.problem.dt for the nonlinearity, or too high a model.optimizer.policy_lr."
+    @torch.no_grad()
+    def _cause(self, trainer: Trainer, pl_module: Any) -> str:
+        """Repeats the worst rollout of the update that has just failed."""
+        worst = int(pl_module.latest["objectives"].nan_to_num(math.inf).argmax())
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
+            "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "
+            "model.optimizer.policy_lr."
         )
+
+    def _give_up(self, trainer: Trainer, cause: str) -> None:
+        message = f"rollouts keep blowing up (update {trainer.global_step}): {cause}"
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, Checkpointer):
                 message += f"\nThe last good state is in {callback.save(trainer)}."

@@ -27,7 +27,7 @@ class DomainPenalty(Callback):
         design = pl_module.design
         if design.fractions.grad is None:
             return
-        fractions = design.layout / design.placement.lengths
+        fractions = design.placement.as_fractions(design.layout)
         excess = (fractions - fractions.clip(0, 1)) * ~design.placement.periodic
         if excess.any():
             self.violations += 1

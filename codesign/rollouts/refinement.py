@@ -1,0 +1,135 @@
+"""A design's problem on a finer grid and step, driven by the same noise as far as the coarse one can hold it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.control.footprints import Footprints, make_basis
+from codesign.control.observer import make_observer
+from codesign.control.placement import Placement
+from codesign.control.problem import Problem
+from codesign.control.task import Task
+from codesign.control.wiring import wire
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths, rollout
+from codesign.spde.noise import NoiseSample, precision_and_root, standard_normal
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.domain import CPU, transform_axes
+
+Commands = Callable[[Tensor, int], Tensor]
+"""(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
+
+
+def refined(problem: Problem, space: int, time: int) -> Problem:
+    """Its nodes and steps include the problem's own."""
+    points = [axis.cells * space + axis.points - axis.cells for axis in problem.domain().axes]
+    return replace(problem, grid=replace(problem.grid, points=points), dt=problem.dt / time)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    objectives: Tensor
+    """Per rollout."""
+    states: Tensor
+    """Physical, at the design's own nodes and steps."""
+
+
+class Resolution:
+    """The design's actuators on its problem, `space` and `time` times finer, in float64 on the CPU.
+
+    Commands are still held for the design's own dt.
+    """
+
+    def __init__(self, loop: ClosedLoop, space: int = 1, time: int = 1) -> None:
+        design, problem = loop.design, refined(loop.task.problem, space, time)
+        self.space, self.time, self.price = space, time, design.actuators.command_price
+        self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
+        footprints = Footprints(Placement(design.actuators, wire(problem, design.actuators)), CPU)
+        fields = footprints(torch.from_numpy(design.layout), design.widths.detach().cpu())
+        self.basis = make_basis(fields, self.task.noise, orthonormal=False)
+        self.sensors = make_observer(design.sensors, None, self.task.domain) if design.sensors.positions else None
+
+    def on_coarse_nodes(self, states: Tensor) -> Tensor:
+        index: Any = (..., *[slice(None, None, self.space)] * self.task.domain.dims)
+        return states[index]
+
+    @torch.no_grad()
+    def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
+        task = self.task
+        drives: list[Tensor] = []
+
+        def feedback(state: Tensor, step: int) -> Tensor:
+            own_step, waited = divmod(step, self.time)
+            drives.append(drives[-1] if waited else commands(self._measured(state, noise, own_step), own_step))
+            return drives[-1]
+
+        states = rollout(task, noise, feedback, self.basis.fields)
+        paths = Paths(task, noise, states, torch.stack(drives), self.basis, self.price)
+        terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(states[:: self.time]))
+        state_cost = terms.state_cost
+        if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
+            state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
+        return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)
+
+    def _measured(self, state: Tensor, noise: NoiseSample, step: int) -> Tensor:
+        state = self.task.stepping.physical(state)
+        if self.sensors is None:
+            return self.on_coarse_nodes(state)
+        readings = self.sensors(state)
+        if self.sensors.noise:
+            readings = readings + self.sensors.noise * noise.sensors[step]
+        return readings.view(*state.shape[:2], -1)
+
+
+class Refinement:
+    """Runs the same commands at two resolutions. Their shared noise makes the difference of two costs precise."""
+
+    def __init__(self, coarse: Resolution, fine: Resolution) -> None:
+        self.coarse, self.fine = coarse, fine
+        length = coarse.task.problem.correlation_length
+        self.restrictions = [
+            [_restriction(*axes, length) for axes in zip(ours.domain.axes, theirs.domain.axes, strict=True)]
+            for ours, theirs in zip(coarse.task.noise.channels, fine.task.noise.channels, strict=True)
+        ]
+
+    def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
+        """Each has exactly its own task's distribution."""
+        coarse, fine = self.coarse.task, self.fine.task
+        readings = len(coarse.fields) * self.coarse.sensors.points if self.coarse.sensors else 0
+        shared = coarse.noise.sample(key, rollouts, readings)
+        numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
+        numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
+        summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)
+        by_channel = summed.unflatten(-1, (-1, *fine.domain.shape)).unbind(2)
+        restricted = [transform_axes(*pair).flatten(2) for pair in zip(by_channel, self.restrictions, strict=True)]
+        return (
+            replace(shared, forcing=coarse.noise.colour(torch.cat(restricted, -1))),
+            replace(shared, forcing=fine.noise.colour(numbers)),
+        )
+
+    def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:
+        return self.coarse.run(noise[0], commands, self.coarse), self.fine.run(noise[1], commands, self.coarse)
+
+
+def _restriction(coarse: Axis, fine: Axis, correlation_length: float) -> Tensor:
+    """(fine, coarse) with orthonormal columns, so that it takes standard normal numbers to such numbers.
+
+    Of those matrices it is the nearest to the one under which the two noise fields would be equal.
+    """
+    if fine.points == coarse.points:
+        return torch.eye(fine.points, dtype=torch.float64)
+    interpolation = coarse.hats(fine.nodes, coarse.dx).T
+    fine_root, coarse_root = (precision_and_root(axis, correlation_length)[1] for axis in (fine, coarse))
+    left, _, right = np.linalg.svd(np.linalg.pinv(fine_root) @ interpolation @ coarse_root, full_matrices=False)
+    return torch.from_numpy(left @ right)
+
+
+def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:
+    """The fine mean over the coarse one, less 1, and its standard error, from paired rollouts."""
+    differences = (fine - coarse) / coarse.mean()
+    return differences.mean().item(), differences.std().item() / math.sqrt(len(differences))

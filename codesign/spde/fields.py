@@ -1,0 +1,60 @@
+"""An equation's fields, and the real numbers that hold them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from codesign.errors import require, suggest
+from codesign.spde.space.boundary import field_boundaries
+from codesign.spde.space.domain import Domain
+from codesign.spde.system import System
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Outside an equation's own methods, a complex field is two real *parts*: real, then imaginary."""
+
+    names: tuple[str, ...]
+    is_complex: bool = False
+
+    @property
+    def parts_per_field(self) -> int:
+        return 2 if self.is_complex else 1
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        suffixes = (".real", ".imag") if self.is_complex else ("",)
+        return tuple(name + suffix for name in self.names for suffix in suffixes)
+
+    def parts_of(self, name: str) -> range:
+        require(name in self.names, "", f"'{name}' is no field. {suggest(name, self.names)}")
+        first = self.names.index(name) * self.parts_per_field
+        return range(first, first + self.parts_per_field)
+
+    def split(self, values: Tensor) -> Tensor:
+        """(batch, fields, ...) values as (batch, parts, ...)."""
+        return split_complex(values) if self.is_complex else values
+
+    def join(self, parts: Tensor) -> Tensor:
+        return join_complex(parts) if self.is_complex else parts
+
+
+def split_complex(values: Tensor) -> Tensor:
+    imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
+    return torch.stack([values.real, imaginary], dim=2).flatten(1, 2)
+
+
+def join_complex(parts: Tensor) -> Tensor:
+    return torch.complex(parts[:, 0::2], parts[:, 1::2])
+
+
+def part_domains(system: System, fields: Fields, domain: Domain) -> list[Domain]:
+    """For each part, the domain with its field's boundary."""
+    specs = field_boundaries(system.boundary, fields.names)
+    domains = [
+        domain if spec == domain.boundary else Domain(domain.grid, spec, domain.device, domain.dtype) for spec in specs
+    ]
+    rings = {tuple(axis.periodic for axis in each.axes) for each in domains}
+    require(len(rings) == 1, "", "an axis must be periodic for all fields or for none.")
+    return [each for each in domains for _ in range(fields.parts_per_field)]

@@ -1,0 +1,74 @@
+"""The bending of a beam or a Kirchhoff plate, from its energy, so that the supports need no special rows."""
+
+import itertools
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from codesign.errors import require
+from codesign.spde.space import stencils
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.stencils import Affine, Axes, along, diagonal
+
+
+def has_supports(axes: Axes) -> bool:
+    """Whether any end is clamped or free. The others bend as the Laplacian applied twice."""
+    return any(end.support in ("clamped", "free") for axis in axes for _, end in axis.ends)
+
+
+def bending(axes: Axes, stiffness: np.ndarray, poisson: float) -> Affine:
+    """The gradient of ½ ∫ D (κxx² + κyy² + 2ν κxx κyy + 2 (1 - ν) κxy²), per unit of area."""
+    if not has_supports(axes) and (len(axes) == 1 or (stiffness == stiffness.flat[0]).all()):
+        ones = np.ones(stencils.shape_of(axes))
+        laplacian = reduce(Affine.__add__, (stencils.second(axes, index, ones) for index in range(len(axes))))
+        return laplacian.after(laplacian.times(stiffness.ravel()))
+    require(axes[0].order == 2, "", "this beam or plate has second-order differences only. Set grid.order to 2.")
+    is_plain = all(end.kind != "robin" and (end.kind != "neumann" or end.value == 0) for a in axes for _, end in a.ends)
+    require(is_plain, "boundary", "of this beam or plate must be clamped, pinned, free, periodic or a plain neumann.")
+
+    volume = stencils.volumes(axes)
+    weight = diagonal(volume * stiffness.ravel())
+    curvatures = _curvatures(axes, poisson)
+    energy = sum(curvature.T @ weight @ curvature for curvature in curvatures)
+    for first, second in itertools.combinations(range(len(axes)), 2):
+        coupling = curvatures[first].T @ weight @ curvatures[second]
+        energy += poisson * (coupling + coupling.T) + 2 * (1 - poisson) * _twist(axes, first, second, stiffness)
+    return stencils.without_data(axes, energy).times(stencils.free(axes) / volume)
+
+
+def _curvatures(axes: Axes, poisson: float) -> list[sparse.csr_array]:
+    """Per axis, the curvature at each node. Across a free edge it is what leaves no moment there."""
+    shape = stencils.shape_of(axes)
+    plain = [along(shape, index, _curvature(axis)) for index, axis in enumerate(axes)]
+    curvatures = []
+    for index, axis in enumerate(axes):
+        is_free = np.zeros(axis.points)
+        is_free[[node for node, end in axis.ends if end.support == "free"]] = 1
+        along_edge = sum(plain) - plain[index]
+        curvatures.append(plain[index] - poisson * along(shape, index, diagonal(is_free)) @ along_edge)
+    return curvatures
+
+
+def _curvature(axis: Axis) -> sparse.csr_array:
+    """Mirrored at an end that cannot turn, and zero at one that can."""
+    is_held = np.ones(axis.points)
+    for node, end in axis.ends:
+        can_turn = end.support == "free" or (end.kind == "dirichlet" and end.support != "clamped")
+        is_held[node] = not can_turn
+    return -diagonal(is_held * axis.dx / axis.volumes) @ axis.face_difference.T @ axis.face_difference
+
+
+def _twist(axes: Axes, first: int, second: int, stiffness: np.ndarray) -> sparse.csr_array:
+    """The matrix of ∫ D κxy², with κxy at the cells' centres."""
+    differences, sizes = [], []
+    for index, axis in enumerate(axes):
+        if index in (first, second):
+            differences.append(axis.face_difference)
+            sizes.append(np.full(axis.cells, axis.dx))
+            stiffness = (np.take(stiffness, axis.faces.first, index) + np.take(stiffness, axis.faces.second, index)) / 2
+        else:
+            differences.append(sparse.eye_array(axis.points))
+            sizes.append(axis.volumes)
+    twist = sparse.csr_array(reduce(sparse.kron, differences))
+    return twist.T @ diagonal(reduce(np.multiply.outer, sizes) * stiffness) @ twist

@@ -1,0 +1,121 @@
+"""Calls the methods that users write, and says what is wrong with them."""
+
+import traceback
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import codesign.errors
+from codesign.errors import InputError, require, under
+from codesign.spde.equation import Equation
+from codesign.spde.fields import Fields
+from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.operators import Operator, Term, terms_of
+from codesign.spde.system import System
+
+PACKAGE = Path(codesign.errors.__file__).parent
+
+
+def call(system: System, method: str, shapes: str, *arguments: Any) -> Any:
+    """`shapes` describes the arguments, for the message."""
+    try:
+        return getattr(system, method)(*arguments)
+    except InputError as error:
+        if error.key or type(system).__module__.startswith("codesign."):
+            raise
+        raise InputError(f"{_site(system, method, error)}: {error}") from None
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip()[:300].rstrip('.')}"
+        raise InputError(f"{_site(system, method, error)} raised {' '.join(cause.split())}. {shapes}") from error
+
+
+def _site(system: System, method: str, error: Exception) -> str:
+    frames = [(Path(frame.filename), frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+    outside = [f" ({path.name}, line {line})" for path, line in frames if PACKAGE not in path.parents]
+    return f"{type(system).__name__}.{method}(){outside[0] if outside else ''}"
+
+
+class Methods:
+    """An equation's methods on (batch, parts, *grid) real states, with their results checked."""
+
+    def __init__(self, equation: Equation, fields: Fields, domain: Domain) -> None:
+        self.equation, self.fields, self.domain = equation, fields, domain
+        self.shape = (len(fields.names), *domain.shape)
+        self.shapes = f"States are (batch, fields, *grid) = (batch, {', '.join(map(str, self.shape))})."
+
+    def linear(self) -> list[list[tuple[Term, ...]]]:
+        """The terms of A, by the row and column of their fields."""
+        count = len(self.fields.names)
+        linear = call(self.equation, "linear", f"The grid's shape is {self.domain.shape}.", self.domain)
+        rows = [[linear]] if isinstance(linear, Operator | int | float | complex) else linear
+        is_table = isinstance(rows, list | tuple) and all(isinstance(row, list | tuple) for row in rows)
+        require(
+            is_table and [len(row) for row in rows] == [count] * count,
+            "",
+            f"linear() must return an operator, or {count} rows of {count}: one per name in `fields`.",
+        )
+        with under("linear()"):
+            return [[terms_of(block, self.domain.axes) for block in row] for row in rows]
+
+    def initial_state(self, draws: Tensor) -> Tensor:
+        with under("initial"):
+            state = call(self.equation, "initial_state", self.shapes, self.domain, draws)
+            return self.fields.split(self._checked("initial_state", state, (len(draws), *self.shape)))
+
+    def nonlinear(self, state: Tensor, t: float) -> Tensor | None:
+        reaction = call(self.equation, "nonlinear", self.shapes, self.fields.join(state), t, self.domain)
+        if reaction is None:
+            return None
+        return self.fields.split(self._checked("nonlinear", reaction, (len(state), *self.shape)))
+
+    def gain(self, state: Tensor, t: float) -> Tensor | None:
+        """By field, so complex where they are."""
+        gain = call(self.equation, "gain", self.shapes, self.fields.join(state), t, self.domain)
+        return None if gain is None else self._checked("gain", gain, (len(state), *self.shape), broadcasts=True)
+
+    def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
+        method = "varying_diffusivity"
+        values = call(self.equation, method, self.shapes, self.fields.join(state), t, coordinates)
+        require(values is None or not self.fields.is_complex, "", f"{method}() is for real fields only.")
+        return None if values is None else self._checked(method, values, state.shape, broadcasts=True).expand_as(state)
+
+    def _checked(self, method: str, values: Any, shape: tuple[int, ...], broadcasts: bool = False) -> Tensor:
+        if broadcasts and isinstance(values, int | float | complex):
+            values = self.domain.tensor(values)
+        if not isinstance(values, Tensor):
+            raise InputError(f"{method}() returned a {type(values).__name__}, not a torch tensor. {self.shapes}")
+        if values.shape != shape:
+            sizes = zip(reversed(values.shape), reversed(shape), strict=False)
+            if not (broadcasts and values.dim() <= len(shape) and all(size in (1, full) for size, full in sizes)):
+                require_shape(values.shape, shape, method)
+        if values.is_complex() and not self.fields.is_complex:
+            raise ComplexValues(f"{method}() returned complex values. Set is_complex = True on the equation.")
+        return values if values.dtype == self.domain.dtype else self.domain.tensor(values)
+
+
+class ComplexValues(InputError):
+    """Where real ones were expected."""
+
+
+def require_shape(shape: tuple[int, ...], expected: tuple[int, ...], method: str) -> None:
+    if tuple(shape) != tuple(expected):
+        raise InputError(f"{method}() returned shape {tuple(shape)}, not (batch, fields, *grid) = {tuple(expected)}.")
+
+
+def fields_of(system: System, domain: Domain) -> Fields:
+    """They are complex if the system says so, or if any of its terms is. `domain` is float64 on the CPU."""
+    fields = Fields(tuple(system.fields), system.is_complex)
+    if fields.is_complex or not isinstance(system, Equation):
+        return fields
+    methods = Methods(system, fields, domain)
+    try:
+        is_complex = any(term.is_complex for row in methods.linear() for block in row for term in block)
+        state = methods.initial_state(torch.zeros(2, DRAWS, dtype=torch.float64))
+        methods.nonlinear(state, 0.0)
+        methods.gain(state, 0.0)
+    except ComplexValues:
+        is_complex = True
+    return Fields(fields.names, is_complex)

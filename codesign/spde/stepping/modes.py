@@ -1,0 +1,75 @@
+"""Finds modes that are products of one function per axis, in which an operator falls apart."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from codesign.spde.space import stencils
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.domain import Domain
+
+TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Modes:
+    rates: np.ndarray
+    """(*modes, parts, parts): how the parts of each mode drive each other."""
+    analysis: list[np.ndarray]
+    synthesis: list[np.ndarray]
+    """Per axis, the matrices from all nodes to the modes, and back."""
+
+
+def find_modes(inner: sparse.csr_array, domains: list[Domain]) -> Modes | None:
+    """For A on the free nodes. It tries A's own one-axis parts, and then the Laplacian's."""
+    axes = domains[0].axes
+    if any(not np.array_equal(domain.weights, domains[0].weights) for domain in domains):
+        return None
+    shape = [int((axis.weights > 0).sum()) for axis in axes]
+    lines = [np.arange(size) * math.prod(shape[index + 1 :]) for index, size in enumerate(shape)]
+    own = [inner[line][:, line].toarray() for line in lines]
+    for operators in (own, [_laplacian(axis) for axis in axes]):
+        analysis, synthesis = zip(*map(_eigenvectors, axes, operators), strict=True)
+        rates = _rates(inner, len(domains), shape, analysis, synthesis)
+        if rates is not None:
+            keeps = [np.eye(axis.points)[axis.weights > 0] for axis in axes]
+            analysis = [matrix @ keep for matrix, keep in zip(analysis, keeps, strict=True)]
+            synthesis = [keep.T @ matrix for matrix, keep in zip(synthesis, keeps, strict=True)]
+            return Modes(rates, analysis, synthesis)
+    return None
+
+
+def _laplacian(axis: Axis) -> np.ndarray:
+    free = axis.weights > 0
+    return stencils.second([axis], 0, np.ones(axis.points)).matrix.toarray()[np.ix_(free, free)]
+
+
+def _eigenvectors(axis: Axis, operator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """To and from the modes of an operator that is self-adjoint under the axis's weights."""
+    root = np.sqrt(axis.weights[axis.weights > 0])
+    vectors = np.linalg.eigh(root[:, None] * operator / root)[1]
+    return vectors.T * root, vectors / root[:, None]
+
+
+def _rates(
+    inner: sparse.csr_array, parts: int, shape: list[int], analysis: list[np.ndarray], synthesis: list[np.ndarray]
+) -> np.ndarray | None:
+    """Each block's eigenvalues, if it is diagonal in these modes: it then scales any two vectors alike."""
+    size, rates = math.prod(shape), np.zeros((*shape, parts, parts))
+    probes = np.stack([np.ones(shape), np.random.default_rng(0).choice([-1.0, 1.0], shape)])
+    on_nodes = _transform(probes, synthesis).reshape(2, size)
+    for row, column in np.ndindex(parts, parts):
+        block = inner[row * size : (row + 1) * size, column * size : (column + 1) * size]
+        first, second = _transform((block @ on_nodes.T).T.reshape(probes.shape), analysis) * probes
+        if abs(first - second).max() > TOLERANCE * abs(first).max():
+            return None
+        rates[..., row, column] = first
+    return rates
+
+
+def _transform(values: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    for matrix in matrices:  # each product moves the first axis of the grid to the end
+        values = np.tensordot(values, matrix, axes=(1, 1))
+    return values

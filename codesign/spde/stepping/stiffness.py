@@ -1,0 +1,92 @@
+"""Finds into how many substeps a step must be cut for its explicit reaction to be stable."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from codesign.errors import InputError
+from codesign.spde.equation import Equation
+from codesign.spde.stepping.simulator import Simulator, Stepping
+
+GENTLE = 0.25
+"""The most of a disturbance that a substep may take back, once there are substeps."""
+MAX_SUBSTEPS = 64
+MAX_SUBSTEPS_FOR_GOALS = 16
+"""The state may never reach its targets, so they are no reason to refuse."""
+
+
+@torch.no_grad()
+def substeps_needed(
+    equation: Equation, stepping: Stepping, draws: Tensor, forcing: Tensor, at_goals: Callable[[Tensor], Tensor]
+) -> int:
+    """One, unless a step overshoots along a few float64 rollouts or at the targets; then a power of two."""
+    substeps = 1
+    while True:
+        simulator = Simulator(equation, replace(stepping, substeps=substeps))
+        limit = 1.0 if substeps in (1, MAX_SUBSTEPS) else GENTLE
+        start = simulator.reset(draws)
+        goals = at_goals(start)
+        # How far a part can be expected to go. A root's slope at zero says nothing at that scale.
+        reach = _size(goals - start) + stepping.dt * forcing.std()
+        overshoot = _first_overshoot(simulator, start, forcing, reach, limit)
+        if substeps * overshoot > MAX_SUBSTEPS:
+            raise _too_stiff(stepping.dt, substeps * overshoot)
+        wanted = min(_cut(substeps, overshoot), MAX_SUBSTEPS)
+        at_targets = _overshoot(simulator, goals, 0.0, reach)
+        if at_targets > 1:
+            wanted = max(wanted, min(_cut(substeps, at_targets), MAX_SUBSTEPS_FOR_GOALS))
+        if wanted <= substeps:
+            return substeps
+        substeps = wanted
+
+
+def _cut(substeps: int, overshoot: float) -> int:
+    return substeps * 2 ** math.ceil(math.log2(max(overshoot / GENTLE, 1)))
+
+
+def _too_stiff(dt: float, stiffness: float) -> InputError:
+    works = dt / 10 ** math.ceil(math.log10(stiffness / 4))
+    return InputError(
+        f"is too long for so fast a reaction, even in {MAX_SUBSTEPS} substeps. Set it to {works:.6g}, "
+        "or move the reaction's linear part into linear().",
+        "dt",
+    )
+
+
+def _first_overshoot(simulator: Simulator, state: Tensor, forcing: Tensor, reach: Tensor, limit: float) -> float:
+    """The first over the limit, or 0. Later ones would be measured on states that the first has spoilt."""
+    for step, push in enumerate(forcing):
+        if (overshoot := _overshoot(simulator, state, step * simulator.stepping.dt, reach)) > limit:
+            return overshoot
+        state = simulator.step(state, push, step)
+        if not state.isfinite().all():
+            break
+    return 0.0
+
+
+def _overshoot(simulator: Simulator, state: Tensor, t: float, reach: Tensor) -> float:
+    """The largest share of an even disturbance that one substep of the reaction takes back; over 1, it flips.
+
+    Diffusion's smoothing counts. Of two slopes the smaller is taken, since a jump is not stiff.
+    """
+    batch, parts = state.shape[:2]
+    sizes = 1e-2 * (reach + state.transpose(0, 1).flatten(1).std(1))
+    nudges = torch.diag(sizes).view(parts, 1, parts, *[1] * (state.dim() - 2))
+    nudged = torch.stack([state + multiple * nudges for multiple in (0, 1, 2, 3)])
+    reaction = simulator.reaction(nudged.flatten(0, 2), t)
+    if reaction is None or not reaction[:batch].isfinite().all():
+        return 0.0
+    near, far = reaction.reshape(nudged.shape)[1:].diff(dim=0)
+    own = nudges > 0
+    slopes = (torch.where(near.abs() < far.abs(), near, far) / nudges).where(own, 0).nan_to_num(0, 0, 0)
+    flat = slopes.reshape(parts * batch, -1)
+    taken_back = -simulator.propagate(torch.zeros_like(flat), flat, flat.new_zeros(flat.shape[1]), None)
+    return taken_back.view_as(slopes).where(own, 0).max().item()
+
+
+def _size(values: Tensor) -> Tensor:
+    """Each part's root mean square."""
+    return values.transpose(0, 1).flatten(1).square().mean(1).sqrt()

@@ -1,0 +1,106 @@
+"""Diffusion whose coefficient depends on the state or on time.
+
+The term enters the step explicitly, and the step's change is then passed through (I - dt ∂ D ∂)⁻¹ along each
+axis, with D as it stood. That is stable at any dt, and leaves steady states exact.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.errors import require
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.stencils import on_axis
+
+Diffusivity = Callable[[Tensor, float, dict[str, Tensor]], Tensor | None]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One axis's operator, u_i' = below (u_i-1 - u_i) + above (u_i+1 - u_i) - loss u_i + source."""
+
+    below: Tensor
+    above: Tensor
+    loss: Tensor
+    source: Tensor
+
+
+class VaryingDiffusion:
+    """Each node owns the face above it. Past an end that face is closed."""
+
+    def __init__(self, diffusivity: Diffusivity, domains: list[Domain], upwinding: list[dict[int, np.ndarray]]) -> None:
+        self.diffusivity, self.domain = diffusivity, domains[0]
+        domain = self.domain
+        require(domain.grid.order == 2, "", "a diffusivity that varies with u or t needs grid.order 2.")
+        self.per_volume, self.robin, self.is_open, self.present, self.samples = [], [], [], [], []
+        for index, axis in enumerate(domain.axes):
+            robin = np.zeros((len(domains), axis.points))
+            present = np.zeros((len(domains), *domain.shape))
+            for part, own in enumerate(domains):
+                for node, end in own.axes[index].ends:
+                    robin[part, node] = end.coefficient
+                if index in upwinding[part]:
+                    owned = np.minimum(np.arange(axis.points), axis.cells - 1)
+                    present[part] = np.take(upwinding[part][index], owned, index)
+            per_volume = [(own.weights > 0) / on_axis(axis.volumes, index, domain.dims) for own in domains]
+            self.per_volume.append(domain.tensor(np.stack(per_volume)))
+            self.robin.append(domain.tensor(np.stack([on_axis(line, index, domain.dims) for line in robin])))
+            self.is_open.append(domain.tensor(on_axis(np.arange(axis.points) < axis.cells, index, domain.dims)).bool())
+            self.present.append(domain.tensor(present))
+            name = "xyz"[index]
+            shifted = [domain.coordinates[name] + share * axis.dx for share in (0.25, 0.75)]
+            self.samples.append([domain.coordinates | {name: values} for values in shifted])
+
+    def rows(self, state: Tensor, t: float, slopes: Tensor) -> list[Rows]:
+        """For a physical state, and (parts, sides, *grid) values of the Neumann and Robin conditions."""
+        at_nodes, rows = self._at(state, t, self.domain.coordinates), []
+        for index, axis in enumerate(self.domain.axes):
+            dim, present = index - self.domain.dims, self.present[index]
+            between = (state + state.roll(-1, dim)) / 2
+            near, far = (self._at(between, t, coordinates) for coordinates in self.samples[index])
+            in_series = 2 * near * far / (near + far).clamp(min=torch.finfo(state.dtype).tiny)
+            # Upwinding has already supplied some.
+            faces = torch.where(self.is_open[index], (in_series - present).clamp(min=0), 0) / axis.dx
+            through_end = (at_nodes - present).clamp(min=0) * self.per_volume[index]
+            rows.append(
+                Rows(
+                    faces.roll(1, dim) * self.per_volume[index],
+                    faces * self.per_volume[index],
+                    through_end * self.robin[index],
+                    through_end * (slopes[:, 2 * index] + slopes[:, 2 * index + 1]),
+                )
+            )
+        return rows
+
+    def rate(self, state: Tensor, rows: list[Rows]) -> Tensor:
+        total = torch.zeros_like(state)
+        for dim, row in enumerate(rows, start=-len(rows)):
+            exchange = row.below * (state.roll(1, dim) - state) + row.above * (state.roll(-1, dim) - state)
+            total = total + exchange - row.loss * state + row.source
+        return total
+
+    def implicit(self, change: Tensor, rows: list[Rows], dt: float) -> Tensor:
+        for index, (row, axis) in enumerate(zip(rows, self.domain.axes, strict=True)):
+            centre = 1 + dt * (row.below + row.above + row.loss)
+            # On a ring the coupling goes round and round, and only fades.
+            rounds = math.ceil(math.log2(axis.points)) + (6 if axis.periodic else 0)
+            system = (dt * row.below / centre, dt * row.above / centre, change / centre)
+            change = _cyclic_reduction(*system, index - len(rows), rounds)
+        return change
+
+    def _at(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor:
+        values = self.diffusivity(state, t, coordinates)
+        return torch.zeros_like(state) if values is None else values.clamp(min=0)
+
+
+def _cyclic_reduction(below: Tensor, above: Tensor, right: Tensor, dim: int, rounds: int) -> Tensor:
+    """Solve  x_i = below x_i-1 + above x_i+1 + right.  Each round doubles the distance between coupled nodes."""
+    for distance in (2**power for power in range(rounds)):
+        centre = 1 - below * above.roll(distance, dim) - above * below.roll(-distance, dim)
+        right = (right + below * right.roll(distance, dim) + above * right.roll(-distance, dim)) / centre
+        below, above = below * below.roll(distance, dim) / centre, above * above.roll(-distance, dim) / centre
+    return right
