@@ -33,6 +33,8 @@ SEMICOLONS = CLEAN.replace(",", ";")
         b"u,X (m)\n1.5,0\n-2,0.25\n1000,1\n",
         b"temperature,position\n1.5,0\n-2,0.25\n1000,1\n",
         b"T [K];Distance from inlet (m)\n1,5;0\n-2;0,25\n1000;1\n",
+        b"temperature,position\nK,m\n1.5,0\n-2,0.25\n1000,1\n",
+        b'x,u,note\n0,1.5,"two\nlines"\n0.25,-2,\n1,1000,\n',
         b"u,depth\n1.5,0\n-2,0.25\n1000,1\n",
         b'x,u,probe\n0,1.5,\n0.25,-2,"loose; redone, twice"\n1,1000,new\n',
         b"Notes,x,u\n3,0,1.5\nok,0.25,-2\n,1,1000\n",

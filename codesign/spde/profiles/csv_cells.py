@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterator
 
 from codesign.errors import InputError
 
@@ -19,7 +20,7 @@ def read_cells(text: str) -> tuple[str, list[Row]]:
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     lines = [
         (number, line.strip(" "))
-        for number, line in enumerate(text.split("\n"), start=1)
+        for number, line in _logical_lines(text)
         if line.strip(' \t,;|"') and not (line.lstrip().startswith("#") and not MISSING.match(line.lstrip()))
     ]
     delimiter, rows = _delimiter([line for _, line in lines]), []
@@ -33,6 +34,14 @@ def read_cells(text: str) -> tuple[str, list[Row]]:
         rows = _rejoined(rows)
     rows = _without_notes(_ungrouped(rows))
     return delimiter, [(number, [cell for cell in cells if cell]) for number, cells in rows if any(cells)]
+
+
+def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines, where a quoted note may run over several."""
+    number = 1
+    for line in re.findall(r'(?:(?<![^,;\t|\n])"(?:[^"]|"")*"(?![^,;\t|\n])|[^\n])*\n', text + "\n"):
+        yield number, line[:-1].replace("\n", " ")
+        number += line.count("\n")
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -49,8 +49,8 @@ def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
             data.append((number, cells))
         elif data or like_data:
             raise InputError(f"line {number}: {bad[0][:30]!r} is not a plain number. Fix or remove it.")
-        else:
-            header = cells
+        elif len(cells) != len(header) or _names_position(cells) or not _names_position(header):
+            header = cells  # and not a row of units below it
     if len(data) < 2:
         raise InputError("needs at least two rows of numbers, as 'x,value'.")
     named = len(header) > 1 and not spaced
@@ -62,6 +62,10 @@ def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
                 f"{expected}. Fill every cell, and separate decimal commas with semicolons."
             )
     return header, data
+
+
+def _names_position(cells: list[str]) -> bool:
+    return bool(POSITIONS & set(re.findall(r"[a-z]+", " ".join(cells).lower())))
 
 
 def _column_order(header: list[str], numbers: np.ndarray) -> list[int]:
