@@ -26,11 +26,12 @@ if TYPE_CHECKING:
     from codesign.workflows.verbs import load as load
     from codesign.workflows.verbs import make_env as make_env
     from codesign.workflows.verbs import report as report
+    from codesign.workflows.verbs import sweep as sweep
 
 __version__ = "0.2.0"
 
 _NAMES = {
-    "workflows.verbs": ["fit", "evaluate", "report", "export", "load", "make_env"],
+    "workflows.verbs": ["fit", "evaluate", "report", "export", "sweep", "load", "make_env"],
     "training": ["CoDesign", "RolloutData"],
     "control.problem": ["Problem"],
     "control.cost": ["Cost", "Target"],

@@ -3,10 +3,12 @@
 import difflib
 import importlib
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -39,6 +41,20 @@ class CodesignWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, CodesignWarning, stacklevel=2)
+
+
+def print_warnings_plainly() -> None:
+    """For the command line: ours without the file and the line that gave them."""
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, CodesignWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *where)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("default", CodesignWarning)
 
 
 @contextmanager

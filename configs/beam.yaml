@@ -10,6 +10,6 @@ model:
       kappa: 3.0e-4
       targets:
         - {value: 0.0}  # everywhere, on deflection and velocity
-  actuators: {count: 8, width: 0.2, min_spacing: 0.03}
+  actuators: {count: 8, width: 0.2, min_spacing: 0.12}
 data: {rollouts: 128}
 trainer: {max_steps: 500}

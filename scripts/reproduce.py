@@ -18,26 +18,12 @@ from codesign.runs.record import format_layout
 
 ROOT = Path(__file__).parents[1]
 TASKS = ("heat", "burgers", "nagumo", "beam")
+BEYOND = ("beam_strong", "cantilever", "heat2d", "allen_cahn2d", "kuramoto_sivashinsky", "fitzhugh_nagumo")
 EXPERT = "--model.actuators.positions [3.5,4.0,4.5]"
 FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"
-ADAM = "--model.optimizer.algorithm Adam --model.optimizer.policy_lr 3e-3"
-SHORT = "heat --trainer.max_steps 120"
-CHANNEL = "examples/microchannel.yaml"
-SWITCHED_OFF = {
-    "tempering": "--model.loss.min_ess 0",
-    "centring": "--model.loss.centred false",
-    "cost-to-go weights": "--model.loss.cost_to_go false",
-    "antithetic pairs": "--data.antithetic false",
-    "orthonormal basis": "--model.policy.orthonormal false",
-    "pilot scaling": "--model.policy.pilot_scaling false",
-    "minimum spacing": "--model.actuators.min_spacing 0",
-    "Shampoo (Adam at 3e-3)": ADAM,
-    "holding the positions": "--model.optimizer.hold_positions 0",
-    "widening": "--model.optimizer.widening 0",
-    "warm-up and decay": "--model.optimizer.warmup 0 --model.optimizer.cosine_decay false",
-    "step accumulation": "--trainer.callbacks GradientAccumulation --trainer.callbacks.enabled false",
-}
+BUNCHED = {"beam": "--model.actuators.min_spacing 0.03"}
+LOCAL = "--model.actuators.search false --model.optimizer.settling 0"
 
 
 def seeded(name: str, flags: str, seeds: range) -> dict[str, str]:
@@ -46,33 +32,25 @@ def seeded(name: str, flags: str, seeds: range) -> dict[str, str]:
 
 # Per table: the run's name, and what follows `fit --config`.
 TABLES = {
-    "shipped": {"heat": "heat"}
-    | seeded("heat", "heat", range(1, 3))
-    | {name: name for name in (*TASKS[1:], "beam_strong")},
+    "shipped": {name: name for name in (*TASKS, *BEYOND)}
+    | {name: f"examples/{name}.yaml" for name in ("steel_bar", "microchannel", "pypde_plant")},
+    "seeds": {
+        label: flags
+        for name in ("burgers", "nagumo", "kuramoto_sivashinsky")
+        for label, flags in seeded(name, name, range(1, 5)).items()
+    },
     "paper": {f"paper/{name}": f"paper/{name}" for name in TASKS},
     "losses": {
         "paper/heat, as printed": "paper/heat --model.loss.kind printed --trainer.max_steps 300",
         "paper/nagumo, as printed": "paper/nagumo --model.loss.kind printed --trainer.max_steps 300",
-        "heat, pathwise": "heat --model.loss.kind pathwise --data.rollouts 32",
+        "heat, local, pathwise": f"heat {LOCAL} --model.loss.kind pathwise --data.rollouts 32",
     },
-    "split": {f"{name}, split": f"{name} {SPLIT}" for name in TASKS} | {"paper/heat, split": f"paper/heat {SPLIT}"},
-    "ablation": {f"heat without {part}": f"heat {flags}" for part, flags in SWITCHED_OFF.items()},
-    "harder": {f"{name} with Adam": f"{name} {ADAM}" for name in ("burgers", "heat2d", "kuramoto_sivashinsky")}
-    | seeded("heat in 120 updates", SHORT, range(3))
-    | seeded("heat in 120 updates with Adam at 1e-2", f"{SHORT} --model.optimizer.algorithm Adam", range(3))
-    | seeded("microchannel", CHANNEL, range(1, 3))
-    | seeded("microchannel without widening", f"{CHANNEL} {SWITCHED_OFF['widening']}", range(1, 3)),
+    "split": {f"{name}, local": f"{name} {LOCAL} {BUNCHED.get(name, '')}" for name in TASKS}
+    | {f"{name}, local, split": f"{name} {LOCAL} {BUNCHED.get(name, '')} {SPLIT}" for name in TASKS}
+    | {"paper/heat, split": f"paper/heat {SPLIT}"},
     "expert": {
-        "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED}",
+        "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED} --model.policy.linear_start false",
         "paper/nagumo, fixed at our stand-in": f"paper/nagumo {EXPERT} {FIXED}",
-    },
-    "beyond": {
-        "heat2d": "heat2d",
-        "heat2d, held at the start": f"heat2d {FIXED}",
-        "allen_cahn2d": "allen_cahn2d",
-        "kuramoto_sivashinsky": "kuramoto_sivashinsky",
-        "beam_strong, priced commands": "beam_strong --model.actuators.command_price 1e-4",
-        **{name: f"examples/{name}.yaml" for name in ("steel_bar", "microchannel", "pypde_plant")},
     },
 }
 HEADER = [

@@ -91,7 +91,8 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
     if active:
         run_pilot(loop, seed)
         with torch.no_grad():
-            design.network.matrices[-1].normal_(0, active, generator=torch.Generator().manual_seed(seed))
+            generator = torch.Generator().manual_seed(seed)
+            design.network.matrices[-1].normal_(0, active, generator=generator)
     return loop
 
 

@@ -1,14 +1,14 @@
 """How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
 from codesign.analysis.baseline.linear_model import NoBaseline
 from codesign.analysis.baseline.riccati import Baseline
-from codesign.analysis.baseline.search import best_layout
+from codesign.analysis.baseline.search import STARTS, best_layout
 from codesign.errors import require, require_non_negative, under, warn
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
@@ -33,7 +33,6 @@ def evaluate(
     result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
     evaluation = design_record(loop.design, result, free, updates) | {
         "rho": loop.task.rho,
-        "rms_error": result.rms_error,
         "mean_commands": result.mean_command,
         "peak_commands": result.peak_command,
         "uncontrolled": {name: value for name, value in asdict(free).items() if "command" not in name},
@@ -41,7 +40,7 @@ def evaluate(
     if refine:
         evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
     try:
-        return evaluation | _compare_with_optimum(loop, result.objective, search)
+        return evaluation | compare_with_optimum(loop, key, rollouts, search)
     except NoBaseline as reason:
         return evaluation | {"baseline_note": f"None: {reason}."}
 
@@ -69,22 +68,43 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
     }
 
 
-def _compare_with_optimum(loop: ClosedLoop, objective: float, search: bool) -> Evaluation:
+def compare_with_optimum(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
+    """Raises NoBaseline where there is no optimum."""
     design, baseline = loop.design, Baseline(loop)
     (optimum,) = baseline.objectives([design.layout])
-    comparison: Evaluation = {"optimum_at_positions": optimum, "policy_gap": _gap(objective, optimum)}
+    excess, error = _excess(loop, baseline, key, rollouts)
+    comparison: Evaluation = {
+        "optimum_at_positions": optimum,
+        "policy_gap": _gap(optimum + excess, optimum),
+        "policy_gap_stderr": _gap(optimum + error, optimum),
+    }
     if search:
-        best = best_layout(baseline, design.placement, design.layout)
+        best = best_layout(baseline, design.placement, design.layout, starts=2 * STARTS)
+        best = replace(best, objective=min(best.objective, optimum))  # they differ by rounding at the same layout
         comparison |= {
             "best_positions": best.layout.tolist(),
             "best_objective": best.objective,
             "search": best.method,
             "placement_gap": _gap(optimum, best.objective),
-            "total_gap": _gap(objective, best.objective),
+            "total_gap": _gap(optimum + excess, best.objective),
+            "total_gap_stderr": _gap(best.objective + error, best.objective),
         }
     if design.sensors.positions or design.actuators.command_limits:
         comparison["baseline_note"] = "A lower bound: it sees the whole state and has no command limits."
     return comparison
+
+
+@torch.no_grad()
+def _excess(loop: ClosedLoop, baseline: Baseline, key: tuple[int, ...], rollouts: int) -> tuple[float, float]:
+    """What the policy costs more than the optimal controller on the same noise, and the standard error."""
+    optimal, differences = baseline.controller(loop.design.layout), []
+    for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
+        noise = loop.sample(key, chunk)
+        exact = replace(noise, forcing=noise.forcing.cpu().double(), draws=noise.draws.cpu().double())
+        ours, theirs = (paths.terms().objective.cpu().double().sum(0) for paths in (loop.run(noise), optimal(exact)))
+        differences.append(ours - theirs)
+    excess = torch.cat(differences)
+    return excess.mean().item(), excess.std().item() / math.sqrt(rollouts)
 
 
 def _gap(value: float, reference: float) -> float:
@@ -120,12 +140,12 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         table["  change"] = f"{refined['change']:+.2%} ± {refined['change_stderr']:.2%}"
     if "optimum_at_positions" in evaluation:
         table["optimum at these positions"] = f"{evaluation['optimum_at_positions']:.6g}"
-        table["  policy gap"] = f"{evaluation['policy_gap']:.2%}"
+        table["  policy gap"] = f"{evaluation['policy_gap']:.2%} ± {evaluation['policy_gap_stderr']:.2%}"
     if "best_objective" in evaluation:
         table["best positions"] = f"{format_layout(evaluation['best_positions'])} ({evaluation['search']})"
         table["optimum at the best"] = f"{evaluation['best_objective']:.6g}"
         table["  placement gap"] = f"{evaluation['placement_gap']:.2%}"
-        table["  total gap"] = f"{evaluation['total_gap']:.2%}"
+        table["  total gap"] = f"{evaluation['total_gap']:.2%} ± {evaluation['total_gap_stderr']:.2%}"
     if "baseline_note" in evaluation:
         table["exact optimum"] = evaluation["baseline_note"]
     return table

@@ -7,9 +7,10 @@ from typing import Any
 
 import yaml
 
-from codesign.cli.flags import read_request
+from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
 from codesign.config.trust import needs_trust
+from codesign.errors import RunError, warn
 from codesign.native.allocator import retain_freed_memory
 from codesign.runs.files import nulls_as_nan, to_json
 from codesign.workflows import verbs
@@ -53,6 +54,19 @@ def export(options: Namespace) -> None:
     print(*verbs.export(options.run, options.out), sep="\n")
 
 
+def sweep(options: Namespace) -> None:
+    vary = dict(map(read_variation, options.vary))
+    config = read_request(options.settings).config
+    rows = verbs.sweep(config, vary=vary, seeds=options.seeds, out=options.out, jobs=options.jobs)
+    from codesign.analysis.sweep_results import table
+
+    print(table(rows, list(vary)), Path(options.out, "sweep.csv"), Path(options.out, "sweep.png"), sep="\n")
+    for note in dict.fromkeys(note for row in rows if "objective" in row for note in row["notes"]):
+        warn(f"in some runs, {note}")
+    if failed := [row for row in rows if "objective" not in row]:
+        raise RunError(f"{len(failed)} of {len(rows)} runs gave no design. The first {failed[0]['notes'][0]}")
+
+
 def _measuring(options: Namespace) -> dict[str, Any]:
     return {"rollouts": options.rollouts, "seed": options.seed, "search": not options.no_search, "trust": options.trust}
 
@@ -65,12 +79,17 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
     lines = {
         "positions": format_layout(record["positions"]),
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
-        f"against {record['uncontrolled_objective']:.6g} with no control",
+        f"against {record['uncontrolled_objective']:.6g} with no control{_gap(record)}",
         "peak command": f"{record['peak_command']:.4g}",
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
     }
     _print_table(lines, 14)
+
+
+def _gap(record: dict[str, Any]) -> str:
+    key = "total_gap" if "total_gap" in record else "policy_gap"
+    return f"; gap to the exact optimum {record[key]:.2%} ± {record[f'{key}_stderr']:.2%}" if key in record else ""
 
 
 def _print_table(lines: dict[str, str], width: int) -> None:

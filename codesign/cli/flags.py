@@ -32,6 +32,14 @@ def read_request(arguments: list[str]) -> Request:
     return request
 
 
+def read_variation(text: str) -> tuple[str, Any]:
+    """KEY=1,2,3 or KEY=[1, 2, 3]."""
+    key, _, values = text.removeprefix("--").partition("=")
+    require(values.strip(), "vary", f"'{text}' names no values. Write it like model.actuators.count=1,2,3.")
+    listed = parse_yaml(f"[{values}]", key)
+    return key, listed[0] if len(listed) == 1 and isinstance(listed[0], list) else listed
+
+
 def _with_argument(named: Any, path: list[str], value: Any) -> Config:
     """The class named last, with the argument that a flag such as --trainer.callbacks.patience sets."""
     last = named[-1] if isinstance(named, list) and named else named

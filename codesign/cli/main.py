@@ -3,13 +3,12 @@
 import argparse
 import os
 import sys
-import warnings
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from codesign import __version__
 from codesign.cli import commands
 from codesign.config.files import shipped_names
-from codesign.errors import CodesignWarning, InputError, RunError
+from codesign.errors import InputError, RunError, print_warnings_plainly
 from codesign.workflows.process import borrowed_process
 
 LIGHTNING_COMMANDS = {
@@ -30,7 +29,7 @@ def main(arguments: list[str] | None = None) -> None:
     program = os.environ.get("SPDE_CODESIGN_PROGRAM", "python -m codesign" if started_as_module else "spde-codesign")
     try:
         with borrowed_process():
-            _print_warnings_plainly()
+            print_warnings_plainly()
             _dispatch(arguments, program)
     except InputError as error:
         _fail(str(error), 2)
@@ -45,7 +44,12 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _dispatch(arguments: list[str], program: str) -> None:
     if not arguments or arguments[0] not in LIGHTNING_COMMANDS:
-        options = _parser(program).parse_args(arguments or ["--help"])
+        parser = _parser(program)
+        if arguments[:1] == ["sweep"]:  # what it does not know is for fit
+            options, settings = parser.parse_known_args(arguments)
+            options.settings = settings
+        else:
+            options = parser.parse_args(arguments or ["--help"])
         return getattr(commands, options.command)(options)
     command, *flags = arguments
     asks_for_all = bool({"-h", "--help"} & set(flags))
@@ -54,19 +58,6 @@ def _dispatch(arguments: list[str], program: str) -> None:
 
         return show_help(command, ["--help"] if asks_for_all else flags, program)
     commands.run_lightning(command, flags, program)
-
-
-def _print_warnings_plainly() -> None:
-    show_others = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
-        if issubclass(category, CodesignWarning):
-            print(f"warning: {message}", file=sys.stderr)
-        else:
-            show_others(message, category, *where)
-
-    warnings.showwarning = show  # type: ignore[assignment]
-    warnings.simplefilter("default", CodesignWarning)
 
 
 def _fail(message: str, code: int) -> NoReturn:
@@ -113,4 +104,16 @@ def _parser(program: str) -> Parser:
         command.add_argument("--no-search", action="store_true", help="skip the search for the best positions")
     export = add("export", "write the controller as ONNX and the design as JSON")
     export.add_argument("--out", metavar="DIR", required=True, help="where to write")
+    sweep = subcommands.add_parser(
+        "sweep",
+        help="fit every combination of some settings, and compare them",
+        description="Fit every combination of some settings. Give --config and any other flags as to fit.",
+        allow_abbrev=False,
+    )
+    sweep.add_argument(
+        "--vary", action="append", default=[], metavar="KEY=A,B,C", help="values to try; may be repeated"
+    )
+    sweep.add_argument("--seeds", type=int, nargs="+", help="for each combination (default: the config's)")
+    sweep.add_argument("--out", metavar="DIR", default="sweep", help="where to write (default: sweep)")
+    sweep.add_argument("--jobs", type=int, help="runs at a time (default: one per core)")
     return parser

@@ -18,7 +18,7 @@ def read_sources(sources: Iterable[Source]) -> Config:
     for source in sources:
         if isinstance(source, Mapping):
             for key, value in source.items():
-                config = merge(config, normalised(nest(str(key).split("."), _as_data(value))))
+                config = merge(config, normalised(nest(str(key).split("."), as_data(value))))
         else:
             is_path = isinstance(source, str | os.PathLike)
             require(is_path, "config", f"must be a name, a path or a dict, not a {type(source).__name__}.")
@@ -40,15 +40,15 @@ def split_objects(trainer: Config) -> tuple[Config, Config]:
     return stored, live
 
 
-def _as_data(value: Any) -> Any:
+def as_data(value: Any) -> Any:
     if isinstance(value, type):
         return value
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("codesign."):
-        return {field.name: _as_data(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: as_data(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
-        return {key: _as_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_data(item) for item in value]
+        return {key: as_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [as_data(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value

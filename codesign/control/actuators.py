@@ -18,7 +18,7 @@ class Actuators:
         count: The number of actuators.
         width: A Gaussian's standard deviation or an indicator's half-width; or one per actuator.
         footprint: The shape of the field that an actuator drives.
-        positions: One starting point per actuator; null draws them from the middle fifth of the domain.
+        positions: One starting point per actuator; null leaves it to the search.
         learn_positions: Whether positions are learned; or one flag per actuator.
         min_spacing: The least distance between two actuators. They never share a node.
         forbidden: Regions, edges included, in which no actuator's centre may lie.
@@ -27,6 +27,8 @@ class Actuators:
         command_limits: [low, high] for every command; null is unlimited.
         command_price: λ, which adds λ/2 ∫ |u|² dt to the control cost.
         field: The field that they drive, or one per actuator; null is the last on which noise acts.
+        search: Whether to start from the best of all layouts, on a fitted model; null does if `positions` is null.
+            Otherwise they start at `positions`, or at random in the middle fifth of the domain.
     """
 
     count: int = 3
@@ -41,6 +43,7 @@ class Actuators:
     command_limits: list[float] | None = None
     command_price: float = 0.0
     field: str | list[str] | None = None
+    search: bool | None = None
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
@@ -66,3 +69,7 @@ class Actuators:
     @property
     def movable(self) -> list[bool]:
         return as_list(self.learn_positions, self.count)
+
+    @property
+    def is_searched(self) -> bool:
+        return any(self.movable) and (self.positions is None if self.search is None else self.search)

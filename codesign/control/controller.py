@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from codesign.control.linear_feedback import Gains
 from codesign.control.observer import Observer
 from codesign.control.policy import Layers
 from codesign.inputs.nested import map_leaves
@@ -54,7 +55,7 @@ class Controller(nn.Module):
         """
         parts = self._parts
         state, is_complex = self._relative(state, parts["level"], "state has", "(batch, fields, *grid)")
-        commands = self._act(Observer(parts["probes"], parts["pools"], points=0)(state), t)
+        commands = self._act(Observer(parts["probes"], parts["pools"], points=0)(state), t, state)
         return join_complex(commands) if is_complex else commands
 
     def from_sensors(self, readings: Tensor, t: float | Tensor = 0.0) -> Tensor:
@@ -82,11 +83,14 @@ class Controller(nn.Module):
             values = values - level[0] - level[1]
         return values.to(level.dtype), is_complex
 
-    def _act(self, readings: Tensor, t: float | Tensor) -> Tensor:
+    def _act(self, readings: Tensor, t: float | Tensor, state: Tensor | None = None) -> Tensor:
         parts = self._parts
         layers = Layers(parts["weights"], parts["biases"], parts["time_weight"])
         t = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1)
-        commands = layers(readings, layers.first_bias(t / parts["horizon"])) @ parts["to_commands"]
+        drives = layers(readings, layers.first_bias(t / parts["horizon"]))
+        if parts["linear"] is not None and state is not None:
+            drives = drives + _linear_drives(Gains(**parts["linear"]), state, t / parts["horizon"])
+        commands = drives @ parts["to_commands"]
         return commands if parts["command_limits"] is None else saturate(commands, parts["command_limits"])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
@@ -99,6 +103,15 @@ class Controller(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._parts = state
+
+
+def _linear_drives(gains: Gains, state: Tensor, progress: Tensor) -> Tensor:
+    """Gains fade as the horizon nears its end. Past it, those of its middle serve."""
+    steps = len(gains.shifts)
+    step = (progress * steps + 0.01).floor().long()
+    step = torch.where((step >= 0) & (step < steps), step, steps // 2)
+    features = state.flatten(1) @ gains.projection
+    return (features[..., None] * gains.matrices[step]).sum(1) + gains.shifts[step]
 
 
 def _map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:

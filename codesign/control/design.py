@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from codesign.control.actuators import Actuators
 from codesign.control.footprints import Footprints
+from codesign.control.linear_feedback import LinearFeedback
 from codesign.control.observer import Sensors, make_observer
 from codesign.control.placement import Placement
 from codesign.control.policy import Network, Policy
@@ -37,6 +38,13 @@ class Design(nn.Module):
             start = self.placement.start(np.random.default_rng(seed))
         inputs = len(problem.fields.parts) * make_observer(sensors, policy.resolution, domain).points
         self.network = Network(inputs, self.wiring.command_count, policy, torch.Generator().manual_seed(seed))
+        self.linear: LinearFeedback | None = None
+        # It is made for one layout, the whole state and commands without limits.
+        stays = actuators.is_searched or not any(actuators.movable)
+        is_unhindered = not (sensors.positions or policy.resolution or actuators.command_limits)
+        if policy.linear_start and policy.pilot_scaling and stays and is_unhindered:
+            unknowns = len(problem.fields.parts) * domain.size
+            self.linear = LinearFeedback(unknowns, problem.steps, self.wiring.command_count)
 
         self.register_buffer("lengths", domain.tensor(domain.grid.lengths), persistent=False)
         self.register_buffer("origins", domain.tensor(domain.grid.origins), persistent=False)
@@ -61,6 +69,10 @@ class Design(nn.Module):
             return self.first_widths
         low, high = self.actuators.width_bounds
         return (low + (high - low) * torch.sigmoid(10 * self.width_logits)).clamp(low, high)
+
+    @property
+    def uses_time(self) -> bool:
+        return self.network.sees_time or (self.linear is not None and self.linear.uses_time)
 
     def blended_widths(self, blend: float) -> Tensor:
         """The widths, with those of moving actuators taken that far toward a wide one."""

@@ -10,9 +10,15 @@ from codesign.control.placement import Placement
 from codesign.errors import require
 from codesign.spde.noise import Noise
 
+RIDGE = 1e-6
+"""Of the Gram matrix's mean diagonal."""
+
 
 class Footprints:
-    """Maps float64 positions and widths to (commands, channels * nodes) footprints, differentiably."""
+    """Maps float64 positions and widths to (commands, channels * nodes) footprints, differentiably.
+
+    Positions may have further leading dimensions, for many layouts at once.
+    """
 
     def __init__(self, placement: Placement, device: torch.device) -> None:
         actuators = placement.actuators
@@ -35,24 +41,25 @@ class Footprints:
                     kept[number], delta[number, side[1]] = False, axes[number].inverse_weights[side[1]]
             self.kept.append(self.domain.tensor(kept))
             self.deltas.append(self.domain.tensor(delta))
+        self.command_count = wiring.command_count
         self.routes = self.domain.tensor(np.eye(wiring.channel_count)[np.array(wiring.channels)])
         """(actuators, commands of each, channels)."""
 
     def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
         product: Tensor | None = None
         for index, axis in enumerate(self.domain.axes):
-            distance = axis.separation(self.nodes[index] - positions[:, index, None])
+            distance = axis.separation(self.nodes[index] - positions[..., index, None])
             if self.gaussian:
                 profile = torch.exp(-0.5 * (distance / widths[:, None]) ** 2)
                 profile = torch.threshold(profile, 1e-20, 0.0)  # subnormal tails are slow
             else:  # the share of each cell that is covered, which has a gradient at the edges
                 profile = ((widths[:, None] - distance) / axis.dx + 0.5).clamp(0, 1)
             profile = torch.addcmul(self.deltas[index], profile, self.kept[index])
-            product = profile if product is None else (product[:, :, None] * profile[:, None]).flatten(1)
+            product = profile if product is None else (product[..., None] * profile[..., None, :]).flatten(-2)
         assert product is not None
         if self.routes.shape[-1] == 1:
             return product
-        return (self.routes[..., None] * product[:, None, None]).flatten(2).flatten(0, 1)
+        return (self.routes[..., None] * product[..., None, None, :]).flatten(-2).flatten(-3, -2)
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ class Basis:
     from_commands: Tensor
 
 
-def make_basis(footprints: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = 1e-6) -> Basis:
+def make_basis(footprints: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
     """With `orthonormal`, the basis in which the control cost is |v|²/2; otherwise v = u."""
     duals = noise.dual(footprints)
     factor = inverse = torch.eye(len(footprints), dtype=torch.float64, device=footprints.device)

@@ -33,6 +33,7 @@ class Optimization:
         cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.
         widening: Share of the run over which moving actuators shrink from wide footprints to their own.
         alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
+        settling: Share of the run, at its end, for which each actuator keeps to the node it has favoured.
     """
 
     algorithm: str = "OneSidedShampoo"
@@ -44,11 +45,13 @@ class Optimization:
     cosine_decay: bool = True
     widening: float = 0.5
     alternate: int = 0
+    settling: float = 0.15
 
     def __post_init__(self) -> None:
         require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr)
         require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
         require(0 <= self.widening <= 1, "widening", f"is a share, from 0 to 1, not {self.widening}.")
+        require(0 <= self.settling <= 0.5, "settling", f"is a share, from 0 to 0.5, not {self.settling}.")
         known = self.algorithm in NAMED or "." in self.algorithm
         require(known, "algorithm", f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}")
 
@@ -81,6 +84,14 @@ class Optimization:
     def width_blend(self, update: int, updates: int) -> float:
         """From 1, where footprints are wide enough to feel distant targets, to 0, where they are true."""
         return max(0.0, 1 - update / (self.widening * updates)) if self.widening * updates > 0 else 0.0
+
+    def settling_window(self, updates: int) -> range | None:
+        """The updates over which actuators show their favoured nodes, on which they then stay.
+
+        Without decay they do not come to rest, and so favour none.
+        """
+        length = int(self.settling * updates) if self.cosine_decay else 0
+        return range(updates - 2 * length, updates - length) if length > 0 else None
 
     def rates(self, update: int, updates: int) -> tuple[float, float]:
         """The learning rates of policy and actuators. Zero means that the group rests."""

@@ -98,10 +98,8 @@ class Placement:
 
     def is_spaced(self, layout: np.ndarray) -> bool:
         """Of all actuators, or of the first few."""
-        return all(
-            (self._distance(layout[:number][self.rivals[number, :number]], point) >= self.spacing).all()
-            for number, point in enumerate(layout)
-        )
+        count = len(layout)
+        return bool((self._distance(layout, layout[:, None]) >= self.spacing)[self.rivals[:count, :count]].all())
 
     def as_fractions(self, layout: np.ndarray) -> np.ndarray:
         return (layout - self.origins) / self.lengths

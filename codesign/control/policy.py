@@ -15,17 +15,19 @@ class Policy:
 
     Args:
         hidden: The width of each hidden layer.
-        sees_time: Whether time is an input too.
+        sees_time: Whether time is an input too. With null, only the linear start uses it, and only if that pays.
         resolution: Most points per axis that it sees of a field; null is 64 in 1D, 16 in 2D, 6 in 3D.
         orthonormal: Whether it acts in an orthonormal basis of the footprints.
         pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
+        linear_start: Whether it adds to the best linear feedback for a model that is fitted before training.
     """
 
     hidden: list[int] = field(default_factory=lambda: [64, 64])
-    sees_time: bool = False
+    sees_time: bool | None = None
     resolution: int | None = None
     orthonormal: bool = True
     pilot_scaling: bool = True
+    linear_start: bool = True
 
     def __post_init__(self) -> None:
         for width in self.hidden:
@@ -64,9 +66,9 @@ class Network(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, policy: Policy, generator: torch.Generator) -> None:
         super().__init__()
-        self.sees_time = policy.sees_time
+        self.sees_time = bool(policy.sees_time)
         self.matrices = nn.ParameterList()
-        for fan_in, fan_out in itertools.pairwise([inputs + policy.sees_time, *policy.hidden, outputs]):
+        for fan_in, fan_out in itertools.pairwise([inputs + self.sees_time, *policy.hidden, outputs]):
             weight = nn.init.xavier_uniform_(torch.empty(fan_out, fan_in, dtype=torch.float32), generator=generator)
             self.matrices.append(nn.functional.pad(weight, (0, 1)))
         if policy.pilot_scaling:

@@ -80,6 +80,7 @@ typedef struct {
     Index batch, nodes, unknowns, widest, threads, depth;
     const Layer *layers;
     const float *observer, *errors;       /* (unknowns, readings) and (steps, batch, readings), or NULL */
+    const float *gains;                   /* (steps, unknowns, actuators), or NULL */
     const float *fields, *noise;          /* (actuators, nodes) and (steps, batch, nodes) */
     const float *from_state, *from_drift; /* from_drift is NULL where it is dt from_state */
     const float *offsets, *cost_weight, *cost_centre;
@@ -106,7 +107,12 @@ static void advance_tile(const Rollout *r, Index step, Index first, Index rows, 
     for (const Layer *l = r->layers; l < r->layers + r->depth; l++) {
         View bias = rows_of(l->bias + step * l->bias_stride, 0);
         multiply(rows, l->inputs, padded(l->outputs), bias, rows_of(values, l->inputs), l->weights, tile);
-        keep(rows, l->outputs, tile, l + 1 < r->layers + r->depth ? 0 : none, l->results + row * l->outputs);
+        const int is_last = l + 1 == r->layers + r->depth;
+        if (is_last && r->gains) {
+            const Index width = padded(l->outputs);
+            multiply(rows, n, width, rows_of(tile, width), rows_of(state, n), r->gains + step * n * width, tile);
+        }
+        keep(rows, l->outputs, tile, is_last ? none : 0, l->results + row * l->outputs);
         values = l->results + row * l->outputs;
     }
 

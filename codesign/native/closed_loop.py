@@ -31,13 +31,14 @@ class DenseStep:
 
 @dataclass(frozen=True)
 class DenseFeedback:
-    """Φ = network(z @ observer + errors[step]) @ fields, for a ReLU network."""
+    """Φ = (network(z @ observer + errors[step]) + z @ gains[step]) @ fields, for a ReLU network."""
 
     observer: Tensor | None
     errors: Tensor | None
     weights: list[Tensor]
     biases: list[Tensor]
-    """The first has a row per step."""
+    """Each is one row, or has a row per step."""
+    gains: Tensor | None
     fields: Tensor
 
 
@@ -78,6 +79,7 @@ def roll_out(
         layers=ctypes.addressof(chain),
         observer=at(feedback.observer, True),
         errors=at(feedback.errors),
+        gains=at(feedback.gains, True),
         fields=at(feedback.fields, True),
         noise=at(forcing),
         from_state=at(dynamics.from_state, True),

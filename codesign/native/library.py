@@ -33,7 +33,7 @@ class Rollout(ctypes.Structure):
     _fields_ = (
         *_fields(
             "batch nodes unknowns widest threads depth",
-            "layers observer errors fields noise from_state from_drift offsets cost_weight cost_centre "
+            "layers observer errors gains fields noise from_state from_drift offsets cost_weight cost_centre "
             "readings states costs",
         ),
         ("dt", ctypes.c_float),

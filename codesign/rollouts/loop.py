@@ -9,6 +9,7 @@ from torch import Tensor
 from codesign.control.controller import Controller, in_two_terms, saturate
 from codesign.control.design import Design
 from codesign.control.footprints import Basis, Footprints, make_basis
+from codesign.control.linear_feedback import Gains
 from codesign.control.observer import make_observer
 from codesign.control.policy import Layers
 from codesign.control.task import Task
@@ -46,6 +47,7 @@ class ClosedLoop:
         level = make_observer(design.sensors, design.policy.resolution, exact)(self.level[None])[0]
         self.reading_level = level.to(task.domain.device)
         """In float64, what the physical readings exceed the policy's by."""
+        self.flat_level = self.level.flatten().to(task.domain.device)
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
 
     def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
@@ -62,6 +64,10 @@ class ClosedLoop:
         footprints = self.footprints(design.positions, design.blended_widths(width_blend))
         ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.command_limits else {}
         return make_basis(footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge)
+
+    def gains(self) -> Gains | None:
+        linear = self.design.linear
+        return None if linear is None else linear.gains(self.flat_level, self.task.domain.dtype)
 
     def run(self, noise: NoiseSample, gradient: Gradient = "paths_fixed", width_blend: float = 0.0) -> Paths:
         """Roll out the policy. With "paths_fixed", autograd sees the drives but not the solver."""
@@ -84,7 +90,7 @@ class ClosedLoop:
     def controller(self) -> Controller:
         """The design as it stands, free of the equation and of training."""
         layers = self.design.network.layers(self.reading_level)
-        dtype, sensors = self.task.domain.dtype, len(self.design.sensors.positions)
+        gains, dtype, sensors = self.gains(), self.task.domain.dtype, len(self.design.sensors.positions)
         sensor_level = self.reading_level.view(len(self.task.fields), -1)[:, :sensors]
         return Controller(
             {
@@ -101,6 +107,7 @@ class ClosedLoop:
                 "weights": layers.weights,
                 "biases": layers.biases,
                 "time_weight": layers.time_weight,
+                "linear": None if gains is None else gains._asdict(),
                 "to_commands": self.basis().to_commands,
                 "command_limits": self.design.actuators.command_limits,
             }
@@ -124,11 +131,15 @@ class ClosedLoop:
     def _record_in_kernels(self, noise: NoiseSample, basis: Basis, layers: Layers, first_biases: Tensor) -> Recording:
         simulator, observer = self.task.simulator, self.observer
         assert isinstance(simulator, Simulator) and simulator.dense is not None
+        gains, biases = self.gains(), [first_biases, *layers.biases[1:]]
+        if gains is not None:
+            biases[-1] = biases[-1] + gains.shifts
         feedback = native.DenseFeedback(
             observer.matrix(len(self.task.fields)),
             observer.noise * noise.sensors if observer.noise else None,
             layers.weights,
-            [first_biases, *layers.biases[1:]],
+            biases,
+            None if gains is None else gains.projection @ gains.matrices,
             simulator.on_last_parts(basis.fields),
         )
         weight, centre, floor = self.task.state_cost.completed_square
@@ -140,11 +151,15 @@ class ClosedLoop:
         self, noise: NoiseSample, basis: Basis, layers: Layers, first_biases: Tensor, slots: list[Any]
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
         """The states, and each step's readings and drive. `slots` says where the layers' results go."""
-        biases, seen, drives = first_biases.unbind(), [], []
+        biases, gains = first_biases.unbind(), self.gains()
+        seen, drives = [], []
 
         def feedback(state: Tensor, step: int) -> Tensor:
             seen.append(self.read(state, noise, step))
-            drives.append(self._limit(layers(seen[-1], biases[step], slots[step]), basis))
+            output = layers(seen[-1], biases[step], slots[step])
+            if gains is not None:
+                output += gains(state, step)
+            drives.append(self._limit(output, basis))
             return drives[-1]
 
         return rollout(self.task, noise, feedback, basis.fields), seen, drives

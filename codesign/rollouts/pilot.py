@@ -1,4 +1,4 @@
-"""Scales the network's two ends from a pilot run of the uncontrolled system."""
+"""Scales the network's two ends from a pilot run, in which only the linear feedback acts, if there is one."""
 
 import math
 
@@ -14,12 +14,14 @@ PILOT_ROLLOUTS = 64
 
 
 @torch.no_grad()
-def run_pilot(loop: ClosedLoop, seed: int) -> None:
+def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
+    """`boldness` is a factor on the network's unit of output."""
     task, network = loop.task, loop.design.network
     count = min(PILOT_ROLLOUTS, comfortable_chunk(task.problem))
-    paths = loop.run_uncontrolled(loop.sample((seed, Stream.PILOT, 0), range(count)))
-    uncontrolled = paths.terms().state_cost.double().sum(0).mean().item()
-    if not math.isfinite(uncontrolled):
+    run = loop.run_uncontrolled if loop.design.linear is None else loop.run
+    paths = run(loop.sample((seed, Stream.PILOT, 0), range(count)))
+    objective = paths.terms().objective.double().sum(0).mean().item()
+    if not math.isfinite(objective):
         if message := undefined_term(paths):
             raise InputError(message, "model.problem.equation")
         raise InputError(
@@ -50,8 +52,8 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     network.input_shift.copy_(loop.observer(relative)[0] + loop.reading_level)
     network.input_scale.copy_(size.repeat_interleave(loop.observer.points))
 
-    # A tenth of the drive that would cost as much as doing nothing.
-    drive = 0.1 * math.sqrt(2 * uncontrolled / task.problem.horizon) or 1.0
+    # A tenth of the drive that would cost as much as the pilot did.
+    drive = 0.1 * math.sqrt(2 * objective / task.problem.horizon) or 1.0
     fields = paths.basis.fields
     if limits := loop.design.actuators.command_limits:
         drive = min(drive, (limits[1] - limits[0]) / 2 * paths.basis.from_commands.diagonal().max().item())
@@ -60,4 +62,4 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     start = simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
     pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
     overshoot = (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
-    network.output_scale.fill_(drive / max(1.0, overshoot))
+    network.output_scale.fill_(boldness * drive / max(1.0, overshoot))

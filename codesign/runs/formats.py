@@ -25,8 +25,10 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
     controller = section["controller"]
     shape, like = controller["state_shape"], controller["to_commands"]
     sensors = 0 if controller["probes"] is None else controller["probes"].shape[1]
-    controller |= {"is_complex": False, "has_level": False}
+    controller |= {"is_complex": False, "has_level": False, "linear": None}
     controller |= {"level": like.new_zeros(2, *shape), "sensor_level": like.new_zeros(2, shape[0], sensors)}
+    section["start"], model = "drawn", section["config"]["model"]  # a run goes on as it began
+    model["policy"]["linear_start"], model["actuators"]["search"], model["optimizer"]["settling"] = False, False, 0.0
     trainer = section["config"].get("trainer", {})
     if not isinstance(trainer.get("limit_train_batches"), int):
         trainer.pop("max_epochs", None)  # its one epoch was endless, so this had no effect

@@ -19,7 +19,9 @@ def design_record(design: Design, result: Performance, uncontrolled: Performance
         "state_cost": result.state_cost,
         "control_cost": result.control_cost,
         "uncontrolled_objective": uncontrolled.objective,
+        "rms_error": result.rms_error,
         "peak_command": max(result.peak_command),
+        "uses_time": design.uses_time,
         "rollouts": result.rollouts,
         "updates": updates,
     }

@@ -98,6 +98,15 @@ class Noise:
             channel.colour(standard[..., own], out[..., own])
         return out
 
+    def covariance_along(self, rows: Tensor) -> Tensor:
+        """Of  rows @ forcing,  for (count, size) rows."""
+        shares = []
+        for channel, share in zip(self.channels, rows.split(self.domain.size, -1), strict=True):
+            share = (share * channel.scale).unflatten(-1, self.domain.shape)
+            shares.append(transform_axes(share, [root.T for root in channel.roots]).flatten(1))
+        spread = torch.cat(shares, dim=1)
+        return spread @ spread.T
+
     def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
         """The noise of the numbered rollouts. Each depends on the key and its own number alone.
 

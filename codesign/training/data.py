@@ -11,7 +11,7 @@ from codesign.control.settings import DataSettings
 from codesign.rollouts.loop import Gradient
 from codesign.rollouts.paths import Paths, Terms
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
-from codesign.training.epochs import Tokens, loader_length, planned_updates
+from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class RolloutData(LightningDataModule):
         self.settings = DataSettings(rollouts, antithetic, chunk_size, validation_rollouts, test_rollouts)
 
     def train_dataloader(self) -> Iterable[int]:
-        return Tokens(Stream.TRAINING.value, loader_length(cast(Trainer, self.trainer)))
+        return Tokens(Stream.TRAINING.value, loader_length(self.trainer) if self.trainer else UPDATES_PER_EPOCH)
 
     def val_dataloader(self) -> Iterable[int]:
         return [Stream.VALIDATION.value]
@@ -75,7 +75,7 @@ class RolloutData(LightningDataModule):
         """Those rollouts of that update, under the current policy."""
         module, training = self._module, stream == Stream.TRAINING
         gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
-        blend = module.settings.optimizer.width_blend(update, planned_updates(module.trainer)) if training else 0.0
+        blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
         return module.loop.run(noise, gradient, blend)
 

@@ -1,6 +1,8 @@
 """The LightningModule."""
 
+import sys
 import typing
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
+from codesign.analysis.survey import Start, survey
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
@@ -37,6 +40,10 @@ from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, training_metrics
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
+
+BOLDNESS = {"searched": 1.0, "optimal": 0.005}
+"""Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
+NUDGE = 0.3
 
 
 class CoDesign(LightningModule):
@@ -69,6 +76,7 @@ class CoDesign(LightningModule):
         self.costs = Costs()
         self.latest: dict[str, Tensor] = {}
         """The statistics of the current update, over all ranks."""
+        self.start: Start = "drawn"
         self._loop: ClosedLoop | None = None
         self._is_scaled = False
         self._stored_noise_source: str | None = None
@@ -142,19 +150,32 @@ class CoDesign(LightningModule):
                     "The noise will differ, so it will not end with the same bits as an unbroken run."
                 )
         if not self._is_scaled:
-            self._scale_network()
+            self._prepare()
 
-    def _scale_network(self) -> None:
-        self._is_scaled = True
-        self.seed = self.trainer.strategy.broadcast(self.seed)
+    def _prepare(self) -> None:
+        """The first rank finds the start and the network's scales, and the others take them over."""
+        strategy = self.trainer.strategy
+        self.seed, self._is_scaled = strategy.broadcast(self.seed), True
         run_pilot(self.loop, self.seed)
-        network = self.design.network
-        scales = self.trainer.strategy.broadcast([buffer.cpu() for buffer in network.buffers()])
-        for buffer, agreed in zip(network.buffers(), scales, strict=True):
-            buffer.copy_(agreed)
         if self.trainer.is_global_zero:
             for doubt in doubts(self.loop, self.seed):
                 warn(doubt)
+            self.start = survey(self.loop, self.seed)
+            if self.start != "drawn":
+                run_pilot(self.loop, self.seed, BOLDNESS[self.start])
+        state = {name: values.cpu() for name, values in self.design.state_dict().items()}
+        self.start, state = strategy.broadcast((self.start, state))
+        self.design.load_state_dict(state)
+
+    @property
+    def optimization(self) -> Optimization:
+        """The settings, without the means to escape a poor start where the start is known to be good."""
+        settings = self.settings.optimizer
+        if self.start == "drawn" or not self.settings.actuators.is_searched:
+            return settings
+        if self.start == "optimal":
+            return replace(settings, widening=0.0, hold_positions=sys.maxsize)
+        return replace(settings, widening=0.0, position_lr=settings.position_lr * NUDGE)
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
@@ -194,6 +215,7 @@ class CoDesign(LightningModule):
             "format_version": CHECKPOINT_FORMAT,
             "written_by": __version__,
             "seed": self.seed,
+            "start": self.start,
             "noise_source": self.loop.task.noise.source,
             "config": self.config | {"data": describe(self.data)},
             "controller": self.loop.controller().get_extra_state(),
@@ -202,11 +224,14 @@ class CoDesign(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
-        self.seed, self._is_scaled = section["seed"], True
+        self.seed, self.start, self._is_scaled = section["seed"], section["start"], True
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_resumable(checkpoint)
             align_progress(checkpoint, self.trainer)
             self._stored_noise_source = section["noise_source"]
+        if self.design.linear is not None:  # a run from before the linear start has none, which is a feedback of zero
+            for name, buffer in self.design.linear.named_buffers("design.linear"):
+                checkpoint["state_dict"].setdefault(name, torch.zeros_like(buffer))
         # Lightning loads before it converts the module, which would round a float64 run.
         self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
 

@@ -11,10 +11,11 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 
+from codesign.errors import print_warnings_plainly
 from codesign.runs.checkpoint import LAST
 from codesign.runs.folder import claim_version, shown, write_config
 from codesign.training import slurm
-from codesign.training.ranks import halt
+from codesign.training.ranks import halt, start_method
 
 FileLogger = CSVLogger | TensorBoardLogger
 
@@ -45,6 +46,8 @@ class RunFolder:
 
     def agree(self, trainer: Trainer) -> None:
         """All ranks must call it."""
+        if self.program and start_method(trainer) == "spawn":  # this rank did not come through the command line
+            print_warnings_plainly()
         self.path, failure = trainer.strategy.broadcast((self.path, self.failure))
         if failure:
             halt(trainer, f"cannot write to {self.path}: {failure}. Set trainer.default_root_dir.")

@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -126,6 +126,32 @@ def export(run: PathLike, out: PathLike) -> list[Path]:
 
     with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}):
         return write_export(read_run(run), local_path(out, "out"))
+
+
+@borrowed_process()
+def sweep(
+    *configs: Source,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    seeds: Sequence[int] | None = None,
+    out: PathLike = "sweep",
+    jobs: int | None = None,
+) -> list[dict[str, Any]]:
+    """Fit every combination of some settings, and write sweep.csv and sweep.png. Called again, it resumes.
+
+    Args:
+        configs: As for `fit`.
+        vary: By dotted key, the values to try.
+        seeds: For each combination; by default the config's own.
+        out: The folder for the runs, the table and the plot.
+        jobs: Runs at a time; by default one per core.
+
+    Returns:
+        Per run: its varied values, its design.json unless it failed, its folder as `run`, and its warnings as `notes`.
+    """
+    config = read_sources(configs)
+    from codesign.workflows.sweep import run_sweep
+
+    return run_sweep(config, vary or {}, seeds, local_path(out, "out"), jobs)
 
 
 @borrowed_process()

@@ -10,7 +10,7 @@ model:
       kappa: 3.0e-4
       targets:
         - {value: 0.0}  # everywhere, on deflection and velocity
-  actuators: {count: 8, width: 0.2}
+  actuators: {count: 8, width: 0.2, search: false}
   policy: {orthonormal: false, pilot_scaling: false}
   loss: {min_ess: 0, centred: false, cost_to_go: false}
   optimizer:

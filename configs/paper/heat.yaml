@@ -12,7 +12,7 @@ model:
         - {region: [0.18, 0.22], value: 1.0}
         - {region: [0.48, 0.52], value: 0.5}
         - {region: [0.78, 0.82], value: 1.0}
-  actuators: {count: 3, width: 0.1}
+  actuators: {count: 3, width: 0.1, search: false}
   policy: {orthonormal: false, pilot_scaling: false}
   loss: {min_ess: 0, centred: false, cost_to_go: false}
   optimizer:

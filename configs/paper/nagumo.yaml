@@ -10,7 +10,7 @@ model:
       kappa: 1.0e-3
       targets:
         - {region: [3.5, 4.95], value: 0.0}
-  actuators: {count: 3, width: 0.5}
+  actuators: {count: 3, width: 0.5, search: false}
   policy: {orthonormal: false, pilot_scaling: false}
   loss: {min_ess: 0, centred: false, cost_to_go: false}
   optimizer:

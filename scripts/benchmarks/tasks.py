@@ -15,8 +15,8 @@ PAPER_ROLLOUTS = {"heat": 200, "burgers": 100, "nagumo": 100, "beam": 250}
 
 
 def paper_size(name: str) -> list[str]:
-    """The shipped config, with as many rollouts as the paper uses."""
-    return ["--config", name, "--data.rollouts", str(PAPER_ROLLOUTS[name])]
+    """The shipped config, with as many rollouts as the paper uses, and with positions that are learned in the loop."""
+    return ["--config", name, "--data.rollouts", str(PAPER_ROLLOUTS[name]), "--model.actuators.search", "false"]
 
 
 def closed_loop(arguments: list[str]) -> tuple[Job, ClosedLoop]:

@@ -17,6 +17,8 @@ from codesign.training import CoDesign
 
 OPTIMAL_POSITIONS = [12 / 63, 32 / 63, 50 / 63]
 GOAL = 624
+FROM_SCRATCH = ["--config", "heat", "--model.actuators.search", "false", "--model.optimizer.settling", "0"]
+"""Without the survey, which would solve this linear problem before the loop begins."""
 PPO_ENVIRONMENTS = 16
 
 
@@ -39,7 +41,7 @@ def ours(seeds: range, jax_seconds: float | None) -> float:
         reached.clear()
         with tempfile.TemporaryDirectory() as root, contextlib.redirect_stdout(io.StringIO()):
             with contextlib.redirect_stderr(io.StringIO()):
-                main(["fit", "--config", "heat", "--seed_everything", str(seed), "--trainer.default_root_dir", root])
+                main(["fit", *FROM_SCRATCH, "--seed_everything", str(seed), "--trainer.default_root_dir", root])
             objective = json.loads(Path(root, "lightning_logs/version_0/design.json").read_text())["objective"]
         seconds = marks[-1] - marks[-2]
         first = f"{reached[0]:.1f} s" if reached else "never"

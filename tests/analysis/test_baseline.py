@@ -68,7 +68,7 @@ LINEAR = {
 def test_simulating_the_optimal_controller_attains_the_optimum(case):
     loop = make_loop(LINEAR[case])
     baseline, layout = Baseline(loop), loop.design.layout
-    result = measure(ClosedLoop(baseline.task, loop.design), lambda noise: baseline.simulate(layout, noise), (0,), 2000)
+    result = measure(ClosedLoop(baseline.task, loop.design), baseline.controller(layout), (0,), 2000)
     assert abs(result.objective - baseline.objectives([layout])[0]) < 4 * result.objective_stderr
 
 
@@ -97,7 +97,7 @@ def test_exhaustive_search_finds_the_least_of_all_layouts():
 def test_local_search_finds_the_best_nodes_of_the_heat_task():
     loop = make_loop(shipped("heat"))
     best = best_layout(Baseline(loop), loop.design.placement, loop.design.layout)
-    assert best.method.startswith("local search")
+    assert best.method.startswith("global search")
     assert (63 * best.layout[:, 0]).round().tolist() in ([12, 32, 50], [13, 31, 51])  # mirror images
     assert best.objective == pytest.approx(611.687, rel=1e-5)
 

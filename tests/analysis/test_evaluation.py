@@ -21,7 +21,8 @@ def test_evaluate_agrees_with_design_json_on_other_noise(trained, capsys):
     assert 0 < abs(result["objective"] - design["objective"]) < 4 * error
     assert result["objective"] == pytest.approx(result["state_cost"] + result["control_cost"])
     assert result["best_objective"] <= result["optimum_at_positions"] < result["objective"] + 4 * error
-    assert result["total_gap"] == pytest.approx(result["objective"] / result["best_objective"] - 1)
+    assert abs((1 + result["total_gap"]) * result["best_objective"] - result["objective"]) < 4 * error
+    assert 0 < result["total_gap_stderr"] < 0.1 * result["objective_stderr"] / result["objective"]
     nodes_per_target, steps, kappa = 2, 10, 100
     squares = sum(rms**2 for rms in result["rms_error"])
     assert result["state_cost"] == pytest.approx(kappa * steps * nodes_per_target * squares, rel=1e-4)
@@ -29,7 +30,8 @@ def test_evaluate_agrees_with_design_json_on_other_noise(trained, capsys):
 
 def test_more_noise_costs_more(trained, capsys):
     usual, noisy = (evaluate(capsys, trained, "--no-search", *flags) for flags in ([], ["--rho", "1"]))
-    assert noisy["objective"] > noisy["optimum_at_positions"] > 1.2 * usual["objective"]
+    assert min(noisy["objective"], noisy["optimum_at_positions"]) > 1.2 * usual["objective"]
+    assert noisy["policy_gap"] > -4 * noisy["policy_gap_stderr"]
 
 
 @pytest.mark.parametrize("stage", ["validate", "test"])

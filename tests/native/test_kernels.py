@@ -6,6 +6,7 @@ import shutil
 import pytest
 import torch
 
+from codesign.analysis.survey import survey
 from codesign.cli.main import main
 from codesign.control.losses import Loss
 from codesign.native import library
@@ -35,6 +36,9 @@ def outcome(loop, noise):
 @pytest.mark.parametrize("case", MODELS)
 def test_states_terms_and_gradients_agree(case, rollouts, monkeypatch):
     loop = make_loop(MODELS[case], torch.float32, active=0.02)
+    if case in ("heat", "linear policy", "first of two fields", "offset, weighted", "limits", "stiff"):
+        survey(loop, 0)
+        assert case == "limits" or loop.design.linear.matrices.any()
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
     was_fused = paths.state_cost is not None

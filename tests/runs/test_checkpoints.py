@@ -22,7 +22,10 @@ class Rod(Heat): ...
 """
 
 
-@pytest.mark.parametrize("flags", [(), ("--trainer.precision", "64"), ("--model.optimizer.algorithm", "Adam")])
+@pytest.mark.parametrize(
+    "flags",
+    [(), ("--trainer.precision", "64"), ("--model.optimizer.algorithm", "Adam", "--model.actuators.search", "false")],
+)
 @pytest.mark.parametrize("stop", [43, 50])
 def test_resuming_is_bit_for_bit_and_flags_win(fit, flags, stop):
     unbroken, broken = (fit(*CONSTANT, *flags, "--seed_everything", 5, steps=steps) for steps in (70, stop))

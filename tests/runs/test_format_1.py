@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from pytorch_lightning import Trainer
 
 import codesign
 from codesign.runs.checkpoint import read_run
@@ -56,6 +57,18 @@ def test_a_run_stopped_midway_ends_where_the_first_release_would_have(copied):
         torch.testing.assert_close(weights(run)[name], value, rtol=0, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_plain_trainer_resumes_it_into_a_module_with_todays_defaults(copied):
+    run, _ = copied("stopped")
+    stored = codesign.CoDesign.load_from_checkpoint(run).settings
+    module = codesign.CoDesign(stored.problem, codesign.Actuators(2, min_spacing=0.1), codesign.Policy([8]))
+    trainer = Trainer(max_steps=125, precision=64, logger=False, enable_checkpointing=False)
+    trainer.fit(module, codesign.RolloutData(16), ckpt_path=run / "checkpoints/last.ckpt")
+    trainer.save_checkpoint("later.ckpt")
+    before, after = (codesign.evaluate(path, search=False) for path in (run, "later.ckpt"))
+    assert (after["updates"], after["objective"]) == (125, pytest.approx(before["objective"], rel=0.1))
+
+
 def test_a_key_that_came_later_cannot_change_its_problem(copied):
     run, _ = copied("first")
     with pytest.raises(codesign.InputError, match=r"grid\.order: is 2 in the checkpoint"):
@@ -64,6 +77,6 @@ def test_a_key_that_came_later_cannot_change_its_problem(copied):
 
 def test_its_config_file_still_trains(copied):
     run, _ = copied("plane")
-    again = codesign.fit(run / "config.yaml")
+    again = codesign.fit(run / "config.yaml", {"model.actuators.search": False, "model.optimizer.settling": 0})
     first, second = (json.loads((folder / "design.json").read_text()) for folder in (run, again))
     assert second["objective"] == pytest.approx(first["objective"], rel=0.05)

@@ -5,9 +5,10 @@ import pytest
 import torch
 from pytorch_lightning import Callback
 
+import codesign
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
-from tests.helpers import assert_same_weights, equation, small, weights
+from tests.helpers import assert_same_weights, brief, equation, small, weights
 
 NAMES = ["DomainPenalty", "GradientAccumulation", "GridRounding"]
 CELL = 1 / 16
@@ -54,11 +55,37 @@ def test_the_penalty_balances_a_pull_through_the_wall(fit):
     assert run.checkpoint["callbacks"]["DomainPenalty"]["violations"] == 99
 
 
+class Spring(Callback):
+    """Pulls the actuator toward a point between two nodes."""
+
+    def __init__(self, rest: float):
+        self.rest = rest
+
+    def on_train_batch_start(self, trainer, module, *_):
+        self.position = module.design.layout.item()
+
+    def on_after_backward(self, trainer, module):
+        module.design.fractions.grad.fill_(self.position - self.rest)
+
+
+@pytest.mark.parametrize("steps", [97, 120, 141])
+@pytest.mark.parametrize(("cells", "node"), [(4.35, 4), (4.65, 5)])
+def test_a_hopping_actuator_settles_on_the_nearer_node(steps, cells, node):
+    optimizer = {"algorithm": "SGD", "policy_lr": 1e-9, "position_lr": 1.0, "hold_positions": 0}
+    model = small(actuators={"count": 1, "positions": [0.25]}, optimizer=optimizer)
+    run = read_run(codesign.fit(brief(steps, model, callbacks=[Spring(cells * CELL)])))
+    hops = run.checkpoint["callbacks"]["GridRounding"]["updates"]
+    assert len(hops) > 10
+    assert hops[-1] <= steps - int(0.15 * steps)
+    assert run.controller.positions.item() == node * CELL
+
+
 def test_the_order_of_the_callbacks_does_not_matter(fit):
-    usual = fit(steps=60)
+    local = small(actuators={"search": False})
+    usual = fit(model=local, steps=60)
     assert len(read_run(usual).checkpoint["callbacks"]["GridRounding"]["updates"]) > 1
     for order in itertools.permutations(NAMES):
-        assert_same_weights(usual, fit("--trainer.callbacks", json.dumps(order), steps=60))
+        assert_same_weights(usual, fit("--trainer.callbacks", json.dumps(order), model=local, steps=60))
 
 
 def test_ones_own_callbacks_add_up_and_drop_nothing(fit, tmp_path):
@@ -115,7 +142,7 @@ def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refu
 
 
 def test_collapsed_weights_and_a_useless_result_are_warned_of(fit, capsys):
-    fit("--model.loss.min_ess", 0, "--model.optimizer.policy_lr", 1e-9, steps=80)
+    fit("--model.loss.min_ess", 0, "--model.optimizer.policy_lr", 1e-9, "--model.actuators.search", "false", steps=80)
     warnings = capsys.readouterr().err
     assert warnings.count("effective sample size has stayed near 1") == 1
     assert "no better than no control" in warnings

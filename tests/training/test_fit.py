@@ -5,7 +5,6 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import codesign
-from codesign.analysis.evaluation import evaluate
 from codesign.cli.main import main
 from codesign.runs.checkpoint import read_run
 from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, small
@@ -15,20 +14,21 @@ def design(run):
     return json.loads((run / "design.json").read_text())
 
 
-def assert_near_optimal(run):
-    """An actuator ends on either node beside its best point, so positions are held to one cell."""
-    result = evaluate(read_run(run).closed_loop(), updates=0)
-    assert result["policy_gap"] < 0.03
-    for (found,), (best,) in zip(result["positions"], result["best_positions"], strict=True):
-        assert abs(found - best) <= 1 / 16
+LOCAL = {"actuators": {"search": False}}
 
 
-def test_a_short_fit_comes_close_to_the_exact_optimum(trained):
-    assert_near_optimal(trained)
+def assert_near_optimal(run, gap=0.05):
+    assert codesign.evaluate(run)["total_gap"] < gap
+
+
+def test_a_short_fit_comes_close_to_the_exact_optimum(trained, fit):
+    assert_near_optimal(trained, 0.005)
+    assert_near_optimal(fit(model=small(**LOCAL), steps=300))
 
 
 def test_the_pathwise_loss_does_too(fit):
-    assert_near_optimal(fit("--model.loss.kind", "pathwise", steps=200))
+    assert_near_optimal(fit("--model.loss.kind", "pathwise", steps=200), 0.005)
+    assert_near_optimal(fit("--model.loss.kind", "pathwise", model=small(**LOCAL), steps=200))
 
 
 def test_training_does_not_depend_on_units(fit):
@@ -85,6 +85,7 @@ def test_the_terminal_shows_a_bar_and_a_summary_and_nothing_else(config):
     assert result.returncode == 0
     assert all(line.startswith("fit: ") for line in result.stderr.splitlines() if line)
     assert [line.split()[0] for line in result.stdout.splitlines()] == ["positions", "objective", "peak", "run", "next"]
+    assert "gap to the exact optimum 0.0" in result.stdout
     assert result.stdout.endswith("report lightning_logs/version_0\n")
 
 
@@ -121,7 +122,8 @@ def test_every_constraint_holds_in_the_result(fit):
 
 
 def test_indicator_actuators_move_to_their_targets(fit):
-    assert_near_optimal(fit(model=small(actuators={"footprint": "indicator"}), steps=300))
+    assert_near_optimal(fit(model=small(actuators={"footprint": "indicator"}), steps=300), 0.005)
+    assert_near_optimal(fit(model=small(actuators={"footprint": "indicator", "search": False}), steps=300))
 
 
 def test_a_boundary_actuator_slides_along_its_side(fit):
@@ -136,6 +138,7 @@ def test_a_boundary_actuator_slides_along_its_side(fit):
 @pytest.mark.parametrize("kind", ["exponentiated", "pathwise"])
 def test_chunks_give_the_same_update(fit, kind):
     flags = ("--trainer.precision", "64", "--model.loss.kind", kind, "--model.optimizer.hold_positions", 5)
+    flags += ("--model.actuators.search", "false")
     assert_same_weights(fit(*flags), fit(*flags, "--data.chunk_size", 7), 1e-9)
 
 

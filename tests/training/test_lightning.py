@@ -123,7 +123,8 @@ def test_a_stopped_run_validates_and_ends_like_an_unbroken_one(stop):
 @pytest.mark.parametrize("logger", [True, False, "CSVLogger"])
 def test_model_checkpoint_writes_into_its_own_run_which_resumes_without_trust(logger):
     saver = equation("ModelCheckpoint", monitor="validation/objective", filename="best-{step}")
-    run = codesign.fit(brief(20, callbacks=[saver], logger=logger, val_check_interval=10))
+    keeps_improving = {"model.policy.linear_start": False}
+    run = codesign.fit(brief(20, callbacks=[saver], logger=logger, val_check_interval=10), keeps_improving)
     assert codesign.fit({"ckpt_path": run, "trainer.max_steps": 30}) == run
     assert sorted(Path().rglob("*.ckpt")) == [
         Path("lightning_logs/version_0/checkpoints", name) for name in ("best-step=30.ckpt", "last.ckpt")
@@ -164,7 +165,7 @@ def test_a_monitor_that_nothing_logs_is_refused():
 
 
 def test_the_learning_rate_monitor_shows_each_updates_own_rates():
-    model = small(optimizer={"warmup": 4, "hold_positions": 2, "cosine_decay": False})
+    model = small(actuators={"search": False}, optimizer={"warmup": 4, "hold_positions": 2, "cosine_decay": False})
     run = codesign.fit(brief(3, model, callbacks=["LearningRateMonitor"], logger="CSVLogger", log_every_n_steps=1))
     codesign.fit({"ckpt_path": run, "trainer.max_steps": 5})
     assert column(run, "lr-OneSidedShampoo/pg1") == pytest.approx({0: 0.0025, 1: 0.005, 2: 0.0075, 3: 0.01, 4: 0.01})

@@ -21,6 +21,7 @@ RUN = Path("lightning_logs/version_0")
 KILLS = int(os.environ.get("SPDE_CODESIGN_KILLS", 0))
 EXACT = ["--trainer.precision", "64", "--data.rollouts", "31", "--model.optimizer.hold_positions", "2"]
 EXACT += ["--model.optimizer.position_lr", "0.05", "--trainer.val_check_interval", "10"]
+LOCAL = ["--model.actuators.search", "false"]
 
 
 def strategy(name):
@@ -29,14 +30,15 @@ def strategy(name):
 
 def assert_matches_one_rank(fit, *flags):
     alone = fit(*EXACT, *flags)
-    assert len(read_run(alone).checkpoint["callbacks"]["GridRounding"]["updates"]) > 1
+    has_moved = len(read_run(alone).checkpoint["callbacks"]["GridRounding"]["updates"]) > 1
+    assert has_moved == (LOCAL[0] in flags)
     assert_same_weights(alone, RUN, 1e-9)
     assert os.listdir("lightning_logs") == ["version_0"]
     assert len(list(RUN.glob("events.*"))) == 1
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"), [("ddp", []), ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9"])]
+    ("name", "flags"), [("ddp", LOCAL), ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL])]
 )
 def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
     result = command("fit", "--config", config(), *EXACT, *strategy(name), *flags)
@@ -91,6 +93,7 @@ ALL_WAYS = [signal.SIGTERM, signal.SIGINT, signal.SIGKILL]
 def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(config, name, ways):
     ways = ALL_WAYS * KILLS or ways
     start = ["fit", "--config", str(config(steps=100 + 40 * len(ways))), "--checkpoint_every", "3", *strategy(name)]
+    start += LOCAL if name == "ddp" else []
     resume = ["fit", "--ckpt_path", str(RUN / "checkpoints/last.ckpt")]
     assert command(*start, "--trainer.default_root_dir", "unbroken").returncode == 0
     moments = random.Random(0)

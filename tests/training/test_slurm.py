@@ -17,7 +17,7 @@ from codesign.runs.checkpoint import read_run
 from tests.helpers import PROGRAM, ROOT, Signal, assert_same_weights, brief, equation, free_port, small
 
 RUN = Path("lightning_logs/version_0")
-MOVING = small(optimizer={"hold_positions": 2})
+MOVING = small(actuators={"search": False}, optimizer={"hold_positions": 2})
 
 
 @pytest.fixture

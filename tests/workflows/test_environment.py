@@ -64,7 +64,9 @@ def test_a_trained_run_gives_its_positions_and_room_for_its_controller(trained):
         observation, done = environment.reset(seed=episode)[0], False
         returns.append(0.0)
         while not done:
-            action = (2 * (controller(observation[None, None, :-1])[0] - low) / (high - low) - 1).numpy()
+            action = (
+                2 * (controller(observation[None, None, :-1], 0.2 * observation[-1])[0] - low) / (high - low) - 1
+            ).numpy()
             largest = max(largest, abs(action).max())
             observation, reward, done, _, _ = environment.step(action)
             returns[-1] += reward

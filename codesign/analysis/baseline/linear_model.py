@@ -1,5 +1,7 @@
 """Recovers a task's matrices by probing its simulator, which also tells whether it is linear."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -7,7 +9,8 @@ from torch import Tensor
 
 from codesign.control.task import Task
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.stepping.simulator import Simulator
+from codesign.spde.stepping.simulator import PlantSimulator, Simulator
+from codesign.spde.uncertainty import Ensemble
 
 MAX_UNKNOWNS = 2500
 MAX_STORED_NUMBERS = 1 << 27
@@ -43,40 +46,73 @@ class LinearModel:
     initial_moment: Tensor
     """E[z zᵀ] at the start."""
 
-    def reduced(self, order: int) -> "LinearModel":
-        """The model on the directions that affect the cost most: quick, for ranking layouts."""
+    def reduced(self, order: int, pushes: Tensor | None = None) -> "LinearModel":
+        """The model on the directions that are both easy to reach and costly: quick, for ranking layouts.
+
+        `pushes` holds (count, forcing) fields that actuators can make; by default they can make any.
+        """
         if len(self.quadratic) <= order:
             return self
-        reach = torch.zeros_like(self.quadratic)
-        for transition in reversed(self.transition):
-            reach = self.quadratic + transition.T @ reach @ transition
-        kept = torch.linalg.eigh(reach).eigenvectors[:, -order:]
+        into, back = self._balancing(order, pushes)
 
-        def project(matrices: list[Tensor], both_sides: bool = True) -> list[Tensor]:
-            unique = {id(matrix): matrix for matrix in matrices}
-            done = {key: kept.T @ matrix @ kept if both_sides else kept.T @ matrix for key, matrix in unique.items()}
+        def each(matrices: list[Tensor], change: Callable[[Tensor], Tensor]) -> list[Tensor]:
+            done = {key: change(matrix) for key, matrix in {id(matrix): matrix for matrix in matrices}.items()}
             return [done[id(matrix)] for matrix in matrices]
 
         return LinearModel(
             self.dt,
-            project(self.transition),
-            project(self.forcing, both_sides=False),
-            project(self.noise_covariance),
-            self.offset @ kept,
-            kept.T @ self.quadratic @ kept,
-            self.linear @ kept,
+            each(self.transition, lambda matrix: into @ matrix @ back),
+            each(self.forcing, lambda matrix: into @ matrix),
+            each(self.noise_covariance, lambda matrix: into @ matrix @ into.T),
+            self.offset @ into.T,
+            back.T @ self.quadratic @ back,
+            self.linear @ back,
             self.constant,
-            self.initial_mean @ kept,
-            kept.T @ self.initial_moment @ kept,
+            into @ self.initial_mean,
+            into @ self.initial_moment @ into.T,
         )
+
+    def _balancing(self, order: int, pushes: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The maps into and back from the leading coordinates of balanced truncation."""
+        middle = len(self.transition) // 2
+        driven = self.forcing[middle] if pushes is None else self.forcing[middle] @ pushes.T
+        sources = (driven @ driven.T, self.initial_moment, self.offset.T @ self.offset, self.noise_covariance[middle])
+        reach = torch.stack([source / source.trace() for source in sources if source.trace() > 0]).sum(0)
+        cost, power = self.quadratic, _tamed(self.transition[middle], len(self.transition))
+        for _ in range(math.ceil(math.log2(len(self.transition)))):  # each pass doubles the steps that are summed
+            reach, cost = reach + power @ reach @ power.T, cost + power.T @ cost @ power
+            power = power @ power
+        reach_root, cost_root = _root(reach), _root(cost)
+        left, sizes, right = torch.linalg.svd(cost_root.T @ reach_root, full_matrices=False)
+        order = min(order, int((sizes > 1e-9 * sizes[0]).sum()))
+        scale = sizes[:order].rsqrt()
+        return (cost_root @ left[:, :order] * scale).T, reach_root @ right[:order].T * scale
+
+
+def _tamed(transition: Tensor, steps: int) -> Tensor:
+    """Without its growth, which control will take away, and which would hide every other direction."""
+    vector = torch.ones(len(transition), dtype=torch.float64).cumsum(0).sin()
+    growths = []
+    for _ in range(2 * steps):
+        vector = transition @ (vector / vector.norm().clamp(min=1e-300))
+        growths.append(vector.norm().clamp(min=1e-300).log())
+    return transition / torch.stack(growths[steps:]).mean().exp().clamp(min=1)
+
+
+def _root(gramian: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(gramian)
+    kept = values > 1e-15 * values[-1]
+    return vectors[:, kept] * values[kept].sqrt()
 
 
 @torch.no_grad()
-def linearize(task: Task) -> LinearModel:
-    """The exact model of a float64 task on the CPU."""
+def linearize(task: Task, probes_plants: bool = False) -> LinearModel:
+    """The exact model of a float64 task on the CPU. The probes are huge, so a plant is spared them unless asked."""
     simulator = task.simulator
-    if not isinstance(simulator, Simulator):
-        raise NoBaseline("its parameters are uncertain" if task.problem.uncertain else "the plant is a black box")
+    if isinstance(simulator, Ensemble):
+        raise NoBaseline("its parameters are uncertain")
+    if isinstance(simulator, PlantSimulator) and not probes_plants:
+        raise NoBaseline("the plant is a black box")
     shape, nodes = (len(task.fields), *task.domain.shape), task.noise.size
     unknowns = shape[0] * task.domain.size
     # A probe must not drown in the rounding error of the level.
@@ -123,11 +159,15 @@ def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
     return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
 
 
-def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:
+def _start(simulator: Simulator | PlantSimulator) -> tuple[Tensor, Tensor]:
     """The initial state's first two moments; for a random one, from quasi-random draws."""
-    uniform = torch.quasirandom.SobolEngine(DRAWS, scramble=True, seed=0).draw(INITIAL_SAMPLES, dtype=torch.float64)
-    draws = torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))
+    draws = quasi_random_draws(INITIAL_SAMPLES)
     states = simulator.reset(draws[:16]).flatten(1)
     if (states != states[0]).any():
         states = simulator.reset(draws).flatten(1)
     return states.mean(0), states.T @ states / len(states)
+
+
+def quasi_random_draws(count: int) -> Tensor:
+    uniform = torch.quasirandom.SobolEngine(DRAWS, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))

@@ -1,20 +1,24 @@
-"""Searches the allowed grid nodes for the layout with the least exact objective."""
+"""Searches the allowed grid nodes for the layout with the least optimal cost of a linear model."""
 
 import itertools
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from codesign.analysis.baseline.linear_model import LinearModel
+from codesign.analysis.baseline.moves import Moves
 from codesign.analysis.baseline.riccati import Baseline
 from codesign.control.placement import Placement
-from codesign.errors import InputError
 
-MAX_EXHAUSTIVE = 2000
-RANDOM_STARTS = 3
-MAX_ORDER = 96
-"""Larger states are ranked on a reduced model, and only the winners are solved in full."""
+MAX_EXHAUSTIVE, MAX_FOOTPRINTS = 2000, 1000
+DRAWS_PER_START, STARTS, FINALISTS, SIFTED = 40, 6, 3, 12
+ROUGH_ORDER, FINE_ORDER = {1: 24, 2: 32, 3: 32}, 80
+"""Layouts are ranked on a small model. The finalists are polished on a larger one, made for their surroundings."""
+MAX_WORK = 6e10
+"""Of each ranking, in multiplications. It ends the search where there are very many actuators or steps."""
 
 
 @dataclass(frozen=True)
@@ -24,78 +28,85 @@ class Best:
     method: str
 
 
-def best_layout(baseline: Baseline, placement: Placement, layout: np.ndarray) -> Best:
-    """The best layout found, never worse than `layout`. Fixed actuators stay, unless all are fixed."""
-    search = _Search(baseline, placement, layout)
-    if search.size() <= MAX_EXHAUSTIVE and search.model is baseline.model:
-        finalists, method = [search.best_of([layout, *search.every_layout()])], "exhaustive"
+def best_layout(
+    baseline: Baseline, placement: Placement, layout: np.ndarray, starts: int = STARTS, thrift: float = 0.0
+) -> Best:
+    """The best layout found, never worse than `layout`. Fixed actuators stay, unless all are fixed.
+
+    Args:
+        starts: Random ones, beside `layout`.
+        thrift: A small price on the commands, which decides between layouts that are otherwise as good.
+    """
+    moves = Moves(placement, baseline.widths.tolist(), layout)
+    order = ROUGH_ORDER[placement.domain.dims]
+    rough = _Ranking(baseline, baseline.model.reduced(order, _footprints(baseline, moves.all_places())), thrift)
+    if moves.count() <= MAX_EXHAUSTIVE:
+        found, method = rough.best(moves.every_layout(), 4 * FINALISTS), "exhaustive"
     else:
-        starts = [layout, *search.random_layouts()]
-        finalists = [layout, search.best_of([search.descend(start) for start in starts])]
-        method = f"local search from {len(starts)} starts"
-    objectives = baseline.objectives(finalists)
-    best = finalists[int(np.argmin(objectives))].copy()
-    for kind in search.kinds.values():
-        best[kind] = sorted(best[kind].tolist())
-    return Best(best, min(objectives), method)
+        drawn = rough.best(moves.random_layouts(DRAWS_PER_START * starts), starts)
+        found = rough.best([_explore(start, moves, rough) for start in [layout, *drawn]], FINALISTS)
+        method = f"global search from {len(drawn) + 1} starts"
+    nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
+    fine = _Ranking(baseline, baseline.model.reduced(FINE_ORDER, _footprints(baseline, [layout, *nearby])), thrift)
+    polished = [_descend(start, moves, fine, 1, rough) for start in fine.best([layout, *found], FINALISTS)]
+    (best,) = fine.best(polished)
+    finalists = [layout, best]
+    objectives = baseline.objectives(finalists, thrift=thrift)
+    return Best(moves.in_order(finalists[int(np.argmin(objectives))]), min(objectives), method)
 
 
-class _Search:
-    def __init__(self, baseline: Baseline, placement: Placement, layout: np.ndarray) -> None:
-        self.baseline, self.placement, self.layout = baseline, placement, layout
-        self.model = baseline.model.reduced(MAX_ORDER)
-        movable = placement.actuators.movable
-        self.free = [number for number, moves in enumerate(movable) if moves or not any(movable)]
-        self.kinds: dict[object, list[int]] = {}
-        """The free actuators, in groups whose members can swap places without any effect."""
-        for number in self.free:
-            kind = (placement.sides[number], placement.wiring.channels[number], float(baseline.widths[number]))
-            self.kinds.setdefault(kind, []).append(number)
+def _footprints(baseline: Baseline, layouts: list[np.ndarray]) -> Tensor:
+    """Every field that an actuator makes in one of the layouts, once."""
+    found: dict[tuple[int, bytes], Tensor] = {}
+    for layout in layouts:
+        keys = [(number, point.tobytes()) for number, point in enumerate(layout)]
+        if len(found) < MAX_FOOTPRINTS and not all(key in found for key in keys):
+            fields = baseline.footprints(torch.from_numpy(layout), baseline.widths)
+            found.update(zip(keys, fields.chunk(len(layout)), strict=True))
+    return torch.cat(list(found.values()))
+
+
+class _Ranking:
+    def __init__(self, baseline: Baseline, model: LinearModel, thrift: float) -> None:
+        self.baseline, self.model, self.thrift = baseline, model, thrift
         self.known: dict[bytes, float] = {}
+        order, commands, size = len(model.quadratic), baseline.footprints.command_count, baseline.task.noise.size
+        work = len(model.transition) * (order + commands) ** 3 + size * commands * (commands + order)
+        self.allowance = int(MAX_WORK / work)
 
-    def size(self) -> int:
-        return math.prod(math.comb(len(self.placement.allowed[kind[0]]), len(kind)) for kind in self.kinds.values())
+    def best(self, layouts: Iterable[np.ndarray], count: int = 1) -> list[np.ndarray]:
+        """The best that differ. Gains within rounding error do not count, so the first stays unless it is beaten."""
+        allowed = itertools.islice(layouts, max(self.allowance - len(self.known), 1 + FINALISTS))
+        distinct = {layout.tobytes(): layout for layout in allowed}
+        new = {key: layout for key, layout in distinct.items() if key not in self.known}
+        self.known.update(zip(new, self.baseline.objectives(list(new.values()), self.model, self.thrift), strict=True))
+        objectives = np.nan_to_num([self.known[key] for key in distinct], nan=np.inf)
+        listed, chosen = list(distinct.values()), []
+        for _ in range(min(count, len(listed))):
+            least = np.nanmin(objectives)
+            chosen.append(int(np.argmax(objectives <= least + 1e-7 * abs(least))))
+            objectives[chosen[-1]] = np.nan
+        return [listed[index] for index in chosen]
 
-    def every_layout(self) -> Iterator[np.ndarray]:
-        kinds = list(self.kinds.values())
-        choices = (itertools.combinations(self.placement.allowed[kind[0]], len(kind)) for kind in kinds)
-        for points in itertools.product(*choices):
-            layout = self.layout.copy()
-            layout[list(itertools.chain(*kinds))] = list(itertools.chain(*points))
-            if self.placement.is_spaced(layout):
-                yield layout
 
-    def random_layouts(self) -> Iterator[np.ndarray]:
-        generator = np.random.default_rng(0)
-        for _ in range(RANDOM_STARTS):
-            wished = self.layout.copy()
-            wished[self.free] = self.placement.from_fractions(generator.random(wished[self.free].shape))
-            try:
-                yield self.placement.arrange(wished, generator, self.free)
-            except InputError:  # a tight packing that this draw missed
-                continue
+def _explore(layout: np.ndarray, moves: Moves, ranking: _Ranking) -> np.ndarray:
+    """Descend, then let each actuator try every other place, and all of them the next node, until nothing gains."""
+    while True:
+        layout = settled = _descend(layout, moves, ranking, stride=max(1, max(moves.placement.domain.shape) // 16))
+        (layout,) = ranking.best(itertools.chain([layout], moves.jumps(layout), moves.shakes(layout)))
+        if np.array_equal(layout, settled):
+            return layout
 
-    def descend(self, layout: np.ndarray) -> np.ndarray:
-        """Move one actuator at a time, in strides that halve down to one cell."""
-        stride = max(1, max(self.placement.domain.shape) // 8)
-        while stride:
-            before = layout
-            for number in self.free:
-                layout = self.best_of([layout, *self._neighbours(layout, number, stride)])
-            if layout is before:
-                stride //= 2
-        return layout
 
-    def best_of(self, layouts: list[np.ndarray]) -> np.ndarray:
-        """The first of the best, where gains within rounding error do not count."""
-        new = {key: layout for layout in layouts if (key := layout.tobytes()) not in self.known}
-        self.known.update(zip(new, self.baseline.objectives(list(new.values()), self.model), strict=True))
-        objectives = np.array([self.known[layout.tobytes()] for layout in layouts])
-        return layouts[int(np.argmax(objectives <= objectives.min() + 1e-7 * abs(objectives.min())))]
-
-    def _neighbours(self, layout: np.ndarray, number: int, stride: int) -> Iterator[np.ndarray]:
-        for step in np.concatenate([np.diag(self.placement.cell), -np.diag(self.placement.cell)]):
-            moved = layout.copy()
-            moved[number] = self.placement.nearest(self.placement.allowed[number], layout[number] + stride * step)
-            if self.placement.is_spaced(moved):
-                yield moved
+def _descend(
+    layout: np.ndarray, moves: Moves, ranking: _Ranking, stride: int, sieve: _Ranking | None = None
+) -> np.ndarray:
+    """In strides that halve down to one cell. A quicker ranking may sift the steps first."""
+    layout = moves.in_order(layout)
+    while stride:
+        steps = moves.steps(layout, stride)
+        (moved,) = ranking.best(itertools.chain([layout], sieve.best(steps, SIFTED) if sieve else steps))
+        if np.array_equal(moved, layout):
+            stride //= 2
+        layout = moved
+    return layout

@@ -212,7 +212,8 @@ def _finite(values: Tensor) -> Tensor:
 def transform(values: Tensor, transposed: Tensor, dim: int) -> Tensor:
     """Apply a matrix, given as its transpose, along the negative dimension `dim`."""
     if dim == -1:
-        return torch.nn.functional.linear(values, transposed.T)  # torch 2.6 cannot export `values @ transposed`
+        rows = values.reshape(-1, values.shape[-1])  # torch 2.6 cannot export the product with more dimensions
+        return (rows @ transposed).view(*values.shape[:-1], transposed.shape[1])
     return (transposed.T @ values.flatten(dim + 1)).unflatten(-1, values.shape[dim + 1 :])
 
 

@@ -32,6 +32,8 @@ class Guard(Callback):
         self.collapsed = 0
         self.usual_objective = math.inf
         self.last_good: list[Tensor] = []
+        self.history: list[float] = []
+        """The mean objective of each sound update."""
 
     @property
     def caution(self) -> float:
@@ -48,6 +50,7 @@ class Guard(Callback):
         self.sound = math.isfinite(worst + mean + sum(norms)) and worst <= OUTLIER * self.usual_objective
         if self.sound:
             self.usual_objective = mean or math.inf
+            self.history.append(mean)
         else:
             optimizer.zero_grad()
 
@@ -93,7 +96,7 @@ class Guard(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("strikes", "collapsed", "usual_objective", "last_good")}
+        return {key: getattr(self, key) for key in ("strikes", "collapsed", "usual_objective", "last_good", "history")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        vars(self).update({key: state_dict[key] for key in self.state_dict()})
+        vars(self).update({key: state_dict[key] for key in self.state_dict() if key in state_dict})

@@ -6,9 +6,16 @@ import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
 
+from codesign.control.placement import Placement
+from codesign.training.epochs import planned_updates
+
 
 class GridRounding(Callback):
-    """After each update, moves every free actuator to the nearest node that the constraints leave open."""
+    """After each update, moves every free actuator to the nearest node that the constraints leave open.
+
+    An actuator whose best point lies between two nodes hops between them, and stays longer on the nearer.
+    For the end of a run it is held there, and the policy learns for that very layout.
+    """
 
     def __init__(self) -> None:
         self.updates: list[int] = []
@@ -23,9 +30,24 @@ class GridRounding(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         design = pl_module.design
         if design.fractions.requires_grad:
-            layout = design.placement.move(self.before, design.layout)
+            window = pl_module.settings.optimizer.settling_window(planned_updates(trainer))
+            if window is None or trainer.global_step < window.stop:
+                layout = design.placement.move(self.before, design.layout)
+            else:
+                layout = self._favoured(window, design.placement)
             design.place(layout)
             self._note(trainer.global_step, layout)
+
+    def _favoured(self, window: range, placement: Placement) -> np.ndarray:
+        """Of the layouts visited in the window, the nearest to their mean over time."""
+        stays = np.diff(np.clip([*self.updates, window.stop], window.start, window.stop))
+        has_moved_since = self.updates[-1] > window.stop  # the run was resumed with an earlier end
+        if has_moved_since or not stays.any():
+            return self.before
+        visited = np.array(self.layouts)[stays > 0]
+        offsets = placement.offset(visited[-1], visited)
+        mean = np.average(offsets, axis=0, weights=stays[stays > 0])
+        return visited[np.square(offsets - mean).sum((1, 2)).argmin()]
 
     def _note(self, update: int, layout: np.ndarray) -> None:
         if not self.layouts or abs(layout - self.layouts[-1]).max() > 1e-12 * abs(layout).max():

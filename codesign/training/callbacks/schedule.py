@@ -23,6 +23,6 @@ class Schedule(Callback):
         self._set_rates(trainer, pl_module)
 
     def _set_rates(self, trainer: Trainer, pl_module: Any) -> None:
-        rates = pl_module.settings.optimizer.rates(trainer.global_step, planned_updates(trainer))
+        rates = pl_module.optimization.rates(trainer.global_step, planned_updates(trainer))
         for group, rate in zip(trainer.optimizers[0].param_groups, rates, strict=True):
             group["lr"] = rate * self.guard.caution

@@ -1,15 +1,24 @@
 """Measures the finished design, and writes design.json."""
 
+import math
 from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
+from codesign.analysis.baseline.linear_model import NoBaseline
+from codesign.analysis.evaluation import Evaluation, compare_with_optimum
+from codesign.analysis.verdicts import verdicts
 from codesign.errors import warn
+from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.streams import Stream
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.record import design_record
+from codesign.training.callbacks.guard import Guard
+from codesign.training.epochs import planned_updates
 from codesign.training.run_folder import RunFolder
+
+MAX_UNKNOWNS, GAP_ROLLOUTS = 300, 256
 
 
 class Summary(Callback):
@@ -26,10 +35,23 @@ class Summary(Callback):
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
         pl_module.cpu()
-        record = design_record(loop.design, result, free, trainer.global_step)
+        gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=pl_module.start != "optimal")
+        record = design_record(loop.design, result, free, trainer.global_step) | gaps
         write_atomically(self.run.path / "design.json", to_json(record))
-        if not result.objective < free.objective - result.objective_stderr:
-            warn(
-                "the design is no better than no control. Train for longer, lower model.optimizer.policy_lr, "
-                "or raise the weight of model.problem.cost if control does not pay."
-            )
+
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        history = next(callback for callback in callbacks if isinstance(callback, Guard)).history
+        widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
+        for verdict in verdicts(result, free, history[widened:], gaps):
+            warn(verdict)
+
+
+def _cheap_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
+    """To the exact optimum, where that is one and no mere bound, and takes only moments."""
+    design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
+    if unknowns > MAX_UNKNOWNS or design.sensors.positions or design.actuators.command_limits:
+        return {}
+    try:
+        return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search and any(design.actuators.movable))
+    except NoBaseline:
+        return {}

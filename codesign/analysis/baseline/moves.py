@@ -1,0 +1,119 @@
+"""The layouts that the constraints allow, and the moves between them."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from codesign.control.placement import Placement
+from codesign.errors import InputError
+
+MAX_SHAKES = 243
+MAX_JUMPS = {1: 64, 2: 120, 3: 150}
+"""Nodes to which an actuator tries to jump, by the number of axes."""
+
+
+class Moves:
+    def __init__(self, placement: Placement, widths: list[float], layout: np.ndarray) -> None:
+        self.placement, self.layout = placement, layout
+        movable = placement.actuators.movable
+        self.free = [number for number, moves in enumerate(movable) if moves or not any(movable)]
+        kinds: dict[object, list[int]] = {}
+        for number in self.free:
+            kind = (placement.sides[number], placement.wiring.channels[number], widths[number])
+            kinds.setdefault(kind, []).append(number)
+        self.kinds = list(kinds.values())
+        """The free actuators, in groups whose members can swap places without any effect."""
+        self.places = {number: self._spread_nodes(kind[0]) for kind in self.kinds for number in kind}
+
+    def count(self) -> int:
+        return math.prod(math.comb(len(self.placement.allowed[kind[0]]), len(kind)) for kind in self.kinds)
+
+    def in_order(self, layout: np.ndarray) -> np.ndarray:
+        """The one of its equivalents in which each group is sorted."""
+        layout = layout.copy()
+        for kind in self.kinds:
+            layout[kind] = sorted(layout[kind].tolist())
+        return layout
+
+    def every_layout(self) -> Iterator[np.ndarray]:
+        choices = (itertools.combinations(self.placement.allowed[kind[0]], len(kind)) for kind in self.kinds)
+        numbers = list(itertools.chain(*self.kinds))
+        for points in itertools.product(*choices):
+            yield from self._moved(self.layout, numbers, list(itertools.chain(*points)))
+
+    def all_places(self) -> list[np.ndarray]:
+        """Layouts, spaced or not, that between them put every actuator everywhere."""
+        layouts = [self.layout.copy() for _ in range(max(map(len, self.places.values())))]
+        for number, places in self.places.items():
+            turn = number * len(places) // len(self.layout)  # so that even the first few layouts cover the domain
+            for layout, place in zip(layouts, itertools.cycle(np.roll(places, turn, axis=0))):
+                layout[number] = place
+        return layouts
+
+    def random_layouts(self, count: int) -> Iterator[np.ndarray]:
+        generator = np.random.default_rng(0)
+        for _ in range(count):
+            wished = self.layout.copy()
+            wished[self.free] = self.placement.from_fractions(generator.random(wished[self.free].shape))
+            try:
+                yield self.in_order(self.placement.arrange(wished, generator, self.free))
+            except InputError:  # a tight packing, which further draws would miss too
+                return
+
+    def jumps(self, layout: np.ndarray) -> Iterator[np.ndarray]:
+        for number in self.free:
+            for place in self.places[number]:
+                yield from self._moved(layout, [number], [place])
+
+    def steps(self, layout: np.ndarray, stride: int) -> Iterator[np.ndarray]:
+        """Of each actuator alone; of each with its nearest neighbours, since they balance each other; and of all."""
+        placement = self.placement
+        reached, pairs = self._reached(layout, stride), set()
+        for number in self.free:
+            for point in reached[number]:
+                yield from self._moved(layout, [number], [point])
+            others = sorted(self.free, key=lambda other: np.linalg.norm(layout[other] - layout[number]))
+            pairs |= {(min(number, other), max(number, other)) for other in others[1:3]}
+        for first, second in sorted(pairs):
+            for points in itertools.product(reached[first], reached[second]):
+                yield from self._moved(layout, [first, second], list(points))
+        for direction in range(2 * placement.domain.dims):
+            yield from self._moved(layout, self.free, [reached[number][direction] for number in self.free])
+
+    def shakes(self, layout: np.ndarray) -> Iterator[np.ndarray]:
+        """Every actuator stays or takes a step: in all ways, or in a random few."""
+        options = [[layout[number], *points] for number, points in self._reached(layout, 1).items()]
+        ways: Iterable = itertools.product(range(len(options[0])), repeat=len(options))
+        if len(options[0]) ** len(options) > MAX_SHAKES:
+            ways = np.random.default_rng(0).integers(len(options[0]), size=(MAX_SHAKES, len(options)))
+        for way in ways:
+            yield from self._moved(layout, self.free, [own[choice] for own, choice in zip(options, way, strict=True)])
+
+    def _reached(self, layout: np.ndarray, stride: int) -> dict[int, list[np.ndarray]]:
+        """By actuator, the allowed node that is nearest to a stride in each direction."""
+        placement = self.placement
+        shifts = stride * np.concatenate([np.diag(placement.cell), -np.diag(placement.cell)])
+        return {
+            number: [placement.nearest(placement.allowed[number], layout[number] + shift) for shift in shifts]
+            for number in self.free
+        }
+
+    def _moved(self, layout: np.ndarray, numbers: list[int], points: list[np.ndarray]) -> Iterator[np.ndarray]:
+        layout = layout.copy()
+        layout[numbers] = points
+        if self.placement.is_spaced(layout):
+            yield self.in_order(layout)
+
+    def _spread_nodes(self, number: int) -> np.ndarray:
+        """The allowed nodes, or as many as it tries, each as far as can be from those before."""
+        nodes, most = self.placement.allowed[number], MAX_JUMPS[self.placement.domain.dims]
+        if len(nodes) <= most:
+            return nodes
+        cells = np.rint((nodes - self.placement.origins) / self.placement.cell)
+        chosen, distances = [], np.full(len(nodes), np.inf)
+        for _ in range(most):
+            chosen.append(int(distances.argmax()))
+            distances = np.minimum(distances, np.square(cells - cells[chosen[-1]]).sum(1))
+        return nodes[chosen]

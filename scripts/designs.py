@@ -1,0 +1,127 @@
+"""Trains untuned designs on generated linear problems, and holds each to the best exact optimum."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import statistics
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+from benchmarks.problems import KINDS, Hidden, generate
+
+import codesign
+from codesign.analysis.baseline.riccati import Baseline
+from codesign.analysis.baseline.search import best_layout
+from codesign.native.allocator import retain_freed_memory
+from codesign.runs.checkpoint import LAST, read_run
+from codesign.runs.files import write_atomically
+
+REFERENCE_STARTS = {1: 30, 2: 12}
+NETWORK = {"model.policy.linear_start": False}
+LOCAL = NETWORK | {"model.actuators.search": False}
+RECIPES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "black box": {},
+    "network alone": NETWORK,
+    "local": LOCAL,
+    "local, no settling": LOCAL | {"model.optimizer.settling": 0},
+    "local, no widening": LOCAL | {"model.optimizer.widening": 0},
+    "local, positions not held": LOCAL | {"model.optimizer.hold_positions": 0},
+    "network, no tempering": NETWORK | {"model.loss.min_ess": 0},
+    "network, no centring": NETWORK | {"model.loss.centred": False},
+    "network, no cost to go": NETWORK | {"model.loss.cost_to_go": False},
+    "network, no antithetic pairs": NETWORK | {"data.antithetic": False},
+    "network, no orthonormal basis": NETWORK | {"model.policy.orthonormal": False},
+    "network, no pilot scaling": NETWORK | {"model.policy.pilot_scaling": False},
+    "network, Adam": NETWORK | {"model.optimizer.algorithm": "Adam", "model.optimizer.policy_lr": 3e-3},
+    "network, no warm-up or decay": NETWORK | {"model.optimizer.warmup": 0, "model.optimizer.cosine_decay": False},
+}
+
+
+def remembered(path: Path, make: Any) -> Any:
+    if not path.exists():
+        write_atomically(path, json.dumps(make()))
+    return json.loads(path.read_text())
+
+
+def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, float]:
+    """The checkpoint, which states the real equation whatever it was trained on; and the seconds that `fit` took."""
+    problem = model["problem"]
+    hidden = {"model.problem.equation": Hidden(problem)} if recipe == "black box" else {}
+    quiet = {"trainer": {"logger": False, "enable_progress_bar": False, "default_root_dir": folder}}
+    start = time.perf_counter()
+    try:
+        codesign.fit({"model": model}, hidden, RECIPES[recipe], quiet)
+    except codesign.RunError:
+        return Path(), time.perf_counter() - start
+    seconds, path = time.perf_counter() - start, max(folder.glob(f"*/*/{LAST}"), key=os.path.getmtime)
+    checkpoint = torch.load(path)
+    checkpoint["codesign"]["config"]["model"]["problem"]["equation"] = problem["equation"]
+    torch.save(checkpoint, path)
+    return path, seconds
+
+
+def outcome(seed: int, recipe: str, out: Path) -> dict[str, Any]:
+    """Finished ones are kept."""
+    warnings.simplefilter("ignore")
+    retain_freed_memory()
+    model, folder = remembered(out / f"{seed}/problem.json", lambda: generate(seed)), out / str(seed) / recipe
+
+    def measure() -> dict[str, Any]:
+        path, seconds = trained(model, recipe, folder)
+        if not path.name:
+            return {"gap": float("inf"), "seconds": seconds}
+        result, loop = codesign.evaluate(path, search=False, rollouts=1000), read_run(path).closed_loop()
+        design, optimum = loop.design, result["optimum_at_positions"]
+        search = (design.placement, design.layout, REFERENCE_STARTS[loop.task.domain.dims])
+        best = min(
+            optimum, remembered(out / f"{seed}/best.json", lambda: best_layout(Baseline(loop), *search).objective)
+        )
+        policy_gap = float("inf") if result["policy_gap"] is None else result["policy_gap"]
+        worth = result["uncontrolled_objective"] / best
+        return {
+            "gap": (1 + policy_gap) * optimum / best - 1,
+            "policy_gap": policy_gap,
+            "worth": worth,
+            "seconds": seconds,
+        }
+
+    return remembered(folder / "outcome.json", measure)
+
+
+def outcomes(seed: int, recipes: list[str], out: Path) -> list[dict[str, Any]]:
+    return [outcome(seed, recipe, out) for recipe in recipes]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=1000, help="the first seed; those below 1000 were used in tuning")
+    parser.add_argument("--count", type=int, default=36)
+    parser.add_argument("--recipes", nargs="+", default=["default"], choices=[*RECIPES, "all"], metavar="NAME")
+    parser.add_argument("--no-plates", action="store_true", help="leave out the slow ones")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
+    parser.add_argument("--out", type=Path, default=Path("runs/designs"))
+    options = parser.parse_args()
+    recipes = [*RECIPES] if "all" in options.recipes else options.recipes
+    seeds = range(options.first, options.first + options.count)
+    chosen = [seed for seed in seeds if not (options.no_plates and KINDS[seed % len(KINDS)] == "plate")]
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        futures = [pool.submit(outcomes, seed, recipes, options.out.absolute()) for seed in chosen]
+        results = [future.result() for future in futures]
+    print("| recipe | problems | within 0.5% | 1% | 3% | median gap | worst | median fit |", "|---" * 8 + "|", sep="\n")
+    for recipe, column in zip(recipes, zip(*results, strict=True), strict=True):
+        gaps, seconds = [each["gap"] for each in column], statistics.median(each["seconds"] for each in column)
+        counts = " | ".join(str(sum(gap <= limit for gap in gaps)) for limit in (0.005, 0.01, 0.03))
+        print(
+            f"| {recipe} | {len(gaps)} | {counts} | {statistics.median(gaps):.2%} | {max(gaps):.2%} | {seconds:.1f} s |"
+        )
+
+
+if __name__ == "__main__":
+    main()
