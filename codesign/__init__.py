@@ -8,10 +8,10 @@ if TYPE_CHECKING:
     from codesign.control.cost import Cost as Cost
     from codesign.control.cost import Target as Target
     from codesign.control.losses import Loss as Loss
-    from codesign.control.observer import Sensors as Sensors
     from codesign.control.optimization import Optimization as Optimization
     from codesign.control.policy import Policy as Policy
     from codesign.control.problem import Problem as Problem
+    from codesign.control.sensors import Sensors as Sensors
     from codesign.errors import CodesignWarning as CodesignWarning
     from codesign.errors import InputError as InputError
     from codesign.errors import RunError as RunError
@@ -36,7 +36,7 @@ _NAMES = {
     "control.problem": ["Problem"],
     "control.cost": ["Cost", "Target"],
     "control.actuators": ["Actuators"],
-    "control.observer": ["Sensors"],
+    "control.sensors": ["Sensors"],
     "control.policy": ["Policy"],
     "control.losses": ["Loss"],
     "control.optimization": ["Optimization"],

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks.problems import KINDS, Hidden, generate
+from benchmarks.problems import KINDS, Hidden, generate, generate_sensed
 
 import codesign
-from codesign.analysis.baseline.riccati import Baseline
+from codesign.analysis.baseline.optimum import Baseline
 from codesign.analysis.baseline.search import best_layout
 from codesign.native.allocator import retain_freed_memory
 from codesign.runs.checkpoint import LAST, read_run
@@ -28,6 +28,7 @@ RECIPES: dict[str, dict[str, Any]] = {
     "default": {},
     "black box": {},
     "network alone": NETWORK,
+    "no memory": {"model.policy.memory": False},
     "local": LOCAL,
     "local, no settling": LOCAL | {"model.optimizer.settling": 0},
     "local, no widening": LOCAL | {"model.optimizer.widening": 0},
@@ -66,11 +67,12 @@ def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, flo
     return path, seconds
 
 
-def outcome(seed: int, recipe: str, out: Path) -> dict[str, Any]:
+def outcome(seed: int, recipe: str, out: Path, has_sensors: bool) -> dict[str, Any]:
     """Finished ones are kept."""
     warnings.simplefilter("ignore")
     retain_freed_memory()
-    model, folder = remembered(out / f"{seed}/problem.json", lambda: generate(seed)), out / str(seed) / recipe
+    model = remembered(out / f"{seed}/problem.json", lambda: (generate_sensed if has_sensors else generate)(seed))
+    folder = out / str(seed) / recipe
 
     def measure() -> dict[str, Any]:
         path, seconds = trained(model, recipe, folder)
@@ -78,7 +80,7 @@ def outcome(seed: int, recipe: str, out: Path) -> dict[str, Any]:
             return {"gap": float("inf"), "seconds": seconds}
         result, loop = codesign.evaluate(path, search=False, rollouts=1000), read_run(path).closed_loop()
         design, optimum = loop.design, result["optimum_at_positions"]
-        search = (design.placement, design.layout, REFERENCE_STARTS[loop.task.domain.dims])
+        search = (design.layout, REFERENCE_STARTS[loop.task.domain.dims])
         best = min(
             optimum, remembered(out / f"{seed}/best.json", lambda: best_layout(Baseline(loop), *search).objective)
         )
@@ -94,8 +96,8 @@ def outcome(seed: int, recipe: str, out: Path) -> dict[str, Any]:
     return remembered(folder / "outcome.json", measure)
 
 
-def outcomes(seed: int, recipes: list[str], out: Path) -> list[dict[str, Any]]:
-    return [outcome(seed, recipe, out) for recipe in recipes]
+def outcomes(seed: int, recipes: list[str], out: Path, has_sensors: bool) -> list[dict[str, Any]]:
+    return [outcome(seed, recipe, out, has_sensors) for recipe in recipes]
 
 
 def main() -> None:
@@ -104,15 +106,18 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=36)
     parser.add_argument("--recipes", nargs="+", default=["default"], choices=[*RECIPES, "all"], metavar="NAME")
     parser.add_argument("--no-plates", action="store_true", help="leave out the slow ones")
+    parser.add_argument("--sensors", action="store_true", help="rods and beams with noisy sensors, and memory")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
-    parser.add_argument("--out", type=Path, default=Path("runs/designs"))
+    parser.add_argument("--out", type=Path, help="by default runs/designs, or runs/sensed_designs")
     options = parser.parse_args()
-    recipes = [*RECIPES] if "all" in options.recipes else options.recipes
+    out = (options.out or Path("runs", "sensed_designs" if options.sensors else "designs")).absolute()
+    every_recipe = [recipe for recipe in RECIPES if options.sensors or recipe != "no memory"]
+    recipes = every_recipe if "all" in options.recipes else options.recipes
     seeds = range(options.first, options.first + options.count)
     chosen = [seed for seed in seeds if not (options.no_plates and KINDS[seed % len(KINDS)] == "plate")]
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        futures = [pool.submit(outcomes, seed, recipes, options.out.absolute()) for seed in chosen]
+        futures = [pool.submit(outcomes, seed, recipes, out, options.sensors) for seed in chosen]
         results = [future.result() for future in futures]
     print("| recipe | problems | within 0.5% | 1% | 3% | median gap | worst | median fit |", "|---" * 8 + "|", sep="\n")
     for recipe, column in zip(recipes, zip(*results, strict=True), strict=True):

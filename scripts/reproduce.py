@@ -24,6 +24,10 @@ FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"
 BUNCHED = {"beam": "--model.actuators.min_spacing 0.03"}
 LOCAL = "--model.actuators.search false --model.optimizer.settling 0"
+FOUR_SENSORS = "kuramoto_sivashinsky --model.sensors.count 4 --model.sensors.noise 0.05"
+EVEN = f"--model.actuators.positions [2.2,6.6,11,15.4,19.8] {FIXED} --model.sensors.positions [2.75,8.25,13.75,19.25]"
+MEMORY = "--model.policy.memory true"
+FLOW = "ginzburg_landau"
 
 
 def seeded(name: str, flags: str, seeds: range) -> dict[str, str]:
@@ -38,6 +42,19 @@ TABLES = {
         label: flags
         for name in ("burgers", "nagumo", "kuramoto_sivashinsky")
         for label, flags in seeded(name, name, range(1, 5)).items()
+    },
+    "flow": seeded(FLOW, FLOW, range(3))
+    | {
+        f"{FLOW}, mu0 0.56": f"{FLOW} --model.problem.equation.init_args.mu0 0.56",
+        f"{FLOW}, three pairs": f"{FLOW} --model.actuators.count 3 --model.sensors.count 3",
+        f"{FLOW}, no linear start": f"{FLOW} --model.policy.linear_start false --trainer.max_steps 1000",
+        f"{FLOW}, no memory": f"{FLOW} --model.policy.memory false --trainer.max_steps 1000",
+    },
+    "sensors": {
+        "learned, memory": f"{FOUR_SENSORS} {MEMORY}",
+        "learned, no memory": FOUR_SENSORS,
+        "evenly spaced, memory": f"{FOUR_SENSORS} {EVEN} {MEMORY}",
+        "evenly spaced, no memory": f"{FOUR_SENSORS} {EVEN}",
     },
     "paper": {f"paper/{name}": f"paper/{name}" for name in TASKS},
     "losses": {

@@ -29,6 +29,24 @@ CASES = {
     "learned widths": small(actuators={"width_bounds": [0.05, 0.3]}),
     "limits": small(actuators={"command_limits": [-1.0, 3.0]}),
     "sensors": small(sensors={"positions": [0.21, 0.5, 0.8], "noise": 0.1}),
+    "learned sensors": small(sensors={"count": 3, "noise": 0.1, "width": [0.0, 0.08, 0.0]}),
+    "memory": small(policy={"memory": 5}),
+    "memory, delayed sensors": small(sensors={"count": 2, "noise": 0.1, "delay": 2}, policy={"memory": 12}),
+    "memory, riding sensors, limits": small(
+        problem={"equation": equation("Beam", initial="0.01 * sin(pi * x)")},
+        actuators={"command_limits": [-1.0, 3.0]},
+        sensors={"on_actuators": True, "fields": ["velocity"], "noise": {"velocity": 0.01}},
+        policy={"memory": 6},
+    ),
+    "memory, sensors on a slope": small(
+        problem={
+            "equation": equation(RAD, reaction="293 + x - u", initial="293 + x", boundary="neumann"),
+            "cost": {"weight": 5e4, "targets": WARM},
+        },
+        sensors={"count": 2, "noise": 0.1},
+        policy={"memory": 12},
+    ),
+    "2d sensors": small(problem=PLANE, actuators=WIDE, sensors={"count": 2, "width": 0.2}),
     "coarse, timed, plain basis": small(policy={"resolution": 6, "sees_time": True, "orthonormal": False}),
     "linear policy": small(policy={"hidden": []}),
     "offset, weighted": small(

@@ -7,7 +7,7 @@ import yaml
 from hypothesis import settings
 
 from codesign.cli.main import main
-from tests.helpers import small
+from tests.helpers import ROOT, small
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
@@ -59,6 +59,15 @@ def trained(tmp_path_factory):
     root = tmp_path_factory.mktemp("trained")
     main(["fit", "--config", str(_write_config(root / "c.yaml", None, 300)), "--trainer.default_root_dir", str(root)])
     return root / "lightning_logs" / "version_0"
+
+
+@pytest.fixture
+def problems(monkeypatch):
+    """The benchmarks' generator of problems."""
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from benchmarks import problems
+
+    return problems
 
 
 @pytest.fixture

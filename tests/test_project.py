@@ -97,6 +97,7 @@ def test_the_tutorial():
     output = subprocess.check_output(["bash", "-e", "-c", script], env=os.environ | {"PATH": path}, text=True)
     design = json.loads(Path("controller/design.json").read_text())
     assert design["objective"] < design["uncontrolled_objective"] / 2
+    assert any(0.6 < station <= 1 for (station,) in design["sensor_positions"])
     assert all(-20 <= command < 0 for command in json.loads(output.rpartition("commands ")[2]))
 
 
@@ -119,7 +120,12 @@ def test_the_reproduction_script_runs_and_resumes(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/own-problem.md").read_text(encoding="utf-8"), re.DOTALL)
+    "text",
+    [
+        block
+        for page in ("own-problem", "sensors")
+        for block in re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)
+    ],
 )
 def test_the_documented_problems_train(text):
     Path("documented.yaml").write_text(text)

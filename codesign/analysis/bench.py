@@ -9,9 +9,10 @@ from torch import Tensor
 
 from codesign.analysis.baseline.identification import Identified, identify
 from codesign.analysis.baseline.linear_model import NoBaseline, linearize, quasi_random_draws
-from codesign.analysis.baseline.riccati import run_linear
+from codesign.analysis.baseline.optimum import run_linear
 from codesign.control.footprints import Footprints
 from codesign.control.linear_feedback import Gains
+from codesign.control.observer import Optics
 from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
@@ -33,7 +34,7 @@ class NoFit(Exception):
 class Plan:
     layout: np.ndarray
     gains: Gains | None
-    """To physical commands. None is no control."""
+    """To physical commands: from the readings if they have a memory, or else from the state. None is no control."""
     objective: float = math.inf
     error: float = 0.0
     """The objective's standard error."""
@@ -49,8 +50,13 @@ class Bench:
         unknowns, level = len(task.fields) * task.domain.size, task.stepping.level
         self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()
         self.most_rollouts = max(4, comfortable_chunk(task.problem))
-        self.trial_noise = task.noise.sample((seed, Stream.SURVEY, 0), range(min(TRIAL_ROLLOUTS, self.most_rollouts)))
+        self.optics = Optics(design.sensing, None, task.domain)
+        self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
+
+    def _noise(self, number: int, count: int) -> NoiseSample:
+        errors = self.loop.design.sensing.error_count
+        return self.task.noise.sample((self.seed, Stream.SURVEY, number), range(count), errors)
 
     def tried(self, plan: Plan) -> Plan:
         """With its objective, on the same noise as every other plan."""
@@ -90,7 +96,7 @@ class Bench:
         """To rollouts under the plan, stirred by random commands at random places."""
         task = self.task
         count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
-        noise = task.noise.sample((self.seed, Stream.SURVEY, number + 1), range(count))
+        noise = self._noise(number + 1, count)
         stirring = self._stirring(plan, count, number)
         for strength in (1.0, 0.2, 0.0):
             stirred = replace(noise, forcing=noise.forcing + strength * stirring)
@@ -104,15 +110,19 @@ class Bench:
         raise NoFit
 
     def _run(self, plan: Plan, noise: NoiseSample) -> Paths:
-        footprints = self.footprints(torch.from_numpy(plan.layout), self.widths)
-        return run_linear(self.task, footprints, plan.gains, self.loop.design.actuators.command_price, noise)
+        design, layout = self.loop.design, torch.from_numpy(plan.layout)
+        footprints = self.footprints(design.placement.actuators_of(layout), self.widths)
+        reads_sensors = plan.gains is not None and plan.gains.memory_size
+        observer = self.optics(design.placement.sensors_of(layout)) if reads_sensors else None
+        return run_linear(self.task, footprints, design.actuators.command_price, plan.gains, observer, noise)
 
     def _stirring(self, plan: Plan, count: int, number: int, is_gentle: bool = True) -> Tensor:
         """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
         task, placement = self.task, self.loop.design.placement
         random = np.random.default_rng([self.seed, number])
         spells = min(task.steps, 16)
-        places = [nodes[random.integers(len(nodes), size=(spells, count))] for nodes in placement.allowed]
+        allowed = placement.allowed[: placement.actuators.count]
+        places = [nodes[random.integers(len(nodes), size=(spells, count))] for nodes in allowed]
         footprints = self.footprints(torch.from_numpy(np.stack(places, axis=2)), self.widths)
         flat = footprints.flatten(0, 2)
         footprints = footprints / (task.noise.dual(flat) * flat).sum(1).sqrt().view(*footprints.shape[:3], 1)

@@ -11,7 +11,7 @@ from codesign.rollouts.loop import ClosedLoop
 
 
 class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """One episode is one rollout, with the actuators held where the design has them.
+    """One episode is one rollout, with the hardware held where the design has them.
 
     The observation is what the policy would see, flattened, followed by t / horizon. An action in
     [-1, 1] per actuator spans `command_range`. The rewards sum to minus the rollout's objective.
@@ -20,10 +20,11 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def __init__(self, loop: ClosedLoop, command_range: tuple[float, float]) -> None:
         self.loop, self.task, self.command_range = loop, loop.task, command_range
         design = loop.design
-        self.positions = design.layout
+        self.positions, self.sensor_positions = design.actuator_layout, design.sensor_layout
+        self.observer, self.reading_level = loop.sight()
         with torch.no_grad():
             self.basis = make_basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
-        largest, size = float(np.finfo(np.float32).max), len(design.network.input_scale) + 1
+        largest, size = float(np.finfo(np.float32).max), design.network.readings + 1
         precision: Any = np.float32 if self.task.stepping.level is None else np.float64
         self.observation_space = gymnasium.spaces.Box(-largest, largest, (size,), precision)
         self.action_space = gymnasium.spaces.Box(-1, 1, (design.wiring.command_count,))
@@ -32,6 +33,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self.noise = self.loop.sample(tuple(self.np_random.integers(2**32, size=2).tolist()), range(1))
+        self.read = self.observer.reader(self.noise.sensors)
         self.simulator = self.task.simulator.for_batch(self.noise.variants)
         self.state, self.steps_taken = self.simulator.reset(self.noise.draws), 0
         return self._observe(), {}
@@ -51,6 +53,5 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return self._observe(), -sum(costs.values()), self.steps_taken == task.steps, False, costs
 
     def _observe(self) -> np.ndarray:
-        readings = self.loop.read(self.state, self.noise, min(self.steps_taken, self.task.steps - 1))
-        physical = (readings[0] + self.loop.reading_level).numpy()
+        physical = (self.read(self.state)[0] + self.reading_level).numpy()
         return np.append(physical, self.steps_taken / self.task.steps).astype(self.observation_space.dtype)

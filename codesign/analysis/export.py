@@ -1,6 +1,7 @@
 """Writes the controller as ONNX and the design as JSON."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.controller import Controller
+from codesign.control.sensors import Sensors
 from codesign.errors import RunError, import_extra
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.formats import RECORD_FORMAT
 from codesign.runs.record import read_record
+from codesign.spde.space.grid import as_list
 
 TOLERANCE = 1e-3
-"""Of the largest command."""
+"""Of the largest output."""
+TRIALS = 5
 
 
 class _FromSensors(nn.Module):
@@ -27,31 +31,41 @@ class _FromSensors(nn.Module):
         return self.controller.from_sensors(readings, time)
 
 
+class _Step(nn.Module):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self.controller = controller
+
+    def forward(self, readings: Tensor, time: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return self.controller.step(readings, time, memory)
+
+
 def write_export(saved: SavedRun, folder: Path) -> list[Path]:
     """Write the files and return their paths. Nothing that the checkpoint names is imported."""
     import_extra("onnx", "onnx")
     import_extra("onnxscript", "onnx")
     controller, model = saved.controller.float(), saved.config["model"]
-    state_shape, sensors = controller.get_extra_state()["state_shape"], model["sensors"]["positions"]
-    horizon, generator = model["problem"]["horizon"], torch.Generator().manual_seed(0)
-    models: dict[str, tuple[nn.Module, str, list[int]]] = {"controller": (controller, "state", state_shape)}
-    if sensors:
-        models["controller_from_sensors"] = (_FromSensors(controller), "readings", [state_shape[0], len(sensors)])
+    parts = controller.get_extra_state()
     files: dict[str, bytes | str] = {}
-    for stem, (module, name, shape) in models.items():
-        usual = _usual_inputs(saved, shape, generator)
-        files[f"{stem}.onnx"] = _to_onnx(module, name, usual.float(), horizon)
-        if controller.get_extra_state()["has_level"]:  # float32 inputs may be too coarse for the signal
-            files[f"{stem}_float64.onnx"] = _to_onnx(module, name, usual, horizon)
+    for stem, (module, usual) in _models(saved, controller).items():
+        files[f"{stem}.onnx"] = _to_onnx(module, {name: values.float() for name, values in usual.items()})
+        if parts["has_level"]:  # float32 inputs may be too coarse for the signal
+            files[f"{stem}_float64.onnx"] = _to_onnx(module, usual)
+    sensors, sensor_positions = Sensors(**model["sensors"]), saved.controller.sensor_positions.tolist()
     design: dict[str, Any] = {
         "format_version": RECORD_FORMAT,
         "positions": saved.controller.positions.tolist(),
         "widths": saved.controller.widths.tolist(),
         **{key: model["actuators"][key] for key in ("footprint", "sides", "command_limits")},
-        "sensors": sensors,
+        "sensors": sensor_positions if any(sensors.movable) or sensors.on_actuators else sensors.positions,
+        "sensor_positions": sensor_positions,
+        "sensor_widths": as_list(sensors.width, len(sensor_positions)),
+        "sensor_fields": sensors.fields,
+        "sensor_delay": sensors.delay,
+        "memory_size": controller.initial_memory().shape[1],
         "driven_fields": model["actuators"].get("field"),
-        "state_shape": state_shape,
-        "is_complex": controller.get_extra_state()["is_complex"],
+        "state_shape": parts["state_shape"],
+        "is_complex": parts["is_complex"],
         **{key: model["problem"][key] for key in ("grid", "dt", "horizon")},
         "updates": saved.updates,
     }
@@ -61,12 +75,28 @@ def write_export(saved: SavedRun, folder: Path) -> list[Path]:
     return [folder / name for name in files]
 
 
-def _usual_inputs(saved: SavedRun, shape: list[int], generator: torch.Generator) -> Tensor:
-    """Five random inputs of each field's usual level and size."""
-    state, per_field = saved.checkpoint["state_dict"], [shape[0]] + [1] * (len(shape) - 1)
-    level = state["design.network.input_shift"].view(shape[0], -1).mean(1).view(per_field)
-    size = state["design.network.input_scale"].view(shape[0], -1).mean(1).view(per_field)
-    return (level + size * torch.randn(5, *shape, generator=generator)).double()
+def _models(saved: SavedRun, controller: Controller) -> dict[str, tuple[nn.Module, dict[str, Tensor]]]:
+    """By the file's stem: the module, and by name a few random inputs of their usual level and size."""
+    parts, state = controller.get_extra_state(), saved.checkpoint["state_dict"]
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    shifts, scales = state["design.network.input_shift"], state["design.network.input_scale"]
+    scales, memory_scales = scales[: len(shifts)], scales[len(shifts) :]
+    read = parts["read_parts"] or list(range(parts["state_shape"][0]))
+    level, size = (values.view(len(read), -1).mean(1, keepdim=True) for values in (shifts, scales))
+
+    states = normal(TRIALS, *parts["state_shape"])
+    states.flatten(2)[:, read] = level + size * states.flatten(2)[:, read]
+    readings = level + size * normal(TRIALS, *parts["sensor_level"].shape[1:])
+    time = {"time": torch.linspace(0, parts["horizon"], TRIALS)}
+    has_sensors = parts["probes"] is not None
+    if len(memory_scales):
+        seen = {"readings": readings} if has_sensors else {"state": states}
+        memory = {"memory": (memory_scales * normal(TRIALS, len(memory_scales))).float()}
+        return {"controller_step": (_Step(controller), seen | time | memory)}
+    models: dict[str, tuple[nn.Module, dict[str, Tensor]]] = {"controller": (controller, {"state": states} | time)}
+    if has_sensors:
+        models["controller_from_sensors"] = (_FromSensors(controller), {"readings": readings} | time)
+    return models
 
 
 def _measured(saved: SavedRun) -> dict[str, Any]:
@@ -75,18 +105,17 @@ def _measured(saved: SavedRun) -> dict[str, Any]:
     return record if record.get("updates") == saved.updates else {}
 
 
-def _to_onnx(module: nn.Module, name: str, usual: Tensor, horizon: float) -> bytes:
+def _to_onnx(module: nn.Module, usual: dict[str, Tensor]) -> bytes:
     """The checked model. `usual` holds a few inputs such as the controller meets."""
-    times = torch.linspace(0, horizon, len(usual))
     batch = torch.export.Dim("batch", max=2**31)  # without a bound, torch 2.6 gives up and fixes the size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             module.eval(),
-            (usual[:2], times[:2]),
-            input_names=[name, "time"],
-            output_names=["commands"],
-            dynamic_shapes=({0: batch}, {0: batch}),
+            tuple(values[:2] for values in usual.values()),
+            input_names=list(usual),
+            output_names=["commands", "next_memory"] if "memory" in usual else ["commands"],
+            dynamic_shapes=tuple({0: batch} for _ in usual),
             dynamo=True,
             verbose=False,
         )
@@ -95,8 +124,8 @@ def _to_onnx(module: nn.Module, name: str, usual: Tensor, horizon: float) -> byt
     for node in proto.graph.node:
         del node.metadata_props[:]  # stack traces, with paths of the exporting machine
     proto.metadata_props.add(key="format_version", value=str(RECORD_FORMAT))
-    for size in (1, len(usual)):
-        _require_agreement(proto, module, {name: usual[:size], "time": times[:size]})
+    for size in (1, TRIALS):
+        _require_agreement(proto, module, {name: values[:size] for name, values in usual.items()})
     return proto.SerializeToString()
 
 
@@ -104,12 +133,11 @@ def _require_agreement(proto: Any, module: nn.Module, inputs: dict[str, Tensor])
     """Exporters have been seen to fix the batch size without a word."""
     from onnx.reference import ReferenceEvaluator
 
-    expected = module(*inputs.values())
+    expected = as_list(module(*inputs.values()))
     batches = [value.type.tensor_type.shape.dim[0] for value in (*proto.graph.input, *proto.graph.output)]
     try:
-        (found,) = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
-        error = (torch.from_numpy(found).view_as(expected) - expected).abs().max()
-        agrees = bool(error <= TOLERANCE * expected.abs().max()) and not any(batch.dim_value for batch in batches)
+        found = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
+        agrees = all(map(_is_close, found, expected)) and not any(batch.dim_value for batch in batches)
     except (RuntimeError, TypeError, ValueError):
         agrees = False
     if not agrees:
@@ -117,3 +145,8 @@ def _require_agreement(proto: Any, module: nn.Module, inputs: dict[str, Tensor])
             f"the ONNX model that torch {torch.__version__} made does not match the controller, so nothing was "
             "written. Upgrade torch and onnxscript, and export again."
         )
+
+
+def _is_close(found: Any, expected: Tensor) -> bool:
+    error = (torch.from_numpy(found).view_as(expected) - expected).abs().max()
+    return bool(error <= TOLERANCE * expected.abs().max())

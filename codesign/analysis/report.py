@@ -21,12 +21,12 @@ from codesign.runs.files import write_atomically
 from codesign.spde.profiles.tables import is_table
 
 CAPTIONS = {
-    "space_time": "One rollout, without and with control, on the same noise. Triangles mark the actuators.",
+    "space_time": "One rollout, without and with control, on the same noise. Triangles are actuators, dots sensors.",
     "states": "One rollout, without and with control, on the same noise; and the spread over rollouts.",
     "final_profile": "The field at the end of the horizon.",
     "commands": "The physical command of each actuator.",
     "state_cost": "Each step's share of the state cost.",
-    "positions": "Where the actuators stood during training.",
+    "positions": "Where the hardware stood during training.",
 }
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: white; margin: 2rem auto; padding: 0 1rem;
@@ -44,6 +44,7 @@ img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem;
 @dataclass(frozen=True)
 class Entry:
     saved: SavedRun
+    layout: np.ndarray
     scene: Scene
     evaluation: Evaluation
 
@@ -101,7 +102,7 @@ def _names(runs: list[SavedRun]) -> list[str]:
 def _positions(entry: Entry) -> Figure:
     history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
     updates = [*map(int, history.get("updates", [])), entry.saved.updates]
-    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.scene.layout]
+    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.layout]
     return histories.positions(entry.scene, updates, np.array(layouts))
 
 

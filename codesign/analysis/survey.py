@@ -1,4 +1,4 @@
-"""Before training: where the actuators should start, and a linear feedback for the policy to improve on.
+"""Before training: where the hardware should start, and a linear feedback for the policy to improve on.
 
 A linear model is read off the system, or else fitted to its rollouts. The model's best layout is searched for,
 and its optimal feedback is tried on the real system. Unless that is as good as the model foretold, another is
@@ -12,71 +12,97 @@ import numpy as np
 import torch
 
 from codesign.analysis.baseline.identification import Identified
-from codesign.analysis.baseline.riccati import Baseline
-from codesign.analysis.baseline.search import STARTS, best_layout
+from codesign.analysis.baseline.optimum import Baseline
+from codesign.analysis.baseline.search import STARTS, best_layout, reduced_for
 from codesign.analysis.bench import Bench, NoFit, Plan
+from codesign.control.policy import DEFAULT_MEMORY
 from codesign.rollouts.loop import ClosedLoop
 
-Start = Literal["drawn", "searched", "optimal"]
-"""How the actuators came to stand where training finds them."""
+Start = Literal["drawn", "searched", "held", "optimal"]
+"""How the hardware came to stand where training finds it. It is held if its gradient would be useless."""
 
-ROUNDS = 5
+ROUNDS, GUIDED_STARTS = 5, 2
 WORTH_A_ROUND, WORTH_THE_TIME, AS_PREDICTED = 0.01, 0.002, 0.05
 """Shares of the objective."""
 THRIFT = 1e-5
+FILTER_ORDER = 200
+"""Of the largest model for which a Kalman filter is made."""
+MAX_GROWTH = 100.0
+"""An optimal controller can be unstable by itself. The sensors' gradient then explodes on its way through it."""
 
 
 @torch.no_grad()
 def survey(loop: ClosedLoop, seed: int) -> Start:
-    """Move the design's actuators and set its linear feedback, as far as its settings ask for either."""
+    """Move the design's hardware and set its linear feedback, as far as its settings ask for either."""
     design = loop.design
-    if not design.actuators.is_searched and design.linear is None:
+    if not design.placement.searched and design.linear is None:
         return "drawn"
     bench = Bench(loop, seed)
-    plan, is_optimal = _best_plan(bench)
-    if plan.gains is None:
+    is_linear, guide = bench.is_linear(), None
+    if design.sensors.exist and not is_linear:  # feedback from the whole state shows the system where it should be
+        guide = _best_plan(bench, is_linear, sees_state=True)[0]
+    plan, is_optimal = _best_plan(bench, is_linear, not design.sensors.exist, guide)
+    if plan.gains is None and (guide is None or guide.gains is None):
         return "drawn"
     design.place(plan.layout)
-    if design.linear is None:
+    if design.linear is None or plan.gains is None:
         return "searched"
     kept = _without_needless_time(bench, plan, design.policy.sees_time)
-    if kept.gains is not None:
-        design.linear.set(kept.gains.times(loop.basis().from_commands.double().cpu()), bench.level)
-    is_optimal = is_optimal and kept.objective < (1 + WORTH_THE_TIME) * plan.objective and design.width_logits is None
-    return "optimal" if is_optimal else "searched"
+    if kept.gains is None:
+        return "searched"
+    level = loop.sight()[1] if design.sensors.exist else bench.level
+    design.linear.set(kept.gains.times(loop.basis().from_commands.double().cpu()), level)
+    if is_optimal and kept.objective < (1 + WORTH_THE_TIME) * plan.objective and design.width_logits is None:
+        return "optimal"
+    return "held" if design.placement.sensors_move and kept.gains.growth() > MAX_GROWTH else "searched"
 
 
-def _best_plan(bench: Bench) -> tuple[Plan, bool]:
-    """And whether the system is linear and the model true to it, which leaves nothing better to find."""
-    plan = bench.tried(Plan(bench.loop.design.layout, None))
-    is_linear, is_optimal = bench.is_linear(), False
+def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | None = None) -> tuple[Plan, bool]:
+    """And whether the system is linear and the model true to it, which leaves nothing better to find.
+
+    The first model is fitted under the `guide`.
+    """
+    plan = bench.tried(Plan(bench.loop.design.layout if guide is None else guide.layout, None))
+    starts, is_optimal = [0] * ROUNDS, False
+    if is_linear:
+        starts[0] = STARTS
+    elif guide:
+        starts[0] = GUIDED_STARTS
+    elif not bench.loop.design.sensors.exist:
+        starts[1] = STARTS  # the first model is that of the free motion, and only a stepping stone
     for number in range(ROUNDS):
         try:
             probed = bench.probe() if is_linear and number == 0 else None
-            fitted = probed or bench.fit(plan, number)
-            # A nonlinear system's first model is that of its free motion, and only a stepping stone.
-            is_thorough = number == (0 if is_linear else 1)
-            proposal = _proposal(bench, fitted, plan.layout, STARTS if is_thorough else 0)
+            fitted = probed or bench.fit(guide if guide and number == 0 else plan, number)
+            proposal = _proposal(bench, fitted, plan.layout, starts[number], sees_state)
         except (NoFit, torch.linalg.LinAlgError):
             break
+        if guide and number == 0:  # its layout beats a drawn one even if its feedback fails
+            plan = replace(plan, layout=proposal.layout)
         trials = [bench.tried(proposal)]
         if proposal.gains is not None and not trials[0].objective < (1 + AS_PREDICTED) * plan.objective:
             trials += [bench.tried(replace(proposal, gains=proposal.gains.times(share))) for share in (0.5, 0.25)]
         before, plan = plan, min([plan, *trials], key=lambda each: each.objective)
         is_true = trials[0].objective < (1 + AS_PREDICTED) * proposal.objective + 3 * trials[0].error
         is_optimal = is_linear and fitted.is_faithful and is_true
-        if is_optimal or plan.objective > (1 - WORTH_A_ROUND) * before.objective:
+        deserves_another = guide is not None and number == 0
+        if is_optimal or not (deserves_another or plan.objective < (1 - WORTH_A_ROUND) * before.objective):
             break
     return plan, is_optimal
 
 
-def _proposal(bench: Bench, fitted: Identified, layout: np.ndarray, starts: int) -> Plan:
+def _proposal(bench: Bench, fitted: Identified, layout: np.ndarray, starts: int, sees_state: bool) -> Plan:
     """The model's best layout and its optimal feedback there, with the objective that the model predicts."""
-    design, baseline = bench.loop.design, Baseline(bench.loop, bench.task, fitted.model)
-    if design.actuators.is_searched:
-        layout = best_layout(baseline, design.placement, layout, starts, THRIFT).layout
-    solution, to_commands = baseline.solve([layout], fitted.model, THRIFT / 100)
-    return Plan(layout, solution.feedback(fitted.projection).times(to_commands[0]), solution.objective.item())
+    design, baseline = bench.loop.design, Baseline(bench.loop, bench.task, fitted.model, sees_state)
+    if free := [row for row in design.placement.searched if row < design.actuators.count or not sees_state]:
+        layout = best_layout(baseline, layout, starts, THRIFT, free).layout
+    if sees_state:
+        solution, to_commands = baseline.solve(layout[None], fitted.model, THRIFT / 100)
+        return Plan(layout, solution.feedback(fitted.projection).times(to_commands[0]), solution.objective.item())
+    model = reduced_for(baseline, [layout], FILTER_ORDER)
+    size = DEFAULT_MEMORY if design.linear is None else design.linear.memory_size
+    gains = baseline.kalman(layout, model, THRIFT / 100).compressed(size)
+    return Plan(layout, gains, baseline.objectives([layout], model, THRIFT / 100)[0])
 
 
 def _without_needless_time(bench: Bench, plan: Plan, sees_time: bool | None) -> Plan:

@@ -19,17 +19,19 @@ Row = dict[str, Any]
 """The varied keys' values and the seed, the run's design.json if it finished, `run` and `notes`."""
 
 FIGURES = ("objective", "objective_stderr", "state_cost", "control_cost", "rms_error", "peak_command")
+LAYOUTS = ("positions", "sensor_positions")
 PLOTTED = ("objective", "control_cost", "rms_error")
 
 
 def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*keys, "seed", *FIGURES, "positions", "run", "notes"])
+    writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes"])
     for row in rows:
         figures = _figures(row).values()
         settings = [row[key] for key in (*keys, "seed_everything")]
-        writer.writerow([*settings, *figures, row.get("positions", ""), row["run"], " ".join(row["notes"])])
+        layouts = [row.get(key, "") for key in LAYOUTS]
+        writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"])])
     write_atomically(folder / "sweep.csv", text.getvalue())
     picture = io.BytesIO()
     _plot(rows, keys or ["seed_everything"]).savefig(picture, format="png", dpi=160)

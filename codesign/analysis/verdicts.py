@@ -24,9 +24,10 @@ def verdicts(result: Performance, free: Performance, history: Sequence[float], g
     elif reason := _unconverged(history, gaps):
         yield f"training has not converged: {reason}"
     if gaps.get("placement_gap", 0) > LARGE_GAP:
+        kind = "sensors" if gaps.get("sensor_placement_gap", 0) > gaps.get("actuator_placement_gap", 0) else "actuators"
         yield (
-            f"the actuators are in a local minimum: this layout's optimum is {gaps['placement_gap']:.0%} over that "
-            "of another. Set model.actuators.search to true."
+            f"the {kind} are in a local minimum: this layout's optimum is {gaps['placement_gap']:.0%} over that "
+            f"of another. Set model.{kind}.search to true."
         )
     if result.command_waste > MOSTLY_CANCELLED:
         yield (

@@ -78,6 +78,7 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
     record = nulls_as_nan(read_record(folder))
     lines = {
         "positions": format_layout(record["positions"]),
+        "sensors": format_layout(record.get("sensor_positions", [])),
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
         f"against {record['uncontrolled_objective']:.6g} with no control{_gap(record)}",
         "peak command": f"{record['peak_command']:.4g}",
@@ -93,4 +94,4 @@ def _gap(record: dict[str, Any]) -> str:
 
 
 def _print_table(lines: dict[str, str], width: int) -> None:
-    print("\n".join(f"{label:<{width}}{text}" for label, text in lines.items()), flush=True)
+    print("\n".join(f"{label:<{width}}{text}" for label, text in lines.items() if text), flush=True)

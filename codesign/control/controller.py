@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from codesign.control.feedback import Feedback
 from codesign.control.linear_feedback import Gains
 from codesign.control.observer import Observer
 from codesign.control.policy import Layers
@@ -31,7 +32,7 @@ def in_two_terms(level: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Controller(nn.Module):
-    """Feedback from a state and a time to physical commands. Get one from `codesign.load`."""
+    """Feedback from a state or from readings to physical commands. Get one from `codesign.load`."""
 
     def __init__(self, parts: dict[str, Any]) -> None:
         super().__init__()
@@ -41,6 +42,11 @@ class Controller(nn.Module):
     def positions(self) -> Tensor:
         """(actuators, dims), in the domain's units."""
         return self._parts["positions"]
+
+    @property
+    def sensor_positions(self) -> Tensor:
+        """(sensors, dims), in the domain's units."""
+        return self._parts["sensor_positions"]
 
     @property
     def widths(self) -> Tensor:
@@ -53,23 +59,52 @@ class Controller(nn.Module):
         Complex states give complex commands. They may also be given as real numbers, with each field's
         real and imaginary part in turn, and the commands then come likewise.
         """
-        parts = self._parts
-        state, is_complex = self._relative(state, parts["level"], "state has", "(batch, fields, *grid)")
-        commands = self._act(Observer(parts["probes"], parts["pools"], points=0)(state), t, state)
-        return join_complex(commands) if is_complex else commands
+        return self._on_state(state, t, None)[0]
 
     def from_sensors(self, readings: Tensor, t: float | Tensor = 0.0) -> Tensor:
         """The commands for (batch, fields, sensors) readings, if the design has sensors."""
         if self._parts["probes"] is None:
             raise ValueError("this design has no sensors. Call the controller with the state.")
+        return self._on_readings(readings, t, None)[0]
+
+    def initial_memory(self, batch: int = 1) -> Tensor:
+        """(batch, size) for the first step. The size is 0 if the design has no memory."""
+        return self._parts["to_commands"].new_zeros(batch, self._feedback.memory_size)
+
+    def step(self, readings: Tensor, t: float | Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The commands and the next memory. Call it once per dt; without sensors, on the state."""
+        act = self._on_state if self._parts["probes"] is None else self._on_readings
+        return act(readings, t, memory)
+
+    @property
+    def _feedback(self) -> Feedback:
+        parts = self._parts
+        linear, filters = (None if parts[key] is None else Gains(**parts[key]) for key in ("linear", "filters"))
+        return Feedback(Layers(parts["weights"], parts["biases"], parts["time_weight"]), linear, filters)
+
+    def _on_state(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
+        parts = self._parts
+        self._require_memory(memory)
+        state, is_complex = self._relative(given, parts["level"], "state has", "(batch, fields, *grid)")
+        readings = Observer(parts["probes"], parts["pools"], parts["read_parts"])(state)
+        return self._act(readings, state, t, memory, is_complex)
+
+    def _on_readings(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
+        self._require_memory(memory)
         level = self._parts["sensor_level"]
-        readings, is_complex = self._relative(readings, level, "readings have", "(batch, fields, sensors)")
-        commands = self._act(readings.flatten(1), t)
-        return join_complex(commands) if is_complex else commands
+        readings, is_complex = self._relative(given, level, "readings have", "(batch, fields, sensors)")
+        return self._act(readings.flatten(1), None, t, memory, is_complex)
+
+    def _require_memory(self, memory: Any) -> None:
+        if memory is None and self._feedback.memory_size:
+            raise ValueError(
+                "this controller has memory. Start with `memory = controller.initial_memory(batch)`, "
+                "and then call `commands, memory = controller.step(readings, t, memory)` once per dt."
+            )
 
     def _relative(self, given: Any, level: Tensor, subject: str, layout: str) -> tuple[Tensor, bool]:
         """The real values less the level, which comes off before float32 can round them; and if they were complex."""
-        values = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+        values = _as_tensor(given)
         is_complex, shape = values.is_complex(), tuple(values.shape)
         if is_complex and not self._parts["is_complex"]:
             raise ValueError(f"{subject} complex values, but this design's fields are real.")
@@ -83,15 +118,21 @@ class Controller(nn.Module):
             values = values - level[0] - level[1]
         return values.to(level.dtype), is_complex
 
-    def _act(self, readings: Tensor, t: float | Tensor, state: Tensor | None = None) -> Tensor:
-        parts = self._parts
-        layers = Layers(parts["weights"], parts["biases"], parts["time_weight"])
-        t = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1)
-        drives = layers(readings, layers.first_bias(t / parts["horizon"]))
-        if parts["linear"] is not None and state is not None:
-            drives = drives + _linear_drives(Gains(**parts["linear"]), state, t / parts["horizon"])
+    def _act(
+        self, readings: Tensor, state: Tensor | None, t: float | Tensor, memory: Any, is_complex: bool
+    ) -> tuple[Tensor, Tensor]:
+        parts, feedback = self._parts, self._feedback
+        if memory is not None:
+            memory, expected = _as_tensor(memory).to(readings), (readings.shape[0], feedback.memory_size)
+            if memory.shape != expected:
+                raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
+        progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
+        inputs = feedback.inputs(readings, memory)
+        drives, memory = feedback(inputs, state, progress, feedback.layers.first_bias(progress))
         commands = drives @ parts["to_commands"]
-        return commands if parts["command_limits"] is None else saturate(commands, parts["command_limits"])
+        if parts["command_limits"] is not None:
+            commands = saturate(commands, parts["command_limits"])
+        return join_complex(commands) if is_complex else commands, memory
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
         """Makes .to(), .cuda() and .double() reach the parts."""
@@ -105,13 +146,8 @@ class Controller(nn.Module):
         self._parts = state
 
 
-def _linear_drives(gains: Gains, state: Tensor, progress: Tensor) -> Tensor:
-    """Gains fade as the horizon nears its end. Past it, those of its middle serve."""
-    steps = len(gains.shifts)
-    step = (progress * steps + 0.01).floor().long()
-    step = torch.where((step >= 0) & (step < steps), step, steps // 2)
-    features = state.flatten(1) @ gains.projection
-    return (features[..., None] * gains.matrices[step]).sum(1) + gains.shifts[step]
+def _as_tensor(given: Any) -> Tensor:
+    return given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
 
 
 def _map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:

@@ -1,5 +1,7 @@
 """A design: the learned positions, widths and policy."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,16 +9,19 @@ from torch import Tensor, nn
 from codesign.control.actuators import Actuators
 from codesign.control.footprints import Footprints
 from codesign.control.linear_feedback import LinearFeedback
-from codesign.control.observer import Sensors, make_observer
+from codesign.control.observer import Optics
 from codesign.control.placement import Placement
 from codesign.control.policy import Network, Policy
 from codesign.control.problem import Problem
-from codesign.control.wiring import wire
+from codesign.control.sensors import Sensors
+from codesign.control.wiring import sense, wire
 from codesign.errors import under
 from codesign.spde.space.domain import CPU
 
 WIDE = 0.2
 """As a share of the domain."""
+ESTIMATE_SHARE = 0.75
+"""Of the memory, for the linear feedback's estimate of the state."""
 
 
 class Design(nn.Module):
@@ -32,34 +37,55 @@ class Design(nn.Module):
         self.actuators, self.policy, self.sensors = actuators, policy, sensors
         with under("problem"):
             domain, self.wiring = problem.domain(), wire(problem, actuators)
+        with under("sensors"):
+            self.sensing = sense(problem, sensors, actuators.count)
+        self.placement = Placement(actuators, self.wiring, self.sensing)
         with under("actuators"):
-            self.placement = Placement(actuators, self.wiring)
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
-            start = self.placement.start(np.random.default_rng(seed))
-        inputs = len(problem.fields.parts) * make_observer(sensors, policy.resolution, domain).points
-        self.network = Network(inputs, self.wiring.command_count, policy, torch.Generator().manual_seed(seed))
-        self.linear: LinearFeedback | None = None
-        # It is made for one layout, the whole state and commands without limits.
-        stays = actuators.is_searched or not any(actuators.movable)
-        is_unhindered = not (sensors.positions or policy.resolution or actuators.command_limits)
-        if policy.linear_start and policy.pilot_scaling and stays and is_unhindered:
-            unknowns = len(problem.fields.parts) * domain.size
-            self.linear = LinearFeedback(unknowns, problem.steps, self.wiring.command_count)
+        start = self.placement.start(np.random.default_rng(seed))
+
+        readings = len(self.sensing.parts) * Optics(self.sensing, policy.resolution, domain).points
+        commands, estimated = self.wiring.command_count, 0
+        linear = None
+        if self._takes_linear_start():
+            estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
+            inputs = readings if sensors.exist else len(problem.fields.parts) * domain.size
+            linear = LinearFeedback(inputs, problem.steps, commands, estimated)
+        generator = torch.Generator().manual_seed(seed)
+        self.network = Network(readings, commands, policy, policy.memory_size - estimated, problem.steps, generator)
+        self.linear = linear
 
         self.register_buffer("lengths", domain.tensor(domain.grid.lengths), persistent=False)
         self.register_buffer("origins", domain.tensor(domain.grid.origins), persistent=False)
-        self.register_buffer("movable", domain.tensor(actuators.movable)[:, None], persistent=False)
+        self.register_buffer("movable", domain.tensor(self.placement.movable)[:, None], persistent=False)
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
-        self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(actuators.movable))
-        """Positions as fractions of the domain."""
+        self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(self.placement.movable))
+        """The layout as fractions of the domain."""
         self.width_logits: nn.Parameter | None = None
         if actuators.width_bounds:
             low, high = actuators.width_bounds
             self.width_logits = nn.Parameter(torch.logit((self.first_widths - low) / (high - low), 0.05) / 10)
 
+    def _takes_linear_start(self) -> bool:
+        """It is made for one layout, for commands without limits, and for the whole state or an estimate of it."""
+        policy = self.policy
+        stays = len(self.placement.searched) == sum(self.placement.movable)
+        knows_state = policy.memory_size > 0 if self.sensors.exist else not policy.resolution
+        is_wanted = policy.linear_start and policy.pilot_scaling
+        return is_wanted and stays and knows_state and not self.actuators.command_limits
+
     @property
     def positions(self) -> Tensor:
-        """(actuators, dims), in the domain's units. Fixed actuators get no gradient."""
+        """(actuators, dims), in the domain's units."""
+        return self.placement.actuators_of(self._points())
+
+    @property
+    def sensor_positions(self) -> Tensor:
+        points = self.placement.sensors_of(self._points())
+        return points if self.placement.sensors_move else points.detach()
+
+    def _points(self) -> Tensor:
+        """Fixed ones get no gradient."""
         fractions = torch.lerp(self.fractions.detach(), self.fractions, self.movable)
         return torch.addcmul(self.origins, fractions, self.lengths)
 
@@ -77,20 +103,30 @@ class Design(nn.Module):
     def blended_widths(self, blend: float) -> Tensor:
         """The widths, with those of moving actuators taken that far toward a wide one."""
         widths, wide = self.widths, WIDE * self.placement.lengths.min()
-        return widths + blend * self.movable[:, 0] * (wide - widths.detach()).clamp(min=0) if blend else widths
+        movable = self.movable[: len(widths), 0]
+        return widths + blend * movable * (wide - widths.detach()).clamp(min=0) if blend else widths
 
     @property
     def layout(self) -> np.ndarray:
-        """The positions on the host; fixed ones exactly as the user wrote them."""
+        """All hardware's positions on the host, as Placement has them; fixed ones exactly as the user wrote them."""
         layout = self.placement.from_fractions(self.fractions.detach().cpu().numpy())
-        for number, point in enumerate(self.actuators.positions or []):
-            if not self.actuators.movable[number]:
-                layout[number] = point
+        for group in self.placement.groups:
+            for row, point in zip(group.rows, group.stated.positions or [], strict=False):
+                if not self.placement.movable[row]:
+                    layout[row] = point
         return layout
+
+    @property
+    def actuator_layout(self) -> np.ndarray:
+        return self.placement.actuators_of(self.layout)
+
+    @property
+    def sensor_layout(self) -> np.ndarray:
+        return self.placement.sensors_of(self.layout)
 
     def place(self, layout: np.ndarray) -> None:
         with torch.no_grad():
             self.fractions.copy_(torch.from_numpy(self.placement.as_fractions(layout)))
 
-    def actuator_parameters(self) -> list[nn.Parameter]:
+    def hardware_parameters(self) -> list[nn.Parameter]:
         return [p for p in (self.fractions, self.width_logits) if p is not None and p.requires_grad]

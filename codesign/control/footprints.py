@@ -36,7 +36,7 @@ class Footprints:
             axes = [domain.axes[index] for domain in wiring.domains]
             kept = np.array([axis.weights > 0 for axis in axes])
             delta = np.zeros(kept.shape)
-            for number, side in enumerate(placement.sides):
+            for number, side in enumerate(placement.sides[: actuators.count]):
                 if side and side[0] == index:  # a delta function across the side, so u is a flux
                     kept[number], delta[number, side[1]] = False, axes[number].inverse_weights[side[1]]
             self.kept.append(self.domain.tensor(kept))

@@ -1,4 +1,4 @@
-"""The affine part of a policy, to which the network's output adds."""
+"""Affine maps that may change with time and may remember, and the one to which a network's output adds."""
 
 from typing import Any, NamedTuple
 
@@ -9,59 +9,103 @@ MAX_RANK = 64
 
 
 class Gains(NamedTuple):
-    """v = z @ projection @ matrices[step] + shifts[step],  for flat states z."""
+    """[drives, next memory] = [seen @ projection, memory] @ matrices[step] + shifts[step].
+
+    A single matrix and shift serve at every step. Memory starts at zero.
+    """
 
     projection: Any
     """A matrix, or None for the identity."""
     matrices: Tensor
     shifts: Tensor
+    memory_size: int = 0
 
-    def __call__(self, state: Tensor, step: int) -> Tensor:
-        features = state.flatten(1) if self.projection is None else state.flatten(1) @ self.projection
-        return torch.addmm(self.shifts[step], features, self.matrices[step])
+    @property
+    def outputs(self) -> int:
+        return self.shifts.shape[1] - self.memory_size
+
+    @property
+    def carried(self) -> Tensor:
+        """The part of the matrices that leads from memory to memory."""
+        return self.matrices[:, self.matrices.shape[1] - self.memory_size :, self.outputs :]
+
+    def __call__(self, seen: Tensor, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
+        """The drives and the next memory. `when` is the step, or t / horizon for all rows or for each."""
+        features = seen.flatten(1) if self.projection is None else seen.flatten(1) @ self.projection
+        if self.memory_size:
+            features = torch.cat([features, memory], dim=1)
+        if len(self.shifts) == 1:
+            when = 0
+        if isinstance(when, int):
+            results = torch.addmm(self.shifts[when], features, self.matrices[when])
+        else:
+            step = self._step(when)
+            results = (features[..., None] * self.matrices[step]).sum(1) + self.shifts[step]
+        return (results[:, : self.outputs], results[:, self.outputs :]) if self.memory_size else (results, memory)
+
+    def _step(self, progress: Tensor) -> Tensor:
+        """Gains fade as the horizon nears its end. Past it, those of its middle serve."""
+        steps = len(self.shifts)
+        step = (progress * steps + 0.01).floor().long()
+        return torch.where((step >= 0) & (step < steps), step, steps // 2)
 
     def times(self, factor: float | Tensor) -> "Gains":
         """With the drives scaled by a number, or mapped by a matrix."""
-        if isinstance(factor, Tensor):
-            return Gains(self.projection, self.matrices @ factor, self.shifts @ factor)
-        return Gains(self.projection, factor * self.matrices, factor * self.shifts)
+        drives, memory = (torch.eye(size).to(self.shifts) for size in (self.outputs, self.memory_size))
+        change = torch.block_diag(factor if isinstance(factor, Tensor) else factor * drives, memory)
+        return self._replace(matrices=self.matrices @ change, shifts=self.shifts @ change)
 
     def frozen_at(self, step: int) -> "Gains":
         """The same at all steps."""
         matrices, shifts = (values[step].expand_as(values) for values in (self.matrices, self.shifts))
-        return Gains(self.projection, matrices, shifts)
+        return self._replace(matrices=matrices, shifts=shifts)
+
+    def growth(self) -> float:
+        """The factor by which the horizon can magnify a change of the memory, if what is seen does not change."""
+        product = torch.eye(self.memory_size).to(self.matrices)
+        for matrix in self.carried:
+            product = product @ matrix
+        return product.norm().nan_to_num(torch.inf).item()
 
 
 class LinearFeedback(nn.Module):
-    """It is set once, before training, and is zero until then."""
+    """It is set once, before training, and is zero until then.
+
+    Args:
+        memory_size: Without a memory it sees the state. With one it sees readings, and estimates the state.
+    """
 
     projection: Tensor
     matrices: Tensor
     shifts: Tensor
     level: Tensor
 
-    def __init__(self, unknowns: int, steps: int, commands: int) -> None:
+    def __init__(self, inputs: int, steps: int, commands: int, memory_size: int = 0) -> None:
         super().__init__()
-        rank = min(unknowns, max(MAX_RANK, 2 * commands))
-        self.register_buffer("projection", torch.zeros(unknowns, rank, dtype=torch.float64))
-        self.register_buffer("matrices", torch.zeros(steps, rank, commands, dtype=torch.float64))
-        self.register_buffer("shifts", torch.zeros(steps, commands, dtype=torch.float64))
-        self.register_buffer("level", torch.zeros(unknowns, dtype=torch.float64))
+        self.memory_size = memory_size
+        self.rank = inputs if memory_size else min(inputs, max(MAX_RANK, 2 * commands))
+        outputs = commands + memory_size
+        self.register_buffer("projection", torch.eye(inputs, self.rank, dtype=torch.float64))
+        self.register_buffer("matrices", torch.zeros(steps, self.rank + memory_size, outputs, dtype=torch.float64))
+        self.register_buffer("shifts", torch.zeros(steps, outputs, dtype=torch.float64))
+        self.register_buffer("level", torch.zeros(inputs, dtype=torch.float64))
 
     def set(self, gains: Gains, level: Tensor) -> None:
-        """For states measured from the flat `level`. Only the directions on which the gains act are kept."""
-        full = gains.matrices if gains.projection is None else gains.projection @ gains.matrices
-        rank = self.projection.shape[1]
-        directions = torch.linalg.svd(full.transpose(0, 1).flatten(1), full_matrices=False).U[:, :rank]
-        self.projection.zero_()[:, : directions.shape[1]] = directions
-        self.matrices.copy_(self.projection.cpu().T @ full)
+        """For inputs measured from the flat `level`. Of a state, only the directions on which gains act are kept."""
+        matrices = gains.matrices if gains.projection is None else gains.projection @ gains.matrices
+        if not self.memory_size:
+            directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
+            self.projection.zero_()[:, : directions.shape[1]] = directions
+            matrices = self.projection.cpu().T @ matrices
+        self.matrices.copy_(matrices)
         self.shifts.copy_(gains.shifts)
         self.level.copy_(level)
 
     def gains(self, level: Tensor, dtype: torch.dtype) -> Gains:
-        """For states measured from the flat `level`."""
-        shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices
-        return Gains(self.projection.to(dtype), self.matrices.to(dtype), shifts.to(dtype))
+        """For inputs measured from the flat `level`."""
+        shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]
+        projection = None if self.memory_size else self.projection.to(dtype)
+        return Gains(projection, self.matrices.to(dtype), shifts.to(dtype), self.memory_size)
 
     @property
     def uses_time(self) -> bool:

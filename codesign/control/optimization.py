@@ -28,12 +28,12 @@ class Optimization:
         options: Further arguments of that optimizer, such as betas.
         policy_lr: The network's learning rate.
         position_lr: The learning rate of positions, as a share of the length, and of widths.
-        hold_positions: Updates before the actuators first move.
+        hold_positions: Updates before actuators and sensors first move.
         warmup: Updates over which the learning rates rise from zero.
         cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.
         widening: Share of the run over which moving actuators shrink from wide footprints to their own.
         alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
-        settling: Share of the run, at its end, for which each actuator keeps to the node it has favoured.
+        settling: Share of the run, at its end, for which each position keeps to the node it has favoured.
     """
 
     algorithm: str = "OneSidedShampoo"
@@ -56,12 +56,12 @@ class Optimization:
         require(known, "algorithm", f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}")
 
     def build(self, design: Design) -> torch.optim.Optimizer:
-        """An optimizer with two groups: the policy, then the actuators."""
+        """An optimizer with two groups: the policy, then the hardware."""
         algorithm: Any = NAMED.get(self.algorithm) or import_class(self.algorithm, torch.optim.Optimizer)
-        actuators = {"params": design.actuator_parameters(), "whiten": False, "weight_decay": 0.0}
+        hardware = {"params": design.hardware_parameters(), "whiten": False, "weight_decay": 0.0}
         groups = [
             {"params": list(design.network.parameters()), "lr": self.policy_lr},
-            actuators | {"lr": self.position_lr},
+            hardware | {"lr": self.position_lr},
         ]
         try:
             return algorithm(groups, **self.options)

@@ -1,105 +1,173 @@
-"""Where actuators may stand, and how to get from a wish to a layout that obeys every constraint."""
+"""Where hardware may stand, and how to get from a wish to a layout that obeys every constraint."""
+
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from codesign.control.actuators import Actuators
-from codesign.control.wiring import Wiring
+from codesign.control.sensors import Sensors
+from codesign.control.wiring import Sensing, Wiring
 from codesign.errors import InputError, require, suggest, under
 from codesign.spde.space.boundary import SIDES
 from codesign.spde.space.domain import Domain
 
+Array = TypeVar("Array", np.ndarray, Tensor)
+Side = tuple[int, int] | None
+"""The axis and the node."""
+
 PACKING_ATTEMPTS = 50
+START_RANGES = {"actuators": (0.4, 0.6), "sensors": (0.1, 0.9)}
+"""From which a start is drawn, as shares of the domain."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """The actuators or the sensors."""
+
+    name: str
+    stated: Actuators | Sensors
+    rows: range
+    forbidden: list[np.ndarray]
 
 
 class Placement:
-    """Layouts are float64 arrays (actuators, dims), in the domain's units.
+    """Layouts are float64 arrays (rows, dims) in the domain's units: the actuators, and then the sensors.
 
-    An actuator stands on a grid node, unless the user fixed it elsewhere. Those on one field keep apart.
+    Sensors that ride on the actuators have no rows. Each piece stands on a grid node, unless the user fixed it
+    elsewhere. Sensors keep apart, and so do the actuators on one field.
     """
 
-    def __init__(self, actuators: Actuators, wiring: Wiring) -> None:
-        self.actuators, self.wiring = actuators, wiring
+    def __init__(self, actuators: Actuators, wiring: Wiring, sensing: Sensing | None = None) -> None:
+        self.actuators, self.wiring, self.sensing = actuators, wiring, sensing or Sensing()
         self.domain = domain = wiring.domains[0]
         self.lengths, self.origins = np.array(domain.grid.lengths), np.array(domain.grid.origins)
-        self.rivals = np.array([[own == other for other in wiring.channels] for own in wiring.channels])
-        np.fill_diagonal(self.rivals, False)
         self.cell = np.array([axis.dx for axis in domain.axes])
         self.periodic = np.array([axis.periodic for axis in domain.axes])
         self.wraps = bool(self.periodic.any())
-        self.spacing = max(actuators.min_spacing, self.cell.min() / 2) * (1 - 1e-12)
-        with under("forbidden"):
-            self.forbidden = [np.array(domain.grid.box(region)).T for region in actuators.forbidden]
-        with under("sides"):
-            self.sides = list(map(_side, actuators.sides or [None] * actuators.count, wiring.domains))
-        """Per actuator, None or the (axis, node) of its side."""
 
-        mesh = np.stack(np.meshgrid(*(axis.nodes for axis in domain.axes), indexing="ij"), axis=-1)
-        is_open = ~self._is_forbidden(mesh)
-        kinds = list(zip(wiring.domains, self.sides, strict=True))
-        by_kind = {(own, side): mesh[is_open & (own.weights > 0) & self._is_on(side, mesh)] for own, side in set(kinds)}
-        self.allowed = [by_kind[kind] for kind in kinds]
-        """Per actuator, the (nodes, dims) points on which it may stand."""
+        self.groups: list[Group] = []
+        self.sides: list[Side] = []
+        self.allowed: list[np.ndarray] = []
+        """Per row, the (nodes, dims) points on which it may stand."""
+        sensors = self.sensing.sensors
+        self._add("actuators", actuators, [[own] for own in wiring.domains])
+        if sensors.placed:
+            self._add("sensors", sensors, [self.sensing.domains] * sensors.placed)
+        self.group_of = [group for group in self.groups for _ in group.rows]
+        self.movable = [*actuators.movable, *sensors.movable]
+        self.teams = [*wiring.channels, *[()] * sensors.placed]
+        """Per row, what its rivals share with it."""
+        self.rivals = np.array([[own == other for other in self.teams] for own in self.teams])
+        np.fill_diagonal(self.rivals, False)
+        spacings = [max(group.stated.min_spacing, self.cell.min() / 2) for group in self.group_of]
+        self.spacings = np.array(spacings) * (1 - 1e-12)
+
+    def _add(self, name: str, stated: Actuators | Sensors, domains: list[list[Domain]]) -> None:
+        """`domains` holds, for each piece, those of the fields that it touches."""
+        with under(f"{name}.forbidden"):
+            forbidden = [np.array(self.domain.grid.box(region)).T for region in stated.forbidden]
+        with under(f"{name}.sides"):
+            names = stated.sides or [None] * len(domains)
+            sides = [_side(side, own, takes_flux=name == "actuators") for side, own in zip(names, domains, strict=True)]
+        group = Group(name, stated, range(len(self.sides), len(self.sides) + len(domains)), forbidden)
+        mesh = np.stack(np.meshgrid(*(axis.nodes for axis in self.domain.axes), indexing="ij"), axis=-1)
+        is_open = ~self._is_forbidden(group, mesh)
+        kinds = list(zip(map(tuple, domains), sides, strict=True))
+        by_kind = {
+            (own, side): mesh[is_open & np.any([each.weights > 0 for each in own], axis=0) & self._is_on(side, mesh)]
+            for own, side in set(kinds)
+        }
+        self.groups.append(group)
+        self.sides += sides
+        self.allowed += [by_kind[kind] for kind in kinds]
+
+    def actuators_of(self, layout: Array) -> Array:
+        return layout[..., : self.actuators.count, :]
+
+    def sensors_of(self, layout: Array) -> Array:
+        return layout if self.sensing.sensors.on_actuators else layout[..., self.actuators.count :, :]
+
+    @property
+    def searched(self) -> list[int]:
+        """The rows that start where the global search puts them."""
+        return [row for row, group in enumerate(self.group_of) if self.movable[row] and group.stated.is_searched]
+
+    @property
+    def sensors_move(self) -> bool:
+        return bool(self.sensors_of(np.array(self.movable)[:, None]).any())
 
     def start(self, generator: np.random.Generator) -> np.ndarray:
         """The first layout: near the user's positions, or near a random draw."""
-        actuators = self.actuators
-        if actuators.positions is None:
-            wished = self.from_fractions(generator.uniform(0.4, 0.6, (actuators.count, self.domain.dims)))
-            layout = self.arrange(wished, generator, list(range(actuators.count)))
-            kinds = list(zip(self.wiring.channels, self.sides, strict=True))
-            for channels in set(self.wiring.channels):
-                inner = [number for number, kind in enumerate(kinds) if kind == (channels, None)]
-                layout[inner] = layout[inner][np.argsort(layout[inner, 0])]
-            return layout
-        with under("positions"):
-            given = np.array([self.domain.grid.point(point) for point in actuators.positions], dtype=float)
-            for number, point in enumerate(given):
-                which = actuators.positions[number]
-                require(not self._is_forbidden(point), "", f"{which} lies in a forbidden region. Move it.")
-                require(self._is_on(self.sides[number], point), "", f"{which} is not on its side. Move it.")
-                apart = self.is_spaced(given[: number + 1])
-                require(apart, "", f"{which} is too close to another. Move it, or lower min_spacing.")
-        return self.arrange(given, generator, list(np.flatnonzero(actuators.movable)))
+        layout = np.zeros((len(self.movable), self.domain.dims))
+        for group in self.groups:
+            begin = self._near_given if group.stated.positions else self._near_drawn
+            layout = begin(group, layout, generator)
+        return layout
+
+    def _near_drawn(self, group: Group, layout: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        fractions = generator.uniform(*START_RANGES[group.name], (len(group.rows), self.domain.dims))
+        layout[group.rows] = self.from_fractions(fractions)
+        layout = self.arrange(layout, generator, list(group.rows))
+        for team in set(self.teams):
+            inner = [row for row in group.rows if self.teams[row] == team and self.sides[row] is None]
+            layout[inner] = layout[inner][np.argsort(layout[inner, 0])]
+        return layout
+
+    def _near_given(self, group: Group, layout: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        stated = group.stated
+        may_touch = group.name == "sensors" and not stated.min_spacing  # such sensors repeat a measurement
+        with under(f"{group.name}.positions"):
+            for row, point in zip(group.rows, stated.positions or [], strict=True):
+                layout[row] = self.domain.grid.point(point)
+                is_open = not self._is_forbidden(group, layout[row])
+                require(is_open, "", f"{point} lies in a forbidden region. Move it.")
+                require(self._is_on(self.sides[row], layout[row]), "", f"{point} is not on its side. Move it.")
+                apart = may_touch or self.is_spaced(layout[: row + 1], [row])
+                require(apart, "", f"{point} is too close to another. Move it, or lower min_spacing.")
+        return self.arrange(layout, generator, [row for row in group.rows if self.movable[row]])
 
     def arrange(self, wished: np.ndarray, generator: np.random.Generator, free: list[int]) -> np.ndarray:
-        """A feasible layout from scratch: the `free` actuators near their wish, the others on it."""
-        order = sorted(free, key=lambda number: (self.sides[number] is None, wished[number, 0]))
+        """A feasible layout from scratch: the `free` rows near their wish, the others on it."""
+        order = sorted(free, key=lambda row: (self.sides[row] is None, wished[row, 0]))
         for attempt in range(PACKING_ATTEMPTS):
-            layout, placed = wished.copy(), [number for number in range(len(wished)) if number not in free]
-            for number in order:
-                room = self._clear_of(self.allowed[number], layout[placed][self.rivals[number, placed]])
+            layout, placed = wished.copy(), [row for row in range(len(wished)) if row not in free]
+            for row in order:
+                room = self._room(row, layout[placed][self.rivals[row, placed]])
                 if not len(room):
                     break
                 if attempt == 0:
-                    layout[number] = self.nearest(room, wished[number])
+                    layout[row] = self.nearest(room, wished[row])
                 else:  # packing from one end is the tightest there is on a line
-                    layout[number] = room[0 if attempt == 1 else generator.integers(len(room))]
-                placed.append(number)
+                    layout[row] = room[0 if attempt == 1 else generator.integers(len(room))]
+                placed.append(row)
             else:
                 return layout
+        group = self.group_of[row]
         raise InputError(
-            f"found no room for {len(wished)} actuators {self.actuators.min_spacing:g} apart on the allowed "
+            f"found no room for {len(group.rows)} {group.name} {group.stated.min_spacing:g} apart on the allowed "
             "nodes. Lower count or min_spacing, or forbid less.",
-            "count",
+            f"{group.name}.count",
         )
 
     def move(self, layout: np.ndarray, wished: np.ndarray) -> np.ndarray:
-        """Move each free actuator of a feasible layout to the open node nearest to its wish."""
+        """Move each free piece of a feasible layout to the open node nearest to its wish."""
         layout = layout.copy()
         for direction in (1, -1):  # there and back, so that a queue moves either way
-            restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.actuators.movable
-            for number in np.flatnonzero(restless)[::direction]:
-                others = layout[self.rivals[number]]
-                free = self._clear_of(self.allowed[number], others)
+            restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.movable
+            for row in np.flatnonzero(restless)[::direction]:
+                others = layout[self.rivals[row]]
+                free = self._room(row, others)
                 if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
-                    free = free[((free < others.T) == (layout[number] < others.T)).all(axis=1)]
-                layout[number] = self.nearest(free, wished[number])
+                    free = free[((free < others.T) == (layout[row] < others.T)).all(axis=1)]
+                layout[row] = self.nearest(free, wished[row])
         return layout
 
-    def is_spaced(self, layout: np.ndarray) -> bool:
-        """Of all actuators, or of the first few."""
-        count = len(layout)
-        return bool((self._distance(layout, layout[:, None]) >= self.spacing)[self.rivals[:count, :count]].all())
+    def is_spaced(self, layout: np.ndarray, rows: list[int]) -> bool:
+        """Whether those rows keep their distance, in a layout or in its first few rows."""
+        apart = self._distance(layout, layout[rows, None]) >= self.spacings[rows, None]
+        return bool(apart[self.rivals[rows, : len(layout)]].all())
 
     def as_fractions(self, layout: np.ndarray) -> np.ndarray:
         return (layout - self.origins) / self.lengths
@@ -114,38 +182,43 @@ class Placement:
 
     @property
     def longest_hop(self) -> np.ndarray:
-        """Per axis, how far a wish must run ahead to carry an actuator over any forbidden region."""
-        return self.cell + sum((high - low + self.cell) / 2 for low, high in self.forbidden)
+        """Per row and axis, how far a wish must run ahead to carry a piece over any forbidden region."""
+        hops = [self.cell + sum((high - low + self.cell) / 2 for low, high in each.forbidden) for each in self.groups]
+        return np.repeat(hops, [len(group.rows) for group in self.groups], axis=0)
 
-    def _is_on(self, side: tuple[int, int] | None, points: np.ndarray) -> np.ndarray:
+    def _is_on(self, side: Side, points: np.ndarray) -> np.ndarray:
         if side is None:
             return np.ones(points.shape[:-1], dtype=bool)
         axis, node = side
         return abs(points[..., axis] - self.domain.axes[axis].nodes[node]) <= 1e-6 * self.cell[axis]
 
-    def _is_forbidden(self, points: np.ndarray) -> np.ndarray:
+    def _is_forbidden(self, group: Group, points: np.ndarray) -> np.ndarray:
         inside, margin = np.zeros(points.shape[:-1], dtype=bool), 1e-9 * self.cell
-        for low, high in self.forbidden:
+        for low, high in group.forbidden:
             inside |= ((points >= low - margin) & (points <= high + margin)).all(axis=-1)
         return inside
 
     def _distance(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.offset(points, point), axis=-1)
 
-    def _clear_of(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return points[(self._distance(points, others[:, None]) >= self.spacing).all(axis=0)]
+    def _room(self, row: int, others: np.ndarray) -> np.ndarray:
+        points = self.allowed[row]
+        return points[(self._distance(points, others[:, None]) >= self.spacings[row]).all(axis=0)]
 
     def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
         return points[self._distance(points, wish).argmin()]
 
 
-def _side(name: str | None, domain: Domain) -> tuple[int, int] | None:
+def _side(name: str | None, domains: list[Domain], takes_flux: bool) -> Side:
     if name is None:
         return None
-    names = SIDES[: 2 * domain.dims]
+    names = SIDES[: 2 * domains[0].dims]
     require(name in names, "", f"'{name}' is no side. {suggest(name, names)}")
     axis, end = divmod(names.index(name), 2)
-    node, condition = domain.axes[axis].ends[end]
-    takes_flux = condition.kind in ("neumann", "robin")
-    require(takes_flux, "", f"the {name} side is {condition.kind}, so takes no flux. Make it neumann or robin.")
+    node, condition = domains[0].axes[axis].ends[end]
+    if takes_flux:
+        message = f"the {name} side is {condition.kind}, so takes no flux. Make it neumann or robin."
+        require(condition.kind in ("neumann", "robin"), "", message)
+    is_free = any(domain.axes[axis].weights[node] > 0 for domain in domains)
+    require(is_free, "", f"the {name} side is held at a given value, so there is nothing to read. Choose another.")
     return axis, node

@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from codesign.control.filters import Filters
+from codesign.control.linear_feedback import Gains
 from codesign.errors import require, require_positive
+
+DEFAULT_MEMORY, MAX_MEMORY = 64, 512
 
 
 @dataclass
@@ -20,6 +24,7 @@ class Policy:
         orthonormal: Whether it acts in an orthonormal basis of the footprints.
         pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
         linear_start: Whether it adds to the best linear feedback for a model that is fitted before training.
+        memory: Whether it remembers earlier readings; or in how many numbers, where true is 64.
     """
 
     hidden: list[int] = field(default_factory=lambda: [64, 64])
@@ -28,11 +33,17 @@ class Policy:
     orthonormal: bool = True
     pilot_scaling: bool = True
     linear_start: bool = True
+    memory: bool | int = False
 
     def __post_init__(self) -> None:
         for width in self.hidden:
             require_positive(hidden=width)
         require(self.resolution is None or self.resolution >= 2, "resolution", "must be at least 2.")
+        require(0 <= self.memory <= MAX_MEMORY, "memory", f"must be true, false or a size up to {MAX_MEMORY}.")
+
+    @property
+    def memory_size(self) -> int:
+        return DEFAULT_MEMORY if self.memory is True else int(self.memory)
 
 
 @dataclass(frozen=True)
@@ -58,22 +69,29 @@ class Layers:
 
 
 class Network(nn.Module):
-    """Each layer is one matrix whose last column is the bias, so an optimizer sees them together."""
+    """Each layer is one matrix whose last column is the bias, so an optimizer sees them together.
+
+    Its inputs are the readings and then the memory, the end of which its own filters keep.
+    """
 
     input_shift: Tensor
     input_scale: Tensor
     output_scale: Tensor
 
-    def __init__(self, inputs: int, outputs: int, policy: Policy, generator: torch.Generator) -> None:
+    def __init__(
+        self, readings: int, outputs: int, policy: Policy, filtered: int, steps: int, generator: torch.Generator
+    ) -> None:
         super().__init__()
-        self.sees_time = bool(policy.sees_time)
+        self.readings, self.sees_time = readings, bool(policy.sees_time)
+        inputs = readings + policy.memory_size
         self.matrices = nn.ParameterList()
         for fan_in, fan_out in itertools.pairwise([inputs + self.sees_time, *policy.hidden, outputs]):
             weight = nn.init.xavier_uniform_(torch.empty(fan_out, fan_in, dtype=torch.float32), generator=generator)
             self.matrices.append(nn.functional.pad(weight, (0, 1)))
         if policy.pilot_scaling:
             nn.init.zeros_(self.matrices[-1])
-        self.register_buffer("input_shift", torch.zeros(inputs, dtype=torch.float64))  # physical, so perhaps huge
+        self.filters = Filters(readings, filtered, steps, generator) if filtered else None
+        self.register_buffer("input_shift", torch.zeros(readings, dtype=torch.float64))  # physical, so perhaps huge
         self.register_buffer("input_scale", torch.ones(inputs))
         self.register_buffer("output_scale", torch.ones(()))
 
@@ -90,5 +108,13 @@ class Network(nn.Module):
         biases = [matrix[:, -1].contiguous() for matrix in matrices]
         time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
         weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
-        biases[0] = biases[0] - weights[0] @ (self.input_shift - level).to(self.input_scale)
+        biases[0] = biases[0] - weights[0][:, : self.readings] @ self._centre(level)
         return Layers([weight.contiguous().T for weight in weights], biases, time_weight)
+
+    def filter_gains(self, level: Tensor) -> Gains | None:
+        if self.filters is None:
+            return None
+        return self.filters.gains(self._centre(level), self.input_scale[: self.readings])
+
+    def _centre(self, level: Tensor) -> Tensor:
+        return (self.input_shift - level).to(self.input_scale)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from codesign.control.actuators import Actuators
 from codesign.control.design import Design
 from codesign.control.losses import Loss
-from codesign.control.observer import Sensors
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
+from codesign.control.sensors import Sensors
 from codesign.errors import require, require_positive, suggest
 from codesign.spde.space.grid import as_list
 from codesign.spde.system import Plant

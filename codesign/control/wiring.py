@@ -1,9 +1,11 @@
-"""Which field each actuator drives."""
+"""Which field each actuator drives, and which the sensors read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from codesign.control.actuators import Actuators
 from codesign.control.problem import Problem
+from codesign.control.sensors import Sensors
+from codesign.errors import require, suggest, under
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import as_list
 
@@ -33,3 +35,48 @@ def wire(problem: Problem, actuators: Actuators) -> Wiring:
     driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
     return Wiring([domains[parts[0]] for parts in driven], channels, len(forced))
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """What is measured. Readings are flat: part by part, and within a part sensor by sensor."""
+
+    sensors: Sensors = field(default_factory=Sensors)
+    widths: list[float] = field(default_factory=list)
+    """Per sensor."""
+    parts: list[int] = field(default_factory=list)
+    """Those of the state that are read."""
+    domains: list[Domain] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+    """Per part that is read: its domain, and the standard deviation of its readings' errors."""
+
+    @property
+    def count(self) -> int:
+        return len(self.widths)
+
+    @property
+    def error_count(self) -> int:
+        """How many random numbers a step's readings need."""
+        return len(self.parts) * self.count if any(self.errors) else 0
+
+
+def sense(problem: Problem, sensors: Sensors, actuator_count: int) -> Sensing:
+    fields, domains = problem.fields, problem.part_domains()
+    names = list(sensors.fields or fields.names)
+    require(len(set(names)) == len(names), "fields", "names a field twice. List each once.")
+    with under("fields"):
+        parts = [part for name in names for part in fields.parts_of(name)]
+    noise = sensors.noise if isinstance(sensors.noise, dict) else dict.fromkeys(names, sensors.noise)
+    for name in noise:
+        require(name in names, f"noise.{name}", f"is no field that the sensors read. {suggest(name, names)}")
+    for name in names:
+        require(name in noise, "noise", f"lacks '{name}'. Give it a level, or leave it out of sensors.fields.")
+    errors = [float(noise[name]) for name in names for _ in fields.parts_of(name)]
+
+    count = actuator_count if sensors.on_actuators else sensors.placed
+    widths, needed = as_list(sensors.width, count), max(axis.dx for axis in domains[0].axes) / 2
+    require(len(widths) == count, "width", f"has {len(widths)} entries for {count} actuators. Give one for each.")
+    for width in widths:
+        message = f"{width:g} is too narrow for the grid. Use at least {needed:.3g}, or 0 for a point."
+        require(width == 0 or width >= needed, "width", message)
+    return Sensing(sensors, widths, parts, [domains[part] for part in parts], errors)

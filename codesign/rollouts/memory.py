@@ -22,13 +22,15 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
     fields, channels = parts * len(problem.equation.fields), parts * len(problem.noise or [None])
     resolution = policy.resolution or DEFAULT_RESOLUTION[grid.dims]
-    inputs = fields * (len(model.sensors.positions) or math.prod(min(n, resolution) for n in grid.shape))
+    sensors = model.actuators.count if model.sensors.on_actuators else model.sensors.placed
+    inputs = fields * (sensors or math.prod(min(n, resolution) for n in grid.shape)) + policy.memory_size
     widths = [inputs, *policy.hidden, model.actuators.count]
-    per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 32
+    per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 6 * policy.memory_size + 32
     if model.loss.kind == "pathwise":
         per_step *= 3
     parameters = sum(a * b for a, b in itertools.pairwise(widths))
     tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
+    tables += 50 * problem.steps * policy.memory_size * inputs
     if problem.correlation_length or grid.dims > 1:
         tables += 60 * max(grid.shape) ** 2
     if problem.uncertain:

@@ -12,11 +12,11 @@ from codesign.control.footprints import Basis
 from codesign.control.task import Task
 from codesign.spde.noise import NoiseSample
 
-Feedback = Callable[[Tensor, int], Tensor]
+Act = Callable[[Tensor, int], Tensor]
 """(state, step) -> the drive v, (batch, actuators)."""
 
 
-def rollout(task: Task, noise: NoiseSample, feedback: Feedback | None = None, fields: Tensor | None = None) -> Tensor:
+def rollout(task: Task, noise: NoiseSample, feedback: Act | None = None, fields: Tensor | None = None) -> Tensor:
     """(steps + 1, batch, parts, *grid) states, from the task's level, under Φ = feedback(state) @ fields.
 
     The feedback sees a state before that step's noise. With autograd on, the result carries the

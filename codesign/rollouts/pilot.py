@@ -37,7 +37,7 @@ def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
     weight, goal, _ = task.state_cost.completed_square
     targeted, goal = (weight > 0).view(len(mean), -1), goal.double().view(task.steps, len(mean), -1)
-    level = loop.level.flatten(1).to(goal.device)
+    level = loop.level.flatten(1)
     goal = goal + level
 
     def over_targets(values: Tensor, otherwise: Tensor) -> Tensor:
@@ -49,8 +49,13 @@ def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
     # measured from the free state it starts out as positive feedback, and the loop can go unstable.
     centre = torch.where(targeted, goal.mean(0), over_targets(goal, mean)[:, None])
     relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
-    network.input_shift.copy_(loop.observer(relative)[0] + loop.reading_level)
-    network.input_scale.copy_(size.repeat_interleave(loop.observer.points))
+    observer, reading_level = loop.sight()
+    network.input_shift.copy_(observer(relative)[0] + reading_level)
+    network.input_scale[: network.readings] = size[loop.design.sensing.parts].repeat_interleave(loop.optics.points)
+    if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
+        memories = loop.record(paths.noise, loop.setup()).activations[0][..., network.readings :]
+        held = memories.double().square().mean((0, 1)).sqrt()
+        network.input_scale[network.readings :] = torch.where((held > 0) & held.isfinite(), held, 1)
 
     # A tenth of the drive that would cost as much as the pilot did.
     drive = 0.1 * math.sqrt(2 * objective / task.problem.horizon) or 1.0

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.footprints import Footprints, make_basis
-from codesign.control.observer import make_observer
+from codesign.control.observer import Optics
 from codesign.control.placement import Placement
 from codesign.control.problem import Problem
 from codesign.control.task import Task
@@ -50,9 +50,10 @@ class Resolution:
         self.space, self.time, self.price = space, time, design.actuators.command_price
         self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
         footprints = Footprints(Placement(design.actuators, wire(problem, design.actuators)), CPU)
-        fields = footprints(torch.from_numpy(design.layout), design.widths.detach().cpu())
+        fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
         self.basis = make_basis(fields, self.task.noise, orthonormal=False)
-        self.sensors = make_observer(design.sensors, None, self.task.domain) if design.sensors.positions else None
+        self.sensing = design.sensing
+        self.observer = Optics(design.sensing, None, self.task.domain)(torch.from_numpy(design.sensor_layout))
 
     def on_coarse_nodes(self, states: Tensor) -> Tensor:
         index: Any = (..., *[slice(None, None, self.space)] * self.task.domain.dims)
@@ -60,12 +61,18 @@ class Resolution:
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
-        task = self.task
+        task, read = self.task, self.observer.reader(noise.sensors)
         drives: list[Tensor] = []
+
+        def measured(state: Tensor) -> Tensor:
+            state = task.stepping.physical(state)
+            if not self.sensing.count:
+                return self.on_coarse_nodes(state)
+            return read(state).view(len(state), -1, self.sensing.count)
 
         def feedback(state: Tensor, step: int) -> Tensor:
             own_step, waited = divmod(step, self.time)
-            drives.append(drives[-1] if waited else commands(self._measured(state, noise, own_step), own_step))
+            drives.append(drives[-1] if waited else commands(measured(state), own_step))
             return drives[-1]
 
         states = rollout(task, noise, feedback, self.basis.fields)
@@ -75,15 +82,6 @@ class Resolution:
         if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
             state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
         return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)
-
-    def _measured(self, state: Tensor, noise: NoiseSample, step: int) -> Tensor:
-        state = self.task.stepping.physical(state)
-        if self.sensors is None:
-            return self.on_coarse_nodes(state)
-        readings = self.sensors(state)
-        if self.sensors.noise:
-            readings = readings + self.sensors.noise * noise.sensors[step]
-        return readings.view(*state.shape[:2], -1)
 
 
 class Refinement:
@@ -100,8 +98,7 @@ class Refinement:
     def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
         """Each has exactly its own task's distribution."""
         coarse, fine = self.coarse.task, self.fine.task
-        readings = len(coarse.fields) * self.coarse.sensors.points if self.coarse.sensors else 0
-        shared = coarse.noise.sample(key, rollouts, readings)
+        shared = coarse.noise.sample(key, rollouts, self.coarse.sensing.error_count)
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
         numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
         summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)

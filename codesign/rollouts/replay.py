@@ -1,25 +1,73 @@
-"""Differentiates a network at the states it has visited, from the activations that the rollout kept."""
+"""Differentiates a policy along the states it has visited, from the activations that the rollout kept."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from codesign.control.policy import Layers
+from codesign.control.feedback import Feedback
+from codesign.control.linear_feedback import Gains
 from codesign.native import closed_loop as native
 
 
-def replay(layers: Layers, first_biases: Tensor, activations: list[Tensor]) -> Tensor:
-    """The network's recorded output, as a function of its parameters with the inputs held fixed.
+def replay(feedback: Feedback, first_biases: Tensor, activations: list[Tensor], readings: Tensor | None) -> Tensor:
+    """The recorded drives, as a function of the policy's parameters with the states held fixed.
 
-    `activations` holds the input and then each layer's result, (steps, batch, width) each.
+    Args:
+        activations: The network's input and then each layer's result, (steps, batch, width) each.
+        readings: Given if they have a gradient, because the sensors move.
     """
-    return _Replay.apply(activations, *layers.weights, first_biases, *layers.biases[1:])
+    layers, inputs, correction = feedback.layers, activations[0], None
+    if torch.is_grad_enabled() and (readings is not None or feedback.filters is not None):
+        inputs, correction = _inputs_again(feedback, inputs, readings)
+    drives = _Replay.apply(activations, inputs, *layers.weights, first_biases, *layers.biases[1:])
+    return drives if correction is None else drives + correction
+
+
+def _inputs_again(feedback: Feedback, inputs: Tensor, readings: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """With their gradients; and a zero that has the gradient of the linear feedback, which the record includes."""
+    recorded, estimates, filtered = inputs.split([inputs.shape[-1] - feedback.memory_size, *feedback.memory_sizes], -1)
+    correction = None
+    if readings is None:
+        readings = recorded
+    elif (linear := feedback.linear) is not None:
+        estimates = _remembered(linear, readings, estimates)
+        drives = _results(linear, readings, estimates, slice(linear.outputs))
+        correction = drives - drives.detach()
+    if feedback.filters is not None:
+        filtered = _remembered(feedback.filters, readings, filtered)
+    return torch.cat([readings, estimates, filtered], -1), correction
+
+
+def _remembered(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
+    updates = _results(gains, readings, memories, slice(gains.outputs, None))
+    return _Carry.apply(memories, updates, gains.carried.detach().expand(len(memories), -1, -1))
+
+
+def _results(gains: Gains, readings: Tensor, memories: Tensor, columns: slice) -> Tensor:
+    return torch.cat([readings, memories], -1) @ gains.matrices[..., columns] + gains.shifts[:, None, columns]
+
+
+class _Carry(torch.autograd.Function):
+    """Recorded memories, each as a function of the update before it, and through `carried` of all earlier ones."""
+
+    @staticmethod
+    def forward(context: Any, memories: Tensor, updates: Tensor, carried: Tensor) -> Tensor:
+        context.save_for_backward(carried)
+        return memories.view_as(memories)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (carried,) = context.saved_tensors
+        of_updates = gradient.new_zeros(gradient.shape)
+        for step in reversed(range(1, len(gradient))):
+            torch.addmm(gradient[step], of_updates[step], carried[step].T, out=of_updates[step - 1])
+        return None, of_updates, None
 
 
 class _Replay(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, activations: list[Tensor], *parameters: Tensor) -> Tensor:
+    def forward(context: Any, activations: list[Tensor], first_inputs: Tensor, *parameters: Tensor) -> Tensor:
         *inputs, output = activations
         context.save_for_backward(*inputs, *parameters[: len(inputs)])
         return output.view_as(output)
@@ -28,12 +76,16 @@ class _Replay(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         saved = context.saved_tensors
         inputs, weights = saved[: len(saved) // 2], saved[len(saved) // 2 :]
-        of_weights, of_biases = native.backward(gradient, inputs, weights) or _backward(gradient, inputs, weights)
-        return None, *of_weights, of_biases[0], *(per_step.sum(0) for per_step in of_biases[1:])
+        of_inputs, sums = None, None if context.needs_input_grad[1] else native.backward(gradient, inputs, weights)
+        if sums is None:
+            of_first_results, sums = _backward(gradient, inputs, weights)
+            of_inputs = of_first_results @ weights[0].T if context.needs_input_grad[1] else None
+        of_weights, of_biases = sums
+        return None, of_inputs, *of_weights, of_biases[0], *(per_step.sum(0) for per_step in of_biases[1:])
 
 
-def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> tuple[list[Tensor], ...]:
-    """Per layer, the weights' gradient and the bias's gradient per step."""
+def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> tuple[Tensor, tuple[list[Tensor], ...]]:
+    """The gradient of the first layer's results; and per layer that of the weights, and of the bias per step."""
     of_weights: list[Tensor] = []
     of_biases: list[Tensor] = []
     for layer in reversed(range(len(inputs))):
@@ -41,4 +93,4 @@ def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> 
         of_biases.insert(0, gradient.sum(1))
         if layer:
             gradient = torch.ops.aten.threshold_backward(gradient @ weights[layer].T, inputs[layer], 0)
-    return of_weights, of_biases
+    return gradient, (of_weights, of_biases)

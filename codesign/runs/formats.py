@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import torch
+
 CHECKPOINT_FORMAT = 2
 """Of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
@@ -25,13 +28,40 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
     controller = section["controller"]
     shape, like = controller["state_shape"], controller["to_commands"]
     sensors = 0 if controller["probes"] is None else controller["probes"].shape[1]
-    controller |= {"is_complex": False, "has_level": False, "linear": None}
+    controller |= {"is_complex": False, "has_level": False, "linear": None, "filters": None, "read_parts": None}
     controller |= {"level": like.new_zeros(2, *shape), "sensor_level": like.new_zeros(2, shape[0], sensors)}
     section["start"], model = "drawn", section["config"]["model"]  # a run goes on as it began
     model["policy"]["linear_start"], model["actuators"]["search"], model["optimizer"]["settling"] = False, False, 0.0
+    _add_sensors_to_layouts(checkpoint)
     trainer = section["config"].get("trainer", {})
     if not isinstance(trainer.get("limit_train_batches"), int):
         trainer.pop("max_epochs", None)  # its one epoch was endless, so this had no effect
+
+
+def _add_sensors_to_layouts(checkpoint: dict[str, Any]) -> None:
+    """Layouts held the actuators alone, since sensors could not move."""
+    section, state = checkpoint[SECTION], checkpoint["state_dict"]
+    model, fractions = section["config"]["model"], state["design.fractions"]
+    sensors = np.array(model["sensors"]["positions"], dtype=float).reshape(-1, fractions.shape[1])
+    section["controller"]["sensor_positions"] = points = torch.from_numpy(sensors)
+    shares = torch.from_numpy(sensors / model["problem"]["grid"]["length"])
+
+    def extend(holder: Any, key: Any, rows: torch.Tensor) -> None:
+        values = holder[key]
+        if isinstance(values, torch.Tensor) and values.shape[-2:] == fractions.shape:
+            holder[key] = torch.cat([values, rows.to(values).expand(*values.shape[:-2], -1, -1)], dim=-2)
+
+    extend(state, "design.fractions", shares)
+    callbacks = checkpoint.get("callbacks", {})
+    for saved in callbacks.values():
+        for key in {"wished", "layouts"} & set(saved if isinstance(saved, dict) else ()):
+            extend(saved, key, points)
+    if last_good := callbacks.get("Guard", {}).get("last_good"):
+        extend(last_good, 0, shares)
+    for optimizer in checkpoint.get("optimizer_states", []):
+        for number in optimizer["param_groups"][1]["params"]:
+            for key in optimizer["state"].get(number, {}):
+                extend(optimizer["state"][number], key, torch.zeros_like(shares))
 
 
 MIGRATIONS = {1: _from_format_1}

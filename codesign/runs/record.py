@@ -12,7 +12,8 @@ from codesign.runs.formats import RECORD_FORMAT
 def design_record(design: Design, result: Performance, uncontrolled: Performance, updates: int) -> dict[str, Any]:
     return {
         "format_version": RECORD_FORMAT,
-        "positions": design.layout.tolist(),
+        "positions": design.actuator_layout.tolist(),
+        "sensor_positions": design.sensor_layout.tolist(),
         "widths": design.widths.tolist(),
         "objective": result.objective,
         "objective_stderr": result.objective_stderr,

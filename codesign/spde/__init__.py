@@ -3,6 +3,7 @@
 from codesign.spde.equations.beam import Beam
 from codesign.spde.equations.burgers import Burgers
 from codesign.spde.equations.coupled_fields import CoupledFields
+from codesign.spde.equations.ginzburg_landau import GinzburgLandau
 from codesign.spde.equations.heat import Heat
 from codesign.spde.equations.kuramoto_sivashinsky import KuramotoSivashinsky
 from codesign.spde.equations.nagumo import Nagumo
@@ -16,6 +17,7 @@ __all__ = [
     "Burgers",
     "CoupledFields",
     "Domain",
+    "GinzburgLandau",
     "Heat",
     "KuramotoSivashinsky",
     "Nagumo",

@@ -77,7 +77,7 @@ class RolloutData(LightningDataModule):
         gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
-        return module.loop.run(noise, gradient, blend)
+        return module.loop.run(noise, gradient, blend, module.holds_positions)
 
     @property
     def _module(self) -> "CoDesign":

@@ -15,10 +15,10 @@ from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
 from codesign.control.losses import Loss
-from codesign.control.observer import Sensors
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
+from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under, warn
@@ -41,19 +41,19 @@ from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, training_metrics
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 
-BOLDNESS = {"searched": 1.0, "optimal": 0.005}
+BOLDNESS = {"searched": 1.0, "held": 1.0, "optimal": 0.005}
 """Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
 NUDGE = 0.3
 
 
 class CoDesign(LightningModule):
-    """Learns actuator positions and a feedback policy together.
+    """Learns where actuators and sensors go and a feedback policy, together.
 
     Args:
         problem: The noisy field and what it should do.
         actuators: How many actuators there are, what they look like, and where they may go.
         policy: The network.
-        sensors: Point measurements, if the policy may not see the whole state.
+        sensors: Measurements, if the policy may not see the whole state.
         loss: What is minimised.
         optimizer: How the parameters are updated.
     """
@@ -170,12 +170,18 @@ class CoDesign(LightningModule):
     @property
     def optimization(self) -> Optimization:
         """The settings, without the means to escape a poor start where the start is known to be good."""
-        settings = self.settings.optimizer
-        if self.start == "drawn" or not self.settings.actuators.is_searched:
+        settings, placement = self.settings.optimizer, self.design.placement
+        if self.start == "drawn" or not placement.searched:
             return settings
-        if self.start == "optimal":
+        if self.holds_positions:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
+        if len(placement.searched) < sum(placement.movable):
+            return replace(settings, widening=0.0) if self.settings.actuators.is_searched else settings
         return replace(settings, widening=0.0, position_lr=settings.position_lr * NUDGE)
+
+    @property
+    def holds_positions(self) -> bool:
+        return self.start in ("held", "optimal")
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
@@ -260,9 +266,11 @@ class CoDesign(LightningModule):
             )
 
     def _layout_scalars(self) -> dict[str, float]:
+        layouts = {"position": self.design.actuator_layout, "sensor_position": self.design.sensor_layout}
         scalars = {
-            f"position/{axis}{number}": coordinate
-            for number, point in enumerate(self.design.layout.tolist(), start=1)
+            f"{kind}/{axis}{number}": coordinate
+            for kind, layout in layouts.items()
+            for number, point in enumerate(layout.tolist(), start=1)
             for axis, coordinate in zip("xyz", point, strict=False)
         }
         if self.design.width_logits is not None:

@@ -45,7 +45,11 @@ def _of_run(saved: SavedRun, positions: Sequence[Any] | None, trust: bool) -> Fi
     peak = max(measure(loop, loop.run, (saved.seed, Stream.PILOT, 1), HEADROOM_ROLLOUTS).peak_command)
     if positions is not None:
         model = saved.config["model"]
-        loop = _untrained(model | {"actuators": model["actuators"] | {"width": loop.design.widths.tolist()}}, positions)
+        model = model | {"actuators": model["actuators"] | {"width": loop.design.widths.tolist()}}
+        if loop.design.sensors.placed:
+            kept = {"positions": loop.design.sensor_layout.tolist(), "learn_positions": False, "min_spacing": 0.0}
+            model["sensors"] = model["sensors"] | kept
+        loop = _untrained(model, positions)
     return _environment(loop, HEADROOM * peak or 1.0)
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @borrowed_process()
 def fit(*configs: Source, trust: bool = False) -> Path:
-    """Learn actuator positions and a controller, and return the run folder.
+    """Learn where the hardware goes and a controller, and return the run folder.
 
     Args:
         configs: Shipped names, files or dicts, merged in order. A dict may hold your own equation,
@@ -114,7 +114,7 @@ def report(
     entries = []
     for saved, loop in zip(runs, loops, strict=True):
         result = evaluation.evaluate(loop, saved.updates, rollouts, seed, search)
-        entries.append(Entry(saved, Scene(loop, seed), result))
+        entries.append(Entry(saved, loop.design.layout, Scene(loop, seed), result))
     return write_report(entries, folder)
 
 

@@ -8,15 +8,18 @@ import numpy as np
 import torch
 
 import codesign
-from codesign.analysis.baseline.riccati import Baseline, solve
+from codesign.analysis.baseline.optimum import Baseline
+from codesign.analysis.baseline.riccati import solve
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import rollout
 
 Model = dict[str, Any]
 
 KINDS = ("rod", "stream", "unstable rod", "beam", "rod", "plate")
+SENSED_KINDS = ("rod", "beam", "unstable rod", "beam", "stream")
 WORTH = (2.0, 1e5)
 """The cost without control over the optimal cost."""
 
@@ -30,7 +33,38 @@ def generate(seed: int) -> Model:
             return model
 
 
-def _draw(kind: str, random: np.random.Generator) -> Model:
+def generate_sensed(seed: int) -> Model:
+    """Such a problem for one to three actuators, one to three noisy sensors, and memory.
+
+    A known start and distant targets need no sensors. So starts are random, and most targets are zero.
+    """
+    random = np.random.default_rng([seed, 12])
+    while True:
+        model = _draw(SENSED_KINDS[seed % len(SENSED_KINDS)], random, has_random_start=True)
+        model["actuators"]["count"] = int(random.integers(1, 4))
+        for target in model["problem"]["cost"]["targets"] if random.random() < 0.8 else []:
+            target["value"] = 0.0
+        if WORTH[0] <= _worth(model) <= WORTH[1]:
+            return model | {"sensors": _sensors(model, random), "policy": {"memory": True}}
+
+
+def _sensors(model: Model, random: np.random.Generator) -> dict[str, Any]:
+    """Their errors are 1% to 50% of how far the field strays early on, without control."""
+    task = Task(build(ModelSettings, copy.deepcopy(model)).problem, dtype=torch.float64)
+    with torch.no_grad():
+        early = rollout(task, task.noise.sample((0,), range(64)))[task.steps // 5]
+    spreads = dict(zip(task.fields, early.var(0).mean(1).sqrt().tolist(), strict=True))
+    fields = [name for name in task.fields if random.random() < 0.6] or [task.fields[0]]
+    return {
+        "count": int(random.integers(1, 4)),
+        "fields": fields,
+        "noise": {name: spreads[name] * 10 ** random.uniform(-2, -0.3) for name in fields},
+        "width": model["actuators"]["width"] * int(random.random() < 0.3),
+        "delay": int(random.choice([0, 0, 0, 1, 3])),
+    }
+
+
+def _draw(kind: str, random: np.random.Generator, has_random_start: bool = False) -> Model:
     def spread(low: float, high: float) -> float:
         return float(np.exp(random.uniform(math.log(low), math.log(high))))
 
@@ -62,6 +96,8 @@ def _draw(kind: str, random: np.random.Generator) -> Model:
         ]
     else:
         name = "Heat"
+    if has_random_start:
+        arguments["initial"] = " + ".join(f"normal(0, {size / n**2}) * {mode}" for n, mode in enumerate(modes, 1))
 
     width = max(random.uniform(0.04, 0.12), 0.8 / (points - 1)) * length
     signal = 10 * rate * size if kind == "beam" else size

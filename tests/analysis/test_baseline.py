@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from codesign.analysis.baseline.linear_model import NoBaseline
-from codesign.analysis.baseline.riccati import Baseline, solve
+from codesign.analysis.baseline.optimum import Baseline
+from codesign.analysis.baseline.riccati import solve
 from codesign.analysis.baseline.search import best_layout
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
@@ -89,14 +90,14 @@ def test_exhaustive_search_finds_the_least_of_all_layouts():
     baseline = Baseline(loop)
     nodes = [k for k in range(1, 16) if k != 4]
     layouts = [np.array([[a], [b]]) / 16 for a, b in itertools.combinations(nodes, 2) if b - a >= 2]
-    best = best_layout(baseline, loop.design.placement, loop.design.layout)
+    best = best_layout(baseline, loop.design.layout)
     assert best.method == "exhaustive"
     assert best.objective == pytest.approx(min(baseline.objectives(layouts)))
 
 
 def test_local_search_finds_the_best_nodes_of_the_heat_task():
     loop = make_loop(shipped("heat"))
-    best = best_layout(Baseline(loop), loop.design.placement, loop.design.layout)
+    best = best_layout(Baseline(loop), loop.design.layout)
     assert best.method.startswith("global search")
     assert (63 * best.layout[:, 0]).round().tolist() in ([12, 32, 50], [13, 31, 51])  # mirror images
     assert best.objective == pytest.approx(611.687, rel=1e-5)

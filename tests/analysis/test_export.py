@@ -8,6 +8,7 @@ import torch
 
 import codesign
 from codesign.cli.main import main
+from codesign.runs.checkpoint import read_run
 from tests.cases import CASES
 from tests.helpers import PLANE, equation, small
 
@@ -40,6 +41,26 @@ def test_onnxruntime_reproduces_the_commands(fit, tmp_path, case):
     assert expected.std(0).min() > 1e-3
     np.testing.assert_allclose(np.load("commands.npy"), expected, rtol=1e-4, atol=1e-4)
     assert design["positions"] == controller.positions.tolist()
+
+
+@pytest.mark.parametrize("case", ["memory", "memory, riding sensors, limits", "memory, sensors on a slope"])
+def test_onnxruntime_stepped_for_a_whole_horizon_gives_the_rollouts_commands(fit, case):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    run = fit(model=CASES[case])
+    *_, model, record = codesign.export(run, "out")
+    loop, design = read_run(run).closed_loop(), json.loads(record.read_text())
+    paths, (observer, level) = loop.run(loop.sample((0,), range(3))), loop.sight()
+    name, seen = "state", paths.physical_states[:-1]
+    if sensors := len(design["sensor_positions"]):
+        name, seen = "readings", (observer.along(paths.states[:-1], paths.noise.sensors) + level)
+        seen = seen.unflatten(-1, (-1, sensors)).to(torch.float64 if "float64" in model.name else torch.float32)
+    session, memory = onnxruntime.InferenceSession(model), np.zeros((3, design["memory_size"]), np.float32)
+    for step, expected in enumerate(paths.commands.detach()):
+        time = np.full(3, step * design["dt"], np.float32)
+        commands, memory = session.run(None, {name: seen[step].numpy(), "time": time, "memory": memory})
+        np.testing.assert_allclose(commands, expected, atol=1e-4 * paths.commands.abs().max().item())
+    assert model.name.startswith("controller_step")
+    assert abs(memory).max() > 0
 
 
 def test_a_missing_extra_gives_the_install_command(trained, refused, monkeypatch):

@@ -9,13 +9,13 @@ import pytest
 import torch
 
 import codesign
-from codesign.analysis.baseline.riccati import Baseline
+from codesign.analysis.baseline.optimum import Baseline
 from codesign.analysis.baseline.search import best_layout
 from codesign.analysis.bench import Bench, Plan
 from codesign.analysis.survey import survey
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
-from tests.helpers import ROOT, brief, equation, make_loop, small
+from tests.helpers import brief, equation, make_loop, small
 
 TRAPPED_ROD = {
     "problem": {
@@ -50,14 +50,6 @@ UNSTABLE_ROD = {
     },
     "actuators": {"count": 5, "width": 0.026, "min_spacing": 0.026},
 }
-
-
-@pytest.fixture
-def problems(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    from benchmarks import problems
-
-    return problems
 
 
 def warnings_of(config):
@@ -96,14 +88,14 @@ def test_given_positions_are_the_start_unless_the_search_is_asked_for():
     kept, searched = (make_loop(small(actuators=given | flags)) for flags in ({}, {"search": True}))
     assert (survey(kept, 0), kept.design.layout.ravel().tolist()) == ("drawn", given["positions"])
     survey(searched, 0)
-    best = best_layout(Baseline(searched), searched.design.placement, kept.design.layout)
+    best = best_layout(Baseline(searched), kept.design.layout)
     np.testing.assert_allclose(searched.design.layout, best.layout)
 
 
 def test_the_global_search_finds_what_trying_every_layout_finds():
     loop = make_loop(small(problem={"grid": {"points": 28}}, actuators={"count": 3, "width": 0.05, "min_spacing": 0}))
     baseline = Baseline(loop)
-    best = best_layout(baseline, loop.design.placement, loop.design.layout)
+    best = best_layout(baseline, loop.design.layout)
     layouts = [np.array(nodes)[:, None] / 27 for nodes in itertools.combinations(range(1, 27), 3)]
     assert best.method.startswith("global")
     assert best.objective == pytest.approx(min(baseline.objectives(layouts)))

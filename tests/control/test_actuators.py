@@ -74,10 +74,3 @@ def test_an_indicator_covers_twice_its_width():
 @given(st.floats(-100, 100).map(lambda low: round(low, 9)), st.floats(1e-3, 100), st.floats(-1e30, 1e30))
 def test_limits_hold_exactly_in_single_precision(low, span, command):
     assert low <= saturate(torch.tensor(command), [low, low + span]).item() <= low + span
-
-
-def test_sensors_interpolate_the_field():
-    points = [[0.33, 0.2], [1.0, 1.41]]
-    loop = make_loop(small(problem=PLANE, actuators={"width": 0.2}, sensors={"positions": points}))
-    readings = loop.observer(loop.task.domain.field("x * y + 2 * x")[None, None])
-    assert readings[0].tolist() == pytest.approx([x * y + 2 * x for x, y in points])

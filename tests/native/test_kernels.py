@@ -42,7 +42,7 @@ def test_states_terms_and_gradients_agree(case, rollouts, monkeypatch):
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
     was_fused = paths.state_cost is not None
-    assert was_fused != (case.startswith("2d") or case in IN_PYTORCH)
+    assert was_fused != (case.startswith(("2d", "memory")) or case in IN_PYTORCH)
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
     for ours, reference in zip(fast, outcome(loop, noise)[1], strict=True):
         assert (ours - reference).norm() <= 1e-3 * reference.norm()

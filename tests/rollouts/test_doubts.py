@@ -172,11 +172,19 @@ def test_refine_approaches_what_a_fine_simulation_of_the_controller_gives(capsys
     assert abs(refined["change"]) > 0.02 > 10 * refined["change_stderr"]
 
 
-@pytest.mark.parametrize("case", ["sensors", "complex", "uncertain", "offset, weighted", "limits", "2d waves"])
+def test_refining_carries_the_memory_and_the_delay():
+    problem = {"grid": {"points": 33}, "dt": 0.005}
+    model = small(problem=problem, sensors={"count": 2, "noise": 0.05, "delay": 2}, policy={"memory": True})
+    assert abs(codesign.evaluate(codesign.fit(brief(1, model)), search=False, refine=True)["refined"]["change"]) < 0.05
+
+
+@pytest.mark.parametrize(
+    "case", ["sensors", "complex", "uncertain", "offset, weighted", "limits", "2d waves", "2d sensors"]
+)
 def test_the_coarse_side_of_a_refinement_is_the_trained_loop(case):
     loop = make_loop(CASES[case], active=0.05)
     coarse, controller = Resolution(loop), loop.controller()
-    act = controller.from_sensors if case == "sensors" else controller
+    act = controller.from_sensors if "sensors" in case else controller
     noise = loop.sample((0,), range(5))
     outcome = coarse.run(noise, lambda measured, step: act(measured, step * loop.task.dt), coarse)
     torch.testing.assert_close(outcome.objectives, loop.run(noise).terms().objective.sum(0))

@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from codesign.analysis.survey import survey
 from codesign.control.losses import Loss
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import tempering, weigh
@@ -20,6 +21,7 @@ def assert_gradient(loop, loss, objective, tolerance=1e-5):
     parameters = list(loop.design.parameters())
     for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
         direction, start, values = torch.randn(parameter.shape, generator=generator).double(), parameter.data, []
+        direction *= loop.design.movable if parameter is loop.design.fractions else 1
         for sign in (1, -1):
             parameter.data = start + sign * 1e-7 * direction
             with torch.no_grad():
@@ -34,12 +36,14 @@ def assert_gradient(loop, loss, objective, tolerance=1e-5):
 def control_fields(loop, paths):
     """Φ along recorded states, from the physical commands and footprints alone."""
     design, task, controller = loop.design, loop.task, loop.controller()
-    commands = []
-    for step, state in enumerate(paths.physical_states[:-1]):
-        if design.sensors.positions:
-            commands.append(controller.from_sensors(loop.read(state, paths.noise, step)[:, None], step * task.dt))
-        else:
-            commands.append(controller(state, step * task.dt))
+    seen, (observer, level) = paths.physical_states[:-1], loop.sight()
+    if design.sensors.exist:
+        seen = observer.along(paths.states[:-1], paths.noise.sensors) + level
+        seen = seen.unflatten(-1, (-1, design.sensing.count))
+    commands, memory = [], controller.initial_memory(seen.shape[1])
+    for step, values in enumerate(seen):
+        command, memory = controller.step(values, step * task.dt, memory)
+        commands.append(command)
     return torch.stack(commands) @ loop.footprints(design.positions, design.widths)
 
 
@@ -47,6 +51,9 @@ def control_fields(loop, paths):
 def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     loop = make_loop(CASES[case] | {"problem": CASES[case]["problem"] | {"rho": 0.05}}, active=0.02)
     task = loop.task
+    if case.startswith("memory"):  # so that the gradient passes through a Kalman filter too
+        survey(loop, 0)
+        assert loop.design.linear is None or loop.design.linear.matrices.any()
     paths = loop.run(loop.sample((0,), range(12)))
     terms = paths.terms()
     forcing = (control_fields(loop, paths) + paths.noise.forcing).detach()
@@ -71,9 +78,16 @@ def test_pathwise_gradient_is_that_of_the_log_objective(case):
     assert_gradient(loop, loss, lambda: loop.run(noise).terms().objective.sum().log())
 
 
-@pytest.mark.parametrize("price", [0.0, 1.0])
-def test_the_default_loss_descends_the_objective(price):
-    loop = make_loop(small(actuators={"command_price": price}), active=0.3)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"actuators": {"command_price": 1.0}},
+        {"sensors": {"count": 2, "noise": 0.05}, "policy": {"memory": 8, "linear_start": False}},
+    ],
+)
+def test_the_default_loss_descends_the_objective(changes):
+    loop = make_loop(small(**changes), active=0.3)
     noise, gradients = loop.sample((0,), range(20000), antithetic=True), []
     for loss, mode in ((Loss(min_ess=0.999), "paths_fixed"), (Loss("pathwise"), "pathwise")):
         terms = loop.run(noise, mode).terms()

@@ -80,3 +80,12 @@ def test_its_config_file_still_trains(copied):
     again = codesign.fit(run / "config.yaml", {"model.actuators.search": False, "model.optimizer.settling": 0})
     first, second = (json.loads((folder / "design.json").read_text()) for folder in (run, again))
     assert second["objective"] == pytest.approx(first["objective"], rel=0.05)
+
+
+def test_its_sensors_stay_where_they_were(copied):
+    run, _ = copied("sensors")
+    given = [[point] for point in read_run(run).config["model"]["sensors"]["positions"]]
+    assert codesign.load(run).sensor_positions.tolist() == given
+    codesign.report(run, rollouts=50, search=False)
+    codesign.fit({"ckpt_path": run, "trainer.max_steps": 2 * read_run(run).updates})
+    assert json.loads((run / "design.json").read_text())["sensor_positions"] == given

@@ -22,6 +22,7 @@ KILLS = int(os.environ.get("SPDE_CODESIGN_KILLS", 0))
 EXACT = ["--trainer.precision", "64", "--data.rollouts", "31", "--model.optimizer.hold_positions", "2"]
 EXACT += ["--model.optimizer.position_lr", "0.05", "--trainer.val_check_interval", "10"]
 LOCAL = ["--model.actuators.search", "false"]
+SENSED = ["--model.sensors", "{count: 2, noise: 0.05, delay: 1}", "--model.policy.memory", "8"]
 
 
 def strategy(name):
@@ -38,7 +39,13 @@ def assert_matches_one_rank(fit, *flags):
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"), [("ddp", LOCAL), ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL])]
+    ("name", "flags"),
+    [
+        ("ddp", LOCAL),
+        ("ddp", [*LOCAL, *SENSED, "--data.chunk_size=9"]),
+        ("ddp", SENSED),
+        ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL]),
+    ],
 )
 def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
     result = command("fit", "--config", config(), *EXACT, *strategy(name), *flags)

@@ -7,7 +7,7 @@ import torch
 import codesign
 from codesign.errors import InputError
 from tests.cases import CASES
-from tests.helpers import small
+from tests.helpers import brief, small
 
 checker = pytest.importorskip("gymnasium.utils.env_checker")
 
@@ -19,6 +19,8 @@ checker = pytest.importorskip("gymnasium.utils.env_checker")
         "heat",
         "beam",
         "sensors",
+        "memory, delayed sensors",
+        "memory, riding sensors, limits",
         "limits",
         "periodic, random start",
         "2d correlated boundary",
@@ -74,3 +76,16 @@ def test_a_trained_run_gives_its_positions_and_room_for_its_controller(trained):
     objective = codesign.evaluate(trained, search=False)["objective"]
     assert abs(np.mean(returns) + objective) < 4 * np.std(returns) / 10
     assert codesign.make_env(trained / "checkpoints/last.ckpt", [0.3, 0.6]).positions.tolist() == [[0.3], [0.6]]
+
+
+def test_a_controller_with_memory_earns_its_objective_in_the_environment():
+    run = codesign.fit(brief(5, CASES["memory, delayed sensors"]))
+    environment, controller = codesign.make_env(run), codesign.load(run)
+    observation, memory, total = environment.reset(seed=0)[0], controller.initial_memory(), 0.0
+    for step in range(10):
+        commands, memory = controller.step(observation[None, None, :-1], 0.02 * step, memory)
+        observation, reward, *_ = environment.step(commands[0].numpy() / environment.command_range[1])
+        total += reward
+    assert -total == pytest.approx(environment.loop.run(environment.noise).terms().objective.sum().item(), rel=1e-4)
+    for each in (environment, codesign.make_env(run, [0.3, 0.6])):
+        assert each.sensor_positions.tolist() == controller.sensor_positions.tolist()

@@ -67,6 +67,8 @@ def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Ide
         ((weight * goals**2).sum() + floor.sum()).item(),
         first.mean(0),
         first.T @ first / len(first),
+        back,
+        unmoved[:-1],
     )
     misfit = ((residuals * sizes).norm() / ((after - before) * sizes).norm()).item()
     is_truncated = order in (len(sizes), len(push_sizes))

@@ -11,20 +11,21 @@ from codesign.errors import InputError
 
 MAX_SHAKES = 243
 MAX_JUMPS = {1: 64, 2: 120, 3: 150}
-"""Nodes to which an actuator tries to jump, by the number of axes."""
+"""Nodes to which a piece tries to jump, by the number of axes."""
 
 
 class Moves:
-    def __init__(self, placement: Placement, widths: list[float], layout: np.ndarray) -> None:
-        self.placement, self.layout = placement, layout
-        movable = placement.actuators.movable
-        self.free = [number for number, moves in enumerate(movable) if moves or not any(movable)]
+    def __init__(self, placement: Placement, actuator_widths: list[float], layout: np.ndarray, free: list[int]) -> None:
+        self.placement, self.layout, self.free = placement, layout, free
+        widths: list = [*actuator_widths, *placement.sensing.widths]
+        if placement.sensing.sensors.on_actuators:
+            widths = list(zip(actuator_widths, placement.sensing.widths, strict=True))
         kinds: dict[object, list[int]] = {}
         for number in self.free:
-            kind = (placement.sides[number], placement.wiring.channels[number], widths[number])
+            kind = (placement.sides[number], placement.teams[number], widths[number])
             kinds.setdefault(kind, []).append(number)
         self.kinds = list(kinds.values())
-        """The free actuators, in groups whose members can swap places without any effect."""
+        """The free rows, in groups whose members can swap places without any effect."""
         self.places = {number: self._spread_nodes(kind[0]) for kind in self.kinds for number in kind}
 
     def count(self) -> int:
@@ -44,7 +45,7 @@ class Moves:
             yield from self._moved(self.layout, numbers, list(itertools.chain(*points)))
 
     def all_places(self) -> list[np.ndarray]:
-        """Layouts, spaced or not, that between them put every actuator everywhere."""
+        """Layouts, spaced or not, that between them put every piece everywhere."""
         layouts = [self.layout.copy() for _ in range(max(map(len, self.places.values())))]
         for number, places in self.places.items():
             turn = number * len(places) // len(self.layout)  # so that even the first few layouts cover the domain
@@ -68,7 +69,7 @@ class Moves:
                 yield from self._moved(layout, [number], [place])
 
     def steps(self, layout: np.ndarray, stride: int) -> Iterator[np.ndarray]:
-        """Of each actuator alone; of each with its nearest neighbours, since they balance each other; and of all."""
+        """Of each piece alone; of each with its nearest neighbours, since they balance each other; and of all."""
         placement = self.placement
         reached, pairs = self._reached(layout, stride), set()
         for number in self.free:
@@ -83,7 +84,7 @@ class Moves:
             yield from self._moved(layout, self.free, [reached[number][direction] for number in self.free])
 
     def shakes(self, layout: np.ndarray) -> Iterator[np.ndarray]:
-        """Every actuator stays or takes a step: in all ways, or in a random few."""
+        """Every piece stays or takes a step: in all ways, or in a random few."""
         options = [[layout[number], *points] for number, points in self._reached(layout, 1).items()]
         ways: Iterable = itertools.product(range(len(options[0])), repeat=len(options))
         if len(options[0]) ** len(options) > MAX_SHAKES:
@@ -92,7 +93,7 @@ class Moves:
             yield from self._moved(layout, self.free, [own[choice] for own, choice in zip(options, way, strict=True)])
 
     def _reached(self, layout: np.ndarray, stride: int) -> dict[int, list[np.ndarray]]:
-        """By actuator, the allowed node that is nearest to a stride in each direction."""
+        """By row, the allowed node that is nearest to a stride in each direction."""
         placement = self.placement
         shifts = stride * np.concatenate([np.diag(placement.cell), -np.diag(placement.cell)])
         return {
@@ -103,7 +104,7 @@ class Moves:
     def _moved(self, layout: np.ndarray, numbers: list[int], points: list[np.ndarray]) -> Iterator[np.ndarray]:
         layout = layout.copy()
         layout[numbers] = points
-        if self.placement.is_spaced(layout):
+        if self.placement.is_spaced(layout, numbers):
             yield self.in_order(layout)
 
     def _spread_nodes(self, number: int) -> np.ndarray:

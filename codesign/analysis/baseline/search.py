@@ -1,7 +1,7 @@
 """Searches the allowed grid nodes for the layout with the least optimal cost of a linear model."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,8 @@ from torch import Tensor
 
 from codesign.analysis.baseline.linear_model import LinearModel
 from codesign.analysis.baseline.moves import Moves
-from codesign.analysis.baseline.riccati import Baseline
-from codesign.control.placement import Placement
+from codesign.analysis.baseline.optimum import Baseline
+from codesign.control.placement import Group, Placement
 
 MAX_EXHAUSTIVE, MAX_FOOTPRINTS = 2000, 1000
 DRAWS_PER_START, STARTS, FINALISTS, SIFTED = 40, 6, 3, 12
@@ -29,17 +29,20 @@ class Best:
 
 
 def best_layout(
-    baseline: Baseline, placement: Placement, layout: np.ndarray, starts: int = STARTS, thrift: float = 0.0
+    baseline: Baseline, layout: np.ndarray, starts: int = STARTS, thrift: float = 0.0, free: list[int] | None = None
 ) -> Best:
-    """The best layout found, never worse than `layout`. Fixed actuators stay, unless all are fixed.
+    """The best layout found, never worse than `layout`.
 
     Args:
         starts: Random ones, beside `layout`.
         thrift: A small price on the commands, which decides between layouts that are otherwise as good.
+        free: The rows that may move; by default those of `open_rows`.
     """
-    moves = Moves(placement, baseline.widths.tolist(), layout)
-    order = ROUGH_ORDER[placement.domain.dims]
-    rough = _Ranking(baseline, baseline.model.reduced(order, _footprints(baseline, moves.all_places())), thrift)
+    placement = baseline.placement
+    if free is None:
+        free = [row for group in placement.groups for row in open_rows(placement, group)]
+    moves = Moves(placement, baseline.widths.tolist(), layout, free)
+    rough = _Ranking(baseline, reduced_for(baseline, moves.all_places(), ROUGH_ORDER[placement.domain.dims]), thrift)
     if moves.count() <= MAX_EXHAUSTIVE:
         found, method = rough.best(moves.every_layout(), 4 * FINALISTS), "exhaustive"
     else:
@@ -47,7 +50,7 @@ def best_layout(
         found = rough.best([_explore(start, moves, rough) for start in [layout, *drawn]], FINALISTS)
         method = f"global search from {len(drawn) + 1} starts"
     nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
-    fine = _Ranking(baseline, baseline.model.reduced(FINE_ORDER, _footprints(baseline, [layout, *nearby])), thrift)
+    fine = _Ranking(baseline, reduced_for(baseline, [layout, *nearby], FINE_ORDER), thrift)
     polished = [_descend(start, moves, fine, 1, rough) for start in fine.best([layout, *found], FINALISTS)]
     (best,) = fine.best(polished)
     finalists = [layout, best]
@@ -55,14 +58,31 @@ def best_layout(
     return Best(moves.in_order(finalists[int(np.argmin(objectives))]), min(objectives), method)
 
 
-def _footprints(baseline: Baseline, layouts: list[np.ndarray]) -> Tensor:
-    """Every field that an actuator makes in one of the layouts, once."""
+def open_rows(placement: Placement, group: Group) -> list[int]:
+    """Fixed pieces stay, unless all of their group are fixed."""
+    return [row for row in group.rows if placement.movable[row]] or list(group.rows)
+
+
+def reduced_for(baseline: Baseline, layouts: list[np.ndarray], order: int) -> LinearModel:
+    """A smaller model that keeps what the hardware of those layouts drives and reads."""
+    placement = baseline.placement
+    pushes = _each_once(list(map(placement.actuators_of, layouts)), baseline.fields)
+    if baseline.sees_state:
+        return baseline.model.reduced(order, pushes)
+
+    def by_sensor(sensors: np.ndarray) -> Tensor:
+        return baseline.probes(sensors).unflatten(0, (-1, len(sensors))).transpose(0, 1).flatten(0, 1)
+
+    return baseline.model.reduced(order, pushes, _each_once(list(map(placement.sensors_of, layouts)), by_sensor))
+
+
+def _each_once(layouts: list[np.ndarray], rows_of: Callable[[np.ndarray], Tensor]) -> Tensor:
+    """The rows that belong to each piece at each of its places."""
     found: dict[tuple[int, bytes], Tensor] = {}
     for layout in layouts:
         keys = [(number, point.tobytes()) for number, point in enumerate(layout)]
         if len(found) < MAX_FOOTPRINTS and not all(key in found for key in keys):
-            fields = baseline.footprints(torch.from_numpy(layout), baseline.widths)
-            found.update(zip(keys, fields.chunk(len(layout)), strict=True))
+            found.update(zip(keys, rows_of(layout).chunk(len(layout)), strict=True))
     return torch.cat(list(found.values()))
 
 
@@ -70,7 +90,7 @@ class _Ranking:
     def __init__(self, baseline: Baseline, model: LinearModel, thrift: float) -> None:
         self.baseline, self.model, self.thrift = baseline, model, thrift
         self.known: dict[bytes, float] = {}
-        order, commands, size = len(model.quadratic), baseline.footprints.command_count, baseline.task.noise.size
+        order, commands, size = baseline.order_of(model), baseline.footprints.command_count, baseline.task.noise.size
         work = len(model.transition) * (order + commands) ** 3 + size * commands * (commands + order)
         self.allowance = int(MAX_WORK / work)
 
@@ -90,7 +110,7 @@ class _Ranking:
 
 
 def _explore(layout: np.ndarray, moves: Moves, ranking: _Ranking) -> np.ndarray:
-    """Descend, then let each actuator try every other place, and all of them the next node, until nothing gains."""
+    """Descend, then let each piece try every other place, and all of them the next node, until nothing gains."""
     while True:
         layout = settled = _descend(layout, moves, ranking, stride=max(1, max(moves.placement.domain.shape) // 16))
         (layout,) = ranking.best(itertools.chain([layout], moves.jumps(layout), moves.shakes(layout)))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from codesign.analysis.figures.scene import ACTUATOR, TARGET, Scene, band, legend, panels, plain
+from codesign.analysis.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band, legend, panels, plain
 
 
 def space_time(scene: Scene) -> Figure:
@@ -22,9 +22,14 @@ def space_time(scene: Scene) -> Figure:
             panel.set(title="" if field else case.label, xlabel="time" * (field == len(axes) - 1))
         row[0].set_ylabel("x")
         row[1].tick_params(labelleft=False)
-        ends = np.full(len(scene.layout), scene.times[-1])
-        row[1].plot(ends, scene.layout[:, 0], "<", color=ACTUATOR, markeredgecolor="white", clip_on=False, zorder=5)
+        on_edge: dict[str, Any] = {"transform": row[1].get_yaxis_transform(), "clip_on": False, "zorder": 5}
+        actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
+        row[1].plot(np.ones_like(actuators), actuators, "<", color=ACTUATOR, mec="white", label="actuator", **on_edge)
+        if len(sensors):
+            row[1].plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
         figure.colorbar(contours, ax=row, label=plain(name), ticks=MaxNLocator(6))
+    if len(scene.sensors):
+        legend(figure)
     return figure
 
 
@@ -41,8 +46,8 @@ def final_profile(scene: Scene) -> Figure:
                 panel.plot(nodes[target.index[1]], values, "s-", color=TARGET, markersize=3, label="target")
         on_edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False, "zorder": 5}
         panel.plot(scene.layout[:, 0], 0 * scene.layout[:, 0], "^", color=ACTUATOR, ms=9, label="actuator", **on_edge)
-        if scene.sensors:
-            panel.plot(np.ravel(scene.sensors), [0] * len(scene.sensors), "kx", label="sensor", **on_edge)
+        if len(scene.sensors):
+            panel.plot(scene.sensors[:, 0], 0 * scene.sensors[:, 0], "o", **SENSOR, **on_edge)
         panel.ticklabel_format(useOffset=False)
         panel.set_ylabel(f"{plain(name)} at t = {scene.times[-1]:g}")
     panel.set_xlabel("x")
@@ -98,8 +103,8 @@ def _mark_plane(panel: Axes, scene: Scene, actuators: bool) -> None:
         panel.add_patch(Rectangle((left, bottom), width, height, fill=False, color=TARGET, lw=1.5, label="target"))
     if actuators:
         panel.plot(*scene.layout.T[:2], "^", color=ACTUATOR, mec="white", clip_on=False, label="actuator")
-        if scene.sensors:
-            panel.plot(*np.array(scene.sensors).T[:2], "X", color="black", mec="white", label="sensor")
+        if len(scene.sensors):
+            panel.plot(*scene.sensors.T[:2], "o", markersize=5, clip_on=False, **SENSOR)
 
 
 def _colour_scale(arrays: list[Any]) -> dict[str, Any]:

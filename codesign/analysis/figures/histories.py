@@ -43,7 +43,7 @@ def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
 
 
 def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
-    """Each coordinate of the (updates, actuators, dims) layouts over training."""
+    """Each coordinate of the (updates, actuators and sensors, dims) layouts over training."""
     dims = scene.domain.dims
     figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
     for dim, (panel, axis) in enumerate(zip(axes[:, 0], scene.domain.axes, strict=True)):
@@ -52,8 +52,10 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
             if len(span) < axis.points:
                 low, high = span[0] - axis.dx / 2, span[-1] + axis.dx / 2
                 panel.axhspan(low, high, color=TARGET, alpha=0.15, linewidth=0, label="target")
-        for number, (path, colour) in enumerate(zip(layouts[:, :, dim].T, itertools.cycle(COLOURS)), start=1):
-            panel.step(updates, path, where="post", color=colour, label=f"actuator {number}")
+        by_kind = np.split(layouts[:, :, dim].T, [len(scene.layout)])
+        for paths, kind, style in zip(by_kind, ("actuator", "sensor"), ("-", "--"), strict=True):
+            for number, (path, colour) in enumerate(zip(paths, itertools.cycle(COLOURS)), start=1):
+                panel.step(updates, path, style, where="post", color=colour, label=f"{kind} {number}")
         panel.set(ylabel="xyz"[dim], ylim=axis.origin + axis.length * np.array([-0.02, 1.02]))
     panel.set_xlabel("update")
     legend(figure)

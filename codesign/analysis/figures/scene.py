@@ -15,6 +15,7 @@ from codesign.rollouts.streams import Stream, comfortable_chunk
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 CONTROLLED, UNCONTROLLED, TARGET, ACTUATOR = COLOURS[0], "#777777", COLOURS[2], COLOURS[5]
+SENSOR: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "label": "sensor"}
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Scene:
 
     def __init__(self, loop: ClosedLoop, seed: int, rollouts: int = 200) -> None:
         task = loop.task
-        self.domain, self.fields, self.layout = task.domain, task.fields, loop.design.layout
-        self.targets, self.sensors = task.state_cost.targets, loop.design.sensors.positions
+        self.domain, self.fields, self.layout = task.domain, task.fields, loop.design.actuator_layout
+        self.targets, self.sensors = task.state_cost.targets, loop.design.sensor_layout
         self.is_complex = task.problem.fields.is_complex
         self.times = np.arange(task.steps + 1) * task.dt
         noise = loop.sample((seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem))))

@@ -1,4 +1,4 @@
-"""Keeps the actuators on allowed grid nodes."""
+"""Keeps actuators and sensors on allowed grid nodes."""
 
 from typing import Any
 
@@ -11,9 +11,9 @@ from codesign.training.epochs import planned_updates
 
 
 class GridRounding(Callback):
-    """After each update, moves every free actuator to the nearest node that the constraints leave open.
+    """After each update, moves every free actuator and sensor to the nearest node that the constraints leave open.
 
-    An actuator whose best point lies between two nodes hops between them, and stays longer on the nearer.
+    One whose best point lies between two nodes hops between them, and stays longer on the nearer.
     For the end of a run it is held there, and the policy learns for that very layout.
     """
 

@@ -49,9 +49,11 @@ class Summary(Callback):
 def _cheap_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
     """To the exact optimum, where that is one and no mere bound, and takes only moments."""
     design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
-    if unknowns > MAX_UNKNOWNS or design.sensors.positions or design.actuators.command_limits:
+    lacks_memory = design.sensors.exist and not design.policy.memory_size
+    if unknowns > MAX_UNKNOWNS or lacks_memory or design.actuators.command_limits:
         return {}
+    all_may_move = all(any(group.stated.movable) for group in design.placement.groups)
     try:
-        return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search and any(design.actuators.movable))
+        return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search and all_may_move)
     except NoBaseline:
         return {}
