@@ -1,4 +1,4 @@
-"""Joint design of actuator positions and neural feedback for stochastic PDEs."""
+"""Joint design of actuator and sensor positions, and of neural feedback for stochastic PDEs."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from codesign.errors import RunError as RunError
     from codesign.spde.equation import Equation as Equation
     from codesign.spde.space.grid import Grid as Grid
+    from codesign.spde.space.mesh.mesh import Mesh as Mesh
     from codesign.spde.system import Plant as Plant
     from codesign.training import CoDesign as CoDesign
     from codesign.training import RolloutData as RolloutData
@@ -41,6 +42,7 @@ _NAMES = {
     "control.losses": ["Loss"],
     "control.optimization": ["Optimization"],
     "spde.space.grid": ["Grid"],
+    "spde.space.mesh.mesh": ["Mesh"],
     "spde.equation": ["Equation"],
     "spde.system": ["Plant"],
     "errors": ["InputError", "RunError", "CodesignWarning"],

@@ -5,6 +5,7 @@ It can be stopped at any time: finished runs are kept, and an unfinished one res
 
 import argparse
 import json
+import math
 import os
 import shlex
 import subprocess
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from codesign.runs.files import write_atomically
-from codesign.runs.record import format_layout
+from codesign.runs.record import format_share
 
 ROOT = Path(__file__).parents[1]
 TASKS = ("heat", "burgers", "nagumo", "beam")
@@ -28,6 +29,11 @@ FOUR_SENSORS = "kuramoto_sivashinsky --model.sensors.count 4 --model.sensors.noi
 EVEN = f"--model.actuators.positions [2.2,6.6,11,15.4,19.8] {FIXED} --model.sensors.positions [2.75,8.25,13.75,19.25]"
 MEMORY = "--model.policy.memory true"
 FLOW = "ginzburg_landau"
+SPREAD = (
+    f"--model.actuators.positions [[17,30],[50,30],[83,29]] {FIXED} --model.sensors.positions [[17,30],[50,30],[83,30]]"
+)
+SLOW = {"bracket": 500}
+"""Rollouts to measure on, where the usual number would take long."""
 
 
 def seeded(name: str, flags: str, seeds: range) -> dict[str, str]:
@@ -47,8 +53,7 @@ TABLES = {
     | {
         f"{FLOW}, mu0 0.56": f"{FLOW} --model.problem.equation.init_args.mu0 0.56",
         f"{FLOW}, three pairs": f"{FLOW} --model.actuators.count 3 --model.sensors.count 3",
-        f"{FLOW}, no linear start": f"{FLOW} --model.policy.linear_start false --trainer.max_steps 1000",
-        f"{FLOW}, no memory": f"{FLOW} --model.policy.memory false --trainer.max_steps 1000",
+        f"{FLOW}, no memory": f"{FLOW} --model.policy.memory false",
     },
     "sensors": {
         "learned, memory": f"{FOUR_SENSORS} {MEMORY}",
@@ -56,6 +61,7 @@ TABLES = {
         "evenly spaced, memory": f"{FOUR_SENSORS} {EVEN} {MEMORY}",
         "evenly spaced, no memory": f"{FOUR_SENSORS} {EVEN}",
     },
+    "meshes": {"board": "board", "board, evenly spread": f"board {SPREAD}", "bracket": "bracket"},
     "paper": {f"paper/{name}": f"paper/{name}" for name in TASKS},
     "losses": {
         "paper/heat, as printed": "paper/heat --model.loss.kind printed --trainer.max_steps 300",
@@ -70,16 +76,7 @@ TABLES = {
         "paper/nagumo, fixed at our stand-in": f"paper/nagumo {EXPERT} {FIXED}",
     },
 }
-HEADER = [
-    "run",
-    "updates",
-    "objective",
-    "no control",
-    "optimum there",
-    "best found",
-    "command: mean; peak",
-    "positions",
-]
+HEADER = ["run", "objective", "no control", "best optimum found", "gap", "command: mean; peak"]
 
 
 def program(*arguments: object) -> subprocess.CompletedProcess[str]:
@@ -87,9 +84,13 @@ def program(*arguments: object) -> subprocess.CompletedProcess[str]:
     return subprocess.run(command, cwd=ROOT, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
 
 
+def folder_name(name: str) -> str:
+    return "".join(letter if letter.isalnum() else "_" for letter in name.replace(",", ""))
+
+
 def outcome(name: str, flags: str, options: argparse.Namespace) -> dict[str, Any]:
     """The run's evaluation, from its folder if it is there already."""
-    folder = options.out / "".join(letter if letter.isalnum() else "_" for letter in name.replace(",", ""))
+    folder = options.out / folder_name(name)
     if not (folder / "result.json").exists():
         fit = ["--config", *shlex.split(flags), "--trainer.default_root_dir", folder]
         fit += ["--trainer.max_steps", 5, "--data.test_rollouts", 16] if options.smoke else []
@@ -99,7 +100,7 @@ def outcome(name: str, flags: str, options: argparse.Namespace) -> dict[str, Any
         if training.returncode and not diverged:
             raise SystemExit(f"error: {name} stopped:\n{training.stderr[-2000:]}")
         checkpoint = max(folder.glob("*/*/checkpoints/last.ckpt"))
-        rollouts = ["--rollouts", 16, "--no-search"] if options.smoke else ["--rollouts", 4000]
+        rollouts = ["--rollouts", 16, "--no-search"] if options.smoke else ["--rollouts", SLOW.get(name, 4000)]
         evaluation = program("evaluate", checkpoint, "--json", "--trust", *rollouts)
         if evaluation.returncode:
             raise SystemExit(f"error: evaluating {name} failed:\n{evaluation.stderr[-2000:]}")
@@ -117,13 +118,12 @@ def number(value: float | None, digits: int = 4) -> str:
 def row(name: str, result: dict[str, Any]) -> list[str]:
     means = result["mean_commands"]
     return [
-        name,
-        f"{result['updates']}{', blew up' * result['diverged']}",
+        f"{name}, blew up" if result["diverged"] else name,
         f"{number(result['objective'])} ± {number(result['objective_stderr'], 2)}",
         number(result["uncontrolled_objective"]),
-        *(number(result[key]) if key in result else "" for key in ("optimum_at_positions", "best_objective")),
+        number(result["best_objective"]) if "best_objective" in result else "",
+        format_share(result["total_gap"]) if abs(result.get("total_gap") or math.inf) < 100 else "",
         f"{number(None if None in means else sum(means) / len(means), 3)}; {number(result['peak_command'], 3)}",
-        format_layout(result["positions"], digits=2 if max(map(max, result["positions"])) < 100 else 4),
     ]
 
 

@@ -1,5 +1,6 @@
 """One small model for every kind of system, noise, actuator and observation."""
 
+from tests import meshes
 from tests.helpers import PLANE, equation, small
 
 FLUX = equation("Heat", boundary={"left": "neumann", "all": {"robin": {"coefficient": 1.0}}})
@@ -14,6 +15,7 @@ PAIR = equation(
 )
 CANTILEVER = {"left": "clamped", "right": "free"}
 WARM = [{"region": [0.15, 0.3], "value": 294.0}, {"region": [0.7, 0.85], "value": 292.5, "weight": 2.0}]
+ON_MESH = {"mesh": meshes.uneven(7, groups={"hot": "x > 0.6"}), "cost": {"targets": [{"region": "hot", "value": 1.0}]}}
 
 CASES = {
     "heat": small(),
@@ -71,6 +73,20 @@ CASES = {
     "2d white": small(problem=PLANE, actuators=WIDE),
     "2d correlated boundary": small(
         problem=PLANE | {"equation": FLUX, "correlation_length": 0.2}, actuators=WIDE | {"sides": ["top", "left"]}
+    ),
+    "mesh": small(
+        problem=ON_MESH | {"equation": FLUX, "correlation_length": 0.3},
+        actuators=WIDE | {"sides": ["top", None]},
+        sensors={"count": 2, "noise": 0.1, "width": 0.2},
+    ),
+    "mesh, white, varying diffusivity": small(
+        problem=ON_MESH | {"equation": equation(RAD, diffusivity="0.3 + hot + 0.2 * tanh(u)", velocity=[1.0, "x"])},
+        actuators=WIDE,
+        policy={"resolution": 3},
+    ),
+    "mesh, 3d": small(
+        problem=ON_MESH | {"mesh": meshes.even(4, dims=3, groups={"hot": "x > 0.6"}), "correlation_length": 0.3},
+        actuators={"width": 0.3},
     ),
     "2d sparse indicator": small(
         problem=PLANE | {"equation": equation(RAD, diffusivity="1 + x * y", velocity=[1.0, "x"])},

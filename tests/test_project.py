@@ -14,6 +14,7 @@ import pytest
 
 import codesign
 from codesign.cli.flags import read_request
+from codesign.config.files import shipped_names
 from codesign.workflows.job import prepare
 from tests.helpers import ROOT
 
@@ -85,16 +86,20 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     )
 
 
-def test_the_tutorial():
-    pytest.importorskip("onnxruntime")
-    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    files = dict(re.findall(r"as `(\S+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL))
-    assert len(files["pest.py"].splitlines()) < 30
-    for name, content in files.items():
-        Path(name).write_text(content)
+def run_page(name):
+    """Saves the files that a page of the docs shows, and returns what its commands print."""
+    page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
+    for file, content in re.findall(r"as `(\S+)`:\n\n```\w*\n(.*?)```", page, re.DOTALL):
+        Path(file).write_text(content)
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    output = subprocess.check_output(["bash", "-e", "-c", script], env=os.environ | {"PATH": path}, text=True)
+    return subprocess.check_output(["bash", "-e", "-c", script], env=os.environ | {"PATH": path}, text=True)
+
+
+def test_the_tutorial():
+    pytest.importorskip("onnxruntime")
+    output = run_page("tutorial")
+    assert len(Path("pest.py").read_text().splitlines()) < 30
     design = json.loads(Path("controller/design.json").read_text())
     assert design["objective"] < design["uncontrolled_objective"] / 2
     assert any(0.6 < station <= 1 for (station,) in design["sensor_positions"])
@@ -132,3 +137,19 @@ def test_the_documented_problems_train(text):
     run = codesign.fit("documented.yaml", {"trainer": {"max_steps": 15, "logger": False}, "data.test_rollouts": 64})
     design = json.loads((run / "design.json").read_text())
     assert design["objective"] < 1.01 * design["uncontrolled_objective"]
+
+
+def test_the_mesh_page_goes_from_a_gmsh_file_to_a_design():
+    pytest.importorskip("onnxruntime")
+    pytest.importorskip("gmsh")
+    run_page("meshes")
+    design = json.loads(Path("design/design.json").read_text())
+    assert design["objective"] < design["uncontrolled_objective"] / 2
+    assert design["sensor_positions"][0][1] == pytest.approx(0.06)
+    assert Path("design/fields.vtu").exists()
+
+
+def test_the_gallery_shows_every_shipped_config():
+    page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"fit --config ([\w/]+)", page)) == shipped_names()
+    assert sum((ROOT / "docs" / path).exists() for path in re.findall(r'src="(.*?)"', page)) == len(shipped_names())

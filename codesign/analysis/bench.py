@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from codesign.analysis.baseline.identification import Identified, identify
-from codesign.analysis.baseline.linear_model import NoBaseline, linearize, quasi_random_draws
+from codesign.analysis.baseline.linear_model import NoBaseline, quasi_random_draws
 from codesign.analysis.baseline.optimum import run_linear
+from codesign.analysis.baseline.projection import QUICK_UNKNOWNS, model_of
 from codesign.control.footprints import Footprints
 from codesign.control.linear_feedback import Gains
 from codesign.control.observer import Optics
@@ -34,10 +35,12 @@ class NoFit(Exception):
 class Plan:
     layout: np.ndarray
     gains: Gains | None
-    """To physical commands: from the readings if they have a memory, or else from the state. None is no control."""
+    """To physical commands. None is no control."""
     objective: float = math.inf
     error: float = 0.0
     """The objective's standard error."""
+    reads_sensors: bool = False
+    """Otherwise the gains act on the state."""
 
 
 class Bench:
@@ -58,10 +61,10 @@ class Bench:
         errors = self.loop.design.sensing.error_count
         return self.task.noise.sample((self.seed, Stream.SURVEY, number), range(count), errors)
 
-    def tried(self, plan: Plan) -> Plan:
-        """With its objective, on the same noise as every other plan."""
+    def tried(self, plan: Plan, is_limited: bool = False) -> Plan:
+        """With its objective, on the same noise as every other plan; by default without the command limits."""
         try:
-            objectives = self._run(plan, self.trial_noise).terms().objective.sum(0)
+            objectives = self._run(plan, self.trial_noise, is_limited).terms().objective.sum(0)
         except InputError:  # a plant or an equation may refuse the states of a bad plan
             return replace(plan, objective=math.inf)
         if not objectives.isfinite().all():
@@ -86,9 +89,9 @@ class Bench:
         return bool((twice - 2 * once + free).norm() <= 1e-5 * (once - free).norm())
 
     def probe(self) -> Identified | None:
-        """The exact model of a system that has proved linear, if it is small enough."""
+        """The model of a system that has proved linear, unless it is too large to be read off."""
         try:
-            return Identified(linearize(self.task, probes_plants=True), None, is_faithful=True)
+            return model_of(self.task, self.loop.design, self.loop.design.layout, True, QUICK_UNKNOWNS)
         except (NoBaseline, InputError):
             return None
 
@@ -109,12 +112,12 @@ class Bench:
                 return identify(task, paths.states, stirred.forcing + paths.drives @ paths.basis.fields, self.starts)
         raise NoFit
 
-    def _run(self, plan: Plan, noise: NoiseSample) -> Paths:
+    def _run(self, plan: Plan, noise: NoiseSample, is_limited: bool = False) -> Paths:
         design, layout = self.loop.design, torch.from_numpy(plan.layout)
         footprints = self.footprints(design.placement.actuators_of(layout), self.widths)
-        reads_sensors = plan.gains is not None and plan.gains.memory_size
-        observer = self.optics(design.placement.sensors_of(layout)) if reads_sensors else None
-        return run_linear(self.task, footprints, design.actuators.command_price, plan.gains, observer, noise)
+        observer = self.optics(design.placement.sensors_of(layout)) if plan.reads_sensors else None
+        price, limits = design.actuators.command_price, design.actuators.command_limits if is_limited else None
+        return run_linear(self.task, footprints, price, plan.gains, observer, noise, limits)
 
     def _stirring(self, plan: Plan, count: int, number: int, is_gentle: bool = True) -> Tensor:
         """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""

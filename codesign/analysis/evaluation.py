@@ -1,16 +1,13 @@
 """How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
 
 import math
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from codesign.analysis.baseline.linear_model import NoBaseline
-from codesign.analysis.baseline.optimum import Baseline
-from codesign.analysis.baseline.search import STARTS, best_layout, open_rows
+from codesign.analysis.gaps import Evaluation, compare_with_optimum
 from codesign.analysis.hindsight import explained_by_the_past
 from codesign.errors import require, require_non_negative, under, warn
 from codesign.native.library import announce_fallback
@@ -18,13 +15,11 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.refinement import Refinement, Resolution, relative_change
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
-from codesign.runs.record import design_record, format_layout
+from codesign.runs.record import design_record, format_layout, format_share
 from codesign.spde.system import Plant
 
-Evaluation = dict[str, Any]
-
-WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.15
-"""Shares of the optimum, and of the variance that present readings miss."""
+WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
+"""Shares of the objective."""
 
 
 def evaluate(
@@ -63,7 +58,7 @@ def _memory_note(loop: ClosedLoop, key: tuple[int, ...], evaluation: Evaluation)
         pays = gap - 2 * evaluation["policy_gap_stderr"] > WORTH_MEMORY
         return f"It would pay: a filter of these readings costs {gap / (1 + gap):.0%} less." if pays else None
     if (share := explained_by_the_past(loop, key)) > WORTH_A_TRY:
-        return f"It is likely to pay: earlier readings explain {share:.0%} of what present ones miss in the targets."
+        return f"It is likely to pay: {share:.0%} of the objective is motion that only earlier readings reveal."
     return None
 
 
@@ -91,71 +86,9 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
         "objective": objective * (1 + change),
         "change": change,
         "change_stderr": error,
-        "points": list(fine.grid.shape),
+        "points": list(fine.geometry.shape),
         "dt": fine.dt,
     }
-
-
-def compare_with_optimum(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
-    """Raises NoBaseline where there is no optimum."""
-    design, baseline = loop.design, Baseline(loop)
-    (optimum,) = baseline.objectives([design.layout])
-    excess, error = _excess(loop, baseline, key, rollouts)
-    comparison: Evaluation = {
-        "optimum_at_positions": optimum,
-        "policy_gap": _gap(optimum + excess, optimum),
-        "policy_gap_stderr": _gap(optimum + error, optimum),
-    }
-    if search:
-        comparison |= _placement_gaps(baseline, design.layout, optimum)
-        best = comparison["best_objective"]
-        comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}
-    if design.sensors.exist:
-        whole = Baseline(loop, baseline.task, baseline.model, sees_state=True)
-        comparison["full_state_optimum"] = whole.objectives([design.layout])[0]
-        comparison["baseline_note"] = "A Kalman filter of these sensors, and the Riccati feedback."
-    if design.actuators.command_limits:
-        comparison["baseline_note"] = "A lower bound: it has no command limits."
-    return comparison
-
-
-def _placement_gaps(baseline: Baseline, layout: np.ndarray, optimum: float) -> Evaluation:
-    """First the sensors move alone, and then the actuators with them. Optima at one layout differ by rounding."""
-    placement, with_best_sensors = baseline.placement, optimum
-    for sensors in placement.groups[1:]:
-        best = best_layout(baseline, layout, free=open_rows(placement, sensors))
-        layout, with_best_sensors = best.layout, min(best.objective, optimum)
-    best = best_layout(baseline, layout, starts=2 * STARTS)
-    least = min(best.objective, with_best_sensors)
-    gaps = {
-        "best_positions": placement.actuators_of(best.layout).tolist(),
-        "best_objective": least,
-        "search": best.method,
-        "placement_gap": _gap(optimum, least),
-    }
-    if not baseline.sees_state:
-        gaps["best_sensor_positions"] = placement.sensors_of(best.layout).tolist()
-        gaps["sensor_placement_gap"] = _gap(optimum, with_best_sensors)
-        gaps["actuator_placement_gap"] = _gap(with_best_sensors, least)
-    return gaps
-
-
-@torch.no_grad()
-def _excess(loop: ClosedLoop, baseline: Baseline, key: tuple[int, ...], rollouts: int) -> tuple[float, float]:
-    """What the policy costs more than the optimal controller on the same noise, and the standard error."""
-    optimal, differences = baseline.controller(loop.design.layout), []
-    for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
-        noise = loop.sample(key, chunk)
-        forcing, draws, sensors = (part.cpu().double() for part in (noise.forcing, noise.draws, noise.sensors))
-        exact = replace(noise, forcing=forcing, draws=draws, sensors=sensors)
-        ours, theirs = (paths.terms().objective.cpu().double().sum(0) for paths in (loop.run(noise), optimal(exact)))
-        differences.append(ours - theirs)
-    excess = torch.cat(differences)
-    return excess.mean().item(), excess.std().item() / math.sqrt(rollouts)
-
-
-def _gap(value: float, reference: float) -> float:
-    return value / reference - 1 if reference else float("nan")
 
 
 def rows(evaluation: Evaluation) -> dict[str, str]:
@@ -188,7 +121,10 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         table["  change"] = f"{refined['change']:+.2%} ± {refined['change_stderr']:.2%}"
     if "optimum_at_positions" in evaluation:
         table["optimum at these positions"] = f"{evaluation['optimum_at_positions']:.6g}"
-        table["  policy gap"] = f"{evaluation['policy_gap']:.2%} ± {evaluation['policy_gap_stderr']:.2%}"
+        table["  policy gap"] = format_share(evaluation["policy_gap"], evaluation["policy_gap_stderr"])
+    if reduction := evaluation.get("reduction"):
+        error = format_share(reduction["error"], reduction["error_stderr"])
+        table["  reduction's error"] = f"{error}, of a model of order {reduction['order']}"
     if "full_state_optimum" in evaluation:
         table["  seeing the whole state"] = f"{evaluation['full_state_optimum']:.6g}"
     if "best_objective" in evaluation:
@@ -199,7 +135,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         for kind in ("actuator", "sensor"):
             if f"{kind}_placement_gap" in evaluation:
                 table[f"    of the {kind}s"] = f"{evaluation[f'{kind}_placement_gap']:.2%}"
-        table["  total gap"] = f"{evaluation['total_gap']:.2%} ± {evaluation['total_gap_stderr']:.2%}"
+        table["  total gap"] = format_share(evaluation["total_gap"], evaluation["total_gap_stderr"])
     table["exact optimum"] = evaluation.get("baseline_note", "")
     table["memory"] = evaluation.get("memory_note", "")
     return {label: text for label, text in table.items() if text}

@@ -1,4 +1,4 @@
-"""Writes the controller as ONNX and the design as JSON."""
+"""Writes the controller as ONNX, the design as JSON, and in 2D and 3D its fields as VTK."""
 
 import warnings
 from functools import partial
@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from codesign.config.trust import needs_trust
 from codesign.control.controller import Controller
 from codesign.control.sensors import Sensors
-from codesign.errors import RunError, import_extra
+from codesign.errors import RunError, import_extra, warn
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.formats import RECORD_FORMAT
@@ -40,8 +41,8 @@ class _Step(nn.Module):
         return self.controller.step(readings, time, memory)
 
 
-def write_export(saved: SavedRun, folder: Path) -> list[Path]:
-    """Write the files and return their paths. Nothing that the checkpoint names is imported."""
+def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Path]:
+    """Write the files and return their paths. Without `trust`, nothing that the checkpoint names is imported."""
     import_extra("onnx", "onnx")
     import_extra("onnxscript", "onnx")
     controller, model = saved.controller.float(), saved.config["model"]
@@ -51,6 +52,8 @@ def write_export(saved: SavedRun, folder: Path) -> list[Path]:
         files[f"{stem}.onnx"] = _to_onnx(module, {name: values.float() for name, values in usual.items()})
         if parts["has_level"]:  # float32 inputs may be too coarse for the signal
             files[f"{stem}_float64.onnx"] = _to_onnx(module, usual)
+    if controller.positions.shape[1] > 1:
+        files |= _for_paraview(saved, trust)
     sensors, sensor_positions = Sensors(**model["sensors"]), saved.controller.sensor_positions.tolist()
     design: dict[str, Any] = {
         "format_version": RECORD_FORMAT,
@@ -66,13 +69,26 @@ def write_export(saved: SavedRun, folder: Path) -> list[Path]:
         "driven_fields": model["actuators"].get("field"),
         "state_shape": parts["state_shape"],
         "is_complex": parts["is_complex"],
-        **{key: model["problem"][key] for key in ("grid", "dt", "horizon")},
+        **{key: model["problem"][key] for key in ("dt", "horizon")},
+        "grid": None if model["problem"].get("mesh") else model["problem"]["grid"],
         "updates": saved.updates,
     }
     files["design.json"] = to_json(_measured(saved) | design)
     for name, content in files.items():
         write_atomically(folder / name, content)
     return [folder / name for name in files]
+
+
+def _for_paraview(saved: SavedRun, trust: bool) -> dict[str, bytes]:
+    from codesign.analysis import paraview  # matplotlib and meshio load only when they are needed
+
+    files = paraview.hardware_file(saved.controller)
+    if not trust and needs_trust({"model": {"problem": saved.config["model"]["problem"]}}):
+        warn(
+            "the VTK fields are left out, since simulating them imports this run's own equation. Add --trust for them."
+        )
+        return files
+    return files | paraview.field_files(saved.closed_loop(trust), saved.seed)
 
 
 def _models(saved: SavedRun, controller: Controller) -> dict[str, tuple[nn.Module, dict[str, Tensor]]]:

@@ -13,19 +13,21 @@ FORGETTING = (1.0, 0.5, 0.15, 0.04)
 
 @torch.no_grad()
 def explained_by_the_past(loop: ClosedLoop, key: tuple[int, ...]) -> float:
-    """Of what present readings miss of the field in the targets, the share that earlier ones explain linearly."""
+    """The share of the objective that lies in fluctuations which earlier readings explain, and present ones miss."""
     noise = loop.sample(key, range(min(ROLLOUTS, max(2, comfortable_chunk(loop.task.problem)))))
-    states = loop.run(noise).states[:-1]
+    paths = loop.run(noise)
+    states = paths.states[:-1]
     readings = loop.sight()[0].along(states, noise.sensors)
     weight = loop.task.state_cost.completed_square[0]
     nodes = weight.nonzero()[:, 0]
-    nodes = nodes[:: 1 + len(nodes) // MAX_NODES]
+    stride = 1 + len(nodes) // MAX_NODES
+    nodes = nodes[::stride]
     wanted, readings = _deviations(states.flatten(2)[..., nodes] * weight[nodes].sqrt()), _deviations(readings)
     features = torch.cat([readings, *(_running_mean(readings, rate) for rate in FORGETTING)], dim=-1)
     if not (wanted.isfinite().all() and features[..., 0].numel() > SAMPLES_PER_FEATURE * features.shape[-1]):
         return 0.0
-    missed = _unexplained(wanted, readings)
-    return 1 - _unexplained(wanted, features) / missed if missed > 1e-6 * wanted.square().sum() else 0.0
+    explained = _unexplained(wanted, readings) - _unexplained(wanted, features)
+    return stride * explained / paths.terms().objective.sum().item() if explained > 0 else 0.0
 
 
 def _deviations(values: Tensor) -> Tensor:

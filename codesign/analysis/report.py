@@ -14,15 +14,19 @@ from matplotlib.figure import Figure
 
 from codesign.analysis.evaluation import Evaluation, rows
 from codesign.analysis.figures import design_figures, histories
+from codesign.analysis.figures.animation import animation
 from codesign.analysis.figures.scene import Scene
 from codesign.inputs.nested import map_leaves
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import write_atomically
 from codesign.spde.profiles.tables import is_table
+from codesign.spde.space.mesh.storage import is_packed
 
 CAPTIONS = {
-    "space_time": "One rollout, without and with control, on the same noise. Triangles are actuators, dots sensors.",
-    "states": "One rollout, without and with control, on the same noise; and the spread over rollouts.",
+    "animation": "One rollout, without and with control, on the same noise.",
+    "hardware": "Where the targets, the actuators and the sensors are.",
+    "space_time": "That rollout over space and time. Triangles are actuators, dots sensors.",
+    "states": "That rollout at three times, and the spread over rollouts.",
     "final_profile": "The field at the end of the horizon.",
     "commands": "The physical command of each actuator.",
     "state_cost": "Each step's share of the state cost.",
@@ -50,16 +54,10 @@ class Entry:
 
 
 def write_report(entries: list[Entry], folder: Path) -> Path:
-    """Write report.html, and every figure as PNG and PDF under figures/."""
+    """Write report.html, and every figure as PNG and PDF, or as a GIF, under figures/."""
     names = _names([entry.saved for entry in entries])
     several = len(entries) > 1
-    images = [
-        {
-            key: _save(figure, folder, f"{number}_{key}" if several else key)
-            for key, figure in (design_figures(entry.scene) | {"positions": _positions(entry)}).items()
-        }
-        for number, entry in enumerate(entries, start=1)
-    ]
+    images = [_images(entry, folder, f"{number}_" * several) for number, entry in enumerate(entries, start=1)]
 
     def side_by_side(cells: list[str]) -> str:
         labels = [f"<figcaption>{escape(name)}</figcaption>" * several for name in names]
@@ -99,6 +97,12 @@ def _names(runs: list[SavedRun]) -> list[str]:
     return names if len(set(names)) == len(names) else [f"{k}: {name}" for k, name in enumerate(names, start=1)]
 
 
+def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
+    figures = design_figures(entry.scene) | {"positions": _positions(entry)}
+    images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
+    return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
+
+
 def _positions(entry: Entry) -> Figure:
     history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
     updates = [*map(int, history.get("updates", [])), entry.saved.updates]
@@ -107,13 +111,17 @@ def _positions(entry: Entry) -> Figure:
 
 
 def _save(figure: Figure, folder: Path, name: str) -> str:
-    """Write the figure's files, and return it as an element that needs none of them."""
-    for suffix in ("pdf", "png"):
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format=suffix, dpi=160)
-        write_atomically(folder / "figures" / f"{name}.{suffix}", buffer.getvalue())
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{encoded}">'
+    pdf, png = io.BytesIO(), io.BytesIO()
+    figure.savefig(pdf, format="pdf", dpi=160)
+    figure.savefig(png, format="png", dpi=160)
+    write_atomically(folder / "figures" / f"{name}.pdf", pdf.getvalue())
+    return _embed(png.getvalue(), folder, name, "png")
+
+
+def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
+    """Write the picture's file, and return it as an element that does not need the file."""
+    write_atomically(folder / "figures" / f"{name}.{kind}", content)
+    return f'<img alt="{name.replace("_", " ")}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
 
 
 def _table(names: list[str], columns: list[dict[str, str]]) -> str:
@@ -128,6 +136,8 @@ def _table(names: list[str], columns: list[dict[str, str]]) -> str:
 
 def _brief(config: dict[str, Any]) -> dict[str, Any]:
     def summarise(leaf: Any) -> Any:
+        if is_packed(leaf):
+            return "(the mesh, which the run holds as mesh.npz)"
         return f"(a table of {np.size(leaf['values'])} values)" if is_table(leaf) else leaf
 
-    return map_leaves(config, summarise, is_table)
+    return map_leaves(config, summarise, lambda leaf: is_table(leaf) or is_packed(leaf))

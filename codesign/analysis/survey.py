@@ -14,6 +14,7 @@ import torch
 from codesign.analysis.baseline.identification import Identified
 from codesign.analysis.baseline.optimum import Baseline
 from codesign.analysis.baseline.search import STARTS, best_layout, reduced_for
+from codesign.analysis.baseline.static import static_gains
 from codesign.analysis.bench import Bench, NoFit, Plan
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.rollouts.loop import ClosedLoop
@@ -24,9 +25,11 @@ Start = Literal["drawn", "searched", "held", "optimal"]
 ROUNDS, GUIDED_STARTS = 5, 2
 WORTH_A_ROUND, WORTH_THE_TIME, AS_PREDICTED = 0.01, 0.002, 0.05
 """Shares of the objective."""
+MILD_LIMITS = 0.5
+"""What limits may add to the objective. A feedback that they cut more would leave the network no gradient."""
 THRIFT = 1e-5
-FILTER_ORDER = 200
-"""Of the largest model for which a Kalman filter is made."""
+FILTER_ORDER, STATIC_ORDER = 200, 40
+"""Of the largest model for which a Kalman filter is made, and a feedback without one."""
 MAX_GROWTH = 100.0
 """An optimal controller can be unstable by itself. The sensors' gradient then explodes on its way through it."""
 
@@ -50,6 +53,10 @@ def survey(loop: ClosedLoop, seed: int) -> Start:
     kept = _without_needless_time(bench, plan, design.policy.sees_time)
     if kept.gains is None:
         return "searched"
+    limits = design.actuators.command_limits
+    if limits and not bench.tried(kept, is_limited=True).objective < (1 + MILD_LIMITS) * kept.objective:
+        return "searched"
+    is_optimal &= not limits and (design.linear.memory_size > 0 or not design.sensors.exist)
     level = loop.sight()[1] if design.sensors.exist else bench.level
     design.linear.set(kept.gains.times(loop.basis().from_commands.double().cpu()), level)
     if is_optimal and kept.objective < (1 + WORTH_THE_TIME) * plan.objective and design.width_logits is None:
@@ -86,23 +93,27 @@ def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | No
         is_true = trials[0].objective < (1 + AS_PREDICTED) * proposal.objective + 3 * trials[0].error
         is_optimal = is_linear and fitted.is_faithful and is_true
         deserves_another = guide is not None and number == 0
-        if is_optimal or not (deserves_another or plan.objective < (1 - WORTH_A_ROUND) * before.objective):
+        has_gained = plan.objective < (1 - WORTH_A_ROUND) * before.objective
+        lacks_only_memory = probed is not None and not (sees_state or bench.loop.design.policy.memory_size)
+        if is_optimal or lacks_only_memory or not (deserves_another or has_gained):
             break
     return plan, is_optimal
 
 
 def _proposal(bench: Bench, fitted: Identified, layout: np.ndarray, starts: int, sees_state: bool) -> Plan:
     """The model's best layout and its optimal feedback there, with the objective that the model predicts."""
-    design, baseline = bench.loop.design, Baseline(bench.loop, bench.task, fitted.model, sees_state)
+    design, baseline = bench.loop.design, Baseline(bench.loop, bench.task, fitted, sees_state)
     if free := [row for row in design.placement.searched if row < design.actuators.count or not sees_state]:
         layout = best_layout(baseline, layout, starts, THRIFT, free).layout
     if sees_state:
         solution, to_commands = baseline.solve(layout[None], fitted.model, THRIFT / 100)
         return Plan(layout, solution.feedback(fitted.projection).times(to_commands[0]), solution.objective.item())
-    model = reduced_for(baseline, [layout], FILTER_ORDER)
+    is_static = design.linear is not None and not design.linear.memory_size
+    model = reduced_for(baseline, [layout], STATIC_ORDER if is_static else FILTER_ORDER)
+    optimal = baseline.kalman(layout, model, THRIFT / 100)
     size = DEFAULT_MEMORY if design.linear is None else design.linear.memory_size
-    gains = baseline.kalman(layout, model, THRIFT / 100).compressed(size)
-    return Plan(layout, gains, baseline.objectives([layout], model, THRIFT / 100)[0])
+    gains = static_gains(optimal) if is_static else optimal.compressed(size)
+    return Plan(layout, gains, baseline.objectives([layout], model, THRIFT / 100)[0], reads_sensors=True)
 
 
 def _without_needless_time(bench: Bench, plan: Plan, sees_time: bool | None) -> Plan:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from codesign.analysis.evaluation import Evaluation
+from codesign.analysis.gaps import Evaluation
 from codesign.rollouts.measure import Performance
 
 WINDOWS = 7

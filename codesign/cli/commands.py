@@ -9,6 +9,7 @@ import yaml
 
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
+from codesign.config.files import Config, merge
 from codesign.config.trust import needs_trust
 from codesign.errors import RunError, warn
 from codesign.native.allocator import retain_freed_memory
@@ -27,7 +28,10 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
 
     retain_freed_memory()
     if request.print_config:
-        print(yaml.safe_dump(full_config(job), sort_keys=False, default_flow_style=None), end="")
+        print(
+            yaml.safe_dump(_with_mesh_path(full_config(job), request.config), sort_keys=False, default_flow_style=None),
+            end="",
+        )
     elif command != "fit":
         measure_stage(job, command)
     else:
@@ -51,7 +55,7 @@ def report(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    print(*verbs.export(options.run, options.out), sep="\n")
+    print(*verbs.export(options.run, options.out, trust=options.trust), sep="\n")
 
 
 def sweep(options: Namespace) -> None:
@@ -65,6 +69,12 @@ def sweep(options: Namespace) -> None:
         warn(f"in some runs, {note}")
     if failed := [row for row in rows if "objective" not in row]:
         raise RunError(f"{len(failed)} of {len(rows)} runs gave no design. The first {failed[0]['notes'][0]}")
+
+
+def _with_mesh_path(config: Config, given: Config) -> Config:
+    """In place of its packed arrays, if a path was given."""
+    mesh = given.get("model", {}).get("problem", {}).get("mesh") or {}
+    return merge(config, {"model": {"problem": {"mesh": {"file": mesh["file"]}}}}) if "file" in mesh else config
 
 
 def _measuring(options: Namespace) -> dict[str, Any]:
@@ -89,8 +99,16 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
 
 
 def _gap(record: dict[str, Any]) -> str:
+    from codesign.runs.record import format_share
+
     key = "total_gap" if "total_gap" in record else "policy_gap"
-    return f"; gap to the exact optimum {record[key]:.2%} ± {record[f'{key}_stderr']:.2%}" if key in record else ""
+    if key not in record:
+        return ""
+    gap = format_share(record[key], record[f"{key}_stderr"])
+    if reduction := record.get("reduction"):
+        error = format_share(reduction["error"], reduction["error_stderr"])
+        return f"; gap {gap} to the optimum of a reduced model, whose error is {error}"
+    return f"; gap to the exact optimum {gap}"
 
 
 def _print_table(lines: dict[str, str], width: int) -> None:

@@ -14,6 +14,7 @@ Config = dict[str, Any]
 PACKAGE = Path(__file__).parents[1]
 SHIPPED = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 SECTIONS = ("seed_everything", "checkpoint_every", "ckpt_path", "trainer", "model", "data")
+DATA_FILES = (".csv", ".npy", ".msh", ".vtk", ".vtu", ".inp", ".npz")
 SWITCHES = ("trust", "print_config")
 
 
@@ -81,10 +82,10 @@ def normalised(config: Config) -> Config:
 
 
 def _resolve_files(value: Any, folder: Path) -> Any:
-    """Profile files that lie beside the config are found from any working directory."""
+    """Profiles and meshes that lie beside the config are found from any working directory."""
 
     def resolve(leaf: Any) -> Any:
-        is_file = isinstance(leaf, str) and leaf.lower().endswith((".csv", ".npy")) and (folder / leaf).is_file()
+        is_file = isinstance(leaf, str) and leaf.lower().endswith(DATA_FILES) and (folder / leaf).is_file()
         return str((folder / leaf).absolute()) if is_file else leaf
 
     return map_leaves(value, resolve)

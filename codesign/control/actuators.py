@@ -23,6 +23,7 @@ class Actuators:
         min_spacing: The least distance between two actuators. They never share a node.
         forbidden: Regions, edges included, in which no actuator's centre may lie.
         sides: Per actuator, null or the side (left, right, bottom, ...) through which it injects a flux.
+            On a mesh, the group to which its centre keeps.
         width_bounds: [low, high] to learn the widths between them; null keeps them fixed.
         command_limits: [low, high] for every command; null is unlimited.
         command_price: λ, which adds λ/2 ∫ |u|² dt to the control cost.
@@ -65,6 +66,10 @@ class Actuators:
     @property
     def widths(self) -> list[float]:
         return as_list(self.width, self.count)
+
+    @property
+    def narrowest(self) -> float:
+        return min(self.width_bounds or self.widths)
 
     @property
     def movable(self) -> list[bool]:

@@ -10,7 +10,7 @@ from codesign.errors import require, require_positive, suggest, under
 from codesign.spde.fields import Fields
 from codesign.spde.profiles.expressions import names_in
 from codesign.spde.profiles.profile import Profile
-from codesign.spde.space.domain import Domain
+from codesign.spde.space.domain import Domain, Window
 from codesign.spde.space.grid import Region
 
 
@@ -19,7 +19,8 @@ class Target:
     """A value that the state should hold in a region.
 
     Args:
-        region: [low, high], or one such pair per axis; null is the whole domain.
+        region: [low, high], or one such pair per axis; null is the whole domain. On a mesh, also a group's name
+            or an expression.
         value: A number, an expression in x, y, z and t, or a .csv or .npy file.
         field: The name of the field it applies to; null is all of them. q.real and q.imag name a complex one's parts.
         weight: A factor on this target's share of the cost.
@@ -60,9 +61,9 @@ class Cost:
 
 @dataclass(frozen=True)
 class GridTarget:
-    """A target on a grid, in float64 on the CPU."""
+    """A target on its nodes, in float64 on the CPU."""
 
-    index: tuple[slice, ...]
+    index: Window
     """Selects the target's parts and nodes from a (parts, *grid) state."""
     values: Tensor
     """(steps or 1, parts, *window): the physical values at steps 1..T."""
@@ -76,7 +77,9 @@ def lay_out(cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, r
     for number, target in enumerate(cost.targets):
         with under(f"targets[{number}].region"):
             if cost.weight is None:
-                window, weights = domain.window(target.region), domain.tensor(cost.kappa)
+                assert cost.kappa is not None
+                window = domain.window(target.region)
+                weights = domain.tensor(cost.kappa * domain.node_counts(window))
             else:
                 window, volumes = domain.quadrature(target.region)
                 weights = domain.tensor(cost.weight * dt * volumes)
@@ -89,7 +92,7 @@ def lay_out(cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, r
             is_whole_complex = fields.is_complex and not real_only and target.field not in fields.parts
             require(is_whole_complex or not values.is_complex(), "", "is complex, but what it applies to is real.")
         values = fields.split(values) if is_whole_complex else values
-        values = values.repeat(1, len(names) // values.shape[1], *[1] * domain.dims)
+        values = values.repeat(1, len(names) // values.shape[1], *[1] * len(domain.shape))
         targets.append(GridTarget((chosen, *window), values, target.weight * weights))
     return targets
 

@@ -50,13 +50,13 @@ class Design(nn.Module):
         if self._takes_linear_start():
             estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
             inputs = readings if sensors.exist else len(problem.fields.parts) * domain.size
-            linear = LinearFeedback(inputs, problem.steps, commands, estimated)
+            linear = LinearFeedback(inputs, problem.steps, commands, sensors.exist, estimated)
         generator = torch.Generator().manual_seed(seed)
         self.network = Network(readings, commands, policy, policy.memory_size - estimated, problem.steps, generator)
         self.linear = linear
 
-        self.register_buffer("lengths", domain.tensor(domain.grid.lengths), persistent=False)
-        self.register_buffer("origins", domain.tensor(domain.grid.origins), persistent=False)
+        self.register_buffer("lengths", domain.tensor(domain.lengths), persistent=False)
+        self.register_buffer("origins", domain.tensor(domain.origins), persistent=False)
         self.register_buffer("movable", domain.tensor(self.placement.movable)[:, None], persistent=False)
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
         self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(self.placement.movable))
@@ -67,12 +67,12 @@ class Design(nn.Module):
             self.width_logits = nn.Parameter(torch.logit((self.first_widths - low) / (high - low), 0.05) / 10)
 
     def _takes_linear_start(self) -> bool:
-        """It is made for one layout, for commands without limits, and for the whole state or an estimate of it."""
+        """It is made for one layout, and for the sensors or the whole state."""
         policy = self.policy
         stays = len(self.placement.searched) == sum(self.placement.movable)
-        knows_state = policy.memory_size > 0 if self.sensors.exist else not policy.resolution
+        sees_enough = self.sensors.exist or not policy.resolution
         is_wanted = policy.linear_start and policy.pilot_scaling
-        return is_wanted and stays and knows_state and not self.actuators.command_limits
+        return is_wanted and stays and sees_enough
 
     @property
     def positions(self) -> Tensor:

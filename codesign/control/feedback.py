@@ -36,11 +36,11 @@ class Feedback:
         first_bias: Tensor,
         outs: tuple[Tensor | None, ...] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The drives and the next memory. Only a linear feedback without an estimate needs the state."""
+        """The drives and the next memory. Only a linear feedback with a projection needs the state."""
         drives = self.layers(inputs, first_bias, outs)
         readings, estimate, filtered = inputs.split([inputs.shape[1] - self.memory_size, *self.memory_sizes], dim=1)
         if self.linear is not None:
-            seen = readings if self.linear.memory_size or state is None else state
+            seen = readings if self.linear.projection is None or state is None else state
             linear_drives, estimate = self.linear(seen, estimate, when)
             drives += linear_drives
         if self.filters is None:

@@ -1,14 +1,17 @@
 """The fields m_j that the actuators drive, and the basis in which the policy acts."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from codesign.control.placement import Placement
+from codesign.control.shapes import GridShapes, MeshShapes
 from codesign.errors import require
 from codesign.spde.noise import Noise
+from codesign.spde.space.mesh.domain import MeshDomain
 
 RIDGE = 1e-6
 """Of the Gram matrix's mean diagonal."""
@@ -22,44 +25,23 @@ class Footprints:
 
     def __init__(self, placement: Placement, device: torch.device) -> None:
         actuators = placement.actuators
-        self.domain = placement.domain.to(device, torch.float64)
-        self.gaussian = actuators.footprint == "gaussian"
         key = "width_bounds" if actuators.width_bounds else "width"
-        narrowest, needed = min(actuators.width_bounds or actuators.widths), placement.cell.max() / 2
+        narrowest, needed = actuators.narrowest, placement.domain.narrowest
         message = f"{narrowest:g} is too narrow for the grid. Use at least {needed:.3g}, or add points."
         require(narrowest >= needed, key, message)
 
-        self.nodes = [self.domain.tensor(axis.nodes) for axis in self.domain.axes]
-        self.kept, self.deltas = [], []
-        wiring = placement.wiring
-        for index in range(self.domain.dims):
-            axes = [domain.axes[index] for domain in wiring.domains]
-            kept = np.array([axis.weights > 0 for axis in axes])
-            delta = np.zeros(kept.shape)
-            for number, side in enumerate(placement.sides[: actuators.count]):
-                if side and side[0] == index:  # a delta function across the side, so u is a flux
-                    kept[number], delta[number, side[1]] = False, axes[number].inverse_weights[side[1]]
-            self.kept.append(self.domain.tensor(kept))
-            self.deltas.append(self.domain.tensor(delta))
+        wiring, domain = placement.wiring, placement.domain.to(device, torch.float64)
+        kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
+        self.shapes = kind(domain, wiring.domains, actuators)
         self.command_count = wiring.command_count
-        self.routes = self.domain.tensor(np.eye(wiring.channel_count)[np.array(wiring.channels)])
+        self.routes = domain.tensor(np.eye(wiring.channel_count)[np.array(wiring.channels)])
         """(actuators, commands of each, channels)."""
 
     def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
-        product: Tensor | None = None
-        for index, axis in enumerate(self.domain.axes):
-            distance = axis.separation(self.nodes[index] - positions[..., index, None])
-            if self.gaussian:
-                profile = torch.exp(-0.5 * (distance / widths[:, None]) ** 2)
-                profile = torch.threshold(profile, 1e-20, 0.0)  # subnormal tails are slow
-            else:  # the share of each cell that is covered, which has a gradient at the edges
-                profile = ((widths[:, None] - distance) / axis.dx + 0.5).clamp(0, 1)
-            profile = torch.addcmul(self.deltas[index], profile, self.kept[index])
-            product = profile if product is None else (product[..., None] * profile[..., None, :]).flatten(-2)
-        assert product is not None
+        shapes = self.shapes(positions, widths[:, None])
         if self.routes.shape[-1] == 1:
-            return product
-        return (self.routes[..., None] * product[..., None, None, :]).flatten(-2).flatten(-3, -2)
+            return shapes
+        return (self.routes[..., None] * shapes[..., None, None, :]).flatten(-2).flatten(-3, -2)
 
 
 @dataclass(frozen=True)

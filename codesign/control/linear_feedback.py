@@ -72,7 +72,8 @@ class LinearFeedback(nn.Module):
     """It is set once, before training, and is zero until then.
 
     Args:
-        memory_size: Without a memory it sees the state. With one it sees readings, and estimates the state.
+        reads_sensors: Otherwise it sees the state.
+        memory_size: For an estimate of the state from the readings.
     """
 
     projection: Tensor
@@ -80,10 +81,10 @@ class LinearFeedback(nn.Module):
     shifts: Tensor
     level: Tensor
 
-    def __init__(self, inputs: int, steps: int, commands: int, memory_size: int = 0) -> None:
+    def __init__(self, inputs: int, steps: int, commands: int, reads_sensors: bool, memory_size: int) -> None:
         super().__init__()
-        self.memory_size = memory_size
-        self.rank = inputs if memory_size else min(inputs, max(MAX_RANK, 2 * commands))
+        self.reads_sensors, self.memory_size = reads_sensors, memory_size
+        self.rank = inputs if reads_sensors else min(inputs, max(MAX_RANK, 2 * commands))
         outputs = commands + memory_size
         self.register_buffer("projection", torch.eye(inputs, self.rank, dtype=torch.float64))
         self.register_buffer("matrices", torch.zeros(steps, self.rank + memory_size, outputs, dtype=torch.float64))
@@ -93,7 +94,7 @@ class LinearFeedback(nn.Module):
     def set(self, gains: Gains, level: Tensor) -> None:
         """For inputs measured from the flat `level`. Of a state, only the directions on which gains act are kept."""
         matrices = gains.matrices if gains.projection is None else gains.projection @ gains.matrices
-        if not self.memory_size:
+        if not self.reads_sensors:
             directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
             self.projection.zero_()[:, : directions.shape[1]] = directions
             matrices = self.projection.cpu().T @ matrices
@@ -104,7 +105,7 @@ class LinearFeedback(nn.Module):
     def gains(self, level: Tensor, dtype: torch.dtype) -> Gains:
         """For inputs measured from the flat `level`."""
         shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]
-        projection = None if self.memory_size else self.projection.to(dtype)
+        projection = None if self.reads_sensors else self.projection.to(dtype)
         return Gains(projection, self.matrices.to(dtype), shifts.to(dtype), self.memory_size)
 
     @property

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from codesign.control.probes import GridProbes, MeshProbes
 from codesign.control.sensors import Sensors as Sensors
 from codesign.control.wiring import Sensing
-from codesign.spde.space.axis import Axis
 from codesign.spde.space.domain import Domain, transform, transform_axes
+from codesign.spde.space.grid import Grid
+from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.spde.space.mesh.mesh import Mesh
 
 DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
-NUDGE = 1e-3
-"""Of a cell."""
 
 
 @dataclass(frozen=True)
@@ -87,18 +89,12 @@ class Optics:
 
     def __init__(self, sensing: Sensing, resolution: int | None, domain: Domain) -> None:
         self.sensing, self.domain = sensing, domain
-        exact = domain.to(domain.device, torch.float64)
-        self.nodes = [exact.tensor(axis.nodes) for axis in domain.axes]
-        self.volumes = [exact.tensor(axis.volumes) for axis in domain.axes]
-        self.widths = exact.tensor(sensing.widths)[:, None]
+        kind: Any = MeshProbes if isinstance(domain, MeshDomain) else GridProbes
+        self.probes = kind(domain.to(domain.device, torch.float64), sensing.widths)
         self.errors = domain.tensor(sensing.errors).repeat_interleave(sensing.count) if sensing.error_count else None
-        self.pools: list[Tensor] = []
         resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
-        if not sensing.count and max(domain.shape) > resolution:
-            for axis in domain.axes:
-                coarse = replace(axis, points=min(resolution, axis.points))
-                self.pools.append(exact.tensor(axis.hats(coarse.nodes, coarse.dx)))
-        self.points = sensing.count or math.prod(min(resolution, points) for points in domain.shape)
+        self.pools: list[Tensor] = [] if sensing.count else self.probes.pools(resolution)
+        self.points = sensing.count or points_seen(domain.geometry, resolution)
         """Readings per part."""
 
     def __call__(self, positions: Tensor, dtype: torch.dtype | None = None) -> Observer:
@@ -108,28 +104,8 @@ class Optics:
         parts = self.sensing.parts if sensors.fields else None
         return Observer(self.probes(positions).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
 
-    def probes(self, positions: Tensor) -> Tensor:
-        """(..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
-        product = positions.new_ones(*positions.shape[:-1], 1)
-        for index, axis in enumerate(self.domain.axes):
-            offsets = self.nodes[index] - positions[..., index, None]
-            profile = _interpolation(axis, offsets)
-            if any(self.sensing.widths):
-                bell = torch.exp(-0.5 * (axis.separation(offsets) / self.widths.clamp(min=axis.dx / 2)) ** 2)
-                bell = torch.threshold(bell, 1e-20, 0.0) * self.volumes[index]  # subnormal tails are slow
-                profile = torch.where(self.widths > 0, bell / bell.sum(-1, keepdim=True), profile)
-            product = (product[..., None] * profile[..., None, :]).flatten(-2)
-        return product
 
-
-def _interpolation(axis: Axis, offsets: Tensor) -> Tensor:
-    """Linear. On a node, where learned sensors stand, its gradient is the mean of the slopes on either side."""
-
-    def hats(offsets: Tensor) -> Tensor:
-        weights = (1 - axis.separation(offsets) / axis.dx).clamp(min=0)
-        return weights / weights.sum(-1, keepdim=True)
-
-    if not offsets.requires_grad:
-        return hats(offsets)
-    both_sides = (hats(offsets + NUDGE * axis.dx) + hats(offsets - NUDGE * axis.dx)) / 2
-    return hats(offsets.detach()) + (both_sides - both_sides.detach())
+def points_seen(geometry: Grid | Mesh, resolution: int) -> int:
+    """Of each part of the state, by a policy without sensors."""
+    most = resolution ** (geometry.dims // len(geometry.shape))  # a mesh's fields have a single axis
+    return math.prod(min(most, points) for points in geometry.shape)

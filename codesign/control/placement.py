@@ -9,13 +9,10 @@ from torch import Tensor
 from codesign.control.actuators import Actuators
 from codesign.control.sensors import Sensors
 from codesign.control.wiring import Sensing, Wiring
-from codesign.errors import InputError, require, suggest, under
-from codesign.spde.space.boundary import SIDES
+from codesign.errors import InputError, require, under
 from codesign.spde.space.domain import Domain
 
 Array = TypeVar("Array", np.ndarray, Tensor)
-Side = tuple[int, int] | None
-"""The axis and the node."""
 
 PACKING_ATTEMPTS = 50
 START_RANGES = {"actuators": (0.4, 0.6), "sensors": (0.1, 0.9)}
@@ -29,26 +26,24 @@ class Group:
     name: str
     stated: Actuators | Sensors
     rows: range
-    forbidden: list[np.ndarray]
 
 
 class Placement:
     """Layouts are float64 arrays (rows, dims) in the domain's units: the actuators, and then the sensors.
 
-    Sensors that ride on the actuators have no rows. Each piece stands on a grid node, unless the user fixed it
+    Sensors that ride on the actuators have no rows. Each piece stands on a node, unless the user fixed it
     elsewhere. Sensors keep apart, and so do the actuators on one field.
     """
 
     def __init__(self, actuators: Actuators, wiring: Wiring, sensing: Sensing | None = None) -> None:
         self.actuators, self.wiring, self.sensing = actuators, wiring, sensing or Sensing()
         self.domain = domain = wiring.domains[0]
-        self.lengths, self.origins = np.array(domain.grid.lengths), np.array(domain.grid.origins)
-        self.cell = np.array([axis.dx for axis in domain.axes])
-        self.periodic = np.array([axis.periodic for axis in domain.axes])
+        self.lengths, self.origins = domain.lengths, domain.origins
+        self.cell, self.periodic = domain.cell, domain.periodic
         self.wraps = bool(self.periodic.any())
 
         self.groups: list[Group] = []
-        self.sides: list[Side] = []
+        self.sides: list[str | None] = []
         self.allowed: list[np.ndarray] = []
         """Per row, the (nodes, dims) points on which it may stand."""
         sensors = self.sensing.sensors
@@ -61,27 +56,29 @@ class Placement:
         """Per row, what its rivals share with it."""
         self.rivals = np.array([[own == other for other in self.teams] for own in self.teams])
         np.fill_diagonal(self.rivals, False)
-        spacings = [max(group.stated.min_spacing, self.cell.min() / 2) for group in self.group_of]
+        spacings = [max(group.stated.min_spacing, domain.finest / 2) for group in self.group_of]
         self.spacings = np.array(spacings) * (1 - 1e-12)
 
     def _add(self, name: str, stated: Actuators | Sensors, domains: list[list[Domain]]) -> None:
         """`domains` holds, for each piece, those of the fields that it touches."""
+        group = Group(name, stated, range(len(self.sides), len(self.sides) + len(domains)))
         with under(f"{name}.forbidden"):
-            forbidden = [np.array(self.domain.grid.box(region)).T for region in stated.forbidden]
-        with under(f"{name}.sides"):
-            names = stated.sides or [None] * len(domains)
-            sides = [_side(side, own, takes_flux=name == "actuators") for side, own in zip(names, domains, strict=True)]
-        group = Group(name, stated, range(len(self.sides), len(self.sides) + len(domains)), forbidden)
-        mesh = np.stack(np.meshgrid(*(axis.nodes for axis in self.domain.axes), indexing="ij"), axis=-1)
-        is_open = ~self._is_forbidden(group, mesh)
+            is_open = ~self._is_forbidden(group, self.domain.points)
+        sides = stated.sides or [None] * len(domains)
         kinds = list(zip(map(tuple, domains), sides, strict=True))
-        by_kind = {
-            (own, side): mesh[is_open & np.any([each.weights > 0 for each in own], axis=0) & self._is_on(side, mesh)]
-            for own, side in set(kinds)
-        }
+        with under(f"{name}.sides"):
+            by_kind = {kind: is_open & self._free_nodes(*kind, takes_flux=name == "actuators") for kind in set(kinds)}
         self.groups.append(group)
         self.sides += sides
-        self.allowed += [by_kind[kind] for kind in kinds]
+        self.allowed += [self.domain.points[by_kind[kind]] for kind in kinds]
+
+    def _free_nodes(self, domains: tuple[Domain, ...], side: str | None, takes_flux: bool) -> np.ndarray:
+        if side is not None:
+            domains[0].check_side(side, takes_flux)
+        is_free = np.any([own.weights.ravel() > 0 for own in domains], axis=0) & self._is_on(side, self.domain.points)
+        message = f"the {side} side is held at a given value, so there is nothing to read. Choose another."
+        require(is_free.any(), "", message)
+        return is_free
 
     def actuators_of(self, layout: Array) -> Array:
         return layout[..., : self.actuators.count, :]
@@ -120,10 +117,11 @@ class Placement:
         may_touch = group.name == "sensors" and not stated.min_spacing  # such sensors repeat a measurement
         with under(f"{group.name}.positions"):
             for row, point in zip(group.rows, stated.positions or [], strict=True):
-                layout[row] = self.domain.grid.point(point)
-                is_open = not self._is_forbidden(group, layout[row])
+                layout[row] = self.domain.geometry.point(point)
+                is_open = not self._is_forbidden(group, layout[row, None])[0]
                 require(is_open, "", f"{point} lies in a forbidden region. Move it.")
-                require(self._is_on(self.sides[row], layout[row]), "", f"{point} is not on its side. Move it.")
+                is_on_side = self._is_on(self.sides[row], layout[row, None])[0]
+                require(is_on_side, "", f"{point} is not on its side. Move it.")
                 apart = may_touch or self.is_spaced(layout[: row + 1], [row])
                 require(apart, "", f"{point} is too close to another. Move it, or lower min_spacing.")
         return self.arrange(layout, generator, [row for row in group.rows if self.movable[row]])
@@ -152,16 +150,17 @@ class Placement:
         )
 
     def move(self, layout: np.ndarray, wished: np.ndarray) -> np.ndarray:
-        """Move each free piece of a feasible layout to the open node nearest to its wish."""
+        """Move each free piece of a feasible layout to the open node nearest to its wish, but across no gap."""
         layout = layout.copy()
         for direction in (1, -1):  # there and back, so that a queue moves either way
-            restless = (abs(self.offset(layout, wished)) > self.cell / 2).any(axis=1) & self.movable
+            restless = (self._distance(layout, wished) > self.domain.finest / 2) & self.movable
             for row in np.flatnonzero(restless)[::direction]:
                 others = layout[self.rivals[row]]
                 free = self._room(row, others)
                 if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
                     free = free[((free < others.T) == (layout[row] < others.T)).all(axis=1)]
-                layout[row] = self.nearest(free, wished[row])
+                misses = np.hypot(self._distance(free, wished[row]), np.sqrt(self.domain.detours(layout[row], free)))
+                layout[row] = free[misses.argmin()]
         return layout
 
     def is_spaced(self, layout: np.ndarray, rows: list[int]) -> bool:
@@ -180,22 +179,23 @@ class Placement:
         offset = end - start
         return offset - self.periodic * self.lengths * np.round(offset / self.lengths) if self.wraps else offset
 
-    @property
-    def longest_hop(self) -> np.ndarray:
+    def longest_hop(self, layout: np.ndarray) -> np.ndarray:
         """Per row and axis, how far a wish must run ahead to carry a piece over any forbidden region."""
-        hops = [self.cell + sum((high - low + self.cell) / 2 for low, high in each.forbidden) for each in self.groups]
-        return np.repeat(hops, [len(group.rows) for group in self.groups], axis=0)
+        cells = self.domain.cell_at(layout)
+        return np.array(
+            [
+                cell + sum((self.domain.extent(region) + cell) / 2 for region in group.stated.forbidden)
+                for cell, group in zip(cells, self.group_of, strict=True)
+            ]
+        )
 
-    def _is_on(self, side: Side, points: np.ndarray) -> np.ndarray:
-        if side is None:
-            return np.ones(points.shape[:-1], dtype=bool)
-        axis, node = side
-        return abs(points[..., axis] - self.domain.axes[axis].nodes[node]) <= 1e-6 * self.cell[axis]
+    def _is_on(self, side: str | None, points: np.ndarray) -> np.ndarray:
+        return np.ones(len(points), dtype=bool) if side is None else self.domain.is_on(side, points)
 
     def _is_forbidden(self, group: Group, points: np.ndarray) -> np.ndarray:
-        inside, margin = np.zeros(points.shape[:-1], dtype=bool), 1e-9 * self.cell
-        for low, high in group.forbidden:
-            inside |= ((points >= low - margin) & (points <= high + margin)).all(axis=-1)
+        inside = np.zeros(len(points), dtype=bool)
+        for region in group.stated.forbidden:
+            inside |= self.domain.covers(region, points)
         return inside
 
     def _distance(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -207,18 +207,3 @@ class Placement:
 
     def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
         return points[self._distance(points, wish).argmin()]
-
-
-def _side(name: str | None, domains: list[Domain], takes_flux: bool) -> Side:
-    if name is None:
-        return None
-    names = SIDES[: 2 * domains[0].dims]
-    require(name in names, "", f"'{name}' is no side. {suggest(name, names)}")
-    axis, end = divmod(names.index(name), 2)
-    node, condition = domains[0].axes[axis].ends[end]
-    if takes_flux:
-        message = f"the {name} side is {condition.kind}, so takes no flux. Make it neumann or robin."
-        require(condition.kind in ("neumann", "robin"), "", message)
-    is_free = any(domain.axes[axis].weights[node] > 0 for domain in domains)
-    require(is_free, "", f"the {name} side is held at a given value, so there is nothing to read. Choose another.")
-    return axis, node

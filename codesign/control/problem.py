@@ -12,6 +12,7 @@ from codesign.spde.fields import Fields, part_domains
 from codesign.spde.space.boundary import field_boundaries
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
+from codesign.spde.space.mesh.mesh import Mesh
 from codesign.spde.stepping.methods import fields_of
 from codesign.spde.system import Plant, System
 
@@ -30,6 +31,7 @@ class Problem:
         correlation_length: Distance over which the noise is correlated; 0 is white noise.
         noise: The fields on which noise acts, each with a factor on it; null is the fields that actuators drive.
         uncertain: Arguments of the equation that each rollout draws, such as {diffusivity: "uniform(0.5, 2)"}.
+        mesh: A mesh from a file, which then takes the place of the grid.
     """
 
     equation: System
@@ -41,6 +43,7 @@ class Problem:
     correlation_length: float = 0.0
     noise: dict[str, float] | None = None
     uncertain: dict[str, str] = field(default_factory=dict)
+    mesh: Mesh | None = None
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
@@ -53,6 +56,10 @@ class Problem:
             "horizon",
             f"{self.horizon:g} is no multiple of dt = {self.dt:g}. Use {max(self.steps, 1) * self.dt:g}.",
         )
+
+    @property
+    def geometry(self) -> Grid | Mesh:
+        return self.mesh or self.grid
 
     @property
     def steps(self) -> int:
@@ -74,7 +81,8 @@ class Problem:
     def domain(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Domain:
         """With the first field's boundary."""
         with under("equation.boundary"):
-            return Domain(self.grid, field_boundaries(self.equation.boundary, self.equation.fields)[0], device, dtype)
+            boundary = field_boundaries(self.equation.boundary, self.equation.fields)[0]
+            return Domain(self.geometry, boundary, device, dtype)  # type: ignore[abstract]
 
     def part_domains(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> list[Domain]:
         fields, domain = self.fields, self.domain(device, dtype)

@@ -1,6 +1,7 @@
 """The `model` and `data` sections of a config, checked without importing Lightning."""
 
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from codesign.control.actuators import Actuators
 from codesign.control.design import Design
@@ -12,6 +13,8 @@ from codesign.control.sensors import Sensors
 from codesign.errors import require, require_positive, suggest
 from codesign.spde.space.grid import as_list
 from codesign.spde.system import Plant
+
+Hardware = TypeVar("Hardware", Actuators, Sensors)
 
 
 @dataclass
@@ -30,6 +33,8 @@ class ModelSettings:
             "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'.",
         )
         self._put_noise_on_driven_fields()
+        if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
+            self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
     def _put_noise_on_driven_fields(self) -> None:
         """Learning rests on noise wherever there is control."""
@@ -47,6 +52,12 @@ class ModelSettings:
 
     def design(self, seed: int) -> Design:
         return Design(self.problem, self.actuators, self.policy, self.sensors, seed)
+
+
+def _searched(hardware: Hardware) -> Hardware:
+    """A filter is made for one layout, so given positions that may move are where the search begins."""
+    is_left_open = hardware.search is None and hardware.positions and any(hardware.movable)
+    return replace(hardware, search=True) if is_left_open else hardware
 
 
 @dataclass

@@ -74,7 +74,7 @@ def sense(problem: Problem, sensors: Sensors, actuator_count: int) -> Sensing:
     errors = [float(noise[name]) for name in names for _ in fields.parts_of(name)]
 
     count = actuator_count if sensors.on_actuators else sensors.placed
-    widths, needed = as_list(sensors.width, count), max(axis.dx for axis in domains[0].axes) / 2
+    widths, needed = as_list(sensors.width, count), domains[0].narrowest
     require(len(widths) == count, "width", f"has {len(widths)} entries for {count} actuators. Give one for each.")
     for width in widths:
         message = f"{width:g} is too narrow for the grid. Use at least {needed:.3g}, or 0 for a point."

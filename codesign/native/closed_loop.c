@@ -77,10 +77,10 @@ typedef struct {
 } Layer;
 
 typedef struct {
-    Index batch, nodes, unknowns, widest, threads, depth;
+    Index batch, nodes, unknowns, widest, threads, depth, gains_take_readings;
     const Layer *layers;
     const float *observer, *errors;       /* (unknowns, readings) and (steps, batch, readings), or NULL */
-    const float *gains;                   /* (steps, unknowns, actuators), or NULL */
+    const float *gains;                   /* (steps, unknowns or readings, actuators), or NULL */
     const float *fields, *noise;          /* (actuators, nodes) and (steps, batch, nodes) */
     const float *from_state, *from_drift; /* from_drift is NULL where it is dt from_state */
     const float *offsets, *cost_weight, *cost_centre;
@@ -104,13 +104,16 @@ static void advance_tile(const Rollout *r, Index step, Index first, Index rows, 
         for (Index k = 0; r->errors && k < rows * width; k++) readings[k] += r->errors[row * width + k];
         values = readings;
     }
+    const float *seen = r->gains_take_readings ? values : state;
+    const Index seen_width = r->gains_take_readings ? r->layers[0].inputs : n;
     for (const Layer *l = r->layers; l < r->layers + r->depth; l++) {
         View bias = rows_of(l->bias + step * l->bias_stride, 0);
         multiply(rows, l->inputs, padded(l->outputs), bias, rows_of(values, l->inputs), l->weights, tile);
         const int is_last = l + 1 == r->layers + r->depth;
         if (is_last && r->gains) {
             const Index width = padded(l->outputs);
-            multiply(rows, n, width, rows_of(tile, width), rows_of(state, n), r->gains + step * n * width, tile);
+            const float *gains = r->gains + step * seen_width * width;
+            multiply(rows, seen_width, width, rows_of(tile, width), rows_of(seen, seen_width), gains, tile);
         }
         keep(rows, l->outputs, tile, is_last ? none : 0, l->results + row * l->outputs);
         values = l->results + row * l->outputs;

@@ -39,6 +39,8 @@ class DenseFeedback:
     biases: list[Tensor]
     """Each is one row, or has a row per step."""
     gains: Tensor | None
+    gains_take_readings: bool
+    """Then they act on the network's input in place of z."""
     fields: Tensor
 
 
@@ -76,6 +78,7 @@ def roll_out(
         widest=_widest(dynamics, feedback.weights),
         threads=max(1, min(torch.get_num_threads(), batch // ROLLOUTS_PER_THREAD)),
         depth=len(chain),
+        gains_take_readings=feedback.gains_take_readings,
         layers=ctypes.addressof(chain),
         observer=at(feedback.observer, True),
         errors=at(feedback.errors),

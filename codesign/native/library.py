@@ -32,7 +32,7 @@ class Layer(ctypes.Structure):
 class Rollout(ctypes.Structure):
     _fields_ = (
         *_fields(
-            "batch nodes unknowns widest threads depth",
+            "batch nodes unknowns widest threads depth gains_take_readings",
             "layers observer errors gains fields noise from_state from_drift offsets cost_weight cost_centre "
             "readings states costs",
         ),

@@ -35,7 +35,7 @@ def _undefined_at(simulator: Simulator, state: torch.Tensor, t: float) -> str | 
     terms = {
         "reaction, nonlinear(),": methods.nonlinear(seen, t),
         "gain": methods.gain(seen, t),
-        "diffusivity": methods.varying_diffusivity(seen, t, methods.domain.coordinates),
+        "diffusivity": methods.varying_diffusivity(seen, t, methods.domain.variables),
     }
     for name, values in terms.items():
         if values is None:

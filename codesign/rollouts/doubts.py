@@ -39,14 +39,14 @@ def doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
 
 
 def _discretisation_doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
-    problem, grid = loop.task.problem, loop.task.problem.grid
+    problem, grid = loop.task.problem, loop.task.problem.geometry
     kappa = " With cost.weight in place of kappa, the cost keeps its meaning." if problem.cost.weight is None else ""
     checks = [(1, 2, "half the time step", "Lower model.problem.dt")]
-    if loop.task.domain.size * 2**grid.dims <= MAX_NODES and 2 * max(grid.shape) <= MAX_POINTS:
-        advice = "Raise model.problem.grid.points"
+    if loop.task.domain.size * 2**grid.dims <= MAX_NODES and (problem.mesh or 2 * max(grid.shape) <= MAX_POINTS):
+        advice = "Refine the mesh" if problem.mesh else "Raise model.problem.grid.points"
         if grid.dims > 1 and not problem.correlation_length:
             advice += ", and set correlation_length, since white noise has no limit in 2D and 3D"
-        checks.append((2, 1, "a grid twice as fine", advice))
+        checks.append((2, 1, f"a {'mesh' if problem.mesh else 'grid'} twice as fine", advice))
     coarse = Resolution(loop)
     for space, time, finer, advice in checks:
         try:

@@ -76,7 +76,7 @@ class ClosedLoop:
         basis, (observer, level) = self.basis(width_blend), self.sight(holds_sensors)
         gains = None
         if linear is not None:
-            gains = linear.gains(level if linear.memory_size else self.level.flatten(), self.task.domain.dtype)
+            gains = linear.gains(level if linear.reads_sensors else self.level.flatten(), self.task.domain.dtype)
         feedback = Feedback(network.layers(level), gains, network.filter_gains(level))
         return Setup(basis, observer, feedback, feedback.layers.first_bias(self.progress))
 
@@ -155,14 +155,17 @@ class ClosedLoop:
         assert isinstance(simulator, Simulator) and simulator.dense is not None
         layers, gains = setup.feedback.layers, setup.feedback.linear
         biases = [setup.first_biases, *layers.biases[1:]]
+        matrices = None
         if gains is not None:
             biases[-1] = biases[-1] + gains.shifts
+            matrices = gains.matrices if gains.projection is None else gains.projection @ gains.matrices
         feedback = native.DenseFeedback(
             observer.matrix(len(self.task.fields)),
             None if observer.errors is None else observer.errors * noise.sensors,
             layers.weights,
             biases,
-            None if gains is None else gains.projection @ gains.matrices,
+            matrices,
+            gains is not None and gains.projection is None,
             simulator.on_last_parts(setup.basis.fields),
         )
         weight, centre, floor = self.task.state_cost.completed_square

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from codesign.control.observer import DEFAULT_RESOLUTION
+from codesign.control.observer import DEFAULT_RESOLUTION, points_seen
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError
 from codesign.spde.uncertainty import VARIANTS
@@ -18,12 +18,12 @@ CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/
 
 def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     """Peak bytes of one process that holds so many training rollouts at once."""
-    problem, policy, grid = model.problem, model.policy, model.problem.grid
+    problem, policy, grid = model.problem, model.policy, model.problem.geometry
     nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
     fields, channels = parts * len(problem.equation.fields), parts * len(problem.noise or [None])
     resolution = policy.resolution or DEFAULT_RESOLUTION[grid.dims]
     sensors = model.actuators.count if model.sensors.on_actuators else model.sensors.placed
-    inputs = fields * (sensors or math.prod(min(n, resolution) for n in grid.shape)) + policy.memory_size
+    inputs = fields * (sensors or points_seen(grid, resolution)) + policy.memory_size
     widths = [inputs, *policy.hidden, model.actuators.count]
     per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 6 * policy.memory_size + 32
     if model.loss.kind == "pathwise":
@@ -31,7 +31,9 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     parameters = sum(a * b for a, b in itertools.pairwise(widths))
     tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
     tables += 50 * problem.steps * policy.memory_size * inputs
-    if problem.correlation_length or grid.dims > 1:
+    if problem.mesh:  # the bands of the solvers, in both precisions
+        tables += 40 * fields**2 * nodes ** (2 - 1 / grid.dims) * (VARIANTS / 4 if problem.uncertain else 1)
+    elif problem.correlation_length or grid.dims > 1:
         tables += 60 * max(grid.shape) ** 2
     if problem.uncertain:
         tables += VARIANTS * itemsize * fields * nodes * (2 * min(fields * nodes, 2048) + problem.steps)
@@ -57,9 +59,7 @@ def require_fit(model: ModelSettings, data: DataSettings, limit: float, ranks: i
     size = f"this job needs about {needed / 1e9:.3g} GB per process, and {limit / 1e9:.3g} GB is there."
     single = estimate(model, 1, itemsize)
     if single > limit:
-        raise InputError(
-            f"{size} Lower model.problem.grid.points, the steps (horizon / dt) or model.policy.hidden.",
-            "model.problem",
-        )
+        nodes = "the mesh's nodes" if model.problem.mesh else "model.problem.grid.points"
+        raise InputError(f"{size} Lower {nodes}, the steps (horizon / dt) or model.policy.hidden.", "model.problem")
     fitting = max(1, int((limit - single) / 2 / (single - estimate(model, 0, itemsize))))
     raise InputError(f"{size} Lower it, or set data.chunk_size to {fitting} or less.", "data.rollouts")

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,18 +16,23 @@ from codesign.control.task import Task
 from codesign.control.wiring import wire
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, rollout
-from codesign.spde.noise import NoiseSample, precision_and_root, standard_normal
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import CPU, transform_axes
+from codesign.rollouts.restriction import restriction
+from codesign.spde.noise import NoiseSample, standard_normal
+from codesign.spde.space.domain import CPU
 
 Commands = Callable[[Tensor, int], Tensor]
 """(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
 
 
 def refined(problem: Problem, space: int, time: int) -> Problem:
-    """Its nodes and steps include the problem's own."""
-    points = [axis.cells * space + axis.points - axis.cells for axis in problem.domain().axes]
-    return replace(problem, grid=replace(problem.grid, points=points), dt=problem.dt / time)
+    """Its nodes and steps include the problem's own. `space` is 1 or 2."""
+    domain, problem = problem.domain(), replace(problem, dt=problem.dt / time)
+    if space == 1:
+        return problem
+    if problem.mesh:
+        return replace(problem, mesh=problem.mesh.refined())
+    points = [2 * count - (not is_ring) for count, is_ring in zip(domain.shape, domain.periodic, strict=True)]
+    return replace(problem, grid=replace(problem.grid, points=points))
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,13 @@ class Resolution:
         footprints = Footprints(Placement(design.actuators, wire(problem, design.actuators)), CPU)
         fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
         self.basis = make_basis(fields, self.task.noise, orthonormal=False)
+        own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
+        self.coarse_nodes: Any = (..., *own)
         self.sensing = design.sensing
         self.observer = Optics(design.sensing, None, self.task.domain)(torch.from_numpy(design.sensor_layout))
 
     def on_coarse_nodes(self, states: Tensor) -> Tensor:
-        index: Any = (..., *[slice(None, None, self.space)] * self.task.domain.dims)
-        return states[index]
+        return states[self.coarse_nodes]
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
@@ -91,7 +96,7 @@ class Refinement:
         self.coarse, self.fine = coarse, fine
         length = coarse.task.problem.correlation_length
         self.restrictions = [
-            [_restriction(*axes, length) for axes in zip(ours.domain.axes, theirs.domain.axes, strict=True)]
+            restriction(ours.domain, theirs.domain, length)
             for ours, theirs in zip(coarse.task.noise.channels, fine.task.noise.channels, strict=True)
         ]
 
@@ -102,8 +107,10 @@ class Refinement:
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
         numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
         summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)
-        by_channel = summed.unflatten(-1, (-1, *fine.domain.shape)).unbind(2)
-        restricted = [transform_axes(*pair).flatten(2) for pair in zip(by_channel, self.restrictions, strict=True)]
+        spares = standard_normal((*key, 2), rollouts, coarse.steps * fine.noise.size, fine.domain)
+        spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
+        by_channel = (values.split(fine.domain.size, -1) for values in (summed, spares))
+        restricted = [restrict(*own) for restrict, *own in zip(self.restrictions, *by_channel, strict=True)]
         return (
             replace(shared, forcing=coarse.noise.colour(torch.cat(restricted, -1))),
             replace(shared, forcing=fine.noise.colour(numbers)),
@@ -111,19 +118,6 @@ class Refinement:
 
     def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:
         return self.coarse.run(noise[0], commands, self.coarse), self.fine.run(noise[1], commands, self.coarse)
-
-
-def _restriction(coarse: Axis, fine: Axis, correlation_length: float) -> Tensor:
-    """(fine, coarse) with orthonormal columns, so that it takes standard normal numbers to such numbers.
-
-    Of those matrices it is the nearest to the one under which the two noise fields would be equal.
-    """
-    if fine.points == coarse.points:
-        return torch.eye(fine.points, dtype=torch.float64)
-    interpolation = coarse.hats(fine.nodes, coarse.dx).T
-    fine_root, coarse_root = (precision_and_root(axis, correlation_length)[1] for axis in (fine, coarse))
-    left, _, right = np.linalg.svd(np.linalg.pinv(fine_root) @ interpolation @ coarse_root, full_matrices=False)
-    return torch.from_numpy(left @ right)
 
 
 def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def _inputs_again(feedback: Feedback, inputs: Tensor, readings: Tensor | None) -
     if readings is None:
         readings = recorded
     elif (linear := feedback.linear) is not None:
-        estimates = _remembered(linear, readings, estimates)
+        estimates = _remembered(linear, readings, estimates) if linear.memory_size else estimates
         drives = _results(linear, readings, estimates, slice(linear.outputs))
         correction = drives - drives.detach()
     if feedback.filters is not None:

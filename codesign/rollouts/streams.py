@@ -1,5 +1,6 @@
 """Keeps each use of randomness apart, and batches of rollouts within memory."""
 
+import math
 from enum import IntEnum
 
 from codesign.control.problem import Problem
@@ -26,5 +27,5 @@ def chunks(rollouts: range, size: int) -> list[range]:
 
 def comfortable_chunk(problem: Problem) -> int:
     """How many rollouts to simulate at once where nothing is trained."""
-    per_rollout = problem.steps * len(problem.fields.parts) * problem.domain().size
+    per_rollout = problem.steps * len(problem.fields.parts) * math.prod(problem.geometry.shape)
     return max(1, min(500, CHUNK_NUMBERS // per_rollout))

@@ -11,6 +11,7 @@ from codesign.inputs.nested import map_leaves
 from codesign.runs.files import write_atomically
 from codesign.runs.formats import CHECKPOINT_FORMAT
 from codesign.spde.profiles.tables import is_table, table_file
+from codesign.spde.space.mesh.storage import is_packed, npz_content
 
 
 def claim_version(root: Path) -> Path:
@@ -38,10 +39,13 @@ def shown(path: Path) -> str:
 
 
 def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The config with each table moved to a file beside it."""
+    """The config with its mesh and each table moved to a file beside it."""
     numbers = itertools.count(1)
 
     def export(leaf: Any) -> Any:
+        if is_packed(leaf):
+            write_atomically(folder / "mesh.npz", npz_content(leaf))
+            return "mesh.npz"
         if not is_table(leaf):
             return leaf
         suffix, content = table_file(leaf)
@@ -49,4 +53,4 @@ def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         write_atomically(folder / name, content)
         return name
 
-    return map_leaves(config, export, is_table)
+    return map_leaves(config, export, lambda leaf: is_table(leaf) or is_packed(leaf))

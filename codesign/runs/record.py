@@ -39,3 +39,9 @@ def read_record(folder: Path) -> dict[str, Any]:
         return json.loads((folder / "design.json").read_text())
     except (OSError, ValueError):
         return {}
+
+
+def format_share(share: float, error: float | None = None) -> str:
+    """In percent, with its standard error. One that rounds to zero has no sign."""
+    text = f"{round(share, 4) + 0.0:.2%}"
+    return text if error is None else f"{text} ± {error:.2%}"

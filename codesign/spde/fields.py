@@ -52,9 +52,7 @@ def join_complex(parts: Tensor) -> Tensor:
 def part_domains(system: System, fields: Fields, domain: Domain) -> list[Domain]:
     """For each part, the domain with its field's boundary."""
     specs = field_boundaries(system.boundary, fields.names)
-    domains = [
-        domain if spec == domain.boundary else Domain(domain.grid, spec, domain.device, domain.dtype) for spec in specs
-    ]
-    rings = {tuple(axis.periodic for axis in each.axes) for each in domains}
+    domains = [domain.with_boundary(spec) for spec in specs]
+    rings = {tuple(each.periodic) for each in domains}
     require(len(rings) == 1, "", "an axis must be periodic for all fields or for none.")
     return [each for each in domains for _ in range(fields.parts_per_field)]

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from codesign.native.library import kernels
+from codesign.spde.correlation import correlation_on
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain, transform_axes
+from codesign.spde.space.domain import Domain
 from codesign.spde.uncertainty import Variants
 
 BLOCK_NUMBERS = 1 << 16
@@ -33,32 +32,28 @@ class NoiseSample:
 
 
 class Channel:
-    """A Q-Wiener process on one real field, with Q = amplitude² Π (1 - ℓ² ∂²)⁻¹ over the axes."""
+    """A Q-Wiener process on one real field."""
 
     def __init__(self, domain: Domain, amplitude: float, unit: float, correlation_length: float) -> None:
         self.domain, self.amplitude = domain, amplitude
-        exact = domain.to(domain.device, torch.float64)
-        self.weights = exact.tensor(domain.weights).flatten()
-        self.precisions: list[Tensor] = []
-        self.roots: list[Tensor] = []
-        if correlation_length:
-            for axis in domain.axes:
-                precision, root = precision_and_root(axis, correlation_length)
-                self.precisions.append(exact.tensor(precision))
-                self.roots.append(domain.tensor(root.T))
+        self.weights = domain.to(domain.device, torch.float64).tensor(domain.weights).flatten()
+        self.correlation = correlation_on(domain, correlation_length) if correlation_length else None
+        if self.correlation:
             self.scale = domain.tensor(amplitude * unit)
         else:
             self.scale = torch.where(self.weights > 0, amplitude * unit * self.weights.rsqrt(), 0).to(domain.dtype)
 
     def dual(self, fields: Tensor) -> Tensor:
-        if not self.precisions:
-            return fields * (self.weights / self.amplitude**2)
-        return transform_axes(fields.unflatten(-1, self.domain.shape), self.precisions).flatten(1) / self.amplitude**2
+        if self.correlation:
+            return self.correlation.dual(fields) / self.amplitude**2
+        return fields * (self.weights / self.amplitude**2)
 
     def colour(self, standard: Tensor, out: Tensor) -> None:
-        if self.roots:
-            standard = transform_axes(standard.unflatten(-1, self.domain.shape), self.roots).reshape_as(standard)
-        torch.mul(standard, self.scale, out=out)
+        torch.mul(self.correlation.root(standard) if self.correlation else standard, self.scale, out=out)
+
+    def spread(self, rows: Tensor) -> Tensor:
+        """Rows that act on the forcing, as rows that act on the standard normal numbers."""
+        return self.correlation.root_transposed(rows * self.scale) if self.correlation else rows * self.scale
 
 
 class Noise:
@@ -100,11 +95,8 @@ class Noise:
 
     def covariance_along(self, rows: Tensor) -> Tensor:
         """Of  rows @ forcing,  for (count, size) rows."""
-        shares = []
-        for channel, share in zip(self.channels, rows.split(self.domain.size, -1), strict=True):
-            share = (share * channel.scale).unflatten(-1, self.domain.shape)
-            shares.append(transform_axes(share, [root.T for root in channel.roots]).flatten(1))
-        spread = torch.cat(shares, dim=1)
+        shares = zip(self.channels, rows.split(self.domain.size, -1), strict=True)
+        spread = torch.cat([channel.spread(share) for channel, share in shares], dim=1)
         return spread @ spread.T
 
     def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
@@ -149,13 +141,3 @@ def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Dom
 
 def _seed(key: tuple[int, ...]) -> int:
     return int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])
-
-
-def precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """K = w (1 - ℓ² ∂²) on the free nodes, and a matrix R with R Rᵀ = K⁻¹."""
-    stiffness = axis.face_difference.T @ axis.face_difference * axis.dx
-    free = np.ix_(axis.weights > 0, axis.weights > 0)
-    precision, root = np.zeros((2, axis.points, axis.points))
-    precision[free] = (sparse.diags_array(axis.weights) + length**2 * stiffness).toarray()[free]
-    root[free] = np.linalg.inv(np.linalg.cholesky(precision[free])).T
-    return precision, root

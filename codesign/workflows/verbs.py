@@ -119,13 +119,19 @@ def report(
 
 
 @borrowed_process()
-def export(run: PathLike, out: PathLike) -> list[Path]:
-    """Write the controller as ONNX and the design as JSON into the folder `out`, and return the files."""
+def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
+    """Write the controller as ONNX, the design as JSON and 2D or 3D fields as VTK, and return the files.
+
+    Args:
+        run: A run folder or a checkpoint.
+        out: The folder to write.
+        trust: Whether to import the equation that the checkpoint names, which only the fields need.
+    """
     from codesign.analysis.export import write_export
     from codesign.runs.checkpoint import read_run
 
     with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}):
-        return write_export(read_run(run), local_path(out, "out"))
+        return write_export(read_run(run), local_path(out, "out"), trust)
 
 
 @borrowed_process()

@@ -96,7 +96,7 @@ def bare(watch: Stopwatch, arguments: list[str]) -> None:
         weigh(terms, settings.loss, loop.task.rho).loss(terms).backward()
         for group, rate in zip(optimizer.param_groups, settings.optimizer.rates(update, 5000), strict=True):
             group["lr"] = rate
-        layout, bound = design.layout, design.placement.longest_hop
+        layout, bound = design.layout, design.placement.longest_hop(design.layout)
         design.place(layout + (wished - layout).clip(-bound, bound))
         optimizer.step()
         wished = design.layout

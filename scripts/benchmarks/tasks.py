@@ -1,6 +1,6 @@
 """The paper-size jobs that the benchmarks time, and their numbers as plain arrays."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from codesign.cli.flags import read_request
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
+from codesign.spde.space.grid_domain import GridDomain
 from codesign.workflows.job import Job, prepare
 
 PAPER_ROLLOUTS = {"heat": 200, "burgers": 100, "nagumo": 100, "beam": 250}
@@ -29,7 +30,7 @@ def closed_loop(arguments: list[str]) -> tuple[Job, ClosedLoop]:
 def as_arrays(name: str) -> dict[str, Any]:
     """All that another implementation needs in order to run the same iteration."""
     job, loop = closed_loop(paper_size(name))
-    task, design, axis = loop.task, loop.design, loop.task.domain.axes[0]
+    task, design, axis = loop.task, loop.design, cast(GridDomain, loop.task.domain).axes[0]
     simulator: Any = task.simulator
     initial = simulator.reset(torch.zeros(1, 16))[0]
     cost_weight, target, _ = task.state_cost.completed_square

@@ -59,4 +59,6 @@ def test_report_compares_runs_and_keeps_their_names_as_text(trained, fit, tmp_pa
     assert not re.search(r'(src|href)="(?!data:)', page)
     figures = {path.stem for path in (tmp_path / "out/figures").glob("*.pdf")}
     assert {"1_space_time", "1_final_profile", "2_states", "2_commands", "2_positions", "comparison"} <= figures
-    assert page.count("<img") == len(figures)
+    animations = list((tmp_path / "out/figures").glob("*.gif"))
+    assert len(animations) == 2
+    assert page.count("<img") == len(figures) + len(animations)

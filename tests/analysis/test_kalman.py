@@ -9,8 +9,11 @@ import torch
 import codesign
 from codesign.analysis.baseline.optimum import Baseline
 from codesign.analysis.baseline.search import best_layout
+from codesign.analysis.baseline.static import static_gains
 from codesign.analysis.bench import Bench, Plan
+from codesign.analysis.gaps import compare_with_optimum
 from codesign.analysis.survey import survey
+from codesign.control.linear_feedback import Gains
 from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, PAIR, RAD
@@ -75,7 +78,7 @@ def test_a_model_fitted_to_rollouts_has_the_same_optimum(case):
     bench, layouts = Bench(loop, 0), [loop.design.layout]
     fitted = bench.fit(bench.tried(Plan(layouts[0], None)), 0)
     exact = Baseline(loop).objectives(layouts)
-    assert Baseline(loop, model=fitted.model).objectives(layouts) == pytest.approx(exact, rel=2e-3)
+    assert Baseline(loop, model=fitted).objectives(layouts) == pytest.approx(exact, rel=2e-3)
 
 
 def test_the_search_finds_what_trying_every_layout_finds():
@@ -111,11 +114,22 @@ def test_generated_problems_end_near_their_optimum_even_as_black_boxes(problems,
     assert codesign.evaluate("real.ckpt", rollouts=300)["total_gap"] < 0.01
 
 
-@pytest.mark.parametrize(("field", "would_pay"), [(["deflection"], True), (None, False)])
-def test_evaluate_tells_from_the_readings_whether_memory_would_pay_on_a_nonlinear_problem(field, would_pay):
-    problem = RINGING | {"uncertain": {"stiffness": "uniform(3.9, 4.1)"}, "rho": 1e4}
-    run = codesign.fit(brief(1, small(problem=problem, sensors={"positions": [0.3, 0.7], "fields": field})))
-    assert ("memory_note" in codesign.evaluate(run, rollouts=50)) == would_pay
+@pytest.mark.parametrize(
+    ("sensors", "would_pay"),
+    [({"positions": [0.3, 0.7], "fields": ["deflection"]}, True), ({"positions": [0.1, 0.3, 0.5, 0.7, 0.9]}, False)],
+)
+@pytest.mark.parametrize("uncertain", [{}, {"stiffness": "uniform(3.9, 4.1)"}])
+def test_the_readings_tell_whether_memory_would_pay_as_the_exact_optimum_does(sensors, would_pay, uncertain):
+    run = codesign.fit(brief(1, small(problem=RINGING | {"uncertain": uncertain, "rho": 1e4}, sensors=sensors)))
+    result = codesign.evaluate(run, rollouts=200, search=False)
+    assert ("policy_gap" in result) == (not uncertain)
+    assert ("memory_note" in result) == would_pay
+
+
+def test_many_exact_readings_that_are_nearly_alike_need_no_memory():
+    loop = make_loop(small(problem=RINGING | {"rho": 1e4}, sensors={"positions": [0.1, 0.3, 0.5, 0.7, 0.9]}))
+    survey(loop, 0)
+    assert compare_with_optimum(loop, (0,), 200, search=False)["policy_gap"] < 0.005
 
 
 def test_sensors_are_held_where_the_filter_is_unstable_by_itself():
@@ -151,3 +165,33 @@ def test_the_shipped_flow_finds_the_published_positions(flow):
     assert abs(result["objective"] - result["optimum_at_positions"]) < 4 * result["objective_stderr"]
     commands, _ = controller.step(torch.ones(1, 1, 1, dtype=torch.complex64), 10.0, controller.initial_memory())
     assert (commands.shape, commands.is_complex()) == ((1, 1), True)
+
+
+@pytest.mark.parametrize("case", ["noisy", "delayed averages", "riding on a beam"])
+@torch.no_grad()
+def test_the_feedback_without_memory_beats_its_neighbours_in_simulation(case):
+    loop = make_loop(SENSED[case])
+    bench, layout, baseline = Bench(loop, 0), loop.design.layout, Baseline(loop)
+    bench.trial_noise = loop.sample((0,), range(4000))
+    optimal = baseline.kalman(layout, baseline.model)
+    gains = static_gains(optimal)
+
+    def objective(share):
+        change = (share - 1) * gains.matrices
+        shifts = gains.shifts - (optimal.mean_readings[:, None] @ change)[:, 0]
+        return bench.tried(Plan(layout, Gains(None, share * gains.matrices, shifts), reads_sensors=True)).objective
+
+    assert objective(1.0) < min(objective(0.6), objective(1.4))
+
+
+def test_the_flow_is_tamed_without_memory_and_evaluate_asks_for_it():
+    quick = {"trainer": {"max_steps": 40, "logger": False}, "data.test_rollouts": 100, "model.policy.memory": False}
+    result = codesign.evaluate(codesign.fit("ginzburg_landau", quick), rollouts=200, search=False)
+    assert 0.05 < result["policy_gap"] < 1
+    assert "It would pay" in result["memory_note"]
+
+
+@pytest.mark.parametrize("changes", [{"positions": [0.1, 0.2]}, {"command_limits": [-300.0, 300.0]}])
+def test_the_filter_serves_given_starts_and_mild_limits_too(changes):
+    model = small(problem=NOISY, actuators=changes, sensors={"count": 2, "noise": 0.3}, policy={"memory": True})
+    assert codesign.evaluate(codesign.fit(brief(1, model)), rollouts=300)["total_gap"] < 0.02

@@ -69,7 +69,7 @@ def test_a_model_fitted_to_rollouts_has_the_exact_optimum(case):
     fitted = bench.fit(bench.tried(Plan(layouts[0], None)), 0)
     assert fitted.is_faithful
     exact = Baseline(loop).objectives(layouts)
-    assert Baseline(loop, model=fitted.model).objectives(layouts) == pytest.approx(exact, rel=2e-3)
+    assert Baseline(loop, model=fitted).objectives(layouts) == pytest.approx(exact, rel=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,7 @@ def test_bad_files_are_refused(refused, message):
         ("def gain(self, state, t, domain): return missing", "States are (batch, fields, *grid) = (batch, 1, 64)"),
         ("def linear(self, domain): return domain.laplacian * [1, 2]", "line 3): a coefficient has shape (2,)"),
         ("def linear(self, domain): return domain.laplacian * domain.laplacian", "Compose them with @"),
-        ("def linear(self, domain): return domain.derivative(1)", "asks for axis 1 of a 1D grid"),
+        ("def linear(self, domain): return domain.derivative(1)", "asks for axis 1 of a 1D domain"),
         ("def linear(self): return 1", "Broken.linear() raised TypeError"),
         ("def __init__(self): 1 / 0", "Broken() raised ZeroDivisionError"),
         ("fields = 'uv'", "must be a tuple of names"),

@@ -22,6 +22,7 @@ MODELS = CASES | {
     "paper nagumo": shipped("nagumo"),
 }
 IN_PYTORCH = ("limits", "state-dependent gain", "cantilever", "varying diffusivity", "stiff", "uncertain")
+IN_PYTORCH += ("mesh, white, varying diffusivity",)
 
 
 def outcome(loop, noise):
@@ -36,9 +37,17 @@ def outcome(loop, noise):
 @pytest.mark.parametrize("case", MODELS)
 def test_states_terms_and_gradients_agree(case, rollouts, monkeypatch):
     loop = make_loop(MODELS[case], torch.float32, active=0.02)
-    if case in ("heat", "linear policy", "first of two fields", "offset, weighted", "limits", "stiff"):
+    if case in (
+        "heat",
+        "linear policy",
+        "first of two fields",
+        "offset, weighted",
+        "sensors",
+        "learned sensors",
+        "stiff",
+    ):
         survey(loop, 0)
-        assert case == "limits" or loop.design.linear.matrices.any()
+        assert loop.design.linear.matrices.any()
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
     was_fused = paths.state_cost is not None

@@ -11,7 +11,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
 
-ON_DEVICE = [case for case in CASES if "sparse" not in case]  # the sparse solver works on the CPU
+ON_DEVICE = [case for case in CASES if "mesh" not in case]  # on a mesh, the host finds each position's node
 
 
 class NoCpuTensors(TorchDispatchMode):

@@ -51,9 +51,11 @@ def control_fields(loop, paths):
 def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     loop = make_loop(CASES[case] | {"problem": CASES[case]["problem"] | {"rho": 0.05}}, active=0.02)
     task = loop.task
-    if case.startswith("memory"):  # so that the gradient passes through a Kalman filter too
+    if (
+        case.startswith("memory") or case == "learned sensors"
+    ):  # so that the gradient passes through a linear feedback too
         survey(loop, 0)
-        assert loop.design.linear is None or loop.design.linear.matrices.any()
+        assert "limits" in case or loop.design.linear.matrices.any()
     paths = loop.run(loop.sample((0,), range(12)))
     terms = paths.terms()
     forcing = (control_fields(loop, paths) + paths.noise.forcing).detach()

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+import skfem
 
 from codesign.runs.checkpoint import read_run
 from tests.helpers import PROGRAM, ROOT, assert_same_weights, command, free_port
@@ -23,6 +24,8 @@ EXACT = ["--trainer.precision", "64", "--data.rollouts", "31", "--model.optimize
 EXACT += ["--model.optimizer.position_lr", "0.05", "--trainer.val_check_interval", "10"]
 LOCAL = ["--model.actuators.search", "false"]
 SENSED = ["--model.sensors", "{count: 2, noise: 0.05, delay: 1}", "--model.policy.memory", "8"]
+MESHED = ["--model.problem", "{mesh: {file: part.vtu}, correlation_length: 0.2, cost: {targets: [{value: x * y}]}}"]
+MESHED += [*LOCAL, "--model.sensors.count", "2", "--model.sensors.search", "false"]
 
 
 def strategy(name):
@@ -44,10 +47,13 @@ def assert_matches_one_rank(fit, *flags):
         ("ddp", LOCAL),
         ("ddp", [*LOCAL, *SENSED, "--data.chunk_size=9"]),
         ("ddp", SENSED),
+        ("ddp_spawn", MESHED),
         ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL]),
     ],
 )
 def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
+    if flags is MESHED:
+        skfem.MeshTri().refined(3).save("part.vtu")
     result = command("fit", "--config", config(), *EXACT, *strategy(name), *flags)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("run folder") == 1

@@ -19,6 +19,7 @@ checker = pytest.importorskip("gymnasium.utils.env_checker")
         "heat",
         "beam",
         "sensors",
+        "mesh",
         "memory, delayed sensors",
         "memory, riding sensors, limits",
         "limits",

@@ -1,6 +1,7 @@
 """Fits a linear model to rollouts. The forcing is known and stirs every node, so this needs no equation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,15 @@ class Identified:
     """None if it is z itself."""
     is_faithful: bool
     """Whether it explains the rollouts, as far as its order allows."""
+
+
+class Matrices(NamedTuple):
+    transition: Tensor
+    from_forcing: Tensor
+    noise_covariance: Tensor
+    projection: Tensor
+    back: Tensor
+    """(unknowns, order) each: to the model's state, and from it."""
 
 
 def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Identified:
@@ -52,11 +62,21 @@ def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Ide
     transition, from_forcing = fitted[: len(sizes)].T, (push_projection @ fitted[len(sizes) :]).T
 
     covariance = residuals.T @ residuals / len(residuals) + task.noise.covariance_along(from_forcing)
+    matrices = Matrices(transition, from_forcing, covariance, projection, back)
+    misfit = ((residuals * sizes).norm() / ((after - before) * sizes).norm()).item()
+    is_truncated = order in (len(sizes), len(push_sizes))
+    model = about_mean(task, matrices, mean, mean_forcing, starts)
+    return Identified(model, projection, misfit < (TRUNCATED_MISFIT if is_truncated else MISFIT))
+
+
+def about_mean(task: Task, matrices: Matrices, mean: Tensor, mean_forcing: Tensor, starts: Tensor) -> LinearModel:
+    """The model that follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
+    transition, from_forcing, covariance, projection, back = matrices
     weight, centre, floor = task.state_cost.completed_square
     path, first = mean @ projection, starts.flatten(1) @ projection
     unmoved = mean - path @ back.T  # the part of the mean path that no forcing changes
     goals = centre - unmoved[1:]
-    model = LinearModel(
+    return LinearModel(
         task.dt,
         [transition.contiguous()] * task.steps,
         [from_forcing.contiguous()] * task.steps,
@@ -70,9 +90,6 @@ def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Ide
         back,
         unmoved[:-1],
     )
-    misfit = ((residuals * sizes).norm() / ((after - before) * sizes).norm()).item()
-    is_truncated = order in (len(sizes), len(push_sizes))
-    return Identified(model, projection, misfit < (TRUNCATED_MISFIT if is_truncated else MISFIT))
 
 
 def _part_scales(states: Tensor) -> Tensor:

@@ -108,7 +108,7 @@ class KalmanFeedback:
 
     def compressed(self, size: int) -> Gains:
         """With a memory of that size: the directions of the estimate that vary most and matter most."""
-        into, back = balance(self._spread(), self._importance(), size, NEGLIGIBLE)
+        into, back = balance(self.spread(), self._importance(), size, NEGLIGIBLE)
         into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))
         readings = len(self.readout)
         units = torch.block_diag(torch.eye(readings, dtype=torch.float64), back.T)
@@ -119,7 +119,7 @@ class KalmanFeedback:
         shifts = pad(self.mean_drives, (0, size)) - (self.mean_readings[:, None] @ matrices[:, :readings])[:, 0]
         return Gains(None, matrices, shifts, size).times(self.to_commands)
 
-    def _spread(self) -> Tensor:
+    def spread(self) -> Tensor:
         """The memory's covariance in closed loop, summed over the steps."""
         total = covariance = torch.zeros(self.memory_size, self.memory_size, dtype=torch.float64)
         for step, (_, correction, _) in enumerate(self.system.filter()):

@@ -21,6 +21,10 @@ class NoBaseline(Exception):
     """The problem has no exact optimum that can be computed here; the message says why."""
 
 
+class TooLarge(NoBaseline):
+    """It is linear and its matrices are constant, so a smaller model can stand for it."""
+
+
 @dataclass(frozen=True)
 class LinearModel:
     """z' = A z + G (Φ + noise) + c, at a cost z'ᵀ Q z' - 2 qᵀ z' + k, for flat float64 states.
@@ -134,7 +138,7 @@ def _root(gramian: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def linearize(task: Task, probes_plants: bool = False) -> LinearModel:
+def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS) -> LinearModel:
     """The exact model of a float64 task on the CPU. The probes are huge, so a plant is spared them unless asked."""
     simulator = task.simulator
     if isinstance(simulator, Ensemble):
@@ -157,8 +161,12 @@ def linearize(task: Task, probes_plants: bool = False) -> LinearModel:
     for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
         if not _agree(advance(probes + probes.roll(1, 0), step) - offset, response + response.roll(1, 0), offset):
             raise NoBaseline("the problem is not linear")
+    too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
+    is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
+    if unknowns > most_unknowns and is_constant and isinstance(simulator, Simulator):
+        raise TooLarge(too_large)
     if unknowns > MAX_UNKNOWNS:
-        raise NoBaseline(f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}")
+        raise NoBaseline(too_large)
 
     colour = task.noise.colour(torch.eye(nodes, dtype=torch.float64))
     matrices: list[tuple[Tensor, Tensor, Tensor]] = []

@@ -26,6 +26,8 @@ class Moves:
             kinds.setdefault(kind, []).append(number)
         self.kinds = list(kinds.values())
         """The free rows, in groups whose members can swap places without any effect."""
+        cells = np.rint(placement.lengths / placement.cell) + ~placement.periodic
+        self.longest_stride = max(1, int(cells.max()) // 16)
         self.places = {number: self._spread_nodes(kind[0]) for kind in self.kinds for number in kind}
 
     def count(self) -> int:
@@ -95,9 +97,10 @@ class Moves:
     def _reached(self, layout: np.ndarray, stride: int) -> dict[int, list[np.ndarray]]:
         """By row, the allowed node that is nearest to a stride in each direction."""
         placement = self.placement
-        shifts = stride * np.concatenate([np.diag(placement.cell), -np.diag(placement.cell)])
+        directions = np.concatenate([np.eye(layout.shape[1]), -np.eye(layout.shape[1])])
+        targets = layout[:, None] + stride * directions * placement.domain.cell_at(layout)[:, None]
         return {
-            number: [placement.nearest(placement.allowed[number], layout[number] + shift) for shift in shifts]
+            number: [placement.nearest(placement.allowed[number], target) for target in targets[number]]
             for number in self.free
         }
 
@@ -112,7 +115,7 @@ class Moves:
         nodes, most = self.placement.allowed[number], MAX_JUMPS[self.placement.domain.dims]
         if len(nodes) <= most:
             return nodes
-        cells = np.rint((nodes - self.placement.origins) / self.placement.cell)
+        cells = np.round((nodes - self.placement.origins) / self.placement.cell, 3)
         chosen, distances = [], np.full(len(nodes), np.inf)
         for _ in range(most):
             chosen.append(int(distances.argmax()))

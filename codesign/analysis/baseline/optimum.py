@@ -1,16 +1,19 @@
 """The exact optimum of a design's linear problem, at any layout."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.analysis.baseline.identification import Identified
 from codesign.analysis.baseline.kalman import KalmanFeedback, cost_of_ignorance, sensed
-from codesign.analysis.baseline.linear_model import LinearModel, linearize
+from codesign.analysis.baseline.linear_model import LinearModel
+from codesign.analysis.baseline.projection import model_of
 from codesign.analysis.baseline.riccati import Solution, solve
+from codesign.control.controller import saturate
 from codesign.control.footprints import RIDGE, Footprints, make_basis
 from codesign.control.observer import Observer, Optics
 from codesign.control.task import Task
@@ -34,16 +37,18 @@ class Baseline:
 
     Args:
         task: The problem in float64 on the CPU, if that is at hand.
-        model: By default the exact one. Where there is none, NoBaseline is raised.
+        model: By default the exact one, or a reduction of it. Where there is none, NoBaseline is raised.
         sees_state: Whether to ignore the sensors.
     """
 
     def __init__(
-        self, loop: ClosedLoop, task: Task | None = None, model: LinearModel | None = None, sees_state: bool = False
+        self, loop: ClosedLoop, task: Task | None = None, model: Identified | None = None, sees_state: bool = False
     ) -> None:
         design = loop.design
         self.task = task or Task(loop.task.problem, dtype=torch.float64)
-        self.model = model or linearize(self.task)
+        known = model_of(self.task, design, design.layout) if model is None else model
+        self.model, self.projection = known.model, known.projection
+        """The projection is None unless the model is a reduced one."""
         self.placement, self.sensing, self.command_price = (
             design.placement,
             design.sensing,
@@ -123,14 +128,21 @@ class Baseline:
         probes = self.probes(self.placement.sensors_of(layout))
         return KalmanFeedback(model, solution, probes, self.variances, self.sensing.sensors.delay, to_commands[0])
 
-    def controller(self, layout: np.ndarray) -> Callable[[NoiseSample], Paths]:
-        """A function that rolls out the optimal controller."""
-        run = partial(run_linear, self.task, self.fields(layout), self.command_price)
+    def controller(self, layout: np.ndarray) -> Callable[..., Paths]:
+        """A function that rolls out the optimal controller on some noise, and on our task unless another is given."""
+        law: Law
         if self.sees_state:
             solution, to_commands = self.solve(layout[None], self.model)
-            return partial(run, solution.feedback().times(to_commands[0]), None)
-        observer = self.optics(torch.from_numpy(self.placement.sensors_of(layout)))
-        return partial(run, self.kalman(layout, self.model), observer)
+            law, observer = solution.feedback(self.projection).times(to_commands[0]), None
+        else:
+            law = self.kalman(layout, self.model)
+            observer = self.optics(torch.from_numpy(self.placement.sensors_of(layout)))
+        footprints = self.fields(layout)
+
+        def run(noise: NoiseSample, task: Task = self.task) -> Paths:
+            return run_linear(task, footprints, self.command_price, law, observer, noise)
+
+        return run
 
 
 def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:
@@ -140,7 +152,13 @@ def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:
 
 
 def run_linear(
-    task: Task, footprints: Tensor, price: float, law: Law | None, observer: Observer | None, noise: NoiseSample
+    task: Task,
+    footprints: Tensor,
+    price: float,
+    law: Law | None,
+    observer: Observer | None,
+    noise: NoiseSample,
+    limits: list[float] | None = None,
 ) -> Paths:
     """Roll out a linear feedback. Without one there is no control, and without an observer it sees the state."""
     basis, batch = make_basis(footprints, task.noise, orthonormal=False), noise.forcing.shape[1]
@@ -152,8 +170,8 @@ def run_linear(
         command = state.new_zeros(batch, len(footprints))
         if law is not None:
             command, memory = law(read(state), memory, step)
-        commands.append(command)
-        return command
+        commands.append(command if limits is None else saturate(command, limits))
+        return commands[-1]
 
     states = rollout(task, noise, feedback, basis.fields)
     return Paths(task, noise, states, torch.stack(commands), basis, price)

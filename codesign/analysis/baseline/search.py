@@ -112,7 +112,7 @@ class _Ranking:
 def _explore(layout: np.ndarray, moves: Moves, ranking: _Ranking) -> np.ndarray:
     """Descend, then let each piece try every other place, and all of them the next node, until nothing gains."""
     while True:
-        layout = settled = _descend(layout, moves, ranking, stride=max(1, max(moves.placement.domain.shape) // 16))
+        layout = settled = _descend(layout, moves, ranking, moves.longest_stride)
         (layout,) = ranking.best(itertools.chain([layout], moves.jumps(layout), moves.shakes(layout)))
         if np.array_equal(layout, settled):
             return layout

@@ -2,10 +2,11 @@
 
 from matplotlib.figure import Figure
 
-from codesign.analysis.figures.fields import final_profile, space_time, states_2d
+from codesign.analysis.figures.fields import final_profile, hardware_on_solid, space_time, states
 from codesign.analysis.figures.histories import commands, state_cost
 from codesign.analysis.figures.scene import Scene
 from codesign.rollouts.loop import ClosedLoop
+from codesign.spde.space.mesh.domain import MeshDomain
 
 
 def design_figures(scene: Scene) -> dict[str, Figure]:
@@ -20,4 +21,5 @@ def snapshot(loop: ClosedLoop, seed: int) -> dict[str, Figure]:
 def _field_figures(scene: Scene) -> dict[str, Figure]:
     if scene.domain.dims == 1:
         return {"space_time": space_time(scene), "final_profile": final_profile(scene)}
-    return {"states": states_2d(scene)}
+    is_solid = scene.domain.dims == 3 and isinstance(scene.domain, MeshDomain)
+    return {"states": states(scene)} | ({"hardware": hardware_on_solid(scene)} if is_solid else {})

@@ -46,17 +46,17 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
     """Each coordinate of the (updates, actuators and sensors, dims) layouts over training."""
     dims = scene.domain.dims
     figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
-    for dim, (panel, axis) in enumerate(zip(axes[:, 0], scene.domain.axes, strict=True)):
-        for target in scene.targets:
-            span = axis.nodes[target.index[dim + 1]]
-            if len(span) < axis.points:
-                low, high = span[0] - axis.dx / 2, span[-1] + axis.dx / 2
-                panel.axhspan(low, high, color=TARGET, alpha=0.15, linewidth=0, label="target")
+    for dim, (panel, origin, length) in enumerate(
+        zip(axes[:, 0], scene.domain.origins, scene.domain.lengths, strict=True)
+    ):
+        for low, high in scene.target_boxes():
+            if high[dim] - low[dim] < 0.999 * length:
+                panel.axhspan(low[dim], high[dim], color=TARGET, alpha=0.15, linewidth=0, label="target")
         by_kind = np.split(layouts[:, :, dim].T, [len(scene.layout)])
         for paths, kind, style in zip(by_kind, ("actuator", "sensor"), ("-", "--"), strict=True):
             for number, (path, colour) in enumerate(zip(paths, itertools.cycle(COLOURS)), start=1):
                 panel.step(updates, path, style, where="post", color=colour, label=f"{kind} {number}")
-        panel.set(ylabel="xyz"[dim], ylim=axis.origin + axis.length * np.array([-0.02, 1.02]))
+        panel.set(ylabel="xyz"[dim], ylim=origin + length * np.array([-0.02, 1.02]))
     panel.set_xlabel("update")
     legend(figure)
     return figure

@@ -1,11 +1,13 @@
 """The rollouts that figures show, and the style that they share."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from codesign.rollouts.loop import ClosedLoop
@@ -36,6 +38,8 @@ class Scene:
         task = loop.task
         self.domain, self.fields, self.layout = task.domain, task.fields, loop.design.actuator_layout
         self.targets, self.sensors = task.state_cost.targets, loop.design.sensor_layout
+        regions = [target.region for target in task.problem.cost.targets]
+        self.target_regions = [region for region in regions if region is not None]
         self.is_complex = task.problem.fields.is_complex
         self.times = np.arange(task.steps + 1) * task.dt
         noise = loop.sample((seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem))))
@@ -44,11 +48,43 @@ class Scene:
             self.uncontrolled = _case("no control", UNCONTROLLED, loop.run_uncontrolled(noise))
         self.cases = (self.uncontrolled, self.controlled)
 
+    def target_boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The low and the high corner of the cells of each target's nodes."""
+        nodes = self.domain.points.reshape(*self.domain.shape, -1)
+        covered = [nodes[target.index[1:]].reshape(-1, self.domain.dims) for target in self.targets]
+        return [(own.min(0) - self.domain.cell / 2, own.max(0) + self.domain.cell / 2) for own in covered]
+
 
 def _case(label: str, colour: str, paths: Paths) -> Case:
     arrays = (paths.physical_states, paths.commands, paths.terms().state_cost)
     # Values of a blown-up rollout are left out, since they would overflow the axes.
     return Case(label, colour, *(torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays))
+
+
+class Colours(NamedTuple):
+    levels: np.ndarray
+    cmap: str
+
+    @property
+    def norm(self) -> Normalize:
+        return Normalize(self.levels[0], self.levels[-1])
+
+    @property
+    def key(self) -> ScalarMappable:
+        """For a colour bar."""
+        return ScalarMappable(self.norm, self.cmap)
+
+
+def colour_scale(arrays: list[Any]) -> Colours:
+    """Levels shared by the arrays: diverging about zero if they swing both ways."""
+    values = np.ma.masked_invalid(np.array(arrays)).compressed()
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
+    swings = min(-low, high) > 0.4 * max(-low, high)
+    if swings:
+        low, high = min(low, -high), max(high, -low)
+    if high <= low:
+        high = low + 1
+    return Colours(np.linspace(low, high, 42), "RdBu_r" if swings else "viridis")
 
 
 def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.2)) -> tuple[Figure, Any]:

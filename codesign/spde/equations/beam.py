@@ -69,6 +69,5 @@ class Beam(Equation):
     def initial_state(self, domain: Domain, draws: Tensor) -> Tensor:
         state = super().initial_state(domain, draws)
         if self.third_mode:
-            axis = domain.axes[0]
-            state[:, 0] = torch.sin(3 * torch.pi * (domain.coordinates["x"] - axis.origin) / axis.length)
+            state[:, 0] = torch.sin(3 * torch.pi * (domain.coordinates["x"] - domain.origins[0]) / domain.lengths[0])
         return state

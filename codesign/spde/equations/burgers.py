@@ -10,6 +10,7 @@ from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.operators import Operator
 from codesign.spde.space.stencils import on_axis
 
@@ -18,7 +19,7 @@ class Burgers(Equation):
     """∂u/∂t = ε Δu - ∂(u²/2)/∂x.
 
     Advection is explicit, so the step blows up once u² dt exceeds about 2ε. Where the initial or boundary
-    values come near |u| dx = 2ε, it turns upwind wherever they pass that, and then needs |u| dt below dx.
+    values come near |u| dx = 2ε, on a grid it turns upwind where they pass that, and then needs |u| dt below dx.
 
     Args:
         viscosity: ε.
@@ -35,11 +36,11 @@ class Burgers(Equation):
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor:
         advection = domain.gradient(state * state).mul_(-0.5)
-        if domain.remember(self, lambda: self._may_outrun_viscosity(domain)):
+        if isinstance(domain, GridDomain) and domain.remember(self, lambda: self._may_outrun_viscosity(domain)):
             return advection + self._upwinding(state, domain)
         return advection
 
-    def _may_outrun_viscosity(self, domain: Domain) -> bool:
+    def _may_outrun_viscosity(self, domain: GridDomain) -> bool:
         """Decided once, so that a resolved flow pays nothing for upwinding."""
         exact, axis = domain.to(CPU, torch.float64), domain.axes[0]
         draws = torch.linspace(-3, 3, 7, dtype=torch.float64)[:, None].expand(-1, DRAWS)
@@ -49,7 +50,7 @@ class Burgers(Equation):
         speed = max([self.initial_state(exact, draws).abs().max().item(), *(np.abs(value).max() for value in held)])
         return bool(speed * axis.dx > self.viscosity)
 
-    def _upwinding(self, state: Tensor, domain: Domain) -> Tensor:
+    def _upwinding(self, state: Tensor, domain: GridDomain) -> Tensor:
         """Diffusion that raises the viscosity on each face to |u| dx / 2. A node owns the face above it."""
         axis, dim = domain.axes[0], -domain.dims
         is_open = domain.remember("open", lambda: domain.tensor(on_axis(np.arange(axis.points) < axis.cells, 0, -dim)))

@@ -55,10 +55,10 @@ class CoupledFields(Equation):
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         reactions = [given["reaction"] for given in self.terms.values()]
-        return self._stacked("reaction", reactions, 0, state, t, domain.coordinates)
+        return self._stacked("reaction", reactions, 0, state, t, domain.variables)
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        return self._stacked("gain", [given["gain"] for given in self.terms.values()], 1, state, t, domain.coordinates)
+        return self._stacked("gain", [given["gain"] for given in self.terms.values()], 1, state, t, domain.variables)
 
     def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
         listed = [given["diffusivity"] for given in self.terms.values()]

@@ -46,12 +46,12 @@ class ReactionAdvectionDiffusion(Equation):
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         if self.reaction == 0:
             return None
-        return terms.pointwise("reaction", self.reaction, state, ("u",), t, domain.coordinates)
+        return terms.pointwise("reaction", self.reaction, state, ("u",), t, domain.variables)
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         if self.forcing_gain == 1:
             return None
-        return terms.pointwise("gain", self.forcing_gain, state, ("u",), t, domain.coordinates)
+        return terms.pointwise("gain", self.forcing_gain, state, ("u",), t, domain.variables)
 
     def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
         if not terms.varies(self.diffusivity, ("u",)):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from codesign.errors import require, under
 from codesign.spde.profiles.expressions import evaluate, names_in, scalar
+from codesign.spde.profiles.tables import is_by_region
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import as_list
 from codesign.spde.space.operators import Operator, on_grid
@@ -38,7 +39,7 @@ def pointwise(
     """An expression in the fields' names, the coordinates and t, as (batch, 1, *grid)."""
     by_name = dict(zip(fields, state.split(1, dim=1) if len(fields) > 1 else [state], strict=True))
     with under(key):
-        values = evaluate(expression, by_name | {"t": scalar(t)} | coordinates)
+        values = evaluate(expression, coordinates | by_name | {"t": scalar(t)})
         require(state.is_complex() or not values.is_complex(), "", "is complex, but the field is real.")
     return values.to(state).expand(len(state), 1, *state.shape[2:])
 
@@ -49,6 +50,15 @@ def positive_means(key: str, profile: Any, domain: Domain) -> np.ndarray:
         values = on_grid(domain.field(profile), domain.shape)
         require(np.isrealobj(values) and (values > 0).all(), "", "must be positive everywhere.")
         return domain.cell_means(profile)
+
+
+def squared(profile: Any, domain: Domain) -> Any:
+    """An expression stays one, so that it can be sampled between the nodes."""
+    if is_by_region(profile):
+        return {region: squared(own, domain) for region, own in profile.items()}
+    if isinstance(profile, int | float):
+        return profile**2
+    return f"({profile})**2" if names_in(profile) else domain.field(profile) ** 2
 
 
 def _require_dissipation(domain: Domain, diffusivity: Any) -> None:

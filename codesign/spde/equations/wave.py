@@ -6,7 +6,6 @@ from torch import Tensor
 from codesign.errors import under
 from codesign.spde.equation import Blocks, Equation
 from codesign.spde.equations import terms
-from codesign.spde.profiles.expressions import names_in
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import Domain
@@ -41,14 +40,12 @@ class Wave(Equation):
 
     def linear(self, domain: Domain) -> Blocks:
         terms.positive_means("speed", self.speed, domain)
-        is_expression = bool(names_in(self.speed))  # which can be sampled between the nodes
-        squared = f"({self.speed})**2" if is_expression else domain.field(self.speed) ** 2
         with under("damping"):
             damping = domain.field(self.damping)
-        return [[0.0, 1.0], [domain.diffusion(squared), -damping]]
+        return [[0.0, 1.0], [domain.diffusion(terms.squared(self.speed, domain)), -damping]]
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         if self.reaction == 0:
             return None
-        force = terms.pointwise("reaction", self.reaction, state, self.fields, t, domain.coordinates)
+        force = terms.pointwise("reaction", self.reaction, state, self.fields, t, domain.variables)
         return torch.cat([torch.zeros_like(force), force], dim=1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError, suggest
-from codesign.spde.profiles.tables import is_table_file
+from codesign.spde.profiles.tables import is_by_region, is_table_file
 
 MAX_CHARACTERS = 2000
 MAX_DEPTH = 100
@@ -72,7 +72,9 @@ def evaluate(expression: Any, variables: Variables) -> Tensor:
 
 
 def names_in(expression: Any) -> set[str]:
-    """The variables of an expression; none for any other profile."""
+    """The variables of an expression, or of one per region; none for any other profile."""
+    if is_by_region(expression):
+        return set().union(*map(names_in, expression.values()))
     is_expression = isinstance(expression, str) and not is_table_file(expression)
     words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", expression)) if is_expression else set()
     return words - {*CONSTANTS, *FUNCTIONS, *RANDOM}

@@ -1,8 +1,8 @@
-"""Profiles: a number, an expression, a file or a table that gives a value at each node."""
+"""Profiles: a number, an expression, a file, a table or one such per group, which gives a value at each node."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -40,20 +40,47 @@ def sample(profile: Profile, axes: Sequence[Line], lines: Sequence[np.ndarray]) 
     return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
 
 
+def interpolate_at(
+    table: Table, origins: np.ndarray, lengths: np.ndarray, cell: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """At (count, dims) points of a domain with that bounding box."""
+    from scipy.interpolate import RegularGridInterpolator
+
+    knots, values = _knots(table, list(map(_Span, lengths, cell, origins)), points.T)
+    within = np.clip(points, [known[0] for known in knots], [known[-1] for known in knots])
+    return RegularGridInterpolator(knots, values)(within)
+
+
+class _Span(NamedTuple):
+    length: float
+    dx: float
+    origin: float
+
+
 def _interpolate(table: Table, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> np.ndarray:
+    knots, values = _knots(table, axes, lines)
+    for index, (known, nodes) in enumerate(zip(knots, lines, strict=True)):
+        values = np.apply_along_axis(lambda line, x=nodes, k=known: np.interp(x, k, line), index, values)
+    return values
+
+
+def _knots(table: Table, axes: Sequence[Line], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The table's coordinates, checked to reach over those `lines`; and its values."""
     try:
         values = np.array(table["values"], dtype=np.float64)
         sizes = zip(axes, values.shape, strict=False)
         evenly = [axis.origin + np.linspace(0, axis.length, size) for axis, size in sizes]
         knots = [np.array(coordinates, dtype=np.float64) for coordinates in table.get("axes", evenly)]
     except (KeyError, TypeError, ValueError):
-        raise InputError("a table is {values: [...]}, with optional axes: [[x0, x1, ...]].") from None
+        raise InputError(
+            "a table is {values: [...]}, with optional axes: [[x0, x1, ...]]. Only a mesh takes values by group."
+        ) from None
     if values.ndim != len(axes) or [k.shape for k in knots] != [(size,) for size in values.shape]:
         raise InputError(
             f"the table has shape {values.shape} but the grid is {len(axes)}D. "
             "Give one coordinate column per axis, then the values."
         )
-    for index, (axis, known, nodes) in enumerate(zip(axes, knots, lines, strict=True)):
+    for axis, known, nodes in zip(axes, knots, lines, strict=True):
         if len(known) < 2 or (np.diff(known) <= 0).any():
             raise InputError("a table needs two or more rising coordinates per axis.")
         if nodes.min() < known[0] - axis.dx or nodes.max() > known[-1] + axis.dx:
@@ -61,5 +88,4 @@ def _interpolate(table: Table, axes: Sequence[Line], lines: Sequence[np.ndarray]
                 f"the table covers [{known[0]:g}, {known[-1]:g}] but is needed on "
                 f"[{nodes.min():g}, {nodes.max():g}]. Extend it, or check its units."
             )
-        values = np.apply_along_axis(lambda line, x=nodes, k=known: np.interp(x, k, line), index, values)
-    return values
+    return knots, values

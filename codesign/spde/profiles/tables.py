@@ -28,6 +28,11 @@ def is_table(value: object) -> bool:
     return isinstance(value, dict) and isinstance(value.get("values"), list) and set(value) <= {"axes", "values"}
 
 
+def is_by_region(profile: object) -> bool:
+    """Whether it maps regions of a mesh to profiles."""
+    return isinstance(profile, dict) and not isinstance(profile.get("values"), list)
+
+
 def table_file(table: Table) -> tuple[str, bytes]:
     """The suffix and content of a file from which `read_table` gets the table back."""
     buffer, values = io.BytesIO(), np.array(table["values"])

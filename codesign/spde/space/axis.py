@@ -13,7 +13,7 @@ from codesign.spde.space.boundary import Boundary
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 
-class Scheme(NamedTuple):
+class Tableau(NamedTuple):
     """Differences that sum by parts under their own weights, in units of dx.
 
     So diffusion is symmetric and conserves, waves keep their energy, and a flux through an end is exact.
@@ -30,9 +30,9 @@ class Scheme(NamedTuple):
     stiffness_rows: list[list[float]]
 
 
-SCHEMES = {
-    2: Scheme([1 / 2], [0, 1 / 2], [[-1, 1]], [[-1, 1]], [2, -1], [[1, -1]]),
-    4: Scheme(  # the diagonal-norm operators of Mattsson and Nordström
+TABLEAUS = {
+    2: Tableau([1 / 2], [0, 1 / 2], [[-1, 1]], [[-1, 1]], [2, -1], [[1, -1]]),
+    4: Tableau(  # the diagonal-norm operators of Mattsson and Nordström
         [17 / 48, 59 / 48, 43 / 48, 49 / 48],
         [0, 2 / 3, -1 / 12],
         [
@@ -96,7 +96,7 @@ class Axis:
         """The length that each node stands for: dx inside, and at second order dx/2 at an end."""
         shares = np.ones(self.points)
         if not self.periodic:
-            for node, share in enumerate(SCHEMES[self.order].end_weights):
+            for node, share in enumerate(TABLEAUS[self.order].end_weights):
                 shares[node] = shares[-1 - node] = share
         return shares * self.dx
 
@@ -132,21 +132,23 @@ class Axis:
         """Those of the second derivative. At fourth order they reach past the neighbours."""
         if self.order == 2:
             return self.faces
-        scheme = SCHEMES[self.order]
-        pairs = sparse.triu(self._banded(scheme.stiffness_stencil, scheme.stiffness_rows, parity=1), k=1, format="coo")
+        tableau = TABLEAUS[self.order]
+        pairs = sparse.triu(
+            self._banded(tableau.stiffness_stencil, tableau.stiffness_rows, parity=1), k=1, format="coo"
+        )
         return Links(pairs.row, pairs.col, -pairs.data / self.dx)
 
     @cached_property
     def central_difference(self) -> sparse.csr_array:
         """(points, points): the derivative at each node, one-sided at an end."""
-        scheme = SCHEMES[self.order]
-        return self._banded(scheme.slope_stencil, scheme.pointwise_slope_rows, parity=-1) / self.dx
+        tableau = TABLEAUS[self.order]
+        return self._banded(tableau.slope_stencil, tableau.pointwise_slope_rows, parity=-1) / self.dx
 
     @cached_property
     def summing_difference(self) -> sparse.csr_array:
         """The same, in the form that sums by parts."""
-        scheme = SCHEMES[self.order]
-        return self._banded(scheme.slope_stencil, scheme.slope_rows, parity=-1) / self.dx
+        tableau = TABLEAUS[self.order]
+        return self._banded(tableau.slope_stencil, tableau.slope_rows, parity=-1) / self.dx
 
     def _banded(self, stencil: list[float], end_rows: list[list[float]], parity: int) -> sparse.csr_array:
         """`parity` is the sign that the operator takes in a mirror."""

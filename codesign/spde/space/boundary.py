@@ -6,6 +6,7 @@
 {"robin": {"coefficient": 2, "value": 1}}       ∂u/∂n + 2u = 1
 {"left": "clamped", "right": "free"}            a cantilever
 {"u": "dirichlet", "v": "neumann"}              one such entry per field
+{"inlet": "dirichlet", "x > 1": ..., "all": ...}  on a mesh, by group or by expression
 """
 
 from collections.abc import Sequence
@@ -68,6 +69,22 @@ def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boun
         paired = (low.kind == "periodic") == (high.kind == "periodic")
         require(paired, side, f"{side} and {opposite} must both be periodic, or neither.")
     return pairs
+
+
+def conditions_by_name(spec: BoundarySpec) -> dict[str, Boundary]:
+    """For a mesh, whose groups may have any name, even that of a kind."""
+    require(isinstance(spec, str | dict), "", f"must be a kind, or a mapping like {{dirichlet: 1}}, not {spec!r:.40}.")
+    if isinstance(spec, str) or (_is_condition(spec) and not _is_condition(*spec.values())):
+        return {"all": _parse_side(spec)}
+    conditions = {}
+    for name, given in spec.items():
+        with under(str(name)):
+            conditions[str(name)] = _parse_side(given)
+    return conditions
+
+
+def _is_condition(spec: Any) -> bool:
+    return (len(spec) == 1 and next(iter(spec)) in KINDS) if isinstance(spec, dict) else spec in KINDS
 
 
 def _parse_side(spec: Any) -> Boundary:

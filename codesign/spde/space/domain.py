@@ -1,46 +1,78 @@
-"""A grid with its boundary conditions: everything an equation may ask about space."""
+"""A grid or a mesh with its boundary conditions: everything an equation may ask about space."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial, reduce
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError, require
+from codesign.errors import require
 from codesign.spde.profiles.expressions import evaluate, scalar
-from codesign.spde.profiles.profile import Profile, inline_files, sample
-from codesign.spde.space import averages, stencils
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.bending import bending
-from codesign.spde.space.boundary import BoundarySpec, parse_boundaries
+from codesign.spde.profiles.profile import Profile, inline_files
+from codesign.spde.space.boundary import Boundary, BoundarySpec
 from codesign.spde.space.grid import Grid, Region
-from codesign.spde.space.operators import Operator, Slope, Stencil, Term, on_grid, operator_of
-from codesign.spde.space.stencils import Affine, Axes
+from codesign.spde.space.operators import Operator, Scheme, Slope, Stencil, Term, on_grid, operator_of
+from codesign.spde.space.stencils import Affine
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 CPU = torch.device("cpu")
-MAX_DENSE_POINTS = 256
+
+Window = tuple[Any, ...]
+"""An index into a field."""
 
 
-class Domain:
-    """Tensors come on `device` in `dtype`; operators do not depend on either."""
+class Domain(ABC):
+    """`Domain(grid, boundary)` makes the kind that suits a Grid or a Mesh.
+
+    Tensors come on `device` in `dtype`; operators do not depend on either.
+    """
+
+    scheme: Scheme
+    points: np.ndarray
+    """(size, dims): the nodes, in the order of a flat field."""
+    weights: np.ndarray
+    """Quadrature weights: <a, b> = Σ w a b. Zero marks a Dirichlet node."""
+    periodic: np.ndarray
+    cell: np.ndarray
+    """Per axis: whether it is a ring, and the usual distance between nodes."""
+    finest: float
+    """The least distance between neighbours."""
+    narrowest: float
+    """The least width of a footprint that it resolves."""
+
+    def __new__(cls, grid: Any = None, *_: Any, **__: Any) -> "Domain":
+        from codesign.spde.space.grid_domain import GridDomain
+        from codesign.spde.space.mesh.domain import MeshDomain
+
+        kind: Any = GridDomain if isinstance(grid, Grid) else MeshDomain
+        return super().__new__(kind if cls is Domain else cls)
 
     def __init__(
-        self, grid: Grid, boundary: BoundarySpec, device: torch.device = CPU, dtype: torch.dtype = torch.float64
+        self, grid: Any, boundary: BoundarySpec, device: torch.device = CPU, dtype: torch.dtype = torch.float64
     ) -> None:
-        self.grid, self.boundary, self.device, self.dtype = grid, boundary, device, dtype
-        self.shape, self.dims, self.size = grid.shape, grid.dims, math.prod(grid.shape)
-        ends = parse_boundaries(boundary, grid.dims)
-        self.axes = [
-            Axis(length, points, *pair, origin, grid.order)
-            for length, points, pair, origin in zip(grid.lengths, grid.shape, ends, grid.origins, strict=True)
-        ]
+        self.geometry, self.boundary, self.device, self.dtype = grid, boundary, device, dtype
+        self.shape: tuple[int, ...] = grid.shape
+        self.dims: int = grid.dims
+        self.size = math.prod(self.shape)
+        self.origins, self.lengths = np.array(grid.origins), np.array(grid.lengths)
         self._remembered: dict[Hashable, Any] = {}
+        self._lay_out()
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> "Domain":
-        return Domain(self.grid, self.boundary, device, dtype)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Domain, (self.geometry, self.boundary, self.device, self.dtype)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Self":
+        is_same = (device, dtype) == (self.device, self.dtype)
+        return self if is_same else type(self)(self.geometry, self.boundary, device, dtype)
+
+    def with_boundary(self, boundary: BoundarySpec) -> "Self":
+        return self if boundary == self.boundary else type(self)(self.geometry, boundary, self.device, self.dtype)
 
     def tensor(self, values: Any) -> Tensor:
         """In this domain's precision. Complex values stay complex."""
@@ -55,15 +87,14 @@ class Domain:
         return self._remembered[key]
 
     @cached_property
+    @abstractmethod
     def coordinates(self) -> dict[str, Tensor]:
         """x, y and z as tensors that broadcast against a field."""
-        nodes = np.ix_(*(axis.nodes for axis in self.axes))
-        return {name: self.tensor(values) for name, values in zip("xyz", nodes, strict=False)}
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        """Quadrature weights: <a, b> = Σ w a b. Zero marks a Dirichlet node."""
-        return reduce(np.multiply.outer, [axis.weights for axis in self.axes])
+    def variables(self) -> dict[str, Tensor]:
+        """What an expression may name: the coordinates, and on a mesh its groups."""
+        return self.coordinates
 
     @cached_property
     def laplacian(self) -> Operator:
@@ -83,7 +114,7 @@ class Domain:
         require(np.allclose(matrix, matrix.swapaxes(0, 1), rtol=1e-9, atol=0), "", "must be a symmetric matrix.")
         is_uniform = not any(isinstance(entry, str | dict) for row in rows for entry in row)
         is_uniform &= all((entry == entry.flat[0]).all() for row in matrix for entry in row)
-        return self._operator(Stencil(partial(self._diffusion, rows, matrix), 2, is_uniform, np.iscomplexobj(matrix)))
+        return self._operator(Stencil(self._diffusion(rows, matrix), 2, is_uniform, np.iscomplexobj(matrix)))
 
     def derivative(self, axis: int = 0, order: int = 1) -> Operator:
         """∂u/∂x, or a higher derivative, for `Equation.linear`. `derivative(0) @ derivative(1)` is the mixed one."""
@@ -91,120 +122,115 @@ class Domain:
         require(isinstance(order, int) and order >= 1, "", f"a derivative's order is 1 or more, not {order}.")
         return reduce(Operator.__matmul__, [self._operator(Slope(axis % self.dims))] * order)
 
+    @abstractmethod
     def bending(self, stiffness: Any = 1.0, poisson: float = 0.3) -> Operator:
         """(D u'')'' of a beam, or its like for a plate, with the boundary's clamped, pinned and free ends."""
-        at_nodes = self.cell_means(stiffness, harmonic=True)
-        return self._operator(
-            Stencil(partial(bending, stiffness=at_nodes, poisson=poisson), 4, is_complex=np.iscomplexobj(at_nodes))
-        )
 
+    @abstractmethod
     def cell_means(self, profile: Any, harmonic: bool = False) -> np.ndarray:
         """A material's property around each node, which counts a jump wherever it lies."""
-        if isinstance(profile, str | dict) and self.grid.order == 2:
-            return averages.on_nodes(partial(self._sample, profile), self.axes, harmonic)
-        return self._at_nodes(profile)
-
-    def _operator(self, factor: Slope | Stencil) -> Operator:
-        return operator_of([Term(1.0, (factor,))], self.axes)
-
-    def _diffusion(self, rows: list[list[Any]], matrix: np.ndarray, axes: Axes) -> Affine:
-        total = stencils.zero(axes)
-        for i, j in np.ndindex(self.dims, self.dims):
-            if i == j:
-                is_material = isinstance(rows[i][i], str | dict) and np.isrealobj(matrix) and (matrix[i, i] >= 0).all()
-                at_faces = averages.on_faces(partial(self._sample, rows[i][i]), axes, i) if is_material else None
-                total += stencils.second(axes, i, matrix[i, i], at_faces)
-            elif matrix[i, j].any():
-                total += stencils.cross(axes, i, j, matrix[i, j])
-        return total
-
-    def _at_nodes(self, coefficient: Any) -> np.ndarray:
-        if isinstance(coefficient, str | dict):
-            coefficient = self._sample(coefficient, [axis.nodes for axis in self.axes])
-        return on_grid(coefficient, self.shape)
-
-    def _sample(self, profile: Profile, lines: Sequence[np.ndarray]) -> np.ndarray:
-        return _finite(sample(profile, self.axes, lines)).expand([len(line) for line in lines]).resolve_conj().numpy()
-
-    def _require_axis(self, axis: int) -> None:
-        require(-self.dims <= axis < self.dims, "", f"asks for axis {axis} of a {self.dims}D grid. Axes count from 0.")
 
     def gradient(self, values: Tensor, axis: int = 0) -> Tensor:
         """∂/∂x of (..., *grid) values, for `Equation.nonlinear`: central, one-sided at an end."""
         self._require_axis(axis)
         if values.is_complex():
             return torch.complex(self.gradient(values.real, axis), self.gradient(values.imag, axis))
-        dim, line = axis - self.dims, self.axes[axis]
-        if axis in self._differences:
-            return transform(values, self._differences[axis], dim)
-        if line.periodic:
-            return (values.roll(-1, dim) - values.roll(1, dim)) / (2 * line.dx)
-        return torch.gradient(values, spacing=line.dx, dim=dim)[0]
-
-    @cached_property
-    def _differences(self) -> dict[int, Tensor]:
-        return {
-            index: self.tensor(axis.central_difference.toarray().T)
-            for index, axis in enumerate(self.axes)
-            if axis.points <= MAX_DENSE_POINTS or axis.order > 2
-        }
-
-    def window(self, region: Region | None) -> tuple[slice, ...]:
-        """The index of the nodes inside a region, edges included; None is the whole domain."""
-        if region is None:
-            return (slice(None),) * self.dims
-        window = []
-        for axis, (low, high) in zip(self.axes, self.grid.box(region), strict=True):
-            inside = np.flatnonzero(abs(axis.nodes - (low + high) / 2) <= (high - low) / 2 + 1e-9 * axis.dx)
-            if not inside.size:
-                raise InputError(
-                    f"{region} covers no grid node (they are {axis.dx:.3g} apart). Widen it, or add points."
-                )
-            window.append(slice(int(inside[0]), int(inside[-1]) + 1))
-        return tuple(window)
-
-    def quadrature(self, region: Region | None) -> tuple[tuple[slice, ...], np.ndarray]:
-        """A window, and weights on it that integrate over the region. Along a range of no width, they interpolate."""
-        whole = [(axis.origin, axis.origin + axis.length) for axis in self.axes]
-        window, lines = [], []
-        for axis, (low, high) in zip(self.axes, whole if region is None else self.grid.box(region), strict=True):
-            weights = axis.integration_weights(low, high)
-            covered = np.flatnonzero(weights > 1e-9 * weights.max())
-            window.append(slice(int(covered[0]), int(covered[-1]) + 1))
-            lines.append(weights[window[-1]])
-        return tuple(window), reduce(np.multiply.outer, lines)
+        return self._gradient(values, axis)
 
     def field(
-        self,
-        profile: Profile,
-        t: float | None = None,
-        *,
-        draws: Tensor | None = None,
-        window: tuple[slice, ...] | None = None,
+        self, profile: Profile, t: float | None = None, *, draws: Tensor | None = None, window: Window | None = None
     ) -> Tensor:
-        """A profile's values on the grid, or in a window of it.
+        """A profile's values at the nodes, or in a window of them.
 
         With (batch, DRAWS) `draws` an expression may be random, and the result has a batch axis.
         """
         window = window or self.window(None)
-        variables = {name: x.expand(self.shape)[window] for name, x in self.coordinates.items()}
+        variables = {name: values.expand(self.shape)[window] for name, values in self.variables.items()}
         shape = variables["x"].shape
         profile = inline_files(profile)
         if isinstance(profile, dict):
-            lines = [axis.nodes[part] for axis, part in zip(self.axes, window, strict=True)]
-            values = self.tensor(sample(profile, self.axes, lines))
+            values = self._sampled(profile, window, lambda part: self.field(part, t, draws=draws, window=window))
         else:
             if t is not None:
                 variables["t"] = scalar(t)
             if draws is not None:
-                variables["draws"] = draws.T.reshape(-1, len(draws), *[1] * self.dims)
+                variables["draws"] = draws.T.reshape(-1, len(draws), *[1] * len(shape))
             values = self.tensor(evaluate(profile, variables))
         if draws is not None:
             return values.expand(len(draws), *shape)
-        return (_finite(values) if values.device == CPU else values).expand(shape)
+        return (finite(values) if values.device == CPU else values).expand(shape)
+
+    @abstractmethod
+    def window(self, region: Region | None) -> Window:
+        """The index of the nodes inside a region, edges included; None is the whole domain."""
+
+    @abstractmethod
+    def node_counts(self, window: Window) -> np.ndarray | float:
+        """What each node counts in a plain sum; 1 on average."""
+
+    @abstractmethod
+    def quadrature(self, region: Region | None) -> tuple[Window, np.ndarray]:
+        """A window, and weights on it that integrate over the region. Along a range of no width, they interpolate."""
+
+    @abstractmethod
+    def covers(self, region: Region, points: np.ndarray) -> np.ndarray:
+        """Whether each of (count, dims) points lies in the region, edges included."""
+
+    @abstractmethod
+    def extent(self, region: Region) -> np.ndarray:
+        """Its length along each axis."""
+
+    @abstractmethod
+    def check_side(self, side: str, takes_flux: bool) -> None:
+        """Refuse a name that is no side, or a side through which no flux can enter."""
+
+    @abstractmethod
+    def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
+        """Whether each of (count, dims) points lies on it."""
+
+    def cell_at(self, points: np.ndarray) -> np.ndarray:
+        """The distance between nodes along each axis, near each of (..., dims) points."""
+        return np.broadcast_to(self.cell, points.shape)
+
+    def detours(self, start: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """What the square of the way inside the domain exceeds that of the straight line by."""
+        return np.zeros(len(ends))
+
+    @abstractmethod
+    def conditions(self) -> Iterator[tuple[int, Window, Boundary]]:
+        """Each part of the boundary: its number among the scheme's sides, its nodes and its condition."""
+
+    @abstractmethod
+    def upwinding(self, terms: Sequence[Term]) -> tuple[Affine, dict[int, np.ndarray]]:
+        """The diffusion that keeps those terms' transport monotone; and on a grid, its diffusivity by axis."""
+
+    @abstractmethod
+    def _lay_out(self) -> None: ...
+
+    @abstractmethod
+    def _diffusion(self, rows: list[list[Any]], at_nodes: np.ndarray) -> Callable[[Any], Affine]: ...
+
+    @abstractmethod
+    def _gradient(self, values: Tensor, axis: int) -> Tensor: ...
+
+    @abstractmethod
+    def _sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor: ...
+
+    def _operator(self, factor: Slope | Stencil) -> Operator:
+        return operator_of([Term(1.0, (factor,))], self.scheme)
+
+    def _at_nodes(self, coefficient: Any) -> np.ndarray:
+        if isinstance(coefficient, str | dict):
+            coefficient = self.to(CPU, torch.float64).field(coefficient)
+        return on_grid(coefficient, self.shape)
+
+    def _require_axis(self, axis: int) -> None:
+        require(
+            -self.dims <= axis < self.dims, "", f"asks for axis {axis} of a {self.dims}D domain. Axes count from 0."
+        )
 
 
-def _finite(values: Tensor) -> Tensor:
+def finite(values: Tensor) -> Tensor:
     require(values.isfinite().all(), "", "is not finite at every node. Look for NaN, 1/0 or log(0) in it.")
     return values
 

@@ -1,7 +1,8 @@
 """The box on which a field lives, and boxes inside it."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from numbers import Real
+from typing import Any, TypeVar
 
 from codesign.errors import InputError, require, require_positive
 
@@ -10,8 +11,8 @@ T = TypeVar("T")
 Point = float | list[float]
 """A coordinate in 1D, or one per axis."""
 
-Region = list[float] | list[list[float]]
-"""[low, high] in 1D, or one such pair per axis."""
+Region = list[float] | list[list[float]] | str
+"""[low, high] in 1D, or one such pair per axis. On a mesh, also a group's name or an expression."""
 
 
 def as_list(value: T | list[T], repeat: int = 1) -> list[T]:
@@ -74,17 +75,24 @@ class Grid:
 
     def box(self, region: Region) -> list[tuple[float, float]]:
         """(low, high) per axis, checked to lie in the domain."""
-        pairs: list = region if region and isinstance(region[0], list | tuple) else [region]
-        if len(pairs) != self.dims or any(len(pair) != 2 for pair in pairs):
-            raise InputError(f"{region} needs one [low, high] pair per axis, {self.dims} in all.")
-        for axis, (low, high) in enumerate(pairs):
-            if low > high:
-                raise InputError(f"{region} runs backwards. Write the lower end first.")
-            self._require_inside(axis, low, region)
-            self._require_inside(axis, high, region)
-        return [(low, high) for low, high in pairs]
+        require(not isinstance(region, str), "", f"{region!r:.40} needs a mesh. On a grid, give [low, high] per axis.")
+        pairs = parse_box(region, self.dims)
+        for axis, ends in enumerate(pairs):
+            for coordinate in ends:
+                self._require_inside(axis, coordinate, region)
+        return pairs
 
     def _require_inside(self, axis: int, coordinate: float, given: Point | Region) -> None:
         origin, length = self.origins[axis], self.lengths[axis]
         if not -1e-9 <= (coordinate - origin) / length <= 1 + 1e-9:
             raise InputError(f"{given} lies outside the domain. Keep it within [{origin:g}, {origin + length:g}].")
+
+
+def parse_box(region: Any, dims: int) -> list[tuple[float, float]]:
+    """(low, high) per axis."""
+    pairs = region if region and isinstance(region[0], list | tuple) else [region]
+    is_box = len(pairs) == dims and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs)
+    is_box = is_box and all(isinstance(end, Real) for pair in pairs for end in pair)
+    require(is_box, "", f"{region} needs one [low, high] pair per axis, {dims} in all.")
+    require(all(low <= high for low, high in pairs), "", f"{region} runs backwards. Write the lower end first.")
+    return [(low, high) for low, high in pairs]

@@ -6,6 +6,8 @@ known. A product of two difference matrices is not the difference matrix of the 
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -16,8 +18,36 @@ from scipy import sparse
 
 from codesign.errors import InputError, require
 from codesign.spde.space import stencils
-from codesign.spde.space.bending import has_supports
-from codesign.spde.space.stencils import Affine, Axes
+from codesign.spde.space.stencils import Affine
+
+
+class Scheme(ABC):
+    """How derivatives become matrices, on one grid or mesh under one field's boundary conditions."""
+
+    shape: tuple[int, ...]
+    sides: int
+    """How many full fields the boundary's values g hold."""
+    rings: tuple[int, ...] = ()
+    """The periodic scheme."""
+    has_supports = False
+
+    @abstractmethod
+    def slope(self, axis: int, is_open: bool) -> Affine:
+        """∂/∂x of u, or with `is_open` of a quantity that obeys no condition."""
+
+    @abstractmethod
+    def second(self, axis: int, at_nodes: np.ndarray) -> Affine:
+        """∂/∂x (c ∂u/∂x)."""
+
+    def without_data(self, matrix: sparse.sparray) -> Affine:
+        nodes = math.prod(self.shape)
+        return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, self.sides * nodes)))
+
+    def identity(self) -> Affine:
+        return self.without_data(sparse.eye_array(math.prod(self.shape)))
+
+    def zero(self) -> Affine:
+        return self.without_data(sparse.csr_array((math.prod(self.shape),) * 2))
 
 
 @dataclass(frozen=True)
@@ -35,7 +65,8 @@ class Scale:
 class Stencil:
     """Derivatives that are discretised together, with the boundary conditions."""
 
-    build: Callable[[Axes], Affine]
+    build: Callable[[Any], Affine]
+    """From a scheme."""
     order: int
     is_uniform: bool = False
     """Then it commutes with derivatives."""
@@ -67,35 +98,35 @@ class Term:
             _apply(factor, factors)
         return Term(self.number * outer.number, tuple(factors))
 
-    def discretised(self, axes: Axes) -> Affine:
+    def discretised(self, scheme: Scheme) -> Affine:
         stencil_count = sum(isinstance(factor, Stencil) and factor.order > 0 for factor in self.factors)
         require(
-            stencil_count < 2 or not has_supports(axes),
+            stencil_count < 2 or not scheme.has_supports,
             "",
             "a product of second derivatives knows nothing of clamped and free ends. Use domain.bending().",
         )
-        result = stencils.identity(axes)
+        result = scheme.identity()
         for place, factor in enumerate(self.factors):
             if isinstance(factor, Scale):
                 result = result.times(factor.values.ravel())
             else:
-                outer = factor.build(axes) if isinstance(factor, Stencil) else self._slope(place, axes)
+                outer = factor.build(scheme) if isinstance(factor, Stencil) else self._slope(place, scheme)
                 result = outer.after(result) if place else outer
         return result.times(self.number)
 
-    def _slope(self, place: int, axes: Axes) -> Affine:
+    def _slope(self, place: int, scheme: Scheme) -> Affine:
         """The boundary conditions speak of u and of its even derivatives, and of nothing else."""
         slope, later = self.factors[place], self.factors[place + 1 :]
         assert isinstance(slope, Slope)
         require(
-            axes[slope.axis].periodic or not any(isinstance(factor, Stencil) and factor.order for factor in later),
+            slope.axis in scheme.rings or not any(isinstance(factor, Stencil) and factor.order for factor in later),
             "",
             "takes a second derivative of a first one with a varying coefficient, for which the boundary says "
             "nothing. Expand it by the product rule.",
         )
         acts_on_known = place == 0 or isinstance(self.factors[place - 1], Stencil)
         is_last = not any(isinstance(factor, Slope) for factor in later)
-        return (stencils.slope if acts_on_known and is_last else stencils.open_slope)(axes, slope.axis)
+        return scheme.slope(slope.axis, is_open=not (acts_on_known and is_last))
 
 
 def _apply(factor: Factor, factors: list[Factor]) -> None:
@@ -117,8 +148,8 @@ def _apply(factor: Factor, factors: list[Factor]) -> None:
         factors.append(factor)
 
 
-def _second(index: int, coefficient: Any, axes: Axes) -> Affine:
-    return stencils.second(axes, index, np.broadcast_to(coefficient, stencils.shape_of(axes)))
+def _second(index: int, coefficient: Any, scheme: Scheme) -> Affine:
+    return scheme.second(index, np.broadcast_to(coefficient, scheme.shape))
 
 
 class Operator:
@@ -137,7 +168,7 @@ class Operator:
     def __init__(self, matrix: sparse.csr_array, flux: sparse.csr_array) -> None:
         self._affine = given = Affine(matrix, flux)
         self._terms: tuple[Term, ...] = (Term(1.0, (Stencil(lambda _: given, 0, is_complex=np.iscomplexobj(matrix)),)),)
-        self._axes: Axes = ()
+        self._scheme: Any = None
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -149,20 +180,20 @@ class Operator:
 
     @cached_property
     def _affine(self) -> Affine:
-        return discretise(self._terms, self._axes)
+        return discretise(self._terms, self._scheme)
 
     def __add__(self, other: Any) -> Operator:
         other = self._as_operator(other)
-        if not (self._axes or other._axes):
+        if not (self._scheme or other._scheme):
             return Operator(self.matrix + other.matrix, self.flux + other.flux)
-        return operator_of(self._terms + other._terms, self._axes or other._axes)
+        return operator_of(self._terms + other._terms, self._scheme or other._scheme)
 
     def __matmul__(self, inner: Any) -> Operator:
         inner = self._as_operator(inner)
-        if not (self._axes or inner._axes):
+        if not (self._scheme or inner._scheme):
             return Operator(self.matrix @ inner.matrix, self.matrix @ inner.flux)
         terms = [first.then(second) for first in inner._terms for second in self._terms]
-        return operator_of(terms, self._axes or inner._axes)
+        return operator_of(terms, self._scheme or inner._scheme)
 
     def __mul__(self, factor: Any) -> Operator:
         """Scale the result by a number or by a field."""
@@ -187,30 +218,30 @@ class Operator:
     def _as_operator(self, other: Any) -> Operator:
         if isinstance(other, Operator):
             return other
-        if not self._axes:
+        if not self._scheme:
             values = np.broadcast_to(np.ravel(other), self.matrix.shape[0])
             return Operator(stencils.diagonal(values), 0 * self.flux)
-        return operator_of(terms_of(other, self._axes), self._axes)
+        return operator_of(terms_of(other, self._scheme), self._scheme)
 
 
-def operator_of(terms: Iterable[Term], axes: Axes) -> Operator:
+def operator_of(terms: Iterable[Term], scheme: Scheme) -> Operator:
     operator = Operator.__new__(Operator)
-    operator._terms, operator._axes = tuple(terms), axes
+    operator._terms, operator._scheme = tuple(terms), scheme
     return operator
 
 
-def terms_of(block: Any, axes: Axes) -> tuple[Term, ...]:
+def terms_of(block: Any, scheme: Scheme) -> tuple[Term, ...]:
     """Those of an operator, or of multiplication by a number or a field."""
     if isinstance(block, Operator):
         return block._terms
-    values = on_grid(block, stencils.shape_of(axes))
+    values = on_grid(block, scheme.shape)
     if (values == values.flat[0]).all():
         return (Term(values.flat[0].item()),) if values.flat[0] else ()
     return (Term(1.0, (Scale(values),)),)
 
 
-def discretise(terms: Iterable[Term], axes: Axes) -> Affine:
-    return sum((term.discretised(axes) for term in terms), stencils.zero(axes))
+def discretise(terms: Iterable[Term], scheme: Scheme) -> Affine:
+    return sum((term.discretised(scheme) for term in terms), scheme.zero())
 
 
 def on_grid(coefficient: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -44,10 +44,6 @@ def without_data(axes: Axes, matrix: sparse.sparray) -> Affine:
     return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, 2 * len(axes) * nodes)))
 
 
-def identity(axes: Axes) -> Affine:
-    return without_data(axes, sparse.eye_array(math.prod(shape_of(axes))))
-
-
 def zero(axes: Axes) -> Affine:
     return without_data(axes, sparse.csr_array((math.prod(shape_of(axes)),) * 2))
 

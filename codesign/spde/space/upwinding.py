@@ -3,21 +3,23 @@
 That is none up to a cell Péclet number |v| dx / D of 2. Beyond it, the scheme is first-order upwind.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from codesign.spde.space import stencils
-from codesign.spde.space.operators import Scale, Slope, Term, discretise
+from codesign.spde.space.operators import Scale, Slope, Term
 from codesign.spde.space.stencils import Affine, Axes
 
 
-def missing_diffusion(terms: Sequence[Term], axes: Axes) -> dict[int, np.ndarray]:
+def missing_diffusion(
+    terms: Sequence[Term], axes: Axes, discretise: Callable[[list[Term]], Affine]
+) -> dict[int, np.ndarray]:
     """By axis, the diffusivity to add on each face. Only a real operator of at most second order gets any."""
     velocities = _velocities(terms, axes)
     if not velocities or any(term.order > 2 or term.is_complex for term in terms):
         return {}
-    present = discretise([term for term in terms if term.order == 2], axes).matrix
+    present = discretise([term for term in terms if term.order == 2]).matrix
     numbers = np.arange(present.shape[0]).reshape(stencils.shape_of(axes))
     is_free, missing = stencils.free(axes), {}
     for index, velocity in velocities.items():

@@ -8,7 +8,7 @@ from scipy import sparse
 from codesign.errors import require, under
 from codesign.spde.equation import per_field
 from codesign.spde.profiles.expressions import names_in
-from codesign.spde.space import stencils, upwinding
+from codesign.spde.space import stencils
 from codesign.spde.space.boundary import is_per_field
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.operators import Term, discretise
@@ -34,12 +34,14 @@ class LinearPart:
 def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
     """`methods` and `domains`, one per part, are float64 on the CPU. A block takes its column's boundary."""
     terms, fields = methods.linear(), methods.fields
-    axes = [domain.axes for domain in domains[:: fields.parts_per_field]]
+    by_field = domains[:: fields.parts_per_field]
     with under("linear()"):
-        blocks = [[discretise(block, axes[column]) for column, block in enumerate(row)] for row in terms]
-    missing = [upwinding.missing_diffusion(terms[field][field], axes[field]) for field in range(len(terms))]
-    for field, lack in enumerate(missing):
-        blocks[field][field] += upwinding.added_diffusion(lack, axes[field])
+        blocks = [[discretise(block, by_field[column].scheme) for column, block in enumerate(row)] for row in terms]
+    missing = []
+    for field, domain in enumerate(by_field):
+        added, diffusivities = domain.upwinding(terms[field][field])
+        blocks[field][field] += added
+        missing.append(diffusivities)
 
     def stacked(name: str) -> sparse.csr_array:
         rows = [[getattr(block, name) for block in row] for row in blocks]
@@ -50,7 +52,7 @@ def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
     return LinearPart(
         stacked("matrix"),
         stacked("flux"),
-        np.concatenate([stencils.free(domain.axes) for domain in domains]),
+        np.concatenate([domain.weights.ravel() > 0 for domain in domains]),
         missing,
         fields.is_complex or _oscillates(terms, blocks),
         all(_diffuses(row[field]) for field, row in enumerate(terms)),
@@ -79,28 +81,26 @@ class BoundaryValues:
     """The Dirichlet values and the Neumann or Robin values of every part."""
 
     def __init__(self, methods: Methods, domains: list[Domain]) -> None:
-        self.fields, self.domain = methods.fields, domains[0]
+        self.fields, self.domains = methods.fields, domains
         count = len(self.fields.names)
         is_shared = not is_per_field(methods.equation.boundary, self.fields.names)
         self.entries = []
         for field, domain in enumerate(domains[:: self.fields.parts_per_field]):
-            for index, axis in enumerate(domain.axes):
-                for end, (node, condition) in enumerate(axis.ends):
-                    profile = per_field(condition.value, count)[field] if is_shared else condition.value
-                    side = tuple(slice(node, node + 1) if k == index else slice(None) for k in range(domain.dims))
-                    number = None if condition.kind == "dirichlet" else 2 * index + end
-                    if profile != 0:
-                        self.entries.append((field, number, side, profile))
+            for number, side, condition in domain.conditions():
+                profile = per_field(condition.value, count)[field] if is_shared else condition.value
+                if profile != 0:
+                    self.entries.append((field, None if condition.kind == "dirichlet" else number, side, profile))
         self.is_steady = not any("t" in names_in(profile) for *_, profile in self.entries)
 
-    def at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """(parts, *grid) Dirichlet values, and (parts, sides, *grid) values of the other conditions."""
-        parts, each = len(self.fields.parts), self.fields.parts_per_field
-        pinned = np.zeros((parts, *self.domain.shape))
-        slopes = np.zeros((parts, 2 * self.domain.dims, *self.domain.shape))
+    def at(self, t: float) -> tuple[np.ndarray, list[np.ndarray]]:
+        """(parts, *grid) Dirichlet values; and per part, the (sides, *grid) values of the other conditions."""
+        domain, each = self.domains[0], self.fields.parts_per_field
+        pinned = np.zeros((len(self.domains), *domain.shape))
+        slopes = [np.zeros((own.scheme.sides, *domain.shape)) for own in self.domains]
         for field, number, side, profile in self.entries:
-            values = self.domain.field(profile, t, window=side)
+            values = domain.field(profile, t, window=side)
             require(each == 2 or not values.is_complex(), "", "is complex. Set is_complex = True on the equation.")
-            target = pinned if number is None else slopes[:, number]
-            target[(slice(each * field, each * (field + 1)), *side)] = self.fields.split(values[None, None])[0].numpy()
+            for part, share in enumerate(self.fields.split(values[None, None])[0].numpy(), start=each * field):
+                target = pinned[part] if number is None else slopes[part][number]
+                target[side] = share
         return pinned, slopes

@@ -58,7 +58,7 @@ class Methods:
             f"linear() must return an operator, or {count} rows of {count}: one per name in `fields`.",
         )
         with under("linear()"):
-            return [[terms_of(block, self.domain.axes) for block in row] for row in rows]
+            return [[terms_of(block, self.domain.scheme) for block in row] for row in rows]
 
     def initial_state(self, draws: Tensor) -> Tensor:
         with under("initial"):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from codesign.spde.space import stencils
 from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid_domain import GridDomain
 
 TOLERANCE = 1e-12
 
@@ -22,7 +22,7 @@ class Modes:
     """Per axis, the matrices from all nodes to the modes, and back."""
 
 
-def find_modes(inner: sparse.csr_array, domains: list[Domain]) -> Modes | None:
+def find_modes(inner: sparse.csr_array, domains: list[GridDomain]) -> Modes | None:
     """For A on the free nodes. It tries A's own one-axis parts, and then the Laplacian's."""
     axes = domains[0].axes
     if any(not np.array_equal(domain.weights, domains[0].weights) for domain in domains):

@@ -8,7 +8,7 @@ A acts on the free nodes. Dirichlet nodes come out as zero, for the offset to fi
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,11 +17,13 @@ from torch import Tensor
 
 from codesign.errors import require, suggest
 from codesign.spde.space.domain import Domain, transform_axes
+from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.space.solvers import make_solver
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes
 
 STEPPERS = ("auto", "semi_implicit", "exponential")
-MAX_DENSE_UNKNOWNS = 2048
+MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH = 2048, 600
 
 Propagator = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 """(state, drift, offset, out) -> next state, all flattened to (batch, fields * nodes)."""
@@ -33,18 +35,19 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     is_exact = stepper == "exponential" or linear.oscillates
     domain, free = domains[0], linear.free
     inner = linear.matrix[free][:, free]
-    if domain.dims == 1 and len(free) <= MAX_DENSE_UNKNOWNS:
+    grids = [own for own in domains if isinstance(own, GridDomain)]
+    if len(domain.shape) == 1 and len(free) <= (MAX_DENSE_UNKNOWNS if grids else MAX_DENSE_ON_MESH):
         return DensePropagator(inner, free, domain, dt, is_exact)
-    if domain.dims > 1 and (modes := find_modes(inner, domains)):
+    if len(domain.shape) > 1 and (modes := find_modes(inner, grids)):
         return ModalPropagator(modes, domain, dt, is_exact)
     rational = BACKWARD_EULER
     if is_exact:
         rational = DAMPING_PADE if linear.is_diffusive and not linear.oscillates else CONSERVING_PADE
-    return SparsePropagator(inner, free, dt, rational)
+    return SparsePropagator(linear, domain, dt, rational)
 
 
 class DensePropagator:
-    """For short 1D grids, where one matrix product beats any solver."""
+    """For short 1D grids and small meshes, where one matrix product beats any solver."""
 
     def __init__(self, inner: sparse.csr_array, free: np.ndarray, domain: Domain, dt: float, is_exact: bool) -> None:
         def embed(block: Tensor) -> Tensor:
@@ -116,44 +119,16 @@ DAMPING_PADE = Rational(2 + 1j * math.sqrt(2), -1 - 2j * math.sqrt(2))
 
 
 class SparsePropagator:
-    """For any other operator: one sparse LU factorisation, which runs on the CPU."""
+    """For any other operator: one factorisation, and a solve per step."""
 
-    def __init__(self, inner: sparse.csr_array, free: np.ndarray, dt: float, rational: Rational) -> None:
-        from scipy.sparse.linalg import splu
-
-        self.free, self.dt, self.rational = free, dt, rational
-        shifted = dt * inner - rational.pole * sparse.eye_array(inner.shape[0])
-        # The ordering for a dominant diagonal fills in badly where waves force the solver to pivot.
-        self.factors = splu(shifted.tocsc(), permc_spec="MMD_AT_PLUS_A" if rational is BACKWARD_EULER else "COLAMD")
+    def __init__(self, linear: LinearPart, domain: Domain, dt: float, rational: Rational) -> None:
+        self.dt, self.rational = dt, rational
+        shifted = (dt * linear.matrix - rational.pole * sparse.eye_array(len(linear.free))) / rational.residue
+        self.solve = make_solver(sparse.csr_array(shifted), linear.free, domain)
+        self.kept = domain.tensor((1 + rational.residue.real) * linear.free)
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
-        return torch.add(_SparseStep.apply(state, drift, self), offset, out=out)
-
-    def forward(self, state: np.ndarray, drift: np.ndarray) -> list[np.ndarray]:
-        pole, residue = self.rational
-        solved = self.factors.solve(residue * (pole * state + self.dt * drift))
-        return [(1 + residue.real) * state + solved.real]
-
-    def adjoint(self, gradient: np.ndarray) -> list[np.ndarray]:
-        pole, residue = self.rational
-        solved = self.factors.solve(residue * gradient, "T")
-        return [(1 + residue.real) * gradient + (pole * solved).real, self.dt * solved.real]
-
-    def on_free_nodes(self, function: Callable[..., list[np.ndarray]], *tensors: Tensor) -> list[Tensor]:
-        results = []
-        for values in function(*(tensor.detach().cpu().double().numpy()[:, self.free].T for tensor in tensors)):
-            full = np.zeros(tensors[0].shape)
-            full[:, self.free] = values.T
-            results.append(torch.from_numpy(full).to(tensors[0]))
-        return results
-
-
-class _SparseStep(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, state: Tensor, drift: Tensor, propagator: SparsePropagator) -> Tensor:
-        context.propagator = propagator
-        return propagator.on_free_nodes(propagator.forward, state, drift)[0]
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return *context.propagator.on_free_nodes(context.propagator.adjoint, gradient), None
+        if self.rational is BACKWARD_EULER:
+            return torch.add(self.solve(state.add(drift, alpha=self.dt)), offset, out=out)
+        solved = self.solve(self.rational.pole * state + self.dt * drift).real
+        return torch.addcmul(solved + offset, state, self.kept, out=out)

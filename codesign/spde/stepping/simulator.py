@@ -18,7 +18,9 @@ from codesign.spde.equation import Equation
 from codesign.spde.fields import Fields, part_domains
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
+from codesign.spde.stepping.mesh_diffusion import MeshDiffusion
 from codesign.spde.stepping.methods import Methods, call, require_shape
 from codesign.spde.stepping.propagators import DensePropagator, make_propagator
 from codesign.spde.stepping.varying_diffusion import VaryingDiffusion
@@ -61,9 +63,10 @@ class Simulator:
     def __init__(self, equation: Equation, stepping: Stepping) -> None:
         self.stepping, self.substep = stepping, stepping.dt / stepping.substeps
         domain, fields = stepping.domain, stepping.fields
-        is_far = any(abs(axis.origin) > FAR_ORIGIN * axis.length for axis in domain.axes)
+        is_far = (abs(domain.origins) > FAR_ORIGIN * domain.lengths).any()
         # The equation's own terms see physical states.
-        self.working = domain.to(domain.device, torch.float64) if stepping.level is not None or is_far else domain
+        self.works_exactly = stepping.level is not None or is_far
+        self.working = domain.to(domain.device, torch.float64) if self.works_exactly else domain
         self.methods = Methods(equation, fields, self.working)
         exact = Methods(equation, fields, domain.to(CPU, torch.float64))
         with under("boundary"):
@@ -78,11 +81,11 @@ class Simulator:
         self.forced_index = torch.tensor(self.forced, device=domain.device)
 
         start = first_state(equation, fields, exact.domain)
-        self.diffusion = None
-        if (diffusivity := exact.varying_diffusivity(start, 0.0, exact.domain.coordinates)) is not None:
+        self.diffusion: Any = None
+        if (diffusivity := exact.varying_diffusivity(start, 0.0, exact.domain.variables)) is not None:
             require((diffusivity >= 0).all(), "diffusivity", "is negative at the start. Keep it at 0 or more.")
             domains = part_domains(equation, fields, self.working)
-            self.diffusion = VaryingDiffusion(self.methods.varying_diffusivity, domains, linear.upwinding)
+            self.diffusion = self._varying_diffusion(domains, linear, diffusivity)
         with under("boundary"):
             self._lay_out_boundary(boundary, linear)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
@@ -91,6 +94,11 @@ class Simulator:
         self.has_reaction = self._ever_gives("nonlinear", state)
         self.dense = self._as_dense(state)
         """The step in the form that the kernels take, if it has that form."""
+
+    def _varying_diffusion(self, domains: list[Any], linear: LinearPart, at_start: Tensor) -> Any:
+        if isinstance(domains[0], MeshDomain):
+            return MeshDiffusion(self.methods.varying_diffusivity, domains, self.substep, at_start)
+        return VaryingDiffusion(self.methods.varying_diffusivity, domains, linear.upwinding)
 
     def for_batch(self, variants: Variants) -> "Simulator":
         return self
@@ -121,7 +129,7 @@ class Simulator:
 
     def seen(self, state: Tensor) -> Tensor:
         """As the equation's own terms see it."""
-        return state if self.working is self.stepping.domain else self.stepping.physical(state.double())
+        return self.stepping.physical(state.double()) if self.works_exactly else state
 
     def advance(self, state: Tensor, forcing: Tensor, number: int, out: Tensor | None = None) -> Tensor:
         """Through the substep of that number."""
@@ -160,9 +168,9 @@ class Simulator:
             values, slope = boundary.at(number * self.substep)
             known = np.where(linear.free, level, values.ravel())
             pinned.append(known - level)
-            sources.append(linear.matrix @ known + linear.flux @ slope.ravel())
+            sources.append(linear.matrix @ known + linear.flux @ np.concatenate(slope).ravel())
             if self.diffusion:
-                slopes.append(self.working.tensor(slope))
+                slopes.append(self.diffusion.boundary_values(slope))
         self.first_pinned = domain.tensor(pinned[0]).view(-1, *domain.shape)
         self.slopes = slopes[1:] * count if boundary.is_steady else slopes[1:]
         drift = domain.tensor(np.stack(sources[1:]))

@@ -1,4 +1,4 @@
-"""Diffusion whose coefficient depends on the state or on time.
+"""Diffusion on a grid whose coefficient depends on the state or on time.
 
 The term enters the step explicitly, and the step's change is then passed through (I - dt ∂ D ∂)⁻¹ along each
 axis, with D as it stood. That is stable at any dt, and leaves steady states exact.
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require
-from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.stencils import on_axis
 
 Diffusivity = Callable[[Tensor, float, dict[str, Tensor]], Tensor | None]
@@ -32,7 +32,9 @@ class Rows:
 class VaryingDiffusion:
     """Each node owns the face above it. Past an end that face is closed."""
 
-    def __init__(self, diffusivity: Diffusivity, domains: list[Domain], upwinding: list[dict[int, np.ndarray]]) -> None:
+    def __init__(
+        self, diffusivity: Diffusivity, domains: list[GridDomain], upwinding: list[dict[int, np.ndarray]]
+    ) -> None:
         self.diffusivity, self.domain = diffusivity, domains[0]
         domain = self.domain
         require(domain.grid.order == 2, "", "a diffusivity that varies with u or t needs grid.order 2.")
@@ -54,6 +56,9 @@ class VaryingDiffusion:
             name = "xyz"[index]
             shifted = [domain.coordinates[name] + share * axis.dx for share in (0.25, 0.75)]
             self.samples.append([domain.coordinates | {name: values} for values in shifted])
+
+    def boundary_values(self, slopes: list[np.ndarray]) -> Tensor:
+        return self.domain.tensor(np.stack(slopes))
 
     def rows(self, state: Tensor, t: float, slopes: Tensor) -> list[Rows]:
         """For a physical state, and (parts, sides, *grid) values of the Neumann and Robin conditions."""

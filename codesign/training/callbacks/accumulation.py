@@ -31,7 +31,8 @@ class GradientAccumulation(Callback):
     def on_after_backward(self, trainer: Trainer, pl_module: Any) -> None:
         design = pl_module.design
         if self.enabled and self.wished is not None and design.fractions.requires_grad:
-            layout, bound = design.layout, design.placement.longest_hop
+            layout = design.layout
+            bound = design.placement.longest_hop(layout)
             design.place(layout + design.placement.offset(layout, self.wished).clip(-bound, bound))
 
     def state_dict(self) -> dict[str, Any]:

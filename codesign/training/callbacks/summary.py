@@ -6,7 +6,8 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 
 from codesign.analysis.baseline.linear_model import NoBaseline
-from codesign.analysis.evaluation import Evaluation, compare_with_optimum
+from codesign.analysis.baseline.projection import QUICK_UNKNOWNS
+from codesign.analysis.gaps import Evaluation, compare_with_optimum
 from codesign.analysis.verdicts import verdicts
 from codesign.errors import warn
 from codesign.rollouts.loop import ClosedLoop
@@ -18,7 +19,7 @@ from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
 from codesign.training.run_folder import RunFolder
 
-MAX_UNKNOWNS, GAP_ROLLOUTS = 300, 256
+SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
 
 
 class Summary(Callback):
@@ -47,13 +48,14 @@ class Summary(Callback):
 
 
 def _cheap_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
-    """To the exact optimum, where that is one and no mere bound, and takes only moments."""
+    """To the exact optimum, where that is one and no mere bound, and takes little beside the training."""
     design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
     lacks_memory = design.sensors.exist and not design.policy.memory_size
-    if unknowns > MAX_UNKNOWNS or lacks_memory or design.actuators.command_limits:
+    if lacks_memory or design.actuators.command_limits:
         return {}
     all_may_move = all(any(group.stated.movable) for group in design.placement.groups)
+    search = search and all_may_move and unknowns <= SEARCHED_UNKNOWNS
     try:
-        return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search and all_may_move)
+        return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search, QUICK_UNKNOWNS)
     except NoBaseline:
         return {}

@@ -1,0 +1,90 @@
+"""The shape of each actuator's footprint, on a grid or on a mesh."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.control.actuators import Actuators
+from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.spde.space.solvers import Solver, make_solver
+
+BLUR = 0.2
+"""Of the narrowest width."""
+
+
+def bell(squared_distances: Tensor) -> Tensor:
+    """A Gaussian, of distances in units of its width."""
+    return torch.threshold(torch.exp(-0.5 * squared_distances), 1e-20, 0.0)  # subnormal tails are slow
+
+
+def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
+    """The share of each cell that is covered, which has a gradient at the edges."""
+    return ((widths - distances) / cell + 0.5).clamp(0, 1)
+
+
+class GridShapes:
+    """A product of one profile per axis. `fields` holds each actuator's domain, with its field's boundary."""
+
+    def __init__(self, domain: GridDomain, fields: list[GridDomain], actuators: Actuators) -> None:
+        self.axes, self.gaussian = domain.axes, actuators.footprint == "gaussian"
+        self.nodes = [domain.tensor(axis.nodes) for axis in domain.axes]
+        self.kept, self.deltas = [], []
+        for index in range(domain.dims):
+            axes = [own.axes[index] for own in fields]
+            kept = np.array([axis.weights > 0 for axis in axes])
+            delta = np.zeros(kept.shape)
+            for number, side in enumerate(actuators.sides or []):
+                if side and (end := domain.end_of(side))[0] == index:  # a delta function across it, so u is a flux
+                    kept[number], delta[number, end[1]] = False, axes[number].inverse_weights[end[1]]
+            self.kept.append(domain.tensor(kept))
+            self.deltas.append(domain.tensor(delta))
+
+    def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
+        product: Tensor | None = None
+        for index, axis in enumerate(self.axes):
+            distance = axis.separation(self.nodes[index] - positions[..., index, None])
+            profile = bell((distance / widths) ** 2) if self.gaussian else _box(distance, widths, axis.dx)
+            profile = torch.addcmul(self.deltas[index], profile, self.kept[index])
+            product = profile if product is None else (product[..., None] * profile[..., None, :]).flatten(-2)
+        assert product is not None
+        return product
+
+
+class MeshShapes:
+    """By the distance inside the mesh. A side only holds an actuator's centre.
+
+    Correlated noise prices a footprint's curvature, which the boundary and uneven cells would make depend on the
+    mesh. So each is passed through (1 - δ² Δ)⁻¹ for a small δ, and a Gaussian is narrowed to make up for that.
+    """
+
+    def __init__(self, domain: MeshDomain, fields: list[MeshDomain], actuators: Actuators) -> None:
+        self.domain, self.fields, self.gaussian = domain, fields, actuators.footprint == "gaussian"
+        self.blur = BLUR * actuators.narrowest
+        self.cell, self.volumes = domain.tensor(domain.mesh.spacings), domain.tensor(domain.volumes)
+
+    def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
+        shapes = []
+        for own, points, width in zip(self.fields, positions.unbind(-2), widths, strict=True):
+            solve = own.remember(("blur", self.blur, self.domain.device), partial(self._solver, own))
+            distinct, numbers = points.reshape(-1, self.domain.dims), slice(None)
+            if len(distinct) > 1:  # the layouts of a search share most of their points
+                distinct, numbers = distinct.unique(dim=0, return_inverse=True)
+            shapes.append(solve(self.volumes * self._sharp(distinct, width))[numbers])
+        return torch.stack(shapes, dim=1).view(*positions.shape[:-1], -1)
+
+    def _solver(self, field: MeshDomain) -> Solver:
+        with torch.inference_mode(False):
+            return make_solver(field.scheme.smoothing(self.blur), field.scheme.free, self.domain)
+
+    def _sharp(self, points: Tensor, width: Tensor) -> Tensor:
+        squares, dims = self.domain.squared_distances(points), self.domain.dims
+        if self.gaussian:
+            variance = width**2 - 2 * self.blur**2
+            return bell(squares / variance) * (width**2 / variance) ** (dims / 2)
+        shapes = 1.0 * (squares <= dims * (width + self.cell) ** 2)  # as far as a corner
+        for axis, line in enumerate(self.domain.coordinates.values()):
+            shapes = shapes * _box((line - points[:, axis, None]).abs(), width, self.cell)
+        return shapes

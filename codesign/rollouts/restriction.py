@@ -1,0 +1,51 @@
+"""Takes the standard normal numbers of a finer domain to such numbers on a coarse one, for nearly the same noise."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from codesign.spde.correlation import precision_and_root
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.domain import CPU, Domain, transform_axes
+from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.spde.space.sparse_map import SparseMap
+from codesign.spde.space.stencils import diagonal
+
+Restriction = Callable[[Tensor, Tensor], Tensor]
+"""Of (..., fine nodes) numbers, and as many independent ones that it may use."""
+
+
+def restriction(coarse: Domain, fine: Domain, correlation_length: float) -> Restriction:
+    if coarse.size == fine.size:
+        return lambda numbers, _: numbers
+    if isinstance(coarse, MeshDomain) and isinstance(fine, MeshDomain):
+        return _between_meshes(coarse, fine)
+    assert isinstance(coarse, GridDomain) and isinstance(fine, GridDomain)
+    matrices = list(map(partial(_along_axis, correlation_length=correlation_length), coarse.axes, fine.axes))
+    return lambda numbers, _: transform_axes(numbers.unflatten(-1, fine.shape), matrices).flatten(2)
+
+
+def _between_meshes(coarse: MeshDomain, fine: MeshDomain) -> Restriction:
+    """The middle of an edge gives half its noise to either end. Opposed spare numbers make the ends independent."""
+    nodes = sparse.eye_array(coarse.size, format="csr")
+    first, second = (nodes[ends] for ends in coarse.mesh.edges.T)
+    shared, opposed = sparse.vstack([nodes, (first + second) / 2]), sparse.vstack([0 * nodes, (first - second) / 2])
+    maps = [diagonal(coarse.volumes**-0.5) @ matrix.T @ diagonal(fine.volumes**0.5) for matrix in (shared, opposed)]
+    from_numbers, from_spares = (SparseMap(matrix, CPU, torch.float64) for matrix in maps)
+    return lambda numbers, spares: from_numbers(numbers) + from_spares(spares)
+
+
+def _along_axis(coarse: Axis, fine: Axis, correlation_length: float) -> Tensor:
+    """(fine, coarse) with orthonormal columns, so that it takes standard normal numbers to such numbers.
+
+    Of those matrices it is the nearest to the one under which the two noise fields would be equal.
+    """
+    interpolation = coarse.hats(fine.nodes, coarse.dx).T
+    fine_root, coarse_root = (precision_and_root(axis, correlation_length)[1] for axis in (fine, coarse))
+    left, _, right = np.linalg.svd(np.linalg.pinv(fine_root) @ interpolation @ coarse_root, full_matrices=False)
+    return torch.from_numpy(left @ right)

@@ -1,0 +1,86 @@
+"""The covariance Q of noise that is correlated over a length ℓ, for flat fields."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from codesign.spde.space.axis import Axis
+from codesign.spde.space.domain import Domain, transform_axes
+from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.spde.space.solvers import make_solver
+from codesign.spde.space.sparse_map import SparseMap
+from codesign.spde.space.stencils import diagonal
+
+
+class Correlation(Protocol):
+    def dual(self, fields: Tensor) -> Tensor:
+        """w Q⁻¹ a = (R Rᵀ)⁻¹ a, for float64 (count, nodes) fields a."""
+
+    def root(self, standard: Tensor) -> Tensor:
+        """R applied to (..., nodes) standard normal numbers."""
+
+    def root_transposed(self, rows: Tensor) -> Tensor: ...
+
+
+def correlation_on(domain: Domain, length: float) -> Correlation:
+    if isinstance(domain, MeshDomain):
+        return Matern(domain, length)
+    assert isinstance(domain, GridDomain)
+    return AlongAxes(domain, length)
+
+
+class AlongAxes:
+    """Q = Π (1 - ℓ² ∂²)⁻¹ over the axes."""
+
+    def __init__(self, domain: GridDomain, length: float) -> None:
+        exact, self.shape = domain.to(domain.device, torch.float64), domain.shape
+        pairs = [precision_and_root(axis, length) for axis in domain.axes]
+        self.precisions = [exact.tensor(precision) for precision, _ in pairs]
+        self.roots = [domain.tensor(root.T) for _, root in pairs]
+
+    def dual(self, fields: Tensor) -> Tensor:
+        return self._transformed(fields, self.precisions)
+
+    def root(self, standard: Tensor) -> Tensor:
+        return self._transformed(standard, self.roots)
+
+    def root_transposed(self, rows: Tensor) -> Tensor:
+        return self._transformed(rows, [root.T for root in self.roots])
+
+    def _transformed(self, flat: Tensor, matrices: list[Tensor]) -> Tensor:
+        return transform_axes(flat.unflatten(-1, self.shape), matrices).reshape_as(flat)
+
+
+def precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarray]:
+    """K = w (1 - ℓ² ∂²) on the free nodes, and a matrix R with R Rᵀ = K⁻¹."""
+    stiffness = axis.face_difference.T @ axis.face_difference * axis.dx
+    free = np.ix_(axis.weights > 0, axis.weights > 0)
+    precision, root = np.zeros((2, axis.points, axis.points))
+    precision[free] = (sparse.diags_array(axis.weights) + length**2 * stiffness).toarray()[free]
+    root[free] = np.linalg.inv(np.linalg.cholesky(precision[free])).T
+    return precision, root
+
+
+class Matern:
+    """Q = (1 - ℓ² Δ / 2)⁻², which agrees with a grid's Q on long waves and has a finite variance in 2D and 3D."""
+
+    def __init__(self, domain: MeshDomain, length: float) -> None:
+        free = domain.scheme.free
+        smoothing = diagonal(free) @ domain.scheme.smoothing(length / math.sqrt(2)) @ diagonal(free)
+        self.solve, self.mass_roots = make_solver(smoothing, free, domain), domain.tensor(np.sqrt(domain.volumes))
+        precision = smoothing @ diagonal(1 / domain.volumes) @ smoothing
+        self.precision = SparseMap(precision, domain.device, torch.float64)
+
+    def dual(self, fields: Tensor) -> Tensor:
+        return self.precision(fields)
+
+    def root(self, standard: Tensor) -> Tensor:
+        return self.solve((standard * self.mass_roots).flatten(0, -2)).view(standard.shape)
+
+    def root_transposed(self, rows: Tensor) -> Tensor:
+        return self.solve(rows) * self.mass_roots

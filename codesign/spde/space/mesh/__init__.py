@@ -1,0 +1,1 @@
+"""Meshes: their files, their geometry, and finite elements on them."""

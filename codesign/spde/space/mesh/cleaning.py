@@ -1,0 +1,102 @@
+"""From the cells that a file holds to a sound triangulation, or to the reason why there is none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from codesign.errors import InputError, require
+from codesign.spde.space.mesh import cells as simplices
+from codesign.spde.space.mesh.triangulation import Triangulation
+
+MAX_NODES = 50_000
+SOLIDS, SHEETS = ("tetra", *simplices.FACES), ("triangle", "quad")
+SLIVER = 1e-10
+"""The least volume of a cell, as a share of its longest edge's square or cube."""
+
+
+class Block(NamedTuple):
+    kind: str
+    cells: np.ndarray
+
+
+def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]]) -> Triangulation:
+    """Nodes keep their order, less those that are no corner of a cell."""
+    blocks = [block for block in blocks if len(block.cells)]
+    shapes = {simplices.shape_of(block.kind) for block in blocks}
+    dims = 3 if shapes & set(SOLIDS) else 2
+    require(
+        shapes & {*SOLIDS, *SHEETS},
+        "",
+        "holds no triangles, quadrilaterals or tetrahedra. Gmsh saves only the cells of physical groups, "
+        "so put the surface or volume in one.",
+    )
+    for block in blocks:
+        is_known = block.cells.min() >= 0 and block.cells.max() < len(points)
+        require(is_known, "", "has a cell with a node that it does not define. Export it again.")
+    blocks = [block for block in blocks if simplices.shape_of(block.kind) in (SOLIDS if dims == 3 else SHEETS)]
+    corners = [cells[:, : simplices.CORNERS[simplices.shape_of(kind)]].ravel() for kind, cells in blocks]
+    used = np.unique(np.concatenate(corners))
+    require(len(used) <= MAX_NODES, "", f"has {len(used):,} nodes, over the limit of {MAX_NODES:,}. Mesh it coarser.")
+    require(np.isfinite(points[used]).all(), "", "has a coordinate that is not finite. Export it again.")
+    if dims == 2:
+        points = _flattened(points, used)
+    numbers = np.full(len(points), -1)
+    numbers[used] = np.arange(len(used))
+
+    def merged(listed: list[Block]) -> np.ndarray:
+        """Those of the highest dimension. A Gmsh 2.2 file repeats a cell for each of its groups."""
+        pieces = [numbers[simplices.as_simplices(*block, points if dims == 2 else None)] for block in listed]
+        highest = np.concatenate([piece for piece in pieces if piece.shape[1] == max(p.shape[1] for p in pieces)])
+        return simplices.distinct(highest[(highest >= 0).all(1)])
+
+    named = {name: merged(listed) for name, listed in groups.items() if listed}
+    return checked(points[used], merged(blocks), {name: group for name, group in named.items() if len(group)})
+
+
+def _flattened(points: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Without the coordinate that does not change."""
+    if points.shape[1] == 2:
+        return points
+    extents = np.ptp(points[used], axis=0)
+    constant = np.flatnonzero(extents <= 1e-6 * extents.max())
+    require(
+        len(constant),
+        "",
+        "is a curved or tilted surface without a volume. Lay a flat part in the x-y plane; mesh a solid one in 3D, "
+        "and in Gmsh put its volume in a physical group.",
+    )
+    return np.delete(points, constant[-1], axis=1)
+
+
+def checked(points: np.ndarray, cells: np.ndarray, groups: dict[str, np.ndarray]) -> Triangulation:
+    mesh = Triangulation(points.astype(np.float64), cells.astype(np.int64), groups)
+    require(len(cells), "", "has only collapsed cells. Mesh it again.")
+    ends = mesh.points[simplices.faces_of(mesh.cells, 2)]
+    longest = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=-1).max(1)
+    flat = np.flatnonzero(~(mesh.cell_volumes > SLIVER * longest**mesh.dims))
+    if len(flat):
+        measure = "area" if mesh.dims == 2 else "volume"
+        where = _place(mesh.centres[flat[0]])
+        raise InputError(
+            f"is degenerate: {len(flat)} of its cells have no {measure}, the first at {where}. Mesh it again."
+        )
+    require(mesh.volumes.all(), "", "has a collapsed cell. Mesh it again.")
+    _require_no_overlap(mesh)
+    return mesh
+
+
+def _require_no_overlap(mesh: Triangulation) -> None:
+    """Two cells that share a facet lie on either side of it, and a third has no room."""
+    facets = simplices.faces_of(mesh.cells, mesh.dims).reshape(-1, mesh.dims)
+    inward = mesh.hat_slopes[:, ::-1].reshape(-1, mesh.dims)
+    _, numbers, counts = np.unique(simplices.keys(facets), return_inverse=True, return_counts=True)
+    sums = np.zeros((len(counts), mesh.dims))
+    np.add.at(sums, numbers, inward / np.linalg.norm(inward, axis=1, keepdims=True))
+    is_folded = ((counts > 1) & (np.linalg.norm(sums, axis=1) > 0.5))[numbers]
+    if is_folded.any():
+        where = _place(mesh.points[facets[is_folded.argmax()]].mean(0))
+        raise InputError(f"is tangled: cells overlap at {where}. Mesh it again.")
+
+
+def _place(point: np.ndarray) -> str:
+    return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"

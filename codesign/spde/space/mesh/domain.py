@@ -1,0 +1,178 @@
+"""A mesh with its boundary conditions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.errors import InputError, require, under
+from codesign.spde.profiles.expressions import evaluate
+from codesign.spde.profiles.profile import Profile, inline_files, interpolate_at
+from codesign.spde.profiles.tables import is_by_region
+from codesign.spde.space.boundary import Boundary
+from codesign.spde.space.domain import CPU, Domain, Window, finite
+from codesign.spde.space.grid import Region
+from codesign.spde.space.mesh.distances import Distances, distances_in
+from codesign.spde.space.mesh.elements import Elements
+from codesign.spde.space.mesh.mesh import Mesh
+from codesign.spde.space.operators import Operator, Term, on_grid
+from codesign.spde.space.sparse_map import SparseMap
+from codesign.spde.space.stencils import Affine
+
+NEAR_A_SURFACE = 0.75
+"""Of a point's weights on the nodes, since a curved surface lies beside the straight cells."""
+
+
+class MeshDomain(Domain):
+    """A field on it is one value per node."""
+
+    geometry: Mesh
+    scheme: Elements
+
+    def _lay_out(self) -> None:
+        self.regions, self.mesh = self.geometry.regions, self.geometry.triangulation
+        self.scheme = Elements(self.regions, self.boundary)
+        self.points, self.volumes = self.mesh.points, self.mesh.volumes
+        self.weights = self.volumes * self.scheme.free
+        self.periodic = np.zeros(self.dims, dtype=bool)
+        self.cell = np.full(self.dims, np.median(self.mesh.edge_lengths))
+        self.finest = self.mesh.edge_lengths.min()
+        self.narrowest = float(np.quantile(self.mesh.edge_lengths, 0.1)) / 2
+
+    @property
+    def distances(self) -> Distances:
+        return distances_in(self.mesh)
+
+    @cached_property
+    def coordinates(self) -> dict[str, Tensor]:
+        return dict(zip("xyz", map(self.tensor, self.points.T), strict=False))
+
+    @cached_property
+    def variables(self) -> dict[str, Tensor]:
+        groups = {name: self.tensor(self.regions.on_nodes(name)) for name in self.regions.variable_names}
+        return groups | self.coordinates
+
+    @cached_property
+    def site_variables(self) -> dict[str, Tensor]:
+        groups = {name: self.tensor(self.regions.on_sites(name)) for name in self.regions.variable_names}
+        return groups | dict(zip("xyz", map(self.tensor, self.mesh.sites.T), strict=False))
+
+    def _diffusion(self, rows: list[list[Any]], at_nodes: np.ndarray) -> Callable[[Any], Affine]:
+        at_sites = np.array([[self._at_sites(entry) for entry in row] for row in rows])
+        return lambda elements: elements.diffusion(at_sites)
+
+    def bending(self, stiffness: Any = 1.0, poisson: float = 0.3) -> Operator:
+        raise InputError("bending needs smoother elements than a mesh has. Put a beam or a plate on a grid.")
+
+    def cell_means(self, profile: Any, harmonic: bool = False) -> np.ndarray:
+        if not isinstance(profile, str | dict):
+            return on_grid(profile, self.shape)
+        at_cells = self._at_sites(profile)[: len(self.mesh.cells)]
+        return 1 / self.mesh.on_nodes(1 / at_cells) if harmonic else self.mesh.on_nodes(at_cells)
+
+    def _at_sites(self, profile: Any) -> np.ndarray:
+        if isinstance(profile, str | dict):
+            profile = inline_files(profile)
+        if is_by_region(profile):
+            shares = self._shares(profile, self.regions.on_sites)
+            return sum(share * self._at_sites(value) for value, share in shares)  # type: ignore[return-value]
+        if isinstance(profile, str):
+            variables = self.to(CPU, torch.float64).site_variables
+            return finite(evaluate(profile, variables)).expand(len(self.mesh.sites)).resolve_conj().numpy()
+        return self.mesh.at_sites(self._at_nodes(profile))
+
+    def _shares(self, profile: dict[str, Any], share_of: Callable[[str], np.ndarray]) -> list[tuple[Any, np.ndarray]]:
+        """Each value of a profile by region, with the share that it has of each place. The first listed wins."""
+        shares, remaining = [], np.ones(())
+        for name in sorted(profile, key=lambda name: name == "all"):
+            with under(str(name)):
+                share = remaining if name == "all" else np.minimum(remaining, share_of(str(name)))
+                require(name == "all" or share.any(), "", "holds nothing that the regions before it leave. Drop it.")
+            shares.append((profile[name], share))
+            remaining = remaining - share
+        require(remaining.max() < 1e-6, "", "gives no value to part of the mesh. Add one for the rest, under 'all'.")
+        return shares
+
+    def _sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
+        if is_by_region(profile):
+            shares = self._shares(profile, self.regions.on_nodes)
+            parts = [own(value) * self.tensor((share * np.ones(self.shape))[window]) for value, share in shares]
+            return sum(parts[1:], parts[0])
+        if "axes" not in profile and np.shape(profile["values"]) == self.shape:
+            return self.tensor(np.array(profile["values"], dtype=np.float64)[window])
+        return self.tensor(interpolate_at(profile, self.origins, self.lengths, self.cell, self.points[window]))
+
+    def _gradient(self, values: Tensor, axis: int) -> Tensor:
+        return self._slopes[axis](values)
+
+    @cached_property
+    def _slopes(self) -> list[SparseMap]:
+        return [SparseMap(matrix, self.device, self.dtype) for matrix in self.scheme.forms.slopes]
+
+    def upwinding(self, terms: Sequence[Term]) -> tuple[Affine, dict[int, np.ndarray]]:
+        return self.scheme.upwinding(terms), {}
+
+    def conditions(self) -> Iterator[tuple[int, Window, Boundary]]:
+        return (
+            (number, (np.flatnonzero(patch.nodes),), patch.condition)
+            for number, patch in enumerate(self.scheme.patches)
+        )
+
+    def window(self, region: Region | None) -> Window:
+        if region is None:
+            return (slice(None),)
+        nodes = self.regions.select(region).nodes
+        require(nodes.any(), "", f"{region} covers no node of the mesh. Widen it, or use cost.weight.")
+        return (np.flatnonzero(nodes),)
+
+    def node_counts(self, window: Window) -> np.ndarray:
+        """A boundary node stands for the cells that it would have inside, since on a grid it counts in full."""
+        sizes = self.volumes / self.mesh.inner_shares
+        return (sizes / sizes.mean())[window]
+
+    def quadrature(self, region: Region | None) -> tuple[Window, np.ndarray]:
+        weights = self.regions.select(region).weights
+        window = (slice(None) if weights.all() else np.flatnonzero(weights),)
+        return window, weights[window]
+
+    def covers(self, region: Region, points: np.ndarray) -> np.ndarray:
+        return self.regions.covers(region, points)
+
+    def extent(self, region: Region) -> np.ndarray:
+        return np.ptp(self.points[self.regions.select(region).weights > 0], axis=0)
+
+    def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
+        return self.regions.covers(side, points, NEAR_A_SURFACE)
+
+    def check_side(self, side: str, takes_flux: bool) -> None:
+        is_open = (self.regions.select(side).nodes & self.scheme.free).any()
+        message = f"'{side}' is dirichlet, so nothing can act there. Make it neumann or robin."
+        require(is_open or not takes_flux, "", message)
+
+    def cell_at(self, points: np.ndarray) -> np.ndarray:
+        return self.mesh.spacings[self.mesh.nearest_nodes(points)][..., None] * np.ones(self.dims)
+
+    def detours(self, start: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return self.distances.detours(int(self.mesh.nearest_nodes(start)))[self.mesh.nearest_nodes(ends)]
+
+    def squared_distances(self, positions: Tensor) -> Tensor:
+        """(..., nodes), inside the mesh, from (..., dims) positions."""
+        nodes = self.mesh.nearest_nodes(positions.detach().cpu().numpy()).ravel().tolist()
+        shape = (*positions.shape[:-1], self.size)
+        squares = self.tensor(np.stack(list(map(self.distances.detours, nodes)))).view(shape)
+        for axis, line in enumerate(self.coordinates.values()):
+            own = positions[..., axis, None]
+            squares = torch.addcmul(squares, line - own, line - own)
+            if own.requires_grad and torch.is_grad_enabled():
+                slopes = np.stack([self._detour_slope(node, axis) for node in nodes])
+                squares = torch.addcmul(squares, own - own.detach(), self.tensor(slopes).view(shape))
+        return squares
+
+    def _detour_slope(self, node: int, axis: int) -> np.ndarray:
+        """How the detours change as their start moves from that node."""
+        slope = self.scheme.forms.slopes[axis]
+        around = slice(*slope.indptr[node : node + 2])
+        return slope.data[around] @ np.stack(list(map(self.distances.detours, slope.indices[around].tolist())))

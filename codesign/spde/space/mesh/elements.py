@@ -1,0 +1,151 @@
+"""Linear finite elements with lumped mass, assembled by scikit-fem and closed by the boundary conditions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from codesign.errors import require, under
+from codesign.spde.space.boundary import Boundary, BoundarySpec, conditions_by_name
+from codesign.spde.space.mesh import cells as simplices
+from codesign.spde.space.mesh.regions import Regions
+from codesign.spde.space.mesh.triangulation import Triangulation
+from codesign.spde.space.operators import Scheme, Term, discretise
+from codesign.spde.space.stencils import Affine, diagonal
+
+
+class Forms:
+    """The integrals of one mesh, which no boundary condition enters."""
+
+    def __init__(self, mesh: Triangulation) -> None:
+        self.mesh = mesh
+
+    @cached_property
+    def _basis(self) -> Any:
+        import skfem
+
+        kind = skfem.MeshTri if self.mesh.dims == 2 else skfem.MeshTet
+        mesh = kind(np.ascontiguousarray(self.mesh.points.T), np.ascontiguousarray(self.mesh.cells.T))
+        return skfem.Basis(mesh, mesh.elem(), intorder=1)
+
+    def _assembled(self, form: Any, dtype: Any = np.float64) -> sparse.csr_array:
+        import skfem
+
+        return sparse.csr_array(skfem.BilinearForm(form, dtype=dtype).assemble(self._basis))
+
+    def stiffness(self, diffusivity: np.ndarray) -> sparse.csr_array:
+        """∫ ∇v · D ∇u,  for (dims, dims, cells) values of D."""
+
+        def form(u: Any, v: Any, _: Any) -> np.ndarray:
+            return np.einsum("icq,ijc,jcq->cq", v.grad, diffusivity, u.grad)
+
+        return self._assembled(form, diffusivity.dtype)
+
+    @cached_property
+    def unit_stiffness(self) -> sparse.csr_array:
+        return self.stiffness(np.eye(self.mesh.dims)[..., None] * np.ones(len(self.mesh.cells)))
+
+    @cached_property
+    def slopes(self) -> list[sparse.csr_array]:
+        """Per axis, the derivative at each node: the mean over its cells."""
+        integrals = [self._assembled(lambda u, v, _, k=axis: u.grad[k] * v) for axis in range(self.mesh.dims)]
+        return [diagonal(1 / self.mesh.volumes) @ integral for integral in integrals]
+
+
+@lru_cache(maxsize=4)
+def forms_of(mesh: Triangulation) -> Forms:
+    return Forms(mesh)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Where one condition holds."""
+
+    condition: Boundary
+    nodes: np.ndarray
+    facets: np.ndarray
+    """Masks of the nodes, and of the surface's facets."""
+
+
+def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
+    """A facet in several groups takes the first one's condition."""
+    mesh, patches = regions.mesh, []
+    conditions, remaining = conditions_by_name(spec), np.ones(len(mesh.surface.facets), dtype=bool)
+    for name, condition in sorted(conditions.items(), key=lambda entry: entry[0] == "all"):
+        with under("" if name == "all" else name):
+            require(condition.kind != "periodic", "", "a mesh cannot be periodic. Use a grid, or another condition.")
+            selection = None if name == "all" else regions.select(name)
+            facets = remaining & (selection is None or selection.facets)
+            nodes = np.bincount(mesh.surface.facets[facets].ravel(), minlength=mesh.size) > 0
+            if selection is not None and condition.kind == "dirichlet":
+                nodes = selection.nodes
+                require(nodes.any(), "", "holds no node of the mesh. Widen it.")
+            elif selection is not None:
+                require(selection.facets.any(), "", "is not on the boundary, so can only be dirichlet.")
+        patches.append(Patch(condition, nodes, facets))
+        remaining = remaining & ~facets
+    share = mesh.surface.areas[remaining].sum() / mesh.surface.areas.sum()
+    require(not share, "", f"leaves {share:.0%} of the boundary without a condition. Add one, such as all: neumann.")
+    return patches
+
+
+class Elements(Scheme):
+    """The boundary's values g hold one full field per patch."""
+
+    def __init__(self, regions: Regions, spec: BoundarySpec) -> None:
+        self.mesh, self.forms, self.patches = regions.mesh, forms_of(regions.mesh), patches_of(regions, spec)
+        held = [patch.nodes for patch in self.patches if patch.condition.kind == "dirichlet"]
+        self.free = ~np.any([np.zeros(self.mesh.size, dtype=bool), *held], axis=0)
+        require(self.free.any(), "", "holds every node of the mesh at a given value. Refine it, or free some.")
+        self.shape, self.sides = (self.mesh.size,), len(self.patches)
+
+    def slope(self, axis: int, is_open: bool) -> Affine:
+        return self.without_data(self.forms.slopes[axis]).times(self.free | is_open)
+
+    def second(self, axis: int, at_nodes: np.ndarray) -> Affine:
+        along = np.diag(np.arange(self.mesh.dims) == axis)
+        return self.diffusion(along[..., None] * self.mesh.at_sites(at_nodes))
+
+    def diffusion(self, diffusivity: np.ndarray) -> Affine:
+        """∇·(D ∇u) for (dims, dims, sites) values of D. Through the boundary flows n·D n times ∂u/∂n."""
+        surface, (inside, on_surface) = self.mesh.surface, np.split(diffusivity, [len(self.mesh.cells)], axis=-1)
+        across = np.einsum("fi,ijf,fj->f", surface.normals, on_surface, surface.normals)
+        conductances = self.conductances(across)
+        flux = sparse.hstack([diagonal(own) for own in conductances], format="csr")
+        return Affine(-self.forms.stiffness(inside) - diagonal(self.losses(conductances)), flux).times(
+            self.free / self.mesh.volumes
+        )
+
+    def smoothing(self, length: float) -> sparse.csr_array:
+        """M (1 - length² Δ), with no flux through the boundary."""
+        return diagonal(self.mesh.volumes) + length**2 * self.forms.unit_stiffness
+
+    def conductances(self, across: np.ndarray | float) -> list[np.ndarray]:
+        """Per patch, each node's share of the area that lets a flux through, times the diffusivity across it."""
+        surface = self.mesh.surface
+        is_open = [patch.facets & (patch.condition.kind != "dirichlet") for patch in self.patches]
+        return [simplices.shared_out(surface.facets, own * across * surface.areas, self.mesh.size) for own in is_open]
+
+    def losses(self, conductances: list[np.ndarray]) -> np.ndarray:
+        """What Robin conditions take from each node, per unit of u."""
+        return np.array([patch.condition.coefficient for patch in self.patches]) @ np.array(conductances)
+
+    def upwinding(self, terms: Sequence[Term]) -> Affine:
+        """Diffusion along the edges whose Péclet number passes 1; from 2 on, enough to keep transport monotone."""
+        orders = [term.order for term in terms]
+        if 1 not in orders or max(orders) > 2 or any(term.is_complex for term in terms):
+            return self.zero()
+        mesh, mass = self.mesh, diagonal(self.mesh.volumes)
+        carried, spread = (mass @ discretise([t for t in terms if t.order == n], self).matrix for n in (1, 2))
+        first, second = mesh.edges.T
+        gains = carried + spread.maximum(0)
+        lack = np.maximum(-gains[first, second], -gains[second, first]).clip(min=0)
+        drift = np.linalg.norm(carried @ (mesh.points - mesh.points.mean(0)), axis=1) * mesh.spacings / mesh.volumes
+        diffusivity = (-spread.diagonal() / self.forms.unit_stiffness.diagonal()).clip(min=0)
+        peclet = np.divide(drift, diffusivity, out=2.0 * (drift > 0), where=diffusivity > 0)
+        nodes = sparse.eye_array(mesh.size, format="csr")
+        difference, needed = nodes[second] - nodes[first], lack * (peclet[mesh.edges].max(1) - 1).clip(0, 1)
+        return self.without_data(-difference.T @ diagonal(needed) @ difference).times(self.free / mesh.volumes)

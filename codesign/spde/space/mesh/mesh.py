@@ -1,0 +1,91 @@
+"""The mesh as users state it."""
+
+import json
+import os
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from codesign.errors import InputError, require, require_positive, under
+from codesign.spde.space.grid import Point, Region, as_list
+from codesign.spde.space.mesh import storage
+from codesign.spde.space.mesh.regions import Regions
+from codesign.spde.space.mesh.triangulation import Triangulation
+
+BULGE = 0.25
+"""Of a cell's height: how far a point on a curved boundary may lie outside the straight cells."""
+
+
+@dataclass
+class Mesh:
+    """A domain of triangles, quadrilaterals or tetrahedra, in place of a grid.
+
+    Args:
+        file: A Gmsh, VTK, VTU or Abaqus file. It is read at once, and stored with the run.
+        scale: A factor on its coordinates, such as 0.001 from millimetres to metres.
+        groups: Further named regions, beside the file's: each a box, or an expression such as "x^2 + y^2 < 1".
+    """
+
+    file: Any
+    scale: float = 1.0
+    groups: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_positive(scale=self.scale)
+        with under("file"):
+            if not storage.is_packed(self.file):
+                require(isinstance(self.file, str | os.PathLike), "", f"must be a path, not {self.file!r:.40}.")
+                self.file = storage.read_packed(os.fspath(self.file))
+            _triangulation(self.file[storage.KEY], self.scale)
+        with under("groups"):
+            self.regions.select(None)
+
+    @property
+    def regions(self) -> Regions:
+        """Shared by all equal meshes, with everything that has been worked out for them."""
+        return _regions(self.file[storage.KEY], self.scale, json.dumps(self.groups, default=str))
+
+    @property
+    def triangulation(self) -> Triangulation:
+        return self.regions.mesh
+
+    @property
+    def dims(self) -> int:
+        return self.triangulation.dims
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.triangulation.size,)
+
+    @property
+    def origins(self) -> tuple[float, ...]:
+        return tuple(self.triangulation.points.min(0).tolist())
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return tuple(np.ptp(self.triangulation.points, axis=0).tolist())
+
+    def point(self, point: Point) -> list[float]:
+        """One coordinate per axis, checked to lie in the domain."""
+        coordinates = as_list(point)
+        require(len(coordinates) == self.dims, "", f"{point} needs {self.dims} coordinates, one per axis.")
+        if self.triangulation.locate(np.array(coordinates, dtype=float))[1].min() < -BULGE:
+            raise InputError(f"{point} lies outside the mesh, or in a hole. The mesh spans {self.regions.span}.")
+        return coordinates
+
+    def refined(self) -> "Mesh":
+        return replace(self, file=storage.pack(self.triangulation.refined()), scale=1.0)
+
+
+@lru_cache(maxsize=4)
+def _triangulation(packed: str, scale: float) -> Triangulation:
+    stored = storage.unpack({storage.KEY: packed})
+    return stored if scale == 1 else replace(stored, points=scale * stored.points)
+
+
+@lru_cache(maxsize=4)
+def _regions(packed: str, scale: float, groups: str) -> Regions:
+    defined: dict[str, Region] = json.loads(groups)
+    return Regions(_triangulation(packed, scale), defined)

@@ -1,0 +1,178 @@
+"""Parts of a mesh: its named groups, boxes, and wherever an expression is true."""
+
+import keyword
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from codesign.errors import InputError, require, under
+from codesign.spde.profiles.expressions import CONSTANTS, evaluate, names_in
+from codesign.spde.space.boundary import SIDES
+from codesign.spde.space.grid import Region, parse_box
+from codesign.spde.space.mesh import cells as simplices
+from codesign.spde.space.mesh.triangulation import Triangulation
+
+SAMPLES = 256
+"""Per cell that the edge of a box or an expression cuts."""
+MAX_LISTED = 30
+
+Test = Callable[[np.ndarray], np.ndarray]
+"""Whether each of (..., dims) points is inside."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    nodes: np.ndarray
+    cells: np.ndarray
+    facets: np.ndarray
+    """Masks of the nodes, of the cells and of the surface's facets that it holds."""
+    weights: np.ndarray
+    """Per node, to integrate over it: over a volume, a surface or a line, or to sum over points."""
+    is_solid: bool
+    """Whether it has the mesh's own dimension."""
+    test: Test | None = None
+    """For a box or an expression."""
+
+
+class Regions:
+    def __init__(self, mesh: Triangulation, defined: dict[str, Region]) -> None:
+        self.mesh = mesh
+        self._known: dict[str, Selection] = {}
+        self.names = list(mesh.groups)
+        for name, region in defined.items():
+            with under(name):
+                require(name not in self.names, "", "is a group of the file already. Choose another name.")
+                self._known[name] = self.select(region)
+            self.names.append(name)
+        self.sides = [side for side in SIDES[: 2 * mesh.dims] if side not in self.names and len(self._side(side))]
+        """Those of the bounding box that the mesh has facets on, unless a group has taken the name."""
+
+    @property
+    def span(self) -> str:
+        return " x ".join(f"[{line.min():.4g}, {line.max():.4g}]" for line in self.mesh.points.T)
+
+    def select(self, region: Region | None) -> Selection:
+        key = region if isinstance(region, str) else f"\0{region}"
+        if key not in self._known:
+            self._known[key] = self._select(region)
+        return self._known[key]
+
+    def covers(self, region: Region, points: np.ndarray, share: float = 1 - 1e-6) -> np.ndarray:
+        """Whether each of (count, dims) points is inside. Between nodes, that share of it must be in a group."""
+        selection = self.select(region)
+        return selection.test(points) if selection.test else self.mesh.interpolation(points) @ selection.nodes >= share
+
+    @cached_property
+    def variable_names(self) -> list[str]:
+        """The names that an expression can hold."""
+        taken = {"x", "y", "z", "t", "draws", *CONSTANTS}
+        return [
+            name for name in self.names if name.isidentifier() and not keyword.iskeyword(name) and name not in taken
+        ]
+
+    def on_nodes(self, region: Region) -> np.ndarray:
+        """The share of each node's volume that a solid holds; for a thinner part, 1 on its nodes."""
+        selection = self.select(region)
+        return selection.weights / self.mesh.volumes if selection.is_solid else 1.0 * selection.nodes
+
+    def on_sites(self, region: Region) -> np.ndarray:
+        """1 at those of its cells."""
+        cells = self.select(region).cells
+        return 1.0 * np.concatenate([cells, cells[self.mesh.surface.owners]])
+
+    def _select(self, region: Region | None) -> Selection:
+        if region is None:
+            return self._of_simplices(self.mesh.cells)
+        if not isinstance(region, str):
+            require(
+                isinstance(region, list | tuple), "", f"must be a name, a box or an expression, not {region!r:.40}."
+            )
+            return self._of_box(region)
+        if region in self.mesh.groups:
+            group = self.mesh.groups[region]
+            return self._of_simplices(self._spanned(group[:, 0]) if group.shape[1] == 1 else group)
+        if region in getattr(self, "sides", ()):
+            return self._of_simplices(self._side(region))
+        if not (names_in(region) and names_in(region) <= set("xyz"[: self.mesh.dims]) and {"<", ">"} & set(region)):
+            raise self._unknown(region)
+        return self._of_test(partial(_holds, region), region)
+
+    def _unknown(self, name: str) -> InputError:
+        names = [*self.names, *getattr(self, "sides", ())]
+        listed = ", ".join(names[:MAX_LISTED]) + ", ..." * (len(names) > MAX_LISTED)
+        return InputError(
+            f"{name!r:.60} is no group of the mesh, which has {listed or 'none'}. "
+            "Use one of them, or a comparison of the coordinates such as 'x < 0.5'."
+        )
+
+    def _side(self, name: str) -> np.ndarray:
+        axis, end = divmod(SIDES.index(name), 2)
+        line, facets = self.mesh.points[:, axis], self.mesh.surface.facets
+        is_on = abs(line - (line.max() if end else line.min())) <= 1e-6 * self.mesh.extent
+        return facets[is_on[facets].all(1)]
+
+    def _spanned(self, nodes: np.ndarray) -> np.ndarray:
+        """The cells, boundary facets or edges among those nodes, if any of them reach all the nodes."""
+        is_chosen = np.bincount(nodes, minlength=self.mesh.size) > 0
+        for candidates in (self.mesh.cells, self.mesh.surface.facets, self.mesh.edges):
+            among = candidates[is_chosen[candidates].all(1)]
+            if len(np.unique(among)) == is_chosen.sum():
+                return among
+        return nodes[:, None]
+
+    def _of_simplices(self, group: np.ndarray) -> Selection:
+        mesh, corners = self.mesh, group.shape[1]
+        nodes = np.bincount(group.ravel(), minlength=mesh.size) > 0
+        cells, facets = np.zeros(len(mesh.cells), dtype=bool), np.zeros(len(mesh.surface.facets), dtype=bool)
+        if corners == mesh.dims + 1:
+            cells = np.isin(simplices.keys(mesh.cells), simplices.keys(group))
+            facets = cells[mesh.surface.owners]
+        elif corners == mesh.dims:
+            facets = np.isin(simplices.keys(mesh.surface.facets), simplices.keys(group))
+        weights = simplices.shared_out(group, simplices.measures(group, mesh.points), mesh.size)
+        return Selection(nodes, cells, facets, weights, corners == mesh.dims + 1)
+
+    def _of_box(self, region: Region) -> Selection:
+        low, high = np.array(parse_box(region, self.mesh.dims)).T
+        margin = 1e-7 * self.mesh.extent
+
+        def test(points: np.ndarray) -> np.ndarray:
+            return ((points >= low - margin) & (points <= high + margin)).all(-1)
+
+        corners = self.mesh.points[self.mesh.cells]
+        touches = ((corners.max(1) >= low) & (corners.min(1) <= high)).all(1)
+        if (low == high).all() and self.mesh.locate(low)[1].min() > -1e-6:
+            weights = self.mesh.interpolation(low[None]).toarray()[0]
+            return Selection(test(self.mesh.points), touches & False, self.mesh.surface.areas < 0, weights, False, test)
+        return self._of_test(test, region, touches)
+
+    def _of_test(self, test: Test, region: Region, may_touch: np.ndarray | None = None) -> Selection:
+        mesh = self.mesh
+        nodes, cells = test(mesh.points), test(mesh.centres)
+        is_whole = nodes[mesh.cells].all(1) & cells
+        is_cut = ~is_whole & (nodes[mesh.cells].any(1) | cells if may_touch is None else may_touch)
+        weights = simplices.shared_out(mesh.cells, mesh.cell_volumes * is_whole, mesh.size)
+        shares = _samples(mesh.dims)
+        inside = test(shares @ mesh.points[mesh.cells[is_cut]])
+        np.add.at(weights, mesh.cells[is_cut], mesh.cell_volumes[is_cut, None] * (inside @ shares) / len(shares))
+        is_solid = bool(weights.any())
+        require(is_solid or nodes.any(), "", f"{region} holds no part of the mesh, which spans {self.span}.")
+        if not is_solid:
+            weights = self._of_simplices(self._spanned(np.flatnonzero(nodes))).weights
+        return Selection(nodes, cells, nodes[mesh.surface.facets].all(1), weights, is_solid, test)
+
+
+def _holds(expression: str, points: np.ndarray) -> np.ndarray:
+    coordinates = dict(zip("xyz", torch.from_numpy(points).unbind(-1), strict=False))
+    return (evaluate(expression, coordinates) != 0).expand(points.shape[:-1]).numpy()
+
+
+def _samples(dims: int) -> np.ndarray:
+    """(samples, corners) barycentric coordinates, evenly spread: the centres of a cell's smallest halves."""
+    piece = Triangulation(np.eye(dims + 1), np.arange(dims + 1)[None], {})
+    while len(piece.cells) < SAMPLES:
+        piece = piece.refined()
+    return piece.centres

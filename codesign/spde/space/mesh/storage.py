@@ -1,0 +1,73 @@
+"""A mesh as plain data, which a checkpoint can carry, and as a .npz file of the same arrays."""
+
+import base64
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from codesign.errors import InputError, require
+from codesign.spde.space.mesh.cleaning import checked
+from codesign.spde.space.mesh.triangulation import Triangulation
+
+SUFFIXES = (".msh", ".vtk", ".vtu", ".inp", ".npz")
+MAX_BYTES = 64 << 20
+KEY, GROUP = "packed_mesh", "group_"
+
+
+def is_packed(value: object) -> bool:
+    return isinstance(value, dict) and set(value) == {KEY} and isinstance(value[KEY], str)
+
+
+def pack(mesh: Triangulation) -> dict[str, str]:
+    arrays: dict[str, Any] = {
+        f"{GROUP}{number}": group.astype(np.int32) for number, group in enumerate(mesh.groups.values())
+    }
+    arrays |= {
+        "points": mesh.points,
+        "cells": mesh.cells.astype(np.int32),
+        "names": np.array(list(mesh.groups), dtype=str),
+    }
+    np.savez_compressed(buffer := io.BytesIO(), **arrays)
+    return {KEY: base64.b64encode(buffer.getvalue()).decode()}
+
+
+def npz_content(packed: dict[str, str]) -> bytes:
+    return base64.b64decode(packed[KEY])
+
+
+def unpack(packed: dict[str, str]) -> Triangulation:
+    try:
+        buffer = io.BytesIO(npz_content(packed))
+        if sum(member.file_size for member in zipfile.ZipFile(buffer).infolist()) > 4 * MAX_BYTES:
+            raise ValueError
+        arrays = np.load(io.BytesIO(buffer.getvalue()), allow_pickle=False)
+        groups = {str(name): arrays[f"{GROUP}{number}"].astype(np.int64) for number, name in enumerate(arrays["names"])}
+        return checked(arrays["points"], arrays["cells"], groups)
+    except InputError:
+        raise
+    except Exception:  # a damaged archive raises many kinds
+        raise InputError("is damaged, or is not the mesh.npz of a run. Give the mesh's own file.") from None
+
+
+def read_packed(name: str) -> dict[str, str]:
+    path = Path(name).expanduser()
+    is_known = path.suffix.lower() in SUFFIXES
+    require(is_known, "", f"{path} is no mesh that can be read. Export it as Gmsh .msh, .vtk, .vtu or Abaqus .inp.")
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    try:
+        require(content.strip(), "", "is empty. Export it again.")
+        require(len(content) <= MAX_BYTES, "", f"is over the limit of {MAX_BYTES >> 20} MiB. Mesh it coarser.")
+        if path.suffix.lower() == ".npz":
+            return pack(unpack({KEY: base64.b64encode(content).decode()}))
+        from codesign.spde.space.mesh.formats import read_with_meshio  # meshio loads only when it is needed
+
+        return pack(read_with_meshio(path))
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None

@@ -1,0 +1,154 @@
+"""A mesh's nodes, cells and named groups, and what follows from them alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from codesign.spde.space.mesh import cells as simplices
+
+
+class Surface(NamedTuple):
+    """The facets that belong to one cell only."""
+
+    facets: np.ndarray
+    owners: np.ndarray
+    normals: np.ndarray
+    """Outward, of length 1."""
+    areas: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    points: np.ndarray
+    """(nodes, dims). Every node is a corner of some cell."""
+    cells: np.ndarray
+    """Triangles or tetrahedra."""
+    groups: dict[str, np.ndarray]
+    """By name, simplices of any one dimension."""
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @property
+    def dims(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def extent(self) -> float:
+        return float(np.ptp(self.points, axis=0).max())
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return self.points[self.cells].mean(1)
+
+    @cached_property
+    def cell_volumes(self) -> np.ndarray:
+        return simplices.measures(self.cells, self.points)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """What each node stands for: the lumped mass."""
+        return simplices.shared_out(self.cells, self.cell_volumes, self.size)
+
+    def on_nodes(self, at_cells: np.ndarray) -> np.ndarray:
+        """The mean around each node."""
+        return simplices.shared_out(self.cells, self.cell_volumes * at_cells, self.size) / self.volumes
+
+    @cached_property
+    def inner_shares(self) -> np.ndarray:
+        """The part of a small ball around each node that is inside: 1/2 on a straight boundary."""
+        total = np.zeros(self.size)
+        for corner in range(self.dims + 1):
+            turned = self.points[np.roll(self.cells, -corner, axis=1)]
+            rays = turned[:, 1:] - turned[:, :1]
+            rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+            cosines = np.triu(rays @ rays.swapaxes(1, 2), 1).sum((1, 2))
+            half_angles = np.arctan2(abs(np.linalg.det(rays)), 1 + cosines)  # plane or solid
+            np.add.at(total, self.cells[:, corner], half_angles / (np.pi * (self.dims - 1)))
+        return total
+
+    @cached_property
+    def hat_slopes(self) -> np.ndarray:
+        """(cells, corners, dims): the gradient of each corner's hat function."""
+        spans = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        later = np.linalg.inv(spans).swapaxes(1, 2)
+        return np.concatenate([-later.sum(1, keepdims=True), later], axis=1)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """Sorted, each from its lower node."""
+        ends = np.sort(simplices.faces_of(self.cells, 2).reshape(-1, 2))
+        return np.stack(np.divmod(np.unique(ends[:, 0] * self.size + ends[:, 1]), self.size), axis=1)
+
+    @cached_property
+    def edge_lengths(self) -> np.ndarray:
+        return simplices.measures(self.edges, self.points)
+
+    @cached_property
+    def spacings(self) -> np.ndarray:
+        """The mean length of each node's edges."""
+        ends = self.edges.ravel()
+        return np.bincount(ends, self.edge_lengths.repeat(2)) / np.bincount(ends)
+
+    @cached_property
+    def surface(self) -> Surface:
+        facets = simplices.faces_of(self.cells, self.dims).reshape(-1, self.dims)
+        _, firsts, counts = np.unique(simplices.keys(facets), return_index=True, return_counts=True)
+        lone = firsts[counts == 1]
+        owners, faces = np.divmod(lone, self.dims + 1)
+        inward = self.hat_slopes[owners, self.dims - faces]  # that of the corner which the face leaves out
+        normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+        return Surface(facets[lone], owners, normals, simplices.measures(facets[lone], self.points))
+
+    @cached_property
+    def sites(self) -> np.ndarray:
+        """Where a coefficient is sampled: at the cells' centres, and then just inside each facet of the surface."""
+        on_facets = self.points[self.surface.facets].mean(1)
+        return np.concatenate([self.centres, on_facets + 1e-4 * (self.centres[self.surface.owners] - on_facets)])
+
+    def at_sites(self, at_nodes: np.ndarray) -> np.ndarray:
+        return np.concatenate([at_nodes[corners].mean(1) for corners in (self.cells, self.surface.facets)])
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.points)
+
+    def nearest_nodes(self, points: np.ndarray) -> np.ndarray:
+        """For (..., dims) points. Off the nodes it is a corner of the point's own cell, and so never across a gap."""
+        return np.asarray(self.interpolation(points.reshape(-1, self.dims)).argmax(axis=1)).reshape(points.shape[:-1])
+
+    def interpolation(self, points: np.ndarray) -> sparse.csr_array:
+        """(points, nodes) linear weights. A point just outside is taken to the boundary."""
+        distances, nodes = self._tree.query(points)
+        corners = np.repeat(nodes[:, None], self.dims + 1, axis=1)
+        weights = np.full(corners.shape, 1 / (self.dims + 1))
+        for row in np.flatnonzero(distances > 1e-9 * self.spacings[nodes]):
+            cell, shares = self.locate(points[row])
+            corners[row], weights[row] = self.cells[cell], shares.clip(min=0) / shares.clip(min=0).sum()
+        rows = np.arange(len(points)).repeat(self.dims + 1)
+        return sparse.csr_array((weights.ravel(), (rows, corners.ravel())), shape=(len(points), self.size))
+
+    def locate(self, point: np.ndarray) -> tuple[int, np.ndarray]:
+        """The cell that comes nearest to holding it, and its barycentric coordinates there."""
+        key = point.tobytes()
+        if key not in self._located:
+            shares = 1 / (self.dims + 1) + (self.hat_slopes @ (point - self.centres)[..., None])[..., 0]
+            cell = int(shares.min(1).argmax())
+            self._located[key] = cell, shares[cell].copy()
+        return self._located[key]
+
+    @cached_property
+    def _located(self) -> dict[bytes, tuple[int, np.ndarray]]:
+        return {}
+
+    def refined(self) -> "Triangulation":
+        """Twice as fine. Its nodes are these, and then the middles of the edges."""
+        points = np.concatenate([self.points, self.points[self.edges].mean(1)])
+        groups = {name: simplices.halved(group, self.edges, self.size) for name, group in self.groups.items()}
+        return Triangulation(points, simplices.halved(self.cells, self.edges, self.size), groups)
