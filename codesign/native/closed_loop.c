@@ -85,14 +85,15 @@ typedef struct {
     const float *from_state, *from_drift; /* from_drift is NULL where it is dt from_state */
     const float *offsets, *cost_weight, *cost_centre;
     float *readings, *states, *costs;
+    float *scratch;                       /* (threads, 2, TILE, widest): a thread's stack may be too small for it */
     float dt;
 } Rollout;
 
 static const View ZERO = {NULL, 0, 0};
 
-static void advance_tile(const Rollout *r, Index step, Index first, Index rows, const float *reaction)
+static void advance_tile(const Rollout *r, Index step, Index first, Index rows, const float *reaction,
+                         float *restrict tile, float *restrict drift)
 {
-    float tile[TILE * r->widest], drift[TILE * r->unknowns];
     const Index row = step * r->batch + first, n = r->unknowns;
     const float *state = r->states + row * n, *values = state, none = -__builtin_inff();
 
@@ -159,8 +160,9 @@ void advance(const Rollout *r, Index step, const float *reaction)
 #pragma omp parallel for num_threads(r->threads)
     for (Index share = 0; share < r->threads; share++) {
         Index end = r->batch * (share + 1) / r->threads;
+        float *scratch = r->scratch + share * 2 * TILE * r->widest;
         for (Index first = r->batch * share / r->threads; first < end; first += TILE)
-            advance_tile(r, step, first, least(TILE, end - first), reaction);
+            advance_tile(r, step, first, least(TILE, end - first), reaction, scratch, scratch + TILE * r->widest);
     }
 }
 
@@ -170,10 +172,10 @@ typedef struct {
     float *of_weights, *of_bias;      /* sums per slab, (slabs, inputs, outputs), and per step, (steps, outputs) */
 } Adjoint;
 
-static void backward_tile(const Adjoint *layers, Index depth, Index widest, const float *gradient,
+static void backward_tile(const Adjoint *layers, Index depth, Index widest, const float *gradient, float *scratch,
                           Index slab, Index step, Index row, Index rows)
 {
-    float first[TILE * widest], second[TILE * widest], *here = first, *below = second;
+    float *here = scratch + slab * 2 * TILE * widest, *below = here + TILE * widest;
     const float one = 1;
     const Index outputs = layers[depth - 1].outputs;
     memset(here, 0, sizeof(float) * rows * padded(outputs));
@@ -197,14 +199,15 @@ static void backward_tile(const Adjoint *layers, Index depth, Index widest, cons
     }
 }
 
-/* Add up the parameters' gradients. Sums go by slabs of steps, so they do not depend on the threads. */
-void backward(const Adjoint *layers, Index depth, Index widest, const float *gradient,
+/* Add up the parameters' gradients. Sums go by slabs of steps, so they do not depend on the threads.
+ * `scratch` is (slabs, 2, TILE, widest). */
+void backward(const Adjoint *layers, Index depth, Index widest, const float *gradient, float *scratch,
               Index steps, Index batch, Index slabs, Index threads)
 {
 #pragma omp parallel for num_threads(threads) schedule(dynamic)
     for (Index slab = 0; slab < slabs; slab++)
         for (Index step = steps * slab / slabs; step < steps * (slab + 1) / slabs; step++)
             for (Index first = 0; first < batch; first += TILE)
-                backward_tile(layers, depth, widest, gradient, slab, step, step * batch + first,
+                backward_tile(layers, depth, widest, gradient, scratch, slab, step, step * batch + first,
                               least(TILE, batch - first));
 }

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.native.library import MAX_WIDTH, Addresses, Adjoint, Layer, Rollout, kernels, padded
+from codesign.native.library import MAX_WIDTH, TILE, Addresses, Adjoint, Layer, Rollout, kernels, padded
 
 SLABS = 16
 SMALL_STATE = 1 << 15
@@ -71,12 +71,14 @@ def roll_out(
         bias_stride = padded(bias.shape[-1]) if bias.dim() == 2 else 0
         layers.append(Layer(*matrix.shape, bias_stride, at(matrix, True), at(bias, True), at(result)))
     chain = (Layer * len(layers))(*layers)
+    widest = _widest(dynamics, feedback.weights)
+    threads = max(1, min(torch.get_num_threads(), batch // ROLLOUTS_PER_THREAD))
     plan = Rollout(
         batch=batch,
         nodes=nodes,
         unknowns=unknowns,
-        widest=_widest(dynamics, feedback.weights),
-        threads=max(1, min(torch.get_num_threads(), batch // ROLLOUTS_PER_THREAD)),
+        widest=widest,
+        threads=threads,
         depth=len(chain),
         gains_take_readings=feedback.gains_take_readings,
         layers=ctypes.addressof(chain),
@@ -93,6 +95,7 @@ def roll_out(
         costs=at(costs),
         readings=at(readings),
         states=at(states),
+        scratch=at(forcing.new_empty(threads, 2, TILE, widest)),
         dt=dynamics.dt,
     )
     address = ctypes.addressof(plan)
@@ -140,7 +143,8 @@ def backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> t
             for weight, *arrays in zip(weights, inputs, of_weights, of_biases, strict=True)
         )
     )
-    library.backward(chain, len(chain), widest, at(gradient), steps, batch, SLABS, torch.get_num_threads())
+    scratch = at(gradient.new_empty(SLABS, 2, TILE, widest))
+    library.backward(chain, len(chain), widest, at(gradient), scratch, steps, batch, SLABS, torch.get_num_threads())
     widths = [weight.shape[1] for weight in weights]
     return (
         [sums.sum(0)[:, :width] for sums, width in zip(of_weights, widths, strict=True)],

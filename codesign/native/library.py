@@ -14,9 +14,9 @@ from torch import Tensor
 
 from codesign.errors import warn
 
-PAD = 16
+PAD, TILE = 16, 48
 MAX_WIDTH = 2048
-"""Tiles live on the stack."""
+"""Wider tiles would not stay in the cache."""
 
 Index, Pointer = ctypes.c_ssize_t, ctypes.c_void_p
 
@@ -34,7 +34,7 @@ class Rollout(ctypes.Structure):
         *_fields(
             "batch nodes unknowns widest threads depth gains_take_readings",
             "layers observer errors gains fields noise from_state from_drift offsets cost_weight cost_centre "
-            "readings states costs",
+            "readings states costs scratch",
         ),
         ("dt", ctypes.c_float),
     )
@@ -87,7 +87,7 @@ def _compile() -> ctypes.CDLL | None:
         return None
     library.normal.argtypes = [ctypes.c_uint64, Index, Index, Index, Index, Pointer]
     library.advance.argtypes = [Pointer, Index, Pointer]
-    library.backward.argtypes = [Pointer, Index, Index, Pointer, Index, Index, Index, Index]
+    library.backward.argtypes = [Pointer, Index, Index, Pointer, Pointer, Index, Index, Index, Index]
     return library
 
 

@@ -1,7 +1,11 @@
 """The C kernels against the PyTorch reference."""
 
 import functools
+import os
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -90,3 +94,18 @@ def test_falling_back_is_said_once_and_a_resumed_run_is_told_of_other_noise(fit,
     said = capsys.readouterr().err
     assert said.count("warning: the C kernels did not compile with 'no-such-compiler'") == 1
     assert said.count("drew its noise with the C kernels and goes on with PyTorch on cpu. The noise will differ") == 1
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_wide_states_and_layers_do_not_overrun_a_small_thread_stack():
+    script = """
+import torch
+from tests.helpers import make_loop, small
+torch.set_num_threads(2)
+loop = make_loop(small(problem={"grid": {"points": 1500}, "horizon": 0.02}, policy={"hidden": [2000]}), torch.float32)
+loop.run(loop.sample((0,), range(96))).terms().noise_term.sum().backward()
+"""
+    environment = os.environ | {"OMP_STACKSIZE": "256K"}
+    assert (
+        subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment).returncode == 0
+    )
