@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,7 +14,9 @@ from codesign.errors import InputError
 from codesign.spde.uncertainty import VARIANTS
 
 LIBRARIES = 0.5e9
-CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+"""By the controller's name, which is empty in version 2 of control groups."""
 
 
 def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
@@ -41,12 +44,21 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
 
 
 def available() -> float:
-    """The machine's memory, or the container's share of it."""
+    """The machine's memory, or the share of it that a container or a cluster's job has."""
     limit = psutil.virtual_memory().total
-    for path in CGROUP_LIMITS:
+    for path in _limit_files():
         with suppress(OSError, ValueError):
             limit = min(limit, int(path.read_text()))
     return limit
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control groups and all that hold them, since any of those may set the limit."""
+    for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else []:
+        _, controller, name = line.split(":", 2)
+        if controller in LIMIT_FILES:
+            group = Path(name.lstrip("/"))
+            yield from (CGROUPS / controller / each / LIMIT_FILES[controller] for each in (group, *group.parents))
 
 
 def require_fit(model: ModelSettings, data: DataSettings, limit: float, ranks: int = 1, itemsize: int = 4) -> None:
