@@ -151,6 +151,9 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     for name, parameter in parameters.items():
         needed = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         require(name in given or not needed, name, "is missing. Add it to the config.")
+    # A checkpoint spells out the defaults, and a user's may not fit its own hint, as in  `rate: float = None`.
+    optional = [name for name, parameter in parameters.items() if parameter.default is None]
+    hints |= {name: Any for name in optional if given.get(name) is None}
     arguments = {key: _build_at(key, hints.get(key, Any), item) for key, item in given.items()}
     try:
         return cls(**arguments)

@@ -72,7 +72,7 @@ def prepare(request: Request, command: str) -> Job:
     require(0 <= config["seed_everything"] < 2**32, "seed_everything", "must be from 0 to 4294967295.")
     require_positive(checkpoint_every=config["checkpoint_every"])
     if resumed:
-        _refuse_changes(resumed, config, "model" in given)
+        _refuse_changes(resumed, config)
     _try_out(model, data, config["seed_everything"], pilot=resumed is None)
     return Job(model, data, config, resumed, objects, fingerprint)
 
@@ -98,10 +98,11 @@ def _left_its_gpus(stored: Config, given: Config) -> bool:
     return had_gpus and (given.get("accelerator") == "cpu" or not torch.cuda.is_available())
 
 
-def _refuse_changes(saved: SavedRun, config: Config, has_new_model: bool) -> None:
+def _refuse_changes(saved: SavedRun, config: Config) -> None:
     stored = saved.config | {"seed_everything": saved.seed}
-    if has_new_model:
-        with contextlib.suppress(InputError):  # adds the defaults of keys that came after the checkpoint
+    if stored["model"] != config["model"]:
+        # Built like the new settings, they gain the defaults of later keys, and spell each value in the same way.
+        with contextlib.suppress(InputError):
             stored["model"] = describe(build(ModelSettings, stored["model"]))
     frozen = ("seed_everything", *(f"model.{key}" for key in FROZEN))
     for key, old, new in _differences(stored, config):

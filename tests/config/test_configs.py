@@ -10,6 +10,8 @@ import yaml
 from codesign.cli.flags import read_request
 from codesign.cli.main import main
 from codesign.config.files import SHIPPED, shipped_names
+from codesign.config.schema import build, describe
+from codesign.control.settings import ModelSettings
 from codesign.workflows.job import prepare
 from tests.helpers import ROOT, command
 
@@ -23,8 +25,9 @@ def prepared(*arguments):
 @pytest.mark.parametrize(
     "name", [*shipped_names(), ROOT / "examples/steel_bar.yaml", ROOT / "examples/microchannel.yaml"]
 )
-def test_shipped_configs_are_valid(name):
-    assert prepared("--config", name)["model"]["problem"]["cost"]["targets"]
+def test_shipped_configs_are_valid_and_rebuilt_as_they_are_stored(name):
+    stored = prepared("--config", name)["model"]
+    assert describe(build(ModelSettings, stored)) == stored
 
 
 @pytest.mark.parametrize("name", ["heat", "burgers", "nagumo", "beam"])

@@ -11,7 +11,8 @@ import torch
 import codesign
 from codesign.cli.main import main
 from codesign.runs.checkpoint import read_run
-from tests.helpers import assert_same_weights, equation, small
+from codesign.spde import GinzburgLandau, Heat
+from tests.helpers import assert_same_weights, brief, equation, small
 
 CONSTANT = ("--model.optimizer.cosine_decay", "false", "--model.optimizer.widening", 0)
 MARKING_MODULE = """
@@ -32,6 +33,20 @@ def test_resuming_is_bit_for_bit_and_flags_win(fit, flags, stop):
     main(["fit", "--ckpt_path", str(broken / "checkpoints/last.ckpt"), "--trainer.max_steps", "70"])
     assert_same_weights(unbroken, broken)
     assert (unbroken / "design.json").read_text() == (broken / "design.json").read_text()
+
+
+class LooselyTyped(Heat):
+    def __init__(self, phase: complex = 1, rate: float = None, sizes: list[float] = (1, 2)):  # noqa: RUF013
+        super().__init__()
+
+
+@pytest.mark.parametrize(
+    "system", [equation("GinzburgLandau"), GinzburgLandau(velocity=2, saturation=0.5), {"class_path": LooselyTyped}]
+)
+def test_arguments_of_another_type_than_their_hints_resume(system):
+    run = codesign.fit(brief(1, small(problem={"equation": system})))
+    codesign.fit({"ckpt_path": run, "trainer": {"max_steps": 2}}, trust=True)
+    assert read_run(run).checkpoint["global_step"] == 2
 
 
 def test_a_run_carries_its_profile_files(fit, tmp_path):

@@ -33,7 +33,7 @@ class GinzburgLandau(Equation):
         diffusivity: complex = 1 - 1j,
         damping: float = 0.04,
         curvature: float = 0.005,
-        saturation: complex = 0.0,
+        saturation: complex = 0j,
         initial: Profile = 0.0,
     ) -> None:
         require(diffusivity.real > 0, "diffusivity", "needs a positive real part.")
