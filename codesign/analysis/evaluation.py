@@ -17,6 +17,7 @@ from codesign.rollouts.refinement import Refinement, Resolution, relative_change
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.runs.record import design_record, format_layout, format_share
 from codesign.spde.system import Plant
+from codesign.waiting import waiting_for
 
 WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
 """Shares of the objective."""
@@ -31,7 +32,8 @@ def evaluate(
     require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
-    result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
+    with waiting_for("measuring the design"):
+        result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
     evaluation = design_record(loop.design, result, free, updates) | {
         "rho": loop.task.rho,
         "mean_commands": result.mean_command,

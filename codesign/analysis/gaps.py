@@ -19,6 +19,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
 from codesign.spde.noise import NoiseSample
+from codesign.waiting import waiting_for
 
 Evaluation = dict[str, Any]
 
@@ -30,10 +31,12 @@ def compare_with_optimum(
 ) -> Evaluation:
     """Raises NoBaseline where there is no optimum. A model of more unknowns is reduced."""
     design, task = loop.design, Task(loop.task.problem, dtype=torch.float64)
-    known = model_of(task, design, design.layout, False, most_unknowns)
-    baseline = Baseline(loop, task, known)
-    (optimum,) = baseline.objectives([design.layout])
-    optimal = baseline.controller(design.layout)
+    with waiting_for("solving for the optimum"):
+        known = model_of(task, design, design.layout, False, most_unknowns)
+        baseline = Baseline(loop, task, known)
+        (optimum,) = baseline.objectives([design.layout])
+        optimal = baseline.controller(design.layout)
+        full_state_optimum = baseline.solve(design.layout[None], known.model)[0].objective.item()
     excess, error = _mean_difference(
         loop, key, rollouts, lambda noise: _objectives(loop.run(noise)) - _objectives(optimal(_exact(noise)))
     )
@@ -56,16 +59,14 @@ def compare_with_optimum(
             "error_stderr": _gap(optimum + chance, optimum),
         }
     if search:
-        is_quick = len(known.model.quadratic) <= QUICK_UNKNOWNS
-        quick = (
-            baseline if is_quick else Baseline(loop, task, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
-        )
-        comparison |= _placement_gaps(quick, design.layout, optimum)
+        with waiting_for("searching for the best positions"):
+            if len(known.model.quadratic) > QUICK_UNKNOWNS:
+                baseline = Baseline(loop, task, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
+            comparison |= _placement_gaps(baseline, design.layout, optimum)
         best = comparison["best_objective"]
         comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}
     if design.sensors.exist:
-        whole = Baseline(loop, task, known, sees_state=True)
-        comparison["full_state_optimum"] = whole.objectives([design.layout])[0]
+        comparison["full_state_optimum"] = full_state_optimum
         comparison["baseline_note"] = "A Kalman filter of these sensors, and the Riccati feedback."
     if design.actuators.command_limits:
         comparison["baseline_note"] = "A lower bound: it has no command limits."
@@ -101,7 +102,8 @@ def _mean_difference(
 ) -> tuple[float, float]:
     """And its standard error, which is small because both sides meet the same noise."""
     batches = chunks(range(rollouts), comfortable_chunk(loop.task.problem))
-    samples = torch.cat([difference(loop.sample(key, batch)) for batch in batches])
+    with waiting_for("running the optimal controller"):
+        samples = torch.cat([difference(loop.sample(key, batch)) for batch in batches])
     return samples.mean().item(), samples.std().item() / math.sqrt(len(samples))
 
 

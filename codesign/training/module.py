@@ -40,6 +40,7 @@ from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, training_metrics
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
+from codesign.waiting import waiting_for
 
 BOLDNESS = {"searched": 1.0, "held": 1.0, "optimal": 0.005}
 """Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
@@ -158,9 +159,12 @@ class CoDesign(LightningModule):
         self.seed, self._is_scaled = strategy.broadcast(self.seed), True
         run_pilot(self.loop, self.seed)
         if self.trainer.is_global_zero:
-            for doubt in doubts(self.loop, self.seed):
+            with waiting_for("checking the discretisation"):
+                found = list(doubts(self.loop, self.seed))
+            for doubt in found:
                 warn(doubt)
-            self.start = survey(self.loop, self.seed)
+            with waiting_for("searching for positions and a first feedback"):
+                self.start = survey(self.loop, self.seed)
             if self.start != "drawn":
                 run_pilot(self.loop, self.seed, BOLDNESS[self.start])
         state = {name: values.cpu() for name, values in self.design.state_dict().items()}

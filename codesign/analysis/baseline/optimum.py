@@ -57,6 +57,7 @@ class Baseline:
         self.footprints, self.widths = Footprints(design.placement, CPU), design.widths.detach().cpu()
         self.optics = Optics(design.sensing, None, self.task.domain)
         self.sees_state = sees_state or not design.sensors.exist
+        self._solved: dict[tuple[bytes, float], tuple[Solution, Tensor]] = {}
 
     def objectives(
         self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, thrift: float = 0.0
@@ -93,6 +94,14 @@ class Baseline:
 
     def solve(self, layouts: np.ndarray, model: LinearModel, thrift: float = 0.0) -> tuple[Solution, Tensor]:
         """The solutions for drives in each layout's orthonormal basis, and the matrices from drives to commands."""
+        if model is not self.model or len(layouts) > 1:
+            return self._solve(layouts, model, thrift)
+        key = (self.placement.actuators_of(layouts).tobytes(), thrift)
+        if key not in self._solved:  # the last is kept: on a large model it takes a minute, and is asked for again
+            self._solved = {key: self._solve(layouts, model, thrift)}
+        return self._solved[key]
+
+    def _solve(self, layouts: np.ndarray, model: LinearModel, thrift: float) -> tuple[Solution, Tensor]:
         footprints = self.fields(layouts)
         gram = self.task.noise.dual(footprints.flatten(0, 1)).view_as(footprints) @ footprints.mT
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()

@@ -18,6 +18,7 @@ from codesign.runs.record import design_record
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
 from codesign.training.run_folder import RunFolder
+from codesign.waiting import waiting_for
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
 
@@ -34,7 +35,8 @@ class Summary(Callback):
     def _write(self, trainer: Trainer, pl_module: Any) -> None:
         loop = pl_module.to(trainer.strategy.root_device).loop
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
-        result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
+        with waiting_for("measuring the design"):
+            result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
         pl_module.cpu()
         gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=pl_module.start != "optimal")
         record = design_record(loop.design, result, free, trainer.global_step) | gaps

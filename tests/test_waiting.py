@@ -1,0 +1,37 @@
+import io
+import sys
+import threading
+
+import pytest
+
+from codesign import waiting
+
+
+class Screen(io.StringIO):
+    def __init__(self, is_terminal):
+        super().__init__()
+        self.isatty, self.written = lambda: is_terminal, threading.Event()
+
+    def flush(self):
+        self.written.set()
+
+
+def test_a_slow_stage_is_named_and_then_erased_even_if_it_fails(monkeypatch):
+    monkeypatch.setattr(waiting, "PATIENCE", 0.0)
+    monkeypatch.setattr(sys, "stderr", screen := Screen(True))
+    threads = threading.active_count()
+    with pytest.raises(ZeroDivisionError), waiting.waiting_for("searching"):
+        assert screen.written.wait(60)
+        raise ZeroDivisionError
+    first, *_, last, rest = screen.getvalue().split("\r")
+    assert first.startswith("searching: ")
+    assert (last.strip(), rest, threading.active_count()) == ("", "", threads)
+
+
+@pytest.mark.parametrize(("is_terminal", "patience"), [(False, 0.0), (True, 60.0)])
+def test_a_pipe_and_a_quick_stage_get_nothing(monkeypatch, is_terminal, patience):
+    monkeypatch.setattr(waiting, "PATIENCE", patience)
+    monkeypatch.setattr(sys, "stderr", screen := Screen(is_terminal))
+    with waiting.waiting_for("searching"):
+        screen.written.wait(0.1)
+    assert not screen.getvalue()
