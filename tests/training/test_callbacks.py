@@ -132,6 +132,29 @@ def test_a_rollout_that_blows_up_never_reaches_the_parameters(fit, monkeypatch, 
     assert result["objective"] < result["uncontrolled_objective"] / 2
 
 
+class Spoil(Callback):
+    """Makes the policy far worse, but not so much that a rollout blows up."""
+
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        if trainer.global_step == 15:
+            pl_module.design.network.matrices[-1].data[:, -1] += 3e3
+
+
+@pytest.mark.parametrize("stop", [20, 27])
+def test_a_relapse_from_a_good_start_is_undone_across_a_resume(stop):
+    def fit(updates, **changes):
+        steady = {"model.optimizer.cosine_decay": False}
+        return codesign.fit(brief(updates, callbacks=[Spoil()]), steady, changes)
+
+    unbroken, broken = fit(40), fit(stop)
+    fit(40, ckpt_path=broken)
+    assert_same_weights(unbroken, broken)
+    guard = read_run(unbroken).checkpoint["callbacks"]["Guard"]
+    assert (guard["relapses"], len(guard["history"])) == (1, 40)
+    assert max(guard["history"]) > 3 * guard["history"][0]
+    assert json.loads((unbroken / "design.json").read_text())["policy_gap"] < 0.01
+
+
 def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refused):
     flags = ("--model.optimizer.policy_lr", 1e7, "--trainer.logger", "false")
     message = refused("fit", "--config", config(steps=100), *flags, code=1)

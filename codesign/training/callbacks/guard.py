@@ -1,6 +1,7 @@
-"""Keeps blown-up rollouts away from the parameters, and warns when the weights collapse."""
+"""Keeps blown-up rollouts away from the parameters, undoes a relapse, and warns when the weights collapse."""
 
 import math
+import statistics
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch.linalg import vector_norm as norm
 from codesign.errors import warn
 from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.streams import Stream
+from codesign.training.callbacks.accumulation import GradientAccumulation
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.ranks import halt
 
@@ -18,13 +20,16 @@ MAX_STRIKES = 10
 FORGIVEN_PER_GOOD_UPDATE = 0.25
 OUTLIER = 1e6
 """A rollout that costs this many times the last sound mean has blown up, though it is still finite."""
+RELAPSE, WINDOW = 3.0, 10
+"""Training has relapsed when the objective of so many updates is this many times that of the best ones."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 
 
 class Guard(Callback):
     """Skips an update in which a rollout blew up, and returns to the last parameters that were sound.
 
-    Each strike also halves the learning rates, or the next step would repeat the last.
+    Each strike also halves the learning rates, or the next step would repeat the last. From a good start training
+    can also drift into instability by sound steps. It then returns to its best parameters, at half the rates for good.
     """
 
     def __init__(self) -> None:
@@ -34,11 +39,15 @@ class Guard(Callback):
         self.last_good: list[Tensor] = []
         self.history: list[float] = []
         """The mean objective of each sound update."""
+        self.relapses = 0
+        self.recent: list[float] = []
+        self.best_objective = math.inf
+        self.best: list[Tensor] = []
 
     @property
     def caution(self) -> float:
         """A factor on the learning rates."""
-        return 0.5**self.strikes
+        return 0.5 ** (self.strikes + self.relapses)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
@@ -58,15 +67,34 @@ class Guard(Callback):
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
             self._watch_weights(trainer, float(pl_module.latest["ess"]))
+            if pl_module.start != "drawn" and not pl_module.optimization.widening:
+                self._watch_drift(trainer, pl_module)
             return
         self.strikes += 1
         cause = self._cause(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
-        with torch.no_grad():
-            for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
-                parameter.copy_(good)
+        self._restore(pl_module)
         if cause:
             self.strikes = 0.0
             self._give_up(trainer, cause)
+
+    @torch.no_grad()
+    def _restore(self, pl_module: Any) -> None:
+        for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
+            parameter.copy_(good)
+
+    def _watch_drift(self, trainer: Trainer, pl_module: Any) -> None:
+        self.recent = [*self.recent, self.history[-1]][-WINDOW:]
+        if len(self.recent) < WINDOW or min(self.recent) <= 0:
+            return
+        typical = statistics.geometric_mean(self.recent)
+        if typical < self.best_objective:
+            self.best_objective, self.best = typical, self.current
+        elif typical > RELAPSE * self.best_objective:
+            self.last_good, self.recent, self.relapses = self.best, [], self.relapses + 1
+            self._restore(pl_module)
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                if isinstance(callback, GradientAccumulation):
+                    callback.wished = None
 
     @torch.no_grad()
     def _cause(self, trainer: Trainer, pl_module: Any) -> str:
@@ -96,7 +124,8 @@ class Guard(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("strikes", "collapsed", "usual_objective", "last_good", "history")}
+        keys = ("strikes", "collapsed", "usual_objective", "last_good", "history")
+        return {key: getattr(self, key) for key in (*keys, "relapses", "recent", "best_objective", "best")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({key: state_dict[key] for key in self.state_dict() if key in state_dict})

@@ -24,8 +24,7 @@ class GridRounding(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         self.before = pl_module.design.layout
-        if not self.layouts:
-            self._note(trainer.global_step, self.before)
+        self._note(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         design = pl_module.design
@@ -41,7 +40,7 @@ class GridRounding(Callback):
     def _favoured(self, window: range, placement: Placement) -> np.ndarray:
         """Of the layouts visited in the window, the nearest to their mean over time."""
         stays = np.diff(np.clip([*self.updates, window.stop], window.start, window.stop))
-        has_moved_since = self.updates[-1] > window.stop  # the run was resumed with an earlier end
+        has_moved_since = self.updates[-1] > window.stop  # the run was resumed with an earlier end, or went back
         if has_moved_since or not stays.any():
             return self.before
         visited = np.array(self.layouts)[stays > 0]
