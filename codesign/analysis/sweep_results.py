@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
@@ -21,6 +22,8 @@ Row = dict[str, Any]
 FIGURES = ("objective", "objective_stderr", "state_cost", "control_cost", "rms_error", "peak_command")
 LAYOUTS = ("positions", "sensor_positions")
 PLOTTED = ("objective", "control_cost", "rms_error")
+CROWDED = 0.03
+"""A distance, as a share of a panel."""
 
 
 def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
@@ -80,9 +83,6 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
         by_key.plot(distinct, means[:, 0], color=colour, label=" " + plain(label) if label else None)
         trade_off.plot(figures[:, 1], figures[:, 2], "o", color=colour, markersize=4)
         trade_off.plot(means[:, 1], means[:, 2], color=colour)
-        for (text, _), mean in zip(sorted(places.items(), key=lambda item: item[1]), means, strict=False):
-            if len(groups) == 1 and math.isfinite(mean.sum()):
-                trade_off.annotate(plain(text[:20]), mean[1:], xytext=(4, 4), textcoords="offset points", fontsize=8)
     for panel in (by_key, trade_off):
         panel.spines[["top", "right"]].set_visible(False)
         for set_scale, (low, high) in zip(
@@ -96,4 +96,21 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
     trade_off.set(xlabel="control cost", ylabel="RMS error over the targets")
     if len(groups) > 1:
         legend(figure)
+    else:
+        _name_points(trade_off, dict(zip(sorted(places, key=places.__getitem__), means[:, 1:], strict=False)))
     return figure
+
+
+def _name_points(panel: Axes, points: dict[str, np.ndarray]) -> None:
+    """Successive points that nearly coincide share a label."""
+    panel.autoscale_view()
+    on_panel = (panel.transScale + panel.transLimits).transform
+    clusters: list[tuple[np.ndarray, list[str]]] = []
+    for text, point in points.items():
+        if not np.isfinite(point).all():
+            continue
+        if not clusters or math.dist(on_panel(point), on_panel(clusters[-1][0])) > CROWDED:
+            clusters.append((point, []))
+        clusters[-1][1].append(plain(text[:20]))
+    for point, texts in clusters:
+        panel.annotate(", ".join(texts), tuple(point), xytext=(4, 4), textcoords="offset points", fontsize=8)
