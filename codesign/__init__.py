@@ -1,6 +1,7 @@
 """Joint design of actuator and sensor positions, and of neural feedback for stochastic PDEs."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -29,7 +30,11 @@ if TYPE_CHECKING:
     from codesign.workflows.verbs import report as report
     from codesign.workflows.verbs import sweep as sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+
+# OpenMP's idle threads spin for milliseconds, which starves any other busy process. It reads this as torch loads.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 _NAMES = {
     "workflows.verbs": ["fit", "evaluate", "report", "export", "sweep", "load", "make_env"],

@@ -13,6 +13,7 @@ from codesign.config.files import Config, merge
 from codesign.config.trust import needs_trust
 from codesign.errors import RunError, warn
 from codesign.native.allocator import retain_freed_memory
+from codesign.native.compiler import compile_in_background
 from codesign.runs.files import nulls_as_nan, to_json
 from codesign.workflows import verbs
 
@@ -21,6 +22,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     """fit, validate or test."""
     request = read_request(arguments)
     follow_launcher()
+    compile_in_background()
     from codesign.workflows.job import prepare
 
     job = prepare(request, command)

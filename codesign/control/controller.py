@@ -80,7 +80,8 @@ class Controller(nn.Module):
     def _feedback(self) -> Feedback:
         parts = self._parts
         linear, filters = (None if parts[key] is None else Gains(**parts[key]) for key in ("linear", "filters"))
-        return Feedback(Layers(parts["weights"], parts["biases"], parts["time_weight"]), linear, filters)
+        layers = Layers(parts["weights"], parts["biases"], parts["time_weight"])
+        return Feedback(layers, linear, filters, linear is not None and linear.projection is not None)
 
     def _on_state(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
         parts = self._parts
@@ -128,7 +129,7 @@ class Controller(nn.Module):
                 raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
         progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
         inputs = feedback.inputs(readings, memory)
-        drives, memory = feedback(inputs, state, progress, feedback.layers.first_bias(progress))
+        (*_, drives), memory = feedback(inputs, state, progress, feedback.layers.first_bias(progress))
         commands = drives @ parts["to_commands"]
         if parts["command_limits"] is not None:
             commands = saturate(commands, parts["command_limits"])

@@ -141,6 +141,13 @@ class StateCost:
         shares = zip(self.sizes, self._squares(states, first_step), strict=True)
         return sum(size * square for size, square in shares)  # type: ignore[return-value]
 
+    def of_step(self, state: Tensor, step: int) -> Tensor:
+        """(batch, 1): the share of the state that this step has reached, in a form that the kernels can trace."""
+        weight, centre, floor = self.completed_square
+        nodes = weight.nonzero()[:, 0]
+        error = state.flatten(1)[:, nodes] - centre[:, nodes][step]
+        return torch.addmm(floor[step], error * error, weight[nodes, None])
+
     def mean_squares(self, states: Tensor) -> Tensor:
         """(batch, targets): the squared error, averaged over all steps and over each target."""
         means = []

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from codesign.control.actuators import Actuators
 from codesign.control.footprints import Footprints
 from codesign.control.linear_feedback import LinearFeedback
-from codesign.control.observer import Optics
+from codesign.control.observer import points_read
 from codesign.control.placement import Placement
 from codesign.control.policy import Network, Policy
 from codesign.control.problem import Problem
@@ -44,7 +44,7 @@ class Design(nn.Module):
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
         start = self.placement.start(np.random.default_rng(seed))
 
-        readings = len(self.sensing.parts) * Optics(self.sensing, policy.resolution, domain).points
+        readings = len(self.sensing.parts) * points_read(self.sensing.count, domain.geometry, policy.resolution)
         commands, estimated = self.wiring.command_count, 0
         linear = None
         if self._takes_linear_start():

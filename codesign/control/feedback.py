@@ -16,6 +16,8 @@ class Feedback:
     layers: Layers
     linear: Gains | None
     filters: Gains | None
+    linear_sees_state: bool
+    """Otherwise it sees the readings."""
 
     @property
     def memory_sizes(self) -> list[int]:
@@ -29,20 +31,15 @@ class Feedback:
         return torch.cat([readings, memory], dim=1) if self.memory_size else readings
 
     def __call__(
-        self,
-        inputs: Tensor,
-        state: Tensor | None,
-        when: int | Tensor,
-        first_bias: Tensor,
-        outs: tuple[Tensor | None, ...] | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """The drives and the next memory. Only a linear feedback with a projection needs the state."""
-        drives = self.layers(inputs, first_bias, outs)
+        self, inputs: Tensor, state: Tensor | None, when: int | Tensor, first_bias: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        """Each layer's result, of which the last is the drives; and the next memory."""
+        results = self.layers(inputs, first_bias)
         readings, estimate, filtered = inputs.split([inputs.shape[1] - self.memory_size, *self.memory_sizes], dim=1)
         if self.linear is not None:
-            seen = readings if self.linear.projection is None or state is None else state
+            seen = state if self.linear_sees_state and state is not None else readings
             linear_drives, estimate = self.linear(seen, estimate, when)
-            drives += linear_drives
+            results[-1] = results[-1] + linear_drives
         if self.filters is None:
-            return drives, estimate
-        return drives, torch.cat([estimate, self.filters(readings, filtered, when)[1]], dim=1)
+            return results, estimate
+        return results, torch.cat([estimate, self.filters(readings, filtered, when)[1]], dim=1)

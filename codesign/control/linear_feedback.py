@@ -36,11 +36,11 @@ class Gains(NamedTuple):
             features = torch.cat([features, memory], dim=1)
         if len(self.shifts) == 1:
             when = 0
-        if isinstance(when, int):
-            results = torch.addmm(self.shifts[when], features, self.matrices[when])
-        else:
+        if isinstance(when, Tensor):
             step = self._step(when)
             results = (features[..., None] * self.matrices[step]).sum(1) + self.shifts[step]
+        else:
+            results = torch.addmm(self.shifts[when], features, self.matrices[when])
         return (results[:, : self.outputs], results[:, self.outputs :]) if self.memory_size else (results, memory)
 
     def _step(self, progress: Tensor) -> Tensor:
@@ -48,6 +48,10 @@ class Gains(NamedTuple):
         steps = len(self.shifts)
         step = (progress * steps + 0.01).floor().long()
         return torch.where((step >= 0) & (step < steps), step, steps // 2)
+
+    def multiplied_out(self) -> "Gains":
+        """Without a projection, which saves each step a product."""
+        return self if self.projection is None else Gains(None, self.projection @ self.matrices, self.shifts)
 
     def times(self, factor: float | Tensor) -> "Gains":
         """With the drives scaled by a number, or mapped by a matrix."""
@@ -93,7 +97,7 @@ class LinearFeedback(nn.Module):
 
     def set(self, gains: Gains, level: Tensor) -> None:
         """For inputs measured from the flat `level`. Of a state, only the directions on which gains act are kept."""
-        matrices = gains.matrices if gains.projection is None else gains.projection @ gains.matrices
+        matrices = gains.multiplied_out().matrices
         if not self.reads_sensors:
             directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
             self.projection.zero_()[:, : directions.shape[1]] = directions

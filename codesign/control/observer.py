@@ -1,8 +1,9 @@
 """What the policy sees of a state: a few sensors, or the field at a limited resolution."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from codesign.control.probes import GridProbes, MeshProbes
 from codesign.control.sensors import Sensors as Sensors
 from codesign.control.wiring import Sensing
+from codesign.native.kernel import STEADY
 from codesign.spde.space.domain import Domain, transform, transform_axes
 from codesign.spde.space.grid import Grid
 from codesign.spde.space.mesh.domain import MeshDomain
@@ -25,7 +27,7 @@ class Observer:
 
     probes: Tensor | None
     """(nodes, sensors) weights."""
-    pools: list[Tensor]
+    pools: list[Tensor] = field(metadata=STEADY)
     """Per axis, (points, resolution) averaging weights."""
     parts: list[int] | None = None
     """Those that are read; None is all."""
@@ -37,14 +39,6 @@ class Observer:
     def is_identity(self) -> bool:
         return self.probes is None and not self.pools
 
-    def matrix(self, parts: int) -> Tensor | None:
-        """The map of a flat state; None for the identity. Pools must be those of one axis."""
-        if self.is_identity:
-            return None
-        one_part = self.pools[0] if self.probes is None else self.probes
-        blocks = torch.block_diag(*[one_part] * parts).chunk(parts, dim=1)
-        return torch.cat([blocks[part] for part in self.parts or range(parts)], dim=1)
-
     def __call__(self, state: Tensor) -> Tensor:
         """At once, and without errors."""
         if self.parts is not None:
@@ -55,20 +49,25 @@ class Observer:
             state = transform_axes(state, self.pools)
         return state.flatten(1)
 
-    def reader(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
-        """Takes a batch's states in turn, and gives the readings that arrive. `draws` is (steps, batch, readings).
+    def first_queue(self, state: Tensor) -> Tensor:
+        """(batch, delay, readings) that are on their way. The field is taken to have rested before the start."""
+        return self(state)[:, None].expand(-1, self.delay, -1) if self.delay else state.new_zeros(len(state), 0)
 
-        The field is taken to have rested in its first state before the start.
-        """
-        taken: list[Tensor] = []
+    def read(self, state: Tensor, queue: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """The readings that arrive, for standard normal `draws` of their errors; and the next queue."""
+        readings = self(state)
+        if self.delay:
+            readings, queue = queue[:, 0], torch.cat([queue[:, 1:], readings[:, None]], dim=1)
+        return readings if self.errors is None else torch.addcmul(readings, draws, self.errors), queue
+
+    def reader(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
+        """Takes a batch's states in turn, and gives their readings. `draws` is (steps, batch, readings)."""
+        remaining, queue = itertools.chain(draws, itertools.repeat(draws[-1])), None
 
         def read(state: Tensor) -> Tensor:
-            step = len(taken)
-            taken.append(self(state))
-            readings = taken[max(step - self.delay, 0)]
-            if self.errors is None:
-                return readings
-            return torch.addcmul(readings, draws[min(step, len(draws) - 1)], self.errors)
+            nonlocal queue
+            readings, queue = self.read(state, self.first_queue(state) if queue is None else queue, next(remaining))
+            return readings
 
         return read
 
@@ -92,20 +91,26 @@ class Optics:
         kind: Any = MeshProbes if isinstance(domain, MeshDomain) else GridProbes
         self.probes = kind(domain.to(domain.device, torch.float64), sensing.widths)
         self.errors = domain.tensor(sensing.errors).repeat_interleave(sensing.count) if sensing.error_count else None
-        resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
-        self.pools: list[Tensor] = [] if sensing.count else self.probes.pools(resolution)
-        self.points = sensing.count or points_seen(domain.geometry, resolution)
-        """Readings per part."""
+        self.resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
+        self.points = points_read(sensing.count, domain.geometry, resolution)
+        self._pools: dict[torch.dtype, list[Tensor]] = {}
 
     def __call__(self, positions: Tensor, dtype: torch.dtype | None = None) -> Observer:
         dtype, sensors = dtype or self.domain.dtype, self.sensing.sensors
         if not self.sensing.count:
-            return Observer(None, [pool.to(dtype) for pool in self.pools])
+            return Observer(None, self.pools(dtype))
         parts = self.sensing.parts if sensors.fields else None
         return Observer(self.probes(positions).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
 
+    def pools(self, dtype: torch.dtype) -> list[Tensor]:
+        if dtype not in self._pools:
+            with torch.inference_mode(False):
+                self._pools[dtype] = [pool.to(dtype) for pool in self.probes.pools(self.resolution)]
+        return self._pools[dtype]
 
-def points_seen(geometry: Grid | Mesh, resolution: int) -> int:
-    """Of each part of the state, by a policy without sensors."""
+
+def points_read(sensors: int, geometry: Grid | Mesh, resolution: int | None) -> int:
+    """Of each part of the state."""
+    resolution = resolution or DEFAULT_RESOLUTION[geometry.dims]
     most = resolution ** (geometry.dims // len(geometry.shape))  # a mesh's fields have a single axis
-    return math.prod(min(most, points) for points in geometry.shape)
+    return sensors or math.prod(min(most, points) for points in geometry.shape)

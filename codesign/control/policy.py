@@ -59,13 +59,12 @@ class Layers:
         """One bias per entry of `progress`, which is t / horizon."""
         return self.biases[0] + (2 * progress[:, None] - 1) * self.time_weight
 
-    def __call__(self, values: Tensor, first_bias: Tensor, outs: tuple[Tensor | None, ...] | None = None) -> Tensor:
-        """The output for (batch, inputs) values. Each layer's result goes to its entry of `outs`."""
-        outs = outs or (None,) * len(self.weights)
-        values = torch.addmm(first_bias, values, self.weights[0], out=outs[0])
-        for layer in range(1, len(outs)):
-            values = torch.addmm(self.biases[layer], values.relu_(), self.weights[layer], out=outs[layer])
-        return values
+    def __call__(self, values: Tensor, first_bias: Tensor) -> list[Tensor]:
+        """Each layer's result for (batch, inputs) values."""
+        results = [torch.addmm(first_bias, values, self.weights[0])]
+        for weight, bias in zip(self.weights[1:], self.biases[1:], strict=True):
+            results.append(torch.addmm(bias, results[-1].relu_(), weight))
+        return results
 
 
 class Network(nn.Module):

@@ -9,7 +9,7 @@ from torch import Tensor
 from codesign.control.actuators import Actuators
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.solvers import Solver, make_solver
+from codesign.spde.space.solvers import Solver
 
 BLUR = 0.2
 """Of the narrowest width."""
@@ -77,7 +77,7 @@ class MeshShapes:
 
     def _solver(self, field: MeshDomain) -> Solver:
         with torch.inference_mode(False):
-            return make_solver(field.scheme.smoothing(self.blur), field.scheme.free, self.domain)
+            return Solver(field.scheme.smoothing(self.blur), field.scheme.free, self.domain)
 
     def _sharp(self, points: Tensor, width: Tensor) -> Tensor:
         squares, dims = self.domain.squared_distances(points), self.domain.dims

@@ -1,7 +1,9 @@
 """A problem laid out on a device."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +55,8 @@ class Task:
         self.stepping = Stepping(self.domain, fields, self.dt, self.steps, forced, level, substeps or 1)
         with under("uncertain"):
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
+        self.kernels: dict[Hashable, Any] = {}
+        """Those traced for it so far."""
         self.simulator = self._simulator()
         if not substeps and self.simulator.has_reaction and (needed := _substeps(problem)) > 1:
             self.stepping = replace(self.stepping, substeps=needed)

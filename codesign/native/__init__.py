@@ -1,6 +1,6 @@
-"""An optional fast path for float32 on the CPU.
+"""An optional fast path on the CPU.
 
-A step of a 1D problem is a chain of small matrix products, and PyTorch spends more time between
-them than in them. closed_loop.c does the whole chain on a tile of rollouts while it is in the cache.
-The PyTorch code remains the reference, and runs wherever this path does not apply.
+A step is a chain of small operations, and PyTorch spends more time between them than in them. So the step's
+own PyTorch code is traced once into a program, and C runs that on a few rollouts at a time, which stay in the
+cache for the whole horizon. Whatever cannot be traced runs in PyTorch, which remains the reference.
 """

@@ -21,12 +21,12 @@ def undefined_term(paths: Paths) -> str | None:
         return None
     state, forcing = paths.states[step, rollout, None], paths.noise.forcing[step, rollout, None]
     forcing = forcing + paths.drives[step, rollout] @ paths.basis.fields
-    for number in range(step * task.stepping.substeps, (step + 1) * task.stepping.substeps):
+    for substep in range(task.stepping.substeps):
         if not state.abs().max() < SANE:
             return None
-        if message := _undefined_at(simulator, state, number * simulator.substep):
+        if message := _undefined_at(simulator, state, simulator.time(step, substep)):
             return message
-        state = simulator.advance(state, forcing, number)
+        state = simulator.advance(state, forcing, step, substep)
     return None
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from codesign.control.observer import DEFAULT_RESOLUTION, points_seen
+from codesign.control.observer import points_read
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError
 from codesign.spde.uncertainty import VARIANTS
@@ -24,9 +24,8 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     problem, policy, grid = model.problem, model.policy, model.problem.geometry
     nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
     fields, channels = parts * len(problem.equation.fields), parts * len(problem.noise or [None])
-    resolution = policy.resolution or DEFAULT_RESOLUTION[grid.dims]
     sensors = model.actuators.count if model.sensors.on_actuators else model.sensors.placed
-    inputs = fields * (sensors or points_seen(grid, resolution)) + policy.memory_size
+    inputs = fields * points_read(sensors, grid, policy.resolution) + policy.memory_size
     widths = [inputs, *policy.hidden, model.actuators.count]
     per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 6 * policy.memory_size + 32
     if model.loss.kind == "pathwise":

@@ -1,7 +1,6 @@
-"""The one time loop, which serves training, validation and evaluation, and the terms of its paths."""
+"""A batch of rollouts, and the terms of its cost."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,32 +10,6 @@ from torch import Tensor
 from codesign.control.footprints import Basis
 from codesign.control.task import Task
 from codesign.spde.noise import NoiseSample
-
-Act = Callable[[Tensor, int], Tensor]
-"""(state, step) -> the drive v, (batch, actuators)."""
-
-
-def rollout(task: Task, noise: NoiseSample, feedback: Act | None = None, fields: Tensor | None = None) -> Tensor:
-    """(steps + 1, batch, parts, *grid) states, from the task's level, under Φ = feedback(state) @ fields.
-
-    The feedback sees a state before that step's noise. With autograd on, the result carries the
-    graph through the solver; with it off, states are written in place.
-    """
-    simulator = task.simulator.for_batch(noise.variants)
-    state = simulator.reset(noise.draws)
-    visited = [state]
-    kept = None if torch.is_grad_enabled() else state.new_empty(task.steps + 1, *state.shape)
-    slots = [None] * task.steps if kept is None else kept[1:].flatten(2).unbind()
-    for step, (forcing, slot) in enumerate(zip(noise.forcing, slots, strict=True)):
-        if feedback is not None and fields is not None:
-            forcing = torch.addmm(forcing, feedback(state, step), fields)
-        state = simulator.step(state, forcing, step, slot)
-        visited.append(state)
-    if kept is None:
-        return torch.stack(visited)
-    kept[0] = visited[0]
-    return kept
-
 
 class Terms(NamedTuple):
     """Each step's share of each term, (steps, batch)."""

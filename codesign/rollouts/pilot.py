@@ -53,7 +53,7 @@ def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
     network.input_shift.copy_(observer(relative)[0] + reading_level)
     network.input_scale[: network.readings] = size[loop.design.sensing.parts].repeat_interleave(loop.optics.points)
     if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
-        memories = loop.record(paths.noise, loop.setup()).activations[0][..., network.readings :]
+        memories = loop.record(paths.noise, loop.setup()).records[0][..., network.readings :]
         held = memories.double().square().mean((0, 1)).sqrt()
         network.input_scale[network.readings :] = torch.where((held > 0) & held.isfinite(), held, 1)
 

@@ -15,7 +15,8 @@ from codesign.control.problem import Problem
 from codesign.control.task import Task
 from codesign.control.wiring import wire
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import Paths, rollout
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.rollout import Driven, rollout
 from codesign.rollouts.restriction import restriction
 from codesign.spde.noise import NoiseSample, standard_normal
 from codesign.spde.space.domain import CPU
@@ -66,7 +67,7 @@ class Resolution:
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
-        task, read = self.task, self.observer.reader(noise.sensors)
+        task, read = self.task, self.observer.reader(noise.sensors[:: self.time])
         drives: list[Tensor] = []
 
         def measured(state: Tensor) -> Tensor:
@@ -80,8 +81,8 @@ class Resolution:
             drives.append(drives[-1] if waited else commands(measured(state), own_step))
             return drives[-1]
 
-        states = rollout(task, noise, feedback, self.basis.fields)
-        paths = Paths(task, noise, states, torch.stack(drives), self.basis, self.price)
+        states, _, (held,) = rollout(task, noise, Driven(feedback, self.basis.fields))
+        paths = Paths(task, noise, states, held, self.basis, self.price)
         terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(states[:: self.time]))
         state_cost = terms.state_cost
         if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
@@ -111,9 +112,10 @@ class Refinement:
         spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
         by_channel = (values.split(fine.domain.size, -1) for values in (summed, spares))
         restricted = [restrict(*own) for restrict, *own in zip(self.restrictions, *by_channel, strict=True)]
+        errors = shared.sensors.repeat_interleave(self.fine.time, dim=0)
         return (
             replace(shared, forcing=coarse.noise.colour(torch.cat(restricted, -1))),
-            replace(shared, forcing=fine.noise.colour(numbers)),
+            replace(shared, forcing=fine.noise.colour(numbers), sensors=errors),
         )
 
     def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from codesign.control.feedback import Feedback
 from codesign.control.linear_feedback import Gains
-from codesign.native import closed_loop as native
+from codesign.native import backward as native
 
 
 def replay(feedback: Feedback, first_biases: Tensor, activations: list[Tensor], readings: Tensor | None) -> Tensor:
@@ -76,16 +76,12 @@ class _Replay(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         saved = context.saved_tensors
         inputs, weights = saved[: len(saved) // 2], saved[len(saved) // 2 :]
-        of_inputs, sums = None, None if context.needs_input_grad[1] else native.backward(gradient, inputs, weights)
-        if sums is None:
-            of_first_results, sums = _backward(gradient, inputs, weights)
-            of_inputs = of_first_results @ weights[0].T if context.needs_input_grad[1] else None
-        of_weights, of_biases = sums
+        arguments = (gradient, inputs, weights, context.needs_input_grad[1])
+        of_inputs, of_weights, of_biases = native.backward(*arguments) or _backward(*arguments)
         return None, of_inputs, *of_weights, of_biases[0], *(per_step.sum(0) for per_step in of_biases[1:])
 
 
-def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> tuple[Tensor, tuple[list[Tensor], ...]]:
-    """The gradient of the first layer's results; and per layer that of the weights, and of the bias per step."""
+def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor], to_inputs: bool) -> native.Gradients:
     of_weights: list[Tensor] = []
     of_biases: list[Tensor] = []
     for layer in reversed(range(len(inputs))):
@@ -93,4 +89,4 @@ def _backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor]) -> 
         of_biases.insert(0, gradient.sum(1))
         if layer:
             gradient = torch.ops.aten.threshold_backward(gradient @ weights[layer].T, inputs[layer], 0)
-    return gradient, (of_weights, of_biases)
+    return native.Gradients(gradient @ weights[0].T if to_inputs else None, of_weights, of_biases)

@@ -12,7 +12,7 @@ from codesign.spde.space.axis import Axis
 from codesign.spde.space.domain import Domain, transform_axes
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.solvers import make_solver
+from codesign.spde.space.solvers import Solver
 from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.space.stencils import diagonal
 
@@ -72,7 +72,7 @@ class Matern:
     def __init__(self, domain: MeshDomain, length: float) -> None:
         free = domain.scheme.free
         smoothing = diagonal(free) @ domain.scheme.smoothing(length / math.sqrt(2)) @ diagonal(free)
-        self.solve, self.mass_roots = make_solver(smoothing, free, domain), domain.tensor(np.sqrt(domain.volumes))
+        self.solve, self.mass_roots = Solver(smoothing, free, domain), domain.tensor(np.sqrt(domain.volumes))
         precision = smoothing @ diagonal(1 / domain.volumes) @ smoothing
         self.precision = SparseMap(precision, domain.device, torch.float64)
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.native.library import kernels
+from codesign.native.kernel import Mapped
+from codesign.native.library import float32_kernels
 from codesign.spde.correlation import correlation_on
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.space.domain import Domain
@@ -48,8 +49,8 @@ class Channel:
             return self.correlation.dual(fields) / self.amplitude**2
         return fields * (self.weights / self.amplitude**2)
 
-    def colour(self, standard: Tensor, out: Tensor) -> None:
-        torch.mul(self.correlation.root(standard) if self.correlation else standard, self.scale, out=out)
+    def colour(self, standard: Tensor) -> Tensor:
+        return self.scale * (self.correlation.root(standard) if self.correlation else standard)
 
     def spread(self, rows: Tensor) -> Tensor:
         """Rows that act on the forcing, as rows that act on the standard normal numbers."""
@@ -72,11 +73,13 @@ class Noise:
         self.channels = [Channel(domain, amplitude, unit, correlation_length) for domain, amplitude in channels]
         self.domain, self.steps = channels[0][0], steps
         self.size = len(channels) * self.domain.size
+        self.colour, self._colour_pairs = Mapped(self._coloured), Mapped(self._opposed_pairs)
+        """`colour` turns standard normal numbers into the forcing dW / (dt √ρ)."""
 
     @property
     def source(self) -> str:
         """What draws the random numbers. Each source draws its own from the same key."""
-        return "the C kernels" if kernels(self.channels[0].scale) else f"PyTorch on {self.domain.device.type}"
+        return "the C kernels" if float32_kernels(self.channels[0].scale) else f"PyTorch on {self.domain.device.type}"
 
     def dual(self, fields: Tensor) -> Tensor:
         """w Q⁻¹ a for float64 (count, size) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
@@ -85,13 +88,14 @@ class Noise:
         shares = zip(self.channels, fields.split(self.domain.size, -1), strict=True)
         return torch.cat([channel.dual(share) for channel, share in shares], -1)
 
-    def colour(self, standard: Tensor, out: Tensor | None = None) -> Tensor:
-        """Turn (..., size) standard normal numbers into the forcing dW / (dt √ρ)."""
-        out = standard.new_empty(standard.shape) if out is None else out
-        for number, channel in enumerate(self.channels):
-            own = slice(number * self.domain.size, (number + 1) * self.domain.size)
-            channel.colour(standard[..., own], out[..., own])
-        return out
+    def _coloured(self, standard: Tensor) -> Tensor:
+        shares = zip(self.channels, standard.split(self.domain.size, -1), strict=True)
+        coloured = [channel.colour(share) for channel, share in shares]
+        return torch.cat(coloured, -1) if coloured[1:] else coloured[0]
+
+    def _opposed_pairs(self, standard: Tensor) -> Tensor:
+        forcing = self._coloured(standard)
+        return torch.stack([forcing, -forcing], dim=1)
 
     def covariance_along(self, rows: Tensor) -> Tensor:
         """Of  rows @ forcing,  for (count, size) rows."""
@@ -109,13 +113,11 @@ class Noise:
         sizes = [self.steps * self.size, DRAWS, self.steps * sensors]
         field, draws, errors = standard_normal(key, paths, sum(sizes), domain).split(sizes, dim=1)
         errors = errors.view(len(paths), self.steps, sensors).transpose(0, 1)
-        forcing = field.new_empty(self.steps, len(paths), copies, self.size)
-        self.colour(field.view(len(paths), self.steps, -1).transpose(0, 1), out=forcing[:, :, 0])
-        if antithetic:
-            torch.neg(forcing[:, :, 0], out=forcing[:, :, 1])
+        field = field.view(len(paths), self.steps, -1).transpose(0, 1)
+        forcing = self._colour_pairs(field).flatten(1, 2) if antithetic else self.colour(field)
         kept = slice(rollouts.start % copies, rollouts.start % copies + len(rollouts))
         return NoiseSample(
-            forcing.flatten(1, 2)[:, kept].contiguous(),
+            forcing[:, kept].contiguous(),
             draws.repeat_interleave(copies, dim=0)[kept],
             errors.repeat_interleave(copies, dim=1)[:, kept],
             Variants(key, rollouts, copies),
@@ -124,7 +126,7 @@ class Noise:
 
 def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
     """Rows of one endless random matrix. PyTorch draws it in separately seeded blocks."""
-    if library := kernels(domain.tensor(0)):
+    if library := float32_kernels(domain.tensor(0)):
         numbers = torch.empty(len(rows), columns, dtype=domain.dtype, device=domain.device)
         library.normal(_seed(key), rows.start, len(rows), columns, torch.get_num_threads(), numbers.data_ptr())
         return numbers

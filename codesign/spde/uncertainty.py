@@ -61,8 +61,6 @@ class Variants:
 class Ensemble:
     """One simulator per variant."""
 
-    dense = None
-
     def __init__(self, members: list[Any]) -> None:
         self.members = members
         self.has_reaction = any(member.has_reaction for member in members)
@@ -87,10 +85,9 @@ class Mixture:
         shares = zip(self.members, self._shares(draws), strict=True)
         return torch.cat([member.reset(own) for member, own in shares])[self.back]
 
-    def step(self, state: Tensor, forcing: Tensor, step: int, out: Tensor | None = None) -> Tensor:
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         shares = zip(self.members, self._shares(state), self._shares(forcing), strict=True)
-        stepped = torch.cat([member.step(own, push, step) for member, own, push in shares])
-        return torch.index_select(stepped.flatten(1), 0, self.back, out=out).view_as(state)
+        return torch.cat([member.step(own, push, step) for member, own, push in shares])[self.back]
 
     def _shares(self, values: Tensor) -> Sequence[Tensor]:
         return values[self.order].split(self.counts)

@@ -14,7 +14,7 @@ from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import rollout
+from codesign.rollouts.rollout import rollout
 
 Model = dict[str, Any]
 
@@ -52,7 +52,7 @@ def _sensors(model: Model, random: np.random.Generator) -> dict[str, Any]:
     """Their errors are 1% to 50% of how far the field strays early on, without control."""
     task = Task(build(ModelSettings, copy.deepcopy(model)).problem, dtype=torch.float64)
     with torch.no_grad():
-        early = rollout(task, task.noise.sample((0,), range(64)))[task.steps // 5]
+        early = rollout(task, task.noise.sample((0,), range(64))).states[task.steps // 5]
     spreads = dict(zip(task.fields, early.var(0).mean(1).sqrt().tolist(), strict=True))
     fields = [name for name in task.fields if random.random() < 0.6] or [task.fields[0]]
     return {

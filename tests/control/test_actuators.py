@@ -12,7 +12,7 @@ from codesign.control.controller import saturate
 from codesign.control.placement import Placement
 from codesign.control.wiring import Wiring
 from codesign.errors import InputError
-from codesign.rollouts.paths import rollout
+from codesign.rollouts.rollout import Driven, rollout
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import Grid
 from tests.helpers import PLANE, equation, make_loop, small
@@ -60,7 +60,7 @@ def test_a_boundary_actuator_injects_its_command_as_a_flux():
     noise = loop.sample((0,), range(1))
     noise.forcing.zero_()
     footprints = loop.footprints(loop.design.positions, loop.design.widths).detach()
-    states = rollout(loop.task, noise, lambda *_: torch.full((1, 1), 3.0, dtype=torch.float64), footprints)
+    states = rollout(loop.task, noise, Driven(lambda *_: torch.full((1, 1), 3.0, dtype=torch.float64), footprints)).states
     heat = (states[-1, 0, 0].numpy() * loop.task.domain.weights).sum()
     assert heat == pytest.approx(3.0 * 0.2 * 0.1 * math.sqrt(2 * math.pi), rel=1e-4)
 

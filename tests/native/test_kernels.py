@@ -13,10 +13,10 @@ import torch
 from codesign.analysis.survey import survey
 from codesign.cli.main import main
 from codesign.control.losses import Loss
-from codesign.native import library
+from codesign.native import compiler, library
 from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
-from tests.helpers import make_loop, shipped, small
+from tests.helpers import PLANE, equation, make_loop, shipped, small
 
 OVERLAPPING = [{"region": [0.1, 0.6], "value": "sin(x + 5 * t)"}, {"region": [0.4, 0.9], "value": 2.0}]
 MODELS = CASES | {
@@ -24,9 +24,15 @@ MODELS = CASES | {
     "overlapping targets": small(problem={"cost": {"targets": OVERLAPPING}}),
     "paper beam": shipped("beam", actuators={"count": 3}),
     "paper nagumo": shipped("nagumo"),
+    "long rod": small(problem={"grid": {"points": 300}, "equation": equation("Heat", boundary="neumann")}),
+    "2d factored": small(problem=PLANE | {"grid": {"length": [1.0, 1.5], "points": [19, 12]}}, actuators={"width": 0.2}),
+    "3d modes": small(problem=PLANE | {"grid": {"length": [1.0] * 3, "points": [7, 5, 6]}}, actuators={"width": 0.2}),
+    "moving boundary": small(problem={"equation": equation("Burgers", boundary={"dirichlet": "sin(9 * t)"})}),
 }
-IN_PYTORCH = ("limits", "state-dependent gain", "cantilever", "varying diffusivity", "stiff", "uncertain")
-IN_PYTORCH += ("mesh, white, varying diffusivity",)
+STEPPED_IN_PYTORCH = ("uncertain", "mesh, white, varying diffusivity")
+SURVEYED = ("heat", "linear policy", "first of two fields", "offset, weighted", "sensors", "learned sensors", "stiff")
+SURVEYED += ("memory, delayed sensors", "2d white")
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 
 def outcome(loop, noise):
@@ -36,32 +42,30 @@ def outcome(loop, noise):
     return paths, [paths.states, *terms, *torch.autograd.grad(loss, list(loop.design.parameters()))]
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-@pytest.mark.parametrize("rollouts", [1, 107])
+@pytest.mark.parametrize(("dtype", "rollouts", "tolerance"), [(torch.float32, 107, 1e-3), (torch.float64, 3, 1e-10)])
 @pytest.mark.parametrize("case", MODELS)
-def test_states_terms_and_gradients_agree(case, rollouts, monkeypatch):
-    loop = make_loop(MODELS[case], torch.float32, active=0.02)
-    if case in (
-        "heat",
-        "linear policy",
-        "first of two fields",
-        "offset, weighted",
-        "sensors",
-        "learned sensors",
-        "stiff",
-    ):
+def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monkeypatch):
+    loop = make_loop(MODELS[case], dtype, active=0.02)
+    loop.run(loop.sample((1,), range(1)))  # so that the kernel is traced for another design than the one it runs
+    if case in SURVEYED and dtype == torch.float32:
         survey(loop, 0)
         assert loop.design.linear.matrices.any()
+    with torch.no_grad():
+        for parameter in loop.design.parameters():
+            parameter.mul_(0.99).add_(1e-3)
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
-    was_fused = paths.state_cost is not None
-    assert was_fused != (case.startswith(("2d", "memory")) or case in IN_PYTORCH)
+    recording = loop.record(noise, loop.setup())
+    assert (paths.state_cost is None) == (case in STEPPED_IN_PYTORCH)
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
-    for ours, reference in zip(fast, outcome(loop, noise)[1], strict=True):
-        assert (ours - reference).norm() <= 1e-3 * reference.norm()
+    references = outcome(loop, noise)[1]
+    if dtype == torch.float32:  # rounding can flip a ReLU, so the backward pass is compared on the same activations
+        monkeypatch.setattr(loop, "record", lambda *_: recording)
+        references[5:] = outcome(loop, noise)[1][5:]
+    for ours, reference in zip(fast, references, strict=True):
+        assert (ours - reference).norm() <= tolerance * reference.norm()
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_kernels_do_not_depend_on_the_threads():
     loop, threads, results = make_loop(small(), torch.float32, active=0.02), torch.get_num_threads(), []
     try:
@@ -73,22 +77,31 @@ def test_the_kernels_do_not_depend_on_the_threads():
     assert all(map(torch.equal, *results))
 
 
+def forget_the_library(monkeypatch):
+    for module, cached in ((compiler, "load"), (library, "_library"), (library, "_warn_once")):
+        monkeypatch.setattr(module, cached, functools.cache(getattr(module, cached).__wrapped__))
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
+    Path("a file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("a file").resolve()))
+    assert compiler.load.__wrapped__().vector_bytes() == compiler.load().vector_bytes()
+
+
 def test_without_a_compiler_pytorch_takes_over(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setattr(library, "_compile", library._compile.__wrapped__)
+    forget_the_library(monkeypatch)
     loop = make_loop(small(), torch.float32, active=0.02)
     paths = loop.run(loop.sample((0,), range(4)))
     assert paths.state_cost is None
     assert weigh(paths.terms(), Loss(), 10.0).loss(paths.terms()).isfinite()
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_falling_back_is_said_once_and_a_resumed_run_is_told_of_other_noise(fit, monkeypatch, capsys):
     run = fit(steps=40)
     assert "warning" not in capsys.readouterr().err
     monkeypatch.setenv("CC", "no-such-compiler")
-    for cached in ("_compile", "_warn_once"):
-        monkeypatch.setattr(library, cached, functools.cache(getattr(library, cached).__wrapped__))
+    forget_the_library(monkeypatch)
     for updates in ("45", "50"):
         main(["fit", "--ckpt_path", str(run), "--trainer.max_steps", updates])
     said = capsys.readouterr().err
@@ -96,7 +109,6 @@ def test_falling_back_is_said_once_and_a_resumed_run_is_told_of_other_noise(fit,
     assert said.count("drew its noise with the C kernels and goes on with PyTorch on cpu. The noise will differ") == 1
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_wide_states_and_layers_do_not_overrun_a_small_thread_stack():
     script = """
 import torch

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from codesign.rollouts.paths import rollout
+from codesign.rollouts.rollout import rollout
 from codesign.spde.noise import Noise
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
@@ -33,7 +33,7 @@ def test_stationary_heat_variance_does_not_depend_on_the_grid(points):
     problem = {"grid": {"points": points}, "horizon": 0.5, "dt": 0.002}
     loop = make_loop(small(problem=problem), torch.float32)
     with torch.no_grad():
-        middle = rollout(loop.task, loop.sample((1,), range(1000)))[-1, :, 0, points // 2]
+        middle = rollout(loop.task, loop.sample((1,), range(1000))).states[-1, :, 0, points // 2]
     assert middle.var().item() == pytest.approx(0.25 / (2 * 0.5 * 10.0), rel=0.15)  # x (1 - x) / (2 ε ρ)
 
 

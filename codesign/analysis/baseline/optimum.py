@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -18,7 +18,8 @@ from codesign.control.footprints import RIDGE, Footprints, make_basis
 from codesign.control.observer import Observer, Optics
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import Paths, rollout
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.rollout import Memory, rollout
 from codesign.spde.noise import NoiseSample
 from codesign.spde.space.domain import CPU
 
@@ -170,17 +171,30 @@ def run_linear(
     limits: list[float] | None = None,
 ) -> Paths:
     """Roll out a linear feedback. Without one there is no control, and without an observer it sees the state."""
-    basis, batch = make_basis(footprints, task.noise, orthonormal=False), noise.forcing.shape[1]
-    read = (observer or Observer(None, [])).reader(noise.sensors)
-    memory, commands = footprints.new_zeros(batch, 0 if law is None else law.memory_size), []
+    basis = make_basis(footprints, task.noise, orthonormal=False)
+    if law is None:
+        states, state_cost, _ = rollout(task, noise)
+        commands = states.new_zeros(*noise.forcing.shape[:2], len(footprints))
+    else:
+        agent = _Linear(law, observer or Observer(None, []), basis.fields, limits)
+        states, state_cost, (commands,) = rollout(task, noise, agent)
+    return Paths(task, noise, states, commands, basis, price, state_cost)
 
-    def feedback(state: Tensor, step: int) -> Tensor:
-        nonlocal memory
-        command = state.new_zeros(batch, len(footprints))
-        if law is not None:
-            command, memory = law(read(state), memory, step)
-        commands.append(command if limits is None else saturate(command, limits))
-        return commands[-1]
 
-    states = rollout(task, noise, feedback, basis.fields)
-    return Paths(task, noise, states, torch.stack(commands), basis, price)
+class _Linear(NamedTuple):
+    law: Law
+    observer: Observer
+    fields: Tensor
+    limits: list[float] | None
+
+    def first_memory(self, state: Tensor) -> Memory:
+        return state.new_zeros(len(state), self.law.memory_size), self.observer.first_queue(state)
+
+    def act(
+        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
+    ) -> tuple[Tensor, Memory, list[Tensor]]:
+        remembered, queue = memory
+        readings, queue = self.observer.read(state, queue, errors)
+        commands, remembered = self.law(readings, remembered, step)
+        commands = commands if self.limits is None else saturate(commands, self.limits)
+        return torch.addmm(noise, commands, self.fields), (remembered, queue), [commands]

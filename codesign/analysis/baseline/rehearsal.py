@@ -29,11 +29,10 @@ class Rehearsal:
         start = self.full.reset(draws)
         return self._lifted(start.flatten(1) @ self.projection, 0).view_as(start)
 
-    def step(self, state: Tensor, forcing: Tensor, step: int, out: Tensor | None = None) -> Tensor:
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         model, reduced = self.model, state.flatten(1) @ self.projection
         reduced = reduced @ model.transition[step].T + forcing @ model.forcing[step].T + model.offset[step]
-        lifted = self._lifted(reduced, step + 1)
-        return (lifted if out is None else out.copy_(lifted)).view_as(state)
+        return self._lifted(reduced, step + 1).view_as(state)
 
     def objectives(self, paths: Paths) -> Tensor:
         """Of each of the model's rollouts, by the model's own cost."""

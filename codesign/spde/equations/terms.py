@@ -41,6 +41,8 @@ def pointwise(
     with under(key):
         values = evaluate(expression, coordinates | by_name | {"t": scalar(t)})
         require(state.is_complex() or not values.is_complex(), "", "is complex, but the field is real.")
+    if values.dim() == 0 and values.device != state.device:  # a copy to the device would wait for it
+        values = state.new_full((), values.item())
     return values.to(state).expand(len(state), 1, *state.shape[2:])
 
 

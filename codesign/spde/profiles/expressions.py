@@ -56,8 +56,10 @@ RANDOM: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def scalar(value: complex) -> Tensor:
+def scalar(value: complex | Tensor) -> Tensor:
     """A number as a tensor that combines with tensors of any device and precision."""
+    if isinstance(value, Tensor):  # a traced time
+        return value
     return torch.tensor(value, dtype=torch.complex128 if isinstance(value, complex) else torch.float64, device="cpu")
 
 

@@ -78,6 +78,10 @@ class Domain(ABC):
         """In this domain's precision. Complex values stay complex."""
         is_complex = values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
         dtype = self.dtype.to_complex() if is_complex else self.dtype
+        if isinstance(values, Tensor) and values.is_cpu and not values.dim() and self.device != CPU:
+            values = values.item()
+        if isinstance(values, int | float | complex):  # a copy to the device would wait for it
+            return torch.full((), values, dtype=dtype, device=self.device)
         return torch.as_tensor(values, dtype=dtype, device=self.device).contiguous()
 
     def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:

@@ -1,7 +1,7 @@
 """Solves one sparse system for many right-hand sides, differentiably."""
 
 import itertools
-from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from codesign.native.library import kernels
+from codesign.native.tracing import Traced
 from codesign.spde.space.domain import Domain
+from codesign.spde.space.factors import Factors, factors_of
 
 MAX_BAND_NUMBERS = 1 << 26
 LEAST_BLOCK = 48
@@ -17,36 +20,53 @@ AT_ONCE = 256
 """Right-hand sides. More would not stay in the cache."""
 
 
-class Solver(ABC):
-    """Maps (batch, unknowns) b to x, where A x = b on the free unknowns and x = 0 on the others."""
+class Solver:
+    """Maps (batch, unknowns) b to x, where A x = b on the free unknowns and x = 0 on the others.
+
+    A is over all parts and nodes. The kernels solve with sparse factors, and PyTorch with dense bands.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, free: np.ndarray, domain: Domain) -> None:
+        self.matrix, self.unknowns, self.domain = matrix, np.flatnonzero(free), domain
+        self.inner = matrix[self.unknowns][:, self.unknowns]
+        if not kernels(domain.tensor(0)):
+            self.in_pytorch = self._bands_or_factors()
 
     def __call__(self, right: Tensor) -> Tensor:
-        return _Solve.apply(right, self) if right.requires_grad else self.solve(right, transposed=False)
+        return _Solve.apply(right, self) if right.requires_grad else self.solve(right, adjoint=False)
 
-    @abstractmethod
-    def solve(self, right: Tensor, transposed: bool) -> Tensor: ...
+    def solve(self, right: Tensor, adjoint: bool) -> Tensor:
+        if isinstance(right, Traced) or (kernels(right) and len(right)):
+            return self.factors.solve_in_kernels(right, adjoint)
+        return self.in_pytorch.solve(right, adjoint)
+
+    @cached_property
+    def factors(self) -> Factors:
+        return factors_of(self.inner, self.unknowns, self.matrix.shape[0])
+
+    @cached_property
+    def in_pytorch(self) -> "Bands | Factors":
+        return self._bands_or_factors()
+
+    def _bands_or_factors(self) -> "Bands | Factors":
+        """A band too wide to hold leaves SciPy, on the host."""
+        inner, nodes = self.inner, self.unknowns % self.domain.size
+        orders = [np.argsort(ranks[nodes], kind="stable") for ranks in _rankings(self.matrix, self.domain)]
+        order, ends = min(((order, _block_ends(inner[order][:, order])) for order in orders), key=lambda c: _area(c[1]))
+        if _area(ends) > MAX_BAND_NUMBERS / 3:
+            return self.factors
+        return Bands(inner[order][:, order], self.unknowns[order], ends, self.matrix.shape[0], self.domain)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, right: Tensor, solver: Solver) -> Tensor:
         context.solver = solver
-        return solver.solve(right, transposed=False)
+        return solver.solve(right, adjoint=False)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return context.solver.solve(gradient.conj_physical(), transposed=True).conj_physical(), None
-
-
-def make_solver(matrix: sparse.csr_array, free: np.ndarray, domain: Domain) -> Solver:
-    """For a matrix over all parts and nodes."""
-    unknowns = np.flatnonzero(free)
-    inner = matrix[unknowns][:, unknowns]
-    candidates = [np.argsort(ranks[unknowns % domain.size], kind="stable") for ranks in _rankings(matrix, domain)]
-    order, ends = min(((order, _block_ends(inner[order][:, order])) for order in candidates), key=lambda c: _area(c[1]))
-    if _area(ends) > MAX_BAND_NUMBERS / 3:
-        return LuSolver(inner, unknowns)
-    return BandSolver(inner[order][:, order], unknowns[order], ends, len(free), domain)
+        return context.solver.solve(gradient, adjoint=True), None
 
 
 def _rankings(matrix: sparse.csr_array, domain: Domain) -> list[np.ndarray]:
@@ -83,7 +103,7 @@ class Coupling(NamedTuple):
     matrix: Tensor
 
 
-class BandSolver(Solver):
+class Bands:
     """Block-tridiagonal elimination. It is all small dense products, so it runs on any device."""
 
     def __init__(
@@ -112,40 +132,23 @@ class BandSolver(Solver):
         places[unknowns] = np.arange(len(unknowns))
         self.unknowns, self.places = (torch.tensor(index, device=domain.device) for index in (unknowns, places))
 
-    def solve(self, right: Tensor, transposed: bool) -> Tensor:
+    def solve(self, right: Tensor, adjoint: bool) -> Tensor:
         solution = right.new_empty(right.shape)
         for some, out in zip(right.split(AT_ONCE), solution.split(AT_ONCE), strict=True):
-            out.copy_(self._solve_columns(some.T.contiguous(), transposed).T)
+            out.copy_(self._solve_columns(some.T.contiguous(), adjoint).T)
         return solution
 
-    def _solve_columns(self, right: Tensor, transposed: bool) -> Tensor:
+    def _solve_columns(self, right: Tensor, adjoint: bool) -> Tensor:
         given = right.index_select(0, self.unknowns).split(self.sizes)
         whole = right.new_empty(len(self.unknowns) + 1, right.shape[1])
         *results, past_the_end = whole.split([*self.sizes, 1])
         past_the_end.zero_()
-        if transposed:
+        if adjoint:
             for target, source, matrix in reversed(self.couplings):
-                given[source].addmm_(matrix.T, given[target])
+                given[source].addmm_(matrix.mH, given[target])
         for inverse, block, result in zip(self.inverses, given, results, strict=True):
-            torch.mm(inverse.T if transposed else inverse, block, out=result)
-        if not transposed:
+            torch.mm(inverse.mH if adjoint else inverse, block, out=result)
+        if not adjoint:
             for target, source, matrix in self.couplings:
                 results[target].addmm_(matrix, results[source])
         return whole.index_select(0, self.places)
-
-
-class LuSolver(Solver):
-    """For a band too wide to hold: SciPy's factorisation, which runs on the CPU."""
-
-    def __init__(self, matrix: sparse.csr_array, unknowns: np.ndarray) -> None:
-        from scipy.sparse.linalg import splu
-
-        self.unknowns, self.dtype = unknowns, matrix.dtype
-        # The ordering for a dominant diagonal fills in badly where waves force the solver to pivot.
-        self.factors = splu(matrix.tocsc(), permc_spec="COLAMD" if np.iscomplexobj(matrix) else "MMD_AT_PLUS_A")
-
-    def solve(self, right: Tensor, transposed: bool) -> Tensor:
-        given = right.detach().cpu().numpy()[:, self.unknowns].T.astype(self.dtype)
-        result = np.zeros(right.shape, dtype=self.dtype)
-        result[:, self.unknowns] = self.factors.solve(given, "T" if transposed else "N").T
-        return torch.from_numpy(result).to(right)

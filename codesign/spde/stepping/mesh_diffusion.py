@@ -14,7 +14,7 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.solvers import make_solver
+from codesign.spde.space.solvers import Solver
 from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.stepping.varying_diffusion import Diffusivity
 
@@ -50,7 +50,7 @@ class MeshDiffusion:
         self.areas = [np.array(own.scheme.conductances(1.0)) for own in domains]
         self.robin = domain.tensor(np.stack([own.scheme.losses(own.scheme.conductances(1.0)) for own in domains]))
         even = sparse.block_diag([domain.scheme.smoothing(math.sqrt(dt * own.mean().item())) for own in at_start[0]])
-        self.guide = make_solver(sparse.csr_array(even), free.ravel(), domain)
+        self.guide = Solver(sparse.csr_array(even), free.ravel(), domain)
 
     def boundary_values(self, slopes: list[np.ndarray]) -> Tensor:
         return self.domain.tensor(

@@ -16,17 +16,18 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.errors import require, suggest
+from codesign.native.library import kernels
 from codesign.spde.space.domain import Domain, transform_axes
 from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.solvers import make_solver
+from codesign.spde.space.solvers import Solver
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes
 
 STEPPERS = ("auto", "semi_implicit", "exponential")
-MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH = 2048, 600
+MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH, MAX_DENSE_IN_KERNELS = 2048, 600, 100
 
-Propagator = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
-"""(state, drift, offset, out) -> next state, all flattened to (batch, fields * nodes)."""
+Propagator = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""(state, drift, offset) -> next state, all flattened to (batch, fields * nodes)."""
 
 
 def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, stepper: str) -> Propagator:
@@ -36,6 +37,9 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     domain, free = domains[0], linear.free
     inner = linear.matrix[free][:, free]
     grids = [own for own in domains if isinstance(own, GridDomain)]
+    has_thin_factors = len(free) > MAX_DENSE_IN_KERNELS and len(domain.shape) < 3
+    if not is_exact and has_thin_factors and kernels(domain.tensor(0)):
+        return SparsePropagator(linear, domain, dt, BACKWARD_EULER)
     if len(domain.shape) == 1 and len(free) <= (MAX_DENSE_UNKNOWNS if grids else MAX_DENSE_ON_MESH):
         return DensePropagator(inner, free, domain, dt, is_exact)
     if len(domain.shape) > 1 and (modes := find_modes(inner, grids)):
@@ -61,10 +65,10 @@ class DensePropagator:
         self.from_state = embed(from_state)
         self.from_drift = None if from_drift is None else embed(from_drift)
 
-    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
+    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
         if self.from_drift is None:
-            return torch.addmm(offset, state.add(drift, alpha=self.dt), self.from_state, out=out)
-        return torch.addmm(offset, state, self.from_state, out=out).addmm_(drift, self.from_drift)
+            return torch.addmm(offset, state.add(drift, alpha=self.dt), self.from_state)
+        return torch.addmm(offset, state, self.from_state).addmm_(drift, self.from_drift)
 
 
 class ModalPropagator:
@@ -81,12 +85,12 @@ class ModalPropagator:
         self.from_state = parts_first(from_state)
         self.from_drift = None if from_drift is None else parts_first(from_drift)
 
-    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
+    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
         if self.from_drift is None:
             modes = self._stepped(self.from_state, state.add(drift, alpha=self.dt))
         else:
             modes = self._stepped(self.from_state, state) + self._stepped(self.from_drift, drift)
-        return torch.add(transform_axes(modes, self.from_modes).flatten(1), offset, out=out)
+        return transform_axes(modes, self.from_modes).flatten(1) + offset
 
     def _stepped(self, matrices: Tensor, flat: Tensor) -> Tensor:
         modes = transform_axes(flat.unflatten(1, self.shape), self.to_modes)
@@ -124,11 +128,11 @@ class SparsePropagator:
     def __init__(self, linear: LinearPart, domain: Domain, dt: float, rational: Rational) -> None:
         self.dt, self.rational = dt, rational
         shifted = (dt * linear.matrix - rational.pole * sparse.eye_array(len(linear.free))) / rational.residue
-        self.solve = make_solver(sparse.csr_array(shifted), linear.free, domain)
+        self.solve = Solver(sparse.csr_array(shifted), linear.free, domain)
         self.kept = domain.tensor((1 + rational.residue.real) * linear.free)
 
-    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor, out: Tensor | None) -> Tensor:
+    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
         if self.rational is BACKWARD_EULER:
-            return torch.add(self.solve(state.add(drift, alpha=self.dt)), offset, out=out)
+            return self.solve(state.add(drift, alpha=self.dt)) + offset
         solved = self.solve(self.rational.pole * state + self.dt * drift).real
-        return torch.addcmul(solved + offset, state, self.kept, out=out)
+        return torch.addcmul(solved + offset, state, self.kept)

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, under
-from codesign.native.closed_loop import DenseStep
 from codesign.spde.equation import Equation
 from codesign.spde.fields import Fields, part_domains
 from codesign.spde.profiles.expressions import DRAWS
@@ -22,7 +21,7 @@ from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
 from codesign.spde.stepping.mesh_diffusion import MeshDiffusion
 from codesign.spde.stepping.methods import Methods, call, require_shape
-from codesign.spde.stepping.propagators import DensePropagator, make_propagator
+from codesign.spde.stepping.propagators import make_propagator
 from codesign.spde.stepping.varying_diffusion import VaryingDiffusion
 from codesign.spde.system import Plant, System
 from codesign.spde.uncertainty import Variants
@@ -91,9 +90,7 @@ class Simulator:
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
         state = self.reset(self.offsets.new_zeros(2, DRAWS))
         self.step(state, state.new_zeros(2, len(self.forced) * domain.size), 0)
-        self.has_reaction = self._ever_gives("nonlinear", state)
-        self.dense = self._as_dense(state)
-        """The step in the form that the kernels take, if it has that form."""
+        self.has_reaction = self._ever_reacts(state)
 
     def _varying_diffusion(self, domains: list[Any], linear: LinearPart, at_start: Tensor) -> Any:
         if isinstance(domains[0], MeshDomain):
@@ -107,21 +104,14 @@ class Simulator:
         initial = self.methods.initial_state(draws.to(self.working.dtype))
         return torch.where(self.free, self.stepping.relative(initial), self.first_pinned)
 
-    def step(self, state: Tensor, forcing: Tensor, step: int, out: Tensor | None = None) -> Tensor:
-        """Advance states under (batch, channels * nodes) forcing; `out` is flat."""
-        substeps = self.stepping.substeps
-        for number in range(step * substeps, (step + 1) * substeps - 1):
-            state = self.advance(state, forcing, number)
-        return self.advance(state, forcing, (step + 1) * substeps - 1, out)
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        """Advance states under (batch, channels * nodes) forcing."""
+        for substep in range(self.stepping.substeps):
+            state = self.advance(state, forcing, step, substep)
+        return state
 
-    def on_last_parts(self, forcing: Tensor) -> Tensor:
-        """(..., channels * nodes) forcing on every part from the first forced one on, as the kernels take it."""
-        first, nodes = self.forced[0], self.stepping.domain.size
-        parts = len(self.stepping.fields.parts) - first
-        if parts == len(self.forced):
-            return forcing
-        spread = forcing.new_zeros(*forcing.shape[:-1], parts, nodes)
-        return spread.index_copy_(-2, self.forced_index - first, forcing.unflatten(-1, (-1, nodes))).flatten(-2)
+    def time(self, step: int, substep: int) -> float:
+        return (step * self.stepping.substeps + substep) * self.substep
 
     def reaction(self, state: Tensor, t: float) -> Tensor | None:
         reaction = self.methods.nonlinear(self.seen(state), t)
@@ -131,20 +121,19 @@ class Simulator:
         """As the equation's own terms see it."""
         return self.stepping.physical(state.double()) if self.works_exactly else state
 
-    def advance(self, state: Tensor, forcing: Tensor, number: int, out: Tensor | None = None) -> Tensor:
-        """Through the substep of that number."""
-        t, offset = number * self.substep, self.offsets[number]
+    def advance(self, state: Tensor, forcing: Tensor, step: int, substep: int) -> Tensor:
+        """Through one substep."""
+        t, offset = self.time(step, substep), self.offsets[:, substep][step]
         drift = self._forcing_term(state, forcing, t)
         if (reaction := self.reaction(state, t)) is not None:
             drift = drift + reaction.flatten(1)
         if self.diffusion is None:
-            return self.propagate(state.flatten(1), drift, offset, out).view_as(state)
+            return self.propagate(state.flatten(1), drift, offset).view_as(state)
         seen = self.seen(state)
-        rows = self.diffusion.rows(seen, t, self.slopes[number])
+        rows = self.diffusion.rows(seen, t, self.slopes[:, substep][step])
         drift = drift + self.diffusion.rate(seen, rows).flatten(1).to(drift.dtype)
-        explicit = self.propagate(state.flatten(1), drift, offset, None).view_as(state)
-        change = self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
-        return torch.add(state.flatten(1), change.flatten(1), out=out).view_as(state)
+        explicit = self.propagate(state.flatten(1), drift, offset).view_as(state)
+        return state + self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
 
     def _forcing_term(self, state: Tensor, forcing: Tensor, t: float) -> Tensor:
         """G times the forcing, flat."""
@@ -163,6 +152,10 @@ class Simulator:
         stepping, domain = self.stepping, self.stepping.domain
         count = stepping.steps * stepping.substeps
         level = 0.0 if stepping.level is None else stepping.level.numpy().ravel()
+
+        def by_step(table: Tensor) -> Tensor:
+            return table.expand(count, *table.shape[1:]).unflatten(0, (stepping.steps, stepping.substeps))
+
         pinned, sources, slopes = [], [], []
         for number in range(2 if boundary.is_steady else count + 1):
             values, slope = boundary.at(number * self.substep)
@@ -172,30 +165,21 @@ class Simulator:
             if self.diffusion:
                 slopes.append(self.diffusion.boundary_values(slope))
         self.first_pinned = domain.tensor(pinned[0]).view(-1, *domain.shape)
-        self.slopes = slopes[1:] * count if boundary.is_steady else slopes[1:]
         drift = domain.tensor(np.stack(sources[1:]))
-        offsets = self.propagate(torch.zeros_like(drift), drift, domain.tensor(np.stack(pinned[1:])), None)
-        self.offsets = offsets.expand(count, -1)
+        self.offsets = by_step(self.propagate(torch.zeros_like(drift), drift, domain.tensor(np.stack(pinned[1:]))))
+        if self.diffusion:
+            self.slopes = by_step(torch.stack(slopes[1:]))
 
-    def _ever_gives(self, method: str, state: Tensor) -> bool:
-        if getattr(type(self.methods.equation), method) is getattr(Equation, method):
+    def _ever_reacts(self, state: Tensor) -> bool:
+        if type(self.methods.equation).nonlinear is Equation.nonlinear:
             return False
-        times = (step * self.stepping.dt for step in range(self.stepping.steps))
-        return any(getattr(self.methods, method)(self.seen(state), t) is not None for t in times)
-
-    def _as_dense(self, state: Tensor) -> DenseStep | None:
-        is_plain = self.stepping.substeps == 1 and self.diffusion is None and not self._ever_gives("gain", state)
-        if not (is_plain and isinstance(self.propagate, DensePropagator)):
-            return None
-        is_linear = type(self.methods.equation).nonlinear is Equation.nonlinear
-        reaction = None if is_linear else self.reaction
-        return DenseStep(self.substep, self.propagate.from_state, self.propagate.from_drift, self.offsets, reaction)
+        return any(self.reaction(state, self.time(step, 0)) is not None for step in range(self.stepping.steps))
 
 
 class PlantSimulator:
     """Gives a black-box plant the simulator's interface."""
 
-    dense, has_reaction, oscillates = None, False, False
+    has_reaction, oscillates = False, False
 
     def __init__(self, plant: Plant, stepping: Stepping) -> None:
         self.plant, self.stepping = plant, stepping
@@ -206,13 +190,12 @@ class PlantSimulator:
     def reset(self, draws: Tensor) -> Tensor:
         return self._call("reset", len(draws), len(draws))
 
-    def step(self, state: Tensor, forcing: Tensor, step: int, out: Tensor | None = None) -> Tensor:
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         stepping = self.stepping
         given = (stepping.physical(state), forcing.view(len(state), -1, *state.shape[2:]))
         sent, pushed = (stepping.fields.join(values.double()).cpu().numpy().copy() for values in given)
         pushed = pushed[:, 0] if pushed.shape[1] == 1 else pushed
-        state = self._call("step", len(state), sent, pushed, step * stepping.dt)
-        return state if out is None else out.view_as(state).copy_(state)
+        return self._call("step", len(state), sent, pushed, step * stepping.dt)
 
     def _call(self, method: str, batch: int, *arguments: Any) -> Tensor:
         stepping = self.stepping

@@ -83,7 +83,7 @@ def _overshoot(simulator: Simulator, state: Tensor, t: float, reach: Tensor) -> 
     own = nudges > 0
     slopes = (torch.where(near.abs() < far.abs(), near, far) / nudges).where(own, 0).nan_to_num(0, 0, 0)
     flat = slopes.reshape(parts * batch, -1)
-    taken_back = -simulator.propagate(torch.zeros_like(flat), flat, flat.new_zeros(flat.shape[1]), None)
+    taken_back = -simulator.propagate(torch.zeros_like(flat), flat, flat.new_zeros(flat.shape[1]))
     return taken_back.view_as(slopes).where(own, 0).max().item()
 
 

@@ -196,16 +196,17 @@ def test_kappa_counts_the_nodes_of_an_even_mesh_as_a_grid_does():
     assert on_mesh == pytest.approx(on_grid)
 
 
-@pytest.mark.parametrize("most", [solvers.MAX_BAND_NUMBERS, 0])
+@pytest.mark.parametrize(("native", "most"), [("1", 0), ("0", solvers.MAX_BAND_NUMBERS), ("0", 0)])
 @pytest.mark.parametrize("shift", [3.0, 3.0 + 20j])
-def test_both_solvers_agree_with_scipy_and_have_its_gradient(monkeypatch, most, shift):
+def test_all_solvers_agree_with_scipy_and_have_its_gradient(monkeypatch, native, most, shift):
+    monkeypatch.setenv("SPDE_CODESIGN_NATIVE", native)
     monkeypatch.setattr(solvers, "MAX_BAND_NUMBERS", most)
     domain = Domain(Mesh(**meshes.horseshoe()), {"left": "dirichlet", "all": "neumann"})
     matrix, free = (shift - domain.laplacian + 5 * domain.derivative(0)).matrix, domain.weights > 0
-    solver = solvers.make_solver(matrix, free, domain)
+    solver = solvers.Solver(matrix, free, domain)
     right = domain.tensor(shift * np.random.default_rng(0).normal(size=(2, domain.size))).requires_grad_()
     expected = spsolve(matrix[free][:, free].tocsc(), right.detach().numpy()[:, free].T).T
     np.testing.assert_allclose(solver(right).detach()[:, free], expected, atol=1e-10)
-    assert isinstance(solver, solvers.BandSolver) == bool(most)
+    assert isinstance(solver.in_pytorch, solvers.Bands) == bool(most)
     assert not solver(right)[:, ~free].any()
     assert torch.autograd.gradcheck(solver, right, fast_mode=True)

@@ -1,0 +1,123 @@
+"""A function of each rollout's values, traced once and then run in C."""
+
+import ctypes
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.native.library import kernels
+from codesign.native.program import Program
+from codesign.native.tracing import Step, Trace, Traced, Untraceable, storage_of
+
+Body = Callable[..., Sequence[Tensor]]
+"""(step, *inputs) -> outputs, all (batch, ...)."""
+
+STEADY = {"steady": True}
+"""Metadata for a dataclass's field that never changes. Its tensors become constants, whose zeros can be skipped."""
+
+
+class Given:
+    """The tensors that a body uses and that change between runs, from nested dataclasses, tuples and lists.
+
+    The body must use them only together with traced values, since what is computed from them alone is computed once.
+    One kernel serves all with an equal `signature`.
+    """
+
+    def __init__(self, nested: Any = None) -> None:
+        self.tensors: list[Tensor] = []
+        self.storages: list[int] = []
+        self.signature = self._walk(nested)
+
+    def _walk(self, value: Any) -> Hashable:
+        if isinstance(value, Tensor):
+            self.tensors.append(value)
+            self.storages.append(storage_of(value))
+            shares_with = self.storages.index(self.storages[-1])
+            return value.shape, value.stride(), value.storage_offset(), value.dtype, shares_with
+        if isinstance(value, tuple | list):
+            return type(value), *map(self._walk, value)
+        if dataclasses.is_dataclass(value):
+            members = [(getattr(value, field.name), field.metadata == STEADY) for field in dataclasses.fields(value)]
+            return type(value), *(tuple(member) if is_steady else self._walk(member) for member, is_steady in members)
+        if value is None or isinstance(value, int | float):
+            return value
+        raise Untraceable(f"a {type(value).__name__} hides its tensors")
+
+
+class _Job(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("instructions", "arrays", "scratch")),
+        *((name, ctypes.c_ssize_t) for name in ("length", "vectors", "batch", "threads", "is_sequential")),
+    )
+
+
+class Kernel:
+    """For (steps, batch, ...) inputs like these. Making one raises whatever tracing the body raises."""
+
+    def __init__(self, body: Body, inputs: Sequence[Tensor], given: Given) -> None:
+        first_input = len(given.tensors)
+        self.program = program = Program(brought=first_input + len(inputs))
+        trace = Trace(program, given.tensors)
+        with torch.inference_mode(False), torch.no_grad():
+            values = [
+                trace.wrap(program.load(array, math.prod(each.shape[2:]), each.dtype), (1, *each.shape[2:]), each.dtype)
+                for array, each in enumerate(inputs, first_input)
+            ]
+            results = [trace.lift(result, result.dtype) for result in body(Step(trace, len(inputs[0])), *values)]
+        for array, result in enumerate(results, program.brought + len(program.held)):
+            program.store(array, result.numbers, result.dtype)
+        self.results = [(result.shape[1:], result.dtype) for result in results]
+        self.code = program.assemble()
+        self.constants = [(storage_of(constant), 0, 0) for constant in program.held]
+        program.instructions.clear()
+
+    def new_outputs(self, steps: int, batch: int, first: int = 0) -> list[Tensor]:
+        return [torch.empty(steps, batch, *shape, dtype=dtype, device="cpu") for shape, dtype in self.results[first:]]
+
+    def bind(
+        self, given: Given, inputs: Sequence[Tensor], outputs: Sequence[Tensor], is_sequential: bool
+    ) -> Callable[[int, int], None]:
+        """A function that runs the steps from one number up to another.
+
+        If `is_sequential`, an output may be the next step's input. Outputs are contiguous within a rollout.
+        """
+        library, batch, threads = kernels(inputs[0]), inputs[0].shape[1], torch.get_num_threads()
+        assert library is not None
+        inputs = [each if each[:1, :1].is_contiguous() else each.contiguous() for each in inputs]
+        streams = [[(each.data_ptr(), *each.stride()[:2]) for each in side] for side in (inputs, outputs)]
+        brought = [(storage, 0, 0) for storage in given.storages]
+        arrays = np.array([*brought, *streams[0], *self.constants, *streams[1]], dtype=np.intp)
+        scratch = torch.empty(threads, self.code.vectors, library.vector_bytes(), dtype=torch.uint8, device="cpu")
+        addresses = (self.code.table.ctypes.data, arrays.ctypes.data, scratch.data_ptr())
+        job: Any = _Job(*addresses, len(self.code.table), self.code.vectors, batch, threads, is_sequential)
+        job.keeps_alive = (self, given, inputs, outputs, arrays, scratch)
+        return lambda begin, end: library.run(ctypes.addressof(job), begin, end)
+
+
+class Mapped:
+    """A traceable function of (batch, width) values, for (batch, width) or (steps, batch, width) ones."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.function = function
+        self.kernels: dict[torch.dtype, Kernel] = {}
+
+    def __call__(self, values: Tensor) -> Tensor:
+        if isinstance(values, Traced):
+            return self.function(values)
+        if not (kernels(values) and values.numel()):
+            return self.function(values.flatten(0, -2)).unflatten(0, values.shape[:-1])
+        inputs, nothing = [values[None] if values.dim() == 2 else values], Given()
+        if values.dtype not in self.kernels:
+            self.kernels[values.dtype] = Kernel(lambda _, rows: [self.function(rows)], inputs, nothing)
+        kernel = self.kernels[values.dtype]
+        (result,) = kernel.new_outputs(*inputs[0].shape[:2])
+        kernel.bind(nothing, inputs, [result], is_sequential=False)(0, len(result))
+        return result[0] if values.dim() == 2 else result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mapped, (self.function,)  # a kernel holds addresses

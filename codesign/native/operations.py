@@ -1,0 +1,84 @@
+"""Translates each of PyTorch's operations on traced tensors."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from codesign.native.arithmetic import ELEMENTWISE, promoted
+from codesign.native.products import PRODUCTS
+from codesign.native.tracing import Trace, Traced, Untraceable
+
+COMPUTING = ELEMENTWISE | PRODUCTS
+MOVING = {"clone", "_unsafe_view", "roll", "flip", "repeat", "index", "index_select", "index_copy", "gather"}
+MOVING |= {"cat", "stack", "complex", "reflection_pad1d", "replication_pad1d"}
+FILLING = {name for fill in ("zeros", "ones", "full", "empty") for name in (f"{fill}_like", f"new_{fill}")}
+
+
+def translate(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    name = function.overloadpacket.__name__
+    trace = next((value.trace for value in _tensors(args) if isinstance(value, Traced)), None)
+    if trace is None or "out" in kwargs:
+        raise Untraceable(f"{name} writes to a given place")
+    if name not in COMPUTING and (result := function.decompose(*args, **kwargs)) is not NotImplemented:
+        return result  # called from here, PyTorch does not break it into simpler ones by itself
+    if name.endswith("_"):
+        return _in_place(trace, name[:-1], args, kwargs)
+    if name in COMPUTING:
+        return COMPUTING[name](*args, **kwargs)
+    if name in MOVING or (function.is_view and function._overloadname != "dtype"):
+        return _moved(trace, function, args, kwargs)
+    if name in FILLING:
+        filled = function(torch.zeros(args[0].shape, dtype=args[0].dtype), *args[1:], **kwargs)
+        return trace.lift(filled.zero_() if "empty" in name else filled, filled.dtype)
+    if name == "_to_copy":
+        return _converted(trace, args[0], kwargs.get("dtype") or args[0].dtype).clone()
+    if name == "constant_pad_nd":
+        values, pad, fill = (*args, 0)[:3]
+        row = trace.lift(fill, values.dtype).rows.item()
+        return Traced(trace, function(values.rows, pad, row), values.dtype)
+    raise Untraceable(f"the kernels have no {name}")
+
+
+def _in_place(trace: Trace, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+    """Its views share `rows`, and so see the change."""
+    target = args[0]
+    if not isinstance(target, Traced):
+        raise Untraceable("traced values are written to a plain tensor")
+    if name in COMPUTING:
+        result = COMPUTING[name](*args, **kwargs)
+    elif name in ("copy", "fill", "zero"):
+        result = args[1] if args[1:] else 0
+    else:
+        raise Untraceable(f"the kernels have no {name}_")
+    target.rows.copy_(_converted(trace, result, target.dtype).rows.clone())
+    target.origin = None
+    return target
+
+
+def _converted(trace: Trace, values: Any, dtype: torch.dtype) -> Traced:
+    return trace.lift(values != 0 if dtype == torch.bool else values, dtype)
+
+
+def _moved(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def holds_values(value: Any) -> bool:
+        """The other tensors are indices."""
+        return isinstance(value, Traced) or value.is_floating_point() or value.is_complex()
+
+    dtype = promoted(*filter(holds_values, _tensors(args)))
+
+    def as_rows(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [as_rows(item) for item in value]
+        return trace.lift(value, dtype).rows if isinstance(value, Tensor) and holds_values(value) else value
+
+    def wrapped(rows: Tensor) -> Traced:
+        return Traced(trace, rows, dtype.to_complex() if rows.is_complex() else dtype.to_real())
+
+    result = function(*as_rows(args), **kwargs)
+    return wrapped(result) if isinstance(result, Tensor) else list(map(wrapped, result))
+
+
+def _tensors(args: tuple[Any, ...]) -> list[Tensor]:
+    items = [item for value in args for item in (value if isinstance(value, list | tuple) else [value])]
+    return [item for item in items if isinstance(item, Tensor)]

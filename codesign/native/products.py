@@ -1,0 +1,81 @@
+"""Products of traced values with matrices, and sums."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from codesign.native.tracing import Traced, Untraceable, held_as
+
+MOSTLY_ZERO = 0.3
+"""The density below which a constant matrix is faster as a sparse one."""
+
+
+def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
+    """start + left @ right, where one factor is the same for all rollouts."""
+    if isinstance(right, Traced) and right.origin is None:
+        if isinstance(left, Traced):
+            raise Untraceable("a product of two traced matrices")
+        result = product(right.T, left.T).T
+        return (result if start is None else result + start).contiguous()
+    if not isinstance(left, Traced) or left.dtype != right.dtype:
+        raise Untraceable("a product of constants that change with the step")
+    trace, shape, dtype = left.trace, (len(left), right.shape[1]), held_as(left.dtype)
+    if isinstance(right, Traced):
+        assert right.origin is not None
+        place, matrix = right.origin
+    elif trace.is_given(right):
+        place, matrix = trace.locate(right)
+    elif shape[1] == 1 or right.count_nonzero() < MOSTLY_ZERO * right.numel():
+        result = through_sparse(left, sparse.csr_array(right.detach().numpy().T))
+        return result if start is None else result + start
+    else:
+        place, transposed = trace.locate(right.T)
+        matrix = transposed.T
+    first = None if start is None else np.broadcast_to(trace.lift(start, dtype).numbers, shape)
+    return trace.wrap(trace.program.dense(place, matrix, left.numbers, first), shape, dtype)
+
+
+def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
+    """matrix @ each of the (groups, width) values. With one group, columns past `width` take earlier results."""
+    groups, trace = len(values), values.trace
+    whole = matrix if groups == 1 else sparse.csr_array(sparse.kron(sparse.eye_array(groups), matrix, format="csr"))
+    numbers = trace.program.sparse(whole, values.numbers, held_as(values.dtype))
+    return trace.wrap(numbers, (groups, matrix.shape[0]), values.dtype)
+
+
+def batched_product(left: Tensor, right: Tensor) -> Tensor:
+    if not isinstance(left, Traced):
+        return batched_product(right.mT, left.mT).mT.contiguous()
+    if len(right) > 1 and right.stride(0):
+        return torch.stack(list(map(product, left, right)))
+    return product(left.flatten(0, 1), right[0]).unflatten(0, left.shape[:2])
+
+
+def total(values: Any, dims: Sequence[int] | None = None, keepdim: bool = False) -> Tensor:
+    summed = sorted(dim % values.dim() for dim in dims or range(values.dim()))
+    if 0 in summed and len(values) == 1:
+        raise Untraceable("a sum over the rollouts")
+    width = math.prod(values.shape[dim] for dim in summed)
+    lines = values.movedim(summed, list(range(-len(summed), 0))).reshape(-1, width)
+    shape = [1 if dim in summed else size for dim, size in enumerate(values.shape) if keepdim or dim not in summed]
+    return product(lines, torch.ones(width, 1, dtype=values.dtype)).view(shape)
+
+
+def mean(values: Tensor, dims: Sequence[int] | None = None, keepdim: bool = False) -> Tensor:
+    sums = total(values, dims, keepdim)
+    return sums * (sums.numel() / values.numel())
+
+
+PRODUCTS: dict[str, Callable[..., Tensor]] = {
+    "mm": product,
+    "addmm": lambda start, left, right: product(left, right, start),
+    "mv": lambda matrix, vector: product(matrix, vector[:, None])[:, 0],
+    "bmm": batched_product,
+    "sum": total,
+    "mean": mean,
+}

@@ -1,0 +1,110 @@
+/* Runs a program from program.py on tiles of rollouts.
+ *
+ * A row holds one number for each rollout of a tile, so every instruction works on whole vectors and no rollout
+ * affects another. A row of floats is one vector, and a row of doubles is two, which are worked on in turn. */
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#if defined(__AVX512F__)
+enum { BYTES = 64 };
+#elif defined(__AVX__)
+enum { BYTES = 32 };
+#else
+enum { BYTES = 16 };
+#endif
+enum { TILE = BYTES / sizeof(float) };
+
+#define FUNCTIONS(EACH) \
+    EACH(sin) EACH(cos) EACH(tan) EACH(atan) EACH(sinh) EACH(cosh) EACH(tanh) EACH(exp) EACH(log) EACH(erf)
+
+/* glibc has vector forms of these, and declares them only under -ffast-math. */
+#if defined(__x86_64__) && !defined(__clang__) && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
+#define VECTORISED __attribute__((simd("notinbranch")))
+#define DECLARE(name) VECTORISED float name##f(float); VECTORISED double name(double);
+FUNCTIONS(DECLARE)
+VECTORISED float powf(float, float);
+VECTORISED double pow(double, double);
+#endif
+
+/* In the order of CODES in program.py. */
+#define CODE(name) CODE_##name,
+enum {
+    LOAD, STORE, SPREAD, CONVERT, DENSE, SPARSE, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MAXIMUM, MINIMUM,
+    LESS, LESS_EQUAL, EQUAL, WHERE, CODE_pow, CODE_fabs, CODE_sqrt, CODE_floor, FUNCTIONS(CODE)
+};
+
+typedef ptrdiff_t Index;
+
+typedef struct {
+    Index code, is_double, count, groups, depth;
+    Index array, offset, step_stride, row_stride, column_stride; /* where constants are, in elements */
+    const int32_t *out, *a, *b, *c;                              /* rows, counted in vectors */
+    const int32_t *indices;
+} Instruction;
+
+typedef struct { char *data; Index step_stride, rollout_stride; } Array;
+
+typedef struct {
+    const Instruction *instructions;
+    const Array *arrays;
+    char *scratch; /* (threads, vectors, BYTES): a thread's stack may be too small for it */
+    Index length, vectors, batch, threads, is_sequential;
+} Job;
+
+#define REAL float
+#define OTHER double
+#define INTEGER int32_t
+#define TYPED(name) name##f
+#include "instructions.h"
+
+#define REAL double
+#define OTHER float
+#define INTEGER int64_t
+#define TYPED(name) name
+#include "instructions.h"
+
+static void run_step(const Job *job, char *rows, Index first, Index step)
+{
+    for (const Instruction *at = job->instructions; at < job->instructions + job->length; at++) {
+        const Array *array = job->arrays + at->array;
+        if (!at->is_double) executef(at, array, rows, 0, first, job->batch, step);
+        for (int half = 0; at->is_double && half < 2; half++)
+            execute(at, array, rows, half, first + half * TILE / 2, job->batch, step);
+    }
+}
+
+Index vector_bytes(void) { return BYTES; }
+
+/* Where a step depends on the one before, a thread takes a tile through all of them, and so never waits. */
+void run(const Job *job, Index begin, Index end)
+{
+    const Index tiles = (job->batch + TILE - 1) / TILE, span = job->is_sequential ? end - begin : 1;
+    const Index shares = tiles * ((end - begin) / span);
+#pragma omp parallel num_threads(job->threads) if (shares > 1)
+    {
+        char *rows = job->scratch;
+#ifdef _OPENMP
+        rows += omp_get_thread_num() * job->vectors * BYTES;
+#endif
+#ifdef __SSE__
+        const unsigned mode = _mm_getcsr();
+        _mm_setcsr(mode | 0x8040); /* subnormal numbers count as zero: they slow some processors severely */
+#endif
+#pragma omp for schedule(dynamic) nowait
+        for (Index share = 0; share < shares; share++)
+            for (Index step = 0; step < span; step++)
+                run_step(job, rows, share % tiles * TILE, begin + share / tiles * span + step);
+#ifdef __SSE__
+        _mm_setcsr(mode);
+#endif
+    }
+}

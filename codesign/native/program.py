@@ -1,0 +1,141 @@
+"""A list of instructions for program.c. They work on numbered rows, each of which holds one number per rollout."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+FUNCTIONS = ("abs", "sqrt", "floor", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "erf")
+CODES = (
+    *("load", "store", "spread", "convert", "dense", "sparse", "add", "subtract", "multiply", "divide"),
+    *("multiply_add", "maximum", "minimum", "less", "less_equal", "equal", "where", "pow", *FUNCTIONS),
+)
+NO_ROWS = np.zeros(0, dtype=np.int64)
+
+
+class Place(NamedTuple):
+    """Where an instruction finds its constants: in which array, and there at which element at the first step."""
+
+    array: int = 0
+    offset: int = 0
+    step_stride: int = 0
+
+
+@dataclass
+class Instruction:
+    code: str
+    dtype: torch.dtype
+    out: np.ndarray
+    operands: list[np.ndarray]
+    place: Place = field(default_factory=Place)
+    strides: tuple[int, ...] = (0, 0)
+    groups: int = 1
+    indices: np.ndarray | None = None
+
+
+class Assembled(NamedTuple):
+    table: np.ndarray
+    """A line per instruction, as program.c lays it out."""
+    vectors: int
+    """Of scratch space."""
+    indices: list[np.ndarray]
+    """What the table points to."""
+
+
+class Program:
+    """Its arrays are numbered. First come those that each run brings, and then the constants that it holds."""
+
+    def __init__(self, brought: int) -> None:
+        self.brought, self.row_count = brought, 0
+        self.instructions: list[Instruction] = []
+        self.held: list[Tensor] = []
+
+    def hold(self, constant: Tensor) -> int:
+        self.held.append(constant)
+        return self.brought + len(self.held) - 1
+
+    def load(self, array: int, count: int, dtype: torch.dtype) -> np.ndarray:
+        return self._add(Instruction("load", dtype, self._new_rows(count), [], Place(array)))
+
+    def store(self, array: int, rows: np.ndarray, dtype: torch.dtype) -> None:
+        self._add(Instruction("store", dtype, NO_ROWS, [rows], Place(array)))
+
+    def spread(self, place: Place, elements: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        """Rows that are the same for all rollouts."""
+        return self._add(Instruction("spread", dtype, self._new_rows(elements.size), [], place, indices=elements))
+
+    def apply(self, code: str, operands: list[np.ndarray], dtype: torch.dtype) -> np.ndarray:
+        return self._add(Instruction(code, dtype, self._new_rows(operands[0].size), operands))
+
+    def dense(self, place: Place, matrix: Tensor, rows: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+        """start + rows @ matrix, for (groups, depth) rows. `matrix` gives the shape and the strides."""
+        out, operands = self._new_rows(len(rows) * matrix.shape[1]), [rows] if start is None else [rows, start]
+        return self._add(Instruction("dense", matrix.dtype, out, operands, place, matrix.T.stride(), len(rows)))
+
+    def sparse(self, matrix: sparse.csr_array, rows: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        """matrix @ [rows, result]. Each result may use those before it."""
+        out = self._new_rows(matrix.shape[0])
+        place = Place(self.hold(torch.tensor(matrix.data, dtype=dtype)))
+        operands = [np.concatenate([rows.ravel(), out])[matrix.indices]]
+        return self._add(Instruction("sparse", dtype, out, operands, place, indices=matrix.indptr))
+
+    def assemble(self) -> Assembled:
+        instructions = self._needed()
+        vector_of, vectors = _allocate(instructions, self.row_count)
+        lines, kept = [], []
+
+        def address(values: np.ndarray | None) -> int:
+            if values is None:
+                return 0
+            kept.append(np.ascontiguousarray(values, dtype=np.int32))
+            return kept[-1].ctypes.data
+
+        for each in instructions:
+            rows = [vector_of[rows] for rows in (each.out, *each.operands)]
+            count = (each.out.size or each.operands[0].size) // each.groups
+            depth = each.operands[0].shape[-1] if each.code == "dense" else 0
+            sizes = [CODES.index(each.code), each.dtype == torch.float64, count, each.groups, depth]
+            addresses = map(address, [*rows, *[None] * (4 - len(rows)), each.indices])
+            lines.append([*sizes, *each.place, *each.strides, *addresses])
+        return Assembled(np.array(lines, dtype=np.intp), vectors, kept)
+
+    def _needed(self) -> list[Instruction]:
+        """Those on which something stored depends."""
+        is_needed, needed = np.zeros(self.row_count, dtype=bool), []
+        for each in reversed(self.instructions):
+            if is_needed[each.out].any() or (each.code == "store" and each.operands[0].size):
+                needed.append(each)
+                for rows in each.operands:
+                    is_needed[rows] = True
+        return needed[::-1]
+
+    def _new_rows(self, count: int) -> np.ndarray:
+        self.row_count += count
+        return np.arange(self.row_count - count, self.row_count)
+
+    def _add(self, instruction: Instruction) -> np.ndarray:
+        self.instructions.append(instruction)
+        return instruction.out
+
+
+def _allocate(instructions: list[Instruction], row_count: int) -> tuple[np.ndarray, int]:
+    """Each row's place in the scratch space, and the size of that. Places are reused, so that it stays in the cache."""
+    last_use, width_of = np.full(row_count, -1), np.zeros(row_count, dtype=int)
+    for number, each in enumerate(instructions):
+        width_of[each.out] = each.dtype.itemsize // 4
+        for rows in (each.out, *each.operands):
+            last_use[rows] = number
+    by_last_use = np.argsort(last_use, kind="stable")
+    ending = np.split(by_last_use, np.searchsorted(last_use[by_last_use], range(len(instructions))))[1:]
+    vector_of, free, size = np.zeros(row_count, dtype=int), {1: NO_ROWS, 2: NO_ROWS}, 0
+    for each, ended in zip(instructions, ending, strict=True):
+        width = each.dtype.itemsize // 4
+        reused, free[width] = np.split(free[width], [len(each.out)])
+        fresh = size + width * np.arange(len(each.out) - len(reused))
+        vector_of[each.out], size = np.concatenate([np.sort(reused), fresh]), size + width * len(fresh)
+        for width in free:
+            free[width] = np.concatenate([vector_of[ended[width_of[ended] == width]], free[width]])
+    return vector_of, size

@@ -1,0 +1,136 @@
+"""Tensors that write a program in place of computing, as PyTorch code runs on them.
+
+Such a tensor holds the numbers of its rows. An operation that only moves values, however it slices or aliases
+them, is simply done on those numbers, and costs nothing later.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.native.program import Place, Program
+
+
+class Untraceable(Exception):
+    """The kernels cannot do this, so PyTorch must."""
+
+
+class Traced(Tensor):
+    """One rollout's values. `rows` is float64; or complex128, with the rows of both parts."""
+
+    trace: "Trace"
+    rows: Tensor
+    origin: tuple[Place, Tensor] | None
+    """If it is a table's entry for the step: where that is, and the first entry."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @staticmethod
+    def __new__(cls, trace: "Trace", rows: Tensor, dtype: torch.dtype) -> "Traced":
+        self: Any = Tensor._make_wrapper_subclass(cls, rows.shape, rows.stride(), rows.storage_offset(), dtype=dtype)
+        self.trace, self.rows, self.origin = trace, rows, None
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        from codesign.native.operations import translate
+
+        return translate(function, args, kwargs or {})
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.rows.numpy().astype(np.int64)
+
+
+class Step:
+    """Stands for the step's number. It can index a tensor, and be multiplied into a time."""
+
+    def __init__(self, trace: "Trace", steps: int) -> None:
+        self.trace, self.steps = trace, steps
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Traced:
+        table, step = args
+        if function is not Tensor.__getitem__ or not isinstance(step, Step) or len(table) < step.steps:
+            raise Untraceable("the step is used for more than an index")
+        return step.trace.entry(table)
+
+    def __mul__(self, factor: float) -> Tensor:
+        return self._number * factor
+
+    @cached_property
+    def _number(self) -> Traced:
+        return self.trace.entry(torch.arange(self.steps, dtype=torch.float64))
+
+
+class Trace:
+    """`given` are the tensors that each run brings anew. Any other plain tensor is a constant."""
+
+    def __init__(self, program: Program, given: Sequence[Tensor]) -> None:
+        self.program = program
+        self.arrays = {storage_of(tensor): number for number, tensor in reversed(list(enumerate(given)))}
+
+    def wrap(self, numbers: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Traced:
+        return Traced(self, torch.from_numpy(numbers.astype(np.float64)).view(tuple(shape)), dtype)
+
+    def is_given(self, tensor: Tensor) -> bool:
+        return storage_of(tensor) in self.arrays
+
+    def locate(self, tensor: Tensor) -> tuple[Place, Tensor]:
+        """Where a plain tensor will be, and how it is laid out there."""
+        if self.is_given(tensor):
+            return Place(self.arrays[storage_of(tensor)], int(tensor.storage_offset())), tensor
+        copy = tensor.detach().clone(memory_format=torch.contiguous_format)
+        return Place(self.program.hold(copy)), copy
+
+    def entry(self, table: Tensor) -> Traced:
+        """table[step]."""
+        array = self.arrays[storage_of(table)] if self.is_given(table) else self.program.hold(table)
+        origin = Place(array, int(table.storage_offset()), table.stride(0)), table[0]
+        entry = self._spread(*origin)
+        entry.origin = origin
+        return entry
+
+    def lift(self, value: Any, dtype: torch.dtype) -> Traced:
+        """A number or any tensor as a traced one of that type."""
+        if isinstance(value, Traced) and value.dtype == dtype:
+            return value
+        if dtype.is_complex:
+            has_both = value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
+            parts = (value.real, value.imag) if has_both else (value, 0.0)
+            real, imaginary = (self.lift(part, dtype.to_real()).rows for part in parts)
+            return Traced(self, torch.complex(real, imaginary.expand_as(real)), dtype)
+        if isinstance(value, Tensor) and not isinstance(value, Traced) and self.is_given(value):
+            value = self._spread(*self.locate(value))
+        if isinstance(value, Traced):
+            return self._cast(value, dtype)
+        constant = torch.as_tensor(value, dtype=None if isinstance(value, Tensor) else torch.float64).to(held_as(dtype))
+        is_uniform = constant.numel() and bool((constant == constant.flatten()[0]).all())
+        rows = self._spread(*self.locate(constant.flatten()[0] if is_uniform else constant)).rows
+        return Traced(self, rows.expand(constant.shape).clone(), dtype)
+
+    def _cast(self, value: Traced, dtype: torch.dtype) -> Traced:
+        if value.is_complex():
+            raise Untraceable("a complex value is made real")
+        if held_as(value.dtype) == held_as(dtype):
+            return Traced(self, value.rows.clone(), dtype)
+        return self.wrap(self.program.apply("convert", [value.numbers], held_as(dtype)), value.shape, dtype)
+
+    def _spread(self, place: Place, layout: Tensor) -> Traced:
+        elements = np.tensordot(np.array(layout.stride(), dtype=int), np.indices(layout.shape), 1)
+        return self.wrap(self.program.spread(place, elements, held_as(layout.dtype)), layout.shape, layout.dtype)
+
+
+def held_as(dtype: torch.dtype) -> torch.dtype:
+    """Truth values are 0 and 1."""
+    if dtype not in (torch.float32, torch.float64, torch.bool):
+        raise Untraceable(f"the kernels have no {dtype}")
+    return torch.float32 if dtype == torch.bool else dtype
+
+
+def storage_of(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()

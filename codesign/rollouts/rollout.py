@@ -1,0 +1,127 @@
+"""The one time loop, which serves training, validation, the survey and evaluation.
+
+PyTorch runs it step by step. Where they can, the kernels trace the very same step and run that.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from codesign.control.task import Task
+from codesign.native.kernel import Given, Kernel
+from codesign.native.library import kernels
+from codesign.native.tracing import Untraceable
+from codesign.spde.noise import NoiseSample
+from codesign.spde.stepping.simulator import Simulator
+
+Memory = Sequence[Tensor]
+
+
+class Agent(Protocol):
+    """What closes the loop. The kernels take one that is a dataclass or a tuple of tensors."""
+
+    def first_memory(self, state: Tensor) -> Memory: ...
+
+    def act(
+        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
+    ) -> tuple[Tensor, Memory, Sequence[Tensor]]:
+        """The noise with the control field added, the next memory, and whatever is to be recorded."""
+
+
+class Driven(NamedTuple):
+    """Φ = drive(state, step) @ fields, and it records the drives. By default there is no control."""
+
+    drive: Callable[[Tensor, int], Tensor] | None = None
+    fields: Any = None
+
+    def first_memory(self, state: Tensor) -> Memory:
+        return ()
+
+    def act(
+        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
+    ) -> tuple[Tensor, Memory, Sequence[Tensor]]:
+        if self.drive is None:
+            return noise, (), ()
+        drives = self.drive(state, step)
+        return torch.addmm(noise, drives, self.fields), (), [drives]
+
+
+class Recording(NamedTuple):
+    states: Tensor
+    """(steps + 1, batch, parts, *grid), from the task's level."""
+    state_cost: Tensor | None
+    """Given where it was summed on the way."""
+    records: list[Tensor]
+
+
+def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recording:
+    """The agent sees a state before that step's noise. With autograd on, the result has the graph through the solver."""
+    agent, simulator = agent or Driven(), task.simulator.for_batch(noise.variants)
+    state = simulator.reset(noise.draws)
+    memory = agent.first_memory(state)
+    if not torch.is_grad_enabled() and kernels(state):
+        with suppress(Untraceable):
+            return _in_kernels(task, noise, agent, simulator, [state, *memory])
+    columns: list[list[Tensor]] = [[state]]
+    for step, (forcing, errors) in enumerate(zip(noise.forcing, noise.sensors, strict=True)):
+        forcing, memory, records = agent.act(state, memory, forcing, errors, step)
+        state = simulator.step(state, forcing, step)
+        columns += [[] for _ in records if not step]
+        for column, value in zip(columns, [state, *records], strict=True):
+            column.append(value)
+    states, *stacked = (torch.stack(columns.pop(0)) for _ in range(len(columns)))  # frees each list in turn
+    return Recording(states, None, stacked)
+
+
+def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, start: list[Tensor]) -> Recording:
+    """If the system's step cannot be traced, the kernels still act, and PyTorch steps in between."""
+    steps, batch, given = task.steps, len(start[0]), Given(agent)
+    histories = [first.new_empty(steps + 1, *first.shape) for first in start]
+    for history, first in zip(histories, start, strict=True):
+        history[0] = first
+    inputs = [noise.forcing, noise.sensors, *(history[:-1] for history in histories)]
+    states, *memories = (history[1:] for history in histories)
+
+    def acting(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
+        forcing, remembered, records = agent.act(state, memory, forcing, errors, step)
+        return [*remembered, forcing, *records]
+
+    def whole_step(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
+        forcing, remembered, records = agent.act(state, memory, forcing, errors, step)
+        state = simulator.step(state, forcing, step)
+        return [*remembered, state, task.state_cost.of_step(state, step), *records]
+
+    key = (task.simulator, given.signature, *(each.shape[2:] for each in inputs))
+    if key not in task.kernels:
+        is_repeatable = isinstance(simulator, Simulator) and _repeats(simulator, start[0], noise.forcing[0])
+        whole = _traced(whole_step, inputs, given) if is_repeatable else None
+        task.kernels[key] = (whole, None) if whole else (None, _traced(acting, inputs, given))
+    whole, partial = task.kernels[key]
+    if whole:
+        costs, *records = whole.new_outputs(steps, batch, first=len(histories))
+        whole.bind(given, inputs, [*memories, states, costs, *records], is_sequential=True)(0, steps)
+        return Recording(histories[0], costs[..., 0], records)
+    if partial is None:
+        raise Untraceable
+    forcing, records = torch.empty_like(noise.forcing[0]), partial.new_outputs(steps, batch, first=len(histories))
+    act = partial.bind(given, inputs, [*memories, forcing.expand(steps, -1, -1), *records], is_sequential=True)
+    for step, (state, following) in enumerate(zip(histories[0], states, strict=False)):
+        act(step, step + 1)
+        following.copy_(simulator.step(state, forcing, step))
+    return Recording(histories[0], None, records)
+
+
+def _traced(body: Callable[..., list[Tensor]], inputs: list[Tensor], given: Given) -> Kernel | None:
+    try:
+        return Kernel(body, inputs, given)
+    except Exception:  # users' code may fail on traced values in any way; a real fault shows again in PyTorch
+        return None
+
+
+def _repeats(simulator: Simulator, state: Tensor, forcing: Tensor) -> bool:
+    """A term that draws its own random numbers, or counts its calls, would be frozen by a trace."""
+    first, second = (simulator.step(state[:2], forcing[:2], 0) for _ in range(2))
+    return torch.equal(first, second)

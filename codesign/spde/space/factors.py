@@ -1,0 +1,100 @@
+"""A sparse LU factorisation, by which the kernels solve for a tile of rollouts at once."""
+
+import hashlib
+import weakref
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from codesign.native.kernel import Mapped
+from codesign.native.products import through_sparse
+
+ACCURATE = 2e-6
+"""The relative error of a solve in float32, beyond which it is done in float64."""
+
+_in_use: "weakref.WeakValueDictionary[Any, Factors]" = weakref.WeakValueDictionary()
+
+
+class Factors:
+    """Of the matrix between the `unknowns`, which are some of `size` values. It is real or complex."""
+
+    def __init__(self, matrix: sparse.csr_array, unknowns: np.ndarray, size: int) -> None:
+        from scipy.sparse.linalg import splu
+
+        self.unknowns, self.size, self.dtype = unknowns, size, matrix.dtype
+        self.parts = 2 if np.iscomplexobj(matrix) else 1
+        # The ordering for a dominant diagonal fills in badly where waves force the solver to pivot.
+        ordering = "COLAMD" if self.parts == 2 else "MMD_AT_PLUS_A"
+        self.lu = splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.1, options={"SymmetricMode": self.parts == 1})
+        self.mapped = {adjoint: Mapped(partial(self._accurately, adjoint=adjoint)) for adjoint in (False, True)}
+
+    def solve(self, right: Tensor, adjoint: bool) -> Tensor:
+        """With SciPy, on the host."""
+        given = right.detach().cpu().numpy()[:, self.unknowns].T.astype(self.dtype)
+        result = np.zeros(right.shape, dtype=self.dtype)
+        result[:, self.unknowns] = self.lu.solve(given, "H" if adjoint else "N").T
+        return torch.from_numpy(result).to(right)
+
+    def solve_in_kernels(self, right: Tensor, adjoint: bool) -> Tensor:
+        """For plain or traced values."""
+        if self.parts == 1:
+            return self.mapped[adjoint](right)
+        solution = self.mapped[adjoint](torch.view_as_real(right.resolve_conj()).flatten(1))
+        return torch.view_as_complex(solution.unflatten(1, (-1, 2)))
+
+    def _accurately(self, right: Tensor, adjoint: bool) -> Tensor:
+        if right.dtype == torch.float32 and not self._suits_float32:
+            return self._substitute(right.double(), adjoint).float()
+        return self._substitute(right, adjoint)
+
+    @cached_property
+    def _suits_float32(self) -> bool:
+        probes = torch.ones(2, self.parts * self.size, dtype=torch.float64)
+        probes[1] = torch.from_numpy(np.random.default_rng(0).standard_normal(probes.shape[1]))
+        substitute = Mapped(partial(self._substitute, adjoint=False))
+        exact = substitute(probes)
+        return bool(((substitute(probes.float()) - exact).norm(dim=1) <= ACCURATE * exact.norm(dim=1)).all())
+
+    def _substitute(self, right: Any, adjoint: bool) -> Tensor:
+        """Of traced (1, parts * size) values."""
+        lu = self.lu
+        entering, leaving = (lu.perm_c, lu.perm_r) if adjoint else (lu.perm_r, lu.perm_c)
+        values = right.view(-1, self.parts)[torch.from_numpy(self.unknowns[np.argsort(entering)])]
+        for recurrence in self._adjoint_sweeps if adjoint else self._sweeps:
+            values = through_sparse(values.reshape(1, -1), recurrence).view(-1, self.parts).flip(0)
+        places = np.full(self.size, len(leaving))  # the others take a zero from past the end
+        places[self.unknowns] = leaving
+        return torch.nn.functional.pad(values, (0, 0, 0, 1))[torch.from_numpy(places)].view(1, -1)
+
+    @cached_property
+    def _sweeps(self) -> list[sparse.csr_array]:
+        return _as_recurrences(self.lu.L, self.lu.U)
+
+    @cached_property
+    def _adjoint_sweeps(self) -> list[sparse.csr_array]:
+        return _as_recurrences(self.lu.U.conj().T, self.lu.L.conj().T)
+
+
+def _as_recurrences(lower: sparse.sparray, upper: sparse.sparray) -> list[sparse.csr_array]:
+    """Each takes [right-hand side, solution so far] to the solution. The second counts from the last unknown."""
+    recurrences = []
+    for triangle in (sparse.csr_array(lower), sparse.csr_array(upper)[::-1, ::-1]):
+        scale = sparse.diags_array(1 / triangle.diagonal())
+        matrix = sparse.hstack([scale, -scale @ sparse.tril(triangle, -1)], format="csr")
+        if np.iscomplexobj(matrix):
+            matrix = sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")
+        matrix.eliminate_zeros()
+        recurrences.append(sparse.csr_array(matrix.sorted_indices()))
+    return recurrences
+
+
+def factors_of(matrix: sparse.csr_array, unknowns: np.ndarray, size: int) -> Factors:
+    """A problem is laid out in both precisions, and they share the work."""
+    arrays = (matrix.data, matrix.indices, matrix.indptr, unknowns)
+    key = (size, hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest())
+    factors = _in_use.get(key) or Factors(matrix, unknowns, size)
+    return _in_use.setdefault(key, factors)

@@ -1,0 +1,105 @@
+"""Traced functions against PyTorch itself, and users' terms that cannot be traced."""
+
+import math
+import shutil
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from codesign.native.kernel import Mapped
+from codesign.native.tracing import Untraceable
+from codesign.rollouts.rollout import rollout
+from codesign.spde.profiles.expressions import UNARY, evaluate
+from tests.helpers import custom, task_of
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
+WIDTH = 18
+MATRIX = torch.randn(6, 6, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+
+def written_in_place(u):
+    result = torch.zeros_like(u)
+    inner = result[:, 1:-1]
+    inner += u[:, 2:] - u[:, :-2]
+    result[:, 0] = 3.0
+    return result.mul_(u).clamp_(-1, 2)
+
+
+def as_complex(u):
+    q = torch.complex(u[:, :9], u[:, 9:])
+    return torch.view_as_real((1 - 2j) * q.abs() ** 2 * q - q.conj() / 3 + q**2).flatten(1)
+
+
+FUNCTIONS = {
+    "in place": written_in_place,
+    "complex": as_complex,
+    "moves": lambda u: torch.cat([u.roll(2, 1), u.flip(1)[:, ::3], u[:, [4, 4, 1]]], dim=1),
+    "padding": lambda u: torch.nn.functional.pad(u, (1, 2), value=7.0),
+    "differences": lambda u: torch.gradient(u, spacing=0.5, dim=1)[0] + u.diff(prepend=u[:, :1]),
+    "products": lambda u: (MATRIX[:3, :3].to(u) @ u.view(-1, 3, 6) @ MATRIX.to(u)).flatten(1),
+    "sparse products": lambda u: (u.view(-1, 3, 6) @ MATRIX.diag().diag().to(u)).flatten(1),
+    "sums": lambda u: u - u.mean(1, keepdim=True) * u.view(-1, 3, 6).sum(1).repeat(1, 3),
+    "logic": lambda u: torch.where((u > 0) & ~(u >= 1) | (u == u[:, :1]), u.sigmoid(), 2 / (1 + u * u)),
+    "both precisions": lambda u: ((u.double() + 1e6) ** 2 - 1e12).to(u.dtype),
+}
+
+
+def samples(dtype, batch=21):
+    return torch.randn(batch, WIDTH, dtype=dtype, generator=torch.Generator().manual_seed(1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_traced_function_gives_what_pytorch_does(name, dtype):
+    torch.testing.assert_close(Mapped(FUNCTIONS[name])(samples(dtype)), FUNCTIONS[name](samples(dtype)))
+
+
+def combined(parts):
+    unary = st.builds("{}({})".format, st.sampled_from(UNARY), parts)
+    binary = st.builds("({} {} {})".format, parts, st.sampled_from(["+", "-", "*", "/", "<", ">=", "^"]), parts)
+    choices = st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), parts, parts)
+    return unary | binary | choices | st.builds("where({}, {}, {})".format, parts, parts, parts)
+
+
+@given(st.recursive(st.sampled_from(["u", "x", "0.5", "u^3", "(u % 0.7)"]), combined, max_leaves=4))
+def test_any_expression_does_too_with_its_infinities_and_nans(expression):
+    def function(u):
+        return u + evaluate(expression, {"u": u, "x": torch.linspace(-1, 1, WIDTH, dtype=u.dtype)})
+
+    values = samples(torch.float64, batch=3)
+    torch.testing.assert_close(Mapped(function)(values), function(values), equal_nan=True)
+
+
+@pytest.mark.parametrize("function", [lambda u: u - u.mean(0), lambda u: u.cumsum(1), lambda u: u * u[0, 0].item()])
+def test_what_cannot_be_traced_is_refused(function):
+    with pytest.raises(Untraceable):
+        Mapped(function)(samples(torch.float32))
+
+
+TERMS = {
+    "time in tensors": (True, lambda u, t: u * (t > 0.035) - t),
+    "time in Python": (False, lambda u, t: u * math.sin(40 * t)),
+    "a branch on time": (False, lambda u, t: None if t < 0.035 else -u),
+    "a branch on the state": (False, lambda u, t: -u if u.max() > 1.5 else u),
+    "a transform": (False, lambda u, t: torch.fft.irfft(0.5 * torch.fft.rfft(u), u.shape[-1])),
+    "NumPy": (False, lambda u, t: torch.from_numpy(u.numpy() ** 2)),
+    "its own random numbers": (False, lambda u, t: u * torch.rand(u.shape, dtype=u.dtype)),
+}
+
+
+@pytest.mark.parametrize("name", TERMS)
+@torch.no_grad()
+def test_a_users_term_is_traced_only_where_that_changes_nothing(name, monkeypatch):
+    is_traced, term = TERMS[name]
+    system = custom(lambda domain: domain.laplacian, initial=1.0, nonlinear=lambda _, u, t, domain: term(u, t))
+    task = task_of(system, 1.0, 17, 0.1, 0.01)
+    noise, results = task.noise.sample((0,), range(5)), []
+    assert (rollout(task, noise).state_cost is not None) == is_traced
+    for native in "10":
+        monkeypatch.setenv("SPDE_CODESIGN_NATIVE", native)
+        torch.manual_seed(0)
+        results.append(rollout(task, noise).states)
+    torch.testing.assert_close(*results)
