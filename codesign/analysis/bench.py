@@ -14,7 +14,6 @@ from codesign.analysis.baseline.projection import QUICK_UNKNOWNS, model_of
 from codesign.control.footprints import Footprints
 from codesign.control.linear_feedback import Gains
 from codesign.control.observer import Optics
-from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
@@ -48,7 +47,7 @@ class Bench:
 
     def __init__(self, loop: ClosedLoop, seed: int) -> None:
         self.loop, self.seed, design = loop, seed, loop.design
-        self.task = task = Task(loop.task.problem, dtype=torch.float64)
+        self.task = task = loop.task.exact
         self.footprints, self.widths = Footprints(design.placement, CPU), design.widths.cpu()
         unknowns, level = len(task.fields) * task.domain.size, task.stepping.level
         self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()

@@ -12,7 +12,7 @@ from codesign.analysis.hindsight import explained_by_the_past
 from codesign.errors import require, require_non_negative, under, warn
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import measure
+from codesign.rollouts.measure import measure_with_and_without_control
 from codesign.rollouts.refinement import Refinement, Resolution, relative_change
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.runs.record import design_record, format_layout, format_share
@@ -32,8 +32,7 @@ def evaluate(
     require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
-    with waiting_for("measuring the design"):
-        result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
+    result, free = measure_with_and_without_control(loop, key, rollouts)
     evaluation = design_record(loop.design, result, free, updates) | {
         "rho": loop.task.rho,
         "mean_commands": result.mean_command,
@@ -41,7 +40,8 @@ def evaluate(
         "uncontrolled": {name: value for name, value in asdict(free).items() if "command" not in name},
     }
     if refine:
-        evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
+        with waiting_for("running on a finer grid"):
+            evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
     try:
         evaluation |= compare_with_optimum(loop, key, rollouts, search)
     except NoBaseline as reason:

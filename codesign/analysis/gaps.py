@@ -14,7 +14,6 @@ from codesign.analysis.baseline.optimum import Baseline
 from codesign.analysis.baseline.projection import QUICK_UNKNOWNS, model_of
 from codesign.analysis.baseline.rehearsal import Rehearsal
 from codesign.analysis.baseline.search import STARTS, best_layout, open_rows
-from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
@@ -30,7 +29,7 @@ def compare_with_optimum(
     loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool, most_unknowns: int = MAX_UNKNOWNS
 ) -> Evaluation:
     """Raises NoBaseline where there is no optimum. A model of more unknowns is reduced."""
-    design, task = loop.design, Task(loop.task.problem, dtype=torch.float64)
+    design, task = loop.design, loop.task.exact
     with waiting_for("solving for the optimum"):
         known = model_of(task, design, design.layout, False, most_unknowns)
         baseline = Baseline(loop, task, known)

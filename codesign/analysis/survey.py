@@ -5,8 +5,11 @@ and its optimal feedback is tried on the real system. Unless that is as good as 
 fitted to rollouts under that feedback. Nothing here needs more of a system than `reset` and `step`.
 """
 
+import copy
+import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +30,8 @@ WORTH_A_ROUND, WORTH_THE_TIME, AS_PREDICTED = 0.01, 0.002, 0.05
 """Shares of the objective."""
 MILD_LIMITS = 0.5
 """What limits may add to the objective. A feedback that they cut more would leave the network no gradient."""
+MISLEADING = 1.5
+"""A model whose feedback costs this many times what it foretold cannot be trusted to rank layouts."""
 THRIFT = 1e-5
 FILTER_ORDER, STATIC_ORDER = 200, 40
 """Of the largest model for which a Kalman filter is made, and a feedback without one."""
@@ -34,19 +39,44 @@ MAX_GROWTH = 100.0
 """An optimal controller can be unstable by itself. The sensors' gradient then explodes on its way through it."""
 
 
-@torch.no_grad()
+class Findings(NamedTuple):
+    plan: Plan
+    is_optimal: bool
+    """Whether the system is linear and the model true to it, which leaves nothing better to find."""
+    rivals: list[Plan]
+
+
 def survey(loop: ClosedLoop, seed: int) -> Start:
     """Move the design's hardware and set its linear feedback, as far as its settings ask for either."""
+    return next(starts(loop, seed))
+
+
+@torch.no_grad()
+def starts(loop: ClosedLoop, seed: int) -> Iterator[Start]:
+    """Gives the design its best start. Where no model was true enough to rank layouts, each rival follows in turn."""
     design = loop.design
     if not design.placement.searched and design.linear is None:
-        return "drawn"
+        yield "drawn"
+        return
     bench = Bench(loop, seed)
     is_linear, guide = bench.is_linear(), None
     if design.sensors.exist and not is_linear:  # feedback from the whole state shows the system where it should be
-        guide = _best_plan(bench, is_linear, sees_state=True)[0]
-    plan, is_optimal = _best_plan(bench, is_linear, not design.sensors.exist, guide)
+        guide = _best_plan(bench, is_linear, sees_state=True).plan
+    plan, is_optimal, rivals = _best_plan(bench, is_linear, not design.sensors.exist, guide)
     if plan.gains is None and (guide is None or guide.gains is None):
-        return "drawn"
+        yield "drawn"
+        return
+    before = copy.deepcopy(design.state_dict())
+    start = _begin_with(bench, plan, is_optimal)
+    yield start
+    for rival in rivals:
+        design.load_state_dict(before)
+        if _begin_with(bench, rival, False) == start:
+            yield start
+
+
+def _begin_with(bench: Bench, plan: Plan, is_optimal: bool) -> Start:
+    loop, design = bench.loop, bench.loop.design
     design.place(plan.layout)
     if design.linear is None or plan.gains is None:
         return "searched"
@@ -64,24 +94,22 @@ def survey(loop: ClosedLoop, seed: int) -> Start:
     return "held" if design.placement.sensors_move and kept.gains.growth() > MAX_GROWTH else "searched"
 
 
-def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | None = None) -> tuple[Plan, bool]:
-    """And whether the system is linear and the model true to it, which leaves nothing better to find.
-
-    The first model is fitted under the `guide`.
-    """
+def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | None = None) -> Findings:
+    """The first model is fitted under the `guide`."""
     plan = bench.tried(Plan(bench.loop.design.layout if guide is None else guide.layout, None))
-    starts, is_optimal = [0] * ROUNDS, False
+    descents, is_optimal, is_misleading = [0] * ROUNDS, False, False
+    proposed: dict[bytes, Plan] = {}
     if is_linear:
-        starts[0] = STARTS
+        descents[0] = STARTS
     elif guide:
-        starts[0] = GUIDED_STARTS
+        descents[0] = GUIDED_STARTS
     elif not bench.loop.design.sensors.exist:
-        starts[1] = STARTS  # the first model is that of the free motion, and only a stepping stone
+        descents[1] = STARTS  # the first model is that of the free motion, and only a stepping stone
     for number in range(ROUNDS):
         try:
             probed = bench.probe() if is_linear and number == 0 else None
             fitted = probed or bench.fit(guide if guide and number == 0 else plan, number)
-            proposal = _proposal(bench, fitted, plan.layout, starts[number], sees_state)
+            proposal = _proposal(bench, fitted, plan.layout, descents[number], sees_state)
         except (NoFit, torch.linalg.LinAlgError):
             break
         if guide and number == 0:  # its layout beats a drawn one even if its feedback fails
@@ -91,13 +119,17 @@ def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | No
             trials += [bench.tried(replace(proposal, gains=proposal.gains.times(share))) for share in (0.5, 0.25)]
         before, plan = plan, min([plan, *trials], key=lambda each: each.objective)
         is_true = trials[0].objective < (1 + AS_PREDICTED) * proposal.objective + 3 * trials[0].error
+        is_misleading = not (is_linear or trials[0].objective < MISLEADING * proposal.objective)
+        proposed[proposal.layout.tobytes()] = min(trials, key=lambda each: each.objective)
         is_optimal = is_linear and fitted.is_faithful and is_true
         deserves_another = guide is not None and number == 0
         has_gained = plan.objective < (1 - WORTH_A_ROUND) * before.objective
         lacks_only_memory = probed is not None and not (sees_state or bench.loop.design.policy.memory_size)
         if is_optimal or lacks_only_memory or not (deserves_another or has_gained):
             break
-    return plan, is_optimal
+    proposed.pop(plan.layout.tobytes(), None)
+    rivals = [each for each in proposed.values() if is_misleading and math.isfinite(each.objective)]
+    return Findings(plan, is_optimal, sorted(rivals, key=lambda each: each.objective))
 
 
 def _proposal(bench: Bench, fitted: Identified, layout: np.ndarray, starts: int, sees_state: bool) -> Plan:

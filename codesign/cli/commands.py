@@ -80,7 +80,8 @@ def _with_mesh_path(config: Config, given: Config) -> Config:
 
 
 def _measuring(options: Namespace) -> dict[str, Any]:
-    return {"rollouts": options.rollouts, "seed": options.seed, "search": not options.no_search, "trust": options.trust}
+    as_given = {name: getattr(options, name) for name in ("rollouts", "seed", "trust", "device")}
+    return as_given | {"search": not options.no_search}
 
 
 def _summarise(folder: Path, program: str, needs_trust: bool) -> None:

@@ -101,6 +101,7 @@ def _parser(program: str) -> Parser:
         command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
         command.add_argument("--rollouts", type=int, default=2000, help="fresh rollouts (default: 2000)")
         command.add_argument("--seed", type=int, default=0, help="of the fresh noise (default: 0)")
+        command.add_argument("--device", default="cpu", help="where the rollouts run, such as cuda (default: cpu)")
         command.add_argument("--no-search", action="store_true", help="skip the search for the best positions")
     export = add("export", "write the controller as ONNX, the design as JSON, and 2D or 3D fields as VTK")
     export.add_argument("--trust", action="store_true", help="import the run's own equation, for the VTK fields")

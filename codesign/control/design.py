@@ -1,6 +1,7 @@
 """A design: the learned positions, widths and policy."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.control.wiring import sense, wire
 from codesign.errors import under
+from codesign.spde.devices import upload
 from codesign.spde.space.domain import CPU
 
 WIDE = 0.2
@@ -24,12 +26,21 @@ ESTIMATE_SHARE = 0.75
 """Of the memory, for the linear feedback's estimate of the state."""
 
 
+class Mirror(NamedTuple):
+    """The fractions that were placed last, and the parameter's version just after."""
+
+    on_host: np.ndarray
+    on_device: Tensor
+    version: int
+
+
 class Design(nn.Module):
     """Positions and widths are float64 and free of units, so one learning rate suits any domain."""
 
     lengths: Tensor
     origins: Tensor
     movable: Tensor
+    periodic: Tensor
     first_widths: Tensor
 
     def __init__(self, problem: Problem, actuators: Actuators, policy: Policy, sensors: Sensors, seed: int) -> None:
@@ -58,9 +69,11 @@ class Design(nn.Module):
         self.register_buffer("lengths", domain.tensor(domain.lengths), persistent=False)
         self.register_buffer("origins", domain.tensor(domain.origins), persistent=False)
         self.register_buffer("movable", domain.tensor(self.placement.movable)[:, None], persistent=False)
+        self.register_buffer("periodic", domain.tensor(domain.periodic), persistent=False)
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
         self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(self.placement.movable))
         """The layout as fractions of the domain."""
+        self._mirror: Mirror | None = None
         self.width_logits: nn.Parameter | None = None
         if actuators.width_bounds:
             low, high = actuators.width_bounds
@@ -77,15 +90,16 @@ class Design(nn.Module):
     @property
     def positions(self) -> Tensor:
         """(actuators, dims), in the domain's units."""
-        return self.placement.actuators_of(self._points())
+        return self.placement.actuators_of(self.points)
 
     @property
     def sensor_positions(self) -> Tensor:
-        points = self.placement.sensors_of(self._points())
+        points = self.placement.sensors_of(self.points)
         return points if self.placement.sensors_move else points.detach()
 
-    def _points(self) -> Tensor:
-        """Fixed ones get no gradient."""
+    @property
+    def points(self) -> Tensor:
+        """The layout on the device. Fixed ones get no gradient."""
         fractions = torch.lerp(self.fractions.detach(), self.fractions, self.movable)
         return torch.addcmul(self.origins, fractions, self.lengths)
 
@@ -109,7 +123,7 @@ class Design(nn.Module):
     @property
     def layout(self) -> np.ndarray:
         """All hardware's positions on the host, as Placement has them; fixed ones exactly as the user wrote them."""
-        layout = self.placement.from_fractions(self.fractions.detach().cpu().numpy())
+        layout = self.placement.from_fractions(self._fractions_on_host())
         for group in self.placement.groups:
             for row, point in zip(group.rows, group.stated.positions or [], strict=False):
                 if not self.placement.movable[row]:
@@ -124,9 +138,39 @@ class Design(nn.Module):
     def sensor_layout(self) -> np.ndarray:
         return self.placement.sensors_of(self.layout)
 
+    @torch.no_grad()
     def place(self, layout: np.ndarray) -> None:
-        with torch.no_grad():
-            self.fractions.copy_(torch.from_numpy(self.placement.as_fractions(layout)))
+        fractions, known, device = self.placement.as_fractions(layout), self._mirror, self.fractions.device
+        if known and known.on_device.device == device and np.array_equal(known.on_host, fractions):
+            on_device = known.on_device
+        else:
+            on_device = upload(fractions, device)
+        self.fractions.copy_(on_device)
+        self._mirror = Mirror(fractions, on_device, self.fractions._version)
+
+    @torch.no_grad()
+    def approach(self, points: Tensor, reach: Tensor) -> None:
+        """Move what may move toward those points, the short way round, and by at most `reach` along each axis."""
+        offset = (points - self.points) / self.lengths
+        if self.placement.wraps:
+            offset -= self.periodic * offset.round()
+        most = self.movable * reach / self.lengths
+        self.fractions.add_(offset.clamp(-most, most))
+
+    def note_step(self) -> None:
+        """An optimizer has stepped. Some write through `.data`, which leaves no other sign."""
+        self._mirror = self._mirror and self._mirror._replace(version=-1)
+
+    def _fractions_on_host(self) -> np.ndarray:
+        """Reading a device waits for it, so what was placed last is remembered."""
+        known = self._mirror
+        if known and not self.fractions.is_cpu and known.version == self.fractions._version:
+            return known.on_host
+        fractions = self.fractions.detach()
+        on_host = fractions.cpu().numpy()
+        if not (fractions.is_cpu or self.fractions.requires_grad):  # nothing will place them
+            self._mirror = Mirror(on_host, fractions.clone(), self.fractions._version)
+        return on_host
 
     def hardware_parameters(self) -> list[nn.Parameter]:
         return [p for p in (self.fractions, self.width_logits) if p is not None and p.requires_grad]

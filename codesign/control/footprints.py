@@ -37,8 +37,9 @@ class Footprints:
         self.routes = domain.tensor(np.eye(wiring.channel_count)[np.array(wiring.channels)])
         """(actuators, commands of each, channels)."""
 
-    def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
-        shapes = self.shapes(positions, widths[:, None])
+    def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
+        """`on_host` is the same positions, and spares a mesh from reading them off the device."""
+        shapes = self.shapes(positions, widths[:, None], on_host)
         if self.routes.shape[-1] == 1:
             return shapes
         return (self.routes[..., None] * shapes[..., None, None, :]).flatten(-2).flatten(-3, -2)

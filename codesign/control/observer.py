@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,12 +96,14 @@ class Optics:
         self.points = points_read(sensing.count, domain.geometry, resolution)
         self._pools: dict[torch.dtype, list[Tensor]] = {}
 
-    def __call__(self, positions: Tensor, dtype: torch.dtype | None = None) -> Observer:
+    def __call__(
+        self, positions: Tensor, dtype: torch.dtype | None = None, on_host: np.ndarray | None = None
+    ) -> Observer:
         dtype, sensors = dtype or self.domain.dtype, self.sensing.sensors
         if not self.sensing.count:
             return Observer(None, self.pools(dtype))
         parts = self.sensing.parts if sensors.fields else None
-        return Observer(self.probes(positions).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
+        return Observer(self.probes(positions, on_host).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
 
     def pools(self, dtype: torch.dtype) -> list[Tensor]:
         if dtype not in self._pools:

@@ -52,8 +52,8 @@ class Optimization:
         require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
         require(0 <= self.widening <= 1, "widening", f"is a share, from 0 to 1, not {self.widening}.")
         require(0 <= self.settling <= 0.5, "settling", f"is a share, from 0 to 0.5, not {self.settling}.")
-        known = self.algorithm in NAMED or "." in self.algorithm
-        require(known, "algorithm", f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}")
+        if self.algorithm not in NAMED and "." not in self.algorithm:
+            raise InputError(f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}", "algorithm")
 
     def build(self, design: Design) -> torch.optim.Optimizer:
         """An optimizer with two groups: the policy, then the hardware."""

@@ -1,6 +1,7 @@
 """Where hardware may stand, and how to get from a wish to a layout that obeys every constraint."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -181,13 +182,16 @@ class Placement:
 
     def longest_hop(self, layout: np.ndarray) -> np.ndarray:
         """Per row and axis, how far a wish must run ahead to carry a piece over any forbidden region."""
+        regions, extents = self._forbidden_extents
         cells = self.domain.cell_at(layout)
-        return np.array(
-            [
-                cell + sum((self.domain.extent(region) + cell) / 2 for region in group.stated.forbidden)
-                for cell, group in zip(cells, self.group_of, strict=True)
-            ]
-        )
+        return cells + (extents + regions * cells) / 2
+
+    @cached_property
+    def _forbidden_extents(self) -> tuple[np.ndarray, np.ndarray]:
+        """Per row: how many regions are forbidden, and the sum of their extents."""
+        forbidden, nothing = [group.stated.forbidden for group in self.group_of], np.zeros(self.domain.dims)
+        extents = [sum(map(self.domain.extent, regions), nothing) for regions in forbidden]
+        return np.array([[len(regions)] for regions in forbidden]), np.array(extents)
 
     def _is_on(self, side: str | None, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points), dtype=bool) if side is None else self.domain.is_on(side, points)

@@ -1,12 +1,14 @@
 """The weights by which sensors read a field, and by which a fine field is averaged down."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from codesign.control.shapes import bell
+from codesign.spde.devices import upload
 from codesign.spde.space.axis import Axis
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
@@ -23,7 +25,7 @@ class GridProbes:
         self.nodes = [domain.tensor(axis.nodes) for axis in domain.axes]
         self.volumes = [domain.tensor(axis.volumes) for axis in domain.axes]
 
-    def __call__(self, positions: Tensor) -> Tensor:
+    def __call__(self, positions: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         """(..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
         product = positions.new_ones(*positions.shape[:-1], 1)
         for index, axis in enumerate(self.domain.axes):
@@ -64,21 +66,36 @@ class MeshProbes:
     def __init__(self, domain: MeshDomain, widths: list[float]) -> None:
         self.domain, self.widths, self.averages = domain, domain.tensor(widths)[:, None], any(widths)
         self.volumes = domain.tensor(domain.volumes)
+        self.latest: dict[tuple[Any, ...], Tensor] = {}
 
-    def __call__(self, positions: Tensor) -> Tensor:
-        domain, shape = self.domain, (*positions.shape[:-1], self.domain.size)
-        hats = domain.mesh.interpolation(positions.detach().cpu().numpy().reshape(-1, domain.dims))
-        weights = domain.tensor(hats.toarray()).view(shape)
-        if positions.requires_grad:  # the slope is the mean over the cells around a node
-            for slope, moves in zip(
-                domain.scheme.forms.slopes, (positions - positions.detach()).unbind(-1), strict=True
-            ):
-                weights = weights + moves[..., None] * domain.tensor((hats @ slope).toarray()).view(shape)
+    def __call__(self, positions: Tensor, on_host: np.ndarray | None = None) -> Tensor:
+        domain = self.domain
+        on_host = positions.detach().cpu().numpy() if on_host is None else on_host
+        weights, *slopes = self._hats(on_host, with_slopes=positions.requires_grad)
+        for slope, moves in zip(slopes, (positions - positions.detach()).unbind(-1), strict=False):
+            weights = weights + moves[..., None] * slope
         if not self.averages:
             return weights
-        squares = domain.squared_distances(positions) / self.widths.clamp(min=domain.narrowest) ** 2
+        squares = (
+            domain.squared_distances(positions, domain.mesh.nearest_nodes(on_host))
+            / self.widths.clamp(min=domain.narrowest) ** 2
+        )
         spread = bell(squares - squares.detach().amin(-1, keepdim=True)) * self.volumes
         return torch.where(self.widths > 0, spread / spread.sum(-1, keepdim=True), weights)
+
+    def _hats(self, positions: np.ndarray, with_slopes: bool) -> Tensor:
+        """The weights that interpolate, and their slope along each axis: the mean over the cells around a node."""
+        domain, key = self.domain, (positions.shape, positions.tobytes(), with_slopes)
+        if key not in self.latest:
+            hats = domain.mesh.interpolation(positions.reshape(-1, domain.dims))
+            matrices = [hats, *(hats @ slope for slope in domain.scheme.forms.slopes if with_slopes)]
+            stacked = np.stack([matrix.toarray() for matrix in matrices]).reshape(
+                -1, *positions.shape[:-1], domain.size
+            )
+            self.latest = {own: kept for own, kept in self.latest.items() if own[:2] == key[:2]}
+            with torch.inference_mode(False):
+                self.latest[key] = upload(stacked, domain.device)
+        return self.latest[key]
 
     def pools(self, resolution: int) -> list[Tensor]:
         count = resolution**self.domain.dims

@@ -43,16 +43,29 @@ class OneSidedShampoo(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    direction = _direction(parameter.grad, self.state[parameter], group)
-                    parameter.sub_(direction, alpha=group["lr"])
+        stepping = [(each, group) for group in self.param_groups for each in group["params"] if each.grad is not None]
+        stale = []
+        for parameter, group in stepping:
+            state = self.state[parameter]
+            _average(parameter.grad, state, group)
+            if _whitens(parameter, group) and (state["step"] <= EAGER_STEPS or state["step"] % group["refresh"] == 0):
+                stale.append((state, group["damping"]))
+        for (state, damping), (values, vectors) in zip(
+            stale, _eigenpairs([s["square"] for s, _ in stale]), strict=True
+        ):
+            roots = values.clamp(min=0).sqrt()
+            state["inverse_root"] = (vectors / (roots + damping * roots[-1] + 1e-12) @ vectors.T).to(state["mean"])
+        for parameter, group in stepping:
+            parameter.sub_(_direction(self.state[parameter]), alpha=group["lr"])
         return loss
 
 
-def _direction(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
-    whiten = group["whiten"] and gradient.dim() == 2 and gradient.shape[1] <= MAX_COLUMNS
+def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
+    return group["whiten"] and parameter.dim() == 2 and parameter.shape[1] <= MAX_COLUMNS
+
+
+def _average(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    whiten = _whitens(gradient, group)
     if state:  # one wild gradient would otherwise freeze the parameter for hundreds of updates
         usual = (state["square"].trace() * len(gradient) if whiten else state["square"].sum()).sqrt()
         gradient = gradient / torch.where(usual > 0, gradient.norm() / (SPIKE * usual), 1).clamp(min=1)
@@ -62,13 +75,23 @@ def _direction(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -
     step = state["step"] = state["step"] + 1
     # These weights give the bias-corrected moving averages directly.
     first, second = ((1 - beta) / (1 - beta**step) for beta in group["betas"])
-    mean, square = state["mean"].lerp_(gradient, first), state["square"].lerp_(square, second)
-    if not whiten:
-        return mean / (square.sqrt() + 1e-12)
-    if step <= EAGER_STEPS or step % group["refresh"] == 0:
-        values, vectors = torch.linalg.eigh(square.double())
-        roots = values.clamp(min=0).sqrt()
-        state["inverse_root"] = (vectors / (roots + group["damping"] * roots[-1] + 1e-12) @ vectors.T).to(mean)
-    direction = mean @ state["inverse_root"]
+    state["mean"].lerp_(gradient, first)
+    state["square"].lerp_(square, second)
+
+
+def _eigenpairs(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """Off the CPU each call waits for the device, so they are padded with zeros and share one."""
+    if all(matrix.is_cpu for matrix in matrices):
+        return [torch.linalg.eigh(matrix.double()) for matrix in matrices]
+    size = max(map(len, matrices))
+    padded = [torch.nn.functional.pad(matrix.double(), [0, size - len(matrix)] * 2) for matrix in matrices]
+    pairs = zip(matrices, *torch.linalg.eigh(torch.stack(padded)), strict=True)
+    return [(values, vectors[: len(matrix)]) for matrix, values, vectors in pairs]
+
+
+def _direction(state: dict[str, Any]) -> Tensor:
+    if "inverse_root" not in state:
+        return state["mean"] / (state["square"].sqrt() + 1e-12)
+    direction = state["mean"] @ state["inverse_root"]
     # A stale inverse must not turn a new direction into a leap.
     return direction / direction.square().mean().sqrt().clamp(min=1)

@@ -1,6 +1,7 @@
 """The shape of each actuator's footprint, on a grid or on a mesh."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,7 @@ class GridShapes:
             self.kept.append(domain.tensor(kept))
             self.deltas.append(domain.tensor(delta))
 
-    def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
+    def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         product: Tensor | None = None
         for index, axis in enumerate(self.axes):
             distance = axis.separation(self.nodes[index] - positions[..., index, None])
@@ -65,22 +66,25 @@ class MeshShapes:
         self.blur = BLUR * actuators.narrowest
         self.cell, self.volumes = domain.tensor(domain.mesh.spacings), domain.tensor(domain.volumes)
 
-    def __call__(self, positions: Tensor, widths: Tensor) -> Tensor:
+    def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
+        nearest = self.domain.nearest_nodes(positions, on_host).reshape(-1, len(self.fields))
         shapes = []
-        for own, points, width in zip(self.fields, positions.unbind(-2), widths, strict=True):
+        for own, points, nodes, width in zip(self.fields, positions.unbind(-2), nearest.T, widths, strict=True):
             solve = own.remember(("blur", self.blur, self.domain.device), partial(self._solver, own))
-            distinct, numbers = points.reshape(-1, self.domain.dims), slice(None)
-            if len(distinct) > 1:  # the layouts of a search share most of their points
-                distinct, numbers = distinct.unique(dim=0, return_inverse=True)
-            shapes.append(solve(self.volumes * self._sharp(distinct, width))[numbers])
+            points = points.reshape(-1, self.domain.dims)
+            numbers: Any = slice(None)
+            if len(points) > 1:  # the layouts of a search share most of their points
+                _, first, numbers = np.unique(points.numpy(), axis=0, return_index=True, return_inverse=True)
+                points, nodes, numbers = points[first], nodes[first], numbers.ravel()
+            shapes.append(solve(self.volumes * self._sharp(points, nodes, width))[numbers])
         return torch.stack(shapes, dim=1).view(*positions.shape[:-1], -1)
 
     def _solver(self, field: MeshDomain) -> Solver:
         with torch.inference_mode(False):
             return Solver(field.scheme.smoothing(self.blur), field.scheme.free, self.domain)
 
-    def _sharp(self, points: Tensor, width: Tensor) -> Tensor:
-        squares, dims = self.domain.squared_distances(points), self.domain.dims
+    def _sharp(self, points: Tensor, nodes: np.ndarray, width: Tensor) -> Tensor:
+        squares, dims = self.domain.squared_distances(points, nodes), self.domain.dims
         if self.gaussian:
             variance = width**2 - 2 * self.blur**2
             return bell(squares / variance) * (width**2 / variance) ** (dims / 2)

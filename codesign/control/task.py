@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from codesign.control.cost import GridTarget, StateCost, lay_out
 from codesign.control.problem import Problem
 from codesign.errors import InputError, under
+from codesign.spde.devices import full_precision
 from codesign.spde.equation import Equation
 from codesign.spde.noise import Noise, NoiseSample
 from codesign.spde.profiles.expressions import DRAWS
@@ -62,12 +63,23 @@ class Task:
             self.stepping = replace(self.stepping, substeps=needed)
             self.simulator = self._simulator()
 
+    @property
+    def exact(self) -> "Task":
+        """The same in float64 on the CPU."""
+        return self if (self.domain.device, self.domain.dtype) == (CPU, torch.float64) else self._exact_copy
+
+    @cached_property
+    def _exact_copy(self) -> "Task":
+        with torch.inference_mode(False):
+            return Task(self.problem, dtype=torch.float64, substeps=self.stepping.substeps)
+
     def simulator_of(self, noise: NoiseSample, rollout: int) -> Simulator | PlantSimulator:
         """The one that steps that row of the batch."""
         if isinstance(self.simulator, Ensemble):
             return self.simulator.members[noise.variants.of(noise.variants.rollouts[rollout])]
         return self.simulator
 
+    @full_precision()
     def _simulator(self) -> Simulator | PlantSimulator | Ensemble:
         if not self.problem.uncertain:
             with under("equation"):

@@ -23,7 +23,7 @@ def promoted(*values: Any) -> torch.dtype:
 
 
 def _apply(code: str, *values: Any, dtype: torch.dtype | None = None) -> Traced:
-    trace, dtype = next(value.trace for value in values if isinstance(value, Traced)), dtype or promoted(*values)
+    trace, dtype = next(value.owner for value in values if isinstance(value, Traced)), dtype or promoted(*values)
     if dtype == torch.bool and code not in ("multiply", "maximum", "equal", "where"):
         raise Untraceable("arithmetic on truth values")
     held = held_as(dtype)
@@ -41,7 +41,7 @@ def _parts(value: Any) -> tuple[Any, Any]:
 
 
 def _complex(real: Any, imaginary: Any, *operands: Any) -> Traced:
-    trace, dtype = next(value.trace for value in operands if isinstance(value, Traced)), promoted(*operands)
+    trace, dtype = next(value.owner for value in operands if isinstance(value, Traced)), promoted(*operands)
     rows = torch.broadcast_tensors(*(trace.lift(part, dtype.to_real()).rows for part in (real, imaginary)))
     return Traced(trace, torch.complex(*rows), dtype)
 
@@ -98,7 +98,7 @@ def where(test: Tensor, yes: Any, no: Any) -> Tensor:
 
 def _compare(code: str, first: Any, second: Any) -> Tensor:
     result = _apply(code, first, second)
-    return result.trace.lift(result, torch.bool)
+    return result.owner.lift(result, torch.bool)
 
 
 def _logic(code: str, *tests: Tensor) -> Tensor:

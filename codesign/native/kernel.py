@@ -31,9 +31,9 @@ class Given:
     def __init__(self, nested: Any = None) -> None:
         self.tensors: list[Tensor] = []
         self.storages: list[int] = []
-        self.signature = self._walk(nested)
+        self.signature: Hashable = self._walk(nested)
 
-    def _walk(self, value: Any) -> Hashable:
+    def _walk(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             self.tensors.append(value)
             self.storages.append(storage_of(value))
@@ -51,8 +51,8 @@ class Given:
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("instructions", "arrays", "scratch")),
-        *((name, ctypes.c_ssize_t) for name in ("length", "vectors", "batch", "threads", "is_sequential")),
+        *((name, ctypes.c_void_p) for name in ("instructions", "arrays", "scratch", "progress")),
+        *((name, ctypes.c_ssize_t) for name in ("length", "vectors", "batch", "threads")),
     )
 
 
@@ -79,12 +79,10 @@ class Kernel:
     def new_outputs(self, steps: int, batch: int, first: int = 0) -> list[Tensor]:
         return [torch.empty(steps, batch, *shape, dtype=dtype, device="cpu") for shape, dtype in self.results[first:]]
 
-    def bind(
-        self, given: Given, inputs: Sequence[Tensor], outputs: Sequence[Tensor], is_sequential: bool
-    ) -> Callable[[int, int], None]:
+    def bind(self, given: Given, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[[int, int], None]:
         """A function that runs the steps from one number up to another.
 
-        If `is_sequential`, an output may be the next step's input. Outputs are contiguous within a rollout.
+        An output may be the next step's input. Outputs are contiguous within a rollout.
         """
         library, batch, threads = kernels(inputs[0]), inputs[0].shape[1], torch.get_num_threads()
         assert library is not None
@@ -93,9 +91,10 @@ class Kernel:
         brought = [(storage, 0, 0) for storage in given.storages]
         arrays = np.array([*brought, *streams[0], *self.constants, *streams[1]], dtype=np.intp)
         scratch = torch.empty(threads, self.code.vectors, library.vector_bytes(), dtype=torch.uint8, device="cpu")
-        addresses = (self.code.table.ctypes.data, arrays.ctypes.data, scratch.data_ptr())
-        job: Any = _Job(*addresses, len(self.code.table), self.code.vectors, batch, threads, is_sequential)
-        job.keeps_alive = (self, given, inputs, outputs, arrays, scratch)
+        progress = np.empty(batch, dtype=np.intp)
+        addresses = (self.code.table.ctypes.data, arrays.ctypes.data, scratch.data_ptr(), progress.ctypes.data)
+        job: Any = _Job(*addresses, len(self.code.table), self.code.vectors, batch, threads)
+        job.keeps_alive = (self, given, inputs, outputs, arrays, scratch, progress)
         return lambda begin, end: library.run(ctypes.addressof(job), begin, end)
 
 
@@ -116,7 +115,7 @@ class Mapped:
             self.kernels[values.dtype] = Kernel(lambda _, rows: [self.function(rows)], inputs, nothing)
         kernel = self.kernels[values.dtype]
         (result,) = kernel.new_outputs(*inputs[0].shape[:2])
-        kernel.bind(nothing, inputs, [result], is_sequential=False)(0, len(result))
+        kernel.bind(nothing, inputs, [result])(0, len(result))
         return result[0] if values.dim() == 2 else result
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ FILLING = {name for fill in ("zeros", "ones", "full", "empty") for name in (f"{f
 
 def translate(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     name = function.overloadpacket.__name__
-    trace = next((value.trace for value in _tensors(args) if isinstance(value, Traced)), None)
+    trace = next((value.owner for value in _tensors(args) if isinstance(value, Traced)), None)
     if trace is None or "out" in kwargs:
         raise Untraceable(f"{name} writes to a given place")
     if name not in COMPUTING and (result := function.decompose(*args, **kwargs)) is not NotImplemented:
@@ -34,8 +34,8 @@ def translate(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> A
     if name == "_to_copy":
         return _converted(trace, args[0], kwargs.get("dtype") or args[0].dtype).clone()
     if name == "constant_pad_nd":
-        values, pad, fill = (*args, 0)[:3]
-        row = trace.lift(fill, values.dtype).rows.item()
+        values, pad, *fill = args
+        row = trace.lift(sum(fill), values.dtype).rows.item()
         return Traced(trace, function(values.rows, pad, row), values.dtype)
     raise Untraceable(f"the kernels have no {name}")
 
@@ -45,6 +45,7 @@ def _in_place(trace: Trace, name: str, args: tuple[Any, ...], kwargs: dict[str, 
     target = args[0]
     if not isinstance(target, Traced):
         raise Untraceable("traced values are written to a plain tensor")
+    result: Any
     if name in COMPUTING:
         result = COMPUTING[name](*args, **kwargs)
     elif name in ("copy", "fill", "zero"):

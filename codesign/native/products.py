@@ -24,7 +24,7 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         return (result if start is None else result + start).contiguous()
     if not isinstance(left, Traced) or left.dtype != right.dtype:
         raise Untraceable("a product of constants that change with the step")
-    trace, shape, dtype = left.trace, (len(left), right.shape[1]), held_as(left.dtype)
+    trace, shape, dtype = left.owner, (len(left), right.shape[1]), held_as(left.dtype)
     if isinstance(right, Traced):
         assert right.origin is not None
         place, matrix = right.origin
@@ -42,7 +42,7 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
 
 def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
     """matrix @ each of the (groups, width) values. With one group, columns past `width` take earlier results."""
-    groups, trace = len(values), values.trace
+    groups, trace = len(values), values.owner
     whole = matrix if groups == 1 else sparse.csr_array(sparse.kron(sparse.eye_array(groups), matrix, format="csr"))
     numbers = trace.program.sparse(whole, values.numbers, held_as(values.dtype))
     return trace.wrap(numbers, (groups, matrix.shape[0]), values.dtype)

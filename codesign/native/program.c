@@ -4,9 +4,9 @@
  * affects another. A row of floats is one vector, and a row of doubles is two, which are worked on in turn. */
 
 #include <math.h>
+#include <stdatomic.h>
 #include <stddef.h>
 #include <stdint.h>
-#include <string.h>
 #ifdef __SSE__
 #include <xmmintrin.h>
 #endif
@@ -21,7 +21,8 @@ enum { BYTES = 32 };
 #else
 enum { BYTES = 16 };
 #endif
-enum { TILE = BYTES / sizeof(float) };
+enum { TILE = BYTES / sizeof(float), TURNS = 12 };
+#define BUSY PTRDIFF_MAX
 
 #define FUNCTIONS(EACH) \
     EACH(sin) EACH(cos) EACH(tan) EACH(atan) EACH(sinh) EACH(cosh) EACH(tanh) EACH(exp) EACH(log) EACH(erf)
@@ -57,7 +58,8 @@ typedef struct {
     const Instruction *instructions;
     const Array *arrays;
     char *scratch; /* (threads, vectors, BYTES): a thread's stack may be too small for it */
-    Index length, vectors, batch, threads, is_sequential;
+    _Atomic Index *progress;
+    Index length, vectors, batch, threads;
 } Job;
 
 #define REAL float
@@ -84,12 +86,27 @@ static void run_step(const Job *job, char *rows, Index first, Index step)
 
 Index vector_bytes(void) { return BYTES; }
 
-/* Where a step depends on the one before, a thread takes a tile through all of them, and so never waits. */
+/* Claims the tile that lags furthest among those that no thread is working on; -1 if there is none.
+ * `progress` holds each tile's next step, or BUSY. */
+static Index claim(_Atomic Index *progress, Index tiles, Index end, Index *step)
+{
+    for (;;) {
+        Index lagging = -1;
+        *step = end;
+        for (Index tile = 0; tile < tiles; tile++) {
+            const Index next = progress[tile];
+            if (next < *step) lagging = tile, *step = next;
+        }
+        if (lagging < 0 || atomic_compare_exchange_strong(progress + lagging, step, BUSY)) return lagging;
+    }
+}
+
+/* Threads take turns at tiles for a few steps each. They finish together, and none ever waits for another. */
 void run(const Job *job, Index begin, Index end)
 {
-    const Index tiles = (job->batch + TILE - 1) / TILE, span = job->is_sequential ? end - begin : 1;
-    const Index shares = tiles * ((end - begin) / span);
-#pragma omp parallel num_threads(job->threads) if (shares > 1)
+    const Index tiles = (job->batch + TILE - 1) / TILE, turn = (end - begin + TURNS - 1) / TURNS;
+    for (Index tile = 0; tile < tiles; tile++) job->progress[tile] = begin;
+#pragma omp parallel num_threads(job->threads) if (tiles > 1)
     {
         char *rows = job->scratch;
 #ifdef _OPENMP
@@ -99,10 +116,9 @@ void run(const Job *job, Index begin, Index end)
         const unsigned mode = _mm_getcsr();
         _mm_setcsr(mode | 0x8040); /* subnormal numbers count as zero: they slow some processors severely */
 #endif
-#pragma omp for schedule(dynamic) nowait
-        for (Index share = 0; share < shares; share++)
-            for (Index step = 0; step < span; step++)
-                run_step(job, rows, share % tiles * TILE, begin + share / tiles * span + step);
+        for (Index tile, step; (tile = claim(job->progress, tiles, end, &step)) >= 0; job->progress[tile] = step)
+            for (const Index stop = step + turn < end ? step + turn : end; step < stop; step++)
+                run_step(job, rows, tile * TILE, step);
 #ifdef __SSE__
         _mm_setcsr(mode);
 #endif

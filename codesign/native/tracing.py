@@ -22,7 +22,7 @@ class Untraceable(Exception):
 class Traced(Tensor):
     """One rollout's values. `rows` is float64; or complex128, with the rows of both parts."""
 
-    trace: "Trace"
+    owner: "Trace"
     rows: Tensor
     origin: tuple[Place, Tensor] | None
     """If it is a table's entry for the step: where that is, and the first entry."""
@@ -32,7 +32,7 @@ class Traced(Tensor):
     @staticmethod
     def __new__(cls, trace: "Trace", rows: Tensor, dtype: torch.dtype) -> "Traced":
         self: Any = Tensor._make_wrapper_subclass(cls, rows.shape, rows.stride(), rows.storage_offset(), dtype=dtype)
-        self.trace, self.rows, self.origin = trace, rows, None
+        self.owner, self.rows, self.origin = trace, rows, None
         return self
 
     @classmethod

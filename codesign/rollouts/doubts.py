@@ -67,9 +67,9 @@ def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, f
     noise = refinement.noise((seed, Stream.REFINEMENT, 0), rollouts)
     with torch.no_grad():
         typical = loop.design.network.output_scale / loop.basis().from_commands[0, 0]
-    push = torch.full((len(rollouts), loop.design.wiring.command_count), PUSH * typical.item(), dtype=torch.float64)
-    free = refinement.run(noise, lambda *_: 0 * push)
-    pushed = refinement.run(noise, lambda *_: push)
+    push = torch.full([loop.design.wiring.command_count], PUSH * typical.item(), dtype=torch.float64)
+    free = refinement.run(noise, 0 * push)
+    pushed = refinement.run(noise, push)
     weight = refinement.coarse.task.state_cost.completed_square[0]
     is_targeted = weight.view(len(loop.task.fields), -1).any(1)
 

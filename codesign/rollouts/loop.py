@@ -1,6 +1,6 @@
 """A design in closed loop with a task."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +9,13 @@ from codesign.control.controller import Controller, in_two_terms, saturate
 from codesign.control.design import Design
 from codesign.control.feedback import Feedback
 from codesign.control.footprints import Basis, Footprints, make_basis
+from codesign.control.linear_feedback import Gains
 from codesign.control.observer import Observer, Optics
 from codesign.control.task import Task
-from codesign.control.linear_feedback import Gains
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.rollout import Memory, Recording, rollout
 from codesign.rollouts.replay import replay
+from codesign.rollouts.rollout import Memory, Recording, rollout
 from codesign.spde.noise import NoiseSample
-from codesign.spde.stepping.simulator import Simulator
 
 Gradient = Literal["paths_fixed", "pathwise"]
 
@@ -73,23 +72,28 @@ class ClosedLoop:
 
     def sight(self, holds_sensors: bool = True) -> tuple[Observer, Tensor]:
         """The observer; and in float64, what the physical readings exceed its own by."""
-        positions = self.level.new_empty(0)
-        if self.design.sensors.exist:
-            positions = self.design.sensor_positions.detach() if holds_sensors else self.design.sensor_positions
+        design, positions, on_host = self.design, self.level.new_empty(0), None
+        if design.sensors.exist:
+            positions = design.sensor_positions.detach() if holds_sensors else design.sensor_positions
+            on_host = design.sensor_layout if self.task.problem.mesh else None
+        observer = self.optics(positions, on_host=on_host)
         if self.task.stepping.level is None:
-            return self.optics(positions), self.level.new_zeros(self.design.network.readings)
-        return self.optics(positions), self.optics(positions, torch.float64)(self.level[None])[0]
+            return observer, self.level.new_zeros(design.network.readings)
+        return observer, self.optics(positions, torch.float64, on_host)(self.level[None])[0]
 
     def basis(self, width_blend: float = 0.0) -> Basis:
         design, actuators = self.design, self.design.actuators
-        footprints = self.footprints(design.positions, design.blended_widths(width_blend))
+        on_host = design.actuator_layout if self.task.problem.mesh else None
+        footprints = self.footprints(design.positions, design.blended_widths(width_blend), on_host)
         ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.command_limits else {}
         return make_basis(footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge)
 
     def setup(self, width_blend: float = 0.0, holds_sensors: bool = False) -> Setup:
         network, (observer, level) = self.design.network, self.sight(holds_sensors)
         gains, sees_state = self._linear_gains(level), not self.design.sensors.exist
-        feedback = Feedback(network.layers(level), gains and gains.multiplied_out(), network.filter_gains(level), sees_state)
+        feedback = Feedback(
+            network.layers(level), gains and gains.multiplied_out(), network.filter_gains(level), sees_state
+        )
         first_biases, limits = feedback.layers.first_bias(self.progress), self.design.actuators.command_limits
         return Setup(self.basis(width_blend), observer, feedback, first_biases, limits)
 

@@ -1,10 +1,12 @@
 """Monte Carlo estimates of how well a feedback performs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from codesign.errors import warn
 from codesign.rollouts.diagnosis import undefined_term
@@ -12,6 +14,9 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
 from codesign.spde.noise import NoiseSample
+from codesign.waiting import waiting_for
+
+Run = Callable[[NoiseSample], Paths]
 
 
 @dataclass(frozen=True)
@@ -31,24 +36,62 @@ class Performance:
     """What the actuators' fields would cost one by one, over what their sum costs."""
 
 
-@torch.no_grad()
-def measure(loop: ClosedLoop, run: Callable[[NoiseSample], Paths], key: tuple[int, ...], rollouts: int) -> Performance:
+class _Sums(NamedTuple):
+    """Of one batch. The tensors have a row per rollout."""
+
+    state_costs: Tensor
+    control_costs: Tensor
+    squared_errors: Tensor
+    mean_commands: Tensor
+    peak_commands: Tensor
+    effort_apart: float
+    effort: float
+    fault: str | None
+
+
+def measure(loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int) -> Performance:
     """The performance of `run` on independent rollouts."""
-    rows, fault = [], None
-    apart = together = 0.0
+    return _on_the_same_noise(loop, [run], key, rollouts)[0]
+
+
+def measure_with_and_without_control(loop: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[Performance]:
+    with waiting_for("measuring the design"):
+        return _on_the_same_noise(loop, [loop.run, loop.run_uncontrolled], key, rollouts)
+
+
+@torch.no_grad()
+def _on_the_same_noise(loop: ClosedLoop, runs: list[Run], key: tuple[int, ...], rollouts: int) -> list[Performance]:
+    batches = []
     for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
-        paths = run(loop.sample(key, chunk))
-        terms, errors = paths.terms(), loop.task.state_cost.mean_squares(paths.states[1:])
-        sizes = paths.commands.unflatten(-1, (loop.design.actuators.count, -1)).norm(dim=-1)
-        rows.append((terms.state_cost.sum(0), terms.control_cost.sum(0), errors, sizes.mean(0), sizes.amax(0)))
-        own_costs = (paths.basis.from_commands @ paths.basis.gram * paths.basis.from_commands).sum(1)
-        apart += loop.task.dt * (paths.commands.square() * own_costs).sum().item()
-        together += terms.control_effort.sum().item()
-        if not (fault or terms.state_cost.isfinite().all()):
-            fault = undefined_term(paths) or "some rollouts blow up. Lower model.problem.dt."
-    state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in zip(*rows, strict=True))
+        noise = loop.sample(key, chunk)
+        batches.append([_sums(run(noise), loop.design.actuators.count) for run in runs])
+    return [_performance(own, rollouts) for own in zip(*batches, strict=True)]
+
+
+def _sums(paths: Paths, actuators: int) -> _Sums:
+    terms, basis, commands = paths.terms(), paths.basis, paths.commands
+    sizes = commands.unflatten(-1, (actuators, -1)).square().sum(-1).sqrt()
+    own_costs = (basis.from_commands @ basis.gram * basis.from_commands).sum(1)
+    fault = None
+    if not terms.state_cost.isfinite().all():
+        fault = undefined_term(paths) or "some rollouts blow up. Lower model.problem.dt."
+    return _Sums(
+        terms.state_cost.sum(0),
+        terms.control_cost.sum(0),
+        paths.task.state_cost.mean_squares(paths.states[1:]),
+        sizes.mean(0),
+        sizes.amax(0),
+        paths.task.dt * (commands.square() * own_costs).sum().item(),
+        terms.control_effort.sum().item(),
+        fault,
+    )
+
+
+def _performance(batches: Sequence[_Sums], rollouts: int) -> Performance:
+    *by_rollout, apart, together, faults = zip(*batches, strict=True)
+    state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in by_rollout)
     objective = state + control
-    if fault:
+    if fault := next(filter(None, faults), None):
         warn(f"the objective is not finite: {fault}")
     return Performance(
         rollouts=rollouts,
@@ -59,5 +102,5 @@ def measure(loop: ClosedLoop, run: Callable[[NoiseSample], Paths], key: tuple[in
         rms_error=squared_errors.mean(0).sqrt().tolist(),
         mean_command=means.mean(0).tolist(),
         peak_command=peaks.amax(0).tolist(),
-        command_waste=apart / together if together > 0 else 1.0,
+        command_waste=sum(apart) / sum(together) if sum(together) > 0 else 1.0,
     )

@@ -11,6 +11,7 @@ from codesign.control.footprints import Basis
 from codesign.control.task import Task
 from codesign.spde.noise import NoiseSample
 
+
 class Terms(NamedTuple):
     """Each step's share of each term, (steps, batch)."""
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,13 +17,15 @@ from codesign.control.task import Task
 from codesign.control.wiring import wire
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.rollout import Driven, rollout
 from codesign.rollouts.restriction import restriction
+from codesign.rollouts.rollout import Driven, rollout
 from codesign.spde.noise import NoiseSample, standard_normal
 from codesign.spde.space.domain import CPU
 
-Commands = Callable[[Tensor, int], Tensor]
+Law = Callable[[Tensor, int], Tensor]
 """(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
+Commands = Law | Tensor
+"""A tensor holds constant ones."""
 
 
 def refined(problem: Problem, space: int, time: int) -> Problem:
@@ -53,7 +56,9 @@ class Resolution:
     def __init__(self, loop: ClosedLoop, space: int = 1, time: int = 1) -> None:
         design, problem = loop.design, refined(loop.task.problem, space, time)
         self.space, self.time, self.price = space, time, design.actuators.command_price
-        self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
+        self.task = loop.task.exact
+        if (space, time) != (1, 1):
+            self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
         footprints = Footprints(Placement(design.actuators, wire(problem, design.actuators)), CPU)
         fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
         self.basis = make_basis(fields, self.task.noise, orthonormal=False)
@@ -76,12 +81,16 @@ class Resolution:
                 return self.on_coarse_nodes(state)
             return read(state).view(len(state), -1, self.sensing.count)
 
-        def feedback(state: Tensor, step: int) -> Tensor:
+        def feedback(law: Law, state: Tensor, step: int) -> Tensor:
             own_step, waited = divmod(step, self.time)
-            drives.append(drives[-1] if waited else commands(measured(state), own_step))
+            drives.append(drives[-1] if waited else law(measured(state), own_step))
             return drives[-1]
 
-        states, _, (held,) = rollout(task, noise, Driven(feedback, self.basis.fields))
+        if isinstance(commands, Tensor):  # known beforehand, they can join the noise
+            held = commands.expand(*noise.forcing.shape[:2], -1)
+            states = rollout(task, replace(noise, forcing=noise.forcing + commands @ self.basis.fields)).states
+        else:
+            states, _, (held,) = rollout(task, noise, Driven(partial(feedback, commands), self.basis.fields))
         paths = Paths(task, noise, states, held, self.basis, self.price)
         terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(states[:: self.time]))
         state_cost = terms.state_cost

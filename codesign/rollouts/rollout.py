@@ -14,6 +14,7 @@ from codesign.control.task import Task
 from codesign.native.kernel import Given, Kernel
 from codesign.native.library import kernels
 from codesign.native.tracing import Untraceable
+from codesign.spde.devices import full_precision
 from codesign.spde.noise import NoiseSample
 from codesign.spde.stepping.simulator import Simulator
 
@@ -57,8 +58,9 @@ class Recording(NamedTuple):
     records: list[Tensor]
 
 
+@full_precision()
 def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recording:
-    """The agent sees a state before that step's noise. With autograd on, the result has the graph through the solver."""
+    """The agent sees a state before that step's noise. With autograd on, the graph runs through the solver."""
     agent, simulator = agent or Driven(), task.simulator.for_batch(noise.variants)
     state = simulator.reset(noise.draws)
     memory = agent.first_memory(state)
@@ -102,12 +104,12 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
     whole, partial = task.kernels[key]
     if whole:
         costs, *records = whole.new_outputs(steps, batch, first=len(histories))
-        whole.bind(given, inputs, [*memories, states, costs, *records], is_sequential=True)(0, steps)
+        whole.bind(given, inputs, [*memories, states, costs, *records])(0, steps)
         return Recording(histories[0], costs[..., 0], records)
     if partial is None:
         raise Untraceable
     forcing, records = torch.empty_like(noise.forcing[0]), partial.new_outputs(steps, batch, first=len(histories))
-    act = partial.bind(given, inputs, [*memories, forcing.expand(steps, -1, -1), *records], is_sequential=True)
+    act = partial.bind(given, inputs, [*memories, forcing.expand(steps, -1, -1), *records])
     for step, (state, following) in enumerate(zip(histories[0], states, strict=False)):
         act(step, step + 1)
         following.copy_(simulator.step(state, forcing, step))

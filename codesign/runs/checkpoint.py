@@ -17,6 +17,8 @@ from codesign.errors import InputError, under
 from codesign.inputs.paths import PathLike, local_path
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
+from codesign.spde.devices import usable_device
+from codesign.waiting import waiting_for
 
 LAST = Path("checkpoints", "last.ckpt")
 ENTRIES = {"seed": int, "config": dict, "controller": dict}
@@ -53,9 +55,11 @@ class SavedRun:
     def dtype(self) -> torch.dtype:
         return self.checkpoint["state_dict"]["design.network.output_scale"].dtype
 
-    def closed_loop(self, trust: bool = False, rho: float | None = None) -> ClosedLoop:
-        """The trained design on its problem, on the CPU, at the noise level `rho` if one is given."""
-        model = self.config["model"]
+    def closed_loop(
+        self, trust: bool = False, rho: float | None = None, device: str | torch.device = "cpu"
+    ) -> ClosedLoop:
+        """The trained design on its problem, at the noise level `rho` if one is given."""
+        model, device = self.config["model"], usable_device(device)
         if not trust:
             require_trusted({"model": {"problem": model["problem"]}})
         if rho is not None:
@@ -66,7 +70,8 @@ class SavedRun:
         state = {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
         design.network.set_precision(self.dtype)
         design.load_state_dict(state)
-        return ClosedLoop(Task(settings.problem, dtype=self.dtype), design)
+        with waiting_for("setting up the problem"):
+            return ClosedLoop(Task(settings.problem, device, self.dtype), design.to(device))
 
 
 def read_run(run: PathLike) -> SavedRun:

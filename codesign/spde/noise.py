@@ -11,6 +11,7 @@ from torch import Tensor
 from codesign.native.kernel import Mapped
 from codesign.native.library import float32_kernels
 from codesign.spde.correlation import correlation_on
+from codesign.spde.devices import full_precision
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.space.domain import Domain
 from codesign.spde.uncertainty import Variants
@@ -103,6 +104,7 @@ class Noise:
         spread = torch.cat([channel.spread(share) for channel, share in shares], dim=1)
         return spread @ spread.T
 
+    @full_precision()
     def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
         """The noise of the numbered rollouts. Each depends on the key and its own number alone.
 

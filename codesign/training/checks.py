@@ -1,5 +1,6 @@
 """Refuses Trainer settings under which the method would be wrong."""
 
+import math
 import os
 from typing import Any
 
@@ -65,10 +66,15 @@ def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) ->
         "simulates each rollout twice, which a Plant may not repeat exactly. Lower data.rollouts instead.",
     )
     device = trainer.strategy.root_device
-    limit = available() / trainer.num_devices
-    if device.type == "cuda":
-        limit = torch.cuda.get_device_properties(device).total_memory
+    limit = available() / trainer.num_devices if device.type != "cuda" else _free_memory(trainer, device)
     require_fit(model, data, limit, trainer.world_size, 8 if trainer.precision == "64-true" else 4)
+
+
+def _free_memory(trainer: Trainer, device: torch.device) -> float:
+    """Of a GPU that other programs may share, with what this process has already taken of it."""
+    if start_method(trainer) and not torch.distributed.is_initialized():  # asking would start CUDA before a fork
+        return math.inf
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
 
 
 def check_fork(trainer: Trainer) -> None:

@@ -1,9 +1,13 @@
 """The metrics that are logged, and that callbacks can monitor."""
 
+import math
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from codesign.control.design import Design
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import Weighting
 
@@ -14,17 +18,44 @@ MONITORED = (
 )
 
 
-def training_metrics(terms: Terms, weighting: Weighting, objectives: Tensor) -> dict[str, Tensor]:
-    """Of one update, from all ranks' terms."""
-    objective, state_cost = objectives.mean(), terms.state_cost.sum() / len(objectives)
-    return {
-        "train/loss": weighting.loss(terms),
-        "train/objective": objective,
-        "train/state_cost": state_cost,
-        "train/control_cost": terms.control_cost.sum() / len(objectives),
-        "weights/effective_sample_size": weighting.effective_sample_size,
-        "weights/tempering": weighting.tempering,
-    }
+class Latest:
+    """The statistics of one update, over all ranks. Reading a device waits for it, so they are read at once."""
+
+    def __init__(self, terms: Terms, weighting: Weighting, signals: Tensor | None, design: Design) -> None:
+        self.design, self.signals = design, signals
+        state_costs, control_costs = terms.state_cost.sum(0), terms.control_cost.sum(0)
+        self.objectives = state_costs + control_costs
+        self.metrics = {
+            "train/loss": weighting.loss(terms),
+            "train/objective": self.objectives.mean(),
+            "train/state_cost": state_costs.mean(),
+            "train/control_cost": control_costs.mean(),
+            "weights/effective_sample_size": weighting.effective_sample_size,
+            "weights/tempering": weighting.tempering,
+        }
+
+    @cached_property
+    @torch.no_grad()
+    def numbers(self) -> dict[str, float]:
+        """For after the backward pass. Those to be logged have a slash in their names."""
+        design, scalars = self.design, self.metrics | {"worst": self.objectives.max()}
+        for name, group in (("policy", design.network.parameters()), ("actuators", design.hardware_parameters())):
+            if gradients := [parameter.grad.flatten() for parameter in group if parameter.grad is not None]:
+                scalars[f"gradient_norm/{name}"] = torch.linalg.vector_norm(torch.cat(gradients))
+        if design.width_logits is not None:
+            scalars |= {f"width/{number}": width for number, width in enumerate(design.widths, start=1)}
+        if self.signals is not None:
+            scalars["signal"] = self.signals.max()
+        return as_numbers(scalars)
+
+    @property
+    def is_finite(self) -> bool:
+        watched = ("worst", "train/objective", "gradient_norm/policy", "gradient_norm/actuators")
+        return math.isfinite(sum(self.numbers.get(name, 0) for name in watched))
+
+
+def as_numbers(scalars: dict[str, Tensor]) -> dict[str, float]:
+    return dict(zip(scalars, torch.stack(list(scalars.values())).tolist(), strict=True))
 
 
 class Costs(Metric):

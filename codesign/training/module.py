@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import itertools
 import sys
 import typing
 from dataclasses import replace
@@ -10,7 +11,7 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
-from codesign.analysis.survey import Start, survey
+from codesign.analysis.survey import Start, starts
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
@@ -38,7 +39,8 @@ from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
-from codesign.training.metrics import Costs, training_metrics
+from codesign.training.metrics import Costs, Latest, as_numbers
+from codesign.training.race import MOST_STARTS, Race, Referee, heat_length, state_of
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 from codesign.waiting import waiting_for
 
@@ -75,11 +77,11 @@ class CoDesign(LightningModule):
         self.seed = torch.initial_seed() % 2**32
         self.design = self.settings.design(self.seed)
         self.costs = Costs()
-        self.latest: dict[str, Tensor] = {}
-        """The statistics of the current update, over all ranks."""
+        self.latest: Latest | None = None
         self.start: Start = "drawn"
+        self.race = Race()
         self._loop: ClosedLoop | None = None
-        self._is_scaled = False
+        self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
         # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
@@ -127,7 +129,7 @@ class CoDesign(LightningModule):
         def lacks(kind: type[Callback]) -> bool:
             return not any(isinstance(callback, kind) for callback in listed)
 
-        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
+        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Referee, Schedule]
         if slurm.job_id() and lacks(Checkpointer):
             needed.append(RequeueBetweenUpdates)
         return [kind() for kind in needed if lacks(kind)]
@@ -150,26 +152,36 @@ class CoDesign(LightningModule):
                     f"this run drew its noise with {self._stored_noise_source} and goes on with {source}. "
                     "The noise will differ, so it will not end with the same bits as an unbroken run."
                 )
-        if not self._is_scaled:
+        self.latest = None
+        if not self._is_prepared:
             self._prepare()
 
+    def _adopt(self, piloted: ClosedLoop) -> None:
+        """Take over a task, and the scales of a pilot that was run with this module's settings and seed."""
+        self.design.load_state_dict(piloted.design.state_dict())
+        self._loop, self._is_piloted = ClosedLoop(piloted.task, self.design), True
+
     def _prepare(self) -> None:
-        """The first rank finds the start and the network's scales, and the others take them over."""
-        strategy = self.trainer.strategy
-        self.seed, self._is_scaled = strategy.broadcast(self.seed), True
-        run_pilot(self.loop, self.seed)
+        """The first rank finds the starts and the network's scales, and the others take them over."""
+        strategy, heat = self.trainer.strategy, heat_length(self.trainer)
+        self.seed, self._is_prepared = strategy.broadcast(self.seed), True
+        if not self._is_piloted:
+            run_pilot(self.loop, self.seed)
+        states = []
         if self.trainer.is_global_zero:
             with waiting_for("checking the discretisation"):
                 found = list(doubts(self.loop, self.seed))
             for doubt in found:
                 warn(doubt)
             with waiting_for("searching for positions and a first feedback"):
-                self.start = survey(self.loop, self.seed)
-            if self.start != "drawn":
-                run_pilot(self.loop, self.seed, BOLDNESS[self.start])
-        state = {name: values.cpu() for name, values in self.design.state_dict().items()}
-        self.start, state = strategy.broadcast((self.start, state))
-        self.design.load_state_dict(state)
+                for start in itertools.islice(starts(self.loop, self.seed), MOST_STARTS if heat else 1):
+                    if start != "drawn":
+                        run_pilot(self.loop, self.seed, BOLDNESS[start])
+                    self.start = start
+                    states.append(state_of(self.design))
+        self.start, (first, *rivals) = strategy.broadcast((self.start, states))
+        self.design.load_state_dict(first)
+        self.race = Race(heat, rivals) if rivals else Race()
 
     @property
     def optimization(self) -> Optimization:
@@ -189,21 +201,18 @@ class CoDesign(LightningModule):
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
-        everyone = gather_terms(trainer, terms, count)
+        everyone, signals = gather_terms(trainer, terms, count)
         weighting = weigh(everyone, self.settings.loss, self.settings.problem.rho)
-        self.latest = {"objectives": everyone.objective.sum(0), "ess": weighting.effective_sample_size}
-        metrics = training_metrics(everyone, weighting, self.latest["objectives"])
-        trainer.callback_metrics.update(metrics)
-        if self._logs_this_update():
-            self._record(metrics | self._layout_scalars())
+        self.latest = Latest(everyone, weighting, signals, self.design)
+        trainer.callback_metrics.update(self.latest.metrics)
+        self._layout = self._layout_scalars() if self._logs_this_update() else {}
         own = own_rollouts(trainer, count)
         return weighting.loss(terms, slice(own.start, own.stop)) * trainer.world_size  # DDP averages
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for name, group in zip(("policy", "actuators"), optimizer.param_groups, strict=True):
-            gradients = [parameter.grad for parameter in group["params"] if parameter.grad is not None]
-            if gradients and self._logs_this_update():
-                self._record({f"gradient_norm/{name}": torch.nn.utils.get_total_norm(gradients)})
+        if self.latest and self._logs_this_update():
+            self._record({name: value for name, value in self.latest.numbers.items() if "/" in name} | self._layout)
+        for group in optimizer.param_groups:
             if not group["lr"]:  # a resting group must not gather momentum either
                 for parameter in group["params"]:
                     parameter.grad = None
@@ -226,6 +235,7 @@ class CoDesign(LightningModule):
             "written_by": __version__,
             "seed": self.seed,
             "start": self.start,
+            "race": dict(vars(self.race)),
             "noise_source": self.loop.task.noise.source,
             "config": self.config | {"data": describe(self.data)},
             "controller": self.loop.controller().get_extra_state(),
@@ -234,7 +244,8 @@ class CoDesign(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
-        self.seed, self.start, self._is_scaled = section["seed"], section["start"], True
+        self.seed, self.start, self._is_prepared = section["seed"], section["start"], True
+        self.race = Race(**section["race"])
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_resumable(checkpoint)
             align_progress(checkpoint, self.trainer)
@@ -246,7 +257,7 @@ class CoDesign(LightningModule):
         self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_loop": None}
+        return super().__getstate__() | {"_loop": None, "latest": None}
 
     def _log_costs(self, stage: str) -> None:
         costs = {f"{stage}/{name}": value for name, value in self.costs.compute().items()}
@@ -254,29 +265,24 @@ class CoDesign(LightningModule):
         # During a fit only the objective takes the slow road of `self.log`.
         for name in [f"{stage}/objective"] if self.trainer.state.fn == "fit" else list(costs):
             self.log(name, costs.pop(name), sync_dist=True, reduce_fx="max")  # all ranks hold the same value
-        if not self.trainer.sanity_checking:
+        if costs and not self.trainer.sanity_checking:
             self.trainer.callback_metrics.update(costs)
-            self._record(costs, self.global_step - 1)
+            self._record(as_numbers(costs), self.global_step - 1)
 
     def _logs_this_update(self) -> bool:
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         return bool(every) and self.global_step % every == 0
 
-    def _record(self, scalars: dict[str, Any], step: int | None = None) -> None:
+    def _record(self, scalars: dict[str, float], step: int | None = None) -> None:
         """Write straight to the loggers: `self.log` would cost time on every update."""
         for logger in self.loggers:
-            logger.log_metrics(
-                {name: float(value) for name, value in scalars.items()}, self.global_step if step is None else step
-            )
+            logger.log_metrics(scalars, self.global_step if step is None else step)
 
     def _layout_scalars(self) -> dict[str, float]:
         layouts = {"position": self.design.actuator_layout, "sensor_position": self.design.sensor_layout}
-        scalars = {
+        return {
             f"{kind}/{axis}{number}": coordinate
             for kind, layout in layouts.items()
             for number, point in enumerate(layout.tolist(), start=1)
             for axis, coordinate in zip("xyz", point, strict=False)
         }
-        if self.design.width_logits is not None:
-            scalars |= {f"width/{number}": width for number, width in enumerate(self.design.widths.tolist(), 1)}
-        return scalars

@@ -1,12 +1,14 @@
 """What the ranks of a distributed run must share."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from pytorch_lightning import Trainer
+from torch import Tensor
 
 from codesign.errors import RunError
 from codesign.rollouts.paths import Terms
+from codesign.training.signals import NotedSignals
 
 
 def own_rollouts(trainer: Trainer, count: int) -> range:
@@ -15,21 +17,28 @@ def own_rollouts(trainer: Trainer, count: int) -> range:
     return range(count * rank // ranks, count * (rank + 1) // ranks)
 
 
-def gather_terms(trainer: Trainer, terms: Terms, count: int) -> Terms:
-    """The terms of all ranks' rollouts, without gradients."""
+def gather_terms(trainer: Trainer, terms: Terms, count: int) -> tuple[Terms, Tensor | None]:
+    """The terms of all ranks' rollouts, without gradients; and if there are several, the signal that each has noted."""
     if trainer.world_size == 1:
-        return Terms(*(term.detach() for term in terms))
+        return Terms(*(term.detach() for term in terms)), None
     own, stacked = own_rollouts(trainer, count), torch.stack(terms).detach()
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    listeners = [each.signals for each in callbacks if isinstance(getattr(each, "signals", None), NotedSignals)]
+    signals = stacked.new_zeros(trainer.world_size)
+    signals[trainer.global_rank].fill_(max((listener.received for listener in listeners), default=0))
     # Summing zero-padded shares gathers them exactly, even where their sizes differ.
     padded = torch.nn.functional.pad(stacked, (own.start, count - own.stop))
-    return Terms(*trainer.strategy.reduce(padded, reduce_op="sum"))
+    message = torch.cat([padded.flatten(), signals])
+    torch.distributed.all_reduce(message)  # the strategy's own would add a barrier
+    return Terms(*message[: padded.numel()].view_as(padded)), message[padded.numel() :]
 
 
 def agreed_signal(trainer: Trainer, received: int) -> int:
-    """The signal that any rank has received, or 0. All ranks must call it."""
+    """The signal that any rank had received when they last gathered their terms, or 0."""
     if trainer.world_size == 1:
         return received
-    return int(trainer.strategy.reduce(torch.tensor(received, device=trainer.strategy.root_device), reduce_op="max"))
+    latest: Any = trainer.lightning_module.latest
+    return int(latest.numbers["signal"]) if latest else 0
 
 
 def halt(trainer: Trainer, message: str, signal: int = 0) -> NoReturn:

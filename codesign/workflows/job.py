@@ -23,6 +23,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.memory import available, require_fit
 from codesign.rollouts.pilot import run_pilot
 from codesign.runs.checkpoint import SavedRun, read_run
+from codesign.waiting import waiting_for
 
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
 # The saved weights and optimizer state mean nothing once one of these changes.
@@ -41,6 +42,8 @@ class Job:
     """The trainer's settings that are live objects, and so are not stored."""
     fingerprint: str
     """The same for the same request, by which a requeued job finds its run."""
+    piloted: ClosedLoop | None
+    """For a new run: its design after the pilot, on the CPU."""
 
 
 def prepare(request: Request, command: str) -> Job:
@@ -73,8 +76,9 @@ def prepare(request: Request, command: str) -> Job:
     require_positive(checkpoint_every=config["checkpoint_every"])
     if resumed:
         _refuse_changes(resumed, config)
-    _try_out(model, data, config["seed_everything"], pilot=resumed is None)
-    return Job(model, data, config, resumed, objects, fingerprint)
+    with waiting_for("setting up the problem"):
+        piloted = _try_out(model, data, config["seed_everything"], pilot=resumed is None)
+    return Job(model, data, config, resumed, objects, fingerprint, piloted)
 
 
 def _stored_config(saved: SavedRun, request: Request, command: str) -> Config:
@@ -124,7 +128,7 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, 
         yield key, old, new
 
 
-def _try_out(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> None:
+def _try_out(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> ClosedLoop | None:
     """Build everything once, so that whatever is wrong shows now."""
     require_fit(model, dataclasses.replace(data, rollouts=2), available())
     with under("model"):
@@ -133,5 +137,8 @@ def _try_out(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -
             task = Task(model.problem)
         with under("optimizer"):
             model.optimizer.check(design)
-    if pilot:
-        run_pilot(ClosedLoop(task, design), seed)
+    if not pilot:
+        return None
+    loop = ClosedLoop(task, design)
+    run_pilot(loop, seed)
+    return loop

@@ -35,6 +35,8 @@ NEEDLESS_WARNINGS = (
 def launch(trainer: Trainer, stage: str, job: Job) -> None:
     module, data = CoDesign(**vars(job.model)), RolloutData(**vars(job.data))
     module.config = stored_config(job, trainer)
+    if job.piloted:
+        module._adopt(job.piloted)
     checkpoint = str(job.resumed.path) if job.resumed else None
     if start_method(trainer):
         forward_to_spawned_ranks(stop_signals(trainer))

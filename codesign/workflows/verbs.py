@@ -12,6 +12,7 @@ from codesign.config.files import Request
 from codesign.config.objects import Source, read_sources
 from codesign.errors import RunError, import_extra, require, require_positive
 from codesign.inputs.paths import PathLike, local_path
+from codesign.waiting import waiting_for
 from codesign.workflows.process import borrowed_process, log_levels
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ def evaluate(
     rho: float | None = None,
     refine: bool = False,
     trust: bool = False,
+    device: str = "cpu",
 ) -> dict[str, Any]:
     """Measure a design beside no control and, if the problem is linear, the exact optimum.
 
@@ -69,6 +71,7 @@ def evaluate(
         rho: Another noise level than the run's.
         refine: Whether to run the controller on a grid and a step twice as fine too.
         trust: Whether to import the equation that the checkpoint names.
+        device: Where the rollouts run, such as cuda:1. The exact optimum is always solved on the CPU.
 
     Returns:
         What `evaluate --json` prints. A figure that is not finite is None.
@@ -80,7 +83,7 @@ def evaluate(
     if rho is not None:
         require_positive(rho=rho)
     saved = read_run(run)
-    result = evaluation.evaluate(saved.closed_loop(trust, rho), saved.updates, rollouts, seed, search, refine)
+    result = evaluation.evaluate(saved.closed_loop(trust, rho, device), saved.updates, rollouts, seed, search, refine)
     return json.loads(to_json(result))
 
 
@@ -93,13 +96,14 @@ def report(
     seed: int = 0,
     search: bool = True,
     trust: bool = False,
+    device: str = "cpu",
 ) -> Path:
     """Write an HTML page, with its figures beside it as PNG and PDF, and return the page's path.
 
     Args:
         run: A run, or several to stand side by side.
         out: The folder to write; by default report/ or comparison/ in the first run.
-        rollouts, seed, search, trust: As for `evaluate`.
+        rollouts, seed, search, trust, device: As for `evaluate`.
     """
     from codesign.analysis import evaluation
     from codesign.analysis.figures.scene import Scene
@@ -108,14 +112,15 @@ def report(
 
     runs = [read_run(path) for path in ([run] if isinstance(run, str | os.PathLike) else run)]
     require(runs, "run", "is empty. Give at least one run.")
-    loops = [saved.closed_loop(trust) for saved in runs]
+    loops = [saved.closed_loop(trust, device=device) for saved in runs]
     folder = local_path(out, "out") if out else runs[0].folder / ("report" if len(runs) == 1 else "comparison")
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
     for saved, loop in zip(runs, loops, strict=True):
         result = evaluation.evaluate(loop, saved.updates, rollouts, seed, search)
         entries.append(Entry(saved, loop.design.layout, Scene(loop, seed), result))
-    return write_report(entries, folder)
+    with waiting_for("drawing the figures"):
+        return write_report(entries, folder)
 
 
 @borrowed_process()
@@ -130,7 +135,7 @@ def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
     from codesign.analysis.export import write_export
     from codesign.runs.checkpoint import read_run
 
-    with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}):
+    with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}), waiting_for("exporting"):
         return write_export(read_run(run), local_path(out, "out"), trust)
 
 

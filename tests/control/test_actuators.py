@@ -60,7 +60,9 @@ def test_a_boundary_actuator_injects_its_command_as_a_flux():
     noise = loop.sample((0,), range(1))
     noise.forcing.zero_()
     footprints = loop.footprints(loop.design.positions, loop.design.widths).detach()
-    states = rollout(loop.task, noise, Driven(lambda *_: torch.full((1, 1), 3.0, dtype=torch.float64), footprints)).states
+    states = rollout(
+        loop.task, noise, Driven(lambda *_: torch.full((1, 1), 3.0, dtype=torch.float64), footprints)
+    ).states
     heat = (states[-1, 0, 0].numpy() * loop.task.domain.weights).sum()
     assert heat == pytest.approx(3.0 * 0.2 * 0.1 * math.sqrt(2 * math.pi), rel=1e-4)
 

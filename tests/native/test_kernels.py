@@ -25,7 +25,9 @@ MODELS = CASES | {
     "paper beam": shipped("beam", actuators={"count": 3}),
     "paper nagumo": shipped("nagumo"),
     "long rod": small(problem={"grid": {"points": 300}, "equation": equation("Heat", boundary="neumann")}),
-    "2d factored": small(problem=PLANE | {"grid": {"length": [1.0, 1.5], "points": [19, 12]}}, actuators={"width": 0.2}),
+    "2d factored": small(
+        problem=PLANE | {"grid": {"length": [1.0, 1.5], "points": [19, 12]}}, actuators={"width": 0.2}
+    ),
     "3d modes": small(problem=PLANE | {"grid": {"length": [1.0] * 3, "points": [7, 5, 6]}}, actuators={"width": 0.2}),
     "moving boundary": small(problem={"equation": equation("Burgers", boundary={"dirichlet": "sin(9 * t)"})}),
 }

@@ -46,7 +46,7 @@ class Baseline:
         self, loop: ClosedLoop, task: Task | None = None, model: Identified | None = None, sees_state: bool = False
     ) -> None:
         design = loop.design
-        self.task = task or Task(loop.task.problem, dtype=torch.float64)
+        self.task = task or loop.task.exact
         known = model_of(self.task, design, design.layout) if model is None else model
         self.model, self.projection = known.model, known.projection
         """The projection is None unless the model is a reduced one."""

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
-import torch
 from pytorch_lightning import Callback, Trainer
+from torch import Tensor
+
+from codesign.spde.devices import upload
 
 
 class GradientAccumulation(Callback):
@@ -19,24 +21,30 @@ class GradientAccumulation(Callback):
 
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
-        self.wished: np.ndarray | None = None
+        self.wished: Tensor | None = None
         """The layout after the last optimizer step, before rounding."""
+        self._reach: tuple[np.ndarray, Tensor] | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         def remember(*_: Any) -> None:
-            self.wished = pl_module.design.layout
+            self.wished = pl_module.design.points.detach()
 
         trainer.optimizers[0].register_step_post_hook(remember)
+        self._reach = None
 
     def on_after_backward(self, trainer: Trainer, pl_module: Any) -> None:
         design = pl_module.design
         if self.enabled and self.wished is not None and design.fractions.requires_grad:
-            layout = design.layout
-            bound = design.placement.longest_hop(layout)
-            design.place(layout + design.placement.offset(layout, self.wished).clip(-bound, bound))
+            reach, device = design.placement.longest_hop(design.layout), design.fractions.device
+            if self._reach is None or not np.array_equal(reach, self._reach[0]):
+                self._reach = reach, upload(reach, device)
+            design.approach(self.wished.to(device), self._reach[1])
+
+    def on_design_replaced(self) -> None:
+        self.wished = None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"wished": None if self.wished is None else torch.from_numpy(self.wished)}
+        return {"wished": None if self.wished is None else self.wished.cpu()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.wished = None if state_dict["wished"] is None else state_dict["wished"].cpu().numpy()
+        self.wished = state_dict["wished"]

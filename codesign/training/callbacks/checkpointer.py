@@ -39,6 +39,8 @@ class Checkpointer(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.signals.listen(stop_signals(trainer))
+        # With its handler gone, Lightning's own check for SIGTERM only costs each update a collective and a wait.
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         received = agreed_signal(trainer, self.signals.received)

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
-from torch.linalg import vector_norm as norm
 
 from codesign.errors import warn
 from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.streams import Stream
-from codesign.training.callbacks.accumulation import GradientAccumulation
+from codesign.training.callbacks.announcements import announce
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.ranks import halt
 
@@ -53,10 +52,9 @@ class Guard(Callback):
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
-        objectives = pl_module.latest["objectives"]
-        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        worst, mean, *norms = torch.stack([objectives.max(), objectives.mean(), *map(norm, gradients)]).tolist()
-        self.sound = math.isfinite(worst + mean + sum(norms)) and worst <= OUTLIER * self.usual_objective
+        numbers = pl_module.latest.numbers
+        mean = numbers["train/objective"]
+        self.sound = pl_module.latest.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
         if self.sound:
             self.usual_objective = mean or math.inf
             self.history.append(mean)
@@ -66,7 +64,7 @@ class Guard(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
-            self._watch_weights(trainer, float(pl_module.latest["ess"]))
+            self._watch_weights(trainer, pl_module.latest.numbers["weights/effective_sample_size"])
             if pl_module.start != "drawn" and not pl_module.optimization.widening:
                 self._watch_drift(trainer, pl_module)
             return
@@ -92,14 +90,16 @@ class Guard(Callback):
         elif typical > RELAPSE * self.best_objective:
             self.last_good, self.recent, self.relapses = self.best, [], self.relapses + 1
             self._restore(pl_module)
-            for callback in trainer.callbacks:  # type: ignore[attr-defined]
-                if isinstance(callback, GradientAccumulation):
-                    callback.wished = None
+            announce(trainer, "on_design_replaced")
+
+    def on_new_start(self) -> None:
+        """What it knew was of another start."""
+        self.load_state_dict(Guard().state_dict() | {"history": self.history, "collapsed": self.collapsed})
 
     @torch.no_grad()
     def _cause(self, trainer: Trainer, pl_module: Any) -> str:
         """Repeats the worst rollout of the update that has just failed."""
-        worst = int(pl_module.latest["objectives"].nan_to_num(math.inf).argmax())
+        worst = int(pl_module.latest.objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
             "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from pytorch_lightning import Callback, Trainer
 
 from codesign.errors import require_non_negative
@@ -20,21 +19,24 @@ class DomainPenalty(Callback):
     def __init__(self, coefficient: float = 1e3) -> None:
         require_non_negative(coefficient=coefficient)
         self.coefficient = coefficient
-        self.violations = 0
+        self._violations: Any = 0
+
+    @property
+    def violations(self) -> int:
         """Updates in which some actuator was outside."""
+        return int(self._violations)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
         design = pl_module.design
         if design.fractions.grad is None:
             return
-        fractions = design.placement.as_fractions(design.layout)
-        excess = (fractions - fractions.clip(0, 1)) * ~design.placement.periodic
-        if excess.any():
-            self.violations += 1
-            design.fractions.grad += torch.from_numpy(2 * self.coefficient * excess).to(design.fractions)
+        fractions = design.fractions.detach()
+        excess = (fractions - fractions.clamp(0, 1)) * design.movable * (1 - design.periodic)
+        self._violations = self._violations + excess.any()
+        design.fractions.grad.add_(excess, alpha=2 * self.coefficient)
 
     def state_dict(self) -> dict[str, Any]:
         return {"violations": self.violations}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.violations = state_dict["violations"]
+        self._violations = state_dict["violations"]

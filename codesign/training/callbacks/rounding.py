@@ -24,11 +24,12 @@ class GridRounding(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         self.before = pl_module.design.layout
-        self._note(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
+        self._note(trainer.global_step, self.before)  # it is new at the start, and if the design was replaced
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         design = pl_module.design
         if design.fractions.requires_grad:
+            design.note_step()
             window = pl_module.settings.optimizer.settling_window(planned_updates(trainer))
             if window is None or trainer.global_step < window.stop:
                 layout = design.placement.move(self.before, design.layout)

@@ -8,6 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from codesign.rollouts.loop import ClosedLoop
+from codesign.waiting import waiting_for
 
 TIME_SHARE = 0.04
 FIRST_GUESS_SECONDS = 1.5
@@ -28,7 +29,8 @@ class Snapshots(Callback):
             self.due = start + (time.monotonic() - start) / TIME_SHARE
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._send(trainer, pl_module)
+        with waiting_for("drawing the figures"):
+            self._send(trainer, pl_module)
 
     def _send(self, trainer: Trainer, pl_module: Any) -> None:
         for logger in trainer.loggers:

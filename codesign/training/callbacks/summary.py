@@ -11,14 +11,13 @@ from codesign.analysis.gaps import Evaluation, compare_with_optimum
 from codesign.analysis.verdicts import verdicts
 from codesign.errors import warn
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import measure
+from codesign.rollouts.measure import measure_with_and_without_control
 from codesign.rollouts.streams import Stream
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.record import design_record
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
 from codesign.training.run_folder import RunFolder
-from codesign.waiting import waiting_for
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
 
@@ -35,8 +34,7 @@ class Summary(Callback):
     def _write(self, trainer: Trainer, pl_module: Any) -> None:
         loop = pl_module.to(trainer.strategy.root_device).loop
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
-        with waiting_for("measuring the design"):
-            result, free = (measure(loop, run, key, rollouts) for run in (loop.run, loop.run_uncontrolled))
+        result, free = measure_with_and_without_control(loop, key, rollouts)
         pl_module.cpu()
         gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=pl_module.start != "optimal")
         record = design_record(loop.design, result, free, trainer.global_step) | gaps
@@ -45,7 +43,7 @@ class Summary(Callback):
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         history = next(callback for callback in callbacks if isinstance(callback, Guard)).history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for verdict in verdicts(result, free, history[widened:], gaps):
+        for verdict in verdicts(result, free, history[max(widened, pl_module.race.began) :], gaps):
             warn(verdict)
 
 

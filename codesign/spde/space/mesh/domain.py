@@ -1,7 +1,7 @@
 """A mesh with its boundary conditions."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError, require, under
+from codesign.spde.devices import upload
 from codesign.spde.profiles.expressions import evaluate
 from codesign.spde.profiles.profile import Profile, inline_files, interpolate_at
 from codesign.spde.profiles.tables import is_by_region
@@ -22,6 +23,7 @@ from codesign.spde.space.operators import Operator, Term, on_grid
 from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.space.stencils import Affine
 
+RECENT_DETOURS = 256
 NEAR_A_SURFACE = 0.75
 """Of a point's weights on the nodes, since a curved surface lies beside the straight cells."""
 
@@ -158,21 +160,32 @@ class MeshDomain(Domain):
     def detours(self, start: np.ndarray, ends: np.ndarray) -> np.ndarray:
         return self.distances.detours(int(self.mesh.nearest_nodes(start)))[self.mesh.nearest_nodes(ends)]
 
-    def squared_distances(self, positions: Tensor) -> Tensor:
-        """(..., nodes), inside the mesh, from (..., dims) positions."""
-        nodes = self.mesh.nearest_nodes(positions.detach().cpu().numpy()).ravel().tolist()
-        shape = (*positions.shape[:-1], self.size)
-        squares = self.tensor(np.stack(list(map(self.distances.detours, nodes)))).view(shape)
+    def nearest_nodes(self, positions: Tensor, on_host: np.ndarray | None) -> np.ndarray:
+        return self.mesh.nearest_nodes(positions.detach().cpu().numpy() if on_host is None else on_host)
+
+    def squared_distances(self, positions: Tensor, nearest: np.ndarray) -> Tensor:
+        """(..., nodes), inside the mesh, from (..., dims) positions with those nearest nodes."""
+        nodes, shape = nearest.ravel().tolist(), (*positions.shape[:-1], self.size)
+        squares = torch.stack([self._detours_from(node, None) for node in nodes]).view(shape)
         for axis, line in enumerate(self.coordinates.values()):
             own = positions[..., axis, None]
             squares = torch.addcmul(squares, line - own, line - own)
             if own.requires_grad and torch.is_grad_enabled():
-                slopes = np.stack([self._detour_slope(node, axis) for node in nodes])
-                squares = torch.addcmul(squares, own - own.detach(), self.tensor(slopes).view(shape))
+                slopes = torch.stack([self._detours_from(node, axis) for node in nodes])
+                squares = torch.addcmul(squares, own - own.detach(), slopes.view(shape))
         return squares
 
-    def _detour_slope(self, node: int, axis: int) -> np.ndarray:
-        """How the detours change as their start moves from that node."""
-        slope = self.scheme.forms.slopes[axis]
-        around = slice(*slope.indptr[node : node + 2])
-        return slope.data[around] @ np.stack(list(map(self.distances.detours, slope.indices[around].tolist())))
+    @cached_property
+    def _detours_from(self) -> Callable[[int, int | None], Tensor]:
+        """From a node, on the device; or with an axis, how they change as their start moves along it."""
+        distances, slopes, device, dtype = self.distances, self.scheme.forms.slopes, self.device, self.dtype
+
+        @lru_cache(maxsize=RECENT_DETOURS)
+        def detours(node: int, axis: int | None) -> Tensor:
+            if axis is None:
+                return upload(distances.detours(node), device).to(dtype)
+            around = slice(*slopes[axis].indptr[node : node + 2])
+            nearby = np.stack(list(map(distances.detours, slopes[axis].indices[around].tolist())))
+            return upload(slopes[axis].data[around] @ nearby, device).to(dtype)
+
+        return detours

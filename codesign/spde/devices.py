@@ -1,0 +1,52 @@
+"""What differs between the CPU and other devices."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.errors import InputError, require
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.zeros(1, dtype=torch.float64, device=name).device
+    except Exception as error:  # each backend that is missing fails in its own way
+        cause = str(error).strip().splitlines()[0][:120].rstrip(".")
+        raise InputError(f"'{name}' cannot hold float64 tensors here ({cause}). Use cpu.", "device") from None
+    require(device.type != "meta", "device", "meta holds no numbers. Use cpu.")
+    return device
+
+
+def upload(values: np.ndarray, device: torch.device) -> Tensor:
+    """Without waiting for the device."""
+    tensor = torch.from_numpy(values)
+    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keeps TF32 and bfloat16 out of float32 products. Their three digits would swamp a step's change of the state."""
+    try:
+        setting = torch.get_float32_matmul_precision()
+    except RuntimeError:  # it was set per backend, and the two ways must not be mixed
+        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+        settings = [backend.fp32_precision for backend in backends]
+        for backend in backends:
+            backend.fp32_precision = "ieee"
+        try:
+            yield
+        finally:
+            for backend, own in zip(backends, settings, strict=True):
+                backend.fp32_precision = own
+        return
+    if setting == "highest":
+        yield
+        return
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(setting)
