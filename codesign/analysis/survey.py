@@ -6,7 +6,6 @@ fitted to rollouts under that feedback. Nothing here needs more of a system than
 """
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -22,8 +21,11 @@ from codesign.analysis.bench import Bench, NoFit, Plan
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.rollouts.loop import ClosedLoop
 
-Start = Literal["drawn", "searched", "held", "optimal"]
-"""How the hardware came to stand where training finds it. It is held if its gradient would be useless."""
+Start = Literal["drawn", "searched", "held", "optimal", "rival"]
+"""How the hardware came to stand where training finds it. It is held if its gradient would be useless.
+
+A rival has no linear feedback, which would tie it to its layout.
+"""
 
 ROUNDS, GUIDED_STARTS = 5, 2
 WORTH_A_ROUND, WORTH_THE_TIME, AS_PREDICTED = 0.01, 0.002, 0.05
@@ -43,7 +45,8 @@ class Findings(NamedTuple):
     plan: Plan
     is_optimal: bool
     """Whether the system is linear and the model true to it, which leaves nothing better to find."""
-    rivals: list[Plan]
+    rivals: list[np.ndarray]
+    """Layouts worth a race, if the models were too wrong to rank them."""
 
 
 def survey(loop: ClosedLoop, seed: int) -> Start:
@@ -67,12 +70,11 @@ def starts(loop: ClosedLoop, seed: int) -> Iterator[Start]:
         yield "drawn"
         return
     before = copy.deepcopy(design.state_dict())
-    start = _begin_with(bench, plan, is_optimal)
-    yield start
-    for rival in rivals:
+    yield _begin_with(bench, plan, is_optimal)
+    for layout in rivals:
         design.load_state_dict(before)
-        if _begin_with(bench, rival, False) == start:
-            yield start
+        design.place(layout)
+        yield "rival"
 
 
 def _begin_with(bench: Bench, plan: Plan, is_optimal: bool) -> Start:
@@ -98,7 +100,7 @@ def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | No
     """The first model is fitted under the `guide`."""
     plan = bench.tried(Plan(bench.loop.design.layout if guide is None else guide.layout, None))
     descents, is_optimal, is_misleading = [0] * ROUNDS, False, False
-    proposed: dict[bytes, Plan] = {}
+    proposed: dict[bytes, np.ndarray] = {}
     if is_linear:
         descents[0] = STARTS
     elif guide:
@@ -120,16 +122,15 @@ def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | No
         before, plan = plan, min([plan, *trials], key=lambda each: each.objective)
         is_true = trials[0].objective < (1 + AS_PREDICTED) * proposal.objective + 3 * trials[0].error
         is_misleading = not (is_linear or trials[0].objective < MISLEADING * proposal.objective)
-        proposed[proposal.layout.tobytes()] = min(trials, key=lambda each: each.objective)
+        proposed[proposal.layout.tobytes()] = proposal.layout
         is_optimal = is_linear and fitted.is_faithful and is_true
         deserves_another = guide is not None and number == 0
         has_gained = plan.objective < (1 - WORTH_A_ROUND) * before.objective
         lacks_only_memory = probed is not None and not (sees_state or bench.loop.design.policy.memory_size)
         if is_optimal or lacks_only_memory or not (deserves_another or has_gained):
             break
-    proposed.pop(plan.layout.tobytes(), None)
-    rivals = [each for each in proposed.values() if is_misleading and math.isfinite(each.objective)]
-    return Findings(plan, is_optimal, sorted(rivals, key=lambda each: each.objective))
+    has_rivals = is_misleading and bench.loop.design.placement.searched
+    return Findings(plan, is_optimal, list(reversed(proposed.values())) if has_rivals else [])
 
 
 def _proposal(bench: Bench, fitted: Identified, layout: np.ndarray, starts: int, sees_state: bool) -> Plan:

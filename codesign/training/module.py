@@ -44,7 +44,7 @@ from codesign.training.race import MOST_STARTS, Race, Referee, heat_length, stat
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 from codesign.waiting import waiting_for
 
-BOLDNESS = {"searched": 1.0, "held": 1.0, "optimal": 0.005}
+BOLDNESS = {"searched": 1.0, "held": 1.0, "rival": 1.0, "optimal": 0.005}
 """Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
 NUDGE = 0.3
 
@@ -167,7 +167,7 @@ class CoDesign(LightningModule):
         self.seed, self._is_prepared = strategy.broadcast(self.seed), True
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
-        states = []
+        entries = []
         if self.trainer.is_global_zero:
             with waiting_for("checking the discretisation"):
                 found = list(doubts(self.loop, self.seed))
@@ -177,9 +177,8 @@ class CoDesign(LightningModule):
                 for start in itertools.islice(starts(self.loop, self.seed), MOST_STARTS if heat else 1):
                     if start != "drawn":
                         run_pilot(self.loop, self.seed, BOLDNESS[start])
-                    self.start = start
-                    states.append(state_of(self.design))
-        self.start, (first, *rivals) = strategy.broadcast((self.start, states))
+                    entries.append((start, state_of(self.design)))
+        (self.start, first), *rivals = strategy.broadcast(entries)
         self.design.load_state_dict(first)
         self.race = Race(heat, rivals) if rivals else Race()
 
@@ -189,6 +188,8 @@ class CoDesign(LightningModule):
         settings, placement = self.settings.optimizer, self.design.placement
         if self.start == "drawn" or not placement.searched:
             return settings
+        if self.start == "rival":
+            return replace(settings, widening=0.0)
         if self.holds_positions:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
         if len(placement.searched) < sum(placement.movable):

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping
+from torch import Tensor
 
+from codesign.analysis.survey import Start
 from codesign.control.design import Design
 from codesign.training.callbacks.announcements import announce
 from codesign.training.epochs import planned_updates
@@ -16,7 +18,8 @@ MOST_STARTS = 3
 HEAT_SHARE, SHORTEST_HEAT, LONGEST_HEAT = 0.2, 100, 300
 """Of the run, and in updates."""
 
-State = dict[str, Any]
+Entry = tuple[Start, dict[str, Tensor]]
+"""The kind of start, and the design's state."""
 
 
 @dataclass
@@ -25,8 +28,8 @@ class Race:
 
     heat: int = 0
     """Its length in updates; 0 once the race is over."""
-    waiting: list[State] = field(default_factory=list)
-    finished: list[tuple[float, State]] = field(default_factory=list)
+    waiting: list[Entry] = field(default_factory=list)
+    finished: list[tuple[float, Entry]] = field(default_factory=list)
     """Each with its typical objective over the end of its heat."""
     objectives: list[float] = field(default_factory=list)
     """Of the current heat."""
@@ -45,7 +48,7 @@ def heat_length(trainer: Trainer) -> int:
     return 0 if may_stop or length < SHORTEST_HEAT else length
 
 
-def state_of(design: Design) -> State:
+def state_of(design: Design) -> dict[str, Tensor]:
     return {name: values.to("cpu", copy=True) for name, values in design.state_dict().items()}
 
 
@@ -68,13 +71,12 @@ class Referee(Callback):
     def _end_heat(self, trainer: Trainer, pl_module: Any) -> None:
         race = pl_module.race
         if last := race.objectives[-race.heat // 4 :]:
-            race.finished.append(
-                (statistics.median(np.nan_to_num(last, nan=np.inf).tolist()), state_of(pl_module.design))
-            )
+            typical = statistics.median(np.nan_to_num(last, nan=np.inf).tolist())
+            race.finished.append((typical, (pl_module.start, state_of(pl_module.design))))
         if race.waiting:
-            state = race.waiting.pop(0)
+            pl_module.start, state = race.waiting.pop(0)
         else:
-            _, state = min(race.finished, key=lambda entry: entry[0])
+            _, (pl_module.start, state) = min(race.finished, key=lambda result: result[0])
             race.heat, race.finished = 0, []
         race.objectives, race.began = [], trainer.global_step
         pl_module.design.load_state_dict(state)

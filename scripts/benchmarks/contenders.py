@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -26,12 +26,18 @@ class Contender:
         self.process.start()
         far_end.close()
         self.pipe.recv()
+        self.usual = 0.0
 
     def time(self, iterations: int) -> float:
         """Seconds per iteration, over so many of them."""
         time.sleep(0.1)  # lets the previous contender's threads stop spinning
         self.pipe.send(iterations)
         return self.pipe.recv() / iterations
+
+    def time_for(self, seconds: float) -> float:
+        """The same over about that long."""
+        self.usual = self.time(max(1, round(seconds / (self.usual or self.time(1)))))
+        return self.usual
 
     def finish(self) -> float:
         """End the process, and return its peak resident bytes."""
@@ -77,7 +83,7 @@ def fit(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
         main(["fit", *arguments, "--trainer.default_root_dir", root, "--trainer.max_steps", "5000"])
 
 
-def bare(watch: Stopwatch, arguments: list[str]) -> None:
+def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
     """The same update in a bare loop, without Lightning, logging, validation or checkpoints."""
     from benchmarks.tasks import closed_loop
     from codesign.native.allocator import retain_freed_memory
@@ -85,6 +91,7 @@ def bare(watch: Stopwatch, arguments: list[str]) -> None:
 
     retain_freed_memory()
     job, loop = closed_loop(arguments)
+    watch.left = warm_up
     design, settings = loop.design, job.model
     optimizer, wished = settings.optimizer.build(design), design.layout
     gc.freeze()
@@ -107,7 +114,9 @@ def bare(watch: Stopwatch, arguments: list[str]) -> None:
 def jax(watch: Stopwatch, task: dict[str, Any]) -> None:
     from benchmarks.jax_iteration import make_iteration
 
-    iterate = make_iteration(task)
+    iterate, watch.left = make_iteration(task), 3
+    if abs(iterate() / task["uncontrolled"] - 1) > 0.5:  # the first update has no control, and few rollouts
+        raise ValueError("the JAX iteration simulates another system, so its time would mean nothing")
     while True:
         if not iterate() < float("inf"):
             raise FloatingPointError("the JAX iteration blew up, so its time would mean nothing")
@@ -122,3 +131,33 @@ def matmul(watch: Stopwatch, size: int, library: str) -> None:
     while True:
         matrix @ matrix
         watch.tick()
+
+
+def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
+    """Runs `fit`, and reports its seconds in the imports of torch and Lightning, the survey, the loop and the rest."""
+    from codesign.native.compiler import compile_in_background
+
+    marks = [time.perf_counter()]
+    compile_in_background()  # as the command does at this point
+    import pytorch_lightning  # noqa: F401
+
+    marks.append(time.perf_counter())
+    from codesign.cli.main import main
+    from codesign.training import CoDesign, module
+
+    starts = module.starts
+
+    def timed_starts(*given: Any) -> Iterator[Any]:
+        marks.append(time.perf_counter())
+        first = next(starts(*given))
+        marks.append(time.perf_counter())
+        yield first
+
+    module.starts = timed_starts  # type: ignore[assignment]
+    for hook in ("on_train_start", "on_train_end"):
+        setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
+    with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet:
+        with contextlib.redirect_stderr(quiet), contextlib.redirect_stdout(quiet):
+            main(["fit", *arguments, "--trainer.default_root_dir", root])
+        stages = [end - begin for begin, end in zip(marks[::2], marks[1::2], strict=True)]
+        seconds.put([*stages, time.perf_counter() - marks[0] - sum(stages)])

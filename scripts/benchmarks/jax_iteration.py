@@ -1,10 +1,11 @@
-"""The training iteration of the paper's four tasks in JAX, as one jitted function.
+"""The training iteration of the benchmarks' tasks in JAX, as one jitted function.
 
 It does what `fit` does: antithetic noise, the rollout, tempered cost-to-go weights, gradients for the
-policy and the positions, and the Shampoo step. It leaves out logging, validation and checkpoints.
+policy, its memory and the positions, and the Shampoo step. It leaves out logging, validation and checkpoints.
 Rollouts are sharded over JAX_SHARDS devices; the benchmark tries several settings and reports the fastest.
 """
 
+import math
 import os
 from collections.abc import Callable
 from functools import partial
@@ -17,31 +18,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from benchmarks import jax_system as system
+from benchmarks.jax_system import F32, Arrays
+
 jax.config.update("jax_enable_x64", True)
-F32 = jnp.float32
-Arrays = dict[str, Any]
 
 
-def reaction(name: str, z: Any, dx: float) -> Any:
-    if name == "burgers":
-        flux = z * z
-        return jnp.pad((flux[:, :-2] - flux[:, 2:]) / (4 * dx), ((0, 0), (1, 1)))
-    return z * (1 - z) * (z + 0.5) if name == "nagumo" else 0.0
-
-
-def basis(task: Arrays, fractions: Any) -> tuple[Any, Any]:
-    footprints = jnp.exp(-0.5 * ((task["nodes"] - fractions * task["length"]) / task["width"]) ** 2)
-    footprints = jnp.where((footprints > 1e-20) & (task["weights"] > 0), footprints, 0)
-    gram = footprints * task["weights"] @ footprints.T
-    factor = jnp.linalg.cholesky(gram + 1e-6 * jnp.diag(gram).mean() * jnp.eye(len(gram)))
-    fields = jax.scipy.linalg.solve_triangular(factor, footprints, lower=True)
-    return fields.astype(F32), (fields * task["weights"]).astype(F32)
-
-
-def folded(task: Arrays, matrices: list[Any]) -> list[tuple[Any, Any]]:
-    first, second, last = matrices[0], matrices[1], matrices[2] * task["output_scale"]
+def folded(task: Arrays, parameters: Arrays) -> tuple[list[tuple[Any, Any]], Any]:
+    """The layers with their scaling folded in; and the memory's map from [readings, memory], if there is one."""
+    (first, second, last), shift = parameters["matrices"], task["input_shift"]
     scaled = first[:, :-1] / task["input_scale"]
-    return [(scaled.T, first[:, -1] - scaled @ task["input_shift"]), *((m[:, :-1].T, m[:, -1]) for m in (second, last))]
+    layers = [(scaled.T, first[:, -1] - scaled[:, : len(shift)] @ shift)]
+    layers += [(matrix[:, :-1].T, matrix[:, -1]) for matrix in (second, last * task["output_scale"])]
+    if not (filters := parameters["filters"]):
+        return layers, None
+    rates = jnp.exp(filters["log_rates"])
+    kept, angles = jnp.exp(-rates), rates * filters["turns"]
+    transition = jnp.kron(jnp.diag(kept * jnp.cos(angles)), jnp.eye(2, dtype=F32))
+    transition += jnp.kron(jnp.diag(kept * jnp.sin(angles)), jnp.array([[0, 1], [-1, 0]], F32))
+    intake = jnp.repeat(1 - kept, 2) * filters["mixing"].T / task["input_scale"][: len(shift), None]
+    return layers, (jnp.concatenate([intake, transition]), -shift @ intake)
 
 
 def tempering(exponents: Any, sample_size: float) -> Any:
@@ -55,27 +51,36 @@ def tempering(exponents: Any, sample_size: float) -> Any:
     return jnp.exp(jnp.where(sizes[-1] >= sample_size, high, low))
 
 
-def shard_gradients(task: Arrays, layers: Any, fields: Any, duals: Any, key: Any) -> Any:
+def shard_gradients(task: Arrays, layers: Any, remember: Any, fields: Any, duals: Any, probes: Any, key: Any) -> Any:
     """One shard's rollouts and its share of the gradient, by hand from the kept activations."""
     steps, dt, rho, total = task["steps"], task["dt"], task["rho"], task["rollouts"]
     count, shard = total // jax.device_count(), jax.lax.axis_index("shard")
-    half = jax.random.normal(jax.random.fold_in(key, shard), (steps, (count + 1) // 2, fields.shape[1]), F32)
-    half = half * task["noise_scale"]
+    for_field, for_start, for_sensors = jax.random.split(jax.random.fold_in(key, shard), 3)
+    half, sensed = system.noise(task, for_field, (count + 1) // 2), probes.shape[1]
+    errors = task["errors"] * jax.random.normal(for_sensors, (steps, count, sensed), F32) if sensed else None
     (w1, b1), (w2, b2), (w3, b3) = layers
+    targeted = np.flatnonzero(task["cost_weight"])
+    counted = targeted if 4 * len(targeted) < len(task["target"]) and len(task["target"]) > 500 else slice(None)
 
-    def step(z: Any, noise: Any) -> Any:
-        h1 = jax.nn.relu(z @ w1 + b1)
+    def step(carry: Any, noises: Any) -> Any:
+        (z, memory), (noise, error) = carry, noises
+        seen = system.along_axes(z, task["pools"]) if task["pools"] else z
+        if sensed:
+            seen = jnp.concatenate([z @ probes + error, memory], axis=1)
+            memory = seen @ remember[0] + remember[1]
+        h1 = jax.nn.relu(seen @ w1 + b1)
         h2 = jax.nn.relu(h1 @ w2 + b2)
         drive = h2 @ w3 + b3
-        forcing = jnp.concatenate([noise, -noise])[:count] + drive @ fields
-        if task["name"] == "beam":
-            new = z @ task["from_state"] + forcing @ task["from_drift"]
-        else:
-            new = (z + dt * (forcing + reaction(task["name"], z, task["dx"]))) @ task["from_state"] + task["offset"]
-        return new, (z, h1, h2, drive, (task["cost_weight"] * (new - task["target"]) ** 2).sum(1))
+        new = system.step(task, z, jnp.concatenate([noise, -noise])[:count] + drive @ fields)
+        cost = (task["cost_weight"][counted] * (new[:, counted] - task["target"][counted]) ** 2).sum(1)
+        return (new, memory), (z if sensed else None, seen, h1, h2, drive, cost)
 
-    start = jnp.broadcast_to(task["initial"], (count, len(task["initial"])))
-    _, (states, h1, h2, drives, state_cost) = jax.lax.scan(step, start, half)
+    draws = jax.random.normal(for_start, (count, len(task["random_starts"])), F32)
+    start = (
+        task["initial"] + draws @ task["random_starts"],
+        jnp.zeros((count, len(remember[1])), F32) if sensed else None,
+    )
+    _, (states, seen, h1, h2, drives, state_cost) = jax.lax.scan(step, start, (half, errors))
     projected = half @ duals.T
     projected = jnp.concatenate([projected, -projected], axis=1)[:, :count]
     cost = state_cost + dt * (drives * (projected + drives @ (duals @ fields.T) / 2)).sum(-1)
@@ -96,12 +101,22 @@ def shard_gradients(task: Arrays, layers: Any, fields: Any, duals: Any, key: Any
         g2 = jnp.where(a2 > 0, g3 @ w3.T, 0)
         g1 = jnp.where(a1 > 0, g2 @ w2.T, 0)
         shares = [(a.T @ g, g.sum(0)) for a, g in ((z, g1), (a1, g2), (a2, g3))]
-        return jax.tree.map(jnp.add, sums, shares), None
+        return jax.tree.map(jnp.add, sums, shares), g1 @ w1.T if sensed else None
 
-    together = task["block"]  # steps per block of the backward pass
-    blocks = [a.reshape(-1, together, *a.shape[1:]) for a in (factor * projected, states, h1, h2)]
-    of_layers, _ = jax.lax.scan(back, jax.tree.map(jnp.zeros_like, layers), blocks)
-    return jax.lax.psum((of_layers, of_duals), "shard"), everyone[1].sum(0).mean()
+    together = math.gcd(task["block"], steps)  # steps per block of the backward pass
+    blocks = [a.reshape(-1, together, *a.shape[1:]) for a in (factor * projected, seen, h1, h2)]
+    of_layers, of_seen = jax.lax.scan(back, jax.tree.map(jnp.zeros_like, layers), blocks)
+    of_remember, of_probes = None, jnp.zeros_like(probes)
+    if sensed:
+
+        def earlier(of_memory: Any, of_inputs: Any) -> Any:
+            whole = of_inputs + of_memory @ remember[0].T
+            return whole[:, sensed:], (of_memory, whole[:, :sensed])
+
+        _, (of_updates, of_readings) = jax.lax.scan(earlier, start[1], of_seen.reshape(seen.shape), reverse=True)
+        of_remember = rows(seen).T @ rows(of_updates), rows(of_updates).sum(0)
+        of_probes = (rows(of_readings).T @ rows(states)).T
+    return jax.lax.psum((of_layers, of_remember, of_duals, of_probes), "shard"), everyone[1].sum(0).mean()
 
 
 def shampoo(gradient: Any, state: Any, step: Any) -> Any:
@@ -119,6 +134,13 @@ def shampoo(gradient: Any, state: Any, step: Any) -> Any:
     return direction / jnp.maximum(jnp.sqrt((direction**2).mean()), 1), (mean, square, root)
 
 
+def adam(gradient: Any, state: Any, step: Any) -> Any:
+    mean, square, unused = state
+    mean += (gradient - mean) * (0.1 / (1 - 0.9**step)).astype(mean.dtype)
+    square += (gradient**2 - square) * (0.05 / (1 - 0.95**step)).astype(mean.dtype)
+    return mean / (jnp.sqrt(square) + 1e-12), (mean, square, unused)
+
+
 def make_iteration(task: Arrays) -> Callable[[], float]:
     """A function that runs one update and returns its mean objective."""
     everywhere = PartitionSpec()
@@ -126,33 +148,33 @@ def make_iteration(task: Arrays) -> Callable[[], float]:
     gradients = jax.shard_map(
         partial(shard_gradients, task), mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )
+    leaves, tree = jax.tree.flatten({key: task[key] for key in ("matrices", "filters")})
+    cells, actuators = task["lengths"] / task["cell"], task["actuators"]
 
     @partial(jax.jit, donate_argnums=0)
     def update(state: Any) -> Any:
-        step, matrices, moments, wished, mean, square = state
+        step, leaves, moments, wished, position_moments = state
         step += 1
-        cells = len(task["nodes"]) - 1
-        layers, through_folding = jax.vjp(partial(folded, task), matrices)
-        (fields, duals), through_basis = jax.vjp(partial(basis, task), jnp.round(wished * cells) / cells)
-        (of_layers, of_duals), objective = gradients(layers, fields, duals, jax.random.fold_in(jax.random.key(0), step))
-        rate = jnp.minimum(step / 20, 1)
-        steps = [shampoo(g, m, step) for g, m in zip(through_folding(of_layers)[0], moments, strict=True)]
-        matrices = [matrix - F32(1e-2 * rate) * s[0] for matrix, s in zip(matrices, steps, strict=True)]
-        (of_positions,) = through_basis((jnp.zeros_like(fields), of_duals))
-        mean += (of_positions - mean) * 0.1 / (1 - 0.9**step)
-        square += (of_positions**2 - square) * 0.05 / (1 - 0.95**step)
-        wished -= task["position_lr"] * (step > 30) * mean / (jnp.sqrt(square) + 1e-12)
-        room = task["spacing"] * jnp.arange(len(wished))[:, None]
-        wished = jnp.clip(jax.lax.cummax(wished - room), 0, 1 - room[-1]) + room
-        return (step, matrices, [s[1] for s in steps], wished, mean, square), objective
+        policy, through_folding = jax.vjp(lambda leaves: folded(task, jax.tree.unflatten(tree, leaves)), leaves)
+        hardware, through_hardware = jax.vjp(partial(system.hardware, task), jnp.round(wished * cells) / cells)
+        key = jax.random.fold_in(jax.random.key(0, impl=task["generator"]), step)
+        (of_layers, of_remember, of_duals, of_probes), objective = gradients(*policy, *hardware, key)
+        (of_leaves,) = through_folding((of_layers, of_remember))
+        steps = [(shampoo if g.ndim == 2 else adam)(g, m, step) for g, m in zip(of_leaves, moments, strict=True)]
+        rate = F32(1e-2 * jnp.minimum(step / 20, 1))
+        leaves = [leaf - rate * direction for leaf, (direction, _) in zip(leaves, steps, strict=True)]
+        (of_positions,) = through_hardware((jnp.zeros_like(of_duals), of_duals, of_probes))
+        direction, position_moments = adam(of_positions, position_moments, step)
+        wished = jnp.clip(wished - task["position_lr"] * (step > 30) * direction, 0, 1)
+        if len(cells) == 1:  # actuators keep their order and their spacing
+            room = task["spacing"] / task["lengths"] * jnp.arange(actuators)[:, None]
+            spaced = jnp.clip(jax.lax.cummax(wished[:actuators] - room), 0, 1 - room[-1]) + room
+            wished = wished.at[:actuators].set(spaced)
+        return (step, leaves, [s[1] for s in steps], wished, position_moments), objective
 
-    matrices = [jnp.asarray(matrix) for matrix in task["matrices"]]
-    moments = [(0 * m, 0 * m.T @ m, 0 * m.T @ m) for m in matrices]
-    fractions = jnp.asarray(task["fractions"])
-    state = jax.device_put(
-        (jnp.zeros((), jnp.int64), matrices, moments, fractions, 0 * fractions, 0 * fractions),
-        jax.sharding.NamedSharding(mesh, everywhere),
-    )
+    moments = [(0 * m, *[0 * (m.T @ m if m.ndim == 2 else m)] * 2) for m in leaves]
+    start = (0, leaves, moments, task["fractions"], (0 * task["fractions"],) * 3)
+    state = jax.device_put(jax.tree.map(np.array, start), jax.sharding.NamedSharding(mesh, everywhere))
 
     def iterate() -> float:
         nonlocal state
