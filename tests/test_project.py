@@ -79,7 +79,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall()
-        assert {"codesign/native/closed_loop.c", "codesign/configs/paper/heat.yaml"} <= set(wheel.namelist())
+        assert {"codesign/native/instructions.h", "codesign/configs/paper/heat.yaml"} <= set(wheel.namelist())
     script = "from codesign.config import files; files.read_config('paper/heat'); print(files.SHIPPED)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(
         tmp_path / "codesign/configs"
@@ -104,6 +104,16 @@ def test_the_tutorial():
     assert design["objective"] < design["uncontrolled_objective"] / 2
     assert any(0.6 < station <= 1 for (station,) in design["sensor_positions"])
     assert all(-20 <= command < 0 for command in json.loads(output.rpartition("commands ")[2]))
+
+
+@pytest.mark.parametrize(("given", "spins"), [({}, "3000"), ({"OMP_WAIT_POLICY": "active"}, "None")])
+def test_idle_threads_soon_sleep_unless_the_user_has_chosen(given, spins):
+    environment = {name: value for name, value in os.environ.items() if "OMP_" not in name} | given
+    script = "import codesign, os, sys; print(os.environ.get('GOMP_SPINCOUNT'), 'torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).split() == [
+        spins,
+        "False",
+    ]
 
 
 def test_every_key_is_documented():

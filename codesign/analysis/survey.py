@@ -6,6 +6,7 @@ fitted to rollouts under that feedback. Nothing here needs more of a system than
 """
 
 import copy
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -27,7 +28,7 @@ Start = Literal["drawn", "searched", "held", "optimal", "rival"]
 A rival has no linear feedback, which would tie it to its layout.
 """
 
-ROUNDS, GUIDED_STARTS = 5, 2
+ROUNDS, GUIDED_STARTS, RIVALS = 5, 2, 4
 WORTH_A_ROUND, WORTH_THE_TIME, AS_PREDICTED = 0.01, 0.002, 0.05
 """Shares of the objective."""
 MILD_LIMITS = 0.5
@@ -71,7 +72,7 @@ def starts(loop: ClosedLoop, seed: int) -> Iterator[Start]:
         return
     before = copy.deepcopy(design.state_dict())
     yield _begin_with(bench, plan, is_optimal)
-    for layout in rivals:
+    for layout in itertools.islice(itertools.cycle(rivals), RIVALS):  # on other noise, one layout can end elsewhere
         design.load_state_dict(before)
         design.place(layout)
         yield "rival"

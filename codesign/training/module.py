@@ -40,7 +40,7 @@ from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, Latest, as_numbers
-from codesign.training.race import MOST_STARTS, Race, Referee, heat_length, state_of
+from codesign.training.race import Race, Referee, plan_heats, state_of
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 from codesign.waiting import waiting_for
 
@@ -163,7 +163,7 @@ class CoDesign(LightningModule):
 
     def _prepare(self) -> None:
         """The first rank finds the starts and the network's scales, and the others take them over."""
-        strategy, heat = self.trainer.strategy, heat_length(self.trainer)
+        strategy, (heats, heat) = self.trainer.strategy, plan_heats(self.trainer)
         self.seed, self._is_prepared = strategy.broadcast(self.seed), True
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
@@ -174,7 +174,7 @@ class CoDesign(LightningModule):
             for doubt in found:
                 warn(doubt)
             with waiting_for("searching for positions and a first feedback"):
-                for start in itertools.islice(starts(self.loop, self.seed), MOST_STARTS if heat else 1):
+                for start in itertools.islice(starts(self.loop, self.seed), heats):
                     if start != "drawn":
                         run_pilot(self.loop, self.seed, BOLDNESS[start])
                     entries.append((start, state_of(self.design)))
@@ -188,7 +188,7 @@ class CoDesign(LightningModule):
         settings, placement = self.settings.optimizer, self.design.placement
         if self.start == "drawn" or not placement.searched:
             return settings
-        if self.start == "rival":
+        if self.start == "rival" and self.race.heat:
             return replace(settings, widening=0.0)
         if self.holds_positions:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)

@@ -14,9 +14,8 @@ from codesign.control.design import Design
 from codesign.training.callbacks.announcements import announce
 from codesign.training.epochs import planned_updates
 
-MOST_STARTS = 3
-HEAT_SHARE, SHORTEST_HEAT, LONGEST_HEAT = 0.2, 100, 300
-"""Of the run, and in updates."""
+RACING_SHARE, SHORTEST_HEAT, LONGEST_HEAT = 0.6, 100, 300
+"""Of the run, for all heats together; and in updates."""
 
 Entry = tuple[Start, dict[str, Tensor]]
 """The kind of start, and the design's state."""
@@ -37,15 +36,16 @@ class Race:
     """The update at which the current design took over."""
 
     def clock(self, trainer: Trainer) -> tuple[int, int]:
-        """The update and the planned updates, as the schedule counts them."""
-        return trainer.global_step - self.began, planned_updates(trainer) - self.began
+        """The update and the planned updates, as the schedule counts them. A layout shows its worth only at rest."""
+        return trainer.global_step - self.began, self.heat or planned_updates(trainer) - self.began
 
 
-def heat_length(trainer: Trainer) -> int:
-    """0 if the run is too short for a race, or might take the setback of a new heat for a plateau."""
-    length = min(int(HEAT_SHARE * planned_updates(trainer)), LONGEST_HEAT)
+def plan_heats(trainer: Trainer) -> tuple[int, int]:
+    """How many there is time for, and their length. EarlyStopping would take a new heat's setback for a plateau."""
+    updates = int(RACING_SHARE * planned_updates(trainer))
+    length = min(updates // 3, LONGEST_HEAT)
     may_stop = any(isinstance(callback, EarlyStopping) for callback in trainer.callbacks)  # type: ignore[attr-defined]
-    return 0 if may_stop or length < SHORTEST_HEAT else length
+    return (1, 0) if may_stop or length < SHORTEST_HEAT else (updates // length, length)
 
 
 def state_of(design: Design) -> dict[str, Tensor]:
@@ -70,7 +70,7 @@ class Referee(Callback):
 
     def _end_heat(self, trainer: Trainer, pl_module: Any) -> None:
         race = pl_module.race
-        if last := race.objectives[-race.heat // 4 :]:
+        if last := race.objectives[-race.heat // 5 :]:
             typical = statistics.median(np.nan_to_num(last, nan=np.inf).tolist())
             race.finished.append((typical, (pl_module.start, state_of(pl_module.design))))
         if race.waiting:

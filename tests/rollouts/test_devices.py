@@ -8,8 +8,10 @@ from codesign.control.losses import Loss
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.rollout import rollout
 from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
+from tests.helpers import custom, task_of
 
 ON_DEVICE = [case for case in CASES if "mesh" not in case]  # on a mesh, the host finds each position's node
 
@@ -59,3 +61,23 @@ def test_an_update_runs_on_a_gpu(case):
     loop = loop_on("cuda", case)
     update(loop, "exponentiated")
     assert all(parameter.grad.isfinite().all() for parameter in loop.design.parameters())
+
+
+def test_the_solver_keeps_full_precision_whatever_the_process_allows():
+    seen = []
+    system = custom(
+        lambda domain: domain.laplacian, nonlinear=lambda *_: seen.append(torch.get_float32_matmul_precision())
+    )
+    task = task_of(system, 1.0, 17, 0.1, 0.05, torch.float32)
+    seen.clear()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        rollout(task, task.noise.sample((0,), range(2)))
+        assert (set(seen), torch.get_float32_matmul_precision()) == ({"highest"}, "medium")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("device", ["nonsense", "cuda:99", "meta"])
+def test_a_device_that_is_not_there_is_refused(trained, refused, device):
+    assert refused("evaluate", trained, "--device", device).startswith("error: device: ")

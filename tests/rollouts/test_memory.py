@@ -1,7 +1,14 @@
 import psutil
 import pytest
+import torch
+from pytorch_lightning import Trainer
 
+from codesign import InputError
+from codesign.config.schema import build
+from codesign.control.settings import DataSettings, ModelSettings
 from codesign.rollouts import memory
+from codesign.training.checks import check_trainer
+from tests.helpers import small
 
 
 @pytest.mark.parametrize(
@@ -22,3 +29,15 @@ def test_the_tightest_control_group_sets_the_limit(tmp_path, monkeypatch, member
     monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     assert memory.available() == expected
+
+
+def test_a_gpu_counts_by_what_is_free(monkeypatch):
+    trainer = Trainer(logger=False)
+    settings = build(ModelSettings, small())
+    monkeypatch.setattr(trainer.strategy, "_root_device", torch.device("cuda"))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 0)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (8e9, 80e9))
+    check_trainer(trainer, settings, DataSettings(rollouts=100_000))
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1e9, 80e9))
+    with pytest.raises(InputError, match="1 GB is there"):
+        check_trainer(trainer, settings, DataSettings(rollouts=100_000))

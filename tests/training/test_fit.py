@@ -6,7 +6,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import codesign
 from codesign.cli.main import main
+from codesign.rollouts.streams import Stream
 from codesign.runs.checkpoint import read_run
+from codesign.spde.noise import Noise
 from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, small
 
 
@@ -154,3 +156,10 @@ def test_a_black_box_plant_is_trained(fit, monkeypatch):
     result = design(fit("--config", ROOT / "examples/pypde_plant.yaml", "--trainer.max_steps", 120))
     assert result["objective"] < result["uncontrolled_objective"] / 4
     assert result["positions"][0][0] < 0.35 < 0.65 < result["positions"][1][0]
+
+
+def test_a_fit_without_a_survey_runs_one_pilot(fit, monkeypatch):
+    keys, sample = [], Noise.sample
+    monkeypatch.setattr(Noise, "sample", lambda self, key, *rest: keys.append(key) or sample(self, key, *rest))
+    fit("--model.actuators.search", "false", steps=2)
+    assert [key[1] for key in keys].count(Stream.PILOT) == 1

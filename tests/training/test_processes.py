@@ -26,6 +26,16 @@ LOCAL = ["--model.actuators.search", "false"]
 SENSED = ["--model.sensors", "{count: 2, noise: 0.05, delay: 1}", "--model.policy.memory", "8"]
 MESHED = ["--model.problem", "{mesh: {file: part.vtu}, correlation_length: 0.2, cost: {targets: [{value: x * y}]}}"]
 MESHED += [*LOCAL, "--model.sensors.count", "2", "--model.sensors.search", "false"]
+COUNTING = """
+import pytorch_lightning, torch
+
+class Count(pytorch_lightning.Callback):
+    def on_train_batch_start(self, trainer, *_):
+        so_far = torch.distributed.group.WORLD._get_sequence_number_for_group()
+        if trainer.global_step == 15:
+            print("collectives:", so_far - self.before)
+        self.before = so_far
+"""
 
 
 def strategy(name):
@@ -54,10 +64,12 @@ def assert_matches_one_rank(fit, *flags):
 def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
     if flags is MESHED:
         skfem.MeshTri().refined(3).save("part.vtu")
-    result = command("fit", "--config", config(), *EXACT, *strategy(name), *flags)
+    Path("counting.py").write_text(COUNTING)
+    result = command("fit", "--config", config(), *EXACT, *strategy(name), *flags, "--trainer.callbacks=counting.Count")
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("run folder") == 1
     assert "Warning" not in result.stderr
+    assert "collectives: 2" in result.stdout  # the gradients' and the terms'
     assert_matches_one_rank(fit, *flags)
 
 
