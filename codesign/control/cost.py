@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -115,6 +116,7 @@ class StateCost:
         self.targets, self.domain, self.steps, self.shape = targets, domain, steps, (parts, *domain.shape)
         relative = [target.values - (0 if level is None else level[target.index]) for target in targets]
         self.goals = [domain.tensor(values).expand(steps, *values.shape[1:]) for values in relative]
+        self.indices = [tuple(_on_device(axis, domain) for axis in target.index) for target in targets]
         self.is_zero = [not values.any() for values in relative]
         self.sizes = [target.weights.max().item() for target in targets]
         self.roots = [
@@ -158,8 +160,8 @@ class StateCost:
 
     def _squares(self, states: Tensor, first_step: int) -> list[Tensor]:
         squares = []
-        for target, goal, is_zero, root in zip(self.targets, self.goals, self.is_zero, self.roots, strict=True):
-            error = states[(slice(None), slice(None), *target.index)]
+        for index, goal, is_zero, root in zip(self.indices, self.goals, self.is_zero, self.roots, strict=True):
+            error = states[(slice(None), slice(None), *index)]
             if not is_zero:
                 error = error - goal[first_step - 1 :][: len(states), None]
             if root is not None:
@@ -167,3 +169,7 @@ class StateCost:
             norm = torch.linalg.vector_norm(error.flatten(2), dim=-1)  # makes no temporary of the error's size
             squares.append(norm * norm)
         return squares
+
+
+def _on_device(index: slice | np.ndarray, domain: Domain) -> slice | Tensor:
+    return index if isinstance(index, slice) else torch.tensor(index, device=domain.device)

@@ -51,7 +51,8 @@ def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
     relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
     observer, reading_level = loop.sight()
     network.input_shift.copy_(observer(relative)[0] + reading_level)
-    network.input_scale[: network.readings] = size[loop.design.sensing.parts].repeat_interleave(loop.optics.points)
+    sizes_read = torch.stack([size[part] for part in loop.design.sensing.parts])
+    network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.optics.points)
     if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
         memories = loop.record(paths.noise, loop.setup()).records[0][..., network.readings :]
         held = memories.double().square().mean((0, 1)).sqrt()

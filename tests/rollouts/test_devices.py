@@ -13,7 +13,7 @@ from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
 from tests.helpers import custom, task_of
 
-ON_DEVICE = [case for case in CASES if "mesh" not in case]  # on a mesh, the host finds each position's node
+ON_DEVICE = [case for case in CASES if "mesh" not in case]  # a mesh needs real positions, so the stand-in tests it
 
 
 class NoCpuTensors(TorchDispatchMode):

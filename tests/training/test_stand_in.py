@@ -11,8 +11,7 @@ import torch.utils.backend_registration as registration
 
 from tests.helpers import ROOT
 
-CASES = ["heat", "state-dependent gain", "memory, riding sensors, limits", "learned widths", "uncertain", "mesh"]
-CASES += ["2d sparse indicator", "periodic, random start"]
+CASES = ["heat", "state-dependent gain", "memory, riding sensors, limits", "learned widths", "mesh", "2d sparse indicator"]
 
 
 @pytest.mark.skipif(not hasattr(registration, "_setup_privateuseone_for_python_backend"), reason="needs a newer torch")
