@@ -18,4 +18,4 @@ model:
         - {value: 0.0}
   actuators: {count: 5, width: 1.0, min_spacing: 1.0}
 data: {rollouts: 128}
-trainer: {max_steps: 2000}
+trainer: {max_steps: 1500}

@@ -5,9 +5,6 @@ and its optimal feedback is tried on the real system. Unless that is as good as 
 fitted to rollouts under that feedback. Nothing here needs more of a system than `reset` and `step`.
 """
 
-import copy
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -22,19 +19,16 @@ from codesign.analysis.bench import Bench, NoFit, Plan
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.rollouts.loop import ClosedLoop
 
-Start = Literal["drawn", "searched", "held", "optimal", "rival"]
-"""How the hardware came to stand where training finds it. It is held if its gradient would be useless.
+Start = Literal["drawn", "searched", "held", "optimal"]
+"""How the hardware came to stand where training finds it. It is held if its gradient would be useless."""
 
-A rival has no linear feedback, which would tie it to its layout.
-"""
-
-ROUNDS, GUIDED_STARTS, RIVALS = 5, 2, 4
+ROUNDS, GUIDED_STARTS = 5, 2
 WORTH_A_ROUND, WORTH_THE_TIME, AS_PREDICTED = 0.01, 0.002, 0.05
 """Shares of the objective."""
 MILD_LIMITS = 0.5
 """What limits may add to the objective. A feedback that they cut more would leave the network no gradient."""
-MISLEADING = 1.5
-"""A model whose feedback costs this many times what it foretold cannot be trusted to rank layouts."""
+MISLEADING, STRONG = 1.5, 5.0
+"""Factors: by which a model's feedback costs more than it foretold, and by which a feedback beats no control."""
 THRIFT = 1e-5
 FILTER_ORDER, STATIC_ORDER = 200, 40
 """Of the largest model for which a Kalman filter is made, and a feedback without one."""
@@ -46,40 +40,26 @@ class Findings(NamedTuple):
     plan: Plan
     is_optimal: bool
     """Whether the system is linear and the model true to it, which leaves nothing better to find."""
-    rivals: list[np.ndarray]
-    """Layouts worth a race, if the models were too wrong to rank them."""
-
-
-def survey(loop: ClosedLoop, seed: int) -> Start:
-    """Move the design's hardware and set its linear feedback, as far as its settings ask for either."""
-    return next(starts(loop, seed))
+    beyond_linear: np.ndarray | None
+    """The last model's layout, if the models misled and no feedback of theirs was strong."""
 
 
 @torch.no_grad()
-def starts(loop: ClosedLoop, seed: int) -> Iterator[Start]:
-    """Gives the design its best start. Where no model was true enough to rank layouts, each rival follows in turn."""
+def survey(loop: ClosedLoop, seed: int) -> Start:
+    """Move the design's hardware and set its linear feedback, as far as its settings ask for either."""
     design = loop.design
     if not design.placement.searched and design.linear is None:
-        yield "drawn"
-        return
+        return "drawn"
     bench = Bench(loop, seed)
     is_linear, guide = bench.is_linear(), None
     if design.sensors.exist and not is_linear:  # feedback from the whole state shows the system where it should be
         guide = _best_plan(bench, is_linear, sees_state=True).plan
-    plan, is_optimal, rivals = _best_plan(bench, is_linear, not design.sensors.exist, guide)
+    plan, is_optimal, beyond_linear = _best_plan(bench, is_linear, not design.sensors.exist, guide)
     if plan.gains is None and (guide is None or guide.gains is None):
-        yield "drawn"
-        return
-    before = copy.deepcopy(design.state_dict())
-    yield _begin_with(bench, plan, is_optimal)
-    for layout in itertools.islice(itertools.cycle(rivals), RIVALS):  # on other noise, one layout can end elsewhere
-        design.load_state_dict(before)
-        design.place(layout)
-        yield "rival"
-
-
-def _begin_with(bench: Bench, plan: Plan, is_optimal: bool) -> Start:
-    loop, design = bench.loop, bench.loop.design
+        return "drawn"
+    if beyond_linear is not None and not design.sensors.exist:
+        design.place(beyond_linear)  # a feedback would hold the actuators in a layout that suits only itself
+        return "searched"
     design.place(plan.layout)
     if design.linear is None or plan.gains is None:
         return "searched"
@@ -99,20 +79,20 @@ def _begin_with(bench: Bench, plan: Plan, is_optimal: bool) -> Start:
 
 def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | None = None) -> Findings:
     """The first model is fitted under the `guide`."""
-    plan = bench.tried(Plan(bench.loop.design.layout if guide is None else guide.layout, None))
-    descents, is_optimal, is_misleading = [0] * ROUNDS, False, False
-    proposed: dict[bytes, np.ndarray] = {}
+    plan = idle = bench.tried(Plan(bench.loop.design.layout if guide is None else guide.layout, None))
+    starts, is_optimal = [0] * ROUNDS, False
+    doubted = None
     if is_linear:
-        descents[0] = STARTS
+        starts[0] = STARTS
     elif guide:
-        descents[0] = GUIDED_STARTS
+        starts[0] = GUIDED_STARTS
     elif not bench.loop.design.sensors.exist:
-        descents[1] = STARTS  # the first model is that of the free motion, and only a stepping stone
+        starts[1] = STARTS  # the first model is that of the free motion, and only a stepping stone
     for number in range(ROUNDS):
         try:
             probed = bench.probe() if is_linear and number == 0 else None
             fitted = probed or bench.fit(guide if guide and number == 0 else plan, number)
-            proposal = _proposal(bench, fitted, plan.layout, descents[number], sees_state)
+            proposal = _proposal(bench, fitted, plan.layout, starts[number], sees_state)
         except (NoFit, torch.linalg.LinAlgError):
             break
         if guide and number == 0:  # its layout beats a drawn one even if its feedback fails
@@ -122,16 +102,15 @@ def _best_plan(bench: Bench, is_linear: bool, sees_state: bool, guide: Plan | No
             trials += [bench.tried(replace(proposal, gains=proposal.gains.times(share))) for share in (0.5, 0.25)]
         before, plan = plan, min([plan, *trials], key=lambda each: each.objective)
         is_true = trials[0].objective < (1 + AS_PREDICTED) * proposal.objective + 3 * trials[0].error
-        is_misleading = not (is_linear or trials[0].objective < MISLEADING * proposal.objective)
-        proposed[proposal.layout.tobytes()] = proposal.layout
+        misleads = not (is_linear or trials[0].objective < MISLEADING * proposal.objective)
+        doubted = proposal.layout if misleads else None
         is_optimal = is_linear and fitted.is_faithful and is_true
         deserves_another = guide is not None and number == 0
         has_gained = plan.objective < (1 - WORTH_A_ROUND) * before.objective
         lacks_only_memory = probed is not None and not (sees_state or bench.loop.design.policy.memory_size)
         if is_optimal or lacks_only_memory or not (deserves_another or has_gained):
             break
-    has_rivals = is_misleading and bench.loop.design.placement.searched
-    return Findings(plan, is_optimal, list(reversed(proposed.values())) if has_rivals else [])
+    return Findings(plan, is_optimal, doubted if idle.objective < STRONG * plan.objective else None)
 
 
 def _proposal(bench: Bench, fitted: Identified, layout: np.ndarray, starts: int, sees_state: bool) -> Plan:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 2
 """Of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """Of design.json and of exports."""
@@ -64,8 +64,4 @@ def _add_sensors_to_layouts(checkpoint: dict[str, Any]) -> None:
                 extend(optimizer["state"][number], key, torch.zeros_like(shares))
 
 
-def _from_format_2(checkpoint: dict[str, Any]) -> None:
-    checkpoint[SECTION]["race"] = {}  # there was none
-
-
-MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
+MIGRATIONS = {1: _from_format_1}

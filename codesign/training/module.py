@@ -1,6 +1,5 @@
 """The LightningModule."""
 
-import itertools
 import sys
 import typing
 from dataclasses import replace
@@ -11,7 +10,7 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
-from codesign.analysis.survey import Start, starts
+from codesign.analysis.survey import Start, survey
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
@@ -40,11 +39,10 @@ from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, Latest, as_numbers
-from codesign.training.race import Race, Referee, plan_heats, state_of
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 from codesign.waiting import waiting_for
 
-BOLDNESS = {"searched": 1.0, "held": 1.0, "rival": 1.0, "optimal": 0.005}
+BOLDNESS = {"searched": 1.0, "held": 1.0, "optimal": 0.005}
 """Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
 NUDGE = 0.3
 
@@ -79,7 +77,6 @@ class CoDesign(LightningModule):
         self.costs = Costs()
         self.latest: Latest | None = None
         self.start: Start = "drawn"
-        self.race = Race()
         self._loop: ClosedLoop | None = None
         self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
@@ -129,7 +126,7 @@ class CoDesign(LightningModule):
         def lacks(kind: type[Callback]) -> bool:
             return not any(isinstance(callback, kind) for callback in listed)
 
-        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Referee, Schedule]
+        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
         if slurm.job_id() and lacks(Checkpointer):
             needed.append(RequeueBetweenUpdates)
         return [kind() for kind in needed if lacks(kind)]
@@ -162,25 +159,23 @@ class CoDesign(LightningModule):
         self._loop, self._is_piloted = ClosedLoop(piloted.task, self.design), True
 
     def _prepare(self) -> None:
-        """The first rank finds the starts and the network's scales, and the others take them over."""
-        strategy, (heats, heat) = self.trainer.strategy, plan_heats(self.trainer)
+        """The first rank finds the start and the network's scales, and the others take them over."""
+        strategy = self.trainer.strategy
         self.seed, self._is_prepared = strategy.broadcast(self.seed), True
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
-        entries = []
         if self.trainer.is_global_zero:
             with waiting_for("checking the discretisation"):
                 found = list(doubts(self.loop, self.seed))
             for doubt in found:
                 warn(doubt)
             with waiting_for("searching for positions and a first feedback"):
-                for start in itertools.islice(starts(self.loop, self.seed), heats):
-                    if start != "drawn":
-                        run_pilot(self.loop, self.seed, BOLDNESS[start])
-                    entries.append((start, state_of(self.design)))
-        (self.start, first), *rivals = strategy.broadcast(entries)
-        self.design.load_state_dict(first)
-        self.race = Race(heat, rivals) if rivals else Race()
+                self.start = survey(self.loop, self.seed)
+                if self.start != "drawn":
+                    run_pilot(self.loop, self.seed, BOLDNESS[self.start])
+        state = {name: values.cpu() for name, values in self.design.state_dict().items()}
+        self.start, state = strategy.broadcast((self.start, state))
+        self.design.load_state_dict(state)
 
     @property
     def optimization(self) -> Optimization:
@@ -188,8 +183,6 @@ class CoDesign(LightningModule):
         settings, placement = self.settings.optimizer, self.design.placement
         if self.start == "drawn" or not placement.searched:
             return settings
-        if self.start == "rival" and self.race.heat:
-            return replace(settings, widening=0.0)
         if self.holds_positions:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
         if len(placement.searched) < sum(placement.movable):
@@ -236,7 +229,6 @@ class CoDesign(LightningModule):
             "written_by": __version__,
             "seed": self.seed,
             "start": self.start,
-            "race": dict(vars(self.race)),
             "noise_source": self.loop.task.noise.source,
             "config": self.config | {"data": describe(self.data)},
             "controller": self.loop.controller().get_extra_state(),
@@ -246,7 +238,6 @@ class CoDesign(LightningModule):
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
         self.seed, self.start, self._is_prepared = section["seed"], section["start"], True
-        self.race = Race(**section["race"])
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_resumable(checkpoint)
             align_progress(checkpoint, self.trainer)

@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -145,15 +145,15 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
     from codesign.cli.main import main
     from codesign.training import CoDesign, module
 
-    starts = module.starts
+    survey = module.survey
 
-    def timed_starts(*given: Any) -> Iterator[Any]:
+    def timed_survey(*given: Any) -> Any:
         marks.append(time.perf_counter())
-        first = next(starts(*given))
+        start = survey(*given)
         marks.append(time.perf_counter())
-        yield first
+        return start
 
-    module.starts = timed_starts  # type: ignore[assignment]
+    module.survey = timed_survey
     for hook in ("on_train_start", "on_train_end"):
         setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
     with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet:

@@ -181,3 +181,11 @@ def test_fit_finds_no_fault_with_a_good_design(model):
 def test_the_beams_need_no_huge_commands(name):
     run = codesign.fit(name, {"trainer": {"max_steps": 20, "logger": False}, "data.test_rollouts": 200})
     assert json.loads((run / "design.json").read_text())["peak_command"] < 10_000
+
+
+@pytest.mark.parametrize(("reaction", "keeps_feedback"), [("-u^3", True), ("40 * sin(9 * u)", False)])
+def test_a_weak_feedback_from_misleading_models_is_left_out(reaction, keeps_feedback):
+    system = equation("ReactionAdvectionDiffusion", diffusivity=0.05, reaction=reaction, initial="normal(0, 1)")
+    loop = make_loop(small(problem={"equation": system}))
+    assert survey(loop, 0) == "searched"
+    assert bool(loop.design.linear.matrices.any()) == keeps_feedback

@@ -11,7 +11,14 @@ import torch.utils.backend_registration as registration
 
 from tests.helpers import ROOT
 
-CASES = ["heat", "state-dependent gain", "memory, riding sensors, limits", "learned widths", "mesh", "2d sparse indicator"]
+CASES = [
+    "heat",
+    "state-dependent gain",
+    "memory, riding sensors, limits",
+    "learned widths",
+    "mesh",
+    "2d sparse indicator",
+]
 
 
 @pytest.mark.skipif(not hasattr(registration, "_setup_privateuseone_for_python_backend"), reason="needs a newer torch")

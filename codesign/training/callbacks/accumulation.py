@@ -40,7 +40,8 @@ class GradientAccumulation(Callback):
                 self._reach = reach, upload(reach, device)
             design.approach(self.wished.to(device), self._reach[1])
 
-    def on_design_replaced(self) -> None:
+    def forget(self) -> None:
+        """For when the design has gone back to an earlier layout."""
         self.wished = None
 
     def state_dict(self) -> dict[str, Any]:

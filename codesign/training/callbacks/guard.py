@@ -11,7 +11,7 @@ from torch import Tensor
 from codesign.errors import warn
 from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.streams import Stream
-from codesign.training.callbacks.announcements import announce
+from codesign.training.callbacks.accumulation import GradientAccumulation
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.ranks import halt
 
@@ -90,11 +90,9 @@ class Guard(Callback):
         elif typical > RELAPSE * self.best_objective:
             self.last_good, self.recent, self.relapses = self.best, [], self.relapses + 1
             self._restore(pl_module)
-            announce(trainer, "on_design_replaced")
-
-    def on_new_start(self) -> None:
-        """What it knew was of another start."""
-        self.load_state_dict(Guard().state_dict() | {"history": self.history, "collapsed": self.collapsed})
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                if isinstance(callback, GradientAccumulation):
+                    callback.forget()
 
     @torch.no_grad()
     def _cause(self, trainer: Trainer, pl_module: Any) -> str:

@@ -24,7 +24,7 @@ class GridRounding(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         self.before = pl_module.design.layout
-        self._note(trainer.global_step, self.before)  # it is new at the start, and if the design was replaced
+        self._note(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         design = pl_module.design

@@ -5,12 +5,13 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 
 from codesign.training.callbacks.guard import Guard
+from codesign.training.epochs import planned_updates
 
 
 class Schedule(Callback):
     """Sets each update's rates as the one before ends, so that LearningRateMonitor reads the right ones.
 
-    It must come after the Guard and the Referee, whose verdicts on that update it follows.
+    It must come after the Guard, whose verdict on that update it follows.
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -22,6 +23,6 @@ class Schedule(Callback):
         self._set_rates(trainer, pl_module)
 
     def _set_rates(self, trainer: Trainer, pl_module: Any) -> None:
-        rates = pl_module.optimization.rates(*pl_module.race.clock(trainer))
+        rates = pl_module.optimization.rates(trainer.global_step, planned_updates(trainer))
         for group, rate in zip(trainer.optimizers[0].param_groups, rates, strict=True):
             group["lr"] = rate * self.guard.caution

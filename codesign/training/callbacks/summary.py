@@ -43,7 +43,7 @@ class Summary(Callback):
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         history = next(callback for callback in callbacks if isinstance(callback, Guard)).history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for verdict in verdicts(result, free, history[max(widened, pl_module.race.began) :], gaps):
+        for verdict in verdicts(result, free, history[widened:], gaps):
             warn(verdict)
 
 
