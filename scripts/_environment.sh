@@ -25,6 +25,7 @@ provide() {
     fi
     echo "Installing into $venv. This happens once." >&2
     "$venv/bin/python" -m pip install --quiet -r "$root/$2" --editable "$root" >&2
+    "$venv/bin/python" -m compileall -q "$root/codesign" >&2 || true  # as pip does for all but editable installs
     echo "$wanted" >"$stamp"
 }
 

@@ -100,8 +100,15 @@ class Design(nn.Module):
     @property
     def points(self) -> Tensor:
         """The layout on the device. Fixed ones get no gradient."""
-        fractions = torch.lerp(self.fractions.detach(), self.fractions, self.movable)
+        fractions: Tensor = self.fractions
+        if not all(self.placement.movable):
+            fractions = torch.lerp(fractions.detach(), fractions, self.movable)
         return torch.addcmul(self.origins, fractions, self.lengths)
+
+    @property
+    def held_points(self) -> Tensor:
+        """Without any gradient."""
+        return torch.addcmul(self.origins, self.fractions.detach(), self.lengths)
 
     @property
     def widths(self) -> Tensor:
@@ -150,12 +157,11 @@ class Design(nn.Module):
 
     @torch.no_grad()
     def approach(self, points: Tensor, reach: Tensor) -> None:
-        """Move what may move toward those points, the short way round, and by at most `reach` along each axis."""
-        offset = (points - self.points) / self.lengths
+        """Move toward those points, the short way round, and by at most `reach` along each axis."""
+        offset = points - self.held_points
         if self.placement.wraps:
-            offset -= self.periodic * offset.round()
-        most = self.movable * reach / self.lengths
-        self.fractions.add_(offset.clamp(-most, most))
+            offset -= self.periodic * self.lengths * (offset / self.lengths).round()
+        self.fractions.addcdiv_(offset.clamp_(-reach, reach), self.lengths)
 
     def note_step(self) -> None:
         """An optimizer has stepped. Some write through `.data`, which leaves no other sign."""

@@ -73,8 +73,13 @@ class Observer:
         return read
 
     def along(self, states: Tensor, draws: Tensor) -> Tensor:
-        """The same for all (steps, batch, ...) states at once."""
-        readings = delayed(self(states.flatten(0, 1)).unflatten(0, states.shape[:2]), self.delay)
+        """The readings of sensors, for all (steps, batch, ...) states at once."""
+        assert self.probes is not None
+        if self.parts is not None:
+            states = torch.stack([states[:, :, part] for part in self.parts], dim=2)
+        # This way round, a product with so few sensors and its gradient are several times faster.
+        by_sensor = torch.bmm(self.probes.T.expand(len(states), -1, -1), states.flatten(3).flatten(1, 2).mT)
+        readings = delayed(by_sensor.mT.reshape(*states.shape[:2], -1), self.delay)
         return readings if self.errors is None else torch.addcmul(readings, draws, self.errors)
 
 

@@ -133,7 +133,7 @@ class Placement:
         for attempt in range(PACKING_ATTEMPTS):
             layout, placed = wished.copy(), [row for row in range(len(wished)) if row not in free]
             for row in order:
-                room = self._room(row, layout[placed][self.rivals[row, placed]])
+                room = self._room(row, layout[placed][self.rivals[row, placed]], self.allowed[row])
                 if not len(room):
                     break
                 if attempt == 0:
@@ -157,7 +157,7 @@ class Placement:
             restless = (self._distance(layout, wished) > self.domain.finest / 2) & self.movable
             for row in np.flatnonzero(restless)[::direction]:
                 others = layout[self.rivals[row]]
-                free = self._room(row, others)
+                free = self._room(row, others, self._no_further(row, layout[row], wished[row]))
                 if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
                     free = free[((free < others.T) == (layout[row] < others.T)).all(axis=1)]
                 misses = np.hypot(self._distance(free, wished[row]), np.sqrt(self.domain.detours(layout[row], free)))
@@ -203,10 +203,15 @@ class Placement:
         return inside
 
     def _distance(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self.offset(points, point), axis=-1)
+        offsets = self.offset(points, point)
+        return np.sqrt(np.einsum("...i,...i", offsets, offsets))
 
-    def _room(self, row: int, others: np.ndarray) -> np.ndarray:
+    def _no_further(self, row: int, point: np.ndarray, wish: np.ndarray) -> np.ndarray:
+        """The allowed points that are as near to the wish as the piece already is."""
         points = self.allowed[row]
+        return points[self._distance(points, wish) <= self._distance(point, wish) + self.domain.finest / 2]
+
+    def _room(self, row: int, others: np.ndarray, points: np.ndarray) -> np.ndarray:
         return points[(self._distance(points, others[:, None]) >= self.spacings[row]).all(axis=0)]
 
     def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:

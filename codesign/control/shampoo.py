@@ -1,10 +1,12 @@
 """The default optimizer."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from codesign.errors import require, require_positive
 
@@ -44,10 +46,12 @@ class OneSidedShampoo(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         stepping = [(each, group) for group in self.param_groups for each in group["params"] if each.grad is not None]
+        if not stepping:
+            return loss
+        states, gradients = [self.state[each] for each, _ in stepping], [each.grad for each, _ in stepping]
         stale = []
-        for parameter, group in stepping:
-            state = self.state[parameter]
-            _average(parameter.grad, state, group)
+        for (parameter, group), state, gradient in zip(stepping, states, _clipped(gradients, states), strict=True):
+            _average(gradient, state, group)
             if _whitens(parameter, group) and (state["step"] <= EAGER_STEPS or state["step"] % group["refresh"] == 0):
                 stale.append((state, group["damping"]))
         for (state, damping), (values, vectors) in zip(
@@ -55,8 +59,8 @@ class OneSidedShampoo(torch.optim.Optimizer):
         ):
             roots = values.clamp(min=0).sqrt()
             state["inverse_root"] = (vectors / (roots + damping * roots[-1] + 1e-12) @ vectors.T).to(state["mean"])
-        for parameter, group in stepping:
-            parameter.sub_(_direction(self.state[parameter]), alpha=group["lr"])
+        for (parameter, group), state in zip(stepping, states, strict=True):
+            _descend(parameter, state, group["lr"])
         return loss
 
 
@@ -64,19 +68,33 @@ def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
     return group["whiten"] and parameter.dim() == 2 and parameter.shape[1] <= MAX_COLUMNS
 
 
+def _clipped(gradients: list[Tensor], states: list[dict[str, Any]]) -> list[Tensor]:
+    """One wild gradient would otherwise freeze its parameter for hundreds of updates."""
+    usual = torch.stack(list(map(_usual_square, gradients, states))).sqrt()
+    norms = torch.stack(list(map(vector_norm, gradients)))
+    excess = (norms / (SPIKE * usual)).nan_to_num(1, 1).clamp(min=1)  # 1 where nothing is usual yet
+    return list(map(torch.div, gradients, excess))
+
+
+def _usual_square(gradient: Tensor, state: dict[str, Any]) -> Tensor:
+    if not state:
+        return gradient.new_zeros(())
+    return state["square"].trace() * len(gradient) if "inverse_root" in state else state["square"].sum()
+
+
 def _average(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
     whiten = _whitens(gradient, group)
-    if state:  # one wild gradient would otherwise freeze the parameter for hundreds of updates
-        usual = (state["square"].trace() * len(gradient) if whiten else state["square"].sum()).sqrt()
-        gradient = gradient / torch.where(usual > 0, gradient.norm() / (SPIKE * usual), 1).clamp(min=1)
-    square = gradient.T @ gradient / len(gradient) if whiten else gradient.square()
     if not state:
-        state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(square))
+        square = gradient.new_zeros([gradient.shape[1]] * 2 if whiten else gradient.shape)
+        state.update(step=0, mean=torch.zeros_like(gradient), square=square)
     step = state["step"] = state["step"] + 1
     # These weights give the bias-corrected moving averages directly.
     first, second = ((1 - beta) / (1 - beta**step) for beta in group["betas"])
     state["mean"].lerp_(gradient, first)
-    state["square"].lerp_(square, second)
+    if whiten:
+        state["square"].addmm_(gradient.T, gradient, beta=1 - second, alpha=second / len(gradient))
+    else:
+        state["square"].lerp_(gradient * gradient, second)
 
 
 def _eigenpairs(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
@@ -89,9 +107,10 @@ def _eigenpairs(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
     return [(values, vectors[: len(matrix)]) for matrix, values, vectors in pairs]
 
 
-def _direction(state: dict[str, Any]) -> Tensor:
+def _descend(parameter: Tensor, state: dict[str, Any], rate: float) -> None:
     if "inverse_root" not in state:
-        return state["mean"] / (state["square"].sqrt() + 1e-12)
-    direction = state["mean"] @ state["inverse_root"]
+        parameter.addcdiv_(state["mean"], state["square"].sqrt() + 1e-12, value=-rate)
+        return
+    direction, usual_norm = state["mean"] @ state["inverse_root"], math.sqrt(parameter.numel())
     # A stale inverse must not turn a new direction into a leap.
-    return direction / direction.square().mean().sqrt().clamp(min=1)
+    parameter.addcdiv_(direction, vector_norm(direction).clamp_(min=usual_norm), value=-rate * usual_norm)

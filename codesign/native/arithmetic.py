@@ -50,9 +50,17 @@ def add(first: Any, second: Any, alpha: Any = 1) -> Tensor:
     if _is_complex(first, second):
         (a, b), (c, d) = _parts(first), _parts(second if alpha == 1 else alpha * second)
         return _complex(a + c, b + d, first, second)
+    if _changes_nothing(second, first):
+        return first.clone()
     if alpha in (1, -1):
         return _apply("add" if alpha == 1 else "subtract", first, second)
     return _apply("multiply_add", alpha, second, first)
+
+
+def _changes_nothing(term: Any, total: Any) -> bool:
+    if not (isinstance(term, Traced) and isinstance(total, Traced) and term.dtype == total.dtype):
+        return False
+    return term.shape in (total.shape, total.shape[1:]) and bool(term.owner.is_zero(term).all())
 
 
 def multiply(first: Any, second: Any) -> Tensor:

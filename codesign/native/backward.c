@@ -99,15 +99,25 @@ static void backward_tile(const Adjoint *layers, Index depth, Index widest, cons
     }
 }
 
-/* Add up the parameters' gradients. Sums go by slabs of steps, so they do not depend on the threads.
+/* Add up the parameters' gradients, in the first slab. Sums go by slabs of steps, so they do not depend on the threads.
  * `of_inputs` is (steps, batch, padded inputs) or NULL, and `scratch` is (slabs, 2, TILE, widest). */
 void backward(const Adjoint *layers, Index depth, Index widest, const float *gradient, float *of_inputs,
               float *scratch, Index steps, Index batch, Index slabs, Index threads)
 {
 #pragma omp parallel for num_threads(threads) schedule(dynamic)
-    for (Index slab = 0; slab < slabs; slab++)
-        for (Index step = steps * slab / slabs; step < steps * (slab + 1) / slabs; step++)
+    for (Index slab = 0; slab < slabs; slab++) {
+        const Index begin = steps * slab / slabs, end = steps * (slab + 1) / slabs;
+        for (const Adjoint *l = layers; l < layers + depth; l++) {
+            const Index width = padded(l->outputs);
+            memset(l->of_weights + slab * l->inputs * width, 0, sizeof(float) * l->inputs * width);
+            memset(l->of_bias + begin * width, 0, sizeof(float) * (end - begin) * width);
+        }
+        for (Index step = begin; step < end; step++)
             for (Index first = 0; first < batch; first += TILE)
                 backward_tile(layers, depth, widest, gradient, of_inputs, scratch, slab, step, step * batch + first,
                               least(TILE, batch - first));
+    }
+    for (const Adjoint *l = layers; l < layers + depth; l++)
+        for (Index slab = 1, size = l->inputs * padded(l->outputs); slab < slabs; slab++)
+            for (Index k = 0; k < size; k++) l->of_weights[k] += l->of_weights[slab * size + k];
 }

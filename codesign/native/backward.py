@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from codesign.native.library import float32_kernels
+from codesign.native.threads import kernel_threads
 
 PAD, TILE, SLABS = 16, 48, 16
 MAX_WIDTH = 2048
@@ -34,8 +35,8 @@ def backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor], to_i
     widest = _padded(max(widths))
     if widest > MAX_WIDTH or (library := float32_kernels(gradient)) is None:
         return None
-    of_weights = [gradient.new_zeros(SLABS, len(weight), _padded(weight.shape[1])) for weight in weights]
-    of_biases = [gradient.new_zeros(steps, _padded(width)) for width in widths]
+    of_weights = [gradient.new_empty(SLABS, len(weight), _padded(weight.shape[1])) for weight in weights]
+    of_biases = [gradient.new_empty(steps, _padded(width)) for width in widths]
     of_inputs = gradient.new_empty(steps, batch, _padded(len(weights[0]))) if to_inputs else None
     scratch = gradient.new_empty(SLABS, 2, TILE, widest)
     held: list[Tensor] = []
@@ -51,10 +52,10 @@ def backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor], to_i
         for weight, *arrays in zip(weights, inputs, of_weights, of_biases, strict=True)
     ]
     chain, arrays = (_Adjoint * len(layers))(*layers), [at(gradient), at(of_inputs), at(scratch)]
-    library.backward(chain, len(chain), widest, *arrays, steps, batch, SLABS, torch.get_num_threads())
+    library.backward(chain, len(chain), widest, *arrays, steps, batch, SLABS, kernel_threads())
     return Gradients(
         None if of_inputs is None else of_inputs[..., : len(weights[0])],
-        [sums.sum(0)[:, :width] for sums, width in zip(of_weights, widths, strict=True)],
+        [sums[0, :, :width] for sums, width in zip(of_weights, widths, strict=True)],
         [sums[:, :width] for sums, width in zip(of_biases, widths, strict=True)],
     )
 

@@ -166,8 +166,14 @@ static void TYPED(execute)(
     Vector *rows = (Vector *)scratch + half;
 
     switch (at->code) {
-    case LOAD: TYPED(load)(at, rows, rollouts, array->rollout_stride, first, batch); break;
-    case STORE: TYPED(store)(at, rows, rollouts, array->rollout_stride, first, batch); break;
+    case LOAD:
+    case STORE:
+        for (Index lane = 0; count <= NARROW && lane < LANES; lane++)
+            for (Index j = 0; j < count; j += 64 / sizeof(REAL))
+                __builtin_prefetch(rollouts + array->step_stride + (first + lane) * array->rollout_stride + j, 0, 2);
+        if (at->code == LOAD) TYPED(load)(at, rows, rollouts, array->rollout_stride, first, batch);
+        else TYPED(store)(at, rows, rollouts, array->rollout_stride, first, batch);
+        break;
     case DENSE: TYPED(dense)(at, rows, constants); break;
     case SPARSE: TYPED(sparse)(at, rows, constants); break;
     case CONVERT:

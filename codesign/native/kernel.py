@@ -12,6 +12,7 @@ from torch import Tensor
 
 from codesign.native.library import kernels
 from codesign.native.program import Program
+from codesign.native.threads import kernel_threads
 from codesign.native.tracing import Step, Trace, Traced, Untraceable, storage_of
 
 Body = Callable[..., Sequence[Tensor]]
@@ -84,7 +85,7 @@ class Kernel:
 
         An output may be the next step's input. Outputs are contiguous within a rollout.
         """
-        library, batch, threads = kernels(inputs[0]), inputs[0].shape[1], torch.get_num_threads()
+        library, batch, threads = kernels(inputs[0]), inputs[0].shape[1], kernel_threads()
         assert library is not None
         inputs = [each if each[:1, :1].is_contiguous() else each.contiguous() for each in inputs]
         streams = [[(each.data_ptr(), *each.stride()[:2]) for each in side] for side in (inputs, outputs)]

@@ -25,6 +25,7 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
     if not isinstance(left, Traced) or left.dtype != right.dtype:
         raise Untraceable("a product of constants that change with the step")
     trace, shape, dtype = left.owner, (len(left), right.shape[1]), held_as(left.dtype)
+    numbers = left.numbers
     if isinstance(right, Traced):
         assert right.origin is not None
         place, matrix = right.origin
@@ -34,10 +35,11 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         result = through_sparse(left, sparse.csr_array(right.detach().numpy().T))
         return result if start is None else result + start
     else:
-        place, transposed = trace.locate(right.T)
+        counts = torch.from_numpy(~trace.is_zero(left).all(0))
+        numbers, (place, transposed) = numbers[:, counts.numpy()], trace.locate(right[counts].T)
         matrix = transposed.T
     first = None if start is None else np.broadcast_to(trace.lift(start, dtype).numbers, shape)
-    return trace.wrap(trace.program.dense(place, matrix, left.numbers, first), shape, dtype)
+    return trace.wrap(trace.program.dense(place, matrix, numbers, first), shape, dtype)
 
 
 def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:

@@ -22,6 +22,7 @@ enum { BYTES = 32 };
 enum { BYTES = 16 };
 #endif
 enum { TILE = BYTES / sizeof(float), TURNS = 12 };
+enum { NARROW = 256 }; /* arrays up to this wide are fetched a step ahead: the processor would not foresee the jump */
 #define BUSY PTRDIFF_MAX
 
 #define FUNCTIONS(EACH) \

@@ -72,6 +72,8 @@ class Trace:
 
     def __init__(self, program: Program, given: Sequence[Tensor]) -> None:
         self.program = program
+        self.zeros: list[int] = []
+        """The rows that are known to be zero."""
         self.arrays = {storage_of(tensor): number for number, tensor in reversed(list(enumerate(given)))}
 
     def wrap(self, numbers: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Traced:
@@ -87,8 +89,13 @@ class Trace:
         copy = tensor.detach().clone(memory_format=torch.contiguous_format)
         return Place(self.program.hold(copy)), copy
 
+    def is_zero(self, values: Traced) -> np.ndarray:
+        return np.isin(values.numbers, self.zeros)
+
     def entry(self, table: Tensor) -> Traced:
         """table[step]."""
+        if not self.is_given(table) and not (table[:1] if table.stride(0) == 0 else table).any():
+            return self.lift(table[0], table.dtype)
         array = self.arrays[storage_of(table)] if self.is_given(table) else self.program.hold(table)
         origin = Place(array, int(table.storage_offset()), table.stride(0)), table[0]
         entry = self._spread(*origin)
@@ -111,6 +118,8 @@ class Trace:
         constant = torch.as_tensor(value, dtype=None if isinstance(value, Tensor) else torch.float64).to(held_as(dtype))
         is_uniform = constant.numel() and bool((constant == constant.flatten()[0]).all())
         rows = self._spread(*self.locate(constant.flatten()[0] if is_uniform else constant)).rows
+        if is_uniform and not constant.any():
+            self.zeros.append(int(rows))
         return Traced(self, rows.expand(constant.shape).clone(), dtype)
 
     def _cast(self, value: Traced, dtype: torch.dtype) -> Traced:

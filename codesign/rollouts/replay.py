@@ -8,6 +8,10 @@ from torch import Tensor
 from codesign.control.feedback import Feedback
 from codesign.control.linear_feedback import Gains
 from codesign.native import backward as native
+from codesign.native.threads import one_thread_if
+
+SMALL_MEMORY = 1 << 15
+"""In numbers, for a whole batch."""
 
 
 def replay(feedback: Feedback, first_biases: Tensor, activations: list[Tensor], readings: Tensor | None) -> Tensor:
@@ -32,7 +36,7 @@ def _inputs_again(feedback: Feedback, inputs: Tensor, readings: Tensor | None) -
         readings = recorded
     elif (linear := feedback.linear) is not None:
         estimates = _remembered(linear, readings, estimates) if linear.memory_size else estimates
-        drives = _results(linear, readings, estimates, slice(linear.outputs))
+        drives = _drives(linear, readings, estimates)
         correction = drives - drives.detach()
     if feedback.filters is not None:
         filtered = _remembered(feedback.filters, readings, filtered)
@@ -40,29 +44,37 @@ def _inputs_again(feedback: Feedback, inputs: Tensor, readings: Tensor | None) -
 
 
 def _remembered(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
-    updates = _results(gains, readings, memories, slice(gains.outputs, None))
-    return _Carry.apply(memories, updates, gains.carried.detach().expand(len(memories), -1, -1))
+    return _Remembered.apply(memories, readings, gains.matrices[..., gains.outputs :], gains.shifts[:, gains.outputs :])
 
 
-def _results(gains: Gains, readings: Tensor, memories: Tensor, columns: slice) -> Tensor:
-    return torch.cat([readings, memories], -1) @ gains.matrices[..., columns] + gains.shifts[:, None, columns]
+def _drives(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
+    own = slice(gains.outputs)
+    return torch.cat([readings, memories], -1) @ gains.matrices[..., own] + gains.shifts[:, None, own]
 
 
-class _Carry(torch.autograd.Function):
-    """Recorded memories, each as a function of the update before it, and through `carried` of all earlier ones."""
+class _Remembered(torch.autograd.Function):
+    """Recorded memories, as the result of  next = [readings, memory] @ matrix + shift  over all earlier steps."""
 
     @staticmethod
-    def forward(context: Any, memories: Tensor, updates: Tensor, carried: Tensor) -> Tensor:
-        context.save_for_backward(carried)
+    def forward(context: Any, memories: Tensor, readings: Tensor, matrices: Tensor, shifts: Tensor) -> Tensor:
+        context.save_for_backward(memories, readings, matrices)
         return memories.view_as(memories)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (carried,) = context.saved_tensors
-        of_updates = gradient.new_zeros(gradient.shape)
-        for step in reversed(range(1, len(gradient))):
-            torch.addmm(gradient[step], of_updates[step], carried[step].T, out=of_updates[step - 1])
-        return None, of_updates, None
+        memories, readings, matrices = context.saved_tensors
+        intake, carried = matrices.mT.split([readings.shape[-1], memories.shape[-1]], dim=-1)
+        of_next = torch.cat([gradient[1:], torch.zeros_like(gradient[:1])])
+        sums, backwards = of_next.unbind(), carried.contiguous().expand(len(gradient), -1, -1).unbind()
+        with one_thread_if(gradient[0].numel() < SMALL_MEMORY):
+            for step in reversed(range(1, len(gradient))):
+                sums[step - 1].addmm_(sums[step], backwards[step])
+        of_readings = of_next @ intake.squeeze(0) if context.needs_input_grad[1] else None
+        if not context.needs_input_grad[2]:
+            return None, of_readings, None, None
+        rows = of_next.flatten(0, 1)  # what is learned is the same at every step
+        of_matrix = torch.cat([seen.flatten(0, 1).T @ rows for seen in (readings, memories)])
+        return None, of_readings, of_matrix[None], rows.sum(0, keepdim=True)
 
 
 class _Replay(torch.autograd.Function):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from codesign.control.losses import Loss
 from codesign.rollouts.paths import Terms
@@ -24,8 +25,8 @@ class Weighting:
 
 
 @torch.no_grad()
-def weigh(terms: Terms, loss: Loss, rho: float) -> Weighting:
-    """Weigh all rollouts of an update against each other."""
+def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True) -> Weighting:
+    """Weigh all rollouts of an update against each other. Commands that have no price need no weights."""
     objective = terms.objective.double()
     count, one = objective.shape[1], objective.new_ones(())
     if loss.kind == "pathwise":  # relative to the objective, so that clipping is free of units
@@ -34,7 +35,7 @@ def weigh(terms: Terms, loss: Loss, rho: float) -> Weighting:
         return Weighting(factors, count * one, one)
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
-    exponents = -rho * (objective + terms.noise_term / math.sqrt(rho))
+    exponents = objective.add(terms.noise_term, alpha=1 / math.sqrt(rho)).mul_(-rho)
     if loss.kind == "printed":
         weights = exponents.sum(0, keepdim=True).softmax(1)
         factors = {"noise_term": -math.sqrt(rho) * weights, "control_effort": -rho / 2 * weights}
@@ -42,11 +43,10 @@ def weigh(terms: Terms, loss: Loss, rho: float) -> Weighting:
     exponents = exponents.flip(0).cumsum(0).flip(0) if loss.cost_to_go else exponents.sum(0, keepdim=True)
     beta = tempering(exponents[0], loss.min_ess * count) if loss.min_ess else one
     weights = (beta * exponents).softmax(1)
-    factors = {
-        "noise_term": -math.sqrt(rho) * (weights - loss.centred / count),
-        "command_cost": beta * rho * weights,  # the one cost that depends on the design directly
-    }
-    return Weighting(factors, 1 / weights[0].square().sum(), beta)
+    factors = {"noise_term": torch.rsub(weights, math.sqrt(rho) * loss.centred / count, alpha=math.sqrt(rho))}
+    if is_priced:  # the one cost that depends on the design directly
+        factors["command_cost"] = beta * rho * weights
+    return Weighting(factors, vector_norm(weights[0]) ** -2, beta)
 
 
 def tempering(exponents: Tensor, sample_size: float, candidates: int = 32) -> Tensor:
@@ -56,12 +56,12 @@ def tempering(exponents: Tensor, sample_size: float, candidates: int = 32) -> Te
     """
     exponents = exponents - exponents.max()
     shares = torch.linspace(0, 1, candidates, dtype=exponents.dtype, device=exponents.device)
-    ends = torch.stack([(-1e-3 / exponents.min()).abs().log().clamp(max=-1), shares[0]])
-    for _ in range(2):
-        logs = torch.lerp(ends[0], ends[1], shares)
-        surplus = 1 / (logs.exp()[:, None] * exponents).softmax(1).square().sum(1) - sample_size
-        first_short = (surplus >= 0).sum().clamp(1, candidates - 1)
+    logs = torch.lerp((-1e-3 / exponents.min()).abs().log().clamp(max=-1), shares[0], shares)
+    for scan in range(2):
+        sizes = vector_norm(torch.outer(logs.exp(), exponents).softmax(1), dim=1) ** -2
+        first_short = (sizes >= sample_size).sum().clamp(1, candidates - 1)
         bracket = torch.stack([first_short - 1, first_short])
-        ends = logs[bracket]
-    above, below = surplus[bracket]
-    return torch.lerp(ends[0], ends[1], torch.where(below >= 0, 1, above / (above - below))).exp()
+        low, high = logs[bracket]
+        logs = logs if scan else torch.lerp(low, high, shares)
+    above, below = sizes[bracket] - sample_size
+    return torch.lerp(low, high, torch.where(below >= 0, 1, above / (above - below))).exp()

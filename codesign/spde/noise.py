@@ -10,6 +10,7 @@ from torch import Tensor
 
 from codesign.native.kernel import Mapped
 from codesign.native.library import float32_kernels
+from codesign.native.threads import kernel_threads
 from codesign.spde.correlation import correlation_on
 from codesign.spde.devices import full_precision
 from codesign.spde.profiles.expressions import DRAWS
@@ -117,20 +118,19 @@ class Noise:
         errors = errors.view(len(paths), self.steps, sensors).transpose(0, 1)
         field = field.view(len(paths), self.steps, -1).transpose(0, 1)
         forcing = self._colour_pairs(field).flatten(1, 2) if antithetic else self.colour(field)
-        kept = slice(rollouts.start % copies, rollouts.start % copies + len(rollouts))
-        return NoiseSample(
-            forcing[:, kept].contiguous(),
-            draws.repeat_interleave(copies, dim=0)[kept],
-            errors.repeat_interleave(copies, dim=1)[:, kept],
-            Variants(key, rollouts, copies),
-        )
+        if antithetic:
+            draws, errors = draws.repeat_interleave(2, dim=0), errors.repeat_interleave(2, dim=1)
+        if copies * len(paths) > len(rollouts):  # a pair is cut at an end
+            kept = slice(rollouts.start % 2, rollouts.start % 2 + len(rollouts))
+            forcing, draws, errors = forcing[:, kept].contiguous(), draws[kept], errors[:, kept]
+        return NoiseSample(forcing, draws, errors, Variants(key, rollouts, copies))
 
 
 def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
     """Rows of one endless random matrix. PyTorch draws it in separately seeded blocks."""
     if library := float32_kernels(domain.tensor(0)):
         numbers = torch.empty(len(rows), columns, dtype=domain.dtype, device=domain.device)
-        library.normal(_seed(key), rows.start, len(rows), columns, torch.get_num_threads(), numbers.data_ptr())
+        library.normal(_seed(key), rows.start, len(rows), columns, kernel_threads(), numbers.data_ptr())
         return numbers
     height = max(1, BLOCK_NUMBERS // columns)
     blocks = range(rows.start // height, (rows.stop - 1) // height + 1)

@@ -62,7 +62,8 @@ class RolloutData(LightningDataModule):
         update = trainer.global_step if training else 0
 
         def roll_out(rollouts: range) -> Terms:
-            return self.paths(batch, update, rollouts).terms()
+            with self._module.suitable_threads():
+                return self.paths(batch, update, rollouts).terms()
 
         parts = chunks(own_rollouts(trainer, count), size)
         if len(parts) == 1:

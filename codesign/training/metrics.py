@@ -21,12 +21,14 @@ MONITORED = (
 class Latest:
     """The statistics of one update, over all ranks. Reading a device waits for it, so they are read at once."""
 
-    def __init__(self, terms: Terms, weighting: Weighting, signals: Tensor | None, design: Design) -> None:
+    def __init__(
+        self, terms: Terms, weighting: Weighting, loss: Tensor, signals: Tensor | None, design: Design
+    ) -> None:
         self.design, self.signals = design, signals
         state_costs, control_costs = terms.state_cost.sum(0), terms.control_cost.sum(0)
         self.objectives = state_costs + control_costs
         self.metrics = {
-            "train/loss": weighting.loss(terms),
+            "train/loss": loss,
             "train/objective": self.objectives.mean(),
             "train/state_cost": state_costs.mean(),
             "train/control_cost": control_costs.mean(),

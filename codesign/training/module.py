@@ -2,6 +2,7 @@
 
 import sys
 import typing
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,8 @@ from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under, warn
-from codesign.native.library import announce_fallback
+from codesign.native.library import announce_fallback, float32_kernels
+from codesign.native.threads import one_thread_if
 from codesign.rollouts.doubts import doubts
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
@@ -45,6 +47,8 @@ from codesign.waiting import waiting_for
 BOLDNESS = {"searched": 1.0, "held": 1.0, "optimal": 0.005}
 """Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
 NUDGE = 0.3
+SMALL_UPDATE = 1 << 22
+"""In numbers of noise."""
 
 
 class CoDesign(LightningModule):
@@ -78,6 +82,7 @@ class CoDesign(LightningModule):
         self.latest: Latest | None = None
         self.start: Start = "drawn"
         self._loop: ClosedLoop | None = None
+        self._optimizations: dict[Start, Optimization] = {}
         self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
         # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
@@ -179,6 +184,11 @@ class CoDesign(LightningModule):
 
     @property
     def optimization(self) -> Optimization:
+        if self.start not in self._optimizations:
+            self._optimizations[self.start] = self._optimization_for_start()
+        return self._optimizations[self.start]
+
+    def _optimization_for_start(self) -> Optimization:
         """The settings, without the means to escape a poor start where the start is known to be good."""
         settings, placement = self.settings.optimizer, self.design.placement
         if self.start == "drawn" or not placement.searched:
@@ -196,12 +206,24 @@ class CoDesign(LightningModule):
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
         everyone, signals = gather_terms(trainer, terms, count)
-        weighting = weigh(everyone, self.settings.loss, self.settings.problem.rho)
-        self.latest = Latest(everyone, weighting, signals, self.design)
+        settings, own = self.settings, own_rollouts(trainer, count)
+        weighting = weigh(everyone, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
+        share = weighting.loss(terms, slice(own.start, own.stop))
+        loss = share.detach() if trainer.world_size == 1 else weighting.loss(everyone)
+        self.latest = Latest(everyone, weighting, loss, signals, self.design)
         trainer.callback_metrics.update(self.latest.metrics)
         self._layout = self._layout_scalars() if self._logs_this_update() else {}
-        own = own_rollouts(trainer, count)
-        return weighting.loss(terms, slice(own.start, own.stop)) * trainer.world_size  # DDP averages
+        return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages
+
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        with self.suitable_threads():  # the closure holds the backward pass
+            super().optimizer_step(*arguments, **keywords)
+
+    def suitable_threads(self) -> AbstractContextManager[None]:
+        """For an update. Beside the kernels, a small one leaves PyTorch nothing that is worth a thread."""
+        task, like = self.loop.task, self.design.network.output_scale
+        is_small = task.steps * self.data.rollouts * task.noise.size < SMALL_UPDATE
+        return one_thread_if(is_small and self.settings.loss.kind != "pathwise" and bool(float32_kernels(like)))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.latest and self._logs_this_update():

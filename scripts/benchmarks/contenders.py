@@ -87,7 +87,10 @@ def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None
     """The same update in a bare loop, without Lightning, logging, validation or checkpoints."""
     from benchmarks.tasks import closed_loop
     from codesign.native.allocator import retain_freed_memory
+    from codesign.native.compiler import is_switched_on
+    from codesign.native.threads import one_thread_if
     from codesign.rollouts.weighting import weigh
+    from codesign.training.module import SMALL_UPDATE
 
     retain_freed_memory()
     job, loop = closed_loop(arguments)
@@ -95,20 +98,22 @@ def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None
     design, settings = loop.design, job.model
     optimizer, wished = settings.optimizer.build(design), design.layout
     gc.freeze()
-    for update in range(10**9):
-        noise = loop.sample((0, 0, update), range(job.data.rollouts), antithetic=True)
-        terms = loop.run(noise, width_blend=settings.optimizer.width_blend(update, 5000)).terms()
-        del noise
-        optimizer.zero_grad()
-        weigh(terms, settings.loss, loop.task.rho).loss(terms).backward()
-        for group, rate in zip(optimizer.param_groups, settings.optimizer.rates(update, 5000), strict=True):
-            group["lr"] = rate
-        layout, bound = design.layout, design.placement.longest_hop(design.layout)
-        design.place(layout + (wished - layout).clip(-bound, bound))
-        optimizer.step()
-        wished = design.layout
-        design.place(design.placement.move(layout, wished))
-        watch.tick()
+    is_small = loop.task.steps * job.data.rollouts * loop.task.noise.size < SMALL_UPDATE
+    with one_thread_if(is_small and is_switched_on()):
+        for update in range(10**9):
+            noise = loop.sample((0, 0, update), range(job.data.rollouts), antithetic=True)
+            terms = loop.run(noise, width_blend=settings.optimizer.width_blend(update, 5000)).terms()
+            del noise
+            optimizer.zero_grad()
+            weigh(terms, settings.loss, loop.task.rho, is_priced=False).loss(terms).backward()
+            for group, rate in zip(optimizer.param_groups, settings.optimizer.rates(update, 5000), strict=True):
+                group["lr"] = rate
+            layout, bound = design.layout, design.placement.longest_hop(design.layout)
+            design.place(layout + (wished - layout).clip(-bound, bound))
+            optimizer.step()
+            wished = design.layout
+            design.place(design.placement.move(layout, wished))
+            watch.tick()
 
 
 def jax(watch: Stopwatch, task: dict[str, Any]) -> None:
@@ -153,7 +158,7 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
         marks.append(time.perf_counter())
         return start
 
-    module.survey = timed_survey
+    module.survey = timed_survey  # type: ignore[assignment]
     for hook in ("on_train_start", "on_train_end"):
         setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
     with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet:

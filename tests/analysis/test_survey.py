@@ -15,7 +15,7 @@ from codesign.analysis.bench import Bench, Plan
 from codesign.analysis.survey import survey
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
-from tests.helpers import brief, equation, make_loop, small
+from tests.helpers import brief, equation, make_loop, shipped, small
 
 TRAPPED_ROD = {
     "problem": {
@@ -183,9 +183,10 @@ def test_the_beams_need_no_huge_commands(name):
     assert json.loads((run / "design.json").read_text())["peak_command"] < 10_000
 
 
-@pytest.mark.parametrize(("reaction", "keeps_feedback"), [("-u^3", True), ("40 * sin(9 * u)", False)])
-def test_a_weak_feedback_from_misleading_models_is_left_out(reaction, keeps_feedback):
-    system = equation("ReactionAdvectionDiffusion", diffusivity=0.05, reaction=reaction, initial="normal(0, 1)")
-    loop = make_loop(small(problem={"equation": system}))
+@pytest.mark.parametrize(("is_chaotic", "keeps_feedback"), [(False, True), (True, False)])
+def test_a_weak_feedback_from_misleading_models_is_left_out(is_chaotic, keeps_feedback):
+    problem = {"grid": {"points": 32}, "horizon": 10.0, "dt": 0.2}
+    problem |= {} if is_chaotic else {"equation": {"init_args": {"initial": 0.0}}, "rho": 1e4}
+    loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
     assert survey(loop, 0) == "searched"
     assert bool(loop.design.linear.matrices.any()) == keeps_feedback

@@ -17,11 +17,14 @@ from codesign.control.controller import saturate
 from codesign.control.footprints import RIDGE, Footprints, make_basis
 from codesign.control.observer import Observer, Optics
 from codesign.control.task import Task
+from codesign.native.threads import one_thread_if
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.rollout import Memory, rollout
 from codesign.spde.noise import NoiseSample
 from codesign.spde.space.domain import CPU
+
+SMALL_ORDER = 128
 
 
 class Law(Protocol):
@@ -72,7 +75,8 @@ class Baseline:
         held = commands * (self.task.noise.size + order * len(model.transition)) + self._probe_numbers
         at_once = max(1, min((1 << 17) // order**2, (1 << 23) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
-        return [value for batch in batches for value in self._objectives(batch, model, thrift).tolist()]
+        with one_thread_if(order <= SMALL_ORDER):
+            return [value for batch in batches for value in self._objectives(batch, model, thrift).tolist()]
 
     def order_of(self, model: LinearModel) -> int:
         """With the readings that are on their way."""

@@ -1,5 +1,6 @@
 """A small model of a large linear system: its own step, projected on the fields that noise and control excite."""
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from codesign.analysis.baseline.identification import Identified, Matrices, about_mean
-from codesign.analysis.baseline.linear_model import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
+from codesign.analysis.baseline.linear_model import MAX_UNKNOWNS, LinearModel, TooLarge, linearize, quasi_random_draws
 from codesign.control.design import Design
 from codesign.control.footprints import Footprints
 from codesign.control.task import Task
@@ -22,16 +23,23 @@ SOURCES, ECHO_STEPS, FIRST_STATES, NOISE_ROLLOUTS = 300, 12, 1024, 8
 EMPHASIS = 1e4
 """On what the actuators do where they stand, over what they could do elsewhere."""
 
+_exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyDictionary()
+
 
 @torch.no_grad()
 def model_of(
     task: Task, design: Design, layout: np.ndarray, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS
 ) -> Identified:
     """The exact model of a float64 task; or if that is too large, a small one that is most exact at that layout."""
+    if task in _exact_models and len(_exact_models[task].quadratic) <= most_unknowns:
+        return Identified(_exact_models[task], None, is_faithful=True)
     try:
-        return Identified(linearize(task, probes_plants, most_unknowns), None, is_faithful=True)
+        model = linearize(task, probes_plants, most_unknowns)
     except TooLarge:
         return _Projector(task, design).model(layout)
+    if isinstance(task.simulator, Simulator):  # a plant's is only for those who may probe it
+        _exact_models[task] = model
+    return Identified(model, None, is_faithful=True)
 
 
 class _Projector:

@@ -4,6 +4,7 @@ import ast
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, reduce
@@ -80,6 +81,13 @@ def names_in(expression: Any) -> set[str]:
     is_expression = isinstance(expression, str) and not is_table_file(expression)
     words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", expression)) if is_expression else set()
     return words - {*CONSTANTS, *FUNCTIONS, *RANDOM}
+
+
+def is_random(value: Any) -> bool:
+    """Whether a random call may stand anywhere in nested data."""
+    if isinstance(value, dict | list | tuple):
+        return any(map(is_random, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and any(name in unicodedata.normalize("NFKC", value) for name in RANDOM)
 
 
 def has_imaginary(value: Any) -> bool:

@@ -24,7 +24,7 @@ from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes
 
 STEPPERS = ("auto", "semi_implicit", "exponential")
-MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH, MAX_DENSE_IN_KERNELS = 2048, 600, 100
+MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH, MAX_DENSE_IN_KERNELS = 2048, 600, 40
 
 Propagator = Callable[[Tensor, Tensor, Tensor], Tensor]
 """(state, drift, offset) -> next state, all flattened to (batch, fields * nodes)."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from codesign.errors import require, under
 from codesign.spde.equation import Equation
 from codesign.spde.fields import Fields, part_domains
-from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.profiles.expressions import DRAWS, is_random
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
@@ -88,7 +88,10 @@ class Simulator:
         with under("boundary"):
             self._lay_out_boundary(boundary, linear)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
+        self.fixed_start: Tensor | None = None
         state = self.reset(self.offsets.new_zeros(2, DRAWS))
+        if type(equation).initial_state is Equation.initial_state and not is_random(equation.initial):
+            self.fixed_start = state[:1]
         self.step(state, state.new_zeros(2, len(self.forced) * domain.size), 0)
         self.has_reaction = self._ever_reacts(state)
 
@@ -101,6 +104,8 @@ class Simulator:
         return self
 
     def reset(self, draws: Tensor) -> Tensor:
+        if self.fixed_start is not None:
+            return self.fixed_start.repeat(len(draws), *[1] * (self.fixed_start.dim() - 1))
         initial = self.methods.initial_state(draws.to(self.working.dtype))
         return torch.where(self.free, self.stepping.relative(initial), self.first_pinned)
 

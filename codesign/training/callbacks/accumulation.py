@@ -27,7 +27,7 @@ class GradientAccumulation(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         def remember(*_: Any) -> None:
-            self.wished = pl_module.design.points.detach()
+            self.wished = pl_module.design.held_points
 
         trainer.optimizers[0].register_step_post_hook(remember)
         self._reach = None
@@ -35,7 +35,8 @@ class GradientAccumulation(Callback):
     def on_after_backward(self, trainer: Trainer, pl_module: Any) -> None:
         design = pl_module.design
         if self.enabled and self.wished is not None and design.fractions.requires_grad:
-            reach, device = design.placement.longest_hop(design.layout), design.fractions.device
+            placement, device = design.placement, design.fractions.device
+            reach = placement.longest_hop(design.layout) * np.array(placement.movable)[:, None]
             if self._reach is None or not np.array_equal(reach, self._reach[0]):
                 self._reach = reach, upload(reach, device)
             design.approach(self.wished.to(device), self._reach[1])
