@@ -61,6 +61,8 @@ class ClosedLoop:
         self.task, self.design = task, design
         self.footprints = Footprints(design.placement, task.domain.device)
         self.optics = Optics(design.sensing, design.policy.resolution, task.domain)
+        if not design.sensors.exist:  # now, so that no update waits for their upload
+            self.optics.pools(task.domain.dtype)
         level = task.stepping.level
         if level is None:
             level = torch.zeros(len(task.fields), *task.domain.shape, dtype=torch.float64)

@@ -69,12 +69,15 @@ class _Remembered(torch.autograd.Function):
         with one_thread_if(gradient[0].numel() < SMALL_MEMORY):
             for step in reversed(range(1, len(gradient))):
                 sums[step - 1].addmm_(sums[step], backwards[step])
-        of_readings = of_next @ intake.squeeze(0) if context.needs_input_grad[1] else None
-        if not context.needs_input_grad[2]:
-            return None, of_readings, None, None
-        rows = of_next.flatten(0, 1)  # what is learned is the same at every step
-        of_matrix = torch.cat([seen.flatten(0, 1).T @ rows for seen in (readings, memories)])
-        return None, of_readings, of_matrix[None], rows.sum(0, keepdim=True)
+        _, to_readings, to_matrices, to_shifts = context.needs_input_grad
+        of_readings = of_next @ intake.squeeze(0) if to_readings else None
+        of_shifts = of_next.sum(1).sum_to_size(len(matrices), of_next.shape[-1]) if to_shifts else None
+        of_matrices = None
+        if to_matrices:  # those that are learned are the same at every step
+            of_matrices = torch.cat([seen.flatten(0, 1).T @ of_next.flatten(0, 1) for seen in (readings, memories)])[
+                None
+            ]
+        return None, of_readings, of_matrices, of_shifts
 
 
 class _Replay(torch.autograd.Function):

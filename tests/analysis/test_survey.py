@@ -185,7 +185,7 @@ def test_the_beams_need_no_huge_commands(name):
 
 @pytest.mark.parametrize(("is_chaotic", "keeps_feedback"), [(False, True), (True, False)])
 def test_a_weak_feedback_from_misleading_models_is_left_out(is_chaotic, keeps_feedback):
-    problem = {"grid": {"points": 32}, "horizon": 10.0, "dt": 0.2}
+    problem = {"grid": {"points": 32}, "horizon": 20.0, "dt": 0.25}
     problem |= {} if is_chaotic else {"equation": {"init_args": {"initial": 0.0}}, "rho": 1e4}
     loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
     assert survey(loop, 0) == "searched"

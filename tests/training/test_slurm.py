@@ -111,7 +111,8 @@ def test_two_tasks_are_requeued_together_when_one_gets_the_signal(slurm):
                 task.kill()
 
     assert srun(0) == [128 + signal.SIGUSR1, 0]
-    assert (read_run(RUN).updates, Path("requeued").read_text()) == (8, "requeue 41\n")
+    # It comes after the eighth update's terms were gathered, so the other rank learns of it with the ninth's.
+    assert (read_run(RUN).updates, Path("requeued").read_text()) == (9, "requeue 41\n")
     assert srun(1) == [0, 0]
     assert os.listdir("lightning_logs") == [RUN.name]
     assert_same_weights(alone, RUN, 1e-9)
