@@ -63,6 +63,8 @@ def _dynamics(task: Any) -> Arrays:
     if isinstance(propagator, DensePropagator):
         from_drift = None if propagator.from_drift is None else propagator.from_drift[-task.noise.size :]
         return arrays | {"from_state": propagator.from_state, "from_drift": from_drift}
+    if task.domain.dims == 1:
+        return arrays | {"from_state": _solver(propagator.solve)["inverse"], "from_drift": None}
     return arrays | {"solver": _solver(propagator.solve), "modes": None if task.problem.mesh else _modes(task)}
 
 
