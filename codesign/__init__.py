@@ -34,7 +34,7 @@ __version__ = "0.3.0"
 
 # OpenMP's idle threads spin for milliseconds, which starves any other busy process. It reads this as torch loads.
 if "OMP_WAIT_POLICY" not in os.environ:
-    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    os.environ.setdefault("GOMP_SPINCOUNT", "20000")
 
 _NAMES = {
     "workflows.verbs": ["fit", "evaluate", "report", "export", "sweep", "load", "make_env"],

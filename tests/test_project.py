@@ -106,7 +106,7 @@ def test_the_tutorial():
     assert all(-20 <= command < 0 for command in json.loads(output.rpartition("commands ")[2]))
 
 
-@pytest.mark.parametrize(("given", "spins"), [({}, "3000"), ({"OMP_WAIT_POLICY": "active"}, "None")])
+@pytest.mark.parametrize(("given", "spins"), [({}, "20000"), ({"OMP_WAIT_POLICY": "active"}, "None")])
 def test_idle_threads_soon_sleep_unless_the_user_has_chosen(given, spins):
     environment = {name: value for name, value in os.environ.items() if "OMP_" not in name} | given
     script = "import codesign, os, sys; print(os.environ.get('GOMP_SPINCOUNT'), 'torch' in sys.modules)"

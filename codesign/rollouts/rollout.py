@@ -13,12 +13,16 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.native.kernel import Given, Kernel
 from codesign.native.library import kernels
+from codesign.native.threads import one_thread_if
 from codesign.native.tracing import Untraceable
 from codesign.spde.devices import full_precision
 from codesign.spde.noise import NoiseSample
 from codesign.spde.stepping.simulator import Simulator
 
 Memory = Sequence[Tensor]
+
+SMALL_STATE = 1 << 15
+"""In numbers, for a whole batch."""
 
 
 class Agent(Protocol):
@@ -64,9 +68,14 @@ def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recor
     agent, simulator = agent or Driven(), task.simulator.for_batch(noise.variants)
     state = simulator.reset(noise.draws)
     memory = agent.first_memory(state)
-    if not torch.is_grad_enabled() and kernels(state):
-        with suppress(Untraceable):
-            return _in_kernels(task, noise, agent, simulator, [state, *memory])
+    with one_thread_if(state.is_cpu and state.numel() < SMALL_STATE):
+        if not torch.is_grad_enabled() and kernels(state):
+            with suppress(Untraceable):
+                return _in_kernels(task, noise, agent, simulator, [state, *memory])
+        return _in_pytorch(noise, agent, simulator, state, memory)
+
+
+def _in_pytorch(noise: NoiseSample, agent: Agent, simulator: Any, state: Tensor, memory: Memory) -> Recording:
     columns: list[list[Tensor]] = [[state]]
     for step, (forcing, errors) in enumerate(zip(noise.forcing, noise.sensors, strict=True)):
         forcing, memory, records = agent.act(state, memory, forcing, errors, step)
