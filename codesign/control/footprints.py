@@ -57,6 +57,18 @@ class Basis:
     to_commands: Tensor
     from_commands: Tensor
 
+    def pairings(self, drives: Tensor, noise: Tensor) -> list[Tensor]:
+        """The noise's projections, <Φ, Q⁻¹ noise> and <Φ, Q⁻¹ Φ>; for one step, or for all at once."""
+        # Only the projections matter of the noise, and they carry the positions' gradient.
+        if drives.dim() == 2:
+            projections = noise @ self.duals.T
+            return [projections, (drives * projections).sum(1), (drives @ self.gram * drives).sum(1)]
+        # With the rollouts last, the sums over a few actuators vectorise.
+        drives, steps = drives.mT.contiguous(), len(drives)
+        projections = torch.bmm(self.duals.expand(steps, -1, -1), noise.mT)
+        images = torch.bmm(self.gram.expand(steps, -1, -1), drives)
+        return [projections.mT, (drives * projections).sum(1), (drives * images).sum(1)]
+
 
 def make_basis(footprints: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
     """With `orthonormal`, the basis in which the control cost is |v|²/2; otherwise v = u."""

@@ -155,7 +155,7 @@ class Placement:
         layout = layout.copy()
         for direction in (1, -1):  # there and back, so that a queue moves either way
             restless = (self._distance(layout, wished) > self.domain.finest / 2) & self.movable
-            for row in np.flatnonzero(restless)[::direction]:
+            for row in np.flatnonzero(restless)[::direction].tolist():
                 others = layout[self.rivals[row]]
                 free = self._room(row, others, self._no_further(row, layout[row], wished[row]))
                 if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis

@@ -50,6 +50,9 @@ class Setup(NamedTuple):
         forcing = torch.addmm(noise, self.limited(results[-1]), self.basis.fields)
         return forcing, (remembered, queue), results if self.sees_states else [inputs, *results]
 
+    def pairings(self, records: list[Tensor], noise: Tensor) -> list[Tensor]:
+        return self.basis.pairings(self.limited(records[-1]), noise)
+
     def limited(self, drives: Tensor) -> Tensor:
         if self.limits is None:
             return drives
@@ -114,20 +117,21 @@ class ClosedLoop:
         """Roll out the policy. With "paths_fixed", autograd sees the drives but not the solver."""
         setup, price = self.setup(width_blend, holds_sensors), self.design.actuators.command_price
         if gradient == "pathwise" and torch.is_grad_enabled():
-            states, _, activations = rollout(self.task, noise, setup)
+            states, _, activations, _ = rollout(self.task, noise, setup)
             return Paths(self.task, noise, states, setup.limited(activations[-1]), setup.basis, price)
-        states, state_cost, activations = self.record(noise, setup)
+        states, state_cost, activations, pairings = self.record(noise, setup)
         readings, probes = None, setup.observer.probes
         if probes is not None and probes.requires_grad:
             readings = setup.observer.along(states[:-1], noise.sensors)
         driven = setup.limited(replay(setup.feedback, setup.first_biases, activations, readings))
-        return Paths(self.task, noise, states, driven, setup.basis, price, state_cost)
+        return Paths(self.task, noise, states, driven, setup.basis, price, state_cost, pairings)
 
     @torch.no_grad()
     def run_uncontrolled(self, noise: NoiseSample) -> Paths:
         drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], self.design.wiring.command_count)
-        states, state_cost, _ = rollout(self.task, noise)
-        return Paths(self.task, noise, states, drives, self.basis(), 0.0, state_cost)
+        states, state_cost, *_ = rollout(self.task, noise)
+        pairings = [drives, drives[..., 0], drives[..., 0]]  # all are zero
+        return Paths(self.task, noise, states, drives, self.basis(), 0.0, state_cost, pairings)
 
     @torch.no_grad()
     def controller(self) -> Controller:

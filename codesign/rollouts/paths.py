@@ -1,8 +1,9 @@
 """A batch of rollouts, and the terms of its cost."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,6 +46,8 @@ class Paths:
     command_price: float
     state_cost: Tensor | None = None
     """Given where the rollout has already summed it."""
+    pairings: Sequence[Tensor] = ()
+    """Likewise, what `Basis.pairings` gives at each step."""
 
     @property
     def commands(self) -> Tensor:
@@ -55,15 +58,39 @@ class Paths:
         return self.task.stepping.physical(self.states)
 
     def terms(self) -> Terms:
-        # With the rollouts last, the sums over a few actuators vectorise.
-        dt, drives = self.task.dt, self.drives.mT.contiguous()
-        # Only the noise's projections on the footprints matter, and they carry the positions' gradient.
-        projections = torch.bmm(self.basis.duals.expand(len(drives), -1, -1), self.noise.forcing.mT)
-        effort = dt * (torch.bmm(self.basis.gram.expand(len(drives), -1, -1), drives) * drives).sum(1)
-        price = self.command_price * dt / 2
+        dt, basis, price = self.task.dt, self.basis, self.command_price * self.task.dt / 2
+        if self.pairings:
+            with_noise, with_itself = _Paired.apply(
+                self.drives, basis.duals, basis.gram, self.noise.forcing, *self.pairings
+            )
+        else:
+            _, with_noise, with_itself = basis.pairings(self.drives, self.noise.forcing)
         return Terms(
             self.task.state_cost(self.states[1:]) if self.state_cost is None else self.state_cost,
-            dt * math.sqrt(self.task.rho) * (drives * projections).sum(1),
-            effort,
-            price * self.commands.square().sum(-1) if price else torch.zeros_like(effort),
+            dt * math.sqrt(self.task.rho) * with_noise,
+            dt * with_itself,
+            price * self.commands.square().sum(-1) if price else torch.zeros_like(with_itself),
         )
+
+
+class _Paired(torch.autograd.Function):
+    """Gives recorded pairings their gradients."""
+
+    @staticmethod
+    def forward(context: Any, drives: Tensor, duals: Tensor, gram: Tensor, forcing: Tensor, *recorded: Tensor) -> Any:
+        projections, *pairings = recorded
+        context.set_materialize_grads(False)
+        context.save_for_backward(drives, gram, forcing, projections)
+        return tuple(pairing.view_as(pairing) for pairing in pairings)
+
+    @staticmethod
+    def backward(context: Any, with_noise: Tensor | None, with_itself: Tensor | None) -> tuple[Tensor | None, ...]:
+        drives, gram, forcing, projections = context.saved_tensors
+        with_noise = torch.zeros_like(drives[..., 0]) if with_noise is None else with_noise
+        of_drives, of_duals, of_gram = with_noise[..., None] * projections, None, None
+        if context.needs_input_grad[1]:
+            of_duals = torch.bmm((with_noise[..., None] * drives).mT, forcing).sum(0)
+        if with_itself is not None:
+            weighted = with_itself[..., None] * drives
+            of_drives, of_gram = of_drives + weighted @ (gram + gram.T), torch.bmm(weighted.mT, drives).sum(0)
+        return of_drives, of_duals, of_gram, None, None, None, None

@@ -90,7 +90,7 @@ class Resolution:
             held = commands.expand(*noise.forcing.shape[:2], -1)
             states = rollout(task, replace(noise, forcing=noise.forcing + commands @ self.basis.fields)).states
         else:
-            states, _, (held,) = rollout(task, noise, Driven(partial(feedback, commands), self.basis.fields))
+            states, _, (held,), _ = rollout(task, noise, Driven(partial(feedback, commands), self.basis.fields))
         paths = Paths(task, noise, states, held, self.basis, self.price)
         terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(states[:: self.time]))
         state_cost = terms.state_cost

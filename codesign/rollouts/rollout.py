@@ -21,12 +21,16 @@ from codesign.spde.stepping.simulator import Simulator
 
 Memory = Sequence[Tensor]
 
+PAIRINGS = 3
 SMALL_STATE = 1 << 15
 """In numbers, for a whole batch."""
 
 
 class Agent(Protocol):
-    """What closes the loop. The kernels take one that is a dataclass or a tuple of tensors."""
+    """What closes the loop. The kernels take one that is a dataclass or a tuple of tensors.
+
+    If it has a method `pairings(records, noise)`, they also record its results, which costs them little.
+    """
 
     def first_memory(self, state: Tensor) -> Memory: ...
 
@@ -60,6 +64,8 @@ class Recording(NamedTuple):
     state_cost: Tensor | None
     """Given where it was summed on the way."""
     records: list[Tensor]
+    pairings: Sequence[Tensor] = ()
+    """The agent's, likewise."""
 
 
 @full_precision()
@@ -101,9 +107,10 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
         return [*remembered, forcing, *records]
 
     def whole_step(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
-        forcing, remembered, records = agent.act(state, memory, forcing, errors, step)
-        state = simulator.step(state, forcing, step)
-        return [*remembered, state, task.state_cost.of_step(state, step), *records]
+        controlled, remembered, records = agent.act(state, memory, forcing, errors, step)
+        state = simulator.step(state, controlled, step)
+        pairings = agent.pairings(records, forcing) if hasattr(agent, "pairings") else []
+        return [*remembered, state, task.state_cost.of_step(state, step), *records, *pairings]
 
     key = (task.simulator, given.signature, *(each.shape[2:] for each in inputs))
     if key not in task.kernels:
@@ -114,7 +121,8 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
     if whole:
         costs, *records = whole.new_outputs(steps, batch, first=len(histories))
         whole.bind(given, inputs, [*memories, states, costs, *records])(0, steps)
-        return Recording(histories[0], costs[..., 0], records)
+        count = len(records) - PAIRINGS * hasattr(agent, "pairings")
+        return Recording(histories[0], costs[..., 0], records[:count], records[count:])
     if partial is None:
         raise Untraceable
     forcing, records = torch.empty_like(noise.forcing[0]), partial.new_outputs(steps, batch, first=len(histories))

@@ -40,7 +40,7 @@ pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compil
 def outcome(loop, noise):
     paths = loop.run(noise)
     terms = paths.terms()
-    loss = (terms.noise_term * torch.linspace(-1, 1, terms.noise_term.shape[1])).sum()
+    loss = ((terms.noise_term + terms.control_effort) * torch.linspace(-1, 1, terms.noise_term.shape[1])).sum()
     return paths, [paths.states, *terms, *torch.autograd.grad(loss, list(loop.design.parameters()))]
 
 
@@ -62,7 +62,7 @@ def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monk
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
     references = outcome(loop, noise)[1]
     if dtype == torch.float32:  # rounding can flip a ReLU, so the backward pass is compared on the same activations
-        monkeypatch.setattr(loop, "record", lambda *_: recording)
+        monkeypatch.setattr(loop, "record", lambda *_: recording._replace(pairings=()))
         references[5:] = outcome(loop, noise)[1][5:]
     for ours, reference in zip(fast, references, strict=True):
         assert (ours - reference).norm() <= tolerance * reference.norm()

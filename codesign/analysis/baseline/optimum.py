@@ -177,11 +177,11 @@ def run_linear(
     """Roll out a linear feedback. Without one there is no control, and without an observer it sees the state."""
     basis = make_basis(footprints, task.noise, orthonormal=False)
     if law is None:
-        states, state_cost, _ = rollout(task, noise)
+        states, state_cost, *_ = rollout(task, noise)
         commands = states.new_zeros(*noise.forcing.shape[:2], len(footprints))
     else:
         agent = _Linear(law, observer or Observer(None, []), basis.fields, limits)
-        states, state_cost, (commands,) = rollout(task, noise, agent)
+        states, state_cost, (commands,), _ = rollout(task, noise, agent)
     return Paths(task, noise, states, commands, basis, price, state_cost)
 
 

@@ -121,6 +121,9 @@ class Triangulation:
 
     def nearest_nodes(self, points: np.ndarray) -> np.ndarray:
         """For (..., dims) points. Off the nodes it is a corner of the point's own cell, and so never across a gap."""
+        distances, nodes = self._tree.query(points)
+        if (distances <= 1e-9 * self.spacings[nodes]).all():
+            return np.asarray(nodes)
         return np.asarray(self.interpolation(points.reshape(-1, self.dims)).argmax(axis=1)).reshape(points.shape[:-1])
 
     def interpolation(self, points: np.ndarray) -> sparse.csr_array:
