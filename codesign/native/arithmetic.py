@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.native.program import FUNCTIONS
-from codesign.native.tracing import Traced, Untraceable, held_as
+from codesign.native.program import FUNCTIONS, Untraceable
+from codesign.native.tracing import Traced, held_as
 
 
 def promoted(*values: Any) -> torch.dtype:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from codesign.native.library import kernels
-from codesign.native.program import Program
+from codesign.native.program import Program, Untraceable
 from codesign.native.threads import kernel_threads
-from codesign.native.tracing import Step, Trace, Traced, Untraceable, storage_of
+from codesign.native.tracing import Step, Trace, Traced, storage_of
 
 Body = Callable[..., Sequence[Tensor]]
 """(step, *inputs) -> outputs, all (batch, ...)."""

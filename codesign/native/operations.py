@@ -7,7 +7,8 @@ from torch import Tensor
 
 from codesign.native.arithmetic import ELEMENTWISE, promoted
 from codesign.native.products import PRODUCTS
-from codesign.native.tracing import Trace, Traced, Untraceable
+from codesign.native.program import Untraceable
+from codesign.native.tracing import Trace, Traced
 
 COMPUTING = ELEMENTWISE | PRODUCTS
 MOVING = {"clone", "_unsafe_view", "roll", "flip", "repeat", "index", "index_select", "index_copy", "gather"}

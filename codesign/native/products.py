@@ -9,7 +9,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.native.tracing import Traced, Untraceable, held_as
+from codesign.native.program import Untraceable
+from codesign.native.tracing import Traced, held_as
 
 MOSTLY_ZERO = 0.3
 """The density below which a constant matrix is faster as a sparse one."""

@@ -13,7 +13,12 @@ CODES = (
     *("load", "store", "spread", "convert", "dense", "sparse", "add", "subtract", "multiply", "divide"),
     *("multiply_add", "maximum", "minimum", "less", "less_equal", "equal", "where", "pow", *FUNCTIONS),
 )
+MAX_ROWS = 1 << 24
 NO_ROWS = np.zeros(0, dtype=np.int64)
+
+
+class Untraceable(Exception):
+    """The kernels cannot do this, so PyTorch must."""
 
 
 class Place(NamedTuple):
@@ -114,6 +119,8 @@ class Program:
 
     def _new_rows(self, count: int) -> np.ndarray:
         self.row_count += count
+        if self.row_count > MAX_ROWS:
+            raise Untraceable("the program would take too much memory")
         return np.arange(self.row_count - count, self.row_count)
 
     def _add(self, instruction: Instruction) -> np.ndarray:

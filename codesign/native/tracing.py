@@ -12,11 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.native.program import Place, Program
-
-
-class Untraceable(Exception):
-    """The kernels cannot do this, so PyTorch must."""
+from codesign.native.program import Place, Program, Untraceable
 
 
 class Traced(Tensor):

@@ -3,7 +3,7 @@
 PyTorch runs it step by step. Where they can, the kernels trace the very same step and run that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
@@ -13,15 +13,16 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.native.kernel import Given, Kernel
 from codesign.native.library import kernels
+from codesign.native.program import Untraceable
 from codesign.native.threads import one_thread_if
-from codesign.native.tracing import Untraceable
 from codesign.spde.devices import full_precision
 from codesign.spde.noise import NoiseSample
 from codesign.spde.stepping.simulator import Simulator
+from codesign.spde.system import Plant, System
 
 Memory = Sequence[Tensor]
 
-PAIRINGS = 3
+PAIRINGS, MOST_KERNELS = 3, 16
 SMALL_STATE = 1 << 15
 """In numbers, for a whole batch."""
 
@@ -112,8 +113,10 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
         pairings = agent.pairings(records, forcing) if hasattr(agent, "pairings") else []
         return [*remembered, state, task.state_cost.of_step(state, step), *records, *pairings]
 
-    key = (task.simulator, given.signature, *(each.shape[2:] for each in inputs))
+    key = (task.simulator, _attributes(task.systems[0]), given.signature, *(each.shape[2:] for each in inputs))
     if key not in task.kernels:
+        if len(task.kernels) == MOST_KERNELS:
+            task.kernels.clear()
         is_repeatable = isinstance(simulator, Simulator) and _repeats(simulator, start[0], noise.forcing[0])
         whole = _traced(whole_step, inputs, given) if is_repeatable else None
         task.kernels[key] = (whole, None) if whole else (None, _traced(acting, inputs, given))
@@ -138,6 +141,19 @@ def _traced(body: Callable[..., list[Tensor]], inputs: list[Tensor], given: Give
         return Kernel(body, inputs, given)
     except Exception:  # users' code may fail on traced values in any way; a real fault shows again in PyTorch
         return None
+
+
+def _attributes(system: System) -> Hashable:
+    """A callback may change an equation's coefficients as it trains, and the step must then be traced again."""
+    if isinstance(system, Plant):
+        return None
+
+    def mark(value: Any) -> Hashable:
+        if isinstance(value, Tensor):
+            return id(value), None if value.is_inference() else value._version
+        return value if isinstance(value, int | float | complex | str) else id(value)
+
+    return tuple(map(mark, vars(system).values()))
 
 
 def _repeats(simulator: Simulator, state: Tensor, forcing: Tensor) -> bool:

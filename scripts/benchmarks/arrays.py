@@ -53,7 +53,8 @@ def as_arrays(name: str) -> Arrays:
 
 
 def _dynamics(task: Any) -> Arrays:
-    simulator, propagator = task.simulator, task.simulator.propagate
+    simulator = task.simulator
+    propagator = getattr(simulator.propagate, "dense", simulator.propagate)
     starts = simulator.reset(torch.eye(DRAWS + 1)[:, 1:])
     arrays = {"initial": starts[0].flatten(), "offset": simulator.offsets[0, 0]}
     arrays["random_starts"] = (spread := (starts[1:] - starts[0]).flatten(1))[spread.any(1)]
@@ -63,8 +64,6 @@ def _dynamics(task: Any) -> Arrays:
     if isinstance(propagator, DensePropagator):
         from_drift = None if propagator.from_drift is None else propagator.from_drift[-task.noise.size :]
         return arrays | {"from_state": propagator.from_state, "from_drift": from_drift}
-    if task.domain.dims == 1:
-        return arrays | {"from_state": _solver(propagator.solve)["inverse"], "from_drift": None}
     return arrays | {"solver": _solver(propagator.solve), "modes": None if task.problem.mesh else _modes(task)}
 
 

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.native.kernel import Mapped
-from codesign.native.tracing import Untraceable
+from codesign.native.program import Untraceable
 from codesign.rollouts.rollout import rollout
+from codesign.spde import Nagumo
 from codesign.spde.profiles.expressions import UNARY, evaluate
 from tests.helpers import custom, task_of
 
@@ -103,3 +104,14 @@ def test_a_users_term_is_traced_only_where_that_changes_nothing(name, monkeypatc
         torch.manual_seed(0)
         results.append(rollout(task, noise).states)
     torch.testing.assert_close(*results)
+
+
+@torch.no_grad()
+def test_a_coefficient_that_is_changed_later_takes_effect():
+    system = Nagumo(alpha=-0.5)
+    task, fresh = (task_of(own, 1.0, 17, 0.1, 0.01) for own in (system, Nagumo(alpha=2.0)))
+    noise = task.noise.sample((0,), range(2))
+    before = rollout(task, noise).states
+    system.alpha = 2.0
+    assert torch.equal(rollout(task, noise).states, rollout(fresh, noise).states)
+    assert not torch.equal(rollout(task, noise).states, before)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from codesign.errors import require, suggest
 from codesign.native.library import kernels
+from codesign.native.tracing import Traced
 from codesign.spde.space.domain import Domain, transform_axes
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.solvers import Solver
@@ -24,7 +25,8 @@ from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes
 
 STEPPERS = ("auto", "semi_implicit", "exponential")
-MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH, MAX_DENSE_IN_KERNELS = 2048, 600, 40
+MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH = 2048, 600
+MAX_DENSE_IN_KERNELS, MAX_DENSE_BESIDE_KERNELS = 40, 256
 
 Propagator = Callable[[Tensor, Tensor, Tensor], Tensor]
 """(state, drift, offset) -> next state, all flattened to (batch, fields * nodes)."""
@@ -39,7 +41,10 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     grids = [own for own in domains if isinstance(own, GridDomain)]
     has_thin_factors = len(free) > MAX_DENSE_IN_KERNELS and len(domain.shape) < 3
     if not is_exact and has_thin_factors and kernels(domain.tensor(0)):
-        return SparsePropagator(linear, domain, dt, BACKWARD_EULER)
+        factored = SparsePropagator(linear, domain, dt, BACKWARD_EULER)
+        if len(free) > MAX_DENSE_BESIDE_KERNELS:
+            return factored
+        return FactoredWhenTraced(factored, DensePropagator(inner, free, domain, dt, is_exact))
     if len(domain.shape) == 1 and len(free) <= (MAX_DENSE_UNKNOWNS if grids else MAX_DENSE_ON_MESH):
         return DensePropagator(inner, free, domain, dt, is_exact)
     if len(domain.shape) > 1 and (modes := find_modes(inner, grids)):
@@ -48,6 +53,16 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     if is_exact:
         rational = DAMPING_PADE if linear.is_diffusive and not linear.oscillates else CONSERVING_PADE
     return SparsePropagator(linear, domain, dt, rational)
+
+
+class FactoredWhenTraced(NamedTuple):
+    """For a single step from PyTorch, a small dense product costs less than a call of the kernels."""
+
+    factored: Propagator
+    dense: Propagator
+
+    def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
+        return (self.factored if isinstance(state, Traced) else self.dense)(state, drift, offset)
 
 
 class DensePropagator:
