@@ -8,6 +8,7 @@ A acts on the free nodes. Dirichlet nodes come out as zero, for the offset to fi
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,8 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     return SparsePropagator(linear, domain, dt, rational)
 
 
-class FactoredWhenTraced(NamedTuple):
+@dataclass(frozen=True)
+class FactoredWhenTraced:
     """For a single step from PyTorch, a small dense product costs less than a call of the kernels."""
 
     factored: Propagator
