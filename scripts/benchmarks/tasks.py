@@ -24,10 +24,12 @@ TASKS["ginzburg_landau"] = ["--config", "ginzburg_landau", *SENSED]
 
 def on_square_mesh(points: int, folder: Path) -> list[str]:
     """Flags that put a plate on triangles, with so many nodes a side."""
+    import meshio
     from skfem import MeshTri
 
     path, line = folder / f"square{points}.vtu", np.linspace(0, 1, points)
-    MeshTri.init_tensor(line, line).save(str(path))
+    mesh = MeshTri.init_tensor(line, line)
+    meshio.write_points_cells(path, np.pad(mesh.p.T, [(0, 0), (0, 1)]), {"triangle": mesh.t.T})
     return ["--model.problem.mesh.file", str(path)]
 
 
