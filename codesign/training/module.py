@@ -82,7 +82,6 @@ class CoDesign(LightningModule):
         self.latest: Latest | None = None
         self.start: Start = "drawn"
         self._loop: ClosedLoop | None = None
-        self._optimizations: dict[Start, Optimization] = {}
         self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
         # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
@@ -184,11 +183,6 @@ class CoDesign(LightningModule):
 
     @property
     def optimization(self) -> Optimization:
-        if self.start not in self._optimizations:
-            self._optimizations[self.start] = self._optimization_for_start()
-        return self._optimizations[self.start]
-
-    def _optimization_for_start(self) -> Optimization:
         """The settings, without the means to escape a poor start where the start is known to be good."""
         settings, placement = self.settings.optimizer, self.design.placement
         if self.start == "drawn" or not placement.searched:
