@@ -183,10 +183,13 @@ def test_the_beams_need_no_huge_commands(name):
     assert json.loads((run / "design.json").read_text())["peak_command"] < 10_000
 
 
-@pytest.mark.parametrize(("is_chaotic", "keeps_feedback"), [(False, True), (True, False)])
-def test_a_weak_feedback_from_misleading_models_is_left_out(is_chaotic, keeps_feedback):
-    problem = {"grid": {"points": 32}, "horizon": 20.0, "dt": 0.25}
-    problem |= {} if is_chaotic else {"equation": {"init_args": {"initial": 0.0}}, "rho": 1e4}
+CHAOTIC = {"horizon": 20.0, "dt": 0.25}
+NEAR_REST = {"horizon": 10.0, "dt": 0.2, "equation": {"init_args": {"initial": 0.0}}, "rho": 1e4}
+
+
+@pytest.mark.parametrize(("problem", "keeps_feedback"), [(NEAR_REST, True), (CHAOTIC, False)])
+def test_a_weak_feedback_from_misleading_models_is_left_out(problem, keeps_feedback):
+    problem = problem | {"grid": {"points": 32}}
     loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
     assert survey(loop, 0) == "searched"
     assert bool(loop.design.linear.matrices.any()) == keeps_feedback
