@@ -42,13 +42,15 @@ class Observer:
 
     def __call__(self, state: Tensor) -> Tensor:
         """At once, and without errors."""
-        if self.parts is not None:
-            state = torch.stack([state[:, part] for part in self.parts], dim=1)
+        state = self.parts_read(state)
         if self.probes is not None:
             state = transform(state.flatten(2), self.probes, -1)
         elif self.pools:
             state = transform_axes(state, self.pools)
         return state.flatten(1)
+
+    def parts_read(self, state: Tensor) -> Tensor:
+        return state if self.parts is None else torch.stack([state[:, part] for part in self.parts], dim=1)
 
     def first_queue(self, state: Tensor) -> Tensor:
         """(batch, delay, readings) that are on their way. The field is taken to have rested before the start."""
@@ -74,12 +76,7 @@ class Observer:
 
     def along(self, states: Tensor, draws: Tensor) -> Tensor:
         """The readings of sensors, for all (steps, batch, ...) states at once."""
-        assert self.probes is not None
-        if self.parts is not None:
-            states = torch.stack([states[:, :, part] for part in self.parts], dim=2)
-        # This way round, a product with so few sensors and its gradient are several times faster.
-        by_sensor = torch.bmm(self.probes.T.expand(len(states), -1, -1), states.flatten(3).flatten(1, 2).mT)
-        readings = delayed(by_sensor.mT.reshape(*states.shape[:2], -1), self.delay)
+        readings = delayed(self(states.flatten(0, 1)).unflatten(0, states.shape[:2]), self.delay)
         return readings if self.errors is None else torch.addcmul(readings, draws, self.errors)
 
 

@@ -103,12 +103,12 @@ class Network(nn.Module):
         """For readings that are measured from `level`."""
         matrices = list(self.matrices)
         matrices[-1] = matrices[-1] * self.output_scale
-        weights = [matrix[:, :-1] for matrix in matrices]
-        biases = [matrix[:, -1].contiguous() for matrix in matrices]
+        parts = [matrix.split([matrix.shape[1] - 1, 1], dim=1) for matrix in matrices]
+        weights, biases = [weight for weight, _ in parts], [bias.squeeze(1) for _, bias in parts]
         time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
         weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
         biases[0] = biases[0] - weights[0][:, : self.readings] @ self._centre(level)
-        return Layers([weight.contiguous().T for weight in weights], biases, time_weight)
+        return Layers([weight.T for weight in weights], biases, time_weight)
 
     def filter_gains(self, level: Tensor) -> Gains | None:
         if self.filters is None:

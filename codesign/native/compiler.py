@@ -53,7 +53,7 @@ def _built_in(folder: Path) -> Path:
     command = [*shlex.split(os.environ.get("CC", "cc")), *FLAGS]
     sources = sorted(Path(__file__).parent.glob("*.[ch]"))
     # The compiler's macros name its version and the processor's features, which differ under a shared home folder.
-    macros = _run([*command, "-dM", "-E", "-x", "c", os.devnull])
+    macros = _macros(*command)
     name = hashlib.sha256(b"".join([repr(command).encode(), macros, *map(Path.read_bytes, sources)])).hexdigest()
     target = folder / f"{name[:20]}.so"
     if not target.exists():
@@ -63,6 +63,11 @@ def _built_in(folder: Path) -> Path:
             _run([*command, "-shared", "-fPIC", *units, "-o", f"{draft}/kernels.so", "-lm"])
             os.replace(f"{draft}/kernels.so", target)
     return target
+
+
+@functools.cache
+def _macros(*command: str) -> bytes:
+    return _run([*command, "-dM", "-E", "-x", "c", os.devnull])
 
 
 def _run(command: list[str]) -> bytes:

@@ -2,56 +2,62 @@
 
 #define LANES ((int)(BYTES / sizeof(REAL)))
 #define Vector TYPED(Vector_)
+#define Slot TYPED(Slot_)
 #define Loose TYPED(Loose_)
 #define Mask TYPED(Mask_)
+#define EACH_VECTOR _Pragma("GCC unroll 2") for (int v = 0; v < ABREAST; v++)
+#define APART static __attribute__((noinline)) /* so that each loop has the registers to itself */
 #define INLINE static inline __attribute__((always_inline))
 typedef REAL Vector __attribute__((vector_size(BYTES), may_alias));
+typedef Vector Slot[ABREAST];
 typedef REAL Loose __attribute__((vector_size(BYTES), aligned(sizeof(REAL)), may_alias));
-typedef INTEGER Mask __attribute__((vector_size(BYTES)));
+typedef INTEGER Mask __attribute__((vector_size(BYTES), may_alias));
 
 INLINE Vector TYPED(choose)(Mask test, Vector yes, Vector no)
 {
     return (Vector)((test & (Mask)yes) | (~test & (Mask)no));
 }
 
-/* The lanes of a and b in turn, from lane `first` on. */
-INLINE Vector TYPED(interleave)(Vector a, Vector b, int first)
+/* Of each 2 * size lanes, the first or the second half: from a, and then from b. */
+INLINE Vector TYPED(halves)(Vector a, Vector b, int size, int second)
 {
 #ifdef __clang__
     Vector mixed;
-    for (int lane = 0; lane < LANES; lane++) mixed[lane] = (lane % 2 ? b : a)[first + lane / 2];
+    for (int lane = 0; lane < LANES; lane++) mixed[lane] = (lane & size ? b : a)[(lane & ~size) + second * size];
     return mixed;
 #else
-    Mask order = {0};
-#pragma GCC unroll 16
-    for (int lane = 0; lane < LANES; lane++) order[lane] = first + lane / 2 + lane % 2 * LANES;
-    return __builtin_shuffle(a, b, order);
+    static const INTEGER numbers[] __attribute__((aligned(BYTES))) =
+        {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    const Mask lane = *(const Mask *)numbers; /* filled by a loop, it would not count as a constant */
+    return __builtin_shuffle(a, b, (lane & size) / size * LANES + (lane & ~size) + second * size);
 #endif
 }
 
 INLINE void TYPED(transpose)(Vector *block)
 {
 #pragma GCC unroll 4
-    for (int round = 1; round < LANES; round *= 2) {
-        Vector mixed[LANES];
+    for (int size = 1; size < LANES; size *= 2)
 #pragma GCC unroll 16
         for (int i = 0; i < LANES; i++)
-            mixed[i] = TYPED(interleave)(block[i / 2], block[i / 2 + LANES / 2], i % 2 * LANES / 2);
-#pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++) block[i] = mixed[i];
-    }
+            if (!(i & size)) {
+                const Vector a = block[i], b = block[i + size];
+                block[i] = TYPED(halves)(a, b, size, 0);
+                block[i + size] = TYPED(halves)(a, b, size, 1);
+            }
 }
 
 /* The first column of a block. The last block overlaps the one before, in place of being short. */
 INLINE Index TYPED(block_at)(Index column, Index count) { return column + LANES > count ? count - LANES : column; }
 
 /* Lanes past the batch repeat its last rollout. */
-static void TYPED(load)(const Instruction *at, Vector *rows, const REAL *data, Index stride, Index first, Index batch)
+APART void TYPED(load)(
+    const Instruction *at, Slot *rows, int v, const REAL *data, Index stride, Index first, Index batch)
 {
     const REAL *lines[LANES];
-    for (int lane = 0; lane < LANES; lane++) lines[lane] = data + (first + lane < batch ? first + lane : batch - 1) * stride;
+    for (int lane = 0; lane < LANES; lane++)
+        lines[lane] = data + (first + lane < batch ? first + lane : batch - 1) * stride;
     for (Index j = 0; at->count < LANES && j < at->count; j++)
-        for (int lane = 0; lane < LANES; lane++) rows[at->out[j]][lane] = lines[lane][j];
+        for (int lane = 0; lane < LANES; lane++) rows[at->out[j]][v][lane] = lines[lane][j];
     for (Index column = 0; at->count >= LANES && column < at->count; column += LANES) {
         const Index j = TYPED(block_at)(column, at->count);
         const int32_t *out = at->out + j;
@@ -60,20 +66,20 @@ static void TYPED(load)(const Instruction *at, Vector *rows, const REAL *data, I
         for (int lane = 0; lane < LANES; lane++) block[lane] = *(const Loose *)(lines[lane] + j);
         TYPED(transpose)(block);
 #pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++) rows[out[i]] = block[i];
+        for (int i = 0; i < LANES; i++) rows[out[i]][v] = block[i];
     }
 }
 
-static void TYPED(store)(const Instruction *at, const Vector *rows, REAL *data, Index stride, Index first, Index batch)
+APART void TYPED(store)(const Instruction *at, Slot *rows, int v, REAL *data, Index stride, Index first, Index batch)
 {
     const Index lanes = batch - first < LANES ? batch - first : LANES;
     for (Index j = 0; at->count < LANES && j < at->count; j++)
-        for (int lane = 0; lane < lanes; lane++) data[(first + lane) * stride + j] = rows[at->a[j]][lane];
+        for (int lane = 0; lane < lanes; lane++) data[(first + lane) * stride + j] = rows[at->a[j]][v][lane];
     for (Index column = 0; at->count >= LANES && column < at->count; column += LANES) {
         const Index j = TYPED(block_at)(column, at->count);
         Vector block[LANES];
 #pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++) block[i] = rows[at->a[j + i]];
+        for (int i = 0; i < LANES; i++) block[i] = rows[at->a[j + i]][v];
         TYPED(transpose)(block);
 #pragma GCC unroll 16
         for (int lane = 0; lane < LANES; lane++)
@@ -82,73 +88,82 @@ static void TYPED(store)(const Instruction *at, const Vector *rows, REAL *data, 
 }
 
 /* `height` results of one group, from result i on. It is a constant, so the sums stay in registers. */
-INLINE void TYPED(dense_block)(const Instruction *at, Vector *rows, const REAL *matrix, Index group, Index i, int height)
+INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *matrix, Index group, Index i, int height)
 {
-    const int32_t *inputs = at->a + group * at->depth;
-    const REAL *lines[8];
-    Index results[8];
-    Vector sums[8];
+    const int32_t *inputs = at->a + group * at->depth, *end = inputs + at->depth;
+    const REAL *lines[HEIGHT];
+    Index results[HEIGHT];
+    Slot sums[HEIGHT];
 #pragma GCC unroll 8
     for (int r = 0; r < height; r++) {
         const Index line = i + r < at->count ? i + r : at->count - 1;
         lines[r] = matrix + line * at->row_stride;
         results[r] = group * at->count + line;
-        sums[r] = at->b ? rows[at->b[results[r]]] : (Vector){0};
+        EACH_VECTOR sums[r][v] = at->b ? rows[at->b[results[r]]][v] : (Vector){0};
     }
-    for (Index k = 0, column = 0; k < at->depth; k++, column += at->column_stride) {
-        const Vector input = rows[inputs[k]];
+#pragma GCC unroll 2
+    for (Index column = 0; inputs < end; inputs++, column += at->column_stride)
 #pragma GCC unroll 8
-        for (int r = 0; r < height; r++) sums[r] += lines[r][column] * input;
+        for (int r = 0; r < height; r++) EACH_VECTOR sums[r][v] += lines[r][column] * rows[*inputs][v];
+#pragma GCC unroll 8
+    for (int r = 0; r < height; r++) {
+        Vector *result = rows[at->out[results[r]]];
+        EACH_VECTOR result[v] = sums[r][v];
     }
-#pragma GCC unroll 8
-    for (int r = 0; r < height; r++) rows[at->out[results[r]]] = sums[r];
 }
 
 /* For each group, out = b + matrix @ a. */
-static void TYPED(dense)(const Instruction *at, Vector *rows, const REAL *matrix)
+APART void TYPED(dense)(const Instruction *at, Slot *rows, const REAL *matrix)
 {
     for (Index group = 0; group < at->groups; group++) {
         Index i = 0;
-        for (; at->count - i > 4; i += 8) TYPED(dense_block)(at, rows, matrix, group, i, 8);
-        if (i < at->count) TYPED(dense_block)(at, rows, matrix, group, i, 4);
+        for (; at->count - i > 4; i += HEIGHT) TYPED(dense_block)(at, rows, matrix, group, i, HEIGHT);
+        if (at->count - i > 2) TYPED(dense_block)(at, rows, matrix, group, i, 4);
+        else if (i < at->count) TYPED(dense_block)(at, rows, matrix, group, i, 2);
     }
 }
 
 /* Compressed rows, whose entries may name earlier results. That makes it a triangular solve too. */
-static void TYPED(sparse)(const Instruction *at, Vector *rows, const REAL *values)
+APART void TYPED(sparse)(const Instruction *at, Slot *rows, const REAL *values)
 {
     const int32_t *inputs = at->a, *starts = at->indices, *out = at->out;
     for (Index i = 0, k = 0, count = at->count; i < count; i++) {
         const Index end = starts[i + 1];
-        Vector sum = {0};
+        Vector *result = rows[out[i]];
+        Slot sum = {0};
         if (end - k > 8) {
-            Vector second = {0}, third = {0}, fourth = {0};
-            for (; k + 4 < end; k += 4) {
-                sum += values[k] * rows[inputs[k]];
-                second += values[k + 1] * rows[inputs[k + 1]];
-                third += values[k + 2] * rows[inputs[k + 2]];
-                fourth += values[k + 3] * rows[inputs[k + 3]];
+            Slot second = {0}, third = {0}, fourth = {0};
+            for (; k + 4 < end; k += 4) EACH_VECTOR {
+                sum[v] += values[k] * rows[inputs[k]][v];
+                second[v] += values[k + 1] * rows[inputs[k + 1]][v];
+                third[v] += values[k + 2] * rows[inputs[k + 2]][v];
+                fourth[v] += values[k + 3] * rows[inputs[k + 3]][v];
             }
-            sum = (sum + second) + (third + fourth);
+            EACH_VECTOR sum[v] = (sum[v] + second[v]) + (third[v] + fourth[v]);
         }
-        for (; k < end; k++) sum += values[k] * rows[inputs[k]];
-        rows[out[i]] = sum;
+        for (; k < end; k++) EACH_VECTOR sum[v] += values[k] * rows[inputs[k]][v];
+        EACH_VECTOR result[v] = sum[v];
     }
 }
 
-#define A rows[a[i]]
-#define B rows[b[i]]
-#define C rows[c[i]]
-#define EACH_ROW(code, result) \
-    case code: \
-        for (Index i = 0; i < count; i++) rows[out[i]] = result; \
-        break;
-#define EACH_LANE(code, result) \
+#define A rows[a[i]][v]
+#define B rows[b[i]][v]
+#define C rows[c[i]][v]
+#define EACH_ROW(code, formula) \
     case code: \
         for (Index i = 0; i < count; i++) { \
-            REAL *to = (REAL *)&rows[out[i]]; \
-            const REAL *x = (const REAL *)&A, *y = b ? (const REAL *)&B : x; \
-            _Pragma("omp simd simdlen(LANES)") for (int lane = 0; lane < LANES; lane++) to[lane] = result; \
+            Slot results; \
+            Vector *to = rows[out[i]]; \
+            EACH_VECTOR results[v] = formula; \
+            EACH_VECTOR to[v] = results[v]; \
+        } \
+        break;
+#define EACH_LANE(code, formula) \
+    case code: \
+        for (Index i = 0; i < count; i++) { \
+            REAL *to = (REAL *)rows[out[i]]; \
+            const REAL *x = (const REAL *)rows[a[i]], *y = b ? (const REAL *)rows[b[i]] : x; \
+            _Pragma("omp simd simdlen(LANES)") for (int lane = 0; lane < ABREAST * LANES; lane++) to[lane] = formula; \
             (void)y; \
         } \
         break;
@@ -163,25 +178,22 @@ static void TYPED(execute)(
     const Vector zero = {0}, one = zero + 1;
     const REAL *constants = (const REAL *)array->data + at->offset + step * at->step_stride;
     REAL *rollouts = (REAL *)array->data + step * array->step_stride;
-    Vector *rows = (Vector *)scratch + half;
+    Slot *rows = (Slot *)scratch + half;
+    typedef OTHER Others __attribute__((vector_size(LANES * sizeof(OTHER)), aligned(4), may_alias));
 
     switch (at->code) {
     case LOAD:
     case STORE:
-        for (Index lane = 0; count <= NARROW && lane < LANES; lane++)
+        for (Index lane = 0; count <= NARROW && lane < ABREAST * LANES; lane++)
             for (Index j = 0; j < count; j += 64 / sizeof(REAL))
                 __builtin_prefetch(rollouts + array->step_stride + (first + lane) * array->rollout_stride + j, 0, 2);
-        if (at->code == LOAD) TYPED(load)(at, rows, rollouts, array->rollout_stride, first, batch);
-        else TYPED(store)(at, rows, rollouts, array->rollout_stride, first, batch);
+        for (int v = 0; v < ABREAST; v++)
+            if (at->code == LOAD) TYPED(load)(at, rows, v, rollouts, array->rollout_stride, first + v * LANES, batch);
+            else TYPED(store)(at, rows, v, rollouts, array->rollout_stride, first + v * LANES, batch);
         break;
     case DENSE: TYPED(dense)(at, rows, constants); break;
     case SPARSE: TYPED(sparse)(at, rows, constants); break;
-    case CONVERT:
-        for (Index i = 0; i < count; i++) {
-            typedef OTHER Others __attribute__((vector_size(LANES * sizeof(OTHER)), aligned(4), may_alias));
-            rows[out[i]] = __builtin_convertvector(((const Others *)(scratch + (Index)a[i] * BYTES))[half], Vector);
-        }
-        break;
+    EACH_ROW(CONVERT, __builtin_convertvector(((Others *)((Slot *)scratch + a[i]))[half * ABREAST + v], Vector))
     EACH_ROW(SPREAD, constants[at->indices[i]] - zero)
     EACH_ROW(ADD, A + B)
     EACH_ROW(SUBTRACT, A - B)

@@ -53,7 +53,7 @@ class Given:
 class _Job(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("instructions", "arrays", "scratch", "progress")),
-        *((name, ctypes.c_ssize_t) for name in ("length", "vectors", "batch", "threads")),
+        *((name, ctypes.c_ssize_t) for name in ("length", "slots", "batch", "threads", "backwards")),
     )
 
 
@@ -80,8 +80,10 @@ class Kernel:
     def new_outputs(self, steps: int, batch: int, first: int = 0) -> list[Tensor]:
         return [torch.empty(steps, batch, *shape, dtype=dtype, device="cpu") for shape, dtype in self.results[first:]]
 
-    def bind(self, given: Given, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[[int, int], None]:
-        """A function that runs the steps from one number up to another.
+    def bind(
+        self, given: Given, inputs: Sequence[Tensor], outputs: Sequence[Tensor], backwards: bool = False
+    ) -> Callable[[int, int], None]:
+        """A function that runs the steps from one number up to another, or the same ones backwards.
 
         An output may be the next step's input. Outputs are contiguous within a rollout.
         """
@@ -91,10 +93,10 @@ class Kernel:
         streams = [[(each.data_ptr(), *each.stride()[:2]) for each in side] for side in (inputs, outputs)]
         brought = [(storage, 0, 0) for storage in given.storages]
         arrays = np.array([*brought, *streams[0], *self.constants, *streams[1]], dtype=np.intp)
-        scratch = torch.empty(threads, self.code.vectors, library.vector_bytes(), dtype=torch.uint8, device="cpu")
+        scratch = torch.empty(threads, self.code.slots, library.slot_bytes(), dtype=torch.uint8, device="cpu")
         progress = np.empty(batch, dtype=np.intp)
         addresses = (self.code.table.ctypes.data, arrays.ctypes.data, scratch.data_ptr(), progress.ctypes.data)
-        job: Any = _Job(*addresses, len(self.code.table), self.code.vectors, batch, threads)
+        job: Any = _Job(*addresses, len(self.code.table), self.code.slots, batch, threads, backwards)
         job.keeps_alive = (self, given, inputs, outputs, arrays, scratch, progress)
         return lambda begin, end: library.run(ctypes.addressof(job), begin, end)
 

@@ -5,8 +5,28 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
-enum { RUN = 64 };
+#include "vectors.h"
+
+enum { RUN = 64, LANES = BYTES / sizeof(uint64_t) };
+
+/* 32-bit words, each in the low half of a lane. The high halves are ignored. */
+typedef uint64_t Words __attribute__((vector_size(BYTES), may_alias));
+
+/* Compilers do not find the one instruction for this by themselves. */
+static inline Words product(Words words, uint32_t factor)
+{
+#if BYTES == 64 && defined(__AVX512F__)
+    return (Words)_mm512_mul_epu32((__m512i)words, _mm512_set1_epi32(factor));
+#elif BYTES == 32 && defined(__AVX2__)
+    return (Words)_mm256_mul_epu32((__m256i)words, _mm256_set1_epi32(factor));
+#else
+    return (words & UINT32_MAX) * factor;
+#endif
+}
 
 /* For x in (0, 1]: x = 2^e m with m near 1, and log m = 2 atanh((m - 1) / (m + 1)). */
 static inline float logarithm(float x)
@@ -35,16 +55,23 @@ static inline void box_muller(uint32_t for_radius, uint32_t for_angle, float *fi
 
 static void draw_run(uint64_t key, uint64_t row, uint64_t run, float *restrict out)
 {
-    for (uint32_t lane = 0; lane < RUN; lane++) {
-        uint32_t a = lane, b = run, c = row, d = row >> 32, low = key, high = key >> 32;
+    const Words zero = {0};
+    Words a[RUN / LANES], b[RUN / LANES], c[RUN / LANES], d[RUN / LANES];
+    for (int lane = 0; lane < RUN; lane++) ((uint64_t *)a)[lane] = lane;
+#pragma GCC unroll 2
+    for (int i = 0; i < RUN / LANES; i++) {
+        uint32_t low = key, high = key >> 32;
+        b[i] = zero + run, c[i] = zero + row, d[i] = zero + (row >> 32);
 #pragma GCC unroll 10
         for (int round = 0; round < 10; round++, low += 0x9E3779B9, high += 0xBB67AE85) {
-            uint64_t of_a = (uint64_t)0xD2511F53 * a, of_c = (uint64_t)0xCD9E8D57 * c;
-            a = (uint32_t)(of_c >> 32) ^ b ^ low, b = of_c;
-            c = (uint32_t)(of_a >> 32) ^ d ^ high, d = of_a;
+            const Words of_a = product(a[i], 0xD2511F53), of_c = product(c[i], 0xCD9E8D57);
+            a[i] = (of_c >> 32) ^ b[i] ^ low, b[i] = of_c;
+            c[i] = (of_a >> 32) ^ d[i] ^ high, d[i] = of_a;
         }
-        box_muller(a, b, out + lane, out + RUN + lane);
-        box_muller(c, d, out + 2 * RUN + lane, out + 3 * RUN + lane);
+    }
+    for (int lane = 0; lane < RUN; lane++) {
+        box_muller(((uint64_t *)a)[lane], ((uint64_t *)b)[lane], out + lane, out + RUN + lane);
+        box_muller(((uint64_t *)c)[lane], ((uint64_t *)d)[lane], out + 2 * RUN + lane, out + 3 * RUN + lane);
     }
 }
 

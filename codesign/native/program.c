@@ -1,7 +1,8 @@
 /* Runs a program from program.py on tiles of rollouts.
  *
  * A row holds one number for each rollout of a tile, so every instruction works on whole vectors and no rollout
- * affects another. A row of floats is one vector, and a row of doubles is two, which are worked on in turn. */
+ * affects another. A row of floats takes one slot of the scratch space. One of doubles takes two, which are worked on
+ * in turn. */
 
 #include <math.h>
 #include <stdatomic.h>
@@ -14,14 +15,11 @@
 #include <omp.h>
 #endif
 
-#if defined(__AVX512F__)
-enum { BYTES = 64 };
-#elif defined(__AVX__)
-enum { BYTES = 32 };
-#else
-enum { BYTES = 16 };
-#endif
-enum { TILE = BYTES / sizeof(float), TURNS = 12 };
+#include "vectors.h"
+
+/* A slot is ABREAST vectors. Narrow ones go in pairs, which share each index and each constant that is fetched. */
+enum { ABREAST = BYTES == 64 ? 1 : 2, HEIGHT = BYTES == 64 ? 8 : 6 };
+enum { SLOT = ABREAST * BYTES, TILE = SLOT / sizeof(float), TURNS = 12 };
 enum { NARROW = 256 }; /* arrays up to this wide are fetched a step ahead: the processor would not foresee the jump */
 #define BUSY PTRDIFF_MAX
 
@@ -49,7 +47,7 @@ typedef ptrdiff_t Index;
 typedef struct {
     Index code, is_double, count, groups, depth;
     Index array, offset, step_stride, row_stride, column_stride; /* where constants are, in elements */
-    const int32_t *out, *a, *b, *c;                              /* rows, counted in vectors */
+    const int32_t *out, *a, *b, *c;                              /* rows, counted in slots */
     const int32_t *indices;
 } Instruction;
 
@@ -58,9 +56,9 @@ typedef struct { char *data; Index step_stride, rollout_stride; } Array;
 typedef struct {
     const Instruction *instructions;
     const Array *arrays;
-    char *scratch; /* (threads, vectors, BYTES): a thread's stack may be too small for it */
+    char *scratch; /* (threads, slots, SLOT): a thread's stack may be too small for it */
     _Atomic Index *progress;
-    Index length, vectors, batch, threads;
+    Index length, slots, batch, threads, backwards;
 } Job;
 
 #define REAL float
@@ -85,7 +83,7 @@ static void run_step(const Job *job, char *rows, Index first, Index step)
     }
 }
 
-Index vector_bytes(void) { return BYTES; }
+Index slot_bytes(void) { return SLOT; }
 
 /* Claims the tile that lags furthest among those that no thread is working on; -1 if there is none.
  * `progress` holds each tile's next step, or BUSY. */
@@ -111,7 +109,7 @@ void run(const Job *job, Index begin, Index end)
     {
         char *rows = job->scratch;
 #ifdef _OPENMP
-        rows += omp_get_thread_num() * job->vectors * BYTES;
+        rows += omp_get_thread_num() * job->slots * SLOT;
 #endif
 #ifdef __SSE__
         const unsigned mode = _mm_getcsr();
@@ -119,7 +117,7 @@ void run(const Job *job, Index begin, Index end)
 #endif
         for (Index tile, step; (tile = claim(job->progress, tiles, end, &step)) >= 0; job->progress[tile] = step)
             for (const Index stop = step + turn < end ? step + turn : end; step < stop; step++)
-                run_step(job, rows, tile * TILE, step);
+                run_step(job, rows, tile * TILE, job->backwards ? begin + end - 1 - step : step);
 #ifdef __SSE__
         _mm_setcsr(mode);
 #endif

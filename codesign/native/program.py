@@ -44,7 +44,7 @@ class Instruction:
 class Assembled(NamedTuple):
     table: np.ndarray
     """A line per instruction, as program.c lays it out."""
-    vectors: int
+    slots: int
     """Of scratch space."""
     indices: list[np.ndarray]
     """What the table points to."""
@@ -89,7 +89,7 @@ class Program:
 
     def assemble(self) -> Assembled:
         instructions = self._needed()
-        vector_of, vectors = _allocate(instructions, self.row_count)
+        slot_of, slots = _allocate(instructions, self.row_count)
         lines, kept = [], []
 
         def address(values: np.ndarray | None) -> int:
@@ -99,13 +99,13 @@ class Program:
             return kept[-1].ctypes.data
 
         for each in instructions:
-            rows = [vector_of[rows] for rows in (each.out, *each.operands)]
+            rows = [slot_of[rows] for rows in (each.out, *each.operands)]
             count = (each.out.size or each.operands[0].size) // each.groups
             depth = each.operands[0].shape[-1] if each.code == "dense" else 0
             sizes = [CODES.index(each.code), each.dtype == torch.float64, count, each.groups, depth]
             addresses = map(address, [*rows, *[None] * (4 - len(rows)), each.indices])
             lines.append([*sizes, *each.place, *each.strides, *addresses])
-        return Assembled(np.array(lines, dtype=np.intp), vectors, kept)
+        return Assembled(np.array(lines, dtype=np.intp), slots, kept)
 
     def _needed(self) -> list[Instruction]:
         """Those on which something stored depends."""
@@ -137,12 +137,12 @@ def _allocate(instructions: list[Instruction], row_count: int) -> tuple[np.ndarr
             last_use[rows] = number
     by_last_use = np.argsort(last_use, kind="stable")
     ending = np.split(by_last_use, np.searchsorted(last_use[by_last_use], range(len(instructions))))[1:]
-    vector_of, free, size = np.zeros(row_count, dtype=int), {1: NO_ROWS, 2: NO_ROWS}, 0
+    slot_of, free, size = np.zeros(row_count, dtype=int), {1: NO_ROWS, 2: NO_ROWS}, 0
     for each, ended in zip(instructions, ending, strict=True):
         width = each.dtype.itemsize // 4
         reused, free[width] = np.split(free[width], [len(each.out)])
         fresh = size + width * np.arange(len(each.out) - len(reused))
-        vector_of[each.out], size = np.concatenate([np.sort(reused), fresh]), size + width * len(fresh)
+        slot_of[each.out], size = np.concatenate([np.sort(reused), fresh]), size + width * len(fresh)
         for width in free:
-            free[width] = np.concatenate([vector_of[ended[width_of[ended] == width]], free[width]])
-    return vector_of, size
+            free[width] = np.concatenate([slot_of[ended[width_of[ended] == width]], free[width]])
+    return slot_of, size

@@ -1,5 +1,7 @@
 """A design in closed loop with a task."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple
 
 import torch
@@ -12,6 +14,8 @@ from codesign.control.footprints import Basis, Footprints, make_basis
 from codesign.control.linear_feedback import Gains
 from codesign.control.observer import Observer, Optics
 from codesign.control.task import Task
+from codesign.native.library import float32_kernels
+from codesign.native.threads import one_thread_if
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.replay import replay
 from codesign.rollouts.rollout import Memory, Recording, rollout
@@ -21,6 +25,8 @@ Gradient = Literal["paths_fixed", "pathwise"]
 
 # Limited commands cannot form the large opposed pairs that a fully orthonormal basis would ask for.
 RIDGE_WITH_LIMITS = 1e-2
+SMALL_UPDATE = 1 << 22
+"""In numbers of noise."""
 
 
 class Setup(NamedTuple):
@@ -50,7 +56,7 @@ class Setup(NamedTuple):
         forcing = torch.addmm(noise, self.limited(results[-1]), self.basis.fields)
         return forcing, (remembered, queue), results if self.sees_states else [inputs, *results]
 
-    def pairings(self, records: list[Tensor], noise: Tensor) -> list[Tensor]:
+    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
         return self.basis.pairings(self.limited(records[-1]), noise)
 
     def limited(self, drives: Tensor) -> Tensor:
@@ -70,7 +76,13 @@ class ClosedLoop:
         if level is None:
             level = torch.zeros(len(task.fields), *task.domain.shape, dtype=torch.float64)
         self.level = level.to(task.domain.device)
+        self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
+
+    def suitable_threads(self, rollouts: int, gradient: Gradient = "paths_fixed") -> AbstractContextManager[None]:
+        """For an update. Beside the kernels, a small one leaves PyTorch little that is worth a thread."""
+        is_small = self.task.steps * rollouts * self.task.noise.size < SMALL_UPDATE
+        return one_thread_if(is_small and gradient == "paths_fixed" and bool(float32_kernels(self.progress)))
 
     def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
         return self.task.noise.sample(key, rollouts, self.design.sensing.error_count, antithetic)
@@ -95,12 +107,23 @@ class ClosedLoop:
 
     def setup(self, width_blend: float = 0.0, holds_sensors: bool = False) -> Setup:
         network, (observer, level) = self.design.network, self.sight(holds_sensors)
-        gains, sees_state = self._linear_gains(level), not self.design.sensors.exist
-        feedback = Feedback(
-            network.layers(level), gains and gains.multiplied_out(), network.filter_gains(level), sees_state
-        )
+        sees_state = not self.design.sensors.exist
+        feedback = Feedback(network.layers(level), self._gains_to_run(level), network.filter_gains(level), sees_state)
         first_biases, limits = feedback.layers.first_bias(self.progress), self.design.actuators.command_limits
         return Setup(self.basis(width_blend), observer, feedback, first_biases, limits)
+
+    def _gains_to_run(self, reading_level: Tensor) -> Gains | None:
+        """Multiplied out. On a plate that takes a fifth of an update, so they are kept until they change."""
+        if (linear := self.design.linear) is None:
+            return None
+        if linear.reads_sensors and self.task.stepping.level is not None:  # their shifts follow the sensors
+            return self._linear_gains(reading_level)
+        versions = [(buffer.data_ptr(), buffer._version) for buffer in linear.buffers()]
+        if self._kept_gains[0] != versions:
+            with torch.inference_mode(False):
+                gains = self._linear_gains(reading_level.clone())
+                self._kept_gains = versions, gains and gains.multiplied_out()
+        return self._kept_gains[1]
 
     def _linear_gains(self, reading_level: Tensor) -> Gains | None:
         if (linear := self.design.linear) is None:
@@ -120,10 +143,8 @@ class ClosedLoop:
             states, _, activations, _ = rollout(self.task, noise, setup)
             return Paths(self.task, noise, states, setup.limited(activations[-1]), setup.basis, price)
         states, state_cost, activations, pairings = self.record(noise, setup)
-        readings, probes = None, setup.observer.probes
-        if probes is not None and probes.requires_grad:
-            readings = setup.observer.along(states[:-1], noise.sensors)
-        driven = setup.limited(replay(setup.feedback, setup.first_biases, activations, readings))
+        drives = replay(setup.feedback, setup.first_biases, activations, setup.observer, states[:-1])
+        driven = setup.limited(drives)
         return Paths(self.task, noise, states, driven, setup.basis, price, state_cost, pairings)
 
     @torch.no_grad()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from codesign.control.footprints import Basis
 from codesign.control.task import Task
+from codesign.native.backward import summed_products
 from codesign.spde.noise import NoiseSample
 
 
@@ -89,8 +90,8 @@ class _Paired(torch.autograd.Function):
         with_noise = torch.zeros_like(drives[..., 0]) if with_noise is None else with_noise
         of_drives, of_duals, of_gram = with_noise[..., None] * projections, None, None
         if context.needs_input_grad[1]:
-            of_duals = torch.bmm((with_noise[..., None] * drives).mT, forcing).sum(0)
+            of_duals = summed_products(with_noise[..., None] * drives, forcing)
         if with_itself is not None:
             weighted = with_itself[..., None] * drives
-            of_drives, of_gram = of_drives + weighted @ (gram + gram.T), torch.bmm(weighted.mT, drives).sum(0)
+            of_drives, of_gram = of_drives + weighted @ (gram + gram.T), summed_products(weighted, drives)
         return of_drives, of_duals, of_gram, None, None, None, None

@@ -7,40 +7,43 @@ from torch import Tensor
 
 from codesign.control.feedback import Feedback
 from codesign.control.linear_feedback import Gains
+from codesign.control.observer import Observer
 from codesign.native import backward as native
-from codesign.native.threads import one_thread_if
-
-SMALL_MEMORY = 1 << 15
-"""In numbers, for a whole batch."""
+from codesign.native.recurrence import carry_back
+from codesign.native.threads import all_threads
 
 
-def replay(feedback: Feedback, first_biases: Tensor, activations: list[Tensor], readings: Tensor | None) -> Tensor:
-    """The recorded drives, as a function of the policy's parameters with the states held fixed.
+def replay(
+    feedback: Feedback, first_biases: Tensor, activations: list[Tensor], observer: Observer, states: Tensor
+) -> Tensor:
+    """The recorded drives, as a function of the policy's and the sensors' parameters with the states held fixed.
 
     Args:
         activations: The network's input and then each layer's result, (steps, batch, width) each.
-        readings: Given if they have a gradient, because the sensors move.
     """
     layers, inputs, correction = feedback.layers, activations[0], None
-    if torch.is_grad_enabled() and (readings is not None or feedback.filters is not None):
-        inputs, correction = _inputs_again(feedback, inputs, readings)
+    sensors_move = observer.probes is not None and observer.probes.requires_grad
+    if torch.is_grad_enabled() and (sensors_move or feedback.filters is not None):
+        sizes = [inputs.shape[-1] - feedback.memory_size, *feedback.memory_sizes]
+        readings, estimates, filtered = inputs.split(sizes, -1)
+        if sensors_move:
+            readings = _Read.apply(readings, observer.probes, observer, states)
+            estimates, correction = _through_linear(feedback.linear, readings, estimates)
+        if feedback.filters is not None:
+            filtered = _remembered(feedback.filters, readings, filtered)
+        inputs = _Joined.apply(inputs, readings, estimates, filtered)
     drives = _Replay.apply(activations, inputs, *layers.weights, first_biases, *layers.biases[1:])
     return drives if correction is None else drives + correction
 
 
-def _inputs_again(feedback: Feedback, inputs: Tensor, readings: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """With their gradients; and a zero that has the gradient of the linear feedback, which the record includes."""
-    recorded, estimates, filtered = inputs.split([inputs.shape[-1] - feedback.memory_size, *feedback.memory_sizes], -1)
-    correction = None
-    if readings is None:
-        readings = recorded
-    elif (linear := feedback.linear) is not None:
-        estimates = _remembered(linear, readings, estimates) if linear.memory_size else estimates
-        drives = _drives(linear, readings, estimates)
-        correction = drives - drives.detach()
-    if feedback.filters is not None:
-        filtered = _remembered(feedback.filters, readings, filtered)
-    return torch.cat([readings, estimates, filtered], -1), correction
+def _through_linear(linear: Gains | None, readings: Tensor, estimates: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Its estimates with their gradient; and a zero that has the gradient of its drives, which the record includes."""
+    if linear is None:
+        return estimates, None
+    if linear.memory_size:
+        estimates = _remembered(linear, readings, estimates)
+    drives = _drives(linear, readings, estimates)
+    return estimates, drives - drives.detach()
 
 
 def _remembered(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
@@ -50,6 +53,38 @@ def _remembered(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
 def _drives(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
     own = slice(gains.outputs)
     return torch.cat([readings, memories], -1) @ gains.matrices[..., own] + gains.shifts[:, None, own]
+
+
+class _Read(torch.autograd.Function):
+    """Recorded readings, as a function of the observer's probes."""
+
+    @staticmethod
+    def forward(context: Any, readings: Tensor, probes: Tensor, observer: Observer, states: Tensor) -> Tensor:
+        context.save_for_backward(observer.parts_read(states.flatten(0, 1)))
+        context.delay, context.probes_shape = observer.delay, probes.shape
+        return readings.view_as(readings)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (states,), steps, (nodes, sensors) = context.saved_tensors, len(gradient), context.probes_shape
+        if context.delay:  # the first state gives all readings until the next one's arrive
+            first, later = gradient[: context.delay + 1], gradient[context.delay + 1 :]
+            gradient = torch.cat([first.sum(0, keepdim=True), later, torch.zeros_like(first[1:])])
+        of_probes = native.summed_products(gradient.reshape(steps, -1, sensors), states.reshape(steps, -1, nodes))
+        return None, of_probes.T, None, None
+
+
+class _Joined(torch.autograd.Function):
+    """A record, as the concatenation of its pieces."""
+
+    @staticmethod
+    def forward(context: Any, whole: Tensor, *pieces: Tensor) -> Tensor:
+        context.sizes = [piece.shape[-1] for piece in pieces]
+        return whole.view_as(whole)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *gradient.split(context.sizes, -1)
 
 
 class _Remembered(torch.autograd.Function):
@@ -64,19 +99,17 @@ class _Remembered(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         memories, readings, matrices = context.saved_tensors
         intake, carried = matrices.mT.split([readings.shape[-1], memories.shape[-1]], dim=-1)
-        of_next = torch.cat([gradient[1:], torch.zeros_like(gradient[:1])])
-        sums, backwards = of_next.unbind(), carried.contiguous().expand(len(gradient), -1, -1).unbind()
-        with one_thread_if(gradient[0].numel() < SMALL_MEMORY):
-            for step in reversed(range(1, len(gradient))):
-                sums[step - 1].addmm_(sums[step], backwards[step])
+        of_next = carry_back(gradient, carried)
         _, to_readings, to_matrices, to_shifts = context.needs_input_grad
-        of_readings = of_next @ intake.squeeze(0) if to_readings else None
-        of_shifts = of_next.sum(1).sum_to_size(len(matrices), of_next.shape[-1]) if to_shifts else None
-        of_matrices = None
-        if to_matrices:  # those that are learned are the same at every step
-            of_matrices = torch.cat([seen.flatten(0, 1).T @ of_next.flatten(0, 1) for seen in (readings, memories)])[
-                None
-            ]
+        of_readings = of_matrices = of_shifts = None
+        with all_threads():
+            if to_readings:
+                of_readings = of_next @ intake.squeeze(0)
+            if to_matrices:  # those that are learned are the same at every step
+                shares = [seen.flatten(0, 1).T @ of_next.flatten(0, 1) for seen in (readings, memories)]
+                of_matrices = torch.cat(shares)[None]
+            if to_shifts:
+                of_shifts = of_next.sum(1).sum_to_size(len(matrices), of_next.shape[-1])
         return None, of_readings, of_matrices, of_shifts
 
 

@@ -14,7 +14,7 @@ from codesign.control.task import Task
 from codesign.native.kernel import Given, Kernel
 from codesign.native.library import kernels
 from codesign.native.program import Untraceable
-from codesign.native.threads import one_thread_if
+from codesign.native.threads import SMALL_BATCH, one_thread_if
 from codesign.spde.devices import full_precision
 from codesign.spde.noise import NoiseSample
 from codesign.spde.stepping.simulator import Simulator
@@ -22,16 +22,11 @@ from codesign.spde.system import Plant, System
 
 Memory = Sequence[Tensor]
 
-PAIRINGS, MOST_KERNELS = 3, 16
-SMALL_STATE = 1 << 15
-"""In numbers, for a whole batch."""
+MOST_KERNELS = 16
 
 
 class Agent(Protocol):
-    """What closes the loop. The kernels take one that is a dataclass or a tuple of tensors.
-
-    If it has a method `pairings(records, noise)`, they also record its results, which costs them little.
-    """
+    """What closes the loop. The kernels take one that is a dataclass or a tuple of tensors."""
 
     def first_memory(self, state: Tensor) -> Memory: ...
 
@@ -39,6 +34,9 @@ class Agent(Protocol):
         self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
     ) -> tuple[Tensor, Memory, Sequence[Tensor]]:
         """The noise with the control field added, the next memory, and whatever is to be recorded."""
+
+    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
+        """Further records of a step. Only the kernels make them: PyTorch is faster on all steps at once."""
 
 
 class Driven(NamedTuple):
@@ -58,6 +56,9 @@ class Driven(NamedTuple):
         drives = self.drive(state, step)
         return torch.addmm(noise, drives, self.fields), (), [drives]
 
+    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
+        return []
+
 
 class Recording(NamedTuple):
     states: Tensor
@@ -69,13 +70,22 @@ class Recording(NamedTuple):
     """The agent's, likewise."""
 
 
+class _Traces(NamedTuple):
+    """Of the whole step; or, if that cannot be traced, of the agent's part."""
+
+    whole: Kernel | None
+    acting: Kernel | None
+    records: int
+    """How many the agent makes. Its pairings follow them."""
+
+
 @full_precision()
 def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recording:
     """The agent sees a state before that step's noise. With autograd on, the graph runs through the solver."""
     agent, simulator = agent or Driven(), task.simulator.for_batch(noise.variants)
     state = simulator.reset(noise.draws)
     memory = agent.first_memory(state)
-    with one_thread_if(state.is_cpu and state.numel() < SMALL_STATE):
+    with one_thread_if(state.is_cpu and state.numel() < SMALL_BATCH):
         if not torch.is_grad_enabled() and kernels(state):
             with suppress(Untraceable):
                 return _in_kernels(task, noise, agent, simulator, [state, *memory])
@@ -103,6 +113,8 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
     inputs = [noise.forcing, noise.sensors, *(history[:-1] for history in histories)]
     states, *memories = (history[1:] for history in histories)
 
+    counted = [0]
+
     def acting(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
         forcing, remembered, records = agent.act(state, memory, forcing, errors, step)
         return [*remembered, forcing, *records]
@@ -110,8 +122,9 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
     def whole_step(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
         controlled, remembered, records = agent.act(state, memory, forcing, errors, step)
         state = simulator.step(state, controlled, step)
-        pairings = agent.pairings(records, forcing) if hasattr(agent, "pairings") else []
-        return [*remembered, state, task.state_cost.of_step(state, step), *records, *pairings]
+        counted.append(len(records))
+        cost = task.state_cost.of_step(state, step)
+        return [*remembered, state, cost, *records, *agent.pairings(records, forcing)]
 
     key = (task.simulator, _attributes(task.systems[0]), given.signature, *(each.shape[2:] for each in inputs))
     if key not in task.kernels:
@@ -119,12 +132,11 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
             task.kernels.clear()
         is_repeatable = isinstance(simulator, Simulator) and _repeats(simulator, start[0], noise.forcing[0])
         whole = _traced(whole_step, inputs, given) if is_repeatable else None
-        task.kernels[key] = (whole, None) if whole else (None, _traced(acting, inputs, given))
-    whole, partial = task.kernels[key]
+        task.kernels[key] = _Traces(whole, None if whole else _traced(acting, inputs, given), counted[-1])
+    whole, partial, count = task.kernels[key]
     if whole:
         costs, *records = whole.new_outputs(steps, batch, first=len(histories))
         whole.bind(given, inputs, [*memories, states, costs, *records])(0, steps)
-        count = len(records) - PAIRINGS * hasattr(agent, "pairings")
         return Recording(histories[0], costs[..., 0], records[:count], records[count:])
     if partial is None:
         raise Untraceable

@@ -8,7 +8,6 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.checkpoint import checkpoint
 
 from codesign.control.settings import DataSettings
-from codesign.rollouts.loop import Gradient
 from codesign.rollouts.paths import Paths, Terms
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
@@ -75,10 +74,9 @@ class RolloutData(LightningDataModule):
     def paths(self, stream: int, update: int, rollouts: range) -> Paths:
         """Those rollouts of that update, under the current policy."""
         module, training = self._module, stream == Stream.TRAINING
-        gradient: Gradient = "pathwise" if module.settings.loss.kind == "pathwise" else "paths_fixed"
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
-        return module.loop.run(noise, gradient, blend, module.holds_positions)
+        return module.loop.run(noise, module.gradient, blend, module.holds_positions)
 
     @property
     def _module(self) -> "CoDesign":

@@ -1,9 +1,7 @@
 """The LightningModule."""
 
-import sys
 import typing
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +9,7 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
-from codesign.analysis.survey import Start, survey
+from codesign.analysis.survey import Start
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
@@ -23,10 +21,8 @@ from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under, warn
-from codesign.native.library import announce_fallback, float32_kernels
-from codesign.native.threads import one_thread_if
-from codesign.rollouts.doubts import doubts
-from codesign.rollouts.loop import ClosedLoop
+from codesign.native.library import announce_fallback
+from codesign.rollouts.loop import ClosedLoop, Gradient
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.weighting import weigh
@@ -42,13 +38,7 @@ from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, Latest, as_numbers
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
-from codesign.waiting import waiting_for
-
-BOLDNESS = {"searched": 1.0, "held": 1.0, "optimal": 0.005}
-"""Beside an optimal feedback the network can gain little, and large steps would only add their noise."""
-NUDGE = 0.3
-SMALL_UPDATE = 1 << 22
-"""In numbers of noise."""
+from codesign.training.start import find_start, holds_positions, suited_to
 
 
 class CoDesign(LightningModule):
@@ -81,6 +71,7 @@ class CoDesign(LightningModule):
         self.costs = Costs()
         self.latest: Latest | None = None
         self.start: Start = "drawn"
+        self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
         self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
@@ -169,33 +160,18 @@ class CoDesign(LightningModule):
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
         if self.trainer.is_global_zero:
-            with waiting_for("checking the discretisation"):
-                found = list(doubts(self.loop, self.seed))
-            for doubt in found:
-                warn(doubt)
-            with waiting_for("searching for positions and a first feedback"):
-                self.start = survey(self.loop, self.seed)
-                if self.start != "drawn":
-                    run_pilot(self.loop, self.seed, BOLDNESS[self.start])
+            self.start = find_start(self.loop, self.seed)
         state = {name: values.cpu() for name, values in self.design.state_dict().items()}
         self.start, state = strategy.broadcast((self.start, state))
         self.design.load_state_dict(state)
 
     @property
     def optimization(self) -> Optimization:
-        """The settings, without the means to escape a poor start where the start is known to be good."""
-        settings, placement = self.settings.optimizer, self.design.placement
-        if self.start == "drawn" or not placement.searched:
-            return settings
-        if self.holds_positions:
-            return replace(settings, widening=0.0, hold_positions=sys.maxsize)
-        if len(placement.searched) < sum(placement.movable):
-            return replace(settings, widening=0.0) if self.settings.actuators.is_searched else settings
-        return replace(settings, widening=0.0, position_lr=settings.position_lr * NUDGE)
+        return suited_to(self.start, self.settings.optimizer, self.design)
 
     @property
     def holds_positions(self) -> bool:
-        return self.start in ("held", "optimal")
+        return holds_positions(self.start)
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
@@ -214,10 +190,11 @@ class CoDesign(LightningModule):
             super().optimizer_step(*arguments, **keywords)
 
     def suitable_threads(self) -> AbstractContextManager[None]:
-        """For an update. Beside the kernels, a small one leaves PyTorch nothing that is worth a thread."""
-        task, like = self.loop.task, self.design.network.output_scale
-        is_small = task.steps * self.data.rollouts * task.noise.size < SMALL_UPDATE
-        return one_thread_if(is_small and self.settings.loss.kind != "pathwise" and bool(float32_kernels(like)))
+        return self.loop.suitable_threads(self.data.rollouts, self.gradient)
+
+    @property
+    def gradient(self) -> Gradient:
+        return "pathwise" if self.settings.loss.kind == "pathwise" else "paths_fixed"
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.latest and self._logs_this_update():
@@ -263,6 +240,12 @@ class CoDesign(LightningModule):
                 checkpoint["state_dict"].setdefault(name, torch.zeros_like(buffer))
         # Lightning loads before it converts the module, which would round a float64 run.
         self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_current_fx_name":  # Lightning sets it forty times an update, and a Module's checks are slow
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loop": None, "latest": None}

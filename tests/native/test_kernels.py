@@ -1,6 +1,7 @@
 """The C kernels against the PyTorch reference."""
 
 import functools
+import itertools
 import os
 import shutil
 import subprocess
@@ -9,11 +10,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from codesign.analysis.survey import survey
 from codesign.cli.main import main
 from codesign.control.losses import Loss
 from codesign.native import compiler, library
+from codesign.native.backward import backward
+from codesign.native.recurrence import carry_back
 from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
 from tests.helpers import PLANE, equation, make_loop, shipped, small
@@ -84,10 +89,56 @@ def forget_the_library(monkeypatch):
         monkeypatch.setattr(module, cached, functools.cache(getattr(module, cached).__wrapped__))
 
 
+@pytest.mark.parametrize("width", [16, 32, 64])
+def test_the_vectors_of_other_processors_give_the_same(width, monkeypatch):
+    def results():
+        loop = make_loop(MODELS["memory, delayed sensors"], torch.float32, active=0.02)
+        exact = make_loop(MODELS["odd sizes"], active=0.02)
+        return [*outcome(loop, loop.sample((0,), range(71)))[1], *outcome(exact, exact.sample((0,), range(19)))[1]]
+
+    references = results()
+    monkeypatch.setenv("CC", f"cc -DBYTES={width}")
+    forget_the_library(monkeypatch)
+    assert compiler.load().lanes() == width // 4
+    for ours, reference in zip(results(), references, strict=True):
+        assert (ours - reference).norm() <= 1e-3 * reference.norm()
+
+
+@given(st.integers(0, 1000), st.integers(1, 140), st.lists(st.integers(1, 70), min_size=2, max_size=4))
+def test_skipping_the_units_that_are_off_changes_no_gradient(seed, batch, widths):
+    generator = torch.Generator().manual_seed(seed)
+    normal = functools.partial(torch.randn, generator=generator)
+    inputs = normal(3, batch, widths[0], requires_grad=True)
+    weights = [normal(shape, requires_grad=True) for shape in itertools.pairwise(widths)]
+    biases = [normal(3, 1, width).mul(30).requires_grad_() for width in widths[1:]]  # most units are all on or all off
+    seen = [inputs]
+    for weight, bias in zip(weights, biases, strict=True):
+        output = seen[-1] @ weight + bias
+        seen.append(output.relu())
+    gradient = normal(output.shape)
+    found = backward(gradient, seen[:-1], weights, to_inputs=True)
+    references = torch.autograd.grad(output, [inputs, *weights, *biases], gradient)
+    for ours, reference in zip([found.of_inputs, *found.of_weights, *found.of_biases], references, strict=True):
+        torch.testing.assert_close(ours, reference.view_as(ours), rtol=1e-3, atol=1e-4 * reference.abs().max() + 1e-5)
+
+
+@pytest.mark.parametrize("native", ["0", "1"])
+@pytest.mark.parametrize(("steps", "matrices", "size"), [(1, 1, 3), (2, 2, 1), (30, 1, 9), (30, 30, 20)])
+def test_a_gradient_is_carried_back_through_a_recurrence(steps, matrices, size, native, monkeypatch):
+    monkeypatch.setenv("SPDE_CODESIGN_NATIVE", native)
+    normal = functools.partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    transitions, gradients = normal(matrices, size, size) / size, normal(steps, 21, size + 2)[..., 2:]
+    intakes, memories = normal(steps, 21, size, requires_grad=True), [normal(21, size)]
+    for intake, transition in zip(intakes, itertools.cycle(transitions)):
+        memories.append(memories[-1] @ transition + intake)
+    (reference,) = torch.autograd.grad(torch.stack(memories)[:-1], intakes, gradients)
+    torch.testing.assert_close(carry_back(gradients, transitions.mT), reference)
+
+
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
     Path("a file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("a file").resolve()))
-    assert compiler.load.__wrapped__().vector_bytes() == compiler.load().vector_bytes()
+    assert compiler.load.__wrapped__().slot_bytes() == compiler.load().slot_bytes()
 
 
 def test_without_a_compiler_pytorch_takes_over(monkeypatch):

@@ -36,6 +36,14 @@ class Count(pytorch_lightning.Callback):
             print("collectives:", so_far - self.before)
         self.before = so_far
 """
+NOTING = """
+import pytorch_lightning
+
+class Note(pytorch_lightning.Callback):
+    def on_train_start(self, trainer, _):
+        self.trainer, self.file = trainer, open("notes.txt", "w")
+        self.file.write("begun")
+"""
 
 
 def strategy(name):
@@ -143,3 +151,10 @@ def test_ddp_fork_works_after_threads_have_started():
     environment = os.environ | {"OMP_NUM_THREADS": "2", "PYTHONPATH": str(ROOT)}
     output = subprocess.check_output([sys.executable, "-c", FORKING], env=environment, text=True, timeout=120)
     assert output.split()[-2:] == ["20", "version_1"]
+
+
+def test_a_file_that_a_callback_leaves_open_is_written_out(config):
+    Path("notes.py").write_text(NOTING)
+    flags = ["--trainer.callbacks", "[{class_path: notes.Note}]"]
+    assert command("fit", "--config", config(steps=2), *flags, env=os.environ | {"PYTHONPATH": "."}).returncode == 0
+    assert Path("notes.txt").read_text() == "begun"

@@ -202,3 +202,6 @@ class _Linear(NamedTuple):
         commands, remembered = self.law(readings, remembered, step)
         commands = commands if self.limits is None else saturate(commands, self.limits)
         return torch.addmm(noise, commands, self.fields), (remembered, queue), [commands]
+
+    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
+        return []

@@ -28,6 +28,8 @@ from codesign.spde.stepping.modes import Modes, find_modes
 STEPPERS = ("auto", "semi_implicit", "exponential")
 MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH = 2048, 600
 MAX_DENSE_IN_KERNELS, MAX_DENSE_BESIDE_KERNELS = 40, 256
+MILD = 32
+"""Of dt |A|. Below it, float32 gets dt A z right to 2e-6 of z."""
 
 Propagator = Callable[[Tensor, Tensor, Tensor], Tensor]
 """(state, drift, offset) -> next state, all flattened to (batch, fields * nodes)."""
@@ -81,10 +83,16 @@ class DensePropagator:
         from_state, from_drift = _step_matrices(torch.from_numpy(inner.toarray()), dt, is_exact)
         self.from_state = embed(from_state)
         self.from_drift = None if from_drift is None else embed(from_drift)
+        self.kept, self.rates = domain.tensor(free), None
+        if is_exact and dt * abs(inner).sum(axis=1).max() < MILD:
+            self.rates = embed(torch.from_numpy(inner.toarray()))
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
         if self.from_drift is None:
             return torch.addmm(offset, state.add(drift, alpha=self.dt), self.from_state)
+        if self.rates is not None:  # P = I + Q A, and the kernels skip the zeros of A
+            change = torch.addmm(drift, state, self.rates)
+            return torch.addcmul(torch.addmm(offset, change, self.from_drift), state, self.kept)
         return torch.addmm(offset, state, self.from_state).addmm_(drift, self.from_drift)
 
 
