@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -109,3 +110,18 @@ def test_the_reduced_model_ranks_layouts_like_the_full_one():
     layouts = list(np.random.default_rng(0).uniform(0.1, 0.9, (6, 2, 2)))
     full, reduced = baseline.objectives(layouts), baseline.objectives(layouts, baseline.model.reduced(96))
     assert np.argsort(full).tolist() == np.argsort(reduced).tolist()
+
+
+@pytest.mark.parametrize("changes_at", [None, 20])
+def test_a_recursion_that_has_settled_gives_what_the_whole_one_does(changes_at):
+    baseline = Baseline(make_loop(shipped("heat")))
+    model, fields = baseline.model, baseline.fields(np.array([[[0.2], [0.5], [0.8]], [[0.3], [0.4], [0.9]]]))
+    if changes_at:
+        model = replace(model, transition=[0.9 * model.transition[0]] * changes_at + model.transition[changes_at:])
+    price = torch.eye(3, dtype=torch.float64).expand(2, 3, 3) / 10
+    quick = solve(model, fields, price)
+    whole = solve(replace(model, transition=[matrix.clone() for matrix in model.transition]), fields, price)
+    assert quick.gains[25] is quick.gains[26]
+    assert whole.gains[25] is not whole.gains[26]
+    torch.testing.assert_close(quick.objective, whole.objective, rtol=1e-8, atol=0)
+    torch.testing.assert_close(torch.stack(quick.gains), torch.stack(whole.gains))

@@ -193,3 +193,15 @@ def test_a_weak_feedback_from_misleading_models_is_left_out(problem, keeps_feedb
     loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
     assert survey(loop, 0) == "searched"
     assert bool(loop.design.linear.matrices.any()) == keeps_feedback
+
+
+def test_a_linear_feedback_that_is_loaded_later_takes_effect():
+    loop, other = (make_loop(small()) for _ in range(2))
+    survey(other, 0)
+    noise = loop.sample((0,), range(4))
+    with torch.inference_mode():
+        before = loop.run(noise).states
+    loop.design.load_state_dict(other.design.state_dict())
+    after = loop.run(noise).states
+    torch.testing.assert_close(after, other.run(noise).states)
+    assert not torch.allclose(after, before)

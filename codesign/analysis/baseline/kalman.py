@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from codesign.analysis.baseline.linear_model import LinearModel, balance, each
-from codesign.analysis.baseline.riccati import Solution, sandwich
+from codesign.analysis.baseline.riccati import Solution, sandwich, symmetric
 from codesign.control.linear_feedback import Gains
 from codesign.control.observer import delayed
 
@@ -45,8 +45,7 @@ class Sensed:
             correction = gain @ seen
             error = error - correction
             yield gain, correction, error
-            error = sandwich(transition, error) + noise
-            error = (error + error.mT) / 2
+            error = symmetric(sandwich(transition, error).add_(noise))
 
 
 def sensed(model: LinearModel, probes: Tensor, variances: Tensor, delay: int) -> Sensed:

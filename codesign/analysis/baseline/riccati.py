@@ -1,12 +1,17 @@
 """The exact optimum of a linear problem at given positions: the finite-horizon Riccati controller."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from codesign.analysis.baseline.linear_model import LinearModel
 from codesign.control.linear_feedback import Gains
+
+SETTLED, CHECK_EVERY = 1e-11, 8
+"""A change per step, as a share; and how many steps apart it is looked at."""
 
 
 @dataclass(frozen=True)
@@ -40,30 +45,64 @@ def solve(model: LinearModel, fields: Tensor, price: Tensor) -> Solution:
     The cost to go from a state z is zᵀ S z + 2 sᵀ z + value, carried backwards from zero.
     """
     layouts, size = len(fields), len(model.quadratic)
-    curvature, slope = fields.new_zeros(layouts, size, size), fields.new_zeros(layouts, size, 1)
-    value = fields.new_full([layouts], model.constant)
+    slope, value = fields.new_zeros(layouts, size), fields.new_full([layouts], model.constant)
     by_step: list[tuple[Tensor, ...]] = []
-    forcing = None
-    for step in reversed(range(len(model.transition))):
-        transition, offset = model.transition[step], model.offset[step]
-        if model.forcing[step] is not forcing:
-            forcing = model.forcing[step]
-            control = (fields @ forcing.T).mT.contiguous()
-        curvature, slope = curvature + model.quadratic, slope - model.linear[step, :, None]
-        pull = curvature @ offset[:, None] + slope
-        value += curvature.flatten(1) @ model.noise_covariance[step].flatten() + (pull + slope)[..., 0] @ offset
-
-        weighted = control.mT @ curvature
-        hessian = model.dt / 2 * price + weighted @ control
-        coupling, push = weighted @ transition, control.mT @ pull
-        gain, shift = (torch.linalg.inv_ex(hessian).inverse @ torch.cat([coupling, push], -1)).split([size, 1], -1)
+    for step, stage in _stages(model, fields, price):
+        offset, slope = model.offset[step], slope - model.linear[step]
+        pull = stage.ahead @ offset + slope
+        value += stage.ahead.flatten(1) @ model.noise_covariance[step].flatten() + (pull + slope) @ offset
+        push = (pull[:, None] @ stage.control).mT
+        shift = stage.inverse @ push
         value -= (push * shift).sum((1, 2))
-        slope = transition.T @ pull - coupling.mT @ shift
-        curvature = torch.baddbmm(sandwich(transition.T, curvature), coupling.mT, gain, alpha=-1)
-        curvature = (curvature + curvature.mT) / 2
-        by_step.insert(0, (gain, shift, hessian, control))
-    value += curvature.flatten(1) @ model.initial_moment.flatten() + 2 * slope[..., 0] @ model.initial_mean
+        slope = pull @ model.transition[step] - (shift.mT @ stage.coupling)[:, 0]
+        by_step.insert(0, (stage.gain, shift, stage.hessian, stage.control))
+    value += stage.curvature.flatten(1) @ model.initial_moment.flatten() + 2 * slope @ model.initial_mean
     return Solution(value, *map(list, zip(*by_step, strict=True)))
+
+
+class _Stage(NamedTuple):
+    """The matrices of one step."""
+
+    ahead: Tensor
+    """S after the step, with that state's own cost."""
+    control: Tensor
+    hessian: Tensor
+    inverse: Tensor
+    coupling: Tensor
+    gain: Tensor
+    curvature: Tensor
+    """S before the step."""
+
+
+def _stages(model: LinearModel, fields: Tensor, price: Tensor) -> Iterator[tuple[int, _Stage]]:
+    """From the last step back. Once S has settled, a stage serves for as long as the model stays the same."""
+    curvature = fields.new_zeros(len(fields), *model.quadratic.shape)
+    has_settled, steps = False, len(model.transition)
+    for step in reversed(range(steps)):
+        transition, forcing, is_last = model.transition[step], model.forcing[step], step == steps - 1
+        if is_last or forcing is not model.forcing[step + 1]:
+            control, has_settled = (fields @ forcing.T).mT.contiguous(), False
+        has_settled = has_settled and transition is model.transition[step + 1]
+        if not has_settled:
+            ahead = curvature + model.quadratic
+            weighted = control.mT @ ahead
+            hessian, coupling = model.dt / 2 * price + weighted @ control, weighted @ transition
+            inverse = torch.linalg.inv_ex(hessian).inverse
+            gain, later = inverse @ coupling, curvature
+            curvature = symmetric(sandwich(transition.T, ahead).baddbmm_(coupling.mT, gain, alpha=-1))
+            has_settled = step % CHECK_EVERY == 0 and _are_alike(curvature, later)
+        yield step, _Stage(ahead, control, hessian, inverse, coupling, gain, curvature)
+
+
+def _are_alike(first: Tensor, second: Tensor) -> bool:
+    """Each entry against its own row and column, since fields differ in their units."""
+    scales = first.diagonal(dim1=1, dim2=2).abs().sqrt()
+    return bool(((first - second).abs() <= SETTLED * scales[:, None] * scales[..., None]).all())
+
+
+def symmetric(matrices: Tensor) -> Tensor:
+    """Rounding leaves them slightly askew, and an unstable system would magnify that."""
+    return (matrices + matrices.mT).mul_(0.5)
 
 
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
