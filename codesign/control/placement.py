@@ -154,15 +154,24 @@ class Placement:
         """Move each free piece of a feasible layout to the open node nearest to its wish, but across no gap."""
         layout = layout.copy()
         for direction in (1, -1):  # there and back, so that a queue moves either way
-            restless = (self._distance(layout, wished) > self.domain.finest / 2) & self.movable
-            for row in np.flatnonzero(restless)[::direction].tolist():
-                others = layout[self.rivals[row]]
-                free = self._room(row, others, self._no_further(row, layout[row], wished[row]))
-                if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
-                    free = free[((free < others.T) == (layout[row] < others.T)).all(axis=1)]
-                misses = np.hypot(self._distance(free, wished[row]), np.sqrt(self.domain.detours(layout[row], free)))
-                layout[row] = free[misses.argmin()]
+            before, misses = layout.copy(), self._distance(layout, wished)
+            for row in np.flatnonzero((misses > self.domain.finest / 2) & self.movable)[::direction].tolist():
+                layout[row] = self._nearest_open(row, layout, wished[row], misses[row])
+            if np.array_equal(layout, before):
+                break
         return layout
+
+    def _nearest_open(self, row: int, layout: np.ndarray, wish: np.ndarray, miss: float) -> np.ndarray:
+        """A piece that is `miss` from its wish stays where it is, unless a node that is about as near is open."""
+        points, own, others = self.allowed[row], layout[row], layout[self.rivals[row]]
+        points = points[self._distance(points, wish) <= miss + self.domain.finest / 2]
+        if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
+            points = points[((points - others.T) * np.sign(own - others.T) >= self.spacings[row]).all(axis=1)]
+        else:
+            points = self._room(row, others, points)
+        if len(points) < 2:
+            return points[0] if len(points) else own
+        return points[np.hypot(self._distance(points, wish), np.sqrt(self.domain.detours(own, points))).argmin()]
 
     def is_spaced(self, layout: np.ndarray, rows: list[int]) -> bool:
         """Whether those rows keep their distance, in a layout or in its first few rows."""
@@ -204,12 +213,9 @@ class Placement:
 
     def _distance(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
         offsets = self.offset(points, point)
+        if self.domain.dims == 1:
+            return abs(offsets[..., 0])
         return np.sqrt(np.einsum("...i,...i", offsets, offsets))
-
-    def _no_further(self, row: int, point: np.ndarray, wish: np.ndarray) -> np.ndarray:
-        """The allowed points that are as near to the wish as the piece already is."""
-        points = self.allowed[row]
-        return points[self._distance(points, wish) <= self._distance(point, wish) + self.domain.finest / 2]
 
     def _room(self, row: int, others: np.ndarray, points: np.ndarray) -> np.ndarray:
         return points[(self._distance(points, others[:, None]) >= self.spacings[row]).all(axis=0)]

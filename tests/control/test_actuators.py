@@ -46,6 +46,11 @@ def test_constraints_hold_after_any_wish(seed, boundary, dims):
             assert np.linalg.norm(gap) >= 0.17
 
 
+def test_a_piece_between_nodes_stays_there_if_no_nearer_node_is_open():
+    placement = placed(Actuators(count=1, forbidden=[[0.29, 0.71]]), Domain(Grid(1.0, 11), "dirichlet"))
+    assert placement.move(np.array([[0.285]]), np.array([[0.4]])).tolist() == [[0.285]]
+
+
 def test_the_tightest_packing_is_found_and_one_more_is_refused():
     domain, generator = Domain(Grid(1.0, 21), "dirichlet"), np.random.default_rng(0)
     layout = placed(Actuators(count=7, min_spacing=0.15), domain).start(generator)
