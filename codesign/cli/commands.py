@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from codesign.cli.collector import lasting_objects
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
 from codesign.config.files import Config, merge
@@ -23,10 +24,12 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     request = read_request(arguments)
     follow_launcher()
     compile_in_background()
-    from codesign.workflows.job import prepare
+    with lasting_objects():
+        from codesign.workflows.job import prepare
 
     job = prepare(request, command)
-    from codesign.workflows.training import full_config, measure_stage, train
+    with lasting_objects():
+        from codesign.workflows.training import full_config, measure_stage, train
 
     retain_freed_memory()
     if request.print_config:

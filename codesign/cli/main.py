@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from codesign import __version__
 from codesign.cli import commands
+from codesign.cli.collector import collect_once_at_exit
 from codesign.config.files import shipped_names
 from codesign.errors import InputError, RunError, print_warnings_plainly
 from codesign.workflows.process import borrowed_process
@@ -27,6 +28,7 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     started_as_module = os.path.basename(sys.argv[0]) == "__main__.py"
     program = os.environ.get("SPDE_CODESIGN_PROGRAM", "python -m codesign" if started_as_module else "spde-codesign")
+    collect_once_at_exit()
     try:
         with borrowed_process():
             print_warnings_plainly()

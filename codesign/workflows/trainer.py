@@ -55,7 +55,8 @@ def trainer_arguments(settings: Config, objects: Config) -> dict[str, Any]:
         settings["logger"] = _with_save_dir(settings["logger"], root)
 
     parser = Parser()
-    parser.add_lightning_class_args(Trainer, "trainer")
+    unused = set(known) - {*settings, "callbacks"}  # resolving their types is slow
+    parser.add_class_arguments(Trainer, "trainer", skip=unused, fail_untyped=False, instantiate=False, sub_configs=True)
     with refusing_for_lightning():
         built = parser.instantiate(parser.parse_object({"trainer": copy.deepcopy(settings)})).trainer
     arguments = {key: built[key] for key in settings} | objects
