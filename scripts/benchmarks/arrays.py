@@ -44,6 +44,7 @@ def as_arrays(name: str) -> Arrays:
         "spacing": np.ceil(design.actuators.min_spacing / task.domain.cell[0]) * task.domain.cell[0],
         "rollouts": job.data.rollouts,
         "min_ess": job.model.loss.min_ess,
+        "policy_lr": job.model.optimizer.policy_lr,
         "position_lr": job.model.optimizer.position_lr,
         **{key: getattr(network, key) for key in ("input_scale", "output_scale")},
         **{key: getattr(task, key) for key in ("steps", "dt", "rho")},
@@ -63,8 +64,16 @@ def _dynamics(task: Any) -> Arrays:
         arrays |= {"source": at_zero, "decay": at_one - at_zero}
     if isinstance(propagator, DensePropagator):
         from_drift = None if propagator.from_drift is None else propagator.from_drift[-task.noise.size :]
+        arrays["diagonals"] = None if propagator.rates is None else _diagonals(propagator.rates)
         return arrays | {"from_state": propagator.from_state, "from_drift": from_drift}
     return arrays | {"solver": _solver(propagator.solve), "modes": None if task.problem.mesh else _modes(task)}
+
+
+def _diagonals(matrix: torch.Tensor) -> list[list[Any]]:
+    """[shift, factors] for which  z @ matrix = Σ roll(z, shift) * factors."""
+    columns = torch.arange(len(matrix))
+    wrapped = {shift: matrix[(columns - shift) % len(matrix), columns] for shift in range(len(matrix))}
+    return [[shift, factors] for shift, factors in wrapped.items() if factors.any()]
 
 
 def _modes(task: Any) -> Arrays | None:

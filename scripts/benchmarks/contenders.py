@@ -87,10 +87,7 @@ def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None
     """The same update in a bare loop, without Lightning, logging, validation or checkpoints."""
     from benchmarks.tasks import closed_loop
     from codesign.native.allocator import retain_freed_memory
-    from codesign.native.compiler import is_switched_on
-    from codesign.native.threads import one_thread_if
     from codesign.rollouts.weighting import weigh
-    from codesign.training.module import SMALL_UPDATE
 
     retain_freed_memory()
     job, loop = closed_loop(arguments)
@@ -98,8 +95,7 @@ def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None
     design, settings = loop.design, job.model
     optimizer, wished = settings.optimizer.build(design), design.layout
     gc.freeze()
-    is_small = loop.task.steps * job.data.rollouts * loop.task.noise.size < SMALL_UPDATE
-    with one_thread_if(is_small and is_switched_on()):
+    with loop.suitable_threads(job.data.rollouts):
         for update in range(10**9):
             noise = loop.sample((0, 0, update), range(job.data.rollouts), antithetic=True)
             terms = loop.run(noise, width_blend=settings.optimizer.width_blend(update, 5000)).terms()
@@ -148,17 +144,17 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
 
     marks.append(time.perf_counter())
     from codesign.cli.main import main
-    from codesign.training import CoDesign, module
+    from codesign.training import CoDesign, start
 
-    survey = module.survey
+    survey = start.survey
 
     def timed_survey(*given: Any) -> Any:
         marks.append(time.perf_counter())
-        start = survey(*given)
+        found = survey(*given)
         marks.append(time.perf_counter())
-        return start
+        return found
 
-    module.survey = timed_survey  # type: ignore[assignment]
+    start.survey = timed_survey  # type: ignore[assignment]
     for hook in ("on_train_start", "on_train_end"):
         setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
     with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet:

@@ -85,6 +85,8 @@ def _fastest_jax(task: dict[str, Any]) -> Contender:
     choices: dict[str, tuple[Any, Any]] = {"shards": (2, 1), "block": (5, 50), "generator": ("threefry2x32", "rbg")}
     if "solver" in task and not task["modes"]:
         choices["solve_by"] = ("bands", "inverse")
+    if task.get("diagonals"):
+        choices["by_diagonals"] = (True, False)
 
     def started(settings: dict[str, Any]) -> Contender:
         return Contender(contenders.jax, task | settings, environment={"JAX_SHARDS": str(settings["shards"])})

@@ -161,7 +161,7 @@ def make_iteration(task: Arrays) -> Callable[[], float]:
         (of_layers, of_remember, of_duals, of_probes), objective = gradients(*policy, *hardware, key)
         (of_leaves,) = through_folding((of_layers, of_remember))
         steps = [(shampoo if g.ndim == 2 else adam)(g, m, step) for g, m in zip(of_leaves, moments, strict=True)]
-        rate = F32(1e-2 * jnp.minimum(step / 20, 1))
+        rate = F32(task["policy_lr"] * jnp.minimum(step / 20, 1))
         leaves = [leaf - rate * direction for leaf, (direction, _) in zip(leaves, steps, strict=True)]
         (of_positions,) = through_hardware((jnp.zeros_like(of_duals), of_duals, of_probes))
         direction, position_moments = adam(of_positions, position_moments, step)

@@ -14,6 +14,9 @@ Arrays = dict[str, Any]
 
 
 def step(task: Arrays, z: Any, forcing: Any) -> Any:
+    if task.get("diagonals") and task["by_diagonals"]:
+        rate = sum(jnp.roll(z, shift, axis=1) * factors for shift, factors in task["diagonals"])
+        return z + (rate + forcing) @ task["from_drift"]
     if task.get("from_drift") is not None:
         return z @ task["from_state"] + forcing @ task["from_drift"]
     right = z + task["dt"] * (forcing + reaction(task, z))

@@ -19,7 +19,8 @@ TASKS = {name: ["--config", name, "--data.rollouts", str(count), *LEARNED] for n
 TASKS["heat2d"] = ["--config", "heat2d", *LEARNED]
 TASKS["windy plate"] = [*TASKS["heat2d"], "--model.problem.equation", WINDY]
 TASKS["board"] = ["--config", "board", *SENSED]
-TASKS["ginzburg_landau"] = ["--config", "ginzburg_landau", *SENSED]
+# Without the survey this flow can blow up at the usual rate. The rate does not change an update's work.
+TASKS["ginzburg_landau"] = ["--config", "ginzburg_landau", *SENSED, "--model.optimizer.policy_lr", "1e-4"]
 
 
 def on_square_mesh(points: int, folder: Path) -> list[str]:
