@@ -36,15 +36,14 @@ class Sensed:
         return pad(rows, (0, self.readout.shape[-1] - rows.shape[-1]))
 
     def filter(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Per step: the Kalman gain, the covariance of the correction it makes, and that of the error that is left."""
+        """Per step: the Kalman gain, the readings' covariance with the error, and that of the error that is left."""
         error = self.initial_covariance.expand(len(self.readout), -1, -1)
         for transition, noise in zip(self.transition, self.noise_covariance, strict=True):
             seen = self.readout @ error
             surprise = seen @ self.readout.mT + torch.diag(self.variances)
             gain = torch.linalg.solve_ex(surprise, seen).result.mT
-            correction = gain @ seen
-            error = error - correction
-            yield gain, correction, error
+            error = error - gain @ seen
+            yield gain, seen, error
             error = symmetric(sandwich(transition, error).add_(noise))
 
 
@@ -90,7 +89,7 @@ class KalmanFeedback:
         self.gains = [system.widened(gain[0]) for gain in solution.gains]
         self.controls = each(solution.controls, lambda control: system.widened(control[0].T))
         self.hessians = [hessian[0] for hessian in solution.hessians]
-        self.corrections = [gain[0] for gain, _, _ in system.filter()]
+        self.corrections, self._seen = zip(*((gain[0], seen[0]) for gain, seen, _ in system.filter()), strict=True)
         states, self.mean_drives = solution.mean_path(model)
         means = states @ model.readout(probes).T
         self.mean_readings = delayed(means if model.rest is None else means + model.rest @ probes.T, delay)
@@ -121,9 +120,9 @@ class KalmanFeedback:
     def spread(self) -> Tensor:
         """The memory's covariance in closed loop, summed over the steps."""
         total = covariance = torch.zeros(self.memory_size, self.memory_size, dtype=torch.float64)
-        for step, (_, correction, _) in enumerate(self.system.filter()):
+        for step, (correction, seen) in enumerate(zip(self.corrections, self._seen, strict=True)):
             closed = self.transitions[step] - self.controls[step].T @ self.gains[step]
-            covariance = closed @ (covariance + correction[0]) @ closed.T
+            covariance = closed @ (covariance + correction @ seen) @ closed.T
             total = total + covariance
         return total
 
