@@ -65,6 +65,13 @@ class Setup(NamedTuple):
         return saturate(drives @ self.basis.to_commands, self.limits) @ self.basis.from_commands
 
 
+def uncontrolled(task: Task, noise: NoiseSample, basis: Basis) -> Paths:
+    drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], len(basis.fields))
+    states, state_cost, *_ = rollout(task, noise)
+    pairings = [drives, drives[..., 0], drives[..., 0]]  # all are zero
+    return Paths(task, noise, states, drives, basis, 0.0, state_cost, pairings)
+
+
 class ClosedLoop:
     def __init__(self, task: Task, design: Design) -> None:
         self.task, self.design = task, design
@@ -149,10 +156,7 @@ class ClosedLoop:
 
     @torch.no_grad()
     def run_uncontrolled(self, noise: NoiseSample) -> Paths:
-        drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], self.design.wiring.command_count)
-        states, state_cost, *_ = rollout(self.task, noise)
-        pairings = [drives, drives[..., 0], drives[..., 0]]  # all are zero
-        return Paths(self.task, noise, states, drives, self.basis(), 0.0, state_cost, pairings)
+        return uncontrolled(self.task, noise, self.basis())
 
     @torch.no_grad()
     def controller(self) -> Controller:

@@ -113,8 +113,6 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
     inputs = [noise.forcing, noise.sensors, *(history[:-1] for history in histories)]
     states, *memories = (history[1:] for history in histories)
 
-    counted = [0]
-
     def acting(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
         forcing, remembered, records = agent.act(state, memory, forcing, errors, step)
         return [*remembered, forcing, *records]
@@ -122,7 +120,6 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
     def whole_step(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
         controlled, remembered, records = agent.act(state, memory, forcing, errors, step)
         state = simulator.step(state, controlled, step)
-        counted.append(len(records))
         cost = task.state_cost.of_step(state, step)
         return [*remembered, state, cost, *records, *agent.pairings(records, forcing)]
 
@@ -132,7 +129,8 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
             task.kernels.clear()
         is_repeatable = isinstance(simulator, Simulator) and _repeats(simulator, start[0], noise.forcing[0])
         whole = _traced(whole_step, inputs, given) if is_repeatable else None
-        task.kernels[key] = _Traces(whole, None if whole else _traced(acting, inputs, given), counted[-1])
+        *_, records = agent.act(start[0], start[1:], noise.forcing[0], noise.sensors[0], 0)
+        task.kernels[key] = _Traces(whole, None if whole else _traced(acting, inputs, given), len(records))
     whole, partial, count = task.kernels[key]
     if whole:
         costs, *records = whole.new_outputs(steps, batch, first=len(histories))

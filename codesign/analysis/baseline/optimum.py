@@ -18,7 +18,7 @@ from codesign.control.footprints import RIDGE, Footprints, make_basis
 from codesign.control.observer import Observer, Optics
 from codesign.control.task import Task
 from codesign.native.threads import one_thread_if
-from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.loop import ClosedLoop, uncontrolled
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.rollout import Memory, rollout
 from codesign.spde.noise import NoiseSample
@@ -177,11 +177,9 @@ def run_linear(
     """Roll out a linear feedback. Without one there is no control, and without an observer it sees the state."""
     basis = make_basis(footprints, task.noise, orthonormal=False)
     if law is None:
-        states, state_cost, *_ = rollout(task, noise)
-        commands = states.new_zeros(*noise.forcing.shape[:2], len(footprints))
-    else:
-        agent = _Linear(law, observer or Observer(None, []), basis.fields, limits)
-        states, state_cost, (commands,), _ = rollout(task, noise, agent)
+        return uncontrolled(task, noise, basis)
+    agent = _Linear(law, observer or Observer(None, []), basis.fields, limits)
+    states, state_cost, (commands,), _ = rollout(task, noise, agent)
     return Paths(task, noise, states, commands, basis, price, state_cost)
 
 
