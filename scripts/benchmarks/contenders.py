@@ -2,12 +2,14 @@
 
 import contextlib
 import gc
+import io
 import multiprocessing
 import os
 import re
+import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -25,14 +27,14 @@ class Contender:
         )
         self.process.start()
         far_end.close()
-        self.pipe.recv()
+        self._answer()
         self.usual = 0.0
 
     def time(self, iterations: int) -> float:
         """Seconds per iteration, over so many of them."""
         time.sleep(0.1)  # lets the previous contender's threads stop spinning
         self.pipe.send(iterations)
-        return self.pipe.recv() / iterations
+        return self._answer() / iterations
 
     def time_for(self, seconds: float) -> float:
         """The same over about that long."""
@@ -47,6 +49,13 @@ class Contender:
         self.pipe.send(0)
         self.process.join()
         return size
+
+    def _answer(self) -> float:
+        try:
+            return self.pipe.recv()
+        except EOFError:
+            self.process.join()
+            raise SystemExit(f"error: a timed process ended early, with status {self.process.exitcode}.") from None
 
 
 def _start(target: Callable[..., None], pipe: Connection, arguments: tuple, environment: dict[str, str]) -> None:
@@ -79,8 +88,20 @@ def fit(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
     CoDesign.on_train_batch_end = lambda *_: watch.tick()  # type: ignore[method-assign]
     # Waiting between stretches would earn time for figures, which a real run has not earned.
     time.monotonic = time.process_time
-    with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet, contextlib.redirect_stderr(quiet):
+    with tempfile.TemporaryDirectory() as root, _quiet_unless_it_fails():
         main(["fit", *arguments, "--trainer.default_root_dir", root, "--trainer.max_steps", "5000"])
+
+
+@contextlib.contextmanager
+def _quiet_unless_it_fails() -> Iterator[None]:
+    said = io.StringIO()
+    try:
+        with contextlib.redirect_stderr(said), contextlib.redirect_stdout(said):
+            yield
+    except SystemExit as ending:
+        if ending.code:
+            print(*said.getvalue().splitlines()[-3:], sep="\n", file=sys.stderr)
+        raise
 
 
 def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
@@ -157,8 +178,8 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
     start.survey = timed_survey  # type: ignore[assignment]
     for hook in ("on_train_start", "on_train_end"):
         setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
-    with tempfile.TemporaryDirectory() as root, open(os.devnull, "w") as quiet:
-        with contextlib.redirect_stderr(quiet), contextlib.redirect_stdout(quiet):
+    with tempfile.TemporaryDirectory() as root:
+        with _quiet_unless_it_fails():
             main(["fit", *arguments, "--trainer.default_root_dir", root])
         stages = [end - begin for begin, end in zip(marks[::2], marks[1::2], strict=True)]
         seconds.put([*stages, time.perf_counter() - marks[0] - sum(stages)])

@@ -10,7 +10,8 @@ from codesign.workflows.job import Job, prepare
 
 LEARNED = ["--model.actuators.search", "false", "--model.optimizer.hold_positions", "5"]
 """Positions are then learned in the loop, which is the most work that an update can be."""
-SENSED = [*LEARNED, "--model.sensors.search", "false"]
+SENSED = [*LEARNED, "--model.sensors.search", "false", "--model.optimizer.policy_lr", "1e-4"]
+"""Without the survey, a memory that is all learned can blow up at the usual rate."""
 WINDY = """{class_path: ReactionAdvectionDiffusion, init_args: {
     diffusivity: 0.5 + 0.25 * sin(2 * pi * x) * sin(2 * pi * y), velocity: [5 - 10 * y, 10 * x - 5]}}"""
 PAPER_ROLLOUTS = {"heat": 200, "burgers": 100, "nagumo": 100, "beam": 250}
@@ -19,8 +20,7 @@ TASKS = {name: ["--config", name, "--data.rollouts", str(count), *LEARNED] for n
 TASKS["heat2d"] = ["--config", "heat2d", *LEARNED]
 TASKS["windy plate"] = [*TASKS["heat2d"], "--model.problem.equation", WINDY]
 TASKS["board"] = ["--config", "board", *SENSED]
-# Without the survey this flow can blow up at the usual rate. The rate does not change an update's work.
-TASKS["ginzburg_landau"] = ["--config", "ginzburg_landau", *SENSED, "--model.optimizer.policy_lr", "1e-4"]
+TASKS["ginzburg_landau"] = ["--config", "ginzburg_landau", *SENSED]
 
 
 def on_square_mesh(points: int, folder: Path) -> list[str]:
