@@ -51,6 +51,8 @@ class Step:
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Traced:
         table, step = args
+        if isinstance(step, tuple) and len(step) == 1:  # As torch 2.6 passes a lone index.
+            (step,) = step
         if function is not Tensor.__getitem__ or not isinstance(step, Step) or len(table) < step.steps:
             raise Untraceable("the step is used for more than an index")
         return step.trace.entry(table)

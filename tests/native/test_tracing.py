@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codesign.native.kernel import Mapped
+from codesign.native.kernel import Given, Kernel, Mapped
 from codesign.native.program import Untraceable
 from codesign.rollouts.rollout import rollout
 from codesign.spde import Nagumo
@@ -115,3 +115,12 @@ def test_a_coefficient_that_is_changed_later_takes_effect():
     system.alpha = 2.0
     assert torch.equal(rollout(task, noise).states, rollout(fresh, noise).states)
     assert not torch.equal(rollout(task, noise).states, before)
+
+
+@pytest.mark.parametrize("index", [lambda step: step, lambda step: (step,)], ids=["alone", "in a tuple"])
+def test_the_step_picks_its_row_of_a_table(index):
+    values, given = torch.ones(6, 3, 6, dtype=torch.float64), Given(MATRIX)
+    kernel = Kernel(lambda step, rows: [rows * MATRIX[index(step)]], [values], given)
+    (result,) = kernel.new_outputs(6, 3)
+    kernel.bind(given, [values], [result])(0, 6)
+    assert torch.equal(result, values * MATRIX[:, None])
