@@ -15,8 +15,8 @@ import torch
 from benchmarks.problems import KINDS, Hidden, generate, generate_sensed
 
 import codesign
-from codesign.analysis.baseline.optimum import Baseline
-from codesign.analysis.baseline.search import best_layout
+from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.search import best_layout
 from codesign.native.allocator import retain_freed_memory
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.runs.files import write_atomically

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 from reproduce import FLOW, ROOT, folder_name
 
-from codesign.analysis.figures.animation import side_by_side
-from codesign.analysis.figures.fields import space_time
-from codesign.analysis.figures.scene import Scene
 from codesign.config.files import shipped_names
+from codesign.reports.figures.animation import side_by_side
+from codesign.reports.figures.fields import space_time
+from codesign.reports.figures.scene import Scene
 from codesign.runs.checkpoint import LAST, read_run
 
 

@@ -46,7 +46,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
 
 
 def evaluate(options: Namespace) -> None:
-    from codesign.analysis.evaluation import rows
+    from codesign.evaluation.summary import rows
 
     result = verbs.evaluate(options.run, rho=options.rho, refine=options.refine, **_measuring(options))
     if options.json:
@@ -67,7 +67,7 @@ def sweep(options: Namespace) -> None:
     vary = dict(map(read_variation, options.vary))
     config = read_request(options.settings).config
     rows = verbs.sweep(config, vary=vary, seeds=options.seeds, out=options.out, jobs=options.jobs)
-    from codesign.analysis.sweep_results import table
+    from codesign.reports.sweep_results import table
 
     print(table(rows, list(vary)), Path(options.out, "sweep.csv"), Path(options.out, "sweep.png"), sep="\n")
     for note in dict.fromkeys(note for row in rows if "objective" in row for note in row["notes"]):

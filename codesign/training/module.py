@@ -9,7 +9,6 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from codesign import __version__
-from codesign.analysis.survey import Start
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
@@ -21,6 +20,7 @@ from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under, warn
+from codesign.initialization.linear_start import Start
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop, Gradient
 from codesign.rollouts.paths import Terms

@@ -3,11 +3,11 @@
 import sys
 from dataclasses import replace
 
-from codesign.analysis.survey import Start, survey
 from codesign.control.design import Design
 from codesign.control.optimization import Optimization
 from codesign.errors import warn
-from codesign.rollouts.doubts import doubts
+from codesign.evaluation.discretisation import doubts
+from codesign.initialization.linear_start import Start, survey
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
 from codesign.waiting import waiting_for

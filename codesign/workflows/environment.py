@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from codesign.analysis.environment import FieldEnv
 from codesign.config.files import Config, shipped_names
 from codesign.config.objects import Source, read_sources
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under
+from codesign.exports.environment import FieldEnv
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot

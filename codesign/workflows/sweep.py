@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from codesign.analysis.sweep_results import Row, write_results
 from codesign.config.files import Config, Request
 from codesign.config.objects import as_data, read_sources
 from codesign.errors import InputError, RunError, require, require_positive
+from codesign.reports.sweep_results import Row, write_results
 from codesign.runs.checkpoint import LAST
 from codesign.runs.folder import write_config
 from codesign.runs.record import read_record

@@ -126,6 +126,6 @@ def _own_folder(job: Job, trainer: Trainer) -> Path | None:
 
 
 def _draw(loop: ClosedLoop, seed: int) -> dict[str, Any]:
-    from codesign.analysis.figures import snapshot  # matplotlib loads only when it is needed
+    from codesign.reports.figures import snapshot  # matplotlib loads only when it is needed
 
     return snapshot(loop, seed)

@@ -76,14 +76,14 @@ def evaluate(
     Returns:
         What `evaluate --json` prints. A figure that is not finite is None.
     """
-    from codesign.analysis import evaluation
+    from codesign.evaluation import summary
     from codesign.runs.checkpoint import read_run
     from codesign.runs.files import to_json
 
     if rho is not None:
         require_positive(rho=rho)
     saved = read_run(run)
-    result = evaluation.evaluate(saved.closed_loop(trust, rho, device), saved.updates, rollouts, seed, search, refine)
+    result = summary.evaluate(saved.closed_loop(trust, rho, device), saved.updates, rollouts, seed, search, refine)
     return json.loads(to_json(result))
 
 
@@ -105,9 +105,9 @@ def report(
         out: The folder to write; by default report/ or comparison/ in the first run.
         rollouts, seed, search, trust, device: As for `evaluate`.
     """
-    from codesign.analysis import evaluation
-    from codesign.analysis.figures.scene import Scene
-    from codesign.analysis.report import Entry, write_report
+    from codesign.evaluation import summary
+    from codesign.reports.figures.scene import Scene
+    from codesign.reports.page import Entry, write_report
     from codesign.runs.checkpoint import read_run
 
     runs = [read_run(path) for path in ([run] if isinstance(run, str | os.PathLike) else run)]
@@ -117,7 +117,7 @@ def report(
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
     for saved, loop in zip(runs, loops, strict=True):
-        result = evaluation.evaluate(loop, saved.updates, rollouts, seed, search)
+        result = summary.evaluate(loop, saved.updates, rollouts, seed, search)
         entries.append(Entry(saved, loop.design.layout, Scene(loop, seed), result))
     with waiting_for("drawing the figures"):
         return write_report(entries, folder)
@@ -132,7 +132,7 @@ def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
         out: The folder to write.
         trust: Whether to import the equation that the checkpoint names, which only the fields need.
     """
-    from codesign.analysis.export import write_export
+    from codesign.exports.onnx_models import write_export
     from codesign.runs.checkpoint import read_run
 
     with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}), waiting_for("exporting"):

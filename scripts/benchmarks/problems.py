@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 import codesign
-from codesign.analysis.baseline.optimum import Baseline
-from codesign.analysis.baseline.riccati import solve
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
+from codesign.initialization.lqg_solver import Baseline
+from codesign.linear.lqr import solve
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.rollout import rollout
 

@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 import skfem
 import torch
+from codesign.analysis.baseline import projection
 from PIL import Image
 
 import codesign
-from codesign.analysis.baseline import projection
-from codesign.analysis.baseline.optimum import Baseline
-from codesign.analysis.gaps import compare_with_optimum
 from codesign.cli.main import main
-from codesign.rollouts.doubts import doubts
+from codesign.evaluation.discretisation import doubts
+from codesign.evaluation.gaps import compare_with_optimum
+from codesign.evaluation.refinement import Refinement, Resolution
+from codesign.initialization.lqg_solver import Baseline
 from codesign.rollouts.measure import measure
-from codesign.rollouts.refinement import Refinement, Resolution
 from tests import meshes
 from tests.cases import CASES, RAD
 from tests.helpers import PLANE, Signal, assert_same_weights, brief, equation, make_loop, small
@@ -202,7 +202,7 @@ def test_a_reduced_model_has_the_exact_optimum(monkeypatch, system, changes):
 @pytest.mark.parametrize("changes", [{}, {"sensors": {"positions": [[0.3, 0.6]], "noise": 0.05}}])
 def test_the_error_of_a_poor_reduction_is_what_its_controller_costs_on_the_full_system(monkeypatch, changes):
     monkeypatch.setattr(projection, "ORDER", 2)
-    monkeypatch.setattr("codesign.analysis.gaps.REHEARSALS", 4000)
+    monkeypatch.setattr("codesign.evaluation.gaps.REHEARSALS", 4000)
     problem = PLANE | {"mesh": meshes.uneven(9), "correlation_length": 0.15, "rho": 0.5}
     problem["cost"] = {"weight": 3e4, "targets": [{"region": "x > 0.5", "value": "y"}]}
     loop = make_loop(small(problem=problem, **changes))

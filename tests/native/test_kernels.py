@@ -13,9 +13,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codesign.analysis.survey import survey
 from codesign.cli.main import main
 from codesign.control.losses import Loss
+from codesign.initialization.linear_start import survey
 from codesign.native import compiler, library
 from codesign.native.backward import backward
 from codesign.native.recurrence import carry_back

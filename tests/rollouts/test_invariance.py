@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codesign
-from codesign.analysis.baseline.optimum import Baseline
+from codesign.initialization.lqg_solver import Baseline
 from tests.cases import RAD
 from tests.helpers import brief, equation, free_cost, make_loop, posed, small
 

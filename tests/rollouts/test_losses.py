@@ -5,8 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codesign.analysis.survey import survey
 from codesign.control.losses import Loss
+from codesign.initialization.linear_start import survey
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES

@@ -5,11 +5,11 @@ from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
-from codesign.analysis.baseline.linear_model import NoBaseline
-from codesign.analysis.baseline.projection import QUICK_UNKNOWNS
-from codesign.analysis.gaps import Evaluation, compare_with_optimum
-from codesign.analysis.verdicts import verdicts
 from codesign.errors import warn
+from codesign.evaluation.design_checks import verdicts
+from codesign.evaluation.gaps import Evaluation, compare_with_optimum
+from codesign.initialization.galerkin import QUICK_UNKNOWNS
+from codesign.initialization.linearization import NoBaseline
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure_with_and_without_control
 from codesign.rollouts.streams import Stream

@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.linalg import spsolve
 
 from codesign import Cost, Mesh, Problem, Target
-from codesign.analysis.baseline.optimum import Baseline
 from codesign.control.task import Task
+from codesign.initialization.lqg_solver import Baseline
 from codesign.spde import Burgers, Domain, Heat, ReactionAdvectionDiffusion, Wave
 from codesign.spde.noise import Noise
 from codesign.spde.space import solvers

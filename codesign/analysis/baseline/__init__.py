@@ -1,1 +1,0 @@
-"""The exact optimum of a linear problem, and the search for its best positions."""

@@ -1,0 +1,55 @@
+"""After training: reasons to doubt a design."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from codesign.evaluation.gaps import Evaluation
+from codesign.rollouts.measure import Performance
+
+WINDOWS = 7
+STILL_FALLING, RISEN, LARGE_GAP = 0.02, 0.05, 0.03
+MOSTLY_CANCELLED = 100.0
+"""Commands are then ten times what they need be. Wide footprints cancel less than that by their nature."""
+
+
+def verdicts(result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation) -> Iterator[str]:
+    """`history` is each update's objective, from when the actuators had their true widths."""
+    if not result.objective < free.objective - result.objective_stderr:
+        yield (
+            "the design is no better than no control. Train for longer, lower model.optimizer.policy_lr, "
+            "or raise the weight of model.problem.cost if control does not pay."
+        )
+    elif reason := _unconverged(history, gaps):
+        yield f"training has not converged: {reason}"
+    if gaps.get("placement_gap", 0) > LARGE_GAP:
+        kind = "sensors" if gaps.get("sensor_placement_gap", 0) > gaps.get("actuator_placement_gap", 0) else "actuators"
+        yield (
+            f"the {kind} are in a local minimum: this layout's optimum is {gaps['placement_gap']:.0%} over that "
+            f"of another. Set model.{kind}.search to true."
+        )
+    if result.command_waste > MOSTLY_CANCELLED:
+        yield (
+            f"neighbouring actuators mostly cancel each other, with commands {math.sqrt(result.command_waste):.0f} "
+            "times what their net effect needs. Raise model.actuators.min_spacing, or set a command_price."
+        )
+
+
+def _unconverged(history: Sequence[float], gaps: Evaluation) -> str | None:
+    if gaps.get("policy_gap", 0) - 2 * gaps.get("policy_gap_stderr", 0) > LARGE_GAP:
+        return (
+            f"the objective is {gaps['policy_gap']:.0%} over the optimum at these positions. "
+            "Raise trainer.max_steps or data.rollouts, or set model.policy.sees_time."
+        )
+    if gaps or len(history) < 2 * WINDOWS:
+        return None
+    windows = np.array_split(np.array(history), WINDOWS)
+    means = np.array([window.mean() for window in windows])
+    # From differences, so that a trend does not pass for noise.
+    chance = 3 * np.median([np.diff(window).std() / math.sqrt(len(window)) for window in windows[-3:]])
+    if means[-3] - means[-1] > STILL_FALLING * means[-1] + chance:
+        return f"the objective fell by {1 - means[-1] / means[-3]:.0%} over the last updates. Raise trainer.max_steps."
+    if means[-1] - means.min() > RISEN * means.min() + chance:
+        return f"the objective is {means[-1] / means.min() - 1:.0%} over its best. Lower model.optimizer.policy_lr."
+    return None

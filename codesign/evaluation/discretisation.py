@@ -1,0 +1,87 @@
+"""Before training: reasons not to trust the numbers that a problem will give."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from codesign.errors import InputError
+from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.spde.equation import Equation
+
+TOLERANCE = 0.05
+"""Of a change. What is left of a first-order error is as large again."""
+ROLLOUTS = 8
+MAX_NODES, MAX_POINTS = 40_000, 1100
+"""Of the finer grid, and of one of its axes. Beyond them the check of the grid would not be cheap."""
+PUSH = 0.01
+"""Of the policy's typical drive: small, so that the response is that of the linearised system."""
+
+
+def doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
+    equation, fields = loop.task.problem.equation, loop.task.problem.fields
+    if not isinstance(equation, Equation):
+        return
+    if fields.is_complex and not equation.is_complex:
+        yield (
+            f"{type(equation).__name__} has complex terms, so its fields are complex, but its targets apply to their "
+            "real parts alone. Set is_complex = True on the class to apply them to the complex values."
+        )
+    if equation.stepper == "semi_implicit" and loop.task.simulator.oscillates:
+        yield (
+            "semi_implicit steps would damp this equation's oscillations, so it is stepped exactly instead. "
+            "Set its stepper to 'exponential', or leave that out."
+        )
+    yield from _discretisation_doubts(loop, seed)
+
+
+def _discretisation_doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
+    problem, grid = loop.task.problem, loop.task.problem.geometry
+    kappa = " With cost.weight in place of kappa, the cost keeps its meaning." if problem.cost.weight is None else ""
+    checks = [(1, 2, "half the time step", "Lower model.problem.dt")]
+    if loop.task.domain.size * 2**grid.dims <= MAX_NODES and (problem.mesh or 2 * max(grid.shape) <= MAX_POINTS):
+        advice = "Refine the mesh" if problem.mesh else "Raise model.problem.grid.points"
+        if grid.dims > 1 and not problem.correlation_length:
+            advice += ", and set correlation_length, since white noise has no limit in 2D and 3D"
+        checks.append((2, 1, f"a {'mesh' if problem.mesh else 'grid'} twice as fine", advice))
+    coarse = Resolution(loop)
+    for space, time, finer, advice in checks:
+        try:
+            changes = _changes(loop, Refinement(coarse, Resolution(loop, space, time)), seed)
+        except InputError:  # the equation is written for one grid alone
+            continue
+        if changes:
+            what = max(changes, key=lambda name: abs(changes[name]))
+            yield (
+                f"the discretisation is too coarse: with {finer}, {what} changes by {changes[what]:+.0%}. "
+                f"{advice}.{kappa}"
+            )
+
+
+def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float]:
+    """Those beyond the tolerance and beyond chance. A finer run that blows up says nothing of the coarse one."""
+    rollouts = range(max(2, min(ROLLOUTS, comfortable_chunk(refinement.fine.task.problem))))
+    noise = refinement.noise((seed, Stream.REFINEMENT, 0), rollouts)
+    with torch.no_grad():
+        typical = loop.design.network.output_scale / loop.basis().from_commands[0, 0]
+    push = torch.full([loop.design.wiring.command_count], PUSH * typical.item(), dtype=torch.float64)
+    free = refinement.run(noise, 0 * push)
+    pushed = refinement.run(noise, push)
+    weight = refinement.coarse.task.state_cost.completed_square[0]
+    is_targeted = weight.view(len(loop.task.fields), -1).any(1)
+
+    def response(at: int) -> Tensor:
+        return (pushed[at].states - free[at].states)[:, :, is_targeted].flatten(2).square().sum((0, 2))
+
+    measures = {
+        "the cost without control": relative_change(free[0].objectives, free[1].objectives),
+        "the squared response to the actuators": relative_change(response(0), response(1)),
+    }
+    return {
+        name: change
+        for name, (change, error) in measures.items()
+        if math.isfinite(change) and abs(change) - 2 * error > TOLERANCE
+    }

@@ -1,0 +1,119 @@
+"""How far a design of a linear problem is from the optimum."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.evaluation.reduced_simulator import Rehearsal
+from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
+from codesign.initialization.linearization import MAX_UNKNOWNS
+from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.search import STARTS, best_layout, open_rows
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.streams import chunks, comfortable_chunk
+from codesign.spde.noise import NoiseSample
+from codesign.waiting import waiting_for
+
+Evaluation = dict[str, Any]
+
+REHEARSALS = 64
+
+
+def compare_with_optimum(
+    loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool, most_unknowns: int = MAX_UNKNOWNS
+) -> Evaluation:
+    """Raises NoBaseline where there is no optimum. A model of more unknowns is reduced."""
+    design, task = loop.design, loop.task.exact
+    with waiting_for("solving for the optimum"):
+        known = model_of(task, design, design.layout, False, most_unknowns)
+        baseline = Baseline(loop, task, known)
+        (optimum,) = baseline.objectives([design.layout])
+        optimal = baseline.controller(design.layout)
+        full_state_optimum = baseline.solve(design.layout[None], known.model)[0].objective.item()
+    excess, error = _mean_difference(
+        loop, key, rollouts, lambda noise: _objectives(loop.run(noise)) - _objectives(optimal(_exact(noise)))
+    )
+    comparison: Evaluation = {
+        "optimum_at_positions": optimum,
+        "policy_gap": _gap(optimum + excess, optimum),
+        "policy_gap_stderr": _gap(optimum + error, optimum),
+    }
+    if known.projection is not None:
+        rehearsal = Rehearsal(task, known.model, known.projection)
+
+        def unforeseen(noise: NoiseSample) -> Tensor:
+            noise = _exact(noise)
+            return _objectives(optimal(noise)) - rehearsal.objectives(optimal(noise, rehearsal.task))
+
+        missed, chance = _mean_difference(loop, key, min(rollouts, REHEARSALS), unforeseen)
+        comparison["reduction"] = {
+            "order": len(known.model.quadratic),
+            "error": _gap(optimum + missed, optimum),
+            "error_stderr": _gap(optimum + chance, optimum),
+        }
+    if search:
+        with waiting_for("searching for the best positions"):
+            if len(known.model.quadratic) > QUICK_UNKNOWNS:
+                baseline = Baseline(loop, task, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
+            comparison |= _placement_gaps(baseline, design.layout, optimum)
+        best = comparison["best_objective"]
+        comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}
+    if design.sensors.exist:
+        comparison["full_state_optimum"] = full_state_optimum
+        comparison["baseline_note"] = "A Kalman filter of these sensors, and the Riccati feedback."
+    if design.actuators.command_limits:
+        comparison["baseline_note"] = "A lower bound: it has no command limits."
+    return comparison
+
+
+def _placement_gaps(baseline: Baseline, layout: np.ndarray, optimum: float) -> Evaluation:
+    """First the sensors move alone, and then the actuators with them. Optima at one layout differ by rounding."""
+    placement, with_best_sensors = baseline.placement, optimum
+    # A reduced model is trusted with how layouts compare, and not with their optima.
+    bias = 0.0 if baseline.projection is None else baseline.objectives([layout])[0] - optimum
+    for sensors in placement.groups[1:]:
+        best = best_layout(baseline, layout, free=open_rows(placement, sensors))
+        layout, with_best_sensors = best.layout, min(best.objective - bias, optimum)
+    best = best_layout(baseline, layout, starts=2 * STARTS)
+    least = min(best.objective - bias, with_best_sensors)
+    gaps = {
+        "best_positions": placement.actuators_of(best.layout).tolist(),
+        "best_objective": least,
+        "search": best.method,
+        "placement_gap": _gap(optimum, least),
+    }
+    if not baseline.sees_state:
+        gaps["best_sensor_positions"] = placement.sensors_of(best.layout).tolist()
+        gaps["sensor_placement_gap"] = _gap(optimum, with_best_sensors)
+        gaps["actuator_placement_gap"] = _gap(with_best_sensors, least)
+    return gaps
+
+
+@torch.no_grad()
+def _mean_difference(
+    loop: ClosedLoop, key: tuple[int, ...], rollouts: int, difference: Callable[[NoiseSample], Tensor]
+) -> tuple[float, float]:
+    """And its standard error, which is small because both sides meet the same noise."""
+    batches = chunks(range(rollouts), comfortable_chunk(loop.task.problem))
+    with waiting_for("running the optimal controller"):
+        samples = torch.cat([difference(loop.sample(key, batch)) for batch in batches])
+    return samples.mean().item(), samples.std().item() / math.sqrt(len(samples))
+
+
+def _exact(noise: NoiseSample) -> NoiseSample:
+    forcing, draws, sensors = (part.cpu().double() for part in (noise.forcing, noise.draws, noise.sensors))
+    return replace(noise, forcing=forcing, draws=draws, sensors=sensors)
+
+
+def _objectives(paths: Paths) -> Tensor:
+    return paths.terms().objective.cpu().double().sum(0)
+
+
+def _gap(value: float, reference: float) -> float:
+    return value / reference - 1 if reference else float("nan")

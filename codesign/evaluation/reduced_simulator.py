@@ -1,0 +1,46 @@
+"""Runs a reduced model on the full system's noise, so that the two can be compared rollout by rollout."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from codesign.control.task import Task
+from codesign.linear.model import LinearModel
+from codesign.rollouts.paths import Paths
+from codesign.spde.stepping.simulator import Simulator
+from codesign.spde.uncertainty import Variants
+
+
+class Rehearsal:
+    """Gives the model a simulator's interface. The model's state is the task's flat state @ projection."""
+
+    def __init__(self, task: Task, model: LinearModel, projection: Tensor) -> None:
+        assert isinstance(task.simulator, Simulator)
+        self.full, self.model, self.projection = task.simulator, model, projection
+        self.task = copy.copy(task)
+        """The same task, stepped by the model."""
+        self.task.simulator = self  # type: ignore[assignment]
+
+    def for_batch(self, variants: Variants) -> "Rehearsal":
+        return self
+
+    def reset(self, draws: Tensor) -> Tensor:
+        start = self.full.reset(draws)
+        return self._lifted(start.flatten(1) @ self.projection, 0).view_as(start)
+
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        model, reduced = self.model, state.flatten(1) @ self.projection
+        reduced = reduced @ model.transition[step].T + forcing @ model.forcing[step].T + model.offset[step]
+        return self._lifted(reduced, step + 1).view_as(state)
+
+    def objectives(self, paths: Paths) -> Tensor:
+        """Of each of the model's rollouts, by the model's own cost."""
+        model, reduced = self.model, paths.states[1:].flatten(2) @ self.projection
+        state_costs = (reduced @ model.quadratic - 2 * model.linear[:, None]) * reduced
+        return state_costs.sum((0, 2)) + model.constant + paths.terms().control_cost.sum(0)
+
+    def _lifted(self, reduced: Tensor, step: int) -> Tensor:
+        to_state, rest = self.model.to_state, self.model.rest
+        assert to_state is not None and rest is not None
+        return torch.addmm(rest[min(step, len(rest) - 1)], reduced, to_state.T)  # nothing reads the last state

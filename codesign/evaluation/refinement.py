@@ -1,0 +1,137 @@
+"""A design's problem on a finer grid and step, driven by the same noise as far as the coarse one can hold it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from codesign.control.footprints import Footprints, make_basis
+from codesign.control.observer import Optics
+from codesign.control.placement import Placement
+from codesign.control.problem import Problem
+from codesign.control.task import Task
+from codesign.control.wiring import wire
+from codesign.evaluation.restriction import restriction
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.rollout import Driven, rollout
+from codesign.spde.noise import NoiseSample, standard_normal
+from codesign.spde.space.domain import CPU
+
+Law = Callable[[Tensor, int], Tensor]
+"""(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
+Commands = Law | Tensor
+"""A tensor holds constant ones."""
+
+
+def refined(problem: Problem, space: int, time: int) -> Problem:
+    """Its nodes and steps include the problem's own. `space` is 1 or 2."""
+    domain, problem = problem.domain(), replace(problem, dt=problem.dt / time)
+    if space == 1:
+        return problem
+    if problem.mesh:
+        return replace(problem, mesh=problem.mesh.refined())
+    points = [2 * count - (not is_ring) for count, is_ring in zip(domain.shape, domain.periodic, strict=True)]
+    return replace(problem, grid=replace(problem.grid, points=points))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    objectives: Tensor
+    """Per rollout."""
+    states: Tensor
+    """Physical, at the design's own nodes and steps."""
+
+
+class Resolution:
+    """The design's actuators on its problem, `space` and `time` times finer, in float64 on the CPU.
+
+    Commands are still held for the design's own dt.
+    """
+
+    def __init__(self, loop: ClosedLoop, space: int = 1, time: int = 1) -> None:
+        design, problem = loop.design, refined(loop.task.problem, space, time)
+        self.space, self.time, self.price = space, time, design.actuators.command_price
+        self.task = loop.task.exact
+        if (space, time) != (1, 1):
+            self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
+        footprints = Footprints(Placement(design.actuators, wire(problem, design.actuators)), CPU)
+        fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
+        self.basis = make_basis(fields, self.task.noise, orthonormal=False)
+        own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
+        self.coarse_nodes: Any = (..., *own)
+        self.sensing = design.sensing
+        self.observer = Optics(design.sensing, None, self.task.domain)(torch.from_numpy(design.sensor_layout))
+
+    def on_coarse_nodes(self, states: Tensor) -> Tensor:
+        return states[self.coarse_nodes]
+
+    @torch.no_grad()
+    def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
+        task, read = self.task, self.observer.reader(noise.sensors[:: self.time])
+        drives: list[Tensor] = []
+
+        def measured(state: Tensor) -> Tensor:
+            state = task.stepping.physical(state)
+            if not self.sensing.count:
+                return self.on_coarse_nodes(state)
+            return read(state).view(len(state), -1, self.sensing.count)
+
+        def feedback(law: Law, state: Tensor, step: int) -> Tensor:
+            own_step, waited = divmod(step, self.time)
+            drives.append(drives[-1] if waited else law(measured(state), own_step))
+            return drives[-1]
+
+        if isinstance(commands, Tensor):  # known beforehand, they can join the noise
+            held = commands.expand(*noise.forcing.shape[:2], -1)
+            states = rollout(task, replace(noise, forcing=noise.forcing + commands @ self.basis.fields)).states
+        else:
+            states, _, (held,), _ = rollout(task, noise, Driven(partial(feedback, commands), self.basis.fields))
+        paths = Paths(task, noise, states, held, self.basis, self.price)
+        terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(states[:: self.time]))
+        state_cost = terms.state_cost
+        if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
+            state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
+        return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)
+
+
+class Refinement:
+    """Runs the same commands at two resolutions. Their shared noise makes the difference of two costs precise."""
+
+    def __init__(self, coarse: Resolution, fine: Resolution) -> None:
+        self.coarse, self.fine = coarse, fine
+        length = coarse.task.problem.correlation_length
+        self.restrictions = [
+            restriction(ours.domain, theirs.domain, length)
+            for ours, theirs in zip(coarse.task.noise.channels, fine.task.noise.channels, strict=True)
+        ]
+
+    def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
+        """Each has exactly its own task's distribution."""
+        coarse, fine = self.coarse.task, self.fine.task
+        shared = coarse.noise.sample(key, rollouts, self.coarse.sensing.error_count)
+        numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
+        numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
+        summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)
+        spares = standard_normal((*key, 2), rollouts, coarse.steps * fine.noise.size, fine.domain)
+        spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
+        by_channel = (values.split(fine.domain.size, -1) for values in (summed, spares))
+        restricted = [restrict(*own) for restrict, *own in zip(self.restrictions, *by_channel, strict=True)]
+        errors = shared.sensors.repeat_interleave(self.fine.time, dim=0)
+        return (
+            replace(shared, forcing=coarse.noise.colour(torch.cat(restricted, -1))),
+            replace(shared, forcing=fine.noise.colour(numbers), sensors=errors),
+        )
+
+    def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:
+        return self.coarse.run(noise[0], commands, self.coarse), self.fine.run(noise[1], commands, self.coarse)
+
+
+def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:
+    """The fine mean over the coarse one, less 1, and its standard error, from paired rollouts."""
+    differences = (fine - coarse) / coarse.mean()
+    return differences.mean().item(), differences.std().item() / math.sqrt(len(differences))

@@ -1,0 +1,143 @@
+"""How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
+
+import math
+from dataclasses import asdict
+
+import torch
+from torch import Tensor
+
+from codesign.errors import require, require_non_negative, under, warn
+from codesign.evaluation.gaps import Evaluation, compare_with_optimum
+from codesign.evaluation.memory_benefit import explained_by_the_past
+from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.initialization.linearization import NoBaseline
+from codesign.native.library import announce_fallback
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import measure_with_and_without_control
+from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.runs.record import design_record, format_layout, format_share
+from codesign.spde.system import Plant
+from codesign.waiting import waiting_for
+
+WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
+"""Shares of the objective."""
+
+
+def evaluate(
+    loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True, refine: bool = False
+) -> Evaluation:
+    require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
+    require_non_negative(seed=seed)
+    is_black_box = isinstance(loop.task.problem.equation, Plant)
+    require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
+    announce_fallback(loop.design.network.output_scale)
+    key = (seed, Stream.EVALUATION, 0)
+    result, free = measure_with_and_without_control(loop, key, rollouts)
+    evaluation = design_record(loop.design, result, free, updates) | {
+        "rho": loop.task.rho,
+        "mean_commands": result.mean_command,
+        "peak_commands": result.peak_command,
+        "uncontrolled": {name: value for name, value in asdict(free).items() if "command" not in name},
+    }
+    if refine:
+        with waiting_for("running on a finer grid"):
+            evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
+    try:
+        evaluation |= compare_with_optimum(loop, key, rollouts, search)
+    except NoBaseline as reason:
+        evaluation["baseline_note"] = f"None: {reason}."
+    if note := _memory_note(loop, key, evaluation):
+        evaluation["memory_note"] = f"{note} Set model.policy.memory to true."
+    return evaluation
+
+
+def _memory_note(loop: ClosedLoop, key: tuple[int, ...], evaluation: Evaluation) -> str | None:
+    design = loop.design
+    if design.policy.memory_size or not design.sensors.exist:
+        return None
+    if "policy_gap" in evaluation and not design.actuators.command_limits:
+        gap = evaluation["policy_gap"]
+        pays = gap - 2 * evaluation["policy_gap_stderr"] > WORTH_MEMORY
+        return f"It would pay: a filter of these readings costs {gap / (1 + gap):.0%} less." if pays else None
+    if (share := explained_by_the_past(loop, key)) > WORTH_A_TRY:
+        return f"It is likely to pay: {share:.0%} of the objective is motion that only earlier readings reveal."
+    return None
+
+
+def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Evaluation:
+    """The trained controller on a grid and a step twice as fine."""
+    with under("refine"):
+        refinement = Refinement(Resolution(loop), Resolution(loop, space=2, time=2))
+    controller, fine = loop.controller().double(), refinement.fine.task.problem
+    memory, pairs = controller.initial_memory(), []
+
+    def act(measured: Tensor, step: int) -> Tensor:
+        nonlocal memory
+        memory = memory if step else controller.initial_memory(len(measured))
+        commands, memory = controller.step(measured, step * loop.task.dt, memory)
+        return commands
+
+    for chunk in chunks(range(rollouts), comfortable_chunk(fine)):
+        noise = refinement.noise((seed, Stream.REFINEMENT, 1), chunk)
+        outcomes = refinement.run(noise, act)
+        pairs.append(torch.stack([outcome.objectives for outcome in outcomes]))
+    change, error = relative_change(*torch.cat(pairs, dim=1))
+    if not math.isfinite(change):
+        warn("the refined run blows up, so the controller or an explicit term is unstable there. Lower dt.")
+    return {
+        "objective": objective * (1 + change),
+        "change": change,
+        "change_stderr": error,
+        "points": list(fine.geometry.shape),
+        "dt": fine.dt,
+    }
+
+
+def rows(evaluation: Evaluation) -> dict[str, str]:
+    """The evaluation as labelled text, for the terminal and the report."""
+    free = evaluation["uncontrolled"]
+
+    def listed(values: list[float]) -> str:
+        return ", ".join(f"{value:.4g}" for value in values)
+
+    def with_error(source: Evaluation) -> str:
+        return f"{source['objective']:.6g} ± {source['objective_stderr']:.2g}"
+
+    table = {
+        "objective": with_error(evaluation),
+        "  with no control": with_error(free),
+        "state cost": f"{evaluation['state_cost']:.6g}",
+        "control cost": f"{evaluation['control_cost']:.6g}",
+        "RMS error per target": listed(evaluation["rms_error"]),
+        "  the same with no control": listed(free["rms_error"]),
+        "positions": format_layout(evaluation["positions"]),
+        "sensor positions": format_layout(evaluation["sensor_positions"]),
+        "widths": listed(evaluation["widths"]),
+        "mean |command|": listed(evaluation["mean_commands"]),
+        "peak |command|": listed(evaluation["peak_commands"]),
+        "measured on": f"{evaluation['rollouts']} fresh rollouts at rho = {evaluation['rho']:g}",
+    }
+    if refined := evaluation.get("refined"):
+        points = " x ".join(map(str, refined["points"]))
+        table["twice as fine"] = f"{refined['objective']:.6g}, on {points} points at dt = {refined['dt']:g}"
+        table["  change"] = f"{refined['change']:+.2%} ± {refined['change_stderr']:.2%}"
+    if "optimum_at_positions" in evaluation:
+        table["optimum at these positions"] = f"{evaluation['optimum_at_positions']:.6g}"
+        table["  policy gap"] = format_share(evaluation["policy_gap"], evaluation["policy_gap_stderr"])
+    if reduction := evaluation.get("reduction"):
+        error = format_share(reduction["error"], reduction["error_stderr"])
+        table["  reduction's error"] = f"{error}, of a model of order {reduction['order']}"
+    if "full_state_optimum" in evaluation:
+        table["  seeing the whole state"] = f"{evaluation['full_state_optimum']:.6g}"
+    if "best_objective" in evaluation:
+        table["best positions"] = f"{format_layout(evaluation['best_positions'])} ({evaluation['search']})"
+        table["best sensor positions"] = format_layout(evaluation.get("best_sensor_positions", []))
+        table["optimum at the best"] = f"{evaluation['best_objective']:.6g}"
+        table["  placement gap"] = f"{evaluation['placement_gap']:.2%}"
+        for kind in ("actuator", "sensor"):
+            if f"{kind}_placement_gap" in evaluation:
+                table[f"    of the {kind}s"] = f"{evaluation[f'{kind}_placement_gap']:.2%}"
+        table["  total gap"] = format_share(evaluation["total_gap"], evaluation["total_gap_stderr"])
+    table["exact optimum"] = evaluation.get("baseline_note", "")
+    table["memory"] = evaluation.get("memory_note", "")
+    return {label: text for label, text in table.items() if text}

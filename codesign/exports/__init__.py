@@ -1,0 +1,1 @@
+"""Take a design to other programs: ONNX, JSON, VTK and Gymnasium."""

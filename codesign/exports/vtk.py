@@ -1,0 +1,70 @@
+"""A 2D or 3D design as VTK files."""
+
+import re
+import tempfile
+from pathlib import Path
+
+import meshio
+import numpy as np
+import torch
+
+from codesign.control.controller import Controller
+from codesign.reports.figures.scene import Scene
+from codesign.rollouts.loop import ClosedLoop
+from codesign.spde.space.domain import Domain
+from codesign.spde.space.mesh.domain import MeshDomain
+
+FRAMES, ROLLOUTS = 11, 64
+CORNERS = [(0, 0), (1, 0), (1, 1), (0, 1)]
+
+
+def hardware_file(controller: Controller) -> dict[str, bytes]:
+    counts = [len(controller.positions), len(controller.sensor_positions)]
+    points = torch.cat([controller.positions, controller.sensor_positions]).numpy()
+    arrays = {"is_sensor": np.repeat([0, 1], counts), "number": np.concatenate([np.arange(n) + 1 for n in counts])}
+    return {"hardware.vtu": _vtu(points, ("vertex", np.arange(len(points))[:, None]), arrays)}
+
+
+def field_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
+    """The last state's statistics, with the footprints and the targets; and one rollout over time."""
+    scene, domain = Scene(loop, seed, ROLLOUTS), loop.task.domain
+    histories = {
+        f"{name} {label}": case.states[:, :, field].reshape(*case.states.shape[:2], -1)
+        for field, name in enumerate(scene.fields)
+        for label, case in zip(("uncontrolled", "controlled"), scene.cases, strict=True)
+    }
+    last = {f"{name} mean": states[-1].mean(0) for name, states in histories.items()}
+    last |= {f"{name} std": states[-1].std(0) for name, states in histories.items()}
+    with torch.no_grad():
+        shapes = loop.footprints.shapes(loop.design.positions, loop.design.widths[:, None]).numpy()
+    last |= {f"footprint {number}": shape for number, shape in enumerate(shapes, start=1)}
+    last["is_target"] = 1 * (loop.task.state_cost.completed_square[0].view(-1, domain.size) > 0).any(0).numpy()
+    cells = _cells(domain)
+    files, entries = {"fields.vtu": _vtu(domain.points, cells, last)}, []
+    for step in np.unique(np.linspace(0, loop.task.steps, FRAMES).round().astype(int)):
+        frame = {name: states[step, 0] for name, states in histories.items()}
+        files[f"rollout/{step}.vtu"] = _vtu(domain.points, cells, frame)
+        entries.append(f'<DataSet timestep="{scene.times[step]:.9g}" file="rollout/{step}.vtu"/>')
+    lines = ['<VTKFile type="Collection" version="0.1">', "<Collection>", *entries, "</Collection>", "</VTKFile>", ""]
+    return files | {"rollout.pvd": "\n".join(lines).encode()}
+
+
+def _cells(domain: Domain) -> tuple[str, np.ndarray]:
+    if isinstance(domain, MeshDomain):
+        cells = domain.mesh.cells.copy()
+        is_mirrored = np.linalg.det(domain.points[cells[:, 1:]] - domain.points[cells[:, :1]]) < 0
+        cells[is_mirrored, :2] = cells[is_mirrored, 1::-1]  # or VTK takes their volume for negative
+        return ("triangle" if domain.dims == 2 else "tetra"), cells
+    numbers = np.arange(domain.size).reshape(domain.shape)
+    corners = CORNERS if domain.dims == 2 else [(*corner, z) for z in (0, 1) for corner in CORNERS]
+    columns = [numbers[tuple(slice(1, None) if high else slice(-1) for high in corner)].ravel() for corner in corners]
+    return ("quad" if domain.dims == 2 else "hexahedron"), np.stack(columns, axis=1)
+
+
+def _vtu(points: np.ndarray, cells: tuple[str, np.ndarray], arrays: dict[str, np.ndarray]) -> bytes:
+    in_space = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    named = {re.sub(r"\W", "_", name): values for name, values in arrays.items()}  # meshio does not escape XML
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "file.vtu")
+        meshio.vtu.write(str(path), meshio.Mesh(in_space, [cells], point_data=named))
+        return path.read_bytes()

@@ -1,0 +1,155 @@
+"""Experiments on the real system, for the survey: trying a linear feedback, and fitting a model under it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.control.footprints import Footprints
+from codesign.control.linear_feedback import Gains
+from codesign.control.observer import Optics
+from codesign.errors import InputError
+from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
+from codesign.initialization.linearization import NoBaseline, quasi_random_draws
+from codesign.initialization.lqg_solver import run_linear
+from codesign.linear.identification import Identified, identify
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.spde.noise import NoiseSample
+from codesign.spde.space.domain import CPU
+
+SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
+WILD = 1e3
+"""A rollout that strays this many times further than most has blown up."""
+
+
+class NoFit(Exception):
+    """The rollouts blow up, however gently they are stirred, or do not move at all."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: np.ndarray
+    gains: Gains | None
+    """To physical commands. None is no control."""
+    objective: float = math.inf
+    error: float = 0.0
+    """The objective's standard error."""
+    reads_sensors: bool = False
+    """Otherwise the gains act on the state."""
+
+
+class Bench:
+    """The real system in float64 on the CPU."""
+
+    def __init__(self, loop: ClosedLoop, seed: int) -> None:
+        self.loop, self.seed, design = loop, seed, loop.design
+        self.task = task = loop.task.exact
+        self.footprints, self.widths = Footprints(design.placement, CPU), design.widths.cpu()
+        unknowns, level = len(task.fields) * task.domain.size, task.stepping.level
+        self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()
+        self.most_rollouts = max(4, comfortable_chunk(task.problem))
+        self.optics = Optics(design.sensing, None, task.domain)
+        self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
+        self.starts = self._first_states()
+
+    def _noise(self, number: int, count: int) -> NoiseSample:
+        errors = self.loop.design.sensing.error_count
+        return self.task.noise.sample((self.seed, Stream.SURVEY, number), range(count), errors)
+
+    def tried(self, plan: Plan, is_limited: bool = False) -> Plan:
+        """With its objective, on the same noise as every other plan; by default without the command limits."""
+        try:
+            objectives = self._run(plan, self.trial_noise, is_limited).terms().objective.sum(0)
+        except InputError:  # a plant or an equation may refuse the states of a bad plan
+            return replace(plan, objective=math.inf)
+        if not objectives.isfinite().all():
+            return replace(plan, objective=math.inf)
+        return replace(plan, objective=objectives.mean().item(), error=objectives.std().item() / len(objectives) ** 0.5)
+
+    def is_linear(self) -> bool:
+        """Whether twice the forcing has twice the effect, from one start, under stirring as strong as control."""
+        if self.task.problem.uncertain:
+            return False
+        task, noise = self.task, self.trial_noise
+        idle = self.tried(Plan(self.loop.design.layout, None))
+        pushes = self._stirring(idle, 1, 0, is_gentle=False).mean(0) * math.sqrt(task.steps)
+        simulator, multiples = task.simulator_of(noise, 0), torch.arange(3.0, dtype=torch.float64)[:, None]
+        state = self.starts[:1].repeat_interleave(3, dim=0)
+        try:
+            for step, forcing in enumerate(noise.forcing[:, 0]):
+                state = simulator.step(state, multiples * (forcing + pushes), step)
+        except InputError:
+            return False
+        free, once, twice = state
+        return bool((twice - 2 * once + free).norm() <= 1e-5 * (once - free).norm())
+
+    def probe(self) -> Identified | None:
+        """The model of a system that has proved linear, unless it is too large to be read off."""
+        try:
+            return model_of(self.task, self.loop.design, self.loop.design.layout, True, QUICK_UNKNOWNS)
+        except (NoBaseline, InputError):
+            return None
+
+    def fit(self, plan: Plan, number: int) -> Identified:
+        """To rollouts under the plan, stirred by random commands at random places."""
+        task = self.task
+        count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
+        noise = self._noise(number + 1, count)
+        stirring = self._stirring(plan, count, number)
+        for strength in (1.0, 0.2, 0.0):
+            stirred = replace(noise, forcing=noise.forcing + strength * stirring)
+            try:
+                paths = self._run(plan, stirred)
+            except InputError:
+                continue
+            sizes = paths.states.flatten(2).abs().amax((0, 2))
+            if sizes.max() <= WILD * sizes.median() and paths.states.var(1).any():
+                return identify(task, paths.states, stirred.forcing + paths.drives @ paths.basis.fields, self.starts)
+        raise NoFit
+
+    def _run(self, plan: Plan, noise: NoiseSample, is_limited: bool = False) -> Paths:
+        design, layout = self.loop.design, torch.from_numpy(plan.layout)
+        footprints = self.footprints(design.placement.actuators_of(layout), self.widths)
+        observer = self.optics(design.placement.sensors_of(layout)) if plan.reads_sensors else None
+        price, limits = design.actuators.command_price, design.actuators.command_limits if is_limited else None
+        return run_linear(self.task, footprints, price, plan.gains, observer, noise, limits)
+
+    def _stirring(self, plan: Plan, count: int, number: int, is_gentle: bool = True) -> Tensor:
+        """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
+        task, placement = self.task, self.loop.design.placement
+        random = np.random.default_rng([self.seed, number])
+        spells = min(task.steps, 16)
+        allowed = placement.allowed[: placement.actuators.count]
+        places = [nodes[random.integers(len(nodes), size=(spells, count))] for nodes in allowed]
+        footprints = self.footprints(torch.from_numpy(np.stack(places, axis=2)), self.widths)
+        flat = footprints.flatten(0, 2)
+        footprints = footprints / (task.noise.dual(flat) * flat).sum(1).sqrt().view(*footprints.shape[:3], 1)
+        drives = torch.from_numpy(random.standard_normal((task.steps, count, 1, footprints.shape[2])))
+        size = 0.2 * math.sqrt(plan.objective / task.problem.horizon)  # which costs a small part of the objective
+        drives *= self._gentle(size, plan, footprints[0, :, 0]) if is_gentle else size
+        return torch.stack(
+            [(drive @ footprints[step * spells // task.steps])[:, 0] for step, drive in enumerate(drives)]
+        )
+
+    def _gentle(self, drive: float, plan: Plan, fields: Tensor) -> float:
+        """The drive, lowered until one step of it moves the state by less than its own spread."""
+        task, states = self.task, self._run(plan, self.trial_noise).states
+        simulator = task.simulator_of(self.trial_noise, 0)
+        start = simulator.reset(self.trial_noise.draws[:1].expand(len(fields), -1))
+        moved = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
+        spread = states[1:].std(1).transpose(0, 1).flatten(1).amax(1)
+        overshoot = (moved.transpose(0, 1).flatten(1).abs().amax(1) / spread).nan_to_num(0, 0).max().item()
+        return drive / max(1.0, overshoot)
+
+    def _first_states(self) -> Tensor:
+        """Many, if they are random, since the best layout depends on their spread."""
+        task, noise = self.task, self.trial_noise
+        first = task.simulator.for_batch(noise.variants).reset(noise.draws)
+        if (first == first[0]).all() or task.problem.uncertain:
+            return first
+        draws = quasi_random_draws(FIRST_STATES)
+        return torch.cat([task.simulator_of(noise, 0).reset(chunk) for chunk in draws.split(len(first))])

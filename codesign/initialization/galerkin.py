@@ -1,0 +1,138 @@
+"""A small model of a large linear system: its own step, projected on the fields that noise and control excite."""
+
+import weakref
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.control.design import Design
+from codesign.control.footprints import Footprints
+from codesign.control.task import Task
+from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
+from codesign.linear.identification import Identified, Matrices, about_mean
+from codesign.linear.model import LinearModel
+from codesign.rollouts.streams import comfortable_chunk
+from codesign.spde.space.domain import CPU
+from codesign.spde.stepping.simulator import Simulator
+
+QUICK_UNKNOWNS = 1200
+"""Beyond it, a search on the exact model would take minutes."""
+ORDER = 400
+SOURCES, ECHO_STEPS, FIRST_STATES, NOISE_ROLLOUTS = 300, 12, 1024, 8
+EMPHASIS = 1e4
+"""On what the actuators do where they stand, over what they could do elsewhere."""
+
+_exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyDictionary()
+
+
+@torch.no_grad()
+def model_of(
+    task: Task, design: Design, layout: np.ndarray, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS
+) -> Identified:
+    """The exact model of a float64 task; or if that is too large, a small one that is most exact at that layout."""
+    if task in _exact_models and len(_exact_models[task].quadratic) <= most_unknowns:
+        return Identified(_exact_models[task], None, is_faithful=True)
+    try:
+        model = linearize(task, probes_plants, most_unknowns)
+    except TooLarge:
+        return _Projector(task, design).model(layout)
+    if isinstance(task.simulator, Simulator):  # a plant's is only for those who may probe it
+        _exact_models[task] = model
+    return Identified(model, None, is_faithful=True)
+
+
+class _Projector:
+    def __init__(self, task: Task, design: Design) -> None:
+        assert isinstance(task.simulator, Simulator)
+        self.task, self.simulator, self.design = task, task.simulator, design
+        self.shape = (len(task.fields), *task.domain.shape)
+        self.generator = torch.Generator().manual_seed(0)
+        self.rest = self.simulator.step(self._zeros(1, *self.shape), self._zeros(1, task.noise.size), 0).flatten(1)
+        volumes = np.max([domain.weights.ravel() for domain in task.problem.part_domains()], axis=0)
+        self.roots = torch.from_numpy(volumes.clip(min=volumes[volumes > 0].min())).sqrt()
+
+    def model(self, layout: np.ndarray) -> Identified:
+        task, parts = self.task, self.shape[0]
+        starts = torch.cat([self.simulator.reset(draws) for draws in quasi_random_draws(FIRST_STATES).split(64)])
+        mean = [starts.mean(0, keepdim=True)]
+        for step in range(task.steps):
+            mean.append(self.simulator.step(mean[-1], self._zeros(1, task.noise.size), step))
+        path = torch.cat(mean).flatten(1)
+        modes = self._leading([*self._responses(layout), path, self._echoes(starts[:32].flatten(1) - path[0])])
+        # All parts share the modes, which keeps a wave's deflection and velocity in step.
+        projection, back = (torch.block_diag(*[(modes * scale).T] * parts) for scale in (self.roots, 1 / self.roots))
+        forcing = self._zeros(back.shape[1], task.noise.size).requires_grad_()
+        with torch.enable_grad():
+            stepped = self._step(back.T, forcing)
+            (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
+        transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
+        matrices = Matrices(transition, from_forcing, covariance, projection, back)
+        model = about_mean(task, matrices, path, self._zeros(task.steps, task.noise.size), starts)
+        return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
+
+    def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
+        """Its linear part, for flat states."""
+        count = len(forcing if states is None else states)  # type: ignore[arg-type]
+        states = self._zeros(count, *self.shape) if states is None else states.reshape(count, *self.shape)
+        forcing = self._zeros(count, self.task.noise.size) if forcing is None else forcing
+        return self.simulator.step(states, forcing, 0).flatten(1) - self.rest
+
+    def _responses(self, layout: np.ndarray) -> list[Tensor]:
+        """To the actuators where they stand, to actuators anywhere, and to noise."""
+        placement, random = self.design.placement, np.random.default_rng(0)
+        footprints, widths = Footprints(placement, CPU), self.design.widths.detach().cpu()
+        own = [self._step(None, footprints(torch.from_numpy(placement.actuators_of(layout)), widths))]
+        while len(own) < self.task.steps:
+            own.append(self._step(own[-1], None))
+        count = 1 + SOURCES // footprints.command_count
+        places = [nodes[random.integers(len(nodes), size=count)] for nodes in placement.allowed[: len(widths)]]
+        anywhere = footprints(torch.from_numpy(np.stack(places, axis=1)), widths).flatten(0, 1)
+        spaced = torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(own[0]) // SOURCES])
+        return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
+
+    def _echoes(self, states: Tensor) -> Tensor:
+        """For each state, two sums with random signs of what it becomes in the next steps."""
+        sums = self._zeros(2, *states.shape)
+        for _ in range(min(ECHO_STEPS, self.task.steps)):
+            sums += states * self._normal(2, len(states), 1).sign()
+            states = self._step(states, None)
+        return sums.flatten(0, 1)
+
+    def _leading(self, sets: list[Tensor]) -> Tensor:
+        """(modes, nodes), orthonormal. Each part of each set of flat states counts alike, but for the first set."""
+        rows = []
+        for number, states in enumerate(sets):
+            by_part = states.view(len(states), self.shape[0], -1) * self.roots
+            sizes = by_part.square().sum((0, 2), keepdim=True).sqrt().clamp(min=1e-300)
+            rows.append((by_part / sizes * (1.0 if number else EMPHASIS**0.5)).flatten(0, 1))
+        samples = torch.cat(rows)
+        count = ORDER // self.shape[0]
+        span = torch.linalg.qr(samples.T @ self._normal(len(samples), 2 * count)).Q
+        _, sizes, directions = torch.linalg.svd(samples @ span, full_matrices=False)
+        return directions[: min(count, int((sizes > 1e-10 * sizes[0]).sum()))] @ span.T
+
+    def _missed_cost(self, matrices: Matrices) -> float:
+        """That of the noise's finest ripples, which lie outside the model and which no actuator can reach."""
+        weight, count = (
+            self.task.state_cost.completed_square[0],
+            min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem)),
+        )
+        states, total = None, 0.0
+        for _ in range(self.task.steps):
+            states = self._step(states, self._noise(count))
+            kept = states @ matrices.projection @ matrices.back.T
+            total += (weight * (states - kept).square()).sum().item() / count
+            states = states - kept
+        return total
+
+    def _noise(self, count: int) -> Tensor:
+        return self.task.noise.colour(self._normal(count, self.task.noise.size))
+
+    def _normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=torch.float64)
+
+    @staticmethod
+    def _zeros(*shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64)

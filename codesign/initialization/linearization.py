@@ -1,0 +1,94 @@
+"""Read the exact matrices of a linear system off its simulator, by probing it."""
+
+import torch
+from torch import Tensor
+
+from codesign.control.task import Task
+from codesign.linear.model import LinearModel
+from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.stepping.simulator import PlantSimulator, Simulator
+from codesign.spde.uncertainty import Ensemble
+
+MAX_UNKNOWNS = 2500
+MAX_STORED_NUMBERS = 1 << 27
+INITIAL_SAMPLES = 1 << 13
+
+
+class NoBaseline(Exception):
+    """The problem has no exact optimum that can be computed here; the message says why."""
+
+
+class TooLarge(NoBaseline):
+    """It is linear and its matrices are constant, so a smaller model can stand for it."""
+
+
+@torch.no_grad()
+def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS) -> LinearModel:
+    """The exact model of a float64 task on the CPU. The probes are huge, so a plant is spared them unless asked."""
+    simulator = task.simulator
+    if isinstance(simulator, Ensemble):
+        raise NoBaseline("its parameters are uncertain")
+    if isinstance(simulator, PlantSimulator) and not probes_plants:
+        raise NoBaseline("the plant is a black box")
+    shape, nodes = (len(task.fields), *task.domain.shape), task.noise.size
+    unknowns = shape[0] * task.domain.size
+    # A probe must not drown in the rounding error of the level.
+    unit = 1.0 if task.stepping.level is None else max(1.0, task.stepping.level.abs().max().item())
+
+    def advance(inputs: Tensor, step: int) -> Tensor:
+        states, forcing = inputs.split([unknowns, nodes], dim=1)
+        return simulator.step(states.reshape(-1, *shape), forcing.contiguous(), step).flatten(1)
+
+    sizes = unit * torch.logspace(-3, 6, 10, dtype=torch.float64)[:, None]
+    probes = sizes * torch.randn(10, unknowns + nodes, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    offsets = [advance(0 * probes[:1], step) for step in range(task.steps)]
+    responses = [advance(probes, step) - offset for step, offset in enumerate(offsets)]
+    for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
+        if not _agree(advance(probes + probes.roll(1, 0), step) - offset, response + response.roll(1, 0), offset):
+            raise NoBaseline("the problem is not linear")
+    too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
+    is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
+    if unknowns > most_unknowns and is_constant and isinstance(simulator, Simulator):
+        raise TooLarge(too_large)
+    if unknowns > MAX_UNKNOWNS:
+        raise NoBaseline(too_large)
+
+    colour = task.noise.colour(torch.eye(nodes, dtype=torch.float64))
+    matrices: list[tuple[Tensor, Tensor, Tensor]] = []
+    changes, jacobian = 0, None
+    for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
+        if jacobian is None or not _agree(probes @ jacobian, response, offset):
+            if (changes := changes + 1) * 3 * unknowns**2 > MAX_STORED_NUMBERS:
+                raise NoBaseline("its matrices change over time and are too large to hold")
+            jacobian = (advance(unit * torch.eye(unknowns + nodes, dtype=torch.float64), step) - offset) / unit
+            if not _agree(probes @ jacobian, response, offset):
+                raise NoBaseline("the problem is not linear")
+            shocks = colour @ jacobian[unknowns:]
+            current = (jacobian[:unknowns].T.contiguous(), jacobian[unknowns:].T.contiguous(), shocks.T @ shocks)
+        matrices.append(current)
+    transition, forcing, covariance = map(list, zip(*matrices, strict=True))
+    return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task), *_start(simulator))
+
+
+def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
+    """Row by row, up to the rounding error of each row."""
+    return bool(((a - b).abs().amax(1) <= 1e-10 * (b.abs().amax(1) + offset.abs().max())).all())
+
+
+def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
+    weight, centre, floor = task.state_cost.completed_square
+    return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
+
+
+def _start(simulator: Simulator | PlantSimulator) -> tuple[Tensor, Tensor]:
+    """The initial state's first two moments; for a random one, from quasi-random draws."""
+    draws = quasi_random_draws(INITIAL_SAMPLES)
+    states = simulator.reset(draws[:16]).flatten(1)
+    if (states != states[0]).any():
+        states = simulator.reset(draws).flatten(1)
+    return states.mean(0), states.T @ states / len(states)
+
+
+def quasi_random_draws(count: int) -> Tensor:
+    uniform = torch.quasirandom.SobolEngine(DRAWS, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))

@@ -1,0 +1,111 @@
+"""Fits a linear model to rollouts. The forcing is known and stirs every node, so this needs no equation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from codesign.control.task import Task
+from codesign.linear.model import LinearModel
+
+MAX_ORDER = 400
+SAMPLES_PER_ORDER = 6
+MISFIT, TRUNCATED_MISFIT = 1e-3, 0.1
+"""Shares of the states' changes that a model may leave unexplained."""
+NEGLIGIBLE = 1e-9
+"""Of the largest singular value."""
+
+
+@dataclass(frozen=True)
+class Identified:
+    """The model's state is  z @ projection,  for the task's flat state z."""
+
+    model: LinearModel
+    projection: Tensor | None
+    """None if it is z itself."""
+    is_faithful: bool
+    """Whether it explains the rollouts, as far as its order allows."""
+
+
+class Matrices(NamedTuple):
+    transition: Tensor
+    from_forcing: Tensor
+    noise_covariance: Tensor
+    projection: Tensor
+    back: Tensor
+    """(unknowns, order) each: to the model's state, and from it."""
+
+
+def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Identified:
+    """From (steps + 1, batch, ...) states under (steps, batch, size) forcing, and further first states; in float64.
+
+    The matrices are constant. What the batch has in common at each step goes into the offsets, so a
+    nonlinear system is linearised about its mean path.
+    """
+    scales = _part_scales(states)
+    states, mean, mean_forcing = states.flatten(2), states.flatten(2).mean(1), forcing.mean(1)
+    deviations, pushes = states - mean[:, None], (forcing - mean_forcing[:, None]).flatten(0, 1)
+    order = min(MAX_ORDER, max(1, len(pushes) // SAMPLES_PER_ORDER))
+    directions, sizes = _principal(deviations.flatten(0, 1) / scales, order)
+    projection, back = directions / scales[:, None] / sizes, directions * scales[:, None] * sizes
+    push_directions, push_sizes = _principal(pushes, order)
+    push_projection = push_directions / push_sizes
+
+    reduced = deviations @ projection
+    before, after = reduced[:-1].flatten(0, 1), reduced[1:].flatten(0, 1)
+    causes = torch.cat([before, pushes @ push_projection], dim=1)
+    gram = causes.T @ causes
+    gram += 1e-13 * gram.diagonal().max() * torch.eye(len(gram), dtype=torch.float64)
+    fitted = torch.linalg.solve(gram, causes.T @ after)
+    residuals = after - causes @ fitted
+    transition, from_forcing = fitted[: len(sizes)].T, (push_projection @ fitted[len(sizes) :]).T
+
+    covariance = residuals.T @ residuals / len(residuals) + task.noise.covariance_along(from_forcing)
+    matrices = Matrices(transition, from_forcing, covariance, projection, back)
+    misfit = ((residuals * sizes).norm() / ((after - before) * sizes).norm()).item()
+    is_truncated = order in (len(sizes), len(push_sizes))
+    model = about_mean(task, matrices, mean, mean_forcing, starts)
+    return Identified(model, projection, misfit < (TRUNCATED_MISFIT if is_truncated else MISFIT))
+
+
+def about_mean(task: Task, matrices: Matrices, mean: Tensor, mean_forcing: Tensor, starts: Tensor) -> LinearModel:
+    """The model that follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
+    transition, from_forcing, covariance, projection, back = matrices
+    weight, centre, floor = task.state_cost.completed_square
+    path, first = mean @ projection, starts.flatten(1) @ projection
+    unmoved = mean - path @ back.T  # the part of the mean path that no forcing changes
+    goals = centre - unmoved[1:]
+    return LinearModel(
+        task.dt,
+        [transition.contiguous()] * task.steps,
+        [from_forcing.contiguous()] * task.steps,
+        [covariance] * task.steps,
+        path[1:] - path[:-1] @ transition.T - mean_forcing @ from_forcing.T,
+        back.T @ (weight[:, None] * back),
+        (weight * goals) @ back,
+        ((weight * goals**2).sum() + floor.sum()).item(),
+        first.mean(0),
+        first.T @ first / len(first),
+        back,
+        unmoved[:-1],
+    )
+
+
+def _part_scales(states: Tensor) -> Tensor:
+    """Flat, each part's spread over the rollouts, so that its units do not matter."""
+    spreads = states.var(1).transpose(0, 1).flatten(1).mean(1).sqrt()
+    return torch.where(spreads > 0, spreads, 1).repeat_interleave(states[0, 0, 0].numel())
+
+
+def _principal(samples: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """The leading directions of the rows as columns, and the rows' root mean square along each."""
+    span = None
+    if samples.shape[1] > 1.5 * order:  # a random sketch finds them
+        mixing = torch.randn(len(samples), order + 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        span = torch.linalg.qr(samples.T @ mixing).Q
+        samples = samples @ span
+    _, sizes, rows = torch.linalg.svd(torch.linalg.qr(samples, mode="r").R, full_matrices=False)
+    kept = min(order, int((sizes > NEGLIGIBLE * sizes[0]).sum()))
+    directions = rows[:kept].T if span is None else span @ rows[:kept].T
+    return directions, sizes[:kept] / len(samples) ** 0.5

@@ -1,0 +1,1 @@
+"""Show a design as figures, as an HTML page, or beside the other runs of a sweep."""

@@ -1,0 +1,25 @@
+"""Figures of a design. They are built without pyplot, so no display or global state is involved."""
+
+from matplotlib.figure import Figure
+
+from codesign.reports.figures.fields import final_profile, hardware_on_solid, space_time, states
+from codesign.reports.figures.histories import commands, state_cost
+from codesign.reports.figures.scene import Scene
+from codesign.rollouts.loop import ClosedLoop
+from codesign.spde.space.mesh.domain import MeshDomain
+
+
+def design_figures(scene: Scene) -> dict[str, Figure]:
+    return _field_figures(scene) | {"commands": commands(scene), "state_cost": state_cost(scene)}
+
+
+def snapshot(loop: ClosedLoop, seed: int) -> dict[str, Figure]:
+    """The main figures, from few rollouts."""
+    return _field_figures(Scene(loop, seed, rollouts=32))
+
+
+def _field_figures(scene: Scene) -> dict[str, Figure]:
+    if scene.domain.dims == 1:
+        return {"space_time": space_time(scene), "final_profile": final_profile(scene)}
+    is_solid = scene.domain.dims == 3 and isinstance(scene.domain, MeshDomain)
+    return {"states": states(scene)} | ({"hardware": hardware_on_solid(scene)} if is_solid else {})

@@ -1,0 +1,80 @@
+"""The field over time, without and with control."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from codesign.reports.figures.canvases import canvas_of
+from codesign.reports.figures.fields import mark_line
+from codesign.reports.figures.scene import Case, Scene, colour_scale, legend, panels, plain
+
+FRAMES, FRAME_MILLISECONDS, PAUSE_MILLISECONDS, DPI = 25, 140, 1200, 90
+
+Painter = Callable[[Axes, Case, int], Any]
+"""Draws a case's field at a step, and returns what it has added."""
+
+
+def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
+    """A figure of one rollout, and a function that makes it show a step."""
+    height = 2.4 if scene.domain.dims == 1 else np.clip(3.6 * canvas_of(scene).aspect, 1.2, 4)
+    figure, axes = panels(len(scene.fields), 2, (9, 1 + height * len(scene.fields)))
+    prepare = _on_line if scene.domain.dims == 1 else _on_canvas
+    painters = [prepare(scene, field, figure, row) for field, row in enumerate(axes)]
+    drawn: list[Any] = []
+
+    def show(step: int) -> None:
+        while drawn:
+            drawn.pop().remove()
+        for paint, row in zip(painters, axes, strict=True):
+            drawn.extend(paint(panel, case, step) for panel, case in zip(row, scene.cases, strict=True))
+        for panel, case in zip(axes[0], scene.cases, strict=True):
+            panel.set_title(f"{case.label}, t = {scene.times[step]:.3g}", loc="left")
+
+    legend(figure)
+    return figure, show
+
+
+def animation(scene: Scene) -> bytes:
+    """As a GIF."""
+    (figure, show), frames = side_by_side(scene), []
+    figure.set_dpi(DPI)
+    canvas = FigureCanvasAgg(figure)
+    for step in np.unique(np.linspace(0, len(scene.times) - 1, FRAMES).round()):
+        show(int(step))
+        canvas.draw()
+        figure.set_layout_engine("none")  # or the panels would twitch
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)
+    first, *later = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    durations = [FRAME_MILLISECONDS] * len(later) + [PAUSE_MILLISECONDS]
+    first.save(buffer := io.BytesIO(), "GIF", save_all=True, append_images=later, duration=durations, loop=0)
+    return buffer.getvalue()
+
+
+def _on_line(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Painter:
+    nodes = scene.domain.points[:, 0]
+    low, high = colour_scale([case.states[:, 0, field] for case in scene.cases]).levels[[0, -1]]
+    for panel, case in zip(row, scene.cases, strict=True):
+        mark_line(panel, scene, field, with_hardware=case is scene.controlled)
+        low, high = min(low, panel.dataLim.ymin), max(high, panel.dataLim.ymax)
+    for panel in row:
+        panel.set(xlim=nodes[[0, -1]], ylim=(low - (high - low) / 20, high + (high - low) / 20), xlabel="x")
+    row[0].set_ylabel(plain(scene.fields[field]))
+    return lambda panel, case, step: panel.plot(nodes, case.states[step, 0, field], color=case.colour)[0]
+
+
+def _on_canvas(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Painter:
+    canvas = canvas_of(scene)
+    colours = colour_scale([canvas.shown(case.states[:, 0, field]) for case in scene.cases])
+    for panel in row:
+        canvas.frame(panel)
+    canvas.mark_hardware(row[1], size=7)
+    figure.colorbar(colours.key, ax=row, label=plain(scene.fields[field]), ticks=MaxNLocator(6), shrink=0.85)
+    return lambda panel, case, step: canvas.paint(panel, canvas.shown(case.states[step, 0, field]), colours)

@@ -1,0 +1,187 @@
+"""Ways to draw a 2D or 3D field, with the targets and the hardware on it."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
+
+from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Colours, Scene
+from codesign.spde.space.mesh import cells as simplices
+from codesign.spde.space.mesh.domain import MeshDomain
+
+OUTLINE: dict[str, Any] = {
+    "color": TARGET,
+    "lw": 1.4,
+    "label": "target",
+    "path_effects": [withStroke(linewidth=2.6, foreground="white")],
+}
+BARE = "#d9dde2"
+FAINT = 0.45
+"""The opacity of hardware that the part hides."""
+
+
+class Canvas(ABC):
+    aspect: float
+    """Height over width."""
+    labels = ("x", "y")
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+
+    @abstractmethod
+    def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
+        """Returns what it has added."""
+
+    @abstractmethod
+    def frame(self, panel: Axes) -> None:
+        """The limits, the outline and the targets."""
+
+    def shown(self, fields: np.ndarray) -> np.ndarray:
+        """Of (..., *grid) values, those that `paint` takes."""
+        return fields
+
+    def mark_hardware(self, panel: Axes, size: float = 6) -> None:
+        actuator: dict[str, Any] = {
+            "color": ACTUATOR,
+            "markeredgecolor": "white",
+            "label": "actuator",
+            "marker": "^",
+            "ms": 1.2 * size,
+        }
+        for points, style in (
+            (self.scene.layout, actuator),
+            (self.scene.sensors, SENSOR | {"marker": "o", "ms": size}),
+        ):
+            for point in points:
+                place, is_hidden = self._seen_at(point)
+                faint: dict[str, Any] = {"alpha": FAINT, "label": f"{style['label']}, hidden"} if is_hidden else {}
+                panel.plot(*place, linestyle="", clip_on=False, zorder=5, **style | faint)
+
+    def _seen_at(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        return point[:2], False
+
+
+def canvas_of(scene: Scene) -> Canvas:
+    if isinstance(scene.domain, MeshDomain):
+        return Sheet(scene) if scene.domain.dims == 2 else Solid(scene)
+    return Plane(scene)
+
+
+def contours(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: Colours) -> Any:
+    panel.set_rasterization_zorder(0)  # as vectors they would bloat the PDF
+    return panel.contourf(x, y, values, zorder=-1, **colours._asdict())
+
+
+class Plane(Canvas):
+    """A grid; in 3D, its middle plane of z."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self.x, self.y = (np.unique(line) for line in scene.domain.points.T[:2])
+        self.aspect = scene.domain.lengths[1] / scene.domain.lengths[0]
+
+    def shown(self, fields: np.ndarray) -> np.ndarray:
+        return fields[..., fields.shape[-1] // 2] if self.scene.domain.dims == 3 else fields
+
+    def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
+        return contours(panel, self.x, self.y, values.T, colours)
+
+    def frame(self, panel: Axes) -> None:
+        panel.set(xlim=self.x[[0, -1]], ylim=self.y[[0, -1]], aspect="equal")
+        for low, high in self.scene.target_boxes():
+            if (high - low < self.scene.domain.lengths)[:2].any():
+                panel.add_patch(Rectangle((low[0], low[1]), *(high - low)[:2], fill=False, **OUTLINE))
+
+
+class Sheet(Canvas):
+    """A flat mesh."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        assert isinstance(scene.domain, MeshDomain)
+        self.mesh, self.regions = scene.domain.mesh, scene.domain.regions
+        self.aspect = scene.domain.lengths[1] / scene.domain.lengths[0]
+
+    def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
+        panel.set_rasterization_zorder(0)
+        style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud", "zorder": -1}
+        x, y = self.mesh.points.T
+        return panel.tripcolor(x, y, values, triangles=self.mesh.cells, **style)
+
+    def frame(self, panel: Axes) -> None:
+        points = self.mesh.points
+        panel.add_collection(LineCollection(list(points[self.mesh.surface.facets]), colors="#333333", linewidths=0.6))
+        for region in self.scene.target_regions:
+            if len(outline := self._outline(region)):
+                panel.add_collection(LineCollection(list(points[outline]), **OUTLINE))
+            else:
+                panel.plot(*points[self.regions.select(region).weights > 0].T, "s", color=TARGET, ms=3, label="target")
+        limits = np.stack([points.min(0), points.max(0)]) + [[-0.01], [0.01]] * np.ptp(points, axis=0)
+        panel.set(xlim=limits[:, 0], ylim=limits[:, 1], aspect="equal")
+
+    def _outline(self, region: Any) -> np.ndarray:
+        selection = self.regions.select(region)
+        if not selection.is_solid:
+            return self.mesh.edges[selection.nodes[self.mesh.edges].all(1)]
+        sides = simplices.faces_of(self.mesh.cells[selection.cells], 2).reshape(-1, 2)
+        _, firsts, counts = np.unique(simplices.keys(sides), return_index=True, return_counts=True)
+        return sides[firsts[counts == 1]]
+
+
+class Solid(Canvas):
+    """The surface of a 3D mesh, with z up, seen from the side of high x and low y; or from the opposite one."""
+
+    labels = ("", "")
+
+    def __init__(self, scene: Scene, is_opposite: bool = False) -> None:
+        super().__init__(scene)
+        assert isinstance(scene.domain, MeshDomain)
+        mesh, self.regions = scene.domain.mesh, scene.domain.regions
+        toward = np.array([0.62, -0.62, 0.48]) * (-1 if is_opposite else 1)
+        right = np.cross([0, 0, 1], toward)
+        self.view = np.stack([right, np.cross(toward, right), toward], axis=1)
+        self.view /= np.linalg.norm(self.view, axis=0)
+        self.mesh, self.points = mesh, mesh.points @ self.view
+        normals = mesh.surface.normals @ self.view
+        facing = np.flatnonzero(normals[:, 2] > 1e-9)
+        self.order = facing[np.argsort(self.points[mesh.surface.facets[facing], 2].mean(1))]  # the furthest first
+        self.facets = mesh.surface.facets[self.order]
+        self.light = 0.62 + 0.38 * (normals[self.order] @ [-0.35, 0.65, 0.67]).clip(0, 1)
+        self.aspect = np.ptp(self.points[:, 1]) / np.ptp(self.points[:, 0])
+
+    def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
+        return self._paint_facets(panel, colormaps[colours.cmap](colours.norm(values[self.facets].mean(1))))
+
+    def paint_targets(self, panel: Axes) -> None:
+        """The bare part."""
+        is_target = np.zeros(self.mesh.size, dtype=bool)
+        for region in self.scene.target_regions:
+            is_target |= self.regions.select(region).weights > 0
+        self._paint_facets(panel, np.where(is_target[self.facets].all(1)[:, None], to_rgba(TARGET), to_rgba(BARE)))
+        if is_target.any():
+            panel.plot([], [], "s", color=TARGET, label="target")
+
+    def _paint_facets(self, panel: Axes, rgba: np.ndarray) -> Any:
+        lit = rgba[:, :3] * self.light[:, None]
+        panel.set_rasterization_zorder(0)
+        facets = PolyCollection(self.points[self.facets, :2], facecolors=lit, lw=0, antialiased=False, zorder=-1)
+        return panel.add_collection(facets, autolim=False)
+
+    def frame(self, panel: Axes) -> None:
+        low, high = self.points.min(0), self.points.max(0)
+        panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xticks=[], yticks=[])
+        panel.spines[:].set_visible(False)
+
+    def _seen_at(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        seen = point @ self.view
+        corners = self.points[self.facets] - seen
+        onward = np.roll(corners, -1, axis=1)
+        turns = corners[..., 0] * onward[..., 1] - corners[..., 1] * onward[..., 0]
+        covers = (turns >= 0).all(1) | (turns <= 0).all(1)
+        return seen[:2], bool((covers & (corners[..., 2].min(1) > 1e-6 * self.mesh.extent)).any())

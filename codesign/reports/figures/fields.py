@@ -1,0 +1,106 @@
+"""Figures of the field itself."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from codesign.reports.figures.canvases import Solid, canvas_of, contours
+from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band, colour_scale, legend, panels, plain
+
+
+def space_time(scene: Scene) -> Figure:
+    """Contours of one rollout over time and space, for each field, without and with control."""
+    figure, axes = panels(len(scene.fields), 2, (8, 0.5 + 2.6 * len(scene.fields)))
+    for field, (name, row) in enumerate(zip(scene.fields, axes, strict=True)):
+        shown = [case.states[:, 0, field].T for case in scene.cases]
+        colours = colour_scale(shown)
+        for panel, case, values in zip(row, scene.cases, shown, strict=True):
+            contours(panel, scene.times, scene.domain.points[:, 0], values, colours)
+            panel.set(title="" if field else case.label, xlabel="time" * (field == len(axes) - 1))
+        row[0].set_ylabel("x")
+        row[1].tick_params(labelleft=False)
+        on_edge: dict[str, Any] = {"transform": row[1].get_yaxis_transform(), "clip_on": False, "zorder": 5}
+        actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
+        row[1].plot(np.ones_like(actuators), actuators, "<", color=ACTUATOR, mec="white", label="actuator", **on_edge)
+        if len(sensors):
+            row[1].plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
+        figure.colorbar(colours.key, ax=row, label=plain(name), ticks=MaxNLocator(6))
+    if len(scene.sensors):
+        legend(figure)
+    return figure
+
+
+def final_profile(scene: Scene) -> Figure:
+    """The last state's mean and 2σ band, with the targets, actuators and sensors."""
+    figure, axes = panels(len(scene.fields), 1, (7, 1 + 2.3 * len(scene.fields)))
+    nodes = scene.domain.points[:, 0]
+    for field, (name, panel) in enumerate(zip(scene.fields, axes[:, 0], strict=True)):
+        for case in scene.cases:
+            band(panel, nodes, case.states[-1, :, field].T, case.colour, f"{case.label}, mean ± 2σ")
+        mark_line(panel, scene, field)
+        panel.set_ylabel(f"{plain(name)} at t = {scene.times[-1]:g}")
+    panel.set_xlabel("x")
+    legend(figure)
+    return figure
+
+
+def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True) -> None:
+    """In 1D: the targets as they end, and the hardware."""
+    panel.ticklabel_format(useOffset=False)
+    for target in scene.targets:
+        if field in (targeted := np.arange(len(scene.fields))[target.index[0]].tolist()):
+            values = target.values[-1, targeted.index(field)]
+            panel.plot(
+                scene.domain.points[target.index[1], 0], values, "s-", color=TARGET, markersize=3, label="target"
+            )
+    on_edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False, "zorder": 5}
+    if with_hardware:
+        panel.plot(scene.layout[:, 0], 0 * scene.layout[:, 0], "^", color=ACTUATOR, ms=9, label="actuator", **on_edge)
+    if with_hardware and len(scene.sensors):
+        panel.plot(scene.sensors[:, 0], 0 * scene.sensors[:, 0], "o", **SENSOR, **on_edge)
+
+
+def states(scene: Scene) -> Figure:
+    """In 2D or 3D: one rollout at three times, and the last state's spread."""
+    steps, canvas = len(scene.times) - 1, canvas_of(scene)
+    moments = [max(1, steps // 10), steps // 2, steps]
+    height = np.clip(2.1 * canvas.aspect, 1, 4)
+    figure, axes = panels(2 * len(scene.fields), 4, (10.5, 0.9 + 2 * height * len(scene.fields)))
+    for field, name in enumerate(scene.fields):
+        histories = [canvas.shown(case.states[:, :, field]) for case in scene.cases]
+        shown = [[*values[moments, 0], 2 * values[-1].std(0)] for values in histories]
+        spread = colour_scale([row[3] for row in shown])._replace(cmap="magma")
+        scales = [colour_scale([row[:3] for row in shown])] * 3 + [spread]
+        titles = [f"t = {scene.times[moment]:g}" for moment in moments] + ["2σ at the end"]
+        rows = axes[2 * field : 2 * field + 2]
+        for row, case, images in zip(rows, scene.cases, shown, strict=True):
+            for panel, image, colours, title in zip(row, images, scales, titles, strict=True):
+                canvas.paint(panel, image, colours)
+                canvas.frame(panel)
+                if case is scene.controlled:
+                    canvas.mark_hardware(panel, size=5)
+                panel.set(title=title * (case is scene.uncontrolled))
+                panel.tick_params(labelleft=panel is row[0])
+            row[0].set_ylabel(f"{case.label}\n{canvas.labels[1]}")
+        figure.colorbar(scales[0].key, ax=rows[:, :3], label=plain(name), ticks=MaxNLocator(6), shrink=0.9, pad=0.02)
+        figure.colorbar(spread.key, ax=rows[:, 3], ticks=MaxNLocator(6), shrink=0.9)
+    for panel in axes[-1]:
+        panel.set_xlabel(canvas.labels[0])
+    legend(figure)
+    return figure
+
+
+def hardware_on_solid(scene: Scene) -> Figure:
+    """A 3D mesh from two opposite sides, with its targets and its hardware."""
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    for panel, is_opposite in zip(figure.subplots(1, 2), (False, True), strict=True):
+        canvas = Solid(scene, is_opposite)
+        canvas.paint_targets(panel)
+        canvas.frame(panel)
+        canvas.mark_hardware(panel, size=8)
+        panel.set_title("from low x, high y and below" if is_opposite else "from high x, low y and above", fontsize=10)
+    legend(figure)
+    return figure

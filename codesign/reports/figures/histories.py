@@ -1,0 +1,62 @@
+"""Figures over time and over training."""
+
+import itertools
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from codesign.reports.figures.scene import COLOURS, TARGET, Scene, band, legend, panels, plain
+from codesign.runs.record import format_layout
+
+
+def commands(scene: Scene) -> Figure:
+    figure, ((panel,),) = panels()
+    parts = (", real", ", imaginary") if scene.is_complex else ("",)
+    actuators = enumerate(scene.layout.tolist(), start=1)
+    labels = [f"{number} at {format_layout([point])}{part}" for number, point in actuators for part in parts]
+    for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
+        band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
+    panel.set(xlabel="time", ylabel="command, mean ± 2σ")
+    legend(figure)
+    return figure
+
+
+def state_cost(scene: Scene) -> Figure:
+    figure, ((panel,),) = panels()
+    for case in scene.cases:
+        band(panel, scene.times[1:], case.state_cost, case.colour, case.label, floor=0)
+    means = np.ma.masked_invalid([case.state_cost.mean(1) for case in scene.cases])
+    if means.count() and 0 < 30 * np.ma.median(means[1]) < means.max():
+        panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
+    panel.set(xlabel="time", ylabel="state cost per step, mean ± 2σ")
+    legend(figure)
+    return figure
+
+
+def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
+    figure, ((panel,),) = panels()
+    for (name, scene), colour in zip(scenes.items(), itertools.cycle(COLOURS)):
+        panel.plot(scene.times[1:], scene.controlled.state_cost.mean(1), color=colour, label=" " + plain(name))
+    panel.set(xlabel="time", ylabel="mean state cost per step", yscale="log")
+    legend(figure)
+    return figure
+
+
+def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
+    """Each coordinate of the (updates, actuators and sensors, dims) layouts over training."""
+    dims = scene.domain.dims
+    figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
+    for dim, (panel, origin, length) in enumerate(
+        zip(axes[:, 0], scene.domain.origins, scene.domain.lengths, strict=True)
+    ):
+        for low, high in scene.target_boxes():
+            if high[dim] - low[dim] < 0.999 * length:
+                panel.axhspan(low[dim], high[dim], color=TARGET, alpha=0.15, linewidth=0, label="target")
+        by_kind = np.split(layouts[:, :, dim].T, [len(scene.layout)])
+        for paths, kind, style in zip(by_kind, ("actuator", "sensor"), ("-", "--"), strict=True):
+            for number, (path, colour) in enumerate(zip(paths, itertools.cycle(COLOURS)), start=1):
+                panel.step(updates, path, style, where="post", color=colour, label=f"{kind} {number}")
+        panel.set(ylabel="xyz"[dim], ylim=origin + length * np.array([-0.02, 1.02]))
+    panel.set_xlabel("update")
+    legend(figure)
+    return figure

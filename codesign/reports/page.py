@@ -1,0 +1,143 @@
+"""One self-contained HTML page about one run, or several side by side."""
+
+import base64
+import io
+import os
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from matplotlib.figure import Figure
+
+from codesign.evaluation.summary import Evaluation, rows
+from codesign.inputs.nested import map_leaves
+from codesign.reports.figures import design_figures, histories
+from codesign.reports.figures.animation import animation
+from codesign.reports.figures.scene import Scene
+from codesign.runs.checkpoint import SavedRun
+from codesign.runs.files import write_atomically
+from codesign.spde.profiles.tables import is_table
+from codesign.spde.space.mesh.storage import is_packed
+
+CAPTIONS = {
+    "animation": "One rollout, without and with control, on the same noise.",
+    "hardware": "Where the targets, the actuators and the sensors are.",
+    "space_time": "That rollout over space and time. Triangles are actuators, dots sensors.",
+    "states": "That rollout at three times, and the spread over rollouts.",
+    "final_profile": "The field at the end of the horizon.",
+    "commands": "The physical command of each actuator.",
+    "state_cost": "Each step's share of the state cost.",
+    "positions": "Where the hardware stood during training.",
+}
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: white; margin: 2rem auto; padding: 0 1rem;
+       max-width: calc(36rem + var(--runs) * 22rem) }
+h1 { margin-bottom: .2rem } h2 { margin: 2.2rem 0 .2rem; font-size: 1.2rem } p { color: #505a66; margin: 0 0 .8rem }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .3rem 1rem .3rem 0; border-bottom: 1px solid #e1e5ea; vertical-align: top }
+tbody th { font-weight: 400; color: #505a66; white-space: pre } tbody tr:first-child td { font-weight: 700 }
+.runs { display: grid; grid-template-columns: repeat(var(--runs), minmax(20rem, 1fr)); gap: 1rem }
+.runs, .scroll, pre { overflow-x: auto } figure { margin: 0 } figcaption { font-weight: 600 }
+img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem; font-size: .8rem; margin: 0 }
+"""
+
+
+@dataclass(frozen=True)
+class Entry:
+    saved: SavedRun
+    layout: np.ndarray
+    scene: Scene
+    evaluation: Evaluation
+
+
+def write_report(entries: list[Entry], folder: Path) -> Path:
+    """Write report.html, and every figure as PNG and PDF, or as a GIF, under figures/."""
+    names = _names([entry.saved for entry in entries])
+    several = len(entries) > 1
+    images = [_images(entry, folder, f"{number}_" * several) for number, entry in enumerate(entries, start=1)]
+
+    def side_by_side(cells: list[str]) -> str:
+        labels = [f"<figcaption>{escape(name)}</figcaption>" * several for name in names]
+        columns = "".join(f"<figure>{label}{cell}</figure>" for label, cell in zip(labels, cells, strict=True))
+        return f'<div class="runs">{columns}</div>'
+
+    body = [
+        "<h1>Co-design report</h1>",
+        "<p>The objective is the expected state cost plus control cost; lower is better. For a linear problem, the "
+        "policy gap is what a perfect controller would gain, and the placement gap what better positions would.</p>",
+        _table(names, [rows(entry.evaluation) for entry in entries]),
+    ]
+    if several:
+        figure = histories.compared_state_cost({name: e.scene for name, e in zip(names, entries, strict=True)})
+        body += ["<h2>State cost of all runs</h2>", _save(figure, folder, "comparison")]
+    for key, caption in CAPTIONS.items():
+        if any(key in run for run in images):
+            heading = key.replace("_", " ").capitalize()
+            body += [f"<h2>{heading}</h2><p>{caption}</p>", side_by_side([run.get(key, "") for run in images])]
+    configs = [yaml.safe_dump(_brief(e.saved.config), sort_keys=False, default_flow_style=None) for e in entries]
+    body += ["<h2>Config</h2>", side_by_side([f"<pre>{escape(config)}</pre>" for config in configs])]
+    head = (
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<title>Co-design report: {escape(", ".join(names))}</title><link rel="icon" href="data:,">'
+        f'<style>{STYLE}</style><body style="--runs: {len(entries)}">'
+    )
+    write_atomically(folder / "report.html", "\n".join([head, *body, "</body></html>\n"]))
+    return folder / "report.html"
+
+
+def _names(runs: list[SavedRun]) -> list[str]:
+    """Each run's path from where the paths part."""
+    paths = [run.folder if run.path.name == "last.ckpt" else run.path for run in runs]
+    shared = os.path.commonpath([path.parent for path in paths])
+    names = [path.relative_to(shared).as_posix().replace("/lightning_logs/", "/") for path in paths]
+    return names if len(set(names)) == len(names) else [f"{k}: {name}" for k, name in enumerate(names, start=1)]
+
+
+def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
+    figures = design_figures(entry.scene) | {"positions": _positions(entry)}
+    images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
+    return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
+
+
+def _positions(entry: Entry) -> Figure:
+    history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
+    updates = [*map(int, history.get("updates", [])), entry.saved.updates]
+    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.layout]
+    return histories.positions(entry.scene, updates, np.array(layouts))
+
+
+def _save(figure: Figure, folder: Path, name: str) -> str:
+    pdf, png = io.BytesIO(), io.BytesIO()
+    figure.savefig(pdf, format="pdf", dpi=160)
+    figure.savefig(png, format="png", dpi=160)
+    write_atomically(folder / "figures" / f"{name}.pdf", pdf.getvalue())
+    return _embed(png.getvalue(), folder, name, "png")
+
+
+def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
+    """Write the picture's file, and return it as an element that does not need the file."""
+    write_atomically(folder / "figures" / f"{name}.{kind}", content)
+    return f'<img alt="{name.replace("_", " ")}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
+
+
+def _table(names: list[str], columns: list[dict[str, str]]) -> str:
+    labels = dict.fromkeys(label for column in columns for label in column)
+    head = "".join(f"<th>{escape(name)}</th>" for name in ["", *names])
+    lines = []
+    for label in labels:
+        cells = "".join(f"<td>{escape(column.get(label, ''))}</td>" for column in columns)
+        lines.append(f"<tr><th>{escape(label)}</th>{cells}</tr>")
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(lines)}</tbody></table></div>'
+
+
+def _brief(config: dict[str, Any]) -> dict[str, Any]:
+    def summarise(leaf: Any) -> Any:
+        if is_packed(leaf):
+            return "(the mesh, which the run holds as mesh.npz)"
+        return f"(a table of {np.size(leaf['values'])} values)" if is_table(leaf) else leaf
+
+    return map_leaves(config, summarise, lambda leaf: is_table(leaf) or is_packed(leaf))

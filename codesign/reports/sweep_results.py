@@ -1,0 +1,116 @@
+"""A sweep's table and its plot."""
+
+import csv
+import io
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from codesign.reports.figures.scene import COLOURS, legend, plain
+from codesign.runs.files import write_atomically
+from codesign.runs.record import format_layout
+
+Row = dict[str, Any]
+"""The varied keys' values and the seed, the run's design.json if it finished, `run` and `notes`."""
+
+FIGURES = ("objective", "objective_stderr", "state_cost", "control_cost", "rms_error", "peak_command")
+LAYOUTS = ("positions", "sensor_positions")
+PLOTTED = ("objective", "control_cost", "rms_error")
+CROWDED = 0.03
+"""A distance, as a share of a panel."""
+
+
+def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes"])
+    for row in rows:
+        figures = _figures(row).values()
+        settings = [row[key] for key in (*keys, "seed_everything")]
+        layouts = [row.get(key, "") for key in LAYOUTS]
+        writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"])])
+    write_atomically(folder / "sweep.csv", text.getvalue())
+    picture = io.BytesIO()
+    _plot(rows, keys or ["seed_everything"]).savefig(picture, format="png", dpi=160)
+    write_atomically(folder / "sweep.png", picture.getvalue())
+
+
+def table(rows: list[Row], keys: list[str]) -> str:
+    """For the terminal."""
+    lines = [[*map(_short, keys), "seed", "objective", "control cost", "RMS error", "peak command", "positions"]]
+    for row in rows:
+        figures, cells = _figures(row), [str(row[key]) for key in (*keys, "seed_everything")]
+        cells.append(f"{figures['objective']:.6g} ± {figures['objective_stderr']:.2g}")
+        cells += [f"{figures[name]:.4g}" for name in ("control_cost", "rms_error", "peak_command")]
+        lines.append([*cells, format_layout(row["positions"]) if "positions" in row else "failed"])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _figures(row: Row) -> dict[str, float]:
+    """NaN where the run gave none. The targets' errors are pooled."""
+    figures = {name: np.array(row.get(name), dtype=float) for name in FIGURES}
+    figures["rms_error"] = np.sqrt(np.mean(figures["rms_error"] ** 2, keepdims=True))
+    return {name: value.item() for name, value in figures.items()}
+
+
+def _short(key: str) -> str:
+    return ".".join(key.split(".")[-2:])
+
+
+def _plot(rows: list[Row], keys: list[str]) -> Figure:
+    """The objective over the first key, and error against effort. Lines join the means over seeds."""
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    by_key, trade_off = figure.subplots(1, 2)
+    values = list({str(row[keys[0]]): row[keys[0]] for row in rows}.values())
+    is_numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    places = {str(value): value if is_numeric else number for number, value in enumerate(values)}
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(", ".join(f"{_short(key)} = {row[key]}" for key in keys[1:]), []).append(row)
+    for (label, group), colour in zip(groups.items(), itertools.cycle(COLOURS)):
+        x = np.array([places[str(row[keys[0]])] for row in group])
+        figures = np.array([[_figures(row)[name] for name in PLOTTED] for row in group])
+        distinct = np.unique(x)
+        means = np.ma.array([np.ma.masked_invalid(figures[x == place]).mean(0) for place in distinct]).filled(np.nan)
+        by_key.plot(x, figures[:, 0], "o", color=colour, markersize=4)
+        by_key.plot(distinct, means[:, 0], color=colour, label=" " + plain(label) if label else None)
+        trade_off.plot(figures[:, 1], figures[:, 2], "o", color=colour, markersize=4)
+        trade_off.plot(means[:, 1], means[:, 2], color=colour)
+    for panel in (by_key, trade_off):
+        panel.spines[["top", "right"]].set_visible(False)
+        for set_scale, (low, high) in zip(
+            (panel.set_xscale, panel.set_yscale), panel.dataLim.get_points().T, strict=True
+        ):
+            if 0 < 20 * low < high:
+                set_scale("log")
+    by_key.set_xticks(list(places.values()), [plain(text[:20]) for text in places])
+    by_key.xaxis.set_minor_locator(NullLocator())
+    by_key.set(xlabel=plain(_short(keys[0])), ylabel="objective")
+    trade_off.set(xlabel="control cost", ylabel="RMS error over the targets")
+    if len(groups) > 1:
+        legend(figure)
+    else:
+        _name_points(trade_off, dict(zip(sorted(places, key=places.__getitem__), means[:, 1:], strict=False)))
+    return figure
+
+
+def _name_points(panel: Axes, points: dict[str, np.ndarray]) -> None:
+    """Successive points that nearly coincide share a label."""
+    panel.autoscale_view()
+    on_panel = (panel.transScale + panel.transLimits).transform
+    clusters: list[tuple[np.ndarray, list[str]]] = []
+    for text, point in points.items():
+        if not np.isfinite(point).all():
+            continue
+        if not clusters or math.dist(on_panel(point), on_panel(clusters[-1][0])) > CROWDED:
+            clusters.append((point, []))
+        clusters[-1][1].append(plain(text[:20]))
+    for point, texts in clusters:
+        panel.annotate(", ".join(texts), tuple(point), xytext=(4, 4), textcoords="offset points", fontsize=8)
