@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from codesign.control.feedback import Feedback
-from codesign.control.linear_feedback import Gains
-from codesign.control.observer import Observer
-from codesign.control.policy import Layers
+from codesign.control.hardware.measurement import Observer
+from codesign.control.policies.feedback import Feedback
+from codesign.control.policies.network import Layers
 from codesign.inputs.nested import map_leaves
+from codesign.linear.gains import Gains
 from codesign.spde.fields import join_complex, split_complex
 
 

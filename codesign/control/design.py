@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.actuators import Actuators
-from codesign.control.footprints import Footprints
-from codesign.control.linear_feedback import LinearFeedback
-from codesign.control.observer import points_read
-from codesign.control.placement import Placement
-from codesign.control.policy import Network, Policy
+from codesign.control.hardware.connections import sense, wire
+from codesign.control.hardware.footprints import Footprints
+from codesign.control.hardware.measurement import points_read
+from codesign.control.hardware.placement import Placement
+from codesign.control.policies.linear_feedback import LinearFeedback
+from codesign.control.policies.network import Network
+from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
-from codesign.control.wiring import sense, wire
 from codesign.errors import under
 from codesign.spde.devices import upload
 from codesign.spde.space.domain import CPU

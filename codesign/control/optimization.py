@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from codesign.control.design import Design
-from codesign.control.shampoo import OneSidedShampoo
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest
 from codesign.inputs.classes import import_class
+from codesign.training.shampoo import OneSidedShampoo
 
 NAMED = {"OneSidedShampoo": OneSidedShampoo} | {
     name: member

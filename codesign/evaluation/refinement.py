@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.control.footprints import Footprints, make_basis
-from codesign.control.observer import Optics
-from codesign.control.placement import Placement
+from codesign.control.hardware.connections import wire
+from codesign.control.hardware.footprints import Footprints, make_basis
+from codesign.control.hardware.measurement import Optics
+from codesign.control.hardware.placement import Placement
 from codesign.control.problem import Problem
 from codesign.control.task import Task
-from codesign.control.wiring import wire
 from codesign.evaluation.restriction import restriction
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths

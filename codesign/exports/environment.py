@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 import torch
 
-from codesign.control.footprints import make_basis
+from codesign.control.hardware.footprints import make_basis
 from codesign.rollouts.loop import ClosedLoop
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.footprints import Footprints
-from codesign.control.linear_feedback import Gains
-from codesign.control.observer import Optics
+from codesign.control.hardware.footprints import Footprints
+from codesign.control.hardware.measurement import Optics
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.linearization import NoBaseline, quasi_random_draws
 from codesign.initialization.lqg_solver import run_linear
+from codesign.linear.gains import Gains
 from codesign.linear.identification import Identified, identify
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths

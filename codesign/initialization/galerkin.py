@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.design import Design
-from codesign.control.footprints import Footprints
+from codesign.control.hardware.footprints import Footprints
 from codesign.control.task import Task
 from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
 from codesign.linear.identification import Identified, Matrices, about_mean

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from codesign.control.controller import saturate
-from codesign.control.footprints import RIDGE, Footprints, make_basis
-from codesign.control.observer import Observer, Optics
+from codesign.control.hardware.footprints import RIDGE, Footprints, make_basis
+from codesign.control.hardware.measurement import Observer, Optics
 from codesign.control.task import Task
 from codesign.initialization.galerkin import model_of
 from codesign.linear.identification import Identified

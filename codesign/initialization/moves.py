@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from codesign.control.placement import Placement
+from codesign.control.hardware.placement import Placement
 from codesign.errors import InputError
 
 MAX_SHAKES = 243

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.placement import Group, Placement
+from codesign.control.hardware.placement import Group, Placement
 from codesign.initialization.lqg_solver import Baseline
 from codesign.initialization.moves import Moves
 from codesign.linear.model import LinearModel

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from codesign.control.linear_feedback import Gains
-from codesign.control.observer import delayed
+from codesign.linear.gains import Gains
 from codesign.linear.lqr import Solution, sandwich, symmetric
 from codesign.linear.model import LinearModel, balance, each
 
@@ -65,6 +64,12 @@ def sensed(model: LinearModel, probes: Tensor, variances: Tensor, delay: int) ->
         identity[:, -readings:],
         variances,
     )
+
+
+def delayed(history: Tensor, steps: int) -> Tensor:
+    if not steps:
+        return history
+    return torch.cat([history[:1].expand(steps, *history.shape[1:]), history])[: len(history)]
 
 
 def cost_of_ignorance(solution: Solution, system: Sensed, actuated: Tensor, read: Tensor) -> Tensor:

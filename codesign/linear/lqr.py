@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.control.linear_feedback import Gains
+from codesign.linear.gains import Gains
 from codesign.linear.model import LinearModel
 
 SETTLED, CHECK_EVERY = 1e-11, 8

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.control.linear_feedback import Gains
+from codesign.linear.gains import Gains
 from codesign.linear.kalman import KalmanFeedback
 
 ITERATIONS, HALVINGS = 60, 12

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from codesign.control.controller import Controller, in_two_terms, saturate
 from codesign.control.design import Design
-from codesign.control.feedback import Feedback
-from codesign.control.footprints import Basis, Footprints, make_basis
-from codesign.control.linear_feedback import Gains
-from codesign.control.observer import Observer, Optics
+from codesign.control.hardware.footprints import Basis, Footprints, make_basis
+from codesign.control.hardware.measurement import Observer, Optics
+from codesign.control.policies.feedback import Feedback
 from codesign.control.task import Task
+from codesign.linear.gains import Gains
 from codesign.native.library import float32_kernels
 from codesign.native.threads import one_thread_if
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.replay import replay
 from codesign.rollouts.rollout import Memory, Recording, rollout
+from codesign.rollouts.score_function import replay
 from codesign.spde.noise import NoiseSample
 
 Gradient = Literal["paths_fixed", "pathwise"]

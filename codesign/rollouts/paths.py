@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.control.footprints import Basis
+from codesign.control.hardware.footprints import Basis
 from codesign.control.task import Task
 from codesign.native.backward import summed_products
 from codesign.spde.noise import NoiseSample

@@ -11,7 +11,7 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasti
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import require
 from codesign.inputs.classes import class_name
-from codesign.rollouts.memory import available, require_fit
+from codesign.rollouts.memory_budget import available, require_fit
 from codesign.spde.system import Plant
 from codesign.training import slurm
 from codesign.training.ranks import start_method

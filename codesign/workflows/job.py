@@ -20,7 +20,7 @@ from codesign.control.task import Task
 from codesign.errors import InputError, require, require_positive, under
 from codesign.inputs.classes import class_name
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.memory import available, require_fit
+from codesign.rollouts.memory_budget import available, require_fit
 from codesign.rollouts.pilot import run_pilot
 from codesign.runs.checkpoint import SavedRun, read_run
 from codesign.waiting import waiting_for

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from codesign.control.actuators import Actuators
 from codesign.control.controller import saturate
-from codesign.control.placement import Placement
-from codesign.control.wiring import Wiring
+from codesign.control.hardware.connections import Wiring
+from codesign.control.hardware.placement import Placement
 from codesign.errors import InputError
 from codesign.rollouts.rollout import Driven, rollout
 from codesign.spde.space.domain import Domain

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from codesign.control.optimization import Optimization
-from codesign.control.shampoo import OneSidedShampoo
+from codesign.training.shampoo import OneSidedShampoo
 
 
 def descend(optimizer_class, loss, shape, steps, **options):

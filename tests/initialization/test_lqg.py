@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import codesign
-from codesign.control.linear_feedback import Gains
 from codesign.evaluation.gaps import compare_with_optimum
 from codesign.initialization.experiments import Bench, Plan
 from codesign.initialization.linear_start import survey
 from codesign.initialization.lqg_solver import Baseline
 from codesign.initialization.search import best_layout
+from codesign.linear.gains import Gains
 from codesign.linear.output_feedback import static_gains
 from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
 
-from codesign.control.placement import Placement
+from codesign.control.hardware.placement import Placement
 from codesign.training.epochs import planned_updates
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from codesign.control.linear_feedback import Gains
+from codesign.linear.gains import Gains
 
 
 class Filters(nn.Module):

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.control.feedback import Feedback
-from codesign.control.linear_feedback import Gains
-from codesign.control.observer import Observer
+from codesign.control.hardware.measurement import Observer
+from codesign.control.policies.feedback import Feedback
+from codesign.linear.gains import Gains
 from codesign.native import backward as native
 from codesign.native.recurrence import carry_back
 from codesign.native.threads import all_threads

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from codesign.control.linear_feedback import Gains
-from codesign.control.policy import Layers
+from codesign.control.policies.network import Layers
+from codesign.linear.gains import Gains
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.shapes import bell
+from codesign.control.hardware.shapes import bell
 from codesign.spde.devices import upload
 from codesign.spde.space.axis import Axis
 from codesign.spde.space.grid_domain import GridDomain

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.placement import Placement
-from codesign.control.shapes import GridShapes, MeshShapes
+from codesign.control.hardware.placement import Placement
+from codesign.control.hardware.shapes import GridShapes, MeshShapes
 from codesign.errors import require
 from codesign.spde.noise import Noise
 from codesign.spde.space.mesh.domain import MeshDomain

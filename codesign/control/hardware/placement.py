@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from codesign.control.actuators import Actuators
+from codesign.control.hardware.connections import Sensing, Wiring
 from codesign.control.sensors import Sensors
-from codesign.control.wiring import Sensing, Wiring
 from codesign.errors import InputError, require, under
 from codesign.spde.space.domain import Domain
 

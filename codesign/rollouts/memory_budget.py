@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from codesign.control.observer import points_read
+from codesign.control.hardware.measurement import points_read
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError
 from codesign.spde.uncertainty import VARIANTS

@@ -1,0 +1,115 @@
+"""What the policy sees of a state: a few sensors, or the field at a limited resolution."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.control.hardware.connections import Sensing
+from codesign.control.hardware.probes import GridProbes, MeshProbes
+from codesign.linear.kalman import delayed
+from codesign.native.kernel import STEADY
+from codesign.spde.space.domain import Domain, transform, transform_axes
+from codesign.spde.space.grid import Grid
+from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.spde.space.mesh.mesh import Mesh
+
+DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
+
+
+@dataclass(frozen=True)
+class Observer:
+    """A linear map from (batch, parts, *grid) states to (batch, readings), and what befalls those on their way."""
+
+    probes: Tensor | None
+    """(nodes, sensors) weights."""
+    pools: list[Tensor] = field(metadata=STEADY)
+    """Per axis, (points, resolution) averaging weights."""
+    parts: list[int] | None = None
+    """Those that are read; None is all."""
+    errors: Tensor | None = None
+    """Per reading, the standard deviation."""
+    delay: int = 0
+
+    @property
+    def is_identity(self) -> bool:
+        return self.probes is None and not self.pools
+
+    def __call__(self, state: Tensor) -> Tensor:
+        """At once, and without errors."""
+        state = self.parts_read(state)
+        if self.probes is not None:
+            state = transform(state.flatten(2), self.probes, -1)
+        elif self.pools:
+            state = transform_axes(state, self.pools)
+        return state.flatten(1)
+
+    def parts_read(self, state: Tensor) -> Tensor:
+        return state if self.parts is None else torch.stack([state[:, part] for part in self.parts], dim=1)
+
+    def first_queue(self, state: Tensor) -> Tensor:
+        """(batch, delay, readings) that are on their way. The field is taken to have rested before the start."""
+        return self(state)[:, None].expand(-1, self.delay, -1) if self.delay else state.new_zeros(len(state), 0)
+
+    def read(self, state: Tensor, queue: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """The readings that arrive, for standard normal `draws` of their errors; and the next queue."""
+        readings = self(state)
+        if self.delay:
+            readings, queue = queue[:, 0], torch.cat([queue[:, 1:], readings[:, None]], dim=1)
+        return readings if self.errors is None else torch.addcmul(readings, draws, self.errors), queue
+
+    def reader(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
+        """Takes a batch's states in turn, and gives their readings. `draws` is (steps, batch, readings)."""
+        remaining, queue = itertools.chain(draws, itertools.repeat(draws[-1])), None
+
+        def read(state: Tensor) -> Tensor:
+            nonlocal queue
+            readings, queue = self.read(state, self.first_queue(state) if queue is None else queue, next(remaining))
+            return readings
+
+        return read
+
+    def along(self, states: Tensor, draws: Tensor) -> Tensor:
+        """The readings of sensors, for all (steps, batch, ...) states at once."""
+        readings = delayed(self(states.flatten(0, 1)).unflatten(0, states.shape[:2]), self.delay)
+        return readings if self.errors is None else torch.addcmul(readings, draws, self.errors)
+
+
+class Optics:
+    """Makes the Observer for sensors at float64 (sensors, dims) positions, differentiably."""
+
+    def __init__(self, sensing: Sensing, resolution: int | None, domain: Domain) -> None:
+        self.sensing, self.domain = sensing, domain
+        kind: Any = MeshProbes if isinstance(domain, MeshDomain) else GridProbes
+        self.probes = kind(domain.to(domain.device, torch.float64), sensing.widths)
+        self.errors = domain.tensor(sensing.errors).repeat_interleave(sensing.count) if sensing.error_count else None
+        self.resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
+        self.points = points_read(sensing.count, domain.geometry, resolution)
+        self._pools: dict[torch.dtype, list[Tensor]] = {}
+
+    def __call__(
+        self, positions: Tensor, dtype: torch.dtype | None = None, on_host: np.ndarray | None = None
+    ) -> Observer:
+        dtype, sensors = dtype or self.domain.dtype, self.sensing.sensors
+        if not self.sensing.count:
+            return Observer(None, self.pools(dtype))
+        parts = self.sensing.parts if sensors.fields else None
+        return Observer(self.probes(positions, on_host).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
+
+    def pools(self, dtype: torch.dtype) -> list[Tensor]:
+        if dtype not in self._pools:
+            with torch.inference_mode(False):
+                self._pools[dtype] = [pool.to(dtype) for pool in self.probes.pools(self.resolution)]
+        return self._pools[dtype]
+
+
+def points_read(sensors: int, geometry: Grid | Mesh, resolution: int | None) -> int:
+    """Of each part of the state."""
+    resolution = resolution or DEFAULT_RESOLUTION[geometry.dims]
+    most = resolution ** (geometry.dims // len(geometry.shape))  # a mesh's fields have a single axis
+    return sensors or math.prod(min(most, points) for points in geometry.shape)

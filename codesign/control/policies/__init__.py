@@ -1,0 +1,1 @@
+"""Feedback laws: the network, its memory, and the linear feedback to which it adds."""
