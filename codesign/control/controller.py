@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from codesign.control.hardware.measurement import Observer
+from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
 from codesign.control.policies.network import Layers
 from codesign.inputs.nested import map_leaves
@@ -87,7 +87,7 @@ class Controller(nn.Module):
         parts = self._parts
         self._require_memory(memory)
         state, is_complex = self._relative(given, parts["level"], "state has", "(batch, fields, *grid)")
-        readings = Observer(parts["probes"], parts["pools"], parts["read_parts"])(state)
+        readings = Measurement(parts["probes"], parts["pools"], parts["read_parts"])(state)
         return self._act(readings, state, t, memory, is_complex)
 
     def _on_readings(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:

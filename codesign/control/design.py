@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.actuators import Actuators
-from codesign.control.hardware.connections import sense, wire
+from codesign.control.hardware.connections import actuated_fields, sensed_fields
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import points_read
 from codesign.control.hardware.placement import Placement
@@ -27,7 +27,7 @@ ESTIMATE_SHARE = 0.75
 """Of the memory, for the linear feedback's estimate of the state."""
 
 
-class Mirror(NamedTuple):
+class HostCopy(NamedTuple):
     """The fractions that were placed last, and the parameter's version just after."""
 
     on_host: np.ndarray
@@ -48,16 +48,16 @@ class Design(nn.Module):
         super().__init__()
         self.actuators, self.policy, self.sensors = actuators, policy, sensors
         with under("problem"):
-            domain, self.wiring = problem.domain(), wire(problem, actuators)
+            domain, self.actuated = problem.domain(), actuated_fields(problem, actuators)
         with under("sensors"):
-            self.sensing = sense(problem, sensors, actuators.count)
-        self.placement = Placement(actuators, self.wiring, self.sensing)
+            self.sensed = sensed_fields(problem, sensors, actuators.count)
+        self.placement = Placement(actuators, self.actuated, self.sensed)
         with under("actuators"):
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
         start = self.placement.start(np.random.default_rng(seed))
 
-        readings = len(self.sensing.parts) * points_read(self.sensing.count, domain.geometry, policy.resolution)
-        commands, estimated = self.wiring.command_count, 0
+        readings = len(self.sensed.parts) * points_read(self.sensed.count, domain.geometry, policy.resolution)
+        commands, estimated = self.actuated.command_count, 0
         linear = None
         if self._takes_linear_start():
             estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
@@ -74,7 +74,7 @@ class Design(nn.Module):
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
         self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(self.placement.movable))
         """The layout as fractions of the domain."""
-        self._mirror: Mirror | None = None
+        self._host_copy: HostCopy | None = None
         self.width_logits: nn.Parameter | None = None
         if actuators.width_bounds:
             low, high = actuators.width_bounds
@@ -148,13 +148,13 @@ class Design(nn.Module):
 
     @torch.no_grad()
     def place(self, layout: np.ndarray) -> None:
-        fractions, known, device = self.placement.as_fractions(layout), self._mirror, self.fractions.device
+        fractions, known, device = self.placement.as_fractions(layout), self._host_copy, self.fractions.device
         if known and known.on_device.device == device and np.array_equal(known.on_host, fractions):
             on_device = known.on_device
         else:
             on_device = upload(fractions, device)
         self.fractions.copy_(on_device)
-        self._mirror = Mirror(fractions, on_device, self.fractions._version)
+        self._host_copy = HostCopy(fractions, on_device, self.fractions._version)
 
     @torch.no_grad()
     def approach(self, points: Tensor, reach: Tensor) -> None:
@@ -166,17 +166,17 @@ class Design(nn.Module):
 
     def note_step(self) -> None:
         """An optimizer has stepped. Some write through `.data`, which leaves no other sign."""
-        self._mirror = self._mirror and self._mirror._replace(version=-1)
+        self._host_copy = self._host_copy and self._host_copy._replace(version=-1)
 
     def _fractions_on_host(self) -> np.ndarray:
         """Reading a device waits for it, so what was placed last is remembered."""
-        known = self._mirror
+        known = self._host_copy
         if known and not self.fractions.is_cpu and known.version == self.fractions._version:
             return known.on_host
         fractions = self.fractions.detach()
         on_host = fractions.cpu().numpy()
         if not (fractions.is_cpu or self.fractions.requires_grad):  # nothing will place them
-            self._mirror = Mirror(on_host, fractions.clone(), self.fractions._version)
+            self._host_copy = HostCopy(on_host, fractions.clone(), self.fractions._version)
         return on_host
 
     def hardware_parameters(self) -> list[nn.Parameter]:

@@ -14,7 +14,9 @@ MOSTLY_CANCELLED = 100.0
 """Commands are then ten times what they need be. Wide footprints cancel less than that by their nature."""
 
 
-def verdicts(result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation) -> Iterator[str]:
+def design_warnings(
+    result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
+) -> Iterator[str]:
     """`history` is each update's objective, from when the actuators had their true widths."""
     if not result.objective < free.objective - result.objective_stderr:
         yield (

@@ -21,7 +21,7 @@ PUSH = 0.01
 """Of the policy's typical drive: small, so that the response is that of the linearised system."""
 
 
-def doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
+def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     equation, fields = loop.task.problem.equation, loop.task.problem.fields
     if not isinstance(equation, Equation):
         return
@@ -35,10 +35,10 @@ def doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
             "semi_implicit steps would damp this equation's oscillations, so it is stepped exactly instead. "
             "Set its stepper to 'exponential', or leave that out."
         )
-    yield from _discretisation_doubts(loop, seed)
+    yield from _refinement_warnings(loop, seed)
 
 
-def _discretisation_doubts(loop: ClosedLoop, seed: int) -> Iterator[str]:
+def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     problem, grid = loop.task.problem, loop.task.problem.geometry
     kappa = " With cost.weight in place of kappa, the cost keeps its meaning." if problem.cost.weight is None else ""
     checks = [(1, 2, "half the time step", "Lower model.problem.dt")]
@@ -67,7 +67,7 @@ def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, f
     noise = refinement.noise((seed, Stream.REFINEMENT, 0), rollouts)
     with torch.no_grad():
         typical = loop.design.network.output_scale / loop.basis().from_commands[0, 0]
-    push = torch.full([loop.design.wiring.command_count], PUSH * typical.item(), dtype=torch.float64)
+    push = torch.full([loop.design.actuated.command_count], PUSH * typical.item(), dtype=torch.float64)
     free = refinement.run(noise, 0 * push)
     pushed = refinement.run(noise, push)
     weight = refinement.coarse.task.state_cost.completed_square[0]

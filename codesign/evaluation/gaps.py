@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.evaluation.reduced_simulator import Rehearsal
+from codesign.evaluation.reduced_simulator import ReducedSimulator
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.linearization import MAX_UNKNOWNS
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.search import STARTS, best_layout, open_rows
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
@@ -22,20 +22,20 @@ from codesign.waiting import waiting_for
 
 Evaluation = dict[str, Any]
 
-REHEARSALS = 64
+REDUCTION_ROLLOUTS = 64
 
 
 def compare_with_optimum(
     loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool, most_unknowns: int = MAX_UNKNOWNS
 ) -> Evaluation:
-    """Raises NoBaseline where there is no optimum. A model of more unknowns is reduced."""
+    """Raises NoExactOptimum where there is no optimum. A model of more unknowns is reduced."""
     design, task = loop.design, loop.task.exact
     with waiting_for("solving for the optimum"):
         known = model_of(task, design, design.layout, False, most_unknowns)
-        baseline = Baseline(loop, task, known)
-        (optimum,) = baseline.objectives([design.layout])
-        optimal = baseline.controller(design.layout)
-        full_state_optimum = baseline.solve(design.layout[None], known.model)[0].objective.item()
+        solver = LQGSolver(loop, task, known)
+        (optimum,) = solver.objectives([design.layout])
+        optimal = solver.controller(design.layout)
+        full_state_optimum = solver.solve(design.layout[None], known.model)[0].objective.item()
     excess, error = _mean_difference(
         loop, key, rollouts, lambda noise: _objectives(loop.run(noise)) - _objectives(optimal(_exact(noise)))
     )
@@ -45,13 +45,13 @@ def compare_with_optimum(
         "policy_gap_stderr": _gap(optimum + error, optimum),
     }
     if known.projection is not None:
-        rehearsal = Rehearsal(task, known.model, known.projection)
+        reduced = ReducedSimulator(task, known.model, known.projection)
 
         def unforeseen(noise: NoiseSample) -> Tensor:
             noise = _exact(noise)
-            return _objectives(optimal(noise)) - rehearsal.objectives(optimal(noise, rehearsal.task))
+            return _objectives(optimal(noise)) - reduced.objectives(optimal(noise, reduced.task))
 
-        missed, chance = _mean_difference(loop, key, min(rollouts, REHEARSALS), unforeseen)
+        missed, chance = _mean_difference(loop, key, min(rollouts, REDUCTION_ROLLOUTS), unforeseen)
         comparison["reduction"] = {
             "order": len(known.model.quadratic),
             "error": _gap(optimum + missed, optimum),
@@ -60,8 +60,8 @@ def compare_with_optimum(
     if search:
         with waiting_for("searching for the best positions"):
             if len(known.model.quadratic) > QUICK_UNKNOWNS:
-                baseline = Baseline(loop, task, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
-            comparison |= _placement_gaps(baseline, design.layout, optimum)
+                solver = LQGSolver(loop, task, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
+            comparison |= _placement_gaps(solver, design.layout, optimum)
         best = comparison["best_objective"]
         comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}
     if design.sensors.exist:
@@ -72,15 +72,15 @@ def compare_with_optimum(
     return comparison
 
 
-def _placement_gaps(baseline: Baseline, layout: np.ndarray, optimum: float) -> Evaluation:
+def _placement_gaps(solver: LQGSolver, layout: np.ndarray, optimum: float) -> Evaluation:
     """First the sensors move alone, and then the actuators with them. Optima at one layout differ by rounding."""
-    placement, with_best_sensors = baseline.placement, optimum
+    placement, with_best_sensors = solver.placement, optimum
     # A reduced model is trusted with how layouts compare, and not with their optima.
-    bias = 0.0 if baseline.projection is None else baseline.objectives([layout])[0] - optimum
+    bias = 0.0 if solver.projection is None else solver.objectives([layout])[0] - optimum
     for sensors in placement.groups[1:]:
-        best = best_layout(baseline, layout, free=open_rows(placement, sensors))
+        best = best_layout(solver, layout, free=open_rows(placement, sensors))
         layout, with_best_sensors = best.layout, min(best.objective - bias, optimum)
-    best = best_layout(baseline, layout, starts=2 * STARTS)
+    best = best_layout(solver, layout, starts=2 * STARTS)
     least = min(best.objective - bias, with_best_sensors)
     gaps = {
         "best_positions": placement.actuators_of(best.layout).tolist(),
@@ -88,7 +88,7 @@ def _placement_gaps(baseline: Baseline, layout: np.ndarray, optimum: float) -> E
         "search": best.method,
         "placement_gap": _gap(optimum, least),
     }
-    if not baseline.sees_state:
+    if not solver.sees_state:
         gaps["best_sensor_positions"] = placement.sensors_of(best.layout).tolist()
         gaps["sensor_placement_gap"] = _gap(optimum, with_best_sensors)
         gaps["actuator_placement_gap"] = _gap(with_best_sensors, least)

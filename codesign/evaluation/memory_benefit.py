@@ -17,7 +17,7 @@ def explained_by_the_past(loop: ClosedLoop, key: tuple[int, ...]) -> float:
     noise = loop.sample(key, range(min(ROLLOUTS, max(2, comfortable_chunk(loop.task.problem)))))
     paths = loop.run(noise)
     states = paths.states[:-1]
-    readings = loop.sight()[0].along(states, noise.sensors)
+    readings = loop.measurement()[0].along(states, noise.sensors)
     weight = loop.task.state_cost.completed_square[0]
     nodes = weight.nonzero()[:, 0]
     stride = 1 + len(nodes) // MAX_NODES

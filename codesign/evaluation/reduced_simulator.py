@@ -12,7 +12,7 @@ from codesign.spde.stepping.simulator import Simulator
 from codesign.spde.uncertainty import Variants
 
 
-class Rehearsal:
+class ReducedSimulator:
     """Gives the model a simulator's interface. The model's state is the task's flat state @ projection."""
 
     def __init__(self, task: Task, model: LinearModel, projection: Tensor) -> None:
@@ -22,7 +22,7 @@ class Rehearsal:
         """The same task, stepped by the model."""
         self.task.simulator = self  # type: ignore[assignment]
 
-    def for_batch(self, variants: Variants) -> "Rehearsal":
+    def for_batch(self, variants: Variants) -> "ReducedSimulator":
         return self
 
     def reset(self, draws: Tensor) -> Tensor:

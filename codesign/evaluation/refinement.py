@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.connections import wire
+from codesign.control.hardware.connections import actuated_fields
 from codesign.control.hardware.footprints import Footprints, make_basis
-from codesign.control.hardware.measurement import Optics
+from codesign.control.hardware.measurement import MeasurementModel
 from codesign.control.hardware.placement import Placement
 from codesign.control.problem import Problem
 from codesign.control.task import Task
@@ -59,27 +59,29 @@ class Resolution:
         self.task = loop.task.exact
         if (space, time) != (1, 1):
             self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
-        footprints = Footprints(Placement(design.actuators, wire(problem, design.actuators)), CPU)
+        footprints = Footprints(Placement(design.actuators, actuated_fields(problem, design.actuators)), CPU)
         fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
         self.basis = make_basis(fields, self.task.noise, orthonormal=False)
         own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
         self.coarse_nodes: Any = (..., *own)
-        self.sensing = design.sensing
-        self.observer = Optics(design.sensing, None, self.task.domain)(torch.from_numpy(design.sensor_layout))
+        self.sensed = design.sensed
+        self.measurement = MeasurementModel(design.sensed, None, self.task.domain)(
+            torch.from_numpy(design.sensor_layout)
+        )
 
     def on_coarse_nodes(self, states: Tensor) -> Tensor:
         return states[self.coarse_nodes]
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
-        task, read = self.task, self.observer.reader(noise.sensors[:: self.time])
+        task, read = self.task, self.measurement.reader(noise.sensors[:: self.time])
         drives: list[Tensor] = []
 
         def measured(state: Tensor) -> Tensor:
             state = task.stepping.physical(state)
-            if not self.sensing.count:
+            if not self.sensed.count:
                 return self.on_coarse_nodes(state)
-            return read(state).view(len(state), -1, self.sensing.count)
+            return read(state).view(len(state), -1, self.sensed.count)
 
         def feedback(law: Law, state: Tensor, step: int) -> Tensor:
             own_step, waited = divmod(step, self.time)
@@ -113,7 +115,7 @@ class Refinement:
     def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
         """Each has exactly its own task's distribution."""
         coarse, fine = self.coarse.task, self.fine.task
-        shared = coarse.noise.sample(key, rollouts, self.coarse.sensing.error_count)
+        shared = coarse.noise.sample(key, rollouts, self.coarse.sensed.error_count)
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
         numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
         summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)

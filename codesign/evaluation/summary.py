@@ -10,7 +10,7 @@ from codesign.errors import require, require_non_negative, under, warn
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
-from codesign.initialization.linearization import NoBaseline
+from codesign.initialization.linearization import NoExactOptimum
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure_with_and_without_control
@@ -44,7 +44,7 @@ def evaluate(
             evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
     try:
         evaluation |= compare_with_optimum(loop, key, rollouts, search)
-    except NoBaseline as reason:
+    except NoExactOptimum as reason:
         evaluation["baseline_note"] = f"None: {reason}."
     if note := _memory_note(loop, key, evaluation):
         evaluation["memory_note"] = f"{note} Set model.policy.memory to true."

@@ -21,19 +21,19 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.loop, self.task, self.command_range = loop, loop.task, command_range
         design = loop.design
         self.positions, self.sensor_positions = design.actuator_layout, design.sensor_layout
-        self.observer, self.reading_level = loop.sight()
+        self.measurement, self.reading_level = loop.measurement()
         with torch.no_grad():
             self.basis = make_basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
         largest, size = float(np.finfo(np.float32).max), design.network.readings + 1
         precision: Any = np.float32 if self.task.stepping.level is None else np.float64
         self.observation_space = gymnasium.spaces.Box(-largest, largest, (size,), precision)
-        self.action_space = gymnasium.spaces.Box(-1, 1, (design.wiring.command_count,))
+        self.action_space = gymnasium.spaces.Box(-1, 1, (design.actuated.command_count,))
         self.steps_taken = self.task.steps
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self.noise = self.loop.sample(tuple(self.np_random.integers(2**32, size=2).tolist()), range(1))
-        self.read = self.observer.reader(self.noise.sensors)
+        self.read = self.measurement.reader(self.noise.sensors)
         self.simulator = self.task.simulator.for_batch(self.noise.variants)
         self.state, self.steps_taken = self.simulator.reset(self.noise.draws), 0
         return self._observe(), {}

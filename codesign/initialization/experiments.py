@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from codesign.control.hardware.footprints import Footprints
-from codesign.control.hardware.measurement import Optics
+from codesign.control.hardware.measurement import MeasurementModel
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
-from codesign.initialization.linearization import NoBaseline, quasi_random_draws
+from codesign.initialization.linearization import NoExactOptimum, quasi_random_draws
 from codesign.initialization.lqg_solver import run_linear
 from codesign.linear.gains import Gains
 from codesign.linear.identification import Identified, identify
@@ -27,11 +27,11 @@ WILD = 1e3
 
 
 class NoFit(Exception):
-    """The rollouts blow up, however gently they are stirred, or do not move at all."""
+    """The rollouts blow up, however gently they are excited, or do not move at all."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class Candidate:
     layout: np.ndarray
     gains: Gains | None
     """To physical commands. None is no control."""
@@ -42,7 +42,7 @@ class Plan:
     """Otherwise the gains act on the state."""
 
 
-class Bench:
+class Experiments:
     """The real system in float64 on the CPU."""
 
     def __init__(self, loop: ClosedLoop, seed: int) -> None:
@@ -52,31 +52,33 @@ class Bench:
         unknowns, level = len(task.fields) * task.domain.size, task.stepping.level
         self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()
         self.most_rollouts = max(4, comfortable_chunk(task.problem))
-        self.optics = Optics(design.sensing, None, task.domain)
+        self.measurement_model = MeasurementModel(design.sensed, None, task.domain)
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
 
     def _noise(self, number: int, count: int) -> NoiseSample:
-        errors = self.loop.design.sensing.error_count
-        return self.task.noise.sample((self.seed, Stream.SURVEY, number), range(count), errors)
+        errors = self.loop.design.sensed.error_count
+        return self.task.noise.sample((self.seed, Stream.INITIALIZATION, number), range(count), errors)
 
-    def tried(self, plan: Plan, is_limited: bool = False) -> Plan:
-        """With its objective, on the same noise as every other plan; by default without the command limits."""
+    def tried(self, candidate: Candidate, is_limited: bool = False) -> Candidate:
+        """With its objective, on the same noise as every other candidate; by default without the command limits."""
         try:
-            objectives = self._run(plan, self.trial_noise, is_limited).terms().objective.sum(0)
-        except InputError:  # a plant or an equation may refuse the states of a bad plan
-            return replace(plan, objective=math.inf)
+            objectives = self._run(candidate, self.trial_noise, is_limited).terms().objective.sum(0)
+        except InputError:  # a plant or an equation may refuse the states of a bad candidate
+            return replace(candidate, objective=math.inf)
         if not objectives.isfinite().all():
-            return replace(plan, objective=math.inf)
-        return replace(plan, objective=objectives.mean().item(), error=objectives.std().item() / len(objectives) ** 0.5)
+            return replace(candidate, objective=math.inf)
+        return replace(
+            candidate, objective=objectives.mean().item(), error=objectives.std().item() / len(objectives) ** 0.5
+        )
 
     def is_linear(self) -> bool:
-        """Whether twice the forcing has twice the effect, from one start, under stirring as strong as control."""
+        """Whether twice the forcing has twice the effect, from one start, under excitation as strong as control."""
         if self.task.problem.uncertain:
             return False
         task, noise = self.task, self.trial_noise
-        idle = self.tried(Plan(self.loop.design.layout, None))
-        pushes = self._stirring(idle, 1, 0, is_gentle=False).mean(0) * math.sqrt(task.steps)
+        idle = self.tried(Candidate(self.loop.design.layout, None))
+        pushes = self._excitation(idle, 1, 0, is_gentle=False).mean(0) * math.sqrt(task.steps)
         simulator, multiples = task.simulator_of(noise, 0), torch.arange(3.0, dtype=torch.float64)[:, None]
         state = self.starts[:1].repeat_interleave(3, dim=0)
         try:
@@ -91,34 +93,34 @@ class Bench:
         """The model of a system that has proved linear, unless it is too large to be read off."""
         try:
             return model_of(self.task, self.loop.design, self.loop.design.layout, True, QUICK_UNKNOWNS)
-        except (NoBaseline, InputError):
+        except (NoExactOptimum, InputError):
             return None
 
-    def fit(self, plan: Plan, number: int) -> Identified:
-        """To rollouts under the plan, stirred by random commands at random places."""
+    def fit(self, candidate: Candidate, number: int) -> Identified:
+        """To rollouts under the candidate, excited by random commands at random places."""
         task = self.task
         count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
         noise = self._noise(number + 1, count)
-        stirring = self._stirring(plan, count, number)
+        excitation = self._excitation(candidate, count, number)
         for strength in (1.0, 0.2, 0.0):
-            stirred = replace(noise, forcing=noise.forcing + strength * stirring)
+            excited = replace(noise, forcing=noise.forcing + strength * excitation)
             try:
-                paths = self._run(plan, stirred)
+                paths = self._run(candidate, excited)
             except InputError:
                 continue
             sizes = paths.states.flatten(2).abs().amax((0, 2))
             if sizes.max() <= WILD * sizes.median() and paths.states.var(1).any():
-                return identify(task, paths.states, stirred.forcing + paths.drives @ paths.basis.fields, self.starts)
+                return identify(task, paths.states, excited.forcing + paths.drives @ paths.basis.fields, self.starts)
         raise NoFit
 
-    def _run(self, plan: Plan, noise: NoiseSample, is_limited: bool = False) -> Paths:
-        design, layout = self.loop.design, torch.from_numpy(plan.layout)
+    def _run(self, candidate: Candidate, noise: NoiseSample, is_limited: bool = False) -> Paths:
+        design, layout = self.loop.design, torch.from_numpy(candidate.layout)
         footprints = self.footprints(design.placement.actuators_of(layout), self.widths)
-        observer = self.optics(design.placement.sensors_of(layout)) if plan.reads_sensors else None
+        measurement = self.measurement_model(design.placement.sensors_of(layout)) if candidate.reads_sensors else None
         price, limits = design.actuators.command_price, design.actuators.command_limits if is_limited else None
-        return run_linear(self.task, footprints, price, plan.gains, observer, noise, limits)
+        return run_linear(self.task, footprints, price, candidate.gains, measurement, noise, limits)
 
-    def _stirring(self, plan: Plan, count: int, number: int, is_gentle: bool = True) -> Tensor:
+    def _excitation(self, candidate: Candidate, count: int, number: int, is_gentle: bool = True) -> Tensor:
         """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
         task, placement = self.task, self.loop.design.placement
         random = np.random.default_rng([self.seed, number])
@@ -129,15 +131,15 @@ class Bench:
         flat = footprints.flatten(0, 2)
         footprints = footprints / (task.noise.dual(flat) * flat).sum(1).sqrt().view(*footprints.shape[:3], 1)
         drives = torch.from_numpy(random.standard_normal((task.steps, count, 1, footprints.shape[2])))
-        size = 0.2 * math.sqrt(plan.objective / task.problem.horizon)  # which costs a small part of the objective
-        drives *= self._gentle(size, plan, footprints[0, :, 0]) if is_gentle else size
+        size = 0.2 * math.sqrt(candidate.objective / task.problem.horizon)  # which costs a small part of the objective
+        drives *= self._gentle(size, candidate, footprints[0, :, 0]) if is_gentle else size
         return torch.stack(
             [(drive @ footprints[step * spells // task.steps])[:, 0] for step, drive in enumerate(drives)]
         )
 
-    def _gentle(self, drive: float, plan: Plan, fields: Tensor) -> float:
+    def _gentle(self, drive: float, candidate: Candidate, fields: Tensor) -> float:
         """The drive, lowered until one step of it moves the state by less than its own spread."""
-        task, states = self.task, self._run(plan, self.trial_noise).states
+        task, states = self.task, self._run(candidate, self.trial_noise).states
         simulator = task.simulator_of(self.trial_noise, 0)
         start = simulator.reset(self.trial_noise.draws[:1].expand(len(fields), -1))
         moved = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)

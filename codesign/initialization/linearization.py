@@ -14,11 +14,11 @@ MAX_STORED_NUMBERS = 1 << 27
 INITIAL_SAMPLES = 1 << 13
 
 
-class NoBaseline(Exception):
+class NoExactOptimum(Exception):
     """The problem has no exact optimum that can be computed here; the message says why."""
 
 
-class TooLarge(NoBaseline):
+class TooLarge(NoExactOptimum):
     """It is linear and its matrices are constant, so a smaller model can stand for it."""
 
 
@@ -27,9 +27,9 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     """The exact model of a float64 task on the CPU. The probes are huge, so a plant is spared them unless asked."""
     simulator = task.simulator
     if isinstance(simulator, Ensemble):
-        raise NoBaseline("its parameters are uncertain")
+        raise NoExactOptimum("its parameters are uncertain")
     if isinstance(simulator, PlantSimulator) and not probes_plants:
-        raise NoBaseline("the plant is a black box")
+        raise NoExactOptimum("the plant is a black box")
     shape, nodes = (len(task.fields), *task.domain.shape), task.noise.size
     unknowns = shape[0] * task.domain.size
     # A probe must not drown in the rounding error of the level.
@@ -45,13 +45,13 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     responses = [advance(probes, step) - offset for step, offset in enumerate(offsets)]
     for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
         if not _agree(advance(probes + probes.roll(1, 0), step) - offset, response + response.roll(1, 0), offset):
-            raise NoBaseline("the problem is not linear")
+            raise NoExactOptimum("the problem is not linear")
     too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
     is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
     if unknowns > most_unknowns and is_constant and isinstance(simulator, Simulator):
         raise TooLarge(too_large)
     if unknowns > MAX_UNKNOWNS:
-        raise NoBaseline(too_large)
+        raise NoExactOptimum(too_large)
 
     colour = task.noise.colour(torch.eye(nodes, dtype=torch.float64))
     matrices: list[tuple[Tensor, Tensor, Tensor]] = []
@@ -59,10 +59,10 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
         if jacobian is None or not _agree(probes @ jacobian, response, offset):
             if (changes := changes + 1) * 3 * unknowns**2 > MAX_STORED_NUMBERS:
-                raise NoBaseline("its matrices change over time and are too large to hold")
+                raise NoExactOptimum("its matrices change over time and are too large to hold")
             jacobian = (advance(unit * torch.eye(unknowns + nodes, dtype=torch.float64), step) - offset) / unit
             if not _agree(probes @ jacobian, response, offset):
-                raise NoBaseline("the problem is not linear")
+                raise NoExactOptimum("the problem is not linear")
             shocks = colour @ jacobian[unknowns:]
             current = (jacobian[:unknowns].T.contiguous(), jacobian[unknowns:].T.contiguous(), shocks.T @ shocks)
         matrices.append(current)

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from codesign.control.controller import saturate
 from codesign.control.hardware.footprints import RIDGE, Footprints, make_basis
-from codesign.control.hardware.measurement import Observer, Optics
+from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.task import Task
 from codesign.initialization.galerkin import model_of
 from codesign.linear.identification import Identified
-from codesign.linear.kalman import KalmanFeedback, cost_of_ignorance, sensed
-from codesign.linear.lqr import Solution, solve
+from codesign.linear.kalman import LQGController, estimation_cost, measured_system
+from codesign.linear.lqr import LQRSolution, solve_lqr
 from codesign.linear.model import LinearModel
 from codesign.native.threads import one_thread_if
 from codesign.rollouts.loop import ClosedLoop, uncontrolled
@@ -36,12 +36,12 @@ class Law(Protocol):
     def __call__(self, seen: Tensor, memory: Tensor, step: int, /) -> tuple[Tensor, Tensor]: ...
 
 
-class Baseline:
+class LQGSolver:
     """The optimum for a design's problem, widths and sensors, with unlimited commands and unlimited memory.
 
     Args:
         task: The problem in float64 on the CPU, if that is at hand.
-        model: By default the exact one, or a reduction of it. Where there is none, NoBaseline is raised.
+        model: By default the exact one, or a reduction of it. Where there is none, NoExactOptimum is raised.
         sees_state: Whether to ignore the sensors.
     """
 
@@ -53,22 +53,22 @@ class Baseline:
         known = model_of(self.task, design, design.layout) if model is None else model
         self.model, self.projection = known.model, known.projection
         """The projection is None unless the model is a reduced one."""
-        self.placement, self.sensing, self.command_price = (
+        self.placement, self.sensed, self.command_price = (
             design.placement,
-            design.sensing,
+            design.sensed,
             design.actuators.command_price,
         )
         self.footprints, self.widths = Footprints(design.placement, CPU), design.widths.detach().cpu()
-        self.optics = Optics(design.sensing, None, self.task.domain)
+        self.measurement_model = MeasurementModel(design.sensed, None, self.task.domain)
         self.sees_state = sees_state or not design.sensors.exist
-        self._solved: dict[tuple[bytes, float], tuple[Solution, Tensor]] = {}
+        self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
 
     def objectives(
-        self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, thrift: float = 0.0
+        self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, regularisation: float = 0.0
     ) -> list[float]:
         """The optimum at each layout, from our model unless another is given.
 
-        `thrift` prices the commands at that share of what one actuator's field costs by itself.
+        `regularisation` prices the commands at that share of what one actuator's field costs by itself.
         """
         model = model or self.model
         order, commands = self.order_of(model), self.footprints.command_count
@@ -76,46 +76,46 @@ class Baseline:
         at_once = max(1, min((1 << 17) // order**2, (1 << 23) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
         with one_thread_if(order <= SMALL_ORDER):
-            return [value for batch in batches for value in self._objectives(batch, model, thrift).tolist()]
+            return [value for batch in batches for value in self._objectives(batch, model, regularisation).tolist()]
 
     def order_of(self, model: LinearModel) -> int:
         """With the readings that are on their way."""
-        waiting = 0 if self.sees_state else self.sensing.sensors.delay * len(self.sensing.parts) * self.sensing.count
+        waiting = 0 if self.sees_state else self.sensed.sensors.delay * len(self.sensed.parts) * self.sensed.count
         return len(model.quadratic) + waiting
 
     @property
     def _probe_numbers(self) -> int:
-        return len(self.sensing.parts) * self.sensing.count * len(self.task.fields) * self.task.domain.size
+        return len(self.sensed.parts) * self.sensed.count * len(self.task.fields) * self.task.domain.size
 
-    def _objectives(self, layouts: np.ndarray, model: LinearModel, thrift: float) -> Tensor:
+    def _objectives(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> Tensor:
         """Control and estimation separate, so each is solved once for all layouts that share it."""
         if self.sees_state:
-            return self.solve(layouts, model, thrift)[0].objective
+            return self.solve(layouts, model, regularisation)[0].objective
         actuators, actuated = _distinct(self.placement.actuators_of(layouts))
         sensors, read = _distinct(self.placement.sensors_of(layouts))
-        solution = self.solve(actuators, model, thrift)[0]
-        system = sensed(model, self.probes(sensors), self.variances, self.sensing.sensors.delay)
-        return solution.objective[actuated] + cost_of_ignorance(solution, system, actuated, read)
+        solution = self.solve(actuators, model, regularisation)[0]
+        system = measured_system(model, self.probes(sensors), self.variances, self.sensed.sensors.delay)
+        return solution.objective[actuated] + estimation_cost(solution, system, actuated, read)
 
-    def solve(self, layouts: np.ndarray, model: LinearModel, thrift: float = 0.0) -> tuple[Solution, Tensor]:
+    def solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> tuple[LQRSolution, Tensor]:
         """The solutions for drives in each layout's orthonormal basis, and the matrices from drives to commands."""
         if model is not self.model or len(layouts) > 1:
-            return self._solve(layouts, model, thrift)
-        key = (self.placement.actuators_of(layouts).tobytes(), thrift)
+            return self._solve(layouts, model, regularisation)
+        key = (self.placement.actuators_of(layouts).tobytes(), regularisation)
         if key not in self._solved:  # the last is kept: on a large model it takes a minute, and is asked for again
-            self._solved = {key: self._solve(layouts, model, thrift)}
+            self._solved = {key: self._solve(layouts, model, regularisation)}
         return self._solved[key]
 
-    def _solve(self, layouts: np.ndarray, model: LinearModel, thrift: float) -> tuple[Solution, Tensor]:
+    def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
         footprints = self.fields(layouts)
         gram = self.task.noise.dual(footprints.flatten(0, 1)).view_as(footprints) @ footprints.mT
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
-        price = gram + (self.command_price + thrift * own) * identity
+        price = gram + (self.command_price + regularisation * own) * identity
         factor = torch.linalg.cholesky(price + RIDGE * own * identity)
         to_commands = torch.linalg.solve_triangular(factor, identity, upper=False)
         # Footprints that are dependent to rounding error would make the price singular.
         price = to_commands @ price @ to_commands.mT + 1e-12 * identity
-        return solve(model, to_commands @ footprints, price), to_commands
+        return solve_lqr(model, to_commands @ footprints, price), to_commands
 
     def fields(self, layouts: np.ndarray) -> Tensor:
         """The actuators' footprints."""
@@ -123,8 +123,8 @@ class Baseline:
 
     def probes(self, sensors: np.ndarray) -> Tensor:
         """(..., readings, unknowns) rows that read the flat state, for (..., sensors, dims) positions."""
-        chosen = torch.eye(len(self.task.fields), dtype=torch.float64)[self.sensing.parts]
-        weights = self.optics.probes(torch.from_numpy(sensors))
+        chosen = torch.eye(len(self.task.fields), dtype=torch.float64)[self.sensed.parts]
+        weights = self.measurement_model.probes(torch.from_numpy(sensors))
         return (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
     @cached_property
@@ -133,28 +133,28 @@ class Baseline:
         model, noise = self.model, self.model.noise_covariance[0]
         trace = 1e-8 * (noise + model.transition[0] @ noise @ model.transition[0].T) + 1e-12 * model.initial_moment
         at_nodes = trace.diagonal() if model.to_state is None else (model.to_state @ trace * model.to_state).sum(1)
-        least = at_nodes.view(len(self.task.fields), -1).amax(1)[self.sensing.parts]
-        variances = torch.tensor(self.sensing.errors, dtype=torch.float64).square().maximum(least)
-        return torch.where(variances > 0, variances, 1).repeat_interleave(self.sensing.count)
+        least = at_nodes.view(len(self.task.fields), -1).amax(1)[self.sensed.parts]
+        variances = torch.tensor(self.sensed.errors, dtype=torch.float64).square().maximum(least)
+        return torch.where(variances > 0, variances, 1).repeat_interleave(self.sensed.count)
 
-    def kalman(self, layout: np.ndarray, model: LinearModel, thrift: float = 0.0) -> KalmanFeedback:
-        solution, to_commands = self.solve(layout[None], model, thrift)
+    def kalman(self, layout: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> LQGController:
+        solution, to_commands = self.solve(layout[None], model, regularisation)
         probes = self.probes(self.placement.sensors_of(layout))
-        return KalmanFeedback(model, solution, probes, self.variances, self.sensing.sensors.delay, to_commands[0])
+        return LQGController(model, solution, probes, self.variances, self.sensed.sensors.delay, to_commands[0])
 
     def controller(self, layout: np.ndarray) -> Callable[..., Paths]:
         """A function that rolls out the optimal controller on some noise, and on our task unless another is given."""
         law: Law
         if self.sees_state:
             solution, to_commands = self.solve(layout[None], self.model)
-            law, observer = solution.feedback(self.projection).times(to_commands[0]), None
+            law, measurement = solution.feedback(self.projection).times(to_commands[0]), None
         else:
             law = self.kalman(layout, self.model)
-            observer = self.optics(torch.from_numpy(self.placement.sensors_of(layout)))
+            measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
         footprints = self.fields(layout)
 
         def run(noise: NoiseSample, task: Task = self.task) -> Paths:
-            return run_linear(task, footprints, self.command_price, law, observer, noise)
+            return run_linear(task, footprints, self.command_price, law, measurement, noise)
 
         return run
 
@@ -170,33 +170,33 @@ def run_linear(
     footprints: Tensor,
     price: float,
     law: Law | None,
-    observer: Observer | None,
+    measurement: Measurement | None,
     noise: NoiseSample,
     limits: list[float] | None = None,
 ) -> Paths:
-    """Roll out a linear feedback. Without one there is no control, and without an observer it sees the state."""
+    """Roll out a linear feedback. Without one there is no control, and without an measurement it sees the state."""
     basis = make_basis(footprints, task.noise, orthonormal=False)
     if law is None:
         return uncontrolled(task, noise, basis)
-    agent = _Linear(law, observer or Observer(None, []), basis.fields, limits)
+    agent = _Linear(law, measurement or Measurement(None, []), basis.fields, limits)
     states, state_cost, (commands,), _ = rollout(task, noise, agent)
     return Paths(task, noise, states, commands, basis, price, state_cost)
 
 
 class _Linear(NamedTuple):
     law: Law
-    observer: Observer
+    measurement: Measurement
     fields: Tensor
     limits: list[float] | None
 
     def first_memory(self, state: Tensor) -> Memory:
-        return state.new_zeros(len(state), self.law.memory_size), self.observer.first_queue(state)
+        return state.new_zeros(len(state), self.law.memory_size), self.measurement.first_queue(state)
 
     def act(
         self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
     ) -> tuple[Tensor, Memory, list[Tensor]]:
         remembered, queue = memory
-        readings, queue = self.observer.read(state, queue, errors)
+        readings, queue = self.measurement.read(state, queue, errors)
         commands, remembered = self.law(readings, remembered, step)
         commands = commands if self.limits is None else saturate(commands, self.limits)
         return torch.addmm(noise, commands, self.fields), (remembered, queue), [commands]

@@ -17,9 +17,9 @@ MAX_JUMPS = {1: 64, 2: 120, 3: 150}
 class Moves:
     def __init__(self, placement: Placement, actuator_widths: list[float], layout: np.ndarray, free: list[int]) -> None:
         self.placement, self.layout, self.free = placement, layout, free
-        widths: list = [*actuator_widths, *placement.sensing.widths]
-        if placement.sensing.sensors.on_actuators:
-            widths = list(zip(actuator_widths, placement.sensing.widths, strict=True))
+        widths: list = [*actuator_widths, *placement.sensed.widths]
+        if placement.sensed.sensors.on_actuators:
+            widths = list(zip(actuator_widths, placement.sensed.widths, strict=True))
         kinds: dict[object, list[int]] = {}
         for number in self.free:
             kind = (placement.sides[number], placement.teams[number], widths[number])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.hardware.placement import Group, Placement
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.moves import Moves
 from codesign.linear.model import LinearModel
 
@@ -29,20 +29,26 @@ class Best:
 
 
 def best_layout(
-    baseline: Baseline, layout: np.ndarray, starts: int = STARTS, thrift: float = 0.0, free: list[int] | None = None
+    solver: LQGSolver,
+    layout: np.ndarray,
+    starts: int = STARTS,
+    regularisation: float = 0.0,
+    free: list[int] | None = None,
 ) -> Best:
     """The best layout found, never worse than `layout`.
 
     Args:
         starts: Random ones, beside `layout`.
-        thrift: A small price on the commands, which decides between layouts that are otherwise as good.
+        regularisation: A small price on the commands, which decides between layouts that are otherwise as good.
         free: The rows that may move; by default those of `open_rows`.
     """
-    placement = baseline.placement
+    placement = solver.placement
     if free is None:
         free = [row for group in placement.groups for row in open_rows(placement, group)]
-    moves = Moves(placement, baseline.widths.tolist(), layout, free)
-    rough = _Ranking(baseline, reduced_for(baseline, moves.all_places(), ROUGH_ORDER[placement.domain.dims]), thrift)
+    moves = Moves(placement, solver.widths.tolist(), layout, free)
+    rough = _Ranking(
+        solver, reduced_for(solver, moves.all_places(), ROUGH_ORDER[placement.domain.dims]), regularisation
+    )
     if moves.count() <= MAX_EXHAUSTIVE:
         found, method = rough.best(moves.every_layout(), 4 * FINALISTS), "exhaustive"
     else:
@@ -50,11 +56,11 @@ def best_layout(
         found = rough.best([_explore(start, moves, rough) for start in [layout, *drawn]], FINALISTS)
         method = f"global search from {len(drawn) + 1} starts"
     nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
-    fine = _Ranking(baseline, reduced_for(baseline, [layout, *nearby], FINE_ORDER), thrift)
+    fine = _Ranking(solver, reduced_for(solver, [layout, *nearby], FINE_ORDER), regularisation)
     polished = [_descend(start, moves, fine, 1, rough) for start in fine.best([layout, *found], FINALISTS)]
     (best,) = fine.best(polished)
     finalists = [layout, best]
-    objectives = baseline.objectives(finalists, thrift=thrift)
+    objectives = solver.objectives(finalists, regularisation=regularisation)
     return Best(moves.in_order(finalists[int(np.argmin(objectives))]), min(objectives), method)
 
 
@@ -63,17 +69,17 @@ def open_rows(placement: Placement, group: Group) -> list[int]:
     return [row for row in group.rows if placement.movable[row]] or list(group.rows)
 
 
-def reduced_for(baseline: Baseline, layouts: list[np.ndarray], order: int) -> LinearModel:
+def reduced_for(solver: LQGSolver, layouts: list[np.ndarray], order: int) -> LinearModel:
     """A smaller model that keeps what the hardware of those layouts drives and reads."""
-    placement = baseline.placement
-    pushes = _each_once(list(map(placement.actuators_of, layouts)), baseline.fields)
-    if baseline.sees_state:
-        return baseline.model.reduced(order, pushes)
+    placement = solver.placement
+    pushes = _each_once(list(map(placement.actuators_of, layouts)), solver.fields)
+    if solver.sees_state:
+        return solver.model.reduced(order, pushes)
 
     def by_sensor(sensors: np.ndarray) -> Tensor:
-        return baseline.probes(sensors).unflatten(0, (-1, len(sensors))).transpose(0, 1).flatten(0, 1)
+        return solver.probes(sensors).unflatten(0, (-1, len(sensors))).transpose(0, 1).flatten(0, 1)
 
-    return baseline.model.reduced(order, pushes, _each_once(list(map(placement.sensors_of, layouts)), by_sensor))
+    return solver.model.reduced(order, pushes, _each_once(list(map(placement.sensors_of, layouts)), by_sensor))
 
 
 def _each_once(layouts: list[np.ndarray], rows_of: Callable[[np.ndarray], Tensor]) -> Tensor:
@@ -87,10 +93,10 @@ def _each_once(layouts: list[np.ndarray], rows_of: Callable[[np.ndarray], Tensor
 
 
 class _Ranking:
-    def __init__(self, baseline: Baseline, model: LinearModel, thrift: float) -> None:
-        self.baseline, self.model, self.thrift = baseline, model, thrift
+    def __init__(self, solver: LQGSolver, model: LinearModel, regularisation: float) -> None:
+        self.solver, self.model, self.regularisation = solver, model, regularisation
         self.known: dict[bytes, float] = {}
-        order, commands, size = baseline.order_of(model), baseline.footprints.command_count, baseline.task.noise.size
+        order, commands, size = solver.order_of(model), solver.footprints.command_count, solver.task.noise.size
         work = len(model.transition) * (order + commands) ** 3 + size * commands * (commands + order)
         self.allowance = int(MAX_WORK / work)
 
@@ -99,7 +105,9 @@ class _Ranking:
         allowed = itertools.islice(layouts, max(self.allowance - len(self.known), 1 + FINALISTS))
         distinct = {layout.tobytes(): layout for layout in allowed}
         new = {key: layout for key, layout in distinct.items() if key not in self.known}
-        self.known.update(zip(new, self.baseline.objectives(list(new.values()), self.model, self.thrift), strict=True))
+        self.known.update(
+            zip(new, self.solver.objectives(list(new.values()), self.model, self.regularisation), strict=True)
+        )
         objectives = np.nan_to_num([self.known[key] for key in distinct], nan=np.inf)
         listed, chosen = list(distinct.values()), []
         for _ in range(min(count, len(listed))):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from codesign.linear.gains import Gains
-from codesign.linear.lqr import Solution, sandwich, symmetric
+from codesign.linear.lqr import LQRSolution, sandwich, symmetric
 from codesign.linear.model import LinearModel, balance, each
 
 NEGLIGIBLE = 1e-7
@@ -16,7 +16,7 @@ NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True)
-class Sensed:
+class MeasuredSystem:
     """How a state's deviation from its mean moves and is read, for each of several layouts of sensors.
 
     Readings that are still on their way are part of this state, after the model's own.
@@ -46,18 +46,18 @@ class Sensed:
             error = symmetric(sandwich(transition, error).add_(noise))
 
 
-def sensed(model: LinearModel, probes: Tensor, variances: Tensor, delay: int) -> Sensed:
+def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay: int) -> MeasuredSystem:
     """For (layouts, readings, unknowns) probes on the task's state."""
     readout = model.readout(probes)
     start = model.initial_moment - torch.outer(model.initial_mean, model.initial_mean)
     if not delay:
-        return Sensed(model.transition, model.noise_covariance, start, readout, variances)
+        return MeasuredSystem(model.transition, model.noise_covariance, start, readout, variances)
     layouts, readings, order = readout.shape
     waiting = delay * readings
     identity = torch.eye(order + waiting, dtype=torch.float64).expand(layouts, -1, -1)
     queue = torch.cat([pad(readout, (0, waiting)), identity[:, order:-readings]], dim=1)
     at_rest = torch.cat([identity[:, :order, :order], *[readout] * delay], dim=1)
-    return Sensed(
+    return MeasuredSystem(
         each(model.transition, lambda matrix: torch.cat([pad(matrix, (0, waiting)).expand(layouts, -1, -1), queue], 1)),
         each(model.noise_covariance, lambda matrix: pad(matrix, (0, waiting, 0, waiting))),
         at_rest @ start @ at_rest.mT,
@@ -72,7 +72,7 @@ def delayed(history: Tensor, steps: int) -> Tensor:
     return torch.cat([history[:1].expand(steps, *history.shape[1:]), history])[: len(history)]
 
 
-def cost_of_ignorance(solution: Solution, system: Sensed, actuated: Tensor, read: Tensor) -> Tensor:
+def estimation_cost(solution: LQRSolution, system: MeasuredSystem, actuated: Tensor, read: Tensor) -> Tensor:
     """What the estimate's errors add to the optimum, for pairs of a layout of actuators and one of sensors."""
     total = torch.zeros(len(actuated), dtype=torch.float64)
     for gain, hessian, (_, _, error) in zip(solution.gains, solution.hessians, system.filter(), strict=True):
@@ -81,13 +81,19 @@ def cost_of_ignorance(solution: Solution, system: Sensed, actuated: Tensor, read
     return total
 
 
-class KalmanFeedback:
+class LQGController:
     """The optimal controller for one layout. Its memory is the predicted deviation of the state from its mean."""
 
     def __init__(
-        self, model: LinearModel, solution: Solution, probes: Tensor, variances: Tensor, delay: int, to_commands: Tensor
+        self,
+        model: LinearModel,
+        solution: LQRSolution,
+        probes: Tensor,
+        variances: Tensor,
+        delay: int,
+        to_commands: Tensor,
     ) -> None:
-        self.system = system = sensed(model, probes[None], variances, delay)
+        self.system = system = measured_system(model, probes[None], variances, delay)
         self.readout, self.to_commands = system.readout[0], to_commands
         self.memory_size = self.readout.shape[1]
         self.transitions = [matrix.view(self.memory_size, -1) for matrix in system.transition]

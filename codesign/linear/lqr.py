@@ -15,7 +15,7 @@ SETTLED, CHECK_EVERY = 1e-11, 8
 
 
 @dataclass(frozen=True)
-class Solution:
+class LQRSolution:
     """For each of several layouts, the least E[J + P/2] and the feedback v = -(gain z + shift) that attains it."""
 
     objective: Tensor
@@ -39,7 +39,7 @@ class Solution:
         return torch.stack(states[:-1]), torch.stack(drives)
 
 
-def solve(model: LinearModel, fields: Tensor, price: Tensor) -> Solution:
+def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor) -> LQRSolution:
     """For (layouts, actuators, nodes) control fields, at a control cost of dt vᵀ price v / 2 per step.
 
     The cost to go from a state z is zᵀ S z + 2 sᵀ z + value, carried backwards from zero.
@@ -57,7 +57,7 @@ def solve(model: LinearModel, fields: Tensor, price: Tensor) -> Solution:
         slope = pull @ model.transition[step] - (shift.mT @ stage.coupling)[:, 0]
         by_step.insert(0, (stage.gain, shift, stage.hessian, stage.control))
     value += stage.curvature.flatten(1) @ model.initial_moment.flatten() + 2 * slope @ model.initial_mean
-    return Solution(value, *map(list, zip(*by_step, strict=True)))
+    return LQRSolution(value, *map(list, zip(*by_step, strict=True)))
 
 
 class _Stage(NamedTuple):

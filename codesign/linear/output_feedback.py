@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.linear.gains import Gains
-from codesign.linear.kalman import KalmanFeedback
+from codesign.linear.kalman import LQGController
 
 ITERATIONS, HALVINGS = 60, 12
 SETTLED = 1e-4
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
     covariances: list[Tensor]
 
 
-def static_gains(optimal: KalmanFeedback) -> Gains:
+def static_output_feedback(optimal: LQGController) -> Gains:
     """It keeps the optimal controller's mean path, and answers the readings' deviations from theirs."""
     best = _tried(optimal, optimal.readout.new_zeros(len(optimal.gains[0]), len(optimal.readout)))
     for _ in range(ITERATIONS if 0 < best.excess < torch.inf else 0):
@@ -38,19 +38,19 @@ def static_gains(optimal: KalmanFeedback) -> Gains:
     return Gains(None, matrix.expand(len(shifts), -1, -1), shifts).times(optimal.to_commands)
 
 
-def _tried(optimal: KalmanFeedback, gain: Tensor) -> Trial:
+def _tried(optimal: LQGController, gain: Tensor) -> Trial:
     system, total = optimal.system, gain.new_zeros(())
     covariances = [system.initial_covariance.view(optimal.memory_size, -1)]
     from_state, jitter = gain @ optimal.readout, gain * system.variances @ gain.T
     for step, (transition, control) in enumerate(zip(optimal.transitions, optimal.controls, strict=True)):
         miss, closed = from_state + optimal.gains[step], torch.addmm(transition, control.T, from_state)
         total += (optimal.hessians[step] * torch.addmm(jitter, miss @ covariances[-1], miss.T)).sum()
-        stirred = torch.addmm(system.noise_covariance[step], control.T @ jitter, control)
-        covariances.append(torch.addmm(stirred, closed @ covariances[-1], closed.T))
+        excited = torch.addmm(system.noise_covariance[step], control.T @ jitter, control)
+        covariances.append(torch.addmm(excited, closed @ covariances[-1], closed.T))
     return Trial(gain, total.nan_to_num(torch.inf, torch.inf, torch.inf).item(), covariances)
 
 
-def _direction(optimal: KalmanFeedback, trial: Trial) -> Tensor:
+def _direction(optimal: LQGController, trial: Trial) -> Tensor:
     gain, readout, errors = trial.gain, optimal.readout, torch.diag(optimal.system.variances)
     from_state, to_go = gain @ readout, torch.zeros_like(trial.covariances[0])
     slope, prices, spreads = torch.zeros_like(gain), [], []
@@ -69,7 +69,7 @@ def _inverse(matrix: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrix + RIDGE * torch.diag(matrix.diagonal())).inverse
 
 
-def _along(optimal: KalmanFeedback, start: Trial, direction: Tensor) -> Trial:
+def _along(optimal: LQGController, start: Trial, direction: Tensor) -> Trial:
     """The best of the steps that are longer, or else shorter, by factors of two."""
 
     def at(length: float) -> Trial:

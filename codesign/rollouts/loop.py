@@ -10,7 +10,7 @@ from torch import Tensor
 from codesign.control.controller import Controller, in_two_terms, saturate
 from codesign.control.design import Design
 from codesign.control.hardware.footprints import Basis, Footprints, make_basis
-from codesign.control.hardware.measurement import Observer, Optics
+from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.policies.feedback import Feedback
 from codesign.control.task import Task
 from codesign.linear.gains import Gains
@@ -21,7 +21,7 @@ from codesign.rollouts.rollout import Memory, Recording, rollout
 from codesign.rollouts.score_function import replay
 from codesign.spde.noise import NoiseSample
 
-Gradient = Literal["paths_fixed", "pathwise"]
+Gradient = Literal["score_function", "pathwise"]
 
 # Limited commands cannot form the large opposed pairs that a fully orthonormal basis would ask for.
 RIDGE_WITH_LIMITS = 1e-2
@@ -33,7 +33,7 @@ class Setup(NamedTuple):
     """The design as it stands: the agent that is rolled out. It records each layer's input and result."""
 
     basis: Basis
-    observer: Observer
+    measurement: Measurement
     feedback: Feedback
     first_biases: Tensor
     limits: list[float] | None
@@ -41,16 +41,16 @@ class Setup(NamedTuple):
     @property
     def sees_states(self) -> bool:
         """Then the first layer's input needs no record of its own."""
-        return self.observer.is_identity and not self.feedback.memory_size
+        return self.measurement.is_identity and not self.feedback.memory_size
 
     def first_memory(self, state: Tensor) -> Memory:
-        return state.new_zeros(len(state), self.feedback.memory_size), self.observer.first_queue(state)
+        return state.new_zeros(len(state), self.feedback.memory_size), self.measurement.first_queue(state)
 
     def act(
         self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
     ) -> tuple[Tensor, Memory, list[Tensor]]:
         remembered, queue = memory
-        readings, queue = self.observer.read(state, queue, errors)
+        readings, queue = self.measurement.read(state, queue, errors)
         inputs = self.feedback.inputs(readings, remembered)
         results, remembered = self.feedback(inputs, state, step, self.first_biases[step])
         forcing = torch.addmm(noise, self.limited(results[-1]), self.basis.fields)
@@ -76,9 +76,9 @@ class ClosedLoop:
     def __init__(self, task: Task, design: Design) -> None:
         self.task, self.design = task, design
         self.footprints = Footprints(design.placement, task.domain.device)
-        self.optics = Optics(design.sensing, design.policy.resolution, task.domain)
+        self.measurement_model = MeasurementModel(design.sensed, design.policy.resolution, task.domain)
         if not design.sensors.exist:  # now, so that no update waits for their upload
-            self.optics.pools(task.domain.dtype)
+            self.measurement_model.pools(task.domain.dtype)
         level = task.stepping.level
         if level is None:
             level = torch.zeros(len(task.fields), *task.domain.shape, dtype=torch.float64)
@@ -86,24 +86,24 @@ class ClosedLoop:
         self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
 
-    def suitable_threads(self, rollouts: int, gradient: Gradient = "paths_fixed") -> AbstractContextManager[None]:
+    def suitable_threads(self, rollouts: int, gradient: Gradient = "score_function") -> AbstractContextManager[None]:
         """For an update. Beside the kernels, a small one leaves PyTorch little that is worth a thread."""
         is_small = self.task.steps * rollouts * self.task.noise.size < SMALL_UPDATE
-        return one_thread_if(is_small and gradient == "paths_fixed" and bool(float32_kernels(self.progress)))
+        return one_thread_if(is_small and gradient == "score_function" and bool(float32_kernels(self.progress)))
 
     def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
-        return self.task.noise.sample(key, rollouts, self.design.sensing.error_count, antithetic)
+        return self.task.noise.sample(key, rollouts, self.design.sensed.error_count, antithetic)
 
-    def sight(self, holds_sensors: bool = True) -> tuple[Observer, Tensor]:
-        """The observer; and in float64, what the physical readings exceed its own by."""
+    def measurement(self, holds_sensors: bool = True) -> tuple[Measurement, Tensor]:
+        """The measurement; and in float64, what the physical readings exceed its own by."""
         design, positions, on_host = self.design, self.level.new_empty(0), None
         if design.sensors.exist:
             positions = design.sensor_positions.detach() if holds_sensors else design.sensor_positions
             on_host = design.sensor_layout if self.task.problem.mesh else None
-        observer = self.optics(positions, on_host=on_host)
+        measurement = self.measurement_model(positions, on_host=on_host)
         if self.task.stepping.level is None:
-            return observer, self.level.new_zeros(design.network.readings)
-        return observer, self.optics(positions, torch.float64, on_host)(self.level[None])[0]
+            return measurement, self.level.new_zeros(design.network.readings)
+        return measurement, self.measurement_model(positions, torch.float64, on_host)(self.level[None])[0]
 
     def basis(self, width_blend: float = 0.0) -> Basis:
         design, actuators = self.design, self.design.actuators
@@ -113,11 +113,11 @@ class ClosedLoop:
         return make_basis(footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge)
 
     def setup(self, width_blend: float = 0.0, holds_sensors: bool = False) -> Setup:
-        network, (observer, level) = self.design.network, self.sight(holds_sensors)
+        network, (measurement, level) = self.design.network, self.measurement(holds_sensors)
         sees_state = not self.design.sensors.exist
         feedback = Feedback(network.layers(level), self._gains_to_run(level), network.filter_gains(level), sees_state)
         first_biases, limits = feedback.layers.first_bias(self.progress), self.design.actuators.command_limits
-        return Setup(self.basis(width_blend), observer, feedback, first_biases, limits)
+        return Setup(self.basis(width_blend), measurement, feedback, first_biases, limits)
 
     def _gains_to_run(self, reading_level: Tensor) -> Gains | None:
         """Multiplied out. On a plate that takes a fifth of an update, so they are kept until they change."""
@@ -140,17 +140,17 @@ class ClosedLoop:
     def run(
         self,
         noise: NoiseSample,
-        gradient: Gradient = "paths_fixed",
+        gradient: Gradient = "score_function",
         width_blend: float = 0.0,
         holds_sensors: bool = False,
     ) -> Paths:
-        """Roll out the policy. With "paths_fixed", autograd sees the drives but not the solver."""
+        """Roll out the policy. With "score_function", autograd sees the drives but not the solver."""
         setup, price = self.setup(width_blend, holds_sensors), self.design.actuators.command_price
         if gradient == "pathwise" and torch.is_grad_enabled():
             states, _, activations, _ = rollout(self.task, noise, setup)
             return Paths(self.task, noise, states, setup.limited(activations[-1]), setup.basis, price)
         states, state_cost, activations, pairings = self.record(noise, setup)
-        drives = replay(setup.feedback, setup.first_biases, activations, setup.observer, states[:-1])
+        drives = replay(setup.feedback, setup.first_biases, activations, setup.measurement, states[:-1])
         driven = setup.limited(drives)
         return Paths(self.task, noise, states, driven, setup.basis, price, state_cost, pairings)
 
@@ -162,10 +162,10 @@ class ClosedLoop:
     def controller(self) -> Controller:
         """The design as it stands, free of the equation and of training."""
         design, dtype = self.design, self.task.domain.dtype
-        basis, observer, feedback, *_ = self.setup()
-        reading_level = self.sight()[1]
+        basis, measurement, feedback, *_ = self.setup()
+        reading_level = self.measurement()[1]
         linear = self._linear_gains(reading_level)
-        sensor_level = reading_level.view(len(design.sensing.parts), -1)[:, : design.sensing.count]
+        sensor_level = reading_level.view(len(design.sensed.parts), -1)[:, : design.sensed.count]
         return Controller(
             {
                 "positions": torch.from_numpy(design.actuator_layout),
@@ -177,9 +177,9 @@ class ClosedLoop:
                 "level": in_two_terms(self.level, dtype),
                 "sensor_level": in_two_terms(sensor_level, dtype),
                 "horizon": float(self.task.problem.horizon),
-                "probes": observer.probes,
-                "pools": observer.pools,
-                "read_parts": observer.parts,
+                "probes": measurement.probes,
+                "pools": measurement.pools,
+                "read_parts": measurement.parts,
                 "weights": feedback.layers.weights,
                 "biases": feedback.layers.biases,
                 "time_weight": feedback.layers.time_weight,

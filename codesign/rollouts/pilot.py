@@ -49,10 +49,10 @@ def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
     # measured from the free state it starts out as positive feedback, and the loop can go unstable.
     centre = torch.where(targeted, goal.mean(0), over_targets(goal, mean)[:, None])
     relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
-    observer, reading_level = loop.sight()
-    network.input_shift.copy_(observer(relative)[0] + reading_level)
-    sizes_read = torch.stack([size[part] for part in loop.design.sensing.parts])
-    network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.optics.points)
+    measurement, reading_level = loop.measurement()
+    network.input_shift.copy_(measurement(relative)[0] + reading_level)
+    sizes_read = torch.stack([size[part] for part in loop.design.sensed.parts])
+    network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.measurement_model.points)
     if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
         memories = loop.record(paths.noise, loop.setup()).records[0][..., network.readings :]
         held = memories.double().square().mean((0, 1)).sqrt()

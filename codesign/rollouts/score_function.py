@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.measurement import Observer
+from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
 from codesign.linear.gains import Gains
 from codesign.native import backward as native
@@ -14,7 +14,7 @@ from codesign.native.threads import all_threads
 
 
 def replay(
-    feedback: Feedback, first_biases: Tensor, activations: list[Tensor], observer: Observer, states: Tensor
+    feedback: Feedback, first_biases: Tensor, activations: list[Tensor], measurement: Measurement, states: Tensor
 ) -> Tensor:
     """The recorded drives, as a function of the policy's and the sensors' parameters with the states held fixed.
 
@@ -22,12 +22,12 @@ def replay(
         activations: The network's input and then each layer's result, (steps, batch, width) each.
     """
     layers, inputs, correction = feedback.layers, activations[0], None
-    sensors_move = observer.probes is not None and observer.probes.requires_grad
+    sensors_move = measurement.probes is not None and measurement.probes.requires_grad
     if torch.is_grad_enabled() and (sensors_move or feedback.filters is not None):
         sizes = [inputs.shape[-1] - feedback.memory_size, *feedback.memory_sizes]
         readings, estimates, filtered = inputs.split(sizes, -1)
         if sensors_move:
-            readings = _Read.apply(readings, observer.probes, observer, states)
+            readings = _Read.apply(readings, measurement.probes, measurement, states)
             estimates, correction = _through_linear(feedback.linear, readings, estimates)
         if feedback.filters is not None:
             filtered = _remembered(feedback.filters, readings, filtered)
@@ -56,12 +56,12 @@ def _drives(gains: Gains, readings: Tensor, memories: Tensor) -> Tensor:
 
 
 class _Read(torch.autograd.Function):
-    """Recorded readings, as a function of the observer's probes."""
+    """Recorded readings, as a function of the measurement's probes."""
 
     @staticmethod
-    def forward(context: Any, readings: Tensor, probes: Tensor, observer: Observer, states: Tensor) -> Tensor:
-        context.save_for_backward(observer.parts_read(states.flatten(0, 1)))
-        context.delay, context.probes_shape = observer.delay, probes.shape
+    def forward(context: Any, readings: Tensor, probes: Tensor, measurement: Measurement, states: Tensor) -> Tensor:
+        context.save_for_backward(measurement.parts_read(states.flatten(0, 1)))
+        context.delay, context.probes_shape = measurement.delay, probes.shape
         return readings.view_as(readings)
 
     @staticmethod

@@ -18,7 +18,7 @@ class Stream(IntEnum):
     EVALUATION = 4
     FIGURES = 5
     REFINEMENT = 6
-    SURVEY = 7
+    INITIALIZATION = 7
 
 
 def chunks(rollouts: range, size: int) -> list[range]:

@@ -18,7 +18,7 @@ MONITORED = (
 )
 
 
-class Latest:
+class UpdateStatistics:
     """The statistics of one update, over all ranks. Reading a device waits for it, so they are read at once."""
 
     def __init__(

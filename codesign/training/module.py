@@ -36,7 +36,7 @@ from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
-from codesign.training.metrics import Costs, Latest, as_numbers
+from codesign.training.metrics import Costs, UpdateStatistics, as_numbers
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 from codesign.training.start import find_start, holds_positions, suited_to
 
@@ -69,7 +69,7 @@ class CoDesign(LightningModule):
         self.seed = torch.initial_seed() % 2**32
         self.design = self.settings.design(self.seed)
         self.costs = Costs()
-        self.latest: Latest | None = None
+        self.statistics: UpdateStatistics | None = None
         self.start: Start = "drawn"
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
@@ -144,7 +144,7 @@ class CoDesign(LightningModule):
                     f"this run drew its noise with {self._stored_noise_source} and goes on with {source}. "
                     "The noise will differ, so it will not end with the same bits as an unbroken run."
                 )
-        self.latest = None
+        self.statistics = None
         if not self._is_prepared:
             self._prepare()
 
@@ -180,8 +180,8 @@ class CoDesign(LightningModule):
         weighting = weigh(everyone, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(everyone)
-        self.latest = Latest(everyone, weighting, loss, signals, self.design)
-        trainer.callback_metrics.update(self.latest.metrics)
+        self.statistics = UpdateStatistics(everyone, weighting, loss, signals, self.design)
+        trainer.callback_metrics.update(self.statistics.metrics)
         self._layout = self._layout_scalars() if self._logs_this_update() else {}
         return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages
 
@@ -194,11 +194,11 @@ class CoDesign(LightningModule):
 
     @property
     def gradient(self) -> Gradient:
-        return "pathwise" if self.settings.loss.kind == "pathwise" else "paths_fixed"
+        return "pathwise" if self.settings.loss.kind == "pathwise" else "score_function"
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.latest and self._logs_this_update():
-            self._record({name: value for name, value in self.latest.numbers.items() if "/" in name} | self._layout)
+        if self.statistics and self._logs_this_update():
+            self._record({name: value for name, value in self.statistics.numbers.items() if "/" in name} | self._layout)
         for group in optimizer.param_groups:
             if not group["lr"]:  # a resting group must not gather momentum either
                 for parameter in group["params"]:
@@ -248,7 +248,7 @@ class CoDesign(LightningModule):
             super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_loop": None, "latest": None}
+        return super().__getstate__() | {"_loop": None, "statistics": None}
 
     def _log_costs(self, stage: str) -> None:
         costs = {f"{stage}/{name}": value for name, value in self.costs.compute().items()}

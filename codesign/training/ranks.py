@@ -37,7 +37,7 @@ def agreed_signal(trainer: Trainer, received: int) -> int:
     """The signal that any rank had received when they last gathered their terms, or 0."""
     if trainer.world_size == 1:
         return received
-    latest: Any = trainer.lightning_module.latest
+    latest: Any = trainer.lightning_module.statistics
     return int(latest.numbers["signal"]) if latest else 0
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from codesign.control.design import Design
 from codesign.control.optimization import Optimization
 from codesign.errors import warn
-from codesign.evaluation.discretisation import doubts
-from codesign.initialization.linear_start import Start, survey
+from codesign.evaluation.discretisation import discretisation_warnings
+from codesign.initialization.linear_start import Start, choose_start
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
 from codesign.waiting import waiting_for
@@ -20,11 +20,11 @@ NUDGE = 0.3
 def find_start(loop: ClosedLoop, seed: int) -> Start:
     """Check the discretisation, and then set the positions, the linear feedback and the scales that suit it."""
     with waiting_for("checking the discretisation"):
-        found = list(doubts(loop, seed))
+        found = list(discretisation_warnings(loop, seed))
     for doubt in found:
         warn(doubt)
     with waiting_for("searching for positions and a first feedback"):
-        start = survey(loop, seed)
+        start = choose_start(loop, seed)
         if start != "drawn":
             run_pilot(loop, seed, BOLDNESS[start])
     return start

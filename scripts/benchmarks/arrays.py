@@ -24,7 +24,7 @@ def as_arrays(name: str) -> Arrays:
     job, loop = closed_loop(TASKS[name])
     task, design, network = loop.task, loop.design, loop.design.network
     cost_weight, target, _ = task.state_cost.completed_square
-    observer, reading_level = loop.sight()
+    measurement, reading_level = loop.measurement()
     arrays = _dynamics(task) | _noise(task.noise.channels[0])
     arrays |= {
         "name": name,
@@ -35,12 +35,12 @@ def as_arrays(name: str) -> Arrays:
         "matrices": list(network.matrices),
         "filters": network.filters and dict(network.filters.named_parameters()),
         "input_shift": (network.input_shift - reading_level).float(),
-        "pools": observer.pools,
-        "errors": observer.errors,
+        "pools": measurement.pools,
+        "errors": measurement.errors,
         "actuators": design.actuators.count,
         "channels": len(task.noise.channels),
         "width": design.actuators.widths[0],
-        "sensor_width": max([*design.sensing.widths, task.domain.cell[0] / 2]),
+        "sensor_width": max([*design.sensed.widths, task.domain.cell[0] / 2]),
         "spacing": np.ceil(design.actuators.min_spacing / task.domain.cell[0]) * task.domain.cell[0],
         "rollouts": job.data.rollouts,
         "min_ess": job.model.loss.min_ess,

@@ -167,15 +167,15 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
     from codesign.cli.main import main
     from codesign.training import CoDesign, start
 
-    survey = start.survey
+    choose_start = start.choose_start
 
-    def timed_survey(*given: Any) -> Any:
+    def timed_start(*given: Any) -> Any:
         marks.append(time.perf_counter())
-        found = survey(*given)
+        found = choose_start(*given)
         marks.append(time.perf_counter())
         return found
 
-    start.survey = timed_survey  # type: ignore[assignment]
+    start.choose_start = timed_start  # type: ignore[assignment]
     for hook in ("on_train_start", "on_train_end"):
         setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
     with tempfile.TemporaryDirectory() as root:

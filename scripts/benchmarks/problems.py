@@ -11,8 +11,8 @@ import codesign
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
-from codesign.initialization.lqg_solver import Baseline
-from codesign.linear.lqr import solve
+from codesign.initialization.lqg_solver import LQGSolver
+from codesign.linear.lqr import solve_lqr
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.rollout import rollout
 
@@ -132,14 +132,14 @@ def _worth(model: Model) -> float:
     """With the actuators on the targets as far as they go, and the others spread out."""
     settings = build(ModelSettings, copy.deepcopy(model))
     design = settings.design(seed=0)
-    baseline, placement = Baseline(ClosedLoop(Task(settings.problem), design)), design.placement
+    solver, placement = LQGSolver(ClosedLoop(Task(settings.problem), design)), design.placement
     wished = placement.from_fractions(np.linspace(0.15, 0.85, len(design.layout))[:, None] + 0 * design.layout)
     for number, target in enumerate(settings.problem.cost.targets[: len(wished)]):
         if target.region:
             wished[number] = np.mean(target.region, axis=-1)
     layout = placement.arrange(wished, np.random.default_rng(0), list(range(len(wished))))
-    nothing = torch.zeros(1, 1, baseline.task.noise.size, dtype=torch.float64)
-    return solve(baseline.model, nothing, torch.ones(1, 1, 1)).objective.item() / baseline.objectives([layout])[0]
+    nothing = torch.zeros(1, 1, solver.task.noise.size, dtype=torch.float64)
+    return solve_lqr(solver.model, nothing, torch.ones(1, 1, 1)).objective.item() / solver.objectives([layout])[0]
 
 
 class Hidden(codesign.Plant):

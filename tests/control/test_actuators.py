@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from codesign.control.actuators import Actuators
 from codesign.control.controller import saturate
-from codesign.control.hardware.connections import Wiring
+from codesign.control.hardware.connections import ActuatedFields
 from codesign.control.hardware.placement import Placement
 from codesign.errors import InputError
 from codesign.rollouts.rollout import Driven, rollout
@@ -19,7 +19,7 @@ from tests.helpers import PLANE, equation, make_loop, small
 
 
 def placed(actuators, domain):
-    return Placement(actuators, Wiring([domain] * actuators.count, [(0,)] * actuators.count, 1))
+    return Placement(actuators, ActuatedFields([domain] * actuators.count, [(0,)] * actuators.count, 1))
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["neumann", "periodic"]), st.sampled_from([1, 2]))

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 import skfem
 import torch
-from codesign.analysis.baseline import projection
 from PIL import Image
 
 import codesign
 from codesign.cli.main import main
-from codesign.evaluation.discretisation import doubts
+from codesign.evaluation.discretisation import discretisation_warnings
 from codesign.evaluation.gaps import compare_with_optimum
 from codesign.evaluation.refinement import Refinement, Resolution
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization import galerkin
+from codesign.initialization.lqg_solver import LQGSolver
 from codesign.rollouts.measure import measure
 from tests import meshes
 from tests.cases import CASES, RAD
@@ -42,7 +42,7 @@ def test_footprints_and_averages_do_not_reach_across_a_gap(footprint):
     held = {"count": 1, "positions": [[0.8, 0.199]], "learn_positions": False, "width": 0.1}
     loop = make_loop(on_horseshoe(actuators=held | {"footprint": footprint}, sensors=held))
     x, y = loop.task.domain.points.T
-    for weights in (loop.basis().fields[0].detach(), loop.sight()[0].probes[:, 0]):
+    for weights in (loop.basis().fields[0].detach(), loop.measurement()[0].probes[:, 0]):
         assert weights[(x > 0.5) & (y > 0.21)].abs().max() < 1e-6 * weights.max()
         assert weights[(abs(x - 0.8) < 0.06) & (abs(y - 0.15) < 0.01)].min() > 0.5 * weights.max()
 
@@ -90,7 +90,7 @@ def test_the_gradient_follows_the_way_round_a_corner():
 def test_a_point_sensor_interpolates_and_has_the_fields_slope():
     loop = make_loop(small(problem=PLANE | {"mesh": meshes.uneven(9)}, sensors={"count": 1}))
     point = torch.tensor([[0.37, 0.81]], dtype=torch.float64, requires_grad=True)
-    reading = loop.optics(point)(loop.task.domain.field("2 * x - 3 * y")[None, None])
+    reading = loop.measurement_model(point)(loop.task.domain.field("2 * x - 3 * y")[None, None])
     assert reading.item() == pytest.approx(2 * 0.37 - 3 * 0.81)
     assert torch.autograd.grad(reading, point)[0][0].tolist() == pytest.approx([2, -3])
 
@@ -176,7 +176,7 @@ def test_a_coarse_mesh_is_doubted(points, is_doubted):
     problem = PLANE | {"mesh": meshes.uneven(points), "correlation_length": 0.2, "dt": 0.005}
     problem["cost"] = {"weight": 1.0, "targets": [{"value": 0.0}]}
     loop = make_loop(small(problem=problem, actuators={"width": 0.15}), active=0.01)
-    assert any("Refine the mesh" in doubt for doubt in doubts(loop, 0)) == is_doubted
+    assert any("Refine the mesh" in doubt for doubt in discretisation_warnings(loop, 0)) == is_doubted
 
 
 @pytest.mark.parametrize(
@@ -188,12 +188,12 @@ def test_a_coarse_mesh_is_doubted(points, is_doubted):
     ],
 )
 def test_a_reduced_model_has_the_exact_optimum(monkeypatch, system, changes):
-    monkeypatch.setattr(projection, "ORDER", 120)
+    monkeypatch.setattr(galerkin, "ORDER", 120)
     problem = PLANE | {"mesh": meshes.uneven(19), "equation": system, "correlation_length": 0.15, "rho": 0.5}
     problem["cost"] = {"weight": 3e4, "targets": [{"region": "x > 0.5", "value": "y", "field": "u"}]}
     loop = make_loop(small(problem=problem, **changes))
-    layout, exact = loop.design.layout, Baseline(loop)
-    reduced = Baseline(loop, model=projection.model_of(loop.task, loop.design, layout, most_unknowns=0))
+    layout, exact = loop.design.layout, LQGSolver(loop)
+    reduced = LQGSolver(loop, model=galerkin.model_of(loop.task, loop.design, layout, most_unknowns=0))
     assert len(reduced.model.quadratic) == 120
     layouts = [layout, 1 - layout]
     assert reduced.objectives(layouts) == pytest.approx(exact.objectives(layouts), rel=0.01)
@@ -201,13 +201,13 @@ def test_a_reduced_model_has_the_exact_optimum(monkeypatch, system, changes):
 
 @pytest.mark.parametrize("changes", [{}, {"sensors": {"positions": [[0.3, 0.6]], "noise": 0.05}}])
 def test_the_error_of_a_poor_reduction_is_what_its_controller_costs_on_the_full_system(monkeypatch, changes):
-    monkeypatch.setattr(projection, "ORDER", 2)
-    monkeypatch.setattr("codesign.evaluation.gaps.REHEARSALS", 4000)
+    monkeypatch.setattr(galerkin, "ORDER", 2)
+    monkeypatch.setattr("codesign.evaluation.gaps.REDUCTION_ROLLOUTS", 4000)
     problem = PLANE | {"mesh": meshes.uneven(9), "correlation_length": 0.15, "rho": 0.5}
     problem["cost"] = {"weight": 3e4, "targets": [{"region": "x > 0.5", "value": "y"}]}
     loop = make_loop(small(problem=problem, **changes))
     layout = loop.design.layout
-    reduced = Baseline(loop, model=projection.model_of(loop.task, loop.design, layout, most_unknowns=0))
+    reduced = LQGSolver(loop, model=galerkin.model_of(loop.task, loop.design, layout, most_unknowns=0))
     attained = measure(loop, reduced.controller(layout), (1,), 4000)
     gaps = compare_with_optimum(loop, (0,), 4000, search=False, most_unknowns=0)
     foretold, reduction = gaps["optimum_at_positions"], gaps["reduction"]

@@ -24,14 +24,14 @@ ONE_FIXED = {"count": 1, "positions": [0.75], "learn_positions": False}
 def test_a_point_sensor_interpolates_the_field():
     points = [[0.33, 0.2], [1.0, 1.41]]
     loop = make_loop(small(problem=PLANE, actuators={"width": 0.2}, sensors={"positions": points}))
-    readings = loop.sight()[0](loop.task.domain.field("x * y + 2 * x")[None, None])
+    readings = loop.measurement()[0](loop.task.domain.field("x * y + 2 * x")[None, None])
     assert readings[0].tolist() == pytest.approx([x * y + 2 * x for x, y in points])
 
 
 def test_a_gaussian_sensor_damps_a_wave_by_its_closed_form_even_across_the_seam():
     problem = {"equation": equation("Heat", boundary="periodic"), "grid": {"points": 64}}
     loop = make_loop(small(problem=problem, sensors={"positions": [0.03, 0.4], "width": [0.1, 0.05]}))
-    readings = loop.sight()[0](loop.task.domain.field("cos(2 * pi * x)")[None, None])[0]
+    readings = loop.measurement()[0](loop.task.domain.field("cos(2 * pi * x)")[None, None])[0]
     expected = [math.cos(2 * math.pi * x) * math.exp(-2 * (math.pi * w) ** 2) for x, w in ((0.03, 0.1), (0.4, 0.05))]
     assert readings.tolist() == pytest.approx(expected, rel=1e-4)
 

@@ -10,7 +10,7 @@ import torch
 import codesign
 from codesign.cli.main import main
 from codesign.config.files import shipped_names
-from codesign.evaluation.discretisation import doubts
+from codesign.evaluation.discretisation import discretisation_warnings
 from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.rollouts.pilot import run_pilot
 from tests.cases import CASES, RAD
@@ -22,7 +22,7 @@ ZERO = [{"value": 0}]
 def said(model):
     loop = make_loop(model, torch.float32)
     run_pilot(loop, 0)
-    return " ".join(doubts(loop, 0))
+    return " ".join(discretisation_warnings(loop, 0))
 
 
 @pytest.mark.parametrize("name", [name for name in shipped_names() if "/" not in name])

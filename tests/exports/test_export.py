@@ -49,10 +49,10 @@ def test_onnxruntime_stepped_for_a_whole_horizon_gives_the_rollouts_commands(fit
     run = fit(model=CASES[case])
     *_, model, record = codesign.export(run, "out")
     loop, design = read_run(run).closed_loop(), json.loads(record.read_text())
-    paths, (observer, level) = loop.run(loop.sample((0,), range(3))), loop.sight()
+    paths, (measurement, level) = loop.run(loop.sample((0,), range(3))), loop.measurement()
     name, seen = "state", paths.physical_states[:-1]
     if sensors := len(design["sensor_positions"]):
-        name, seen = "readings", (observer.along(paths.states[:-1], paths.noise.sensors) + level)
+        name, seen = "readings", (measurement.along(paths.states[:-1], paths.noise.sensors) + level)
         seen = seen.unflatten(-1, (-1, sensors)).to(torch.float64 if "float64" in model.name else torch.float32)
     session, memory = onnxruntime.InferenceSession(model), np.zeros((3, design["memory_size"]), np.float32)
     for step, expected in enumerate(paths.commands.detach()):

@@ -8,12 +8,12 @@ import torch
 
 import codesign
 from codesign.evaluation.gaps import compare_with_optimum
-from codesign.initialization.experiments import Bench, Plan
-from codesign.initialization.linear_start import survey
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.experiments import Candidate, Experiments
+from codesign.initialization.linear_start import choose_start
+from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.search import best_layout
 from codesign.linear.gains import Gains
-from codesign.linear.output_feedback import static_gains
+from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, PAIR, RAD
@@ -51,9 +51,9 @@ def flow(problems):
 @pytest.mark.parametrize("case", SENSED)
 def test_simulating_the_kalman_controller_attains_its_optimum(case):
     loop = make_loop(SENSED[case])
-    baseline, layout = Baseline(loop), loop.design.layout
-    result = measure(loop, baseline.controller(layout), (0,), 4000)
-    (optimum,), (bound,) = (each.objectives([layout]) for each in (baseline, Baseline(loop, sees_state=True)))
+    solver, layout = LQGSolver(loop), loop.design.layout
+    result = measure(loop, solver.controller(layout), (0,), 4000)
+    (optimum,), (bound,) = (each.objectives([layout]) for each in (solver, LQGSolver(loop, sees_state=True)))
     assert abs(result.objective - optimum) < 4 * result.objective_stderr
     assert optimum > bound
 
@@ -67,7 +67,7 @@ def test_a_design_with_memory_ends_at_that_optimum(case):
 
 def test_exact_sensors_on_every_node_see_the_whole_state():
     loop = make_loop(small(problem=NOISY, sensors={"positions": [node / 16 for node in range(1, 16)]}))
-    seen, whole = (Baseline(loop, sees_state=flag).objectives([loop.design.layout]) for flag in (False, True))
+    seen, whole = (LQGSolver(loop, sees_state=flag).objectives([loop.design.layout]) for flag in (False, True))
     assert seen == pytest.approx(whole, rel=1e-6)
 
 
@@ -75,19 +75,19 @@ def test_exact_sensors_on_every_node_see_the_whole_state():
 @torch.no_grad()
 def test_a_model_fitted_to_rollouts_has_the_same_optimum(case):
     loop = make_loop(SENSED[case])
-    bench, layouts = Bench(loop, 0), [loop.design.layout]
-    fitted = bench.fit(bench.tried(Plan(layouts[0], None)), 0)
-    exact = Baseline(loop).objectives(layouts)
-    assert Baseline(loop, model=fitted).objectives(layouts) == pytest.approx(exact, rel=2e-3)
+    experiments, layouts = Experiments(loop, 0), [loop.design.layout]
+    fitted = experiments.fit(experiments.tried(Candidate(layouts[0], None)), 0)
+    exact = LQGSolver(loop).objectives(layouts)
+    assert LQGSolver(loop, model=fitted).objectives(layouts) == pytest.approx(exact, rel=2e-3)
 
 
 def test_the_search_finds_what_trying_every_layout_finds():
     loop = make_loop(small(problem=NOISY, actuators={"min_spacing": 0}, sensors={"count": 2, "noise": 0.1}))
-    baseline, pairs = Baseline(loop), list(itertools.combinations(range(1, 16), 2))
-    best = best_layout(baseline, loop.design.layout)
+    solver, pairs = LQGSolver(loop), list(itertools.combinations(range(1, 16), 2))
+    best = best_layout(solver, loop.design.layout)
     layouts = [np.array([*actuators, *sensors])[:, None] / 16 for actuators in pairs for sensors in pairs]
     assert best.method.startswith("global")
-    assert best.objective == pytest.approx(min(baseline.objectives(layouts)))
+    assert best.objective == pytest.approx(min(solver.objectives(layouts)))
 
 
 @pytest.mark.parametrize("misplaced", ["actuator", "sensor"])
@@ -128,7 +128,7 @@ def test_the_readings_tell_whether_memory_would_pay_as_the_exact_optimum_does(se
 
 def test_many_exact_readings_that_are_nearly_alike_need_no_memory():
     loop = make_loop(small(problem=RINGING | {"rho": 1e4}, sensors={"positions": [0.1, 0.3, 0.5, 0.7, 0.9]}))
-    survey(loop, 0)
+    choose_start(loop, 0)
     assert compare_with_optimum(loop, (0,), 200, search=False)["policy_gap"] < 0.005
 
 
@@ -136,7 +136,7 @@ def test_sensors_are_held_where_the_filter_is_unstable_by_itself():
     growing = equation(RAD, diffusivity=0.08, reaction="8 * u - 0.001 * u^3", initial=f"0.01 * ({RANDOM_START})")
     problem = {"equation": growing, "horizon": 1.0, "rho": 1e4, "cost": {"kappa": 100.0, "targets": [{}]}}
     model = small(problem=problem, actuators={"count": 1}, sensors={"count": 1}, policy={"memory": True})
-    assert survey(make_loop(model), 0) == "held"
+    assert choose_start(make_loop(model), 0) == "held"
 
 
 def flow_cost(mu0, actuators, sensors, horizon, dt):
@@ -144,9 +144,9 @@ def flow_cost(mu0, actuators, sensors, horizon, dt):
     grid = {"origin": -25.0, "length": 50.0, "points": 81}
     problem = {"equation": equation("GinzburgLandau", mu0=mu0), "grid": grid, "horizon": horizon, "dt": dt}
     model = shipped("ginzburg_landau", problem=problem, sensors={"noise": 1e-3 / (2 * dt) ** 0.5})
-    baseline = Baseline(make_loop(model), sees_state=not sensors)
+    solver = LQGSolver(make_loop(model), sees_state=not sensors)
     layout = np.array([*actuators, *(sensors or [0.0])])[:, None]
-    return baseline.objectives([layout])[0] / model["problem"]["cost"]["weight"]
+    return solver.objectives([layout])[0] / model["problem"]["cost"]["weight"]
 
 
 @pytest.mark.parametrize("row", range(4))
@@ -171,15 +171,17 @@ def test_the_shipped_flow_finds_the_published_positions(flow):
 @torch.no_grad()
 def test_the_feedback_without_memory_beats_its_neighbours_in_simulation(case):
     loop = make_loop(SENSED[case])
-    bench, layout, baseline = Bench(loop, 0), loop.design.layout, Baseline(loop)
-    bench.trial_noise = loop.sample((0,), range(4000))
-    optimal = baseline.kalman(layout, baseline.model)
-    gains = static_gains(optimal)
+    experiments, layout, solver = Experiments(loop, 0), loop.design.layout, LQGSolver(loop)
+    experiments.trial_noise = loop.sample((0,), range(4000))
+    optimal = solver.kalman(layout, solver.model)
+    gains = static_output_feedback(optimal)
 
     def objective(share):
         change = (share - 1) * gains.matrices
         shifts = gains.shifts - (optimal.mean_readings[:, None] @ change)[:, 0]
-        return bench.tried(Plan(layout, Gains(None, share * gains.matrices, shifts), reads_sensors=True)).objective
+        return experiments.tried(
+            Candidate(layout, Gains(None, share * gains.matrices, shifts), reads_sensors=True)
+        ).objective
 
     assert objective(1.0) < min(objective(0.6), objective(1.4))
 

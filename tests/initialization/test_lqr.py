@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from codesign.initialization.linearization import NoBaseline
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.linearization import NoExactOptimum
+from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.search import best_layout
-from codesign.linear.lqr import solve
+from codesign.linear.lqr import solve_lqr
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from tests.cases import CASES, RAD
@@ -17,7 +17,7 @@ from tests.helpers import PLANE, equation, make_loop, shipped, small
 
 def optimum(name, positions):
     loop = make_loop(shipped(name, actuators={"count": len(positions)}))
-    return Baseline(loop).objectives([np.array(positions)[:, None]])[0]
+    return LQGSolver(loop).objectives([np.array(positions)[:, None]])[0]
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_reference_optima(name, positions, exact):
 def test_reference_costs_without_control(name, exact):
     loop = make_loop(shipped(name))
     no_actuator = torch.zeros(1, 1, loop.task.domain.size, dtype=torch.float64)
-    assert solve(Baseline(loop).model, no_actuator, torch.ones(1, 1, 1)).objective.item() == pytest.approx(
+    assert solve_lqr(LQGSolver(loop).model, no_actuator, torch.ones(1, 1, 1)).objective.item() == pytest.approx(
         exact, rel=1e-6
     )
 
@@ -69,9 +69,9 @@ LINEAR = {
 @pytest.mark.parametrize("case", LINEAR)
 def test_simulating_the_optimal_controller_attains_the_optimum(case):
     loop = make_loop(LINEAR[case])
-    baseline, layout = Baseline(loop), loop.design.layout
-    result = measure(ClosedLoop(baseline.task, loop.design), baseline.controller(layout), (0,), 2000)
-    assert abs(result.objective - baseline.objectives([layout])[0]) < 4 * result.objective_stderr
+    solver, layout = LQGSolver(loop), loop.design.layout
+    result = measure(ClosedLoop(solver.task, loop.design), solver.controller(layout), (0,), 2000)
+    assert abs(result.objective - solver.objectives([layout])[0]) < 4 * result.objective_stderr
 
 
 @pytest.mark.parametrize(
@@ -82,23 +82,23 @@ def test_simulating_the_optimal_controller_attains_the_optimum(case):
     ],
 )
 def test_nonlinear_problems_get_no_baseline(system):
-    with pytest.raises(NoBaseline, match="not linear"):
-        Baseline(make_loop(small(problem={"equation": system})))
+    with pytest.raises(NoExactOptimum, match="not linear"):
+        LQGSolver(make_loop(small(problem={"equation": system})))
 
 
 def test_exhaustive_search_finds_the_least_of_all_layouts():
     loop = make_loop(small(actuators={"forbidden": [[0.2, 0.3]]}))
-    baseline = Baseline(loop)
+    solver = LQGSolver(loop)
     nodes = [k for k in range(1, 16) if k != 4]
     layouts = [np.array([[a], [b]]) / 16 for a, b in itertools.combinations(nodes, 2) if b - a >= 2]
-    best = best_layout(baseline, loop.design.layout)
+    best = best_layout(solver, loop.design.layout)
     assert best.method == "exhaustive"
-    assert best.objective == pytest.approx(min(baseline.objectives(layouts)))
+    assert best.objective == pytest.approx(min(solver.objectives(layouts)))
 
 
 def test_local_search_finds_the_best_nodes_of_the_heat_task():
     loop = make_loop(shipped("heat"))
-    best = best_layout(Baseline(loop), loop.design.layout)
+    best = best_layout(LQGSolver(loop), loop.design.layout)
     assert best.method.startswith("global search")
     assert (63 * best.layout[:, 0]).round().tolist() in ([12, 32, 50], [13, 31, 51])  # mirror images
     assert best.objective == pytest.approx(611.687, rel=1e-5)
@@ -106,21 +106,21 @@ def test_local_search_finds_the_best_nodes_of_the_heat_task():
 
 def test_the_reduced_model_ranks_layouts_like_the_full_one():
     problem = PLANE | {"grid": {"points": [15, 15], "length": 1.0}}
-    baseline = Baseline(make_loop(small(problem=problem)))
+    solver = LQGSolver(make_loop(small(problem=problem)))
     layouts = list(np.random.default_rng(0).uniform(0.1, 0.9, (6, 2, 2)))
-    full, reduced = baseline.objectives(layouts), baseline.objectives(layouts, baseline.model.reduced(96))
+    full, reduced = solver.objectives(layouts), solver.objectives(layouts, solver.model.reduced(96))
     assert np.argsort(full).tolist() == np.argsort(reduced).tolist()
 
 
 @pytest.mark.parametrize("changes_at", [None, 20])
 def test_a_recursion_that_has_settled_gives_what_the_whole_one_does(changes_at):
-    baseline = Baseline(make_loop(shipped("heat")))
-    model, fields = baseline.model, baseline.fields(np.array([[[0.2], [0.5], [0.8]], [[0.3], [0.4], [0.9]]]))
+    solver = LQGSolver(make_loop(shipped("heat")))
+    model, fields = solver.model, solver.fields(np.array([[[0.2], [0.5], [0.8]], [[0.3], [0.4], [0.9]]]))
     if changes_at:
         model = replace(model, transition=[0.9 * model.transition[0]] * changes_at + model.transition[changes_at:])
     price = torch.eye(3, dtype=torch.float64).expand(2, 3, 3) / 10
-    quick = solve(model, fields, price)
-    whole = solve(replace(model, transition=[matrix.clone() for matrix in model.transition]), fields, price)
+    quick = solve_lqr(model, fields, price)
+    whole = solve_lqr(replace(model, transition=[matrix.clone() for matrix in model.transition]), fields, price)
     assert quick.gains[25] is quick.gains[26]
     assert whole.gains[25] is not whole.gains[26]
     torch.testing.assert_close(quick.objective, whole.objective, rtol=1e-8, atol=0)

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import codesign
-from codesign.initialization.experiments import Bench, Plan
-from codesign.initialization.linear_start import survey
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.experiments import Candidate, Experiments
+from codesign.initialization.linear_start import choose_start
+from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.search import best_layout
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
@@ -65,11 +65,11 @@ def warnings_of(config):
 @torch.no_grad()
 def test_a_model_fitted_to_rollouts_has_the_exact_optimum(case):
     loop = make_loop(CASES[case])
-    bench, layouts = Bench(loop, 0), [loop.design.layout]
-    fitted = bench.fit(bench.tried(Plan(layouts[0], None)), 0)
+    experiments, layouts = Experiments(loop, 0), [loop.design.layout]
+    fitted = experiments.fit(experiments.tried(Candidate(layouts[0], None)), 0)
     assert fitted.is_faithful
-    exact = Baseline(loop).objectives(layouts)
-    assert Baseline(loop, model=fitted).objectives(layouts) == pytest.approx(exact, rel=2e-3)
+    exact = LQGSolver(loop).objectives(layouts)
+    assert LQGSolver(loop, model=fitted).objectives(layouts) == pytest.approx(exact, rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -80,25 +80,25 @@ def test_a_model_fitted_to_rollouts_has_the_exact_optimum(case):
     ],
 )
 def test_only_a_linear_system_that_is_fully_seen_counts_as_solved(case, start):
-    assert survey(make_loop(CASES[case], torch.float32), 0) == start
+    assert choose_start(make_loop(CASES[case], torch.float32), 0) == start
 
 
 def test_given_positions_are_the_start_unless_the_search_is_asked_for():
     given = {"positions": [0.4375, 0.5625]}
     kept, searched = (make_loop(small(actuators=given | flags)) for flags in ({}, {"search": True}))
-    assert (survey(kept, 0), kept.design.layout.ravel().tolist()) == ("drawn", given["positions"])
-    survey(searched, 0)
-    best = best_layout(Baseline(searched), kept.design.layout)
+    assert (choose_start(kept, 0), kept.design.layout.ravel().tolist()) == ("drawn", given["positions"])
+    choose_start(searched, 0)
+    best = best_layout(LQGSolver(searched), kept.design.layout)
     np.testing.assert_allclose(searched.design.layout, best.layout)
 
 
 def test_the_global_search_finds_what_trying_every_layout_finds():
     loop = make_loop(small(problem={"grid": {"points": 28}}, actuators={"count": 3, "width": 0.05, "min_spacing": 0}))
-    baseline = Baseline(loop)
-    best = best_layout(baseline, loop.design.layout)
+    solver = LQGSolver(loop)
+    best = best_layout(solver, loop.design.layout)
     layouts = [np.array(nodes)[:, None] / 27 for nodes in itertools.combinations(range(1, 27), 3)]
     assert best.method.startswith("global")
-    assert best.objective == pytest.approx(min(baseline.objectives(layouts)))
+    assert best.objective == pytest.approx(min(solver.objectives(layouts)))
 
 
 @pytest.mark.parametrize(("model", "optimum"), [(TRAPPED_ROD, 20.98), (UNSTABLE_ROD, 310.8)])
@@ -121,7 +121,7 @@ def test_generated_problems_end_near_their_optimum(problems, seed):
 def test_a_slightly_nonlinear_rod_escapes_its_trap_too():
     arguments = TRAPPED_ROD["problem"]["equation"]["init_args"] | {"reaction": "-20 * u^3"}
     loop = make_loop(TRAPPED_ROD | {"problem": TRAPPED_ROD["problem"] | {"equation": equation(RAD, **arguments)}})
-    assert survey(loop, 0) == "searched"
+    assert choose_start(loop, 0) == "searched"
     np.testing.assert_allclose(loop.design.layout[:, 0], [0.238, 1.0], atol=0.06)
 
 
@@ -191,13 +191,13 @@ NEAR_REST = {"horizon": 10.0, "dt": 0.2, "equation": {"init_args": {"initial": 0
 def test_a_weak_feedback_from_misleading_models_is_left_out(problem, keeps_feedback):
     problem = problem | {"grid": {"points": 32}}
     loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
-    assert survey(loop, 0) == "searched"
+    assert choose_start(loop, 0) == "searched"
     assert bool(loop.design.linear.matrices.any()) == keeps_feedback
 
 
 def test_a_linear_feedback_that_is_loaded_later_takes_effect():
     loop, other = (make_loop(small()) for _ in range(2))
-    survey(other, 0)
+    choose_start(other, 0)
     noise = loop.sample((0,), range(4))
     with torch.inference_mode():
         before = loop.run(noise).states

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from codesign.cli.main import main
 from codesign.control.losses import Loss
-from codesign.initialization.linear_start import survey
+from codesign.initialization.linear_start import choose_start
 from codesign.native import compiler, library
 from codesign.native.backward import backward
 from codesign.native.recurrence import carry_back
@@ -55,7 +55,7 @@ def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monk
     loop = make_loop(MODELS[case], dtype, active=0.02)
     loop.run(loop.sample((1,), range(1)))  # so that the kernel is traced for another design than the one it runs
     if case in SURVEYED and dtype == torch.float32:
-        survey(loop, 0)
+        choose_start(loop, 0)
         assert loop.design.linear.matrices.any()
     with torch.no_grad():
         for parameter in loop.design.parameters():

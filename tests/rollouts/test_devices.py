@@ -35,7 +35,7 @@ def loop_on(device, case):
 
 def update(loop, kind):
     noise = loop.sample((0,), range(8), antithetic=True)
-    terms = loop.run(noise, "pathwise" if kind == "pathwise" else "paths_fixed", width_blend=0.5).terms()
+    terms = loop.run(noise, "pathwise" if kind == "pathwise" else "score_function", width_blend=0.5).terms()
     weigh(terms, Loss(kind), loop.task.rho).loss(terms).backward()
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codesign
-from codesign.initialization.lqg_solver import Baseline
+from codesign.initialization.lqg_solver import LQGSolver
 from tests.cases import RAD
 from tests.helpers import brief, equation, free_cost, make_loop, posed, small
 
@@ -90,7 +90,7 @@ def test_mirroring_the_domain(seed, dims):
     torch.testing.assert_close(second.physical_states.flip(3), first.physical_states)
     torch.testing.assert_close(second.terms().state_cost, first.terms().state_cost)
     loops = [make_loop(generated(seed, dims, mirrored=flag, shift=1e5 * flag, cubic=0)) for flag in (False, True)]
-    first, second = (Baseline(loop).objectives([loop.design.layout])[0] for loop in loops)
+    first, second = (LQGSolver(loop).objectives([loop.design.layout])[0] for loop in loops)
     assert second == pytest.approx(first, rel=1e-6)
 
 

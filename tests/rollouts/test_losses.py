@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.control.losses import Loss
-from codesign.initialization.linear_start import survey
+from codesign.initialization.linear_start import choose_start
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES
@@ -36,10 +36,10 @@ def assert_gradient(loop, loss, objective, tolerance=1e-5):
 def control_fields(loop, paths):
     """Φ along recorded states, from the physical commands and footprints alone."""
     design, task, controller = loop.design, loop.task, loop.controller()
-    seen, (observer, level) = paths.physical_states[:-1], loop.sight()
+    seen, (measurement, level) = paths.physical_states[:-1], loop.measurement()
     if design.sensors.exist:
-        seen = observer.along(paths.states[:-1], paths.noise.sensors) + level
-        seen = seen.unflatten(-1, (-1, design.sensing.count))
+        seen = measurement.along(paths.states[:-1], paths.noise.sensors) + level
+        seen = seen.unflatten(-1, (-1, design.sensed.count))
     commands, memory = [], controller.initial_memory(seen.shape[1])
     for step, values in enumerate(seen):
         command, memory = controller.step(values, step * task.dt, memory)
@@ -54,7 +54,7 @@ def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     if (
         case.startswith("memory") or case == "learned sensors"
     ):  # so that the gradient passes through a linear feedback too
-        survey(loop, 0)
+        choose_start(loop, 0)
         assert "limits" in case or loop.design.linear.matrices.any()
     paths = loop.run(loop.sample((0,), range(12)))
     terms = paths.terms()
@@ -91,7 +91,7 @@ def test_pathwise_gradient_is_that_of_the_log_objective(case):
 def test_the_default_loss_descends_the_objective(changes):
     loop = make_loop(small(**changes), active=0.3)
     noise, gradients = loop.sample((0,), range(20000), antithetic=True), []
-    for loss, mode in ((Loss(min_ess=0.999), "paths_fixed"), (Loss("pathwise"), "pathwise")):
+    for loss, mode in ((Loss(min_ess=0.999), "score_function"), (Loss("pathwise"), "pathwise")):
         terms = loop.run(noise, mode).terms()
         weighting = weigh(terms, loss, loop.task.rho)
         unit = terms.objective.sum(0).mean() if mode == "pathwise" else 1 / (weighting.tempering * loop.task.rho)

@@ -6,7 +6,7 @@ from pytorch_lightning import Trainer
 from codesign import InputError
 from codesign.config.schema import build
 from codesign.control.settings import DataSettings, ModelSettings
-from codesign.rollouts import memory
+from codesign.rollouts import memory_budget
 from codesign.training.checks import check_trainer
 from tests.helpers import small
 
@@ -26,9 +26,9 @@ def test_the_tightest_control_group_sets_the_limit(tmp_path, monkeypatch, member
     for name, content in (files | {"own": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
-    assert memory.available() == expected
+    monkeypatch.setattr(memory_budget, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory_budget, "CGROUPS", tmp_path)
+    assert memory_budget.available() == expected
 
 
 def test_a_gpu_counts_by_what_is_free(monkeypatch):

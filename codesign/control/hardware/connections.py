@@ -11,7 +11,7 @@ from codesign.spde.space.grid import as_list
 
 
 @dataclass(frozen=True)
-class Wiring:
+class ActuatedFields:
     """An actuator on a complex field has two commands, real then imaginary, each on its own noise channel."""
 
     domains: list[Domain]
@@ -29,16 +29,16 @@ class Wiring:
         return len(self.channels) * self.commands_per_actuator
 
 
-def wire(problem: Problem, actuators: Actuators) -> Wiring:
+def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
     fields, forced, domains = problem.fields, list(problem.channels), problem.part_domains()
     last = fields.names[forced[-1] // fields.parts_per_field]
     driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
-    return Wiring([domains[parts[0]] for parts in driven], channels, len(forced))
+    return ActuatedFields([domains[parts[0]] for parts in driven], channels, len(forced))
 
 
 @dataclass(frozen=True)
-class Sensing:
+class SensedFields:
     """What is measured. Readings are flat: part by part, and within a part sensor by sensor."""
 
     sensors: Sensors = field(default_factory=Sensors)
@@ -60,7 +60,7 @@ class Sensing:
         return len(self.parts) * self.count if any(self.errors) else 0
 
 
-def sense(problem: Problem, sensors: Sensors, actuator_count: int) -> Sensing:
+def sensed_fields(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
     fields, domains = problem.fields, problem.part_domains()
     names = list(sensors.fields or fields.names)
     require(len(set(names)) == len(names), "fields", "names a field twice. List each once.")
@@ -79,4 +79,4 @@ def sense(problem: Problem, sensors: Sensors, actuator_count: int) -> Sensing:
     for width in widths:
         message = f"{width:g} is too narrow for the grid. Use at least {needed:.3g}, or 0 for a point."
         require(width == 0 or width >= needed, "width", message)
-    return Sensing(sensors, widths, parts, [domains[part] for part in parts], errors)
+    return SensedFields(sensors, widths, parts, [domains[part] for part in parts], errors)

@@ -30,11 +30,11 @@ class Footprints:
         message = f"{narrowest:g} is too narrow for the grid. Use at least {needed:.3g}, or add points."
         require(narrowest >= needed, key, message)
 
-        wiring, domain = placement.wiring, placement.domain.to(device, torch.float64)
+        actuated, domain = placement.actuated, placement.domain.to(device, torch.float64)
         kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
-        self.shapes = kind(domain, wiring.domains, actuators)
-        self.command_count = wiring.command_count
-        self.routes = domain.tensor(np.eye(wiring.channel_count)[np.array(wiring.channels)])
+        self.shapes = kind(domain, actuated.domains, actuators)
+        self.command_count = actuated.command_count
+        self.routes = domain.tensor(np.eye(actuated.channel_count)[np.array(actuated.channels)])
         """(actuators, commands of each, channels)."""
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:

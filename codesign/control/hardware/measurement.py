@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.connections import Sensing
+from codesign.control.hardware.connections import SensedFields
 from codesign.control.hardware.probes import GridProbes, MeshProbes
 from codesign.linear.kalman import delayed
 from codesign.native.kernel import STEADY
@@ -23,7 +23,7 @@ DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 
 
 @dataclass(frozen=True)
-class Observer:
+class Measurement:
     """A linear map from (batch, parts, *grid) states to (batch, readings), and what befalls those on their way."""
 
     probes: Tensor | None
@@ -80,26 +80,28 @@ class Observer:
         return readings if self.errors is None else torch.addcmul(readings, draws, self.errors)
 
 
-class Optics:
-    """Makes the Observer for sensors at float64 (sensors, dims) positions, differentiably."""
+class MeasurementModel:
+    """Makes the Measurement for sensors at float64 (sensors, dims) positions, differentiably."""
 
-    def __init__(self, sensing: Sensing, resolution: int | None, domain: Domain) -> None:
-        self.sensing, self.domain = sensing, domain
+    def __init__(self, sensed: SensedFields, resolution: int | None, domain: Domain) -> None:
+        self.sensed, self.domain = sensed, domain
         kind: Any = MeshProbes if isinstance(domain, MeshDomain) else GridProbes
-        self.probes = kind(domain.to(domain.device, torch.float64), sensing.widths)
-        self.errors = domain.tensor(sensing.errors).repeat_interleave(sensing.count) if sensing.error_count else None
+        self.probes = kind(domain.to(domain.device, torch.float64), sensed.widths)
+        self.errors = domain.tensor(sensed.errors).repeat_interleave(sensed.count) if sensed.error_count else None
         self.resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
-        self.points = points_read(sensing.count, domain.geometry, resolution)
+        self.points = points_read(sensed.count, domain.geometry, resolution)
         self._pools: dict[torch.dtype, list[Tensor]] = {}
 
     def __call__(
         self, positions: Tensor, dtype: torch.dtype | None = None, on_host: np.ndarray | None = None
-    ) -> Observer:
-        dtype, sensors = dtype or self.domain.dtype, self.sensing.sensors
-        if not self.sensing.count:
-            return Observer(None, self.pools(dtype))
-        parts = self.sensing.parts if sensors.fields else None
-        return Observer(self.probes(positions, on_host).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
+    ) -> Measurement:
+        dtype, sensors = dtype or self.domain.dtype, self.sensed.sensors
+        if not self.sensed.count:
+            return Measurement(None, self.pools(dtype))
+        parts = self.sensed.parts if sensors.fields else None
+        return Measurement(
+            self.probes(positions, on_host).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay
+        )
 
     def pools(self, dtype: torch.dtype) -> list[Tensor]:
         if dtype not in self._pools:

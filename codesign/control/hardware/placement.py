@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from codesign.control.actuators import Actuators
-from codesign.control.hardware.connections import Sensing, Wiring
+from codesign.control.hardware.connections import ActuatedFields, SensedFields
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, under
 from codesign.spde.space.domain import Domain
@@ -36,9 +36,9 @@ class Placement:
     elsewhere. Sensors keep apart, and so do the actuators on one field.
     """
 
-    def __init__(self, actuators: Actuators, wiring: Wiring, sensing: Sensing | None = None) -> None:
-        self.actuators, self.wiring, self.sensing = actuators, wiring, sensing or Sensing()
-        self.domain = domain = wiring.domains[0]
+    def __init__(self, actuators: Actuators, actuated: ActuatedFields, sensed: SensedFields | None = None) -> None:
+        self.actuators, self.actuated, self.sensed = actuators, actuated, sensed or SensedFields()
+        self.domain = domain = actuated.domains[0]
         self.lengths, self.origins = domain.lengths, domain.origins
         self.cell, self.periodic = domain.cell, domain.periodic
         self.wraps = bool(self.periodic.any())
@@ -47,13 +47,13 @@ class Placement:
         self.sides: list[str | None] = []
         self.allowed: list[np.ndarray] = []
         """Per row, the (nodes, dims) points on which it may stand."""
-        sensors = self.sensing.sensors
-        self._add("actuators", actuators, [[own] for own in wiring.domains])
+        sensors = self.sensed.sensors
+        self._add("actuators", actuators, [[own] for own in actuated.domains])
         if sensors.placed:
-            self._add("sensors", sensors, [self.sensing.domains] * sensors.placed)
+            self._add("sensors", sensors, [self.sensed.domains] * sensors.placed)
         self.group_of = [group for group in self.groups for _ in group.rows]
         self.movable = [*actuators.movable, *sensors.movable]
-        self.teams = [*wiring.channels, *[()] * sensors.placed]
+        self.teams = [*actuated.channels, *[()] * sensors.placed]
         """Per row, what its rivals share with it."""
         self.rivals = np.array([[own == other for other in self.teams] for own in self.teams])
         np.fill_diagonal(self.rivals, False)
@@ -85,7 +85,7 @@ class Placement:
         return layout[..., : self.actuators.count, :]
 
     def sensors_of(self, layout: Array) -> Array:
-        return layout if self.sensing.sensors.on_actuators else layout[..., self.actuators.count :, :]
+        return layout if self.sensed.sensors.on_actuators else layout[..., self.actuators.count :, :]
 
     @property
     def searched(self) -> list[int]:

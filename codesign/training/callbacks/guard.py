@@ -52,9 +52,9 @@ class Guard(Callback):
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
-        numbers = pl_module.latest.numbers
+        numbers = pl_module.statistics.numbers
         mean = numbers["train/objective"]
-        self.sound = pl_module.latest.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
+        self.sound = pl_module.statistics.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
         if self.sound:
             self.usual_objective = mean or math.inf
             self.history.append(mean)
@@ -64,7 +64,7 @@ class Guard(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
-            self._watch_weights(trainer, pl_module.latest.numbers["weights/effective_sample_size"])
+            self._watch_weights(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
             if pl_module.start != "drawn" and not pl_module.optimization.widening:
                 self._watch_drift(trainer, pl_module)
             return
@@ -97,7 +97,7 @@ class Guard(Callback):
     @torch.no_grad()
     def _cause(self, trainer: Trainer, pl_module: Any) -> str:
         """Repeats the worst rollout of the update that has just failed."""
-        worst = int(pl_module.latest.objectives.nan_to_num(math.inf).argmax())
+        worst = int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
             "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "

@@ -33,7 +33,7 @@ class Progress(ProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         if self.bar is not None:
-            self.bar.set_postfix_str(f"objective {pl_module.latest.numbers['train/objective']:.5g}", refresh=False)
+            self.bar.set_postfix_str(f"objective {pl_module.statistics.numbers['train/objective']:.5g}", refresh=False)
             self.bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

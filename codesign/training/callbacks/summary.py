@@ -6,10 +6,10 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 
 from codesign.errors import warn
-from codesign.evaluation.design_checks import verdicts
+from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
-from codesign.initialization.linearization import NoBaseline
+from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure_with_and_without_control
 from codesign.rollouts.streams import Stream
@@ -43,7 +43,7 @@ class Summary(Callback):
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         history = next(callback for callback in callbacks if isinstance(callback, Guard)).history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for verdict in verdicts(result, free, history[widened:], gaps):
+        for verdict in design_warnings(result, free, history[widened:], gaps):
             warn(verdict)
 
 
@@ -57,5 +57,5 @@ def _cheap_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: b
     search = search and all_may_move and unknowns <= SEARCHED_UNKNOWNS
     try:
         return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search, QUICK_UNKNOWNS)
-    except NoBaseline:
+    except NoExactOptimum:
         return {}
