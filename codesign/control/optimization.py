@@ -1,18 +1,15 @@
 """The optimizer and its schedule, as users state them."""
 
-import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
-from codesign.control.design import Design
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest
-from codesign.inputs.classes import import_class
-from codesign.training.shampoo import OneSidedShampoo
 
-NAMED = {"OneSidedShampoo": OneSidedShampoo} | {
+SHAMPOO = "OneSidedShampoo"
+TORCH_OPTIMIZERS = {
     name: member
     for name, member in vars(torch.optim).items()
     if isinstance(member, type) and issubclass(member, torch.optim.Optimizer) and name != "Optimizer"
@@ -36,7 +33,7 @@ class Optimization:
         settling: Share of the run, at its end, for which each position keeps to the node it has favoured.
     """
 
-    algorithm: str = "OneSidedShampoo"
+    algorithm: str = SHAMPOO
     options: dict[str, Any] = field(default_factory=dict)
     policy_lr: float = 1e-2
     position_lr: float = 3e-2
@@ -52,34 +49,9 @@ class Optimization:
         require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
         require(0 <= self.widening <= 1, "widening", f"is a share, from 0 to 1, not {self.widening}.")
         require(0 <= self.settling <= 0.5, "settling", f"is a share, from 0 to 0.5, not {self.settling}.")
-        if self.algorithm not in NAMED and "." not in self.algorithm:
-            raise InputError(f"'{self.algorithm}' is unknown. {suggest(self.algorithm, NAMED)}", "algorithm")
-
-    def build(self, design: Design) -> torch.optim.Optimizer:
-        """An optimizer with two groups: the policy, then the hardware."""
-        algorithm: Any = NAMED.get(self.algorithm) or import_class(self.algorithm, torch.optim.Optimizer)
-        hardware = {"params": design.hardware_parameters(), "whiten": False, "weight_decay": 0.0}
-        groups = [
-            {"params": list(design.network.parameters()), "lr": self.policy_lr},
-            hardware | {"lr": self.position_lr},
-        ]
-        try:
-            return algorithm(groups, **self.options)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{self.algorithm} cannot be used like this: {error}", "options") from None
-
-    def check(self, design: Design) -> None:
-        """Refuse an optimizer that cannot step this design. The default always can."""
-        if self.algorithm == "OneSidedShampoo" and not self.options:
-            return  # building any optimizer imports torch's compiler, which takes seconds
-        trial = copy.deepcopy(design)
-        optimizer = self.build(trial)
-        for parameter in trial.parameters():
-            parameter.grad = torch.ones_like(parameter)
-        try:
-            optimizer.step()
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{self.algorithm} cannot update this design: {error}", "algorithm") from None
+        known = [SHAMPOO, *TORCH_OPTIMIZERS]
+        if self.algorithm not in known and "." not in self.algorithm:
+            raise InputError(f"'{self.algorithm}' is unknown. {suggest(self.algorithm, known)}", "algorithm")
 
     def width_blend(self, update: int, updates: int) -> float:
         """From 1, where footprints are wide enough to feel distant targets, to 0, where they are true."""

@@ -37,6 +37,7 @@ from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, UpdateStatistics, as_numbers
+from codesign.training.optimizer import build_optimizer
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
 from codesign.training.start import find_start, holds_positions, suited_to
 
@@ -127,7 +128,7 @@ class CoDesign(LightningModule):
         return [kind() for kind in needed if lacks(kind)]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.settings.optimizer.build(self.design)
+        return build_optimizer(self.settings.optimizer, self.design)
 
     def setup(self, stage: str) -> None:
         if start_method(self.trainer) == "fork":

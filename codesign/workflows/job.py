@@ -15,6 +15,7 @@ from codesign.config.files import Config, Request, merge
 from codesign.config.objects import split_objects
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted, without_own_folder
+from codesign.control.optimization import SHAMPOO
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import InputError, require, require_positive, under
@@ -135,8 +136,11 @@ def _try_out(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -
         design = model.design(seed)
         with under("problem"):
             task = Task(model.problem)
-        with under("optimizer"):
-            model.optimizer.check(design)
+        if model.optimizer.algorithm != SHAMPOO or model.optimizer.options:  # the default always works
+            from codesign.training.optimizer import check_optimizer  # this loads Lightning, which takes seconds
+
+            with under("optimizer"):
+                check_optimizer(model.optimizer, design)
     if not pilot:
         return None
     loop = ClosedLoop(task, design)

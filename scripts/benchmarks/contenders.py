@@ -109,12 +109,13 @@ def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None
     from benchmarks.tasks import closed_loop
     from codesign.native.allocator import retain_freed_memory
     from codesign.rollouts.weighting import weigh
+    from codesign.training.optimizer import build_optimizer
 
     retain_freed_memory()
     job, loop = closed_loop(arguments)
     watch.left = warm_up
     design, settings = loop.design, job.model
-    optimizer, wished = settings.optimizer.build(design), design.layout
+    optimizer, wished = build_optimizer(settings.optimizer, design), design.layout
     gc.freeze()
     with loop.suitable_threads(job.data.rollouts):
         for update in range(10**9):
