@@ -15,8 +15,8 @@ import torch
 from benchmarks.problems import KINDS, Hidden, generate, generate_sensed
 
 import codesign
+from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.search import best_layout
 from codesign.native.allocator import retain_freed_memory
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.runs.files import write_atomically
@@ -82,7 +82,7 @@ def outcome(seed: int, recipe: str, out: Path, has_sensors: bool) -> dict[str, A
         design, optimum = loop.design, result["optimum_at_positions"]
         search = (design.layout, REFERENCE_STARTS[loop.task.domain.dims])
         best = min(
-            optimum, remembered(out / f"{seed}/best.json", lambda: best_layout(LQGSolver(loop), *search).objective)
+            optimum, remembered(out / f"{seed}/best.json", lambda: best_lqg_layout(LQGSolver(loop), *search).objective)
         )
         policy_gap = float("inf") if result["policy_gap"] is None else result["policy_gap"]
         worth = result["uncontrolled_objective"] / best

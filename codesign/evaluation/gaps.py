@@ -12,8 +12,9 @@ from torch import Tensor
 from codesign.evaluation.reduced_simulator import ReducedSimulator
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.linearization import MAX_UNKNOWNS
+from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.search import STARTS, best_layout, open_rows
+from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
@@ -78,14 +79,14 @@ def _placement_gaps(solver: LQGSolver, layout: np.ndarray, optimum: float) -> Ev
     # A reduced model is trusted with how layouts compare, and not with their optima.
     bias = 0.0 if solver.projection is None else solver.objectives([layout])[0] - optimum
     for sensors in placement.groups[1:]:
-        best = best_layout(solver, layout, free=open_rows(placement, sensors))
+        best = best_lqg_layout(solver, layout, free=placement.open_rows(sensors))
         layout, with_best_sensors = best.layout, min(best.objective - bias, optimum)
-    best = best_layout(solver, layout, starts=2 * STARTS)
+    best = best_lqg_layout(solver, layout, starts=2 * STARTS)
     least = min(best.objective - bias, with_best_sensors)
     gaps = {
         "best_positions": placement.actuators_of(best.layout).tolist(),
         "best_objective": least,
-        "search": best.method,
+        "search": best.method if best.is_complete else f"{best.method}, stopped early at its work limit",
         "placement_gap": _gap(optimum, least),
     }
     if not solver.sees_state:

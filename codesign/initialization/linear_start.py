@@ -13,8 +13,9 @@ import torch
 
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.initialization.experiments import Candidate, Experiments, NoFit
+from codesign.initialization.lqg_search import best_lqg_layout, reduced_for
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.search import STARTS, best_layout, reduced_for
+from codesign.initialization.search import STARTS
 from codesign.linear.identification import Identified
 from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.loop import ClosedLoop
@@ -123,7 +124,7 @@ def _proposal(
     """The model's best layout and its optimal feedback there, with the objective that the model predicts."""
     design, solver = experiments.loop.design, LQGSolver(experiments.loop, experiments.task, fitted, sees_state)
     if free := [row for row in design.placement.searched if row < design.actuators.count or not sees_state]:
-        layout = best_layout(solver, layout, starts, REGULARISATION, free).layout
+        layout = best_lqg_layout(solver, layout, starts, REGULARISATION, free).layout
     if sees_state:
         solution, to_commands = solver.solve(layout[None], fitted.model, REGULARISATION / 100)
         return Candidate(layout, solution.feedback(fitted.projection).times(to_commands[0]), solution.objective.item())

@@ -14,7 +14,8 @@ from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.task import Task
 from codesign.initialization.galerkin import model_of
 from codesign.linear.identification import Identified
-from codesign.linear.kalman import LQGController, estimation_cost, measured_system
+from codesign.linear.kalman import measured_system
+from codesign.linear.lqg import LQGController, estimation_cost
 from codesign.linear.lqr import LQRSolution, solve_lqr
 from codesign.linear.model import LinearModel
 from codesign.native.threads import one_thread_if

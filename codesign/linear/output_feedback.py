@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.linear.gains import Gains
-from codesign.linear.kalman import LQGController
+from codesign.linear.lqg import LQGController
 
 ITERATIONS, HALVINGS = 60, 12
 SETTLED = 1e-4

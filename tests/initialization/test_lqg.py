@@ -10,8 +10,8 @@ import codesign
 from codesign.evaluation.gaps import compare_with_optimum
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.linear_start import choose_start
+from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.search import best_layout
 from codesign.linear.gains import Gains
 from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import measure
@@ -84,7 +84,7 @@ def test_a_model_fitted_to_rollouts_has_the_same_optimum(case):
 def test_the_search_finds_what_trying_every_layout_finds():
     loop = make_loop(small(problem=NOISY, actuators={"min_spacing": 0}, sensors={"count": 2, "noise": 0.1}))
     solver, pairs = LQGSolver(loop), list(itertools.combinations(range(1, 16), 2))
-    best = best_layout(solver, loop.design.layout)
+    best = best_lqg_layout(solver, loop.design.layout)
     layouts = [np.array([*actuators, *sensors])[:, None] / 16 for actuators in pairs for sensors in pairs]
     assert best.method.startswith("global")
     assert best.objective == pytest.approx(min(solver.objectives(layouts)))

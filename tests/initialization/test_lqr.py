@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from codesign.initialization.linearization import NoExactOptimum
+from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.search import best_layout
+from codesign.linear.balanced_truncation import truncated
 from codesign.linear.lqr import solve_lqr
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
@@ -91,14 +92,14 @@ def test_exhaustive_search_finds_the_least_of_all_layouts():
     solver = LQGSolver(loop)
     nodes = [k for k in range(1, 16) if k != 4]
     layouts = [np.array([[a], [b]]) / 16 for a, b in itertools.combinations(nodes, 2) if b - a >= 2]
-    best = best_layout(solver, loop.design.layout)
+    best = best_lqg_layout(solver, loop.design.layout)
     assert best.method == "exhaustive"
     assert best.objective == pytest.approx(min(solver.objectives(layouts)))
 
 
 def test_local_search_finds_the_best_nodes_of_the_heat_task():
     loop = make_loop(shipped("heat"))
-    best = best_layout(LQGSolver(loop), loop.design.layout)
+    best = best_lqg_layout(LQGSolver(loop), loop.design.layout)
     assert best.method.startswith("global search")
     assert (63 * best.layout[:, 0]).round().tolist() in ([12, 32, 50], [13, 31, 51])  # mirror images
     assert best.objective == pytest.approx(611.687, rel=1e-5)
@@ -108,7 +109,7 @@ def test_the_reduced_model_ranks_layouts_like_the_full_one():
     problem = PLANE | {"grid": {"points": [15, 15], "length": 1.0}}
     solver = LQGSolver(make_loop(small(problem=problem)))
     layouts = list(np.random.default_rng(0).uniform(0.1, 0.9, (6, 2, 2)))
-    full, reduced = solver.objectives(layouts), solver.objectives(layouts, solver.model.reduced(96))
+    full, reduced = solver.objectives(layouts), solver.objectives(layouts, truncated(solver.model, 96))
     assert np.argsort(full).tolist() == np.argsort(reduced).tolist()
 
 

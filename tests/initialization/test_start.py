@@ -11,8 +11,8 @@ import torch
 import codesign
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.linear_start import choose_start
+from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.search import best_layout
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
 from tests.helpers import brief, equation, make_loop, shipped, small
@@ -88,14 +88,14 @@ def test_given_positions_are_the_start_unless_the_search_is_asked_for():
     kept, searched = (make_loop(small(actuators=given | flags)) for flags in ({}, {"search": True}))
     assert (choose_start(kept, 0), kept.design.layout.ravel().tolist()) == ("drawn", given["positions"])
     choose_start(searched, 0)
-    best = best_layout(LQGSolver(searched), kept.design.layout)
+    best = best_lqg_layout(LQGSolver(searched), kept.design.layout)
     np.testing.assert_allclose(searched.design.layout, best.layout)
 
 
 def test_the_global_search_finds_what_trying_every_layout_finds():
     loop = make_loop(small(problem={"grid": {"points": 28}}, actuators={"count": 3, "width": 0.05, "min_spacing": 0}))
     solver = LQGSolver(loop)
-    best = best_layout(solver, loop.design.layout)
+    best = best_lqg_layout(solver, loop.design.layout)
     layouts = [np.array(nodes)[:, None] / 27 for nodes in itertools.combinations(range(1, 27), 3)]
     assert best.method.startswith("global")
     assert best.objective == pytest.approx(min(solver.objectives(layouts)))

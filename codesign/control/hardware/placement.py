@@ -92,6 +92,10 @@ class Placement:
         """The rows that start where the global search puts them."""
         return [row for row, group in enumerate(self.group_of) if self.movable[row] and group.stated.is_searched]
 
+    def open_rows(self, group: Group) -> list[int]:
+        """Return the rows that `evaluate` may move: the group's learned ones, or all if none is learned."""
+        return [row for row in group.rows if self.movable[row]] or list(group.rows)
+
     @property
     def sensors_move(self) -> bool:
         return bool(self.sensors_of(np.array(self.movable)[:, None]).any())
