@@ -18,6 +18,8 @@ from codesign.native.compiler import compile_in_background
 from codesign.runs.files import nulls_as_nan, to_json
 from codesign.workflows import verbs
 
+LABEL_WIDTH = 14
+
 
 def run_lightning(command: str, arguments: list[str], program: str) -> None:
     """fit, validate or test."""
@@ -93,6 +95,7 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
 
     record = nulls_as_nan(read_record(folder))
     lines = {
+        "start": f"\n{' ' * LABEL_WIDTH}".join(record.get("start", {}).get("notes", [])),
         "positions": format_layout(record["positions"]),
         "sensors": format_layout(record.get("sensor_positions", [])),
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
@@ -101,7 +104,7 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
     }
-    _print_table(lines, 14)
+    _print_table(lines, LABEL_WIDTH)
 
 
 def _gap(record: dict[str, Any]) -> str:

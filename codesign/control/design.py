@@ -59,7 +59,7 @@ class Design(nn.Module):
         readings = len(self.sensed.parts) * points_read(self.sensed.count, domain.geometry, policy.resolution)
         commands, estimated = self.actuated.command_count, 0
         linear = None
-        if self._takes_linear_start():
+        if policy.linear_start and not self.linear_start_obstacle:
             estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
             inputs = readings if sensors.exist else len(problem.fields.parts) * domain.size
             linear = LinearFeedback(inputs, problem.steps, commands, sensors.exist, estimated)
@@ -80,13 +80,14 @@ class Design(nn.Module):
             low, high = actuators.width_bounds
             self.width_logits = nn.Parameter(torch.logit((self.first_widths - low) / (high - low), 0.05) / 10)
 
-    def _takes_linear_start(self) -> bool:
-        """It is made for one layout, and for the sensors or the whole state."""
-        policy = self.policy
-        stays = len(self.placement.searched) == sum(self.placement.movable)
-        sees_enough = self.sensors.exist or not policy.resolution
-        is_wanted = policy.linear_start and policy.pilot_scaling
-        return is_wanted and stays and sees_enough
+    @property
+    def linear_start_obstacle(self) -> str | None:
+        """The setting that rules out a linear start, in words, if there is one."""
+        if len(self.placement.searched) < sum(self.placement.movable):
+            return "it suits only one layout, and positions are learned without the search"
+        if self.policy.resolution and not self.sensors.exist:
+            return "it would see more of the field than policy.resolution allows"
+        return None if self.policy.pilot_scaling else "policy.pilot_scaling is false, and it needs those scales"
 
     @property
     def positions(self) -> Tensor:

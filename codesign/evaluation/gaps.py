@@ -33,7 +33,7 @@ def compare_with_optimum(
     design, task = loop.design, loop.task.exact
     with waiting_for("solving for the optimum"):
         known = model_of(task, design, design.layout, False, most_unknowns)
-        solver = LQGSolver(loop, task, known)
+        solver = LQGSolver(loop, known)
         (optimum,) = solver.objectives([design.layout])
         optimal = solver.controller(design.layout)
         full_state_optimum = solver.solve(design.layout[None], known.model)[0].objective.item()
@@ -61,7 +61,7 @@ def compare_with_optimum(
     if search:
         with waiting_for("searching for the best positions"):
             if len(known.model.quadratic) > QUICK_UNKNOWNS:
-                solver = LQGSolver(loop, task, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
+                solver = LQGSolver(loop, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
             comparison |= _placement_gaps(solver, design.layout, optimum)
         best = comparison["best_objective"]
         comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}

@@ -55,6 +55,7 @@ class Experiments:
         self.measurement_model = MeasurementModel(design.sensed, None, task.domain)
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
+        self.searches_are_complete = True
 
     def _noise(self, number: int, count: int) -> NoiseSample:
         errors = self.loop.design.sensed.error_count

@@ -41,16 +41,13 @@ class LQGSolver:
     """The optimum for a design's problem, widths and sensors, with unlimited commands and unlimited memory.
 
     Args:
-        task: The problem in float64 on the CPU, if that is at hand.
         model: By default the exact one, or a reduction of it. Where there is none, NoExactOptimum is raised.
         sees_state: Whether to ignore the sensors.
     """
 
-    def __init__(
-        self, loop: ClosedLoop, task: Task | None = None, model: Identified | None = None, sees_state: bool = False
-    ) -> None:
+    def __init__(self, loop: ClosedLoop, model: Identified | None = None, sees_state: bool = False) -> None:
         design = loop.design
-        self.task = task or loop.task.exact
+        self.task = loop.task.exact
         known = model_of(self.task, design, design.layout) if model is None else model
         self.model, self.projection = known.model, known.projection
         """The projection is None unless the model is a reduced one."""

@@ -14,8 +14,8 @@ PILOT_ROLLOUTS = 64
 
 
 @torch.no_grad()
-def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
-    """`boldness` is a factor on the network's unit of output."""
+def run_pilot(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
+    """`output_share` is a factor on the network's unit of output."""
     task, network = loop.task, loop.design.network
     count = min(PILOT_ROLLOUTS, comfortable_chunk(task.problem))
     run = loop.run_uncontrolled if loop.design.linear is None else loop.run
@@ -68,4 +68,4 @@ def run_pilot(loop: ClosedLoop, seed: int, boldness: float = 1.0) -> None:
     start = simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
     pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
     overshoot = (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
-    network.output_scale.fill_(boldness * drive / max(1.0, overshoot))
+    network.output_scale.fill_(output_share * drive / max(1.0, overshoot))

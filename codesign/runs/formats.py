@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 """Of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """Of design.json and of exports."""
@@ -64,4 +64,19 @@ def _add_sensors_to_layouts(checkpoint: dict[str, Any]) -> None:
                 extend(optimizer["state"][number], key, torch.zeros_like(shares))
 
 
-MIGRATIONS = {1: _from_format_1}
+def _from_format_2(checkpoint: dict[str, Any]) -> None:
+    """Turn the one word that described the start into a record."""
+    section = checkpoint[SECTION]
+    word, linear, feedback = section["start"], section["controller"]["linear"], None
+    if linear and (linear["matrices"].any() or linear["shifts"].any()):
+        with_sensors = "LQG" if linear["memory_size"] else "static output feedback"
+        feedback = "LQR" if section["controller"]["probes"] is None else with_sensors
+    section["start"] = {
+        "from_linear_model": word != "drawn",
+        "feedback": feedback,
+        "is_optimal": word == "optimal",
+        "holds_positions": word in ("held", "optimal"),
+    }
+
+
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

@@ -2,6 +2,7 @@
 
 import typing
 from contextlib import AbstractContextManager
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under, warn
-from codesign.initialization.linear_start import Start
+from codesign.initialization.start import Start
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop, Gradient
 from codesign.rollouts.paths import Terms
@@ -39,7 +40,7 @@ from codesign.training.epochs import align_progress
 from codesign.training.metrics import Costs, UpdateStatistics, as_numbers
 from codesign.training.optimizer import build_optimizer
 from codesign.training.ranks import gather_terms, own_rollouts, start_method
-from codesign.training.start import find_start, holds_positions, suited_to
+from codesign.training.start import find_start
 
 
 class CoDesign(LightningModule):
@@ -71,7 +72,7 @@ class CoDesign(LightningModule):
         self.design = self.settings.design(self.seed)
         self.costs = Costs()
         self.statistics: UpdateStatistics | None = None
-        self.start: Start = "drawn"
+        self.start = Start()
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
         self._is_piloted = self._is_prepared = False
@@ -161,18 +162,14 @@ class CoDesign(LightningModule):
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
         if self.trainer.is_global_zero:
-            self.start = find_start(self.loop, self.seed)
+            self.start = find_start(self.loop, self.settings.optimizer, self.seed)
         state = {name: values.cpu() for name, values in self.design.state_dict().items()}
         self.start, state = strategy.broadcast((self.start, state))
         self.design.load_state_dict(state)
 
     @property
     def optimization(self) -> Optimization:
-        return suited_to(self.start, self.settings.optimizer, self.design)
-
-    @property
-    def holds_positions(self) -> bool:
-        return holds_positions(self.start)
+        return self.start.optimization(self.settings.optimizer, self.design)
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
@@ -222,7 +219,7 @@ class CoDesign(LightningModule):
             "format_version": CHECKPOINT_FORMAT,
             "written_by": __version__,
             "seed": self.seed,
-            "start": self.start,
+            "start": asdict(self.start),
             "noise_source": self.loop.task.noise.source,
             "config": self.config | {"data": describe(self.data)},
             "controller": self.loop.controller().get_extra_state(),
@@ -231,7 +228,7 @@ class CoDesign(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
-        self.seed, self.start, self._is_prepared = section["seed"], section["start"], True
+        self.seed, self.start, self._is_prepared = section["seed"], Start(**section["start"]), True
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_resumable(checkpoint)
             align_progress(checkpoint, self.trainer)

@@ -12,6 +12,7 @@ from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.linear_start import choose_start
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
+from codesign.initialization.start import Start
 from codesign.linear.gains import Gains
 from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import measure
@@ -136,7 +137,7 @@ def test_sensors_are_held_where_the_filter_is_unstable_by_itself():
     growing = equation(RAD, diffusivity=0.08, reaction="8 * u - 0.001 * u^3", initial=f"0.01 * ({RANDOM_START})")
     problem = {"equation": growing, "horizon": 1.0, "rho": 1e4, "cost": {"kappa": 100.0, "targets": [{}]}}
     model = small(problem=problem, actuators={"count": 1}, sensors={"count": 1}, policy={"memory": True})
-    assert choose_start(make_loop(model), 0) == "held"
+    assert choose_start(make_loop(model), 0) == Start(True, "LQG", holds_positions=True)
 
 
 def flow_cost(mu0, actuators, sensors, horizon, dt):

@@ -13,6 +13,7 @@ from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.linear_start import choose_start
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
+from codesign.initialization.start import Start
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
 from tests.helpers import brief, equation, make_loop, shipped, small
@@ -73,20 +74,22 @@ def test_a_model_fitted_to_rollouts_has_the_exact_optimum(case):
 
 
 @pytest.mark.parametrize(
-    ("case", "start"),
+    ("case", "is_optimal"),
     [
-        *((case, "optimal") for case in ("heat", "indicator", "boundary", "cantilever", "2d waves")),
-        *((case, "searched") for case in ("burgers", "uncertain", "learned widths", "limits", "sensors", "complex")),
+        *((case, True) for case in ("heat", "indicator", "boundary", "cantilever", "2d waves")),
+        *((case, False) for case in ("burgers", "uncertain", "learned widths", "limits", "sensors", "complex")),
     ],
 )
-def test_only_a_linear_system_that_is_fully_seen_counts_as_solved(case, start):
-    assert choose_start(make_loop(CASES[case], torch.float32), 0) == start
+def test_only_a_linear_system_that_is_fully_seen_counts_as_solved(case, is_optimal):
+    start = choose_start(make_loop(CASES[case], torch.float32), 0)
+    assert start.from_linear_model
+    assert start.is_optimal == start.holds_positions == is_optimal
 
 
 def test_given_positions_are_the_start_unless_the_search_is_asked_for():
     given = {"positions": [0.4375, 0.5625]}
     kept, searched = (make_loop(small(actuators=given | flags)) for flags in ({}, {"search": True}))
-    assert (choose_start(kept, 0), kept.design.layout.ravel().tolist()) == ("drawn", given["positions"])
+    assert (choose_start(kept, 0), kept.design.layout.ravel().tolist()) == (Start(), given["positions"])
     choose_start(searched, 0)
     best = best_lqg_layout(LQGSolver(searched), kept.design.layout)
     np.testing.assert_allclose(searched.design.layout, best.layout)
@@ -121,7 +124,7 @@ def test_generated_problems_end_near_their_optimum(problems, seed):
 def test_a_slightly_nonlinear_rod_escapes_its_trap_too():
     arguments = TRAPPED_ROD["problem"]["equation"]["init_args"] | {"reaction": "-20 * u^3"}
     loop = make_loop(TRAPPED_ROD | {"problem": TRAPPED_ROD["problem"] | {"equation": equation(RAD, **arguments)}})
-    assert choose_start(loop, 0) == "searched"
+    assert choose_start(loop, 0) == Start(True, "LQR")
     np.testing.assert_allclose(loop.design.layout[:, 0], [0.238, 1.0], atol=0.06)
 
 
@@ -191,7 +194,7 @@ NEAR_REST = {"horizon": 10.0, "dt": 0.2, "equation": {"init_args": {"initial": 0
 def test_a_weak_feedback_from_misleading_models_is_left_out(problem, keeps_feedback):
     problem = problem | {"grid": {"points": 32}}
     loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
-    assert choose_start(loop, 0) == "searched"
+    assert choose_start(loop, 0) == Start(True, "LQR" if keeps_feedback else None)
     assert bool(loop.design.linear.matrices.any()) == keeps_feedback
 
 

@@ -33,7 +33,7 @@ class Guard(Callback):
 
     def __init__(self) -> None:
         self.strikes = 0.0
-        self.collapsed = 0
+        self.skipped = self.collapsed = 0
         self.usual_objective = math.inf
         self.last_good: list[Tensor] = []
         self.history: list[float] = []
@@ -65,15 +65,25 @@ class Guard(Callback):
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
             self._watch_weights(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
-            if pl_module.start != "drawn" and not pl_module.optimization.widening:
+            if pl_module.start.from_linear_model and not pl_module.optimization.widening:
                 self._watch_drift(trainer, pl_module)
             return
         self.strikes += 1
+        self.skipped += 1
         cause = self._cause(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
         self._restore(pl_module)
         if cause:
             self.strikes = 0.0
             self._give_up(trainer, cause)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.skipped and trainer.is_global_zero:
+            warn(f"rollouts blew up in {self.skipped} of the updates. Each was undone, and briefly halved the rates.")
+        if self.relapses and trainer.is_global_zero:
+            warn(
+                f"the objective rose to {RELAPSE:g} times its best, so training went back to its best parameters, and "
+                f"ended at {0.5**self.relapses:g} of the learning rates. Lower model.optimizer.policy_lr to avoid that."
+            )
 
     @torch.no_grad()
     def _restore(self, pl_module: Any) -> None:
@@ -122,7 +132,7 @@ class Guard(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        keys = ("strikes", "collapsed", "usual_objective", "last_good", "history")
+        keys = ("strikes", "skipped", "collapsed", "usual_objective", "last_good", "history")
         return {key: getattr(self, key) for key in (*keys, "relapses", "recent", "best_objective", "best")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Measures the finished design, and writes design.json."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 from pytorch_lightning import Callback, Trainer
@@ -32,12 +33,13 @@ class Summary(Callback):
         trainer.strategy.barrier()  # every rank returns a finished run
 
     def _write(self, trainer: Trainer, pl_module: Any) -> None:
-        loop = pl_module.to(trainer.strategy.root_device).loop
+        loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         result, free = measure_with_and_without_control(loop, key, rollouts)
         pl_module.cpu()
-        gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=pl_module.start != "optimal")
+        gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
         record = design_record(loop.design, result, free, trainer.global_step) | gaps
+        record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
 
         callbacks = trainer.callbacks  # type: ignore[attr-defined]

@@ -1,0 +1,70 @@
+"""The record of how training starts, and what follows from it for the optimizer."""
+
+import sys
+from dataclasses import dataclass, replace
+
+from codesign.control.design import Design
+from codesign.control.optimization import Optimization
+
+POSITION_RATE_SHARE = 0.3
+"""The share of `position_lr` at which positions move once the search has placed them."""
+OPTIMAL_OUTPUT_SHARE = 0.005
+"""The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """What was found before the first update. Checkpoints and design.json hold it.
+
+    Attributes:
+        from_linear_model: Whether a linear model chose the feedback, or the positions that are left to the search.
+        feedback: The linear feedback to which the network adds: "LQR", "LQG", "static output feedback" or None.
+        is_optimal: Whether that feedback is already the optimum of a linear problem.
+        holds_positions: Whether positions and widths stay, because their gradient would be useless.
+        search_is_complete: False if the search for positions stopped at its work limit.
+    """
+
+    from_linear_model: bool = False
+    feedback: str | None = None
+    is_optimal: bool = False
+    holds_positions: bool = False
+    search_is_complete: bool = True
+
+    @property
+    def output_share(self) -> float:
+        return OPTIMAL_OUTPUT_SHARE if self.is_optimal else 1.0
+
+    def optimization(self, settings: Optimization, design: Design) -> Optimization:
+        """Return the settings in force. A start that is known to be good needs no means to escape from it."""
+        placement = design.placement
+        if not (self.from_linear_model and placement.searched):
+            return settings
+        if self.holds_positions:
+            return replace(settings, widening=0.0, hold_positions=sys.maxsize)
+        if len(placement.searched) < sum(placement.movable):
+            return replace(settings, widening=0.0) if design.actuators.is_searched else settings
+        return replace(settings, widening=0.0, position_lr=settings.position_lr * POSITION_RATE_SHARE)
+
+    def overrides(self, settings: Optimization, design: Design) -> dict[str, str]:
+        """Say, by its key, what becomes of each optimizer setting that this start overrides."""
+        used = self.optimization(settings, design)
+        keys = [key for key in ("position_lr", "widening") if getattr(used, key) != getattr(settings, key)]
+        if used.hold_positions != settings.hold_positions:
+            return {key: f"{key} has no effect" for key in ("position_lr", "hold_positions", *keys)}
+        return {key: f"{key} is {getattr(used, key):g}, not {getattr(settings, key):g}" for key in keys}
+
+    def notes(self, settings: Optimization, design: Design) -> list[str]:
+        """Describe the start in sentences, with every setting that did not do what it says."""
+        notes = []
+        if self.feedback:
+            rest = "is optimal, so the network takes very small steps" if self.is_optimal else "the network adds to"
+            notes.append(f"Training began from a linear model's {self.feedback}, which {rest}.")
+        elif design.policy.linear_start:
+            reason = design.linear_start_obstacle or "no linear feedback did well enough on the real system"
+            notes.append(f"There is no linear start, since {reason}.")
+        if overrides := self.overrides(settings, design):
+            changes = "they stayed there" if self.holds_positions else "; ".join(overrides.values())
+            notes.append(f"The search chose the positions, so {changes}.")
+        if not self.search_is_complete:
+            notes.append("The search stopped early at its work limit, so better positions may exist.")
+        return notes
