@@ -11,7 +11,7 @@ from codesign.cli.collector import lasting_objects
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
 from codesign.config.files import Config, merge
-from codesign.config.trust import needs_trust
+from codesign.config.trust import needs_trust, simulated_part
 from codesign.errors import RunError, warn
 from codesign.native.allocator import retain_freed_memory
 from codesign.native.compiler import compile_in_background
@@ -44,7 +44,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     else:
         outcome = train(job, program)
         if outcome.folder and outcome.is_first_rank:
-            _summarise(outcome.folder, program, needs_trust({"model": {"problem": job.config["model"]["problem"]}}))
+            _summarise(outcome.folder, program, needs_trust(simulated_part(job.config)))
 
 
 def evaluate(options: Namespace) -> None:

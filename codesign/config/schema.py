@@ -13,9 +13,8 @@ import typing
 from typing import Any, Literal
 
 from codesign.errors import InputError, require, suggest, under
-from codesign.inputs.classes import class_path, import_class
+from codesign.inputs.classes import Configurable, class_path, import_class
 from codesign.spde.profiles.profile import inline_files
-from codesign.spde.system import System
 
 NOUNS = {
     bool: "true or false",
@@ -36,14 +35,14 @@ def build(hint: Any, value: Any) -> Any:
     if origin is Literal:
         require(value in arguments, "", f"{value!r} is not a choice. {suggest(value, arguments)}")
         return value
-    if hint is System and isinstance(value, System):
+    if _is_configurable(hint) and isinstance(value, hint):
         return value
     if hint is complex:
         return _build_complex(value)
     if not _fits(hint, value):
         raise _mismatch([hint], value)
-    if hint is System:
-        return _build_system(value)
+    if _is_configurable(hint):
+        return _build_configurable(hint, value)
     if dataclasses.is_dataclass(hint):
         return _construct(hint, value)
     if origin is list:
@@ -56,7 +55,7 @@ def build(hint: Any, value: Any) -> Any:
 
 def describe(value: Any) -> Any:
     """The plain data from which `build` makes `value` again."""
-    if isinstance(value, System):
+    if isinstance(value, Configurable):
         hints = typing.get_type_hints(type(value).__init__)
         given = {
             name: inline_files(item) if _may_name_files(hints.get(name)) else item
@@ -113,8 +112,12 @@ def _takes_profile(options: tuple[Any, ...]) -> bool:
     return str in options and dict[str, Any] in options
 
 
+def _is_configurable(hint: Any) -> bool:
+    return Configurable in getattr(hint, "__mro__", ())
+
+
 def _kind(hint: Any) -> Any:
-    return dict if dataclasses.is_dataclass(hint) or hint is System else typing.get_origin(hint) or hint
+    return dict if dataclasses.is_dataclass(hint) or _is_configurable(hint) else typing.get_origin(hint) or hint
 
 
 def _fits(hint: Any, value: Any) -> bool:
@@ -122,7 +125,7 @@ def _fits(hint: Any, value: Any) -> bool:
     if kind in (int, float):
         is_number = isinstance(value, int | float) and not isinstance(value, bool)
         return is_number and (kind is float or value % 1 == 0)
-    return kind not in NOUNS or isinstance(value, kind) or (hint is System and isinstance(value, str))
+    return kind not in NOUNS or isinstance(value, kind) or (_is_configurable(hint) and isinstance(value, str | hint))
 
 
 def _mismatch(options: typing.Sequence[Any], value: Any) -> InputError:
@@ -130,14 +133,14 @@ def _mismatch(options: typing.Sequence[Any], value: Any) -> InputError:
     return InputError(f"is empty. Give {wanted}." if value is None else f"must be {wanted}, not {value!r:.60}.")
 
 
-def _build_system(value: str | dict[str, Any]) -> System:
+def _build_configurable(base: type, value: str | dict[str, Any]) -> Any:
     spec: dict[str, Any] = {"class_path": value} if isinstance(value, str) else value
     for key in spec:
         require(key in ("class_path", "init_args"), key, "is unknown. Put the class's arguments under init_args.")
     with under("class_path"):
         cls = spec.get("class_path")
-        if not (isinstance(cls, type) and issubclass(cls, System)):
-            cls = import_class(build(str, cls), System)
+        if not (isinstance(cls, type) and issubclass(cls, base)):
+            cls = import_class(build(str, cls), base)
     with under("init_args"):
         return _construct(cls, build(dict, spec.get("init_args") or {}))
 

@@ -63,12 +63,23 @@ def _path_of(named: Any) -> str:
     return f"{cls.__module__}.{cls.__name__}"
 
 
+def model_classes(model: dict[str, Any]) -> list[Any]:
+    """List the classes that a simulation needs: the equation, the cost terms and the actuators' dynamics."""
+    problem, actuators = model.get("problem", {}), model.get("actuators", {})
+    specs = [problem.get("equation"), *_listed(problem.get("cost", {}).get("terms")), actuators.get("dynamics")]
+    return [spec.get("class_path") if isinstance(spec, dict) else spec for spec in specs if spec]
+
+
+def simulated_part(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the part of a config that must be trusted to simulate its design without training it."""
+    return {"model": {key: config["model"][key] for key in ("problem", "actuators")}}
+
+
 def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
     model, trainer = config.get("model", {}), config.get("trainer", {})
     if "." in (algorithm := str(model.get("optimizer", {}).get("algorithm"))):
         yield algorithm
-    if equation := model.get("problem", {}).get("equation"):
-        yield equation.get("class_path") if isinstance(equation, dict) else equation
+    yield from model_classes(model)
     for key in CLASS_KEYS:
         for item in _listed(trainer.get(key)):
             if isinstance(item, dict):

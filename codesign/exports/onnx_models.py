@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from codesign.config.trust import needs_trust
+from codesign.config.trust import needs_trust, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.sensors import Sensors
 from codesign.errors import RunError, import_extra, warn
@@ -83,7 +83,7 @@ def _for_paraview(saved: SavedRun, trust: bool) -> dict[str, bytes]:
     from codesign.exports import vtk  # matplotlib and meshio load only when they are needed
 
     files = vtk.hardware_file(saved.controller)
-    if not trust and needs_trust({"model": {"problem": saved.config["model"]["problem"]}}):
+    if not trust and needs_trust(simulated_part(saved.config)):
         warn(
             "the VTK fields are left out, since simulating them imports this run's own equation. Add --trust for them."
         )

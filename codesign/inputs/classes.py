@@ -1,6 +1,8 @@
-"""Finds the classes that configs name."""
+"""Import the classes that configs name, and remember how their instances were made."""
 
+import functools
 import importlib
+import inspect
 import os
 import sys
 from typing import Any
@@ -10,8 +12,28 @@ from codesign.errors import InputError, suggest
 SHIPPED = "codesign.spde"
 
 
+class Configurable:
+    """A class that a config may name. It remembers its constructor's arguments, from which a checkpoint rebuilds it."""
+
+    _init_args: dict[str, Any]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "Configurable":
+        made = super().__new__(cls)
+        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        made._init_args = defaults | dict(zip((p.name for p in parameters), args, strict=False)) | kwargs
+        return made
+
+    def __init__(self) -> None:
+        pass
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let a spawned rank build its own, since a solver or a rig's connection seldom pickles."""
+        return functools.partial(type(self), **self._init_args), ()
+
+
 def import_class(path: str, base: type) -> Any:
-    """The subclass of `base` at a dotted path, or the shipped equation of that name."""
+    """Import the subclass of `base` at a dotted path, or the shipped equation of that name."""
     module_name, _, name = path.rpartition(".")
     if os.getcwd() not in sys.path:  # the user's own file, without shadowing installed packages
         sys.path.append(os.getcwd())
@@ -33,7 +55,7 @@ def class_path(cls: type) -> str:
 
 
 def class_name(spec: Any) -> str:
-    """The bare name of the class that a config entry names, or of which it is an instance."""
+    """Return the bare name of the class that a config entry names, or of which it is an instance."""
     named = spec.get("class_path") if isinstance(spec, dict) else spec
     if isinstance(named, str):
         return named.rpartition(".")[2]

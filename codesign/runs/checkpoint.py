@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from codesign.config.schema import build
-from codesign.config.trust import require_trusted
+from codesign.config.trust import require_trusted, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
@@ -61,7 +61,7 @@ class SavedRun:
         """The trained design on its problem, at the noise level `rho` if one is given."""
         model, device = self.config["model"], usable_device(device)
         if not trust:
-            require_trusted({"model": {"problem": model["problem"]}})
+            require_trusted(simulated_part(self.config))
         if rho is not None:
             model = model | {"problem": model["problem"] | {"rho": rho}}
         with under("model"):

@@ -1,15 +1,12 @@
 """What equations and black-box plants share, and the base class of plants."""
 
-import functools
-import inspect
-from typing import Any
-
 import numpy as np
 
+from codesign.inputs.classes import Configurable
 from codesign.spde.space.boundary import BoundarySpec
 
 
-class System:
+class System(Configurable):
     """Remembers its constructor's arguments, from which a checkpoint rebuilds it."""
 
     fields: tuple[str, ...] = ("u",)
@@ -17,21 +14,6 @@ class System:
     is_complex: bool = False
     has_default_forcing: bool = True
     """Whether the last of several fields is the forced one, unless the problem names others."""
-    _init_args: dict[str, Any]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> "System":
-        system = super().__new__(cls)
-        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
-        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        system._init_args = defaults | dict(zip((p.name for p in parameters), args, strict=False)) | kwargs
-        return system
-
-    def __init__(self) -> None:
-        pass
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A spawned rank builds its own, since a solver or a rig's connection seldom pickles."""
-        return functools.partial(type(self), **self._init_args), ()
 
 
 class Plant(System):

@@ -17,6 +17,7 @@ from typing import Any
 
 from codesign.config.files import Config, Request
 from codesign.config.objects import as_data, read_sources
+from codesign.config.trust import model_classes
 from codesign.errors import InputError, RunError, require, require_positive
 from codesign.reports.sweep_results import Row, write_results
 from codesign.runs.checkpoint import LAST
@@ -97,8 +98,8 @@ def _checked(config: Config) -> Config:
     job = prepare(Request(config), "fit")
     full_config(job)
     require(not job.objects, "trainer", "holds objects, which cannot reach other processes. Name their classes.")
-    class_path = job.config["model"]["problem"]["equation"]["class_path"]
-    require(not class_path.startswith("__main__."), "model.problem.equation", "must be defined in a file of its own.")
+    for path in model_classes(job.config["model"]):
+        require(not path.startswith("__main__."), "model", f"{path} must be defined in a file of its own.")
     return job.config | {"trainer": job.config["trainer"] | {"enable_progress_bar": False}}
 
 
