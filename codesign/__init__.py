@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from codesign.errors import InputError as InputError
     from codesign.errors import RunError as RunError
     from codesign.spde.equation import Equation as Equation
+    from codesign.spde.plant import Plant as Plant
     from codesign.spde.space.grid import Grid as Grid
     from codesign.spde.space.mesh.mesh import Mesh as Mesh
-    from codesign.spde.system import Plant as Plant
     from codesign.training import CoDesign as CoDesign
     from codesign.training import RolloutData as RolloutData
     from codesign.workflows.verbs import evaluate as evaluate
@@ -49,7 +49,7 @@ _NAMES = {
     "spde.space.grid": ["Grid"],
     "spde.space.mesh.mesh": ["Mesh"],
     "spde.equation": ["Equation"],
-    "spde.system": ["Plant"],
+    "spde.plant": ["Plant"],
     "errors": ["InputError", "RunError", "CodesignWarning"],
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}

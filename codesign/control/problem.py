@@ -7,14 +7,12 @@ import torch
 
 from codesign.control.cost import Cost
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
-from codesign.spde.equation import Equation
 from codesign.spde.fields import Fields, part_domains
 from codesign.spde.space.boundary import field_boundaries
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
 from codesign.spde.space.mesh.mesh import Mesh
-from codesign.spde.stepping.methods import fields_of
-from codesign.spde.system import Plant, System
+from codesign.spde.system import System
 
 
 @dataclass
@@ -48,7 +46,7 @@ class Problem:
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
         require_non_negative(correlation_length=self.correlation_length)
-        require(isinstance(self.equation, Equation | Plant), "equation", "must be an Equation or a Plant.")
+        require(isinstance(self.equation, System), "equation", "must be an Equation or a Plant.")
         self._check_fields()
         require(self.horizon / self.dt < 1e9, "dt", "gives over a billion steps. Raise it.")
         require(
@@ -69,7 +67,7 @@ class Problem:
     def fields(self) -> Fields:
         domain = self.domain()
         with under("equation"):
-            return fields_of(self.equation, domain)
+            return self.equation.state_fields(domain)
 
     @property
     def channels(self) -> dict[int, float]:
@@ -87,7 +85,7 @@ class Problem:
     def part_domains(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> list[Domain]:
         fields, domain = self.fields, self.domain(device, dtype)
         with under("equation.boundary"):
-            return part_domains(self.equation, fields, domain)
+            return part_domains(self.equation.boundary, fields, domain)
 
     def _check_fields(self) -> None:
         names = self.equation.fields

@@ -12,7 +12,6 @@ from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import require, require_positive, suggest
 from codesign.spde.space.grid import as_list
-from codesign.spde.system import Plant
 
 Hardware = TypeVar("Hardware", Actuators, Sensors)
 
@@ -28,7 +27,7 @@ class ModelSettings:
 
     def __post_init__(self) -> None:
         require(
-            not (self.loss.kind == "pathwise" and isinstance(self.problem.equation, Plant)),
+            not (self.loss.kind == "pathwise" and self.problem.equation.is_black_box),
             "loss.kind",
             "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'.",
         )

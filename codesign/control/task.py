@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -15,11 +15,10 @@ from codesign.spde.devices import full_precision
 from codesign.spde.equation import Equation
 from codesign.spde.noise import Noise, NoiseSample
 from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.space.domain import CPU
-from codesign.spde.stepping.simulator import PlantSimulator, Simulator, Stepping, first_state
 from codesign.spde.stepping.stiffness import substeps_needed
-from codesign.spde.system import Plant, System
-from codesign.spde.uncertainty import Ensemble, extreme_variants, variants_of
+from codesign.spde.uncertainty import Mixture, extreme_variants, variants_of
 
 LARGE_OFFSET = 4.0
 """A field counts as offset when its start is this many times larger than its distance from its targets."""
@@ -49,7 +48,8 @@ class Task:
             real_only = fields.is_complex and not problem.equation.is_complex
             targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only)
         with under("equation"):
-            level = _level(first_state(problem.equation, fields, exact)[0], targets)
+            start = problem.equation.nominal_start(fields, exact)
+        level = None if start is None else _level(start[0], targets)
         self.state_cost = StateCost(targets, self.domain, len(self.fields), self.steps, level)
 
         forced = tuple(problem.channels) if problem.noise else None
@@ -58,10 +58,11 @@ class Task:
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
         """Those traced for it so far."""
-        self.simulator = self._simulator()
-        if not substeps and self.simulator.has_reaction and (needed := _substeps(problem)) > 1:
+        self.simulators = self._simulators()
+        has_reaction = any(simulator.has_reaction for simulator in self.simulators)
+        if not substeps and has_reaction and (needed := _substeps(problem)) > 1:
             self.stepping = replace(self.stepping, substeps=needed)
-            self.simulator = self._simulator()
+            self.simulators = self._simulators()
 
     @property
     def exact(self) -> "Task":
@@ -73,28 +74,29 @@ class Task:
         with torch.inference_mode(False):
             return Task(self.problem, dtype=torch.float64, substeps=self.stepping.substeps)
 
-    def simulator_of(self, noise: NoiseSample, rollout: int) -> Simulator | PlantSimulator:
-        """The one that steps that row of the batch."""
-        if isinstance(self.simulator, Ensemble):
-            return self.simulator.members[noise.variants.of(noise.variants.rollouts[rollout])]
-        return self.simulator
+    @property
+    def simulator(self) -> Simulator:
+        """The only simulator, unless parameters are uncertain."""
+        (simulator,) = self.simulators
+        return simulator
+
+    def simulator_for(self, noise: NoiseSample) -> Simulator:
+        """Return a simulator for the whole batch."""
+        return Mixture(self.simulators, noise.variants) if self.problem.uncertain else self.simulator
+
+    def simulator_of(self, noise: NoiseSample, rollout: int) -> Simulator:
+        """Return the simulator that steps that row of the batch."""
+        return self.simulators[noise.variants.of(noise.variants.rollouts[rollout]) if self.problem.uncertain else 0]
 
     @full_precision()
-    def _simulator(self) -> Simulator | PlantSimulator | Ensemble:
+    def _simulators(self) -> list[Simulator]:
         if not self.problem.uncertain:
             with under("equation"):
-                return _simulator_of(self.problem.equation, self.stepping)
+                return [self.problem.equation.build_simulator(self.stepping)]
         try:
-            return Ensemble([_simulator_of(system, self.stepping) for system in self.systems])
+            return [system.build_simulator(self.stepping) for system in self.systems]
         except InputError as error:
             raise InputError(f"in one of the draws, {error}", "uncertain") from None
-
-
-def _simulator_of(system: System, stepping: Stepping) -> Simulator | PlantSimulator:
-    if isinstance(system, Plant):
-        return PlantSimulator(system, stepping)
-    assert isinstance(system, Equation)
-    return Simulator(system, stepping)
 
 
 def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
@@ -124,10 +126,9 @@ def _substeps(problem: Problem) -> int:
         def at_goals(state: Tensor) -> Tensor:
             return torch.where(weight > 0, centre[-1], state.flatten(1)).view_as(state)
 
-        def needed_by(system: System) -> int:
-            assert isinstance(system, Equation)
-            return substeps_needed(system, task.stepping, draws, forcing, at_goals)
-
         variants = extreme_variants(problem.uncertain) if problem.uncertain else [0]
-        vars(problem)["_substeps"] = max(needed_by(task.systems[variant]) for variant in variants)
+        equations = [cast(Equation, task.systems[variant]) for variant in variants]  # only they have reactions
+        vars(problem)["_substeps"] = max(
+            substeps_needed(each, task.stepping, draws, forcing, at_goals) for each in equations
+        )
     return vars(problem)["_substeps"]

@@ -10,7 +10,6 @@ from codesign.errors import InputError
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk
-from codesign.spde.equation import Equation
 
 TOLERANCE = 0.05
 """Of a change. What is left of a first-order error is as large again."""
@@ -22,20 +21,10 @@ PUSH = 0.01
 
 
 def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
-    equation, fields = loop.task.problem.equation, loop.task.problem.fields
-    if not isinstance(equation, Equation):
-        return
-    if fields.is_complex and not equation.is_complex:
-        yield (
-            f"{type(equation).__name__} has complex terms, so its fields are complex, but its targets apply to their "
-            "real parts alone. Set is_complex = True on the class to apply them to the complex values."
-        )
-    if equation.stepper == "semi_implicit" and loop.task.simulator.oscillates:
-        yield (
-            "semi_implicit steps would damp this equation's oscillations, so it is stepped exactly instead. "
-            "Set its stepper to 'exponential', or leave that out."
-        )
-    yield from _refinement_warnings(loop, seed)
+    """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
+    yield from dict.fromkeys(message for simulator in loop.task.simulators for message in simulator.warnings())
+    if not loop.task.problem.equation.is_black_box:
+        yield from _refinement_warnings(loop, seed)
 
 
 def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:

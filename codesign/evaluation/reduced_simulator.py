@@ -8,22 +8,20 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.linear.model import LinearModel
 from codesign.rollouts.paths import Paths
-from codesign.spde.stepping.simulator import Simulator
-from codesign.spde.uncertainty import Variants
+from codesign.spde.simulator import Simulator
 
 
-class ReducedSimulator:
+class ReducedSimulator(Simulator):
     """Gives the model a simulator's interface. The model's state is the task's flat state @ projection."""
 
+    is_traceable = False
+
     def __init__(self, task: Task, model: LinearModel, projection: Tensor) -> None:
-        assert isinstance(task.simulator, Simulator)
+        super().__init__(task.stepping)
         self.full, self.model, self.projection = task.simulator, model, projection
         self.task = copy.copy(task)
         """The same task, stepped by the model."""
-        self.task.simulator = self  # type: ignore[assignment]
-
-    def for_batch(self, variants: Variants) -> "ReducedSimulator":
-        return self
+        self.task.simulators = [self]
 
     def reset(self, draws: Tensor) -> Tensor:
         start = self.full.reset(draws)

@@ -16,7 +16,6 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure_with_and_without_control
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.runs.record import design_record, format_layout, format_share
-from codesign.spde.system import Plant
 from codesign.waiting import waiting_for
 
 WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
@@ -28,7 +27,7 @@ def evaluate(
 ) -> Evaluation:
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
-    is_black_box = isinstance(loop.task.problem.equation, Plant)
+    is_black_box = loop.task.problem.equation.is_black_box
     require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)

@@ -34,7 +34,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         super().reset(seed=seed)
         self.noise = self.loop.sample(tuple(self.np_random.integers(2**32, size=2).tolist()), range(1))
         self.read = self.measurement.reader(self.noise.sensors)
-        self.simulator = self.task.simulator.for_batch(self.noise.variants)
+        self.simulator = self.task.simulator_for(self.noise)
         self.state, self.steps_taken = self.simulator.reset(self.noise.draws), 0
         return self._observe(), {}
 

@@ -151,7 +151,7 @@ class Experiments:
     def _first_states(self) -> Tensor:
         """Many, if they are random, since the best layout depends on their spread."""
         task, noise = self.task, self.trial_noise
-        first = task.simulator.for_batch(noise.variants).reset(noise.draws)
+        first = task.simulator_for(noise).reset(noise.draws)
         if (first == first[0]).all() or task.problem.uncertain:
             return first
         draws = quasi_random_draws(FIRST_STATES)

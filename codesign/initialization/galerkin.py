@@ -15,7 +15,6 @@ from codesign.linear.identification import Identified, Matrices, about_mean
 from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
 from codesign.spde.space.domain import CPU
-from codesign.spde.stepping.simulator import Simulator
 
 QUICK_UNKNOWNS = 1200
 """Beyond it, a search on the exact model would take minutes."""
@@ -38,14 +37,13 @@ def model_of(
         model = linearize(task, probes_plants, most_unknowns)
     except TooLarge:
         return _Projector(task, design).model(layout)
-    if isinstance(task.simulator, Simulator):  # a plant's is only for those who may probe it
+    if not task.problem.equation.is_black_box:  # a plant's is only for those who may probe it
         _exact_models[task] = model
     return Identified(model, None, is_faithful=True)
 
 
 class _Projector:
     def __init__(self, task: Task, design: Design) -> None:
-        assert isinstance(task.simulator, Simulator)
         self.task, self.simulator, self.design = task, task.simulator, design
         self.shape = (len(task.fields), *task.domain.shape)
         self.generator = torch.Generator().manual_seed(0)

@@ -6,8 +6,7 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.linear.model import LinearModel
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.stepping.simulator import PlantSimulator, Simulator
-from codesign.spde.uncertainty import Ensemble
+from codesign.spde.simulator import Simulator
 
 MAX_UNKNOWNS = 2500
 MAX_STORED_NUMBERS = 1 << 27
@@ -25,10 +24,10 @@ class TooLarge(NoExactOptimum):
 @torch.no_grad()
 def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS) -> LinearModel:
     """The exact model of a float64 task on the CPU. The probes are huge, so a plant is spared them unless asked."""
-    simulator = task.simulator
-    if isinstance(simulator, Ensemble):
+    if task.problem.uncertain:
         raise NoExactOptimum("its parameters are uncertain")
-    if isinstance(simulator, PlantSimulator) and not probes_plants:
+    simulator, is_black_box = task.simulator, task.problem.equation.is_black_box
+    if is_black_box and not probes_plants:
         raise NoExactOptimum("the plant is a black box")
     shape, nodes = (len(task.fields), *task.domain.shape), task.noise.size
     unknowns = shape[0] * task.domain.size
@@ -48,7 +47,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
             raise NoExactOptimum("the problem is not linear")
     too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
     is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
-    if unknowns > most_unknowns and is_constant and isinstance(simulator, Simulator):
+    if unknowns > most_unknowns and is_constant and not is_black_box:
         raise TooLarge(too_large)
     if unknowns > MAX_UNKNOWNS:
         raise NoExactOptimum(too_large)
@@ -80,7 +79,7 @@ def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
     return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
 
 
-def _start(simulator: Simulator | PlantSimulator) -> tuple[Tensor, Tensor]:
+def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:
     """The initial state's first two moments; for a random one, from quasi-random draws."""
     draws = quasi_random_draws(INITIAL_SAMPLES)
     states = simulator.reset(draws[:16]).flatten(1)

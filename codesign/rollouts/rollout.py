@@ -17,8 +17,8 @@ from codesign.native.program import Untraceable
 from codesign.native.threads import SMALL_BATCH, one_thread_if
 from codesign.spde.devices import full_precision
 from codesign.spde.noise import NoiseSample
-from codesign.spde.stepping.simulator import Simulator
-from codesign.spde.system import Plant, System
+from codesign.spde.simulator import Simulator
+from codesign.spde.system import System
 
 Memory = Sequence[Tensor]
 
@@ -82,7 +82,7 @@ class _Traces(NamedTuple):
 @full_precision()
 def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recording:
     """The agent sees a state before that step's noise. With autograd on, the graph runs through the solver."""
-    agent, simulator = agent or Driven(), task.simulator.for_batch(noise.variants)
+    agent, simulator = agent or Driven(), task.simulator_for(noise)
     state = simulator.reset(noise.draws)
     memory = agent.first_memory(state)
     with one_thread_if(state.is_cpu and state.numel() < SMALL_BATCH):
@@ -92,7 +92,7 @@ def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recor
         return _in_pytorch(noise, agent, simulator, state, memory)
 
 
-def _in_pytorch(noise: NoiseSample, agent: Agent, simulator: Any, state: Tensor, memory: Memory) -> Recording:
+def _in_pytorch(noise: NoiseSample, agent: Agent, simulator: Simulator, state: Tensor, memory: Memory) -> Recording:
     columns: list[list[Tensor]] = [[state]]
     for step, (forcing, errors) in enumerate(zip(noise.forcing, noise.sensors, strict=True)):
         forcing, memory, records = agent.act(state, memory, forcing, errors, step)
@@ -104,7 +104,7 @@ def _in_pytorch(noise: NoiseSample, agent: Agent, simulator: Any, state: Tensor,
     return Recording(states, None, stacked)
 
 
-def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, start: list[Tensor]) -> Recording:
+def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Simulator, start: list[Tensor]) -> Recording:
     """If the system's step cannot be traced, the kernels still act, and PyTorch steps in between."""
     steps, batch, given = task.steps, len(start[0]), Given(agent)
     histories = [first.new_empty(steps + 1, *first.shape) for first in start]
@@ -123,11 +123,11 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Any, st
         cost = task.state_cost.of_step(state, step)
         return [*remembered, state, cost, *records, *agent.pairings(records, forcing)]
 
-    key = (task.simulator, _attributes(task.systems[0]), given.signature, *(each.shape[2:] for each in inputs))
+    key = (task.simulators[0], _attributes(task.systems[0]), given.signature, *(each.shape[2:] for each in inputs))
     if key not in task.kernels:
         if len(task.kernels) == MOST_KERNELS:
             task.kernels.clear()
-        is_repeatable = isinstance(simulator, Simulator) and _repeats(simulator, start[0], noise.forcing[0])
+        is_repeatable = simulator.is_traceable and _repeats(simulator, start[0], noise.forcing[0])
         whole = _traced(whole_step, inputs, given) if is_repeatable else None
         *_, records = agent.act(start[0], start[1:], noise.forcing[0], noise.sensors[0], 0)
         task.kernels[key] = _Traces(whole, None if whole else _traced(acting, inputs, given), len(records))
@@ -155,7 +155,7 @@ def _traced(body: Callable[..., list[Tensor]], inputs: list[Tensor], given: Give
 
 def _attributes(system: System) -> Hashable:
     """A callback may change an equation's coefficients as it trains, and the step must then be traced again."""
-    if isinstance(system, Plant):
+    if system.is_black_box:
         return None
 
     def mark(value: Any) -> Hashable:

@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError
+from codesign.spde.fields import Fields, per_field
+from codesign.spde.profiles.expressions import is_random
 from codesign.spde.profiles.profile import Profile
+from codesign.spde.simulator import Stepping
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import as_list
 from codesign.spde.space.operators import Operator
+from codesign.spde.stepping.equation_simulator import EquationSimulator
+from codesign.spde.stepping.methods import Methods
 from codesign.spde.system import System
 
 Blocks = Sequence[Sequence[Operator | complex | Tensor]]
@@ -59,10 +63,13 @@ class Equation(System):
         profiles = per_field(self.initial, len(self.fields))
         return torch.stack([domain.field(profile, draws=draws) for profile in profiles], dim=1)
 
+    def build_simulator(self, stepping: Stepping) -> EquationSimulator:
+        has_fixed_start = type(self).initial_state is Equation.initial_state and not is_random(self.initial)
+        return EquationSimulator(self, stepping, self.stepper, has_fixed_start)
 
-def per_field(profiles: Profile | list[Profile], fields: int) -> list[Profile]:
-    """One profile per field: a single profile belongs to the first, and the others are zero."""
-    listed: list = as_list(profiles)
-    if len(listed) not in (1, fields):
-        raise InputError(f"has {len(listed)} profiles for {fields} fields. Give one per field.")
-    return listed + [0.0] * (fields - len(listed))
+    def state_fields(self, domain: Domain) -> Fields:
+        stated = super().state_fields(domain)
+        return Fields(stated.names, stated.is_complex or Methods(self, stated, domain).has_complex_terms())
+
+    def nominal_start(self, fields: Fields, domain: Domain) -> Tensor:
+        return Methods(self, fields, domain).nominal_start()

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from codesign.errors import require, suggest
-from codesign.spde.space.boundary import field_boundaries
+from codesign.errors import InputError, require, suggest
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.boundary import BoundarySpec, field_boundaries
 from codesign.spde.space.domain import Domain
-from codesign.spde.system import System
+from codesign.spde.space.grid import as_list
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,17 @@ def join_complex(parts: Tensor) -> Tensor:
     return torch.complex(parts[:, 0::2], parts[:, 1::2])
 
 
-def part_domains(system: System, fields: Fields, domain: Domain) -> list[Domain]:
+def per_field(profiles: Profile | list[Profile], fields: int) -> list[Profile]:
+    """One profile per field: a single profile belongs to the first, and the others are zero."""
+    listed: list = as_list(profiles)
+    if len(listed) not in (1, fields):
+        raise InputError(f"has {len(listed)} profiles for {fields} fields. Give one per field.")
+    return listed + [0.0] * (fields - len(listed))
+
+
+def part_domains(boundary: BoundarySpec, fields: Fields, domain: Domain) -> list[Domain]:
     """For each part, the domain with its field's boundary."""
-    specs = field_boundaries(system.boundary, fields.names)
+    specs = field_boundaries(boundary, fields.names)
     domains = [domain.with_boundary(spec) for spec in specs]
     rings = {tuple(each.periodic) for each in domains}
     require(len(rings) == 1, "", "an axis must be periodic for all fields or for none.")

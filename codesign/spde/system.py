@@ -1,39 +1,35 @@
-"""What equations and black-box plants share, and the base class of plants."""
+"""The base class of everything that can be controlled."""
 
-import numpy as np
+from torch import Tensor
 
 from codesign.inputs.classes import Configurable
+from codesign.spde.fields import Fields
+from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.space.boundary import BoundarySpec
+from codesign.spde.space.domain import Domain
 
 
 class System(Configurable):
-    """Remembers its constructor's arguments, from which a checkpoint rebuilds it."""
+    """Dynamics as a config states them. A new kind defines `build_simulator`, and nothing else asks for its class.
+
+    Attributes:
+        has_default_forcing: Whether the last of several fields is the forced one, unless the problem names others.
+        is_black_box: Whether it can only be run as it is: not differentiated, repeated, refined or probed.
+    """
 
     fields: tuple[str, ...] = ("u",)
     boundary: BoundarySpec = "neumann"
     is_complex: bool = False
     has_default_forcing: bool = True
-    """Whether the last of several fields is the forced one, unless the problem names others."""
+    is_black_box: bool = False
 
-
-class Plant(System):
-    """A system known only through `reset` and `step`: another solver, or a rig.
-
-    States are float64 arrays (batch, fields, *grid), sampled at the grid's nodes.
-
-    Attributes:
-        fields: Names of the state's components.
-        boundary: Only its kinds are used: they place the nodes and say where forcing acts.
-        is_complex: Whether states and forcing are complex128 instead.
-    """
-
-    def reset(self, batch: int) -> np.ndarray:
-        """The first states of `batch` rollouts."""
+    def build_simulator(self, stepping: Stepping) -> Simulator:
         raise NotImplementedError
 
-    def step(self, state: np.ndarray, forcing: np.ndarray, t: float) -> np.ndarray:
-        """The states one dt after t, with `forcing` (batch, *grid), control plus noise, held.
+    def state_fields(self, domain: Domain) -> Fields:
+        """Return the fields' names, and whether they are complex. `domain` is float64 on the CPU."""
+        return Fields(tuple(self.fields), self.is_complex)
 
-        Where `problem.noise` names several fields, `forcing` is (batch, those fields, *grid).
-        """
-        raise NotImplementedError
+    def nominal_start(self, fields: Fields, domain: Domain) -> Tensor | None:
+        """Return a typical (1, parts, *grid) first state in float64, or None to measure states from zero."""
+        return None

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from codesign.errors import InputError, require, suggest, under
 from codesign.spde.profiles.expressions import DRAWS, RANDOM, evaluate, names_in, parse, syntax_tree
+from codesign.spde.simulator import Simulator
 from codesign.spde.system import System
 
 VARIANTS = 32
@@ -58,26 +59,17 @@ class Variants:
         return AT_ONCE * group + (offset + numbers // self.copies) % AT_ONCE
 
 
-class Ensemble:
-    """One simulator per variant."""
+class Mixture(Simulator):
+    """A simulator for one batch, which hands each rollout to the simulator of its variant."""
 
-    def __init__(self, members: list[Any]) -> None:
-        self.members = members
-        self.has_reaction = any(member.has_reaction for member in members)
-        self.oscillates = any(member.oscillates for member in members)
+    is_traceable = False
 
-    def for_batch(self, variants: Variants) -> "Mixture":
-        return Mixture(self.members, variants)
-
-
-class Mixture:
-    """A simulator for one batch, which hands each rollout to its variant."""
-
-    def __init__(self, members: list[Any], variants: Variants) -> None:
+    def __init__(self, members: list[Simulator], variants: Variants) -> None:
+        super().__init__(members[0].stepping)
         start, stop = variants.rollouts.start, variants.rollouts.stop
         present, counts = np.unique(variants.of(np.arange(start, stop)), return_counts=True)
         self.members, self.counts = [members[variant] for variant in present], counts.tolist()
-        numbers = torch.arange(start, stop, device=members[0].stepping.domain.device)
+        numbers = torch.arange(start, stop, device=self.stepping.domain.device)
         self.order = variants.of(numbers).argsort(stable=True)
         self.back = self.order.argsort()
 

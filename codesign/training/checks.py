@@ -12,7 +12,6 @@ from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import require
 from codesign.inputs.classes import class_name
 from codesign.rollouts.memory_budget import available, require_fit
-from codesign.spde.system import Plant
 from codesign.training import slurm
 from codesign.training.ranks import start_method
 
@@ -61,7 +60,7 @@ def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) ->
         enough = getattr(data, key) >= trainer.world_size
         require(enough, f"data.{key}", f"is shared by {trainer.world_size} ranks. Give each at least one.")
     require(
-        not (data.chunk_size and isinstance(model.problem.equation, Plant)),
+        not (data.chunk_size and model.problem.equation.is_black_box),
         "data.chunk_size",
         "simulates each rollout twice, which a Plant may not repeat exactly. Lower data.rollouts instead.",
     )

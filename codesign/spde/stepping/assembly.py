@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import require, under
-from codesign.spde.equation import per_field
+from codesign.spde.fields import per_field
 from codesign.spde.profiles.expressions import names_in
 from codesign.spde.space import stencils
 from codesign.spde.space.boundary import is_per_field

@@ -9,7 +9,6 @@ from torch import Tensor
 
 import codesign.errors
 from codesign.errors import InputError, require, under
-from codesign.spde.equation import Equation
 from codesign.spde.fields import Fields
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.space.domain import Domain
@@ -41,7 +40,7 @@ def _site(system: System, method: str, error: Exception) -> str:
 class Methods:
     """An equation's methods on (batch, parts, *grid) real states, with their results checked."""
 
-    def __init__(self, equation: Equation, fields: Fields, domain: Domain) -> None:
+    def __init__(self, equation: System, fields: Fields, domain: Domain) -> None:
         self.equation, self.fields, self.domain = equation, fields, domain
         self.shape = (len(fields.names), *domain.shape)
         self.shapes = f"States are (batch, fields, *grid) = (batch, {', '.join(map(str, self.shape))})."
@@ -59,6 +58,23 @@ class Methods:
         )
         with under("linear()"):
             return [[terms_of(block, self.domain.scheme) for block in row] for row in rows]
+
+    def nominal_start(self) -> Tensor:
+        """Return one first state, with all random draws at their middle."""
+        state = self.initial_state(torch.zeros(2, DRAWS, dtype=torch.float64))[:1]
+        require(state.isfinite().all(), "initial", "is not finite at every node. Look for NaN, 1/0 or log(0) in it.")
+        return state
+
+    def has_complex_terms(self) -> bool:
+        """Tell whether any term is complex, although these fields are real."""
+        try:
+            is_complex = any(term.is_complex for row in self.linear() for block in row for term in block)
+            state = self.initial_state(torch.zeros(2, DRAWS, dtype=torch.float64))
+            self.nonlinear(state, 0.0)
+            self.gain(state, 0.0)
+        except ComplexValues:
+            return True
+        return is_complex
 
     def initial_state(self, draws: Tensor) -> Tensor:
         with under("initial"):
@@ -82,6 +98,27 @@ class Methods:
         require(values is None or not self.fields.is_complex, "", f"{method}() is for real fields only.")
         return None if values is None else self._checked(method, values, state.shape, broadcasts=True).expand_as(state)
 
+    def undefined_term(self, state: Tensor, t: float) -> str | None:
+        """Name a term that has no value at one physical state, if there is such a term."""
+        terms = {
+            "reaction, nonlinear(),": self.nonlinear(state, t),
+            "gain": self.gain(state, t),
+            "diffusivity": self.varying_diffusivity(state, t, self.domain.variables),
+        }
+        for name, values in terms.items():
+            if values is None:
+                continue
+            is_undefined = values.isnan() if t else ~values.isfinite()  # later, an infinity is more likely an overflow
+            nodes = (is_undefined | torch.zeros_like(state[:, :1], dtype=torch.bool)).any(1).flatten().nonzero()
+            if len(nodes):
+                there = state[0].flatten(1)[:, nodes[0, 0]].tolist()
+                at = ", ".join(f"{part} = {value:.3g}" for part, value in zip(self.fields.parts, there, strict=True))
+                return (
+                    f"the {name} is not a number at {at}, t = {t:g}. Noise and control take a field anywhere, so guard "
+                    "the argument of each sqrt, log, power and division, as in sqrt(max(u, 0))."
+                )
+        return None
+
     def _checked(self, method: str, values: Any, shape: tuple[int, ...], broadcasts: bool = False) -> Tensor:
         if broadcasts and isinstance(values, int | float | complex):
             values = self.domain.tensor(values)
@@ -103,19 +140,3 @@ class ComplexValues(InputError):
 def require_shape(shape: tuple[int, ...], expected: tuple[int, ...], method: str) -> None:
     if tuple(shape) != tuple(expected):
         raise InputError(f"{method}() returned shape {tuple(shape)}, not (batch, fields, *grid) = {tuple(expected)}.")
-
-
-def fields_of(system: System, domain: Domain) -> Fields:
-    """They are complex if the system says so, or if any of its terms is. `domain` is float64 on the CPU."""
-    fields = Fields(tuple(system.fields), system.is_complex)
-    if fields.is_complex or not isinstance(system, Equation):
-        return fields
-    methods = Methods(system, fields, domain)
-    try:
-        is_complex = any(term.is_complex for row in methods.linear() for block in row for term in block)
-        state = methods.initial_state(torch.zeros(2, DRAWS, dtype=torch.float64))
-        methods.nonlinear(state, 0.0)
-        methods.gain(state, 0.0)
-    except ComplexValues:
-        is_complex = True
-    return Fields(fields.names, is_complex)

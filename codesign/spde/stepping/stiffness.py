@@ -9,7 +9,8 @@ from torch import Tensor
 
 from codesign.errors import InputError
 from codesign.spde.equation import Equation
-from codesign.spde.stepping.simulator import Simulator, Stepping
+from codesign.spde.simulator import Stepping
+from codesign.spde.stepping.equation_simulator import EquationSimulator
 
 GENTLE = 0.25
 """The most of a disturbance that a substep may take back, once there are substeps."""
@@ -25,7 +26,7 @@ def substeps_needed(
     """One, unless a step overshoots along a few float64 rollouts or at the targets; then a power of two."""
     substeps = 1
     while True:
-        simulator = Simulator(equation, replace(stepping, substeps=substeps))
+        simulator = equation.build_simulator(replace(stepping, substeps=substeps))
         limit = 1.0 if substeps in (1, MAX_SUBSTEPS) else GENTLE
         start = simulator.reset(draws)
         goals = at_goals(start)
@@ -56,7 +57,9 @@ def _too_stiff(dt: float, stiffness: float) -> InputError:
     )
 
 
-def _first_overshoot(simulator: Simulator, state: Tensor, forcing: Tensor, reach: Tensor, limit: float) -> float:
+def _first_overshoot(
+    simulator: EquationSimulator, state: Tensor, forcing: Tensor, reach: Tensor, limit: float
+) -> float:
     """The first over the limit, or 0. Later ones would be measured on states that the first has spoilt."""
     for step, push in enumerate(forcing):
         if (overshoot := _overshoot(simulator, state, step * simulator.stepping.dt, reach)) > limit:
@@ -67,7 +70,7 @@ def _first_overshoot(simulator: Simulator, state: Tensor, forcing: Tensor, reach
     return 0.0
 
 
-def _overshoot(simulator: Simulator, state: Tensor, t: float, reach: Tensor) -> float:
+def _overshoot(simulator: EquationSimulator, state: Tensor, t: float, reach: Tensor) -> float:
     """The largest share of an even disturbance that one substep of the reaction takes back; over 1, it flips.
 
     Diffusion's smoothing counts. Of two slopes the smaller is taken, since a jump is not stiff.

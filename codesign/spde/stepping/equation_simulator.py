@@ -1,11 +1,6 @@
-"""Steps a batch of states, given an equation or a black-box plant.
+"""Integrate a semilinear equation: its linear part implicitly or exactly, and all else explicitly."""
 
-A simulator's states are real, (batch, parts, *grid), and measured from its `level`. float32 then spends
-its digits on what changes, and not on the 293 of a temperature.
-"""
-
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,54 +8,30 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, under
-from codesign.spde.equation import Equation
-from codesign.spde.fields import Fields, part_domains
-from codesign.spde.profiles.expressions import DRAWS, is_random
-from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.fields import part_domains
+from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.simulator import Simulator, Stepping
+from codesign.spde.space.domain import CPU
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
 from codesign.spde.stepping.mesh_diffusion import MeshDiffusion
-from codesign.spde.stepping.methods import Methods, call, require_shape
+from codesign.spde.stepping.methods import Methods
 from codesign.spde.stepping.propagators import make_propagator
 from codesign.spde.stepping.varying_diffusion import VaryingDiffusion
-from codesign.spde.system import Plant, System
-from codesign.spde.uncertainty import Variants
+from codesign.spde.system import System
 
 FAR_ORIGIN = 100
 """In lengths. Beyond it, float32 coordinates are too coarse."""
+SANE = 1e12
+"""Beyond this size a state has blown up by itself, and whatever is computed from it may overflow."""
 
 
-@dataclass(frozen=True)
-class Stepping:
-    """All that a simulator needs beside its system."""
-
-    domain: Domain
-    fields: Fields
-    dt: float
-    steps: int
-    forced: tuple[int, ...] | None = None
-    """The parts that the forcing's channels act on. None is one forcing, which the gain spreads."""
-    level: Tensor | None = None
-    """(parts, *grid) in float64 on the CPU; None is zero."""
-    substeps: int = 1
-
-    @cached_property
-    def _level_on_device(self) -> Tensor | None:
-        return None if self.level is None else self.level.to(self.domain.device)
-
-    def physical(self, states: Tensor) -> Tensor:
-        """The states with their level added, which takes float64."""
-        return states if self._level_on_device is None else states + self._level_on_device
-
-    def relative(self, states: Tensor) -> Tensor:
-        return (states if self._level_on_device is None else states - self._level_on_device).to(self.domain.dtype)
-
-
-class Simulator:
+class EquationSimulator(Simulator):
     """Integrates an equation. Control and noise enter as one forcing, so Girsanov's formula is exact."""
 
-    def __init__(self, equation: Equation, stepping: Stepping) -> None:
-        self.stepping, self.substep = stepping, stepping.dt / stepping.substeps
+    def __init__(self, equation: System, stepping: Stepping, stepper: str, has_fixed_start: bool) -> None:
+        super().__init__(stepping)
+        self.stepper, self.substep = stepper, stepping.dt / stepping.substeps
         domain, fields = stepping.domain, stepping.fields
         is_far = (abs(domain.origins) > FAR_ORIGIN * domain.lengths).any()
         # The equation's own terms see physical states.
@@ -69,39 +40,36 @@ class Simulator:
         self.methods = Methods(equation, fields, self.working)
         exact = Methods(equation, fields, domain.to(CPU, torch.float64))
         with under("boundary"):
-            exact_domains = part_domains(equation, fields, exact.domain)
+            exact_domains = part_domains(equation.boundary, fields, exact.domain)
             boundary = BoundaryValues(exact, exact_domains)
         linear = assemble(exact, exact_domains)
         self.oscillates = linear.oscillates
-        self.propagate = make_propagator(linear, part_domains(equation, fields, domain), self.substep, equation.stepper)
+        self.propagate = make_propagator(linear, part_domains(equation.boundary, fields, domain), self.substep, stepper)
         self.free = domain.tensor(linear.free).bool().view(-1, *domain.shape)
         parts = range(len(fields.parts))
         self.forced = stepping.forced or tuple(parts[-fields.parts_per_field :])
         self.forced_index = torch.tensor(self.forced, device=domain.device)
 
-        start = first_state(equation, fields, exact.domain)
+        start = exact.nominal_start()
         self.diffusion: Any = None
         if (diffusivity := exact.varying_diffusivity(start, 0.0, exact.domain.variables)) is not None:
             require((diffusivity >= 0).all(), "diffusivity", "is negative at the start. Keep it at 0 or more.")
-            domains = part_domains(equation, fields, self.working)
+            domains = part_domains(equation.boundary, fields, self.working)
             self.diffusion = self._varying_diffusion(domains, linear, diffusivity)
         with under("boundary"):
             self._lay_out_boundary(boundary, linear)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
         self.fixed_start: Tensor | None = None
         state = self.reset(self.offsets.new_zeros(2, DRAWS))
-        if type(equation).initial_state is Equation.initial_state and not is_random(equation.initial):
+        if has_fixed_start:
             self.fixed_start = state[:1]
         self.step(state, state.new_zeros(2, len(self.forced) * domain.size), 0)
-        self.has_reaction = self._ever_reacts(state)
+        self.has_reaction = any(self.reaction(state, self.time(step, 0)) is not None for step in range(stepping.steps))
 
     def _varying_diffusion(self, domains: list[Any], linear: LinearPart, at_start: Tensor) -> Any:
         if isinstance(domains[0], MeshDomain):
             return MeshDiffusion(self.methods.varying_diffusivity, domains, self.substep, at_start)
         return VaryingDiffusion(self.methods.varying_diffusivity, domains, linear.upwinding)
-
-    def for_batch(self, variants: Variants) -> "Simulator":
-        return self
 
     def reset(self, draws: Tensor) -> Tensor:
         if self.fixed_start is not None:
@@ -110,10 +78,31 @@ class Simulator:
         return torch.where(self.free, self.stepping.relative(initial), self.first_pinned)
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
-        """Advance states under (batch, channels * nodes) forcing."""
         for substep in range(self.stepping.substeps):
             state = self.advance(state, forcing, step, substep)
         return state
+
+    def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
+        for substep in range(self.stepping.substeps):
+            if not state.abs().max() < SANE:
+                break
+            if message := self.methods.undefined_term(self.seen(state), self.time(step, substep)):
+                return message
+            state = self.advance(state, forcing, step, substep)
+        return None
+
+    def warnings(self) -> Iterator[str]:
+        equation = self.methods.equation
+        if self.stepping.fields.is_complex and not equation.is_complex:
+            yield (
+                f"{type(equation).__name__} has complex terms, so its fields are complex, but its targets apply to "
+                "their real parts alone. Set is_complex = True on the class to apply them to the complex values."
+            )
+        if self.stepper == "semi_implicit" and self.oscillates:
+            yield (
+                "semi_implicit steps would damp this equation's oscillations, so it is stepped exactly instead. "
+                "Set its stepper to 'exponential', or leave that out."
+            )
 
     def time(self, step: int, substep: int) -> float:
         return (step * self.stepping.substeps + substep) * self.substep
@@ -174,54 +163,3 @@ class Simulator:
         self.offsets = by_step(self.propagate(torch.zeros_like(drift), drift, domain.tensor(np.stack(pinned[1:]))))
         if self.diffusion:
             self.slopes = by_step(torch.stack(slopes[1:]))
-
-    def _ever_reacts(self, state: Tensor) -> bool:
-        if type(self.methods.equation).nonlinear is Equation.nonlinear:
-            return False
-        return any(self.reaction(state, self.time(step, 0)) is not None for step in range(self.stepping.steps))
-
-
-class PlantSimulator:
-    """Gives a black-box plant the simulator's interface."""
-
-    has_reaction, oscillates = False, False
-
-    def __init__(self, plant: Plant, stepping: Stepping) -> None:
-        self.plant, self.stepping = plant, stepping
-
-    def for_batch(self, variants: Variants) -> "PlantSimulator":
-        return self
-
-    def reset(self, draws: Tensor) -> Tensor:
-        return self._call("reset", len(draws), len(draws))
-
-    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
-        stepping = self.stepping
-        given = (stepping.physical(state), forcing.view(len(state), -1, *state.shape[2:]))
-        sent, pushed = (stepping.fields.join(values.double()).cpu().numpy().copy() for values in given)
-        pushed = pushed[:, 0] if pushed.shape[1] == 1 else pushed
-        return self._call("step", len(state), sent, pushed, step * stepping.dt)
-
-    def _call(self, method: str, batch: int, *arguments: Any) -> Tensor:
-        stepping = self.stepping
-        state = _plant_state(self.plant, stepping.fields, stepping.domain, method, batch, *arguments)
-        return stepping.relative(state.to(stepping.domain.device))
-
-
-def first_state(system: System, fields: Fields, domain: Domain) -> Tensor:
-    """One physical state from which rollouts start, with random draws at their middle. `domain` is float64."""
-    if isinstance(system, Plant):
-        return _plant_state(system, fields, domain, "reset", 1, 1)
-    assert isinstance(system, Equation)
-    state = Methods(system, fields, domain).initial_state(torch.zeros(2, DRAWS, dtype=torch.float64))[:1]
-    require(state.isfinite().all(), "initial", "is not finite at every node. Look for NaN, 1/0 or log(0) in it.")
-    return state
-
-
-def _plant_state(plant: Plant, fields: Fields, domain: Domain, method: str, batch: int, *arguments: Any) -> Tensor:
-    shape = (batch, len(fields.names), *domain.shape)
-    state = call(plant, method, f"States are (batch, fields, *grid) = {shape}.", *arguments)
-    require_shape(np.shape(state), shape, method)
-    is_complex = np.iscomplexobj(state)
-    require(fields.is_complex or not is_complex, "", f"{method}() returned complex values. Set is_complex = True.")
-    return fields.split(torch.from_numpy(np.array(state, dtype=np.complex128 if is_complex else np.float64)))

@@ -1,0 +1,73 @@
+"""The interface through which everything else steps a system, whatever its kind.
+
+A simulator's states are real, (batch, parts, *grid), and measured from a level. float32 then spends
+its digits on what changes, and not on the 293 of a temperature.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from codesign.spde.fields import Fields
+from codesign.spde.space.domain import Domain
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """The domain, the fields and the time steps on which a system is simulated."""
+
+    domain: Domain
+    fields: Fields
+    dt: float
+    steps: int
+    forced: tuple[int, ...] | None = None
+    """The parts that the forcing's channels act on. None is one forcing, which the gain spreads."""
+    level: Tensor | None = None
+    """The (parts, *grid) values from which states are measured, in float64 on the CPU. None is zero."""
+    substeps: int = 1
+
+    @cached_property
+    def _level_on_device(self) -> Tensor | None:
+        return None if self.level is None else self.level.to(self.domain.device)
+
+    def physical(self, states: Tensor) -> Tensor:
+        """Add the level to states. If there is one, the result is float64."""
+        return states if self._level_on_device is None else states + self._level_on_device
+
+    def relative(self, states: Tensor) -> Tensor:
+        """Subtract the level from physical states, and give them the domain's precision."""
+        return (states if self._level_on_device is None else states - self._level_on_device).to(self.domain.dtype)
+
+
+class Simulator(ABC):
+    """Steps a batch of rollouts of one system. A subclass needs only `reset` and `step`.
+
+    Attributes:
+        is_traceable: Whether the C kernels may try to trace `step`. If that fails, PyTorch runs it.
+        has_reaction: Whether there is an explicit term, for which a step may have to be cut into substeps.
+    """
+
+    is_traceable = True
+    has_reaction = False
+
+    def __init__(self, stepping: Stepping) -> None:
+        self.stepping = stepping
+
+    @abstractmethod
+    def reset(self, draws: Tensor) -> Tensor:
+        """Return the first states, given (batch, 16) standard normal numbers."""
+
+    @abstractmethod
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        """Advance states by one dt under (batch, channels * nodes) forcing, which is control plus noise."""
+
+    def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
+        """Say why that step from one finite state is not finite, if there is more to it than growth."""
+        return None
+
+    def warnings(self) -> Iterable[str]:
+        """Say where the system is not simulated as its author may expect."""
+        return ()
