@@ -8,8 +8,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from codesign.control.cost import GridTarget, StateCost, lay_out
 from codesign.control.problem import Problem
+from codesign.control.state_cost import StateCost
+from codesign.control.targets import GridTarget, lay_out
 from codesign.errors import InputError, under
 from codesign.spde.devices import full_precision
 from codesign.spde.equation import Equation
@@ -50,10 +51,10 @@ class Task:
         with under("equation"):
             start = problem.equation.nominal_start(fields, exact)
         level = None if start is None else _level(start[0], targets)
-        self.state_cost = StateCost(targets, self.domain, len(self.fields), self.steps, level)
 
         forced = tuple(problem.channels) if problem.noise else None
         self.stepping = Stepping(self.domain, fields, self.dt, self.steps, forced, level, substeps or 1)
+        self.state_cost = StateCost(targets, problem.cost.terms, self.stepping)
         with under("uncertain"):
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
@@ -121,10 +122,11 @@ def _substeps(problem: Problem) -> int:
         normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
         draws = normal(PROBE_ROLLOUTS, DRAWS)
         forcing = task.noise.colour(normal(task.steps, PROBE_ROLLOUTS, task.noise.size))
-        weight, centre, _ = task.state_cost.completed_square
 
         def at_goals(state: Tensor) -> Tensor:
-            return torch.where(weight > 0, centre[-1], state.flatten(1)).view_as(state)
+            return torch.where(task.state_cost.importance > 0, task.state_cost.goals[-1], state.flatten(2)).view_as(
+                state
+            )
 
         variants = extreme_variants(problem.uncertain) if problem.uncertain else [0]
         equations = [cast(Equation, task.systems[variant]) for variant in variants]  # only they have reactions

@@ -59,8 +59,7 @@ def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, f
     push = torch.full([loop.design.actuated.command_count], PUSH * typical.item(), dtype=torch.float64)
     free = refinement.run(noise, 0 * push)
     pushed = refinement.run(noise, push)
-    weight = refinement.coarse.task.state_cost.completed_square[0]
-    is_targeted = weight.view(len(loop.task.fields), -1).any(1)
+    is_targeted = refinement.coarse.task.state_cost.importance.any(1)
 
     def response(at: int) -> Tensor:
         return (pushed[at].states - free[at].states)[:, :, is_targeted].flatten(2).square().sum((0, 2))

@@ -18,7 +18,7 @@ def explained_by_the_past(loop: ClosedLoop, key: tuple[int, ...]) -> float:
     paths = loop.run(noise)
     states = paths.states[:-1]
     readings = loop.measurement()[0].along(states, noise.sensors)
-    weight = loop.task.state_cost.completed_square[0]
+    weight = loop.task.state_cost.importance.flatten()
     nodes = weight.nonzero()[:, 0]
     stride = 1 + len(nodes) // MAX_NODES
     nodes = nodes[::stride]

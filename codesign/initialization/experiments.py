@@ -14,7 +14,7 @@ from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.linearization import NoExactOptimum, quasi_random_draws
 from codesign.initialization.lqg_solver import run_linear
 from codesign.linear.gains import Gains
-from codesign.linear.identification import Identified, identify
+from codesign.linear.identification import Identified, Known, identify
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
@@ -111,7 +111,8 @@ class Experiments:
                 continue
             sizes = paths.states.flatten(2).abs().amax((0, 2))
             if sizes.max() <= WILD * sizes.median() and paths.states.var(1).any():
-                return identify(task, paths.states, excited.forcing + paths.drives @ paths.basis.fields, self.starts)
+                known = Known(task.dt, task.state_cost.quadratic, self.starts, task.noise.covariance_along)
+                return identify(paths.states, excited.forcing + paths.drives @ paths.basis.fields, known)
         raise NoFit
 
     def _run(self, candidate: Candidate, noise: NoiseSample, is_limited: bool = False) -> Paths:

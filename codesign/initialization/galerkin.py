@@ -11,7 +11,7 @@ from codesign.control.design import Design
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.task import Task
 from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
-from codesign.linear.identification import Identified, Matrices, about_mean
+from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
 from codesign.spde.space.domain import CPU
@@ -67,7 +67,8 @@ class _Projector:
             (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
         transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
-        model = about_mean(task, matrices, path, self._zeros(task.steps, task.noise.size), starts)
+        known = Known(task.dt, task.state_cost.quadratic, starts, task.noise.covariance_along)
+        model = about_mean(matrices, path, self._zeros(task.steps, task.noise.size), known)
         return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
 
     def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
@@ -113,10 +114,8 @@ class _Projector:
 
     def _missed_cost(self, matrices: Matrices) -> float:
         """That of the noise's finest ripples, which lie outside the model and which no actuator can reach."""
-        weight, count = (
-            self.task.state_cost.completed_square[0],
-            min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem)),
-        )
+        weight = self.task.state_cost.quadratic.weight
+        count = min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem))
         states, total = None, 0.0
         for _ in range(self.task.steps):
             states = self._step(states, self._noise(count))

@@ -75,7 +75,7 @@ def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
 
 
 def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
-    weight, centre, floor = task.state_cost.completed_square
+    weight, centre, floor = task.state_cost.quadratic
     return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
 
 

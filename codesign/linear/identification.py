@@ -1,13 +1,13 @@
 """Fits a linear model to rollouts. The forcing is known and stirs every node, so this needs no equation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from codesign.control.task import Task
-from codesign.linear.model import LinearModel
+from codesign.linear.model import LinearModel, QuadraticCost
 
 MAX_ORDER = 400
 SAMPLES_PER_ORDER = 6
@@ -28,6 +28,17 @@ class Identified:
     """Whether it explains the rollouts, as far as its order allows."""
 
 
+class Known(NamedTuple):
+    """What a model needs that is known beforehand, and so is not identified."""
+
+    dt: float
+    cost: QuadraticCost
+    starts: Tensor
+    """Many first states, from which the start's mean and covariance are taken."""
+    noise_covariance: Callable[[Tensor], Tensor]
+    """Gives the covariance of  rows @ noise,  for (count, forcing) rows."""
+
+
 class Matrices(NamedTuple):
     transition: Tensor
     from_forcing: Tensor
@@ -37,7 +48,7 @@ class Matrices(NamedTuple):
     """(unknowns, order) each: to the model's state, and from it."""
 
 
-def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Identified:
+def identify(states: Tensor, forcing: Tensor, known: Known) -> Identified:
     """From (steps + 1, batch, ...) states under (steps, batch, size) forcing, and further first states; in float64.
 
     The matrices are constant. What the batch has in common at each step goes into the offsets, so a
@@ -61,26 +72,26 @@ def identify(task: Task, states: Tensor, forcing: Tensor, starts: Tensor) -> Ide
     residuals = after - causes @ fitted
     transition, from_forcing = fitted[: len(sizes)].T, (push_projection @ fitted[len(sizes) :]).T
 
-    covariance = residuals.T @ residuals / len(residuals) + task.noise.covariance_along(from_forcing)
+    covariance = residuals.T @ residuals / len(residuals) + known.noise_covariance(from_forcing)
     matrices = Matrices(transition, from_forcing, covariance, projection, back)
     misfit = ((residuals * sizes).norm() / ((after - before) * sizes).norm()).item()
     is_truncated = order in (len(sizes), len(push_sizes))
-    model = about_mean(task, matrices, mean, mean_forcing, starts)
+    model = about_mean(matrices, mean, mean_forcing, known)
     return Identified(model, projection, misfit < (TRUNCATED_MISFIT if is_truncated else MISFIT))
 
 
-def about_mean(task: Task, matrices: Matrices, mean: Tensor, mean_forcing: Tensor, starts: Tensor) -> LinearModel:
+def about_mean(matrices: Matrices, mean: Tensor, mean_forcing: Tensor, known: Known) -> LinearModel:
     """The model that follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
     transition, from_forcing, covariance, projection, back = matrices
-    weight, centre, floor = task.state_cost.completed_square
-    path, first = mean @ projection, starts.flatten(1) @ projection
+    (weight, centre, floor), steps = known.cost, len(mean_forcing)
+    path, first = mean @ projection, known.starts.flatten(1) @ projection
     unmoved = mean - path @ back.T  # the part of the mean path that no forcing changes
     goals = centre - unmoved[1:]
     return LinearModel(
-        task.dt,
-        [transition.contiguous()] * task.steps,
-        [from_forcing.contiguous()] * task.steps,
-        [covariance] * task.steps,
+        known.dt,
+        [transition.contiguous()] * steps,
+        [from_forcing.contiguous()] * steps,
+        [covariance] * steps,
         path[1:] - path[:-1] @ transition.T - mean_forcing @ from_forcing.T,
         back.T @ (weight[:, None] * back),
         (weight * goals) @ back,

@@ -2,8 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
+
+
+class QuadraticCost(NamedTuple):
+    """A step's cost as  Σ weight (z - centre)² + floor,  for a flat state z.
+
+    The shapes are (unknowns,), (steps, unknowns) and (steps,). Targets that overlap and disagree make the floor.
+    """
+
+    weight: Tensor
+    centre: Tensor
+    floor: Tensor
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,8 @@ def run_pilot(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
     # A field's typical size covers both where it goes by itself and where it is asked to go.
     by_field = paths.physical_states.flatten(3).double()
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
-    weight, goal, _ = task.state_cost.completed_square
-    targeted, goal = (weight > 0).view(len(mean), -1), goal.double().view(task.steps, len(mean), -1)
     level = loop.level.flatten(1)
-    goal = goal + level
+    targeted, goal = task.state_cost.importance > 0, task.state_cost.goals.double() + level
 
     def over_targets(values: Tensor, otherwise: Tensor) -> Tensor:
         return torch.where(targeted.any(1), (values.mean(0) * targeted).sum(1) / targeted.sum(1), otherwise)

@@ -18,7 +18,7 @@ from codesign.spde.system import System
 PACKAGE = Path(codesign.errors.__file__).parent
 
 
-def call(system: System, method: str, shapes: str, *arguments: Any) -> Any:
+def call(system: object, method: str, shapes: str, *arguments: Any) -> Any:
     """`shapes` describes the arguments, for the message."""
     try:
         return getattr(system, method)(*arguments)
@@ -31,7 +31,7 @@ def call(system: System, method: str, shapes: str, *arguments: Any) -> Any:
         raise InputError(f"{_site(system, method, error)} raised {' '.join(cause.split())}. {shapes}") from error
 
 
-def _site(system: System, method: str, error: Exception) -> str:
+def _site(system: object, method: str, error: Exception) -> str:
     frames = [(Path(frame.filename), frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
     outside = [f" ({path.name}, line {line})" for path, line in frames if PACKAGE not in path.parents]
     return f"{type(system).__name__}.{method}(){outside[0] if outside else ''}"
