@@ -5,8 +5,10 @@ import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from codesign.control.actuators import ActuatorDynamics as ActuatorDynamics
     from codesign.control.actuators import Actuators as Actuators
     from codesign.control.cost import Cost as Cost
+    from codesign.control.cost import CostTerm as CostTerm
     from codesign.control.cost import Target as Target
     from codesign.control.losses import Loss as Loss
     from codesign.control.optimization import Optimization as Optimization
@@ -40,8 +42,8 @@ _NAMES = {
     "workflows.verbs": ["fit", "evaluate", "report", "export", "sweep", "load", "make_env"],
     "training": ["CoDesign", "RolloutData"],
     "control.problem": ["Problem"],
-    "control.cost": ["Cost", "Target"],
-    "control.actuators": ["Actuators"],
+    "control.cost": ["Cost", "CostTerm", "Target"],
+    "control.actuators": ["ActuatorDynamics", "Actuators"],
     "control.sensors": ["Sensors"],
     "control.policy": ["Policy"],
     "control.losses": ["Loss"],

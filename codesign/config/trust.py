@@ -66,7 +66,11 @@ def _path_of(named: Any) -> str:
 def model_classes(model: dict[str, Any]) -> list[Any]:
     """List the classes that a simulation needs: the equation, the cost terms and the actuators' dynamics."""
     problem, actuators = model.get("problem", {}), model.get("actuators", {})
-    specs = [problem.get("equation"), *_listed(problem.get("cost", {}).get("terms")), actuators.get("dynamics")]
+    specs = [
+        problem.get("equation"),
+        *_listed(problem.get("cost", {}).get("terms")),
+        *_listed(actuators.get("dynamics")),
+    ]
     return [spec.get("class_path") if isinstance(spec, dict) else spec for spec in specs if spec]
 
 

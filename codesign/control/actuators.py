@@ -4,10 +4,44 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Literal
 
+from torch import Tensor
+
 from codesign.errors import require, require_non_negative, require_positive
+from codesign.inputs.classes import Configurable
 from codesign.spde.space.grid import Point, Region, as_list
 
 MAX_ACTUATORS = 256
+
+
+class ActuatorDynamics(Configurable):
+    """What happens to commands on their way to the field, such as a lag, a rate limit or a delay.
+
+        applied, state' = step(commands, state, dt)
+
+    A config names a subclass under `actuators.dynamics`, as it names an equation. It is part of the plant: the
+    controller still gives commands, and the control cost P prices what is applied. The classical start is designed
+    without it, and training then learns the rest. There is no exact optimum to compare with.
+
+    Example:
+        >>> class Lag(ActuatorDynamics):
+        ...     def __init__(self, time: float = 0.1) -> None:
+        ...         self.time = time
+        ...
+        ...     def step(self, commands, state, dt):
+        ...         state = state + dt / (self.time + dt) * (commands - state)
+        ...         return state, state
+    """
+
+    def initial_state(self, commands: Tensor) -> Tensor:
+        """Return the (1, ...) state before the first step, given (1, actuators) zeros. By default it is those."""
+        return commands
+
+    def step(self, commands: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+        """Return what is applied for this step in place of the (batch, actuators) commands, and the next state.
+
+        Use differentiable PyTorch operations, and draw no random numbers.
+        """
+        raise NotImplementedError
 
 
 @dataclass
@@ -30,6 +64,7 @@ class Actuators:
         field: The field that they drive, or one per actuator; null is the last on which noise acts.
         search: Whether to start from the best of all layouts, on a fitted model; null does if `positions` is null.
             Otherwise they start at `positions`, or at random in the middle fifth of the domain.
+        dynamics: Your own ActuatorDynamics, through which the limited commands pass in turn.
     """
 
     count: int = 3
@@ -45,6 +80,7 @@ class Actuators:
     command_price: float = 0.0
     field: str | list[str] | None = None
     search: bool | None = None
+    dynamics: list[ActuatorDynamics] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")

@@ -7,22 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from codesign.control.hardware.actuation import saturate
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
 from codesign.control.policies.network import Layers
 from codesign.inputs.nested import map_leaves
 from codesign.linear.gains import Gains
 from codesign.spde.fields import join_complex, split_complex
-
-
-def saturate(commands: Tensor, limits: list[float]) -> Tensor:
-    """Squeeze commands into [low, high] smoothly, so that a saturated one still has a gradient."""
-    low, high = limits
-    middle, half = (high + low) / 2, (high - low) / 2
-    # One rounding error inside, since float32 may not hold the limits themselves.
-    margin = torch.finfo(commands.dtype).eps
-    squeezed = middle + half * torch.tanh((commands - middle) / half)
-    return squeezed.clamp(low + margin * abs(low), high - margin * abs(high))
 
 
 def in_two_terms(level: Tensor, dtype: torch.dtype) -> Tensor:
@@ -128,8 +119,7 @@ class Controller(nn.Module):
             if memory.shape != expected:
                 raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
         progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
-        inputs = feedback.inputs(readings, memory)
-        (*_, drives), memory = feedback(inputs, state, progress, feedback.layers.first_bias(progress))
+        (*_, drives), memory = feedback(readings, state, memory, progress)
         commands = drives @ parts["to_commands"]
         if parts["command_limits"] is not None:
             commands = saturate(commands, parts["command_limits"])

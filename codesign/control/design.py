@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.actuators import Actuators
+from codesign.control.hardware.actuation import check_dynamics
 from codesign.control.hardware.connections import actuated_fields, sensed_fields
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import points_read
@@ -54,6 +55,7 @@ class Design(nn.Module):
         self.placement = Placement(actuators, self.actuated, self.sensed)
         with under("actuators"):
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
+        check_dynamics(actuators, self.actuated.command_count)
         start = self.placement.start(np.random.default_rng(seed))
 
         readings = len(self.sensed.parts) * points_read(self.sensed.count, domain.geometry, policy.resolution)

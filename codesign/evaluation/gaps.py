@@ -11,9 +11,9 @@ from torch import Tensor
 
 from codesign.evaluation.reduced_simulator import ReducedSimulator
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
-from codesign.initialization.linearization import MAX_UNKNOWNS
+from codesign.initialization.linearization import MAX_UNKNOWNS, NoExactOptimum
 from codesign.initialization.lqg_search import best_lqg_layout
-from codesign.initialization.lqg_solver import LQGSolver
+from codesign.initialization.lqg_solver import LQGSolver, unmodelled
 from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
@@ -30,6 +30,8 @@ def compare_with_optimum(
     loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool, most_unknowns: int = MAX_UNKNOWNS
 ) -> Evaluation:
     """Raises NoExactOptimum where there is no optimum. A model of more unknowns is reduced."""
+    if reason := unmodelled(loop):
+        raise NoExactOptimum(reason)
     design, task = loop.design, loop.task.exact
     with waiting_for("solving for the optimum"):
         known = model_of(task, design, design.layout, False, most_unknowns)

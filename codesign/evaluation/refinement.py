@@ -3,22 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.connections import actuated_fields
 from codesign.control.hardware.footprints import Footprints, make_basis
-from codesign.control.hardware.measurement import MeasurementModel
+from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.hardware.placement import Placement
+from codesign.control.policies.feedback import Feedback
 from codesign.control.problem import Problem
 from codesign.control.task import Task
 from codesign.evaluation.restriction import restriction
+from codesign.rollouts.agent import Agent
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import Paths
-from codesign.rollouts.rollout import Driven, rollout
+from codesign.rollouts.paths import Paths, run_agent
+from codesign.rollouts.rollout import rollout
 from codesign.spde.noise import NoiseSample, standard_normal
 from codesign.spde.space.domain import CPU
 
@@ -55,7 +57,7 @@ class Resolution:
 
     def __init__(self, loop: ClosedLoop, space: int = 1, time: int = 1) -> None:
         design, problem = loop.design, refined(loop.task.problem, space, time)
-        self.space, self.time, self.price = space, time, design.actuators.command_price
+        self.space, self.time, self.actuators = space, time, design.actuators
         self.task = loop.task.exact
         if (space, time) != (1, 1):
             self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
@@ -74,31 +76,39 @@ class Resolution:
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
-        task, read = self.task, self.measurement.reader(noise.sensors[:: self.time])
-        drives: list[Tensor] = []
-
-        def measured(state: Tensor) -> Tensor:
-            state = task.stepping.physical(state)
-            if not self.sensed.count:
-                return self.on_coarse_nodes(state)
-            return read(state).view(len(state), -1, self.sensed.count)
-
-        def feedback(law: Law, state: Tensor, step: int) -> Tensor:
-            own_step, waited = divmod(step, self.time)
-            drives.append(drives[-1] if waited else law(measured(state), own_step))
-            return drives[-1]
-
+        task = self.task
         if isinstance(commands, Tensor):  # known beforehand, they can join the noise
+            recording = rollout(task, replace(noise, forcing=noise.forcing + commands @ self.basis.fields))
             held = commands.expand(*noise.forcing.shape[:2], -1)
-            states = rollout(task, replace(noise, forcing=noise.forcing + commands @ self.basis.fields)).states
+            paths = Paths(task, noise, recording, Actuation(self.basis, task.dt, self.actuators.command_price), held)
         else:
-            states, _, (held,), _ = rollout(task, noise, Driven(partial(feedback, commands), self.basis.fields))
-        paths = Paths(task, noise, states, held, self.basis, self.price)
-        terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(states[:: self.time]))
+            feedback = Feedback(linear=_ZeroOrderHold(commands, self, noise), linear_sees_state=True)
+            actuation = Actuation.of(self.actuators, self.basis, task.dt, is_limited=False)  # the law has the limits
+            paths = run_agent(task, noise, Agent(Measurement(None, []), feedback, actuation))
+        terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(paths.states[:: self.time]))
         state_cost = terms.state_cost
         if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
             state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
         return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)
+
+
+class _ZeroOrderHold:
+    """Runs a law on what the design would measure, and holds its commands for the design's own dt."""
+
+    memory_size = 0
+
+    def __init__(self, law: Law, resolution: Resolution, noise: NoiseSample) -> None:
+        self.law, self.resolution = law, resolution
+        self.read = resolution.measurement.reader(noise.sensors[:: resolution.time])
+
+    def __call__(self, state: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        resolution, sensors = self.resolution, self.resolution.sensed.count
+        own_step, waited = divmod(step, resolution.time)
+        if not waited:
+            state = resolution.task.stepping.physical(state)
+            seen = self.read(state).view(len(state), -1, sensors) if sensors else resolution.on_coarse_nodes(state)
+            self.commands = self.law(seen, own_step)
+        return self.commands, memory
 
 
 class Refinement:

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 import torch
 
+from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import make_basis
 from codesign.rollouts.loop import ClosedLoop
 
@@ -24,6 +25,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.measurement, self.reading_level = loop.measurement()
         with torch.no_grad():
             self.basis = make_basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
+        self.actuation = Actuation.of(design.actuators, self.basis, self.task.dt)
         largest, size = float(np.finfo(np.float32).max), design.network.readings + 1
         precision: Any = np.float32 if self.task.stepping.level is None else np.float64
         self.observation_space = gymnasium.spaces.Box(-largest, largest, (size,), precision)
@@ -36,6 +38,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.read = self.measurement.reader(self.noise.sensors)
         self.simulator = self.task.simulator_for(self.noise)
         self.state, self.steps_taken = self.simulator.reset(self.noise.draws), 0
+        self.actuator_states = self.actuation.at_rest(1)
         return self._observe(), {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, float]]:
@@ -43,12 +46,13 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if step == task.steps:
             raise gymnasium.error.ResetNeeded("Call reset() to start an episode.")
         commands = task.domain.tensor(low + (np.clip(action, -1, 1) + 1) / 2 * (high - low))
-        self.state = self.simulator.step(self.state, self.noise.forcing[step] + commands @ self.basis.fields, step)
+        (applied,), self.actuator_states = self.actuation.step(commands[None], self.actuator_states)
+        self.state = self.simulator.step(self.state, self.noise.forcing[step] + applied @ self.basis.fields, step)
         self.steps_taken += 1
-        price = self.loop.design.actuators.command_price
+        price = self.actuation.command_price
         costs = {
             "state_cost": float(task.state_cost(self.state[None], first_step=step + 1)),
-            "control_cost": task.dt / 2 * float(commands @ self.basis.gram @ commands + price * commands @ commands),
+            "control_cost": task.dt / 2 * float(applied @ self.basis.gram @ applied + price * commands @ commands),
         }
         return self._observe(), -sum(costs.values()), self.steps_taken == task.steps, False, costs
 

@@ -7,19 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.footprints import Footprints
-from codesign.control.hardware.measurement import MeasurementModel
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
+from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import NoExactOptimum, quasi_random_draws
-from codesign.initialization.lqg_solver import run_linear
 from codesign.linear.gains import Gains
 from codesign.linear.identification import Identified, Known, identify
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import Paths
+from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.streams import Stream, comfortable_chunk
 from codesign.spde.noise import NoiseSample
-from codesign.spde.space.domain import CPU
 
 SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
 WILD = 1e3
@@ -48,11 +45,10 @@ class Experiments:
     def __init__(self, loop: ClosedLoop, seed: int) -> None:
         self.loop, self.seed, design = loop, seed, loop.design
         self.task = task = loop.task.exact
-        self.footprints, self.widths = Footprints(design.placement, CPU), design.widths.cpu()
+        self.hardware = Hardware(task, design)
         unknowns, level = len(task.fields) * task.domain.size, task.stepping.level
         self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()
         self.most_rollouts = max(4, comfortable_chunk(task.problem))
-        self.measurement_model = MeasurementModel(design.sensed, None, task.domain)
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
         self.searches_are_complete = True
@@ -116,11 +112,10 @@ class Experiments:
         raise NoFit
 
     def _run(self, candidate: Candidate, noise: NoiseSample, is_limited: bool = False) -> Paths:
-        design, layout = self.loop.design, torch.from_numpy(candidate.layout)
-        footprints = self.footprints(design.placement.actuators_of(layout), self.widths)
-        measurement = self.measurement_model(design.placement.sensors_of(layout)) if candidate.reads_sensors else None
-        price, limits = design.actuators.command_price, design.actuators.command_limits if is_limited else None
-        return run_linear(self.task, footprints, price, candidate.gains, measurement, noise, limits)
+        agent = self.hardware.agent(candidate.layout, candidate.gains, candidate.reads_sensors, is_limited)
+        if candidate.gains is None:
+            return run_uncontrolled(self.task, noise, agent.actuation.basis)
+        return run_agent(self.task, noise, agent)
 
     def _excitation(self, candidate: Candidate, count: int, number: int, is_gentle: bool = True) -> Tensor:
         """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
@@ -129,7 +124,7 @@ class Experiments:
         spells = min(task.steps, 16)
         allowed = placement.allowed[: placement.actuators.count]
         places = [nodes[random.integers(len(nodes), size=(spells, count))] for nodes in allowed]
-        footprints = self.footprints(torch.from_numpy(np.stack(places, axis=2)), self.widths)
+        footprints = self.hardware.fields(np.stack(places, axis=2))
         flat = footprints.flatten(0, 2)
         footprints = footprints / (task.noise.dual(flat) * flat).sum(1).sqrt().view(*footprints.shape[:3], 1)
         drives = torch.from_numpy(random.standard_normal((task.steps, count, 1, footprints.shape[2])))

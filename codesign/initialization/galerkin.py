@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from codesign.control.design import Design
-from codesign.control.hardware.footprints import Footprints
 from codesign.control.task import Task
+from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
-from codesign.spde.space.domain import CPU
 
 QUICK_UNKNOWNS = 1200
 """Beyond it, a search on the exact model would take minutes."""
@@ -81,13 +80,15 @@ class _Projector:
     def _responses(self, layout: np.ndarray) -> list[Tensor]:
         """To the actuators where they stand, to actuators anywhere, and to noise."""
         placement, random = self.design.placement, np.random.default_rng(0)
-        footprints, widths = Footprints(placement, CPU), self.design.widths.detach().cpu()
-        own = [self._step(None, footprints(torch.from_numpy(placement.actuators_of(layout)), widths))]
+        hardware = Hardware(self.task, self.design)
+        own = [self._step(None, hardware.fields(layout))]
         while len(own) < self.task.steps:
             own.append(self._step(own[-1], None))
-        count = 1 + SOURCES // footprints.command_count
-        places = [nodes[random.integers(len(nodes), size=count)] for nodes in placement.allowed[: len(widths)]]
-        anywhere = footprints(torch.from_numpy(np.stack(places, axis=1)), widths).flatten(0, 1)
+        count = 1 + SOURCES // placement.actuated.command_count
+        places = [
+            nodes[random.integers(len(nodes), size=count)] for nodes in placement.allowed[: placement.actuators.count]
+        ]
+        anywhere = hardware.fields(np.stack(places, axis=1)).flatten(0, 1)
         spaced = torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(own[0]) // SOURCES])
         return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
 

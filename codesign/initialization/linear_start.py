@@ -14,7 +14,7 @@ import torch
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.initialization.experiments import Candidate, Experiments, NoFit
 from codesign.initialization.lqg_search import best_lqg_layout, reduced_for
-from codesign.initialization.lqg_solver import LQGSolver
+from codesign.initialization.lqg_solver import LQGSolver, unmodelled
 from codesign.initialization.search import STARTS
 from codesign.initialization.start import Start
 from codesign.linear.identification import Identified
@@ -75,7 +75,7 @@ def choose_start(loop: ClosedLoop, seed: int) -> Start:
     design.linear.set(kept.gains.times(loop.basis().from_commands.double().cpu()), level)
 
     is_static = has_sensors and not design.linear.memory_size
-    is_optimal &= not (limits or is_static) and design.width_logits is None
+    is_optimal &= not (limits or is_static or unmodelled(loop)) and design.width_logits is None
     is_optimal &= kept.objective < (1 + WORTH_THE_TIME) * best.objective
     holds_positions = is_optimal or (design.placement.sensors_move and kept.gains.growth() > MAX_GROWTH)
     feedback = "static output feedback" if is_static else "LQG" if has_sensors else "LQR"

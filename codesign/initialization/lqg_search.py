@@ -37,11 +37,11 @@ def best_lqg_layout(
     placement, costs = solver.placement, partial(solver.objectives, regularisation=regularisation)
     if free is None:
         free = [row for group in placement.groups for row in placement.open_rows(group)]
-    moves = Moves(placement, solver.widths.tolist(), layout, free)
+    moves = Moves(placement, solver.hardware.widths.tolist(), layout, free)
 
     def ranking_near(layouts: list[np.ndarray], order: int = FINE_ORDER) -> Ranking:
         model = reduced_for(solver, layouts, order)
-        states, commands, nodes = solver.order_of(model), solver.footprints.command_count, solver.task.noise.size
+        states, commands, nodes = solver.order_of(model), placement.actuated.command_count, solver.task.noise.size
         work = len(model.transition) * (states + commands) ** 3 + nodes * commands * (commands + states)
         return Ranking(partial(costs, model=model), int(MAX_WORK / work))
 
@@ -52,7 +52,7 @@ def best_lqg_layout(
 def reduced_for(solver: LQGSolver, layouts: list[np.ndarray], order: int) -> LinearModel:
     """Reduce the solver's model to that order, keeping what the hardware of those layouts drives and reads."""
     placement = solver.placement
-    pushes = _each_once(list(map(placement.actuators_of, layouts)), solver.fields)
+    pushes = _each_once(list(map(placement.actuators_of, layouts)), solver.hardware.fields)
     if solver.sees_state:
         return truncated(solver.model, order, pushes)
 

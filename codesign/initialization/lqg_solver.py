@@ -2,39 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.controller import saturate
-from codesign.control.hardware.footprints import RIDGE, Footprints, make_basis
-from codesign.control.hardware.measurement import Measurement, MeasurementModel
-from codesign.control.task import Task
+from codesign.control.hardware.footprints import RIDGE
 from codesign.initialization.galerkin import model_of
+from codesign.initialization.hardware import Hardware
 from codesign.linear.identification import Identified
 from codesign.linear.kalman import measured_system
 from codesign.linear.lqg import LQGController, estimation_cost
 from codesign.linear.lqr import LQRSolution, solve_lqr
 from codesign.linear.model import LinearModel
 from codesign.native.threads import one_thread_if
-from codesign.rollouts.loop import ClosedLoop, uncontrolled
-from codesign.rollouts.paths import Paths
-from codesign.rollouts.rollout import Memory, rollout
-from codesign.spde.noise import NoiseSample
-from codesign.spde.space.domain import CPU
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths, run_agent
 
 SMALL_ORDER = 128
-
-
-class Law(Protocol):
-    """A linear feedback that gives physical commands."""
-
-    @property
-    def memory_size(self) -> int: ...
-
-    def __call__(self, seen: Tensor, memory: Tensor, step: int, /) -> tuple[Tensor, Tensor]: ...
 
 
 class LQGSolver:
@@ -51,13 +36,7 @@ class LQGSolver:
         known = model_of(self.task, design, design.layout) if model is None else model
         self.model, self.projection = known.model, known.projection
         """The projection is None unless the model is a reduced one."""
-        self.placement, self.sensed, self.command_price = (
-            design.placement,
-            design.sensed,
-            design.actuators.command_price,
-        )
-        self.footprints, self.widths = Footprints(design.placement, CPU), design.widths.detach().cpu()
-        self.measurement_model = MeasurementModel(design.sensed, None, self.task.domain)
+        self.placement, self.sensed, self.hardware = design.placement, design.sensed, Hardware(self.task, design)
         self.sees_state = sees_state or not design.sensors.exist
         self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
 
@@ -69,7 +48,7 @@ class LQGSolver:
         `regularisation` prices the commands at that share of what one actuator's field costs by itself.
         """
         model = model or self.model
-        order, commands = self.order_of(model), self.footprints.command_count
+        order, commands = self.order_of(model), self.placement.actuated.command_count
         held = commands * (self.task.noise.size + order * len(model.transition)) + self._probe_numbers
         at_once = max(1, min((1 << 17) // order**2, (1 << 23) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
@@ -105,24 +84,20 @@ class LQGSolver:
         return self._solved[key]
 
     def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
-        footprints = self.fields(layouts)
+        footprints = self.hardware.fields(layouts)
         gram = self.task.noise.dual(footprints.flatten(0, 1)).view_as(footprints) @ footprints.mT
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
-        price = gram + (self.command_price + regularisation * own) * identity
+        price = gram + (self.placement.actuators.command_price + regularisation * own) * identity
         factor = torch.linalg.cholesky(price + RIDGE * own * identity)
         to_commands = torch.linalg.solve_triangular(factor, identity, upper=False)
         # Footprints that are dependent to rounding error would make the price singular.
         price = to_commands @ price @ to_commands.mT + 1e-12 * identity
         return solve_lqr(model, to_commands @ footprints, price), to_commands
 
-    def fields(self, layouts: np.ndarray) -> Tensor:
-        """The actuators' footprints."""
-        return self.footprints(torch.from_numpy(self.placement.actuators_of(layouts)), self.widths)
-
     def probes(self, sensors: np.ndarray) -> Tensor:
         """(..., readings, unknowns) rows that read the flat state, for (..., sensors, dims) positions."""
         chosen = torch.eye(len(self.task.fields), dtype=torch.float64)[self.sensed.parts]
-        weights = self.measurement_model.probes(torch.from_numpy(sensors))
+        weights = self.hardware.measurement_model.probes(torch.from_numpy(sensors))
         return (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
     @cached_property
@@ -142,62 +117,22 @@ class LQGSolver:
 
     def controller(self, layout: np.ndarray) -> Callable[..., Paths]:
         """A function that rolls out the optimal controller on some noise, and on our task unless another is given."""
-        law: Law
         if self.sees_state:
             solution, to_commands = self.solve(layout[None], self.model)
-            law, measurement = solution.feedback(self.projection).times(to_commands[0]), None
+            agent = self.hardware.agent(layout, solution.feedback(self.projection).times(to_commands[0]), False)
         else:
-            law = self.kalman(layout, self.model)
-            measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
-        footprints = self.fields(layout)
+            agent = self.hardware.agent(layout, self.kalman(layout, self.model), reads_sensors=True)
+        return lambda noise, task=self.task: run_agent(task, noise, agent)
 
-        def run(noise: NoiseSample, task: Task = self.task) -> Paths:
-            return run_linear(task, footprints, self.command_price, law, measurement, noise)
 
-        return run
+def unmodelled(loop: ClosedLoop) -> str | None:
+    """Name what no linear-quadratic model of this loop can hold, whatever its system is; or return None."""
+    if loop.task.state_cost.terms:
+        return "the cost has terms of its own"
+    return "the actuators have dynamics of their own" if loop.design.actuators.dynamics else None
 
 
 def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:
     """And for each layout, which of those it is."""
     distinct, numbers = np.unique(layouts, axis=0, return_inverse=True)
     return distinct, torch.from_numpy(numbers.ravel())
-
-
-def run_linear(
-    task: Task,
-    footprints: Tensor,
-    price: float,
-    law: Law | None,
-    measurement: Measurement | None,
-    noise: NoiseSample,
-    limits: list[float] | None = None,
-) -> Paths:
-    """Roll out a linear feedback. Without one there is no control, and without an measurement it sees the state."""
-    basis = make_basis(footprints, task.noise, orthonormal=False)
-    if law is None:
-        return uncontrolled(task, noise, basis)
-    agent = _Linear(law, measurement or Measurement(None, []), basis.fields, limits)
-    states, state_cost, (commands,), _ = rollout(task, noise, agent)
-    return Paths(task, noise, states, commands, basis, price, state_cost)
-
-
-class _Linear(NamedTuple):
-    law: Law
-    measurement: Measurement
-    fields: Tensor
-    limits: list[float] | None
-
-    def first_memory(self, state: Tensor) -> Memory:
-        return state.new_zeros(len(state), self.law.memory_size), self.measurement.first_queue(state)
-
-    def act(
-        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
-    ) -> tuple[Tensor, Memory, list[Tensor]]:
-        remembered, queue = memory
-        readings, queue = self.measurement.read(state, queue, errors)
-        commands, remembered = self.law(readings, remembered, step)
-        commands = commands if self.limits is None else saturate(commands, self.limits)
-        return torch.addmm(noise, commands, self.fields), (remembered, queue), [commands]
-
-    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
-        return []

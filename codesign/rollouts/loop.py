@@ -1,14 +1,14 @@
 """A design in closed loop with a task."""
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from codesign.control.controller import Controller, in_two_terms, saturate
+from codesign.control.controller import Controller, in_two_terms
 from codesign.control.design import Design
+from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis, Footprints, make_basis
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.policies.feedback import Feedback
@@ -16,8 +16,9 @@ from codesign.control.task import Task
 from codesign.linear.gains import Gains
 from codesign.native.library import float32_kernels
 from codesign.native.threads import one_thread_if
-from codesign.rollouts.paths import Paths
-from codesign.rollouts.rollout import Memory, Recording, rollout
+from codesign.rollouts.agent import Agent
+from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
+from codesign.rollouts.rollout import Recording, rollout
 from codesign.rollouts.score_function import replay
 from codesign.spde.noise import NoiseSample
 
@@ -27,49 +28,6 @@ Gradient = Literal["score_function", "pathwise"]
 RIDGE_WITH_LIMITS = 1e-2
 SMALL_UPDATE = 1 << 22
 """In numbers of noise."""
-
-
-class Setup(NamedTuple):
-    """The design as it stands: the agent that is rolled out. It records each layer's input and result."""
-
-    basis: Basis
-    measurement: Measurement
-    feedback: Feedback
-    first_biases: Tensor
-    limits: list[float] | None
-
-    @property
-    def sees_states(self) -> bool:
-        """Then the first layer's input needs no record of its own."""
-        return self.measurement.is_identity and not self.feedback.memory_size
-
-    def first_memory(self, state: Tensor) -> Memory:
-        return state.new_zeros(len(state), self.feedback.memory_size), self.measurement.first_queue(state)
-
-    def act(
-        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
-    ) -> tuple[Tensor, Memory, list[Tensor]]:
-        remembered, queue = memory
-        readings, queue = self.measurement.read(state, queue, errors)
-        inputs = self.feedback.inputs(readings, remembered)
-        results, remembered = self.feedback(inputs, state, step, self.first_biases[step])
-        forcing = torch.addmm(noise, self.limited(results[-1]), self.basis.fields)
-        return forcing, (remembered, queue), results if self.sees_states else [inputs, *results]
-
-    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
-        return self.basis.pairings(self.limited(records[-1]), noise)
-
-    def limited(self, drives: Tensor) -> Tensor:
-        if self.limits is None:
-            return drives
-        return saturate(drives @ self.basis.to_commands, self.limits) @ self.basis.from_commands
-
-
-def uncontrolled(task: Task, noise: NoiseSample, basis: Basis) -> Paths:
-    drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], len(basis.fields))
-    states, state_cost, *_ = rollout(task, noise)
-    pairings = [drives, drives[..., 0], drives[..., 0]]  # all are zero
-    return Paths(task, noise, states, drives, basis, 0.0, state_cost, pairings)
 
 
 class ClosedLoop:
@@ -112,12 +70,12 @@ class ClosedLoop:
         ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.command_limits else {}
         return make_basis(footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge)
 
-    def setup(self, width_blend: float = 0.0, holds_sensors: bool = False) -> Setup:
-        network, (measurement, level) = self.design.network, self.measurement(holds_sensors)
-        sees_state = not self.design.sensors.exist
-        feedback = Feedback(network.layers(level), self._gains_to_run(level), network.filter_gains(level), sees_state)
-        first_biases, limits = feedback.layers.first_bias(self.progress), self.design.actuators.command_limits
-        return Setup(self.basis(width_blend), measurement, feedback, first_biases, limits)
+    def agent(self, width_blend: float = 0.0, holds_sensors: bool = False) -> Agent:
+        """Return the design as it stands, ready to be rolled out."""
+        design, (measurement, level) = self.design, self.measurement(holds_sensors)
+        layers, filters = design.network.layers(level, self.progress), design.network.filter_gains(level)
+        feedback = Feedback(layers, self._gains_to_run(level), filters, linear_sees_state=not design.sensors.exist)
+        return Agent(measurement, feedback, Actuation.of(design.actuators, self.basis(width_blend), self.task.dt))
 
     def _gains_to_run(self, reading_level: Tensor) -> Gains | None:
         """Multiplied out. On a plate that takes a fifth of an update, so they are kept until they change."""
@@ -145,26 +103,32 @@ class ClosedLoop:
         holds_sensors: bool = False,
     ) -> Paths:
         """Roll out the policy. With "score_function", autograd sees the drives but not the solver."""
-        setup, price = self.setup(width_blend, holds_sensors), self.design.actuators.command_price
+        agent = self.agent(width_blend, holds_sensors)
         if gradient == "pathwise" and torch.is_grad_enabled():
-            states, _, activations, _ = rollout(self.task, noise, setup)
-            return Paths(self.task, noise, states, setup.limited(activations[-1]), setup.basis, price)
-        states, state_cost, activations, pairings = self.record(noise, setup)
-        drives = replay(setup.feedback, setup.first_biases, activations, setup.measurement, states[:-1])
-        driven = setup.limited(drives)
-        return Paths(self.task, noise, states, driven, setup.basis, price, state_cost, pairings)
+            return run_agent(self.task, noise, agent)
+        recording = self.record(noise, agent)
+        requested = replay(agent, recording.records, recording.states[:-1])
+        return Paths(self.task, noise, recording, agent.actuation, requested)
+
+    @torch.no_grad()
+    def record(self, noise: NoiseSample, agent: Agent) -> Recording:
+        """Roll out the agent, and record the network's input and each layer's result."""
+        recording = rollout(self.task, noise, agent)
+        if agent.network_sees_states:
+            recording.records.insert(0, recording.states[:-1].flatten(2))
+        return recording
 
     @torch.no_grad()
     def run_uncontrolled(self, noise: NoiseSample) -> Paths:
-        return uncontrolled(self.task, noise, self.basis())
+        return run_uncontrolled(self.task, noise, self.basis())
 
     @torch.no_grad()
     def controller(self) -> Controller:
         """The design as it stands, free of the equation and of training."""
         design, dtype = self.design, self.task.domain.dtype
-        basis, measurement, feedback, *_ = self.setup()
-        reading_level = self.measurement()[1]
-        linear = self._linear_gains(reading_level)
+        measurement, reading_level = self.measurement()
+        layers = design.network.layers(reading_level, self.progress)
+        linear, filters = self._linear_gains(reading_level), design.network.filter_gains(reading_level)
         sensor_level = reading_level.view(len(design.sensed.parts), -1)[:, : design.sensed.count]
         return Controller(
             {
@@ -180,20 +144,12 @@ class ClosedLoop:
                 "probes": measurement.probes,
                 "pools": measurement.pools,
                 "read_parts": measurement.parts,
-                "weights": feedback.layers.weights,
-                "biases": feedback.layers.biases,
-                "time_weight": feedback.layers.time_weight,
+                "weights": layers.weights,
+                "biases": layers.biases,
+                "time_weight": layers.time_weight,
                 "linear": None if linear is None else linear._asdict(),
-                "filters": None if feedback.filters is None else feedback.filters._asdict(),
-                "to_commands": basis.to_commands,
+                "filters": None if filters is None else filters._asdict(),
+                "to_commands": self.basis().to_commands,
                 "command_limits": design.actuators.command_limits,
             }
         )
-
-    @torch.no_grad()
-    def record(self, noise: NoiseSample, setup: Setup) -> Recording:
-        """Its records are the network's input, and then each layer's result."""
-        recording = rollout(self.task, noise, setup)
-        if setup.sees_states:
-            recording.records.insert(0, recording.states[:-1].flatten(2))
-        return recording

@@ -81,7 +81,7 @@ def _sums(paths: Paths, actuators: int) -> _Sums:
         paths.task.state_cost.mean_squares(paths.states[1:]),
         sizes.mean(0),
         sizes.amax(0),
-        paths.task.dt * (commands.square() * own_costs).sum().item(),
+        paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),
         terms.control_effort.sum().item(),
         fault,
     )

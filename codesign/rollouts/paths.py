@@ -1,16 +1,17 @@
 """A batch of rollouts, and the terms of its cost."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis
 from codesign.control.task import Task
 from codesign.native.backward import summed_products
+from codesign.rollouts.agent import Agent
+from codesign.rollouts.rollout import Recording, rollout
 from codesign.spde.noise import NoiseSample
 
 
@@ -35,31 +36,33 @@ class Terms(NamedTuple):
         return self.state_cost + self.control_cost
 
 
-@dataclass(frozen=True)
 class Paths:
-    """A batch of rollouts: the states, and the (steps, batch, actuators) drives that led to them."""
+    """A batch of rollouts: their noise, their states, and the control that led to them.
 
-    task: Task
-    noise: NoiseSample
-    states: Tensor
-    drives: Tensor
-    basis: Basis
-    command_price: float
-    state_cost: Tensor | None = None
-    """Given where the rollout has already summed it."""
-    pairings: Sequence[Tensor] = ()
-    """Likewise, what `Basis.pairings` gives at each step."""
+    Args:
+        requested: The (steps, batch, commands) drives that the feedback asked for.
+    """
+
+    def __init__(
+        self, task: Task, noise: NoiseSample, recording: Recording, actuation: Actuation, requested: Tensor
+    ) -> None:
+        self.task, self.noise, self.actuation, self.basis = task, noise, actuation, actuation.basis
+        self.states, self.state_cost, _, self.pairings = recording
+        self.limited = actuation.limited(requested)
+        self.drives = actuation.along(self.limited)
+        """The drives that acted on the field, after the limits and the actuators' dynamics."""
 
     @property
     def commands(self) -> Tensor:
-        return self.drives @ self.basis.to_commands
+        """The (steps, batch, commands) physical commands that the controller gave."""
+        return self.limited @ self.basis.to_commands
 
     @property
     def physical_states(self) -> Tensor:
         return self.task.stepping.physical(self.states)
 
     def terms(self) -> Terms:
-        dt, basis, price = self.task.dt, self.basis, self.command_price * self.task.dt / 2
+        dt, basis, price = self.task.dt, self.basis, self.actuation.command_price * self.task.dt / 2
         if self.pairings:
             with_noise, with_itself = _Paired.apply(
                 self.drives, basis.duals, basis.gram, self.noise.forcing, *self.pairings
@@ -72,6 +75,19 @@ class Paths:
             dt * with_itself,
             price * self.commands.square().sum(-1) if price else torch.zeros_like(with_itself),
         )
+
+
+def run_agent(task: Task, noise: NoiseSample, agent: Agent) -> Paths:
+    """Roll out an agent. With autograd on, the graph runs through the solver."""
+    recording = rollout(task, noise, agent)
+    return Paths(task, noise, recording, agent.actuation, recording.records[-1])
+
+
+def run_uncontrolled(task: Task, noise: NoiseSample, basis: Basis) -> Paths:
+    """Roll out the system without control."""
+    drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], len(basis.fields))
+    recording = rollout(task, noise)._replace(pairings=[drives, drives[..., 0], drives[..., 0]])  # all are zero
+    return Paths(task, noise, recording, Actuation(basis, task.dt), drives)
 
 
 class _Paired(torch.autograd.Function):

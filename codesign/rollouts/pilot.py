@@ -52,7 +52,7 @@ def run_pilot(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
     sizes_read = torch.stack([size[part] for part in loop.design.sensed.parts])
     network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.measurement_model.points)
     if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
-        memories = loop.record(paths.noise, loop.setup()).records[0][..., network.readings :]
+        memories = loop.record(paths.noise, loop.agent()).records[0][..., network.readings :]
         held = memories.double().square().mean((0, 1)).sqrt()
         network.input_scale[network.readings :] = torch.where((held > 0) & held.isfinite(), held, 1)
 

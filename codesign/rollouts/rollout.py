@@ -5,7 +5,7 @@ PyTorch runs it step by step. Where they can, the kernels trace the very same st
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,49 +15,14 @@ from codesign.native.kernel import Given, Kernel
 from codesign.native.library import kernels
 from codesign.native.program import Untraceable
 from codesign.native.threads import SMALL_BATCH, one_thread_if
+from codesign.rollouts.agent import Agent, Memory, NoControl
 from codesign.spde.devices import full_precision
 from codesign.spde.noise import NoiseSample
 from codesign.spde.simulator import Simulator
 from codesign.spde.system import System
 
-Memory = Sequence[Tensor]
-
 MOST_KERNELS = 16
-
-
-class Agent(Protocol):
-    """What closes the loop. The kernels take one that is a dataclass or a tuple of tensors."""
-
-    def first_memory(self, state: Tensor) -> Memory: ...
-
-    def act(
-        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
-    ) -> tuple[Tensor, Memory, Sequence[Tensor]]:
-        """The noise with the control field added, the next memory, and whatever is to be recorded."""
-
-    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
-        """Further records of a step. Only the kernels make them: PyTorch is faster on all steps at once."""
-
-
-class Driven(NamedTuple):
-    """Φ = drive(state, step) @ fields, and it records the drives. By default there is no control."""
-
-    drive: Callable[[Tensor, int], Tensor] | None = None
-    fields: Any = None
-
-    def first_memory(self, state: Tensor) -> Memory:
-        return ()
-
-    def act(
-        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int
-    ) -> tuple[Tensor, Memory, Sequence[Tensor]]:
-        if self.drive is None:
-            return noise, (), ()
-        drives = self.drive(state, step)
-        return torch.addmm(noise, drives, self.fields), (), [drives]
-
-    def pairings(self, records: Sequence[Tensor], noise: Tensor) -> list[Tensor]:
-        return []
+NO_CONTROL = NoControl()
 
 
 class Recording(NamedTuple):
@@ -80,9 +45,9 @@ class _Traces(NamedTuple):
 
 
 @full_precision()
-def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recording:
+def rollout(task: Task, noise: NoiseSample, agent: Agent | NoControl = NO_CONTROL) -> Recording:
     """The agent sees a state before that step's noise. With autograd on, the graph runs through the solver."""
-    agent, simulator = agent or Driven(), task.simulator_for(noise)
+    simulator = task.simulator_for(noise)
     state = simulator.reset(noise.draws)
     memory = agent.first_memory(state)
     with one_thread_if(state.is_cpu and state.numel() < SMALL_BATCH):
@@ -92,7 +57,9 @@ def rollout(task: Task, noise: NoiseSample, agent: Agent | None = None) -> Recor
         return _in_pytorch(noise, agent, simulator, state, memory)
 
 
-def _in_pytorch(noise: NoiseSample, agent: Agent, simulator: Simulator, state: Tensor, memory: Memory) -> Recording:
+def _in_pytorch(
+    noise: NoiseSample, agent: Agent | NoControl, simulator: Simulator, state: Tensor, memory: Memory
+) -> Recording:
     columns: list[list[Tensor]] = [[state]]
     for step, (forcing, errors) in enumerate(zip(noise.forcing, noise.sensors, strict=True)):
         forcing, memory, records = agent.act(state, memory, forcing, errors, step)
@@ -104,7 +71,9 @@ def _in_pytorch(noise: NoiseSample, agent: Agent, simulator: Simulator, state: T
     return Recording(states, None, stacked)
 
 
-def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Simulator, start: list[Tensor]) -> Recording:
+def _in_kernels(
+    task: Task, noise: NoiseSample, agent: Agent | NoControl, simulator: Simulator, start: list[Tensor]
+) -> Recording:
     """If the system's step cannot be traced, the kernels still act, and PyTorch steps in between."""
     steps, batch, given = task.steps, len(start[0]), Given(agent)
     histories = [first.new_empty(steps + 1, *first.shape) for first in start]
@@ -118,10 +87,10 @@ def _in_kernels(task: Task, noise: NoiseSample, agent: Agent, simulator: Simulat
         return [*remembered, forcing, *records]
 
     def whole_step(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
-        controlled, remembered, records = agent.act(state, memory, forcing, errors, step)
+        controlled, remembered, records = agent.act(state, memory, forcing, errors, step, pairs=True)
         state = simulator.step(state, controlled, step)
         cost = task.state_cost.of_step(state, step)
-        return [*remembered, state, cost, *records, *agent.pairings(records, forcing)]
+        return [*remembered, state, cost, *records]
 
     key = (task.simulators[0], _attributes(task.systems[0]), given.signature, *(each.shape[2:] for each in inputs))
     if key not in task.kernels:

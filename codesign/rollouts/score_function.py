@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 
 from codesign.control.hardware.measurement import Measurement
-from codesign.control.policies.feedback import Feedback
 from codesign.linear.gains import Gains
 from codesign.native import backward as native
 from codesign.native.recurrence import carry_back
 from codesign.native.threads import all_threads
+from codesign.rollouts.agent import Agent
 
 
-def replay(
-    feedback: Feedback, first_biases: Tensor, activations: list[Tensor], measurement: Measurement, states: Tensor
-) -> Tensor:
+def replay(agent: Agent, activations: list[Tensor], states: Tensor) -> Tensor:
     """The recorded drives, as a function of the policy's and the sensors' parameters with the states held fixed.
 
     Args:
         activations: The network's input and then each layer's result, (steps, batch, width) each.
     """
+    feedback: Any = agent.feedback  # a design's, which has a network and a linear memory
+    measurement = agent.measurement
     layers, inputs, correction = feedback.layers, activations[0], None
     sensors_move = measurement.probes is not None and measurement.probes.requires_grad
     if torch.is_grad_enabled() and (sensors_move or feedback.filters is not None):
@@ -32,7 +32,7 @@ def replay(
         if feedback.filters is not None:
             filtered = _remembered(feedback.filters, readings, filtered)
         inputs = _Joined.apply(inputs, readings, estimates, filtered)
-    drives = _Replay.apply(activations, inputs, *layers.weights, first_biases, *layers.biases[1:])
+    drives = _Replay.apply(activations, inputs, *layers.weights, layers.first_biases, *layers.biases[1:])
     return drives if correction is None else drives + correction
 
 

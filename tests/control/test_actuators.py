@@ -12,7 +12,7 @@ from codesign.control.controller import saturate
 from codesign.control.hardware.connections import ActuatedFields
 from codesign.control.hardware.placement import Placement
 from codesign.errors import InputError
-from codesign.rollouts.rollout import Driven, rollout
+from codesign.rollouts.rollout import rollout
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import Grid
 from tests.helpers import PLANE, equation, make_loop, small
@@ -64,10 +64,8 @@ def test_a_boundary_actuator_injects_its_command_as_a_flux():
     loop = make_loop(small(problem=problem, actuators={"count": 1, "sides": ["left"], "positions": [[0.0, 0.5]]}))
     noise = loop.sample((0,), range(1))
     noise.forcing.zero_()
-    footprints = loop.footprints(loop.design.positions, loop.design.widths).detach()
-    states = rollout(
-        loop.task, noise, Driven(lambda *_: torch.full((1, 1), 3.0, dtype=torch.float64), footprints)
-    ).states
+    noise.forcing.add_(3.0 * loop.footprints(loop.design.positions, loop.design.widths).detach())
+    states = rollout(loop.task, noise).states
     heat = (states[-1, 0, 0].numpy() * loop.task.domain.weights).sum()
     assert heat == pytest.approx(3.0 * 0.2 * 0.1 * math.sqrt(2 * math.pi), rel=1e-4)
 

@@ -116,7 +116,7 @@ def test_the_reduced_model_ranks_layouts_like_the_full_one():
 @pytest.mark.parametrize("changes_at", [None, 20])
 def test_a_recursion_that_has_settled_gives_what_the_whole_one_does(changes_at):
     solver = LQGSolver(make_loop(shipped("heat")))
-    model, fields = solver.model, solver.fields(np.array([[[0.2], [0.5], [0.8]], [[0.3], [0.4], [0.9]]]))
+    model, fields = solver.model, solver.hardware.fields(np.array([[[0.2], [0.5], [0.8]], [[0.3], [0.4], [0.9]]]))
     if changes_at:
         model = replace(model, transition=[0.9 * model.transition[0]] * changes_at + model.transition[changes_at:])
     price = torch.eye(3, dtype=torch.float64).expand(2, 3, 3) / 10

@@ -62,7 +62,7 @@ def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monk
             parameter.mul_(0.99).add_(1e-3)
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
-    recording = loop.record(noise, loop.setup())
+    recording = loop.record(noise, loop.agent())
     assert (paths.state_cost is None) == (case in STEPPED_IN_PYTORCH)
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
     references = outcome(loop, noise)[1]

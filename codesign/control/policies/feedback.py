@@ -1,23 +1,35 @@
-"""One step of a policy, as the closed loop and the trained controller both take it."""
+"""One step of a controller. Training, the linear controllers and `codesign.load` all run this one."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from codesign.control.policies.network import Layers
-from codesign.linear.gains import Gains
+
+
+class Law(Protocol):
+    """A feedback with a state of its own, such as an LQG controller or a recurrent memory."""
+
+    @property
+    def memory_size(self) -> int: ...
+
+    def __call__(self, seen: Tensor, memory: Tensor, when: Any, /) -> tuple[Tensor, Tensor]:
+        """Return the drives and the next memory. `when` is the step's number, or a tensor of t / horizon."""
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """The network sees the readings and the memory. That holds the linear feedback's estimate, then the filters'."""
+    """drives = network(readings, memory, t) + linear(readings or state, its memory, t),  where either may be absent.
 
-    layers: Layers
-    linear: Gains | None
-    filters: Gains | None
-    linear_sees_state: bool
-    """Otherwise it sees the readings."""
+    The memory holds the linear feedback's estimate of the state, and then what the learned `filters` keep.
+    """
+
+    layers: Layers | None = None
+    linear: Law | None = None
+    filters: Law | None = None
+    linear_sees_state: bool = False
 
     @property
     def memory_sizes(self) -> list[int]:
@@ -27,19 +39,20 @@ class Feedback:
     def memory_size(self) -> int:
         return sum(self.memory_sizes)
 
-    def inputs(self, readings: Tensor, memory: Tensor) -> Tensor:
-        return torch.cat([readings, memory], dim=1) if self.memory_size else readings
-
     def __call__(
-        self, inputs: Tensor, state: Tensor | None, when: int | Tensor, first_bias: Tensor
+        self, readings: Tensor, state: Tensor | None, memory: Tensor, when: int | Tensor
     ) -> tuple[list[Tensor], Tensor]:
-        """Each layer's result, of which the last is the drives; and the next memory."""
-        results = self.layers(inputs, first_bias)
-        readings, estimate, filtered = inputs.split([inputs.shape[1] - self.memory_size, *self.memory_sizes], dim=1)
+        """Return the activations and the next memory.
+
+        The activations are the network's input and each layer's result. The last is always the drives.
+        """
+        inputs = torch.cat([readings, memory], dim=1) if self.memory_size else readings
+        activations = [inputs, *self.layers(inputs, when)] if self.layers else []
+        readings, estimate, filtered = inputs.split([readings.shape[1], *self.memory_sizes], dim=1)
         if self.linear is not None:
             seen = state if self.linear_sees_state and state is not None else readings
-            linear_drives, estimate = self.linear(seen, estimate, when)
-            results[-1] = results[-1] + linear_drives
+            drives, estimate = self.linear(seen, estimate, when)
+            activations.append(activations.pop() + drives if activations else drives)
         if self.filters is None:
-            return results, estimate
-        return results, torch.cat([estimate, self.filters(readings, filtered, when)[1]], dim=1)
+            return activations, estimate
+        return activations, torch.cat([estimate, self.filters(readings, filtered, when)[1]], dim=1)

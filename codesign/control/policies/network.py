@@ -1,7 +1,8 @@
 """The policy network, and its layers in the form that a rollout runs."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,13 +20,16 @@ class Layers:
     """(inputs, outputs) each."""
     biases: list[Tensor]
     time_weight: Tensor
+    first_biases: Any = None
+    """The first layer's bias at each step of a rollout, where steps are given by their number."""
 
     def first_bias(self, progress: Tensor) -> Tensor:
         """One bias per entry of `progress`, which is t / horizon."""
         return self.biases[0] + (2 * progress[:, None] - 1) * self.time_weight
 
-    def __call__(self, values: Tensor, first_bias: Tensor) -> list[Tensor]:
-        """Each layer's result for (batch, inputs) values."""
+    def __call__(self, values: Tensor, when: int | Tensor) -> list[Tensor]:
+        """Return each layer's result for (batch, inputs) values, at a step's number or at t / horizon."""
+        first_bias = self.first_bias(when) if isinstance(when, Tensor) else self.first_biases[when]
         results = [torch.addmm(first_bias, values, self.weights[0])]
         for weight, bias in zip(self.weights[1:], self.biases[1:], strict=True):
             results.append(torch.addmm(bias, results[-1].relu_(), weight))
@@ -64,8 +68,8 @@ class Network(nn.Module):
         self.to(dtype)
         self.input_shift = shift
 
-    def layers(self, level: Tensor) -> Layers:
-        """For readings that are measured from `level`."""
+    def layers(self, level: Tensor, progress: Tensor) -> Layers:
+        """Fold all scaling into the layers, for readings measured from `level` and each step's t / horizon."""
         matrices = list(self.matrices)
         matrices[-1] = matrices[-1] * self.output_scale
         parts = [matrix.split([matrix.shape[1] - 1, 1], dim=1) for matrix in matrices]
@@ -73,7 +77,8 @@ class Network(nn.Module):
         time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
         weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
         biases[0] = biases[0] - weights[0][:, : self.readings] @ self._centre(level)
-        return Layers([weight.T for weight in weights], biases, time_weight)
+        layers = Layers([weight.T for weight in weights], biases, time_weight)
+        return replace(layers, first_biases=layers.first_bias(progress))
 
     def filter_gains(self, level: Tensor) -> Gains | None:
         if self.filters is None:

@@ -141,6 +141,11 @@ class Domain(ABC):
             return torch.complex(self.gradient(values.real, axis), self.gradient(values.imag, axis))
         return self._gradient(values, axis)
 
+    def integral(self, values: Tensor) -> Tensor:
+        """Integrate (..., *grid) values over the whole domain."""
+        volumes = self.remember("volumes", lambda: self.tensor(self.quadrature(None)[1]))
+        return (values * volumes).flatten(-len(self.shape)).sum(-1)
+
     def field(
         self, profile: Profile, t: float | None = None, *, draws: Tensor | None = None, window: Window | None = None
     ) -> Tensor:

@@ -154,7 +154,7 @@ def test_sampled_noise_has_the_materns_variance():
 def optimum_of_the_plate(**problem):
     layout = np.array([[7, 7], [7, 24], [15, 16], [24, 7], [24, 24]]) / 31
     solver = LQGSolver(make_loop(shipped("heat2d", problem=problem)))
-    return solver.objectives([layout], truncated(solver.model, 30, solver.fields(layout)))[0]
+    return solver.objectives([layout], truncated(solver.model, 30, solver.hardware.fields(layout)))[0]
 
 
 def test_heat2d_on_a_mesh_of_its_square_agrees_with_the_grid():

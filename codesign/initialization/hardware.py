@@ -1,0 +1,36 @@
+"""A design's actuators and sensors at any layout, for trying layouts that are not the design's own."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.control.design import Design
+from codesign.control.hardware.actuation import Actuation
+from codesign.control.hardware.footprints import Footprints, make_basis
+from codesign.control.hardware.measurement import Measurement, MeasurementModel
+from codesign.control.policies.feedback import Feedback, Law
+from codesign.control.task import Task
+from codesign.rollouts.agent import Agent
+from codesign.spde.space.domain import CPU
+
+
+class Hardware:
+    """Places the design's hardware on a task in float64 on the CPU, without gradients."""
+
+    def __init__(self, task: Task, design: Design) -> None:
+        self.task, self.placement, self.widths = task, design.placement, design.widths.detach().cpu()
+        self.footprints = Footprints(design.placement, CPU)
+        self.measurement_model = MeasurementModel(design.sensed, None, task.domain)
+
+    def fields(self, layouts: np.ndarray) -> Tensor:
+        """Return the (..., commands, forcing) footprints of (..., rows, dims) layouts."""
+        return self.footprints(torch.from_numpy(self.placement.actuators_of(layouts)), self.widths)
+
+    def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool, is_limited: bool = False) -> Agent:
+        """Close the loop with a feedback that gives physical commands, from the sensors or from the whole state."""
+        measurement = Measurement(None, [])
+        if reads_sensors:
+            measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
+        basis = make_basis(self.fields(layout), self.task.noise, orthonormal=False)
+        actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited)
+        return Agent(measurement, Feedback(linear=law), actuation)

@@ -1,0 +1,54 @@
+"""What closes the loop: sensors, a feedback and actuators."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from codesign.control.hardware.actuation import Actuation
+from codesign.control.hardware.measurement import Measurement
+from codesign.control.policies.feedback import Feedback
+
+Memory = Sequence[Tensor]
+"""The controller's memory, the readings that are still on their way, and then the actuators' states."""
+Action = tuple[Tensor, Memory, list[Tensor]]
+"""The noise with the control field added, the next memory, and what is to be recorded of the step."""
+
+
+class Agent(NamedTuple):
+    """Reads the state, runs the feedback and drives the actuators. It records the feedback's activations."""
+
+    measurement: Measurement
+    feedback: Feedback
+    actuation: Actuation
+
+    @property
+    def network_sees_states(self) -> bool:
+        """Whether the network's input is the state itself, which then needs no record of its own."""
+        return self.feedback.layers is not None and self.measurement.is_identity and not self.feedback.memory_size
+
+    def first_memory(self, state: Tensor) -> Memory:
+        remembered = state.new_zeros(len(state), self.feedback.memory_size)
+        return remembered, self.measurement.first_queue(state), *self.actuation.at_rest(len(state))
+
+    def act(
+        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int, pairs: bool = False
+    ) -> Action:
+        """Take one step. With `pairs`, the records end with `Basis.pairings`, which the kernels compute on the way."""
+        (remembered, queue, *actuators), basis = memory, self.actuation.basis
+        readings, queue = self.measurement.read(state, queue, errors)
+        activations, remembered = self.feedback(readings, state, remembered, step)
+        drives, actuators = self.actuation.step(self.actuation.limited(activations[-1]), actuators)
+        records = activations[self.network_sees_states :] + (basis.pairings(drives, noise) if pairs else [])
+        return torch.addmm(noise, drives, basis.fields), (remembered, queue, *actuators), records
+
+
+class NoControl(NamedTuple):
+    """An agent that leaves the system to its noise."""
+
+    def first_memory(self, state: Tensor) -> Memory:
+        return ()
+
+    def act(self, state: Tensor, memory: Memory, noise: Tensor, *_: object, pairs: bool = False) -> Action:
+        return noise, (), []
