@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from codesign.native.program import FUNCTIONS, Untraceable
-from codesign.native.tracing import Traced, held_as
+from codesign.native.tracing import Traced, any_complex, held_as, parts_of
 
 
 def promoted(*values: Any) -> torch.dtype:
@@ -32,14 +32,6 @@ def _apply(code: str, *values: Any, dtype: torch.dtype | None = None) -> Traced:
     return trace.wrap(numbers, operands[0].shape, dtype)
 
 
-def _is_complex(*values: Any) -> bool:
-    return any(value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex) for value in values)
-
-
-def _parts(value: Any) -> tuple[Any, Any]:
-    return (value.real, value.imag) if _is_complex(value) else (value, 0.0)
-
-
 def _complex(real: Any, imaginary: Any, *operands: Any) -> Traced:
     trace, dtype = next(value.owner for value in operands if isinstance(value, Traced)), promoted(*operands)
     rows = torch.broadcast_tensors(*(trace.lift(part, dtype.to_real()).rows for part in (real, imaginary)))
@@ -47,8 +39,8 @@ def _complex(real: Any, imaginary: Any, *operands: Any) -> Traced:
 
 
 def add(first: Any, second: Any, alpha: Any = 1) -> Tensor:
-    if _is_complex(first, second):
-        (a, b), (c, d) = _parts(first), _parts(second if alpha == 1 else alpha * second)
+    if any_complex(first, second):
+        (a, b), (c, d) = parts_of(first), parts_of(second if alpha == 1 else alpha * second)
         return _complex(a + c, b + d, first, second)
     if _changes_nothing(second, first):
         return first.clone()
@@ -64,17 +56,17 @@ def _changes_nothing(term: Any, total: Any) -> bool:
 
 
 def multiply(first: Any, second: Any) -> Tensor:
-    if not _is_complex(first, second):
+    if not any_complex(first, second):
         return _apply("multiply", first, second)
-    if not _is_complex(first):
+    if not any_complex(first):
         first, second = second, first
-    (a, b), (c, d) = _parts(first), _parts(second)
-    parts = (a * c - b * d, a * d + b * c) if _is_complex(second) else (a * c, b * c)
+    (a, b), (c, d) = parts_of(first), parts_of(second)
+    parts = (a * c - b * d, a * d + b * c) if any_complex(second) else (a * c, b * c)
     return _complex(*parts, first, second)
 
 
 def divide(first: Any, second: Any) -> Tensor:
-    if _is_complex(first) and not _is_complex(second):
+    if any_complex(first) and not any_complex(second):
         return _complex(first.real / second, first.imag / second, first, second)
     return _apply("divide", first, second)
 
@@ -90,7 +82,7 @@ def absolute(value: Tensor) -> Tensor:
 
 
 def add_product(start: Tensor, first: Tensor, second: Tensor, value: Any = 1) -> Tensor:
-    if value != 1 or _is_complex(start, first, second):
+    if value != 1 or any_complex(start, first, second):
         return add(start, first * second, value)
     return _apply("multiply_add", first, second, start)
 

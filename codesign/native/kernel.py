@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from codesign.native.library import kernels
+from codesign.native.operations import translate
 from codesign.native.program import Program, Untraceable
 from codesign.native.threads import kernel_threads
 from codesign.native.tracing import Step, Trace, Traced, storage_of
@@ -63,7 +64,7 @@ class Kernel:
     def __init__(self, body: Body, inputs: Sequence[Tensor], given: Given) -> None:
         first_input = len(given.tensors)
         self.program = program = Program(brought=first_input + len(inputs))
-        trace = Trace(program, given.tensors)
+        trace = Trace(program, given.tensors, translate)
         with torch.inference_mode(False), torch.no_grad():
             values = [
                 trace.wrap(program.load(array, math.prod(each.shape[2:]), each.dtype), (1, *each.shape[2:]), each.dtype)

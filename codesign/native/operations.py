@@ -8,7 +8,7 @@ from torch import Tensor
 from codesign.native.arithmetic import ELEMENTWISE, promoted
 from codesign.native.products import PRODUCTS
 from codesign.native.program import Untraceable
-from codesign.native.tracing import Trace, Traced
+from codesign.native.tracing import Trace, Traced, tensors_in
 
 COMPUTING = ELEMENTWISE | PRODUCTS
 MOVING = {"clone", "_unsafe_view", "roll", "flip", "repeat", "index", "index_select", "index_copy", "gather"}
@@ -16,11 +16,8 @@ MOVING |= {"cat", "stack", "complex", "reflection_pad1d", "replication_pad1d"}
 FILLING = {name for fill in ("zeros", "ones", "full", "empty") for name in (f"{fill}_like", f"new_{fill}")}
 
 
-def translate(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def translate(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     name = function.overloadpacket.__name__
-    trace = next((value.owner for value in _tensors(args) if isinstance(value, Traced)), None)
-    if trace is None or "out" in kwargs:
-        raise Untraceable(f"{name} writes to a given place")
     if name not in COMPUTING and (result := function.decompose(*args, **kwargs)) is not NotImplemented:
         return result  # called from here, PyTorch does not break it into simpler ones by itself
     if name.endswith("_"):
@@ -67,7 +64,7 @@ def _moved(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[str,
         """The other tensors are indices."""
         return isinstance(value, Traced) or value.is_floating_point() or value.is_complex()
 
-    dtype = promoted(*filter(holds_values, _tensors(args)))
+    dtype = promoted(*filter(holds_values, tensors_in(args)))
 
     def as_rows(value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -79,8 +76,3 @@ def _moved(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[str,
 
     result = function(*as_rows(args), **kwargs)
     return wrapped(result) if isinstance(result, Tensor) else list(map(wrapped, result))
-
-
-def _tensors(args: tuple[Any, ...]) -> list[Tensor]:
-    items = [item for value in args for item in (value if isinstance(value, list | tuple) else [value])]
-    return [item for item in items if isinstance(item, Tensor)]

@@ -4,7 +4,7 @@ Such a tensor holds the numbers of its rows. An operation that only moves values
 them, is simply done on those numbers, and costs nothing later.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,9 +33,10 @@ class Traced(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        from codesign.native.operations import translate
-
-        return translate(function, args, kwargs or {})
+        trace = next((value.owner for value in tensors_in(args) if isinstance(value, Traced)), None)
+        if trace is None or "out" in (kwargs or {}):
+            raise Untraceable(f"{function.overloadpacket.__name__} writes to a given place")
+        return trace.translate(trace, function, args, kwargs or {})
 
     @property
     def numbers(self) -> np.ndarray:
@@ -68,8 +69,8 @@ class Step:
 class Trace:
     """`given` are the tensors that each run brings anew. Any other plain tensor is a constant."""
 
-    def __init__(self, program: Program, given: Sequence[Tensor]) -> None:
-        self.program = program
+    def __init__(self, program: Program, given: Sequence[Tensor], translate: Callable[..., Any]) -> None:
+        self.program, self.translate = program, translate
         self.zeros: list[int] = []
         """The rows that are known to be zero."""
         self.arrays = {storage_of(tensor): number for number, tensor in reversed(list(enumerate(given)))}
@@ -105,9 +106,7 @@ class Trace:
         if isinstance(value, Traced) and value.dtype == dtype:
             return value
         if dtype.is_complex:
-            has_both = value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
-            parts = (value.real, value.imag) if has_both else (value, 0.0)
-            real, imaginary = (self.lift(part, dtype.to_real()).rows for part in parts)
+            real, imaginary = (self.lift(part, dtype.to_real()).rows for part in parts_of(value))
             return Traced(self, torch.complex(real, imaginary.expand_as(real)), dtype)
         if isinstance(value, Tensor) and not isinstance(value, Traced) and self.is_given(value):
             value = self._spread(*self.locate(value))
@@ -137,6 +136,19 @@ def held_as(dtype: torch.dtype) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64, torch.bool):
         raise Untraceable(f"the kernels have no {dtype}")
     return torch.float32 if dtype == torch.bool else dtype
+
+
+def any_complex(*values: Any) -> bool:
+    return any(value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex) for value in values)
+
+
+def parts_of(value: Any) -> tuple[Any, Any]:
+    return (value.real, value.imag) if any_complex(value) else (value, 0.0)
+
+
+def tensors_in(args: tuple[Any, ...]) -> list[Tensor]:
+    items = [item for value in args for item in (value if isinstance(value, list | tuple) else [value])]
+    return [item for item in items if isinstance(item, Tensor)]
 
 
 def storage_of(tensor: Tensor) -> int:
