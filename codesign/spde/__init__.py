@@ -10,6 +10,8 @@ from codesign.spde.equations.nagumo import Nagumo
 from codesign.spde.equations.reaction_advection_diffusion import ReactionAdvectionDiffusion
 from codesign.spde.equations.wave import Wave
 from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid_domain import GridDomain  # noqa: F401 - Domain(...) chooses among its loaded subclasses
+from codesign.spde.space.mesh.domain import MeshDomain  # noqa: F401
 from codesign.spde.space.operators import Operator
 
 __all__ = [

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from codesign.errors import require
 from codesign.spde.profiles.expressions import evaluate, scalar
 from codesign.spde.profiles.profile import Profile, inline_files
 from codesign.spde.space.boundary import Boundary, BoundarySpec
-from codesign.spde.space.grid import Grid, Region
+from codesign.spde.space.grid import Region
 from codesign.spde.space.operators import Operator, Scheme, Slope, Stencil, Term, on_grid, operator_of
 from codesign.spde.space.stencils import Affine
 
@@ -33,6 +33,8 @@ class Domain(ABC):
     Tensors come on `device` in `dtype`; operators do not depend on either.
     """
 
+    geometry_type: ClassVar[type]
+    """The class of geometry for which `Domain(...)` makes this subclass."""
     scheme: Scheme
     points: np.ndarray
     """(size, dims): the nodes, in the order of a flat field."""
@@ -47,11 +49,12 @@ class Domain(ABC):
     """The least width of a footprint that it resolves."""
 
     def __new__(cls, grid: Any = None, *_: Any, **__: Any) -> "Domain":
-        from codesign.spde.space.grid_domain import GridDomain
-        from codesign.spde.space.mesh.domain import MeshDomain
-
-        kind: Any = GridDomain if isinstance(grid, Grid) else MeshDomain
-        return super().__new__(kind if cls is Domain else cls)
+        if cls is not Domain:
+            return super().__new__(cls)
+        for kind in cls.__subclasses__():
+            if isinstance(grid, kind.geometry_type):
+                return super().__new__(kind)
+        raise TypeError(f"a Domain needs a Grid or a Mesh, not {grid!r:.40}.")
 
     def __init__(
         self, grid: Any, boundary: BoundarySpec, device: torch.device = CPU, dtype: torch.dtype = torch.float64

@@ -38,6 +38,7 @@ class Differences(Scheme):
 
 
 class GridDomain(Domain):
+    geometry_type = Grid
     geometry: Grid
 
     def _lay_out(self) -> None:

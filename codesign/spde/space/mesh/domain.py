@@ -31,6 +31,7 @@ NEAR_A_SURFACE = 0.75
 class MeshDomain(Domain):
     """A field on it is one value per node."""
 
+    geometry_type = Mesh
     geometry: Mesh
     scheme: Elements
 
