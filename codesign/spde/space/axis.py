@@ -133,9 +133,8 @@ class Axis:
         if self.order == 2:
             return self.faces
         tableau = TABLEAUS[self.order]
-        pairs = sparse.triu(
-            self._banded(tableau.stiffness_stencil, tableau.stiffness_rows, parity=1), k=1, format="coo"
-        )
+        stiffness = self._banded(tableau.stiffness_stencil, tableau.stiffness_rows, parity=1)
+        pairs = sparse.triu(stiffness, k=1, format="coo")
         return Links(pairs.row, pairs.col, -pairs.data / self.dx)
 
     @cached_property

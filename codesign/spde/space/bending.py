@@ -9,19 +9,14 @@ from scipy import sparse
 from codesign.errors import require
 from codesign.spde.space import stencils
 from codesign.spde.space.axis import Axis
-from codesign.spde.space.stencils import Affine, Axes, along, diagonal
+from codesign.spde.space.stencils import Affine, Axes, Differences, along, diagonal
 
 
-def has_supports(axes: Axes) -> bool:
-    """Whether any end is clamped or free. The others bend as the Laplacian applied twice."""
-    return any(end.support in ("clamped", "free") for axis in axes for _, end in axis.ends)
-
-
-def bending(axes: Axes, stiffness: np.ndarray, poisson: float) -> Affine:
+def bending(scheme: Differences, stiffness: np.ndarray, poisson: float) -> Affine:
     """The gradient of ½ ∫ D (κxx² + κyy² + 2ν κxx κyy + 2 (1 - ν) κxy²), per unit of area."""
-    if not has_supports(axes) and (len(axes) == 1 or (stiffness == stiffness.flat[0]).all()):
-        ones = np.ones(stencils.shape_of(axes))
-        laplacian = reduce(Affine.__add__, (stencils.second(axes, index, ones) for index in range(len(axes))))
+    axes = scheme.axes
+    if not scheme.has_supports and (len(axes) == 1 or (stiffness == stiffness.flat[0]).all()):
+        laplacian = reduce(Affine.__add__, (scheme.second(index, np.ones(scheme.shape)) for index in range(len(axes))))
         return laplacian.after(laplacian.times(stiffness.ravel()))
     require(axes[0].order == 2, "", "this beam or plate has second-order differences only. Set grid.order to 2.")
     is_plain = all(end.kind != "robin" and (end.kind != "neumann" or end.value == 0) for a in axes for _, end in a.ends)
@@ -29,17 +24,17 @@ def bending(axes: Axes, stiffness: np.ndarray, poisson: float) -> Affine:
 
     volume = stencils.volumes(axes)
     weight = diagonal(volume * stiffness.ravel())
-    curvatures = _curvatures(axes, poisson)
+    curvatures = _curvatures(scheme, poisson)
     energy = sum(curvature.T @ weight @ curvature for curvature in curvatures)
     for first, second in itertools.combinations(range(len(axes)), 2):
         coupling = curvatures[first].T @ weight @ curvatures[second]
         energy += poisson * (coupling + coupling.T) + 2 * (1 - poisson) * _twist(axes, first, second, stiffness)
-    return stencils.without_data(axes, energy).times(stencils.free(axes) / volume)
+    return scheme.without_data(energy).times(stencils.free(axes) / volume)
 
 
-def _curvatures(axes: Axes, poisson: float) -> list[sparse.csr_array]:
+def _curvatures(scheme: Differences, poisson: float) -> list[sparse.csr_array]:
     """Per axis, the curvature at each node. Across a free edge it is what leaves no moment there."""
-    shape = stencils.shape_of(axes)
+    axes, shape = scheme.axes, scheme.shape
     plain = [along(shape, index, _curvature(axis)) for index, axis in enumerate(axes)]
     curvatures = []
     for index, axis in enumerate(axes):

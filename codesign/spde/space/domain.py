@@ -15,8 +15,8 @@ from codesign.spde.profiles.expressions import evaluate, scalar
 from codesign.spde.profiles.profile import Profile, inline_files
 from codesign.spde.space.boundary import Boundary, BoundarySpec
 from codesign.spde.space.grid import Region
-from codesign.spde.space.operators import Operator, Scheme, Slope, Stencil, Term, on_grid, operator_of
-from codesign.spde.space.stencils import Affine
+from codesign.spde.space.operators import Operator, Slope, Stencil, Term, on_grid, operator_of
+from codesign.spde.space.stencils import Affine, Scheme
 
 if TYPE_CHECKING:
     from typing_extensions import Self

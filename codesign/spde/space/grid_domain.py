@@ -10,36 +10,22 @@ from torch import Tensor
 
 from codesign.errors import InputError, require, suggest
 from codesign.spde.profiles.profile import Profile, sample
-from codesign.spde.space import averages, stencils, upwinding
+from codesign.spde.space import averages, upwinding
 from codesign.spde.space.axis import Axis
-from codesign.spde.space.bending import bending, has_supports
+from codesign.spde.space.bending import bending
 from codesign.spde.space.boundary import SIDES, Boundary, parse_boundaries
 from codesign.spde.space.domain import Domain, Window, finite, transform
 from codesign.spde.space.grid import Grid, Region
-from codesign.spde.space.operators import Operator, Scheme, Stencil, Term, discretise
-from codesign.spde.space.stencils import Affine, Axes
+from codesign.spde.space.operators import Operator, Stencil, Term
+from codesign.spde.space.stencils import Affine, Differences
 
 MAX_DENSE_POINTS = 256
-
-
-class Differences(Scheme):
-    """The boundary's values g hold one full field per side."""
-
-    def __init__(self, axes: Axes) -> None:
-        self.axes, self.shape, self.sides = axes, stencils.shape_of(axes), 2 * len(axes)
-        self.has_supports = has_supports(axes)
-        self.rings = tuple(index for index, axis in enumerate(axes) if axis.periodic)
-
-    def slope(self, axis: int, is_open: bool) -> Affine:
-        return (stencils.open_slope if is_open else stencils.slope)(self.axes, axis)
-
-    def second(self, axis: int, at_nodes: np.ndarray) -> Affine:
-        return stencils.second(self.axes, axis, at_nodes)
 
 
 class GridDomain(Domain):
     geometry_type = Grid
     geometry: Grid
+    scheme: Differences
 
     def _lay_out(self) -> None:
         self.grid = grid = self.geometry
@@ -69,10 +55,7 @@ class GridDomain(Domain):
 
     def bending(self, stiffness: Any = 1.0, poisson: float = 0.3) -> Operator:
         at_nodes = self.cell_means(stiffness, harmonic=True)
-
-        def build(scheme: Differences) -> Affine:
-            return bending(scheme.axes, at_nodes, poisson)
-
+        build = partial(bending, stiffness=at_nodes, poisson=poisson)
         return self._operator(Stencil(build, 4, is_complex=np.iscomplexobj(at_nodes)))
 
     def cell_means(self, profile: Any, harmonic: bool = False) -> np.ndarray:
@@ -81,17 +64,17 @@ class GridDomain(Domain):
         return self._at_nodes(profile)
 
     def _diffusion(self, rows: list[list[Any]], at_nodes: np.ndarray) -> Callable[[Any], Affine]:
-        return lambda scheme: self._exchange(rows, at_nodes, scheme.axes)
+        return partial(self._exchange, rows, at_nodes)
 
-    def _exchange(self, rows: list[list[Any]], matrix: np.ndarray, axes: Axes) -> Affine:
-        total = stencils.zero(axes)
+    def _exchange(self, rows: list[list[Any]], matrix: np.ndarray, scheme: Differences) -> Affine:
+        total, axes = scheme.zero(), scheme.axes
         for i, j in np.ndindex(self.dims, self.dims):
             if i == j:
                 is_material = isinstance(rows[i][i], str | dict) and np.isrealobj(matrix) and (matrix[i, i] >= 0).all()
                 at_faces = averages.on_faces(partial(self._sample, rows[i][i]), axes, i) if is_material else None
-                total += stencils.second(axes, i, matrix[i, i], at_faces)
+                total += scheme.second(i, matrix[i, i], at_faces)
             elif matrix[i, j].any():
-                total += stencils.cross(axes, i, j, matrix[i, j])
+                total += scheme.cross(i, j, matrix[i, j])
         return total
 
     def _sample(self, profile: Profile, lines: Sequence[np.ndarray]) -> np.ndarray:
@@ -118,8 +101,8 @@ class GridDomain(Domain):
         }
 
     def upwinding(self, terms: Sequence[Term]) -> tuple[Affine, dict[int, np.ndarray]]:
-        missing = upwinding.missing_diffusion(terms, self.axes, partial(discretise, scheme=self.scheme))
-        return upwinding.added_diffusion(missing, self.axes), missing
+        missing = upwinding.missing_diffusion(terms, self.scheme)
+        return upwinding.added_diffusion(missing, self.scheme), missing
 
     def conditions(self) -> Iterator[tuple[int, Window, Boundary]]:
         for index, axis in enumerate(self.axes):

@@ -6,8 +6,6 @@ known. A product of two difference matrices is not the difference matrix of the 
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,37 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import InputError, require
-from codesign.spde.space import stencils
-from codesign.spde.space.stencils import Affine
-
-
-class Scheme(ABC):
-    """How derivatives become matrices, on one grid or mesh under one field's boundary conditions."""
-
-    shape: tuple[int, ...]
-    sides: int
-    """How many full fields the boundary's values g hold."""
-    rings: tuple[int, ...] = ()
-    """The periodic scheme."""
-    has_supports = False
-
-    @abstractmethod
-    def slope(self, axis: int, is_open: bool) -> Affine:
-        """∂/∂x of u, or with `is_open` of a quantity that obeys no condition."""
-
-    @abstractmethod
-    def second(self, axis: int, at_nodes: np.ndarray) -> Affine:
-        """∂/∂x (c ∂u/∂x)."""
-
-    def without_data(self, matrix: sparse.sparray) -> Affine:
-        nodes = math.prod(self.shape)
-        return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, self.sides * nodes)))
-
-    def identity(self) -> Affine:
-        return self.without_data(sparse.eye_array(math.prod(self.shape)))
-
-    def zero(self) -> Affine:
-        return self.without_data(sparse.csr_array((math.prod(self.shape),) * 2))
+from codesign.spde.space.stencils import Affine, Scheme, diagonal
 
 
 @dataclass(frozen=True)
@@ -220,7 +188,7 @@ class Operator:
             return other
         if not self._scheme:
             values = np.broadcast_to(np.ravel(other), self.matrix.shape[0])
-            return Operator(stencils.diagonal(values), 0 * self.flux)
+            return Operator(diagonal(values), 0 * self.flux)
         return operator_of(terms_of(other, self._scheme), self._scheme)
 
 

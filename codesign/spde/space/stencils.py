@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -39,69 +40,90 @@ class Affine:
         return Affine(rows @ self.matrix, rows @ self.flux)
 
 
-def without_data(axes: Axes, matrix: sparse.sparray) -> Affine:
-    nodes = math.prod(shape_of(axes))
-    return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, 2 * len(axes) * nodes)))
+class Scheme(ABC):
+    """How derivatives become matrices, on one grid or mesh under one field's boundary conditions."""
+
+    shape: tuple[int, ...]
+    sides: int
+    """How many full fields the boundary's values g hold."""
+    rings: tuple[int, ...] = ()
+    """The periodic scheme."""
+    has_supports = False
+
+    @abstractmethod
+    def slope(self, index: int, is_open: bool) -> Affine:
+        """∂/∂x of u, or with `is_open` of a quantity that obeys no condition."""
+
+    @abstractmethod
+    def second(self, index: int, at_nodes: np.ndarray) -> Affine:
+        """∂/∂x (c ∂u/∂x)."""
+
+    def without_data(self, matrix: sparse.sparray) -> Affine:
+        nodes = math.prod(self.shape)
+        return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, self.sides * nodes)))
+
+    def identity(self) -> Affine:
+        return self.without_data(sparse.eye_array(math.prod(self.shape)))
+
+    def zero(self) -> Affine:
+        return self.without_data(sparse.csr_array((math.prod(self.shape),) * 2))
 
 
-def zero(axes: Axes) -> Affine:
-    return without_data(axes, sparse.csr_array((math.prod(shape_of(axes)),) * 2))
+class Differences(Scheme):
+    def __init__(self, axes: Axes) -> None:
+        self.axes, self.shape, self.sides = axes, tuple(axis.points for axis in axes), 2 * len(axes)
+        self.has_supports = any(end.support in ("clamped", "free") for axis in axes for _, end in axis.ends)
+        self.rings = tuple(index for index, axis in enumerate(axes) if axis.periodic)
 
+    def slope(self, index: int, is_open: bool) -> Affine:
+        axis = self.axes[index]
+        if is_open:
+            return self.without_data(along(self.shape, index, axis.central_difference))
+        inside = np.ones(axis.points)
+        if not axis.periodic:
+            inside[[0, -1]] = 0
+        central = self.without_data(along(self.shape, index, diagonal(inside) @ axis.central_difference))
+        ends = self._outward_slope(index, 1) + self._outward_slope(index, 0).times(-1)
+        return (central + ends).times(free(self.axes))
 
-def slope(axes: Axes, index: int) -> Affine:
-    """∂u/∂x: what the condition prescribes at a Neumann or Robin end, and 0 on Dirichlet nodes."""
-    axis, inside = axes[index], np.ones(axes[index].points)
-    if not axis.periodic:
-        inside[[0, -1]] = 0
-    central = without_data(axes, along(shape_of(axes), index, diagonal(inside) @ axis.central_difference))
-    ends = _outward_slope(axes, index, 1) + _outward_slope(axes, index, 0).times(-1)
-    return (central + ends).times(free(axes))
-
-
-def open_slope(axes: Axes, index: int) -> Affine:
-    """∂/∂x of a quantity that obeys no condition: one-sided at the ends."""
-    return without_data(axes, along(shape_of(axes), index, axes[index].central_difference))
-
-
-def second(axes: Axes, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
-    """∂/∂x (c ∂u/∂x), for c in the grid's shape; `at_faces` gives its values between the nodes, if known."""
-    axis = axes[index]
-    ends = [np.take(at_nodes, nodes, index) for nodes in (axis.links.first, axis.links.second)]
-    is_positive = np.isrealobj(at_nodes) and (at_nodes >= 0).all()
-    if axis.order > 2:
-        if is_positive:
+    def second(self, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
+        axis = self.axes[index]
+        ends = [np.take(at_nodes, nodes, index) for nodes in (axis.links.first, axis.links.second)]
+        is_positive = np.isrealobj(at_nodes) and (at_nodes >= 0).all()
+        if axis.order > 2 and is_positive:
             _require_smooth(axis, index, at_nodes)
-        at_links = (ends[0] + ends[1]) / 2
-    elif at_faces is not None:
-        at_links = at_faces
-    elif is_positive:  # resistances in series
-        with np.errstate(divide="ignore"):
-            at_links = 2 / (1 / ends[0] + 1 / ends[1])
-    else:
-        at_links = (ends[0] + ends[1]) / 2
-    return exchange(axes, index, axis.links, at_links, at_nodes)
+        if axis.order == 2 and at_faces is not None:
+            at_links = at_faces
+        elif axis.order == 2 and is_positive:  # resistances in series
+            with np.errstate(divide="ignore"):
+                at_links = 2 / (1 / ends[0] + 1 / ends[1])
+        else:
+            at_links = (ends[0] + ends[1]) / 2
+        return self.exchange(index, axis.links, at_links, at_nodes)
 
+    def exchange(self, index: int, links: Links, at_links: np.ndarray, at_nodes: np.ndarray) -> Affine:
+        axis, dims = self.axes[index], len(self.axes)
+        nodes = sparse.eye_array(axis.points, format="csr")
+        difference = along(self.shape, index, nodes[links.second] - nodes[links.first])
+        conductance = at_links * on_axis(links.conductance, index, dims)
+        inflow = self.without_data(-difference.T @ diagonal(conductance) @ difference)
+        inflow += (self._outward_slope(index, 0) + self._outward_slope(index, 1)).times(at_nodes.ravel())
+        per_volume = np.broadcast_to(on_axis(axis.inverse_weights, index, dims), self.shape)
+        return inflow.times(per_volume.ravel() * free(self.axes))
 
-def exchange(axes: Axes, index: int, links: Links, at_links: np.ndarray, at_nodes: np.ndarray) -> Affine:
-    """Diffusion along the links, and through the ends with the diffusivity `at_nodes`. It conserves u."""
-    axis, shape = axes[index], shape_of(axes)
-    nodes = sparse.eye_array(axis.points, format="csr")
-    difference = along(shape, index, nodes[links.second] - nodes[links.first])
-    conductance = at_links * on_axis(links.conductance, index, len(axes))
-    inflow = without_data(axes, -difference.T @ diagonal(conductance) @ difference)
-    inflow += (_outward_slope(axes, index, 0) + _outward_slope(axes, index, 1)).times(at_nodes.ravel())
-    per_volume = np.broadcast_to(on_axis(axis.inverse_weights, index, len(axes)), shape)
-    return inflow.times(per_volume.ravel() * free(axes))
+    def cross(self, outer: int, inner: int, at_nodes: np.ndarray) -> Affine:
+        volume = volumes(self.axes)
+        outer_slope, inner_slope = (along(self.shape, k, self.axes[k].summing_difference) for k in (outer, inner))
+        inflow = -outer_slope.T @ diagonal(volume * at_nodes.ravel()) @ inner_slope
+        return self.without_data(inflow).times(free(self.axes) / volume)
 
-
-def cross(axes: Axes, outer: int, inner: int, at_nodes: np.ndarray) -> Affine:
-    """∂/∂x (c ∂u/∂y) in the form that lets nothing through a Neumann side."""
-    volume = volumes(axes)
-    outer_slope, inner_slope = (
-        along(shape_of(axes), index, axes[index].summing_difference) for index in (outer, inner)
-    )
-    inflow = -outer_slope.T @ diagonal(volume * at_nodes.ravel()) @ inner_slope
-    return without_data(axes, inflow).times(free(axes) / volume)
+    def _outward_slope(self, index: int, end: int) -> Affine:
+        node, condition = self.axes[index].ends[end]
+        if condition.kind not in ("neumann", "robin"):
+            return self.zero()
+        on_side = along(self.shape, index, diagonal(np.arange(self.shape[index]) == node))
+        this_side = sparse.eye_array(1, self.sides, k=2 * index + end)
+        return Affine(-condition.coefficient * on_side, sparse.kron(this_side, on_side, format="csr"))
 
 
 def along(shape: Sequence[int], index: int, matrix: sparse.sparray) -> sparse.csr_array:
@@ -116,10 +138,6 @@ def on_axis(values: np.ndarray, index: int, dims: int) -> np.ndarray:
     return values.reshape([-1 if axis == index else 1 for axis in range(dims)])
 
 
-def shape_of(axes: Axes) -> tuple[int, ...]:
-    return tuple(axis.points for axis in axes)
-
-
 def volumes(axes: Axes) -> np.ndarray:
     return reduce(np.multiply.outer, [axis.volumes for axis in axes]).ravel()
 
@@ -131,16 +149,6 @@ def free(axes: Axes) -> np.ndarray:
 
 def diagonal(values: np.ndarray) -> sparse.csr_array:
     return sparse.diags_array(1.0 * np.ravel(values), format="csr")
-
-
-def _outward_slope(axes: Axes, index: int, end: int) -> Affine:
-    """∂u/∂n = g - c u on one side, and zero elsewhere."""
-    node, condition = axes[index].ends[end]
-    if condition.kind not in ("neumann", "robin"):
-        return zero(axes)
-    on_side = along(shape_of(axes), index, diagonal(np.arange(axes[index].points) == node))
-    this_side = sparse.eye_array(1, 2 * len(axes), k=2 * index + end)
-    return Affine(-condition.coefficient * on_side, sparse.kron(this_side, on_side, format="csr"))
 
 
 def _require_smooth(axis: Axis, index: int, values: np.ndarray) -> None:

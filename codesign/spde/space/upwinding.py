@@ -3,29 +3,27 @@
 That is none up to a cell Péclet number |v| dx / D of 2. Beyond it, the scheme is first-order upwind.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from codesign.spde.space import stencils
-from codesign.spde.space.operators import Scale, Slope, Term
-from codesign.spde.space.stencils import Affine, Axes
+from codesign.spde.space.operators import Scale, Slope, Term, discretise
+from codesign.spde.space.stencils import Affine, Differences
 
 
-def missing_diffusion(
-    terms: Sequence[Term], axes: Axes, discretise: Callable[[list[Term]], Affine]
-) -> dict[int, np.ndarray]:
+def missing_diffusion(terms: Sequence[Term], scheme: Differences) -> dict[int, np.ndarray]:
     """By axis, the diffusivity to add on each face. Only a real operator of at most second order gets any."""
-    velocities = _velocities(terms, axes)
+    velocities = _velocities(terms, scheme.shape)
     if not velocities or any(term.order > 2 or term.is_complex for term in terms):
         return {}
-    present = discretise([term for term in terms if term.order == 2]).matrix
-    numbers = np.arange(present.shape[0]).reshape(stencils.shape_of(axes))
-    is_free, missing = stencils.free(axes), {}
+    present = discretise([term for term in terms if term.order == 2], scheme).matrix
+    numbers = np.arange(present.shape[0]).reshape(scheme.shape)
+    is_free, missing = stencils.free(scheme.axes), {}
     for index, velocity in velocities.items():
-        axis = axes[index]
+        axis = scheme.axes[index]
         first, second = (np.take(numbers, nodes, index) for nodes in (axis.faces.first, axis.faces.second))
-        unit = stencils.second(axes, index, np.ones(numbers.shape)).matrix
+        unit = scheme.second(index, np.ones(numbers.shape)).matrix
         diffusivity = np.full(first.size, np.inf)
         for row, column in ((first.ravel(), second.ravel()), (second.ravel(), first.ravel())):
             seen = np.divide(present[row, column], unit[row, column], out=np.full(row.size, np.inf), where=is_free[row])
@@ -37,21 +35,22 @@ def missing_diffusion(
     return missing
 
 
-def added_diffusion(missing: dict[int, np.ndarray], axes: Axes) -> Affine:
+def added_diffusion(missing: dict[int, np.ndarray], scheme: Differences) -> Affine:
     """It acts through the ends too, which turns a Neumann end into an outflow."""
-    total = stencils.zero(axes)
+    total = scheme.zero()
     for index, at_faces in missing.items():
-        nearest_face = np.minimum(np.arange(axes[index].points), axes[index].cells - 1)
-        total += stencils.exchange(axes, index, axes[index].faces, at_faces, np.take(at_faces, nearest_face, index))
+        axis = scheme.axes[index]
+        at_nodes = np.take(at_faces, np.arange(axis.points), index, mode="clip")
+        total += scheme.exchange(index, axis.faces, at_faces, at_nodes)
     return total
 
 
-def _velocities(terms: Sequence[Term], axes: Axes) -> dict[int, np.ndarray]:
+def _velocities(terms: Sequence[Term], shape: tuple[int, ...]) -> dict[int, np.ndarray]:
     velocities: dict[int, np.ndarray] = {}
     for term in terms:
         if term.order == 1:
             (slope,) = (factor for factor in term.factors if isinstance(factor, Slope))
-            velocity = np.full(stencils.shape_of(axes), -term.number)
+            velocity = np.full(shape, -term.number)
             for factor in term.factors:
                 if isinstance(factor, Scale):
                     velocity = velocity * factor.values

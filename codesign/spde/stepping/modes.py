@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from codesign.spde.space import stencils
 from codesign.spde.space.axis import Axis
 from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.space.stencils import Differences
 
 TOLERANCE = 1e-12
 
@@ -43,7 +43,7 @@ def find_modes(inner: sparse.csr_array, domains: list[GridDomain]) -> Modes | No
 
 def _laplacian(axis: Axis) -> np.ndarray:
     free = axis.weights > 0
-    return stencils.second([axis], 0, np.ones(axis.points)).matrix.toarray()[np.ix_(free, free)]
+    return Differences([axis]).second(0, np.ones(axis.points)).matrix.toarray()[np.ix_(free, free)]
 
 
 def _eigenvectors(axis: Axis, operator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

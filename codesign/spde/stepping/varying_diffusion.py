@@ -46,8 +46,7 @@ class VaryingDiffusion:
                 for node, end in own.axes[index].ends:
                     robin[part, node] = end.coefficient
                 if index in upwinding[part]:
-                    owned = np.minimum(np.arange(axis.points), axis.cells - 1)
-                    present[part] = np.take(upwinding[part][index], owned, index)
+                    present[part] = np.take(upwinding[part][index], np.arange(axis.points), index, mode="clip")
             per_volume = [(own.weights > 0) / on_axis(axis.volumes, index, domain.dims) for own in domains]
             self.per_volume.append(domain.tensor(np.stack(per_volume)))
             self.robin.append(domain.tensor(np.stack([on_axis(line, index, domain.dims) for line in robin])))

@@ -13,8 +13,8 @@ from codesign.spde.space.boundary import Boundary, BoundarySpec, conditions_by_n
 from codesign.spde.space.mesh import cells as simplices
 from codesign.spde.space.mesh.regions import Regions
 from codesign.spde.space.mesh.triangulation import Triangulation
-from codesign.spde.space.operators import Scheme, Term, discretise
-from codesign.spde.space.stencils import Affine, diagonal
+from codesign.spde.space.operators import Term, discretise
+from codesign.spde.space.stencils import Affine, Scheme, diagonal
 
 
 class Forms:
@@ -102,11 +102,11 @@ class Elements(Scheme):
         require(self.free.any(), "", "holds every node of the mesh at a given value. Refine it, or free some.")
         self.shape, self.sides = (self.mesh.size,), len(self.patches)
 
-    def slope(self, axis: int, is_open: bool) -> Affine:
-        return self.without_data(self.forms.slopes[axis]).times(self.free | is_open)
+    def slope(self, index: int, is_open: bool) -> Affine:
+        return self.without_data(self.forms.slopes[index]).times(self.free | is_open)
 
-    def second(self, axis: int, at_nodes: np.ndarray) -> Affine:
-        along = np.diag(np.arange(self.mesh.dims) == axis)
+    def second(self, index: int, at_nodes: np.ndarray) -> Affine:
+        along = np.diag(np.arange(self.mesh.dims) == index)
         return self.diffusion(along[..., None] * self.mesh.at_sites(at_nodes))
 
     def diffusion(self, diffusivity: np.ndarray) -> Affine:
@@ -115,9 +115,8 @@ class Elements(Scheme):
         across = np.einsum("fi,ijf,fj->f", surface.normals, on_surface, surface.normals)
         conductances = self.conductances(across)
         flux = sparse.hstack([diagonal(own) for own in conductances], format="csr")
-        return Affine(-self.forms.stiffness(inside) - diagonal(self.losses(conductances)), flux).times(
-            self.free / self.mesh.volumes
-        )
+        inflow = Affine(-self.forms.stiffness(inside) - diagonal(self.losses(conductances)), flux)
+        return inflow.times(self.free / self.mesh.volumes)
 
     def smoothing(self, length: float) -> sparse.csr_array:
         """M (1 - length² Δ), with no flux through the boundary."""
