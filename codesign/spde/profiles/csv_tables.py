@@ -10,9 +10,7 @@ from codesign.errors import InputError
 from codesign.spde.profiles.csv_cells import MISSING, NUMBER, Row, read_cells
 
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-POSITIONS = {
-    *("x", "pos", "position", "location", "distance", "dist", "coordinate", "coord", "station", "chainage"),
-}
+POSITIONS = {"x", "pos", "position", "location", "distance", "dist", "coordinate", "coord", "station", "chainage"}
 """Words that head a column of positions and no other."""
 LENGTHS = {"length", "depth", "height", "radius", "r", "s", "z"}
 """These may head the values too, as the depth of a river does."""

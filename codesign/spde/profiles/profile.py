@@ -1,8 +1,9 @@
 """Profiles: a number, an expression, a file, a table or one such per group, which gives a value at each node."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,15 +17,10 @@ from codesign.spde.profiles.tables import Table, is_table_file, read_table
 Profile = float | str | dict[str, Any]
 
 
-class Line(Protocol):
-    """What interpolation needs to know of an axis."""
-
-    @property
-    def length(self) -> float: ...
-    @property
-    def dx(self) -> float: ...
-    @property
-    def origin(self) -> float: ...
+class Span(NamedTuple):
+    origin: float
+    length: float
+    dx: float
 
 
 def inline_files(value: Any) -> Any:
@@ -32,39 +28,27 @@ def inline_files(value: Any) -> Any:
     return map_leaves(value, lambda leaf: read_table(Path(leaf)) if is_table_file(leaf) else leaf)
 
 
-def sample(profile: Profile, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> Tensor:
+def sample(profile: Profile, axes: Sequence[Span], lines: Sequence[np.ndarray]) -> Tensor:
     """Float64 values that broadcast over the product of one list of coordinates per axis."""
     profile = inline_files(profile)
-    if isinstance(profile, dict):
-        return torch.from_numpy(_interpolate(profile, axes, lines))
-    return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
+    if not isinstance(profile, dict):
+        return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
+    knots, values = _knots(profile, axes, lines)
+    for index, (known, nodes) in enumerate(zip(knots, lines, strict=True)):
+        values = np.apply_along_axis(partial(np.interp, nodes, known), index, values)
+    return torch.from_numpy(values)
 
 
-def interpolate_at(
-    table: Table, origins: np.ndarray, lengths: np.ndarray, cell: np.ndarray, points: np.ndarray
-) -> np.ndarray:
+def interpolate_at(table: Table, axes: Sequence[Span], points: np.ndarray) -> np.ndarray:
     """At (count, dims) points of a domain with that bounding box."""
     from scipy.interpolate import RegularGridInterpolator
 
-    knots, values = _knots(table, list(map(_Span, lengths, cell, origins)), points.T)
+    knots, values = _knots(table, axes, points.T)
     within = np.clip(points, [known[0] for known in knots], [known[-1] for known in knots])
     return RegularGridInterpolator(knots, values)(within)
 
 
-class _Span(NamedTuple):
-    length: float
-    dx: float
-    origin: float
-
-
-def _interpolate(table: Table, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> np.ndarray:
-    knots, values = _knots(table, axes, lines)
-    for index, (known, nodes) in enumerate(zip(knots, lines, strict=True)):
-        values = np.apply_along_axis(lambda line, x=nodes, k=known: np.interp(x, k, line), index, values)
-    return values
-
-
-def _knots(table: Table, axes: Sequence[Line], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+def _knots(table: Table, axes: Sequence[Span], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
     """The table's coordinates, checked to reach over those `lines`; and its values."""
     try:
         values = np.array(table["values"], dtype=np.float64)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from codesign.errors import require
 from codesign.spde.profiles.expressions import evaluate, scalar
-from codesign.spde.profiles.profile import Profile, inline_files
+from codesign.spde.profiles.profile import Profile, Span, inline_files
 from codesign.spde.space.boundary import Boundary, BoundarySpec
 from codesign.spde.space.grid import Region
 from codesign.spde.space.operators import Operator, Slope, Stencil, Term, on_grid, operator_of
@@ -66,6 +66,7 @@ class Domain(ABC):
         self.origins, self.lengths = np.array(grid.origins), np.array(grid.lengths)
         self._remembered: dict[Hashable, Any] = {}
         self._lay_out()
+        self._spans = list(map(Span, self.origins, self.lengths, self.cell))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Domain, (self.geometry, self.boundary, self.device, self.dtype)

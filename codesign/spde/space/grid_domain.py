@@ -78,11 +78,11 @@ class GridDomain(Domain):
         return total
 
     def _sample(self, profile: Profile, lines: Sequence[np.ndarray]) -> np.ndarray:
-        return finite(sample(profile, self.axes, lines)).expand([len(line) for line in lines]).resolve_conj().numpy()
+        return finite(sample(profile, self._spans, lines)).expand([len(line) for line in lines]).resolve_conj().numpy()
 
     def _sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
         lines = [axis.nodes[part] for axis, part in zip(self.axes, window, strict=True)]
-        return self.tensor(sample(profile, self.axes, lines))
+        return self.tensor(sample(profile, self._spans, lines))
 
     def _gradient(self, values: Tensor, axis: int) -> Tensor:
         dim, line = axis - self.dims, self.axes[axis]

@@ -106,7 +106,7 @@ class MeshDomain(Domain):
             return sum(parts[1:], parts[0])
         if "axes" not in profile and np.shape(profile["values"]) == self.shape:
             return self.tensor(np.array(profile["values"], dtype=np.float64)[window])
-        return self.tensor(interpolate_at(profile, self.origins, self.lengths, self.cell, self.points[window]))
+        return self.tensor(interpolate_at(profile, self._spans, self.points[window]))
 
     def _gradient(self, values: Tensor, axis: int) -> Tensor:
         return self._slopes[axis](values)
@@ -119,10 +119,8 @@ class MeshDomain(Domain):
         return self.scheme.upwinding(terms), {}
 
     def conditions(self) -> Iterator[tuple[int, Window, Boundary]]:
-        return (
-            (number, (np.flatnonzero(patch.nodes),), patch.condition)
-            for number, patch in enumerate(self.scheme.patches)
-        )
+        for number, patch in enumerate(self.scheme.patches):
+            yield number, (np.flatnonzero(patch.nodes),), patch.condition
 
     def window(self, region: Region | None) -> Window:
         if region is None:
