@@ -15,13 +15,16 @@ MARKS = (
 )
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, with plain newlines and spaces."""
+def read_start(path: Path, count: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(max_bytes + 1)
+            return file.read(count)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    raw = read_start(path, max_bytes + 1)
     if len(raw) > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes >> 20} MiB. Use a smaller file.")
     for encoding in _likely_encodings(raw):

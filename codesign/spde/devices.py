@@ -1,7 +1,7 @@
 """What differs between the CPU and other devices."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
@@ -29,24 +29,15 @@ def upload(values: np.ndarray, device: torch.device) -> Tensor:
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Keeps TF32 and bfloat16 out of float32 products. Their three digits would swamp a step's change of the state."""
-    try:
-        setting = torch.get_float32_matmul_precision()
-    except RuntimeError:  # it was set per backend, and the two ways must not be mixed
-        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-        settings = [backend.fp32_precision for backend in backends]
-        for backend in backends:
-            backend.fp32_precision = "ieee"
+    with ExitStack() as restore:
         try:
-            yield
-        finally:
-            for backend, own in zip(backends, settings, strict=True):
-                backend.fp32_precision = own
-        return
-    if setting == "highest":
+            setting = torch.get_float32_matmul_precision()
+        except RuntimeError:  # it was set per backend, and the two ways must not be mixed
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                restore.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        else:
+            if setting != "highest":
+                restore.callback(torch.set_float32_matmul_precision, setting)
+                torch.set_float32_matmul_precision("highest")
         yield
-        return
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(setting)

@@ -30,7 +30,7 @@ class Solver:
         self.matrix, self.unknowns, self.domain = matrix, np.flatnonzero(free), domain
         self.inner = matrix[self.unknowns][:, self.unknowns]
         if not kernels(domain.tensor(0)):
-            self.in_pytorch = self._bands_or_factors()
+            _ = self.in_pytorch  # made now, since tensors first made during validation could not join a graph
 
     def __call__(self, right: Tensor) -> Tensor:
         return _Solve.apply(right, self) if right.requires_grad else self.solve(right, adjoint=False)
@@ -46,9 +46,6 @@ class Solver:
 
     @cached_property
     def in_pytorch(self) -> "Bands | Factors":
-        return self._bands_or_factors()
-
-    def _bands_or_factors(self) -> "Bands | Factors":
         """A band too wide to hold leaves SciPy, on the host."""
         inner, nodes = self.inner, self.unknowns % self.domain.size
         orders = [np.argsort(ranks[nodes], kind="stable") for ranks in _rankings(self.matrix, self.domain)]
@@ -95,6 +92,10 @@ def _area(ends: list[int]) -> int:
     return int(np.square(np.diff(ends)).sum())
 
 
+def pruned(matrix: Tensor) -> Tensor:
+    return matrix * (matrix.abs() > 1e-20 * matrix.abs().max())
+
+
 class Coupling(NamedTuple):
     """x[target] += matrix @ x[source], by the numbers of two blocks."""
 
@@ -109,24 +110,20 @@ class Bands:
     def __init__(
         self, matrix: sparse.csr_array, unknowns: np.ndarray, ends: list[int], size: int, domain: Domain
     ) -> None:
-        def on_device(block: Tensor) -> Tensor:
-            # Entries this small change nothing, and their subnormal products slow a CPU severely.
-            return domain.tensor(block * (block.abs() > 1e-20 * block.abs().max()))
-
         def dense(rows: slice, columns: slice) -> Tensor:
             return torch.from_numpy(matrix[rows, columns].toarray())
 
         blocks, self.sizes = list(map(slice, ends, ends[1:])), np.diff(ends).tolist()
         inverse = torch.linalg.inv(dense(blocks[0], blocks[0]))
-        self.inverses = [on_device(inverse)]
+        self.inverses = [domain.tensor(pruned(inverse))]
         onward: list[Coupling] = []
         back: list[Coupling] = []
         for number, (earlier, later) in enumerate(itertools.pairwise(blocks)):
             lower, upper = dense(later, earlier), inverse @ dense(earlier, later)
             inverse = torch.linalg.inv(dense(later, later) - lower @ upper)
-            self.inverses.append(on_device(inverse))
-            onward.append(Coupling(number + 1, number, on_device(-inverse @ lower)))
-            back.insert(0, Coupling(number, number + 1, on_device(-upper)))
+            self.inverses.append(domain.tensor(pruned(inverse)))
+            onward.append(Coupling(number + 1, number, domain.tensor(pruned(-inverse @ lower))))
+            back.insert(0, Coupling(number, number + 1, domain.tensor(pruned(-upper))))
         self.couplings = onward + back
         places = np.full(size, len(unknowns))  # the others take a zero from past the end
         places[unknowns] = np.arange(len(unknowns))

@@ -16,7 +16,7 @@ from torch import Tensor
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.solvers import Solver
 from codesign.spde.space.sparse_map import SparseMap
-from codesign.spde.stepping.varying_diffusion import Diffusivity
+from codesign.spde.stepping.varying_diffusion import Diffusivity, clamped
 
 TOLERANCE, MAX_ROUNDS = 1e-4, 200
 
@@ -53,13 +53,12 @@ class MeshDiffusion:
         self.guide = Solver(sparse.csr_array(even), free.ravel(), domain)
 
     def boundary_values(self, slopes: list[np.ndarray]) -> Tensor:
-        return self.domain.tensor(
-            np.stack([(own * areas).sum(0) for own, areas in zip(slopes, self.areas, strict=True)])
-        )
+        inflows = [(own * areas).sum(0) for own, areas in zip(slopes, self.areas, strict=True)]
+        return self.domain.tensor(np.stack(inflows))
 
     def rows(self, state: Tensor, t: float, slopes: Tensor) -> Coefficients:
-        at_nodes = self._at(state, t, self.domain.variables)
-        at_cells = self._at(self.to_centres(state), t, self.at_centres)
+        at_nodes = clamped(self.diffusivity, state, t, self.domain.variables)
+        at_cells = clamped(self.diffusivity, self.to_centres(state), t, self.at_centres)
         return Coefficients(at_cells * self.cell_volumes, at_nodes * self.robin, at_nodes * slopes)
 
     def rate(self, state: Tensor, rows: Coefficients) -> Tensor:
@@ -93,7 +92,3 @@ class MeshDiffusion:
     def _outflow(self, values: Tensor, rows: Coefficients) -> Tensor:
         slopes = self.to_slopes(values).unflatten(-1, (self.domain.dims, -1))
         return self.from_slopes((slopes * rows.by_cell[..., None, :]).flatten(-2)) + rows.loss * values
-
-    def _at(self, state: Tensor, t: float, variables: dict[str, Tensor]) -> Tensor:
-        values = self.diffusivity(state, t, variables)
-        return torch.zeros_like(state) if values is None else values.clamp(min=0)

@@ -21,7 +21,7 @@ from codesign.native.library import kernels
 from codesign.native.tracing import Traced
 from codesign.spde.space.domain import Domain, transform_axes
 from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.solvers import Solver
+from codesign.spde.space.solvers import Solver, pruned
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes
 
@@ -75,9 +75,8 @@ class DensePropagator:
     def __init__(self, inner: sparse.csr_array, free: np.ndarray, domain: Domain, dt: float, is_exact: bool) -> None:
         def embed(block: Tensor) -> Tensor:
             full = np.zeros((len(free), len(free)))
-            full[np.ix_(free, free)] = block.numpy().T
-            # Entries this small change nothing, and their subnormal products slow a CPU severely.
-            return domain.tensor(full * (abs(full) > 1e-20 * abs(full).max()))
+            full[np.ix_(free, free)] = pruned(block).numpy().T
+            return domain.tensor(full)
 
         self.dt = dt
         from_state, from_drift = _step_matrices(torch.from_numpy(inner.toarray()), dt, is_exact)

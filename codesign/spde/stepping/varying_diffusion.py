@@ -61,11 +61,11 @@ class VaryingDiffusion:
 
     def rows(self, state: Tensor, t: float, slopes: Tensor) -> list[Rows]:
         """For a physical state, and (parts, sides, *grid) values of the Neumann and Robin conditions."""
-        at_nodes, rows = self._at(state, t, self.domain.coordinates), []
+        at_nodes, rows = clamped(self.diffusivity, state, t, self.domain.coordinates), []
         for index, axis in enumerate(self.domain.axes):
             dim, present = index - self.domain.dims, self.present[index]
             between = (state + state.roll(-1, dim)) / 2
-            near, far = (self._at(between, t, coordinates) for coordinates in self.samples[index])
+            near, far = (clamped(self.diffusivity, between, t, coordinates) for coordinates in self.samples[index])
             in_series = 2 * near * far / (near + far).clamp(min=torch.finfo(state.dtype).tiny)
             # Upwinding has already supplied some.
             faces = torch.where(self.is_open[index], (in_series - present).clamp(min=0), 0) / axis.dx
@@ -96,9 +96,10 @@ class VaryingDiffusion:
             change = _cyclic_reduction(*system, index - len(rows), rounds)
         return change
 
-    def _at(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor:
-        values = self.diffusivity(state, t, coordinates)
-        return torch.zeros_like(state) if values is None else values.clamp(min=0)
+
+def clamped(diffusivity: Diffusivity, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor:
+    values = diffusivity(state, t, coordinates)
+    return torch.zeros_like(state) if values is None else values.clamp(min=0)
 
 
 def _cyclic_reduction(below: Tensor, above: Tensor, right: Tensor, dim: int, rounds: int) -> Tensor:

@@ -1,7 +1,6 @@
 """Rewrites an Abaqus file into the plain form that meshio reads right."""
 
 import re
-from typing import NamedTuple
 
 from codesign.errors import InputError, require
 
@@ -14,13 +13,7 @@ KNOWN_TYPES = {
 """Element types by family and by their number of nodes, as types of the same shape that meshio knows."""
 
 
-class Deck(NamedTuple):
-    text: str
-    members: dict[str, list[str]]
-    """By the file's name of a set of cells: the numbered sets of `text`, and the other names, that make it up."""
-
-
-def plain_deck(text: str) -> Deck:
+def plain_deck(text: str) -> tuple[str, dict[str, list[str]]]:
     """Each set of cells gets a number, since meshio confuses sets that are named twice or made of others."""
     text = re.sub(r"^\*\*.*\n?", "", text, flags=re.MULTILINE)
     nodes: list[str] = []
@@ -44,7 +37,7 @@ def plain_deck(text: str) -> Deck:
             members.setdefault(options["ELSET"], []).extend(named)
     is_one_part = len({line.partition(",")[0] for line in nodes}) == len(nodes)
     require(is_one_part, "", "numbers its nodes anew for each of several parts. Export it as one flat file.")
-    return Deck("\n".join(["*NODE", *nodes, *kept, ""]), members)
+    return "\n".join(["*NODE", *nodes, *kept, ""]), members
 
 
 def _known_type(name: str) -> str:

@@ -108,7 +108,6 @@ def halved(simplices: np.ndarray, edges: np.ndarray, nodes: int) -> np.ndarray:
         ends = simplices[:, list(map(int, name))]
         return ends[:, 0] if len(name) == 1 else nodes + np.searchsorted(keys(edges), keys(ends))
 
-    known = {name: node(name) for name in set(" ".join(CHILDREN[simplices.shape[1]]).split())}
-    return np.concatenate(
-        [np.stack([known[name] for name in child.split()], 1) for child in CHILDREN[simplices.shape[1]]]
-    )
+    children = [child.split() for child in CHILDREN[simplices.shape[1]]]
+    known = {name: node(name) for name in set().union(*children)}
+    return np.concatenate([np.stack([known[name] for name in child], 1) for child in children])

@@ -90,11 +90,11 @@ def _legacy_vtk(content: bytes) -> Any:
 
 
 def _abaqus(path: Path) -> tuple[Any, Groups]:
-    deck = plain_deck(read_text(path, path.stat().st_size))
-    mesh = meshio.abaqus.read(io.StringIO(deck.text))
+    text, members_of = plain_deck(read_text(path, path.stat().st_size))
+    mesh = meshio.abaqus.read(io.StringIO(text))
     groups = {name: [Block("vertex", nodes[:, None])] for name, nodes in mesh.point_sets.items()}
     sets = {number: _chosen(mesh, rows) for number, rows in mesh.cell_sets.items()}
-    for name, members in deck.members.items():
+    for name, members in members_of.items():
         groups[name] = sets[name] = [block for member in members for block in sets.get(member, [])]
     return mesh, groups
 

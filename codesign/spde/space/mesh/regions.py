@@ -42,6 +42,7 @@ class Regions:
         self.mesh = mesh
         self._known: dict[str, Selection] = {}
         self.names = list(mesh.groups)
+        self.sides: list[str] = []
         for name, region in defined.items():
             with under(name):
                 require(name not in self.names, "", "is a group of the file already. Choose another name.")
@@ -94,14 +95,14 @@ class Regions:
         if region in self.mesh.groups:
             group = self.mesh.groups[region]
             return self._of_simplices(self._spanned(group[:, 0]) if group.shape[1] == 1 else group)
-        if region in getattr(self, "sides", ()):
+        if region in self.sides:
             return self._of_simplices(self._side(region))
         if not (names_in(region) and names_in(region) <= set("xyz"[: self.mesh.dims]) and {"<", ">"} & set(region)):
             raise self._unknown(region)
         return self._of_test(partial(_holds, region), region)
 
     def _unknown(self, name: str) -> InputError:
-        names = [*self.names, *getattr(self, "sides", ())]
+        names = [*self.names, *self.sides]
         listed = ", ".join(names[:MAX_LISTED]) + ", ..." * (len(names) > MAX_LISTED)
         return InputError(
             f"{name!r:.60} is no group of the mesh, which has {listed or 'none'}. "

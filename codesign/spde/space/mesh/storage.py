@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from codesign.errors import InputError, require
+from codesign.inputs.text import read_start
 from codesign.spde.space.mesh.cleaning import checked
 from codesign.spde.space.mesh.triangulation import Triangulation
 
@@ -22,15 +23,9 @@ def is_packed(value: object) -> bool:
 
 
 def pack(mesh: Triangulation) -> dict[str, str]:
-    arrays: dict[str, Any] = {
-        f"{GROUP}{number}": group.astype(np.int32) for number, group in enumerate(mesh.groups.values())
-    }
-    arrays |= {
-        "points": mesh.points,
-        "cells": mesh.cells.astype(np.int32),
-        "names": np.array(list(mesh.groups), dtype=str),
-    }
-    np.savez_compressed(buffer := io.BytesIO(), **arrays)
+    groups: dict[str, Any] = {f"{GROUP}{k}": group.astype(np.int32) for k, group in enumerate(mesh.groups.values())}
+    buffer, names = io.BytesIO(), np.array(list(mesh.groups), dtype=str)
+    np.savez_compressed(buffer, **groups, points=mesh.points, cells=mesh.cells.astype(np.int32), names=names)
     return {KEY: base64.b64encode(buffer.getvalue()).decode()}
 
 
@@ -56,11 +51,7 @@ def read_packed(name: str) -> dict[str, str]:
     path = Path(name).expanduser()
     is_known = path.suffix.lower() in SUFFIXES
     require(is_known, "", f"{path} is no mesh that can be read. Export it as Gmsh .msh, .vtk, .vtu or Abaqus .inp.")
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    content = read_start(path, MAX_BYTES + 1)
     try:
         require(content.strip(), "", "is empty. Export it again.")
         require(len(content) <= MAX_BYTES, "", f"is over the limit of {MAX_BYTES >> 20} MiB. Mesh it coarser.")
