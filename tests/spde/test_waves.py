@@ -17,7 +17,8 @@ from tests.helpers import custom, history, solve, task_of
 
 def frequencies(system, length, points, dt=1e-3):
     """Read off the step itself, from the angles of its eigenvalues. Only those under π / dt mean anything."""
-    step = task_of(system, length, points, dt, dt).simulator.propagate.from_state.numpy()
+    states = torch.eye(2 * points, dtype=torch.float64)
+    step = task_of(system, length, points, dt, dt).simulator.propagate(states, 0 * states, 0 * states).numpy()
     domain = Domain(Grid(length, points), system.boundary)
     free = stencils.free(domain.axes)
     rates = np.sort(np.linalg.eigvals(-system.linear(domain)[1][0].matrix[free][:, free].toarray()).real)

@@ -78,13 +78,14 @@ class DensePropagator:
             full[np.ix_(free, free)] = pruned(block).numpy().T
             return domain.tensor(full)
 
-        self.dt = dt
-        from_state, from_drift = _step_matrices(torch.from_numpy(inner.toarray()), dt, is_exact)
-        self.from_state = embed(from_state)
+        self.dt, self.kept, self.rates = dt, domain.tensor(free), None
+        rates = torch.from_numpy(inner.toarray())
+        from_state, from_drift = _step_matrices(rates, dt, is_exact)
         self.from_drift = None if from_drift is None else embed(from_drift)
-        self.kept, self.rates = domain.tensor(free), None
         if is_exact and dt * abs(inner).sum(axis=1).max() < MILD:
-            self.rates = embed(torch.from_numpy(inner.toarray()))
+            self.rates = embed(rates)
+        else:
+            self.from_state = embed(from_state)
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
         if self.from_drift is None:
