@@ -1,4 +1,4 @@
-"""Errors and warnings, and the small checks that raise them."""
+"""The package's exceptions and warning, and the small checks that raise them."""
 
 import difflib
 import importlib
@@ -12,7 +12,20 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. `key` is the config key at fault, where there is one."""
+    """Raised when a config, a file or an argument is invalid. The message says what to change.
+
+    Args:
+        message: What is wrong, worded to follow the key.
+        key: The dotted config key at fault, or "" if there is none.
+
+    Example:
+        >>> from codesign import Grid, InputError
+        >>> try:
+        ...     Grid(points=2)
+        ... except InputError as error:
+        ...     print(error.key, "|", error.message)
+        points | must be at least 4, not 2.
+    """
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message, key)
@@ -23,10 +36,20 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run that failed, or that a signal stopped. Every rank raises it.
+    """Raised when a run fails after it has started, or when a signal stops it. Every rank raises it.
+
+    Args:
+        message: What happened.
+        signal: The number of the signal that stopped the run, or 0 if it failed.
 
     Attributes:
-        signal: The number of the signal, or 0.
+        global_rank: The rank of the process that raised it.
+        local_rank: That process's rank on its own machine.
+
+    Example:
+        >>> from codesign import RunError
+        >>> RunError("stopped by SIGTERM", signal=15).signal
+        15
     """
 
     def __init__(self, message: str, signal: int = 0) -> None:
@@ -36,15 +59,26 @@ class RunError(RuntimeError):
 
 
 class CodesignWarning(UserWarning):
-    """A result or a setting that deserves doubt."""
+    """Warns that a setting or a result is doubtful, such as a grid that is too coarse. The work goes on.
+
+    Example:
+        >>> import warnings
+        >>> from codesign import CodesignWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", CodesignWarning)  # treat the package's warnings as errors
+        ...     warnings.warn("the grid is coarse", CodesignWarning)
+        Traceback (most recent call last):
+        codesign.errors.CodesignWarning: the grid is coarse
+    """
 
 
 def warn(message: str) -> None:
+    """Issue a CodesignWarning."""
     warnings.warn(message, CodesignWarning, stacklevel=2)
 
 
 def print_warnings_plainly() -> None:
-    """For the command line: ours without the file and the line that gave them."""
+    """Print each CodesignWarning as one line, without its file and line number, as the command line does."""
     show_others = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
@@ -68,22 +102,25 @@ def under(key: str) -> Iterator[None]:
 
 
 def require(condition: object, key: str, message: str) -> None:
+    """Raise an InputError for `key` unless `condition` is true."""
     if not condition:
         raise InputError(message, key)
 
 
 def require_positive(**values: float) -> None:
+    """Raise an InputError, keyed by the argument's name, unless each value is finite and above 0."""
     for key, value in values.items():
         require(math.isfinite(value) and value > 0, key, f"must be positive, not {value}.")
 
 
 def require_non_negative(**values: float) -> None:
+    """Raise an InputError, keyed by the argument's name, unless each value is finite and at least 0."""
     for key, value in values.items():
         require(math.isfinite(value) and value >= 0, key, f"must be 0 or more, not {value}.")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+    """Return a sentence that suggests the known word nearest to `word`, or lists the known words if none is near."""
     known = list(known)
     nearest = difflib.get_close_matches(str(word), known, n=1)
     if nearest:
@@ -92,7 +129,7 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency, or raise an InputError that says which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:

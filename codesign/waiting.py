@@ -1,4 +1,4 @@
-"""Tells someone at a terminal what they are waiting for."""
+"""Shows a status line on the terminal during a slow stage."""
 
 import sys
 import threading
@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 PATIENCE, TICK = 2.0, 1.0
-"""Seconds before the line appears, and between its updates."""
+"""The seconds before the status line appears, and the seconds between its updates."""
 
 
 @contextmanager
 def waiting_for(activity: str) -> Iterator[None]:
-    """Shows the activity and its time on one line, and erases that at the end. Logs and pipes get nothing."""
+    """Show the activity and its elapsed time on one line, and erase that line when the block ends.
+
+    Nothing is written unless stderr is a terminal.
+    """
     if not (sys.stderr and sys.stderr.isatty()):
         yield
         return

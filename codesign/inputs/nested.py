@@ -5,7 +5,10 @@ from typing import Any
 
 
 def map_leaves(value: Any, change: Callable[[Any], Any], is_leaf: Callable[[Any], bool] = lambda _: False) -> Any:
-    """A copy of `value` with `change` applied to each leaf. `is_leaf` marks containers to pass whole."""
+    """Return a copy of nested dicts and lists with `change` applied to each leaf.
+
+    A container for which `is_leaf` is true is passed to `change` whole.
+    """
     if is_leaf(value) or not isinstance(value, dict | list):
         return change(value)
     if isinstance(value, dict):

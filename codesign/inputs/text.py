@@ -13,9 +13,11 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+"""The byte order marks, each with the encoding that it announces."""
 
 
 def read_start(path: Path, count: int) -> bytes:
+    """Read at most `count` bytes from the start of a file, or raise an InputError if it cannot be read."""
     try:
         with path.open("rb") as file:
             return file.read(count)
@@ -24,6 +26,7 @@ def read_start(path: Path, count: int) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
+    """Read a text file of at most `max_bytes`, detecting its encoding and normalising its newlines and spaces."""
     raw = read_start(path, max_bytes + 1)
     if len(raw) > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes >> 20} MiB. Use a smaller file.")
@@ -38,6 +41,7 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 def _likely_encodings(raw: bytes) -> list[str]:
+    """List the encodings to try. Without a byte order mark, zero bytes point to UTF-16."""
     for mark, encoding in MARKS:
         if raw.startswith(mark):
             return [encoding]

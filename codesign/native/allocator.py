@@ -1,4 +1,4 @@
-"""Keeps freed memory for the next update."""
+"""Tunes the C library's allocator, so that one update reuses the memory that the last one freed."""
 
 import ctypes
 import platform

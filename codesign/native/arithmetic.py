@@ -1,4 +1,4 @@
-"""PyTorch's elementwise operations, in terms of the kernels' few."""
+"""Translates PyTorch's elementwise operations, real and complex, into the kernels' few real instructions."""
 
 import operator
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from codesign.native.tracing import Traced, any_complex, held_as, parts_of
 
 
 def promoted(*values: Any) -> torch.dtype:
-    """By PyTorch's rules, under which a tensor without dimensions counts for little."""
+    """Return the dtype of a result by PyTorch's promotion rules, except that integers become float32."""
     samples = [
         torch.ones([1] * min(value.dim(), 1), dtype=value.dtype) if isinstance(value, Tensor) else value
         for value in values
@@ -23,6 +23,7 @@ def promoted(*values: Any) -> torch.dtype:
 
 
 def _apply(code: str, *values: Any, dtype: torch.dtype | None = None) -> Traced:
+    """Append one elementwise instruction on the broadcast `values`, and return its traced result."""
     trace, dtype = next(value.owner for value in values if isinstance(value, Traced)), dtype or promoted(*values)
     if dtype == torch.bool and code not in ("multiply", "maximum", "equal", "where"):
         raise Untraceable("arithmetic on truth values")
@@ -33,12 +34,14 @@ def _apply(code: str, *values: Any, dtype: torch.dtype | None = None) -> Traced:
 
 
 def _complex(real: Any, imaginary: Any, *operands: Any) -> Traced:
+    """Join two real parts into a traced complex tensor, whose dtype is promoted from the `operands`."""
     trace, dtype = next(value.owner for value in operands if isinstance(value, Traced)), promoted(*operands)
     rows = torch.broadcast_tensors(*(trace.lift(part, dtype.to_real()).rows for part in (real, imaginary)))
     return Traced(trace, torch.complex(*rows), dtype)
 
 
 def add(first: Any, second: Any, alpha: Any = 1) -> Tensor:
+    """Trace first + alpha * second."""
     if any_complex(first, second):
         (a, b), (c, d) = parts_of(first), parts_of(second if alpha == 1 else alpha * second)
         return _complex(a + c, b + d, first, second)
@@ -50,6 +53,7 @@ def add(first: Any, second: Any, alpha: Any = 1) -> Tensor:
 
 
 def _changes_nothing(term: Any, total: Any) -> bool:
+    """Return whether `term` is known to be zero, and adding it would keep the shape and dtype of `total`."""
     if not (isinstance(term, Traced) and isinstance(total, Traced) and term.dtype == total.dtype):
         return False
     return term.shape in (total.shape, total.shape[1:]) and bool(term.owner.is_zero(term).all())
@@ -82,6 +86,7 @@ def absolute(value: Tensor) -> Tensor:
 
 
 def add_product(start: Tensor, first: Tensor, second: Tensor, value: Any = 1) -> Tensor:
+    """Trace start + value * first * second, as torch.addcmul does."""
     if value != 1 or any_complex(start, first, second):
         return add(start, first * second, value)
     return _apply("multiply_add", first, second, start)
@@ -102,6 +107,7 @@ def _compare(code: str, first: Any, second: Any) -> Tensor:
 
 
 def _logic(code: str, *tests: Tensor) -> Tensor:
+    """Trace a logical operation on zeros and ones, where "and" is a product and "or" is a maximum."""
     return _apply(code, *(test if test.dtype == torch.bool else test != 0 for test in tests))
 
 
@@ -141,3 +147,4 @@ ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     **{f"{kind}_or": partial(_logic, "maximum") for kind in ("bitwise", "logical")},
     **{f"{kind}_not": _negation for kind in ("bitwise", "logical")},
 }
+"""The translation of each elementwise operation, by its name in ATen."""

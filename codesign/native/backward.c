@@ -1,4 +1,4 @@
-/* The network's backward pass. Arrays are float32 and row-major.
+/* Backpropagates through a ReLU network, for all steps and rollouts of a batch. Arrays are float32 and row-major.
  * Weights, sums and scratch rows are zero-padded to whole vectors; other arrays are not.
  *
  * Rollouts at the same step are alike, so a unit is often off in a whole tile of them. Such units are skipped. */
@@ -19,13 +19,13 @@ typedef ptrdiff_t Index;
 /* A matrix with any strides, such as a transpose. */
 typedef struct { const float *data; Index row, column; } View;
 
-/* Numbers of rows or of columns: those that are listed, or else all below `count`. */
+/* A set of `count` row or column numbers: those in `list` if `is_listed`, and otherwise 0 to count - 1. */
 typedef struct { int is_listed; const int32_t *list; Index count; } Some;
 
 INLINE Index nth(Some some, Index i) { return some.is_listed ? some.list[i] : i; }
 static Index padded(Index width) { return (width + LANES - 1) / LANES * LANES; }
 
-/* out (rows, width) = a (rows, depth) @ b (depth, width), or += */
+/* The product out (rows, width) = a (rows, depth) @ b (depth, width). With `adds`, it is added to out. */
 typedef struct {
     Some rows, depth;
     Index width;
@@ -35,7 +35,7 @@ typedef struct {
     float *out;
 } Product;
 
-/* `height` and `vectors` are constants, so the sums stay in registers. */
+/* Computes the block of out at row i and column j. Its size is a constant, so the sums stay in registers. */
 INLINE void block(Product p, int height, int vectors, Index i, Index j)
 {
     Vector sums[ROWS][VECTORS], *out[ROWS];
@@ -85,7 +85,8 @@ static void copy_padded(const float *from, Index rows, Index width, float *to)
     }
 }
 
-/* Zeroes the gradient where a unit is off, and adds up its columns. Returns how many it has listed as ever on. */
+/* Zeroes the gradient where a ReLU is off, and adds its columns to `sums`.
+ * Lists in `on` the units that are on in any row, and returns their count. */
 static Index through_relu(float *gradient, const float *values, Index rows, Index width, float *sums, int32_t *on)
 {
     Index count = 0;
@@ -137,7 +138,7 @@ static void backward_tile(const Adjoint *layers, Index depth, Index widest, cons
     }
 }
 
-/* Add up the parameters' gradients, in the first slab. Sums go by slabs of steps, so they do not depend on the threads.
+/* Sums the weights' gradients into the first slab. A slab is a fixed run of steps, so threads do not affect the sums.
  * `of_inputs` is (steps, batch, padded inputs) or NULL, and `scratch` is (slabs, 3, TILE, widest). */
 void backward(const Adjoint *layers, Index depth, Index widest, const float *gradient, float *of_inputs,
               float *scratch, Index steps, Index batch, Index slabs, Index threads)

@@ -1,4 +1,4 @@
-"""The network's backward pass, through the kernel."""
+"""Backpropagates through a ReLU network for all steps of a batch at once, with the kernel in backward.c."""
 
 import ctypes
 from typing import NamedTuple
@@ -10,18 +10,23 @@ from codesign.native.library import float32_kernels
 from codesign.native.threads import all_threads, kernel_threads
 
 TILE, MAX_WIDTH = 64, 2048
-"""As in backward.c. Wider tiles would not stay in the cache."""
+"""The rollouts in a tile and the widest layer, as in backward.c. Larger tiles would not stay in the cache."""
 SLABS = 16
+"""The number of runs of steps that are summed separately. It is fixed, so sums do not depend on the thread count."""
 
 
 class Gradients(NamedTuple):
+    """The gradients of a loss with respect to a network's inputs, weights and biases."""
+
     of_inputs: Tensor | None
     of_weights: list[Tensor]
     of_biases: list[Tensor]
-    """Per step."""
+    """For each layer, the (steps, outputs) gradient, which is not yet summed over the steps."""
 
 
 class _Adjoint(ctypes.Structure):
+    """One layer's sizes and arrays, laid out as the struct Adjoint in backward.c."""
+
     _fields_ = (
         *((name, ctypes.c_ssize_t) for name in ("inputs", "outputs")),
         *((name, ctypes.c_void_p) for name in ("weights", "values", "of_weights", "of_bias")),
@@ -29,7 +34,14 @@ class _Adjoint(ctypes.Structure):
 
 
 def backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor], to_inputs: bool) -> Gradients | None:
-    """None where the kernel does not apply."""
+    """Backpropagate through a ReLU network, or return None if the kernel cannot take these tensors.
+
+    Args:
+        gradient: The (steps, batch, outputs) gradient of the network's output.
+        inputs: Each layer's (steps, batch, inputs) input, kept from the forward pass.
+        weights: Each layer's (inputs, outputs) matrix.
+        to_inputs: Whether to compute the gradient of the first layer's input too.
+    """
     steps, batch, _ = gradient.shape
     widths = [weight.shape[1] for weight in weights]
     widest = max(len(weights[0]), *widths)
@@ -47,6 +59,7 @@ def backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor], to_i
     held: list[Tensor] = []
 
     def at(tensor: Tensor | None) -> int | None:
+        """Return the address of a contiguous version of the tensor, and keep that version alive."""
         if tensor is None:
             return None
         held.append(tensor.contiguous())
@@ -66,7 +79,7 @@ def backward(gradient: Tensor, inputs: list[Tensor], weights: list[Tensor], to_i
 
 
 def summed_products(left: Tensor, right: Tensor) -> Tensor:
-    """Σ left.T @ right over all steps, for (steps, batch, width) tensors: the gradient of one layer's weights."""
+    """Sum left.T @ right over the steps of (steps, batch, width) tensors, as for one layer's weight gradient."""
     weight = left.new_empty(left.shape[-1], right.shape[-1]).T
     if right.is_contiguous() and (gradients := backward(left, [right], [weight], to_inputs=False)):
         return gradients.of_weights[0].T

@@ -1,4 +1,4 @@
-"""Compiles the C kernels for this processor, once. It needs no torch, and so can work while that loads."""
+"""Compiles and caches the C kernels. It does not import torch, so it can run while torch loads."""
 
 import ctypes
 import functools
@@ -13,18 +13,22 @@ from contextlib import suppress
 from pathlib import Path
 
 FLAGS = ["-O3", "-march=native", "-ffp-contract=fast", "-fno-trapping-math", "-fno-math-errno"]
-if sys.platform == "linux":  # only there is the compiler's OpenMP runtime the one that torch has already loaded
+if sys.platform == "linux":  # elsewhere, the compiler's OpenMP runtime is not the one that torch loads
     FLAGS.append("-fopenmp")
 
 _compiling = threading.Lock()
 
 
 def is_switched_on() -> bool:
+    """Return whether the kernels may be used. Setting SPDE_CODESIGN_NATIVE=0 switches them off."""
     return os.environ.get("SPDE_CODESIGN_NATIVE") != "0"
 
 
 def compile_in_background() -> None:
-    """Fill the cache. Loading is left for later: it must find torch's OpenMP runtime in place."""
+    """Compile the kernels into the cache on another thread.
+
+    They are loaded only later, because they must find torch's OpenMP runtime already in place.
+    """
 
     def fill() -> None:
         with _compiling, suppress(OSError, RuntimeError, subprocess.CalledProcessError):
@@ -36,7 +40,7 @@ def compile_in_background() -> None:
 
 @functools.cache
 def load() -> ctypes.CDLL | None:
-    """None if they do not compile."""
+    """Compile and load the C kernels, or return None if they do not compile."""
     with _compiling, suppress(OSError, subprocess.CalledProcessError):
         with suppress(OSError, RuntimeError):  # the cache may be out of reach, or damaged
             return ctypes.CDLL(str(_built_in(_cache_folder())))
@@ -50,9 +54,10 @@ def _cache_folder() -> Path:
 
 
 def _built_in(folder: Path) -> Path:
+    """Return the path of the shared library in `folder`, compiling it first if it is not there."""
     command = [*shlex.split(os.environ.get("CC", "cc")), *FLAGS]
     sources = sorted(Path(__file__).parent.glob("*.[ch]"))
-    # The compiler's macros name its version and the processor's features, which differ under a shared home folder.
+    # Machines may share a cache folder, so the name covers the macros that identify the compiler and the processor.
     macros = _macros(*command)
     name = hashlib.sha256(b"".join([repr(command).encode(), macros, *map(Path.read_bytes, sources)])).hexdigest()
     target = folder / f"{name[:20]}.so"

@@ -1,4 +1,4 @@
-/* The instructions, for the type REAL. program.c includes this once for each precision. */
+/* Implements the instructions for the type REAL. program.c includes this once for each precision. */
 
 #define LANES ((int)(BYTES / sizeof(REAL)))
 #define Vector TYPED(Vector_)
@@ -18,7 +18,7 @@ INLINE Vector TYPED(choose)(Mask test, Vector yes, Vector no)
     return (Vector)((test & (Mask)yes) | (~test & (Mask)no));
 }
 
-/* Of each 2 * size lanes, the first or the second half: from a, and then from b. */
+/* Interleaves a and b for a transpose: of each 2 * size lanes, takes the first or second half of a and then of b. */
 INLINE Vector TYPED(halves)(Vector a, Vector b, int size, int second)
 {
 #ifdef __clang__
@@ -28,7 +28,7 @@ INLINE Vector TYPED(halves)(Vector a, Vector b, int size, int second)
 #else
     static const INTEGER numbers[] __attribute__((aligned(BYTES))) =
         {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    const Mask lane = *(const Mask *)numbers; /* filled by a loop, it would not count as a constant */
+    const Mask lane = *(const Mask *)numbers; /* a table, since the compiler would not see a loop's as constant */
     return __builtin_shuffle(a, b, (lane & size) / size * LANES + (lane & ~size) + second * size);
 #endif
 }
@@ -46,10 +46,10 @@ INLINE void TYPED(transpose)(Vector *block)
             }
 }
 
-/* The first column of a block. The last block overlaps the one before, in place of being short. */
+/* Returns the first column of a block. The last block overlaps the one before, so that it is never short. */
 INLINE Index TYPED(block_at)(Index column, Index count) { return column + LANES > count ? count - LANES : column; }
 
-/* Lanes past the batch repeat its last rollout. */
+/* Transposes rollouts' values into rows, from rollout `first` on. Lanes past the batch repeat its last rollout. */
 APART void TYPED(load)(
     const Instruction *at, Slot *rows, int v, const REAL *data, Index stride, Index first, Index batch)
 {
@@ -87,7 +87,7 @@ APART void TYPED(store)(const Instruction *at, Slot *rows, int v, REAL *data, In
     }
 }
 
-/* `height` results of one group, from result i on. It is a constant, so the sums stay in registers. */
+/* Computes `height` results of one group, from result i on. `height` is a constant, so the sums stay in registers. */
 INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *matrix, Index group, Index i, int height)
 {
     const int32_t *inputs = at->a + group * at->depth, *end = inputs + at->depth;
@@ -112,7 +112,7 @@ INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *ma
     }
 }
 
-/* For each group, out = b + matrix @ a. */
+/* Computes out = b + matrix @ a for each group. */
 APART void TYPED(dense)(const Instruction *at, Slot *rows, const REAL *matrix)
 {
     for (Index group = 0; group < at->groups; group++) {
@@ -123,7 +123,7 @@ APART void TYPED(dense)(const Instruction *at, Slot *rows, const REAL *matrix)
     }
 }
 
-/* Compressed rows, whose entries may name earlier results. That makes it a triangular solve too. */
+/* Multiplies by a CSR matrix. Its entries may refer to earlier results, so it does triangular solves too. */
 APART void TYPED(sparse)(const Instruction *at, Slot *rows, const REAL *values)
 {
     const int32_t *inputs = at->a, *starts = at->indices, *out = at->out;

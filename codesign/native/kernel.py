@@ -1,4 +1,4 @@
-"""A function of each rollout's values, traced once and then run in C."""
+"""Traces a function of one rollout's values once, and then runs it in C for all rollouts and steps."""
 
 import ctypes
 import dataclasses
@@ -17,17 +17,17 @@ from codesign.native.threads import kernel_threads
 from codesign.native.tracing import Step, Trace, Traced, storage_of
 
 Body = Callable[..., Sequence[Tensor]]
-"""(step, *inputs) -> outputs, all (batch, ...)."""
+"""A function (step, *inputs) -> outputs to trace. Its inputs and outputs are (batch, ...) tensors."""
 
 STEADY = {"steady": True}
-"""Metadata for a dataclass's field that never changes. Its tensors become constants, whose zeros can be skipped."""
+"""Metadata that marks a dataclass field as never changing. Its tensors become constants, whose zeros are skipped."""
 
 
 class Given:
-    """The tensors that a body uses and that change between runs, from nested dataclasses, tuples and lists.
+    """Collects, from nested dataclasses, tuples and lists, the tensors that a body uses and that change between runs.
 
     The body must use them only together with traced values, since what is computed from them alone is computed once.
-    One kernel serves all with an equal `signature`.
+    One kernel serves every `Given` with an equal `signature`.
     """
 
     def __init__(self, nested: Any = None) -> None:
@@ -36,6 +36,7 @@ class Given:
         self.signature: Hashable = self._walk(nested)
 
     def _walk(self, value: Any) -> Any:
+        """Collect the tensors in `value`, and return a hashable description of its structure and memory layout."""
         if isinstance(value, Tensor):
             self.tensors.append(value)
             self.storages.append(storage_of(value))
@@ -52,6 +53,8 @@ class Given:
 
 
 class _Job(ctypes.Structure):
+    """The arguments of a run, laid out as the struct Job in program.c."""
+
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("instructions", "arrays", "scratch", "progress")),
         *((name, ctypes.c_ssize_t) for name in ("length", "slots", "batch", "threads", "backwards")),
@@ -59,7 +62,10 @@ class _Job(ctypes.Structure):
 
 
 class Kernel:
-    """For (steps, batch, ...) inputs like these. Making one raises whatever tracing the body raises."""
+    """A body traced into a program, which runs on (steps, batch, ...) inputs of the shapes and dtypes given here.
+
+    The batch size may differ from run to run. The constructor raises whatever tracing raises, such as Untraceable.
+    """
 
     def __init__(self, body: Body, inputs: Sequence[Tensor], given: Given) -> None:
         first_input = len(given.tensors)
@@ -79,14 +85,16 @@ class Kernel:
         program.instructions.clear()
 
     def new_outputs(self, steps: int, batch: int, first: int = 0) -> list[Tensor]:
+        """Allocate a (steps, batch, ...) tensor for each of the body's outputs, from number `first` on."""
         return [torch.empty(steps, batch, *shape, dtype=dtype, device="cpu") for shape, dtype in self.results[first:]]
 
     def bind(
         self, given: Given, inputs: Sequence[Tensor], outputs: Sequence[Tensor], backwards: bool = False
     ) -> Callable[[int, int], None]:
-        """A function that runs the steps from one number up to another, or the same ones backwards.
+        """Attach the kernel to these tensors, and return a function that runs the steps in range(begin, end).
 
-        An output may be the next step's input. Outputs are contiguous within a rollout.
+        With `backwards`, the same steps run in reverse. An output may share memory with the next step's input.
+        Outputs must be contiguous within a rollout.
         """
         library, batch, threads = kernels(inputs[0]), inputs[0].shape[1], kernel_threads()
         assert library is not None
@@ -103,7 +111,10 @@ class Kernel:
 
 
 class Mapped:
-    """A traceable function of (batch, width) values, for (batch, width) or (steps, batch, width) ones."""
+    """Applies a traceable function of (batch, width) values, in the kernels if possible and otherwise in PyTorch.
+
+    It accepts (batch, width) and (steps, batch, width) tensors.
+    """
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         self.function = function
@@ -123,4 +134,4 @@ class Mapped:
         return result[0] if values.dim() == 2 else result
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mapped, (self.function,)  # a kernel holds addresses
+        return Mapped, (self.function,)  # kernels hold raw addresses, so they are traced anew

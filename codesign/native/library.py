@@ -1,4 +1,4 @@
-"""The compiled kernels, for the tensors that they suit."""
+"""Hands out the compiled kernels for the tensors that they can work on."""
 
 import ctypes
 import functools
@@ -14,16 +14,17 @@ Index, Pointer = ctypes.c_ssize_t, ctypes.c_void_p
 
 
 def kernels(like: Tensor) -> ctypes.CDLL | None:
-    """The kernels, if they are switched on, compile here, and suit tensors like this one."""
+    """Return the C library if it is switched on, it compiles, and `like` is a plain CPU tensor; otherwise None."""
     return _library() if _wanted(like) else None
 
 
 def float32_kernels(like: Tensor) -> ctypes.CDLL | None:
+    """Return `kernels(like)` for a float32 tensor, and None for any other."""
     return kernels(like) if like.dtype == torch.float32 else None
 
 
 def announce_fallback(like: Tensor) -> None:
-    """Compile the kernels if they suit, and say once per process if that fails."""
+    """Compile the kernels if tensors like this one would use them, and warn once per process if that fails."""
     if _wanted(like) and _library() is None:
         _warn_once()
 

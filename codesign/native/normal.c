@@ -1,6 +1,7 @@
-/* Standard normal numbers that depend only on a key and their place in a matrix:
- * the counter-based generator Philox4x32-10, then Box and Muller's transform.
- * The logarithm, sine and cosine are series, so that the compiler can vectorise the loop. */
+/* Draws standard normal numbers that depend only on a key and on their place in a matrix.
+ * The generator is Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011, "Parallel random numbers: as easy as 1, 2, 3"),
+ * followed by the transform of Box and Muller (1958, "A note on the generation of random normal deviates").
+ * The logarithm, sine and cosine are power series, so that the compiler can vectorise the loop. */
 
 #include <stddef.h>
 #include <stdint.h>
@@ -13,10 +14,10 @@
 
 enum { RUN = 64, LANES = BYTES / sizeof(uint64_t) };
 
-/* 32-bit words, each in the low half of a lane. The high halves are ignored. */
+/* A vector of 32-bit words, each in the low half of a lane. The high halves are ignored. */
 typedef uint64_t Words __attribute__((vector_size(BYTES), may_alias));
 
-/* Compilers do not find the one instruction for this by themselves. */
+/* Multiplies 32-bit words into 64 bits. Compilers do not find the single instruction for this by themselves. */
 static inline Words product(Words words, uint32_t factor)
 {
 #if BYTES == 64 && defined(__AVX512F__)
@@ -28,7 +29,7 @@ static inline Words product(Words words, uint32_t factor)
 #endif
 }
 
-/* For x in (0, 1]: x = 2^e m with m near 1, and log m = 2 atanh((m - 1) / (m + 1)). */
+/* Returns log x for x in (0, 1], from x = 2^e m with m near 1, and log m = 2 atanh((m - 1) / (m + 1)). */
 static inline float logarithm(float x)
 {
     int32_t bits;
@@ -75,7 +76,7 @@ static void draw_run(uint64_t key, uint64_t row, uint64_t run, float *restrict o
     }
 }
 
-/* Fill out (rows, columns) with the matrix's rows from `first` on. */
+/* Fills the (rows, columns) array `out` with the key's matrix, from its row `first` on. */
 void normal(uint64_t key, ptrdiff_t first, ptrdiff_t rows, ptrdiff_t columns, ptrdiff_t threads, float *out)
 {
 #pragma omp parallel for num_threads(threads)

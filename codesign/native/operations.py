@@ -1,4 +1,4 @@
-"""Translates each of PyTorch's operations on traced tensors."""
+"""Translates each PyTorch operation on traced tensors into a program's instructions."""
 
 from typing import Any
 
@@ -11,15 +11,18 @@ from codesign.native.program import Untraceable
 from codesign.native.tracing import Trace, Traced, tensors_in
 
 COMPUTING = ELEMENTWISE | PRODUCTS
+"""The operations that compute new values, and so append instructions."""
 MOVING = {"clone", "_unsafe_view", "roll", "flip", "repeat", "index", "index_select", "index_copy", "gather"}
 MOVING |= {"cat", "stack", "complex", "reflection_pad1d", "replication_pad1d"}
 FILLING = {name for fill in ("zeros", "ones", "full", "empty") for name in (f"{fill}_like", f"new_{fill}")}
+"""The operations that make a constant tensor of a traced one's dtype."""
 
 
 def translate(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Record one ATen operation in the trace and return its traced result, or raise Untraceable."""
     name = function.overloadpacket.__name__
     if name not in COMPUTING and (result := function.decompose(*args, **kwargs)) is not NotImplemented:
-        return result  # called from here, PyTorch does not break it into simpler ones by itself
+        return result  # inside a dispatch, PyTorch does not decompose composite operations by itself
     if name.endswith("_"):
         return _in_place(trace, name[:-1], args, kwargs)
     if name in COMPUTING:
@@ -39,7 +42,7 @@ def translate(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[s
 
 
 def _in_place(trace: Trace, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
-    """Its views share `rows`, and so see the change."""
+    """Trace an in-place operation by overwriting the target's `rows`, which its views share."""
     target = args[0]
     if not isinstance(target, Traced):
         raise Untraceable("traced values are written to a plain tensor")
@@ -60,8 +63,10 @@ def _converted(trace: Trace, values: Any, dtype: torch.dtype) -> Traced:
 
 
 def _moved(trace: Trace, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Trace an operation that only moves values, by applying it to their row numbers. It adds no work of its own."""
+
     def holds_values(value: Any) -> bool:
-        """The other tensors are indices."""
+        """Return whether a tensor argument holds values, as opposed to indices."""
         return isinstance(value, Traced) or value.is_floating_point() or value.is_complex()
 
     dtype = promoted(*filter(holds_values, tensors_in(args)))

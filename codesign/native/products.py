@@ -1,4 +1,4 @@
-"""Products of traced values with matrices, and sums."""
+"""Translates matrix products, sums and means of traced values into dense and sparse instructions."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,11 +13,11 @@ from codesign.native.program import Untraceable
 from codesign.native.tracing import Traced, held_as
 
 MOSTLY_ZERO = 0.3
-"""The density below which a constant matrix is faster as a sparse one."""
+"""A constant matrix with a smaller share of nonzero entries than this is applied as a sparse one."""
 
 
 def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
-    """start + left @ right, where one factor is the same for all rollouts."""
+    """Trace start + left @ right, where one of the two factors is the same for all rollouts."""
     if isinstance(right, Traced) and right.origin is None:
         if isinstance(left, Traced):
             raise Untraceable("a product of two traced matrices")
@@ -44,7 +44,10 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
 
 
 def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
-    """matrix @ each of the (groups, width) values. With one group, columns past `width` take earlier results."""
+    """Trace the product of a sparse matrix with each row of the (groups, width) values.
+
+    With one group, the matrix's columns past `width` refer to earlier results, which gives a triangular solve.
+    """
     groups, trace = len(values), values.owner
     whole = matrix if groups == 1 else sparse.csr_array(sparse.kron(sparse.eye_array(groups), matrix, format="csr"))
     numbers = trace.program.sparse(whole, values.numbers, held_as(values.dtype))
@@ -52,6 +55,7 @@ def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
 
 
 def batched_product(left: Tensor, right: Tensor) -> Tensor:
+    """Trace torch.bmm, as a single product if every batch entry has the same matrix."""
     if not isinstance(left, Traced):
         return batched_product(right.mT, left.mT).mT.contiguous()
     if len(right) > 1 and right.stride(0):
@@ -60,6 +64,7 @@ def batched_product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def total(values: Any, dims: Sequence[int] | None = None, keepdim: bool = False) -> Tensor:
+    """Trace a sum over some dimensions of a rollout's values, as a product with ones."""
     summed = sorted(dim % values.dim() for dim in dims or range(values.dim()))
     if 0 in summed and len(values) == 1:
         raise Untraceable("a sum over the rollouts")
@@ -82,3 +87,4 @@ PRODUCTS: dict[str, Callable[..., Tensor]] = {
     "sum": total,
     "mean": mean,
 }
+"""The translation of each product and reduction, by its name in ATen."""

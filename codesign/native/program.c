@@ -1,7 +1,7 @@
-/* Runs a program from program.py on tiles of rollouts.
+/* Interprets a program from program.py. A tile is the few rollouts that it works on at once.
  *
  * A row holds one number for each rollout of a tile, so every instruction works on whole vectors and no rollout
- * affects another. A row of floats takes one slot of the scratch space. One of doubles takes two, which are worked on
+ * affects another. A row of floats takes one slot of the scratch space. A row of doubles takes two, which are worked on
  * in turn. */
 
 #include <math.h>
@@ -17,10 +17,10 @@
 
 #include "vectors.h"
 
-/* A slot is ABREAST vectors. Narrow ones go in pairs, which share each index and each constant that is fetched. */
+/* A slot is ABREAST vectors. Narrow vectors go in pairs, to share each fetch of an index or a constant. */
 enum { ABREAST = BYTES == 64 ? 1 : 2, HEIGHT = BYTES == 64 ? 8 : 6 };
 enum { SLOT = ABREAST * BYTES, TILE = SLOT / sizeof(float), TURNS = 12 };
-enum { NARROW = 256 }; /* arrays up to this wide are fetched a step ahead: the processor would not foresee the jump */
+enum { NARROW = 256 }; /* arrays up to this wide are prefetched, as the processor would not foresee the next step */
 #define BUSY PTRDIFF_MAX
 
 #define FUNCTIONS(EACH) \
@@ -35,7 +35,7 @@ VECTORISED float powf(float, float);
 VECTORISED double pow(double, double);
 #endif
 
-/* In the order of CODES in program.py. */
+/* The instructions' codes, in the order of CODES in program.py. */
 #define CODE(name) CODE_##name,
 enum {
     LOAD, STORE, SPREAD, CONVERT, DENSE, SPARSE, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MAXIMUM, MINIMUM,
@@ -85,7 +85,7 @@ static void run_step(const Job *job, char *rows, Index first, Index step)
 
 Index slot_bytes(void) { return SLOT; }
 
-/* Claims the tile that lags furthest among those that no thread is working on; -1 if there is none.
+/* Claims and returns the tile that lags furthest among those that no thread is working on, or -1 if there is none.
  * `progress` holds each tile's next step, or BUSY. */
 static Index claim(_Atomic Index *progress, Index tiles, Index end, Index *step)
 {
@@ -100,7 +100,7 @@ static Index claim(_Atomic Index *progress, Index tiles, Index end, Index *step)
     }
 }
 
-/* Threads take turns at tiles for a few steps each. They finish together, and none ever waits for another. */
+/* Runs the steps from `begin` up to `end`. Threads claim tiles for a few steps at a time, so they finish together. */
 void run(const Job *job, Index begin, Index end)
 {
     const Index tiles = (job->batch + TILE - 1) / TILE, turn = (end - begin + TURNS - 1) / TURNS;

@@ -1,4 +1,7 @@
-"""A list of instructions for program.c. They work on numbered rows, each of which holds one number per rollout."""
+"""Builds the list of instructions that program.c interprets.
+
+Instructions read and write numbered rows. A row is one scalar variable, and holds one number per rollout.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,16 +16,17 @@ CODES = (
     *("load", "store", "spread", "convert", "dense", "sparse", "add", "subtract", "multiply", "divide"),
     *("multiply_add", "maximum", "minimum", "less", "less_equal", "equal", "where", "pow", *FUNCTIONS),
 )
+"""The instructions' names, in the order of the enum in program.c."""
 MAX_ROWS = 1 << 24
 NO_ROWS = np.zeros(0, dtype=np.int64)
 
 
 class Untraceable(Exception):
-    """The kernels cannot do this, so PyTorch must."""
+    """Raised when the kernels cannot express an operation, so that the caller falls back to PyTorch."""
 
 
 class Place(NamedTuple):
-    """Where an instruction finds its constants: in which array, and there at which element at the first step."""
+    """Locates an instruction's data: in array number `array`, from element offset + step * step_stride on."""
 
     array: int = 0
     offset: int = 0
@@ -31,6 +35,8 @@ class Place(NamedTuple):
 
 @dataclass
 class Instruction:
+    """One operation, which computes the rows `out` from the rows in `operands` and the data at `place`."""
+
     code: str
     dtype: torch.dtype
     out: np.ndarray
@@ -42,16 +48,22 @@ class Instruction:
 
 
 class Assembled(NamedTuple):
+    """A program in the form that program.c reads."""
+
     table: np.ndarray
-    """A line per instruction, as program.c lays it out."""
+    """One line per instruction, laid out as the struct Instruction in program.c."""
     slots: int
-    """Of scratch space."""
+    """The number of scratch slots that each thread needs."""
     indices: list[np.ndarray]
-    """What the table points to."""
+    """The arrays that the table points to, which must stay alive with it."""
 
 
 class Program:
-    """Its arrays are numbered. First come those that each run brings, and then the constants that it holds."""
+    """A list of instructions under construction. Each method that appends one returns the rows that it writes.
+
+    Its arrays are numbered: first the `brought` ones that each run supplies, then the constants that it holds,
+    and then the outputs.
+    """
 
     def __init__(self, brought: int) -> None:
         self.brought, self.row_count = brought, 0
@@ -59,35 +71,40 @@ class Program:
         self.held: list[Tensor] = []
 
     def hold(self, constant: Tensor) -> int:
+        """Keep a constant tensor with the program, and return its array number."""
         self.held.append(constant)
         return self.brought + len(self.held) - 1
 
     def load(self, array: int, count: int, dtype: torch.dtype) -> np.ndarray:
+        """Read `count` numbers per rollout from an array into new rows."""
         return self._add(Instruction("load", dtype, self._new_rows(count), [], Place(array)))
 
     def store(self, array: int, rows: np.ndarray, dtype: torch.dtype) -> None:
+        """Write rows to an output array."""
         self._add(Instruction("store", dtype, NO_ROWS, [rows], Place(array)))
 
     def spread(self, place: Place, elements: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-        """Rows that are the same for all rollouts."""
+        """Copy the given elements of an array into new rows, which are then the same for all rollouts."""
         return self._add(Instruction("spread", dtype, self._new_rows(elements.size), [], place, indices=elements))
 
     def apply(self, code: str, operands: list[np.ndarray], dtype: torch.dtype) -> np.ndarray:
+        """Apply an elementwise instruction to operands of equal size."""
         return self._add(Instruction(code, dtype, self._new_rows(operands[0].size), operands))
 
     def dense(self, place: Place, matrix: Tensor, rows: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-        """start + rows @ matrix, for (groups, depth) rows. `matrix` gives the shape and the strides."""
+        """Compute start + rows @ matrix for (groups, depth) rows. `matrix` gives only the layout at `place`."""
         out, operands = self._new_rows(len(rows) * matrix.shape[1]), [rows] if start is None else [rows, start]
         return self._add(Instruction("dense", matrix.dtype, out, operands, place, matrix.T.stride(), len(rows)))
 
     def sparse(self, matrix: sparse.csr_array, rows: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-        """matrix @ [rows, result]. Each result may use those before it."""
+        """Compute result = matrix @ [rows, result], in which each result may use those before it."""
         out = self._new_rows(matrix.shape[0])
         place = Place(self.hold(torch.tensor(matrix.data, dtype=dtype)))
         operands = [np.concatenate([rows.ravel(), out])[matrix.indices]]
         return self._add(Instruction("sparse", dtype, out, operands, place, indices=matrix.indptr))
 
     def assemble(self) -> Assembled:
+        """Drop the unused instructions, give each row a scratch slot, and lay out the table for program.c."""
         instructions = self._needed()
         slot_of, slots = _allocate(instructions, self.row_count)
         lines, kept = [], []
@@ -108,7 +125,7 @@ class Program:
         return Assembled(np.array(lines, dtype=np.intp), slots, kept)
 
     def _needed(self) -> list[Instruction]:
-        """Those on which something stored depends."""
+        """Return the instructions on which a stored row depends (dead-code elimination)."""
         is_needed, needed = np.zeros(self.row_count, dtype=bool), []
         for each in reversed(self.instructions):
             if is_needed[each.out].any() or (each.code == "store" and each.operands[0].size):
@@ -129,7 +146,11 @@ class Program:
 
 
 def _allocate(instructions: list[Instruction], row_count: int) -> tuple[np.ndarray, int]:
-    """Each row's place in the scratch space, and the size of that. Places are reused, so that it stays in the cache."""
+    """Return each row's scratch slot, and the number of slots.
+
+    A slot is reused after its row's last use, so that the scratch space stays in the cache. This is linear scan
+    allocation without spilling (Poletto and Sarkar, 1999, "Linear scan register allocation").
+    """
     last_use, width_of = np.full(row_count, -1), np.zeros(row_count, dtype=int)
     for number, each in enumerate(instructions):
         width_of[each.out] = each.dtype.itemsize // 4

@@ -1,4 +1,4 @@
-"""The backward pass of a linear recurrence."""
+"""Runs the adjoint of a linear recurrence backwards in time."""
 
 import functools
 
@@ -11,9 +11,9 @@ from codesign.native.threads import SMALL_BATCH, one_thread_if
 
 
 def carry_back(gradients: Tensor, matrices: Tensor) -> Tensor:
-    """sums[t - 1] = gradients[t] + sums[t] @ matrices[t], where the last sum is zero.
+    """Return the sums for which sums[t - 1] = gradients[t] + sums[t] @ matrices[t], and the last sum is zero.
 
-    Gradients are (steps, batch, size). A single matrix serves at every step.
+    `gradients` is (steps, batch, size). `matrices` holds a (size, size) matrix for each step, or one for all.
     """
     steps, sums = len(gradients), gradients.new_empty(gradients.shape)
     sums[-1].zero_()
@@ -29,7 +29,7 @@ def carry_back(gradients: Tensor, matrices: Tensor) -> Tensor:
 
 
 def _table(matrices: Tensor, steps: int) -> Tensor:
-    """From the second step on, and laid out alike whatever the matrices were cut from."""
+    """Return the matrices from the second step on, in a memory layout that does not depend on their origin."""
     return matrices.clone(memory_format=torch.contiguous_format).expand(steps, -1, -1)[1:]
 
 

@@ -1,4 +1,7 @@
-"""Waking a thread takes longer than a small operation does, so PyTorch does those on one. The kernels keep all."""
+"""Limits PyTorch to one thread for small operations, which take less time than waking a thread does.
+
+The C kernels keep all the threads meanwhile.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -7,21 +10,23 @@ from contextvars import ContextVar
 import torch
 
 SMALL_BATCH = 1 << 15
-"""In numbers, at one step."""
+"""A batch with fewer numbers than this at one step runs faster on one thread."""
 
 _withheld: ContextVar[int] = ContextVar("threads", default=0)
 
 
 def kernel_threads() -> int:
+    """Return the number of threads for the kernels, which `one_thread_if` does not lower."""
     return _withheld.get() or torch.get_num_threads()
 
 
 def one_thread_if(is_small: bool) -> AbstractContextManager[None]:
+    """Return a context in which PyTorch uses one thread if `is_small`."""
     return _pytorch_on(1) if is_small else nullcontext()
 
 
 def all_threads() -> AbstractContextManager[None]:
-    """For a product that reads a whole history."""
+    """Return a context in which PyTorch has all its threads again, for a large product inside `one_thread_if`."""
     return _pytorch_on(kernel_threads())
 
 

@@ -1,7 +1,7 @@
-"""Tensors that write a program in place of computing, as PyTorch code runs on them.
+"""Tensors that record the PyTorch operations on them as a program, in place of computing.
 
-Such a tensor holds the numbers of its rows. An operation that only moves values, however it slices or aliases
-them, is simply done on those numbers, and costs nothing later.
+A traced tensor holds a row number for each of its elements. An operation that only moves values, however it
+slices or aliases them, is done on those numbers, and so costs nothing when the program runs.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,12 +16,13 @@ from codesign.native.program import Place, Program, Untraceable
 
 
 class Traced(Tensor):
-    """One rollout's values. `rows` is float64; or complex128, with the rows of both parts."""
+    """A stand-in for a tensor of one rollout's values, which passes each operation on it to its trace."""
 
     owner: "Trace"
     rows: Tensor
+    """Each element's row number, as float64; or as complex128, with the rows of the real and imaginary parts."""
     origin: tuple[Place, Tensor] | None
-    """If it is a table's entry for the step: where that is, and the first entry."""
+    """For an unchanged `table[step]`, the table's place and its first entry. A product reads the matrix there."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
@@ -40,11 +41,12 @@ class Traced(Tensor):
 
     @property
     def numbers(self) -> np.ndarray:
+        """The row numbers of a real tensor, as integers."""
         return self.rows.numpy().astype(np.int64)
 
 
 class Step:
-    """Stands for the step's number. It can index a tensor, and be multiplied into a time."""
+    """A stand-in for the step's number, which can only index a tensor or be multiplied into a time."""
 
     def __init__(self, trace: "Trace", steps: int) -> None:
         self.trace, self.steps = trace, steps
@@ -52,7 +54,7 @@ class Step:
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Traced:
         table, step = args
-        if isinstance(step, tuple) and len(step) == 1:  # As torch 2.6 passes a lone index.
+        if isinstance(step, tuple) and len(step) == 1:  # torch 2.6 wraps a lone index in a tuple
             (step,) = step
         if function is not Tensor.__getitem__ or not isinstance(step, Step) or len(table) < step.steps:
             raise Untraceable("the step is used for more than an index")
@@ -67,7 +69,13 @@ class Step:
 
 
 class Trace:
-    """`given` are the tensors that each run brings anew. Any other plain tensor is a constant."""
+    """The state of one tracing pass, which turns plain tensors and numbers into rows of its program.
+
+    Args:
+        program: The program to append to.
+        given: The tensors that each run supplies anew. Any other plain tensor becomes a constant.
+        translate: Records an operation on traced tensors, given (trace, function, args, kwargs).
+    """
 
     def __init__(self, program: Program, given: Sequence[Tensor], translate: Callable[..., Any]) -> None:
         self.program, self.translate = program, translate
@@ -76,23 +84,25 @@ class Trace:
         self.arrays = {storage_of(tensor): number for number, tensor in reversed(list(enumerate(given)))}
 
     def wrap(self, numbers: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Traced:
+        """Return a traced tensor of that shape and dtype whose elements are the rows `numbers`."""
         return Traced(self, torch.from_numpy(numbers.astype(np.float64)).view(tuple(shape)), dtype)
 
     def is_given(self, tensor: Tensor) -> bool:
         return storage_of(tensor) in self.arrays
 
     def locate(self, tensor: Tensor) -> tuple[Place, Tensor]:
-        """Where a plain tensor will be, and how it is laid out there."""
+        """Return where the program will find a plain tensor, and a tensor with the memory layout that it has there."""
         if self.is_given(tensor):
             return Place(self.arrays[storage_of(tensor)], int(tensor.storage_offset())), tensor
         copy = tensor.detach().clone(memory_format=torch.contiguous_format)
         return Place(self.program.hold(copy)), copy
 
     def is_zero(self, values: Traced) -> np.ndarray:
+        """Return a mask of the elements that are known to be zero."""
         return np.isin(values.numbers, self.zeros)
 
     def entry(self, table: Tensor) -> Traced:
-        """table[step]."""
+        """Trace table[step]."""
         if not self.is_given(table) and not (table[:1] if table.stride(0) == 0 else table).any():
             return self.lift(table[0], table.dtype)
         array = self.arrays[storage_of(table)] if self.is_given(table) else self.program.hold(table)
@@ -102,7 +112,7 @@ class Trace:
         return entry
 
     def lift(self, value: Any, dtype: torch.dtype) -> Traced:
-        """A number or any tensor as a traced one of that type."""
+        """Convert a number, a plain tensor or a traced one to a traced tensor of that dtype."""
         if isinstance(value, Traced) and value.dtype == dtype:
             return value
         if dtype.is_complex:
@@ -132,7 +142,7 @@ class Trace:
 
 
 def held_as(dtype: torch.dtype) -> torch.dtype:
-    """Truth values are 0 and 1."""
+    """Return the dtype in which the kernels hold a value. They hold booleans as float32 zeros and ones."""
     if dtype not in (torch.float32, torch.float64, torch.bool):
         raise Untraceable(f"the kernels have no {dtype}")
     return torch.float32 if dtype == torch.bool else dtype
@@ -143,13 +153,16 @@ def any_complex(*values: Any) -> bool:
 
 
 def parts_of(value: Any) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of a tensor or a number."""
     return (value.real, value.imag) if any_complex(value) else (value, 0.0)
 
 
 def tensors_in(args: tuple[Any, ...]) -> list[Tensor]:
+    """List the tensors among an operation's arguments, including those in lists."""
     items = [item for value in args for item in (value if isinstance(value, list | tuple) else [value])]
     return [item for item in items if isinstance(item, Tensor)]
 
 
 def storage_of(tensor: Tensor) -> int:
+    """Return the address of a tensor's storage, which its views share."""
     return tensor.untyped_storage().data_ptr()

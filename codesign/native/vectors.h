@@ -1,4 +1,4 @@
-/* The width of this processor's vectors. The tests set it, to try those of other processors. */
+/* Defines BYTES, the width of this processor's vectors. The tests set it, to try the widths of other processors. */
 
 #ifndef BYTES
 #if defined(__AVX512F__)

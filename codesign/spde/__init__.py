@@ -1,4 +1,4 @@
-"""Stochastic PDEs on a grid: domains, operators, noise, time stepping and the shipped equations."""
+"""Stochastic PDEs on a grid or a mesh: domains, operators, noise, time stepping and the shipped equations."""
 
 from codesign.spde.equations.beam import Beam
 from codesign.spde.equations.burgers import Burgers

@@ -1,4 +1,8 @@
-"""The covariance Q of noise that is correlated over a length ℓ, for flat fields."""
+"""Covariance operators Q for noise that is correlated in space over a length ℓ.
+
+Fields are flattened to (..., nodes). With w the quadrature weights, the noise at the nodes has the covariance
+Q w⁻¹ = R Rᵀ.
+"""
 
 import math
 from typing import Protocol
@@ -18,16 +22,20 @@ from codesign.spde.space.stencils import diagonal
 
 
 class Correlation(Protocol):
+    """What sampling the noise and the change of measure need from a covariance."""
+
     def dual(self, fields: Tensor) -> Tensor:
-        """w Q⁻¹ a = (R Rᵀ)⁻¹ a, for float64 (count, nodes) fields a."""
+        """Apply the precision matrix w Q⁻¹ = (R Rᵀ)⁻¹ to float64 (count, nodes) fields."""
 
     def root(self, standard: Tensor) -> Tensor:
-        """R applied to (..., nodes) standard normal numbers."""
+        """Apply R, which turns (..., nodes) standard normal numbers into correlated noise."""
 
-    def root_transposed(self, rows: Tensor) -> Tensor: ...
+    def root_transposed(self, rows: Tensor) -> Tensor:
+        """Apply Rᵀ to (count, nodes) rows."""
 
 
 def correlation_on(domain: Domain, length: float) -> Correlation:
+    """Return the covariance with that correlation length: separable on a grid, and Matérn on a mesh."""
     if isinstance(domain, MeshDomain):
         return Matern(domain, length)
     assert isinstance(domain, GridDomain)
@@ -35,7 +43,10 @@ def correlation_on(domain: Domain, length: float) -> Correlation:
 
 
 class AlongAxes:
-    """Q = Π (1 - ℓ² ∂²)⁻¹ over the axes."""
+    """The separable covariance Q = Π (1 - ℓ² ∂²)⁻¹ on a grid, with one factor per axis.
+
+    Away from the ends, each factor is the exponential (Ornstein-Uhlenbeck) kernel exp(-|x - x'| / ℓ) / 2ℓ.
+    """
 
     def __init__(self, domain: GridDomain, length: float) -> None:
         exact, self.shape = domain.to(domain.device, torch.float64), domain.shape
@@ -57,7 +68,10 @@ class AlongAxes:
 
 
 def precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """K = w (1 - ℓ² ∂²) on the free nodes, and a matrix R with R Rᵀ = K⁻¹."""
+    """Return one axis's precision matrix K = w (1 - ℓ² ∂²), and a matrix R with R Rᵀ = K⁻¹.
+
+    Both are (points, points), and zero in the rows and columns of Dirichlet nodes.
+    """
     stiffness = axis.face_difference.T @ axis.face_difference * axis.dx
     free = np.ix_(axis.weights > 0, axis.weights > 0)
     precision, root = np.zeros((2, axis.points, axis.points))
@@ -67,7 +81,11 @@ def precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarra
 
 
 class Matern:
-    """Q = (1 - ℓ² Δ / 2)⁻², which agrees with a grid's Q on long waves and has a finite variance in 2D and 3D."""
+    """The Matérn covariance Q = (1 - ℓ² Δ / 2)⁻² on a mesh, sampled by solving an elliptic SPDE with white noise.
+
+    It agrees with a grid's Q on long waves, and has a finite variance in 2D and 3D. See Lindgren, Rue and Lindström
+    (2011), "An explicit link between Gaussian fields and Gaussian Markov random fields", J. R. Stat. Soc. B 73.
+    """
 
     def __init__(self, domain: MeshDomain, length: float) -> None:
         free = domain.scheme.free

@@ -1,4 +1,4 @@
-"""What differs between the CPU and other devices."""
+"""Checks devices, copies arrays to them, and keeps their float32 products at full precision."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,6 +11,7 @@ from codesign.errors import InputError, require
 
 
 def usable_device(name: str | torch.device) -> torch.device:
+    """Return the named device, or raise an InputError if it cannot hold float64 tensors on this machine."""
     try:
         device = torch.zeros(1, dtype=torch.float64, device=name).device
     except Exception as error:  # each backend that is missing fails in its own way
@@ -21,18 +22,21 @@ def usable_device(name: str | torch.device) -> torch.device:
 
 
 def upload(values: np.ndarray, device: torch.device) -> Tensor:
-    """Without waiting for the device."""
+    """Copy an array to the device without waiting for the device's queued work."""
     tensor = torch.from_numpy(values)
     return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Keeps TF32 and bfloat16 out of float32 products. Their three digits would swamp a step's change of the state."""
+    """Keep TF32 and bfloat16 out of float32 matrix products inside the block.
+
+    They carry about three digits, so their rounding would swamp one step's change of the state.
+    """
     with ExitStack() as restore:
         try:
             setting = torch.get_float32_matmul_precision()
-        except RuntimeError:  # it was set per backend, and the two ways must not be mixed
+        except RuntimeError:  # the user set it per backend, and PyTorch forbids mixing the two interfaces
             for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
                 restore.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
                 backend.fp32_precision = "ieee"

@@ -1,4 +1,4 @@
-"""The released import path of Grid."""
+"""Keeps the released import path of Grid working."""
 
 from codesign.spde.space.grid import Grid
 

@@ -1,1 +1,1 @@
-"""The shipped equations, one per file."""
+"""The equations that ship with the package, one per module."""

@@ -13,18 +13,33 @@ from codesign.spde.space.domain import Domain
 
 
 class Beam(Equation):
-    """m ∂²y/∂t² + (EI (y + C ∂y/∂t)'')'' + μ ∂y/∂t = forcing, as a system in y and ∂y/∂t. In 2D, a plate.
+    """A damped Euler-Bernoulli beam in 1D, or a Kirchhoff plate in 2D.
 
-    It is stepped exactly in time, so without C and μ it keeps its energy at any dt.
+        m ∂²y/∂t² + (EI (y + C ∂y/∂t)'')'' + μ ∂y/∂t = forcing
+
+    States are (batch, 2, *grid), with the fields "deflection" y and "velocity" ∂y/∂t. The time step is exponential,
+    so without C and μ the energy is conserved at any dt. On a length of 1, 32 points and dt = 0.01 work. It needs a
+    grid, not a mesh.
 
     Args:
-        kelvin_voigt: C, the internal damping.
-        viscous: μ, the external damping.
-        initial: y at t = 0, or [y, velocity]; sin(3πx / length) at rest if left out.
-        boundary: clamped, pinned or free, for all sides or for each; pinned if left out.
-        stiffness: EI, or a plate's flexural rigidity; a profile.
-        mass: m, per length or area; a profile.
+        kelvin_voigt: The internal (Kelvin-Voigt) damping C.
+        viscous: The external (viscous) damping μ.
+        initial: y at t = 0, or [y, velocity]. If left out, y is sin(3πx / length), at rest.
+        boundary: The supports: clamped, pinned or free, for all sides or for each. If left out, they are pinned.
+        stiffness: The bending stiffness EI, or a plate's flexural rigidity, as a profile.
+        mass: The mass m per length or area, as a profile.
         poisson: A plate's Poisson ratio.
+
+    Example:
+        The lowest natural frequency of a cantilever is 3.516.
+
+        >>> import numpy as np
+        >>> from codesign import Grid
+        >>> from codesign.spde import Beam, Domain
+        >>> beam = Beam(boundary={"left": "clamped", "right": "free"})
+        >>> restoring = beam.linear(Domain(Grid(1.0, 64), beam.boundary))[1][0].matrix.toarray()[1:, 1:]
+        >>> print(f"{np.sqrt(np.linalg.eigvals(-restoring).real.min()):.2f}")
+        3.52
     """
 
     fields = ("deflection", "velocity")
@@ -58,7 +73,7 @@ class Beam(Equation):
         return [[0.0, 1.0], [-bending / mass, (-self.kelvin_voigt * bending - self.viscous) / mass]]
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        """The forcing is a force, so it accelerates by 1 / m."""
+        """Return 1 / m on the velocity, since the forcing is a force; or None for a unit mass."""
 
         def per_mass() -> Tensor:
             mass = domain.cell_means(self.mass)

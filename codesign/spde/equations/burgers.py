@@ -16,15 +16,30 @@ from codesign.spde.space.stencils import on_axis
 
 
 class Burgers(Equation):
-    """∂u/∂t = ε Δu - ∂(u²/2)/∂x.
+    """The viscous Burgers equation, a model of steepening waves and shocks.
 
-    Advection is explicit, so the step blows up once u² dt exceeds about 2ε. Where the initial or boundary
-    values come near |u| dx = 2ε, on a grid it turns upwind where they pass that, and then needs |u| dt below dx.
+        ∂u/∂t = ε Δu - ∂(u²/2)/∂x + forcing
+
+    States are (batch, 1, *grid). With the defaults on a length of 1, 64 points and dt = 0.01 work. Advection is
+    explicit, so the step blows up once u² dt exceeds about 2ε.
+
+    On a grid, if the initial or boundary values reach |u| dx > ε, the scheme turns upwind wherever |u| dx > 2ε.
+    It then needs |u| dt < dx.
 
     Args:
-        viscosity: ε.
-        boundary: Conditions on the sides; u = 1 if left out.
-        initial: u at t = 0.
+        viscosity: The viscosity ε.
+        boundary: The boundary conditions. If left out, u = 1 on every side.
+        initial: u at t = 0, as a profile.
+
+    Example:
+        For u = x, the advection is -x.
+
+        >>> from codesign import Grid
+        >>> from codesign.spde import Burgers, Domain
+        >>> burgers = Burgers(viscosity=0.5)
+        >>> domain = Domain(Grid(1.0, 5), burgers.boundary)
+        >>> burgers.nonlinear(domain.field("x")[None, None], 0.0, domain)[0, 0, 1:-1].tolist()
+        [-0.25, -0.5, -0.75]
     """
 
     def __init__(self, viscosity: float = 0.1, boundary: BoundarySpec | None = None, initial: Profile = 0.0) -> None:
@@ -41,7 +56,10 @@ class Burgers(Equation):
         return advection
 
     def _may_outrun_viscosity(self, domain: GridDomain) -> bool:
-        """Decided once, so that a resolved flow pays nothing for upwinding."""
+        """Return whether the initial or boundary values may be fast enough to need upwinding.
+
+        This is decided once, so that a resolved flow pays nothing for upwinding.
+        """
         exact, axis = domain.to(CPU, torch.float64), domain.axes[0]
         draws = torch.linspace(-3, 3, 7, dtype=torch.float64)[:, None].expand(-1, DRAWS)
         held = [end.value for line in domain.axes for _, end in line.ends if end.kind == "dirichlet"]
@@ -51,13 +69,16 @@ class Burgers(Equation):
         return bool(speed * axis.dx > self.viscosity)
 
     def _upwinding(self, state: Tensor, domain: GridDomain) -> Tensor:
-        """Diffusion that raises the viscosity on each face to |u| dx / 2. A node owns the face above it."""
+        """Return the diffusion that raises the viscosity on each face to |u| dx / 2.
+
+        That is the viscosity of the local Lax-Friedrichs (Rusanov) flux. Face i lies between nodes i and i + 1.
+        """
         axis, dim = domain.axes[0], -domain.dims
         is_open = domain.remember("open", lambda: domain.tensor(on_axis(np.arange(axis.points) < axis.cells, 0, -dim)))
         volumes = domain.remember("volumes", lambda: domain.tensor(on_axis(axis.volumes, 0, -dim)))
         above = state.roll(-1, dim)
         needed = torch.maximum(state.abs(), above.abs()) * axis.dx / 2
-        # The implicit viscosity comes too late to tame an explicit step, so it is soon not counted.
+        # The implicit viscosity cannot stabilise the explicit step, so its credit fades out as |u| dx passes 2ε.
         missing = torch.minimum(needed, 4 * (needed - self.viscosity)).relu()
         flow = is_open * missing * (above - state) / axis.dx
         return (flow - flow.roll(1, dim)) / volumes

@@ -1,4 +1,4 @@
-"""Several reacting fields, written entirely in the config."""
+"""A system of reaction-advection-diffusion equations that can be written entirely in a config."""
 
 import keyword
 from typing import Any
@@ -14,17 +14,31 @@ from codesign.spde.space.boundary import SIDES, BoundarySpec
 from codesign.spde.space.domain import Domain
 
 RESERVED = ("x", "y", "z", "t", "draws", "all", "values", *SIDES)
+"""The names that a field cannot have, since expressions, tables or boundaries use them."""
 
 
 class CoupledFields(Equation):
-    """For each field u:  ∂u/∂t = ∇·(D ∇u) - v·∇u + R + G forcing,  where R, G and D may use every field's name.
+    """A system of reaction-advection-diffusion equations, with one equation for each named field u.
 
-    Say which fields are driven, with `actuators.field` or `problem.noise`.
+        ∂u/∂t = ∇·(D ∇u) - v·∇u + R + G forcing
+
+    R, G and D are expressions that may use every field's name. States are (batch, fields, *grid), in the order of
+    `fields`. No field is forced by default, so name the forced ones in `actuators.field` or `problem.noise`.
 
     Args:
-        fields: By name, any of diffusivity (0), velocity (0), reaction (0), gain (1), boundary and initial (0),
-            as in ReactionAdvectionDiffusion.
-        boundary: For the fields that give none of their own.
+        fields: For each field's name, a mapping with any of diffusivity (0), velocity (0), reaction (0), gain (1),
+            boundary and initial (0). They mean what they do in ReactionAdvectionDiffusion.
+        boundary: The boundary conditions of the fields that give none of their own.
+
+    Example:
+        This is a FitzHugh-Nagumo system, and its reaction at u = v = 1.
+
+        >>> import torch
+        >>> from codesign import Grid
+        >>> from codesign.spde import CoupledFields, Domain
+        >>> nerve = CoupledFields({"u": {"diffusivity": 1, "reaction": "u - u^3 - v"}, "v": {"reaction": "u / 4"}})
+        >>> nerve.nonlinear(torch.ones(1, 2, 8), 0.0, Domain(Grid(1.0, 8), "neumann"))[0, :, 0].tolist()
+        [-1.0, 0.25]
     """
 
     has_default_forcing = False
@@ -68,7 +82,7 @@ class CoupledFields(Equation):
     def _stacked(
         self, key: str, expressions: list[Any], usual: float, state: Tensor, t: float, coordinates: dict[str, Tensor]
     ) -> Tensor | None:
-        """One expression per field; None if all are the usual number."""
+        """Evaluate one expression per field into a state's shape, or return None if they all equal `usual`."""
         if all(expression == usual for expression in expressions):
             return None
         values = [

@@ -9,12 +9,25 @@ from codesign.spde.space.operators import Operator
 
 
 class KuramotoSivashinsky(Equation):
-    """∂u/∂t = -Δu - Δ²u - ∂(u²/2)/∂x on a ring: chaotic from a length of about 22.
+    """The Kuramoto-Sivashinsky equation on a periodic domain, which is chaotic from a length of about 22.
 
-    At that length 64 points and dt = 0.1 work. Long waves grow, so u = 0 must be perturbed.
+        ∂u/∂t = -Δu - Δ²u - ∂(u²/2)/∂x + forcing
+
+    States are (batch, 1, *grid). On a length of 22, 64 points and dt = 0.1 work. u = 0 is an unstable equilibrium,
+    which only noise or an initial perturbation leaves.
 
     Args:
-        initial: u at t = 0.
+        initial: u at t = 0, as a profile.
+
+    Example:
+        On a length of 22, three wavelengths grow, each as a sine and as a cosine.
+
+        >>> import numpy as np
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain, KuramotoSivashinsky
+        >>> matrix = KuramotoSivashinsky().linear(Domain(Grid(22.0, 64), "periodic")).matrix.toarray()
+        >>> int((np.linalg.eigvalsh(matrix) > 1e-6).sum())
+        6
     """
 
     boundary = "periodic"

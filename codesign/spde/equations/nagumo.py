@@ -1,4 +1,4 @@
-"""The Nagumo equation of a nerve's voltage."""
+"""The Nagumo equation, a model of the voltage along a nerve."""
 
 from torch import Tensor
 
@@ -11,15 +11,26 @@ from codesign.spde.space.operators import Operator
 
 
 class Nagumo(Equation):
-    """∂u/∂t = ε Δu + u (1 - u) (u - α): a front that carries u = 1 to the right.
+    """The Nagumo equation, in which by default a front carries the excited state u = 1 to the right.
 
-    The reaction is explicit, and is cut into substeps once 3u² dt exceeds about 1.
+        ∂u/∂t = ε Δu + u (1 - u) (u - α) + forcing
+
+    States are (batch, 1, *grid). On a length of 5, 64 points and dt = 0.01 work. The reaction is explicit, and is
+    cut into substeps once 3u² dt exceeds about 1.
 
     Args:
-        diffusivity: ε.
-        alpha: α; the lower it is, the faster the front.
-        boundary: Conditions on the sides.
-        initial: u at t = 0.
+        diffusivity: The diffusivity ε.
+        alpha: The threshold α. The lower it is, the faster the front moves.
+        boundary: The boundary conditions.
+        initial: u at t = 0, as a profile.
+
+    Example:
+        >>> import torch
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain, Nagumo
+        >>> state = torch.tensor([[[0.0, 0.5, 1.0, 2.0]]])
+        >>> Nagumo(alpha=-0.5).nonlinear(state, 0.0, Domain(Grid(5.0, 4), "neumann")).tolist()
+        [[[0.0, 0.25, 0.0, -5.0]]]
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""A general scalar equation, written entirely in the config."""
+"""A general scalar equation that can be written entirely in a config."""
 
 from torch import Tensor
 
@@ -12,18 +12,32 @@ from codesign.spde.space.operators import Operator
 
 
 class ReactionAdvectionDiffusion(Equation):
-    """∂u/∂t = ∇·(D ∇u) - v·∇u + R(u, x, t) + G(u, x, t) forcing, in any dimension.
+    """A scalar reaction-advection-diffusion equation in any dimension, whose terms are expressions.
 
-    Advection is central, and upwind where |v| dx > 2D, which smears a front by a few cells. R is explicit,
-    in substeps if it is stiff. An imaginary number such as 2j in any argument makes u complex.
+        ∂u/∂t = ∇·(D ∇u) - v·∇u + R(u, x, t) + G(u, x, t) forcing
+
+    States are (batch, 1, *grid). Advection is central, and upwind where |v| dx > 2D, which smears a front by a few
+    cells. R is explicit, and is cut into substeps if it is stiff. An imaginary number such as 2j in any argument
+    makes u complex. For the example below on the unit square, 32 by 32 points and dt = 0.02 work.
 
     Args:
-        diffusivity: D: a profile, which may use u and t; or a profile per axis, or a matrix of them.
-        velocity: v, a profile per axis.
-        reaction: R, an expression in u, x, y, z and t.
-        gain: G, an expression in the same names.
-        boundary: Conditions on the sides.
-        initial: u at t = 0.
+        diffusivity: D, as a profile that may use u and t; or one profile per axis, or a matrix of profiles.
+        velocity: The velocity v, as one profile per axis.
+        reaction: The reaction R, as an expression in u, x, y, z and t.
+        gain: The factor G on the forcing, as an expression in the same names.
+        boundary: The boundary conditions.
+        initial: u at t = 0, as a profile.
+
+    Example:
+        This is an Allen-Cahn equation, and its reaction at u = 2.
+
+        >>> import torch
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain, ReactionAdvectionDiffusion
+        >>> equation = ReactionAdvectionDiffusion(diffusivity=0.01, reaction="u - u^3", boundary="neumann")
+        >>> domain = Domain(Grid([1.0, 1.0], 32), equation.boundary)
+        >>> equation.nonlinear(torch.full((1, 1, 32, 32), 2.0), 0.0, domain).unique().tolist()
+        [-6.0]
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The terms from which equations are written in a config."""
+"""Builds operators and pointwise terms from the profiles and expressions that the shipped equations take."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from codesign.spde.space.operators import Operator, on_grid
 
 
 def varies(diffusivity: Any, fields: tuple[str, ...]) -> bool:
-    """Whether it depends on time or on the state."""
+    """Return whether a diffusivity depends on time or on one of the fields."""
     return bool(names_in(diffusivity) & {"t", *fields})
 
 
 def transport(domain: Domain, diffusivity: Any, velocity: Any, fields: tuple[str, ...]) -> Operator:
-    """∇·(D ∇u) - v·∇u, without a D that `varies`."""
+    """Return the operator ∇·(D ∇u) - v·∇u. A D that `varies` is left out, since it is stepped separately."""
     with under("diffusivity"):
         diffusivity = 0.0 if varies(diffusivity, fields) else diffusivity
         operator = domain.diffusion(diffusivity)
@@ -36,7 +36,7 @@ def transport(domain: Domain, diffusivity: Any, velocity: Any, fields: tuple[str
 def pointwise(
     key: str, expression: Any, state: Tensor, fields: tuple[str, ...], t: float, coordinates: dict[str, Tensor]
 ) -> Tensor:
-    """An expression in the fields' names, the coordinates and t, as (batch, 1, *grid)."""
+    """Evaluate an expression in the fields' names, the coordinates and t, as a (batch, 1, *grid) tensor."""
     by_name = dict(zip(fields, state.split(1, dim=1) if len(fields) > 1 else [state], strict=True))
     with under(key):
         values = evaluate(expression, coordinates | by_name | {"t": scalar(t)})
@@ -47,7 +47,7 @@ def pointwise(
 
 
 def positive_means(key: str, profile: Any, domain: Domain) -> np.ndarray:
-    """A material's property around each node."""
+    """Return a material property's mean over each node's cell, after checking that it is positive."""
     with under(key):
         values = on_grid(domain.field(profile), domain.shape)
         require(np.isrealobj(values) and (values > 0).all(), "", "must be positive everywhere.")
@@ -55,7 +55,7 @@ def positive_means(key: str, profile: Any, domain: Domain) -> np.ndarray:
 
 
 def squared(profile: Any, domain: Domain) -> Any:
-    """An expression stays one, so that it can be sampled between the nodes."""
+    """Return the square of a profile. An expression stays one, so that it can still be sampled between the nodes."""
     if is_by_region(profile):
         return {region: squared(own, domain) for region, own in profile.items()}
     if isinstance(profile, int | float):
@@ -64,6 +64,7 @@ def squared(profile: Any, domain: Domain) -> Any:
 
 
 def _require_dissipation(domain: Domain, diffusivity: Any) -> None:
+    """Raise an InputError unless the diffusivity is positive semidefinite at every node."""
     rows = as_list(diffusivity)
     if isinstance(rows[0], list | tuple):
         matrix = np.array([[domain.field(entry).real.numpy() for entry in row] for row in rows])

@@ -12,16 +12,30 @@ from codesign.spde.space.domain import Domain
 
 
 class Wave(Equation):
-    """∂²u/∂t² + γ ∂u/∂t = ∇·(c² ∇u) + R + forcing, in any dimension, as a system in u and v = ∂u/∂t.
+    """The damped wave equation of a string or a membrane, in any dimension.
 
-    Without γ and R it keeps its energy at any dt. R is explicit, so a stiff spring in it gains energy.
+        ∂²u/∂t² + γ ∂u/∂t = ∇·(c² ∇u) + R + forcing
+
+    States are (batch, 2, *grid), with the fields u and v = ∂u/∂t. Without γ and R the energy is conserved at any
+    dt, so choose dt by the shortest period that matters. R is explicit, so a stiff spring in it gains energy.
 
     Args:
-        speed: c, a profile.
-        damping: γ, a profile.
-        reaction: R, an expression in u, v, x, y, z and t.
-        boundary: Conditions on the sides.
-        initial: u at t = 0, or [u, v].
+        speed: The wave speed c, as a profile.
+        damping: The damping rate γ, as a profile.
+        reaction: A further force R, as an expression in u, v, x, y, z and t.
+        boundary: The boundary conditions.
+        initial: u at t = 0, or [u, v], as profiles.
+
+    Example:
+        The lowest natural frequency of a string of length 1 is c π.
+
+        >>> import numpy as np
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain, Wave
+        >>> wave = Wave(speed=2.0)
+        >>> restoring = wave.linear(Domain(Grid(1.0, 64), wave.boundary))[1][0].matrix.toarray()[1:-1, 1:-1]
+        >>> print(f"{np.sqrt(np.linalg.eigvalsh(-restoring).min()):.2f}")
+        6.28
     """
 
     fields = ("u", "v")

@@ -1,1 +1,1 @@
-"""Values over space as users give them: numbers, expressions and tables."""
+"""Reads profiles, which are values over space that users give as numbers, expressions or tables."""

@@ -1,4 +1,4 @@
-"""Splits a CSV file into cells, without its comments, its notes and its marks of thousands."""
+"""Splits CSV text into cells, dropping its comments, its columns of notes and its thousands separators."""
 
 import csv
 import re
@@ -10,13 +10,15 @@ from codesign.errors import InputError
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/?a|#n/a|#[a-z/0]+[!?])", re.IGNORECASE)
+"""Matches what spreadsheets and programs write in place of a missing number."""
 NOTES = re.compile(r"(note|comment|remark|description|label)s?", re.IGNORECASE)
+"""Matches the heading of a column of notes."""
 Row = tuple[int, list[str]]
-"""A line's number and its cells."""
+"""A line's number in the file, and its cells."""
 
 
 def read_cells(text: str) -> tuple[str, list[Row]]:
-    """The delimiter, and the filled cells of each row that has any."""
+    """Return the delimiter of CSV text, and the non-empty cells of each row that has any."""
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     lines = [
         (number, line.strip(" "))
@@ -37,7 +39,7 @@ def read_cells(text: str) -> tuple[str, list[Row]]:
 
 
 def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines, where a quoted note may run over several."""
+    """Yield each line with its number, joining the lines over which a quoted cell runs."""
     number = 1
     for line in re.findall(r'(?:(?<![^,;\t|\n])"(?:[^"]|"")*"(?![^,;\t|\n])|[^\n])*\n', text + "\n"):
         yield number, line[:-1].replace("\n", " ")
@@ -45,7 +47,7 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The first mark that most of the last lines have. A note may hold any mark."""
+    """Return the first delimiter that most of the last lines hold outside quotes, or else a space."""
     sample = [re.sub(r'"[^"]*"', "", line) for line in lines if re.search(r"\d", line)][-20:]
     return next((mark for mark in ";\t|," if 2 * sum(mark in line for line in sample) > len(sample)), " ")
 
@@ -55,7 +57,7 @@ def _numeric_columns(cells: list[str]) -> tuple[int, ...]:
 
 
 def _header(rows: list[Row]) -> list[str]:
-    """The last row of text before the numbers."""
+    """Return the last row of text before the numbers begin."""
     header: list[str] = []
     for _, cells in rows:
         if len(_numeric_columns(cells)) >= min(2, sum(map(bool, cells))):
@@ -65,7 +67,10 @@ def _header(rows: list[Row]) -> list[str]:
 
 
 def _rejoined(rows: list[Row]) -> list[Row]:
-    """An unquoted 1,030.25 falls into two cells, which shows where a row has more numbers than the header has names."""
+    """Rejoin numbers such as an unquoted 1,030.25, which the comma delimiter has split into two cells.
+
+    A split shows where a row has more numbers than the header has names.
+    """
     names = sum(bool(name) and not NOTES.fullmatch(name) for name in _header(rows))
     for _, cells in rows if names > 1 else ():
         while len(_numeric_columns(cells)) > names:
@@ -81,7 +86,7 @@ def _rejoined(rows: list[Row]) -> list[Row]:
 
 
 def _ungrouped(rows: list[Row]) -> list[Row]:
-    """A comma or a point is taken to mark thousands only if some cell, such as 1,030.25, leaves no doubt."""
+    """Remove thousands separators. A comma or a point counts as one only if a cell such as 1,030.25 proves it."""
     cells = [cell for _, row in rows for cell in row]
     marks = ["[ '’]"]
     for mark, decimal in ((",", "[.]"), ("[.]", ",")):
@@ -97,7 +102,7 @@ def _ungrouped(rows: list[Row]) -> list[Row]:
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:
-    """Drop the columns that are headed as notes, or that hold words beside two columns of numbers."""
+    """Drop the columns that are headed as notes, or that hold words beside two or more columns of numbers."""
     header = _header(rows)
     patterns = Counter(_numeric_columns(cells) for _, cells in rows)
     usual = max(patterns, key=lambda columns: patterns[columns] * bool(columns), default=())
@@ -106,7 +111,7 @@ def _without_notes(rows: list[Row]) -> list[Row]:
         data = [cells for _, cells in rows if set(usual) <= set(_numeric_columns(cells))]
         for column in set(range(max(map(len, data)))) - set(usual):
             filled = [cells[column] for cells in data if cells[column:] and cells[column]]
-            # Numbers with units, or with gaps, are damaged data and no notes.
+            # A column of numbers with units or gaps is damaged data, so it stays and is refused later.
             figures = sum(bool(NUMBER.match(cell) or MISSING.fullmatch(cell)) for cell in filled)
             if 2 * figures < len(filled):
                 notes.add(column)

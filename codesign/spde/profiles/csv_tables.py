@@ -10,14 +10,18 @@ from codesign.errors import InputError
 from codesign.spde.profiles.csv_cells import MISSING, NUMBER, Row, read_cells
 
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""Matches a number whose comma or point could be either a decimal mark or a thousands separator."""
 POSITIONS = {"x", "pos", "position", "location", "distance", "dist", "coordinate", "coord", "station", "chainage"}
-"""Words that head a column of positions and no other."""
+"""The words that head a column of positions and no other column."""
 LENGTHS = {"length", "depth", "height", "radius", "r", "s", "z"}
-"""These may head the values too, as the depth of a river does."""
+"""The words that may head either the positions or the values, as the depth of a river does."""
 
 
 def parse_csv(text: str) -> dict[str, Any]:
-    """The table of rows `x, value`, or `x, y, value` that fill a grid, or one column of values."""
+    """Parse CSV text into a table.
+
+    The text holds rows `x, value`, or rows `x, y, value` that fill a grid, or a single column of values.
+    """
     delimiter, rows = read_cells(text)
     header, rows = _find_data(rows, spaced=delimiter == " ")
     _refuse_ambiguous_marks(rows, delimiter, header)
@@ -36,7 +40,7 @@ def parse_csv(text: str) -> dict[str, Any]:
 
 
 def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
-    """The header, if any, and the rows of numbers. A damaged first row is not taken for a title."""
+    """Split the rows into the header, if any, and the data. A damaged first row is refused, not taken for a title."""
     width = len(rows[-1][1]) if rows else 0
     header: list[str] = []
     data: list[Row] = []
@@ -48,7 +52,7 @@ def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
         elif data or like_data:
             raise InputError(f"line {number}: {bad[0][:30]!r} is not a plain number. Fix or remove it.")
         elif len(cells) != len(header) or _names_position(cells) or not _names_position(header):
-            header = cells  # and not a row of units below it
+            header = cells  # a row of units below the header does not replace it
     if len(data) < 2:
         raise InputError("needs at least two rows of numbers, as 'x,value'.")
     named = len(header) > 1 and not spaced
@@ -67,7 +71,7 @@ def _names_position(cells: list[str]) -> bool:
 
 
 def _column_order(header: list[str], numbers: np.ndarray) -> list[int]:
-    """Coordinates first. Columns named x, y and z may stand anywhere."""
+    """Return the columns' numbers with the coordinates first. Columns headed x, y and z may stand anywhere."""
     columns = numbers.shape[1]
     titles = header if len(header) == columns else [""] * columns
     # Units, in brackets or after a slash, say nothing of a column's role.
@@ -87,7 +91,10 @@ def _column_order(header: list[str], numbers: np.ndarray) -> list[int]:
 
 
 def _position_is_second(words: list[list[str]], numbers: np.ndarray) -> bool:
-    """By the header where it tells. Where it does not, the first column is the position, unless that looks wrong."""
+    """Return whether the second of two columns is the position.
+
+    The header decides if it can. Otherwise the first column is the position, and data that contradict this are refused.
+    """
     first, second = (bool(POSITIONS & set(found)) for found in words)
     if first != second:
         return second
@@ -105,6 +112,7 @@ def _position_is_second(words: list[list[str]], numbers: np.ndarray) -> bool:
 
 
 def _refuse_ambiguous_marks(rows: list[Row], delimiter: str, header: list[str]) -> None:
+    """Raise an InputError if a comma in the numbers could be read in two ways."""
     cells = [(number, cell) for number, row in rows for cell in row]
     whole = all(re.fullmatch(r"[+-]?\d+", cell) for _, cell in cells)
     if delimiter == "," and whole and len(rows[0][1]) == 2 != len(header):

@@ -1,4 +1,7 @@
-"""Arithmetic typed by users. The syntax tree is walked against a whitelist and never executed."""
+"""Evaluates the arithmetic that users type, such as "sin(pi * x)", on tensors.
+
+The syntax tree is translated node by node from a list of allowed operations. It is never executed as Python.
+"""
 
 import ast
 import math
@@ -19,7 +22,7 @@ from codesign.spde.profiles.tables import is_by_region, is_table_file
 MAX_CHARACTERS = 2000
 MAX_DEPTH = 100
 DRAWS = 16
-"""Standard normal numbers per rollout, from which a random initial state is built."""
+"""The number of standard normal numbers per rollout from which a random initial state is built."""
 
 Variables = Mapping[str, Tensor]
 Evaluator = Callable[[Variables], Tensor]
@@ -51,20 +54,23 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     "max": (2, torch.maximum),
     "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
 }
+"""The functions that an expression may call, each with its number of arguments."""
 RANDOM: dict[str, Callable[..., Tensor]] = {
     "normal": lambda draw, mean, std: mean + std * draw,
     "uniform": lambda draw, low, high: low + (high - low) * torch.special.ndtr(draw),
 }
+"""The random functions, each of which transforms one standard normal draw."""
 
 
 def scalar(value: complex | Tensor) -> Tensor:
-    """A number as a tensor that combines with tensors of any device and precision."""
-    if isinstance(value, Tensor):  # a traced time
+    """Wrap a number in a tensor that combines with tensors of any device and precision."""
+    if isinstance(value, Tensor):  # while tracing, the time is a tensor already
         return value
     return torch.tensor(value, dtype=torch.complex128 if isinstance(value, complex) else torch.float64, device="cpu")
 
 
 def evaluate(expression: Any, variables: Variables) -> Tensor:
+    """Evaluate an expression or a number, with its variables given as tensors that broadcast together."""
     function = parse(str(expression), tuple(variables))
     try:
         return function(variables)
@@ -75,7 +81,7 @@ def evaluate(expression: Any, variables: Variables) -> Tensor:
 
 
 def names_in(expression: Any) -> set[str]:
-    """The variables of an expression, or of one per region; none for any other profile."""
+    """Return the variables of an expression, or of a mapping of them by region. Other profiles have none."""
     if is_by_region(expression):
         return set().union(*map(names_in, expression.values()))
     is_expression = isinstance(expression, str) and not is_table_file(expression)
@@ -84,14 +90,14 @@ def names_in(expression: Any) -> set[str]:
 
 
 def is_random(value: Any) -> bool:
-    """Whether a random call may stand anywhere in nested data."""
+    """Return whether any string in nested data may call normal() or uniform()."""
     if isinstance(value, dict | list | tuple):
         return any(map(is_random, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str) and any(name in unicodedata.normalize("NFKC", value) for name in RANDOM)
 
 
 def has_imaginary(value: Any) -> bool:
-    """Whether an imaginary number such as 2j stands anywhere in nested data."""
+    """Return whether an imaginary number such as 2j appears anywhere in nested data."""
     if isinstance(value, dict | list | tuple):
         return any(map(has_imaginary, value.values() if isinstance(value, dict) else value))
     is_expression = isinstance(value, str | complex) and not is_table_file(value)
@@ -99,6 +105,7 @@ def has_imaginary(value: Any) -> bool:
 
 
 def syntax_tree(text: str) -> ast.expr:
+    """Parse an expression, in which ^ means a power, or raise an InputError."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the expression is over the limit of {MAX_CHARACTERS} characters. Shorten it.")
     try:
@@ -111,11 +118,16 @@ def syntax_tree(text: str) -> ast.expr:
 
 @lru_cache(maxsize=256)
 def parse(text: str, names: tuple[str, ...]) -> Evaluator:
-    """A function of the variables `names`. The name "draws" permits normal() and uniform()."""
+    """Translate an expression into a function of the variables `names`.
+
+    It may call normal() and uniform() only if "draws" is among the names.
+    """
     return _Translator(names).translate(syntax_tree(text), depth=0)
 
 
 class _Translator:
+    """Turns a syntax tree into nested closures, and gives each random call its own draw."""
+
     def __init__(self, names: Collection[str]) -> None:
         self.names = [name for name in names if name != "draws"]
         self.may_draw = "draws" in names
@@ -137,7 +149,7 @@ class _Translator:
             case ast.UnaryOp(op=op, operand=operand) if type(op) in ARITHMETIC:
                 return apply(ARITHMETIC[type(op)], operand)
             case ast.BinOp(left=base, op=ast.Pow(), right=ast.Constant(value=2 | 3 as power)):
-                return apply(lambda value: value**power, base)  # torch multiplies these out
+                return apply(lambda value: value**power, base)  # torch computes these powers as products
             case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
                 return apply(ARITHMETIC[type(op)], left, right)
             case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
@@ -188,6 +200,6 @@ def _function(name: str, arguments: int) -> Callable[..., Tensor]:
 
 
 def _compare(ops: list[ast.cmpop], values: tuple[Tensor, ...]) -> Tensor:
-    """1 where a chain such as a < x < b holds, and 0 elsewhere."""
+    """Return 1 where a chain of comparisons such as a < x < b holds, and 0 elsewhere."""
     links = (COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False))
     return reduce(operator.and_, links).to(max(values, key=Tensor.dim).dtype)

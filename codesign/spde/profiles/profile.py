@@ -1,4 +1,4 @@
-"""Profiles: a number, an expression, a file, a table or one such per group, which gives a value at each node."""
+"""Samples profiles at given coordinates, by evaluating an expression or interpolating a table linearly."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -15,21 +15,27 @@ from codesign.spde.profiles.expressions import evaluate
 from codesign.spde.profiles.tables import Table, is_table_file, read_table
 
 Profile = float | str | dict[str, Any]
+"""A value over space: a number, an expression, a file's name, a table, or on a mesh one of these per region."""
 
 
 class Span(NamedTuple):
+    """The range of a domain along one axis, and its usual distance between nodes."""
+
     origin: float
     length: float
     dx: float
 
 
 def inline_files(value: Any) -> Any:
-    """`value` with each profile file replaced by its table."""
+    """Return nested data with the name of each profile file replaced by the file's table."""
     return map_leaves(value, lambda leaf: read_table(Path(leaf)) if is_table_file(leaf) else leaf)
 
 
 def sample(profile: Profile, axes: Sequence[Span], lines: Sequence[np.ndarray]) -> Tensor:
-    """Float64 values that broadcast over the product of one list of coordinates per axis."""
+    """Sample a profile on the product of one array of coordinates per axis.
+
+    The result is in double precision, and broadcasts to the shape of that product.
+    """
     profile = inline_files(profile)
     if not isinstance(profile, dict):
         return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
@@ -40,7 +46,7 @@ def sample(profile: Profile, axes: Sequence[Span], lines: Sequence[np.ndarray]) 
 
 
 def interpolate_at(table: Table, axes: Sequence[Span], points: np.ndarray) -> np.ndarray:
-    """At (count, dims) points of a domain with that bounding box."""
+    """Interpolate a table at (count, dims) scattered points."""
     from scipy.interpolate import RegularGridInterpolator
 
     knots, values = _knots(table, axes, points.T)
@@ -49,7 +55,7 @@ def interpolate_at(table: Table, axes: Sequence[Span], points: np.ndarray) -> np
 
 
 def _knots(table: Table, axes: Sequence[Span], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The table's coordinates, checked to reach over those `lines`; and its values."""
+    """Return a table's coordinates and values, after checking that it covers `lines` to within one cell."""
     try:
         values = np.array(table["values"], dtype=np.float64)
         sizes = zip(axes, values.shape, strict=False)

@@ -1,4 +1,4 @@
-"""Profiles from CSV and .npy files.
+"""Reads and writes profiles as CSV and .npy files.
 
 A table is plain data, {"values": nested list, "axes": [coordinates per axis]}, so a checkpoint can
 carry it. Without "axes", the values are spread evenly from one end of the domain to the other.
@@ -29,12 +29,12 @@ def is_table(value: object) -> bool:
 
 
 def is_by_region(profile: object) -> bool:
-    """Whether it maps regions of a mesh to profiles."""
+    """Return whether a profile is a mapping from regions of a mesh to profiles."""
     return isinstance(profile, dict) and not isinstance(profile.get("values"), list)
 
 
 def table_file(table: Table) -> tuple[str, bytes]:
-    """The suffix and content of a file from which `read_table` gets the table back."""
+    """Return the suffix and the content of a file from which `read_table` reads the same table."""
     buffer, values = io.BytesIO(), np.array(table["values"])
     if "axes" not in table:
         np.save(buffer, values)
@@ -45,6 +45,7 @@ def table_file(table: Table) -> tuple[str, bytes]:
 
 
 def read_table(path: Path) -> Table:
+    """Read a table from a CSV or .npy file."""
     if path.suffix.lower() == ".npy":
         return {"values": _read_array(path).tolist()}
     text = read_text(path, MAX_BYTES)

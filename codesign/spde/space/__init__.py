@@ -1,1 +1,1 @@
-"""Grids, boundaries and difference operators."""
+"""Discretises space: grids and meshes, boundary conditions, differential operators and sparse solvers."""

@@ -1,4 +1,4 @@
-"""One axis of a domain: its nodes, quadrature weights and difference matrices."""
+"""One axis of a grid: its nodes, quadrature weights and difference matrices."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,25 +14,27 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 class Tableau(NamedTuple):
-    """Differences that sum by parts under their own weights, in units of dx.
+    """The coefficients of summation-by-parts (SBP) differences of one order, for dx = 1.
 
-    So diffusion is symmetric and conserves, waves keep their energy, and a flux through an end is exact.
-    `stiffness` is minus the weights times the second derivative. Each list of rows begins at an end, and
-    each stencil begins at the centre.
+    Under their own quadrature weights they obey a discrete integration by parts. So diffusion is symmetric and
+    conservative, waves keep their energy, and a flux through an end is exact.
+
+    A `slope` is the first derivative, and `stiffness` is minus the weights times the second derivative. A stencil
+    lists the interior coefficients from the centre outward, and a list of rows begins at the boundary.
     """
 
     end_weights: list[float]
     slope_stencil: list[float]
     slope_rows: list[list[float]]
     pointwise_slope_rows: list[list[float]]
-    """These do not sum by parts, but are of only one order less."""
+    """Boundary rows that do not sum by parts, but lose only one order of accuracy."""
     stiffness_stencil: list[float]
     stiffness_rows: list[list[float]]
 
 
 TABLEAUS = {
     2: Tableau([1 / 2], [0, 1 / 2], [[-1, 1]], [[-1, 1]], [2, -1], [[1, -1]]),
-    4: Tableau(  # the diagonal-norm operators of Mattsson and Nordström
+    4: Tableau(
         [17 / 48, 59 / 48, 43 / 48, 49 / 48],
         [0, 2 / 3, -1 / 12],
         [
@@ -51,10 +53,15 @@ TABLEAUS = {
         ],
     ),
 }
+"""The differences of each order.
+
+Those of order 4 are the diagonal-norm operators of Mattsson and Nordström (2004), "Summation by parts operators for
+finite difference approximations of second derivatives", J. Comput. Phys. 199.
+"""
 
 
 class Links(NamedTuple):
-    """The pairs of nodes between which something flows, and each pair's conductance at unit diffusivity."""
+    """The pairs of nodes that diffusion couples, and each pair's conductance at unit diffusivity."""
 
     first: np.ndarray
     second: np.ndarray
@@ -63,6 +70,8 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
+    """Evenly spaced nodes on an interval, with the boundary conditions at its `low` and `high` ends."""
+
     length: float
     points: int
     low: Boundary
@@ -84,7 +93,7 @@ class Axis:
 
     @property
     def ends(self) -> tuple[tuple[int, Boundary], tuple[int, Boundary]]:
-        """(node, condition) of the low and the high end."""
+        """The (node, condition) pairs of the low end and the high end."""
         return (0, self.low), (self.points - 1, self.high)
 
     @cached_property
@@ -93,7 +102,7 @@ class Axis:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """The length that each node stands for: dx inside, and at second order dx/2 at an end."""
+        """The length that each node stands for, which is dx in the interior and, at second order, dx/2 at an end."""
         shares = np.ones(self.points)
         if not self.periodic:
             for node, share in enumerate(TABLEAUS[self.order].end_weights):
@@ -102,7 +111,7 @@ class Axis:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The volumes, but 0 at a Dirichlet end."""
+        """The quadrature weights, which equal the volumes except for a 0 at each Dirichlet end."""
         weights = self.volumes.copy()
         for node, end in self.ends:
             if end.kind == "dirichlet":
@@ -111,25 +120,25 @@ class Axis:
 
     @cached_property
     def inverse_weights(self) -> np.ndarray:
-        """1 / weights, and 0 at a Dirichlet end."""
+        """The reciprocals of the weights, with a 0 at each Dirichlet end."""
         return np.divide(1, self.weights, out=np.zeros(self.points), where=self.weights > 0)
 
     @cached_property
     def face_difference(self) -> sparse.csr_array:
-        """(cells, points): the derivative midway between neighbouring nodes."""
+        """The (cells, points) matrix of the first derivative midway between neighbouring nodes."""
         nodes = sparse.eye_array(self.points, format="csr")
         faces = np.arange(self.cells)
         return (nodes[(faces + 1) % self.points] - nodes[faces]) / self.dx
 
     @cached_property
     def faces(self) -> Links:
-        """The links between neighbours, in order."""
+        """The links between neighbouring nodes, from the low end to the high end."""
         first = np.arange(self.cells)
         return Links(first, (first + 1) % self.points, np.full(self.cells, 1 / self.dx))
 
     @cached_property
     def links(self) -> Links:
-        """Those of the second derivative. At fourth order they reach past the neighbours."""
+        """The links of the second derivative. At fourth order they reach past the nearest neighbours."""
         if self.order == 2:
             return self.faces
         tableau = TABLEAUS[self.order]
@@ -139,18 +148,18 @@ class Axis:
 
     @cached_property
     def central_difference(self) -> sparse.csr_array:
-        """(points, points): the derivative at each node, one-sided at an end."""
+        """The (points, points) matrix of the first derivative at the nodes, which is one-sided at an end."""
         tableau = TABLEAUS[self.order]
         return self._banded(tableau.slope_stencil, tableau.pointwise_slope_rows, parity=-1) / self.dx
 
     @cached_property
     def summing_difference(self) -> sparse.csr_array:
-        """The same, in the form that sums by parts."""
+        """The (points, points) matrix of the first derivative whose boundary rows sum by parts."""
         tableau = TABLEAUS[self.order]
         return self._banded(tableau.slope_stencil, tableau.slope_rows, parity=-1) / self.dx
 
     def _banded(self, stencil: list[float], end_rows: list[list[float]], parity: int) -> sparse.csr_array:
-        """`parity` is the sign that the operator takes in a mirror."""
+        """Assemble a matrix from a stencil and its boundary rows. `parity` is its sign under reflection."""
         end_rows = [] if self.periodic else end_rows
         inner = np.arange(len(end_rows), self.points - len(end_rows))
         matrix = sparse.lil_array((self.points, self.points))
@@ -163,7 +172,7 @@ class Axis:
         return matrix.tocsr()
 
     def integration_weights(self, low: float, high: float) -> np.ndarray:
-        """How much of each node's cell lies between low and high."""
+        """Return the length of each node's cell that lies in [low, high], or interpolation weights if low == high."""
         if high == low:
             return self.hats(np.array([low]), self.dx)[:, 0]
         if high - low >= self.length * (1 - 1e-9):
@@ -172,12 +181,12 @@ class Axis:
         return (np.minimum(copies + self.dx / 2, high) - np.maximum(copies - self.dx / 2, low)).clip(min=0).sum(0)
 
     def hats(self, centres: np.ndarray, half_width: float) -> np.ndarray:
-        """(points, centres): triangular weights that sum to one around each centre."""
+        """Return (points, centres) triangular weights, which sum to one around each centre."""
         hats = np.maximum(0, 1 - self.separation(self.nodes[:, None] - centres) / half_width)
         return hats / hats.sum(axis=0)
 
     def separation(self, offset: Array) -> Array:
-        """|offset| of an array or tensor, the short way round on a periodic axis."""
+        """Return the distance that an offset spans, which on a periodic axis is the short way round."""
         if self.periodic:
             offset = (offset + self.length / 2) % self.length - self.length / 2
         return abs(offset)

@@ -1,4 +1,8 @@
-"""The bending of a beam or a Kirchhoff plate, from its energy, so that the supports need no special rows."""
+"""Discretises the bending of an Euler-Bernoulli beam or a Kirchhoff plate on a grid.
+
+The operator is the gradient of the discrete strain energy, so it is self-adjoint and the supports need no special rows.
+For that energy, see Timoshenko and Woinowsky-Krieger (1959), "Theory of Plates and Shells".
+"""
 
 import itertools
 from functools import reduce
@@ -13,7 +17,11 @@ from codesign.spde.space.stencils import Affine, Axes, Differences, along, diago
 
 
 def bending(scheme: Differences, stiffness: np.ndarray, poisson: float) -> Affine:
-    """The gradient of ½ ∫ D (κxx² + κyy² + 2ν κxx κyy + 2 (1 - ν) κxy²), per unit of area."""
+    """Return the bending force per unit area, for a rigidity D at each node and a Poisson ratio ν.
+
+    It is the gradient of ½ ∫ D (κxx² + κyy² + 2ν κxx κyy + 2 (1 - ν) κxy²), where the κ are the curvatures.
+    Without clamped or free ends, it is Δ(D Δu) for a beam or a uniform plate.
+    """
     axes = scheme.axes
     if not scheme.has_supports and (len(axes) == 1 or (stiffness == stiffness.flat[0]).all()):
         laplacian = reduce(Affine.__add__, (scheme.second(index, np.ones(scheme.shape)) for index in range(len(axes))))
@@ -33,7 +41,7 @@ def bending(scheme: Differences, stiffness: np.ndarray, poisson: float) -> Affin
 
 
 def _curvatures(scheme: Differences, poisson: float) -> list[sparse.csr_array]:
-    """Per axis, the curvature at each node. Across a free edge it is what leaves no moment there."""
+    """Return each axis's matrix of the curvature at the nodes. Across a free edge it makes the moment vanish."""
     axes, shape = scheme.axes, scheme.shape
     plain = [along(shape, index, _curvature(axis)) for index, axis in enumerate(axes)]
     curvatures = []
@@ -46,7 +54,7 @@ def _curvatures(scheme: Differences, poisson: float) -> list[sparse.csr_array]:
 
 
 def _curvature(axis: Axis) -> sparse.csr_array:
-    """Mirrored at an end that cannot turn, and zero at one that can."""
+    """Return one axis's second difference, which is mirrored at an end that cannot rotate and zero at one that can."""
     is_held = np.ones(axis.points)
     for node, end in axis.ends:
         can_turn = end.support == "free" or (end.kind == "dirichlet" and end.support != "clamped")
@@ -55,7 +63,7 @@ def _curvature(axis: Axis) -> sparse.csr_array:
 
 
 def _twist(axes: Axes, first: int, second: int, stiffness: np.ndarray) -> sparse.csr_array:
-    """The matrix of ∫ D κxy², with κxy at the cells' centres."""
+    """Return the matrix of the quadratic form ∫ D κxy², with the twist κxy taken at the cells' centres."""
     differences, sizes = [], []
     for index, axis in enumerate(axes):
         if index in (first, second):

@@ -1,4 +1,4 @@
-"""Boundary conditions, read from their config form.
+"""Parses boundary conditions from the forms that they take in a config.
 
 "periodic"                                      every side
 {"dirichlet": 1.0}                              u = 1 on every side
@@ -18,14 +18,22 @@ from codesign.errors import InputError, require, suggest, under
 BoundarySpec = str | dict[str, Any]
 
 SUPPORTS = {"pinned": "dirichlet", "clamped": "dirichlet", "free": "neumann"}
-"""The ends of a beam or plate, and what each is to every operator but bending."""
+"""The supports of a beam or plate, each with the condition that it means to operators other than bending."""
 KINDS = ("dirichlet", "neumann", "robin", "periodic", *SUPPORTS)
 SIDES = ("left", "right", "bottom", "top", "front", "back")
+"""The names of the low and high sides along x, then y, then z."""
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """One side's condition. `value` is a profile, or a list with one per field."""
+    """The condition on one side.
+
+    Attributes:
+        kind: One of dirichlet, neumann, robin and periodic.
+        value: The prescribed value, as a profile or a list with one per field.
+        coefficient: The c of a Robin condition ∂u/∂n + c u = value.
+        support: One of pinned, clamped and free, if the condition was given as a support.
+    """
 
     kind: str
     value: Any = 0.0
@@ -34,12 +42,13 @@ class Boundary:
 
 
 def is_per_field(spec: Any, fields: Sequence[str]) -> bool:
+    """Return whether a spec has a separate entry for each field."""
     names_a_field = isinstance(spec, dict) and any(key in fields and key not in (*SIDES, "all") for key in spec)
     return names_a_field or isinstance(spec, list | tuple)
 
 
 def field_boundaries(spec: Any, fields: Sequence[str]) -> list[BoundarySpec]:
-    """One spec per field, from one that they share, or from a list or mapping with an entry for each."""
+    """Return one spec per field, from a shared spec or from a list or mapping with an entry for each."""
     if not is_per_field(spec, fields):
         return [spec] * len(fields)
     if isinstance(spec, dict):
@@ -51,7 +60,7 @@ def field_boundaries(spec: Any, fields: Sequence[str]) -> list[BoundarySpec]:
 
 
 def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boundary]]:
-    """The (low, high) conditions of each axis."""
+    """Parse one field's spec into the (low, high) conditions of each axis of a grid."""
     sides = SIDES[: 2 * dims]
     require(isinstance(spec, str | dict), "", f"must be a kind, or a mapping like {{dirichlet: 1}}, not {spec!r:.40}.")
     if isinstance(spec, str) or set(spec) & set(KINDS):
@@ -72,7 +81,7 @@ def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boun
 
 
 def conditions_by_name(spec: BoundarySpec) -> dict[str, Boundary]:
-    """For a mesh, whose groups may have any name, even that of a kind."""
+    """Parse one field's spec into a condition per region of a mesh. A region may even be named like a kind."""
     require(isinstance(spec, str | dict), "", f"must be a kind, or a mapping like {{dirichlet: 1}}, not {spec!r:.40}.")
     if isinstance(spec, str) or (_is_condition(spec) and not _is_condition(*spec.values())):
         return {"all": _parse_side(spec)}

@@ -1,4 +1,4 @@
-"""The box on which a field lives, and boxes inside it."""
+"""Defines the uniform grid, and checks points and boxes against it."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -9,25 +9,36 @@ from codesign.errors import InputError, require, require_positive
 T = TypeVar("T")
 
 Point = float | list[float]
-"""A coordinate in 1D, or one per axis."""
+"""A position: one coordinate in 1D, or a list with one per axis."""
 
 Region = list[float] | list[list[float]] | str
-"""[low, high] in 1D, or one such pair per axis. On a mesh, also a group's name or an expression."""
+"""A box: [low, high] in 1D, or one such pair per axis. On a mesh, it may also be a group's name or an expression."""
 
 
 def as_list(value: T | list[T], repeat: int = 1) -> list[T]:
+    """Return a list or a tuple as a list, and any other value repeated `repeat` times."""
     return list(value) if isinstance(value, list | tuple) else [value] * repeat
 
 
 @dataclass
 class Grid:
-    """A uniform grid on [origin, origin + length] along each axis.
+    """A uniform grid of one, two or three axes, each of which spans [origin, origin + length].
+
+    Nodes lie at x_i = origin + i dx, where dx = length / (points - 1), or length / points on a periodic axis. A field
+    on it has the shape `shape`. A single number beside a list applies to every axis. The shipped configs use 32 to 64
+    points per axis.
 
     Args:
-        length: Size of the domain; a list in 2D or 3D.
-        points: Nodes per axis, both ends included (a periodic axis omits the repeated end).
+        length: The size of the domain; a list in 2D or 3D.
+        points: The nodes per axis, both ends included (a periodic axis omits the repeated end). At least 2 * order.
         origin: The lowest coordinate; a list in 2D or 3D.
-        order: Of the differences: 2, or 4 for smooth fields and coefficients.
+        order: The order of the finite differences: 2, or 4 for smooth fields and coefficients.
+
+    Example:
+        >>> from codesign import Grid
+        >>> grid = Grid(length=[2.0, 1.0], points=32)
+        >>> grid.dims, grid.shape
+        (2, (32, 32))
     """
 
     length: float | list[float] = 1.0
@@ -65,7 +76,7 @@ class Grid:
         return tuple(as_list(self.points, self.dims))
 
     def point(self, point: Point) -> list[float]:
-        """One coordinate per axis, checked to lie in the domain."""
+        """Return a point as one coordinate per axis, after checking that it lies in the domain."""
         coordinates = as_list(point)
         if len(coordinates) != self.dims:
             raise InputError(f"{point} needs {self.dims} coordinates, one per axis.")
@@ -74,7 +85,7 @@ class Grid:
         return coordinates
 
     def box(self, region: Region) -> list[tuple[float, float]]:
-        """(low, high) per axis, checked to lie in the domain."""
+        """Return a region as (low, high) per axis, after checking that it lies in the domain."""
         require(not isinstance(region, str), "", f"{region!r:.40} needs a mesh. On a grid, give [low, high] per axis.")
         pairs = parse_box(region, self.dims)
         for axis, ends in enumerate(pairs):
@@ -89,7 +100,7 @@ class Grid:
 
 
 def parse_box(region: Any, dims: int) -> list[tuple[float, float]]:
-    """(low, high) per axis."""
+    """Return a box as (low, high) per axis, after checking its form."""
     pairs = region if region and isinstance(region[0], list | tuple) else [region]
     is_box = len(pairs) == dims and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs)
     is_box = is_box and all(isinstance(end, Real) for pair in pairs for end in pair)

@@ -1,4 +1,4 @@
-"""A grid with its boundary conditions, and finite differences on it."""
+"""Implements Domain on a uniform grid, with finite differences."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial, reduce
@@ -20,9 +20,12 @@ from codesign.spde.space.operators import Operator, Stencil, Term
 from codesign.spde.space.stencils import Affine, Differences
 
 MAX_DENSE_POINTS = 256
+"""Up to this many nodes on an axis, `gradient` is a dense matrix product."""
 
 
 class GridDomain(Domain):
+    """A grid with its boundary conditions. It is the tensor product of its `axes`."""
+
     geometry_type = Grid
     geometry: Grid
     scheme: Differences
@@ -67,6 +70,7 @@ class GridDomain(Domain):
         return partial(self._exchange, rows, at_nodes)
 
     def _exchange(self, rows: list[list[Any]], matrix: np.ndarray, scheme: Differences) -> Affine:
+        """Assemble ∇·(D ∇u) from D's entries as given, and from their (dims, dims, *grid) values at the nodes."""
         total, axes = scheme.zero(), scheme.axes
         for i, j in np.ndindex(self.dims, self.dims):
             if i == j:
@@ -94,6 +98,7 @@ class GridDomain(Domain):
 
     @cached_property
     def _differences(self) -> dict[int, Tensor]:
+        """The transposed difference matrices of the axes along which `gradient` is a dense product."""
         return {
             index: self.tensor(axis.central_difference.toarray().T)
             for index, axis in enumerate(self.axes)
@@ -144,7 +149,7 @@ class GridDomain(Domain):
         return np.diff(self.grid.box(region))[:, 0]
 
     def end_of(self, side: str) -> tuple[int, int, Boundary]:
-        """Its axis, its node on that axis, and its condition."""
+        """Return a side's axis, its node on that axis, and its condition."""
         names = SIDES[: 2 * self.dims]
         require(side in names, "", f"'{side}' is no side. {suggest(side, names)}")
         axis, end = divmod(names.index(side), 2)

@@ -1,7 +1,7 @@
-"""Differential operators, which add, scale and compose.
+"""Linear differential operators, which can be added, scaled and composed.
 
-An operator is kept as a formula, and becomes a matrix only once it is whole and its field's boundary is
-known. A product of two difference matrices is not the difference matrix of the product.
+An operator is kept as a sum of terms, and becomes a matrix only once it is complete and its field's boundary is
+known. That is because a product of two difference matrices is not the difference matrix of the product.
 """
 
 from __future__ import annotations
@@ -20,24 +20,28 @@ from codesign.spde.space.stencils import Affine, Scheme, diagonal
 
 @dataclass(frozen=True)
 class Slope:
+    """A factor that takes the first derivative along an axis."""
+
     axis: int
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
+    """A factor that multiplies by a field."""
+
     values: np.ndarray
-    """In the grid's shape, and not all the same."""
+    """The field's values in the grid's shape. They are not all equal, or they would be the term's number."""
 
 
 @dataclass(frozen=True)
 class Stencil:
-    """Derivatives that are discretised together, with the boundary conditions."""
+    """A factor whose derivatives are discretised together with the boundary conditions, such as ∇·(D ∇u)."""
 
     build: Callable[[Any], Affine]
-    """From a scheme."""
+    """A function that assembles the factor for a scheme."""
     order: int
     is_uniform: bool = False
-    """Then it commutes with derivatives."""
+    """Whether its coefficients are constant in space, so that it commutes with derivatives."""
     is_complex: bool = False
 
 
@@ -46,12 +50,15 @@ Factor = Slope | Scale | Stencil
 
 @dataclass(frozen=True)
 class Term:
+    """A number times a product of factors."""
+
     number: complex
     factors: tuple[Factor, ...] = ()
-    """The first acts first."""
+    """The factors, in the order in which they act on u."""
 
     @property
     def order(self) -> int:
+        """The total order of the term's derivatives."""
         return sum(1 if isinstance(factor, Slope) else getattr(factor, "order", 0) for factor in self.factors)
 
     @property
@@ -61,12 +68,14 @@ class Term:
         return has_complex_stencil or np.iscomplexobj(self.number) or any(map(np.iscomplexobj, scales))
 
     def then(self, outer: Term) -> Term:
+        """Return the term that applies this one and then `outer`."""
         factors = list(self.factors)
         for factor in outer.factors:
             _apply(factor, factors)
         return Term(self.number * outer.number, tuple(factors))
 
     def discretised(self, scheme: Scheme) -> Affine:
+        """Assemble the term's matrices under a scheme's boundary conditions."""
         stencil_count = sum(isinstance(factor, Stencil) and factor.order > 0 for factor in self.factors)
         require(
             stencil_count < 2 or not scheme.has_supports,
@@ -83,7 +92,10 @@ class Term:
         return result.times(self.number)
 
     def _slope(self, place: int, scheme: Scheme) -> Affine:
-        """The boundary conditions speak of u and of its even derivatives, and of nothing else."""
+        """Assemble the first derivative that is factor number `place`.
+
+        The boundary conditions apply only if it acts on u or on an even derivative of u, and no slope follows it.
+        """
         slope, later = self.factors[place], self.factors[place + 1 :]
         assert isinstance(slope, Slope)
         require(
@@ -98,8 +110,8 @@ class Term:
 
 
 def _apply(factor: Factor, factors: list[Factor]) -> None:
-    """Append `factor`, pairing two slopes along one axis into a compact second derivative."""
-    loose = len(factors)  # where the slopes at the end begin
+    """Append `factor` to `factors`, merging two slopes along one axis into a compact second derivative."""
+    loose = len(factors)  # the index at which the trailing slopes begin
     while loose and isinstance(factors[loose - 1], Slope):
         loose -= 1
     last = factors[-1] if factors else None
@@ -121,14 +133,28 @@ def _second(index: int, coefficient: Any, scheme: Scheme) -> Affine:
 
 
 class Operator:
-    """A linear differential operator. Take one from a Domain, and combine with +, -, @, and * by a number or a field.
+    """A linear differential operator, such as the A that `Equation.linear` returns.
 
-    A number or a field in a sum stands for multiplication by it. Beyond second order, the further boundary
-    conditions are those of u, with zero values, on its even derivatives: under Dirichlet conditions
-    `laplacian @ laplacian` is the simply supported fourth derivative.
+    Take one from a Domain. Add and subtract operators with + and -, compose them with @, and multiply them by a
+    number or a field with *. A number or a field in a sum stands for multiplication by it.
 
-    `Operator(matrix, flux)` wraps the sparse map u -> matrix u + flux g over the flattened grid, where g
-    holds the values of the Neumann and Robin conditions, one full grid per side.
+    Beyond second order, the further boundary conditions are those of u, with zero values, on its even derivatives.
+    So under Dirichlet conditions `laplacian @ laplacian` is the simply supported fourth derivative.
+
+    The constructor wraps a discretisation of your own, as the map u -> matrix u + flux g on flattened fields.
+
+    Args:
+        matrix: The sparse (nodes, nodes) matrix that acts on u.
+        flux: The sparse (nodes, sides * nodes) matrix that acts on g, which holds the values of the Neumann and Robin
+            conditions as one full field per side.
+
+    Example:
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain
+        >>> domain = Domain(Grid(4.0, 4), "periodic")
+        >>> operator = 2 * domain.laplacian - domain.derivative(0) + 3
+        >>> operator.matrix.toarray()[1].tolist()
+        [2.5, -1.0, 1.5, 0.0]
     """
 
     __array_ufunc__ = None  # makes `array * operator` reach __rmul__
@@ -140,10 +166,12 @@ class Operator:
 
     @property
     def matrix(self) -> sparse.csr_array:
+        """The sparse (nodes, nodes) matrix that acts on a flattened field."""
         return self._affine.matrix
 
     @property
     def flux(self) -> sparse.csr_array:
+        """The sparse (nodes, sides * nodes) matrix that acts on the values of the Neumann and Robin conditions."""
         return self._affine.flux
 
     @cached_property
@@ -164,7 +192,7 @@ class Operator:
         return operator_of(terms, self._scheme or inner._scheme)
 
     def __mul__(self, factor: Any) -> Operator:
-        """Scale the result by a number or by a field."""
+        """Multiply the operator's result by a number or by a field."""
         require(not isinstance(factor, Operator), "", "multiplies two operators with *. Compose them with @.")
         return self._as_operator(factor) @ self
 
@@ -193,13 +221,14 @@ class Operator:
 
 
 def operator_of(terms: Iterable[Term], scheme: Scheme) -> Operator:
+    """Return the operator that is the sum of `terms`, whose `matrix` uses that scheme."""
     operator = Operator.__new__(Operator)
     operator._terms, operator._scheme = tuple(terms), scheme
     return operator
 
 
 def terms_of(block: Any, scheme: Scheme) -> tuple[Term, ...]:
-    """Those of an operator, or of multiplication by a number or a field."""
+    """Return the terms of an operator, or those of multiplication by a number or a field."""
     if isinstance(block, Operator):
         return block._terms
     values = on_grid(block, scheme.shape)
@@ -209,11 +238,12 @@ def terms_of(block: Any, scheme: Scheme) -> tuple[Term, ...]:
 
 
 def discretise(terms: Iterable[Term], scheme: Scheme) -> Affine:
+    """Assemble the sum of `terms` under a scheme's boundary conditions."""
     return sum((term.discretised(scheme) for term in terms), scheme.zero())
 
 
 def on_grid(coefficient: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """A number, array or tensor as float64 or complex128 values in the grid's shape."""
+    """Convert a number, an array or a tensor to finite float64 or complex128 values in the grid's shape."""
     values = np.asarray(coefficient.detach().cpu().resolve_conj() if hasattr(coefficient, "detach") else coefficient)
     require(values.dtype.kind in "biufc", "", f"a coefficient must be a number or a field, not {coefficient!r:.40}.")
     values = values.astype(np.result_type(values, np.float64))
@@ -222,7 +252,7 @@ def on_grid(coefficient: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(values.ravel()[0], shape)
     if values.size == np.prod(shape) and np.squeeze(values).shape in (shape, (values.size,)):
         return values.reshape(shape)
-    # A bare vector would silently lie along the last axis.
+    # Require every axis, since a bare vector would silently broadcast along the last axis.
     fits = values.ndim == len(shape) and all(size in (1, full) for size, full in zip(values.shape, shape, strict=True))
     if not fits:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Solves one sparse system for many right-hand sides, differentiably."""
+"""Solves one sparse linear system for many right-hand sides, with gradients."""
 
 import itertools
 from functools import cached_property
@@ -15,15 +15,22 @@ from codesign.spde.space.domain import Domain
 from codesign.spde.space.factors import Factors, factors_of
 
 MAX_BAND_NUMBERS = 1 << 26
+"""The most numbers that the dense blocks of a banded factorisation may hold."""
 LEAST_BLOCK = 48
+"""The fewest unknowns in a block, other than the last."""
 AT_ONCE = 256
-"""Right-hand sides. More would not stay in the cache."""
+"""The number of right-hand sides that are solved together. More would not stay in the cache."""
 
 
 class Solver:
-    """Maps (batch, unknowns) b to x, where A x = b on the free unknowns and x = 0 on the others.
+    """Maps (batch, size) right-hand sides b to the x for which A x = b on the free unknowns, and x = 0 elsewhere.
 
-    A is over all parts and nodes. The kernels solve with sparse factors, and PyTorch with dense bands.
+    The C kernels solve with sparse LU factors, and PyTorch with dense blocks along the band.
+
+    Args:
+        matrix: The (size, size) matrix A, over all nodes of one or more fields.
+        free: A mask of the unknowns to solve for.
+        domain: The nodes' domain, which also gives the device and the precision.
     """
 
     def __init__(self, matrix: sparse.csr_array, free: np.ndarray, domain: Domain) -> None:
@@ -36,6 +43,7 @@ class Solver:
         return _Solve.apply(right, self) if right.requires_grad else self.solve(right, adjoint=False)
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
+        """Solve with A or its adjoint, without recording a gradient."""
         if isinstance(right, Traced) or (kernels(right) and len(right)):
             return self.factors.solve_in_kernels(right, adjoint)
         return self.in_pytorch.solve(right, adjoint)
@@ -46,7 +54,7 @@ class Solver:
 
     @cached_property
     def in_pytorch(self) -> "Bands | Factors":
-        """A band too wide to hold leaves SciPy, on the host."""
+        """The solver used without the kernels: dense bands, or SciPy on the host if they would be too large."""
         inner, nodes = self.inner, self.unknowns % self.domain.size
         orders = [np.argsort(ranks[nodes], kind="stable") for ranks in _rankings(self.matrix, self.domain)]
         order, ends = min(((order, _block_ends(inner[order][:, order])) for order in orders), key=lambda c: _area(c[1]))
@@ -56,6 +64,8 @@ class Solver:
 
 
 class _Solve(torch.autograd.Function):
+    """A linear solve whose backward pass solves the adjoint system."""
+
     @staticmethod
     def forward(context: Any, right: Tensor, solver: Solver) -> Tensor:
         context.solver = solver
@@ -67,7 +77,11 @@ class _Solve(torch.autograd.Function):
 
 
 def _rankings(matrix: sparse.csr_array, domain: Domain) -> list[np.ndarray]:
-    """Orders of the nodes in which neighbours are near: along each axis, and outward from one end."""
+    """Return each node's rank under several orderings that may give a narrow band.
+
+    They are the order along each axis, and reverse Cuthill-McKee (Cuthill and McKee, 1969, "Reducing the bandwidth
+    of sparse symmetric matrices").
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     entries = matrix.tocoo()
@@ -77,7 +91,7 @@ def _rankings(matrix: sparse.csr_array, domain: Domain) -> list[np.ndarray]:
 
 
 def _block_ends(matrix: sparse.csr_array) -> list[int]:
-    """Cuts the unknowns into blocks, each of which is coupled to the next and to no later one."""
+    """Cut the unknowns into blocks in which the matrix is block tridiagonal, and return the cuts, from 0 on."""
     entries, size = matrix.tocoo(), matrix.shape[0]
     reach = np.arange(size)
     np.maximum.at(reach, np.minimum(entries.row, entries.col), np.maximum(entries.row, entries.col))
@@ -89,15 +103,17 @@ def _block_ends(matrix: sparse.csr_array) -> list[int]:
 
 
 def _area(ends: list[int]) -> int:
+    """Return the number of entries in the diagonal blocks."""
     return int(np.square(np.diff(ends)).sum())
 
 
 def pruned(matrix: Tensor) -> Tensor:
+    """Zero a matrix's negligible entries, whose subnormal products would slow a CPU severely."""
     return matrix * (matrix.abs() > 1e-20 * matrix.abs().max())
 
 
 class Coupling(NamedTuple):
-    """x[target] += matrix @ x[source], by the numbers of two blocks."""
+    """One step of block substitution, x[target] += matrix @ x[source], where both are numbers of blocks."""
 
     target: int
     source: int
@@ -105,7 +121,10 @@ class Coupling(NamedTuple):
 
 
 class Bands:
-    """Block-tridiagonal elimination. It is all small dense products, so it runs on any device."""
+    """Solves by block-tridiagonal LU factorisation, also known as the block Thomas algorithm.
+
+    A solve is only small dense products, so it runs on any device. See Golub and Van Loan, "Matrix Computations".
+    """
 
     def __init__(
         self, matrix: sparse.csr_array, unknowns: np.ndarray, ends: list[int], size: int, domain: Domain
@@ -125,7 +144,7 @@ class Bands:
             onward.append(Coupling(number + 1, number, domain.tensor(pruned(-inverse @ lower))))
             back.insert(0, Coupling(number, number + 1, domain.tensor(pruned(-upper))))
         self.couplings = onward + back
-        places = np.full(size, len(unknowns))  # the others take a zero from past the end
+        places = np.full(size, len(unknowns))  # nodes that are no unknowns read a padded zero
         places[unknowns] = np.arange(len(unknowns))
         self.unknowns, self.places = (torch.tensor(index, device=domain.device) for index in (unknowns, places))
 

@@ -1,4 +1,7 @@
-"""Finite differences as sparse matrices over the flattened grid, closed by the boundary conditions."""
+"""Assembles derivatives as sparse matrices on flattened fields, with the boundary conditions built in.
+
+`Scheme` is what a discretisation provides, and `Differences` provides it on a grid.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +21,15 @@ from codesign.spde.space.axis import Axis, Links
 Axes = Sequence[Axis]
 
 MAX_SMOOTH_RATIO = 2.0
+"""The largest ratio of a coefficient between neighbouring nodes that fourth-order differences accept."""
 
 
 @dataclass(frozen=True)
 class Affine:
-    """u -> matrix u + flux g, where g holds the values of the Neumann and Robin conditions, one full grid per side."""
+    """The discretised operator u -> matrix u + flux g.
+
+    g holds the values of the Neumann and Robin conditions, as one full field per side.
+    """
 
     matrix: sparse.csr_array
     flux: sparse.csr_array
@@ -31,34 +38,36 @@ class Affine:
         return Affine(self.matrix + other.matrix, self.flux + other.flux)
 
     def after(self, inner: Affine) -> Affine:
-        """The inner result is taken to obey this map's conditions with g = 0."""
+        """Return the map that applies `inner` and then this one, whose own conditions get the values g = 0."""
         return Affine(self.matrix @ inner.matrix, self.matrix @ inner.flux)
 
     def times(self, factor: Any) -> Affine:
-        """The result scaled by a number, or by one per node."""
+        """Return the map with its result multiplied by a number, or by one number per node."""
         rows = diagonal(np.broadcast_to(factor, self.matrix.shape[0]))
         return Affine(rows @ self.matrix, rows @ self.flux)
 
 
 class Scheme(ABC):
-    """How derivatives become matrices, on one grid or mesh under one field's boundary conditions."""
+    """Turns derivatives into matrices, on one grid or mesh and under one field's boundary conditions."""
 
     shape: tuple[int, ...]
     sides: int
-    """How many full fields the boundary's values g hold."""
+    """The number of parts of the boundary, each of which has one full field in the values g."""
     rings: tuple[int, ...] = ()
-    """The periodic scheme."""
+    """The numbers of the periodic axes."""
     has_supports = False
+    """Whether any end is clamped or free, so that bending is not the Laplacian applied twice."""
 
     @abstractmethod
     def slope(self, index: int, is_open: bool) -> Affine:
-        """∂/∂x of u, or with `is_open` of a quantity that obeys no condition."""
+        """Assemble ∂u/∂x along axis `index`. With `is_open`, it acts on a quantity with no boundary condition."""
 
     @abstractmethod
     def second(self, index: int, at_nodes: np.ndarray) -> Affine:
-        """∂/∂x (c ∂u/∂x)."""
+        """Assemble ∂/∂x (c ∂u/∂x) along axis `index`, for the values of c at the nodes."""
 
     def without_data(self, matrix: sparse.sparray) -> Affine:
+        """Return a matrix as a map that does not depend on the boundary's values g."""
         nodes = math.prod(self.shape)
         return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, self.sides * nodes)))
 
@@ -70,12 +79,18 @@ class Scheme(ABC):
 
 
 class Differences(Scheme):
+    """The finite difference scheme on a grid. Its sides are the low and the high end of each axis."""
+
     def __init__(self, axes: Axes) -> None:
         self.axes, self.shape, self.sides = axes, tuple(axis.points for axis in axes), 2 * len(axes)
         self.has_supports = any(end.support in ("clamped", "free") for axis in axes for _, end in axis.ends)
         self.rings = tuple(index for index, axis in enumerate(axes) if axis.periodic)
 
     def slope(self, index: int, is_open: bool) -> Affine:
+        """Assemble ∂u/∂x, which takes the prescribed value at a Neumann or Robin end and is 0 on Dirichlet nodes.
+
+        With `is_open` it ignores the conditions, and is one-sided at the ends.
+        """
         axis = self.axes[index]
         if is_open:
             return self.without_data(along(self.shape, index, axis.central_difference))
@@ -87,6 +102,7 @@ class Differences(Scheme):
         return (central + ends).times(free(self.axes))
 
     def second(self, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
+        """Assemble ∂/∂x (c ∂u/∂x) for c in the grid's shape. `at_faces` gives c between the nodes, if known."""
         axis = self.axes[index]
         ends = [np.take(at_nodes, nodes, index) for nodes in (axis.links.first, axis.links.second)]
         is_positive = np.isrealobj(at_nodes) and (at_nodes >= 0).all()
@@ -102,6 +118,7 @@ class Differences(Scheme):
         return self.exchange(index, axis.links, at_links, at_nodes)
 
     def exchange(self, index: int, links: Links, at_links: np.ndarray, at_nodes: np.ndarray) -> Affine:
+        """Assemble conservative diffusion along the links, with the diffusivity `at_nodes` through the ends."""
         axis, dims = self.axes[index], len(self.axes)
         nodes = sparse.eye_array(axis.points, format="csr")
         difference = along(self.shape, index, nodes[links.second] - nodes[links.first])
@@ -112,12 +129,14 @@ class Differences(Scheme):
         return inflow.times(per_volume.ravel() * free(self.axes))
 
     def cross(self, outer: int, inner: int, at_nodes: np.ndarray) -> Affine:
+        """Assemble the mixed derivative ∂/∂x (c ∂u/∂y), in the weak form that lets nothing through a Neumann side."""
         volume = volumes(self.axes)
         outer_slope, inner_slope = (along(self.shape, k, self.axes[k].summing_difference) for k in (outer, inner))
         inflow = -outer_slope.T @ diagonal(volume * at_nodes.ravel()) @ inner_slope
         return self.without_data(inflow).times(free(self.axes) / volume)
 
     def _outward_slope(self, index: int, end: int) -> Affine:
+        """Assemble ∂u/∂n = g - c u on one Neumann or Robin side, and zero elsewhere."""
         node, condition = self.axes[index].ends[end]
         if condition.kind not in ("neumann", "robin"):
             return self.zero()
@@ -127,32 +146,37 @@ class Differences(Scheme):
 
 
 def along(shape: Sequence[int], index: int, matrix: sparse.sparray) -> sparse.csr_array:
-    """A one-axis matrix as a matrix over the flattened grid."""
+    """Extend a matrix that acts along axis `index` to the flattened grid, by Kronecker products."""
     before = sparse.eye_array(math.prod(shape[:index]))
     after = sparse.eye_array(math.prod(shape[index + 1 :]))
     return sparse.kron(sparse.kron(before, matrix, format="csr"), after, format="csr")
 
 
 def on_axis(values: np.ndarray, index: int, dims: int) -> np.ndarray:
-    """One axis's values, shaped to broadcast against the grid."""
+    """Reshape one axis's values so that they broadcast against the grid."""
     return values.reshape([-1 if axis == index else 1 for axis in range(dims)])
 
 
 def volumes(axes: Axes) -> np.ndarray:
+    """Return the volume of each node of the flattened grid."""
     return reduce(np.multiply.outer, [axis.volumes for axis in axes]).ravel()
 
 
 def free(axes: Axes) -> np.ndarray:
-    """Flat: False on Dirichlet nodes."""
+    """Return a mask of the flattened grid that is False on Dirichlet nodes."""
     return reduce(np.multiply.outer, [axis.weights for axis in axes]).ravel() > 0
 
 
 def diagonal(values: np.ndarray) -> sparse.csr_array:
+    """Return the sparse diagonal matrix of the flattened values, as floats."""
     return sparse.diags_array(1.0 * np.ravel(values), format="csr")
 
 
 def _require_smooth(axis: Axis, index: int, values: np.ndarray) -> None:
-    """The far links conduct backwards, and across a jump they would outweigh the near ones."""
+    """Raise an InputError if a coefficient jumps too much for fourth-order differences.
+
+    Their longer links have negative conductances, which across a jump would outweigh those of the short links.
+    """
     first, second = (np.take(values, nodes, index) for nodes in (axis.faces.first, axis.faces.second))
     require(
         (np.maximum(first, second) <= MAX_SMOOTH_RATIO * np.minimum(first, second)).all(),

@@ -1,6 +1,7 @@
-"""Keeps transport monotone, by adding the least diffusion with which central differences do not overshoot.
+"""Keeps advection on a grid monotone, by adding the least diffusion with which central differences do not overshoot.
 
-That is none up to a cell Péclet number |v| dx / D of 2. Beyond it, the scheme is first-order upwind.
+None is added up to a cell Péclet number |v| dx / D of 2, and beyond it the scheme is first-order upwind. This is the
+hybrid scheme of Spalding (1972), as described by Patankar (1980), "Numerical Heat Transfer and Fluid Flow".
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from codesign.spde.space.stencils import Affine, Differences
 
 
 def missing_diffusion(terms: Sequence[Term], scheme: Differences) -> dict[int, np.ndarray]:
-    """By axis, the diffusivity to add on each face. Only a real operator of at most second order gets any."""
+    """Return the diffusivity to add on each face, by axis. Only a real operator of at most second order gets any."""
     velocities = _velocities(terms, scheme.shape)
     if not velocities or any(term.order > 2 or term.is_complex for term in terms):
         return {}
@@ -36,7 +37,7 @@ def missing_diffusion(terms: Sequence[Term], scheme: Differences) -> dict[int, n
 
 
 def added_diffusion(missing: dict[int, np.ndarray], scheme: Differences) -> Affine:
-    """It acts through the ends too, which turns a Neumann end into an outflow."""
+    """Assemble the missing diffusion. It acts through the ends too, which turns a Neumann end into an outflow."""
     total = scheme.zero()
     for index, at_faces in missing.items():
         axis = scheme.axes[index]
@@ -46,6 +47,7 @@ def added_diffusion(missing: dict[int, np.ndarray], scheme: Differences) -> Affi
 
 
 def _velocities(terms: Sequence[Term], shape: tuple[int, ...]) -> dict[int, np.ndarray]:
+    """Return the advection velocity at each node, by axis, from the terms of first order."""
     velocities: dict[int, np.ndarray] = {}
     for term in terms:
         if term.order == 1:

@@ -1,4 +1,8 @@
-"""Finds modes that are products of one function per axis, in which an operator falls apart."""
+"""Diagonalises a separable operator on a grid, in modes that are products of one eigenvector per axis.
+
+This is the fast diagonalisation method of Lynch, Rice and Thomas (1964), "Direct solution of partial difference
+equations by tensor product methods", Numer. Math. 6.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,15 +19,21 @@ TOLERANCE = 1e-12
 
 @dataclass(frozen=True)
 class Modes:
+    """A basis of product modes, and the operator in that basis."""
+
     rates: np.ndarray
-    """(*modes, parts, parts): how the parts of each mode drive each other."""
+    """The (*modes, parts, parts) matrices that couple the state's parts within each mode."""
     analysis: list[np.ndarray]
+    """Each axis's matrix from all its nodes to its modes."""
     synthesis: list[np.ndarray]
-    """Per axis, the matrices from all nodes to the modes, and back."""
+    """Each axis's matrix from its modes back to all its nodes."""
 
 
 def find_modes(inner: sparse.csr_array, domains: list[GridDomain]) -> Modes | None:
-    """For A on the free nodes. It tries A's own one-axis parts, and then the Laplacian's."""
+    """Return product modes that decouple the matrix A on the free nodes, or None if none are found.
+
+    It tries the eigenvectors of A's own part along each axis, and then those of the Laplacian.
+    """
     axes = domains[0].axes
     if any(not np.array_equal(domain.weights, domains[0].weights) for domain in domains):
         return None
@@ -47,7 +57,7 @@ def _laplacian(axis: Axis) -> np.ndarray:
 
 
 def _eigenvectors(axis: Axis, operator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """To and from the modes of an operator that is self-adjoint under the axis's weights."""
+    """Return the matrices to and from the eigenvectors of an operator that is self-adjoint under the weights."""
     root = np.sqrt(axis.weights[axis.weights > 0])
     vectors = np.linalg.eigh(root[:, None] * operator / root)[1]
     return vectors.T * root, vectors / root[:, None]
@@ -56,7 +66,10 @@ def _eigenvectors(axis: Axis, operator: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _rates(
     inner: sparse.csr_array, parts: int, shape: list[int], analysis: list[np.ndarray], synthesis: list[np.ndarray]
 ) -> np.ndarray | None:
-    """Each block's eigenvalues, if it is diagonal in these modes: it then scales any two vectors alike."""
+    """Return the eigenvalues of each block of A, or None if a block is not diagonal in these modes.
+
+    A diagonal block scales any two vectors alike, mode by mode, so two probes test it.
+    """
     size, rates = math.prod(shape), np.zeros((*shape, parts, parts))
     probes = np.stack([np.ones(shape), np.random.default_rng(0).choice([-1.0, 1.0], shape)])
     on_nodes = _transform(probes, synthesis).reshape(2, size)

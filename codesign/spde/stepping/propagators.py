@@ -1,7 +1,10 @@
-"""One step of  dz/dt = A z + drift,  with the drift held:  z' = P z + Q drift + offset.
+"""Takes one time step of dz/dt = A z + drift, with the drift held constant: z' = P z + Q drift + offset.
 
     semi_implicit   P = (I - dt A)⁻¹    Q = dt P
     exponential     P = exp(dt A)       Q = A⁻¹ (P - I)
+
+These are the implicit-explicit Euler method and the exponential Euler method (ETD1 in Cox and Matthews, 2002,
+"Exponential time differencing for stiff systems", J. Comput. Phys. 176).
 
 A acts on the free nodes. Dirichlet nodes come out as zero, for the offset to fill.
 """
@@ -27,16 +30,18 @@ from codesign.spde.stepping.modes import Modes, find_modes
 
 STEPPERS = ("auto", "semi_implicit", "exponential")
 MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH = 2048, 600
+"""The most unknowns for a dense step, on a 1D grid and on a mesh."""
 MAX_DENSE_IN_KERNELS, MAX_DENSE_BESIDE_KERNELS = 40, 256
+"""The most unknowns for a dense semi-implicit step when the kernels are on: inside them, and outside them."""
 MILD = 32
-"""Of dt |A|. Below it, float32 gets dt A z right to 2e-6 of z."""
+"""The bound on dt |A| below which float32 computes dt A z to within 2e-6 of z."""
 
 Propagator = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""(state, drift, offset) -> next state, all flattened to (batch, fields * nodes)."""
+"""A function (state, drift, offset) -> next state, on tensors flattened to (batch, parts * nodes)."""
 
 
 def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, stepper: str) -> Propagator:
-    """The fastest propagator for A, given one domain per part."""
+    """Choose and build the fastest propagator for A, given one domain for each real part of the state."""
     require(stepper in STEPPERS, "stepper", f"'{stepper}' is unknown. {suggest(stepper, STEPPERS)}")
     is_exact = stepper == "exponential" or linear.oscillates
     domain, free = domains[0], linear.free
@@ -60,7 +65,10 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
 
 @dataclass(frozen=True)
 class FactoredWhenTraced:
-    """For a single step from PyTorch, a small dense product costs less than a call of the kernels."""
+    """Steps with sparse factors inside a traced kernel, and with a dense matrix outside one.
+
+    For a single step from PyTorch, a small dense product costs less than a call of the kernels.
+    """
 
     factored: Propagator
     dense: Propagator
@@ -70,10 +78,15 @@ class FactoredWhenTraced:
 
 
 class DensePropagator:
-    """For short 1D grids and small meshes, where one matrix product beats any solver."""
+    """Steps with dense matrices, which is fastest on short 1D grids and small meshes.
+
+    `from_state`, `from_drift` and `rates` are the transposes of P, Q and A. An exponential step with a small dt |A|
+    has `rates` in place of `from_state`.
+    """
 
     def __init__(self, inner: sparse.csr_array, free: np.ndarray, domain: Domain, dt: float, is_exact: bool) -> None:
         def embed(block: Tensor) -> Tensor:
+            """Transpose a matrix on the free nodes, and pad it with zeros to all nodes."""
             full = np.zeros((len(free), len(free)))
             full[np.ix_(free, free)] = pruned(block).numpy().T
             return domain.tensor(full)
@@ -97,7 +110,7 @@ class DensePropagator:
 
 
 class ModalPropagator:
-    """For an operator with one set of modes per axis: transform each axis, step each mode, transform back."""
+    """Steps a separable operator by transforming each axis to its modes, stepping those, and transforming back."""
 
     def __init__(self, modes: Modes, domain: Domain, dt: float, is_exact: bool) -> None:
         def parts_first(matrices: Tensor) -> Tensor:
@@ -123,7 +136,11 @@ class ModalPropagator:
 
 
 def _step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Tensor | None]:
-    """P and Q for (..., n, n) matrices A. Q is None where it is dt P."""
+    """Return P and Q for (..., n, n) matrices A. Q is None where it equals dt P.
+
+    Both exponential matrices are blocks of one larger exponential, so A may be singular (Van Loan, 1978, "Computing
+    integrals involving the matrix exponential").
+    """
     size = rates.shape[-1]
     identity = torch.eye(size, dtype=torch.float64).expand_as(rates)
     if not is_exact:
@@ -134,7 +151,11 @@ def _step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Te
 
 
 class Rational(NamedTuple):
-    """exp(x) ≈ 1 + x φ(x), with φ(x) = Re[residue / (x - pole)]."""
+    """A rational approximation exp(x) ≈ 1 + x φ(x), where φ(x) = Re[residue / (x - pole)].
+
+    A pair of conjugate poles thus costs one complex solve. For the Padé approximants and their stability, see Hairer
+    and Wanner (1996), "Solving Ordinary Differential Equations II", chapter IV.
+    """
 
     pole: complex
     residue: complex
@@ -142,13 +163,13 @@ class Rational(NamedTuple):
 
 BACKWARD_EULER = Rational(1.0, -1.0)
 CONSERVING_PADE = Rational(3 + 1j * math.sqrt(3), -4j * math.sqrt(3))
-"""Degrees (2, 2): fourth order, and a wave keeps its energy at any dt."""
+"""The (2, 2) Padé approximant. It is of fourth order, and conserves a wave's energy at any dt."""
 DAMPING_PADE = Rational(2 + 1j * math.sqrt(2), -1 - 2j * math.sqrt(2))
-"""Degrees (1, 2): third order, and a stiff mode dies in one step."""
+"""The (1, 2) Padé approximant. It is of third order and L-stable, so a stiff mode dies in one step."""
 
 
 class SparsePropagator:
-    """For any other operator: one factorisation, and a solve per step."""
+    """Steps any operator by a rational approximation, with one factorisation and then one solve per step."""
 
     def __init__(self, linear: LinearPart, domain: Domain, dt: float, rational: Rational) -> None:
         self.dt, self.rational = dt, rational

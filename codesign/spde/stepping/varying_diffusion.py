@@ -1,7 +1,8 @@
-"""Diffusion on a grid whose coefficient depends on the state or on time.
+"""Steps diffusion on a grid when the diffusivity D depends on the state or on time.
 
-The term enters the step explicitly, and the step's change is then passed through (I - dt ∂ D ∂)⁻¹ along each
-axis, with D as it stood. That is stable at any dt, and leaves steady states exact.
+The term enters the step explicitly, and the step's change is then multiplied by (I - dt ∂ D ∂)⁻¹ along each axis,
+with D frozen at the start of the step. That is stable at any dt, and leaves steady states exact. It is the alternating
+direction method of Douglas and Gunn (1964), "A general formulation of alternating direction methods", Numer. Math. 6.
 """
 
 import math
@@ -17,11 +18,12 @@ from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.stencils import on_axis
 
 Diffusivity = Callable[[Tensor, float, dict[str, Tensor]], Tensor | None]
+"""A function (state, t, coordinates) -> D, where None means zero."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """One axis's operator, u_i' = below (u_i-1 - u_i) + above (u_i+1 - u_i) - loss u_i + source."""
+    """One axis's operator: du[i]/dt = below (u[i-1] - u[i]) + above (u[i+1] - u[i]) - loss u[i] + source."""
 
     below: Tensor
     above: Tensor
@@ -30,7 +32,12 @@ class Rows:
 
 
 class VaryingDiffusion:
-    """Each node owns the face above it. Past an end that face is closed."""
+    """The term ∇·(D ∇u) on a grid, by finite volumes.
+
+    Face i lies between nodes i and i + 1, and the face past a non-periodic end is closed. `domains` has one entry per
+    real part of the state. `upwinding` is the diffusivity that the linear part has already added, which counts towards
+    D.
+    """
 
     def __init__(
         self, diffusivity: Diffusivity, domains: list[GridDomain], upwinding: list[dict[int, np.ndarray]]
@@ -57,17 +64,18 @@ class VaryingDiffusion:
             self.samples.append([domain.coordinates | {name: values} for values in shifted])
 
     def boundary_values(self, slopes: list[np.ndarray]) -> Tensor:
+        """Stack each part's (sides, *grid) Neumann and Robin values into the `slopes` that `rows` takes."""
         return self.domain.tensor(np.stack(slopes))
 
     def rows(self, state: Tensor, t: float, slopes: Tensor) -> list[Rows]:
-        """For a physical state, and (parts, sides, *grid) values of the Neumann and Robin conditions."""
+        """Return each axis's operator at a physical state and a time, for (parts, sides, *grid) boundary values."""
         at_nodes, rows = clamped(self.diffusivity, state, t, self.domain.coordinates), []
         for index, axis in enumerate(self.domain.axes):
             dim, present = index - self.domain.dims, self.present[index]
             between = (state + state.roll(-1, dim)) / 2
             near, far = (clamped(self.diffusivity, between, t, coordinates) for coordinates in self.samples[index])
             in_series = 2 * near * far / (near + far).clamp(min=torch.finfo(state.dtype).tiny)
-            # Upwinding has already supplied some.
+            # Subtract the diffusivity that upwinding has already added.
             faces = torch.where(self.is_open[index], (in_series - present).clamp(min=0), 0) / axis.dx
             through_end = (at_nodes - present).clamp(min=0) * self.per_volume[index]
             rows.append(
@@ -81,6 +89,7 @@ class VaryingDiffusion:
         return rows
 
     def rate(self, state: Tensor, rows: list[Rows]) -> Tensor:
+        """Return the term's contribution to du/dt."""
         total = torch.zeros_like(state)
         for dim, row in enumerate(rows, start=-len(rows)):
             exchange = row.below * (state.roll(1, dim) - state) + row.above * (state.roll(-1, dim) - state)
@@ -88,9 +97,10 @@ class VaryingDiffusion:
         return total
 
     def implicit(self, change: Tensor, rows: list[Rows], dt: float) -> Tensor:
+        """Multiply a step's change by (I - dt ∂ D ∂)⁻¹ along each axis in turn."""
         for index, (row, axis) in enumerate(zip(rows, self.domain.axes, strict=True)):
             centre = 1 + dt * (row.below + row.above + row.loss)
-            # On a ring the coupling goes round and round, and only fades.
+            # On a periodic axis the coupling wraps around and never vanishes, so extra rounds let it decay.
             rounds = math.ceil(math.log2(axis.points)) + (6 if axis.periodic else 0)
             system = (dt * row.below / centre, dt * row.above / centre, change / centre)
             change = _cyclic_reduction(*system, index - len(rows), rounds)
@@ -98,12 +108,16 @@ class VaryingDiffusion:
 
 
 def clamped(diffusivity: Diffusivity, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor:
+    """Evaluate a diffusivity, with negative values and None replaced by zero."""
     values = diffusivity(state, t, coordinates)
     return torch.zeros_like(state) if values is None else values.clamp(min=0)
 
 
 def _cyclic_reduction(below: Tensor, above: Tensor, right: Tensor, dim: int, rounds: int) -> Tensor:
-    """Solve  x_i = below x_i-1 + above x_i+1 + right.  Each round doubles the distance between coupled nodes."""
+    """Solve x[i] = below x[i-1] + above x[i+1] + right along `dim`, by parallel cyclic reduction.
+
+    Each round doubles the distance between coupled nodes. See Hockney and Jesshope (1981), "Parallel Computers".
+    """
     for distance in (2**power for power in range(rounds)):
         centre = 1 - below * above.roll(distance, dim) - above * below.roll(-distance, dim)
         right = (right + below * right.roll(distance, dim) + above * right.roll(-distance, dim)) / centre

@@ -1,1 +1,1 @@
-"""Meshes: their files, their geometry, and finite elements on them."""
+"""Reads meshes, works out their geometry, and assembles finite elements on them."""

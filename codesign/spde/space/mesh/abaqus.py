@@ -1,4 +1,4 @@
-"""Rewrites an Abaqus file into the plain form that meshio reads right."""
+"""Rewrites an Abaqus input file into a plain form that meshio reads correctly."""
 
 import re
 
@@ -10,11 +10,15 @@ KNOWN_TYPES = {
     r"(CPS|CPE|DC2D|AC2D|M3D|DS|S)([34689])\D*": {"3": "CPS3", "4": "CPS4", "6": "CPE6", "8": "S8R", "9": "S9R5"},
     r"(DC1D)([23])": {"2": "T3D2", "3": "T3D3"},
 }
-"""Element types by family and by their number of nodes, as types of the same shape that meshio knows."""
+"""For each family of Abaqus elements and each node count, a type of the same shape that meshio knows."""
 
 
 def plain_deck(text: str) -> tuple[str, dict[str, list[str]]]:
-    """Each set of cells gets a number, since meshio confuses sets that are named twice or made of others."""
+    """Return the rewritten text, and the members of each element set that the file names.
+
+    Each element set in the text is named by a number, since meshio confuses sets that are named twice or made of
+    other sets. A set's members are such numbered sets, and the names of other sets.
+    """
     text = re.sub(r"^\*\*.*\n?", "", text, flags=re.MULTILINE)
     nodes: list[str] = []
     kept: list[str] = []

@@ -1,4 +1,7 @@
-"""Cells of any shape as simplices: points, lines, triangles and tetrahedra, each a row of node numbers."""
+"""Splits cells of any shape into simplices, and measures and refines those.
+
+A simplex is a point, a line, a triangle or a tetrahedron, stored as a row of node numbers.
+"""
 
 import itertools
 import math
@@ -14,6 +17,7 @@ FACES = {
     "wedge": [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
     "hexahedron": [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
+"""The faces of each solid cell that is not a tetrahedron, as lists of its corners."""
 CHILDREN = {
     1: ["0"],
     2: ["0 01", "1 01"],
@@ -23,11 +27,15 @@ CHILDREN = {
         *("01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"),
     ],
 }
-"""By a simplex's corners, its halves. Two digits are the middle between two corners."""
+"""The children of a simplex under regular (red) refinement, by its number of corners.
+
+One digit is a corner, and two digits are the midpoint between two corners. For tetrahedra, see Bey (1995),
+"Tetrahedral grid refinement", Computing 55.
+"""
 
 
 def shape_of(kind: str) -> str:
-    """meshio's name of a cell, without its order."""
+    """Return the shape of one of meshio's cell types, such as "triangle" for "triangle6"."""
     shape = re.sub(r"^vtk_lagrange_|\d+$", "", kind.lower())
     shape = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(shape, shape)
     if shape not in CORNERS:
@@ -36,7 +44,10 @@ def shape_of(kind: str) -> str:
 
 
 def as_simplices(kind: str, cells: np.ndarray, flat_points: np.ndarray | None) -> np.ndarray:
-    """By their corners. With the points of a flat mesh, quadrilaterals are cut along their better diagonal."""
+    """Split cells into simplices on their corners, dropping any higher-order nodes.
+
+    Given the points of a 2D mesh, it cuts each quadrilateral along its better diagonal.
+    """
     shape = shape_of(kind)
     cells = cells[:, : CORNERS[shape]]
     if shape in FACES:
@@ -49,13 +60,16 @@ def as_simplices(kind: str, cells: np.ndarray, flat_points: np.ndarray | None) -
 
 
 def _cut(quads: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Along the diagonal from each one's corner `first`."""
+    """Cut each quadrilateral into two triangles, along the diagonal from its corner `first`."""
     turned = np.take_along_axis(quads, (first[:, None] + np.arange(4)) % 4, axis=1)
     return np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]])
 
 
 def _better_diagonals(corners: np.ndarray) -> np.ndarray:
-    """The one through the wider pair of angles, which for a dart is the one inside."""
+    """Return the corner, 0 or 1, at which each quadrilateral's Delaunay diagonal starts.
+
+    That diagonal splits the wider pair of opposite angles, so it lies inside a concave quadrilateral too.
+    """
     onward, back = (np.roll(corners, shift, axis=1) - corners for shift in (-1, 1))
     turns = onward[..., 0] * back[..., 1] - onward[..., 1] * back[..., 0]
     angles = np.arctan2(turns * np.sign(turns.sum(1, keepdims=True)), (onward * back).sum(-1)) % (2 * np.pi)
@@ -63,7 +77,11 @@ def _better_diagonals(corners: np.ndarray) -> np.ndarray:
 
 
 def _cones(cells: np.ndarray, faces: list[list[int]]) -> np.ndarray:
-    """From each cell's lowest node to its faces, which are cut from their own lowest, so that neighbours agree."""
+    """Split solid cells into tetrahedra, by joining each cell's lowest-numbered node to its faces.
+
+    Each face is cut from its own lowest-numbered node, so that neighbouring cells agree. See Dompierre, Labbé, Vallet
+    and Camarero (1999), "How to subdivide pyramids, prisms and hexahedra into tetrahedra".
+    """
     cones, tips = [], cells.min(1, keepdims=True)
     for face in (cells[:, corners] for corners in faces):
         triangles = face if face.shape[1] == 3 else _cut(face, face.argmin(1))
@@ -72,22 +90,23 @@ def _cones(cells: np.ndarray, faces: list[list[int]]) -> np.ndarray:
 
 
 def keys(simplices: np.ndarray) -> np.ndarray:
-    """One value each, which is the same whatever the order of the corners."""
+    """Return one sortable key per simplex, which does not depend on the order of its corners."""
     ordered = np.ascontiguousarray(np.sort(simplices), dtype=">u4")
     return ordered.view(f"V{4 * simplices.shape[1]}").ravel()
 
 
 def distinct(simplices: np.ndarray) -> np.ndarray:
+    """Drop repeated simplices, keeping the first of each in its place."""
     return simplices[np.sort(np.unique(keys(simplices), return_index=True)[1])]
 
 
 def faces_of(simplices: np.ndarray, corners: int) -> np.ndarray:
-    """(simplices, faces, corners)."""
+    """Return every face of each simplex that has `corners` corners, shaped (simplices, faces, corners)."""
     return simplices[:, list(itertools.combinations(range(simplices.shape[1]), corners))]
 
 
 def measures(simplices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Volumes, areas or lengths; 1 for a point."""
+    """Return each simplex's volume, area or length, or 1 for a point."""
     spans = points[simplices[:, 1:]] - points[simplices[:, :1]]
     if spans.shape[1] == spans.shape[2]:
         return abs(np.linalg.det(spans)) / math.factorial(spans.shape[1])
@@ -95,14 +114,14 @@ def measures(simplices: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def shared_out(simplices: np.ndarray, amounts: np.ndarray, nodes: int) -> np.ndarray:
-    """Per node, its equal share of the amount of each simplex that it is a corner of."""
+    """Split each simplex's amount equally among its corners, and return each node's total."""
     totals = np.zeros(nodes, dtype=amounts.dtype)
     np.add.at(totals, simplices, amounts[:, None] / simplices.shape[1])
     return totals
 
 
 def halved(simplices: np.ndarray, edges: np.ndarray, nodes: int) -> np.ndarray:
-    """Half as large along each edge. The middles of the sorted `edges` are numbered from `nodes` on."""
+    """Refine simplices by halving every edge. The midpoints of the sorted `edges` are numbered from `nodes` on."""
 
     def node(name: str) -> np.ndarray:
         ends = simplices[:, list(map(int, name))]

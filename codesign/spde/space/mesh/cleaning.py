@@ -1,4 +1,4 @@
-"""From the cells that a file holds to a sound triangulation, or to the reason why there is none."""
+"""Turns the cells of a mesh file into a valid triangulation, or says what is wrong with them."""
 
 from typing import NamedTuple
 
@@ -11,16 +11,21 @@ from codesign.spde.space.mesh.triangulation import Triangulation
 MAX_NODES = 50_000
 SOLIDS, SHEETS = ("tetra", *simplices.FACES), ("triangle", "quad")
 SLIVER = 1e-10
-"""The least volume of a cell, as a share of its longest edge's square or cube."""
+"""A cell is degenerate if its area or volume is at most this share of its longest edge's square or cube."""
 
 
 class Block(NamedTuple):
+    """Cells of one of meshio's types, each a row of node numbers."""
+
     kind: str
     cells: np.ndarray
 
 
 def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]]) -> Triangulation:
-    """Nodes keep their order, less those that are no corner of a cell."""
+    """Build a checked triangulation from a file's points, cells and groups.
+
+    Nodes that are no corner of a cell are dropped, and the others keep their order.
+    """
     blocks = [block for block in blocks if len(block.cells)]
     shapes = {simplices.shape_of(block.kind) for block in blocks}
     dims = 3 if shapes & set(SOLIDS) else 2
@@ -44,7 +49,7 @@ def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]
     numbers[used] = np.arange(len(used))
 
     def merged(listed: list[Block]) -> np.ndarray:
-        """Those of the highest dimension. A Gmsh 2.2 file repeats a cell for each of its groups."""
+        """Return the distinct simplices of the highest dimension. Gmsh 2.2 repeats a cell for each of its groups."""
         pieces = [numbers[simplices.as_simplices(*block, points if dims == 2 else None)] for block in listed]
         highest = np.concatenate([piece for piece in pieces if piece.shape[1] == max(p.shape[1] for p in pieces)])
         return simplices.distinct(highest[(highest >= 0).all(1)])
@@ -54,7 +59,7 @@ def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]
 
 
 def _flattened(points: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Without the coordinate that does not change."""
+    """Return a flat mesh's points in 2D, by dropping the coordinate that is constant."""
     if points.shape[1] == 2:
         return points
     extents = np.ptp(points[used], axis=0)
@@ -69,6 +74,7 @@ def _flattened(points: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def checked(points: np.ndarray, cells: np.ndarray, groups: dict[str, np.ndarray]) -> Triangulation:
+    """Return the triangulation, or raise an InputError if its cells are degenerate or overlap."""
     mesh = Triangulation(points.astype(np.float64), cells.astype(np.int64), groups)
     require(len(cells), "", "has only collapsed cells. Mesh it again.")
     ends = mesh.points[simplices.faces_of(mesh.cells, 2)]
@@ -86,7 +92,7 @@ def checked(points: np.ndarray, cells: np.ndarray, groups: dict[str, np.ndarray]
 
 
 def _require_no_overlap(mesh: Triangulation) -> None:
-    """Two cells that share a facet lie on either side of it, and a third has no room."""
+    """Raise an InputError unless each shared facet has exactly one cell on either side."""
     facets = simplices.faces_of(mesh.cells, mesh.dims).reshape(-1, mesh.dims)
     inward = mesh.hat_slopes[:, ::-1].reshape(-1, mesh.dims)
     _, numbers, counts = np.unique(simplices.keys(facets), return_inverse=True, return_counts=True)

@@ -1,4 +1,4 @@
-"""A mesh with its boundary conditions."""
+"""Implements Domain on a mesh, with linear finite elements."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
@@ -24,12 +24,16 @@ from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.space.stencils import Affine
 
 RECENT_DETOURS = 256
+"""The number of fields of detours that stay cached on the device."""
 NEAR_A_SURFACE = 0.75
-"""Of a point's weights on the nodes, since a curved surface lies beside the straight cells."""
+"""A point is on a side if the side's nodes have this share of its interpolation weights.
+
+It is below 1 because a curved surface lies beside the straight cells.
+"""
 
 
 class MeshDomain(Domain):
-    """A field on it is one value per node."""
+    """A mesh with its boundary conditions. A field on it has one value per node."""
 
     geometry_type = Mesh
     geometry: Mesh
@@ -60,6 +64,7 @@ class MeshDomain(Domain):
 
     @cached_property
     def site_variables(self) -> dict[str, Tensor]:
+        """The tensors that an expression may name, at the mesh's `sites` in place of its nodes."""
         groups = {name: self.tensor(self.regions.on_sites(name)) for name in self.regions.variable_names}
         return groups | dict(zip("xyz", map(self.tensor, self.mesh.sites.T), strict=False))
 
@@ -88,7 +93,7 @@ class MeshDomain(Domain):
         return self.mesh.at_sites(self._at_nodes(profile))
 
     def _shares(self, profile: dict[str, Any], share_of: Callable[[str], np.ndarray]) -> list[tuple[Any, np.ndarray]]:
-        """Each value of a profile by region, with the share that it has of each place. The first listed wins."""
+        """Pair each value of a profile by region with its share of each node or site. The first listed wins."""
         shares, remaining = [], np.ones(())
         for name in sorted(profile, key=lambda name: name == "all"):
             with under(str(name)):
@@ -130,7 +135,7 @@ class MeshDomain(Domain):
         return (np.flatnonzero(nodes),)
 
     def node_counts(self, window: Window) -> np.ndarray:
-        """A boundary node stands for the cells that it would have inside, since on a grid it counts in full."""
+        """Return each node's relative volume, scaled up on the boundary, where a grid's nodes count in full too."""
         sizes = self.volumes / self.mesh.inner_shares
         return (sizes / sizes.mean())[window]
 
@@ -160,10 +165,14 @@ class MeshDomain(Domain):
         return self.distances.detours(int(self.mesh.nearest_nodes(start)))[self.mesh.nearest_nodes(ends)]
 
     def nearest_nodes(self, positions: Tensor, on_host: np.ndarray | None) -> np.ndarray:
+        """Return the node nearest to each position. Passing their copy `on_host` avoids a wait for the device."""
         return self.mesh.nearest_nodes(positions.detach().cpu().numpy() if on_host is None else on_host)
 
     def squared_distances(self, positions: Tensor, nearest: np.ndarray) -> Tensor:
-        """(..., nodes), inside the mesh, from (..., dims) positions with those nearest nodes."""
+        """Return the (..., nodes) squared distances inside the mesh from (..., dims) positions.
+
+        `nearest` holds each position's nearest node. The result is differentiable in the positions.
+        """
         nodes, shape = nearest.ravel().tolist(), (*positions.shape[:-1], self.size)
         squares = torch.stack([self._detours_from(node, None) for node in nodes]).view(shape)
         for axis, line in enumerate(self.coordinates.values()):
@@ -176,7 +185,10 @@ class MeshDomain(Domain):
 
     @cached_property
     def _detours_from(self) -> Callable[[int, int | None], Tensor]:
-        """From a node, on the device; or with an axis, how they change as their start moves along it."""
+        """A cached function of (node, axis) that gives the detours from that node, on the device.
+
+        If the axis is not None, it gives their derivative as the starting point moves along that axis.
+        """
         distances, slopes, device, dtype = self.distances, self.scheme.forms.slopes, self.device, self.dtype
 
         @lru_cache(maxsize=RECENT_DETOURS)

@@ -1,4 +1,8 @@
-"""Linear finite elements with lumped mass, assembled by scikit-fem and closed by the boundary conditions."""
+"""Discretises derivatives on a mesh, with linear (P1) finite elements and a lumped mass matrix M.
+
+scikit-fem assembles the integrals (Gustafsson and McBain, 2020, "scikit-fem: A Python package for finite element
+assembly", J. Open Source Softw. 5).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +22,7 @@ from codesign.spde.space.stencils import Affine, Scheme, diagonal
 
 
 class Forms:
-    """The integrals of one mesh, which no boundary condition enters."""
+    """The finite element matrices of one mesh that do not depend on boundary conditions."""
 
     def __init__(self, mesh: Triangulation) -> None:
         self.mesh = mesh
@@ -37,7 +41,7 @@ class Forms:
         return sparse.csr_array(skfem.BilinearForm(form, dtype=dtype).assemble(self._basis))
 
     def stiffness(self, diffusivity: np.ndarray) -> sparse.csr_array:
-        """∫ ∇v · D ∇u,  for (dims, dims, cells) values of D."""
+        """Assemble the stiffness matrix of ∫ ∇v · D ∇u, for (dims, dims, cells) values of D."""
 
         def form(u: Any, v: Any, _: Any) -> np.ndarray:
             return np.einsum("icq,ijc,jcq->cq", v.grad, diffusivity, u.grad)
@@ -50,28 +54,30 @@ class Forms:
 
     @cached_property
     def slopes(self) -> list[sparse.csr_array]:
-        """Per axis, the derivative at each node: the mean over its cells."""
+        """Each axis's matrix of the derivative at the nodes, which is the volume-weighted mean over a node's cells."""
         integrals = [self._assembled(lambda u, v, _, k=axis: u.grad[k] * v) for axis in range(self.mesh.dims)]
         return [diagonal(1 / self.mesh.volumes) @ integral for integral in integrals]
 
 
 @lru_cache(maxsize=4)
 def forms_of(mesh: Triangulation) -> Forms:
+    """Return the mesh's matrices, which all domains on it share."""
     return Forms(mesh)
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Where one condition holds."""
+    """The part of a mesh on which one boundary condition holds."""
 
     condition: Boundary
     nodes: np.ndarray
+    """A mask of the mesh's nodes."""
     facets: np.ndarray
-    """Masks of the nodes, and of the surface's facets."""
+    """A mask of the surface's facets."""
 
 
 def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
-    """A facet in several groups takes the first one's condition."""
+    """Divide the boundary among the conditions of a spec. A facet in several regions takes the first one's."""
     mesh, patches = regions.mesh, []
     conditions, remaining = conditions_by_name(spec), np.ones(len(mesh.surface.facets), dtype=bool)
     for name, condition in sorted(conditions.items(), key=lambda entry: entry[0] == "all"):
@@ -93,7 +99,7 @@ def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
 
 
 class Elements(Scheme):
-    """The boundary's values g hold one full field per patch."""
+    """The finite element scheme on a mesh under one field's boundary conditions. Each patch is one of its sides."""
 
     def __init__(self, regions: Regions, spec: BoundarySpec) -> None:
         self.mesh, self.forms, self.patches = regions.mesh, forms_of(regions.mesh), patches_of(regions, spec)
@@ -110,7 +116,7 @@ class Elements(Scheme):
         return self.diffusion(along[..., None] * self.mesh.at_sites(at_nodes))
 
     def diffusion(self, diffusivity: np.ndarray) -> Affine:
-        """∇·(D ∇u) for (dims, dims, sites) values of D. Through the boundary flows n·D n times ∂u/∂n."""
+        """Assemble ∇·(D ∇u) for (dims, dims, sites) values of D. The boundary flux is (n·D n) ∂u/∂n."""
         surface, (inside, on_surface) = self.mesh.surface, np.split(diffusivity, [len(self.mesh.cells)], axis=-1)
         across = np.einsum("fi,ijf,fj->f", surface.normals, on_surface, surface.normals)
         conductances = self.conductances(across)
@@ -119,21 +125,28 @@ class Elements(Scheme):
         return inflow.times(self.free / self.mesh.volumes)
 
     def smoothing(self, length: float) -> sparse.csr_array:
-        """M (1 - length² Δ), with no flux through the boundary."""
+        """Return the matrix M (1 - length² Δ), with no flux through the boundary."""
         return diagonal(self.mesh.volumes) + length**2 * self.forms.unit_stiffness
 
     def conductances(self, across: np.ndarray | float) -> list[np.ndarray]:
-        """Per patch, each node's share of the area that lets a flux through, times the diffusivity across it."""
+        """Return for each patch every node's share of its area, times the normal diffusivity `across`.
+
+        They are zero on a Dirichlet patch, which takes no flux.
+        """
         surface = self.mesh.surface
         is_open = [patch.facets & (patch.condition.kind != "dirichlet") for patch in self.patches]
         return [simplices.shared_out(surface.facets, own * across * surface.areas, self.mesh.size) for own in is_open]
 
     def losses(self, conductances: list[np.ndarray]) -> np.ndarray:
-        """What Robin conditions take from each node, per unit of u."""
+        """Return the rate at which Robin conditions drain each node, per unit of u."""
         return np.array([patch.condition.coefficient for patch in self.patches]) @ np.array(conductances)
 
     def upwinding(self, terms: Sequence[Term]) -> Affine:
-        """Diffusion along the edges whose Péclet number passes 1; from 2 on, enough to keep transport monotone."""
+        """Return artificial diffusion along the edges, which keeps the advection in `terms` monotone.
+
+        This is discrete upwinding (Kuzmin and Turek, 2002, "Flux correction tools for finite elements", J. Comput.
+        Phys. 175), faded in as the cell Péclet number goes from 1 to 2.
+        """
         orders = [term.order for term in terms]
         if 1 not in orders or max(orders) > 2 or any(term.is_complex for term in terms):
             return self.zero()

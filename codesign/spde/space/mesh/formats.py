@@ -22,13 +22,14 @@ from codesign.spde.space.mesh.cleaning import Block, clean
 from codesign.spde.space.mesh.triangulation import Triangulation
 
 MAX_LABELS = 64
-"""An array of whole numbers with more values than this numbers its cells, and does not group them."""
+"""A cell array of whole numbers with more distinct values than this is taken for a numbering, not for groups."""
 BY_DIMENSION = ("points", "lines", "surfaces")
 
 Groups = dict[str, list[Block]]
 
 
 def read_with_meshio(path: Path) -> Triangulation:
+    """Read a .msh, .inp, .vtk or .vtu file into a checked triangulation, or raise an InputError."""
     reader = {".msh": _gmsh, ".inp": _abaqus, ".vtk": _vtk, ".vtu": _vtk}[path.suffix.lower()]
     try:
         with contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings():
@@ -100,11 +101,12 @@ def _abaqus(path: Path) -> tuple[Any, Groups]:
 
 
 def _chosen(mesh: Any, rows: list[np.ndarray]) -> list[Block]:
+    """Return the cells that `rows` selects from each of the mesh's blocks."""
     return [Block(block.type, block.data[own]) for block, own in zip(mesh.cells, rows, strict=False) if len(own)]
 
 
 def _labelled(mesh: Any, array: str, labels: list[np.ndarray], names: dict[tuple[int, int], str]) -> Groups:
-    """One group per label and dimension. Without a name it is called after the array and the label."""
+    """Group the cells by their label and dimension. A group not in `names` is named after the array and the label."""
     groups: Groups = {}
     names = dict(names)
     for block, tag, rows in sorted(_by_label(mesh, labels), key=lambda entry: -entry[0].dim):
@@ -116,12 +118,13 @@ def _labelled(mesh: Any, array: str, labels: list[np.ndarray], names: dict[tuple
 
 
 def _by_label(mesh: Any, labels: list[np.ndarray]) -> Iterator[tuple[Any, int, np.ndarray]]:
+    """Yield (block, label, mask of its cells) for each non-negative label in each block."""
     for block, own in zip(mesh.cells, map(np.ravel, labels), strict=True):
         yield from ((block, int(tag), own == tag) for tag in np.unique(own) if tag >= 0)
 
 
 def _of_scikit_fem(mesh: Any) -> Groups:
-    """scikit-fem saves its named boundaries and subdomains in a code of its own."""
+    """Decode the named boundaries and subdomains that scikit-fem stores in cell arrays of its own."""
     coded = {name: values for name, values in mesh.cell_data.items() if name.startswith("skfem:")}
     if not coded:
         return {}

@@ -1,4 +1,4 @@
-"""The mesh as users state it."""
+"""Defines Mesh, with which users state an unstructured geometry."""
 
 import json
 import os
@@ -15,17 +15,32 @@ from codesign.spde.space.mesh.regions import Regions
 from codesign.spde.space.mesh.triangulation import Triangulation
 
 BULGE = 0.25
-"""Of a cell's height: how far a point on a curved boundary may lie outside the straight cells."""
+"""How far a point on a curved boundary may lie outside the straight cells, as a share of a cell's height."""
 
 
 @dataclass
 class Mesh:
-    """A domain of triangles, quadrilaterals or tetrahedra, in place of a grid.
+    """An unstructured 2D or 3D mesh, which a problem takes in place of a grid.
+
+    Cells that are not triangles or tetrahedra are split into them, and the equation is discretised with linear finite
+    elements. A field on it has the shape (nodes,), for up to 50,000 nodes. Boundary conditions, targets and profiles
+    may name its groups.
 
     Args:
         file: A Gmsh, VTK, VTU or Abaqus file. It is read at once, and stored with the run.
         scale: A factor on its coordinates, such as 0.001 from millimetres to metres.
-        groups: Further named regions, beside the file's: each a box, or an expression such as "x^2 + y^2 < 1".
+        groups: Named regions to add to the file's, each a box or an expression such as "x^2 + y^2 < 1".
+
+    Example:
+        >>> import tempfile
+        >>> import meshio
+        >>> from codesign import Mesh
+        >>> corners, triangles = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [[0, 1, 2], [0, 2, 3]]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     meshio.Mesh(corners, {"triangle": triangles}).write(f"{folder}/square.vtu")
+        ...     mesh = Mesh(f"{folder}/square.vtu", scale=2.0, groups={"heater": "x < 1"})
+        >>> mesh.shape, mesh.lengths
+        ((4,), (2.0, 2.0))
     """
 
     file: Any
@@ -44,7 +59,7 @@ class Mesh:
 
     @property
     def regions(self) -> Regions:
-        """Shared by all equal meshes, with everything that has been worked out for them."""
+        """The mesh's named parts. All equal meshes share this object, and so its caches."""
         return _regions(self.file[storage.KEY], self.scale, json.dumps(self.groups, default=str))
 
     @property
@@ -68,7 +83,7 @@ class Mesh:
         return tuple(np.ptp(self.triangulation.points, axis=0).tolist())
 
     def point(self, point: Point) -> list[float]:
-        """One coordinate per axis, checked to lie in the domain."""
+        """Return a point as one coordinate per axis, after checking that it lies in the domain."""
         coordinates = as_list(point)
         require(len(coordinates) == self.dims, "", f"{point} needs {self.dims} coordinates, one per axis.")
         if self.triangulation.locate(np.array(coordinates, dtype=float))[1].min() < -BULGE:
@@ -76,6 +91,7 @@ class Mesh:
         return coordinates
 
     def refined(self) -> "Mesh":
+        """Return the mesh with every edge halved."""
         return replace(self, file=storage.pack(self.triangulation.refined()), scale=1.0)
 
 

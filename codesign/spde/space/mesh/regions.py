@@ -1,4 +1,4 @@
-"""Parts of a mesh: its named groups, boxes, and wherever an expression is true."""
+"""Selects parts of a mesh by a group's name, by a box, or by an expression."""
 
 import keyword
 from collections.abc import Callable
@@ -16,28 +16,32 @@ from codesign.spde.space.mesh import cells as simplices
 from codesign.spde.space.mesh.triangulation import Triangulation
 
 SAMPLES = 256
-"""Per cell that the edge of a box or an expression cuts."""
+"""The sample points in each cell that the edge of a box or of an expression's region cuts."""
 MAX_LISTED = 30
+"""The most names of groups that an error lists."""
 
 Test = Callable[[np.ndarray], np.ndarray]
-"""Whether each of (..., dims) points is inside."""
+"""A function that says whether each of (..., dims) points is inside a region."""
 
 
 @dataclass(frozen=True)
 class Selection:
+    """The part of a mesh that a region holds, with masks of its `nodes`, `cells` and surface `facets`."""
+
     nodes: np.ndarray
     cells: np.ndarray
     facets: np.ndarray
-    """Masks of the nodes, of the cells and of the surface's facets that it holds."""
     weights: np.ndarray
-    """Per node, to integrate over it: over a volume, a surface or a line, or to sum over points."""
+    """Each node's weight in an integral over the region's volume, surface or line, or in a sum over its points."""
     is_solid: bool
-    """Whether it has the mesh's own dimension."""
+    """Whether the region has the mesh's own dimension."""
     test: Test | None = None
-    """For a box or an expression."""
+    """The exact test of a box or an expression, or None for a group."""
 
 
 class Regions:
+    """Resolves regions to selections of one mesh, and caches them. `defined` adds names to those of the file."""
+
     def __init__(self, mesh: Triangulation, defined: dict[str, Region]) -> None:
         self.mesh = mesh
         self._known: dict[str, Selection] = {}
@@ -49,38 +53,43 @@ class Regions:
                 self._known[name] = self.select(region)
             self.names.append(name)
         self.sides = [side for side in SIDES[: 2 * mesh.dims] if side not in self.names and len(self._side(side))]
-        """Those of the bounding box that the mesh has facets on, unless a group has taken the name."""
+        """The sides of the bounding box on which the mesh has facets, except those whose name a group has."""
 
     @property
     def span(self) -> str:
+        """The mesh's bounding box, as text for a message."""
         return " x ".join(f"[{line.min():.4g}, {line.max():.4g}]" for line in self.mesh.points.T)
 
     def select(self, region: Region | None) -> Selection:
+        """Return the part of the mesh that a region holds. None means the whole mesh."""
         key = region if isinstance(region, str) else f"\0{region}"
         if key not in self._known:
             self._known[key] = self._select(region)
         return self._known[key]
 
     def covers(self, region: Region, points: np.ndarray, share: float = 1 - 1e-6) -> np.ndarray:
-        """Whether each of (count, dims) points is inside. Between nodes, that share of it must be in a group."""
+        """Return whether each of (count, dims) points lies in the region.
+
+        A point is in a group if the group's nodes have at least `share` of its interpolation weights.
+        """
         selection = self.select(region)
         return selection.test(points) if selection.test else self.mesh.interpolation(points) @ selection.nodes >= share
 
     @cached_property
     def variable_names(self) -> list[str]:
-        """The names that an expression can hold."""
+        """The names of the groups that an expression can use as variables."""
         taken = {"x", "y", "z", "t", "draws", *CONSTANTS}
         return [
             name for name in self.names if name.isidentifier() and not keyword.iskeyword(name) and name not in taken
         ]
 
     def on_nodes(self, region: Region) -> np.ndarray:
-        """The share of each node's volume that a solid holds; for a thinner part, 1 on its nodes."""
+        """Return the share of each node's volume in a solid region, or 1 on the nodes of a thinner one."""
         selection = self.select(region)
         return selection.weights / self.mesh.volumes if selection.is_solid else 1.0 * selection.nodes
 
     def on_sites(self, region: Region) -> np.ndarray:
-        """1 at those of its cells."""
+        """Return 1 at the mesh's `sites` that belong to the region's cells, and 0 at the others."""
         cells = self.select(region).cells
         return 1.0 * np.concatenate([cells, cells[self.mesh.surface.owners]])
 
@@ -110,13 +119,14 @@ class Regions:
         )
 
     def _side(self, name: str) -> np.ndarray:
+        """Return the surface's facets that lie on one side of the bounding box."""
         axis, end = divmod(SIDES.index(name), 2)
         line, facets = self.mesh.points[:, axis], self.mesh.surface.facets
         is_on = abs(line - (line.max() if end else line.min())) <= 1e-6 * self.mesh.extent
         return facets[is_on[facets].all(1)]
 
     def _spanned(self, nodes: np.ndarray) -> np.ndarray:
-        """The cells, boundary facets or edges among those nodes, if any of them reach all the nodes."""
+        """Return the cells, or else the facets, or else the edges that join all those nodes; or else the nodes."""
         is_chosen = np.bincount(nodes, minlength=self.mesh.size) > 0
         for candidates in (self.mesh.cells, self.mesh.surface.facets, self.mesh.edges):
             among = candidates[is_chosen[candidates].all(1)]
@@ -151,6 +161,7 @@ class Regions:
         return self._of_test(test, region, touches)
 
     def _of_test(self, test: Test, region: Region, may_touch: np.ndarray | None = None) -> Selection:
+        """Select where `test` holds, integrating over the cells that its edge cuts by sampling them."""
         mesh = self.mesh
         nodes, cells = test(mesh.points), test(mesh.centres)
         is_whole = nodes[mesh.cells].all(1) & cells
@@ -172,7 +183,7 @@ def _holds(expression: str, points: np.ndarray) -> np.ndarray:
 
 
 def _samples(dims: int) -> np.ndarray:
-    """(samples, corners) barycentric coordinates, evenly spread: the centres of a cell's smallest halves."""
+    """Return evenly spread (samples, corners) barycentric coordinates: the centres of a finely refined simplex."""
     piece = Triangulation(np.eye(dims + 1), np.arange(dims + 1)[None], {})
     while len(piece.cells) < SAMPLES:
         piece = piece.refined()

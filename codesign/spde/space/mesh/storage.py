@@ -1,4 +1,4 @@
-"""A mesh as plain data, which a checkpoint can carry, and as a .npz file of the same arrays."""
+"""Packs a mesh into plain data that a config or a checkpoint can carry: a .npz archive, as base64 text."""
 
 import base64
 import io
@@ -23,6 +23,7 @@ def is_packed(value: object) -> bool:
 
 
 def pack(mesh: Triangulation) -> dict[str, str]:
+    """Return a mesh as a mapping with one string, from which `unpack` restores it."""
     groups: dict[str, Any] = {f"{GROUP}{k}": group.astype(np.int32) for k, group in enumerate(mesh.groups.values())}
     buffer, names = io.BytesIO(), np.array(list(mesh.groups), dtype=str)
     np.savez_compressed(buffer, **groups, points=mesh.points, cells=mesh.cells.astype(np.int32), names=names)
@@ -30,10 +31,12 @@ def pack(mesh: Triangulation) -> dict[str, str]:
 
 
 def npz_content(packed: dict[str, str]) -> bytes:
+    """Return a packed mesh as the content of a .npz file."""
     return base64.b64decode(packed[KEY])
 
 
 def unpack(packed: dict[str, str]) -> Triangulation:
+    """Restore and check a packed mesh, or raise an InputError if it is damaged."""
     try:
         buffer = io.BytesIO(npz_content(packed))
         if sum(member.file_size for member in zipfile.ZipFile(buffer).infolist()) > 4 * MAX_BYTES:
@@ -48,6 +51,7 @@ def unpack(packed: dict[str, str]) -> Triangulation:
 
 
 def read_packed(name: str) -> dict[str, str]:
+    """Read a mesh file of any supported format, and return the mesh packed."""
     path = Path(name).expanduser()
     is_known = path.suffix.lower() in SUFFIXES
     require(is_known, "", f"{path} is no mesh that can be read. Export it as Gmsh .msh, .vtk, .vtu or Abaqus .inp.")

@@ -1,4 +1,4 @@
-"""A mesh's nodes, cells and named groups, and what follows from them alone."""
+"""Holds a mesh's nodes, cells and named groups, and computes its geometry."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,23 +11,26 @@ from codesign.spde.space.mesh import cells as simplices
 
 
 class Surface(NamedTuple):
-    """The facets that belong to one cell only."""
+    """The boundary of a mesh, which consists of the facets that belong to only one cell."""
 
     facets: np.ndarray
     owners: np.ndarray
+    """The cell that each facet belongs to."""
     normals: np.ndarray
-    """Outward, of length 1."""
+    """Each facet's outward unit normal."""
     areas: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Triangulation:
+    """A mesh of triangles or tetrahedra. Its geometry is computed on first use."""
+
     points: np.ndarray
-    """(nodes, dims). Every node is a corner of some cell."""
+    """The (nodes, dims) coordinates. Every node is a corner of some cell."""
     cells: np.ndarray
-    """Triangles or tetrahedra."""
+    """The (cells, dims + 1) node numbers of the triangles or tetrahedra."""
     groups: dict[str, np.ndarray]
-    """By name, simplices of any one dimension."""
+    """The named groups, each an array of simplices of one dimension."""
 
     @property
     def size(self) -> int:
@@ -39,6 +42,7 @@ class Triangulation:
 
     @cached_property
     def extent(self) -> float:
+        """The longest side of the bounding box."""
         return float(np.ptp(self.points, axis=0).max())
 
     @cached_property
@@ -51,36 +55,39 @@ class Triangulation:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """What each node stands for: the lumped mass."""
+        """The volume that each node stands for, which is the diagonal of the lumped mass matrix."""
         return simplices.shared_out(self.cells, self.cell_volumes, self.size)
 
     def on_nodes(self, at_cells: np.ndarray) -> np.ndarray:
-        """The mean around each node."""
+        """Average values on the cells to the nodes, weighted by volume."""
         return simplices.shared_out(self.cells, self.cell_volumes * at_cells, self.size) / self.volumes
 
     @cached_property
     def inner_shares(self) -> np.ndarray:
-        """The part of a small ball around each node that is inside: 1/2 on a straight boundary."""
+        """The share of a small ball around each node that is inside the mesh, such as 1/2 on a straight boundary.
+
+        In 3D it uses the formula of Van Oosterom and Strackee (1983), "The solid angle of a plane triangle".
+        """
         total = np.zeros(self.size)
         for corner in range(self.dims + 1):
             turned = self.points[np.roll(self.cells, -corner, axis=1)]
             rays = turned[:, 1:] - turned[:, :1]
             rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
             cosines = np.triu(rays @ rays.swapaxes(1, 2), 1).sum((1, 2))
-            half_angles = np.arctan2(abs(np.linalg.det(rays)), 1 + cosines)  # plane or solid
+            half_angles = np.arctan2(abs(np.linalg.det(rays)), 1 + cosines)  # plane angles in 2D, solid in 3D
             np.add.at(total, self.cells[:, corner], half_angles / (np.pi * (self.dims - 1)))
         return total
 
     @cached_property
     def hat_slopes(self) -> np.ndarray:
-        """(cells, corners, dims): the gradient of each corner's hat function."""
+        """The (cells, corners, dims) gradients of the linear basis functions."""
         spans = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
         later = np.linalg.inv(spans).swapaxes(1, 2)
         return np.concatenate([-later.sum(1, keepdims=True), later], axis=1)
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """Sorted, each from its lower node."""
+        """The (edges, 2) node numbers of the edges, sorted, and each with its lower number first."""
         ends = np.sort(simplices.faces_of(self.cells, 2).reshape(-1, 2))
         return np.stack(np.divmod(np.unique(ends[:, 0] * self.size + ends[:, 1]), self.size), axis=1)
 
@@ -100,17 +107,18 @@ class Triangulation:
         _, firsts, counts = np.unique(simplices.keys(facets), return_index=True, return_counts=True)
         lone = firsts[counts == 1]
         owners, faces = np.divmod(lone, self.dims + 1)
-        inward = self.hat_slopes[owners, self.dims - faces]  # that of the corner which the face leaves out
+        inward = self.hat_slopes[owners, self.dims - faces]  # the gradient of the opposite corner's function
         normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
         return Surface(facets[lone], owners, normals, simplices.measures(facets[lone], self.points))
 
     @cached_property
     def sites(self) -> np.ndarray:
-        """Where a coefficient is sampled: at the cells' centres, and then just inside each facet of the surface."""
+        """The points at which coefficients are sampled: the cells' centres, then just inside each surface facet."""
         on_facets = self.points[self.surface.facets].mean(1)
         return np.concatenate([self.centres, on_facets + 1e-4 * (self.centres[self.surface.owners] - on_facets)])
 
     def at_sites(self, at_nodes: np.ndarray) -> np.ndarray:
+        """Interpolate values on the nodes to the `sites`."""
         return np.concatenate([at_nodes[corners].mean(1) for corners in (self.cells, self.surface.facets)])
 
     @cached_property
@@ -120,14 +128,14 @@ class Triangulation:
         return KDTree(self.points)
 
     def nearest_nodes(self, points: np.ndarray) -> np.ndarray:
-        """For (..., dims) points. Off the nodes it is a corner of the point's own cell, and so never across a gap."""
+        """Return for each of (..., dims) points the closest corner of its own cell, which is never across a gap."""
         distances, nodes = self._tree.query(points)
         if (distances <= 1e-9 * self.spacings[nodes]).all():
             return np.asarray(nodes)
         return np.asarray(self.interpolation(points.reshape(-1, self.dims)).argmax(axis=1)).reshape(points.shape[:-1])
 
     def interpolation(self, points: np.ndarray) -> sparse.csr_array:
-        """(points, nodes) linear weights. A point just outside is taken to the boundary."""
+        """Return (points, nodes) linear interpolation weights. A point just outside is moved to the boundary."""
         distances, nodes = self._tree.query(points)
         corners = np.repeat(nodes[:, None], self.dims + 1, axis=1)
         weights = np.full(corners.shape, 1 / (self.dims + 1))
@@ -138,7 +146,7 @@ class Triangulation:
         return sparse.csr_array((weights.ravel(), (rows, corners.ravel())), shape=(len(points), self.size))
 
     def locate(self, point: np.ndarray) -> tuple[int, np.ndarray]:
-        """The cell that comes nearest to holding it, and its barycentric coordinates there."""
+        """Return the cell that holds a point, or comes nearest to it, and its barycentric coordinates there."""
         key = point.tobytes()
         if key not in self._located:
             shares = 1 / (self.dims + 1) + (self.hat_slopes @ (point - self.centres)[..., None])[..., 0]
@@ -151,7 +159,7 @@ class Triangulation:
         return {}
 
     def refined(self) -> "Triangulation":
-        """Twice as fine. Its nodes are these, and then the middles of the edges."""
+        """Return the mesh with every edge halved. The old nodes come first, and then the edges' midpoints."""
         points = np.concatenate([self.points, self.points[self.edges].mean(1)])
         groups = {name: simplices.halved(group, self.edges, self.size) for name, group in self.groups.items()}
         return Triangulation(points, simplices.halved(self.cells, self.edges, self.size), groups)
