@@ -1,4 +1,4 @@
-"""Stochastic PDEs on a grid: domains, operators, noise, time stepping and the shipped equations."""
+"""Stochastic PDEs on a grid or a mesh: domains, operators, noise, time stepping and the shipped equations."""
 
 from codesign.spde.equations.beam import Beam
 from codesign.spde.equations.burgers import Burgers
@@ -10,6 +10,8 @@ from codesign.spde.equations.nagumo import Nagumo
 from codesign.spde.equations.reaction_advection_diffusion import ReactionAdvectionDiffusion
 from codesign.spde.equations.wave import Wave
 from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid_domain import GridDomain  # noqa: F401 - Domain(...) chooses among its loaded subclasses
+from codesign.spde.space.mesh.domain import MeshDomain  # noqa: F401
 from codesign.spde.space.operators import Operator
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Solves one sparse system for many right-hand sides, differentiably."""
+"""Solves one sparse linear system for many right-hand sides, with gradients."""
 
 import itertools
 from functools import cached_property
@@ -15,27 +15,35 @@ from codesign.spde.space.domain import Domain
 from codesign.spde.space.factors import Factors, factors_of
 
 MAX_BAND_NUMBERS = 1 << 26
+"""The most numbers that the dense blocks of a banded factorisation may hold."""
 LEAST_BLOCK = 48
+"""The fewest unknowns in a block, other than the last."""
 AT_ONCE = 256
-"""Right-hand sides. More would not stay in the cache."""
+"""The number of right-hand sides that are solved together. More would not stay in the cache."""
 
 
 class Solver:
-    """Maps (batch, unknowns) b to x, where A x = b on the free unknowns and x = 0 on the others.
+    """Maps (batch, size) right-hand sides b to the x for which A x = b on the free unknowns, and x = 0 elsewhere.
 
-    A is over all parts and nodes. The kernels solve with sparse factors, and PyTorch with dense bands.
+    The C kernels solve with sparse LU factors, and PyTorch with dense blocks along the band.
+
+    Args:
+        matrix: The (size, size) matrix A, over all nodes of one or more fields.
+        free: A mask of the unknowns to solve for.
+        domain: The nodes' domain, which also gives the device and the precision.
     """
 
     def __init__(self, matrix: sparse.csr_array, free: np.ndarray, domain: Domain) -> None:
         self.matrix, self.unknowns, self.domain = matrix, np.flatnonzero(free), domain
         self.inner = matrix[self.unknowns][:, self.unknowns]
         if not kernels(domain.tensor(0)):
-            self.in_pytorch = self._bands_or_factors()
+            _ = self.in_pytorch  # made now, since tensors first made during validation could not join a graph
 
     def __call__(self, right: Tensor) -> Tensor:
         return _Solve.apply(right, self) if right.requires_grad else self.solve(right, adjoint=False)
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
+        """Solve with A or its adjoint, without recording a gradient."""
         if isinstance(right, Traced) or (kernels(right) and len(right)):
             return self.factors.solve_in_kernels(right, adjoint)
         return self.in_pytorch.solve(right, adjoint)
@@ -46,10 +54,7 @@ class Solver:
 
     @cached_property
     def in_pytorch(self) -> "Bands | Factors":
-        return self._bands_or_factors()
-
-    def _bands_or_factors(self) -> "Bands | Factors":
-        """A band too wide to hold leaves SciPy, on the host."""
+        """The solver used without the kernels: dense bands, or SciPy on the host if they would be too large."""
         inner, nodes = self.inner, self.unknowns % self.domain.size
         orders = [np.argsort(ranks[nodes], kind="stable") for ranks in _rankings(self.matrix, self.domain)]
         order, ends = min(((order, _block_ends(inner[order][:, order])) for order in orders), key=lambda c: _area(c[1]))
@@ -59,6 +64,8 @@ class Solver:
 
 
 class _Solve(torch.autograd.Function):
+    """A linear solve whose backward pass solves the adjoint system."""
+
     @staticmethod
     def forward(context: Any, right: Tensor, solver: Solver) -> Tensor:
         context.solver = solver
@@ -70,7 +77,11 @@ class _Solve(torch.autograd.Function):
 
 
 def _rankings(matrix: sparse.csr_array, domain: Domain) -> list[np.ndarray]:
-    """Orders of the nodes in which neighbours are near: along each axis, and outward from one end."""
+    """Return each node's rank under several orderings that may give a narrow band.
+
+    They are the order along each axis, and reverse Cuthill-McKee (Cuthill and McKee, 1969, "Reducing the bandwidth
+    of sparse symmetric matrices").
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     entries = matrix.tocoo()
@@ -80,7 +91,7 @@ def _rankings(matrix: sparse.csr_array, domain: Domain) -> list[np.ndarray]:
 
 
 def _block_ends(matrix: sparse.csr_array) -> list[int]:
-    """Cuts the unknowns into blocks, each of which is coupled to the next and to no later one."""
+    """Cut the unknowns into blocks in which the matrix is block tridiagonal, and return the cuts, from 0 on."""
     entries, size = matrix.tocoo(), matrix.shape[0]
     reach = np.arange(size)
     np.maximum.at(reach, np.minimum(entries.row, entries.col), np.maximum(entries.row, entries.col))
@@ -92,11 +103,17 @@ def _block_ends(matrix: sparse.csr_array) -> list[int]:
 
 
 def _area(ends: list[int]) -> int:
+    """Return the number of entries in the diagonal blocks."""
     return int(np.square(np.diff(ends)).sum())
 
 
+def pruned(matrix: Tensor) -> Tensor:
+    """Zero a matrix's negligible entries, whose subnormal products would slow a CPU severely."""
+    return matrix * (matrix.abs() > 1e-20 * matrix.abs().max())
+
+
 class Coupling(NamedTuple):
-    """x[target] += matrix @ x[source], by the numbers of two blocks."""
+    """One step of block substitution, x[target] += matrix @ x[source], where both are numbers of blocks."""
 
     target: int
     source: int
@@ -104,31 +121,30 @@ class Coupling(NamedTuple):
 
 
 class Bands:
-    """Block-tridiagonal elimination. It is all small dense products, so it runs on any device."""
+    """Solves by block-tridiagonal LU factorisation, also known as the block Thomas algorithm.
+
+    A solve is only small dense products, so it runs on any device. See Golub and Van Loan, "Matrix Computations".
+    """
 
     def __init__(
         self, matrix: sparse.csr_array, unknowns: np.ndarray, ends: list[int], size: int, domain: Domain
     ) -> None:
-        def on_device(block: Tensor) -> Tensor:
-            # Entries this small change nothing, and their subnormal products slow a CPU severely.
-            return domain.tensor(block * (block.abs() > 1e-20 * block.abs().max()))
-
         def dense(rows: slice, columns: slice) -> Tensor:
             return torch.from_numpy(matrix[rows, columns].toarray())
 
         blocks, self.sizes = list(map(slice, ends, ends[1:])), np.diff(ends).tolist()
         inverse = torch.linalg.inv(dense(blocks[0], blocks[0]))
-        self.inverses = [on_device(inverse)]
+        self.inverses = [domain.tensor(pruned(inverse))]
         onward: list[Coupling] = []
         back: list[Coupling] = []
         for number, (earlier, later) in enumerate(itertools.pairwise(blocks)):
             lower, upper = dense(later, earlier), inverse @ dense(earlier, later)
             inverse = torch.linalg.inv(dense(later, later) - lower @ upper)
-            self.inverses.append(on_device(inverse))
-            onward.append(Coupling(number + 1, number, on_device(-inverse @ lower)))
-            back.insert(0, Coupling(number, number + 1, on_device(-upper)))
+            self.inverses.append(domain.tensor(pruned(inverse)))
+            onward.append(Coupling(number + 1, number, domain.tensor(pruned(-inverse @ lower))))
+            back.insert(0, Coupling(number, number + 1, domain.tensor(pruned(-upper))))
         self.couplings = onward + back
-        places = np.full(size, len(unknowns))  # the others take a zero from past the end
+        places = np.full(size, len(unknowns))  # nodes that are no unknowns read a padded zero
         places[unknowns] = np.arange(len(unknowns))
         self.unknowns, self.places = (torch.tensor(index, device=domain.device) for index in (unknowns, places))
 

@@ -1,8 +1,12 @@
-"""Finite differences as sparse matrices over the flattened grid, closed by the boundary conditions."""
+"""Assembles derivatives as sparse matrices on flattened fields, with the boundary conditions built in.
+
+`Scheme` is what a discretisation provides, and `Differences` provides it on a grid.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -17,11 +21,15 @@ from codesign.spde.space.axis import Axis, Links
 Axes = Sequence[Axis]
 
 MAX_SMOOTH_RATIO = 2.0
+"""The largest ratio of a coefficient between neighbouring nodes that fourth-order differences accept."""
 
 
 @dataclass(frozen=True)
 class Affine:
-    """u -> matrix u + flux g, where g holds the values of the Neumann and Robin conditions, one full grid per side."""
+    """The discretised operator u -> matrix u + flux g.
+
+    g holds the values of the Neumann and Robin conditions, as one full field per side.
+    """
 
     matrix: sparse.csr_array
     flux: sparse.csr_array
@@ -30,121 +38,145 @@ class Affine:
         return Affine(self.matrix + other.matrix, self.flux + other.flux)
 
     def after(self, inner: Affine) -> Affine:
-        """The inner result is taken to obey this map's conditions with g = 0."""
+        """Return the map that applies `inner` and then this one, whose own conditions get the values g = 0."""
         return Affine(self.matrix @ inner.matrix, self.matrix @ inner.flux)
 
     def times(self, factor: Any) -> Affine:
-        """The result scaled by a number, or by one per node."""
+        """Return the map with its result multiplied by a number, or by one number per node."""
         rows = diagonal(np.broadcast_to(factor, self.matrix.shape[0]))
         return Affine(rows @ self.matrix, rows @ self.flux)
 
 
-def without_data(axes: Axes, matrix: sparse.sparray) -> Affine:
-    nodes = math.prod(shape_of(axes))
-    return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, 2 * len(axes) * nodes)))
+class Scheme(ABC):
+    """Turns derivatives into matrices, on one grid or mesh and under one field's boundary conditions."""
+
+    shape: tuple[int, ...]
+    sides: int
+    """The number of parts of the boundary, each of which has one full field in the values g."""
+    rings: tuple[int, ...] = ()
+    """The numbers of the periodic axes."""
+    has_supports = False
+    """Whether any end is clamped or free, so that bending is not the Laplacian applied twice."""
+
+    @abstractmethod
+    def slope(self, index: int, is_open: bool) -> Affine:
+        """Assemble ∂u/∂x along axis `index`. With `is_open`, it acts on a quantity with no boundary condition."""
+
+    @abstractmethod
+    def second(self, index: int, at_nodes: np.ndarray) -> Affine:
+        """Assemble ∂/∂x (c ∂u/∂x) along axis `index`, for the values of c at the nodes."""
+
+    def without_data(self, matrix: sparse.sparray) -> Affine:
+        """Return a matrix as a map that does not depend on the boundary's values g."""
+        nodes = math.prod(self.shape)
+        return Affine(sparse.csr_array(matrix), sparse.csr_array((nodes, self.sides * nodes)))
+
+    def identity(self) -> Affine:
+        return self.without_data(sparse.eye_array(math.prod(self.shape)))
+
+    def zero(self) -> Affine:
+        return self.without_data(sparse.csr_array((math.prod(self.shape),) * 2))
 
 
-def zero(axes: Axes) -> Affine:
-    return without_data(axes, sparse.csr_array((math.prod(shape_of(axes)),) * 2))
+class Differences(Scheme):
+    """The finite difference scheme on a grid. Its sides are the low and the high end of each axis."""
 
+    def __init__(self, axes: Axes) -> None:
+        self.axes, self.shape, self.sides = axes, tuple(axis.points for axis in axes), 2 * len(axes)
+        self.has_supports = any(end.support in ("clamped", "free") for axis in axes for _, end in axis.ends)
+        self.rings = tuple(index for index, axis in enumerate(axes) if axis.periodic)
 
-def slope(axes: Axes, index: int) -> Affine:
-    """∂u/∂x: what the condition prescribes at a Neumann or Robin end, and 0 on Dirichlet nodes."""
-    axis, inside = axes[index], np.ones(axes[index].points)
-    if not axis.periodic:
-        inside[[0, -1]] = 0
-    central = without_data(axes, along(shape_of(axes), index, diagonal(inside) @ axis.central_difference))
-    ends = _outward_slope(axes, index, 1) + _outward_slope(axes, index, 0).times(-1)
-    return (central + ends).times(free(axes))
+    def slope(self, index: int, is_open: bool) -> Affine:
+        """Assemble ∂u/∂x, which takes the prescribed value at a Neumann or Robin end and is 0 on Dirichlet nodes.
 
+        With `is_open` it ignores the conditions, and is one-sided at the ends.
+        """
+        axis = self.axes[index]
+        if is_open:
+            return self.without_data(along(self.shape, index, axis.central_difference))
+        inside = np.ones(axis.points)
+        if not axis.periodic:
+            inside[[0, -1]] = 0
+        central = self.without_data(along(self.shape, index, diagonal(inside) @ axis.central_difference))
+        ends = self._outward_slope(index, 1) + self._outward_slope(index, 0).times(-1)
+        return (central + ends).times(free(self.axes))
 
-def open_slope(axes: Axes, index: int) -> Affine:
-    """∂/∂x of a quantity that obeys no condition: one-sided at the ends."""
-    return without_data(axes, along(shape_of(axes), index, axes[index].central_difference))
-
-
-def second(axes: Axes, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
-    """∂/∂x (c ∂u/∂x), for c in the grid's shape; `at_faces` gives its values between the nodes, if known."""
-    axis = axes[index]
-    ends = [np.take(at_nodes, nodes, index) for nodes in (axis.links.first, axis.links.second)]
-    is_positive = np.isrealobj(at_nodes) and (at_nodes >= 0).all()
-    if axis.order > 2:
-        if is_positive:
+    def second(self, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
+        """Assemble ∂/∂x (c ∂u/∂x) for c in the grid's shape. `at_faces` gives c between the nodes, if known."""
+        axis = self.axes[index]
+        ends = [np.take(at_nodes, nodes, index) for nodes in (axis.links.first, axis.links.second)]
+        is_positive = np.isrealobj(at_nodes) and (at_nodes >= 0).all()
+        if axis.order > 2 and is_positive:
             _require_smooth(axis, index, at_nodes)
-        at_links = (ends[0] + ends[1]) / 2
-    elif at_faces is not None:
-        at_links = at_faces
-    elif is_positive:  # resistances in series
-        with np.errstate(divide="ignore"):
-            at_links = 2 / (1 / ends[0] + 1 / ends[1])
-    else:
-        at_links = (ends[0] + ends[1]) / 2
-    return exchange(axes, index, axis.links, at_links, at_nodes)
+        if axis.order == 2 and at_faces is not None:
+            at_links = at_faces
+        elif axis.order == 2 and is_positive:  # resistances in series
+            with np.errstate(divide="ignore"):
+                at_links = 2 / (1 / ends[0] + 1 / ends[1])
+        else:
+            at_links = (ends[0] + ends[1]) / 2
+        return self.exchange(index, axis.links, at_links, at_nodes)
 
+    def exchange(self, index: int, links: Links, at_links: np.ndarray, at_nodes: np.ndarray) -> Affine:
+        """Assemble conservative diffusion along the links, with the diffusivity `at_nodes` through the ends."""
+        axis, dims = self.axes[index], len(self.axes)
+        nodes = sparse.eye_array(axis.points, format="csr")
+        difference = along(self.shape, index, nodes[links.second] - nodes[links.first])
+        conductance = at_links * on_axis(links.conductance, index, dims)
+        inflow = self.without_data(-difference.T @ diagonal(conductance) @ difference)
+        inflow += (self._outward_slope(index, 0) + self._outward_slope(index, 1)).times(at_nodes.ravel())
+        per_volume = np.broadcast_to(on_axis(axis.inverse_weights, index, dims), self.shape)
+        return inflow.times(per_volume.ravel() * free(self.axes))
 
-def exchange(axes: Axes, index: int, links: Links, at_links: np.ndarray, at_nodes: np.ndarray) -> Affine:
-    """Diffusion along the links, and through the ends with the diffusivity `at_nodes`. It conserves u."""
-    axis, shape = axes[index], shape_of(axes)
-    nodes = sparse.eye_array(axis.points, format="csr")
-    difference = along(shape, index, nodes[links.second] - nodes[links.first])
-    conductance = at_links * on_axis(links.conductance, index, len(axes))
-    inflow = without_data(axes, -difference.T @ diagonal(conductance) @ difference)
-    inflow += (_outward_slope(axes, index, 0) + _outward_slope(axes, index, 1)).times(at_nodes.ravel())
-    per_volume = np.broadcast_to(on_axis(axis.inverse_weights, index, len(axes)), shape)
-    return inflow.times(per_volume.ravel() * free(axes))
+    def cross(self, outer: int, inner: int, at_nodes: np.ndarray) -> Affine:
+        """Assemble the mixed derivative ∂/∂x (c ∂u/∂y), in the weak form that lets nothing through a Neumann side."""
+        volume = volumes(self.axes)
+        outer_slope, inner_slope = (along(self.shape, k, self.axes[k].summing_difference) for k in (outer, inner))
+        inflow = -outer_slope.T @ diagonal(volume * at_nodes.ravel()) @ inner_slope
+        return self.without_data(inflow).times(free(self.axes) / volume)
 
-
-def cross(axes: Axes, outer: int, inner: int, at_nodes: np.ndarray) -> Affine:
-    """∂/∂x (c ∂u/∂y) in the form that lets nothing through a Neumann side."""
-    volume = volumes(axes)
-    outer_slope, inner_slope = (
-        along(shape_of(axes), index, axes[index].summing_difference) for index in (outer, inner)
-    )
-    inflow = -outer_slope.T @ diagonal(volume * at_nodes.ravel()) @ inner_slope
-    return without_data(axes, inflow).times(free(axes) / volume)
+    def _outward_slope(self, index: int, end: int) -> Affine:
+        """Assemble ∂u/∂n = g - c u on one Neumann or Robin side, and zero elsewhere."""
+        node, condition = self.axes[index].ends[end]
+        if condition.kind not in ("neumann", "robin"):
+            return self.zero()
+        on_side = along(self.shape, index, diagonal(np.arange(self.shape[index]) == node))
+        this_side = sparse.eye_array(1, self.sides, k=2 * index + end)
+        return Affine(-condition.coefficient * on_side, sparse.kron(this_side, on_side, format="csr"))
 
 
 def along(shape: Sequence[int], index: int, matrix: sparse.sparray) -> sparse.csr_array:
-    """A one-axis matrix as a matrix over the flattened grid."""
+    """Extend a matrix that acts along axis `index` to the flattened grid, by Kronecker products."""
     before = sparse.eye_array(math.prod(shape[:index]))
     after = sparse.eye_array(math.prod(shape[index + 1 :]))
     return sparse.kron(sparse.kron(before, matrix, format="csr"), after, format="csr")
 
 
 def on_axis(values: np.ndarray, index: int, dims: int) -> np.ndarray:
-    """One axis's values, shaped to broadcast against the grid."""
+    """Reshape one axis's values so that they broadcast against the grid."""
     return values.reshape([-1 if axis == index else 1 for axis in range(dims)])
 
 
-def shape_of(axes: Axes) -> tuple[int, ...]:
-    return tuple(axis.points for axis in axes)
-
-
 def volumes(axes: Axes) -> np.ndarray:
+    """Return the volume of each node of the flattened grid."""
     return reduce(np.multiply.outer, [axis.volumes for axis in axes]).ravel()
 
 
 def free(axes: Axes) -> np.ndarray:
-    """Flat: False on Dirichlet nodes."""
+    """Return a mask of the flattened grid that is False on Dirichlet nodes."""
     return reduce(np.multiply.outer, [axis.weights for axis in axes]).ravel() > 0
 
 
 def diagonal(values: np.ndarray) -> sparse.csr_array:
+    """Return the sparse diagonal matrix of the flattened values, as floats."""
     return sparse.diags_array(1.0 * np.ravel(values), format="csr")
 
 
-def _outward_slope(axes: Axes, index: int, end: int) -> Affine:
-    """∂u/∂n = g - c u on one side, and zero elsewhere."""
-    node, condition = axes[index].ends[end]
-    if condition.kind not in ("neumann", "robin"):
-        return zero(axes)
-    on_side = along(shape_of(axes), index, diagonal(np.arange(axes[index].points) == node))
-    this_side = sparse.eye_array(1, 2 * len(axes), k=2 * index + end)
-    return Affine(-condition.coefficient * on_side, sparse.kron(this_side, on_side, format="csr"))
-
-
 def _require_smooth(axis: Axis, index: int, values: np.ndarray) -> None:
-    """The far links conduct backwards, and across a jump they would outweigh the near ones."""
+    """Raise an InputError if a coefficient jumps too much for fourth-order differences.
+
+    Their longer links have negative conductances, which across a jump would outweigh those of the short links.
+    """
     first, second = (np.take(values, nodes, index) for nodes in (axis.faces.first, axis.faces.second))
     require(
         (np.maximum(first, second) <= MAX_SMOOTH_RATIO * np.minimum(first, second)).all(),
