@@ -65,7 +65,8 @@ def _dynamics(task: Any) -> Arrays:
     if isinstance(propagator, DensePropagator):
         from_drift = None if propagator.from_drift is None else propagator.from_drift[-task.noise.size :]
         arrays["diagonals"] = None if propagator.rates is None else _diagonals(propagator.rates)
-        return arrays | {"from_state": propagator.from_state, "from_drift": from_drift}
+        from_state = propagator.from_state if propagator.rates is None else None  # JAX then steps by the rates too
+        return arrays | {"from_state": from_state, "from_drift": from_drift}
     return arrays | {"solver": _solver(propagator.solve), "modes": None if task.problem.mesh else _modes(task)}
 
 
