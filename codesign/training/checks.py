@@ -14,7 +14,7 @@ from codesign.inputs.classes import class_name
 from codesign.rollouts.memory_budget import available, require_fit
 from codesign.spde.system import Plant
 from codesign.training import slurm
-from codesign.training.ranks import start_method
+from codesign.training.lightning_internals import cluster_environment, start_method
 
 SHARDING = ("fsdp", "deepspeed", "modelparallel", "xla")
 
@@ -89,10 +89,9 @@ def check_fork(trainer: Trainer) -> None:
 
 def _check_processes(trainer: Trainer) -> None:
     """Every process that a launcher started must be a rank of this one run."""
-    environment = trainer._accelerator_connector.cluster_environment
     if TorchElasticEnvironment.detect():
         launcher, started = "torchrun", int(os.environ["WORLD_SIZE"])
-    elif slurm.tasks() > 1 or isinstance(environment, SLURMEnvironment):
+    elif slurm.tasks() > 1 or isinstance(cluster_environment(trainer), SLURMEnvironment):
         launcher, started = "SLURM", slurm.tasks()
     else:
         return

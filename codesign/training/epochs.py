@@ -48,30 +48,3 @@ def planned_updates(trainer: Trainer) -> int:
     """The update at which max_steps or max_epochs ends the run, whichever comes first; -1 if neither does."""
     by_epochs = (trainer.max_epochs or -1) * epoch_length(trainer)
     return min((limit for limit in (trainer.max_steps, by_epochs) if limit > 0), default=-1)
-
-
-def align_progress(checkpoint: dict[str, Any], trainer: Trainer) -> None:
-    """Rewrite Lightning's loop counters as they stand at the end of the checkpoint's last update.
-
-    They depend on the hook that saved them, and count a cut-off epoch as whole, so a resumed run
-    would otherwise end and validate at other updates than an unbroken one.
-    """
-    updates, length = checkpoint["global_step"], epoch_length(trainer)
-    if not (updates and length and "loops" in checkpoint):
-        checkpoint.pop("loops", None)
-        return
-    epoch, batch = divmod(updates - 1, length)
-
-    def counts(done: int, processed: int) -> dict[str, int]:
-        return {"ready": done + 1, "started": done + 1, "processed": processed, "completed": done}
-
-    loop = checkpoint["loops"]["fit_loop"]
-    checkpoint["epoch"] = epoch
-    loop["epoch_progress"] = {"total": counts(epoch, epoch), "current": counts(epoch, epoch)}
-    loop["epoch_loop.batch_progress"] = {
-        "total": counts(updates - 1, updates),
-        "current": counts(batch, batch + 1),
-        "is_last_batch": batch + 1 == length,
-    }
-    loop["epoch_loop.state_dict"] = {"_batches_that_stepped": updates - 1}
-    loop.pop("epoch_loop.val_loop.batch_progress", None)

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning import Callback
 from torch import Tensor
 
 from codesign import __version__
@@ -29,21 +29,21 @@ from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.weighting import weigh
 from codesign.runs.checkpoint import read_run
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
-from codesign.training import slurm
+from codesign.training import lightning_internals, slurm
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
 from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
-from codesign.training.epochs import align_progress
+from codesign.training.epochs import epoch_length
 from codesign.training.metrics import Costs, UpdateStatistics, as_numbers
 from codesign.training.optimizer import build_optimizer
-from codesign.training.ranks import gather_terms, own_rollouts, start_method
+from codesign.training.ranks import gather_terms, own_rollouts
 from codesign.training.start import find_start
 
 
-class CoDesign(LightningModule):
+class CoDesign(lightning_internals.FastHookModule):
     """Learns where actuators and sensors go and a feedback policy, together.
 
     Args:
@@ -77,8 +77,7 @@ class CoDesign(LightningModule):
         self._loop: ClosedLoop | None = None
         self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
-        # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
-        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
+        lightning_internals.exclude_buffers_from_ddp(self)
 
     @classmethod
     def load_from_checkpoint(
@@ -118,21 +117,16 @@ class CoDesign(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         """The method's three callbacks, unless the user has listed them, and those that every run needs."""
-        listed = self.trainer.callbacks  # type: ignore[attr-defined]
-
-        def lacks(kind: type[Callback]) -> bool:
-            return not any(isinstance(callback, kind) for callback in listed)
-
         needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
-        if slurm.job_id() and lacks(Checkpointer):
+        if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
-        return [kind() for kind in needed if lacks(kind)]
+        return [kind() for kind in needed if not lightning_internals.callbacks_of(self.trainer, kind)]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return build_optimizer(self.settings.optimizer, self.design)
 
     def setup(self, stage: str) -> None:
-        if start_method(self.trainer) == "fork":
+        if lightning_internals.start_method(self.trainer) == "fork":
             torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and waiting for them hangs
         check_trainer(self.trainer, self.settings, self.data)
 
@@ -150,7 +144,7 @@ class CoDesign(LightningModule):
         if not self._is_prepared:
             self._prepare()
 
-    def _adopt(self, piloted: ClosedLoop) -> None:
+    def adopt_pilot(self, piloted: ClosedLoop) -> None:
         """Take over a task, and the scales of a pilot that was run with this module's settings and seed."""
         self.design.load_state_dict(piloted.design.state_dict())
         self._loop, self._is_piloted = ClosedLoop(piloted.task, self.design), True
@@ -229,21 +223,15 @@ class CoDesign(LightningModule):
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
         self.seed, self.start, self._is_prepared = section["seed"], Start(**section["start"]), True
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if lightning_internals.is_fitting(self):
             check_resumable(checkpoint)
-            align_progress(checkpoint, self.trainer)
+            lightning_internals.align_progress(checkpoint, epoch_length(self.trainer))
             self._stored_noise_source = section["noise_source"]
         if self.design.linear is not None:  # a run from before the linear start has none, which is a feedback of zero
             for name, buffer in self.design.linear.named_buffers("design.linear"):
                 checkpoint["state_dict"].setdefault(name, torch.zeros_like(buffer))
         # Lightning loads before it converts the module, which would round a float64 run.
         self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_current_fx_name":  # Lightning sets it forty times an update, and a Module's checks are slow
-            vars(self)[name] = value
-        else:
-            super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loop": None, "statistics": None}

@@ -1,14 +1,18 @@
 """What the ranks of a distributed run must share."""
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import torch
-from pytorch_lightning import Trainer
+from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
 from codesign.errors import RunError
 from codesign.rollouts.paths import Terms
+from codesign.training.lightning_internals import callbacks_of
 from codesign.training.signals import NotedSignals
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 
 def own_rollouts(trainer: Trainer, count: int) -> range:
@@ -22,10 +26,10 @@ def gather_terms(trainer: Trainer, terms: Terms, count: int) -> tuple[Terms, Ten
     if trainer.world_size == 1:
         return Terms(*(term.detach() for term in terms)), None
     own, stacked = own_rollouts(trainer, count), torch.stack(terms).detach()
-    callbacks = trainer.callbacks  # type: ignore[attr-defined]
-    listeners = [each.signals for each in callbacks if isinstance(getattr(each, "signals", None), NotedSignals)]
+    noted = [getattr(callback, "signals", None) for callback in callbacks_of(trainer, Callback)]
+    received = max((each.received for each in noted if isinstance(each, NotedSignals)), default=0)
     signals = stacked.new_zeros(trainer.world_size)
-    signals[trainer.global_rank].fill_(max((listener.received for listener in listeners), default=0))
+    signals[trainer.global_rank].fill_(received)
     # Summing zero-padded shares gathers them exactly, even where their sizes differ.
     padded = torch.nn.functional.pad(stacked, (own.start, count - own.stop))
     message = torch.cat([padded.flatten(), signals])
@@ -33,12 +37,11 @@ def gather_terms(trainer: Trainer, terms: Terms, count: int) -> tuple[Terms, Ten
     return Terms(*message[: padded.numel()].view_as(padded)), message[padded.numel() :]
 
 
-def agreed_signal(trainer: Trainer, received: int) -> int:
+def agreed_signal(module: "CoDesign", received: int) -> int:
     """The signal that any rank had received when they last gathered their terms, or 0."""
-    if trainer.world_size == 1:
+    if module.trainer.world_size == 1:
         return received
-    latest: Any = trainer.lightning_module.statistics
-    return int(latest.numbers["signal"]) if latest else 0
+    return int(module.statistics.numbers["signal"]) if module.statistics else 0
 
 
 def halt(trainer: Trainer, message: str, signal: int = 0) -> NoReturn:
@@ -49,8 +52,3 @@ def halt(trainer: Trainer, message: str, signal: int = 0) -> NoReturn:
     error = RunError(message, signal)
     error.global_rank, error.local_rank = trainer.global_rank, trainer.local_rank
     raise error
-
-
-def start_method(trainer: Trainer) -> str | None:
-    """How this process starts all the ranks, if it is no rank itself: by "spawn" or "fork"."""
-    return getattr(trainer.strategy.launcher, "_start_method", None)

@@ -1,6 +1,5 @@
 """Chooses a run's folder, and makes Lightning's loggers and checkpoints write there."""
 
-import csv
 import os
 import shlex
 from dataclasses import dataclass
@@ -9,15 +8,14 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+from pytorch_lightning.loggers import CSVLogger
 
 from codesign.errors import print_warnings_plainly
 from codesign.runs.checkpoint import LAST
 from codesign.runs.folder import claim_version, shown, write_config
 from codesign.training import slurm
-from codesign.training.ranks import halt, start_method
-
-FileLogger = CSVLogger | TensorBoardLogger
+from codesign.training.lightning_internals import FileLogger, continue_csv, fixed_folder, redirect_logger, start_method
+from codesign.training.ranks import halt
 
 
 @dataclass
@@ -37,7 +35,7 @@ class RunFolder:
         """For rank 0, before the ranks meet. A failure is kept for `agree`, where the others learn of it."""
         self.path = Path(trainer.default_root_dir).absolute()
         try:
-            self.path = (resumed or _new_folder(trainer)).absolute()
+            self.path = (resumed or fixed_folder(trainer.logger) or claim_version(parent_folder(trainer))).absolute()
             write_config(self.path, config)
             slurm.mark(self.path, fingerprint)
             self._gather_writers(trainer, is_resumed=resumed is not None)
@@ -63,14 +61,14 @@ class RunFolder:
         homes = {parent_folder(trainer), Path(trainer.default_root_dir, "lightning_logs").absolute()}
         for number, logger in enumerate(file_loggers(trainer)):
             if Path(logger.root_dir).absolute() in homes:
-                _point(logger, self.path)
-            elif logger._version is None:  # it has a place of its own, which a resumed run must find again
+                redirect_logger(logger, self.path)
+            elif fixed_folder(logger) is None:  # it has a place of its own, which a resumed run must find again
                 note = self.path / f"logger_{number}_version"
                 if not (is_resumed and note.exists()):
                     note.write_text(claim_version(Path(logger.root_dir)).name)
-                _point(logger, Path(logger.root_dir, Path(note.read_text()).name))
+                redirect_logger(logger, Path(logger.root_dir, Path(note.read_text()).name))
             if isinstance(logger, CSVLogger) and is_resumed:
-                _continue_csv(logger)
+                continue_csv(logger)
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
                 callback.dirpath = os.path.realpath((self.path / LAST).parent)
@@ -85,31 +83,3 @@ def parent_folder(trainer: Trainer) -> Path:
     if isinstance(trainer.logger, FileLogger):
         return Path(trainer.logger.root_dir).absolute()
     return Path(trainer.default_root_dir, "lightning_logs").absolute()
-
-
-def _new_folder(trainer: Trainer) -> Path:
-    if isinstance(trainer.logger, FileLogger) and trainer.logger._version is not None:
-        return Path(trainer.logger.log_dir)
-    return claim_version(parent_folder(trainer))
-
-
-def _point(logger: Any, folder: Path) -> None:
-    """Lightning's loggers have no setters for their folder."""
-    logger._root_dir = logger._save_dir = str(folder.parent.parent)
-    logger._name, logger._sub_dir = folder.parent.name, None
-    number = folder.name.removeprefix("version_")
-    is_numbered = number.isdecimal() and folder.name == f"version_{int(number)}"
-    logger._version = int(number) if is_numbered else folder.name
-
-
-def _continue_csv(logger: CSVLogger) -> None:
-    """A CSVLogger deletes the table that it finds in its folder, so hide that while it starts."""
-    table = Path(logger.log_dir, "metrics.csv")
-    hidden = table.with_name(".metrics.csv")
-    if table.exists():
-        table.replace(hidden)
-    writer = logger.experiment
-    if hidden.exists():
-        hidden.replace(table)
-        with table.open(newline="") as file:
-            writer.metrics_keys = next(csv.reader(file), [])

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import SLURMEnvironment
-from pytorch_lightning.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from codesign.runs.files import write_atomically
+from codesign.training.lightning_internals import cluster_environment
 
 MARKER = "slurm_job"
 FINISHED = "finished\n"
@@ -29,7 +29,7 @@ def tasks() -> int:
 
 def requeue_signal(trainer: Trainer) -> int | None:
     """The signal that announces the time limit. Lightning's SLURMEnvironment plugin can change or disable it."""
-    environment = trainer._accelerator_connector.cluster_environment
+    environment = cluster_environment(trainer)
     if isinstance(environment, SLURMEnvironment):
         return environment.requeue_signal if environment.auto_requeue else None
     return signal.SIGUSR1 if job_id() else None
@@ -63,15 +63,6 @@ def folder_before_requeue(parent: Path, fingerprint: str) -> Path | None:
         return None
     markers = [path for path in parent.glob(f"*/{MARKER}") if path.read_text().startswith(_identity(fingerprint))]
     return max(markers, key=os.path.getmtime).parent if markers else None
-
-
-def ignore_hpc_checkpoints(trainer: Trainer) -> None:
-    """Under SLURM, Lightning resumes any hpc_ckpt file in the root folder, whichever job left it."""
-    trainer._checkpoint_connector = _NamedCheckpointsOnly(trainer)
-
-
-class _NamedCheckpointsOnly(_CheckpointConnector):
-    _hpc_resume_path = None
 
 
 def _identity(fingerprint: str) -> str:

@@ -18,7 +18,7 @@ from codesign.config.files import Config
 from codesign.errors import InputError, RunError
 from codesign.training import CoDesign, RolloutData
 from codesign.training.callbacks.checkpointer import stop_signals
-from codesign.training.ranks import start_method
+from codesign.training.lightning_internals import start_method
 from codesign.training.signals import forward_to_spawned_ranks
 from codesign.workflows.job import Job
 from codesign.workflows.process import log_levels
@@ -36,7 +36,7 @@ def launch(trainer: Trainer, stage: str, job: Job) -> None:
     module, data = CoDesign(**vars(job.model)), RolloutData(**vars(job.data))
     module.config = stored_config(job, trainer)
     if job.piloted:
-        module._adopt(job.piloted)
+        module.adopt_pilot(job.piloted)
     checkpoint = str(job.resumed.path) if job.resumed else None
     if start_method(trainer):
         forward_to_spawned_ranks(stop_signals(trainer))

@@ -22,7 +22,8 @@ from codesign.training.callbacks.snapshots import Snapshots
 from codesign.training.callbacks.summary import Summary
 from codesign.training.checks import check_fork, check_resumable, check_trainer
 from codesign.training.epochs import planned_updates
-from codesign.training.run_folder import FileLogger, RunFolder, file_loggers, parent_folder
+from codesign.training.lightning_internals import callbacks_of, fixed_folder, ignore_hpc_checkpoints
+from codesign.training.run_folder import RunFolder, file_loggers, parent_folder
 from codesign.workflows.job import Job
 from codesign.workflows.session import launch, lightning_session, stored_config
 from codesign.workflows.trainer import check_monitors, refusing_for_lightning, trainer_arguments
@@ -53,8 +54,7 @@ def train(job: Job, program: str | None = None) -> Outcome:
             folder = folder or _own_folder(job, trainer)
             run.create(trainer, stored_config(job, trainer), job.fingerprint, folder)
         if requeue := slurm.requeue_signal(trainer):  # it may come while the ranks are still starting
-            checkpointer = next(saver for saver in trainer.checkpoint_callbacks if isinstance(saver, Checkpointer))
-            checkpointer.signals.listen([requeue])
+            callbacks_of(trainer, Checkpointer)[0].signals.listen([requeue])
         launch(trainer, "fit", job)
         if trainer.is_global_zero:
             slurm.mark(run.path, job.fingerprint, finished=True)
@@ -96,7 +96,7 @@ def _trainer(job: Job, run: RunFolder | None) -> Trainer:
         require(same, "trainer.precision", "differs from the checkpoint's. Drop it, or start a new run.")
         if run is not None:
             check_resumable(job.resumed.checkpoint)
-    slurm.ignore_hpc_checkpoints(trainer)
+    ignore_hpc_checkpoints(trainer)
     return trainer
 
 
@@ -119,9 +119,8 @@ def _own_folder(job: Job, trainer: Trainer) -> Path | None:
         is_sent_elsewhere = root and not saved.folder.resolve().is_relative_to(local_path(str(root)).resolve())
         if not is_sent_elsewhere:
             return saved.folder
-    if "logger" in job.objects and isinstance(trainer.logger, FileLogger) and trainer.logger._version is not None:
-        is_taken = Path(trainer.logger.log_dir, LAST).exists()
-        require(not is_taken, "trainer.logger", f"{trainer.logger.log_dir} holds a run. Give each run a new logger.")
+    if "logger" in job.objects and (folder := fixed_folder(trainer.logger)):
+        require(not (folder / LAST).exists(), "trainer.logger", f"{folder} holds a run. Give each run a new logger.")
     return None
 
 

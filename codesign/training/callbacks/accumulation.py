@@ -1,12 +1,15 @@
 """Lets steps smaller than a cell add up."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
 from codesign.spde.devices import upload
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 
 class GradientAccumulation(Callback):
@@ -25,14 +28,14 @@ class GradientAccumulation(Callback):
         """The layout after the last optimizer step, before rounding."""
         self._reach: tuple[np.ndarray, Tensor] | None = None
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         def remember(*_: Any) -> None:
             self.wished = pl_module.design.held_points
 
         trainer.optimizers[0].register_step_post_hook(remember)
         self._reach = None
 
-    def on_after_backward(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_after_backward(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         design = pl_module.design
         if self.enabled and self.wished is not None and design.fractions.requires_grad:
             placement, device = design.placement, design.fractions.device

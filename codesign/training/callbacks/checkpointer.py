@@ -4,7 +4,7 @@ import io
 import os
 import signal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Trainer
@@ -14,9 +14,13 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from codesign.runs.checkpoint import LAST
 from codesign.runs.files import write_atomically
 from codesign.training import slurm
+from codesign.training.lightning_internals import callbacks_of, skip_sigterm_broadcast
 from codesign.training.ranks import agreed_signal, halt
 from codesign.training.run_folder import RunFolder
 from codesign.training.signals import STOPS, NotedSignals
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 
 class Checkpointer(Checkpoint):
@@ -26,24 +30,23 @@ class Checkpointer(Checkpoint):
         self.run, self.every = run, every
         self.signals, self.has_saved = NotedSignals(), False
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: "CoDesign", stage: str) -> None:
         self.run.agree(trainer)
 
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: "CoDesign", checkpoint: dict[str, Any]) -> None:
         """A ModelCheckpoint deletes the files that it remembers, so it may remember only its own."""
         states = checkpoint.get("callbacks", {})
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, ModelCheckpoint) and not _stays_in_folder(callback, states):
+        for callback in callbacks_of(trainer, ModelCheckpoint):
+            if not _stays_in_folder(callback, states):
                 del states[callback.state_key]
         states.pop("ModelCheckpoint", None)  # the key of old versions of Lightning
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.signals.listen(stop_signals(trainer))
-        # With its handler gone, Lightning's own check for SIGTERM only costs each update a collective and a wait.
-        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+        skip_sigterm_broadcast(trainer)
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        received = agreed_signal(trainer, self.signals.received)
+    def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
+        received = agreed_signal(pl_module, self.signals.received)
         if received or not self.has_saved or trainer.global_step % self.every == 0:
             self.save(trainer)
         if received:
@@ -55,10 +58,10 @@ class Checkpointer(Checkpoint):
                 message += f" {trainer.strategy.broadcast(outcome)}"
             halt(trainer, f"{message} Resume with:\n  {self.run.resume_command}", received)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.save(trainer)
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         if not self.has_saved:  # the resumed run had already finished
             self.save(trainer)
 

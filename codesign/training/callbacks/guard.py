@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
@@ -13,7 +13,11 @@ from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.streams import Stream
 from codesign.training.callbacks.accumulation import GradientAccumulation
 from codesign.training.callbacks.checkpointer import Checkpointer
+from codesign.training.lightning_internals import callbacks_of
 from codesign.training.ranks import halt
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 MAX_STRIKES = 10
 FORGIVEN_PER_GOOD_UPDATE = 0.25
@@ -48,10 +52,13 @@ class Guard(Callback):
         """A factor on the learning rates."""
         return 0.5 ** (self.strikes + self.relapses)
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
 
-    def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: "CoDesign", optimizer: torch.optim.Optimizer
+    ) -> None:
+        assert pl_module.statistics
         numbers = pl_module.statistics.numbers
         mean = numbers["train/objective"]
         self.sound = pl_module.statistics.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
@@ -61,7 +68,8 @@ class Guard(Callback):
         else:
             optimizer.zero_grad()
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
+        assert pl_module.statistics
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
             self._watch_weights(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
@@ -70,13 +78,13 @@ class Guard(Callback):
             return
         self.strikes += 1
         self.skipped += 1
-        cause = self._cause(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
+        cause = self._cause(trainer, pl_module.statistics.objectives) if self.strikes >= MAX_STRIKES else None
         self._restore(pl_module)
         if cause:
             self.strikes = 0.0
             self._give_up(trainer, cause)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         if self.skipped and trainer.is_global_zero:
             warn(f"rollouts blew up in {self.skipped} of the updates. Each was undone, and briefly halved the rates.")
         if self.relapses and trainer.is_global_zero:
@@ -86,11 +94,11 @@ class Guard(Callback):
             )
 
     @torch.no_grad()
-    def _restore(self, pl_module: Any) -> None:
+    def _restore(self, pl_module: "CoDesign") -> None:
         for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
             parameter.copy_(good)
 
-    def _watch_drift(self, trainer: Trainer, pl_module: Any) -> None:
+    def _watch_drift(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.recent = [*self.recent, self.history[-1]][-WINDOW:]
         if len(self.recent) < WINDOW or min(self.recent) <= 0:
             return
@@ -100,14 +108,13 @@ class Guard(Callback):
         elif typical > RELAPSE * self.best_objective:
             self.last_good, self.recent, self.relapses = self.best, [], self.relapses + 1
             self._restore(pl_module)
-            for callback in trainer.callbacks:  # type: ignore[attr-defined]
-                if isinstance(callback, GradientAccumulation):
-                    callback.forget()
+            for accumulation in callbacks_of(trainer, GradientAccumulation):
+                accumulation.forget()
 
     @torch.no_grad()
-    def _cause(self, trainer: Trainer, pl_module: Any) -> str:
+    def _cause(self, trainer: Trainer, objectives: Tensor) -> str:
         """Repeats the worst rollout of the update that has just failed."""
-        worst = int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
+        worst = int(objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
             "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "
@@ -116,9 +123,8 @@ class Guard(Callback):
 
     def _give_up(self, trainer: Trainer, cause: str) -> None:
         message = f"rollouts keep blowing up (update {trainer.global_step}): {cause}"
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, Checkpointer):
-                message += f"\nThe last good state is in {callback.save(trainer)}."
+        for checkpointer in callbacks_of(trainer, Checkpointer):
+            message += f"\nThe last good state is in {checkpointer.save(trainer)}."
         halt(trainer, message)
 
     def _watch_weights(self, trainer: Trainer, effective_sample_size: float) -> None:

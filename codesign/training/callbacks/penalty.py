@@ -1,10 +1,13 @@
 """The paper's penalty on leaving the domain."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pytorch_lightning import Callback, Trainer
 
 from codesign.errors import require_non_negative
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 
 class DomainPenalty(Callback):
@@ -26,7 +29,7 @@ class DomainPenalty(Callback):
         """Updates in which some actuator was outside."""
         return int(self._violations)
 
-    def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         design = pl_module.design
         if design.fractions.grad is None:
             return

@@ -8,6 +8,7 @@ from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
 from codesign.training.epochs import planned_updates
+from codesign.training.module import CoDesign
 
 
 class _Bar(tqdm):
@@ -20,7 +21,7 @@ class Progress(ProgressBar):
         self.bar: tqdm | None = None
         self.enabled = True
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: CoDesign) -> None:
         if self.enabled:
             self.bar = _Bar(
                 total=max(planned_updates(trainer), 0) or None,
@@ -31,12 +32,12 @@ class Progress(ProgressBar):
                 mininterval=0.2 if sys.stderr.isatty() else 10,
             )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        if self.bar is not None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: CoDesign, *_: Any) -> None:
+        if self.bar is not None and pl_module.statistics:
             self.bar.set_postfix_str(f"objective {pl_module.statistics.numbers['train/objective']:.5g}", refresh=False)
             self.bar.update()
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
         self.disable()
 
     def enable(self) -> None:

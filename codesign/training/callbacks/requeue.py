@@ -2,7 +2,7 @@
 
 import signal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pytorch_lightning import Callback, Trainer
 
@@ -11,6 +11,9 @@ from codesign.training import slurm
 from codesign.training.ranks import agreed_signal
 from codesign.training.signals import NotedSignals
 
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
+
 
 class RequeueBetweenUpdates(Callback):
     """Holds the requeue signal back until all ranks stand between the same two updates."""
@@ -18,21 +21,21 @@ class RequeueBetweenUpdates(Callback):
     def __init__(self) -> None:
         self.signals = NotedSignals()
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         number = slurm.requeue_signal(trainer)
         self.handler: Any = signal.getsignal(number) if number else None
         if number and callable(self.handler):
             self.signals.listen([number])
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        if received := agreed_signal(trainer, self.signals.received):
+    def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
+        if received := agreed_signal(pl_module, self.signals.received):
             self.signals.received = 0
             self.handler(received, None)
 
     def state_dict(self) -> dict[str, Any]:
         return {"job": slurm.job_id()}
 
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: "CoDesign", checkpoint: dict[str, Any]) -> None:
         is_ours = checkpoint.get("callbacks", {}).get(self.state_key) == self.state_dict()
         if Path(str(trainer.ckpt_path)).name.startswith("hpc_ckpt") and not is_ours:
             warn(f"Lightning is resuming {trainer.ckpt_path}, which another job left. Remove it to train afresh.")

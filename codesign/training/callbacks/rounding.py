@@ -1,6 +1,6 @@
 """Keeps actuators and sensors on allowed grid nodes."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -8,6 +8,9 @@ from pytorch_lightning import Callback, Trainer
 
 from codesign.control.hardware.placement import Placement
 from codesign.training.epochs import planned_updates
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 
 class GridRounding(Callback):
@@ -22,11 +25,11 @@ class GridRounding(Callback):
         self.layouts: list[np.ndarray] = []
         """The first layout and each later one, reached at the matching entry of `updates`."""
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.before = pl_module.design.layout
         self._note(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         design = pl_module.design
         if design.fractions.requires_grad:
             design.note_step()

@@ -1,11 +1,15 @@
 """Sets the learning rates."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pytorch_lightning import Callback, Trainer
 
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
+from codesign.training.lightning_internals import callbacks_of
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
 
 
 class Schedule(Callback):
@@ -14,15 +18,14 @@ class Schedule(Callback):
     It must come after the Guard, whose verdict on that update it follows.
     """
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        self.guard = next(callback for callback in callbacks if isinstance(callback, Guard))
+    def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
+        self.guard = callbacks_of(trainer, Guard)[0]
         self._set_rates(trainer, pl_module)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self._set_rates(trainer, pl_module)
 
-    def _set_rates(self, trainer: Trainer, pl_module: Any) -> None:
+    def _set_rates(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         rates = pl_module.optimization.rates(trainer.global_step, planned_updates(trainer))
         for group, rate in zip(trainer.optimizers[0].param_groups, rates, strict=True):
             group["lr"] = rate * self.guard.caution

@@ -8,6 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from codesign.rollouts.loop import ClosedLoop
+from codesign.training.module import CoDesign
 from codesign.waiting import waiting_for
 
 TIME_SHARE = 0.04
@@ -20,19 +21,19 @@ class Snapshots(Callback):
     def __init__(self, draw: Callable[[ClosedLoop, int], dict[str, Any]]) -> None:
         self.draw = draw
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: CoDesign) -> None:
         self.due = time.monotonic() + FIRST_GUESS_SECONDS / TIME_SHARE
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
         if not trainer.sanity_checking and (start := time.monotonic()) > self.due:
             self._send(trainer, pl_module)
             self.due = start + (time.monotonic() - start) / TIME_SHARE
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
         with waiting_for("drawing the figures"):
             self._send(trainer, pl_module)
 
-    def _send(self, trainer: Trainer, pl_module: Any) -> None:
+    def _send(self, trainer: Trainer, pl_module: CoDesign) -> None:
         for logger in trainer.loggers:
             if trainer.is_global_zero and isinstance(logger, TensorBoardLogger):
                 for name, figure in self.draw(pl_module.loop, pl_module.seed).items():

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
@@ -18,6 +17,8 @@ from codesign.runs.files import to_json, write_atomically
 from codesign.runs.record import design_record
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
+from codesign.training.lightning_internals import callbacks_of
+from codesign.training.module import CoDesign
 from codesign.training.run_folder import RunFolder
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
@@ -27,12 +28,12 @@ class Summary(Callback):
     def __init__(self, run: RunFolder) -> None:
         self.run = run
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
         if trainer.is_global_zero:
             self._write(trainer, pl_module)
         trainer.strategy.barrier()  # every rank returns a finished run
 
-    def _write(self, trainer: Trainer, pl_module: Any) -> None:
+    def _write(self, trainer: Trainer, pl_module: CoDesign) -> None:
         loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         result, free = measure_with_and_without_control(loop, key, rollouts)
@@ -42,8 +43,7 @@ class Summary(Callback):
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
 
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        history = next(callback for callback in callbacks if isinstance(callback, Guard)).history
+        history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
         for verdict in design_warnings(result, free, history[widened:], gaps):
             warn(verdict)
