@@ -5,30 +5,20 @@ import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codesign.control.actuators import Actuators as Actuators
-    from codesign.control.cost import Cost as Cost
-    from codesign.control.cost import Target as Target
-    from codesign.control.losses import Loss as Loss
-    from codesign.control.optimization import Optimization as Optimization
-    from codesign.control.policy import Policy as Policy
-    from codesign.control.problem import Problem as Problem
-    from codesign.control.sensors import Sensors as Sensors
-    from codesign.errors import CodesignWarning as CodesignWarning
-    from codesign.errors import InputError as InputError
-    from codesign.errors import RunError as RunError
-    from codesign.spde.equation import Equation as Equation
-    from codesign.spde.space.grid import Grid as Grid
-    from codesign.spde.space.mesh.mesh import Mesh as Mesh
-    from codesign.spde.system import Plant as Plant
-    from codesign.training import CoDesign as CoDesign
-    from codesign.training import RolloutData as RolloutData
-    from codesign.workflows.verbs import evaluate as evaluate
-    from codesign.workflows.verbs import export as export
-    from codesign.workflows.verbs import fit as fit
-    from codesign.workflows.verbs import load as load
-    from codesign.workflows.verbs import make_env as make_env
-    from codesign.workflows.verbs import report as report
-    from codesign.workflows.verbs import sweep as sweep
+    from codesign.control.actuators import Actuators
+    from codesign.control.cost import Cost, Target
+    from codesign.control.losses import Loss
+    from codesign.control.optimization import Optimization
+    from codesign.control.policy import Policy
+    from codesign.control.problem import Problem
+    from codesign.control.sensors import Sensors
+    from codesign.errors import CodesignWarning, InputError, RunError
+    from codesign.spde.equation import Equation
+    from codesign.spde.space.grid import Grid
+    from codesign.spde.space.mesh.mesh import Mesh
+    from codesign.spde.system import Plant
+    from codesign.training import CoDesign, RolloutData
+    from codesign.workflows.verbs import evaluate, export, fit, load, make_env, report, sweep
 
 __version__ = "0.3.0"
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def lasting_objects() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """For large imports, which leave next to no garbage."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -21,10 +21,10 @@ def lasting_objects() -> Iterator[None]:
 
 def collect_once_at_exit() -> None:
     """Python would do it several times over, which takes more than a second."""
-    atexit.unregister(_collect_for_good)
-    atexit.register(_collect_for_good)
+    atexit.unregister(_collect_and_freeze)
+    atexit.register(_collect_and_freeze)
 
 
-def _collect_for_good() -> None:
+def _collect_and_freeze() -> None:
     gc.collect()  # closes the files that a user's callback has left open
     gc.freeze()

@@ -1,13 +1,10 @@
 """Each command calls its verb and prints the result."""
 
 import shlex
-from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from codesign.cli.collector import lasting_objects
+from codesign.cli.collector import collector_paused
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
 from codesign.config.files import Config, merge
@@ -15,7 +12,7 @@ from codesign.config.trust import needs_trust, simulated_part
 from codesign.errors import RunError, warn
 from codesign.native.allocator import retain_freed_memory
 from codesign.native.compiler import compile_in_background
-from codesign.runs.files import nulls_as_nan, to_json
+from codesign.runs.files import nulls_as_nan, to_json, to_yaml
 from codesign.workflows import verbs
 
 LABEL_WIDTH = 14
@@ -26,52 +23,48 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     request = read_request(arguments)
     follow_launcher()
     compile_in_background()
-    with lasting_objects():
+    with collector_paused():
         from codesign.workflows.job import prepare
 
     job = prepare(request, command)
-    with lasting_objects():
+    with collector_paused():
         from codesign.workflows.training import full_config, measure_stage, train
 
     retain_freed_memory()
     if request.print_config:
-        print(
-            yaml.safe_dump(_with_mesh_path(full_config(job), request.config), sort_keys=False, default_flow_style=None),
-            end="",
-        )
+        print(to_yaml(_with_mesh_path(full_config(job), request.config)), end="")
     elif command != "fit":
         measure_stage(job, command)
     else:
         outcome = train(job, program)
         if outcome.folder and outcome.is_first_rank:
-            _summarise(outcome.folder, program, needs_trust(simulated_part(job.config)))
+            _print_summary(outcome.folder, program, needs_trust(simulated_part(job.config)))
 
 
-def evaluate(options: Namespace) -> None:
+def evaluate(json: bool, **options: Any) -> None:
     from codesign.evaluation.summary import rows
 
-    result = verbs.evaluate(options.run, rho=options.rho, refine=options.refine, **_measuring(options))
-    if options.json:
+    result = verbs.evaluate(**options)
+    if json:
         print(to_json(result), end="")
     else:
         _print_table(rows(nulls_as_nan(result)), 29)
 
 
-def report(options: Namespace) -> None:
-    print(verbs.report(options.run, options.out, **_measuring(options)))
+def report(**options: Any) -> None:
+    print(verbs.report(**options))
 
 
-def export(options: Namespace) -> None:
-    print(*verbs.export(options.run, options.out, trust=options.trust), sep="\n")
+def export(**options: Any) -> None:
+    print(*verbs.export(**options), sep="\n")
 
 
-def sweep(options: Namespace) -> None:
-    vary = dict(map(read_variation, options.vary))
-    config = read_request(options.settings).config
-    rows = verbs.sweep(config, vary=vary, seeds=options.seeds, out=options.out, jobs=options.jobs)
+def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> None:
+    varied = dict(map(read_variation, vary))
+    rows = verbs.sweep(read_request(settings).config, vary=varied, out=out, **options)
     from codesign.reports.sweep_results import table
 
-    print(table(rows, list(vary)), Path(options.out, "sweep.csv"), Path(options.out, "sweep.png"), sep="\n")
+    print(table(rows, list(varied)), Path(out, "sweep.csv"), Path(out, "sweep.png"), sep="\n")
     for note in dict.fromkeys(note for row in rows if "objective" in row for note in row["notes"]):
         warn(f"in some runs, {note}")
     if failed := [row for row in rows if "objective" not in row]:
@@ -84,12 +77,7 @@ def _with_mesh_path(config: Config, given: Config) -> Config:
     return merge(config, {"model": {"problem": {"mesh": {"file": mesh["file"]}}}}) if "file" in mesh else config
 
 
-def _measuring(options: Namespace) -> dict[str, Any]:
-    as_given = {name: getattr(options, name) for name in ("rollouts", "seed", "trust", "device")}
-    return as_given | {"search": not options.no_search}
-
-
-def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
+def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     from codesign.runs.folder import shown
     from codesign.runs.record import format_layout, read_record
 
@@ -99,7 +87,7 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
         "positions": format_layout(record["positions"]),
         "sensors": format_layout(record.get("sensor_positions", [])),
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
-        f"against {record['uncontrolled_objective']:.6g} with no control{_gap(record)}",
+        f"against {record['uncontrolled_objective']:.6g} with no control{_describe_gap(record)}",
         "peak command": f"{record['peak_command']:.4g}",
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
@@ -107,7 +95,7 @@ def _summarise(folder: Path, program: str, needs_trust: bool) -> None:
     _print_table(lines, LABEL_WIDTH)
 
 
-def _gap(record: dict[str, Any]) -> str:
+def _describe_gap(record: dict[str, Any]) -> str:
     from codesign.runs.record import format_share
 
     key = "total_gap" if "total_gap" in record else "policy_gap"

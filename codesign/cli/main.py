@@ -52,7 +52,8 @@ def _dispatch(arguments: list[str], program: str) -> None:
             options.settings = settings
         else:
             options = parser.parse_args(arguments or ["--help"])
-        return getattr(commands, options.command)(options)
+        keywords = vars(options)
+        return getattr(commands, keywords.pop("command"))(**keywords)
     command, *flags = arguments
     asks_for_all = bool({"-h", "--help"} & set(flags))
     if asks_for_all or any(flag.partition("=")[0].endswith(".help") for flag in flags):
@@ -96,15 +97,13 @@ def _parser(program: str) -> Parser:
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
     evaluate.add_argument("--refine", action="store_true", help="also run on a grid and a step twice as fine")
     report = add("report", "write an HTML page of figures and numbers; several runs stand side by side", "+")
-    report.add_argument(
-        "--out", metavar="DIR", help="where to write (default: report/ or comparison/ in the first run)"
-    )
+    report.add_argument("--out", metavar="DIR", help="the folder (default: report/ or comparison/ in the first RUN)")
     for command in (evaluate, report):
         command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
         command.add_argument("--rollouts", type=int, default=2000, help="fresh rollouts (default: 2000)")
-        command.add_argument("--seed", type=int, default=0, help="of the fresh noise (default: 0)")
+        command.add_argument("--seed", type=int, default=0, help="the seed of the fresh noise (default: 0)")
         command.add_argument("--device", default="cpu", help="where the rollouts run, such as cuda (default: cpu)")
-        command.add_argument("--no-search", action="store_true", help="skip the search for the best positions")
+        command.add_argument("--no-search", dest="search", action="store_false", help="do not search for positions")
     export = add("export", "write the controller as ONNX, the design as JSON, and 2D or 3D fields as VTK")
     export.add_argument("--trust", action="store_true", help="import the run's own equation, for the VTK fields")
     export.add_argument("--out", metavar="DIR", required=True, help="where to write")
@@ -114,10 +113,8 @@ def _parser(program: str) -> Parser:
         description="Fit every combination of some settings. Give --config and any other flags as to fit.",
         allow_abbrev=False,
     )
-    sweep.add_argument(
-        "--vary", action="append", default=[], metavar="KEY=A,B,C", help="values to try; may be repeated"
-    )
-    sweep.add_argument("--seeds", type=int, nargs="+", help="for each combination (default: the config's)")
+    sweep.add_argument("--vary", action="append", default=[], metavar="KEY=A,B,C", help="values to try; repeatable")
+    sweep.add_argument("--seeds", type=int, nargs="+", help="seeds for each combination (default: the config's)")
     sweep.add_argument("--out", metavar="DIR", default="sweep", help="where to write (default: sweep)")
     sweep.add_argument("--jobs", type=int, help="runs at a time (default: one per core)")
     return parser

@@ -23,21 +23,14 @@ TOLERANCE = 1e-3
 TRIALS = 5
 
 
-class _FromSensors(nn.Module):
+class _OnReadings(nn.Module):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self.controller = controller
 
-    def forward(self, readings: Tensor, time: Tensor) -> Tensor:
-        return self.controller.from_sensors(readings, time)
-
-
-class _Step(nn.Module):
-    def __init__(self, controller: Controller) -> None:
-        super().__init__()
-        self.controller = controller
-
-    def forward(self, readings: Tensor, time: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, readings: Tensor, time: Tensor, memory: Tensor | None = None) -> Tensor | tuple[Tensor, Tensor]:
+        if memory is None:
+            return self.controller.from_sensors(readings, time)
         return self.controller.step(readings, time, memory)
 
 
@@ -48,10 +41,10 @@ def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Pat
     controller, model = saved.controller.float(), saved.config["model"]
     parts = controller.get_extra_state()
     files: dict[str, bytes | str] = {}
-    for stem, (module, usual) in _models(saved, controller).items():
-        files[f"{stem}.onnx"] = _to_onnx(module, {name: values.float() for name, values in usual.items()})
+    for stem, (module, samples) in _models(saved, controller).items():
+        files[f"{stem}.onnx"] = _to_onnx(module, {name: values.float() for name, values in samples.items()})
         if parts["has_level"]:  # float32 inputs may be too coarse for the signal
-            files[f"{stem}_float64.onnx"] = _to_onnx(module, usual)
+            files[f"{stem}_float64.onnx"] = _to_onnx(module, samples)
     if controller.positions.shape[1] > 1:
         files |= _for_paraview(saved, trust)
     sensors, sensor_positions = Sensors(**model["sensors"]), saved.controller.sensor_positions.tolist()
@@ -108,10 +101,10 @@ def _models(saved: SavedRun, controller: Controller) -> dict[str, tuple[nn.Modul
     if len(memory_scales):
         seen = {"readings": readings} if has_sensors else {"state": states}
         memory = {"memory": (memory_scales * normal(TRIALS, len(memory_scales))).float()}
-        return {"controller_step": (_Step(controller), seen | time | memory)}
+        return {"controller_step": (_OnReadings(controller), seen | time | memory)}
     models: dict[str, tuple[nn.Module, dict[str, Tensor]]] = {"controller": (controller, {"state": states} | time)}
     if has_sensors:
-        models["controller_from_sensors"] = (_FromSensors(controller), {"readings": readings} | time)
+        models["controller_from_sensors"] = (_OnReadings(controller), {"readings": readings} | time)
     return models
 
 
@@ -121,17 +114,17 @@ def _measured(saved: SavedRun) -> dict[str, Any]:
     return record if record.get("updates") == saved.updates else {}
 
 
-def _to_onnx(module: nn.Module, usual: dict[str, Tensor]) -> bytes:
-    """The checked model. `usual` holds a few inputs such as the controller meets."""
+def _to_onnx(module: nn.Module, samples: dict[str, Tensor]) -> bytes:
+    """The checked model. `samples` holds a few inputs such as the controller meets."""
     batch = torch.export.Dim("batch", max=2**31)  # without a bound, torch 2.6 gives up and fixes the size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             module.eval(),
-            tuple(values[:2] for values in usual.values()),
-            input_names=list(usual),
-            output_names=["commands", "next_memory"] if "memory" in usual else ["commands"],
-            dynamic_shapes=tuple({0: batch} for _ in usual),
+            tuple(values[:2] for values in samples.values()),
+            input_names=list(samples),
+            output_names=["commands", "next_memory"] if "memory" in samples else ["commands"],
+            dynamic_shapes=tuple({0: batch} for _ in samples),
             dynamo=True,
             verbose=False,
         )
@@ -141,7 +134,7 @@ def _to_onnx(module: nn.Module, usual: dict[str, Tensor]) -> bytes:
         del node.metadata_props[:]  # stack traces, with paths of the exporting machine
     proto.metadata_props.add(key="format_version", value=str(RECORD_FORMAT))
     for size in (1, TRIALS):
-        _require_agreement(proto, module, {name: values[:size] for name, values in usual.items()})
+        _require_agreement(proto, module, {name: values[:size] for name, values in samples.items()})
     return proto.SerializeToString()
 
 

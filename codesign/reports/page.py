@@ -1,7 +1,6 @@
 """One self-contained HTML page about one run, or several side by side."""
 
 import base64
-import io
 import os
 from dataclasses import dataclass
 from html import escape
@@ -9,16 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 from matplotlib.figure import Figure
 
 from codesign.evaluation.summary import Evaluation, rows
 from codesign.inputs.nested import map_leaves
 from codesign.reports.figures import design_figures, histories
 from codesign.reports.figures.animation import animation
-from codesign.reports.figures.scene import Scene
+from codesign.reports.figures.scene import Scene, render
 from codesign.runs.checkpoint import SavedRun
-from codesign.runs.files import write_atomically
+from codesign.runs.files import to_yaml, write_atomically
 from codesign.spde.profiles.tables import is_table
 from codesign.spde.space.mesh.storage import is_packed
 
@@ -77,7 +75,7 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
         if any(key in run for run in images):
             heading = key.replace("_", " ").capitalize()
             body += [f"<h2>{heading}</h2><p>{caption}</p>", side_by_side([run.get(key, "") for run in images])]
-    configs = [yaml.safe_dump(_brief(e.saved.config), sort_keys=False, default_flow_style=None) for e in entries]
+    configs = [to_yaml(_without_arrays(entry.saved.config)) for entry in entries]
     body += ["<h2>Config</h2>", side_by_side([f"<pre>{escape(config)}</pre>" for config in configs])]
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
@@ -111,11 +109,8 @@ def _positions(entry: Entry) -> Figure:
 
 
 def _save(figure: Figure, folder: Path, name: str) -> str:
-    pdf, png = io.BytesIO(), io.BytesIO()
-    figure.savefig(pdf, format="pdf", dpi=160)
-    figure.savefig(png, format="png", dpi=160)
-    write_atomically(folder / "figures" / f"{name}.pdf", pdf.getvalue())
-    return _embed(png.getvalue(), folder, name, "png")
+    write_atomically(folder / "figures" / f"{name}.pdf", render(figure, "pdf"))
+    return _embed(render(figure, "png"), folder, name, "png")
 
 
 def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
@@ -134,7 +129,7 @@ def _table(names: list[str], columns: list[dict[str, str]]) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(lines)}</tbody></table></div>'
 
 
-def _brief(config: dict[str, Any]) -> dict[str, Any]:
+def _without_arrays(config: dict[str, Any]) -> dict[str, Any]:
     def summarise(leaf: Any) -> Any:
         if is_packed(leaf):
             return "(the mesh, which the run holds as mesh.npz)"

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from codesign.reports.figures.scene import COLOURS, legend, plain
+from codesign.reports.figures.scene import COLOURS, legend, plain, render
 from codesign.runs.files import write_atomically
 from codesign.runs.record import format_layout
 
@@ -36,9 +36,7 @@ def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
         layouts = [row.get(key, "") for key in LAYOUTS]
         writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"])])
     write_atomically(folder / "sweep.csv", text.getvalue())
-    picture = io.BytesIO()
-    _plot(rows, keys or ["seed_everything"]).savefig(picture, format="png", dpi=160)
-    write_atomically(folder / "sweep.png", picture.getvalue())
+    write_atomically(folder / "sweep.png", render(_plot(rows, keys or ["seed_everything"]), "png"))
 
 
 def table(rows: list[Row], keys: list[str]) -> str:
@@ -85,11 +83,9 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
         trade_off.plot(means[:, 1], means[:, 2], color=colour)
     for panel in (by_key, trade_off):
         panel.spines[["top", "right"]].set_visible(False)
-        for set_scale, (low, high) in zip(
-            (panel.set_xscale, panel.set_yscale), panel.dataLim.get_points().T, strict=True
-        ):
+        for axis, (low, high) in zip("xy", panel.dataLim.get_points().T, strict=True):
             if 0 < 20 * low < high:
-                set_scale("log")
+                panel.set(**{f"{axis}scale": "log"})
     by_key.set_xticks(list(places.values()), [plain(text[:20]) for text in places])
     by_key.xaxis.set_minor_locator(NullLocator())
     by_key.set(xlabel=plain(_short(keys[0])), ylabel="objective")

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from codesign.inputs.nested import map_leaves
 
 
@@ -27,6 +29,10 @@ def to_json(value: Any) -> str:
     """Strict JSON, in which a number that is not finite becomes null."""
     finite = map_leaves(value, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)
     return json.dumps(finite, indent=2) + "\n"
+
+
+def to_yaml(config: dict[str, Any]) -> str:
+    return yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
 
 
 def nulls_as_nan(record: Any) -> Any:

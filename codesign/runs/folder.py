@@ -1,14 +1,13 @@
 """The folder of one run."""
 
+import contextlib
 import itertools
 import os
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from codesign.inputs.nested import map_leaves
-from codesign.runs.files import write_atomically
+from codesign.runs.files import to_yaml, write_atomically
 from codesign.runs.formats import CHECKPOINT_FORMAT
 from codesign.spde.profiles.tables import is_table, table_file
 from codesign.spde.space.mesh.storage import is_packed, npz_content
@@ -21,15 +20,13 @@ def claim_version(root: Path) -> Path:
     version = max((int(number) for number in taken if number.isdecimal()), default=-1)
     while True:
         path = root / f"version_{(version := version + 1)}"
-        try:
+        with contextlib.suppress(FileExistsError):
             path.mkdir()
-        except FileExistsError:
-            continue
-        return path
+            return path
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
-    text = yaml.safe_dump(_export_tables(config, folder), sort_keys=False, default_flow_style=None)
+    text = to_yaml(_export_tables(config, folder))
     write_atomically(folder / "config.yaml", f"# spde-codesign run, format {CHECKPOINT_FORMAT}\n{text}")
 
 

@@ -167,12 +167,12 @@ class CoDesign(lightning_internals.FastHookModule):
 
     def training_step(self, terms: Terms) -> Tensor:
         trainer, count = self.trainer, self.data.rollouts
-        everyone, signals = gather_terms(trainer, terms, count)
+        all_terms, signals = gather_terms(trainer, terms, count)
         settings, own = self.settings, own_rollouts(trainer, count)
-        weighting = weigh(everyone, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
+        weighting = weigh(all_terms, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
         share = weighting.loss(terms, slice(own.start, own.stop))
-        loss = share.detach() if trainer.world_size == 1 else weighting.loss(everyone)
-        self.statistics = UpdateStatistics(everyone, weighting, loss, signals, self.design)
+        loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
+        self.statistics = UpdateStatistics(all_terms, weighting, loss, signals, self.design)
         trainer.callback_metrics.update(self.statistics.metrics)
         self._layout = self._layout_scalars() if self._logs_this_update() else {}
         return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages

@@ -13,8 +13,8 @@ from pytorch_lightning.loggers import CSVLogger
 from codesign.errors import print_warnings_plainly
 from codesign.runs.checkpoint import LAST
 from codesign.runs.folder import claim_version, shown, write_config
-from codesign.training import slurm
-from codesign.training.lightning_internals import FileLogger, continue_csv, fixed_folder, redirect_logger, start_method
+from codesign.training import lightning_internals, slurm
+from codesign.training.lightning_internals import FileLogger, fixed_folder
 from codesign.training.ranks import halt
 
 
@@ -38,14 +38,14 @@ class RunFolder:
             self.path = (resumed or fixed_folder(trainer.logger) or claim_version(parent_folder(trainer))).absolute()
             write_config(self.path, config)
             slurm.mark(self.path, fingerprint)
-            self._gather_writers(trainer, is_resumed=resumed is not None)
+            self._redirect_writers(trainer, is_resumed=resumed is not None)
         except OSError as error:
             self.failure = error.strerror or str(error)
 
     def agree(self, trainer: Trainer) -> None:
         """All ranks must call it."""
-        if self.program and start_method(trainer) == "spawn":  # this rank did not come through the command line
-            print_warnings_plainly()
+        if self.program and lightning_internals.start_method(trainer) == "spawn":
+            print_warnings_plainly()  # this rank did not come through the command line
         self.path, failure = trainer.strategy.broadcast((self.path, self.failure))
         if failure:
             halt(trainer, f"cannot write to {self.path}: {failure}. Set trainer.default_root_dir.")
@@ -57,20 +57,20 @@ class RunFolder:
             return f"codesign.fit({{'ckpt_path': {last!r}}}{', trust=True' if self.needs_trust else ''})"
         return f"{self.program} fit --ckpt_path {shlex.quote(last)}{' --trust' if self.needs_trust else ''}"
 
-    def _gather_writers(self, trainer: Trainer, is_resumed: bool) -> None:
+    def _redirect_writers(self, trainer: Trainer, is_resumed: bool) -> None:
         homes = {parent_folder(trainer), Path(trainer.default_root_dir, "lightning_logs").absolute()}
         for number, logger in enumerate(file_loggers(trainer)):
             if Path(logger.root_dir).absolute() in homes:
-                redirect_logger(logger, self.path)
+                lightning_internals.redirect_logger(logger, self.path)
             elif fixed_folder(logger) is None:  # it has a place of its own, which a resumed run must find again
                 note = self.path / f"logger_{number}_version"
                 if not (is_resumed and note.exists()):
                     note.write_text(claim_version(Path(logger.root_dir)).name)
-                redirect_logger(logger, Path(logger.root_dir, Path(note.read_text()).name))
+                lightning_internals.redirect_logger(logger, Path(logger.root_dir, Path(note.read_text()).name))
             if isinstance(logger, CSVLogger) and is_resumed:
-                continue_csv(logger)
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+                lightning_internals.continue_csv(logger)
+        for callback in lightning_internals.callbacks_of(trainer, ModelCheckpoint):
+            if callback.dirpath is None:
                 callback.dirpath = os.path.realpath((self.path / LAST).parent)
 
 

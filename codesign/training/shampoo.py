@@ -51,12 +51,11 @@ class OneSidedShampoo(torch.optim.Optimizer):
         states, gradients = [self.state[each] for each, _ in stepping], [each.grad for each, _ in stepping]
         stale = []
         for (parameter, group), state, gradient in zip(stepping, states, _clipped(gradients, states), strict=True):
-            _average(gradient, state, group)
+            _update_moments(gradient, state, group)
             if _whitens(parameter, group) and (state["step"] <= EAGER_STEPS or state["step"] % group["refresh"] == 0):
                 stale.append((state, group["damping"]))
-        for (state, damping), (values, vectors) in zip(
-            stale, _eigenpairs([s["square"] for s, _ in stale]), strict=True
-        ):
+        eigenpairs = _eigenpairs([state["square"] for state, _ in stale])
+        for (state, damping), (values, vectors) in zip(stale, eigenpairs, strict=True):
             roots = values.clamp(min=0).sqrt()
             state["inverse_root"] = (vectors / (roots + damping * roots[-1] + 1e-12) @ vectors.T).to(state["mean"])
         for (parameter, group), state in zip(stepping, states, strict=True):
@@ -70,19 +69,19 @@ def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
 
 def _clipped(gradients: list[Tensor], states: list[dict[str, Any]]) -> list[Tensor]:
     """One wild gradient would otherwise freeze its parameter for hundreds of updates."""
-    usual = torch.stack(list(map(_usual_square, gradients, states))).sqrt()
+    usual = torch.stack(list(map(_mean_square_norm, gradients, states))).sqrt()
     norms = torch.stack(list(map(vector_norm, gradients)))
     excess = (norms / (SPIKE * usual)).nan_to_num(1, 1).clamp(min=1)  # 1 where nothing is usual yet
     return list(map(torch.div, gradients, excess))
 
 
-def _usual_square(gradient: Tensor, state: dict[str, Any]) -> Tensor:
+def _mean_square_norm(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     if not state:
         return gradient.new_zeros(())
     return state["square"].trace() * len(gradient) if "inverse_root" in state else state["square"].sum()
 
 
-def _average(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+def _update_moments(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
     whiten = _whitens(gradient, group)
     if not state:
         square = gradient.new_zeros([gradient.shape[1]] * 2 if whiten else gradient.shape)

@@ -78,7 +78,7 @@ def prepare(request: Request, command: str) -> Job:
     if resumed:
         _refuse_changes(resumed, config)
     with waiting_for("setting up the problem"):
-        piloted = _try_out(model, data, config["seed_everything"], pilot=resumed is None)
+        piloted = _check_and_pilot(model, data, config["seed_everything"], pilot=resumed is None)
     return Job(model, data, config, resumed, objects, fingerprint, piloted)
 
 
@@ -87,7 +87,7 @@ def _stored_config(saved: SavedRun, request: Request, command: str) -> Config:
     trainer, given = config["trainer"], request.config.get("trainer", {})
     if command != "fit":  # measuring needs neither the run's writers nor its cluster
         config["trainer"] = {key: trainer[key] for key in ("precision", "accelerator") if key in trainer}
-    if _left_its_gpus(trainer, given):
+    if _moves_from_gpu_to_cpu(trainer, given):
         config["trainer"] = {key: value for key, value in config["trainer"].items() if key not in HARDWARE}
     if not request.trust:
         require_trusted(config, named_by_user=request.config)
@@ -96,7 +96,7 @@ def _stored_config(saved: SavedRun, request: Request, command: str) -> Config:
     return config
 
 
-def _left_its_gpus(stored: Config, given: Config) -> bool:
+def _moves_from_gpu_to_cpu(stored: Config, given: Config) -> bool:
     accelerator, devices = class_name(stored.get("accelerator", "auto")).lower(), stored.get("devices", 1)
     names_gpus = isinstance(devices, list) or devices == -1 or "," in str(devices)
     had_gpus = "cuda" in accelerator or accelerator == "gpu" or names_gpus
@@ -129,7 +129,7 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, 
         yield key, old, new
 
 
-def _try_out(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> ClosedLoop | None:
+def _check_and_pilot(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> ClosedLoop | None:
     """Build everything once, so that whatever is wrong shows now."""
     require_fit(model, dataclasses.replace(data, rollouts=2), available())
     with under("model"):

@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 
 @contextmanager
@@ -38,11 +38,9 @@ def borrowed_process() -> Iterator[None]:
 
 @contextmanager
 def log_levels(levels: dict[str, int]) -> Iterator[None]:
-    before = {name: logging.getLogger(name).level for name in levels}
-    for name, level in levels.items():
-        logging.getLogger(name).setLevel(level)
-    try:
+    with ExitStack() as undo:
+        for name, level in levels.items():
+            logger = logging.getLogger(name)
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(level)
         yield
-    finally:
-        for name, level in before.items():
-            logging.getLogger(name).setLevel(level)

@@ -65,7 +65,7 @@ def run_sweep(
     require_positive(jobs=jobs)
     trials = _trials(base, vary, [base.get("seed_everything", 0)] if seeds is None else seeds, out.absolute())
     waiting = list({trial.folder: trial for trial in trials if not trial.record}.values())
-    _work_through(waiting, jobs, max(1, cores // jobs))
+    _run_trials(waiting, jobs, max(1, cores // jobs))
     rows = [_row(trial) for trial in trials]
     write_results(rows, list(vary), out)
     return rows
@@ -107,7 +107,7 @@ def _label(values: dict[str, Any]) -> str:
     return " ".join(f"{key.rpartition('.')[2].removesuffix('_everything')}={value}" for key, value in values.items())
 
 
-def _work_through(waiting: list[Trial], jobs: int, threads: int) -> None:
+def _run_trials(waiting: list[Trial], jobs: int, threads: int) -> None:
     running: list[tuple[Trial, subprocess.Popen[bytes]]] = []
     signals, total = NotedSignals(), len(waiting)
     signals.listen([signal.SIGTERM])

@@ -13,7 +13,6 @@ from codesign.config.files import Config
 from codesign.config.trust import needs_trust
 from codesign.errors import require
 from codesign.inputs.paths import local_path
-from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.training import slurm
 from codesign.training.callbacks.checkpointer import Checkpointer
@@ -105,7 +104,7 @@ def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: in
     require(is_saving, "trainer.enable_checkpointing", "the run needs last.ckpt.")
     callbacks = arguments["callbacks"]
     has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    callbacks += [Checkpointer(run, checkpoint_every), Summary(run), Snapshots(_draw)]
+    callbacks += [Checkpointer(run, checkpoint_every), Summary(run), Snapshots()]
     if arguments.get("enable_progress_bar") is not False and not has_own_bar:
         callbacks.append(Progress())
     if arguments.get("logger") in (None, True):
@@ -122,9 +121,3 @@ def _own_folder(job: Job, trainer: Trainer) -> Path | None:
     if "logger" in job.objects and (folder := fixed_folder(trainer.logger)):
         require(not (folder / LAST).exists(), "trainer.logger", f"{folder} holds a run. Give each run a new logger.")
     return None
-
-
-def _draw(loop: ClosedLoop, seed: int) -> dict[str, Any]:
-    from codesign.reports.figures import snapshot  # matplotlib loads only when it is needed
-
-    return snapshot(loop, seed)

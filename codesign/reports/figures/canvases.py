@@ -15,24 +15,20 @@ from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Colours, Sc
 from codesign.spde.space.mesh import cells as simplices
 from codesign.spde.space.mesh.domain import MeshDomain
 
-OUTLINE: dict[str, Any] = {
-    "color": TARGET,
-    "lw": 1.4,
-    "label": "target",
-    "path_effects": [withStroke(linewidth=2.6, foreground="white")],
-}
+HALO = [withStroke(linewidth=2.6, foreground="white")]
+OUTLINE: dict[str, Any] = {"color": TARGET, "lw": 1.4, "label": "target", "path_effects": HALO}
 BARE = "#d9dde2"
 FAINT = 0.45
 """The opacity of hardware that the part hides."""
 
 
 class Canvas(ABC):
-    aspect: float
-    """Height over width."""
     labels = ("x", "y")
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
+        self.aspect = scene.domain.lengths[1] / scene.domain.lengths[0]
+        """The picture's height over its width."""
 
     @abstractmethod
     def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
@@ -47,30 +43,21 @@ class Canvas(ABC):
         return fields
 
     def mark_hardware(self, panel: Axes, size: float = 6) -> None:
-        actuator: dict[str, Any] = {
-            "color": ACTUATOR,
-            "markeredgecolor": "white",
-            "label": "actuator",
-            "marker": "^",
-            "ms": 1.2 * size,
-        }
-        for points, style in (
-            (self.scene.layout, actuator),
-            (self.scene.sensors, SENSOR | {"marker": "o", "ms": size}),
-        ):
+        kinds = (self.scene.layout, ACTUATOR, "^", 1.2 * size), (self.scene.sensors, SENSOR, "o", size)
+        for points, style, marker, ms in kinds:
             for point in points:
-                place, is_hidden = self._seen_at(point)
+                place, is_hidden = self._project(point)
                 faint: dict[str, Any] = {"alpha": FAINT, "label": f"{style['label']}, hidden"} if is_hidden else {}
-                panel.plot(*place, linestyle="", clip_on=False, zorder=5, **style | faint)
+                panel.plot(*place, marker=marker, ms=ms, linestyle="", clip_on=False, zorder=5, **style | faint)
 
-    def _seen_at(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _project(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
         return point[:2], False
 
 
 def canvas_of(scene: Scene) -> Canvas:
     if isinstance(scene.domain, MeshDomain):
-        return Sheet(scene) if scene.domain.dims == 2 else Solid(scene)
-    return Plane(scene)
+        return FlatMeshCanvas(scene) if scene.domain.dims == 2 else SolidCanvas(scene)
+    return GridCanvas(scene)
 
 
 def contours(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: Colours) -> Any:
@@ -78,13 +65,12 @@ def contours(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colo
     return panel.contourf(x, y, values, zorder=-1, **colours._asdict())
 
 
-class Plane(Canvas):
+class GridCanvas(Canvas):
     """A grid; in 3D, its middle plane of z."""
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         self.x, self.y = (np.unique(line) for line in scene.domain.points.T[:2])
-        self.aspect = scene.domain.lengths[1] / scene.domain.lengths[0]
 
     def shown(self, fields: np.ndarray) -> np.ndarray:
         return fields[..., fields.shape[-1] // 2] if self.scene.domain.dims == 3 else fields
@@ -99,14 +85,13 @@ class Plane(Canvas):
                 panel.add_patch(Rectangle((low[0], low[1]), *(high - low)[:2], fill=False, **OUTLINE))
 
 
-class Sheet(Canvas):
+class FlatMeshCanvas(Canvas):
     """A flat mesh."""
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         assert isinstance(scene.domain, MeshDomain)
         self.mesh, self.regions = scene.domain.mesh, scene.domain.regions
-        self.aspect = scene.domain.lengths[1] / scene.domain.lengths[0]
 
     def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
         panel.set_rasterization_zorder(0)
@@ -134,7 +119,7 @@ class Sheet(Canvas):
         return sides[firsts[counts == 1]]
 
 
-class Solid(Canvas):
+class SolidCanvas(Canvas):
     """The surface of a 3D mesh, with z up, seen from the side of high x and low y; or from the opposite one."""
 
     labels = ("", "")
@@ -178,7 +163,7 @@ class Solid(Canvas):
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xticks=[], yticks=[])
         panel.spines[:].set_visible(False)
 
-    def _seen_at(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _project(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
         seen = point @ self.view
         corners = self.points[self.facets] - seen
         onward = np.roll(corners, -1, axis=1)

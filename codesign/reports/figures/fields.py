@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from codesign.reports.figures.canvases import Solid, canvas_of, contours
+from codesign.reports.figures.canvases import SolidCanvas, canvas_of, contours
 from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band, colour_scale, legend, panels, plain
 
 
@@ -24,7 +24,7 @@ def space_time(scene: Scene) -> Figure:
         row[1].tick_params(labelleft=False)
         on_edge: dict[str, Any] = {"transform": row[1].get_yaxis_transform(), "clip_on": False, "zorder": 5}
         actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
-        row[1].plot(np.ones_like(actuators), actuators, "<", color=ACTUATOR, mec="white", label="actuator", **on_edge)
+        row[1].plot(np.ones_like(actuators), actuators, "<", **ACTUATOR, **on_edge)
         if len(sensors):
             row[1].plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
         figure.colorbar(colours.key, ax=row, label=plain(name), ticks=MaxNLocator(6))
@@ -49,18 +49,17 @@ def final_profile(scene: Scene) -> Figure:
 
 def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True) -> None:
     """In 1D: the targets as they end, and the hardware."""
+    nodes, actuators, sensors = scene.domain.points[:, 0], scene.layout[:, 0], scene.sensors[:, 0]
     panel.ticklabel_format(useOffset=False)
     for target in scene.targets:
         if field in (targeted := np.arange(len(scene.fields))[target.index[0]].tolist()):
             values = target.values[-1, targeted.index(field)]
-            panel.plot(
-                scene.domain.points[target.index[1], 0], values, "s-", color=TARGET, markersize=3, label="target"
-            )
+            panel.plot(nodes[target.index[1]], values, "s-", color=TARGET, markersize=3, label="target")
     on_edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False, "zorder": 5}
     if with_hardware:
-        panel.plot(scene.layout[:, 0], 0 * scene.layout[:, 0], "^", color=ACTUATOR, ms=9, label="actuator", **on_edge)
+        panel.plot(actuators, 0 * actuators, "^", color=ACTUATOR["color"], ms=9, label="actuator", **on_edge)
     if with_hardware and len(scene.sensors):
-        panel.plot(scene.sensors[:, 0], 0 * scene.sensors[:, 0], "o", **SENSOR, **on_edge)
+        panel.plot(sensors, 0 * sensors, "o", **SENSOR, **on_edge)
 
 
 def states(scene: Scene) -> Figure:
@@ -97,7 +96,7 @@ def hardware_on_solid(scene: Scene) -> Figure:
     """A 3D mesh from two opposite sides, with its targets and its hardware."""
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     for panel, is_opposite in zip(figure.subplots(1, 2), (False, True), strict=True):
-        canvas = Solid(scene, is_opposite)
+        canvas = SolidCanvas(scene, is_opposite)
         canvas.paint_targets(panel)
         canvas.frame(panel)
         canvas.mark_hardware(panel, size=8)

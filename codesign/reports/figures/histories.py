@@ -46,9 +46,8 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
     """Each coordinate of the (updates, actuators and sensors, dims) layouts over training."""
     dims = scene.domain.dims
     figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
-    for dim, (panel, origin, length) in enumerate(
-        zip(axes[:, 0], scene.domain.origins, scene.domain.lengths, strict=True)
-    ):
+    for dim, panel in enumerate(axes[:, 0]):
+        origin, length = scene.domain.origins[dim], scene.domain.lengths[dim]
         for low, high in scene.target_boxes():
             if high[dim] - low[dim] < 0.999 * length:
                 panel.axhspan(low[dim], high[dim], color=TARGET, alpha=0.15, linewidth=0, label="target")

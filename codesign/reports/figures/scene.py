@@ -1,5 +1,6 @@
 """The rollouts that figures show, and the style that they share."""
 
+import io
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from codesign.rollouts.streams import Stream, comfortable_chunk
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
-CONTROLLED, UNCONTROLLED, TARGET, ACTUATOR = COLOURS[0], "#777777", COLOURS[2], COLOURS[5]
+CONTROLLED, UNCONTROLLED, TARGET = COLOURS[0], "#777777", COLOURS[2]
+ACTUATOR: dict[str, Any] = {"color": COLOURS[5], "markeredgecolor": "white", "label": "actuator"}
 SENSOR: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "label": "sensor"}
 
 
@@ -113,6 +115,11 @@ def legend(figure: Figure) -> None:
     fits_one_row = sum(len(label) + 8 for label in entries) <= 100
     columns = len(entries) if fits_one_row else max(1, 100 // (max(map(len, entries)) + 8))
     figure.legend([*entries.values()], [*entries], loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    figure.savefig(content := io.BytesIO(), format=kind, dpi=160)
+    return content.getvalue()
 
 
 def plain(text: str) -> str:

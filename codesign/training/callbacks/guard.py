@@ -2,11 +2,13 @@
 
 import math
 import statistics
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
+from torch.optim import Optimizer
 
 from codesign.errors import warn
 from codesign.rollouts.diagnosis import undefined_term
@@ -28,6 +30,7 @@ RELAPSE, WINDOW = 3.0, 10
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 
 
+@dataclass(eq=False)
 class Guard(Callback):
     """Skips an update in which a rollout blew up, and returns to the last parameters that were sound.
 
@@ -35,29 +38,26 @@ class Guard(Callback):
     can also drift into instability by sound steps. It then returns to its best parameters, at half the rates for good.
     """
 
-    def __init__(self) -> None:
-        self.strikes = 0.0
-        self.skipped = self.collapsed = 0
-        self.usual_objective = math.inf
-        self.last_good: list[Tensor] = []
-        self.history: list[float] = []
-        """The mean objective of each sound update."""
-        self.relapses = 0
-        self.recent: list[float] = []
-        self.best_objective = math.inf
-        self.best: list[Tensor] = []
+    strikes: float = 0.0
+    skipped: int = 0
+    collapsed: int = 0
+    usual_objective: float = math.inf
+    last_good: list[Tensor] = field(default_factory=list)
+    history: list[float] = field(default_factory=list)
+    relapses: int = 0
+    recent: list[float] = field(default_factory=list)
+    best_objective: float = math.inf
+    best: list[Tensor] = field(default_factory=list)
 
     @property
-    def caution(self) -> float:
+    def rate_factor(self) -> float:
         """A factor on the learning rates."""
         return 0.5 ** (self.strikes + self.relapses)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
 
-    def on_before_optimizer_step(
-        self, trainer: Trainer, pl_module: "CoDesign", optimizer: torch.optim.Optimizer
-    ) -> None:
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: "CoDesign", optimizer: Optimizer) -> None:
         assert pl_module.statistics
         numbers = pl_module.statistics.numbers
         mean = numbers["train/objective"]
@@ -72,13 +72,13 @@ class Guard(Callback):
         assert pl_module.statistics
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
-            self._watch_weights(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
+            self._warn_of_collapse(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
             if pl_module.start.from_linear_model and not pl_module.optimization.widening:
-                self._watch_drift(trainer, pl_module)
+                self._undo_relapse(trainer, pl_module)
             return
         self.strikes += 1
         self.skipped += 1
-        cause = self._cause(trainer, pl_module.statistics.objectives) if self.strikes >= MAX_STRIKES else None
+        cause = self._diagnose(trainer, pl_module.statistics.objectives) if self.strikes >= MAX_STRIKES else None
         self._restore(pl_module)
         if cause:
             self.strikes = 0.0
@@ -98,7 +98,7 @@ class Guard(Callback):
         for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
             parameter.copy_(good)
 
-    def _watch_drift(self, trainer: Trainer, pl_module: "CoDesign") -> None:
+    def _undo_relapse(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.recent = [*self.recent, self.history[-1]][-WINDOW:]
         if len(self.recent) < WINDOW or min(self.recent) <= 0:
             return
@@ -112,7 +112,7 @@ class Guard(Callback):
                 accumulation.forget()
 
     @torch.no_grad()
-    def _cause(self, trainer: Trainer, objectives: Tensor) -> str:
+    def _diagnose(self, trainer: Trainer, objectives: Tensor) -> str:
         """Repeats the worst rollout of the update that has just failed."""
         worst = int(objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
@@ -127,7 +127,7 @@ class Guard(Callback):
             message += f"\nThe last good state is in {checkpointer.save(trainer)}."
         halt(trainer, message)
 
-    def _watch_weights(self, trainer: Trainer, effective_sample_size: float) -> None:
+    def _warn_of_collapse(self, trainer: Trainer, effective_sample_size: float) -> None:
         if self.collapsed >= COLLAPSED_UPDATES:
             return
         self.collapsed = self.collapsed + 1 if effective_sample_size < COLLAPSED_ESS else 0
@@ -138,8 +138,7 @@ class Guard(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        keys = ("strikes", "skipped", "collapsed", "usual_objective", "last_good", "history")
-        return {key: getattr(self, key) for key in (*keys, "relapses", "recent", "best_objective", "best")}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({key: state_dict[key] for key in self.state_dict() if key in state_dict})

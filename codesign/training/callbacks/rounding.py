@@ -27,7 +27,7 @@ class GridRounding(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.before = pl_module.design.layout
-        self._note(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
+        self._record(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         design = pl_module.design
@@ -37,11 +37,11 @@ class GridRounding(Callback):
             if window is None or trainer.global_step < window.stop:
                 layout = design.placement.move(self.before, design.layout)
             else:
-                layout = self._favoured(window, design.placement)
+                layout = self._settled_layout(window, design.placement)
             design.place(layout)
-            self._note(trainer.global_step, layout)
+            self._record(trainer.global_step, layout)
 
-    def _favoured(self, window: range, placement: Placement) -> np.ndarray:
+    def _settled_layout(self, window: range, placement: Placement) -> np.ndarray:
         """Of the layouts visited in the window, the nearest to their mean over time."""
         stays = np.diff(np.clip([*self.updates, window.stop], window.start, window.stop))
         has_moved_since = self.updates[-1] > window.stop  # the run was resumed with an earlier end, or went back
@@ -52,7 +52,7 @@ class GridRounding(Callback):
         mean = np.average(offsets, axis=0, weights=stays[stays > 0])
         return visited[np.square(offsets - mean).sum((1, 2)).argmin()]
 
-    def _note(self, update: int, layout: np.ndarray) -> None:
+    def _record(self, update: int, layout: np.ndarray) -> None:
         if not self.layouts or abs(layout - self.layouts[-1]).max() > 1e-12 * abs(layout).max():
             self.updates.append(update)
             self.layouts.append(layout)

@@ -28,4 +28,4 @@ class Schedule(Callback):
     def _set_rates(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         rates = pl_module.optimization.rates(trainer.global_step, planned_updates(trainer))
         for group, rate in zip(trainer.optimizers[0].param_groups, rates, strict=True):
-            group["lr"] = rate * self.guard.caution
+            group["lr"] = rate * self.guard.rate_factor

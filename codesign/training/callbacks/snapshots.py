@@ -1,13 +1,10 @@
 """Sends figures of the design to TensorBoard."""
 
 import time
-from collections.abc import Callable
-from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from codesign.rollouts.loop import ClosedLoop
 from codesign.training.module import CoDesign
 from codesign.waiting import waiting_for
 
@@ -17,9 +14,6 @@ FIRST_GUESS_SECONDS = 1.5
 
 class Snapshots(Callback):
     """Draws after training, and during it whenever that keeps drawing within its share of the time."""
-
-    def __init__(self, draw: Callable[[ClosedLoop, int], dict[str, Any]]) -> None:
-        self.draw = draw
 
     def on_train_start(self, trainer: Trainer, pl_module: CoDesign) -> None:
         self.due = time.monotonic() + FIRST_GUESS_SECONDS / TIME_SHARE
@@ -36,5 +30,7 @@ class Snapshots(Callback):
     def _send(self, trainer: Trainer, pl_module: CoDesign) -> None:
         for logger in trainer.loggers:
             if trainer.is_global_zero and isinstance(logger, TensorBoardLogger):
-                for name, figure in self.draw(pl_module.loop, pl_module.seed).items():
+                from codesign.reports.figures import snapshot  # matplotlib loads only when it is needed
+
+                for name, figure in snapshot(pl_module.loop, pl_module.seed).items():
                     logger.experiment.add_figure(f"design/{name}", figure, trainer.global_step, close=False)

@@ -38,18 +38,18 @@ class Summary(Callback):
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         result, free = measure_with_and_without_control(loop, key, rollouts)
         pl_module.cpu()
-        gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
+        gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
         record = design_record(loop.design, result, free, trainer.global_step) | gaps
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
 
         history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for verdict in design_warnings(result, free, history[widened:], gaps):
-            warn(verdict)
+        for message in design_warnings(result, free, history[widened:], gaps):
+            warn(message)
 
 
-def _cheap_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
+def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
     """To the exact optimum, where that is one and no mere bound, and takes little beside the training."""
     design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
     lacks_memory = design.sensors.exist and not design.policy.memory_size
