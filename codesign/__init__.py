@@ -1,4 +1,8 @@
-"""Joint design of actuator and sensor positions, and of neural feedback for stochastic PDEs."""
+"""Design actuator and sensor positions together with a neural feedback, for stochastic PDEs.
+
+The method is that of Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal Stochastic Optimization: Theory and
+Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397. Start with `fit`.
+"""
 
 import importlib
 import os
@@ -47,7 +51,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `--help` does not wait for torch."""
+    """Import a public name on its first use, so that `--help` does not wait for torch."""
     if name not in _HOMES:
         raise AttributeError(f"module 'codesign' has no attribute '{name}'")
     return getattr(importlib.import_module(f"codesign.{_HOMES[name]}"), name)

@@ -1,4 +1,4 @@
-"""Keeps Python's garbage collector from walking all of torch and Lightning time and again."""
+"""Keep Python's garbage collector from walking all of torch and Lightning again and again."""
 
 import atexit
 import gc
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """For large imports, which leave next to no garbage."""
+    """Pause the collector for a large import, which leaves little garbage, and then exempt all that exists."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -20,7 +20,7 @@ def collector_paused() -> Iterator[None]:
 
 
 def collect_once_at_exit() -> None:
-    """Python would do it several times over, which takes more than a second."""
+    """Collect garbage only once at exit. Python would do so several times, which takes more than a second."""
     atexit.unregister(_collect_and_freeze)
     atexit.register(_collect_and_freeze)
 

@@ -1,4 +1,4 @@
-"""Each command calls its verb and prints the result."""
+"""Run each command by calling its verb and printing the result. A command's options arrive as keywords."""
 
 import shlex
 from pathlib import Path
@@ -19,7 +19,7 @@ LABEL_WIDTH = 14
 
 
 def run_lightning(command: str, arguments: list[str], program: str) -> None:
-    """fit, validate or test."""
+    """Run fit, validate or test, or print the full config if --print_config asks for it."""
     request = read_request(arguments)
     follow_launcher()
     compile_in_background()
@@ -60,6 +60,7 @@ def export(**options: Any) -> None:
 
 
 def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> None:
+    """Run a sweep and print its table. `settings` holds the flags that are meant for fit."""
     varied = dict(map(read_variation, vary))
     rows = verbs.sweep(read_request(settings).config, vary=varied, out=out, **options)
     from codesign.reports.sweep_results import table
@@ -72,12 +73,13 @@ def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> Non
 
 
 def _with_mesh_path(config: Config, given: Config) -> Config:
-    """In place of its packed arrays, if a path was given."""
+    """Put the mesh's path back in place of its packed arrays, if the user gave a path."""
     mesh = given.get("model", {}).get("problem", {}).get("mesh") or {}
     return merge(config, {"model": {"problem": {"mesh": {"file": mesh["file"]}}}}) if "file" in mesh else config
 
 
 def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
+    """Print the results of a finished run, and the command to try next."""
     from codesign.runs.folder import shown
     from codesign.runs.record import format_layout, read_record
 
@@ -96,6 +98,7 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
 
 
 def _describe_gap(record: dict[str, Any]) -> str:
+    """Word the gap to the optimum as a clause for the summary, or return "" if none was measured."""
     from codesign.runs.record import format_share
 
     key = "total_gap" if "total_gap" in record else "policy_gap"

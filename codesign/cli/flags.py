@@ -1,4 +1,4 @@
-"""Reads the flags of fit, validate and test."""
+"""Read the flags of fit, validate and test."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from codesign.errors import require
 
 
 def read_request(arguments: list[str]) -> Request:
-    """Files merge in order, and flags win over all of them."""
+    """Turn arguments into a request. Config files merge in order, and flags override all of them."""
     request, flags, remaining = Request(), [], iter(arguments)
     for argument in remaining:
         key, equals, value = ("--config" if argument == "-c" else argument).partition("=")
@@ -33,7 +33,7 @@ def read_request(arguments: list[str]) -> Request:
 
 
 def read_variation(text: str) -> tuple[str, Any]:
-    """KEY=1,2,3 or KEY=[1, 2, 3]."""
+    """Parse the text after --vary, KEY=1,2,3 or KEY=[1, 2, 3], into the key and its values."""
     key, _, values = text.removeprefix("--").partition("=")
     require(values.strip(), "vary", f"'{text}' names no values. Write it like model.actuators.count=1,2,3.")
     listed = parse_yaml(f"[{values}]", key)
@@ -41,7 +41,7 @@ def read_variation(text: str) -> tuple[str, Any]:
 
 
 def _with_argument(named: Any, path: list[str], value: Any) -> Config:
-    """The class named last, with the argument that a flag such as --trainer.callbacks.patience sets."""
+    """Apply a flag such as --trainer.callbacks.patience to the class that was named last, and return its entry."""
     last = named[-1] if isinstance(named, list) and named else named
     require(isinstance(last, str | dict), ".".join(path), f"needs a class. Put --trainer.{path[1]} NAME before it.")
     inner = path[2:] if path[2] in ("init_args", "dict_kwargs") else ["init_args", *path[2:]]
@@ -49,4 +49,5 @@ def _with_argument(named: Any, path: list[str], value: Any) -> Config:
 
 
 def _flag_value(key: str, text: str) -> Any:
+    """Parse a flag's value as YAML, unless it is a path."""
     return text if key in ("ckpt_path", "trainer.default_root_dir") else parse_yaml(text, key)

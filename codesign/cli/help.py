@@ -1,4 +1,4 @@
-"""The help of fit, validate and test, which LightningCLI writes from the classes' docstrings."""
+"""Print the help of fit, validate and test, which LightningCLI writes from the classes' docstrings."""
 
 import warnings
 
@@ -17,6 +17,7 @@ class _Help(LightningCLI):
 
 
 def show_help(command: str, arguments: list[str], program: str) -> None:
+    """Print the help that `arguments` ask for, and exit."""
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     _Help(
         CoDesign,

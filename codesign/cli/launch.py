@@ -1,4 +1,4 @@
-"""Ties the ranks that Lightning starts to the life of the process that started them."""
+"""Tie the ranks that Lightning starts to the life of the process that started them."""
 
 import contextlib
 import os
@@ -8,10 +8,11 @@ import time
 import psutil
 
 LAUNCHER = "SPDE_CODESIGN_LAUNCHER"
+"""The environment variable in which the launching process leaves its id for the ranks."""
 
 
 def follow_launcher() -> None:
-    """In a launched rank, exit once the launcher is gone, even inside a blocked collective."""
+    """Make a launched rank exit once its launcher is gone, even if it is blocked in a collective."""
     if "LOCAL_RANK" not in os.environ:
         os.environ[LAUNCHER] = str(os.getpid())
     elif LAUNCHER in os.environ and int(os.environ[LAUNCHER]) != os.getpid():

@@ -1,4 +1,4 @@
-"""The entry point. Each command imports what it needs, and only once its input has been read."""
+"""Parse the command line, and turn errors into messages and exit codes."""
 
 import argparse
 import os
@@ -20,11 +20,14 @@ LIGHTNING_COMMANDS = {
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that raises InputError where argparse would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. It exits with 2 for bad input, 1 for a failure, and 128 plus the number of a signal."""
     arguments = sys.argv[1:] if arguments is None else arguments
     started_as_module = os.path.basename(sys.argv[0]) == "__main__.py"
     program = os.environ.get("SPDE_CODESIGN_PROGRAM", "python -m codesign" if started_as_module else "spde-codesign")
@@ -47,7 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
 def _dispatch(arguments: list[str], program: str) -> None:
     if not arguments or arguments[0] not in LIGHTNING_COMMANDS:
         parser = _parser(program)
-        if arguments[:1] == ["sweep"]:  # what it does not know is for fit
+        if arguments[:1] == ["sweep"]:  # the flags that sweep does not know are passed on to fit
             options, settings = parser.parse_known_args(arguments)
             options.settings = settings
         else:
@@ -69,6 +72,7 @@ def _fail(message: str, code: int) -> NoReturn:
 
 
 def _end_run(error: RunError) -> NoReturn:
+    """Exit after a run has failed or was stopped. Only the first rank prints why."""
     if error.global_rank == 0:
         print(error if error.signal else f"error: {error}", file=sys.stderr)
     if error.local_rank:  # launchers kill a node's other processes, with a report of their own, once one fails

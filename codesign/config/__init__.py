@@ -1,1 +1,1 @@
-"""Reading, merging, checking and trusting configs."""
+"""Read, merge and check configs, and decide how far to trust a stored one."""

@@ -1,4 +1,4 @@
-"""Finds config files by name or path, and merges them with each other."""
+"""Find config files by name or path, and merge them."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,14 +13,16 @@ Config = dict[str, Any]
 
 PACKAGE = Path(__file__).parents[1]
 SHIPPED = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+"""The folder of the shipped configs, which is inside an installed package and beside a checked-out one."""
 SECTIONS = ("seed_everything", "checkpoint_every", "ckpt_path", "trainer", "model", "data")
 DATA_FILES = (".csv", ".npy", ".msh", ".vtk", ".vtu", ".inp", ".npz")
 SWITCHES = ("trust", "print_config")
+"""The flags that take no value."""
 
 
 @dataclass
 class Request:
-    """What a user asks for."""
+    """The merged config that a user has given, and the switches --trust and --print_config."""
 
     config: Config = field(default_factory=dict)
     trust: bool = False
@@ -32,6 +34,7 @@ def shipped_names() -> list[str]:
 
 
 def read_config(name: str) -> Config:
+    """Read the config file at a path, or else the shipped config of that name."""
     path = Path(name).expanduser()
     if not path.exists() or path.is_dir():
         shipped = name.removesuffix(".yaml")
@@ -46,7 +49,11 @@ def read_config(name: str) -> Config:
 
 
 def merge(base: Any, update: Any, key: str = "") -> Any:
-    """Mappings merge by key and callbacks add up; anything else is replaced."""
+    """Lay `update` over `base`, both of which stand at `key` of a config.
+
+    Mappings merge key by key, and lists of callbacks class by class. Anything else is replaced whole, and so are a
+    boundary, a table of values and an entry that names another class.
+    """
     if key == "callbacks" and isinstance(base, list) and isinstance(update, list):
         replaced = {class_name(callback) for callback in update}
         return [callback for callback in base if class_name(callback) not in replaced] + update
@@ -62,11 +69,12 @@ def merge(base: Any, update: Any, key: str = "") -> Any:
 
 
 def nest(path: list[str], value: Any) -> Any:
+    """Put a value at a path of keys, so that ["a", "b"] gives {"a": {"b": value}}."""
     return {path[0]: nest(path[1:], value)} if path else value
 
 
 def normalised(config: Config) -> Config:
-    """The config with its sections checked, and its equation as class_path and init_args."""
+    """Check a config's sections, and rewrite its callbacks as a list and its equation in full, in place."""
     for key, section in config.items():
         require(key in SECTIONS, key, f"is not a known key. {suggest(key, (*SECTIONS, 'config', *SWITCHES))}")
         require(key not in SECTIONS[3:] or isinstance(section, dict), key, "must be a mapping of keys to values.")
@@ -82,7 +90,7 @@ def normalised(config: Config) -> Config:
 
 
 def _resolve_files(value: Any, folder: Path) -> Any:
-    """Profiles and meshes that lie beside the config are found from any working directory."""
+    """Make the paths of data files beside a config absolute, so that they work from any working directory."""
 
     def resolve(leaf: Any) -> Any:
         is_file = isinstance(leaf, str) and leaf.lower().endswith(DATA_FILES) and (folder / leaf).is_file()

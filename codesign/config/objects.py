@@ -1,4 +1,4 @@
-"""Configs given in Python, where values may be paths, arrays, settings objects and Lightning's objects."""
+"""Read configs given in Python, whose values may be paths, arrays, settings objects and Lightning's objects."""
 
 import dataclasses
 import os
@@ -9,11 +9,11 @@ from codesign.config.files import Config, merge, nest, normalised, read_config
 from codesign.errors import require
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
-"""A shipped config's name, a file, or a config's content."""
+"""A config may be given as the name of a shipped one, as a file, or as a mapping."""
 
 
 def read_sources(sources: Iterable[Source]) -> Config:
-    """The sources merged in order. None of them is changed."""
+    """Merge the sources in order, without changing any of them."""
     config: Config = {}
     for source in sources:
         if isinstance(source, Mapping):
@@ -27,7 +27,7 @@ def read_sources(sources: Iterable[Source]) -> Config:
 
 
 def split_objects(trainer: Config) -> tuple[Config, Config]:
-    """The trainer's settings that can be stored, and those that are live objects."""
+    """Split the Trainer's settings into those that can be stored and those that are live objects."""
     stored, live = {}, {}
     for key, value in trainer.items():
         if _is_data(value):
@@ -41,6 +41,7 @@ def split_objects(trainer: Config) -> tuple[Config, Config]:
 
 
 def as_data(value: Any) -> Any:
+    """Convert settings objects, arrays and paths to plain data. Classes and other objects stay as they are."""
     if isinstance(value, type):
         return value
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("codesign."):

@@ -1,7 +1,7 @@
-"""Builds settings from plain config data by their type hints, and describes them as such data again.
+"""Build settings from plain config data by their type hints, and describe them as such data again.
 
-jsonargparse does the same for Lightning. This runs first, without Lightning, for messages that name
-the key and the fix, and it is all that opening a checkpoint needs.
+jsonargparse does the same for Lightning. This module runs first and without Lightning, so an error comes quickly and
+names the key and the fix. It is also all that opening a checkpoint needs.
 """
 
 import dataclasses
@@ -25,10 +25,11 @@ NOUNS = {
     dict: "a mapping",
     type(None): "null",
 }
+"""What an error message calls each type."""
 
 
 def build(hint: Any, value: Any) -> Any:
-    """`value` as an instance of `hint`, or an InputError that names the key at fault."""
+    """Build an instance of the type `hint` from plain data, or raise an InputError that names the key at fault."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):
         return _build_union(arguments, value)
@@ -54,7 +55,7 @@ def build(hint: Any, value: Any) -> Any:
 
 
 def describe(value: Any) -> Any:
-    """The plain data from which `build` makes `value` again."""
+    """Return the plain data from which `build` makes `value` again."""
     if isinstance(value, Configurable):
         hints = typing.get_type_hints(type(value).__init__)
         given = {
@@ -92,6 +93,7 @@ def _build_complex(value: Any) -> complex:
 
 
 def _build_union(options: tuple[Any, ...], value: Any) -> Any:
+    """Build the first option that accepts the value, or raise the error of the first that fits its type."""
     if _takes_profile(options):
         value = inline_files(value)
     errors = []
@@ -109,6 +111,7 @@ def _may_name_files(hint: Any) -> bool:
 
 
 def _takes_profile(options: tuple[Any, ...]) -> bool:
+    """Tell whether a union is a profile, which may be an expression, a file's name or a table."""
     return str in options and dict[str, Any] in options
 
 
@@ -117,10 +120,12 @@ def _is_configurable(hint: Any) -> bool:
 
 
 def _kind(hint: Any) -> Any:
+    """Return the type of the plain data from which `hint` is built."""
     return dict if dataclasses.is_dataclass(hint) or _is_configurable(hint) else typing.get_origin(hint) or hint
 
 
 def _fits(hint: Any, value: Any) -> bool:
+    """Tell whether a value has the right plain type for `hint`, without looking inside it."""
     kind = _kind(hint)
     if kind in (int, float):
         is_number = isinstance(value, int | float) and not isinstance(value, bool)
@@ -134,6 +139,7 @@ def _mismatch(options: typing.Sequence[Any], value: Any) -> InputError:
 
 
 def _build_configurable(base: type, value: str | dict[str, Any]) -> Any:
+    """Build the subclass of `base` that a class path, or a mapping of class_path and init_args, names."""
     spec: dict[str, Any] = {"class_path": value} if isinstance(value, str) else value
     for key in spec:
         require(key in ("class_path", "init_args"), key, "is unknown. Put the class's arguments under init_args.")
@@ -146,6 +152,11 @@ def _build_configurable(base: type, value: str | dict[str, Any]) -> Any:
 
 
 def _construct(cls: Any, given: dict[str, Any]) -> Any:
+    """Call a class with the given arguments, each built from its type hint. Refuse unknown and missing ones.
+
+    An argument whose default is None may be None whatever its hint says. A checkpoint spells out the defaults, and a
+    user may have written `rate: float = None`.
+    """
     parameters = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
     hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
@@ -154,7 +165,6 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     for name, parameter in parameters.items():
         needed = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         require(name in given or not needed, name, "is missing. Add it to the config.")
-    # A checkpoint spells out the defaults, and a user's may not fit its own hint, as in  `rate: float = None`.
     optional = [name for name, parameter in parameters.items() if parameter.default is None]
     hints |= {name: Any for name in optional if given.get(name) is None}
     arguments = {key: _build_at(key, hints.get(key, Any), item) for key, item in given.items()}

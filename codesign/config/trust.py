@@ -1,4 +1,4 @@
-"""Decides what a checkpoint may do unasked: which classes it may name, and where they may write."""
+"""Decide what a checkpoint may do without --trust: which classes it may name, and where they may write."""
 
 import importlib
 import re
@@ -9,7 +9,6 @@ from codesign.errors import InputError
 from codesign.inputs.classes import SHIPPED, class_name
 
 FILE_LOGGERS = ("CSVLogger", "TensorBoardLogger")
-# Classes whose construction runs no code of the checkpoint's choosing.
 TRUSTED = {
     "codesign.training.callbacks": ("DomainPenalty", "GradientAccumulation", "GridRounding"),
     "pytorch_lightning.callbacks": (
@@ -18,26 +17,28 @@ TRUSTED = {
     "pytorch_lightning.loggers": FILE_LOGGERS,
     "pytorch_lightning.plugins.environments": ("LightningEnvironment", "SLURMEnvironment"),
 }
-# Trainer keys that take classes, which jsonargparse also accepts as bare strings.
+"""The classes, by module, whose construction runs no code of the checkpoint's choosing."""
 CLASS_KEYS = ("callbacks", "logger", "plugins", "profiler", "strategy", "accelerator")
+"""The Trainer's keys that take classes, which jsonargparse also accepts as bare strings."""
 LOGGER_PATHS = ("save_dir", "name", "version", "sub_dir")
 LOGGER_OPTIONS = ("prefix", "flush_logs_every_n_steps", "log_graph", "default_hp_metric", "flush_secs", "max_queue")
 PLAIN_FILE_NAME = re.compile(r"([\w=. -]|\{[\w/]+(:\d*(\.\d+)?[defg])?\})*")
-"""Such as best-{step}-{validation/objective:.1f}, which cannot lead out of its folder."""
+"""A file name that cannot lead out of its folder, such as best-{step}-{validation/objective:.1f}."""
 
 
 def needs_trust(config: dict[str, Any]) -> bool:
+    """Tell whether a checkpoint with this config will need --trust."""
     return bool(_risks(without_own_folder(config)))
 
 
 def require_trusted(config: dict[str, Any], named_by_user: dict[str, Any] | None = None) -> None:
-    """Refuse a checkpoint's config if it asks for something that neither the allow-list nor the user does."""
+    """Refuse a checkpoint's config if it names a class or a path that is neither trusted nor named by the user."""
     if risks := _risks(config) - _risks(named_by_user or {}):
         raise InputError(f"the checkpoint {min(risks)}. If you trust it, add --trust (trust=True in Python).")
 
 
 def without_own_folder(config: dict[str, Any]) -> dict[str, Any]:
-    """The config without the paths that placed its run folder: a checkpoint does not choose where a run writes."""
+    """Remove the paths that placed a config's run folder, since a checkpoint may not choose where a run writes."""
     trainer = {key: value for key, value in config.get("trainer", {}).items() if key != "default_root_dir"}
     loggers = _listed(trainer.get("logger"))
     if loggers and class_name(loggers[0]) in FILE_LOGGERS:
@@ -49,6 +50,7 @@ def without_own_folder(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _risks(config: dict[str, Any]) -> set[str]:
+    """Describe each untrusted import and each outside path of a config, as a clause for an error message."""
     allowed = TRUSTED | {SHIPPED: importlib.import_module(SHIPPED).__all__}
     names = {form for module, listed in allowed.items() for name in listed for form in (name, f"{module}.{name}")}
     classes = {_path_of(named) for named in _named_classes(config)} - names
@@ -76,6 +78,7 @@ def simulated_part(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
+    """Yield every class that building the config would import."""
     model, trainer = config.get("model", {}), config.get("trainer", {})
     if "." in (algorithm := str(model.get("optimizer", {}).get("algorithm"))):
         yield algorithm
@@ -100,7 +103,7 @@ def _nested_classes(value: Any) -> Iterator[str]:
 
 
 def _own_paths(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """(class, path) for each place outside the run folder to which a trusted class would write."""
+    """Yield the class and the path for each place outside the run folder to which a trusted class would write."""
     for key in CLASS_KEYS:
         for item in _listed(config.get("trainer", {}).get(key)):
             name, arguments = class_name(item), _arguments(item)
@@ -113,7 +116,7 @@ def _own_paths(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _arguments(spec: Any) -> dict[str, Any]:
-    """The arguments that are set, in any of the places where jsonargparse finds them."""
+    """Collect the arguments that an entry sets, from all the places where jsonargparse looks for them."""
     found: dict[str, Any] = {}
     for key, value in spec.items() if isinstance(spec, dict) else ():
         if key in ("init_args", "dict_kwargs") and isinstance(value, dict):
@@ -124,6 +127,7 @@ def _arguments(spec: Any) -> dict[str, Any]:
 
 
 def _home(logger: Any) -> tuple[Any, Any] | None:
+    """Return the `save_dir` and `name` under which a file logger makes its folders, or None for another logger."""
     if class_name(logger) not in FILE_LOGGERS:
         return None
     arguments = _arguments(logger)

@@ -1,4 +1,4 @@
-"""Reads YAML strictly and within limits."""
+"""Read YAML strictly, and within limits on its size and depth."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from codesign.inputs.text import read_text
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 200_000
-"""Counted with every alias expanded."""
+"""The most values that a document may hold once every alias is expanded."""
 
 TOO_DEEP = f"is nested over {MAX_DEPTH} levels deep. Flatten it."
 TAG = "tag:yaml.org,2002:"
@@ -22,7 +22,7 @@ SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class _Loader(SafeLoader):
-    """YAML with numbers as people mean them: 010 is ten, 1e3 is a thousand, 1:30 is text."""
+    """A YAML loader that reads numbers as people mean them: 010 is ten, 1e3 is a thousand, and 1:30 is text."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [(tag, pattern) for tag, pattern in resolvers if tag.removeprefix(TAG) in ("bool", "null", "merge")]
@@ -49,7 +49,7 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str, key: str = "") -> Any:
-    """The plain data in `text`, which stands at `key` of a config."""
+    """Parse YAML text into plain data. `key` says where in a config it stands, for error messages."""
     loader = _Loader(text)
     try:
         _check_limits(text)
@@ -69,7 +69,7 @@ def parse_yaml(text: str, key: str = "") -> Any:
 
 
 def _check_limits(text: str) -> None:
-    """Walk the events, which costs no recursion and expands nothing."""
+    """Refuse tags, deep nesting and too many values. Walking the parser's events expands no alias."""
     values = 0
     sizes: dict[str | None, int] = {}
     opened: list[tuple[str | None, int]] = []
@@ -94,6 +94,7 @@ def _check_limits(text: str) -> None:
 
 
 def _check_node(loader: _Loader, node: yaml.Node, key: str, depth: int = 0) -> None:
+    """Refuse keys that are repeated or are not names, empty values, and numbers that are not finite."""
     line = node.start_mark.line + 1
     if depth > MAX_DEPTH:
         raise InputError(TOO_DEEP)

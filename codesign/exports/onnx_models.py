@@ -1,4 +1,4 @@
-"""Writes the controller as ONNX, the design as JSON, and in 2D and 3D its fields as VTK."""
+"""Export the controller as ONNX, the design as JSON, and any 2D or 3D fields as VTK."""
 
 import warnings
 from functools import partial
@@ -19,11 +19,14 @@ from codesign.runs.record import read_record
 from codesign.spde.space.grid import as_list
 
 TOLERANCE = 1e-3
-"""Of the largest output."""
+"""An ONNX model may differ from the controller by this share of the largest output."""
 TRIALS = 5
+"""The number of random inputs on which the two are compared."""
 
 
 class _OnReadings(nn.Module):
+    """Expose a controller's `from_sensors`, or with a memory its `step`, as the `forward` that ONNX exports."""
+
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self.controller = controller
@@ -35,7 +38,7 @@ class _OnReadings(nn.Module):
 
 
 def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Path]:
-    """Write the files and return their paths. Without `trust`, nothing that the checkpoint names is imported."""
+    """Write all files of an export and return their paths. Only `trust` lets it import what the checkpoint names."""
     import_extra("onnx", "onnx")
     import_extra("onnxscript", "onnx")
     controller, model = saved.controller.float(), saved.config["model"]
@@ -73,6 +76,7 @@ def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Pat
 
 
 def _for_paraview(saved: SavedRun, trust: bool) -> dict[str, bytes]:
+    """Build the VTK files by name. The fields are left out if simulating them needs trust that was not given."""
     from codesign.exports import vtk  # matplotlib and meshio load only when they are needed
 
     files = vtk.hardware_file(saved.controller)
@@ -85,7 +89,7 @@ def _for_paraview(saved: SavedRun, trust: bool) -> dict[str, bytes]:
 
 
 def _models(saved: SavedRun, controller: Controller) -> dict[str, tuple[nn.Module, dict[str, Tensor]]]:
-    """By the file's stem: the module, and by name a few random inputs of their usual level and size."""
+    """Return, by file stem, each module to export and random inputs for it of their usual level and size."""
     parts, state = controller.get_extra_state(), saved.checkpoint["state_dict"]
     normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     shifts, scales = state["design.network.input_shift"], state["design.network.input_scale"]
@@ -109,13 +113,13 @@ def _models(saved: SavedRun, controller: Controller) -> dict[str, tuple[nn.Modul
 
 
 def _measured(saved: SavedRun) -> dict[str, Any]:
-    """The run's final figures, if they belong to this checkpoint."""
+    """Return the run's design.json if it was measured at this checkpoint's update, and otherwise an empty dict."""
     record = read_record(saved.folder)
     return record if record.get("updates") == saved.updates else {}
 
 
 def _to_onnx(module: nn.Module, samples: dict[str, Tensor]) -> bytes:
-    """The checked model. `samples` holds a few inputs such as the controller meets."""
+    """Export a module as ONNX, check it on the named sample inputs, and return the file's content."""
     batch = torch.export.Dim("batch", max=2**31)  # without a bound, torch 2.6 gives up and fixes the size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -139,7 +143,7 @@ def _to_onnx(module: nn.Module, samples: dict[str, Tensor]) -> bytes:
 
 
 def _require_agreement(proto: Any, module: nn.Module, inputs: dict[str, Tensor]) -> None:
-    """Exporters have been seen to fix the batch size without a word."""
+    """Require the ONNX model to match the module and to take any batch size, which exporters may silently fix."""
     from onnx.reference import ReferenceEvaluator
 
     expected = as_list(module(*inputs.values()))

@@ -1,4 +1,4 @@
-"""A 2D or 3D design as VTK files."""
+"""Export a 2D or 3D design as VTK files, which ParaView opens."""
 
 import re
 import tempfile
@@ -19,6 +19,7 @@ CORNERS = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 
 def hardware_file(controller: Controller) -> dict[str, bytes]:
+    """Build hardware.vtu, which has a point for each actuator and each sensor."""
     counts = [len(controller.positions), len(controller.sensor_positions)]
     points = torch.cat([controller.positions, controller.sensor_positions]).numpy()
     arrays = {"is_sensor": np.repeat([0, 1], counts), "number": np.concatenate([np.arange(n) + 1 for n in counts])}
@@ -26,7 +27,11 @@ def hardware_file(controller: Controller) -> dict[str, bytes]:
 
 
 def field_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
-    """The last state's statistics, with the footprints and the targets; and one rollout over time."""
+    """Build the files that show the fields, and return their content by name.
+
+    fields.vtu has the last state's mean and standard deviation, the footprints and the targets. rollout.pvd lists the
+    frames of one rollout.
+    """
     scene, domain = Scene(loop, seed, ROLLOUTS), loop.task.domain
     histories = {
         f"{name} {label}": case.states[:, :, field].reshape(*case.states.shape[:2], -1)
@@ -50,6 +55,7 @@ def field_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
 
 
 def _cells(domain: Domain) -> tuple[str, np.ndarray]:
+    """Return meshio's name for the domain's cells, and their (cells, corners) node numbers in VTK's order."""
     if isinstance(domain, MeshDomain):
         cells = domain.mesh.cells.copy()
         is_mirrored = np.linalg.det(domain.points[cells[:, 1:]] - domain.points[cells[:, :1]]) < 0
@@ -62,6 +68,7 @@ def _cells(domain: Domain) -> tuple[str, np.ndarray]:
 
 
 def _vtu(points: np.ndarray, cells: tuple[str, np.ndarray], arrays: dict[str, np.ndarray]) -> bytes:
+    """Return the content of a .vtu file with these points and cells, and with arrays of values at the points."""
     in_space = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     named = {re.sub(r"\W", "_", name): values for name, values in arrays.items()}  # meshio does not escape XML
     with tempfile.TemporaryDirectory() as folder:

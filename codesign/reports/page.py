@@ -1,4 +1,4 @@
-"""One self-contained HTML page about one run, or several side by side."""
+"""Write a self-contained HTML page about one run, or about several side by side."""
 
 import base64
 import os
@@ -45,6 +45,8 @@ img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem;
 
 @dataclass(frozen=True)
 class Entry:
+    """All that the page shows of one run. `layout` holds the final positions of the actuators and the sensors."""
+
     saved: SavedRun
     layout: np.ndarray
     scene: Scene
@@ -88,7 +90,7 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
 
 
 def _names(runs: list[SavedRun]) -> list[str]:
-    """Each run's path from where the paths part."""
+    """Name each run by the part of its path that the runs do not share."""
     paths = [run.folder if run.path.name == "last.ckpt" else run.path for run in runs]
     shared = os.path.commonpath([path.parent for path in paths])
     names = [path.relative_to(shared).as_posix().replace("/lightning_logs/", "/") for path in paths]
@@ -96,12 +98,14 @@ def _names(runs: list[SavedRun]) -> list[str]:
 
 
 def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
+    """Draw and save all figures of one run, and return their HTML elements by name."""
     figures = design_figures(entry.scene) | {"positions": _positions(entry)}
     images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
     return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
 
 
 def _positions(entry: Entry) -> Figure:
+    """Plot the positions over training, from the history that GridRounding left in the checkpoint."""
     history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
     updates = [*map(int, history.get("updates", [])), entry.saved.updates]
     layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.layout]
@@ -109,12 +113,13 @@ def _positions(entry: Entry) -> Figure:
 
 
 def _save(figure: Figure, folder: Path, name: str) -> str:
+    """Save a figure as PDF and PNG, and return an HTML element that holds the PNG."""
     write_atomically(folder / "figures" / f"{name}.pdf", render(figure, "pdf"))
     return _embed(render(figure, "png"), folder, name, "png")
 
 
 def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
-    """Write the picture's file, and return it as an element that does not need the file."""
+    """Write a picture's file, and return an HTML element that holds the picture itself."""
     write_atomically(folder / "figures" / f"{name}.{kind}", content)
     return f'<img alt="{name.replace("_", " ")}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
 
@@ -130,6 +135,8 @@ def _table(names: list[str], columns: list[dict[str, str]]) -> str:
 
 
 def _without_arrays(config: dict[str, Any]) -> dict[str, Any]:
+    """Replace a config's mesh and tables by a few words each."""
+
     def summarise(leaf: Any) -> Any:
         if is_packed(leaf):
             return "(the mesh, which the run holds as mesh.npz)"

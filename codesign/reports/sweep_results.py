@@ -1,4 +1,4 @@
-"""A sweep's table and its plot."""
+"""Tabulate and plot the results of a sweep."""
 
 import csv
 import io
@@ -17,16 +17,17 @@ from codesign.runs.files import write_atomically
 from codesign.runs.record import format_layout
 
 Row = dict[str, Any]
-"""The varied keys' values and the seed, the run's design.json if it finished, `run` and `notes`."""
+"""A row holds a run's varied values and seed, its design.json if it finished, its folder `run` and its `notes`."""
 
 FIGURES = ("objective", "objective_stderr", "state_cost", "control_cost", "rms_error", "peak_command")
 LAYOUTS = ("positions", "sensor_positions")
 PLOTTED = ("objective", "control_cost", "rms_error")
 CROWDED = 0.03
-"""A distance, as a share of a panel."""
+"""Points share a label if they are closer than this share of a panel."""
 
 
 def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
+    """Write sweep.csv and sweep.png. `keys` are the settings that were varied."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes"])
@@ -40,7 +41,7 @@ def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
 
 
 def table(rows: list[Row], keys: list[str]) -> str:
-    """For the terminal."""
+    """Format the main results as aligned columns for the terminal."""
     lines = [[*map(_short, keys), "seed", "objective", "control cost", "RMS error", "peak command", "positions"]]
     for row in rows:
         figures, cells = _figures(row), [str(row[key]) for key in (*keys, "seed_everything")]
@@ -52,7 +53,7 @@ def table(rows: list[Row], keys: list[str]) -> str:
 
 
 def _figures(row: Row) -> dict[str, float]:
-    """NaN where the run gave none. The targets' errors are pooled."""
+    """Return a run's figures, with NaN for those that it lacks. The RMS error is pooled over the targets."""
     figures = {name: np.array(row.get(name), dtype=float) for name in FIGURES}
     figures["rms_error"] = np.sqrt(np.mean(figures["rms_error"] ** 2, keepdims=True))
     return {name: value.item() for name, value in figures.items()}
@@ -63,7 +64,7 @@ def _short(key: str) -> str:
 
 
 def _plot(rows: list[Row], keys: list[str]) -> Figure:
-    """The objective over the first key, and error against effort. Lines join the means over seeds."""
+    """Plot the objective against the first key, and the error against the effort. Lines join the means over seeds."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     by_key, trade_off = figure.subplots(1, 2)
     values = list({str(row[keys[0]]): row[keys[0]] for row in rows}.values())
@@ -98,7 +99,7 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
 
 
 def _name_points(panel: Axes, points: dict[str, np.ndarray]) -> None:
-    """Successive points that nearly coincide share a label."""
+    """Label the points of a panel. Successive points that nearly coincide share a label."""
     panel.autoscale_view()
     on_panel = (panel.transScale + panel.transLimits).transform
     clusters: list[tuple[np.ndarray, list[str]]] = []

@@ -1,1 +1,1 @@
-"""All that is stored: checkpoints and their migrations, the run folder, design.json."""
+"""Read and write all that a run stores: its folder, its checkpoints of any format, and design.json."""

@@ -1,4 +1,4 @@
-"""Reads checkpoints. Only tensors and plain data are loaded, and nothing they name is imported."""
+"""Read checkpoints. Only tensors and plain data are loaded, and nothing that they name is imported unasked."""
 
 import warnings
 import zipfile
@@ -22,10 +22,13 @@ from codesign.waiting import waiting_for
 
 LAST = Path("checkpoints", "last.ckpt")
 ENTRIES = {"seed": int, "config": dict, "controller": dict}
+"""The entries, with their types, that this package's section of a checkpoint must have."""
 
 
 @dataclass(frozen=True)
 class SavedRun:
+    """A checkpoint that has been read and brought to the current format."""
+
     path: Path
     checkpoint: dict[str, Any]
 
@@ -58,7 +61,7 @@ class SavedRun:
     def closed_loop(
         self, trust: bool = False, rho: float | None = None, device: str | torch.device = "cpu"
     ) -> ClosedLoop:
-        """The trained design on its problem, at the noise level `rho` if one is given."""
+        """Rebuild the trained design on its problem, at the noise level `rho` if one is given."""
         model, device = self.config["model"], usable_device(device)
         if not trust:
             require_trusted(simulated_part(self.config))
@@ -75,7 +78,7 @@ class SavedRun:
 
 
 def read_run(run: PathLike) -> SavedRun:
-    """Open a run folder or a checkpoint file."""
+    """Read the checkpoint of a run folder, or a checkpoint file. Refuse one that is damaged, foreign or too new."""
     path = _checkpoint_in(local_path(run).absolute())
     if not path.is_file():
         raise InputError(f"there is no checkpoint at {path}. Give a run's version folder or a .ckpt file.")
@@ -102,7 +105,7 @@ def read_run(run: PathLike) -> SavedRun:
 
 
 def _checkpoint_in(path: Path) -> Path:
-    """A folder's last.ckpt, or else the only checkpoint there, as a plain Trainer leaves it."""
+    """Find the checkpoint at a path. In a folder that is last.ckpt, or the only one that a plain Trainer left."""
     if not path.is_dir():
         return path
     found = list((path / LAST).parent.glob("*.ckpt"))

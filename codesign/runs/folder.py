@@ -1,4 +1,4 @@
-"""The folder of one run."""
+"""Create the folder of a run, and write its config there."""
 
 import contextlib
 import itertools
@@ -14,7 +14,7 @@ from codesign.spde.space.mesh.storage import is_packed, npz_content
 
 
 def claim_version(root: Path) -> Path:
-    """Create the next version folder under root. Runs that start together get different ones."""
+    """Create and return the next version_N folder under `root`. Runs that start together get different ones."""
     root.mkdir(parents=True, exist_ok=True)
     taken = [name.removeprefix("version_") for name in os.listdir(root)]
     version = max((int(number) for number in taken if number.isdecimal()), default=-1)
@@ -26,17 +26,18 @@ def claim_version(root: Path) -> Path:
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
+    """Write config.yaml, with any mesh and tables in files beside it."""
     text = to_yaml(_export_tables(config, folder))
     write_atomically(folder / "config.yaml", f"# spde-codesign run, format {CHECKPOINT_FORMAT}\n{text}")
 
 
 def shown(path: Path) -> str:
-    """The path for a message: from the working directory, if it lies there."""
+    """Format a path for a message, relative to the working directory if it lies there."""
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
 def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The config with its mesh and each table moved to a file beside it."""
+    """Write a config's mesh and tables to files in the folder, and return the config with their names instead."""
     numbers = itertools.count(1)
 
     def export(leaf: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The versions of what is stored, and the migrations from older ones."""
+"""Number the formats of what is stored, and migrate checkpoints from older ones."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 CHECKPOINT_FORMAT = 3
-"""Of a checkpoint, and of the config.yaml beside it."""
+"""The format version of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
-"""Of design.json and of exports."""
+"""The format version of design.json and of exports."""
 SECTION = "codesign"
-"""The key of our part of a Lightning checkpoint."""
+"""The key of this package's section in a Lightning checkpoint."""
 
 
 def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -23,6 +23,7 @@ def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(checkpoint: dict[str, Any]) -> None:
+    """Add the entries that format 2 brought, with values under which the run goes on as it began."""
     section = checkpoint[SECTION]
     section["noise_source"] = None  # it was not recorded
     controller = section["controller"]
@@ -30,16 +31,16 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
     sensors = 0 if controller["probes"] is None else controller["probes"].shape[1]
     controller |= {"is_complex": False, "has_level": False, "linear": None, "filters": None, "read_parts": None}
     controller |= {"level": like.new_zeros(2, *shape), "sensor_level": like.new_zeros(2, shape[0], sensors)}
-    section["start"], model = "drawn", section["config"]["model"]  # a run goes on as it began
+    section["start"], model = "drawn", section["config"]["model"]
     model["policy"]["linear_start"], model["actuators"]["search"], model["optimizer"]["settling"] = False, False, 0.0
     _add_sensors_to_layouts(checkpoint)
     trainer = section["config"].get("trainer", {})
     if not isinstance(trainer.get("limit_train_batches"), int):
-        trainer.pop("max_epochs", None)  # its one epoch was endless, so this had no effect
+        trainer.pop("max_epochs", None)  # format 1 had one endless epoch, so this had no effect
 
 
 def _add_sensors_to_layouts(checkpoint: dict[str, Any]) -> None:
-    """Layouts held the actuators alone, since sensors could not move."""
+    """Append the sensors to every stored layout. In format 1 they could not move, so layouts left them out."""
     section, state = checkpoint[SECTION], checkpoint["state_dict"]
     model, fractions = section["config"]["model"], state["design.fractions"]
     sensors = np.array(model["sensors"]["positions"], dtype=float).reshape(-1, fractions.shape[1])

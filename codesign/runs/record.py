@@ -1,4 +1,4 @@
-"""A design and its performance as plain data, the content of design.json."""
+"""Build, read and format design.json, which holds a design and its performance as plain data."""
 
 import json
 from pathlib import Path
@@ -10,6 +10,7 @@ from codesign.runs.formats import RECORD_FORMAT
 
 
 def design_record(design: Design, result: Performance, uncontrolled: Performance, updates: int) -> dict[str, Any]:
+    """Collect a design's positions and widths, and its performance beside that of no control."""
     return {
         "format_version": RECORD_FORMAT,
         "positions": design.actuator_layout.tolist(),
@@ -29,12 +30,13 @@ def design_record(design: Design, result: Performance, uncontrolled: Performance
 
 
 def format_layout(positions: list[list[float]], digits: int = 4) -> str:
+    """Format positions as "0.2, 0.8" in 1D, and as "(0.2, 0.5), (0.8, 0.5)" in more dimensions."""
     points = [", ".join(f"{coordinate:.{digits}g}" for coordinate in point) for point in positions]
     return ", ".join(f"({point})" if len(positions[0]) > 1 else point for point in points)
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    """A run's design.json; empty if the run has not finished."""
+    """Read a run's design.json, or return an empty dict if the run has not finished."""
     try:
         return json.loads((folder / "design.json").read_text())
     except (OSError, ValueError):
@@ -42,6 +44,6 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def format_share(share: float, error: float | None = None) -> str:
-    """In percent, with its standard error. One that rounds to zero has no sign."""
+    """Format a share in percent, with its standard error if one is given. A share that rounds to 0 has no sign."""
     text = f"{round(share, 4) + 0.0:.2%}"
     return text if error is None else f"{text} ± {error:.2%}"

@@ -1,4 +1,4 @@
-"""Training with Lightning."""
+"""Train a design with PyTorch Lightning."""
 
 from codesign.training.data import RolloutData
 from codesign.training.module import CoDesign

@@ -1,4 +1,4 @@
-"""Refuses Trainer settings under which the method would be wrong."""
+"""Refuse the Trainer settings under which training would be wrong or could not run."""
 
 import math
 import os
@@ -20,7 +20,7 @@ SHARDING = ("fsdp", "deepspeed", "modelparallel", "xla")
 
 
 def check_strategy(strategy: Any) -> None:
-    """Takes a name, a config entry or an object, so that it can run before Lightning builds one."""
+    """Refuse a strategy that shards the parameters. It may be given as a name, a config entry or an object."""
     name = class_name(strategy)
     require(
         not any(word in name.lower() for word in SHARDING),
@@ -31,6 +31,7 @@ def check_strategy(strategy: Any) -> None:
 
 
 def check_resumable(checkpoint: dict[str, Any]) -> None:
+    """Refuse to resume from a checkpoint that lacks the optimizer's state."""
     require(
         checkpoint.get("optimizer_states"),
         "ckpt_path",
@@ -40,6 +41,7 @@ def check_resumable(checkpoint: dict[str, Any]) -> None:
 
 
 def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) -> None:
+    """Refuse a Trainer whose strategy, precision, device or memory does not suit these settings."""
     check_strategy(trainer.strategy)
     _check_processes(trainer)
     require(
@@ -71,14 +73,14 @@ def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) ->
 
 
 def _free_memory(trainer: Trainer, device: torch.device) -> float:
-    """Of a GPU that other programs may share, with what this process has already taken of it."""
+    """Return the bytes of a GPU's memory that are free, or that this process has already reserved."""
     if start_method(trainer) and not torch.distributed.is_initialized():  # asking would start CUDA before a fork
         return math.inf
     return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
 
 
 def check_fork(trainer: Trainer) -> None:
-    """For the process that is about to start the ranks."""
+    """Refuse to fork the ranks from a process that uses CUDA. Call it before they start."""
     uses_cuda = trainer.strategy.root_device.type == "cuda" or torch.cuda.is_initialized()
     require(
         not (uses_cuda and start_method(trainer) in ("fork", "forkserver")),
@@ -88,7 +90,7 @@ def check_fork(trainer: Trainer) -> None:
 
 
 def _check_processes(trainer: Trainer) -> None:
-    """Every process that a launcher started must be a rank of this one run."""
+    """Require that every process which torchrun or SLURM has started is a rank of this one run."""
     if TorchElasticEnvironment.detect():
         launcher, started = "torchrun", int(os.environ["WORLD_SIZE"])
     elif slurm.tasks() > 1 or isinstance(cluster_environment(trainer), SLURMEnvironment):

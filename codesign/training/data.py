@@ -1,4 +1,4 @@
-"""The DataModule, whose batches are rollouts of the current policy."""
+"""Provide Lightning with batches that are rollouts of the current policy."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, cast
@@ -18,19 +18,27 @@ if TYPE_CHECKING:
 
 
 class RolloutData(LightningDataModule):
-    """Draws noise and rolls out the module's policy on its device.
+    """Simulate the batches on which `CoDesign` trains, as closed-loop rollouts of its current policy.
 
-    The loaders yield only tokens. Lightning fetches a batch ahead, so a rollout made there would
-    use a stale policy. Noise is keyed on the seed, the update and the rollout's number, which makes
-    a run the same on any number of ranks and across a resume. An epoch is 100 updates, or the
-    Trainer's `limit_train_batches`.
+    A batch is a `Terms`, whose four tensors have the shape (steps, rollouts). They hold each step's share of the state
+    cost J, the noise term N = Σ <Φ, dW>, the control effort P = Σ dt <Φ, Φ> and the cost of the commands.
+
+    The loaders yield only tokens: Lightning fetches one batch ahead, so a rollout made in a loader would use a stale
+    policy. The noise is a function of the seed, the update and the rollout's number, so it is the same on any number of
+    ranks and after a resume. An epoch is 100 updates, or the Trainer's `limit_train_batches`.
 
     Args:
-        rollouts: Per update, over all ranks.
-        antithetic: Whether training rollouts come in pairs with opposite noise.
-        chunk_size: Most rollouts in memory at once on a rank; each chunk is then simulated twice.
-        validation_rollouts: Per validation, on noise that stays the same.
-        test_rollouts: For the final figures in design.json, and for `test`.
+        rollouts: The number of rollouts in each update, over all ranks.
+        antithetic: Whether training rollouts come in pairs with opposite noise, which lowers the gradient's variance.
+        chunk_size: The most rollouts that a rank holds in memory at once. Each chunk is then simulated twice.
+        validation_rollouts: The number of rollouts in each validation. Their noise is the same every time.
+        test_rollouts: The number of rollouts for the final figures in design.json, and for `test`.
+
+    Example:
+        >>> from codesign import RolloutData
+        >>> data = RolloutData(rollouts=256, chunk_size=64)
+        >>> len(data.train_dataloader())  # updates in an epoch
+        100
     """
 
     def __init__(
@@ -54,6 +62,10 @@ class RolloutData(LightningDataModule):
         return [Stream.TEST.value]
 
     def on_after_batch_transfer(self, batch: int, dataloader_idx: int) -> Terms:
+        """Replace a token, which names a noise stream, by the terms of this rank's rollouts.
+
+        In chunks, only the terms are kept, and the backward pass simulates each chunk again when it reaches it.
+        """
         trainer, settings = cast(Trainer, self.trainer), self.settings
         training = batch == Stream.TRAINING
         count = (settings.rollouts, settings.validation_rollouts, settings.test_rollouts)[batch]
@@ -67,12 +79,11 @@ class RolloutData(LightningDataModule):
         parts = chunks(own_rollouts(trainer, count), size)
         if len(parts) == 1:
             return roll_out(parts[0])
-        # Only the terms are kept. The backward pass simulates each chunk again when it reaches it.
         terms = [checkpoint(roll_out, part, use_reentrant=False) if training else roll_out(part) for part in parts]
         return Terms(*(torch.cat(pieces, dim=1) for pieces in zip(*terms, strict=True)))
 
     def paths(self, stream: int, update: int, rollouts: range) -> Paths:
-        """Those rollouts of that update, under the current policy."""
+        """Simulate the given rollouts of one update of a noise stream, under the current policy."""
         module, training = self._module, stream == Stream.TRAINING
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)

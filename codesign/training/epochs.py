@@ -1,4 +1,4 @@
-"""Epochs. Rollouts never run out, so an epoch is simply a number of updates."""
+"""Count a run in updates and epochs. Rollouts never run out, so an epoch is just a number of updates."""
 
 import itertools
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ UPDATES_PER_EPOCH = 100
 
 
 class Tokens:
-    """A loader of `length` equal tokens. It has no position to save, and says so to Lightning."""
+    """A loader that yields the same token `length` times. Its empty state tells Lightning that it can resume."""
 
     def __init__(self, token: int, length: int) -> None:
         self.token, self.length = token, length
@@ -29,6 +29,7 @@ class Tokens:
 
 
 def loader_length(trainer: Trainer) -> int:
+    """Return how many tokens the training loader should yield, given the Trainer's limits."""
     if isinstance(trainer.limit_train_batches, int):
         return trainer.limit_train_batches
     length = UPDATES_PER_EPOCH
@@ -40,11 +41,12 @@ def loader_length(trainer: Trainer) -> int:
 
 
 def epoch_length(trainer: Trainer) -> int:
+    """Return the number of updates in an epoch, once Lightning has applied `limit_train_batches`."""
     limit = trainer.limit_train_batches
     return limit if isinstance(limit, int) else int(limit * loader_length(trainer))
 
 
 def planned_updates(trainer: Trainer) -> int:
-    """The update at which max_steps or max_epochs ends the run, whichever comes first; -1 if neither does."""
+    """Return the update at which max_steps or max_epochs ends the run, or -1 if neither does."""
     by_epochs = (trainer.max_epochs or -1) * epoch_length(trainer)
     return min((limit for limit in (trainer.max_steps, by_epochs) if limit > 0), default=-1)

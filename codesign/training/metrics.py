@@ -1,4 +1,4 @@
-"""The metrics that are logged, and that callbacks can monitor."""
+"""Compute the metrics that are logged, and that callbacks can monitor."""
 
 import math
 from functools import cached_property
@@ -19,7 +19,10 @@ MONITORED = (
 
 
 class UpdateStatistics:
-    """The statistics of one update, over all ranks. Reading a device waits for it, so they are read at once."""
+    """The statistics of one update, over the rollouts of all ranks.
+
+    Every read from a GPU waits for it, so `numbers` fetches them all in one transfer.
+    """
 
     def __init__(
         self, terms: Terms, weighting: Weighting, loss: Tensor, signals: Tensor | None, design: Design
@@ -39,7 +42,7 @@ class UpdateStatistics:
     @cached_property
     @torch.no_grad()
     def numbers(self) -> dict[str, float]:
-        """For after the backward pass. Those to be logged have a slash in their names."""
+        """The statistics as floats, with a slash in the names of those to log. Read it after the backward pass."""
         design, scalars = self.design, self.metrics | {"worst": self.objectives.max()}
         for name, group in (("policy", design.network.parameters()), ("actuators", design.hardware_parameters())):
             if gradients := [parameter.grad.flatten() for parameter in group if parameter.grad is not None]:
@@ -52,16 +55,28 @@ class UpdateStatistics:
 
     @property
     def is_finite(self) -> bool:
+        """Whether the rollouts' objectives and the gradients are all finite."""
         watched = ("worst", "train/objective", "gradient_norm/policy", "gradient_norm/actuators")
         return math.isfinite(sum(self.numbers.get(name, 0) for name in watched))
 
 
 def as_numbers(scalars: dict[str, Tensor]) -> dict[str, float]:
+    """Convert scalar tensors to floats, with a single read from their device."""
     return dict(zip(scalars, torch.stack(list(scalars.values())).tolist(), strict=True))
 
 
+def layout_scalars(design: Design) -> dict[str, float]:
+    """Name each coordinate of the actuators and sensors for the loggers, as in position/x1."""
+    return {
+        f"{kind}/{axis}{number}": coordinate
+        for kind, layout in (("position", design.actuator_layout), ("sensor_position", design.sensor_layout))
+        for number, point in enumerate(layout.tolist(), start=1)
+        for axis, coordinate in zip("xyz", point, strict=False)
+    }
+
+
 class Costs(Metric):
-    """The mean objective with its standard error and its two parts, over all ranks' rollouts."""
+    """Accumulate the mean objective, its standard error and its two parts, over the rollouts of all ranks."""
 
     full_state_update = False
     sums: Tensor

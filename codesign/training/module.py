@@ -1,4 +1,4 @@
-"""The LightningModule."""
+"""Define the LightningModule, which turns rollouts into a loss and holds the design that is learned."""
 
 import typing
 from contextlib import AbstractContextManager
@@ -37,22 +37,48 @@ from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
 from codesign.training.epochs import epoch_length
-from codesign.training.metrics import Costs, UpdateStatistics, as_numbers
+from codesign.training.metrics import Costs, UpdateStatistics, as_numbers, layout_scalars
 from codesign.training.optimizer import build_optimizer
 from codesign.training.ranks import gather_terms, own_rollouts
 from codesign.training.start import find_start
 
 
 class CoDesign(lightning_internals.FastHookModule):
-    """Learns where actuators and sensors go and a feedback policy, together.
+    """Learn the positions of actuators and sensors together with a feedback policy.
+
+    For the controlled field
+
+        dZ = (A Z + F(t, Z)) dt + G(t, Z) (Φ dt + dW / √ρ),      Φ = Σ_j u_j m_j,
+
+    training minimises E[J + P/2] over the policy that gives the commands u and over the positions of the footprints
+    m_j. J is the state cost, and P = Σ dt <Φ, Φ> is the control effort. The default gradient is a score-function one,
+
+        -√ρ Σ_r w_r ∇N_r,      w = softmax(-ρ (J + N / √ρ + P/2)),      N = Σ <Φ, dW>,
+
+    over the rollouts r, so nothing is differentiated through the solver. `Loss` tempers and centres the weights w.
+    The method follows Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal Stochastic Optimization: Theory and
+    Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397.
+
+    States have the shape (batch, fields, *grid), commands (batch, actuators) and positions (count, dims). The batches
+    must come from a `RolloutData`.
 
     Args:
-        problem: The noisy field and what it should do.
-        actuators: How many actuators there are, what they look like, and where they may go.
-        policy: The network.
-        sensors: Measurements, if the policy may not see the whole state.
-        loss: What is minimised.
-        optimizer: How the parameters are updated.
+        problem: The stochastic PDE, its domain and horizon, and the state cost.
+        actuators: The number of actuators, their footprint, and where they may go.
+        policy: The network that computes the commands.
+        sensors: The measurements that the policy gets, if it may not see the whole state.
+        loss: The loss, which decides how the gradient is estimated.
+        optimizer: The optimizer and the schedule of its learning rates.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from codesign import Actuators, CoDesign, Cost, Problem, RolloutData, Target
+        >>> from codesign.spde import Heat
+        >>> problem = Problem(Heat(), Cost([Target([0.2, 0.3], 1.0)], kappa=100))
+        >>> module = CoDesign(problem, Actuators(count=2))
+        >>> module.design.actuator_layout.shape
+        (2, 1)
+        >>> Trainer(max_steps=200).fit(module, RolloutData())  # doctest: +SKIP
     """
 
     def __init__(
@@ -67,11 +93,12 @@ class CoDesign(lightning_internals.FastHookModule):
         super().__init__()
         self.settings = ModelSettings(problem, actuators, policy, sensors, loss, optimizer)
         self.config: dict[str, Any] = {"model": describe(self.settings)}
-        """What a checkpoint records of this run; the command line adds the trainer's part."""
+        """The settings that a checkpoint records. `fit` adds those of the Trainer."""
         self.seed = torch.initial_seed() % 2**32
         self.design = self.settings.design(self.seed)
         self.costs = Costs()
         self.statistics: UpdateStatistics | None = None
+        """The statistics of the latest update, or None before the first."""
         self.start = Start()
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
@@ -83,10 +110,12 @@ class CoDesign(lightning_internals.FastHookModule):
     def load_from_checkpoint(
         cls, checkpoint_path: Any, *arguments: Any, trust: bool = False, **keywords: Any
     ) -> "CoDesign":
-        """The module that a checkpoint or a run folder holds. Keywords replace its stored settings.
+        """Rebuild the module that a checkpoint or a run folder holds.
 
         Args:
-            trust: Whether to import the classes that the checkpoint names.
+            checkpoint_path: A run folder or a checkpoint.
+            trust: Whether to import the classes that the checkpoint names, which runs their code.
+            keywords: Settings that replace the stored ones, and Lightning's own options such as `map_location`.
         """
         saved = read_run(checkpoint_path)
         hints = typing.get_type_hints(ModelSettings)
@@ -101,7 +130,7 @@ class CoDesign(lightning_internals.FastHookModule):
 
     @property
     def loop(self) -> ClosedLoop:
-        """The design on its task, on this module's device and in its precision."""
+        """The closed loop of the design and its problem, on this module's device and in its precision."""
         like = self.design.network.output_scale
         domain = self._loop.task.domain if self._loop else None
         if self._loop is None or domain is None or (domain.device, domain.dtype) != (like.device, like.dtype):
@@ -111,12 +140,13 @@ class CoDesign(lightning_internals.FastHookModule):
 
     @property
     def data(self) -> DataSettings:
+        """The settings of the Trainer's `RolloutData`."""
         datamodule: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         require(hasattr(datamodule, "settings"), "", "the batches are rollouts. Give the Trainer a RolloutData().")
         return datamodule.settings
 
     def configure_callbacks(self) -> list[Callback]:
-        """The method's three callbacks, unless the user has listed them, and those that every run needs."""
+        """Add the callbacks that every run needs, except those that the user has listed."""
         needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
         if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
@@ -131,7 +161,11 @@ class CoDesign(lightning_internals.FastHookModule):
         check_trainer(self.trainer, self.settings, self.data)
 
     def on_fit_start(self) -> None:
-        # This compiles, before signals are caught: one that killed the compiler would change the noise.
+        """Settle where the noise comes from, and prepare a new run.
+
+        Asking for the noise's source compiles the C kernels. That must precede the catching of signals, since a signal
+        that killed only the compiler would change the noise.
+        """
         source = self.loop.task.noise.source
         if self.trainer.is_global_zero:
             announce_fallback(self.design.network.output_scale)
@@ -145,12 +179,12 @@ class CoDesign(lightning_internals.FastHookModule):
             self._prepare()
 
     def adopt_pilot(self, piloted: ClosedLoop) -> None:
-        """Take over a task, and the scales of a pilot that was run with this module's settings and seed."""
+        """Take over the task and the network's scales from a pilot run with this module's settings and seed."""
         self.design.load_state_dict(piloted.design.state_dict())
         self._loop, self._is_piloted = ClosedLoop(piloted.task, self.design), True
 
     def _prepare(self) -> None:
-        """The first rank finds the start and the network's scales, and the others take them over."""
+        """Find the start and the network's scales on the first rank, and copy them to the others."""
         strategy = self.trainer.strategy
         self.seed, self._is_prepared = strategy.broadcast(self.seed), True
         if not self._is_piloted:
@@ -163,9 +197,11 @@ class CoDesign(lightning_internals.FastHookModule):
 
     @property
     def optimization(self) -> Optimization:
+        """The optimizer's settings that are in force, after the start has overridden some."""
         return self.start.optimization(self.settings.optimizer, self.design)
 
     def training_step(self, terms: Terms) -> Tensor:
+        """Weigh the rollouts of all ranks against each other, and return this rank's share of the loss."""
         trainer, count = self.trainer, self.data.rollouts
         all_terms, signals = gather_terms(trainer, terms, count)
         settings, own = self.settings, own_rollouts(trainer, count)
@@ -174,25 +210,27 @@ class CoDesign(lightning_internals.FastHookModule):
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
         self.statistics = UpdateStatistics(all_terms, weighting, loss, signals, self.design)
         trainer.callback_metrics.update(self.statistics.metrics)
-        self._layout = self._layout_scalars() if self._logs_this_update() else {}
-        return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages
+        self._layout = layout_scalars(self.design) if self._logs_this_update() else {}
+        return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages over the ranks
 
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
-        with self.suitable_threads():  # the closure holds the backward pass
+        with self.suitable_threads():  # the step's closure runs the backward pass
             super().optimizer_step(*arguments, **keywords)
 
     def suitable_threads(self) -> AbstractContextManager[None]:
+        """Return a context in which torch uses as many threads as suit the size of an update."""
         return self.loop.suitable_threads(self.data.rollouts, self.gradient)
 
     @property
     def gradient(self) -> Gradient:
+        """The kind of gradient that the loss needs from the rollouts."""
         return "pathwise" if self.settings.loss.kind == "pathwise" else "score_function"
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.statistics and self._logs_this_update():
             self._record({name: value for name, value in self.statistics.numbers.items() if "/" in name} | self._layout)
         for group in optimizer.param_groups:
-            if not group["lr"]:  # a resting group must not gather momentum either
+            if not group["lr"]:  # a group that is held must not gather momentum either
                 for parameter in group["params"]:
                     parameter.grad = None
 
@@ -237,9 +275,9 @@ class CoDesign(lightning_internals.FastHookModule):
         return super().__getstate__() | {"_loop": None, "statistics": None}
 
     def _log_costs(self, stage: str) -> None:
+        """Log the mean costs of a validation or test. During a fit, only the objective uses the slow `self.log`."""
         costs = {f"{stage}/{name}": value for name, value in self.costs.compute().items()}
         self.costs.reset()
-        # During a fit only the objective takes the slow road of `self.log`.
         for name in [f"{stage}/objective"] if self.trainer.state.fn == "fit" else list(costs):
             self.log(name, costs.pop(name), sync_dist=True, reduce_fx="max")  # all ranks hold the same value
         if costs and not self.trainer.sanity_checking:
@@ -251,15 +289,6 @@ class CoDesign(lightning_internals.FastHookModule):
         return bool(every) and self.global_step % every == 0
 
     def _record(self, scalars: dict[str, float], step: int | None = None) -> None:
-        """Write straight to the loggers: `self.log` would cost time on every update."""
+        """Write scalars straight to the loggers, since `self.log` would slow every update."""
         for logger in self.loggers:
             logger.log_metrics(scalars, self.global_step if step is None else step)
-
-    def _layout_scalars(self) -> dict[str, float]:
-        layouts = {"position": self.design.actuator_layout, "sensor_position": self.design.sensor_layout}
-        return {
-            f"{kind}/{axis}{number}": coordinate
-            for kind, layout in layouts.items()
-            for number, point in enumerate(layout.tolist(), start=1)
-            for axis, coordinate in zip("xyz", point, strict=False)
-        }

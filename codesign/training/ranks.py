@@ -1,4 +1,4 @@
-"""What the ranks of a distributed run must share."""
+"""Share rollouts, signals and errors among the ranks of a distributed run."""
 
 from typing import TYPE_CHECKING, NoReturn
 
@@ -16,13 +16,20 @@ if TYPE_CHECKING:
 
 
 def own_rollouts(trainer: Trainer, count: int) -> range:
-    """This rank's share of `count` rollouts."""
+    """Return the numbers of the rollouts, out of `count`, that this rank simulates."""
     rank, ranks = trainer.global_rank, trainer.world_size
     return range(count * rank // ranks, count * (rank + 1) // ranks)
 
 
 def gather_terms(trainer: Trainer, terms: Terms, count: int) -> tuple[Terms, Tensor | None]:
-    """The terms of all ranks' rollouts, without gradients; and if there are several, the signal that each has noted."""
+    """Gather the terms of all ranks' rollouts, and the signals that the ranks have received, in one collective.
+
+    Each rank pads its share with zeros. Their sum then gathers the shares exactly, even where their sizes differ.
+
+    Returns:
+        The (steps, count) terms without gradients, and each rank's signal number or 0. A single rank gets None for
+        the signals.
+    """
     if trainer.world_size == 1:
         return Terms(*(term.detach() for term in terms)), None
     own, stacked = own_rollouts(trainer, count), torch.stack(terms).detach()
@@ -30,22 +37,25 @@ def gather_terms(trainer: Trainer, terms: Terms, count: int) -> tuple[Terms, Ten
     received = max((each.received for each in noted if isinstance(each, NotedSignals)), default=0)
     signals = stacked.new_zeros(trainer.world_size)
     signals[trainer.global_rank].fill_(received)
-    # Summing zero-padded shares gathers them exactly, even where their sizes differ.
     padded = torch.nn.functional.pad(stacked, (own.start, count - own.stop))
     message = torch.cat([padded.flatten(), signals])
-    torch.distributed.all_reduce(message)  # the strategy's own would add a barrier
+    torch.distributed.all_reduce(message)  # the strategy's reduce would add a barrier
     return Terms(*message[: padded.numel()].view_as(padded)), message[padded.numel() :]
 
 
 def agreed_signal(module: "CoDesign", received: int) -> int:
-    """The signal that any rank had received when they last gathered their terms, or 0."""
+    """Return the signal on which all ranks should act now, or 0.
+
+    A single rank acts on the one that it has `received`. Several act on what they last gathered with their terms, so
+    that all stop after the same update.
+    """
     if module.trainer.world_size == 1:
         return received
     return int(module.statistics.numbers["signal"]) if module.statistics else 0
 
 
 def halt(trainer: Trainer, message: str, signal: int = 0) -> NoReturn:
-    """End the run with the same error on every rank. All ranks must call it."""
+    """End the run with the same RunError on every rank. All ranks must call it."""
     if trainer.progress_bar_callback:
         trainer.progress_bar_callback.disable()
     trainer.strategy.barrier()

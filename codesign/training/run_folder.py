@@ -1,4 +1,4 @@
-"""Chooses a run's folder, and makes Lightning's loggers and checkpoints write there."""
+"""Choose a run's folder, and make Lightning's loggers and checkpoints write there."""
 
 import os
 import shlex
@@ -20,10 +20,13 @@ from codesign.training.ranks import halt
 
 @dataclass
 class RunFolder:
-    """
-    Args:
-        program: How the user invokes the command line, or None in Python.
+    """The folder of a run in training, which the first rank creates and the others learn of.
+
+    Attributes:
+        program: The name by which the user calls the command line, or None in Python.
         needs_trust: Whether resuming this run needs --trust.
+        path: The folder, which is known after `create` or `agree`.
+        failure: Why the folder could not be written, or "".
     """
 
     program: str | None
@@ -32,7 +35,10 @@ class RunFolder:
     failure: str = ""
 
     def create(self, trainer: Trainer, config: dict[str, Any], fingerprint: str, resumed: Path | None) -> None:
-        """For rank 0, before the ranks meet. A failure is kept for `agree`, where the others learn of it."""
+        """Create the folder or reuse that of a resumed run, and write the config into it.
+
+        Only the first rank calls it, before the ranks meet. So a failure is kept for `agree` to raise on all of them.
+        """
         self.path = Path(trainer.default_root_dir).absolute()
         try:
             self.path = (resumed or fixed_folder(trainer.logger) or claim_version(parent_folder(trainer))).absolute()
@@ -43,7 +49,7 @@ class RunFolder:
             self.failure = error.strerror or str(error)
 
     def agree(self, trainer: Trainer) -> None:
-        """All ranks must call it."""
+        """Tell every rank the folder, or halt if it could not be written. All ranks must call it."""
         if self.program and lightning_internals.start_method(trainer) == "spawn":
             print_warnings_plainly()  # this rank did not come through the command line
         self.path, failure = trainer.strategy.broadcast((self.path, self.failure))
@@ -52,17 +58,19 @@ class RunFolder:
 
     @property
     def resume_command(self) -> str:
+        """The shell command or the Python call that resumes this run."""
         last = shown(self.path / LAST)
         if self.program is None:
             return f"codesign.fit({{'ckpt_path': {last!r}}}{', trust=True' if self.needs_trust else ''})"
         return f"{self.program} fit --ckpt_path {shlex.quote(last)}{' --trust' if self.needs_trust else ''}"
 
     def _redirect_writers(self, trainer: Trainer, is_resumed: bool) -> None:
+        """Point each logger and ModelCheckpoint that has no folder of its own at the run folder."""
         homes = {parent_folder(trainer), Path(trainer.default_root_dir, "lightning_logs").absolute()}
         for number, logger in enumerate(file_loggers(trainer)):
             if Path(logger.root_dir).absolute() in homes:
                 lightning_internals.redirect_logger(logger, self.path)
-            elif fixed_folder(logger) is None:  # it has a place of its own, which a resumed run must find again
+            elif fixed_folder(logger) is None:  # it writes elsewhere, and a resumed run must find that folder
                 note = self.path / f"logger_{number}_version"
                 if not (is_resumed and note.exists()):
                     note.write_text(claim_version(Path(logger.root_dir)).name)
@@ -79,7 +87,7 @@ def file_loggers(trainer: Trainer) -> list[FileLogger]:
 
 
 def parent_folder(trainer: Trainer) -> Path:
-    """Where new run folders are made: the first logger decides, if it writes files."""
+    """Return the folder in which new run folders are made. The first logger decides, if it writes files."""
     if isinstance(trainer.logger, FileLogger):
         return Path(trainer.logger.root_dir).absolute()
     return Path(trainer.default_root_dir, "lightning_logs").absolute()

@@ -1,4 +1,4 @@
-"""The default optimizer."""
+"""Implement one-sided Shampoo, the default optimizer."""
 
 import math
 from collections.abc import Callable
@@ -11,22 +11,32 @@ from torch.linalg import vector_norm
 from codesign.errors import require, require_positive
 
 MAX_COLUMNS = 1024
+"""A matrix with more columns gets Adam, since its eigendecomposition would cost too much."""
 EAGER_STEPS = 10
+"""The preconditioner is refreshed at each of this many first steps, while it still changes fast."""
 SPIKE = 4.0
+"""A gradient is clipped to this many times its usual norm."""
 
 
 class OneSidedShampoo(torch.optim.Optimizer):
-    """Adam with a full second-moment matrix over each layer's inputs:  step = -lr m (E[gᵀg])^(-1/2).
+    """Precondition each weight matrix by the full second moment of its gradient, on the side of its inputs.
 
-    Neighbouring nodes of a field carry nearly the same value. Adam then learns their mean quickly
-    and their differences, which feedback needs, slowly; this whitens the two.
-    A gradient is first clipped to four times its usual norm. Vectors, very wide matrices and groups with `whiten=False`
-    get plain Adam.
+        step = -lr m (E[gᵀg] / outputs)^(-1/2)
+
+    Here g is the (outputs, inputs) gradient, and m and E are Adam's bias-corrected moving averages. This is Shampoo
+    (Gupta, Koren and Singer 2018, "Shampoo: Preconditioned Stochastic Tensor Optimization", ICML) with only its right
+    factor, whose exponent is then -1/2.
+
+    Neighbouring nodes of a field carry nearly the same value. Adam learns their mean quickly, but their differences,
+    which feedback needs, slowly. Whitening the inputs evens that out. A gradient is first clipped to four times its
+    usual norm. Vectors, very wide matrices and groups with `whiten=False` get plain Adam.
 
     Args:
-        betas: Decay of the first and second moments.
-        damping: Added to the second moment's root, as a share of its largest eigenvalue.
-        refresh: Updates between eigendecompositions.
+        params: The parameters, or groups of them.
+        lr: The learning rate.
+        betas: The decay rates of the first and the second moment.
+        damping: What is added to the root of the second moment, as a share of that root's largest eigenvalue.
+        refresh: The number of steps between eigendecompositions.
     """
 
     def __init__(
@@ -68,26 +78,27 @@ def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
 
 
 def _clipped(gradients: list[Tensor], states: list[dict[str, Any]]) -> list[Tensor]:
-    """One wild gradient would otherwise freeze its parameter for hundreds of updates."""
+    """Clip each gradient, since a single wild one would freeze its parameter for hundreds of updates."""
     usual = torch.stack(list(map(_mean_square_norm, gradients, states))).sqrt()
     norms = torch.stack(list(map(vector_norm, gradients)))
-    excess = (norms / (SPIKE * usual)).nan_to_num(1, 1).clamp(min=1)  # 1 where nothing is usual yet
+    excess = (norms / (SPIKE * usual)).nan_to_num(1, 1).clamp(min=1)  # no clipping at the first step
     return list(map(torch.div, gradients, excess))
 
 
 def _mean_square_norm(gradient: Tensor, state: dict[str, Any]) -> Tensor:
+    """Return the moving average of the gradient's squared norm, or 0 before the first step."""
     if not state:
         return gradient.new_zeros(())
     return state["square"].trace() * len(gradient) if "inverse_root" in state else state["square"].sum()
 
 
 def _update_moments(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    """Add a gradient to the moving averages, with weights that already include Adam's bias correction."""
     whiten = _whitens(gradient, group)
     if not state:
         square = gradient.new_zeros([gradient.shape[1]] * 2 if whiten else gradient.shape)
         state.update(step=0, mean=torch.zeros_like(gradient), square=square)
     step = state["step"] = state["step"] + 1
-    # These weights give the bias-corrected moving averages directly.
     first, second = ((1 - beta) / (1 - beta**step) for beta in group["betas"])
     state["mean"].lerp_(gradient, first)
     if whiten:
@@ -97,7 +108,10 @@ def _update_moments(gradient: Tensor, state: dict[str, Any], group: dict[str, An
 
 
 def _eigenpairs(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """Off the CPU each call waits for the device, so they are padded with zeros and share one."""
+    """Return the eigenvalues and eigenvectors of each symmetric matrix, in float64.
+
+    On a GPU each call waits for the device, so the matrices are padded with zeros and decomposed in one batch.
+    """
     if all(matrix.is_cpu for matrix in matrices):
         return [torch.linalg.eigh(matrix.double()) for matrix in matrices]
     size = max(map(len, matrices))
@@ -107,9 +121,9 @@ def _eigenpairs(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
 
 
 def _descend(parameter: Tensor, state: dict[str, Any], rate: float) -> None:
+    """Take the preconditioned step. Its norm is capped, or a stale preconditioner could make it a leap."""
     if "inverse_root" not in state:
         parameter.addcdiv_(state["mean"], state["square"].sqrt() + 1e-12, value=-rate)
         return
     direction, usual_norm = state["mean"] @ state["inverse_root"], math.sqrt(parameter.numel())
-    # A stale inverse must not turn a new direction into a leap.
     parameter.addcdiv_(direction, vector_norm(direction).clamp_(min=usual_norm), value=-rate * usual_norm)

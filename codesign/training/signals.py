@@ -1,4 +1,4 @@
-"""Turns signals into a request that is honoured between two updates."""
+"""Defer signals, so that a run acts on them between two updates."""
 
 import multiprocessing
 import os
@@ -13,11 +13,13 @@ STOPS = (signal.SIGTERM, signal.SIGINT)
 
 
 class NotedSignals:
+    """A signal handler that only keeps the number of the first signal, in `received`."""
+
     def __init__(self) -> None:
         self.received = 0
 
     def listen(self, numbers: Iterable[int]) -> None:
-        """Replace the handlers, Lightning's included: those act in the middle of an update."""
+        """Handle these signals in place of any other handler. Lightning's would act in the middle of an update."""
         _install(numbers, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
@@ -25,7 +27,7 @@ class NotedSignals:
 
 
 def forward_to_spawned_ranks(numbers: Iterable[int]) -> None:
-    """For the launching process of ddp_spawn, which is not a rank itself."""
+    """Pass these signals on to the ranks, from the process that spawns or forks them and is no rank itself."""
     launcher, others = os.getpid(), set(multiprocessing.active_children())
 
     def forward(number: int, frame: FrameType | None) -> None:

@@ -1,4 +1,4 @@
-"""SLURM: how many tasks run, asking for a requeue, and finding a requeued job's folder."""
+"""Work with SLURM: count a job's tasks, requeue it, and find its run folder again afterwards."""
 
 import os
 import signal
@@ -12,6 +12,7 @@ from codesign.runs.files import write_atomically
 from codesign.training.lightning_internals import cluster_environment
 
 MARKER = "slurm_job"
+"""The name of the file, in a run folder, that says which job writes there."""
 FINISHED = "finished\n"
 
 
@@ -20,7 +21,7 @@ def job_id() -> str | None:
 
 
 def tasks() -> int:
-    """How many copies of this program SLURM has started."""
+    """Return how many copies of this program SLURM has started."""
     is_batch_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
     if is_batch_script or "SLURM_PROCID" not in os.environ:  # without srun there is one, whatever was allocated
         return 1
@@ -28,7 +29,10 @@ def tasks() -> int:
 
 
 def requeue_signal(trainer: Trainer) -> int | None:
-    """The signal that announces the time limit. Lightning's SLURMEnvironment plugin can change or disable it."""
+    """Return the signal that announces the job's time limit, or None if the job is not to be requeued.
+
+    Lightning's SLURMEnvironment plugin can change or disable it.
+    """
     environment = cluster_environment(trainer)
     if isinstance(environment, SLURMEnvironment):
         return environment.requeue_signal if environment.auto_requeue else None
@@ -36,7 +40,7 @@ def requeue_signal(trainer: Trainer) -> int | None:
 
 
 def requeue() -> str:
-    """Put this job back in the queue, and return a sentence on how that went."""
+    """Put this job back in the queue, and return a sentence that tells the user whether that worked."""
     job = job_id() or ""
     if array := os.environ.get("SLURM_ARRAY_JOB_ID"):
         job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
@@ -48,7 +52,7 @@ def requeue() -> str:
 
 
 def mark(folder: Path, fingerprint: str, finished: bool = False) -> None:
-    """Note which job fills the folder, and with which request: one job may make several runs."""
+    """Record which job writes to the folder, and for which request, since one job may make several runs."""
     if job_id():
         write_atomically(folder / MARKER, _identity(fingerprint) + (FINISHED if finished else ""))
 
@@ -58,7 +62,7 @@ def has_finished(folder: Path) -> bool:
 
 
 def folder_before_requeue(parent: Path, fingerprint: str) -> Path | None:
-    """The folder under `parent` in which this job was serving the same request."""
+    """Find the run folder under `parent` in which this job served the same request before it was requeued."""
     if not (job_id() and int(os.environ.get("SLURM_RESTART_COUNT") or 0)):
         return None
     markers = [path for path in parent.glob(f"*/{MARKER}") if path.read_text().startswith(_identity(fingerprint))]

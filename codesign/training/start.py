@@ -21,7 +21,7 @@ def find_start(loop: ClosedLoop, settings: Optimization, seed: int) -> Start:
         if start.from_linear_model:
             run_pilot(loop, seed, start.output_share)
     for key, effect in start.overrides(settings, loop.design).items():
-        if getattr(settings, key) != getattr(Optimization, key):  # the user chose it; the notes cover the defaults
+        if getattr(settings, key) != getattr(Optimization, key):  # warn only of settings that the user chose
             warn(
                 f"model.optimizer.{effect}, since the search has chosen the positions. "
                 "Set search to false under model.actuators and model.sensors to have it apply in full."

@@ -1,1 +1,1 @@
-"""The verbs, which the command line and the Python API share."""
+"""Implement the verbs, such as fit and evaluate, which the command line and the Python API share."""

@@ -1,4 +1,4 @@
-"""Makes a Gymnasium environment from a trained run or from a config."""
+"""Make a Gymnasium environment from a trained run or from a config."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,12 +18,13 @@ from codesign.rollouts.streams import Stream
 from codesign.runs.checkpoint import SavedRun, read_run
 
 TYPICAL_COMMANDS = 2.0
-"""Without command limits, actions span this many times the pilot run's typical command."""
+"""Without command limits, the actions span this many times the typical command of the pilot run."""
 HEADROOM, HEADROOM_ROLLOUTS = 2.0, 500
-"""For a trained run, they span this many times its controller's largest command in so many rollouts."""
+"""For a trained run, the actions span HEADROOM times its controller's largest command in so many rollouts."""
 
 
 def environment_of(source: Source, positions: Sequence[Any] | None, trust: bool) -> FieldEnv:
+    """Build the environment of a run or a config, with the actuators at `positions` if those are given."""
     if not isinstance(source, Mapping) and _is_run(Path(source).expanduser()):
         return _of_run(read_run(source), positions, trust)
     model = read_sources([source]).get("model", {})
@@ -35,12 +36,14 @@ def environment_of(source: Source, positions: Sequence[Any] | None, trust: bool)
 
 
 def _is_run(path: Path) -> bool:
+    """Tell a run from a config. A folder that is named like a shipped config is a run only if it has checkpoints."""
     if str(path) in shipped_names():
         return (path / "checkpoints").is_dir()
     return path.suffix == ".ckpt" or path.is_dir()
 
 
 def _of_run(saved: SavedRun, positions: Sequence[Any] | None, trust: bool) -> FieldEnv:
+    """Build the environment of a trained run. If its actuators are moved, their widths and the sensors are kept."""
     loop = saved.closed_loop(trust)
     peak = max(measure(loop, loop.run, (saved.seed, Stream.PILOT, 1), HEADROOM_ROLLOUTS).peak_command)
     if positions is not None:
@@ -63,5 +66,6 @@ def _untrained(model: Config, positions: Sequence[Any] | None) -> ClosedLoop:
 
 
 def _environment(loop: ClosedLoop, reach: float) -> FieldEnv:
+    """Wrap a closed loop, with actions within its command limits or else within ±reach."""
     low, high = loop.design.actuators.command_limits or (-reach, reach)
     return FieldEnv(loop, (low, high))

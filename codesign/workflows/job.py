@@ -1,4 +1,4 @@
-"""Turns a request into a checked job, before Lightning is imported or a folder is made."""
+"""Turn a request into a checked job, before Lightning is imported or a folder is made."""
 
 import contextlib
 import dataclasses
@@ -27,27 +27,31 @@ from codesign.runs.checkpoint import SavedRun, read_run
 from codesign.waiting import waiting_for
 
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
-# The saved weights and optimizer state mean nothing once one of these changes.
 FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
+"""A resumed run may not change these settings, since its weights and optimizer state would lose their meaning."""
 HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
+"""These settings of the Trainer are dropped when a run that used GPUs goes on without them."""
 
 
 @dataclass(frozen=True)
 class Job:
+    """A checked request, with all that is needed to train or to measure."""
+
     model: ModelSettings
     data: DataSettings
     config: Config
-    """Every setting as plain data, defaults included."""
+    """Every setting as plain data, with the defaults filled in."""
     resumed: SavedRun | None
     objects: Config
-    """The trainer's settings that are live objects, and so are not stored."""
+    """The Trainer's settings that are live objects, and so cannot be stored."""
     fingerprint: str
-    """The same for the same request, by which a requeued job finds its run."""
+    """A hash of the request, by which a requeued SLURM job finds its run."""
     piloted: ClosedLoop | None
-    """For a new run: its design after the pilot, on the CPU."""
+    """The closed loop after its pilot run, on the CPU, or None for a resumed run."""
 
 
 def prepare(request: Request, command: str) -> Job:
+    """Merge a request with the defaults and any checkpoint's config, and check it for fit, validate or test."""
     stored, objects = split_objects(request.config.get("trainer", {}))
     given = request.config | {"trainer": stored}
     checkpoint = given.pop("ckpt_path", None)
@@ -83,6 +87,7 @@ def prepare(request: Request, command: str) -> Job:
 
 
 def _stored_config(saved: SavedRun, request: Request, command: str) -> Config:
+    """Return the part of a checkpoint's config that still applies, and refuse it if it needs trust."""
     config: Config = without_own_folder(saved.config) | {"seed_everything": saved.seed}
     trainer, given = config["trainer"], request.config.get("trainer", {})
     if command != "fit":  # measuring needs neither the run's writers nor its cluster
@@ -104,9 +109,13 @@ def _moves_from_gpu_to_cpu(stored: Config, given: Config) -> bool:
 
 
 def _refuse_changes(saved: SavedRun, config: Config) -> None:
+    """Refuse a config that changes the seed or a frozen setting of the run that it resumes.
+
+    The stored settings are first built like the new ones. They then have the defaults of later releases' keys, and
+    spell each value in the same way.
+    """
     stored = saved.config | {"seed_everything": saved.seed}
     if stored["model"] != config["model"]:
-        # Built like the new settings, they gain the defaults of later keys, and spell each value in the same way.
         with contextlib.suppress(InputError):
             stored["model"] = describe(build(ModelSettings, stored["model"]))
     frozen = ("seed_everything", *(f"model.{key}" for key in FROZEN))
@@ -118,8 +127,11 @@ def _refuse_changes(saved: SavedRun, config: Config) -> None:
 
 
 def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Yield the dotted key, the old value and the new value of each setting that differs.
+
+    A key that only `new` has is a later release's default and is skipped, except in mappings whose keys the user names.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
-        # A key that the checkpoint lacks is a later release's default, unless the user names the keys.
         for name in old | new if key.endswith(("options", "noise", "uncertain")) else old:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and key.endswith("targets"):
@@ -130,7 +142,7 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, 
 
 
 def _check_and_pilot(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> ClosedLoop | None:
-    """Build everything once, so that whatever is wrong shows now."""
+    """Build everything once, so that bad settings show now. With `pilot`, return the loop after its pilot run."""
     require_fit(model, dataclasses.replace(data, rollouts=2), available())
     with under("model"):
         design = model.design(seed)

@@ -1,4 +1,4 @@
-"""Leaves the caller's process as it was found."""
+"""Leave the caller's process as it was found."""
 
 import gc
 import logging
@@ -13,13 +13,15 @@ from contextlib import ExitStack, contextmanager
 
 @contextmanager
 def borrowed_process() -> Iterator[None]:
-    """Restores the signal handlers, the warning filters, the threads and the collector on the way out."""
+    """Restore the signal handlers, warning filters, threads, random state and garbage collector on exit.
+
+    Meanwhile other threads print no OSError, since TensorBoard's writer hands its own to the main thread to report.
+    """
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     excepthook, was_frozen, format_warning = threading.excepthook, gc.get_freeze_count(), warnings.formatwarning
     generator = random.getstate()  # some libraries draw from it as they are imported
     torch = sys.modules.get("torch")
     threads = torch.get_num_threads() if torch else 0
-    # TensorBoard's writer thread hands a disk error to the main thread, which reports it.
     threading.excepthook = lambda error: None if isinstance(error.exc_value, OSError) else excepthook(error)
     try:
         with warnings.catch_warnings():
@@ -38,6 +40,7 @@ def borrowed_process() -> Iterator[None]:
 
 @contextmanager
 def log_levels(levels: dict[str, int]) -> Iterator[None]:
+    """Set the levels of the named loggers until the context ends."""
     with ExitStack() as undo:
         for name, level in levels.items():
             logger = logging.getLogger(name)

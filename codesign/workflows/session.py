@@ -1,4 +1,4 @@
-"""Calls Lightning so that it neither exits nor leaves its settings behind."""
+"""Call Lightning so that it neither exits the process nor leaves its settings behind."""
 
 import gc
 import logging
@@ -33,6 +33,7 @@ NEEDLESS_WARNINGS = (
 
 
 def launch(trainer: Trainer, stage: str, job: Job) -> None:
+    """Run the Trainer's fit, validate or test, and turn Lightning's errors and exits into this package's errors."""
     module, data = CoDesign(**vars(job.model)), RolloutData(**vars(job.data))
     module.config = stored_config(job, trainer)
     if job.piloted:
@@ -62,7 +63,7 @@ def launch(trainer: Trainer, stage: str, job: Job) -> None:
 
 
 def _error_of_spawned_rank(error: ProcessRaisedException) -> Exception:
-    """Only the text of its traceback reaches the process that launched it."""
+    """Rebuild a spawned rank's error from the text of its traceback, which is all that reaches the launcher."""
     ours = re.search(r"^codesign\.errors\.(InputError|RunError): (.*)", str(error), re.MULTILINE | re.DOTALL)
     if ours is None:
         return error
@@ -73,7 +74,7 @@ def _error_of_spawned_rank(error: ProcessRaisedException) -> Exception:
 
 @contextmanager
 def lightning_session(job: Job) -> Iterator[None]:
-    """Seeded, and without the notices that do not concern the user. Both are undone afterwards."""
+    """Seed the random generators and silence Lightning's needless notices, until the context ends."""
     levels = {"pytorch_lightning": logging.WARNING, "lightning_fabric": logging.WARNING}
     levels["torch.multiprocessing.spawn"] = logging.ERROR
     seeds = {name: os.environ.get(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")}
@@ -92,4 +93,5 @@ def lightning_session(job: Job) -> Iterator[None]:
 
 
 def stored_config(job: Job, trainer: Trainer) -> Config:
+    """Return the config that the run stores, which includes the Trainer's max_steps."""
     return job.config | {"trainer": {"max_steps": trainer.max_steps} | job.config["trainer"]}

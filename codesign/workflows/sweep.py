@@ -1,4 +1,4 @@
-"""Many runs of one config, side by side on the cores."""
+"""Fit many variations of one config, each in a process of its own."""
 
 import hashlib
 import itertools
@@ -32,19 +32,22 @@ MAX_RUNS = 10_000
 
 @dataclass(frozen=True)
 class Trial:
+    """One combination of a sweep's settings, and the folder in which it runs."""
+
     values: dict[str, Any]
-    """Of the varied keys, and the seed."""
+    """The value of each varied key, and the seed."""
     config: Config
     folder: Path
 
     @property
     def run(self) -> Path | None:
-        """The run folder, once it has a checkpoint."""
+        """The run folder, or None until it has a checkpoint."""
         found = list(self.folder.glob(f"*/*/{LAST}"))
         return max(found, key=os.path.getmtime).parents[1] if found else None
 
     @property
     def record(self) -> dict[str, Any]:
+        """The content of the run's design.json, which is empty until the run has finished."""
         return read_record(self.run) if self.run else {}
 
     @property
@@ -59,7 +62,10 @@ def run_sweep(
     out: Path,
     jobs: int | None,
 ) -> list[Row]:
-    """Finished runs are kept and unfinished ones resume, so the same call goes on where the last one stopped."""
+    """Fit every combination, write the table and the plot, and return one row for each run.
+
+    Finished runs are kept and unfinished ones resume, so the same call goes on where the last one stopped.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     jobs = cores if jobs is None else jobs
     require_positive(jobs=jobs)
@@ -72,7 +78,7 @@ def run_sweep(
 
 
 def _trials(base: Config, vary: Mapping[str, Sequence[Any]], seeds: Sequence[int], out: Path) -> list[Trial]:
-    """Every combination, checked before any of them runs."""
+    """List every combination, and check each before any of them runs."""
     require("ckpt_path" not in base, "ckpt_path", "has no place in a sweep, which resumes its runs by itself.")
     require("seed_everything" not in vary, "vary", "takes no seeds. Give them as seeds.")
     lists = {key: as_data(values) for key, values in vary.items()}
@@ -94,6 +100,7 @@ def _trials(base: Config, vary: Mapping[str, Sequence[Any]], seeds: Sequence[int
 
 
 def _checked(config: Config) -> Config:
+    """Return the config with its defaults, and refuse one that another process could not run."""
     require(not isinstance(config["seed_everything"], bool), "seed_everything", "must be a number in a sweep.")
     job = prepare(Request(config), "fit")
     full_config(job)
@@ -108,6 +115,7 @@ def _label(values: dict[str, Any]) -> str:
 
 
 def _run_trials(waiting: list[Trial], jobs: int, threads: int) -> None:
+    """Run the trials, `jobs` at a time. If the sweep is stopped, wait for those that are running to save."""
     running: list[tuple[Trial, subprocess.Popen[bytes]]] = []
     signals, total = NotedSignals(), len(waiting)
     signals.listen([signal.SIGTERM])
@@ -131,6 +139,7 @@ def _run_trials(waiting: list[Trial], jobs: int, threads: int) -> None:
 
 
 def _start(trial: Trial, threads: int) -> subprocess.Popen[bytes]:
+    """Start or resume a trial in a new process, whose output goes to the trial's log."""
     write_config(trial.folder, trial.config)
     command: list[str | Path] = [sys.executable, "-m", "codesign", "fit", "--config", trial.folder / "config.yaml"]
     command += ["--trainer.default_root_dir", trial.folder]
@@ -142,6 +151,7 @@ def _start(trial: Trial, threads: int) -> subprocess.Popen[bytes]:
 
 
 def _row(trial: Trial) -> Row:
+    """Collect a trial's settings, its results, and the warnings or the error from its log."""
     lines = trial.log.read_text(errors="replace").splitlines() if trial.log.exists() else []
     notes = [line.partition(": ")[2] for line in lines if line.startswith("warning: ")]
     if not trial.record:

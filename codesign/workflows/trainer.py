@@ -1,4 +1,4 @@
-"""Builds Lightning's Trainer from the `trainer` section of a config."""
+"""Build the arguments of Lightning's Trainer from the `trainer` section of a config."""
 
 import copy
 import inspect
@@ -34,8 +34,10 @@ DEFAULTS = {
 
 
 class Parser(LightningArgumentParser):
+    """Lightning's argument parser, which here raises InputError where it would print its usage and exit."""
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """One line that names the key, and no usage dump."""
+        """Raise one line that names the key at fault and the first cause."""
         keys = re.findall(r'Parser key "(trainer[^"]*)"', message)
         lines = [line.strip(" -") for line in re.sub(r'Parser key "[^"]*":', "", message).splitlines()]
         noise = ("Does not validate", "Subtypes", "Errors", "Given value type")
@@ -44,7 +46,7 @@ class Parser(LightningArgumentParser):
 
 
 def trainer_arguments(settings: Config, objects: Config) -> dict[str, Any]:
-    """The Trainer's arguments, with the classes that `settings` names built and the live `objects` added."""
+    """Return the Trainer's arguments, with the classes that `settings` names built and the live `objects` added."""
     known = inspect.signature(Trainer).parameters
     for key in settings | objects:
         require(key in known, f"trainer.{key}", f"is not a known key. {suggest(key, known)}")
@@ -66,7 +68,7 @@ def trainer_arguments(settings: Config, objects: Config) -> dict[str, Any]:
 
 @contextmanager
 def refusing_for_lightning() -> Iterator[None]:
-    """Lightning refuses settings with errors of many kinds."""
+    """Turn any error into an InputError, since Lightning refuses settings with errors of many kinds."""
     try:
         yield
     except InputError:
@@ -76,7 +78,7 @@ def refusing_for_lightning() -> Iterator[None]:
 
 
 def check_monitors(callbacks: list[Any]) -> None:
-    """Refuse to watch a metric that nothing logs. A user's own callback may log any."""
+    """Refuse to monitor a metric that nothing logs, unless a callback of the user's own might log it."""
     if all(type(callback).__module__.startswith(("pytorch_lightning.", "codesign.")) for callback in callbacks):
         for callback in callbacks:
             if isinstance(callback, EarlyStopping | ModelCheckpoint):
@@ -86,7 +88,7 @@ def check_monitors(callbacks: list[Any]) -> None:
 
 
 def _defaults(given: Config) -> Config:
-    """Our defaults count in updates, and give way where the user counts in epochs."""
+    """Return the Trainer's defaults. Those that count updates are left out where the user counts epochs."""
     unwanted = []
     if given.get("max_epochs") not in (None, -1):
         unwanted += ["max_steps"]
@@ -96,7 +98,7 @@ def _defaults(given: Config) -> Config:
 
 
 def _with_save_dir(logger: Any, root: str) -> Any:
-    """A logger that is given no place of its own goes to the root folder."""
+    """Give the root folder as `save_dir` to each file logger that has none."""
     if isinstance(logger, list):
         return [_with_save_dir(item, root) for item in logger]
     if class_name(logger) not in FILE_LOGGERS:

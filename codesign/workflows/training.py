@@ -1,4 +1,4 @@
-"""fit, validate and test: runs a checked job through Lightning."""
+"""Run a checked job through Lightning's fit, validate or test."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,13 +30,18 @@ from codesign.workflows.trainer import check_monitors, refusing_for_lightning, t
 
 @dataclass(frozen=True)
 class Outcome:
+    """Where a finished fit left its run, and whether this process is the one to report it."""
+
     folder: Path | None
-    """None after a fast_dev_run, which writes nothing."""
+    """The run folder, or None after a fast_dev_run, which writes nothing."""
     is_first_rank: bool
 
 
 def train(job: Job, program: str | None = None) -> Outcome:
-    """`program` is how the user invokes the command line, for messages."""
+    """Train a job in a new run folder, or in the one that it resumes or had before SLURM requeued it.
+
+    `program` is the name by which the user calls the command line, for use in messages. It is None in Python.
+    """
     with lightning_session(job):
         run = RunFolder(program, needs_trust(job.config))
         trainer = _trainer(job, run)
@@ -44,7 +49,7 @@ def train(job: Job, program: str | None = None) -> Outcome:
             launch(trainer, "fit", job)
             return Outcome(None, trainer.is_global_zero)
         folder = slurm.folder_before_requeue(parent_folder(trainer), job.fingerprint)
-        if folder and slurm.has_finished(folder):  # an earlier step of the job's script
+        if folder and slurm.has_finished(folder):  # the job's script finished this fit before the requeue
             return Outcome(folder, trainer.is_global_zero)
         if folder and (folder / LAST).exists():
             last = read_run(folder / LAST)
@@ -61,19 +66,19 @@ def train(job: Job, program: str | None = None) -> Outcome:
 
 
 def measure_stage(job: Job, stage: str) -> None:
-    """Lightning's validate or test, which prints its table."""
+    """Run Lightning's validate or test, which prints a table of the costs."""
     with lightning_session(job):
         launch(_trainer(job, None), stage, job)
 
 
 def full_config(job: Job) -> Config:
-    """Every setting, as the run would store it."""
+    """Check the Trainer's settings too, and return the config as the run would store it."""
     with lightning_session(job):
         return stored_config(job, _trainer(job, RunFolder(None, False)))
 
 
 def _trainer(job: Job, run: RunFolder | None) -> Trainer:
-    """The checked Trainer. With `run`, it has the logger and the callbacks that fill a run folder."""
+    """Build and check the Trainer. With `run`, it gets the logger and the callbacks that fill a run folder."""
     arguments = trainer_arguments(job.config["trainer"], job.objects)
     if run is None or arguments.get("fast_dev_run"):
         arguments |= {"logger": arguments.get("logger") or False, "enable_progress_bar": False}
@@ -112,7 +117,10 @@ def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: in
 
 
 def _own_folder(job: Job, trainer: Trainer) -> Path | None:
-    """A run goes on in its own folder when resumed from its last.ckpt, unless sent elsewhere."""
+    """Return the folder in which a resumed run goes on, or None if it needs a new one.
+
+    A run stays in its folder if it resumes from its last.ckpt and `default_root_dir` does not send it elsewhere.
+    """
     saved, root = job.resumed, job.config["trainer"].get("default_root_dir")
     if saved is not None and saved.path == saved.folder / LAST:
         is_sent_elsewhere = root and not saved.folder.resolve().is_relative_to(local_path(str(root)).resolve())

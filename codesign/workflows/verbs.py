@@ -1,4 +1,4 @@
-"""The Python API. Each verb imports what it needs, so that bad input is refused before torch has loaded."""
+"""Define the Python API. Each verb imports what it needs late, so that bad input is refused before torch loads."""
 
 import json
 import logging
@@ -21,16 +21,24 @@ if TYPE_CHECKING:
 
 @borrowed_process()
 def fit(*configs: Source, trust: bool = False) -> Path:
-    """Learn where the hardware goes and a controller, and return the run folder.
+    """Learn the positions of actuators and sensors together with a controller, and return the run folder.
+
+    Training minimises the objective E[J + P/2], the state cost plus half the control effort. `CoDesign` gives the
+    method. The folder holds config.yaml, checkpoints/last.ckpt, and design.json with the positions and the objective.
 
     Args:
-        configs: Shipped names, files or dicts, merged in order. A dict may hold your own equation,
-            callbacks and loggers as objects. {"ckpt_path": run} resumes.
-        trust: Whether to import the classes that a resumed checkpoint names.
+        configs: Names of shipped configs, files or dicts, which are merged in order. A dict's keys may be dotted, and
+            it may hold your own equation, callbacks and loggers as objects. {"ckpt_path": run} resumes a run.
+        trust: Whether to import the classes that a resumed checkpoint names, which runs their code.
 
     Raises:
         InputError: For bad input, before anything is written.
-        RunError: If the run fails, or SIGTERM stops it. Ctrl-C saves too, then raises KeyboardInterrupt.
+        RunError: If the run fails, or SIGTERM stops it. Ctrl-C saves the run too, and then raises KeyboardInterrupt.
+
+    Example:
+        >>> import codesign
+        >>> run = codesign.fit("heat", {"model.actuators.count": 2, "trainer.max_steps": 200})  # doctest: +SKIP
+        >>> codesign.fit({"ckpt_path": run, "trainer.max_steps": 400})  # doctest: +SKIP
     """
     request = Request(read_sources(configs), trust)
     from codesign.workflows.job import prepare
@@ -61,20 +69,28 @@ def evaluate(
     trust: bool = False,
     device: str = "cpu",
 ) -> dict[str, Any]:
-    """Measure a design beside no control and, if the problem is linear, the exact optimum.
+    """Measure a design on fresh noise, beside no control and, for a linear problem, the LQR or LQG optimum.
+
+    The objective E[J + P/2] is estimated by its mean over the rollouts. A gap is the objective's excess over an
+    optimum's, as a share of that optimum, and is measured on the same noise.
 
     Args:
         run: A run folder or a checkpoint.
-        rollouts: How many fresh rollouts to measure on.
-        seed: Of their noise.
-        search: Whether to search for the best positions.
-        rho: Another noise level than the run's.
-        refine: Whether to run the controller on a grid and a step twice as fine too.
-        trust: Whether to import the equation that the checkpoint names.
-        device: Where the rollouts run, such as cuda:1. The exact optimum is always solved on the CPU.
+        rollouts: The number of rollouts to measure on.
+        seed: The seed of their noise.
+        search: Whether to search for the best positions too, which gives the placement gap.
+        rho: A noise level to use in place of the run's. The noise scales as 1 / √ρ.
+        refine: Whether to run the controller also with a grid and a time step that are twice as fine.
+        trust: Whether to import the classes that the checkpoint names, which runs their code.
+        device: The device for the rollouts, such as cuda:1. The optimum is always solved on the CPU.
 
     Returns:
-        What `evaluate --json` prints. A figure that is not finite is None.
+        The dict that `evaluate --json` prints. A figure that is not finite is None.
+
+    Example:
+        >>> import codesign
+        >>> result = codesign.evaluate(codesign.fit("heat"), rollouts=500)  # doctest: +SKIP
+        >>> result["objective"], result["total_gap"]  # doctest: +SKIP
     """
     from codesign.evaluation import summary
     from codesign.runs.checkpoint import read_run
@@ -98,12 +114,22 @@ def report(
     trust: bool = False,
     device: str = "cpu",
 ) -> Path:
-    """Write an HTML page, with its figures beside it as PNG and PDF, and return the page's path.
+    """Write an HTML page about one or more runs, and return its path. Its figures also go beside it as files.
 
     Args:
-        run: A run, or several to stand side by side.
-        out: The folder to write; by default report/ or comparison/ in the first run.
-        rollouts, seed, search, trust, device: As for `evaluate`.
+        run: A run folder or a checkpoint, or several to show side by side.
+        out: The folder to write. By default it is report/ in the run, or comparison/ in the first of several.
+        rollouts: The number of rollouts to measure on.
+        seed: The seed of their noise.
+        search: Whether to search for the best positions too, which gives the placement gap.
+        trust: Whether to import the classes that the checkpoints name, which runs their code.
+        device: The device for the rollouts, such as cuda:1.
+
+    Example:
+        >>> import codesign
+        >>> runs = [codesign.fit("heat", {"model.actuators.count": count}) for count in (2, 3)]  # doctest: +SKIP
+        >>> codesign.report(runs, "comparison").name  # doctest: +SKIP
+        'report.html'
     """
     from codesign.evaluation import summary
     from codesign.reports.figures.scene import Scene
@@ -125,12 +151,21 @@ def report(
 
 @borrowed_process()
 def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
-    """Write the controller as ONNX, the design as JSON and 2D or 3D fields as VTK, and return the files.
+    """Write the controller as ONNX, the design as JSON and any 2D or 3D fields as VTK, and return the files' paths.
+
+    controller.onnx maps (batch, fields, *grid) states and (batch,) times to (batch, actuators) commands. A design with
+    sensors also gets controller_from_sensors.onnx, for (batch, fields, sensors) readings. One with memory gets only
+    controller_step.onnx, which takes and returns the (batch, size) memory as well.
 
     Args:
         run: A run folder or a checkpoint.
         out: The folder to write.
-        trust: Whether to import the equation that the checkpoint names, which only the fields need.
+        trust: Whether to import the classes that the checkpoint names. Only the VTK fields need them.
+
+    Example:
+        >>> import codesign
+        >>> [path.name for path in codesign.export(codesign.fit("heat"), "exported")]  # doctest: +SKIP
+        ['controller.onnx', 'design.json']
     """
     from codesign.exports.onnx_models import write_export
     from codesign.runs.checkpoint import read_run
@@ -147,17 +182,23 @@ def sweep(
     out: PathLike = "sweep",
     jobs: int | None = None,
 ) -> list[dict[str, Any]]:
-    """Fit every combination of some settings, and write sweep.csv and sweep.png. Called again, it resumes.
+    """Fit every combination of some settings, and write sweep.csv and sweep.png. The same call resumes a sweep.
 
     Args:
-        configs: As for `fit`.
-        vary: By dotted key, the values to try.
-        seeds: For each combination; by default the config's own.
+        configs: The configs that all runs share, as for `fit`.
+        vary: The values to try for each dotted key.
+        seeds: The seeds with which to fit each combination. By default it is the config's own.
         out: The folder for the runs, the table and the plot.
-        jobs: Runs at a time; by default one per core.
+        jobs: The number of runs at a time. By default it is one for each core.
 
     Returns:
-        Per run: its varied values, its design.json unless it failed, its folder as `run`, and its warnings as `notes`.
+        A dict for each run, with its varied values, its folder as `run` and its warnings as `notes`. Unless the run
+        failed, the dict also has the content of its design.json.
+
+    Example:
+        >>> import codesign
+        >>> rows = codesign.sweep("heat", vary={"model.actuators.count": [1, 2, 3]}, seeds=[0, 1])  # doctest: +SKIP
+        >>> min(rows, key=lambda row: row["objective"])["positions"]  # doctest: +SKIP
     """
     config = read_sources(configs)
     from codesign.workflows.sweep import run_sweep
@@ -167,7 +208,19 @@ def sweep(
 
 @borrowed_process()
 def load(run: PathLike) -> "Controller":
-    """The trained controller of a run folder or checkpoint. It runs none of the file's code."""
+    """Load the trained controller of a run, without importing anything that its checkpoint names.
+
+    The controller is the feedback u = π(Z, t). It maps (batch, fields, *grid) states to (batch, actuators) commands.
+
+    Args:
+        run: A run folder or a checkpoint.
+
+    Example:
+        >>> import codesign, torch
+        >>> controller = codesign.load(codesign.fit("heat"))  # doctest: +SKIP
+        >>> controller(torch.zeros(8, 1, 64), t=0.5).shape  # doctest: +SKIP
+        torch.Size([8, 3])
+    """
     from codesign.runs.checkpoint import read_run
 
     return read_run(run).controller
@@ -175,12 +228,23 @@ def load(run: PathLike) -> "Controller":
 
 @borrowed_process()
 def make_env(config: Source, positions: Sequence[Any] | None = None, *, trust: bool = False) -> Any:
-    """A Gymnasium environment.
+    """Make a Gymnasium environment in which another agent can control the same problem.
+
+    An action has one number in [-1, 1] for each command, and holds for one time step. The observation is what the
+    policy would see, flattened and followed by t / horizon. An episode's rewards sum to -(J + P/2).
 
     Args:
-        config: A trained run, whose actuators it then has; or a config, as for `fit`.
-        positions: Where the actuators stand; by default where the run left them, or where training would start.
-        trust: Whether to import the equation that a run names.
+        config: A trained run, whose actuators and sensors the environment then has, or a config as for `fit`.
+        positions: The (actuators, dims) positions. By default they are a run's final ones, or a config's first ones.
+        trust: Whether to import the classes that a run's checkpoint names, which runs their code.
+
+    Example:
+        >>> import codesign
+        >>> env = codesign.make_env("heat", positions=[0.2, 0.5, 0.8])
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
+        >>> env.action_space.shape
+        (3,)
     """
     import_extra("gymnasium", "gym")
     from codesign.workflows.environment import environment_of

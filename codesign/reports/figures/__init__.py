@@ -1,4 +1,4 @@
-"""Figures of a design. They are built without pyplot, so no display or global state is involved."""
+"""Draw the figures of a design. They are built without pyplot, so they need no display and no global state."""
 
 from matplotlib.figure import Figure
 
@@ -10,11 +10,12 @@ from codesign.spde.space.mesh.domain import MeshDomain
 
 
 def design_figures(scene: Scene) -> dict[str, Figure]:
+    """Draw the field, the commands and the state cost, and return the figures by name."""
     return _field_figures(scene) | {"commands": commands(scene), "state_cost": state_cost(scene)}
 
 
 def snapshot(loop: ClosedLoop, seed: int) -> dict[str, Figure]:
-    """The main figures, from few rollouts."""
+    """Draw only the figures of the field, from few rollouts, which is quick enough to do during training."""
     return _field_figures(Scene(loop, seed, rollouts=32))
 
 

@@ -1,4 +1,4 @@
-"""The field over time, without and with control."""
+"""Animate the field over time, without and with control."""
 
 import io
 from collections.abc import Callable
@@ -18,11 +18,11 @@ from codesign.reports.figures.scene import Case, Scene, colour_scale, legend, pa
 FRAMES, FRAME_MILLISECONDS, PAUSE_MILLISECONDS, DPI = 25, 140, 1200, 90
 
 Painter = Callable[[Axes, Case, int], Any]
-"""Draws a case's field at a step, and returns what it has added."""
+"""A painter draws a case's field at one step on a panel, and returns the artist that it has added."""
 
 
 def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
-    """A figure of one rollout, and a function that makes it show a step."""
+    """Return a figure of one rollout without and with control, and a function that makes it show a given step."""
     height = 2.4 if scene.domain.dims == 1 else np.clip(3.6 * canvas_of(scene).aspect, 1.2, 4)
     figure, axes = panels(len(scene.fields), 2, (9, 1 + height * len(scene.fields)))
     prepare = _on_line if scene.domain.dims == 1 else _on_canvas
@@ -42,14 +42,14 @@ def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
 
 
 def animation(scene: Scene) -> bytes:
-    """As a GIF."""
+    """Render one rollout without and with control as a GIF."""
     (figure, show), frames = side_by_side(scene), []
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     for step in np.unique(np.linspace(0, len(scene.times) - 1, FRAMES).round()):
         show(int(step))
         canvas.draw()
-        figure.set_layout_engine("none")  # or the panels would twitch
+        figure.set_layout_engine("none")  # keep the first layout, or the panels would jump between frames
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
     palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)
     first, *later = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
@@ -59,6 +59,7 @@ def animation(scene: Scene) -> bytes:
 
 
 def _on_line(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Painter:
+    """Set up a row of panels for a 1D field, and return their painter."""
     nodes = scene.domain.points[:, 0]
     low, high = colour_scale([case.states[:, 0, field] for case in scene.cases]).levels[[0, -1]]
     for panel, case in zip(row, scene.cases, strict=True):
@@ -71,6 +72,7 @@ def _on_line(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Paint
 
 
 def _on_canvas(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Painter:
+    """Set up a row of panels for a 2D or 3D field, and return their painter."""
     canvas = canvas_of(scene)
     colours = colour_scale([canvas.shown(case.states[:, 0, field]) for case in scene.cases])
     for panel in row:

@@ -1,4 +1,4 @@
-"""Ways to draw a 2D or 3D field, with the targets and the hardware on it."""
+"""Draw a 2D or 3D field on a grid or a mesh, with the targets, the actuators and the sensors."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -18,11 +18,14 @@ from codesign.spde.space.mesh.domain import MeshDomain
 HALO = [withStroke(linewidth=2.6, foreground="white")]
 OUTLINE: dict[str, Any] = {"color": TARGET, "lw": 1.4, "label": "target", "path_effects": HALO}
 BARE = "#d9dde2"
+"""The colour of a 3D mesh's surface outside the targets."""
 FAINT = 0.45
-"""The opacity of hardware that the part hides."""
+"""The opacity of actuators and sensors that a 3D mesh hides."""
 
 
 class Canvas(ABC):
+    """A way to draw the fields of one kind of domain on a flat panel."""
+
     labels = ("x", "y")
 
     def __init__(self, scene: Scene) -> None:
@@ -32,17 +35,18 @@ class Canvas(ABC):
 
     @abstractmethod
     def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
-        """Returns what it has added."""
+        """Draw the values that `shown` has selected, and return the artist that was added."""
 
     @abstractmethod
     def frame(self, panel: Axes) -> None:
-        """The limits, the outline and the targets."""
+        """Set the panel's limits, and draw the outlines of the domain and the targets."""
 
     def shown(self, fields: np.ndarray) -> np.ndarray:
-        """Of (..., *grid) values, those that `paint` takes."""
+        """Select, from (..., *grid) values, those that this canvas draws."""
         return fields
 
     def mark_hardware(self, panel: Axes, size: float = 6) -> None:
+        """Mark the actuators with triangles and the sensors with dots."""
         kinds = (self.scene.layout, ACTUATOR, "^", 1.2 * size), (self.scene.sensors, SENSOR, "o", size)
         for points, style, marker, ms in kinds:
             for point in points:
@@ -51,22 +55,25 @@ class Canvas(ABC):
                 panel.plot(*place, marker=marker, ms=ms, linestyle="", clip_on=False, zorder=5, **style | faint)
 
     def _project(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Return where a point appears on the panel, and whether the domain hides it."""
         return point[:2], False
 
 
 def canvas_of(scene: Scene) -> Canvas:
+    """Choose the canvas that suits the scene's domain."""
     if isinstance(scene.domain, MeshDomain):
         return FlatMeshCanvas(scene) if scene.domain.dims == 2 else SolidCanvas(scene)
     return GridCanvas(scene)
 
 
 def contours(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: Colours) -> Any:
+    """Draw filled contours of (len(y), len(x)) values, and return the artist."""
     panel.set_rasterization_zorder(0)  # as vectors they would bloat the PDF
     return panel.contourf(x, y, values, zorder=-1, **colours._asdict())
 
 
 class GridCanvas(Canvas):
-    """A grid; in 3D, its middle plane of z."""
+    """Draw a 2D grid, or the plane through the middle of a 3D grid's z axis."""
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
@@ -86,7 +93,7 @@ class GridCanvas(Canvas):
 
 
 class FlatMeshCanvas(Canvas):
-    """A flat mesh."""
+    """Draw a 2D mesh."""
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
@@ -111,6 +118,7 @@ class FlatMeshCanvas(Canvas):
         panel.set(xlim=limits[:, 0], ylim=limits[:, 1], aspect="equal")
 
     def _outline(self, region: Any) -> np.ndarray:
+        """Return the (edges, 2) node numbers of the edges that bound a region, or that make up a line."""
         selection = self.regions.select(region)
         if not selection.is_solid:
             return self.mesh.edges[selection.nodes[self.mesh.edges].all(1)]
@@ -120,7 +128,7 @@ class FlatMeshCanvas(Canvas):
 
 
 class SolidCanvas(Canvas):
-    """The surface of a 3D mesh, with z up, seen from the side of high x and low y; or from the opposite one."""
+    """Draw the surface of a 3D mesh with z up, as seen from high x and low y, or from the opposite side."""
 
     labels = ("", "")
 
@@ -144,7 +152,7 @@ class SolidCanvas(Canvas):
         return self._paint_facets(panel, colormaps[colours.cmap](colours.norm(values[self.facets].mean(1))))
 
     def paint_targets(self, panel: Axes) -> None:
-        """The bare part."""
+        """Draw the surface without a field, with the target regions in colour."""
         is_target = np.zeros(self.mesh.size, dtype=bool)
         for region in self.scene.target_regions:
             is_target |= self.regions.select(region).weights > 0

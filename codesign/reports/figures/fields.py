@@ -1,4 +1,4 @@
-"""Figures of the field itself."""
+"""Draw figures of the field itself."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band
 
 
 def space_time(scene: Scene) -> Figure:
-    """Contours of one rollout over time and space, for each field, without and with control."""
+    """Draw contours of one 1D rollout over time and space, for each field, without and with control."""
     figure, axes = panels(len(scene.fields), 2, (8, 0.5 + 2.6 * len(scene.fields)))
     for field, (name, row) in enumerate(zip(scene.fields, axes, strict=True)):
         shown = [case.states[:, 0, field].T for case in scene.cases]
@@ -34,7 +34,7 @@ def space_time(scene: Scene) -> Figure:
 
 
 def final_profile(scene: Scene) -> Figure:
-    """The last state's mean and 2σ band, with the targets, actuators and sensors."""
+    """Plot the mean and the 2σ band of the last 1D state, with the targets, the actuators and the sensors."""
     figure, axes = panels(len(scene.fields), 1, (7, 1 + 2.3 * len(scene.fields)))
     nodes = scene.domain.points[:, 0]
     for field, (name, panel) in enumerate(zip(scene.fields, axes[:, 0], strict=True)):
@@ -48,7 +48,7 @@ def final_profile(scene: Scene) -> Figure:
 
 
 def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True) -> None:
-    """In 1D: the targets as they end, and the hardware."""
+    """Mark the targets' final values on a 1D panel, and the actuators and sensors along its lower edge."""
     nodes, actuators, sensors = scene.domain.points[:, 0], scene.layout[:, 0], scene.sensors[:, 0]
     panel.ticklabel_format(useOffset=False)
     for target in scene.targets:
@@ -63,7 +63,7 @@ def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True)
 
 
 def states(scene: Scene) -> Figure:
-    """In 2D or 3D: one rollout at three times, and the last state's spread."""
+    """Draw one 2D or 3D rollout at three times, and the spread of the last state over all rollouts."""
     steps, canvas = len(scene.times) - 1, canvas_of(scene)
     moments = [max(1, steps // 10), steps // 2, steps]
     height = np.clip(2.1 * canvas.aspect, 1, 4)
@@ -93,7 +93,7 @@ def states(scene: Scene) -> Figure:
 
 
 def hardware_on_solid(scene: Scene) -> Figure:
-    """A 3D mesh from two opposite sides, with its targets and its hardware."""
+    """Draw a 3D mesh from two opposite sides, with its targets, actuators and sensors."""
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     for panel, is_opposite in zip(figure.subplots(1, 2), (False, True), strict=True):
         canvas = SolidCanvas(scene, is_opposite)

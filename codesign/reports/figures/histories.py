@@ -1,4 +1,4 @@
-"""Figures over time and over training."""
+"""Plot quantities over the time of a rollout, and over the updates of training."""
 
 import itertools
 
@@ -10,6 +10,7 @@ from codesign.runs.record import format_layout
 
 
 def commands(scene: Scene) -> Figure:
+    """Plot the mean and the 2σ band of each actuator's command over time."""
     figure, ((panel,),) = panels()
     parts = (", real", ", imaginary") if scene.is_complex else ("",)
     actuators = enumerate(scene.layout.tolist(), start=1)
@@ -22,6 +23,7 @@ def commands(scene: Scene) -> Figure:
 
 
 def state_cost(scene: Scene) -> Figure:
+    """Plot each step's state cost without and with control, on a log scale if they lie far apart."""
     figure, ((panel,),) = panels()
     for case in scene.cases:
         band(panel, scene.times[1:], case.state_cost, case.colour, case.label, floor=0)
@@ -34,6 +36,7 @@ def state_cost(scene: Scene) -> Figure:
 
 
 def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
+    """Plot the mean state cost over time for several named designs."""
     figure, ((panel,),) = panels()
     for (name, scene), colour in zip(scenes.items(), itertools.cycle(COLOURS)):
         panel.plot(scene.times[1:], scene.controlled.state_cost.mean(1), color=colour, label=" " + plain(name))
@@ -43,7 +46,7 @@ def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
 
 
 def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
-    """Each coordinate of the (updates, actuators and sensors, dims) layouts over training."""
+    """Plot each coordinate of the (updates, actuators + sensors, dims) layouts over training."""
     dims = scene.domain.dims
     figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
     for dim, panel in enumerate(axes[:, 0]):

@@ -1,4 +1,4 @@
-"""The rollouts that figures show, and the style that they share."""
+"""Simulate the rollouts that the figures show, and define the style that they share."""
 
 import io
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
+"""The palette of Okabe and Ito, whose colours stay distinct under colour blindness."""
 CONTROLLED, UNCONTROLLED, TARGET = COLOURS[0], "#777777", COLOURS[2]
 ACTUATOR: dict[str, Any] = {"color": COLOURS[5], "markeredgecolor": "white", "label": "actuator"}
 SENSOR: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "label": "sensor"}
@@ -24,7 +24,7 @@ SENSOR: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "label":
 
 @dataclass(frozen=True)
 class Case:
-    """Host arrays of a batch of rollouts: time first, rollouts second."""
+    """A batch of rollouts with or without control, as NumPy arrays of shape (time, rollouts, ...)."""
 
     label: str
     colour: str
@@ -34,7 +34,7 @@ class Case:
 
 
 class Scene:
-    """A design and no control, on the same noise."""
+    """Rollouts of a design and of no control on the same noise, with the geometry that figures need."""
 
     def __init__(self, loop: ClosedLoop, seed: int, rollouts: int = 200) -> None:
         task = loop.task
@@ -51,19 +51,21 @@ class Scene:
         self.cases = (self.uncontrolled, self.controlled)
 
     def target_boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The low and the high corner of the cells of each target's nodes."""
+        """Return the low and the high corner of the box that the cells of each target cover."""
         nodes = self.domain.points.reshape(*self.domain.shape, -1)
         covered = [nodes[target.index[1:]].reshape(-1, self.domain.dims) for target in self.targets]
         return [(own.min(0) - self.domain.cell / 2, own.max(0) + self.domain.cell / 2) for own in covered]
 
 
 def _case(label: str, colour: str, paths: Paths) -> Case:
+    """Copy rollouts to NumPy. Values that have blown up become NaN, since they would overflow the axes."""
     arrays = (paths.physical_states, paths.commands, paths.terms().state_cost)
-    # Values of a blown-up rollout are left out, since they would overflow the axes.
     return Case(label, colour, *(torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays))
 
 
 class Colours(NamedTuple):
+    """A colour scale, given by its contour levels and the name of its colour map."""
+
     levels: np.ndarray
     cmap: str
 
@@ -73,12 +75,12 @@ class Colours(NamedTuple):
 
     @property
     def key(self) -> ScalarMappable:
-        """For a colour bar."""
+        """The object from which matplotlib draws this scale's colour bar."""
         return ScalarMappable(self.norm, self.cmap)
 
 
 def colour_scale(arrays: list[Any]) -> Colours:
-    """Levels shared by the arrays: diverging about zero if they swing both ways."""
+    """Choose one colour scale for all the arrays. It diverges about zero if they swing both ways."""
     values = np.ma.masked_invalid(np.array(arrays)).compressed()
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
     swings = min(-low, high) > 0.4 * max(-low, high)
@@ -90,7 +92,7 @@ def colour_scale(arrays: list[Any]) -> Colours:
 
 
 def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.2)) -> tuple[Figure, Any]:
-    """A figure and its (rows, columns) axes, which share x."""
+    """Create a figure and its (rows, columns) panels, which share their x axis."""
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, sharex=True)
     for panel in axes.flat:
@@ -100,14 +102,14 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.2)
 
 
 def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: str, floor: float = -np.inf) -> None:
-    """The mean of (len(x), rollouts) samples, in a band of two standard deviations."""
+    """Plot the mean of (len(x), rollouts) samples within a band of two standard deviations."""
     mean, spread = samples.mean(1, dtype=float), 2 * samples.std(1, dtype=float)
     panel.fill_between(x, np.maximum(mean - spread, floor), mean + spread, color=colour, alpha=0.18, linewidth=0)
     panel.plot(x, mean, color=colour, label=label, linewidth=1.6)
 
 
 def legend(figure: Figure) -> None:
-    """One legend above the panels, with each label once."""
+    """Put one legend above all panels, with each label once."""
     entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
@@ -118,10 +120,11 @@ def legend(figure: Figure) -> None:
 
 
 def render(figure: Figure, kind: str) -> bytes:
+    """Return the content of a figure's file in a format such as "png" or "pdf"."""
     figure.savefig(content := io.BytesIO(), format=kind, dpi=160)
     return content.getvalue()
 
 
 def plain(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")

@@ -1,4 +1,4 @@
-"""Lets steps smaller than a cell add up."""
+"""Let position steps that are smaller than a grid cell add up."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,19 +13,30 @@ if TYPE_CHECKING:
 
 
 class GradientAccumulation(Callback):
-    """Carries the part of each position step that rounding discarded into the next step.
+    """Carry the part of each position step that rounding discarded into the next step.
 
-    The paper accumulates gradients, but an adaptive optimizer normalises their size away, so this
-    accumulates the step. What is carried is bounded, or a blocked actuator would wind up.
+    With x the rounded positions and y those before rounding, both of shape (actuators + sensors, dims),
+
+        y ← x + clip(y - x, ±reach) + step,      x ← round(y).
+
+    The reach is one cell, plus what it takes to cross forbidden regions. Without that bound, a blocked actuator would
+    wind up. Evans et al. (2020) accumulate the gradient. An adaptive optimizer normalises a gradient's size away, so
+    this accumulates the step.
 
     Args:
-        enabled: False discards the remainder, for the ablation.
+        enabled: Whether to carry the remainder. False discards it, which serves as an ablation.
+
+    Example:
+        >>> import codesign
+        >>> from codesign.training.callbacks import GradientAccumulation
+        >>> ablation = GradientAccumulation(enabled=False)
+        >>> codesign.fit("heat", {"trainer.callbacks": [ablation]})  # doctest: +SKIP
     """
 
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
         self.wished: Tensor | None = None
-        """The layout after the last optimizer step, before rounding."""
+        """The layout that the last optimizer step reached, before it was rounded."""
         self._reach: tuple[np.ndarray, Tensor] | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
@@ -45,7 +56,7 @@ class GradientAccumulation(Callback):
             design.approach(self.wished.to(device), self._reach[1])
 
     def forget(self) -> None:
-        """For when the design has gone back to an earlier layout."""
+        """Drop the carried remainder, because the design has gone back to an earlier layout."""
         self.wished = None
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Keeps checkpoints/last.ckpt current, and saves it when a signal asks the run to stop."""
+"""Keep checkpoints/last.ckpt current, and save it when a signal asks the run to stop."""
 
 import io
 import os
@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 
 class Checkpointer(Checkpoint):
-    """Saves as an update begins, when the one before is complete, with its rounding and its validation."""
+    """Save the run every so many updates, at its end, and before it stops for a signal.
+
+    It saves as an update begins, because the one before is then complete, with its rounding and its validation.
+    """
 
     def __init__(self, run: RunFolder, every: int) -> None:
         self.run, self.every = run, every
@@ -34,7 +37,7 @@ class Checkpointer(Checkpoint):
         self.run.agree(trainer)
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: "CoDesign", checkpoint: dict[str, Any]) -> None:
-        """A ModelCheckpoint deletes the files that it remembers, so it may remember only its own."""
+        """Drop the state of a ModelCheckpoint that lists files outside its folder, since it would delete them."""
         states = checkpoint.get("callbacks", {})
         for callback in callbacks_of(trainer, ModelCheckpoint):
             if not _stays_in_folder(callback, states):
@@ -66,6 +69,7 @@ class Checkpointer(Checkpoint):
             self.save(trainer)
 
     def save(self, trainer: Trainer) -> str:
+        """Write last.ckpt atomically and return its path, or halt if that fails. All ranks must call it."""
         path, writer = self.run.path / LAST, _AtomicWriter()
         usual, trainer.strategy.checkpoint_io = trainer.strategy.checkpoint_io, writer
         try:
@@ -83,6 +87,7 @@ class Checkpointer(Checkpoint):
 
 
 def stop_signals(trainer: Trainer) -> list[int]:
+    """List the signals on which a run saves and stops."""
     requeue = slurm.requeue_signal(trainer)
     return [*STOPS, requeue] if requeue else [*STOPS]
 
@@ -96,7 +101,7 @@ def _stays_in_folder(callback: ModelCheckpoint, states: dict[str, Any]) -> bool:
 
 
 class _AtomicWriter(TorchCheckpointIO):
-    """Keeps a failure for later, since the other ranks are waiting at a barrier."""
+    """Write a checkpoint whole or not at all. A failure is kept for later, as the other ranks wait at a barrier."""
 
     failure = ""
 

@@ -1,4 +1,4 @@
-"""Keeps blown-up rollouts away from the parameters, undoes a relapse, and warns when the weights collapse."""
+"""Protect training from rollouts that blow up, from a drift into instability, and from collapsed weights."""
 
 import math
 import statistics
@@ -22,20 +22,35 @@ if TYPE_CHECKING:
     from codesign.training.module import CoDesign
 
 MAX_STRIKES = 10
+"""Training gives up at this many strikes. An update that blows up adds one."""
 FORGIVEN_PER_GOOD_UPDATE = 0.25
 OUTLIER = 1e6
-"""A rollout that costs this many times the last sound mean has blown up, though it is still finite."""
+"""A rollout that costs this many times the last sound mean counts as blown up, even if it is finite."""
 RELAPSE, WINDOW = 3.0, 10
-"""Training has relapsed when the objective of so many updates is this many times that of the best ones."""
+"""Training has relapsed when the objective over WINDOW updates is RELAPSE times that of the best window."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
+"""The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
 
 
 @dataclass(eq=False)
 class Guard(Callback):
-    """Skips an update in which a rollout blew up, and returns to the last parameters that were sound.
+    """Skip an update in which a rollout blew up, and return to the last parameters that were sound.
 
-    Each strike also halves the learning rates, or the next step would repeat the last. From a good start training
-    can also drift into instability by sound steps. It then returns to its best parameters, at half the rates for good.
+    Each such strike also halves the learning rates for a while, or the next step would repeat the last. From a good
+    start, training can also drift into instability by sound steps. After such a relapse it returns to its best
+    parameters, and halves the rates for the rest of the run.
+
+    Attributes:
+        strikes: The recent updates that blew up. Each sound update forgives a part of one.
+        skipped: The number of updates that blew up in the whole run.
+        collapsed: The number of successive updates whose weights have collapsed.
+        usual_objective: The mean objective of the last sound update.
+        last_good: The parameters with which that update was simulated.
+        history: The mean objective of each sound update.
+        relapses: How often training has returned to its best parameters.
+        recent: The mean objectives of the last WINDOW sound updates since a relapse.
+        best_objective: The lowest geometric mean of `recent` so far.
+        best: The parameters at that time.
     """
 
     strikes: float = 0.0
@@ -51,7 +66,7 @@ class Guard(Callback):
 
     @property
     def rate_factor(self) -> float:
-        """A factor on the learning rates."""
+        """The factor by which strikes and relapses lower the learning rates."""
         return 0.5 ** (self.strikes + self.relapses)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
@@ -99,6 +114,7 @@ class Guard(Callback):
             parameter.copy_(good)
 
     def _undo_relapse(self, trainer: Trainer, pl_module: "CoDesign") -> None:
+        """Remember the best parameters so far, and return to them if training has relapsed."""
         self.recent = [*self.recent, self.history[-1]][-WINDOW:]
         if len(self.recent) < WINDOW or min(self.recent) <= 0:
             return
@@ -113,7 +129,7 @@ class Guard(Callback):
 
     @torch.no_grad()
     def _diagnose(self, trainer: Trainer, objectives: Tensor) -> str:
-        """Repeats the worst rollout of the update that has just failed."""
+        """Simulate the worst rollout of the failed update again, and say what probably made it blow up."""
         worst = int(objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (

@@ -1,4 +1,4 @@
-"""The paper's penalty on leaving the domain."""
+"""Penalise actuators and sensors for leaving the domain."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,24 @@ if TYPE_CHECKING:
 
 
 class DomainPenalty(Callback):
-    """Adds the gradient of  coefficient · Σ (distance outside the domain / length)².
+    """Push positions that have left the domain back, by adding a penalty's gradient to theirs.
 
-    It acts on the position with its carried remainder, so an actuator stops pressing on a wall.
+        penalty = coefficient Σ (distance outside the domain / the domain's length)²
+
+    The sum runs over the (actuators + sensors, dims) coordinates that may move and are not periodic. It sees the
+    positions with the remainder that `GradientAccumulation` carries, so an actuator stops pressing against a wall.
+    The penalty is that of Evans et al. (2020).
 
     Args:
-        coefficient: The penalty's weight.
+        coefficient: The weight of the penalty. 0 turns it off.
+
+    Example:
+        >>> import codesign
+        >>> from codesign.training.callbacks import DomainPenalty
+        >>> penalty = DomainPenalty(coefficient=100.0)
+        >>> penalty.violations
+        0
+        >>> codesign.fit("heat", {"trainer.callbacks": [penalty]})  # doctest: +SKIP
     """
 
     def __init__(self, coefficient: float = 1e3) -> None:
@@ -26,7 +38,7 @@ class DomainPenalty(Callback):
 
     @property
     def violations(self) -> int:
-        """Updates in which some actuator was outside."""
+        """The number of updates in which some position lay outside the domain."""
         return int(self._violations)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:

@@ -1,4 +1,4 @@
-"""One progress bar for the whole run."""
+"""Show the progress of a run in the terminal."""
 
 import sys
 from typing import Any
@@ -16,6 +16,8 @@ class _Bar(tqdm):
 
 
 class Progress(ProgressBar):
+    """Show one bar that counts the updates of the whole run, where Lightning's would start again each epoch."""
+
     def __init__(self) -> None:
         super().__init__()
         self.bar: tqdm | None = None

@@ -1,4 +1,4 @@
-"""Makes Lightning's own SLURM requeueing safe, for a plain Trainer. `fit` has the Checkpointer instead."""
+"""Make Lightning's own SLURM requeueing safe for a plain Trainer. `fit` uses the Checkpointer instead."""
 
 import signal
 from pathlib import Path
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class RequeueBetweenUpdates(Callback):
-    """Holds the requeue signal back until all ranks stand between the same two updates."""
+    """Hold the requeue signal back from Lightning until all ranks stand between the same two updates."""
 
     def __init__(self) -> None:
         self.signals = NotedSignals()

@@ -1,4 +1,4 @@
-"""Keeps actuators and sensors on allowed grid nodes."""
+"""Keep actuators and sensors on the grid nodes where they are allowed."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +14,35 @@ if TYPE_CHECKING:
 
 
 class GridRounding(Callback):
-    """After each update, moves every free actuator and sensor to the nearest node that the constraints leave open.
+    """Move each free actuator and sensor to the nearest allowed node after every update.
 
-    One whose best point lies between two nodes hops between them, and stays longer on the nearer.
-    For the end of a run it is held there, and the policy learns for that very layout.
+        x ← the node nearest to x + step that the constraints leave open
+
+    The layout x has the shape (actuators + sensors, dims). Rounding to the grid follows Evans et al. (2020).
+
+    An actuator whose best position lies between two nodes hops between them, and stays longer on the nearer one. For
+    the last part of a run, which `Optimization.settling` sets, it is held on that node. The policy then learns for the
+    very layout with which the run ends.
+
+    Attributes:
+        layouts: The first layout, and each later one that differs from the one before.
+        updates: The update at which each of those was reached.
+
+    Example:
+        >>> import codesign
+        >>> from codesign.training.callbacks import GridRounding
+        >>> rounding = GridRounding()
+        >>> codesign.fit("heat", {"trainer.callbacks": [rounding]})  # doctest: +SKIP
+        >>> path = dict(zip(rounding.updates, rounding.layouts))
     """
 
     def __init__(self) -> None:
         self.updates: list[int] = []
         self.layouts: list[np.ndarray] = []
-        """The first layout and each later one, reached at the matching entry of `updates`."""
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.before = pl_module.design.layout
-        self._record(trainer.global_step, self.before)  # it is new at the start, and if the Guard has gone back
+        self._record(trainer.global_step, self.before)  # it is new at the start, and after the Guard restores one
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         design = pl_module.design
@@ -42,7 +57,7 @@ class GridRounding(Callback):
             self._record(trainer.global_step, layout)
 
     def _settled_layout(self, window: range, placement: Placement) -> np.ndarray:
-        """Of the layouts visited in the window, the nearest to their mean over time."""
+        """Return the layout, of those visited in the window of updates, that is nearest to their mean over time."""
         stays = np.diff(np.clip([*self.updates, window.stop], window.start, window.stop))
         has_moved_since = self.updates[-1] > window.stop  # the run was resumed with an earlier end, or went back
         if has_moved_since or not stays.any():
@@ -53,6 +68,7 @@ class GridRounding(Callback):
         return visited[np.square(offsets - mean).sum((1, 2)).argmin()]
 
     def _record(self, update: int, layout: np.ndarray) -> None:
+        """Add a layout to the history, unless it equals the last one."""
         if not self.layouts or abs(layout - self.layouts[-1]).max() > 1e-12 * abs(layout).max():
             self.updates.append(update)
             self.layouts.append(layout)

@@ -1,4 +1,4 @@
-"""Sets the learning rates."""
+"""Apply the schedule of the learning rates."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 
 class Schedule(Callback):
-    """Sets each update's rates as the one before ends, so that LearningRateMonitor reads the right ones.
+    """Set each update's learning rates as the one before ends, so that LearningRateMonitor reads the right ones.
 
-    It must come after the Guard, whose verdict on that update it follows.
+    It must come after the Guard in the list of callbacks, since the Guard may lower the rates in the same hook.
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:

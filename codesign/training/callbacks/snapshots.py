@@ -1,4 +1,4 @@
-"""Sends figures of the design to TensorBoard."""
+"""Send figures of the design to TensorBoard."""
 
 import time
 
@@ -9,11 +9,13 @@ from codesign.training.module import CoDesign
 from codesign.waiting import waiting_for
 
 TIME_SHARE = 0.04
+"""Drawing may take this share of the training time."""
 FIRST_GUESS_SECONDS = 1.5
+"""How long drawing is assumed to take, until it has been timed."""
 
 
 class Snapshots(Callback):
-    """Draws after training, and during it whenever that keeps drawing within its share of the time."""
+    """Draw the design after training, and after a validation whenever drawing has time to spare."""
 
     def on_train_start(self, trainer: Trainer, pl_module: CoDesign) -> None:
         self.due = time.monotonic() + FIRST_GUESS_SECONDS / TIME_SHARE

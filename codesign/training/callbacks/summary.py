@@ -1,4 +1,4 @@
-"""Measures the finished design, and writes design.json."""
+"""Measure the finished design, and write design.json."""
 
 import math
 from dataclasses import asdict
@@ -22,9 +22,12 @@ from codesign.training.module import CoDesign
 from codesign.training.run_folder import RunFolder
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
+"""The most unknowns for which the best layout is searched, and the most rollouts on which a gap is measured."""
 
 
 class Summary(Callback):
+    """Measure the design on the test noise after training, write design.json, and warn of doubtful results."""
+
     def __init__(self, run: RunFolder) -> None:
         self.run = run
 
@@ -50,7 +53,7 @@ class Summary(Callback):
 
 
 def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
-    """To the exact optimum, where that is one and no mere bound, and takes little beside the training."""
+    """Measure the gaps to the LQR or LQG optimum, if that is quick and the optimum is more than a lower bound."""
     design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
     lacks_memory = design.sensors.exist and not design.policy.memory_size
     if lacks_memory or design.actuators.command_limits:
