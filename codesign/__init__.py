@@ -1,36 +1,28 @@
-"""Joint design of actuator and sensor positions, and of neural feedback for stochastic PDEs."""
+"""Design actuator and sensor positions together with a neural feedback, for stochastic PDEs.
+
+The method is that of Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal Stochastic Optimization: Theory and
+Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397. Start with `fit`.
+"""
 
 import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codesign.control.actuators import ActuatorDynamics as ActuatorDynamics
-    from codesign.control.actuators import Actuators as Actuators
-    from codesign.control.cost import Cost as Cost
-    from codesign.control.cost import CostTerm as CostTerm
-    from codesign.control.cost import Target as Target
-    from codesign.control.losses import Loss as Loss
-    from codesign.control.optimization import Optimization as Optimization
-    from codesign.control.policy import Policy as Policy
-    from codesign.control.problem import Problem as Problem
-    from codesign.control.sensors import Sensors as Sensors
-    from codesign.errors import CodesignWarning as CodesignWarning
-    from codesign.errors import InputError as InputError
-    from codesign.errors import RunError as RunError
-    from codesign.spde.equation import Equation as Equation
-    from codesign.spde.plant import Plant as Plant
-    from codesign.spde.space.grid import Grid as Grid
-    from codesign.spde.space.mesh.mesh import Mesh as Mesh
-    from codesign.training import CoDesign as CoDesign
-    from codesign.training import RolloutData as RolloutData
-    from codesign.workflows.verbs import evaluate as evaluate
-    from codesign.workflows.verbs import export as export
-    from codesign.workflows.verbs import fit as fit
-    from codesign.workflows.verbs import load as load
-    from codesign.workflows.verbs import make_env as make_env
-    from codesign.workflows.verbs import report as report
-    from codesign.workflows.verbs import sweep as sweep
+    from codesign.control.actuators import ActuatorDynamics, Actuators
+    from codesign.control.cost import Cost, CostTerm, Target
+    from codesign.control.losses import Loss
+    from codesign.control.optimization import Optimization
+    from codesign.control.policy import Policy
+    from codesign.control.problem import Problem
+    from codesign.control.sensors import Sensors
+    from codesign.errors import CodesignWarning, InputError, RunError
+    from codesign.spde.equation import Equation
+    from codesign.spde.plant import Plant
+    from codesign.spde.space.grid import Grid
+    from codesign.spde.space.mesh.mesh import Mesh
+    from codesign.training import CoDesign, RolloutData
+    from codesign.workflows.verbs import evaluate, export, fit, load, make_env, report, sweep
 
 __version__ = "0.3.0"
 
@@ -59,7 +51,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `--help` does not wait for torch."""
+    """Import a public name on its first use, so that `--help` does not wait for torch."""
     if name not in _HOMES:
         raise AttributeError(f"module 'codesign' has no attribute '{name}'")
     return getattr(importlib.import_module(f"codesign.{_HOMES[name]}"), name)

@@ -1,7 +1,6 @@
-"""One self-contained HTML page about one run, or several side by side."""
+"""Write a self-contained HTML page about one run, or about several side by side."""
 
 import base64
-import io
 import os
 from dataclasses import dataclass
 from html import escape
@@ -9,16 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 from matplotlib.figure import Figure
 
 from codesign.evaluation.summary import Evaluation, rows
 from codesign.inputs.nested import map_leaves
 from codesign.reports.figures import design_figures, histories
 from codesign.reports.figures.animation import animation
-from codesign.reports.figures.scene import Scene
+from codesign.reports.figures.scene import Scene, render
 from codesign.runs.checkpoint import SavedRun
-from codesign.runs.files import write_atomically
+from codesign.runs.files import to_yaml, write_atomically
 from codesign.spde.profiles.tables import is_table
 from codesign.spde.space.mesh.storage import is_packed
 
@@ -47,6 +45,8 @@ img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem;
 
 @dataclass(frozen=True)
 class Entry:
+    """All that the page shows of one run. `layout` holds the final positions of the actuators and the sensors."""
+
     saved: SavedRun
     layout: np.ndarray
     scene: Scene
@@ -77,7 +77,7 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
         if any(key in run for run in images):
             heading = key.replace("_", " ").capitalize()
             body += [f"<h2>{heading}</h2><p>{caption}</p>", side_by_side([run.get(key, "") for run in images])]
-    configs = [yaml.safe_dump(_brief(e.saved.config), sort_keys=False, default_flow_style=None) for e in entries]
+    configs = [to_yaml(_without_arrays(entry.saved.config)) for entry in entries]
     body += ["<h2>Config</h2>", side_by_side([f"<pre>{escape(config)}</pre>" for config in configs])]
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
@@ -90,7 +90,7 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
 
 
 def _names(runs: list[SavedRun]) -> list[str]:
-    """Each run's path from where the paths part."""
+    """Name each run by the part of its path that the runs do not share."""
     paths = [run.folder if run.path.name == "last.ckpt" else run.path for run in runs]
     shared = os.path.commonpath([path.parent for path in paths])
     names = [path.relative_to(shared).as_posix().replace("/lightning_logs/", "/") for path in paths]
@@ -98,12 +98,14 @@ def _names(runs: list[SavedRun]) -> list[str]:
 
 
 def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
+    """Draw and save all figures of one run, and return their HTML elements by name."""
     figures = design_figures(entry.scene) | {"positions": _positions(entry)}
     images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
     return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
 
 
 def _positions(entry: Entry) -> Figure:
+    """Plot the positions over training, from the history that GridRounding left in the checkpoint."""
     history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
     updates = [*map(int, history.get("updates", [])), entry.saved.updates]
     layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.layout]
@@ -111,15 +113,13 @@ def _positions(entry: Entry) -> Figure:
 
 
 def _save(figure: Figure, folder: Path, name: str) -> str:
-    pdf, png = io.BytesIO(), io.BytesIO()
-    figure.savefig(pdf, format="pdf", dpi=160)
-    figure.savefig(png, format="png", dpi=160)
-    write_atomically(folder / "figures" / f"{name}.pdf", pdf.getvalue())
-    return _embed(png.getvalue(), folder, name, "png")
+    """Save a figure as PDF and PNG, and return an HTML element that holds the PNG."""
+    write_atomically(folder / "figures" / f"{name}.pdf", render(figure, "pdf"))
+    return _embed(render(figure, "png"), folder, name, "png")
 
 
 def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
-    """Write the picture's file, and return it as an element that does not need the file."""
+    """Write a picture's file, and return an HTML element that holds the picture itself."""
     write_atomically(folder / "figures" / f"{name}.{kind}", content)
     return f'<img alt="{name.replace("_", " ")}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
 
@@ -134,7 +134,9 @@ def _table(names: list[str], columns: list[dict[str, str]]) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(lines)}</tbody></table></div>'
 
 
-def _brief(config: dict[str, Any]) -> dict[str, Any]:
+def _without_arrays(config: dict[str, Any]) -> dict[str, Any]:
+    """Replace a config's mesh and tables by a few words each."""
+
     def summarise(leaf: Any) -> Any:
         if is_packed(leaf):
             return "(the mesh, which the run holds as mesh.npz)"

@@ -1,4 +1,4 @@
-"""A sweep's table and its plot."""
+"""Tabulate and plot the results of a sweep."""
 
 import csv
 import io
@@ -12,21 +12,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from codesign.reports.figures.scene import COLOURS, legend, plain
+from codesign.reports.figures.scene import COLOURS, legend, plain, render
 from codesign.runs.files import write_atomically
 from codesign.runs.record import format_layout
 
 Row = dict[str, Any]
-"""The varied keys' values and the seed, the run's design.json if it finished, `run` and `notes`."""
+"""A row holds a run's varied values and seed, its design.json if it finished, its folder `run` and its `notes`."""
 
 FIGURES = ("objective", "objective_stderr", "state_cost", "control_cost", "rms_error", "peak_command")
 LAYOUTS = ("positions", "sensor_positions")
 PLOTTED = ("objective", "control_cost", "rms_error")
 CROWDED = 0.03
-"""A distance, as a share of a panel."""
+"""Points share a label if they are closer than this share of a panel."""
 
 
 def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
+    """Write sweep.csv and sweep.png. `keys` are the settings that were varied."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes"])
@@ -36,13 +37,11 @@ def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
         layouts = [row.get(key, "") for key in LAYOUTS]
         writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"])])
     write_atomically(folder / "sweep.csv", text.getvalue())
-    picture = io.BytesIO()
-    _plot(rows, keys or ["seed_everything"]).savefig(picture, format="png", dpi=160)
-    write_atomically(folder / "sweep.png", picture.getvalue())
+    write_atomically(folder / "sweep.png", render(_plot(rows, keys or ["seed_everything"]), "png"))
 
 
 def table(rows: list[Row], keys: list[str]) -> str:
-    """For the terminal."""
+    """Format the main results as aligned columns for the terminal."""
     lines = [[*map(_short, keys), "seed", "objective", "control cost", "RMS error", "peak command", "positions"]]
     for row in rows:
         figures, cells = _figures(row), [str(row[key]) for key in (*keys, "seed_everything")]
@@ -54,7 +53,7 @@ def table(rows: list[Row], keys: list[str]) -> str:
 
 
 def _figures(row: Row) -> dict[str, float]:
-    """NaN where the run gave none. The targets' errors are pooled."""
+    """Return a run's figures, with NaN for those that it lacks. The RMS error is pooled over the targets."""
     figures = {name: np.array(row.get(name), dtype=float) for name in FIGURES}
     figures["rms_error"] = np.sqrt(np.mean(figures["rms_error"] ** 2, keepdims=True))
     return {name: value.item() for name, value in figures.items()}
@@ -65,7 +64,7 @@ def _short(key: str) -> str:
 
 
 def _plot(rows: list[Row], keys: list[str]) -> Figure:
-    """The objective over the first key, and error against effort. Lines join the means over seeds."""
+    """Plot the objective against the first key, and the error against the effort. Lines join the means over seeds."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     by_key, trade_off = figure.subplots(1, 2)
     values = list({str(row[keys[0]]): row[keys[0]] for row in rows}.values())
@@ -85,11 +84,9 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
         trade_off.plot(means[:, 1], means[:, 2], color=colour)
     for panel in (by_key, trade_off):
         panel.spines[["top", "right"]].set_visible(False)
-        for set_scale, (low, high) in zip(
-            (panel.set_xscale, panel.set_yscale), panel.dataLim.get_points().T, strict=True
-        ):
+        for axis, (low, high) in zip("xy", panel.dataLim.get_points().T, strict=True):
             if 0 < 20 * low < high:
-                set_scale("log")
+                panel.set(**{f"{axis}scale": "log"})
     by_key.set_xticks(list(places.values()), [plain(text[:20]) for text in places])
     by_key.xaxis.set_minor_locator(NullLocator())
     by_key.set(xlabel=plain(_short(keys[0])), ylabel="objective")
@@ -102,7 +99,7 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
 
 
 def _name_points(panel: Axes, points: dict[str, np.ndarray]) -> None:
-    """Successive points that nearly coincide share a label."""
+    """Label the points of a panel. Successive points that nearly coincide share a label."""
     panel.autoscale_view()
     on_panel = (panel.transScale + panel.transLimits).transform
     clusters: list[tuple[np.ndarray, list[str]]] = []

@@ -1,4 +1,4 @@
-"""The LightningModule."""
+"""Define the LightningModule, which turns rollouts into a loss and holds the design that is learned."""
 
 import typing
 from contextlib import AbstractContextManager
@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning import Callback
 from torch import Tensor
 
 from codesign import __version__
@@ -29,30 +29,56 @@ from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.weighting import weigh
 from codesign.runs.checkpoint import read_run
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
-from codesign.training import slurm
+from codesign.training import lightning_internals, slurm
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
 from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
-from codesign.training.epochs import align_progress
-from codesign.training.metrics import Costs, UpdateStatistics, as_numbers
+from codesign.training.epochs import epoch_length
+from codesign.training.metrics import Costs, UpdateStatistics, as_numbers, layout_scalars
 from codesign.training.optimizer import build_optimizer
-from codesign.training.ranks import gather_terms, own_rollouts, start_method
+from codesign.training.ranks import gather_terms, own_rollouts
 from codesign.training.start import find_start
 
 
-class CoDesign(LightningModule):
-    """Learns where actuators and sensors go and a feedback policy, together.
+class CoDesign(lightning_internals.FastHookModule):
+    """Learn the positions of actuators and sensors together with a feedback policy.
+
+    For the controlled field
+
+        dZ = (A Z + F(t, Z)) dt + G(t, Z) (Φ dt + dW / √ρ),      Φ = Σ_j u_j m_j,
+
+    training minimises E[J + P/2] over the policy that gives the commands u and over the positions of the footprints
+    m_j. J is the state cost, and P = Σ dt <Φ, Φ> is the control effort. The default gradient is a score-function one,
+
+        -√ρ Σ_r w_r ∇N_r,      w = softmax(-ρ (J + N / √ρ + P/2)),      N = Σ <Φ, dW>,
+
+    over the rollouts r, so nothing is differentiated through the solver. `Loss` tempers and centres the weights w.
+    The method follows Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal Stochastic Optimization: Theory and
+    Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397.
+
+    States have the shape (batch, fields, *grid), commands (batch, actuators) and positions (count, dims). The batches
+    must come from a `RolloutData`.
 
     Args:
-        problem: The noisy field and what it should do.
-        actuators: How many actuators there are, what they look like, and where they may go.
-        policy: The network.
-        sensors: Measurements, if the policy may not see the whole state.
-        loss: What is minimised.
-        optimizer: How the parameters are updated.
+        problem: The stochastic PDE, its domain and horizon, and the state cost.
+        actuators: The number of actuators, their footprint, and where they may go.
+        policy: The network that computes the commands.
+        sensors: The measurements that the policy gets, if it may not see the whole state.
+        loss: The loss, which decides how the gradient is estimated.
+        optimizer: The optimizer and the schedule of its learning rates.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from codesign import Actuators, CoDesign, Cost, Problem, RolloutData, Target
+        >>> from codesign.spde import Heat
+        >>> problem = Problem(Heat(), Cost([Target([0.2, 0.3], 1.0)], kappa=100))
+        >>> module = CoDesign(problem, Actuators(count=2))
+        >>> module.design.actuator_layout.shape
+        (2, 1)
+        >>> Trainer(max_steps=200).fit(module, RolloutData())  # doctest: +SKIP
     """
 
     def __init__(
@@ -67,27 +93,29 @@ class CoDesign(LightningModule):
         super().__init__()
         self.settings = ModelSettings(problem, actuators, policy, sensors, loss, optimizer)
         self.config: dict[str, Any] = {"model": describe(self.settings)}
-        """What a checkpoint records of this run; the command line adds the trainer's part."""
+        """The settings that a checkpoint records. `fit` adds those of the Trainer."""
         self.seed = torch.initial_seed() % 2**32
         self.design = self.settings.design(self.seed)
         self.costs = Costs()
         self.statistics: UpdateStatistics | None = None
+        """The statistics of the latest update, or None before the first."""
         self.start = Start()
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
         self._is_piloted = self._is_prepared = False
         self._stored_noise_source: str | None = None
-        # Buffers are constant after the pilot, and syncing them would invalidate the rollout's graph.
-        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
+        lightning_internals.exclude_buffers_from_ddp(self)
 
     @classmethod
     def load_from_checkpoint(
         cls, checkpoint_path: Any, *arguments: Any, trust: bool = False, **keywords: Any
     ) -> "CoDesign":
-        """The module that a checkpoint or a run folder holds. Keywords replace its stored settings.
+        """Rebuild the module that a checkpoint or a run folder holds.
 
         Args:
-            trust: Whether to import the classes that the checkpoint names.
+            checkpoint_path: A run folder or a checkpoint.
+            trust: Whether to import the classes that the checkpoint names, which runs their code.
+            keywords: Settings that replace the stored ones, and Lightning's own options such as `map_location`.
         """
         saved = read_run(checkpoint_path)
         hints = typing.get_type_hints(ModelSettings)
@@ -102,7 +130,7 @@ class CoDesign(LightningModule):
 
     @property
     def loop(self) -> ClosedLoop:
-        """The design on its task, on this module's device and in its precision."""
+        """The closed loop of the design and its problem, on this module's device and in its precision."""
         like = self.design.network.output_scale
         domain = self._loop.task.domain if self._loop else None
         if self._loop is None or domain is None or (domain.device, domain.dtype) != (like.device, like.dtype):
@@ -112,32 +140,32 @@ class CoDesign(LightningModule):
 
     @property
     def data(self) -> DataSettings:
+        """The settings of the Trainer's `RolloutData`."""
         datamodule: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         require(hasattr(datamodule, "settings"), "", "the batches are rollouts. Give the Trainer a RolloutData().")
         return datamodule.settings
 
     def configure_callbacks(self) -> list[Callback]:
-        """The method's three callbacks, unless the user has listed them, and those that every run needs."""
-        listed = self.trainer.callbacks  # type: ignore[attr-defined]
-
-        def lacks(kind: type[Callback]) -> bool:
-            return not any(isinstance(callback, kind) for callback in listed)
-
+        """Add the callbacks that every run needs, except those that the user has listed."""
         needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
-        if slurm.job_id() and lacks(Checkpointer):
+        if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
-        return [kind() for kind in needed if lacks(kind)]
+        return [kind() for kind in needed if not lightning_internals.callbacks_of(self.trainer, kind)]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return build_optimizer(self.settings.optimizer, self.design)
 
     def setup(self, stage: str) -> None:
-        if start_method(self.trainer) == "fork":
+        if lightning_internals.start_method(self.trainer) == "fork":
             torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and waiting for them hangs
         check_trainer(self.trainer, self.settings, self.data)
 
     def on_fit_start(self) -> None:
-        # This compiles, before signals are caught: one that killed the compiler would change the noise.
+        """Settle where the noise comes from, and prepare a new run.
+
+        Asking for the noise's source compiles the C kernels. That must precede the catching of signals, since a signal
+        that killed only the compiler would change the noise.
+        """
         source = self.loop.task.noise.source
         if self.trainer.is_global_zero:
             announce_fallback(self.design.network.output_scale)
@@ -150,13 +178,13 @@ class CoDesign(LightningModule):
         if not self._is_prepared:
             self._prepare()
 
-    def _adopt(self, piloted: ClosedLoop) -> None:
-        """Take over a task, and the scales of a pilot that was run with this module's settings and seed."""
+    def adopt_pilot(self, piloted: ClosedLoop) -> None:
+        """Take over the task and the network's scales from a pilot run with this module's settings and seed."""
         self.design.load_state_dict(piloted.design.state_dict())
         self._loop, self._is_piloted = ClosedLoop(piloted.task, self.design), True
 
     def _prepare(self) -> None:
-        """The first rank finds the start and the network's scales, and the others take them over."""
+        """Find the start and the network's scales on the first rank, and copy them to the others."""
         strategy = self.trainer.strategy
         self.seed, self._is_prepared = strategy.broadcast(self.seed), True
         if not self._is_piloted:
@@ -169,36 +197,40 @@ class CoDesign(LightningModule):
 
     @property
     def optimization(self) -> Optimization:
+        """The optimizer's settings that are in force, after the start has overridden some."""
         return self.start.optimization(self.settings.optimizer, self.design)
 
     def training_step(self, terms: Terms) -> Tensor:
+        """Weigh the rollouts of all ranks against each other, and return this rank's share of the loss."""
         trainer, count = self.trainer, self.data.rollouts
-        everyone, signals = gather_terms(trainer, terms, count)
+        all_terms, signals = gather_terms(trainer, terms, count)
         settings, own = self.settings, own_rollouts(trainer, count)
-        weighting = weigh(everyone, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
+        weighting = weigh(all_terms, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
         share = weighting.loss(terms, slice(own.start, own.stop))
-        loss = share.detach() if trainer.world_size == 1 else weighting.loss(everyone)
-        self.statistics = UpdateStatistics(everyone, weighting, loss, signals, self.design)
+        loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
+        self.statistics = UpdateStatistics(all_terms, weighting, loss, signals, self.design)
         trainer.callback_metrics.update(self.statistics.metrics)
-        self._layout = self._layout_scalars() if self._logs_this_update() else {}
-        return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages
+        self._layout = layout_scalars(self.design) if self._logs_this_update() else {}
+        return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages over the ranks
 
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
-        with self.suitable_threads():  # the closure holds the backward pass
+        with self.suitable_threads():  # the step's closure runs the backward pass
             super().optimizer_step(*arguments, **keywords)
 
     def suitable_threads(self) -> AbstractContextManager[None]:
+        """Return a context in which torch uses as many threads as suit the size of an update."""
         return self.loop.suitable_threads(self.data.rollouts, self.gradient)
 
     @property
     def gradient(self) -> Gradient:
+        """The kind of gradient that the loss needs from the rollouts."""
         return "pathwise" if self.settings.loss.kind == "pathwise" else "score_function"
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.statistics and self._logs_this_update():
             self._record({name: value for name, value in self.statistics.numbers.items() if "/" in name} | self._layout)
         for group in optimizer.param_groups:
-            if not group["lr"]:  # a resting group must not gather momentum either
+            if not group["lr"]:  # a group that is held must not gather momentum either
                 for parameter in group["params"]:
                     parameter.grad = None
 
@@ -229,9 +261,9 @@ class CoDesign(LightningModule):
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
         self.seed, self.start, self._is_prepared = section["seed"], Start(**section["start"]), True
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if lightning_internals.is_fitting(self):
             check_resumable(checkpoint)
-            align_progress(checkpoint, self.trainer)
+            lightning_internals.align_progress(checkpoint, epoch_length(self.trainer))
             self._stored_noise_source = section["noise_source"]
         if self.design.linear is not None:  # a run from before the linear start has none, which is a feedback of zero
             for name, buffer in self.design.linear.named_buffers("design.linear"):
@@ -239,19 +271,13 @@ class CoDesign(LightningModule):
         # Lightning loads before it converts the module, which would round a float64 run.
         self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_current_fx_name":  # Lightning sets it forty times an update, and a Module's checks are slow
-            vars(self)[name] = value
-        else:
-            super().__setattr__(name, value)
-
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loop": None, "statistics": None}
 
     def _log_costs(self, stage: str) -> None:
+        """Log the mean costs of a validation or test. During a fit, only the objective uses the slow `self.log`."""
         costs = {f"{stage}/{name}": value for name, value in self.costs.compute().items()}
         self.costs.reset()
-        # During a fit only the objective takes the slow road of `self.log`.
         for name in [f"{stage}/objective"] if self.trainer.state.fn == "fit" else list(costs):
             self.log(name, costs.pop(name), sync_dist=True, reduce_fx="max")  # all ranks hold the same value
         if costs and not self.trainer.sanity_checking:
@@ -263,15 +289,6 @@ class CoDesign(LightningModule):
         return bool(every) and self.global_step % every == 0
 
     def _record(self, scalars: dict[str, float], step: int | None = None) -> None:
-        """Write straight to the loggers: `self.log` would cost time on every update."""
+        """Write scalars straight to the loggers, since `self.log` would slow every update."""
         for logger in self.loggers:
             logger.log_metrics(scalars, self.global_step if step is None else step)
-
-    def _layout_scalars(self) -> dict[str, float]:
-        layouts = {"position": self.design.actuator_layout, "sensor_position": self.design.sensor_layout}
-        return {
-            f"{kind}/{axis}{number}": coordinate
-            for kind, layout in layouts.items()
-            for number, point in enumerate(layout.tolist(), start=1)
-            for axis, coordinate in zip("xyz", point, strict=False)
-        }

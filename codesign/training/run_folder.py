@@ -1,6 +1,5 @@
-"""Chooses a run's folder, and makes Lightning's loggers and checkpoints write there."""
+"""Choose a run's folder, and make Lightning's loggers and checkpoints write there."""
 
-import csv
 import os
 import shlex
 from dataclasses import dataclass
@@ -9,23 +8,25 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+from pytorch_lightning.loggers import CSVLogger
 
 from codesign.errors import print_warnings_plainly
 from codesign.runs.checkpoint import LAST
 from codesign.runs.folder import claim_version, shown, write_config
-from codesign.training import slurm
-from codesign.training.ranks import halt, start_method
-
-FileLogger = CSVLogger | TensorBoardLogger
+from codesign.training import lightning_internals, slurm
+from codesign.training.lightning_internals import FileLogger, fixed_folder
+from codesign.training.ranks import halt
 
 
 @dataclass
 class RunFolder:
-    """
-    Args:
-        program: How the user invokes the command line, or None in Python.
+    """The folder of a run in training, which the first rank creates and the others learn of.
+
+    Attributes:
+        program: The name by which the user calls the command line, or None in Python.
         needs_trust: Whether resuming this run needs --trust.
+        path: The folder, which is known after `create` or `agree`.
+        failure: Why the folder could not be written, or "".
     """
 
     program: str | None
@@ -34,45 +35,50 @@ class RunFolder:
     failure: str = ""
 
     def create(self, trainer: Trainer, config: dict[str, Any], fingerprint: str, resumed: Path | None) -> None:
-        """For rank 0, before the ranks meet. A failure is kept for `agree`, where the others learn of it."""
+        """Create the folder or reuse that of a resumed run, and write the config into it.
+
+        Only the first rank calls it, before the ranks meet. So a failure is kept for `agree` to raise on all of them.
+        """
         self.path = Path(trainer.default_root_dir).absolute()
         try:
-            self.path = (resumed or _new_folder(trainer)).absolute()
+            self.path = (resumed or fixed_folder(trainer.logger) or claim_version(parent_folder(trainer))).absolute()
             write_config(self.path, config)
             slurm.mark(self.path, fingerprint)
-            self._gather_writers(trainer, is_resumed=resumed is not None)
+            self._redirect_writers(trainer, is_resumed=resumed is not None)
         except OSError as error:
             self.failure = error.strerror or str(error)
 
     def agree(self, trainer: Trainer) -> None:
-        """All ranks must call it."""
-        if self.program and start_method(trainer) == "spawn":  # this rank did not come through the command line
-            print_warnings_plainly()
+        """Tell every rank the folder, or halt if it could not be written. All ranks must call it."""
+        if self.program and lightning_internals.start_method(trainer) == "spawn":
+            print_warnings_plainly()  # this rank did not come through the command line
         self.path, failure = trainer.strategy.broadcast((self.path, self.failure))
         if failure:
             halt(trainer, f"cannot write to {self.path}: {failure}. Set trainer.default_root_dir.")
 
     @property
     def resume_command(self) -> str:
+        """The shell command or the Python call that resumes this run."""
         last = shown(self.path / LAST)
         if self.program is None:
             return f"codesign.fit({{'ckpt_path': {last!r}}}{', trust=True' if self.needs_trust else ''})"
         return f"{self.program} fit --ckpt_path {shlex.quote(last)}{' --trust' if self.needs_trust else ''}"
 
-    def _gather_writers(self, trainer: Trainer, is_resumed: bool) -> None:
+    def _redirect_writers(self, trainer: Trainer, is_resumed: bool) -> None:
+        """Point each logger and ModelCheckpoint that has no folder of its own at the run folder."""
         homes = {parent_folder(trainer), Path(trainer.default_root_dir, "lightning_logs").absolute()}
         for number, logger in enumerate(file_loggers(trainer)):
             if Path(logger.root_dir).absolute() in homes:
-                _point(logger, self.path)
-            elif logger._version is None:  # it has a place of its own, which a resumed run must find again
+                lightning_internals.redirect_logger(logger, self.path)
+            elif fixed_folder(logger) is None:  # it writes elsewhere, and a resumed run must find that folder
                 note = self.path / f"logger_{number}_version"
                 if not (is_resumed and note.exists()):
                     note.write_text(claim_version(Path(logger.root_dir)).name)
-                _point(logger, Path(logger.root_dir, Path(note.read_text()).name))
+                lightning_internals.redirect_logger(logger, Path(logger.root_dir, Path(note.read_text()).name))
             if isinstance(logger, CSVLogger) and is_resumed:
-                _continue_csv(logger)
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+                lightning_internals.continue_csv(logger)
+        for callback in lightning_internals.callbacks_of(trainer, ModelCheckpoint):
+            if callback.dirpath is None:
                 callback.dirpath = os.path.realpath((self.path / LAST).parent)
 
 
@@ -81,35 +87,7 @@ def file_loggers(trainer: Trainer) -> list[FileLogger]:
 
 
 def parent_folder(trainer: Trainer) -> Path:
-    """Where new run folders are made: the first logger decides, if it writes files."""
+    """Return the folder in which new run folders are made. The first logger decides, if it writes files."""
     if isinstance(trainer.logger, FileLogger):
         return Path(trainer.logger.root_dir).absolute()
     return Path(trainer.default_root_dir, "lightning_logs").absolute()
-
-
-def _new_folder(trainer: Trainer) -> Path:
-    if isinstance(trainer.logger, FileLogger) and trainer.logger._version is not None:
-        return Path(trainer.logger.log_dir)
-    return claim_version(parent_folder(trainer))
-
-
-def _point(logger: Any, folder: Path) -> None:
-    """Lightning's loggers have no setters for their folder."""
-    logger._root_dir = logger._save_dir = str(folder.parent.parent)
-    logger._name, logger._sub_dir = folder.parent.name, None
-    number = folder.name.removeprefix("version_")
-    is_numbered = number.isdecimal() and folder.name == f"version_{int(number)}"
-    logger._version = int(number) if is_numbered else folder.name
-
-
-def _continue_csv(logger: CSVLogger) -> None:
-    """A CSVLogger deletes the table that it finds in its folder, so hide that while it starts."""
-    table = Path(logger.log_dir, "metrics.csv")
-    hidden = table.with_name(".metrics.csv")
-    if table.exists():
-        table.replace(hidden)
-    writer = logger.experiment
-    if hidden.exists():
-        hidden.replace(table)
-        with table.open(newline="") as file:
-            writer.metrics_keys = next(csv.reader(file), [])

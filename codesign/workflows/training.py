@@ -1,4 +1,4 @@
-"""fit, validate and test: runs a checked job through Lightning."""
+"""Run a checked job through Lightning's fit, validate or test."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +13,6 @@ from codesign.config.files import Config
 from codesign.config.trust import needs_trust
 from codesign.errors import require
 from codesign.inputs.paths import local_path
-from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.training import slurm
 from codesign.training.callbacks.checkpointer import Checkpointer
@@ -22,7 +21,8 @@ from codesign.training.callbacks.snapshots import Snapshots
 from codesign.training.callbacks.summary import Summary
 from codesign.training.checks import check_fork, check_resumable, check_trainer
 from codesign.training.epochs import planned_updates
-from codesign.training.run_folder import FileLogger, RunFolder, file_loggers, parent_folder
+from codesign.training.lightning_internals import callbacks_of, fixed_folder, ignore_hpc_checkpoints
+from codesign.training.run_folder import RunFolder, file_loggers, parent_folder
 from codesign.workflows.job import Job
 from codesign.workflows.session import launch, lightning_session, stored_config
 from codesign.workflows.trainer import check_monitors, refusing_for_lightning, trainer_arguments
@@ -30,13 +30,18 @@ from codesign.workflows.trainer import check_monitors, refusing_for_lightning, t
 
 @dataclass(frozen=True)
 class Outcome:
+    """Where a finished fit left its run, and whether this process is the one to report it."""
+
     folder: Path | None
-    """None after a fast_dev_run, which writes nothing."""
+    """The run folder, or None after a fast_dev_run, which writes nothing."""
     is_first_rank: bool
 
 
 def train(job: Job, program: str | None = None) -> Outcome:
-    """`program` is how the user invokes the command line, for messages."""
+    """Train a job in a new run folder, or in the one that it resumes or had before SLURM requeued it.
+
+    `program` is the name by which the user calls the command line, for use in messages. It is None in Python.
+    """
     with lightning_session(job):
         run = RunFolder(program, needs_trust(job.config))
         trainer = _trainer(job, run)
@@ -44,7 +49,7 @@ def train(job: Job, program: str | None = None) -> Outcome:
             launch(trainer, "fit", job)
             return Outcome(None, trainer.is_global_zero)
         folder = slurm.folder_before_requeue(parent_folder(trainer), job.fingerprint)
-        if folder and slurm.has_finished(folder):  # an earlier step of the job's script
+        if folder and slurm.has_finished(folder):  # the job's script finished this fit before the requeue
             return Outcome(folder, trainer.is_global_zero)
         if folder and (folder / LAST).exists():
             last = read_run(folder / LAST)
@@ -53,8 +58,7 @@ def train(job: Job, program: str | None = None) -> Outcome:
             folder = folder or _own_folder(job, trainer)
             run.create(trainer, stored_config(job, trainer), job.fingerprint, folder)
         if requeue := slurm.requeue_signal(trainer):  # it may come while the ranks are still starting
-            checkpointer = next(saver for saver in trainer.checkpoint_callbacks if isinstance(saver, Checkpointer))
-            checkpointer.signals.listen([requeue])
+            callbacks_of(trainer, Checkpointer)[0].signals.listen([requeue])
         launch(trainer, "fit", job)
         if trainer.is_global_zero:
             slurm.mark(run.path, job.fingerprint, finished=True)
@@ -62,19 +66,19 @@ def train(job: Job, program: str | None = None) -> Outcome:
 
 
 def measure_stage(job: Job, stage: str) -> None:
-    """Lightning's validate or test, which prints its table."""
+    """Run Lightning's validate or test, which prints a table of the costs."""
     with lightning_session(job):
         launch(_trainer(job, None), stage, job)
 
 
 def full_config(job: Job) -> Config:
-    """Every setting, as the run would store it."""
+    """Check the Trainer's settings too, and return the config as the run would store it."""
     with lightning_session(job):
         return stored_config(job, _trainer(job, RunFolder(None, False)))
 
 
 def _trainer(job: Job, run: RunFolder | None) -> Trainer:
-    """The checked Trainer. With `run`, it has the logger and the callbacks that fill a run folder."""
+    """Build and check the Trainer. With `run`, it gets the logger and the callbacks that fill a run folder."""
     arguments = trainer_arguments(job.config["trainer"], job.objects)
     if run is None or arguments.get("fast_dev_run"):
         arguments |= {"logger": arguments.get("logger") or False, "enable_progress_bar": False}
@@ -96,7 +100,7 @@ def _trainer(job: Job, run: RunFolder | None) -> Trainer:
         require(same, "trainer.precision", "differs from the checkpoint's. Drop it, or start a new run.")
         if run is not None:
             check_resumable(job.resumed.checkpoint)
-    slurm.ignore_hpc_checkpoints(trainer)
+    ignore_hpc_checkpoints(trainer)
     return trainer
 
 
@@ -105,7 +109,7 @@ def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: in
     require(is_saving, "trainer.enable_checkpointing", "the run needs last.ckpt.")
     callbacks = arguments["callbacks"]
     has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    callbacks += [Checkpointer(run, checkpoint_every), Summary(run), Snapshots(_draw)]
+    callbacks += [Checkpointer(run, checkpoint_every), Summary(run), Snapshots()]
     if arguments.get("enable_progress_bar") is not False and not has_own_bar:
         callbacks.append(Progress())
     if arguments.get("logger") in (None, True):
@@ -113,19 +117,15 @@ def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: in
 
 
 def _own_folder(job: Job, trainer: Trainer) -> Path | None:
-    """A run goes on in its own folder when resumed from its last.ckpt, unless sent elsewhere."""
+    """Return the folder in which a resumed run goes on, or None if it needs a new one.
+
+    A run stays in its folder if it resumes from its last.ckpt and `default_root_dir` does not send it elsewhere.
+    """
     saved, root = job.resumed, job.config["trainer"].get("default_root_dir")
     if saved is not None and saved.path == saved.folder / LAST:
         is_sent_elsewhere = root and not saved.folder.resolve().is_relative_to(local_path(str(root)).resolve())
         if not is_sent_elsewhere:
             return saved.folder
-    if "logger" in job.objects and isinstance(trainer.logger, FileLogger) and trainer.logger._version is not None:
-        is_taken = Path(trainer.logger.log_dir, LAST).exists()
-        require(not is_taken, "trainer.logger", f"{trainer.logger.log_dir} holds a run. Give each run a new logger.")
+    if "logger" in job.objects and (folder := fixed_folder(trainer.logger)):
+        require(not (folder / LAST).exists(), "trainer.logger", f"{folder} holds a run. Give each run a new logger.")
     return None
-
-
-def _draw(loop: ClosedLoop, seed: int) -> dict[str, Any]:
-    from codesign.reports.figures import snapshot  # matplotlib loads only when it is needed
-
-    return snapshot(loop, seed)

@@ -1,4 +1,4 @@
-"""Figures of the field itself."""
+"""Draw figures of the field itself."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from codesign.reports.figures.canvases import Solid, canvas_of, contours
+from codesign.reports.figures.canvases import SolidCanvas, canvas_of, contours
 from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band, colour_scale, legend, panels, plain
 
 
 def space_time(scene: Scene) -> Figure:
-    """Contours of one rollout over time and space, for each field, without and with control."""
+    """Draw contours of one 1D rollout over time and space, for each field, without and with control."""
     figure, axes = panels(len(scene.fields), 2, (8, 0.5 + 2.6 * len(scene.fields)))
     for field, (name, row) in enumerate(zip(scene.fields, axes, strict=True)):
         shown = [case.states[:, 0, field].T for case in scene.cases]
@@ -24,7 +24,7 @@ def space_time(scene: Scene) -> Figure:
         row[1].tick_params(labelleft=False)
         on_edge: dict[str, Any] = {"transform": row[1].get_yaxis_transform(), "clip_on": False, "zorder": 5}
         actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
-        row[1].plot(np.ones_like(actuators), actuators, "<", color=ACTUATOR, mec="white", label="actuator", **on_edge)
+        row[1].plot(np.ones_like(actuators), actuators, "<", **ACTUATOR, **on_edge)
         if len(sensors):
             row[1].plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
         figure.colorbar(colours.key, ax=row, label=plain(name), ticks=MaxNLocator(6))
@@ -34,7 +34,7 @@ def space_time(scene: Scene) -> Figure:
 
 
 def final_profile(scene: Scene) -> Figure:
-    """The last state's mean and 2σ band, with the targets, actuators and sensors."""
+    """Plot the mean and the 2σ band of the last 1D state, with the targets, the actuators and the sensors."""
     figure, axes = panels(len(scene.fields), 1, (7, 1 + 2.3 * len(scene.fields)))
     nodes = scene.domain.points[:, 0]
     for field, (name, panel) in enumerate(zip(scene.fields, axes[:, 0], strict=True)):
@@ -48,23 +48,22 @@ def final_profile(scene: Scene) -> Figure:
 
 
 def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True) -> None:
-    """In 1D: the targets as they end, and the hardware."""
+    """Mark the targets' final values on a 1D panel, and the actuators and sensors along its lower edge."""
+    nodes, actuators, sensors = scene.domain.points[:, 0], scene.layout[:, 0], scene.sensors[:, 0]
     panel.ticklabel_format(useOffset=False)
     for target in scene.targets:
         if field in (targeted := np.arange(len(scene.fields))[target.index[0]].tolist()):
             values = target.values[-1, targeted.index(field)]
-            panel.plot(
-                scene.domain.points[target.index[1], 0], values, "s-", color=TARGET, markersize=3, label="target"
-            )
+            panel.plot(nodes[target.index[1]], values, "s-", color=TARGET, markersize=3, label="target")
     on_edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False, "zorder": 5}
     if with_hardware:
-        panel.plot(scene.layout[:, 0], 0 * scene.layout[:, 0], "^", color=ACTUATOR, ms=9, label="actuator", **on_edge)
+        panel.plot(actuators, 0 * actuators, "^", color=ACTUATOR["color"], ms=9, label="actuator", **on_edge)
     if with_hardware and len(scene.sensors):
-        panel.plot(scene.sensors[:, 0], 0 * scene.sensors[:, 0], "o", **SENSOR, **on_edge)
+        panel.plot(sensors, 0 * sensors, "o", **SENSOR, **on_edge)
 
 
 def states(scene: Scene) -> Figure:
-    """In 2D or 3D: one rollout at three times, and the last state's spread."""
+    """Draw one 2D or 3D rollout at three times, and the spread of the last state over all rollouts."""
     steps, canvas = len(scene.times) - 1, canvas_of(scene)
     moments = [max(1, steps // 10), steps // 2, steps]
     height = np.clip(2.1 * canvas.aspect, 1, 4)
@@ -94,10 +93,10 @@ def states(scene: Scene) -> Figure:
 
 
 def hardware_on_solid(scene: Scene) -> Figure:
-    """A 3D mesh from two opposite sides, with its targets and its hardware."""
+    """Draw a 3D mesh from two opposite sides, with its targets, actuators and sensors."""
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     for panel, is_opposite in zip(figure.subplots(1, 2), (False, True), strict=True):
-        canvas = Solid(scene, is_opposite)
+        canvas = SolidCanvas(scene, is_opposite)
         canvas.paint_targets(panel)
         canvas.frame(panel)
         canvas.mark_hardware(panel, size=8)

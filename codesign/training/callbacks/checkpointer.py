@@ -1,10 +1,10 @@
-"""Keeps checkpoints/last.ckpt current, and saves it when a signal asks the run to stop."""
+"""Keep checkpoints/last.ckpt current, and save it when a signal asks the run to stop."""
 
 import io
 import os
 import signal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Trainer
@@ -14,36 +14,42 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from codesign.runs.checkpoint import LAST
 from codesign.runs.files import write_atomically
 from codesign.training import slurm
+from codesign.training.lightning_internals import callbacks_of, skip_sigterm_broadcast
 from codesign.training.ranks import agreed_signal, halt
 from codesign.training.run_folder import RunFolder
 from codesign.training.signals import STOPS, NotedSignals
 
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
+
 
 class Checkpointer(Checkpoint):
-    """Saves as an update begins, when the one before is complete, with its rounding and its validation."""
+    """Save the run every so many updates, at its end, and before it stops for a signal.
+
+    It saves as an update begins, because the one before is then complete, with its rounding and its validation.
+    """
 
     def __init__(self, run: RunFolder, every: int) -> None:
         self.run, self.every = run, every
         self.signals, self.has_saved = NotedSignals(), False
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: "CoDesign", stage: str) -> None:
         self.run.agree(trainer)
 
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        """A ModelCheckpoint deletes the files that it remembers, so it may remember only its own."""
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: "CoDesign", checkpoint: dict[str, Any]) -> None:
+        """Drop the state of a ModelCheckpoint that lists files outside its folder, since it would delete them."""
         states = checkpoint.get("callbacks", {})
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, ModelCheckpoint) and not _stays_in_folder(callback, states):
+        for callback in callbacks_of(trainer, ModelCheckpoint):
+            if not _stays_in_folder(callback, states):
                 del states[callback.state_key]
         states.pop("ModelCheckpoint", None)  # the key of old versions of Lightning
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.signals.listen(stop_signals(trainer))
-        # With its handler gone, Lightning's own check for SIGTERM only costs each update a collective and a wait.
-        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+        skip_sigterm_broadcast(trainer)
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        received = agreed_signal(trainer, self.signals.received)
+    def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
+        received = agreed_signal(pl_module, self.signals.received)
         if received or not self.has_saved or trainer.global_step % self.every == 0:
             self.save(trainer)
         if received:
@@ -55,14 +61,15 @@ class Checkpointer(Checkpoint):
                 message += f" {trainer.strategy.broadcast(outcome)}"
             halt(trainer, f"{message} Resume with:\n  {self.run.resume_command}", received)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.save(trainer)
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         if not self.has_saved:  # the resumed run had already finished
             self.save(trainer)
 
     def save(self, trainer: Trainer) -> str:
+        """Write last.ckpt atomically and return its path, or halt if that fails. All ranks must call it."""
         path, writer = self.run.path / LAST, _AtomicWriter()
         usual, trainer.strategy.checkpoint_io = trainer.strategy.checkpoint_io, writer
         try:
@@ -80,6 +87,7 @@ class Checkpointer(Checkpoint):
 
 
 def stop_signals(trainer: Trainer) -> list[int]:
+    """List the signals on which a run saves and stops."""
     requeue = slurm.requeue_signal(trainer)
     return [*STOPS, requeue] if requeue else [*STOPS]
 
@@ -93,7 +101,7 @@ def _stays_in_folder(callback: ModelCheckpoint, states: dict[str, Any]) -> bool:
 
 
 class _AtomicWriter(TorchCheckpointIO):
-    """Keeps a failure for later, since the other ranks are waiting at a barrier."""
+    """Write a checkpoint whole or not at all. A failure is kept for later, as the other ranks wait at a barrier."""
 
     failure = ""
 

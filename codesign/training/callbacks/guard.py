@@ -1,57 +1,79 @@
-"""Keeps blown-up rollouts away from the parameters, undoes a relapse, and warns when the weights collapse."""
+"""Protect training from rollouts that blow up, from a drift into instability, and from collapsed weights."""
 
 import math
 import statistics
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
+from torch.optim import Optimizer
 
 from codesign.errors import warn
 from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.streams import Stream
 from codesign.training.callbacks.accumulation import GradientAccumulation
 from codesign.training.callbacks.checkpointer import Checkpointer
+from codesign.training.lightning_internals import callbacks_of
 from codesign.training.ranks import halt
 
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
+
 MAX_STRIKES = 10
+"""Training gives up at this many strikes. An update that blows up adds one."""
 FORGIVEN_PER_GOOD_UPDATE = 0.25
 OUTLIER = 1e6
-"""A rollout that costs this many times the last sound mean has blown up, though it is still finite."""
+"""A rollout that costs this many times the last sound mean counts as blown up, even if it is finite."""
 RELAPSE, WINDOW = 3.0, 10
-"""Training has relapsed when the objective of so many updates is this many times that of the best ones."""
+"""Training has relapsed when the objective over WINDOW updates is RELAPSE times that of the best window."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
+"""The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
 
 
+@dataclass(eq=False)
 class Guard(Callback):
-    """Skips an update in which a rollout blew up, and returns to the last parameters that were sound.
+    """Skip an update in which a rollout blew up, and return to the last parameters that were sound.
 
-    Each strike also halves the learning rates, or the next step would repeat the last. From a good start training
-    can also drift into instability by sound steps. It then returns to its best parameters, at half the rates for good.
+    Each such strike also halves the learning rates for a while, or the next step would repeat the last. From a good
+    start, training can also drift into instability by sound steps. After such a relapse it returns to its best
+    parameters, and halves the rates for the rest of the run.
+
+    Attributes:
+        strikes: The recent updates that blew up. Each sound update forgives a part of one.
+        skipped: The number of updates that blew up in the whole run.
+        collapsed: The number of successive updates whose weights have collapsed.
+        usual_objective: The mean objective of the last sound update.
+        last_good: The parameters with which that update was simulated.
+        history: The mean objective of each sound update.
+        relapses: How often training has returned to its best parameters.
+        recent: The mean objectives of the last WINDOW sound updates since a relapse.
+        best_objective: The lowest geometric mean of `recent` so far.
+        best: The parameters at that time.
     """
 
-    def __init__(self) -> None:
-        self.strikes = 0.0
-        self.skipped = self.collapsed = 0
-        self.usual_objective = math.inf
-        self.last_good: list[Tensor] = []
-        self.history: list[float] = []
-        """The mean objective of each sound update."""
-        self.relapses = 0
-        self.recent: list[float] = []
-        self.best_objective = math.inf
-        self.best: list[Tensor] = []
+    strikes: float = 0.0
+    skipped: int = 0
+    collapsed: int = 0
+    usual_objective: float = math.inf
+    last_good: list[Tensor] = field(default_factory=list)
+    history: list[float] = field(default_factory=list)
+    relapses: int = 0
+    recent: list[float] = field(default_factory=list)
+    best_objective: float = math.inf
+    best: list[Tensor] = field(default_factory=list)
 
     @property
-    def caution(self) -> float:
-        """A factor on the learning rates."""
+    def rate_factor(self) -> float:
+        """The factor by which strikes and relapses lower the learning rates."""
         return 0.5 ** (self.strikes + self.relapses)
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
 
-    def on_before_optimizer_step(self, trainer: Trainer, pl_module: Any, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: "CoDesign", optimizer: Optimizer) -> None:
+        assert pl_module.statistics
         numbers = pl_module.statistics.numbers
         mean = numbers["train/objective"]
         self.sound = pl_module.statistics.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
@@ -61,22 +83,23 @@ class Guard(Callback):
         else:
             optimizer.zero_grad()
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
+        assert pl_module.statistics
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
-            self._watch_weights(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
+            self._warn_of_collapse(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
             if pl_module.start.from_linear_model and not pl_module.optimization.widening:
-                self._watch_drift(trainer, pl_module)
+                self._undo_relapse(trainer, pl_module)
             return
         self.strikes += 1
         self.skipped += 1
-        cause = self._cause(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
+        cause = self._diagnose(trainer, pl_module.statistics.objectives) if self.strikes >= MAX_STRIKES else None
         self._restore(pl_module)
         if cause:
             self.strikes = 0.0
             self._give_up(trainer, cause)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         if self.skipped and trainer.is_global_zero:
             warn(f"rollouts blew up in {self.skipped} of the updates. Each was undone, and briefly halved the rates.")
         if self.relapses and trainer.is_global_zero:
@@ -86,11 +109,12 @@ class Guard(Callback):
             )
 
     @torch.no_grad()
-    def _restore(self, pl_module: Any) -> None:
+    def _restore(self, pl_module: "CoDesign") -> None:
         for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
             parameter.copy_(good)
 
-    def _watch_drift(self, trainer: Trainer, pl_module: Any) -> None:
+    def _undo_relapse(self, trainer: Trainer, pl_module: "CoDesign") -> None:
+        """Remember the best parameters so far, and return to them if training has relapsed."""
         self.recent = [*self.recent, self.history[-1]][-WINDOW:]
         if len(self.recent) < WINDOW or min(self.recent) <= 0:
             return
@@ -100,14 +124,13 @@ class Guard(Callback):
         elif typical > RELAPSE * self.best_objective:
             self.last_good, self.recent, self.relapses = self.best, [], self.relapses + 1
             self._restore(pl_module)
-            for callback in trainer.callbacks:  # type: ignore[attr-defined]
-                if isinstance(callback, GradientAccumulation):
-                    callback.forget()
+            for accumulation in callbacks_of(trainer, GradientAccumulation):
+                accumulation.forget()
 
     @torch.no_grad()
-    def _cause(self, trainer: Trainer, pl_module: Any) -> str:
-        """Repeats the worst rollout of the update that has just failed."""
-        worst = int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
+    def _diagnose(self, trainer: Trainer, objectives: Tensor) -> str:
+        """Simulate the worst rollout of the failed update again, and say what probably made it blow up."""
+        worst = int(objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
             "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "
@@ -116,12 +139,11 @@ class Guard(Callback):
 
     def _give_up(self, trainer: Trainer, cause: str) -> None:
         message = f"rollouts keep blowing up (update {trainer.global_step}): {cause}"
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, Checkpointer):
-                message += f"\nThe last good state is in {callback.save(trainer)}."
+        for checkpointer in callbacks_of(trainer, Checkpointer):
+            message += f"\nThe last good state is in {checkpointer.save(trainer)}."
         halt(trainer, message)
 
-    def _watch_weights(self, trainer: Trainer, effective_sample_size: float) -> None:
+    def _warn_of_collapse(self, trainer: Trainer, effective_sample_size: float) -> None:
         if self.collapsed >= COLLAPSED_UPDATES:
             return
         self.collapsed = self.collapsed + 1 if effective_sample_size < COLLAPSED_ESS else 0
@@ -132,8 +154,7 @@ class Guard(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        keys = ("strikes", "skipped", "collapsed", "usual_objective", "last_good", "history")
-        return {key: getattr(self, key) for key in (*keys, "relapses", "recent", "best_objective", "best")}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({key: state_dict[key] for key in self.state_dict() if key in state_dict})

@@ -1,8 +1,7 @@
-"""Measures the finished design, and writes design.json."""
+"""Measure the finished design, and write design.json."""
 
 import math
 from dataclasses import asdict
-from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
@@ -18,39 +17,43 @@ from codesign.runs.files import to_json, write_atomically
 from codesign.runs.record import design_record
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
+from codesign.training.lightning_internals import callbacks_of
+from codesign.training.module import CoDesign
 from codesign.training.run_folder import RunFolder
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
+"""The most unknowns for which the best layout is searched, and the most rollouts on which a gap is measured."""
 
 
 class Summary(Callback):
+    """Measure the design on the test noise after training, write design.json, and warn of doubtful results."""
+
     def __init__(self, run: RunFolder) -> None:
         self.run = run
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
         if trainer.is_global_zero:
             self._write(trainer, pl_module)
         trainer.strategy.barrier()  # every rank returns a finished run
 
-    def _write(self, trainer: Trainer, pl_module: Any) -> None:
+    def _write(self, trainer: Trainer, pl_module: CoDesign) -> None:
         loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         result, free = measure_with_and_without_control(loop, key, rollouts)
         pl_module.cpu()
-        gaps = _cheap_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
+        gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
         record = design_record(loop.design, result, free, trainer.global_step) | gaps
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
 
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        history = next(callback for callback in callbacks if isinstance(callback, Guard)).history
+        history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for verdict in design_warnings(result, free, history[widened:], gaps):
-            warn(verdict)
+        for message in design_warnings(result, free, history[widened:], gaps):
+            warn(message)
 
 
-def _cheap_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
-    """To the exact optimum, where that is one and no mere bound, and takes little beside the training."""
+def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
+    """Measure the gaps to the LQR or LQG optimum, if that is quick and the optimum is more than a lower bound."""
     design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
     lacks_memory = design.sensors.exist and not design.policy.memory_size
     if lacks_memory or design.actuators.command_limits:
