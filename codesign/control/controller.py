@@ -71,7 +71,7 @@ class Controller(nn.Module):
     def _feedback(self) -> Feedback:
         parts = self._parts
         linear, filters = (None if parts[key] is None else Gains(**parts[key]) for key in ("linear", "filters"))
-        layers = Layers(parts["weights"], parts["biases"], parts["time_weight"])
+        layers = Layers(parts["weights"], parts["biases"], parts["time_weight"], parts["writer"])
         return Feedback(layers, linear, filters, linear is not None and linear.projection is not None)
 
     def _on_state(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
@@ -119,11 +119,18 @@ class Controller(nn.Module):
             if memory.shape != expected:
                 raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
         progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
-        (*_, drives), memory = feedback(readings, state, memory, progress)
-        commands = drives @ parts["to_commands"]
-        if parts["command_limits"] is not None:
-            commands = saturate(commands, parts["command_limits"])
+        _, memory, (*_, drives) = feedback(readings, state, memory, progress, self._limited)
+        commands = self._commands(drives)
         return join_complex(commands) if is_complex else commands, memory
+
+    def _commands(self, drives: Tensor) -> Tensor:
+        commands, limits = drives @ self._parts["to_commands"], self._parts["command_limits"]
+        return commands if limits is None else saturate(commands, limits)
+
+    def _limited(self, drives: Tensor) -> Tensor:
+        """Return the drives that give the limited commands. Only a filter that is told of them needs these."""
+        from_commands = self._parts["from_commands"]
+        return drives if from_commands is None else self._commands(drives) @ from_commands
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
         """Makes .to(), .cuda() and .double() reach the parts."""

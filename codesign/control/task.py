@@ -1,5 +1,6 @@
 """A problem laid out on a device."""
 
+import copy
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from codesign.spde.devices import full_precision
 from codesign.spde.equation import Equation
 from codesign.spde.noise import Noise, NoiseSample
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.simulator import Simulator, Stepping
+from codesign.spde.simulator import Bounded, Simulator, Stepping
 from codesign.spde.space.domain import CPU
 from codesign.spde.stepping.stiffness import substeps_needed
 from codesign.spde.uncertainty import Mixture, extreme_variants, variants_of
@@ -80,6 +81,12 @@ class Task:
         """The only simulator, unless parameters are uncertain."""
         (simulator,) = self.simulators
         return simulator
+
+    def bounded(self, bound: float) -> "Task":
+        """Return the same task with its states clipped to ± bound."""
+        task = copy.copy(self)
+        task.simulators = [Bounded(simulator, bound) for simulator in self.simulators]
+        return task
 
     def simulator_for(self, noise: NoiseSample) -> Simulator:
         """Return a simulator for the whole batch."""

@@ -17,54 +17,51 @@ class Gains(NamedTuple):
     matrices: Tensor
     shifts: Tensor
     memory_size: int = 0
+    intake: Any = None
+    """The (steps, drives, memory) matrices by which drives other than its own move its memory, or None."""
 
     @property
     def outputs(self) -> int:
         return self.shifts.shape[1] - self.memory_size
-
-    @property
-    def carried(self) -> Tensor:
-        """The part of the matrices that leads from memory to memory."""
-        return self.matrices[:, self.matrices.shape[1] - self.memory_size :, self.outputs :]
 
     def __call__(self, seen: Tensor, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
         """The drives and the next memory. `when` is the step, or t / horizon for all rows or for each."""
         features = seen.flatten(1) if self.projection is None else seen.flatten(1) @ self.projection
         if self.memory_size:
             features = torch.cat([features, memory], dim=1)
-        if len(self.shifts) == 1:
-            when = 0
-        if isinstance(when, Tensor):
-            step = self._step(when)
-            results = (features[..., None] * self.matrices[step]).sum(1) + self.shifts[step]
-        else:
-            results = torch.addmm(self.shifts[when], features, self.matrices[when])
+        when = self._step(when)
+        results = _affine(self.shifts[when], features, self.matrices[when])
         return (results[:, : self.outputs], results[:, self.outputs :]) if self.memory_size else (results, memory)
 
-    def _step(self, progress: Tensor) -> Tensor:
-        """Gains fade as the horizon nears its end. Past it, those of its middle serve."""
+    def corrected(self, memory: Tensor, excess: Tensor, when: int | Tensor) -> Tensor:
+        """Tell the next memory by how much the drives that acted exceeded this feedback's own."""
+        return _affine(memory, excess, self.intake[self._step(when)])
+
+    def _step(self, when: int | Tensor) -> int | Tensor:
+        """Return the step whose gains apply. They fade toward the horizon's end, so past it those of its middle do."""
         steps = len(self.shifts)
-        step = (progress * steps + 0.01).floor().long()
+        if steps == 1 or not isinstance(when, Tensor):
+            return 0 if steps == 1 else when
+        step = (when * steps + 0.01).floor().long()
         return torch.where((step >= 0) & (step < steps), step, steps // 2)
 
     def multiplied_out(self) -> "Gains":
         """Without a projection, which saves each step a product."""
         return self if self.projection is None else Gains(None, self.projection @ self.matrices, self.shifts)
 
-    def times(self, factor: float | Tensor) -> "Gains":
-        """With the drives scaled by a number, or mapped by a matrix."""
-        drives, memory = (torch.eye(size).to(self.shifts) for size in (self.outputs, self.memory_size))
-        change = torch.block_diag(factor if isinstance(factor, Tensor) else factor * drives, memory)
-        return self._replace(matrices=self.matrices @ change, shifts=self.shifts @ change)
+    def times(self, to_drives: Tensor) -> "Gains":
+        """Return the same feedback for drives that are mapped by an invertible matrix."""
+        change = torch.block_diag(to_drives, torch.eye(self.memory_size).to(self.shifts))
+        intake = None if self.intake is None else torch.linalg.solve(to_drives, self.intake)
+        return self._replace(matrices=self.matrices @ change, shifts=self.shifts @ change, intake=intake)
 
     def frozen_at(self, step: int) -> "Gains":
         """The same at all steps."""
         matrices, shifts = (values[step].expand_as(values) for values in (self.matrices, self.shifts))
-        return self._replace(matrices=matrices, shifts=shifts)
+        intake = None if self.intake is None else self.intake[step].expand_as(self.intake)
+        return self._replace(matrices=matrices, shifts=shifts, intake=intake)
 
-    def growth(self) -> float:
-        """The factor by which the horizon can magnify a change of the memory, if what is seen does not change."""
-        product = torch.eye(self.memory_size).to(self.matrices)
-        for matrix in self.carried:
-            product = product @ matrix
-        return product.norm().nan_to_num(torch.inf).item()
+
+def _affine(shift: Tensor, rows: Tensor, matrices: Tensor) -> Tensor:
+    """Return  shift + rows @ matrix,  with one matrix for all rows or one for each."""
+    return torch.addmm(shift, rows, matrices) if matrices.dim() == 2 else shift + (rows[..., None] * matrices).sum(1)

@@ -68,7 +68,8 @@ class LQGController:
         ]
         matrices = torch.stack([torch.cat([drives, memory @ into.T], dim=1) for drives, memory in responses])
         shifts = pad(self.mean_drives, (0, size)) - (self.mean_readings[:, None] @ matrices[:, :readings])[:, 0]
-        return Gains(None, matrices, shifts, size).times(self.to_commands)
+        intake = torch.stack(self.controls) @ into.T
+        return Gains(None, matrices, shifts, size, intake).times(self.to_commands)
 
     def spread(self) -> Tensor:
         """The memory's covariance in closed loop, summed over the steps."""

@@ -35,6 +35,10 @@ class Given:
         self.storages: list[int] = []
         self.signature: Hashable = self._walk(nested)
 
+    @property
+    def learned_storages(self) -> set[int]:
+        return {storage for storage, tensor in zip(self.storages, self.tensors, strict=True) if tensor.requires_grad}
+
     def _walk(self, value: Any) -> Any:
         """Collect the tensors in `value`, and return a hashable description of its structure and memory layout."""
         if isinstance(value, Tensor):

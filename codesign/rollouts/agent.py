@@ -22,11 +22,13 @@ class Agent(NamedTuple):
     measurement: Measurement
     feedback: Feedback
     actuation: Actuation
+    keeps_activations: bool = False
+    """Whether it records each layer of the network, and not only the drives."""
 
     @property
     def network_sees_states(self) -> bool:
         """Whether the network's input is the state itself, which then needs no record of its own."""
-        return self.feedback.layers is not None and self.measurement.is_identity and not self.feedback.memory_size
+        return self.measurement.is_identity and not self.feedback.memory_size
 
     def first_memory(self, state: Tensor) -> Memory:
         remembered = state.new_zeros(len(state), self.feedback.memory_size)
@@ -38,9 +40,10 @@ class Agent(NamedTuple):
         """Take one step. With `pairs`, the records end with `Basis.pairings`, which the kernels compute on the way."""
         (remembered, queue, *actuators), basis = memory, self.actuation.basis
         readings, queue = self.measurement.read(state, queue, errors)
-        activations, remembered = self.feedback(readings, state, remembered, step)
-        drives, actuators = self.actuation.step(self.actuation.limited(activations[-1]), actuators)
-        records = activations[self.network_sees_states :] + (basis.pairings(drives, noise) if pairs else [])
+        drives, remembered, activations = self.feedback(readings, state, remembered, step, self.actuation.limited)
+        drives, actuators = self.actuation.step(drives, actuators)
+        records = activations[self.network_sees_states if self.keeps_activations else -1 :]
+        records += basis.pairings(drives, noise) if pairs else []
         return torch.addmm(noise, drives, basis.fields), (remembered, queue, *actuators), records
 
 

@@ -17,6 +17,7 @@ from codesign.linear.gains import Gains
 from codesign.native.library import float32_kernels
 from codesign.native.threads import one_thread_if
 from codesign.rollouts.agent import Agent
+from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.rollout import Recording, rollout
 from codesign.rollouts.score_function import replay
@@ -42,12 +43,21 @@ class ClosedLoop:
             level = torch.zeros(len(task.fields), *task.domain.shape, dtype=torch.float64)
         self.level = level.to(task.domain.device)
         self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
+        self._bounded: dict[float, ClosedLoop] = {}
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
 
-    def suitable_threads(self, rollouts: int, gradient: Gradient = "score_function") -> AbstractContextManager[None]:
+    def bounded(self, bound: float | None) -> "ClosedLoop":
+        """Return the same loop with its states clipped to ± bound, so that a rollout that runs away stays finite."""
+        if bound is None:
+            return self
+        if bound not in self._bounded:
+            self._bounded[bound] = ClosedLoop(self.task.bounded(bound), self.design)
+        return self._bounded[bound]
+
+    def suitable_threads(self, rollouts: int) -> AbstractContextManager[None]:
         """For an update. Beside the kernels, a small one leaves PyTorch little that is worth a thread."""
         is_small = self.task.steps * rollouts * self.task.noise.size < SMALL_UPDATE
-        return one_thread_if(is_small and gradient == "score_function" and bool(float32_kernels(self.progress)))
+        return one_thread_if(is_small and bool(float32_kernels(self.progress)))
 
     def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
         return self.task.noise.sample(key, rollouts, self.design.sensed.error_count, antithetic)
@@ -84,6 +94,7 @@ class ClosedLoop:
         if linear.reads_sensors and self.task.stepping.level is not None:  # their shifts follow the sensors
             return self._linear_gains(reading_level)
         versions = [(buffer.data_ptr(), buffer._version) for buffer in linear.buffers()]
+        versions.append((self.design.network.has_nonlinear_memory, 0))
         if self._kept_gains[0] != versions:
             with torch.inference_mode(False):
                 gains = self._linear_gains(reading_level.clone())
@@ -93,7 +104,8 @@ class ClosedLoop:
     def _linear_gains(self, reading_level: Tensor) -> Gains | None:
         if (linear := self.design.linear) is None:
             return None
-        return linear.gains(reading_level if linear.reads_sensors else self.level.flatten(), self.task.domain.dtype)
+        level = reading_level if linear.reads_sensors else self.level.flatten()
+        return linear.gains(level, self.task.domain.dtype, self.design.network.has_nonlinear_memory)
 
     def run(
         self,
@@ -104,8 +116,10 @@ class ClosedLoop:
     ) -> Paths:
         """Roll out the policy. With "score_function", autograd sees the drives but not the solver."""
         agent = self.agent(width_blend, holds_sensors)
-        if gradient == "pathwise" and torch.is_grad_enabled():
+        if not torch.is_grad_enabled():
             return run_agent(self.task, noise, agent)
+        if gradient == "pathwise" or self.design.network.has_nonlinear_memory:
+            return differentiable_paths(self.task, noise, agent, through_solver=gradient == "pathwise")
         recording = self.record(noise, agent)
         requested = replay(agent, recording.records, recording.states[:-1])
         return Paths(self.task, noise, recording, agent.actuation, requested)
@@ -113,7 +127,7 @@ class ClosedLoop:
     @torch.no_grad()
     def record(self, noise: NoiseSample, agent: Agent) -> Recording:
         """Roll out the agent, and record the network's input and each layer's result."""
-        recording = rollout(self.task, noise, agent)
+        recording = rollout(self.task, noise, agent._replace(keeps_activations=True))
         if agent.network_sees_states:
             recording.records.insert(0, recording.states[:-1].flatten(2))
         return recording
@@ -125,7 +139,7 @@ class ClosedLoop:
     @torch.no_grad()
     def controller(self) -> Controller:
         """The design as it stands, free of the equation and of training."""
-        design, dtype = self.design, self.task.domain.dtype
+        design, dtype, basis = self.design, self.task.domain.dtype, self.basis()
         measurement, reading_level = self.measurement()
         layers = design.network.layers(reading_level, self.progress)
         linear, filters = self._linear_gains(reading_level), design.network.filter_gains(reading_level)
@@ -149,7 +163,9 @@ class ClosedLoop:
                 "time_weight": layers.time_weight,
                 "linear": None if linear is None else linear._asdict(),
                 "filters": None if filters is None else filters._asdict(),
-                "to_commands": self.basis().to_commands,
+                "writer": layers.writer,
+                "to_commands": basis.to_commands,
+                "from_commands": basis.from_commands,
                 "command_limits": design.actuators.command_limits,
             }
         )

@@ -47,7 +47,7 @@ class Paths:
         self, task: Task, noise: NoiseSample, recording: Recording, actuation: Actuation, requested: Tensor
     ) -> None:
         self.task, self.noise, self.actuation, self.basis = task, noise, actuation, actuation.basis
-        self.states, self.state_cost, _, self.pairings = recording
+        self.states, self.state_cost, self.pairings = recording.states, recording.state_cost, recording.pairings
         self.limited = actuation.limited(requested)
         self.drives = actuation.along(self.limited)
         """The drives that acted on the field, after the limits and the actuators' dynamics."""

@@ -21,7 +21,7 @@ from codesign.spde.noise import NoiseSample
 from codesign.spde.simulator import Simulator
 from codesign.spde.system import System
 
-MOST_KERNELS = 16
+MOST_KERNELS = 32
 NO_CONTROL = NoControl()
 
 
@@ -33,6 +33,8 @@ class Recording(NamedTuple):
     records: list[Tensor]
     pairings: Sequence[Tensor] = ()
     """The agent's, likewise."""
+    memories: Sequence[Tensor] = ()
+    """The agent's memory as each step began. Only the kernels keep it."""
 
 
 class _Traces(NamedTuple):
@@ -92,19 +94,19 @@ def _in_kernels(
         cost = task.state_cost.of_step(state, step)
         return [*remembered, state, cost, *records]
 
-    key = (task.simulators[0], _attributes(task.systems[0]), given.signature, *(each.shape[2:] for each in inputs))
+    key = (*kernel_key(task, given), *(each.shape[2:] for each in inputs))
     if key not in task.kernels:
-        if len(task.kernels) == MOST_KERNELS:
+        if len(task.kernels) >= MOST_KERNELS:
             task.kernels.clear()
         is_repeatable = simulator.is_traceable and _repeats(simulator, start[0], noise.forcing[0])
-        whole = _traced(whole_step, inputs, given) if is_repeatable else None
+        whole = traced(Kernel, whole_step, inputs, given) if is_repeatable else None
         *_, records = agent.act(start[0], start[1:], noise.forcing[0], noise.sensors[0], 0)
-        task.kernels[key] = _Traces(whole, None if whole else _traced(acting, inputs, given), len(records))
+        task.kernels[key] = _Traces(whole, None if whole else traced(Kernel, acting, inputs, given), len(records))
     whole, partial, count = task.kernels[key]
     if whole:
         costs, *records = whole.new_outputs(steps, batch, first=len(histories))
         whole.bind(given, inputs, [*memories, states, costs, *records])(0, steps)
-        return Recording(histories[0], costs[..., 0], records[:count], records[count:])
+        return Recording(histories[0], costs[..., 0], records[:count], records[count:], inputs[3:])
     if partial is None:
         raise Untraceable
     forcing, records = torch.empty_like(noise.forcing[0]), partial.new_outputs(steps, batch, first=len(histories))
@@ -112,12 +114,18 @@ def _in_kernels(
     for step, (state, following) in enumerate(zip(histories[0], states, strict=False)):
         act(step, step + 1)
         following.copy_(simulator.step(state, forcing, step))
-    return Recording(histories[0], None, records)
+    return Recording(histories[0], None, records, (), inputs[3:])
 
 
-def _traced(body: Callable[..., list[Tensor]], inputs: list[Tensor], given: Given) -> Kernel | None:
+def kernel_key(task: Task, given: Given) -> tuple[Hashable, ...]:
+    """Return what must stay the same for a traced step to remain valid."""
+    return task.simulators[0], _attributes(task.systems[0]), given.signature
+
+
+def traced(kind: Callable[..., Any], *arguments: Any) -> Any:
+    """Build a kernel or an adjoint, or return None if its body cannot be traced."""
     try:
-        return Kernel(body, inputs, given)
+        return kind(*arguments)
     except Exception:  # users' code may fail on traced values in any way; a real fault shows again in PyTorch
         return None
 

@@ -71,3 +71,20 @@ class Simulator(ABC):
     def warnings(self) -> Iterable[str]:
         """Say where the system is not simulated as its author may expect."""
         return ()
+
+
+class Bounded(Simulator):
+    """Clips another simulator's states. A rollout that runs away then has a finite cost, and so a gradient."""
+
+    def __init__(self, inner: Simulator, bound: float) -> None:
+        super().__init__(inner.stepping)
+        self.inner, self.bound, self.is_traceable = inner, bound, inner.is_traceable
+
+    def reset(self, draws: Tensor) -> Tensor:
+        return self.inner.reset(draws)
+
+    def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        return self.inner.step(state, forcing, step).clamp(-self.bound, self.bound)
+
+    def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
+        return self.inner.explain_failure(state, forcing, step)

@@ -219,7 +219,7 @@ class CoDesign(lightning_internals.FastHookModule):
 
     def suitable_threads(self) -> AbstractContextManager[None]:
         """Return a context in which torch uses as many threads as suit the size of an update."""
-        return self.loop.suitable_threads(self.data.rollouts, self.gradient)
+        return self.loop.suitable_threads(self.data.rollouts)
 
     @property
     def gradient(self) -> Gradient:

@@ -1,5 +1,7 @@
 """Affine maps that may change with time and may remember, and the one to which a network's output adds."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -20,6 +22,7 @@ class LinearFeedback(nn.Module):
     matrices: Tensor
     shifts: Tensor
     level: Tensor
+    intake: Tensor | None
 
     def __init__(self, inputs: int, steps: int, commands: int, reads_sensors: bool, memory_size: int) -> None:
         super().__init__()
@@ -29,7 +32,14 @@ class LinearFeedback(nn.Module):
         self.register_buffer("projection", torch.eye(inputs, self.rank, dtype=torch.float64))
         self.register_buffer("matrices", torch.zeros(steps, self.rank + memory_size, outputs, dtype=torch.float64))
         self.register_buffer("shifts", torch.zeros(steps, outputs, dtype=torch.float64))
+        intake = torch.zeros(steps, commands, memory_size, dtype=torch.float64)
+        self.register_buffer("intake", intake if memory_size else None)
         self.register_buffer("level", torch.zeros(inputs, dtype=torch.float64))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        if f"{prefix}intake" not in state:  # a run of format 1 or 2
+            self.intake = None
+        super()._load_from_state_dict(state, prefix, *others)
 
     def set(self, gains: Gains, level: Tensor) -> None:
         """For inputs measured from the flat `level`. Of a state, only the directions on which gains act are kept."""
@@ -41,12 +51,15 @@ class LinearFeedback(nn.Module):
         self.matrices.copy_(matrices)
         self.shifts.copy_(gains.shifts)
         self.level.copy_(level)
+        if self.intake is not None:
+            self.intake.copy_(gains.intake)
 
-    def gains(self, level: Tensor, dtype: torch.dtype) -> Gains:
+    def gains(self, level: Tensor, dtype: torch.dtype, is_told_the_drives: bool) -> Gains:
         """For inputs measured from the flat `level`."""
         shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]
         projection = None if self.reads_sensors else self.projection.to(dtype)
-        return Gains(projection, self.matrices.to(dtype), shifts.to(dtype), self.memory_size)
+        intake = self.intake.to(dtype) if is_told_the_drives and self.intake is not None else None
+        return Gains(projection, self.matrices.to(dtype), shifts.to(dtype), self.memory_size, intake)
 
     @property
     def uses_time(self) -> bool:

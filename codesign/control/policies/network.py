@@ -1,6 +1,7 @@
 """The policy network, and its layers in the form that a rollout runs."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,11 @@ from codesign.control.policy import Policy
 from codesign.linear.gains import Gains
 
 
+import os
+WRITTEN_SHARE = float(os.environ.get("WS",0.1))
+"""The most that the network adds to a number of the memory in one step, as a share of its typical size."""
+
+
 @dataclass(frozen=True)
 class Layers:
     """A network's affine maps, with all scaling folded in so that a step spends nothing on it."""
@@ -20,12 +26,20 @@ class Layers:
     """(inputs, outputs) each."""
     biases: list[Tensor]
     time_weight: Tensor
+    writer: Sequence[Tensor] = ()
+    """The weights, bias and scale by which the last hidden layer adds to the memory, if it does."""
     first_biases: Any = None
     """The first layer's bias at each step of a rollout, where steps are given by their number."""
 
     def first_bias(self, progress: Tensor) -> Tensor:
         """One bias per entry of `progress`, which is t / horizon."""
-        return self.biases[0] + (2 * progress[:, None] - 1) * self.time_weight
+        within = torch.where((progress >= 0) & (progress <= 1), progress, 0.5)  # it has learned no other time
+        return self.biases[0] + (2 * within[:, None] - 1) * self.time_weight
+
+    def written(self, memory: Tensor, hidden: Tensor) -> Tensor:
+        """Add the network's own contribution to the memory. It is bounded, so a stable memory stays bounded."""
+        weight, bias, scale = self.writer
+        return torch.addcmul(memory, torch.addmm(bias, hidden, weight).tanh(), scale)
 
     def __call__(self, values: Tensor, when: int | Tensor) -> list[Tensor]:
         """Return each layer's result for (batch, inputs) values, at a step's number or at t / horizon."""
@@ -45,12 +59,15 @@ class Network(nn.Module):
     input_shift: Tensor
     input_scale: Tensor
     output_scale: Tensor
+    switches: Tensor | None
 
     def __init__(
         self, readings: int, outputs: int, policy: Policy, filtered: int, steps: int, generator: torch.Generator
     ) -> None:
         super().__init__()
-        self.readings, self.sees_time = readings, bool(policy.sees_time)
+        self.readings = readings
+        self.sees_time = policy.pilot_scaling if policy.sees_time is None else policy.sees_time
+        self.has_nonlinear_memory = policy.pilot_scaling and policy.memory_size > 0
         inputs = readings + policy.memory_size
         self.matrices = nn.ParameterList()
         for fan_in, fan_out in itertools.pairwise([inputs + self.sees_time, *policy.hidden, outputs]):
@@ -59,9 +76,29 @@ class Network(nn.Module):
         if policy.pilot_scaling:
             nn.init.zeros_(self.matrices[-1])
         self.filters = Filters(readings, filtered, steps, generator) if filtered else None
+        written = torch.zeros(policy.memory_size, self.matrices[-1].shape[1], dtype=torch.float32)
+        self.writer = nn.Parameter(written) if self.has_nonlinear_memory else None
+        self.register_buffer("switches", torch.tensor([self.sees_time, self.has_nonlinear_memory]))
         self.register_buffer("input_shift", torch.zeros(readings, dtype=torch.float64))  # physical, so perhaps huge
         self.register_buffer("input_scale", torch.ones(inputs))
         self.register_buffer("output_scale", torch.ones(()))
+
+    def switch_off(self, time: bool = False, nonlinear_memory: bool = False) -> None:
+        """Stop using those parts. Their parameters stay, since the optimizer and the other ranks hold them."""
+        assert self.switches is not None
+        self.sees_time &= not time
+        self.has_nonlinear_memory &= not nonlinear_memory
+        self.switches.copy_(torch.tensor([self.sees_time, self.has_nonlinear_memory]))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        if f"{prefix}switches" in state:
+            self.sees_time, self.has_nonlinear_memory = state[f"{prefix}switches"].tolist()
+        else:  # a run of format 1 or 2, which goes on with the parts that it has
+            width = state[f"{prefix}matrices.0"].shape[1]
+            self.matrices[0].data = self.matrices[0].data[:, :width].contiguous()
+            self.sees_time, self.has_nonlinear_memory = width > len(self.input_scale) + 1, False
+            self.writer = self.switches = None
+        super()._load_from_state_dict(state, prefix, *others)
 
     def set_precision(self, dtype: torch.dtype) -> None:
         shift = self.input_shift
@@ -77,7 +114,12 @@ class Network(nn.Module):
         time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
         weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
         biases[0] = biases[0] - weights[0][:, : self.readings] @ self._centre(level)
-        layers = Layers([weight.T for weight in weights], biases, time_weight)
+        writer: list[Tensor] = []
+        if self.writer is not None and self.has_nonlinear_memory:
+            writer = [self.writer[:, :-1].T, self.writer[:, -1], WRITTEN_SHARE * self.input_scale[self.readings :]]
+        elif self.writer is not None:  # DDP needs a gradient for every parameter
+            biases[-1] = biases[-1] + 0 * self.writer[0, 0]
+        layers = Layers([weight.T for weight in weights], biases, time_weight, writer)
         return replace(layers, first_biases=layers.first_bias(progress))
 
     def filter_gains(self, level: Tensor) -> Gains | None:

@@ -1,0 +1,95 @@
+"""Differentiate a rollout by backpropagation through time: through the solver too, or through the controller alone."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from codesign.control.task import Task
+from codesign.native.adjoint import Adjoint
+from codesign.native.kernel import Given
+from codesign.native.library import kernels
+from codesign.rollouts.agent import Agent
+from codesign.rollouts.paths import Paths, run_agent
+from codesign.rollouts.rollout import Recording, kernel_key, rollout, traced
+from codesign.spde.noise import NoiseSample
+
+
+def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_solver: bool) -> Paths:
+    """Roll out an agent so that autograd reaches its parameters from the drives and, if asked, from the state cost.
+
+    The kernels do this where they can trace the step, and PyTorch otherwise.
+    """
+    given = Given(agent)
+    key = (*kernel_key(task, given), through_solver, *(tensor.requires_grad for tensor in given.tensors))
+    may_trace = bool(kernels(noise.forcing)) and task.kernels.get(key, True)
+    if through_solver and not may_trace:
+        return run_agent(task, noise, agent)
+    with torch.no_grad():
+        recording = rollout(task, noise, agent)
+    inputs, carried, results = _recurrence(noise, recording, through_solver)
+    if may_trace and key not in task.kernels:
+        body = partial(_closed_step, task, agent) if through_solver else partial(_controller_step, agent)
+        was_traced = recording.state_cost is not None if through_solver else bool(recording.memories)
+        task.kernels[key] = traced(Adjoint, body, inputs, carried, results, given) if was_traced else None
+    if not (may_trace and task.kernels[key]):
+        if through_solver:
+            return run_agent(task, noise, agent)
+        return Paths(task, noise, recording, agent.actuation, _acted_again(agent, noise, recording.states))
+
+    firsts = [*[None] * through_solver, *agent.first_memory(recording.states[0])]
+    backward = partial(task.kernels[key], given, inputs, carried)
+    requested, *costs = _Backpropagated.apply(backward, results, *firsts, *given.tensors)
+    if through_solver:
+        recording = recording._replace(state_cost=costs[0][..., 0])
+    return Paths(task, noise, recording, agent.actuation, requested)
+
+
+def _recurrence(noise: NoiseSample, recording: Recording, through_solver: bool) -> tuple[list[Tensor], ...]:
+    """Sort a recording into each step's inputs, what is carried from step to step, and each step's results."""
+    inputs, states, requested = [noise.forcing, noise.sensors], recording.states[:-1], recording.records[-1]
+    if through_solver and recording.state_cost is not None:
+        return inputs, [states, *recording.memories], [requested, recording.state_cost[..., None]]
+    return [*inputs, states], list(recording.memories), [requested]
+
+
+def _closed_step(
+    task: Task, agent: Agent, step: int, noise: Tensor, errors: Tensor, state: Tensor, *memory: Tensor
+) -> list[Tensor]:
+    forcing, following, records = agent.act(state, memory, noise, errors, step)
+    state = task.simulator.step(state, forcing, step)
+    return [state, *following, records[-1], task.state_cost.of_step(state, step)]
+
+
+def _controller_step(
+    agent: Agent, step: int, noise: Tensor, errors: Tensor, state: Tensor, *memory: Tensor
+) -> list[Tensor]:
+    _, following, records = agent.act(state, memory, noise, errors, step)
+    return [*following, records[-1]]
+
+
+def _acted_again(agent: Agent, noise: NoiseSample, states: Tensor) -> Tensor:
+    """Run the agent along recorded states in PyTorch, and return the drives that it asks for."""
+    memory, drives = agent.first_memory(states[0]), []
+    for step, (state, forcing, errors) in enumerate(zip(states, noise.forcing, noise.sensors, strict=False)):
+        _, memory, records = agent.act(state, memory, forcing, errors, step)
+        drives.append(records[-1])
+    return torch.stack(drives)
+
+
+class _Backpropagated(torch.autograd.Function):
+    """Presents recorded results as a function of the first carried values and of the agent's tensors."""
+
+    @staticmethod
+    def forward(context: Any, backward: Callable[..., Any], results: Sequence[Tensor], *_: Tensor | None) -> Any:
+        context.run_backward = backward
+        return tuple(result.view_as(result) for result in results)
+
+    @staticmethod
+    def backward(context: Any, *of_results: Tensor) -> tuple[Tensor | None, ...]:
+        of_firsts, of_tensors = context.run_backward(of_results)
+        del context.run_backward  # it holds the rollouts
+        gradients = zip([None, None, *of_firsts, *of_tensors], context.needs_input_grad, strict=True)
+        return tuple(gradient if is_needed else None for gradient, is_needed in gradients)
