@@ -5,6 +5,8 @@ from typing import Literal
 
 from codesign.errors import require
 
+Gradient = Literal["score_function", "pathwise"]
+
 
 @dataclass
 class Loss:
@@ -21,6 +23,16 @@ class Loss:
     min_ess: float = 0.7
     centred: bool = True
     cost_to_go: bool = True
+    gradient: Literal["auto", "pathwise", "score_function"] = "auto"
+
+    @property
+    def preferred_gradient(self) -> Gradient:
+        """The gradient for a system that allows either. Tempering, centring and the cost to go mend the score function,
+        so settings that switch one of them off are taken to ask for it."""
+        if self.gradient != "auto":
+            return self.gradient
+        is_usual = self.kind == "exponentiated" and self.min_ess and self.centred and self.cost_to_go
+        return "pathwise" if is_usual or self.kind == "pathwise" else "score_function"
 
     def __post_init__(self) -> None:
         require(0 <= self.min_ess < 1, "min_ess", f"is a share: at least 0 and below 1, not {self.min_ess}.")

@@ -43,10 +43,12 @@ class Optimization:
     widening: float = 0.5
     alternate: int = 0
     settling: float = 0.15
+    race: float = 2.0
 
     def __post_init__(self) -> None:
         require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr)
         require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
+        require_non_negative(race=self.race)
         require(0 <= self.widening <= 1, "widening", f"is a share, from 0 to 1, not {self.widening}.")
         require(0 <= self.settling <= 0.5, "settling", f"is a share, from 0 to 0.5, not {self.settling}.")
         known = [SHAMPOO, *TORCH_OPTIMIZERS]

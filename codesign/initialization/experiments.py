@@ -10,18 +10,16 @@ from torch import Tensor
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
-from codesign.initialization.linearization import NoExactOptimum, quasi_random_draws
+from codesign.initialization.linearization import NoExactOptimum, about_targets, quasi_random_draws
 from codesign.linear.gains import Gains
-from codesign.linear.identification import Identified, Known, identify
+from codesign.linear.identification import MAX_ORDER, Identified, Known, identify
+from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.streams import Stream, comfortable_chunk
 from codesign.spde.noise import NoiseSample
 
 SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
-WILD = 1e3
-"""A rollout that strays this many times further than most has blown up."""
-
 
 class NoFit(Exception):
     """The rollouts blow up, however gently they are excited, or do not move at all."""
@@ -51,16 +49,18 @@ class Experiments:
         self.most_rollouts = max(4, comfortable_chunk(task.problem))
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
+        self.idle = self._run(Candidate(design.layout, None), self.trial_noise)
+        self.growth = growth_of(self.idle)
         self.searches_are_complete = True
 
     def _noise(self, number: int, count: int) -> NoiseSample:
         errors = self.loop.design.sensed.error_count
         return self.task.noise.sample((self.seed, Stream.INITIALIZATION, number), range(count), errors)
 
-    def tried(self, candidate: Candidate, is_limited: bool = False) -> Candidate:
+    def tried(self, candidate: Candidate, ) -> Candidate:
         """With its objective, on the same noise as every other candidate; by default without the command limits."""
         try:
-            objectives = self._run(candidate, self.trial_noise, is_limited).terms().objective.sum(0)
+            objectives = self._run(candidate, self.trial_noise).terms().objective.sum(0)
         except InputError:  # a plant or an equation may refuse the states of a bad candidate
             return replace(candidate, objective=math.inf)
         if not objectives.isfinite().all():
@@ -70,21 +70,32 @@ class Experiments:
         )
 
     def is_linear(self) -> bool:
-        """Whether twice the forcing has twice the effect, from one start, under excitation as strong as control."""
+        """Tell whether twice the forcing has twice the effect, from one start, under forcing as strong as control."""
         if self.task.problem.uncertain:
             return False
         task, noise = self.task, self.trial_noise
-        idle = self.tried(Candidate(self.loop.design.layout, None))
-        pushes = self._excitation(idle, 1, 0, is_gentle=False).mean(0) * math.sqrt(task.steps)
+        pushes = self._excitation(self.idle, 1, 0, is_gentle=False).mean(0) * math.sqrt(task.steps)
         simulator, multiples = task.simulator_of(noise, 0), torch.arange(3.0, dtype=torch.float64)[:, None]
         state = self.starts[:1].repeat_interleave(3, dim=0)
         try:
             for step, forcing in enumerate(noise.forcing[:, 0]):
                 state = simulator.step(state, multiples * (forcing + pushes), step)
+                if not state.abs().max() < RUNAWAY * self.growth.size:
+                    break
         except InputError:
             return False
         free, once, twice = state
         return bool((twice - 2 * once + free).norm() <= 1e-5 * (once - free).norm())
+
+    def linearised(self) -> Identified | None:
+        """Return the Jacobian linearisation about the targets, unless identification would be much quicker."""
+        runs_away = self.growth.steps < self.task.steps
+        if self.starts[0].numel() > (QUICK_UNKNOWNS if runs_away else MAX_ORDER):
+            return None
+        try:
+            return Identified(about_targets(self.task, self.starts, self.growth.size), None, is_faithful=False)
+        except InputError:
+            return None
 
     def probe(self) -> Identified | None:
         """The model of a system that has proved linear, unless it is too large to be read off."""
@@ -94,30 +105,31 @@ class Experiments:
             return None
 
     def fit(self, candidate: Candidate, number: int) -> Identified:
-        """To rollouts under the candidate, excited by random commands at random places."""
+        """Identify a linear model from rollouts under the candidate, with random extra forcing at random places."""
         task = self.task
         count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
         noise = self._noise(number + 1, count)
-        excitation = self._excitation(candidate, count, number)
+        excitation = self._excitation(self._run(candidate, self.trial_noise), count, number)
         for strength in (1.0, 0.2, 0.0):
             excited = replace(noise, forcing=noise.forcing + strength * excitation)
             try:
                 paths = self._run(candidate, excited)
             except InputError:
                 continue
-            sizes = paths.states.flatten(2).abs().amax((0, 2))
-            if sizes.max() <= WILD * sizes.median() and paths.states.var(1).any():
+            calm = growth_of(paths)
+            if calm.steps == task.steps and paths.states.var(1).any():
+                forcing = calm.of(excited.forcing + paths.drives @ paths.basis.fields)
                 known = Known(task.dt, task.state_cost.quadratic, self.starts, task.noise.covariance_along)
-                return identify(paths.states, excited.forcing + paths.drives @ paths.basis.fields, known)
+                return identify(paths.states[:, calm.is_calm], forcing, known)
         raise NoFit
 
-    def _run(self, candidate: Candidate, noise: NoiseSample, is_limited: bool = False) -> Paths:
-        agent = self.hardware.agent(candidate.layout, candidate.gains, candidate.reads_sensors, is_limited)
+    def _run(self, candidate: Candidate, noise: NoiseSample) -> Paths:
+        agent = self.hardware.agent(candidate.layout, candidate.gains, candidate.reads_sensors)
         if candidate.gains is None:
             return run_uncontrolled(self.task, noise, agent.actuation.basis)
         return run_agent(self.task, noise, agent)
 
-    def _excitation(self, candidate: Candidate, count: int, number: int, is_gentle: bool = True) -> Tensor:
+    def _excitation(self, paths: Paths, count: int, number: int, is_gentle: bool = True) -> Tensor:
         """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
         task, placement = self.task, self.loop.design.placement
         random = np.random.default_rng([self.seed, number])
@@ -128,19 +140,21 @@ class Experiments:
         flat = footprints.flatten(0, 2)
         footprints = footprints / (task.noise.dual(flat) * flat).sum(1).sqrt().view(*footprints.shape[:3], 1)
         drives = torch.from_numpy(random.standard_normal((task.steps, count, 1, footprints.shape[2])))
-        size = 0.2 * math.sqrt(candidate.objective / task.problem.horizon)  # which costs a small part of the objective
-        drives *= self._gentle(size, candidate, footprints[0, :, 0]) if is_gentle else size
+        calm = growth_of(paths)
+        rate = calm.of(paths.terms().objective).mean().item() / task.dt
+        size = 0.2 * math.sqrt(rate)  # which costs a small part of the objective
+        drives *= self._gentle(size, calm.of(paths.states[1:]), footprints[0, :, 0]) if is_gentle else size
         return torch.stack(
             [(drive @ footprints[step * spells // task.steps])[:, 0] for step, drive in enumerate(drives)]
         )
 
-    def _gentle(self, drive: float, candidate: Candidate, fields: Tensor) -> float:
+    def _gentle(self, drive: float, states: Tensor, fields: Tensor) -> float:
         """The drive, lowered until one step of it moves the state by less than its own spread."""
-        task, states = self.task, self._run(candidate, self.trial_noise).states
+        task = self.task
         simulator = task.simulator_of(self.trial_noise, 0)
         start = simulator.reset(self.trial_noise.draws[:1].expand(len(fields), -1))
         moved = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
-        spread = states[1:].std(1).transpose(0, 1).flatten(1).amax(1)
+        spread = states.std(1).transpose(0, 1).flatten(1).amax(1)
         overshoot = (moved.transpose(0, 1).flatten(1).abs().amax(1) / spread).nan_to_num(0, 0).max().item()
         return drive / max(1.0, overshoot)
 

@@ -26,11 +26,11 @@ class Hardware:
         """Return the (..., commands, forcing) footprints of (..., rows, dims) layouts."""
         return self.footprints(torch.from_numpy(self.placement.actuators_of(layouts)), self.widths)
 
-    def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool, is_limited: bool = False) -> Agent:
+    def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool) -> Agent:
         """Close the loop with a feedback that gives physical commands, from the sensors or from the whole state."""
         measurement = Measurement(None, [])
         if reads_sensors:
             measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
         basis = make_basis(self.fields(layout), self.task.noise, orthonormal=False)
-        actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited)
+        actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited=False)
         return Agent(measurement, Feedback(linear=law), actuation)

@@ -11,6 +11,8 @@ from codesign.spde.simulator import Simulator
 MAX_UNKNOWNS = 2500
 MAX_STORED_NUMBERS = 1 << 27
 INITIAL_SAMPLES = 1 << 13
+NUDGE = 1e-3
+"""The step of a central difference, as a share of a typical state."""
 
 
 class NoExactOptimum(Exception):
@@ -67,6 +69,28 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
         matrices.append(current)
     transition, forcing, covariance = map(list, zip(*matrices, strict=True))
     return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task), *_start(simulator))
+
+
+@torch.no_grad()
+def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
+    """Linearise a float64 task by central differences, about its targets and elsewhere about its mean first state.
+
+    `size` is that of a typical state. The matrices are those of the horizon's middle.
+    """
+    cost, simulator, middle, nodes = task.state_cost, task.simulators[0], task.steps // 2, task.noise.size
+    point = torch.where(cost.importance > 0, cost.goals[middle], starts.mean(0).flatten(1)).flatten()
+
+    def advance(changes: Tensor, step: int = middle) -> Tensor:
+        states, forcing = changes.split([len(point), nodes], dim=1)
+        return simulator.step((point + states).view(-1, *starts.shape[1:]), forcing.contiguous(), step).flatten(1)
+
+    nudges = NUDGE * size * torch.cat([torch.ones_like(point), point.new_full([nodes], 1 / task.dt)])
+    jacobian = ((advance(nudges.diag()) - advance(-nudges.diag())) / (2 * nudges[:, None])).T
+    transition, forcing = (matrix.contiguous() for matrix in jacobian.split([len(point), nodes], dim=1))
+    offsets = torch.cat([advance(0 * nudges[None], step) for step in range(task.steps)]) - transition @ point
+    matrices = ([matrix] * task.steps for matrix in (transition, forcing, task.noise.covariance_along(forcing)))
+    first = starts.flatten(1)
+    return LinearModel(task.dt, *matrices, offsets, *_cost(task), first.mean(0), first.T @ first / len(first))
 
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:

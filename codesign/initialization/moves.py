@@ -65,6 +65,16 @@ class Moves:
             except InputError:  # a tight packing, which further draws would miss too
                 return
 
+    def evenly_spread(self) -> np.ndarray:
+        """Return a layout that covers the domain: evenly along its longest axis, and by golden ratios across it."""
+        placement, wished = self.placement, self.layout.copy()
+        for group in placement.groups:
+            rows = [row for row in group.rows if row in self.free]
+            turns = np.arange(len(rows)) - (len(rows) - 1) / 2
+            fractions = (0.5 + np.outer(turns, [1 / max(len(rows), 1), 0.618, 0.382][: wished.shape[1]])) % 1
+            wished[rows] = placement.from_fractions(fractions[:, np.argsort(-placement.lengths).argsort()])
+        return self.in_order(placement.arrange(wished, np.random.default_rng(0), self.free))
+
     def jumps(self, layout: np.ndarray) -> Iterator[np.ndarray]:
         for number in self.free:
             for place in self.places[number]:

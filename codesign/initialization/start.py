@@ -4,9 +4,11 @@ import sys
 from dataclasses import dataclass, replace
 
 from codesign.control.design import Design
+from codesign.control.losses import Gradient
 from codesign.control.optimization import Optimization
 
-POSITION_RATE_SHARE = 0.3
+import os
+POSITION_RATE_SHARE = float(os.environ.get("PRS",0.3))
 """The share of `position_lr` at which positions move once the search has placed them."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
@@ -29,6 +31,10 @@ class Start:
     is_optimal: bool = False
     holds_positions: bool = False
     search_is_complete: bool = True
+    gradient: Gradient = "score_function"
+    state_bound: float | None = None
+    candidates: int = 0
+    race_updates: int = 0
 
     @property
     def output_share(self) -> float:

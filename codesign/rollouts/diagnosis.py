@@ -2,7 +2,13 @@
 
 import torch
 
+from codesign.control.task import Task
+from codesign.errors import InputError, require
 from codesign.rollouts.paths import Paths
+from codesign.rollouts.rollout import rollout
+
+FINER = 16
+"""Into how many parts each step is cut to tell a true blow-up from a numerical one."""
 
 
 @torch.no_grad()
@@ -11,7 +17,24 @@ def undefined_term(paths: Paths) -> str | None:
     is_broken = ~paths.states.flatten(2).isfinite().all(2)
     if not is_broken[1:].any() or is_broken[0].any():
         return None
-    step, rollout = (is_broken[1:].nonzero()[0]).tolist()
-    forcing = paths.noise.forcing[step, rollout, None] + paths.drives[step, rollout] @ paths.basis.fields
-    simulator = paths.task.simulator_of(paths.noise, rollout)
-    return simulator.explain_failure(paths.states[step, rollout, None], forcing, step)
+    step, row = (is_broken[1:].nonzero()[0]).tolist()
+    forcing = paths.noise.forcing[step, row, None] + paths.drives[step, row] @ paths.basis.fields
+    simulator = paths.task.simulator_of(paths.noise, row)
+    return simulator.explain_failure(paths.states[step, row, None], forcing, step)
+
+
+def require_true_blow_up(paths: Paths) -> None:
+    """Refuse uncontrolled rollouts that are not finite, unless it is the equation itself that blows up."""
+    task = paths.task
+    if message := undefined_term(paths):
+        raise InputError(message, "model.problem.equation")
+    is_finite = paths.states.flatten(2).isfinite().all(2)
+    require(is_finite[1].all(), "model.problem.equation", "is not finite after one step. Check its terms, or lower dt.")
+    if task.simulators[0].has_reaction:
+        finer = Task(task.problem, task.domain.device, task.domain.dtype, FINER * task.stepping.substeps)
+        lost, lost_anyway = ~is_finite[-1], ~rollout(finer, paths.noise).states[-1].flatten(1).isfinite().all(1)
+        require(
+            2 * lost_anyway.sum() >= lost.sum(),
+            "model.problem.dt",
+            f"the step is numerically unstable: rollouts blow up that stay finite at 1/{FINER} of it. Lower dt.",
+        )

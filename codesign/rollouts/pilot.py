@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError
-from codesign.rollouts.diagnosis import undefined_term
+from codesign.rollouts.diagnosis import require_true_blow_up
+from codesign.rollouts.growth import growth_of
+from codesign.rollouts.paths import Paths
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
@@ -14,26 +16,33 @@ PILOT_ROLLOUTS = 64
 
 
 @torch.no_grad()
-def run_pilot(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
-    """`output_share` is a factor on the network's unit of output."""
-    task, network = loop.task, loop.design.network
-    count = min(PILOT_ROLLOUTS, comfortable_chunk(task.problem))
+def run_pilot(loop: ClosedLoop, seed: int) -> None:
+    """Refuse a system that cannot be simulated, and scale the network of one that can."""
+    paths = _pilot_paths(loop, seed)
+    if not paths.states.isfinite().all():
+        require_true_blow_up(paths)
+    _set_scales(loop, paths, 1.0)
+
+
+@torch.no_grad()
+def rescale(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
+    """Scale the network again, for a new layout or linear feedback. `output_share` is a factor on its output."""
+    _set_scales(loop, _pilot_paths(loop, seed), output_share)
+
+
+def _pilot_paths(loop: ClosedLoop, seed: int) -> Paths:
     run = loop.run_uncontrolled if loop.design.linear is None else loop.run
-    paths = run(loop.sample((seed, Stream.PILOT, 0), range(count)))
-    objective = paths.terms().objective.double().sum(0).mean().item()
-    if not math.isfinite(objective):
-        if message := undefined_term(paths):
-            raise InputError(message, "model.problem.equation")
-        raise InputError(
-            "the system blows up even without control. Lower dt; if the equation itself "
-            "grows without bound, shorten the horizon.",
-            "model.problem.dt",
-        )
+    return run(loop.sample((seed, Stream.PILOT, 0), range(min(PILOT_ROLLOUTS, comfortable_chunk(loop.task.problem)))))
+
+
+def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
     if not loop.design.policy.pilot_scaling:
         return
+    task, network, calm = loop.task, loop.design.network, growth_of(paths)
+    objective = calm.of(paths.terms().objective).double().sum(0).mean().item() * task.steps / calm.steps
 
     # A field's typical size covers both where it goes by itself and where it is asked to go.
-    by_field = paths.physical_states.flatten(3).double()
+    by_field = paths.physical_states[: calm.steps + 1, calm.is_calm].flatten(3).double()
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
     level = loop.level.flatten(1)
     targeted, goal = task.state_cost.importance > 0, task.state_cost.goals.double() + level
@@ -52,7 +61,7 @@ def run_pilot(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
     sizes_read = torch.stack([size[part] for part in loop.design.sensed.parts])
     network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.measurement_model.points)
     if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
-        memories = loop.record(paths.noise, loop.agent()).records[0][..., network.readings :]
+        memories = calm.of(loop.record(paths.noise, loop.agent()).records[0])[..., network.readings :]
         held = memories.double().square().mean((0, 1)).sqrt()
         network.input_scale[network.readings :] = torch.where((held > 0) & held.isfinite(), held, 1)
 

@@ -19,6 +19,7 @@ class Stream(IntEnum):
     FIGURES = 5
     REFINEMENT = 6
     INITIALIZATION = 7
+    RACE = 8
 
 
 def chunks(rollouts: range, size: int) -> list[range]:

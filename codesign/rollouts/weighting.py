@@ -7,8 +7,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from codesign.control.losses import Loss
+from codesign.control.losses import Gradient, Loss
 from codesign.rollouts.paths import Terms
+
+import os
+COOLING = float(os.environ.get("COOL",0.2))
+"""The share of a run over which β falls to zero, where the loss is differentiated through the solver."""
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,13 @@ class Weighting:
 
 
 @torch.no_grad()
-def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True) -> Weighting:
+def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True, gradient: Gradient = "score_function", progress: float = 0.0) -> Weighting:
     """Weigh all rollouts of an update against each other. Commands that have no price need no weights."""
     objective = terms.objective.double()
     count, one = objective.shape[1], objective.new_ones(())
-    if loss.kind == "pathwise":  # relative to the objective, so that clipping is free of units
-        factor = (1 / objective.sum()).expand(1, count)
-        factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
-        return Weighting(factors, count * one, one)
+    if gradient == "pathwise" or loss.kind == "pathwise":
+        share = loss.min_ess + (1 - loss.min_ess) * progress / COOLING if loss.kind == "exponentiated" else 1.0
+        return _through_solver(objective.sum(0), rho, share)
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
     exponents = objective.add(terms.noise_term, alpha=1 / math.sqrt(rho)).mul_(-rho)
@@ -47,6 +50,16 @@ def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True) -> Weigh
     if is_priced:  # the one cost that depends on the design directly
         factors["command_cost"] = beta * rho * weights
     return Weighting(factors, vector_norm(weights[0]) ** -2, beta)
+
+
+def _through_solver(objectives: Tensor, rho: float, effective_share: float) -> Weighting:
+    """Weigh each rollout's own objective. That is the gradient of  -log mean exp(-β ρ objective) / (β ρ)."""
+    count = len(objectives)
+    beta = tempering(-rho * objectives, effective_share * count) if effective_share < 1 else objectives.new_zeros(())
+    weights = (-beta * rho * objectives).softmax(0)
+    factor = weights[None] / (weights @ objectives)  # relative to the objective, so that clipping is free of units
+    factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
+    return Weighting(factors, vector_norm(weights) ** -2, beta)
 
 
 def tempering(exponents: Tensor, sample_size: float, candidates: int = 32) -> Tensor:

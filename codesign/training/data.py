@@ -87,7 +87,8 @@ class RolloutData(LightningDataModule):
         module, training = self._module, stream == Stream.TRAINING
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
-        return module.loop.run(noise, module.gradient, blend, module.start.holds_positions)
+        loop = module.loop.bounded(module.start.state_bound if training else None)
+        return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 
     @property
     def _module(self) -> "CoDesign":

@@ -13,7 +13,7 @@ from codesign import __version__
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
-from codesign.control.losses import Loss
+from codesign.control.losses import Gradient, Loss
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
@@ -23,7 +23,7 @@ from codesign.control.task import Task
 from codesign.errors import require, under, warn
 from codesign.initialization.start import Start
 from codesign.native.library import announce_fallback
-from codesign.rollouts.loop import ClosedLoop, Gradient
+from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.weighting import weigh
@@ -36,7 +36,7 @@ from codesign.training.callbacks.guard import Guard
 from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
-from codesign.training.epochs import epoch_length
+from codesign.training.epochs import epoch_length, planned_updates
 from codesign.training.metrics import Costs, UpdateStatistics, as_numbers, layout_scalars
 from codesign.training.optimizer import build_optimizer
 from codesign.training.ranks import gather_terms, own_rollouts
@@ -190,7 +190,7 @@ class CoDesign(lightning_internals.FastHookModule):
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
         if self.trainer.is_global_zero:
-            self.start = find_start(self.loop, self.settings.optimizer, self.seed)
+            self.start = find_start(self.loop, self.settings, self.data, self.seed, planned_updates(self.trainer))
         state = {name: values.cpu() for name, values in self.design.state_dict().items()}
         self.start, state = strategy.broadcast((self.start, state))
         self.design.load_state_dict(state)
@@ -205,7 +205,9 @@ class CoDesign(lightning_internals.FastHookModule):
         trainer, count = self.trainer, self.data.rollouts
         all_terms, signals = gather_terms(trainer, terms, count)
         settings, own = self.settings, own_rollouts(trainer, count)
-        weighting = weigh(all_terms, settings.loss, settings.problem.rho, bool(settings.actuators.command_price))
+        is_priced = bool(settings.actuators.command_price)
+        progress = 1.0 if self.start.race_updates else trainer.global_step / max(planned_updates(trainer), 1)
+        weighting = weigh(all_terms, settings.loss, settings.problem.rho, is_priced, self.gradient, progress)
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
         self.statistics = UpdateStatistics(all_terms, weighting, loss, signals, self.design)
@@ -224,7 +226,7 @@ class CoDesign(lightning_internals.FastHookModule):
     @property
     def gradient(self) -> Gradient:
         """The kind of gradient that the loss needs from the rollouts."""
-        return "pathwise" if self.settings.loss.kind == "pathwise" else "score_function"
+        return "pathwise" if self.settings.loss.kind == "pathwise" else self.start.gradient
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.statistics and self._logs_this_update():

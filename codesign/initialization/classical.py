@@ -1,0 +1,98 @@
+"""Classical designs: the LQR or LQG controller of a linear model, at the layout that is best for that model.
+
+A linear system has one exact model. A nonlinear one is linearised about its targets, and then identified from rollouts
+under the best feedback so far, for as long as that improves. Only `reset` and `step` are needed.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from codesign.control.policy import DEFAULT_MEMORY
+from codesign.initialization.experiments import Candidate, Experiments, NoFit
+from codesign.initialization.lqg_search import best_lqg_layout, reduced_for
+from codesign.initialization.lqg_solver import LQGSolver
+from codesign.initialization.search import STARTS
+from codesign.linear.identification import Identified
+from codesign.linear.output_feedback import static_output_feedback
+
+import os
+MODELS = int(os.environ.get("MODELS",3))
+WORTH_THE_TIME = 0.002
+"""The share of the objective that a dependence on time must gain."""
+AS_PREDICTED = 0.05
+"""The share by which a true model may miss the objective, beyond chance."""
+REGULARISATION = 1e-5
+FILTER_ORDER, STATIC_ORDER = 200, 40
+"""The largest orders of the models for which a Kalman filter, and a static output feedback, are computed."""
+
+
+class Classical(NamedTuple):
+    """A model's own design, as it did on the real system."""
+
+    model: Identified
+    candidate: Candidate
+    is_exact: bool
+    """Whether the system is linear and the model true to it."""
+
+
+def classical_designs(experiments: Experiments) -> list[Classical]:
+    """Return one design for each linear model that could be had."""
+    design, designs = experiments.loop.design, []
+    is_linear, guide = experiments.is_linear(), experiments.tried(Candidate(design.layout, None))
+    model = experiments.probe() if is_linear else experiments.linearised()
+    is_probed = is_linear and model is not None
+    for number in range(MODELS):
+        try:
+            model = model if model and not number else experiments.fit(guide, number)
+            layout = _best_layout(experiments, model, guide.layout, STARTS if is_linear and not number else int(os.environ.get("ST",1)))
+            predicted = feedback_at(experiments, model, layout)
+            found = experiments.tried(predicted)
+            is_true = found.objective < (1 + AS_PREDICTED) * predicted.objective + 3 * found.error
+            designs.append(Classical(model, found, is_linear and model.is_faithful and is_true))
+            if is_probed or designs[-1].is_exact:
+                break
+            if found.reads_sensors:  # full-state feedback brings the system to where it should be identified
+                found = experiments.tried(feedback_at(experiments, model, layout, sees_state=True))
+        except (NoFit, torch.linalg.LinAlgError):
+            break
+        if number and not found.objective < guide.objective:
+            break
+        guide = min(guide, found, key=lambda each: each.objective)
+    return designs
+
+
+def _best_layout(experiments: Experiments, model: Identified, layout: np.ndarray, starts: int) -> np.ndarray:
+    if not (free := experiments.loop.design.placement.searched):
+        return layout
+    found = best_lqg_layout(LQGSolver(experiments.loop, model), layout, starts, REGULARISATION, free)
+    experiments.searches_are_complete &= found.is_complete
+    return found.layout
+
+
+def feedback_at(experiments: Experiments, model: Identified, layout: np.ndarray, sees_state: bool = False) -> Candidate:
+    """Return the model's optimal feedback at that layout, with the objective that the model predicts."""
+    design, solver = experiments.loop.design, LQGSolver(experiments.loop, model, sees_state)
+    price = REGULARISATION / 100
+    if solver.sees_state:
+        solution, to_commands = solver.solve(layout[None], model.model, price)
+        return Candidate(layout, solution.feedback(model.projection).times(to_commands[0]), solution.objective.item())
+    is_static = design.linear is not None and not design.linear.memory_size
+    reduced = reduced_for(solver, [layout], STATIC_ORDER if is_static else FILTER_ORDER)
+    optimal = solver.kalman(layout, reduced, price)
+    size = DEFAULT_MEMORY if design.linear is None else design.linear.memory_size
+    gains = static_output_feedback(optimal) if is_static else optimal.compressed(size)
+    return Candidate(layout, gains, solver.objectives([layout], reduced, price)[0], reads_sensors=True)
+
+
+def without_needless_time(experiments: Experiments, candidate: Candidate) -> Candidate:
+    """Freeze the gains at their best step, unless their change over time pays or the user asked for it."""
+    sees_time = experiments.loop.design.policy.sees_time
+    if sees_time or candidate.gains is None:
+        return candidate
+    steps = [experiments.task.steps * quarters // 4 for quarters in range(4)]
+    steady = [replace(candidate, gains=gains) for gains in (None, *map(candidate.gains.frozen_at, steps))]
+    best = min(map(experiments.tried, steady), key=lambda each: each.objective)
+    return best if sees_time is False or best.objective < (1 + WORTH_THE_TIME) * candidate.objective else candidate
