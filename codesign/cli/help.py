@@ -7,6 +7,9 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from codesign.training import CoDesign, RolloutData
 from codesign.workflows.trainer import DEFAULTS, Parser
 
+USAGE = "%(prog)s [--config NAME] [--KEY VALUE ...]"
+DESCRIPTION = "Each flag sets one key of the config. Config files merge in order, and flags override them."
+
 
 class _Help(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -25,7 +28,7 @@ def show_help(command: str, arguments: list[str], program: str) -> None:
         trainer_defaults=DEFAULTS,
         seed_everything_default=0,
         parser_class=Parser,
-        parser_kwargs={"prog": f"{program} {command}", "usage": "%(prog)s [--config NAME] [--KEY VALUE ...]"},
+        parser_kwargs={"prog": f"{program} {command}", "usage": USAGE, "description": DESCRIPTION},
         args=arguments,
         run=False,
         auto_configure_optimizers=False,

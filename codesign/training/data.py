@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class RolloutData(LightningDataModule):
-    """Simulate the batches on which `CoDesign` trains, as closed-loop rollouts of its current policy.
+    """Simulate the batches on which CoDesign trains, as closed-loop rollouts of its current policy.
 
     A batch is a `Terms`, whose four tensors have the shape (steps, rollouts). They hold each step's share of the state
     cost J, the noise term N = Σ <Φ, dW>, the control effort P = Σ dt <Φ, Φ> and the cost of the commands.

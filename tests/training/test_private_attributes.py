@@ -25,14 +25,21 @@ PRIVATE = r"_[A-Za-z]\w*"
 STANDARD_LIBRARY = {"_exit", "_replace", "_asdict", "_fields"}
 
 
-def inherited_private_names():
-    """Collect the private names that a subclass could reach through `self`, or override."""
+def known_private_names():
+    """Collect the private names that a subclass could reach through `self` or override, and those already in use."""
     classes = {cls for base in BASES for cls in base.__mro__ if "lightning" in cls.__module__}
-    source = "".join(map(inspect.getsource, classes))
-    return {*re.findall(rf"(?:self\.|def )({PRIVATE})", source), "_ddp_params_and_buffers_to_ignore"}
+    inherited = re.findall(rf"(?:self\.|def )({PRIVATE})", "".join(map(inspect.getsource, classes)))
+    return {*inherited, *re.findall(rf'[."]({PRIVATE})', INTERNALS.read_text(encoding="utf-8"))}
 
 
-INHERITED = inherited_private_names()
+KNOWN = known_private_names()
+
+
+def nodes(tree):
+    """List the nodes of a syntax tree, except the text around the fields of f-strings."""
+    every = list(ast.walk(tree))
+    text = {piece for node in every if isinstance(node, ast.JoinedStr) for piece in node.values}
+    return [node for node in every if node not in text]
 
 
 def private_uses(source):
@@ -41,16 +48,16 @@ def private_uses(source):
     The syntax does not tell an object's class, so every private attribute of another object than `self` counts.
     """
     found = []
-    for node in ast.walk(ast.parse(source)):
+    for node in nodes(ast.parse(source)):
         match node:
-            case (
-                ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name)
-                | ast.FunctionDef(name=name)
-                | ast.Name(id=name)
-            ):
-                found += {name} & INHERITED
-            case ast.Attribute(attr=name) | ast.Constant(value=str(name)):  # a string may go to getattr
+            case ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name) | ast.Constant(value=str(name)):
+                found += {name} & KNOWN
+            case ast.Attribute(attr=name):
                 found.append(name)
+            case ast.Call(func=ast.Name(id="getattr" | "setattr" | "hasattr"), args=[_, ast.Constant(value=name), *_]):
+                found.append(name)
+            case ast.ClassDef(body=body):
+                found += {member.name for member in body if isinstance(member, ast.FunctionDef)} & KNOWN
             case ast.ImportFrom(module=module, names=aliases) if "lightning" in module:
                 found += [*module.split("."), *(alias.name for alias in aliases)]
     return [name for name in found if re.fullmatch(PRIVATE, name) and name not in STANDARD_LIBRARY]
@@ -75,6 +82,8 @@ def test_one_module_touches_lightnings_private_names():
         "from pytorch_lightning.trainer.connectors.checkpoint_connector import _CheckpointConnector",
         "class Module(LightningModule):\n    def _apply_batch_transfer_handler(self): ...",
         "module._prepare()",
+        "getattr(trainer, '_not_used_yet')",
+        "f'{logger._version}'",
     ],
 )
 def test_each_way_to_a_private_name_is_caught(source):
