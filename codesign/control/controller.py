@@ -76,23 +76,14 @@ class Controller(nn.Module):
 
     def _on_state(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
         parts = self._parts
-        self._require_memory(memory)
         state, is_complex = self._relative(given, parts["level"], "state has", "(batch, fields, *grid)")
         readings = Measurement(parts["probes"], parts["pools"], parts["read_parts"])(state)
         return self._act(readings, state, t, memory, is_complex)
 
     def _on_readings(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
-        self._require_memory(memory)
         level = self._parts["sensor_level"]
         readings, is_complex = self._relative(given, level, "readings have", "(batch, fields, sensors)")
         return self._act(readings.flatten(1), None, t, memory, is_complex)
-
-    def _require_memory(self, memory: Any) -> None:
-        if memory is None and self._feedback.memory_size:
-            raise ValueError(
-                "this controller has memory. Start with `memory = controller.initial_memory(batch)`, "
-                "and then call `commands, memory = controller.step(readings, t, memory)` once per dt."
-            )
 
     def _relative(self, given: Any, level: Tensor, subject: str, layout: str) -> tuple[Tensor, bool]:
         """The real values less the level, which comes off before float32 can round them; and if they were complex."""
@@ -114,6 +105,11 @@ class Controller(nn.Module):
         self, readings: Tensor, state: Tensor | None, t: float | Tensor, memory: Any, is_complex: bool
     ) -> tuple[Tensor, Tensor]:
         parts, feedback = self._parts, self._feedback
+        if memory is None and feedback.memory_size:
+            raise ValueError(
+                "this controller has memory. Start with `memory = controller.initial_memory(batch)`, "
+                "and then call `commands, memory = controller.step(readings, t, memory)` once per dt."
+            )
         if memory is not None:
             memory, expected = _as_tensor(memory).to(readings), (readings.shape[0], feedback.memory_size)
             if memory.shape != expected:

@@ -49,11 +49,8 @@ class Problem:
         require(isinstance(self.equation, System), "equation", "must be an Equation or a Plant.")
         self._check_fields()
         require(self.horizon / self.dt < 1e9, "dt", "gives over a billion steps. Raise it.")
-        require(
-            self.steps >= 1 and abs(self.horizon / self.dt - self.steps) < 1e-6,
-            "horizon",
-            f"{self.horizon:g} is no multiple of dt = {self.dt:g}. Use {max(self.steps, 1) * self.dt:g}.",
-        )
+        message = f"{self.horizon:g} is no multiple of dt = {self.dt:g}. Use {max(self.steps, 1) * self.dt:g}."
+        require(self.steps >= 1 and abs(self.horizon / self.dt - self.steps) < 1e-6, "horizon", message)
 
     @property
     def geometry(self) -> Grid | Mesh:

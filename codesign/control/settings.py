@@ -26,11 +26,8 @@ class ModelSettings:
     optimizer: Optimization = field(default_factory=Optimization)
 
     def __post_init__(self) -> None:
-        require(
-            not (self.loss.kind == "pathwise" and self.problem.equation.is_black_box),
-            "loss.kind",
-            "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'.",
-        )
+        message = "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'."
+        require(not (self.loss.kind == "pathwise" and self.problem.equation.is_black_box), "loss.kind", message)
         self._put_noise_on_driven_fields()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)

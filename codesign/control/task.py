@@ -120,17 +120,14 @@ def _substeps(problem: Problem) -> int:
     if "_substeps" not in vars(problem):
         task = Task(problem, dtype=torch.float64, substeps=1)
         normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-        draws = normal(PROBE_ROLLOUTS, DRAWS)
+        cost, draws = task.state_cost, normal(PROBE_ROLLOUTS, DRAWS)
         forcing = task.noise.colour(normal(task.steps, PROBE_ROLLOUTS, task.noise.size))
 
         def at_goals(state: Tensor) -> Tensor:
-            return torch.where(task.state_cost.importance > 0, task.state_cost.goals[-1], state.flatten(2)).view_as(
-                state
-            )
+            return torch.where(cost.importance > 0, cost.goals[-1], state.flatten(2)).view_as(state)
 
         variants = extreme_variants(problem.uncertain) if problem.uncertain else [0]
         equations = [cast(Equation, task.systems[variant]) for variant in variants]  # only they have reactions
-        vars(problem)["_substeps"] = max(
-            substeps_needed(each, task.stepping, draws, forcing, at_goals) for each in equations
-        )
+        needed = [substeps_needed(equation, task.stepping, draws, forcing, at_goals) for equation in equations]
+        vars(problem)["_substeps"] = max(needed)
     return vars(problem)["_substeps"]

@@ -44,10 +44,8 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
             continue
         if changes:
             what = max(changes, key=lambda name: abs(changes[name]))
-            yield (
-                f"the discretisation is too coarse: with {finer}, {what} changes by {changes[what]:+.0%}. "
-                f"{advice}.{kappa}"
-            )
+            finding = f"with {finer}, {what} changes by {changes[what]:+.0%}"
+            yield f"the discretisation is too coarse: {finding}. {advice}.{kappa}"
 
 
 def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float]:

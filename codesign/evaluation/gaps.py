@@ -39,9 +39,11 @@ def compare_with_optimum(
         (optimum,) = solver.objectives([design.layout])
         optimal = solver.controller(design.layout)
         full_state_optimum = solver.solve(design.layout[None], known.model)[0].objective.item()
-    excess, error = _mean_difference(
-        loop, key, rollouts, lambda noise: _objectives(loop.run(noise)) - _objectives(optimal(_exact(noise)))
-    )
+
+    def over_optimum(noise: NoiseSample) -> Tensor:
+        return _objectives(loop.run(noise)) - _objectives(optimal(_exact(noise)))
+
+    excess, error = _mean_difference(loop, key, rollouts, over_optimum)
     comparison: Evaluation = {
         "optimum_at_positions": optimum,
         "policy_gap": _gap(optimum + excess, optimum),

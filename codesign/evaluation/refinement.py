@@ -67,12 +67,8 @@ class Resolution:
         own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
         self.coarse_nodes: Any = (..., *own)
         self.sensed = design.sensed
-        self.measurement = MeasurementModel(design.sensed, None, self.task.domain)(
-            torch.from_numpy(design.sensor_layout)
-        )
-
-    def on_coarse_nodes(self, states: Tensor) -> Tensor:
-        return states[self.coarse_nodes]
+        measurement_model = MeasurementModel(design.sensed, None, self.task.domain)
+        self.measurement = measurement_model(torch.from_numpy(design.sensor_layout))
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
@@ -85,7 +81,7 @@ class Resolution:
             feedback = Feedback(linear=_ZeroOrderHold(commands, self, noise), linear_sees_state=True)
             actuation = Actuation.of(self.actuators, self.basis, task.dt, is_limited=False)  # the law has the limits
             paths = run_agent(task, noise, Agent(Measurement(None, []), feedback, actuation))
-        terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(paths.states[:: self.time]))
+        terms, sampled = paths.terms(), task.stepping.physical(paths.states[:: self.time])[self.coarse_nodes]
         state_cost = terms.state_cost
         if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
             state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
@@ -106,7 +102,7 @@ class _ZeroOrderHold:
         own_step, waited = divmod(step, resolution.time)
         if not waited:
             state = resolution.task.stepping.physical(state)
-            seen = self.read(state).view(len(state), -1, sensors) if sensors else resolution.on_coarse_nodes(state)
+            seen = self.read(state).view(len(state), -1, sensors) if sensors else state[resolution.coarse_nodes]
             self.commands = self.law(seen, own_step)
         return self.commands, memory
 

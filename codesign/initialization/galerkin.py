@@ -46,7 +46,7 @@ class _Projector:
         self.task, self.simulator, self.design = task, task.simulator, design
         self.shape = (len(task.fields), *task.domain.shape)
         self.generator = torch.Generator().manual_seed(0)
-        self.rest = self.simulator.step(self._zeros(1, *self.shape), self._zeros(1, task.noise.size), 0).flatten(1)
+        self.rest = self.simulator.step(_zeros(1, *self.shape), _zeros(1, task.noise.size), 0).flatten(1)
         volumes = np.max([domain.weights.ravel() for domain in task.problem.part_domains()], axis=0)
         self.roots = torch.from_numpy(volumes.clip(min=volumes[volumes > 0].min())).sqrt()
 
@@ -55,26 +55,26 @@ class _Projector:
         starts = torch.cat([self.simulator.reset(draws) for draws in quasi_random_draws(FIRST_STATES).split(64)])
         mean = [starts.mean(0, keepdim=True)]
         for step in range(task.steps):
-            mean.append(self.simulator.step(mean[-1], self._zeros(1, task.noise.size), step))
+            mean.append(self.simulator.step(mean[-1], _zeros(1, task.noise.size), step))
         path = torch.cat(mean).flatten(1)
         modes = self._leading([*self._responses(layout), path, self._echoes(starts[:32].flatten(1) - path[0])])
         # All parts share the modes, which keeps a wave's deflection and velocity in step.
         projection, back = (torch.block_diag(*[(modes * scale).T] * parts) for scale in (self.roots, 1 / self.roots))
-        forcing = self._zeros(back.shape[1], task.noise.size).requires_grad_()
+        forcing = _zeros(back.shape[1], task.noise.size).requires_grad_()
         with torch.enable_grad():
             stepped = self._step(back.T, forcing)
             (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
         transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
         known = Known(task.dt, task.state_cost.quadratic, starts, task.noise.covariance_along)
-        model = about_mean(matrices, path, self._zeros(task.steps, task.noise.size), known)
+        model = about_mean(matrices, path, _zeros(task.steps, task.noise.size), known)
         return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
 
     def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
         """Its linear part, for flat states."""
         count = len(forcing if states is None else states)  # type: ignore[arg-type]
-        states = self._zeros(count, *self.shape) if states is None else states.reshape(count, *self.shape)
-        forcing = self._zeros(count, self.task.noise.size) if forcing is None else forcing
+        states = _zeros(count, *self.shape) if states is None else states.reshape(count, *self.shape)
+        forcing = _zeros(count, self.task.noise.size) if forcing is None else forcing
         return self.simulator.step(states, forcing, 0).flatten(1) - self.rest
 
     def _responses(self, layout: np.ndarray) -> list[Tensor]:
@@ -85,16 +85,15 @@ class _Projector:
         while len(own) < self.task.steps:
             own.append(self._step(own[-1], None))
         count = 1 + SOURCES // placement.actuated.command_count
-        places = [
-            nodes[random.integers(len(nodes), size=count)] for nodes in placement.allowed[: placement.actuators.count]
-        ]
+        allowed = placement.allowed[: placement.actuators.count]
+        places = [nodes[random.integers(len(nodes), size=count)] for nodes in allowed]
         anywhere = hardware.fields(np.stack(places, axis=1)).flatten(0, 1)
         spaced = torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(own[0]) // SOURCES])
         return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
 
     def _echoes(self, states: Tensor) -> Tensor:
         """For each state, two sums with random signs of what it becomes in the next steps."""
-        sums = self._zeros(2, *states.shape)
+        sums = _zeros(2, *states.shape)
         for _ in range(min(ECHO_STEPS, self.task.steps)):
             sums += states * self._normal(2, len(states), 1).sign()
             states = self._step(states, None)
@@ -131,6 +130,6 @@ class _Projector:
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=torch.float64)
 
-    @staticmethod
-    def _zeros(*shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=torch.float64)
+
+def _zeros(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float64)

@@ -89,7 +89,7 @@ def _best_candidate(
     design = experiments.loop.design
     best = idle = experiments.tried(Candidate(design.layout if guide is None else guide.layout, None))
     starts, is_optimal = [0] * ROUNDS, False
-    doubted = None
+    misled_layout = None
     if is_linear:
         starts[0] = STARTS
     elif guide:
@@ -112,14 +112,14 @@ def _best_candidate(
         before, best = best, min([best, *trials], key=lambda each: each.objective)
         is_true = trials[0].objective < (1 + AS_PREDICTED) * proposal.objective + 3 * trials[0].error
         misleads = not (is_linear or trials[0].objective < MISLEADING * proposal.objective)
-        doubted = proposal.layout if misleads else None
+        misled_layout = proposal.layout if misleads else None
         is_optimal = is_linear and fitted.is_faithful and is_true
         deserves_another = guide is not None and number == 0
         has_gained = best.objective < (1 - WORTH_A_ROUND) * before.objective
         lacks_only_memory = probed is not None and not (sees_state or design.policy.memory_size)
         if is_optimal or lacks_only_memory or not (deserves_another or has_gained):
             break
-    return Findings(best, is_optimal, doubted if idle.objective < STRONG * best.objective else None)
+    return Findings(best, is_optimal, misled_layout if idle.objective < STRONG * best.objective else None)
 
 
 def _proposal(

@@ -49,7 +49,8 @@ class LQGSolver:
         """
         model = model or self.model
         order, commands = self.order_of(model), self.placement.actuated.command_count
-        held = commands * (self.task.noise.size + order * len(model.transition)) + self._probe_numbers
+        held = commands * (self.task.noise.size + order * len(model.transition))
+        held += self.sensed.reading_count * len(self.task.fields) * self.task.domain.size
         at_once = max(1, min((1 << 17) // order**2, (1 << 23) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
         with one_thread_if(order <= SMALL_ORDER):
@@ -57,12 +58,8 @@ class LQGSolver:
 
     def order_of(self, model: LinearModel) -> int:
         """With the readings that are on their way."""
-        waiting = 0 if self.sees_state else self.sensed.sensors.delay * len(self.sensed.parts) * self.sensed.count
+        waiting = 0 if self.sees_state else self.sensed.sensors.delay * self.sensed.reading_count
         return len(model.quadratic) + waiting
-
-    @property
-    def _probe_numbers(self) -> int:
-        return len(self.sensed.parts) * self.sensed.count * len(self.task.fields) * self.task.domain.size
 
     def _objectives(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> Tensor:
         """Control and estimation separate, so each is solved once for all layouts that share it."""

@@ -72,7 +72,6 @@ class Moves:
 
     def steps(self, layout: np.ndarray, stride: int) -> Iterator[np.ndarray]:
         """Of each piece alone; of each with its nearest neighbours, since they balance each other; and of all."""
-        placement = self.placement
         reached, pairs = self._reached(layout, stride), set()
         for number in self.free:
             for point in reached[number]:
@@ -82,7 +81,7 @@ class Moves:
         for first, second in sorted(pairs):
             for points in itertools.product(reached[first], reached[second]):
                 yield from self._moved(layout, [first, second], list(points))
-        for direction in range(2 * placement.domain.dims):
+        for direction in range(2 * layout.shape[1]):
             yield from self._moved(layout, self.free, [reached[number][direction] for number in self.free])
 
     def shakes(self, layout: np.ndarray) -> Iterator[np.ndarray]:

@@ -35,8 +35,8 @@ class MeasuredSystem:
         error = self.initial_covariance.expand(len(self.readout), -1, -1)
         for transition, noise in zip(self.transition, self.noise_covariance, strict=True):
             seen = self.readout @ error
-            surprise = seen @ self.readout.mT + torch.diag(self.variances)
-            gain = torch.linalg.solve_ex(surprise, seen).result.mT
+            innovation = seen @ self.readout.mT + torch.diag(self.variances)
+            gain = torch.linalg.solve_ex(innovation, seen).result.mT
             error = error - gain @ seen
             yield gain, seen, error
             error = symmetric(sandwich(transition, error).add_(noise))

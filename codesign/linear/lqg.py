@@ -63,9 +63,8 @@ class LQGController:
         into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))
         readings = len(self.readout)
         units = torch.block_diag(torch.eye(readings, dtype=torch.float64), back.T)
-        responses = [
-            self._deviations(units[:, :readings], units[:, readings:], step) for step in range(len(self.gains))
-        ]
+        unit_readings, unit_memories = units[:, :readings], units[:, readings:]
+        responses = [self._deviations(unit_readings, unit_memories, step) for step in range(len(self.gains))]
         matrices = torch.stack([torch.cat([drives, memory @ into.T], dim=1) for drives, memory in responses])
         shifts = pad(self.mean_drives, (0, size)) - (self.mean_readings[:, None] @ matrices[:, :readings])[:, 0]
         return Gains(None, matrices, shifts, size).times(self.to_commands)

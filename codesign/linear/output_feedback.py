@@ -45,8 +45,8 @@ def _tried(optimal: LQGController, gain: Tensor) -> Trial:
     for step, (transition, control) in enumerate(zip(optimal.transitions, optimal.controls, strict=True)):
         miss, closed = from_state + optimal.gains[step], torch.addmm(transition, control.T, from_state)
         total += (optimal.hessians[step] * torch.addmm(jitter, miss @ covariances[-1], miss.T)).sum()
-        excited = torch.addmm(system.noise_covariance[step], control.T @ jitter, control)
-        covariances.append(torch.addmm(excited, closed @ covariances[-1], closed.T))
+        added = torch.addmm(system.noise_covariance[step], control.T @ jitter, control)
+        covariances.append(torch.addmm(added, closed @ covariances[-1], closed.T))
     return Trial(gain, total.nan_to_num(torch.inf, torch.inf, torch.inf).item(), covariances)
 
 

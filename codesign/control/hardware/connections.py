@@ -55,9 +55,13 @@ class SensedFields:
         return len(self.widths)
 
     @property
+    def reading_count(self) -> int:
+        return len(self.parts) * self.count
+
+    @property
     def error_count(self) -> int:
         """How many random numbers a step's readings need."""
-        return len(self.parts) * self.count if any(self.errors) else 0
+        return self.reading_count if any(self.errors) else 0
 
 
 def sensed_fields(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:

@@ -33,7 +33,6 @@ class Footprints:
         actuated, domain = placement.actuated, placement.domain.to(device, torch.float64)
         kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
         self.shapes = kind(domain, actuated.domains, actuators)
-        self.command_count = actuated.command_count
         self.routes = domain.tensor(np.eye(actuated.channel_count)[np.array(actuated.channels)])
         """(actuators, commands of each, channels)."""
 

@@ -99,9 +99,8 @@ class MeasurementModel:
         if not self.sensed.count:
             return Measurement(None, self.pools(dtype))
         parts = self.sensed.parts if sensors.fields else None
-        return Measurement(
-            self.probes(positions, on_host).T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay
-        )
+        probes = self.probes(positions, on_host).T.to(dtype).contiguous()
+        return Measurement(probes, [], parts, self.errors, sensors.delay)
 
     def pools(self, dtype: torch.dtype) -> list[Tensor]:
         if dtype not in self._pools:

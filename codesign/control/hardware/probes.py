@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.shapes import bell
+from codesign.control.hardware.shapes import bell, outer_product
 from codesign.spde.devices import upload
 from codesign.spde.space.axis import Axis
 from codesign.spde.space.grid_domain import GridDomain
@@ -27,17 +27,16 @@ class GridProbes:
 
     def __call__(self, positions: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         """(..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
-        product = positions.new_ones(*positions.shape[:-1], 1)
+        profiles = []
         for index, axis in enumerate(self.domain.axes):
             offsets = self.nodes[index] - positions[..., index, None]
             profile = _interpolation(axis, offsets)
             if self.averages:
-                spread = (
-                    bell((axis.separation(offsets) / self.widths.clamp(min=axis.dx / 2)) ** 2) * self.volumes[index]
-                )
+                distances = axis.separation(offsets) / self.widths.clamp(min=axis.dx / 2)
+                spread = bell(distances**2) * self.volumes[index]
                 profile = torch.where(self.widths > 0, spread / spread.sum(-1, keepdim=True), profile)
-            product = (product[..., None] * profile[..., None, :]).flatten(-2)
-        return product
+            profiles.append(profile)
+        return outer_product(profiles)
 
     def pools(self, resolution: int) -> list[Tensor]:
         """Per axis of a field, (points, fewer points) averaging weights; none if it is coarse enough."""
@@ -76,10 +75,8 @@ class MeshProbes:
             weights = weights + moves[..., None] * slope
         if not self.averages:
             return weights
-        squares = (
-            domain.squared_distances(positions, domain.mesh.nearest_nodes(on_host))
-            / self.widths.clamp(min=domain.narrowest) ** 2
-        )
+        squares = domain.squared_distances(positions, domain.mesh.nearest_nodes(on_host))
+        squares = squares / self.widths.clamp(min=domain.narrowest) ** 2
         spread = bell(squares - squares.detach().amin(-1, keepdim=True)) * self.volumes
         return torch.where(self.widths > 0, spread / spread.sum(-1, keepdim=True), weights)
 
@@ -89,12 +86,10 @@ class MeshProbes:
         if key not in self.latest:
             hats = domain.mesh.interpolation(positions.reshape(-1, domain.dims))
             matrices = [hats, *(hats @ slope for slope in domain.scheme.forms.slopes if with_slopes)]
-            stacked = np.stack([matrix.toarray() for matrix in matrices]).reshape(
-                -1, *positions.shape[:-1], domain.size
-            )
+            dense = np.stack([matrix.toarray() for matrix in matrices])
             self.latest = {own: kept for own, kept in self.latest.items() if own[:2] == key[:2]}
             with torch.inference_mode(False):
-                self.latest[key] = upload(stacked, domain.device)
+                self.latest[key] = upload(dense.reshape(-1, *positions.shape[:-1], domain.size), domain.device)
         return self.latest[key]
 
     def pools(self, resolution: int) -> list[Tensor]:

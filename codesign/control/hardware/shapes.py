@@ -1,6 +1,6 @@
 """The shape of each actuator's footprint, on a grid or on a mesh."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,11 @@ BLUR = 0.2
 def bell(squared_distances: Tensor) -> Tensor:
     """A Gaussian, of distances in units of its width."""
     return torch.threshold(torch.exp(-0.5 * squared_distances), 1e-20, 0.0)  # subnormal tails are slow
+
+
+def outer_product(profiles: list[Tensor]) -> Tensor:
+    """Multiply one (..., points) profile per axis into a flat (..., nodes) field."""
+    return reduce(lambda product, profile: (product[..., None] * profile[..., None, :]).flatten(-2), profiles)
 
 
 def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
@@ -44,14 +49,12 @@ class GridShapes:
             self.deltas.append(domain.tensor(delta))
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
-        product: Tensor | None = None
+        profiles = []
         for index, axis in enumerate(self.axes):
             distance = axis.separation(self.nodes[index] - positions[..., index, None])
             profile = bell((distance / widths) ** 2) if self.gaussian else _box(distance, widths, axis.dx)
-            profile = torch.addcmul(self.deltas[index], profile, self.kept[index])
-            product = profile if product is None else (product[..., None] * profile[..., None, :]).flatten(-2)
-        assert product is not None
-        return product
+            profiles.append(torch.addcmul(self.deltas[index], profile, self.kept[index]))
+        return outer_product(profiles)
 
 
 class MeshShapes:

@@ -37,11 +37,11 @@ def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
     by_field = domains[:: fields.parts_per_field]
     with under("linear()"):
         blocks = [[discretise(block, by_field[column].scheme) for column, block in enumerate(row)] for row in terms]
-    missing = []
+    upwinding = []
     for field, domain in enumerate(by_field):
         added, diffusivities = domain.upwinding(terms[field][field])
         blocks[field][field] += added
-        missing.append(diffusivities)
+        upwinding.append(diffusivities)
 
     def stacked(name: str) -> sparse.csr_array:
         rows = [[getattr(block, name) for block in row] for row in blocks]
@@ -53,7 +53,7 @@ def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
         stacked("matrix"),
         stacked("flux"),
         np.concatenate([domain.weights.ravel() > 0 for domain in domains]),
-        missing,
+        upwinding,
         fields.is_complex or _oscillates(terms, blocks),
         all(_diffuses(row[field]) for field, row in enumerate(terms)),
     )

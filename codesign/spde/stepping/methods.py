@@ -51,11 +51,8 @@ class Methods:
         linear = call(self.equation, "linear", f"The grid's shape is {self.domain.shape}.", self.domain)
         rows = [[linear]] if isinstance(linear, Operator | int | float | complex) else linear
         is_table = isinstance(rows, list | tuple) and all(isinstance(row, list | tuple) for row in rows)
-        require(
-            is_table and [len(row) for row in rows] == [count] * count,
-            "",
-            f"linear() must return an operator, or {count} rows of {count}: one per name in `fields`.",
-        )
+        message = f"linear() must return an operator, or {count} rows of {count}: one per name in `fields`."
+        require(is_table and [len(row) for row in rows] == [count] * count, "", message)
         with under("linear()"):
             return [[terms_of(block, self.domain.scheme) for block in row] for row in rows]
 
