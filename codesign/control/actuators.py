@@ -1,4 +1,4 @@
-"""The actuators as users state them."""
+"""The settings of the actuators, and the base class for their dynamics."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ class ActuatorDynamics(Configurable):
     without it, and training then learns the rest. There is no exact optimum to compare with.
 
     Example:
+        >>> import torch
+        >>> from codesign import ActuatorDynamics
         >>> class Lag(ActuatorDynamics):
         ...     def __init__(self, time: float = 0.1) -> None:
         ...         self.time = time
@@ -30,6 +32,8 @@ class ActuatorDynamics(Configurable):
         ...     def step(self, commands, state, dt):
         ...         state = state + dt / (self.time + dt) * (commands - state)
         ...         return state, state
+        >>> Lag(time=0.1).step(torch.ones(1, 2), torch.zeros(1, 2), dt=0.1)[0]
+        tensor([[0.5000, 0.5000]])
     """
 
     def initial_state(self, commands: Tensor) -> Tensor:
@@ -48,6 +52,10 @@ class ActuatorDynamics(Configurable):
 class Actuators:
     """How many actuators there are, what they look like, and where they may go.
 
+        Φ(x, t) = Σ_j u_j(t) m_j(x),      m_j(x) = exp(-|x - x_j|² / (2 width²)) by default
+
+    The commands u are (batch, count), and the positions x_j are (count, dims), in the domain's units.
+
     Args:
         count: The number of actuators.
         width: A Gaussian's standard deviation or an indicator's half-width; or one per actuator.
@@ -65,6 +73,11 @@ class Actuators:
         search: Whether to start from the best of all layouts, on a fitted model; null does if `positions` is null.
             Otherwise they start at `positions`, or at random in the middle fifth of the domain.
         dynamics: Your own ActuatorDynamics, through which the limited commands pass in turn.
+
+    Example:
+        >>> from codesign import Actuators
+        >>> Actuators(count=2, width=0.05, min_spacing=0.1).widths
+        [0.05, 0.05]
     """
 
     count: int = 3

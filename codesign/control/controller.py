@@ -17,13 +17,27 @@ from codesign.spde.fields import join_complex, split_complex
 
 
 def in_two_terms(level: Tensor, dtype: torch.dtype) -> Tensor:
-    """float64 values as a sum of two that float32 holds, so that no change of precision moves them."""
+    """Split float64 values into a float32 part and a remainder, so that a change of precision keeps their sum."""
     rounded = level.float().double()
     return torch.stack([rounded, level - rounded]).to(dtype)
 
 
 class Controller(nn.Module):
-    """Feedback from a state or from readings to physical commands. Get one from `codesign.load`."""
+    """A trained feedback from states or sensor readings to physical commands. Get one from `codesign.load`.
+
+        commands, memory' = network(readings, memory, t) + linear feedback(readings, memory, t)
+
+    States are (batch, fields, *grid), readings (batch, fields, sensors) and commands (batch, actuators).
+    Inputs may be tensors or NumPy arrays, in the problem's own units.
+
+    Args:
+        parts: The weights, gains and positions, as a checkpoint stores them.
+
+    Example:
+        >>> import torch, codesign
+        >>> controller = codesign.load("runs/heat")  # doctest: +SKIP
+        >>> commands = controller(torch.zeros(1, 1, 64), t=0.0)  # doctest: +SKIP
+    """
 
     def __init__(self, parts: dict[str, Any]) -> None:
         super().__init__()
@@ -31,39 +45,54 @@ class Controller(nn.Module):
 
     @property
     def positions(self) -> Tensor:
-        """(actuators, dims), in the domain's units."""
+        """The actuators' (actuators, dims) positions, in the domain's units."""
         return self._parts["positions"]
 
     @property
     def sensor_positions(self) -> Tensor:
-        """(sensors, dims), in the domain's units."""
+        """The sensors' (sensors, dims) positions, in the domain's units."""
         return self._parts["sensor_positions"]
 
     @property
     def widths(self) -> Tensor:
-        """(actuators,), in the domain's units."""
+        """The (actuators,) widths of the footprints, in the domain's units."""
         return self._parts["widths"]
 
     def forward(self, state: Tensor, t: float | Tensor = 0.0) -> Tensor:
-        """(batch, actuators) commands for (batch, fields, *grid) states at one time, or one per state.
+        """Return the (batch, actuators) commands for whole states. A controller with memory needs `step`.
 
         Complex states give complex commands. They may also be given as real numbers, with each field's
         real and imaginary part in turn, and the commands then come likewise.
+
+        Args:
+            state: The (batch, fields, *grid) states. Any sensors read them without noise or delay.
+            t: The time, as one number or one per state.
         """
         return self._on_state(state, t, None)[0]
 
     def from_sensors(self, readings: Tensor, t: float | Tensor = 0.0) -> Tensor:
-        """The commands for (batch, fields, sensors) readings, if the design has sensors."""
+        """Return the (batch, actuators) commands for sensor readings. A controller with memory needs `step`.
+
+        Args:
+            readings: The (batch, fields, sensors) readings.
+            t: The time, as one number or one per row.
+        """
         if self._parts["probes"] is None:
             raise ValueError("this design has no sensors. Call the controller with the state.")
         return self._on_readings(readings, t, None)[0]
 
     def initial_memory(self, batch: int = 1) -> Tensor:
-        """(batch, size) for the first step. The size is 0 if the design has no memory."""
+        """Return the (batch, size) memory for the first step. The size is 0 if the design has no memory."""
         return self._parts["to_commands"].new_zeros(batch, self._feedback.memory_size)
 
     def step(self, readings: Tensor, t: float | Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The commands and the next memory. Call it once per dt; without sensors, on the state."""
+        """Return the (batch, actuators) commands and the next memory. Call it once per dt.
+
+        Args:
+            readings: The (batch, fields, sensors) readings; without sensors, the (batch, fields, *grid) states.
+            t: The time, as one number or one per row.
+            memory: The (batch, size) result of `initial_memory`, or of the previous step.
+        """
         act = self._on_state if self._parts["probes"] is None else self._on_readings
         return act(readings, t, memory)
 
@@ -86,7 +115,7 @@ class Controller(nn.Module):
         return self._act(readings.flatten(1), None, t, memory, is_complex)
 
     def _relative(self, given: Any, level: Tensor, subject: str, layout: str) -> tuple[Tensor, bool]:
-        """The real values less the level, which comes off before float32 can round them; and if they were complex."""
+        """Check an input's shape, and subtract the level before float32 can round it. Also tell if it was complex."""
         values = _as_tensor(given)
         is_complex, shape = values.is_complex(), tuple(values.shape)
         if is_complex and not self._parts["is_complex"]:
@@ -122,7 +151,7 @@ class Controller(nn.Module):
         return join_complex(commands) if is_complex else commands, memory
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
-        """Makes .to(), .cuda() and .double() reach the parts."""
+        """Make .to(), .cuda() and .double() reach the parts."""
         self._parts = _map_tensors(self._parts, fn)
         return self
 

@@ -1,4 +1,4 @@
-"""The state cost J."""
+"""The settings of the state cost J: targets, their weight, and further terms."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -16,12 +16,18 @@ from codesign.spde.space.grid import Region
 class Target:
     """A value that the state should hold in a region.
 
+    It adds  weight |Z - value|²  over the region to the integrand of J.
+
     Args:
         region: [low, high], or one such pair per axis; null is the whole domain. On a mesh, also a group's name
             or an expression.
         value: A number, an expression in x, y, z and t, or a .csv or .npy file.
         field: The name of the field it applies to; null is all of them. q.real and q.imag name a complex one's parts.
         weight: A factor on this target's share of the cost.
+
+    Example:
+        >>> from codesign import Target
+        >>> wave = Target(region=[0.4, 0.6], value="sin(2 * pi * t)")
     """
 
     region: Region | None = None
@@ -40,12 +46,14 @@ class CostTerm(Configurable):
     alone, and training then learns the rest. There is no exact optimum to compare with.
 
     Example:
+        >>> from codesign import Cost, CostTerm, Target
         >>> class Ceiling(CostTerm):
         ...     def __init__(self, limit: float = 1.0) -> None:
         ...         self.limit = limit
         ...
         ...     def rate(self, state, t, domain):
         ...         return domain.integral((state[:, 0] - self.limit).relu() ** 2)
+        >>> cost = Cost([Target(value=0.5)], terms=[Ceiling(limit=0.8)])
     """
 
     def rate(self, state: Tensor, t: float, domain: Domain) -> Tensor:
@@ -55,13 +63,19 @@ class CostTerm(Configurable):
 
 @dataclass
 class Cost:
-    """J = weight ∫∫ |state - value|² dx dt over the targets; or the paper's plain sum, J = κ Σ |state - value|².
+    """The state cost J: the squared distance of the state from its targets, over the horizon.
+
+        J = weight ∫∫ |Z - value|² dx dt,      or the paper's plain sum      J = κ Σ_steps Σ_nodes |Z - value|²
 
     Args:
         targets: What the state should be, and where.
         kappa: κ, which is 1 if neither is given. It belongs to one grid and dt: halve it when you halve dx or dt.
         weight: In place of kappa. It means the same on any grid.
         terms: Further running costs of your own, each a CostTerm. They add to J as they are, without the weight.
+
+    Example:
+        >>> from codesign import Cost, Target
+        >>> cost = Cost([Target(region=[0.4, 0.6], value=1.0)], weight=100.0)
     """
 
     targets: list[Target]

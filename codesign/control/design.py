@@ -23,9 +23,9 @@ from codesign.spde.devices import upload
 from codesign.spde.space.domain import CPU
 
 WIDE = 0.2
-"""As a share of the domain."""
+"""The width of a fully widened footprint, as a share of the domain."""
 ESTIMATE_SHARE = 0.75
-"""Of the memory, for the linear feedback's estimate of the state."""
+"""The share of the memory that holds the Kalman filter's estimate of the state."""
 
 
 class HostCopy(NamedTuple):
@@ -37,7 +37,10 @@ class HostCopy(NamedTuple):
 
 
 class Design(nn.Module):
-    """Positions and widths are float64 and free of units, so one learning rate suits any domain."""
+    """All that is learned: the positions, the widths and the policy.
+
+    Positions and widths are float64 and free of units, so one learning rate suits any domain.
+    """
 
     lengths: Tensor
     origins: Tensor
@@ -93,7 +96,7 @@ class Design(nn.Module):
 
     @property
     def positions(self) -> Tensor:
-        """(actuators, dims), in the domain's units."""
+        """The actuators' (actuators, dims) positions, in the domain's units."""
         return self.placement.actuators_of(self.points)
 
     @property
@@ -111,7 +114,7 @@ class Design(nn.Module):
 
     @property
     def held_points(self) -> Tensor:
-        """Without any gradient."""
+        """The layout on the device, without any gradient."""
         return torch.addcmul(self.origins, self.fractions.detach(), self.lengths)
 
     @property
@@ -126,7 +129,7 @@ class Design(nn.Module):
         return self.network.sees_time or (self.linear is not None and self.linear.uses_time)
 
     def blended_widths(self, blend: float) -> Tensor:
-        """The widths, with those of moving actuators taken that far toward a wide one."""
+        """Return the widths, with those of moving actuators taken the share `blend` of the way to a wide one."""
         widths, wide = self.widths, WIDE * self.placement.lengths.min()
         movable = self.movable[: len(widths), 0]
         return widths + blend * movable * (wide - widths.detach()).clamp(min=0) if blend else widths
@@ -151,6 +154,7 @@ class Design(nn.Module):
 
     @torch.no_grad()
     def place(self, layout: np.ndarray) -> None:
+        """Put all hardware at a (rows, dims) layout."""
         fractions, known, device = self.placement.as_fractions(layout), self._host_copy, self.fractions.device
         if known and known.on_device.device == device and np.array_equal(known.on_host, fractions):
             on_device = known.on_device
@@ -168,11 +172,11 @@ class Design(nn.Module):
         self.fractions.addcdiv_(offset.clamp_(-reach, reach), self.lengths)
 
     def note_step(self) -> None:
-        """An optimizer has stepped. Some write through `.data`, which leaves no other sign."""
+        """Mark the host's copy as stale after an optimizer step. Some write through `.data`, which leaves no sign."""
         self._host_copy = self._host_copy and self._host_copy._replace(version=-1)
 
     def _fractions_on_host(self) -> np.ndarray:
-        """Reading a device waits for it, so what was placed last is remembered."""
+        """Return the fractions as an array, from the host's copy if it is current, since reading a device waits."""
         known = self._host_copy
         if known and not self.fractions.is_cpu and known.version == self.fractions._version:
             return known.on_host

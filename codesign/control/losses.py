@@ -1,4 +1,4 @@
-"""The loss as users state it."""
+"""The settings of the gradient estimator."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,13 +8,22 @@ from codesign.errors import require
 
 @dataclass
 class Loss:
-    """What is minimised.
+    """How the gradient of the objective E[J + P/2] is estimated from a batch of rollouts.
+
+        gradient = -√ρ Σ_r E_r ∇N_r,      E = softmax(-β ρ (J + N / √ρ + P / 2)),      N = Σ <Φ, dW>
+
+    This default is a score-function gradient (Williams, 1992) with the exponential weights of Evans, Kendall,
+    Boutselis and Theodorou (RSS 2020). It never differentiates the solver. β ≤ 1 tempers the weights.
 
     Args:
-        kind: The exponentiated-cost loss, the paper's expression as printed, or backpropagation through the solver.
+        kind: The gradient above, the paper's loss as printed, or the pathwise gradient through the solver.
         min_ess: Temper the weights until this share of the rollouts is effective; 0 never tempers.
         centred: Whether 1/R is subtracted from the weights.
         cost_to_go: Whether each step is weighed by the cost that follows it, in place of the whole cost.
+
+    Example:
+        >>> from codesign import Loss
+        >>> untempered = Loss(min_ess=0.0)
     """
 
     kind: Literal["exponentiated", "printed", "pathwise"] = "exponentiated"

@@ -1,4 +1,4 @@
-"""The optimizer and its schedule, as users state them."""
+"""The settings of the optimizer and of its schedule."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,17 +20,27 @@ TORCH_OPTIMIZERS = {
 class Optimization:
     """How the parameters are updated.
 
+        rate(k) = lr · min(1, (k + 1) / warmup) · (1 + cos(π k / max_steps)) / 2      at update k
+
     Args:
         algorithm: OneSidedShampoo, a name from torch.optim, or the import path of any optimizer.
         options: Further arguments of that optimizer, such as betas.
         policy_lr: The network's learning rate.
-        position_lr: The learning rate of positions, as a share of the length, and of widths.
-        hold_positions: Updates before actuators and sensors first move.
+        position_lr: The learning rate of positions, as a share of the length, and of widths. Once the search has
+            placed all that moves, 0.3 of it is used; none if the start holds the positions, as an optimal one does.
+        hold_positions: Updates before actuators and sensors first move. They never do if the start holds them.
         warmup: Updates over which the learning rates rise from zero.
         cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.
         widening: Share of the run over which moving actuators shrink from wide footprints to their own.
+            It is 0 once the search has placed the actuators.
         alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
         settling: Share of the run, at its end, for which each position keeps to the node it has favoured.
+            It needs `cosine_decay`.
+
+    Example:
+        >>> from codesign import Optimization
+        >>> Optimization(policy_lr=0.01, warmup=0, hold_positions=30).rates(update=0, updates=100)
+        (0.01, 0.0)
     """
 
     algorithm: str = SHAMPOO
@@ -54,11 +64,11 @@ class Optimization:
             raise InputError(f"'{self.algorithm}' is unknown. {suggest(self.algorithm, known)}", "algorithm")
 
     def width_blend(self, update: int, updates: int) -> float:
-        """From 1, where footprints are wide enough to feel distant targets, to 0, where they are true."""
+        """Return how far footprints are widened: from 1, where they feel distant targets, to 0, their true width."""
         return max(0.0, 1 - update / (self.widening * updates)) if self.widening * updates > 0 else 0.0
 
     def settling_window(self, updates: int) -> range | None:
-        """The updates over which actuators show their favoured nodes, on which they then stay.
+        """Return the updates over which actuators show their favoured nodes, on which they then stay.
 
         Without decay they do not come to rest, and so favour none.
         """
@@ -66,7 +76,7 @@ class Optimization:
         return range(updates - 2 * length, updates - length) if length > 0 else None
 
     def rates(self, update: int, updates: int) -> tuple[float, float]:
-        """The learning rates of policy and actuators. Zero means that the group rests."""
+        """Return the learning rates of the policy and of the positions. Zero means that the group rests."""
         factor = min(1.0, (update + 1) / max(self.warmup, 1))
         if self.cosine_decay and updates > 0:
             factor *= (1 + math.cos(math.pi * update / updates)) / 2

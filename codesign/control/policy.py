@@ -1,4 +1,4 @@
-"""The policy network."""
+"""The settings of the policy."""
 
 from dataclasses import dataclass, field
 
@@ -11,14 +11,24 @@ DEFAULT_MEMORY, MAX_MEMORY = 64, 512
 class Policy:
     """A ReLU network from what is observed to the commands.
 
+        u = network(readings, memory, t) + linear feedback(readings, memory, t)
+
+    Without sensors, the readings are the state. The commands u are (batch, actuators).
+
     Args:
         hidden: The width of each hidden layer.
         sees_time: Whether time is an input too. With null, only the linear start uses it, and only if that pays.
         resolution: Most points per axis that it sees of a field; null is 64 in 1D, 16 in 2D, 6 in 3D.
         orthonormal: Whether it acts in an orthonormal basis of the footprints.
         pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
-        linear_start: Whether it adds to the best linear feedback for a model that is fitted before training.
+        linear_start: Whether it adds to the LQR or LQG controller of a linear model that is found before training.
+            It needs `pilot_scaling`, positions that are searched or fixed, and without sensors no `resolution`.
         memory: Whether it remembers earlier readings; or in how many numbers, where true is 64.
+
+    Example:
+        >>> from codesign import Policy
+        >>> Policy(hidden=[32, 32], memory=True).memory_size
+        64
     """
 
     hidden: list[int] = field(default_factory=lambda: [64, 64])

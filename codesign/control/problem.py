@@ -1,4 +1,4 @@
-"""The control problem as users state it."""
+"""The settings of the control problem."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +17,11 @@ from codesign.spde.system import System
 
 @dataclass
 class Problem:
-    """A noisy field and what it should do.
+    """A stochastic PDE on a domain, and the cost that its control should minimise.
+
+        dZ = (A Z + F(t, Z)) dt + G(t, Z) (Φ dt + dW / √ρ),      minimise E[J + P/2],      P = Σ dt <Φ, Φ>
+
+    Φ is the actuators' field and J the state cost. States Z are (batch, fields, *grid).
 
     Args:
         equation: The dynamics: an Equation, or a black-box Plant.
@@ -30,6 +34,12 @@ class Problem:
         noise: The fields on which noise acts, each with a factor on it; null is the fields that actuators drive.
         uncertain: Arguments of the equation that each rollout draws, such as {diffusivity: "uniform(0.5, 2)"}.
         mesh: A mesh from a file, which then takes the place of the grid.
+
+    Example:
+        >>> from codesign import Cost, Grid, Problem, Target
+        >>> from codesign.spde import Heat
+        >>> Problem(Heat(), Cost([Target(value=1.0)]), Grid(points=32), horizon=0.5, dt=0.01).steps
+        50
     """
 
     equation: System
@@ -74,12 +84,13 @@ class Problem:
         return {part: amplitudes[name] for name in named for part in self.fields.parts_of(name)}
 
     def domain(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Domain:
-        """With the first field's boundary."""
+        """Build the domain, with the first field's boundary."""
         with under("equation.boundary"):
             boundary = field_boundaries(self.equation.boundary, self.equation.fields)[0]
             return Domain(self.geometry, boundary, device, dtype)  # type: ignore[abstract]
 
     def part_domains(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> list[Domain]:
+        """Build one domain for each real part of the state, with its field's boundary."""
         fields, domain = self.fields, self.domain(device, dtype)
         with under("equation.boundary"):
             return part_domains(self.equation.boundary, fields, domain)

@@ -1,4 +1,4 @@
-"""The sensors as users state them."""
+"""The settings of the sensors."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -12,7 +12,11 @@ PLACING = ("count", "positions", "learn_positions", "min_spacing", "forbidden", 
 
 @dataclass
 class Sensors:
-    """Measurements, which then are all that the policy sees. Without any it sees the whole state.
+    """The sensors, whose readings are all that the policy sees. Without any it sees the whole state.
+
+        y_k(t) = ∫ g(x - x_k) Z(x, t - delay dt) dx + noise ε,      ε ~ N(0, 1)
+
+    g is a point, or a Gaussian whose weights sum to one. The readings y are (batch, fields, sensors).
 
     Args:
         positions: One point per sensor.
@@ -27,6 +31,11 @@ class Sensors:
         forbidden: Regions, edges included, in which no sensor's centre may lie.
         sides: Per sensor, null or the side (left, right, bottom, ...) to which it keeps.
         search: Whether to start from the best of all layouts, on a fitted model; null does unless they are given.
+
+    Example:
+        >>> from codesign import Sensors
+        >>> Sensors(count=2, noise=0.01).movable
+        [True, True]
     """
 
     positions: list[Point] = dataclasses.field(default_factory=list)
@@ -74,7 +83,7 @@ class Sensors:
 
     @property
     def placed(self) -> int:
-        """How many have positions of their own."""
+        """The number of sensors that have positions of their own, and do not ride on actuators."""
         return len(self.positions) if self.count is None else self.count
 
     @property

@@ -18,6 +18,8 @@ Hardware = TypeVar("Hardware", Actuators, Sensors)
 
 @dataclass
 class ModelSettings:
+    """The `model` section, with the checks and defaults that involve several of its parts."""
+
     problem: Problem
     actuators: Actuators = field(default_factory=Actuators)
     policy: Policy = field(default_factory=Policy)
@@ -33,7 +35,7 @@ class ModelSettings:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
     def _put_noise_on_driven_fields(self) -> None:
-        """Learning rests on noise wherever there is control."""
+        """Make sure that every driven field has noise, which the score-function gradient needs."""
         names, driven = self.problem.equation.fields, self.actuators.field
         if driven is None:
             is_clear = self.problem.noise or self.problem.equation.has_default_forcing or len(names) == 1
@@ -51,7 +53,7 @@ class ModelSettings:
 
 
 def _searched(hardware: Hardware) -> Hardware:
-    """A filter is made for one layout, so given positions that may move are where the search begins."""
+    """Turn the search on for given positions that may move, since a Kalman filter suits only one layout."""
     is_left_open = hardware.search is None and hardware.positions and any(hardware.movable)
     return replace(hardware, search=True) if is_left_open else hardware
 

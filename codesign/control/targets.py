@@ -19,13 +19,16 @@ class GridTarget:
     index: Window
     """Selects the target's parts and nodes from a (parts, *grid) state."""
     values: Tensor
-    """(steps or 1, parts, *window): the physical values at steps 1..T."""
+    """The (steps or 1, parts, *window) physical values to hold at steps 1..T."""
     weights: Tensor
     """What a squared error counts at each node of the window, per step; one number if all count alike."""
 
 
 def lay_out(cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, real_only: bool) -> list[GridTarget]:
-    """`domain` is float64 on the CPU. With `real_only`, a target reaches an imaginary part only by naming it."""
+    """Evaluate each target's nodes, values and weights on a float64 domain on the CPU.
+
+    With `real_only`, a target reaches an imaginary part only by naming it.
+    """
     targets = []
     for number, target in enumerate(cost.targets):
         with under(f"targets[{number}].region"):

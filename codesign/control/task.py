@@ -30,7 +30,7 @@ class Task:
     """A problem's simulator, noise and cost, with their tensors on one device in one precision.
 
     Args:
-        substeps: Per step. By default, as many as a stiff reaction needs.
+        substeps: The number of substeps per step. By default, as many as a stiff reaction needs.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Task:
         with under("uncertain"):
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
-        """Those traced for it so far."""
+        """The kernels that have been traced for this task so far."""
         self.simulators = self._simulators()
         has_reaction = any(simulator.has_reaction for simulator in self.simulators)
         if not substeps and has_reaction and (needed := _substeps(problem)) > 1:
@@ -67,7 +67,7 @@ class Task:
 
     @property
     def exact(self) -> "Task":
-        """The same in float64 on the CPU."""
+        """The same task in float64 on the CPU."""
         return self if (self.domain.device, self.domain.dtype) == (CPU, torch.float64) else self._exact_copy
 
     @cached_property
@@ -101,7 +101,7 @@ class Task:
 
 
 def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
-    """The start of each part that stays near it and far from zero, and zero for the others."""
+    """Choose the level from which states are measured: a part's start if it stays near that and far from zero."""
     missed = torch.full_like(start, -1.0)
     for target in targets:
         furthest = (target.values - start[target.index]).abs().amax(0)
@@ -116,7 +116,7 @@ def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
 
 
 def _substeps(problem: Problem) -> int:
-    """The same on every device and in every run, and so found once."""
+    """Return the substeps that a stiff reaction needs. They do not depend on the device, so the problem keeps them."""
     if "_substeps" not in vars(problem):
         task = Task(problem, dtype=torch.float64, substeps=1)
         normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

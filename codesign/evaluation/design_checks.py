@@ -1,4 +1,4 @@
-"""After training: reasons to doubt a design."""
+"""Warn after training of a design that is unconverged, badly placed or wasteful."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,13 +11,13 @@ from codesign.rollouts.measure import Performance
 WINDOWS = 7
 STILL_FALLING, RISEN, LARGE_GAP = 0.02, 0.05, 0.03
 MOSTLY_CANCELLED = 100.0
-"""Commands are then ten times what they need be. Wide footprints cancel less than that by their nature."""
+"""The `command_waste` at which commands are ten times what they need be. Wide footprints alone cancel less."""
 
 
 def design_warnings(
     result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
 ) -> Iterator[str]:
-    """`history` is each update's objective, from when the actuators had their true widths."""
+    """Yield warnings about a trained design. `history` is each update's objective since the widening ended."""
     if not result.objective < free.objective - result.objective_stderr:
         yield (
             "the design is no better than no control. Train for longer, lower model.optimizer.policy_lr, "

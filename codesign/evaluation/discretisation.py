@@ -1,4 +1,4 @@
-"""Before training: reasons not to trust the numbers that a problem will give."""
+"""Warn before training of a grid or a time step that is too coarse."""
 
 import math
 from collections.abc import Iterator
@@ -12,12 +12,12 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
 TOLERANCE = 0.05
-"""Of a change. What is left of a first-order error is as large again."""
+"""The relative change under refinement that earns a warning. A first-order error is twice that change."""
 ROLLOUTS = 8
 MAX_NODES, MAX_POINTS = 40_000, 1100
-"""Of the finer grid, and of one of its axes. Beyond them the check of the grid would not be cheap."""
+"""The most nodes of the finer grid, and of one of its axes, for which the check of the grid is still cheap."""
 PUSH = 0.01
-"""Of the policy's typical drive: small, so that the response is that of the linearised system."""
+"""The test command, as a share of the typical drive. It is small, so that the response is linear."""
 
 
 def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
@@ -49,7 +49,7 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
 
 
 def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float]:
-    """Those beyond the tolerance and beyond chance. A finer run that blows up says nothing of the coarse one."""
+    """Return the changes beyond the tolerance and beyond chance. A finer run that blows up is ignored."""
     rollouts = range(max(2, min(ROLLOUTS, comfortable_chunk(refinement.fine.task.problem))))
     noise = refinement.noise((seed, Stream.REFINEMENT, 0), rollouts)
     with torch.no_grad():

@@ -29,7 +29,10 @@ REDUCTION_ROLLOUTS = 64
 def compare_with_optimum(
     loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool, most_unknowns: int = MAX_UNKNOWNS
 ) -> Evaluation:
-    """Raises NoExactOptimum where there is no optimum. A model of more unknowns is reduced."""
+    """Measure a design's gaps to the exact LQR or LQG optimum, or raise NoExactOptimum if there is none.
+
+    A model of more than `most_unknowns` is reduced. With `search`, the best layout is compared too.
+    """
     if reason := unmodelled(loop):
         raise NoExactOptimum(reason)
     design, task = loop.design, loop.task.exact
@@ -78,7 +81,7 @@ def compare_with_optimum(
 
 
 def _placement_gaps(solver: LQGSolver, layout: np.ndarray, optimum: float) -> Evaluation:
-    """First the sensors move alone, and then the actuators with them. Optima at one layout differ by rounding."""
+    """Measure what better positions would gain: first the sensors' alone, and then the actuators' with them."""
     placement, with_best_sensors = solver.placement, optimum
     # A reduced model is trusted with how layouts compare, and not with their optima.
     bias = 0.0 if solver.projection is None else solver.objectives([layout])[0] - optimum
@@ -104,7 +107,7 @@ def _placement_gaps(solver: LQGSolver, layout: np.ndarray, optimum: float) -> Ev
 def _mean_difference(
     loop: ClosedLoop, key: tuple[int, ...], rollouts: int, difference: Callable[[NoiseSample], Tensor]
 ) -> tuple[float, float]:
-    """And its standard error, which is small because both sides meet the same noise."""
+    """Return the mean of a difference between rollouts on the same noise, and its standard error."""
     batches = chunks(range(rollouts), comfortable_chunk(loop.task.problem))
     with waiting_for("running the optimal controller"):
         samples = torch.cat([difference(loop.sample(key, batch)) for batch in batches])

@@ -1,4 +1,4 @@
-"""Whether memory would pay, where no exact optimum can tell."""
+"""Estimate by linear regression whether memory would pay, where no exact optimum can tell."""
 
 import torch
 from torch import Tensor
@@ -8,12 +8,12 @@ from codesign.rollouts.streams import comfortable_chunk
 
 ROLLOUTS, MAX_NODES, SAMPLES_PER_FEATURE = 128, 256, 20
 FORGETTING = (1.0, 0.5, 0.15, 0.04)
-"""Per step, of the running means that stand for the past."""
+"""The forgetting rates per step of the running means that summarise past readings."""
 
 
 @torch.no_grad()
 def explained_by_the_past(loop: ClosedLoop, key: tuple[int, ...]) -> float:
-    """The share of the objective that lies in fluctuations which earlier readings explain, and present ones miss."""
+    """Return the share of the objective in fluctuations that earlier readings explain and present ones miss."""
     noise = loop.sample(key, range(min(ROLLOUTS, max(2, comfortable_chunk(loop.task.problem)))))
     paths = loop.run(noise)
     states = paths.states[:-1]

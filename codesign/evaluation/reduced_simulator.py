@@ -33,7 +33,7 @@ class ReducedSimulator(Simulator):
         return self._lifted(reduced, step + 1).view_as(state)
 
     def objectives(self, paths: Paths) -> Tensor:
-        """Of each of the model's rollouts, by the model's own cost."""
+        """Return the objective of each of the model's rollouts, by the model's own cost."""
         model, reduced = self.model, paths.states[1:].flatten(2) @ self.projection
         state_costs = (reduced @ model.quadratic - 2 * model.linear[:, None]) * reduced
         return state_costs.sum((0, 2)) + model.constant + paths.terms().control_cost.sum(0)

@@ -1,4 +1,4 @@
-"""A design's problem on a finer grid and step, driven by the same noise as far as the coarse one can hold it."""
+"""Run a design on a finer grid and step, driven by the same noise as far as the coarse grid can hold it."""
 
 import math
 from collections.abc import Callable
@@ -27,11 +27,11 @@ from codesign.spde.space.domain import CPU
 Law = Callable[[Tensor, int], Tensor]
 """(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
 Commands = Law | Tensor
-"""A tensor holds constant ones."""
+"""A feedback law, or a tensor of constant commands."""
 
 
 def refined(problem: Problem, space: int, time: int) -> Problem:
-    """Its nodes and steps include the problem's own. `space` is 1 or 2."""
+    """Return the problem on a grid `space` (1 or 2) and a step `time` times finer, which include its own."""
     domain, problem = problem.domain(), replace(problem, dt=problem.dt / time)
     if space == 1:
         return problem
@@ -44,9 +44,9 @@ def refined(problem: Problem, space: int, time: int) -> Problem:
 @dataclass(frozen=True)
 class Outcome:
     objectives: Tensor
-    """Per rollout."""
+    """The objective of each rollout."""
     states: Tensor
-    """Physical, at the design's own nodes and steps."""
+    """The physical states, at the design's own nodes and steps."""
 
 
 class Resolution:
@@ -119,7 +119,7 @@ class Refinement:
         ]
 
     def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
-        """Each has exactly its own task's distribution."""
+        """Draw coupled coarse and fine noise, each with exactly its own task's distribution."""
         coarse, fine = self.coarse.task, self.fine.task
         shared = coarse.noise.sample(key, rollouts, self.coarse.sensed.error_count)
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
@@ -140,6 +140,6 @@ class Refinement:
 
 
 def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:
-    """The fine mean over the coarse one, less 1, and its standard error, from paired rollouts."""
+    """Return the relative change of the mean from coarse to fine, and its standard error, from paired rollouts."""
     differences = (fine - coarse) / coarse.mean()
     return differences.mean().item(), differences.std().item() / math.sqrt(len(differences))

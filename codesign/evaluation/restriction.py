@@ -1,4 +1,4 @@
-"""Takes the standard normal numbers of a finer domain to such numbers on a coarse one, for nearly the same noise."""
+"""Map the standard normal numbers of a fine domain to those of a coarse one that give nearly the same noise."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +17,7 @@ from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.space.stencils import diagonal
 
 Restriction = Callable[[Tensor, Tensor], Tensor]
-"""Of (..., fine nodes) numbers, and as many independent ones that it may use."""
+"""A map to coarse numbers from (..., fine nodes) numbers, and as many independent spares that it may use."""
 
 
 def restriction(coarse: Domain, fine: Domain, correlation_length: float) -> Restriction:
@@ -31,7 +31,7 @@ def restriction(coarse: Domain, fine: Domain, correlation_length: float) -> Rest
 
 
 def _between_meshes(coarse: MeshDomain, fine: MeshDomain) -> Restriction:
-    """The middle of an edge gives half its noise to either end. Opposed spare numbers make the ends independent."""
+    """Give half of each edge midpoint's noise to either end. Opposed spare numbers make the ends independent."""
     nodes = sparse.eye_array(coarse.size, format="csr")
     first, second = (nodes[ends] for ends in coarse.mesh.edges.T)
     shared, opposed = sparse.vstack([nodes, (first + second) / 2]), sparse.vstack([0 * nodes, (first - second) / 2])
@@ -41,7 +41,7 @@ def _between_meshes(coarse: MeshDomain, fine: MeshDomain) -> Restriction:
 
 
 def _along_axis(coarse: Axis, fine: Axis, correlation_length: float) -> Tensor:
-    """(fine, coarse) with orthonormal columns, so that it takes standard normal numbers to such numbers.
+    """Return a (fine, coarse) matrix with orthonormal columns, which keeps numbers standard normal.
 
     Of those matrices it is the nearest to the one under which the two noise fields would be equal.
     """

@@ -19,12 +19,13 @@ from codesign.runs.record import design_record, format_layout, format_share
 from codesign.waiting import waiting_for
 
 WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
-"""Shares of the objective."""
+"""The shares of the objective above which memory is advised: by the exact optimum, and by regression."""
 
 
 def evaluate(
     loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True, refine: bool = False
 ) -> Evaluation:
+    """Measure a design on fresh rollouts, and compare it with no control and with any exact optimum."""
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
     is_black_box = loop.task.problem.equation.is_black_box
@@ -64,7 +65,7 @@ def _memory_note(loop: ClosedLoop, key: tuple[int, ...], evaluation: Evaluation)
 
 
 def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Evaluation:
-    """The trained controller on a grid and a step twice as fine."""
+    """Measure the trained controller on a grid and a step twice as fine."""
     with under("refine"):
         refinement = Refinement(Resolution(loop), Resolution(loop, space=2, time=2))
     controller, fine = loop.controller().double(), refinement.fine.task.problem
@@ -93,7 +94,7 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
 
 
 def rows(evaluation: Evaluation) -> dict[str, str]:
-    """The evaluation as labelled text, for the terminal and the report."""
+    """Format an evaluation as labelled text, for the terminal and the report."""
     free = evaluation["uncontrolled"]
 
     def listed(values: list[float]) -> str:

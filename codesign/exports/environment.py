@@ -12,10 +12,25 @@ from codesign.rollouts.loop import ClosedLoop
 
 
 class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """One episode is one rollout, with the hardware held where the design has them.
+    """A Gymnasium environment in which an episode is one rollout, with the hardware held where the design has it.
+
+        command = low + (action + 1) / 2 · (high - low),      reward = -(the step's share of J + P/2)
 
     The observation is what the policy would see, flattened, followed by t / horizon. An action in
     [-1, 1] per actuator spans `command_range`. The rewards sum to minus the rollout's objective.
+
+    Args:
+        loop: The problem and the hardware.
+        command_range: The commands (low, high) that the actions -1 and 1 stand for.
+
+    Example:
+        >>> import codesign
+        >>> problem = {"equation": {"class_path": "Heat"}, "cost": {"targets": [{"value": 1.0}]}}
+        >>> env = codesign.make_env({"model": {"problem": problem}}, positions=[0.25, 0.5, 0.75])
+        >>> observation, _ = env.reset(seed=0)
+        >>> observation, reward, is_over, _, costs = env.step(env.action_space.sample())
+        >>> sorted(costs)
+        ['control_cost', 'state_cost']
     """
 
     def __init__(self, loop: ClosedLoop, command_range: tuple[float, float]) -> None:

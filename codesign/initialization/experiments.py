@@ -1,4 +1,4 @@
-"""Experiments on the real system, for the survey: trying a linear feedback, and fitting a model under it."""
+"""Run experiments on the real system: try a linear feedback, and identify a model in closed loop under it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,23 +24,25 @@ WILD = 1e3
 
 
 class NoFit(Exception):
-    """The rollouts blow up, however gently they are excited, or do not move at all."""
+    """No model can be identified: the rollouts blow up even without excitation, or do not move at all."""
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A layout and a linear feedback that training might start from."""
+
     layout: np.ndarray
     gains: Gains | None
-    """To physical commands. None is no control."""
+    """The feedback, which gives physical commands. None is no control."""
     objective: float = math.inf
     error: float = 0.0
     """The objective's standard error."""
     reads_sensors: bool = False
-    """Otherwise the gains act on the state."""
+    """Whether the gains act on sensor readings. Otherwise they act on the state."""
 
 
 class Experiments:
-    """The real system in float64 on the CPU."""
+    """Runs the real system, in float64 on the CPU, under candidates for the start."""
 
     def __init__(self, loop: ClosedLoop, seed: int) -> None:
         self.loop, self.seed, design = loop, seed, loop.design
@@ -58,7 +60,7 @@ class Experiments:
         return self.task.noise.sample((self.seed, Stream.INITIALIZATION, number), range(count), errors)
 
     def tried(self, candidate: Candidate, is_limited: bool = False) -> Candidate:
-        """With its objective, on the same noise as every other candidate; by default without the command limits."""
+        """Return the candidate with its measured objective. All meet the same noise, by default without limits."""
         try:
             objectives = self._run(candidate, self.trial_noise, is_limited).terms().objective.sum(0)
         except InputError:  # a plant or an equation may refuse the states of a bad candidate
@@ -70,7 +72,7 @@ class Experiments:
         )
 
     def is_linear(self) -> bool:
-        """Whether twice the forcing has twice the effect, from one start, under excitation as strong as control."""
+        """Test whether twice the forcing has twice the effect, for a forcing as strong as control."""
         if self.task.problem.uncertain:
             return False
         task, noise = self.task, self.trial_noise
@@ -87,14 +89,14 @@ class Experiments:
         return bool((twice - 2 * once + free).norm() <= 1e-5 * (once - free).norm())
 
     def probe(self) -> Identified | None:
-        """The model of a system that has proved linear, unless it is too large to be read off."""
+        """Read off the model of a system that has proved linear, or return None if that fails."""
         try:
             return model_of(self.task, self.loop.design, self.loop.design.layout, True, QUICK_UNKNOWNS)
         except (NoExactOptimum, InputError):
             return None
 
     def fit(self, candidate: Candidate, number: int) -> Identified:
-        """To rollouts under the candidate, excited by random commands at random places."""
+        """Identify a linear model from closed-loop rollouts with random extra forcing."""
         task = self.task
         count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
         noise = self._noise(number + 1, count)
@@ -118,7 +120,7 @@ class Experiments:
         return run_agent(self.task, noise, agent)
 
     def _excitation(self, candidate: Candidate, count: int, number: int, is_gentle: bool = True) -> Tensor:
-        """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
+        """Draw (steps, count, size) forcing: random commands, at places that are drawn anew every few steps."""
         task, placement = self.task, self.loop.design.placement
         random = np.random.default_rng([self.seed, number])
         spells = min(task.steps, 16)
@@ -135,7 +137,7 @@ class Experiments:
         )
 
     def _gentle(self, drive: float, candidate: Candidate, fields: Tensor) -> float:
-        """The drive, lowered until one step of it moves the state by less than its own spread."""
+        """Lower a drive until one step of it moves the state by less than the state's own spread."""
         task, states = self.task, self._run(candidate, self.trial_noise).states
         simulator = task.simulator_of(self.trial_noise, 0)
         start = simulator.reset(self.trial_noise.draws[:1].expand(len(fields), -1))
@@ -145,7 +147,7 @@ class Experiments:
         return drive / max(1.0, overshoot)
 
     def _first_states(self) -> Tensor:
-        """Many, if they are random, since the best layout depends on their spread."""
+        """Sample first states: many if they are random, since the best layout depends on their spread."""
         task, noise = self.task, self.trial_noise
         first = task.simulator_for(noise).reset(noise.draws)
         if (first == first[0]).all() or task.problem.uncertain:

@@ -1,4 +1,8 @@
-"""A small model of a large linear system: its own step, projected on the fields that noise and control excite."""
+"""Reduce a large linear system by POD-Galerkin projection of its own time step.
+
+The modes come from snapshots of its responses to control, noise and first states. See Sirovich (1987),
+"Turbulence and the dynamics of coherent structures".
+"""
 
 import weakref
 from dataclasses import replace
@@ -16,11 +20,11 @@ from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
 
 QUICK_UNKNOWNS = 1200
-"""Beyond it, a search on the exact model would take minutes."""
+"""The most unknowns for which a search uses the exact model. With more it would take minutes."""
 ORDER = 400
 SOURCES, ECHO_STEPS, FIRST_STATES, NOISE_ROLLOUTS = 300, 12, 1024, 8
 EMPHASIS = 1e4
-"""On what the actuators do where they stand, over what they could do elsewhere."""
+"""The weight of the responses to the actuators where they stand, relative to the other snapshots."""
 
 _exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyDictionary()
 
@@ -29,7 +33,7 @@ _exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyD
 def model_of(
     task: Task, design: Design, layout: np.ndarray, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS
 ) -> Identified:
-    """The exact model of a float64 task; or if that is too large, a small one that is most exact at that layout."""
+    """Return the exact model of a float64 task, or if that is too large a reduced one that is best at `layout`."""
     if task in _exact_models and len(_exact_models[task].quadratic) <= most_unknowns:
         return Identified(_exact_models[task], None, is_faithful=True)
     try:
@@ -42,6 +46,8 @@ def model_of(
 
 
 class _Projector:
+    """Collects snapshots of a linear task, and projects its step on their leading modes."""
+
     def __init__(self, task: Task, design: Design) -> None:
         self.task, self.simulator, self.design = task, task.simulator, design
         self.shape = (len(task.fields), *task.domain.shape)
@@ -71,14 +77,14 @@ class _Projector:
         return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
 
     def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
-        """Its linear part, for flat states."""
+        """Apply the linear part of one step to flat states and forcing. None stands for zeros."""
         count = len(forcing if states is None else states)  # type: ignore[arg-type]
         states = _zeros(count, *self.shape) if states is None else states.reshape(count, *self.shape)
         forcing = _zeros(count, self.task.noise.size) if forcing is None else forcing
         return self.simulator.step(states, forcing, 0).flatten(1) - self.rest
 
     def _responses(self, layout: np.ndarray) -> list[Tensor]:
-        """To the actuators where they stand, to actuators anywhere, and to noise."""
+        """Collect the responses to the actuators where they stand, to actuators anywhere, and to noise."""
         placement, random = self.design.placement, np.random.default_rng(0)
         hardware = Hardware(self.task, self.design)
         own = [self._step(None, hardware.fields(layout))]
@@ -92,7 +98,7 @@ class _Projector:
         return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
 
     def _echoes(self, states: Tensor) -> Tensor:
-        """For each state, two sums with random signs of what it becomes in the next steps."""
+        """Compress each state's free motion over the next steps into two sums with random signs."""
         sums = _zeros(2, *states.shape)
         for _ in range(min(ECHO_STEPS, self.task.steps)):
             sums += states * self._normal(2, len(states), 1).sign()
@@ -100,7 +106,7 @@ class _Projector:
         return sums.flatten(0, 1)
 
     def _leading(self, sets: list[Tensor]) -> Tensor:
-        """(modes, nodes), orthonormal. Each part of each set of flat states counts alike, but for the first set."""
+        """Return orthonormal (modes, nodes) POD modes. All parts and sets of snapshots count alike, but the first."""
         rows = []
         for number, states in enumerate(sets):
             by_part = states.view(len(states), self.shape[0], -1) * self.roots
@@ -113,7 +119,7 @@ class _Projector:
         return directions[: min(count, int((sizes > 1e-10 * sizes[0]).sum()))] @ span.T
 
     def _missed_cost(self, matrices: Matrices) -> float:
-        """That of the noise's finest ripples, which lie outside the model and which no actuator can reach."""
+        """Estimate the cost of the noise's finest ripples, which the model omits and no actuator can reach."""
         weight = self.task.state_cost.quadratic.weight
         count = min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem))
         states, total = None, 0.0

@@ -18,12 +18,12 @@ class NoExactOptimum(Exception):
 
 
 class TooLarge(NoExactOptimum):
-    """It is linear and its matrices are constant, so a smaller model can stand for it."""
+    """The system is too large to read off, but is linear and time-invariant, so a reduced model can stand for it."""
 
 
 @torch.no_grad()
 def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS) -> LinearModel:
-    """The exact model of a float64 task on the CPU. The probes are huge, so a plant is spared them unless asked."""
+    """Return the exact model of a float64 task on the CPU. The probes are huge, so a plant gets them only if asked."""
     if task.problem.uncertain:
         raise NoExactOptimum("its parameters are uncertain")
     simulator, is_black_box = task.simulator, task.problem.equation.is_black_box
@@ -70,7 +70,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
 
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
-    """Row by row, up to the rounding error of each row."""
+    """Tell whether two responses agree, up to the rounding error of each row."""
     return bool(((a - b).abs().amax(1) <= 1e-10 * (b.abs().amax(1) + offset.abs().max())).all())
 
 
@@ -80,7 +80,7 @@ def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
 
 
 def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:
-    """The initial state's first two moments; for a random one, from quasi-random draws."""
+    """Return the initial state's first two moments; for a random one, from quasi-random draws."""
     draws = quasi_random_draws(INITIAL_SAMPLES)
     states = simulator.reset(draws[:16]).flatten(1)
     if (states != states[0]).any():
@@ -89,5 +89,6 @@ def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:
 
 
 def quasi_random_draws(count: int) -> Tensor:
+    """Return (count, DRAWS) standard normal numbers from a scrambled Sobol sequence."""
     uniform = torch.quasirandom.SobolEngine(DRAWS, scramble=True, seed=0).draw(count, dtype=torch.float64)
     return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))

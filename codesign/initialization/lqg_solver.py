@@ -23,7 +23,7 @@ SMALL_ORDER = 128
 
 
 class LQGSolver:
-    """The optimum for a design's problem, widths and sensors, with unlimited commands and unlimited memory.
+    """Computes the LQR or LQG optimum for a design's problem, with unlimited commands and unlimited memory.
 
     Args:
         model: By default the exact one, or a reduction of it. Where there is none, NoExactOptimum is raised.
@@ -43,7 +43,7 @@ class LQGSolver:
     def objectives(
         self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, regularisation: float = 0.0
     ) -> list[float]:
-        """The optimum at each layout, from our model unless another is given.
+        """Return the optimal objective at each layout, on the solver's own model unless another is given.
 
         `regularisation` prices the commands at that share of what one actuator's field costs by itself.
         """
@@ -57,12 +57,12 @@ class LQGSolver:
             return [value for batch in batches for value in self._objectives(batch, model, regularisation).tolist()]
 
     def order_of(self, model: LinearModel) -> int:
-        """With the readings that are on their way."""
+        """Return the model's order, counting the delayed readings as states."""
         waiting = 0 if self.sees_state else self.sensed.sensors.delay * self.sensed.reading_count
         return len(model.quadratic) + waiting
 
     def _objectives(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> Tensor:
-        """Control and estimation separate, so each is solved once for all layouts that share it."""
+        """Add the LQR and estimation costs. They separate, so each is solved once for all layouts that share it."""
         if self.sees_state:
             return self.solve(layouts, model, regularisation)[0].objective
         actuators, actuated = _distinct(self.placement.actuators_of(layouts))
@@ -72,7 +72,7 @@ class LQGSolver:
         return solution.objective[actuated] + estimation_cost(solution, system, actuated, read)
 
     def solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> tuple[LQRSolution, Tensor]:
-        """The solutions for drives in each layout's orthonormal basis, and the matrices from drives to commands."""
+        """Solve the LQR in each layout's orthonormal basis. Also return the matrices from drives to commands."""
         if model is not self.model or len(layouts) > 1:
             return self._solve(layouts, model, regularisation)
         key = (self.placement.actuators_of(layouts).tobytes(), regularisation)
@@ -92,14 +92,14 @@ class LQGSolver:
         return solve_lqr(model, to_commands @ footprints, price), to_commands
 
     def probes(self, sensors: np.ndarray) -> Tensor:
-        """(..., readings, unknowns) rows that read the flat state, for (..., sensors, dims) positions."""
+        """Return (..., readings, unknowns) rows that read the flat state, for (..., sensors, dims) positions."""
         chosen = torch.eye(len(self.task.fields), dtype=torch.float64)[self.sensed.parts]
         weights = self.hardware.measurement_model.probes(torch.from_numpy(sensors))
         return (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
     @cached_property
     def variances(self) -> Tensor:
-        """Of each reading's error. Exact readings get a trace of one, or the filter would divide by zero."""
+        """The variance of each reading's error. Exact readings get a tiny one, or the filter would divide by zero."""
         model, noise = self.model, self.model.noise_covariance[0]
         trace = 1e-8 * (noise + model.transition[0] @ noise @ model.transition[0].T) + 1e-12 * model.initial_moment
         at_nodes = trace.diagonal() if model.to_state is None else (model.to_state @ trace * model.to_state).sum(1)
@@ -108,12 +108,13 @@ class LQGSolver:
         return torch.where(variances > 0, variances, 1).repeat_interleave(self.sensed.count)
 
     def kalman(self, layout: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> LQGController:
+        """Build the LQG controller for one layout."""
         solution, to_commands = self.solve(layout[None], model, regularisation)
         probes = self.probes(self.placement.sensors_of(layout))
         return LQGController(model, solution, probes, self.variances, self.sensed.sensors.delay, to_commands[0])
 
     def controller(self, layout: np.ndarray) -> Callable[..., Paths]:
-        """A function that rolls out the optimal controller on some noise, and on our task unless another is given."""
+        """Return a function that rolls out the optimal controller on some noise, by default on the solver's task."""
         if self.sees_state:
             solution, to_commands = self.solve(layout[None], self.model)
             agent = self.hardware.agent(layout, solution.feedback(self.projection).times(to_commands[0]), False)
@@ -130,6 +131,6 @@ def unmodelled(loop: ClosedLoop) -> str | None:
 
 
 def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:
-    """And for each layout, which of those it is."""
+    """Return the distinct layouts, and for each given layout its index among them."""
     distinct, numbers = np.unique(layouts, axis=0, return_inverse=True)
     return distinct, torch.from_numpy(numbers.ravel())

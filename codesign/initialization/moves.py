@@ -11,10 +11,12 @@ from codesign.errors import InputError
 
 MAX_SHAKES = 243
 MAX_JUMPS = {1: 64, 2: 120, 3: 150}
-"""Nodes to which a piece tries to jump, by the number of axes."""
+"""The most nodes to which a piece tries to jump, by the number of axes."""
 
 
 class Moves:
+    """Generates the feasible neighbours of a layout, in which only the `free` rows move."""
+
     def __init__(self, placement: Placement, actuator_widths: list[float], layout: np.ndarray, free: list[int]) -> None:
         self.placement, self.layout, self.free = placement, layout, free
         widths: list = [*actuator_widths, *placement.sensed.widths]
@@ -31,10 +33,11 @@ class Moves:
         self.places = {number: self._spread_nodes(kind[0]) for kind in self.kinds for number in kind}
 
     def count(self) -> int:
+        """Count the layouts, ignoring the spacing."""
         return math.prod(math.comb(len(self.placement.allowed[kind[0]]), len(kind)) for kind in self.kinds)
 
     def in_order(self, layout: np.ndarray) -> np.ndarray:
-        """The one of its equivalents in which each group is sorted."""
+        """Return the equivalent layout in which interchangeable pieces are sorted."""
         layout = layout.copy()
         for kind in self.kinds:
             layout[kind] = sorted(layout[kind].tolist())
@@ -47,7 +50,7 @@ class Moves:
             yield from self._moved(self.layout, numbers, list(itertools.chain(*points)))
 
     def all_places(self) -> list[np.ndarray]:
-        """Layouts, spaced or not, that between them put every piece everywhere."""
+        """Return layouts, spaced or not, that between them put every piece everywhere."""
         layouts = [self.layout.copy() for _ in range(max(map(len, self.places.values())))]
         for number, places in self.places.items():
             turn = number * len(places) // len(self.layout)  # so that even the first few layouts cover the domain
@@ -66,12 +69,13 @@ class Moves:
                 return
 
     def jumps(self, layout: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the layouts in which one piece has moved to any of its places."""
         for number in self.free:
             for place in self.places[number]:
                 yield from self._moved(layout, [number], [place])
 
     def steps(self, layout: np.ndarray, stride: int) -> Iterator[np.ndarray]:
-        """Of each piece alone; of each with its nearest neighbours, since they balance each other; and of all."""
+        """Yield the strides of each piece alone, of each with a near neighbour, which it balances, and of all."""
         reached, pairs = self._reached(layout, stride), set()
         for number in self.free:
             for point in reached[number]:
@@ -85,7 +89,7 @@ class Moves:
             yield from self._moved(layout, self.free, [reached[number][direction] for number in self.free])
 
     def shakes(self, layout: np.ndarray) -> Iterator[np.ndarray]:
-        """Every piece stays or takes a step: in all ways, or in a random few."""
+        """Yield layouts in which every piece stays or moves one cell: all of them, or a random few."""
         options = [[layout[number], *points] for number, points in self._reached(layout, 1).items()]
         ways: Iterable = itertools.product(range(len(options[0])), repeat=len(options))
         if len(options[0]) ** len(options) > MAX_SHAKES:
@@ -94,7 +98,7 @@ class Moves:
             yield from self._moved(layout, self.free, [own[choice] for own, choice in zip(options, way, strict=True)])
 
     def _reached(self, layout: np.ndarray, stride: int) -> dict[int, list[np.ndarray]]:
-        """By row, the allowed node that is nearest to a stride in each direction."""
+        """Find, for each free row, the allowed node that is nearest to a stride in each direction."""
         placement = self.placement
         directions = np.concatenate([np.eye(layout.shape[1]), -np.eye(layout.shape[1])])
         targets = layout[:, None] + stride * directions * placement.domain.cell_at(layout)[:, None]
@@ -110,7 +114,7 @@ class Moves:
             yield self.in_order(layout)
 
     def _spread_nodes(self, number: int) -> np.ndarray:
-        """The allowed nodes, or as many as it tries, each as far as can be from those before."""
+        """Choose the nodes to which a piece may jump, by farthest-point sampling if there are too many."""
         nodes, most = self.placement.allowed[number], MAX_JUMPS[self.placement.domain.dims]
         if len(nodes) <= most:
             return nodes

@@ -57,7 +57,7 @@ def _gramians(model: LinearModel, pushes: Tensor | None, probes: Tensor | None) 
 
 
 def balance(reach: Tensor, effect: Tensor, order: int, least: float = 1e-9) -> tuple[Tensor, Tensor]:
-    """The maps into and back from the coordinates in which two Gramians are equal, diagonal and largest."""
+    """Return the maps into and back from the coordinates in which two Gramians are equal, diagonal and largest."""
     reach_root, effect_root = _root(reach), _root(effect)
     left, sizes, right = torch.linalg.svd(effect_root.T @ reach_root, full_matrices=False)
     order = min(order, int((sizes > least * sizes[:1]).sum()))
@@ -66,7 +66,7 @@ def balance(reach: Tensor, effect: Tensor, order: int, least: float = 1e-9) -> t
 
 
 def _summed(source: Tensor, transition: Tensor, steps: int) -> Tensor:
-    """Σ Aᵏ source Aᵏᵀ. Each pass doubles the steps that are summed."""
+    """Return Σ Aᵏ source Aᵏᵀ over the horizon. Each pass doubles the steps that are summed."""
     for _ in range(math.ceil(math.log2(steps))):
         source = source + transition @ source @ transition.T
         transition = transition @ transition
@@ -74,7 +74,7 @@ def _summed(source: Tensor, transition: Tensor, steps: int) -> Tensor:
 
 
 def _without_growth(transition: Tensor, steps: int) -> Tensor:
-    """Without its growth, which control will take away, and which would hide every other direction."""
+    """Scale away a matrix's growth, which control will remove, and which would hide every other direction."""
     vector = torch.ones(len(transition), dtype=torch.float64).cumsum(0).sin()
     growths = []
     for _ in range(2 * steps):

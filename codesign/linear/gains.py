@@ -13,7 +13,7 @@ class Gains(NamedTuple):
     """
 
     projection: Any
-    """A matrix, or None for the identity."""
+    """The matrix that is applied first to what is seen, or None for the identity."""
     matrices: Tensor
     shifts: Tensor
     memory_size: int = 0
@@ -28,7 +28,7 @@ class Gains(NamedTuple):
         return self.matrices[:, self.matrices.shape[1] - self.memory_size :, self.outputs :]
 
     def __call__(self, seen: Tensor, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
-        """The drives and the next memory. `when` is the step, or t / horizon for all rows or for each."""
+        """Return the drives and the next memory. `when` is the step, or t / horizon for all rows or for each."""
         features = seen.flatten(1) if self.projection is None else seen.flatten(1) @ self.projection
         if self.memory_size:
             features = torch.cat([features, memory], dim=1)
@@ -42,23 +42,23 @@ class Gains(NamedTuple):
         return (results[:, : self.outputs], results[:, self.outputs :]) if self.memory_size else (results, memory)
 
     def _step(self, progress: Tensor) -> Tensor:
-        """Gains fade as the horizon nears its end. Past it, those of its middle serve."""
+        """Convert t / horizon to a step. Past the horizon its middle serves, since gains fade near its end."""
         steps = len(self.shifts)
         step = (progress * steps + 0.01).floor().long()
         return torch.where((step >= 0) & (step < steps), step, steps // 2)
 
     def multiplied_out(self) -> "Gains":
-        """Without a projection, which saves each step a product."""
+        """Fold the projection into the matrices, which saves each step a product."""
         return self if self.projection is None else Gains(None, self.projection @ self.matrices, self.shifts)
 
     def times(self, factor: float | Tensor) -> "Gains":
-        """With the drives scaled by a number, or mapped by a matrix."""
+        """Return these gains with the drives scaled by a number, or mapped by a matrix."""
         drives, memory = (torch.eye(size).to(self.shifts) for size in (self.outputs, self.memory_size))
         change = torch.block_diag(factor if isinstance(factor, Tensor) else factor * drives, memory)
         return self._replace(matrices=self.matrices @ change, shifts=self.shifts @ change)
 
     def frozen_at(self, step: int) -> "Gains":
-        """The same at all steps."""
+        """Return time-invariant gains, which are those of one step."""
         matrices, shifts = (values[step].expand_as(values) for values in (self.matrices, self.shifts))
         return self._replace(matrices=matrices, shifts=shifts)
 

@@ -1,4 +1,8 @@
-"""Fits a linear model to rollouts. The forcing is known and stirs every node, so this needs no equation."""
+"""Identify a linear model from rollouts whose forcing is known, without any equation.
+
+This is least squares on POD coordinates, or dynamic mode decomposition with control: Proctor, Brunton and
+Kutz (2016), "Dynamic mode decomposition with control".
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,16 +18,16 @@ SAMPLES_PER_ORDER = 6
 MISFIT, TRUNCATED_MISFIT = 1e-3, 0.1
 """Shares of the states' changes that a model may leave unexplained."""
 NEGLIGIBLE = 1e-9
-"""Of the largest singular value."""
+"""Singular values below this share of the largest are dropped."""
 
 
 @dataclass(frozen=True)
 class Identified:
-    """The model's state is  z @ projection,  for the task's flat state z."""
+    """A linear model of a task, whose state is  z @ projection  for the task's flat state z."""
 
     model: LinearModel
     projection: Tensor | None
-    """None if it is z itself."""
+    """The (unknowns, order) map to the model's state, or None if that is z itself."""
     is_faithful: bool
     """Whether it explains the rollouts, as far as its order allows."""
 
@@ -40,16 +44,18 @@ class Known(NamedTuple):
 
 
 class Matrices(NamedTuple):
+    """The constant matrices of a reduced model."""
+
     transition: Tensor
     from_forcing: Tensor
     noise_covariance: Tensor
     projection: Tensor
     back: Tensor
-    """(unknowns, order) each: to the model's state, and from it."""
+    """`projection` leads to the model's state and `back` from it. Both are (unknowns, order)."""
 
 
 def identify(states: Tensor, forcing: Tensor, known: Known) -> Identified:
-    """From (steps + 1, batch, ...) states under (steps, batch, size) forcing, and further first states; in float64.
+    """Fit a model to float64 (steps + 1, batch, ...) states under (steps, batch, size) forcing.
 
     The matrices are constant. What the batch has in common at each step goes into the offsets, so a
     nonlinear system is linearised about its mean path.
@@ -81,7 +87,7 @@ def identify(states: Tensor, forcing: Tensor, known: Known) -> Identified:
 
 
 def about_mean(matrices: Matrices, mean: Tensor, mean_forcing: Tensor, known: Known) -> LinearModel:
-    """The model that follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
+    """Complete a model so that it follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
     transition, from_forcing, covariance, projection, back = matrices
     (weight, centre, floor), steps = known.cost, len(mean_forcing)
     path, first = mean @ projection, known.starts.flatten(1) @ projection
@@ -104,13 +110,13 @@ def about_mean(matrices: Matrices, mean: Tensor, mean_forcing: Tensor, known: Kn
 
 
 def _part_scales(states: Tensor) -> Tensor:
-    """Flat, each part's spread over the rollouts, so that its units do not matter."""
+    """Return each part's spread over the rollouts, once per unknown, so that its units do not matter."""
     spreads = states.var(1).transpose(0, 1).flatten(1).mean(1).sqrt()
     return torch.where(spreads > 0, spreads, 1).repeat_interleave(states[0, 0, 0].numel())
 
 
 def _principal(samples: Tensor, order: int) -> tuple[Tensor, Tensor]:
-    """The leading directions of the rows as columns, and the rows' root mean square along each."""
+    """Return the leading POD modes of the rows as columns, and the rows' root mean square along each."""
     span = None
     if samples.shape[1] > 1.5 * order:  # a random sketch finds them
         mixing = torch.randn(len(samples), order + 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

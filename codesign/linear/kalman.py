@@ -1,4 +1,7 @@
-"""The exact optimum with sensors: the Riccati controller, acting on a Kalman filter's estimate of the state."""
+"""The time-varying Kalman filter, with delayed readings as further states.
+
+Kalman (1960), "A new approach to linear filtering and prediction problems".
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,16 +25,16 @@ class MeasuredSystem:
     noise_covariance: list[Tensor]
     initial_covariance: Tensor
     readout: Tensor
-    """(layouts, readings, size)."""
+    """The (layouts, readings, size) output matrices."""
     variances: Tensor
-    """Of the readings' errors."""
+    """The variances of the readings' errors."""
 
     def widened(self, rows: Tensor) -> Tensor:
-        """Rows that act on the model's state, as rows that act on this one."""
+        """Pad rows that act on the model's state with zeros for the delayed readings."""
         return pad(rows, (0, self.readout.shape[-1] - rows.shape[-1]))
 
     def filter(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Per step: the Kalman gain, the readings' covariance with the error, and that of the error that is left."""
+        """Yield each step's Kalman gain, the readings' covariance with the prior error, and the posterior's own."""
         error = self.initial_covariance.expand(len(self.readout), -1, -1)
         for transition, noise in zip(self.transition, self.noise_covariance, strict=True):
             seen = self.readout @ error
@@ -43,7 +46,7 @@ class MeasuredSystem:
 
 
 def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay: int) -> MeasuredSystem:
-    """For (layouts, readings, unknowns) probes on the task's state."""
+    """Attach sensors to a model, given (layouts, readings, unknowns) probes on the task's state."""
     readout = model.readout(probes)
     start = model.initial_moment - torch.outer(model.initial_mean, model.initial_mean)
     if not delay:
@@ -63,6 +66,7 @@ def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay
 
 
 def delayed(history: Tensor, steps: int) -> Tensor:
+    """Shift a history later by some steps, repeating its first entry meanwhile."""
     if not steps:
         return history
     return torch.cat([history[:1].expand(steps, *history.shape[1:]), history])[: len(history)]

@@ -1,4 +1,8 @@
-"""The linear-quadratic-Gaussian (LQG) controller: the LQR, acting on a Kalman filter's estimate of the state."""
+"""The linear-quadratic-Gaussian (LQG) controller: the LQR, acting on a Kalman filter's estimate of the state.
+
+By the separation principle the two are designed apart, and their costs add. See Åström (1970), "Introduction to
+Stochastic Control Theory".
+"""
 
 import torch
 from torch import Tensor
@@ -11,11 +15,11 @@ from codesign.linear.lqr import LQRSolution
 from codesign.linear.model import LinearModel, each
 
 NEGLIGIBLE = 1e-7
-"""Of the largest Hankel singular value. Its square is a share of the cost."""
+"""Hankel singular values below this share of the largest are dropped. Its square is a share of the cost."""
 
 
 def estimation_cost(solution: LQRSolution, system: MeasuredSystem, actuated: Tensor, read: Tensor) -> Tensor:
-    """What the estimate's errors add to the optimum, for pairs of a layout of actuators and one of sensors."""
+    """Return what estimation errors add to the LQR cost, for pairs of an actuator layout and a sensor layout."""
     total = torch.zeros(len(actuated), dtype=torch.float64)
     for gain, hessian, (_, _, error) in zip(solution.gains, solution.hessians, system.filter(), strict=True):
         gain, order = gain[actuated], gain.shape[-1]
@@ -48,7 +52,7 @@ class LQGController:
         self.mean_readings = delayed(means if model.rest is None else means + model.rest @ probes.T, delay)
 
     def __call__(self, readings: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        """The physical commands, and the next memory."""
+        """Return the physical commands and the next memory."""
         drives, memory = self._deviations(readings - self.mean_readings[step], memory, step)
         return (drives + self.mean_drives[step]) @ self.to_commands, memory
 
@@ -58,7 +62,7 @@ class LQGController:
         return drives, estimate @ self.transitions[step].T + drives @ self.controls[step]
 
     def compressed(self, size: int) -> Gains:
-        """With a memory of that size: the directions of the estimate that vary most and matter most."""
+        """Reduce the controller to a memory of that size, by balanced truncation."""
         into, back = balance(self.spread(), self._importance(), size, NEGLIGIBLE)
         into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))
         readings = len(self.readout)
@@ -70,7 +74,7 @@ class LQGController:
         return Gains(None, matrices, shifts, size).times(self.to_commands)
 
     def spread(self) -> Tensor:
-        """The memory's covariance in closed loop, summed over the steps."""
+        """Return the memory's covariance in closed loop, summed over the steps."""
         total = covariance = torch.zeros(self.memory_size, self.memory_size, dtype=torch.float64)
         for step, (correction, seen) in enumerate(zip(self.corrections, self._seen, strict=True)):
             closed = self.transitions[step] - self.controls[step].T @ self.gains[step]
@@ -79,7 +83,7 @@ class LQGController:
         return total
 
     def _importance(self) -> Tensor:
-        """What an error in the memory costs until the readings have corrected it, summed over the steps."""
+        """Return what an error in the memory costs until the readings correct it, summed over the steps."""
         total = cost = torch.zeros(self.memory_size, self.memory_size, dtype=torch.float64)
         for step in reversed(range(len(self.gains))):
             gain, transition = self.gains[step], self.transitions[step]

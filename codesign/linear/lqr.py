@@ -1,4 +1,8 @@
-"""The exact optimum of a linear problem at given positions: the finite-horizon Riccati controller."""
+"""The finite-horizon linear-quadratic regulator (LQR), by the backward Riccati recursion.
+
+Kalman (1960), "Contributions to the theory of optimal control"; Anderson and Moore (1990), "Optimal Control:
+Linear Quadratic Methods".
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from codesign.linear.gains import Gains
 from codesign.linear.model import LinearModel
 
 SETTLED, CHECK_EVERY = 1e-11, 8
-"""A change per step, as a share; and how many steps apart it is looked at."""
+"""The relative change per step below which the recursion has converged, and the steps between such checks."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,11 @@ class LQRSolution:
     """B, by which a drive moves the state."""
 
     def feedback(self, projection: Tensor | None = None) -> Gains:
-        """That of the only layout, on states that `projection` takes to the model's."""
+        """Return the first layout's feedback, on states that `projection` takes to the model's."""
         return Gains(projection, -torch.cat(self.gains).mT, -torch.cat(self.shifts)[..., 0])
 
     def mean_path(self, model: LinearModel) -> tuple[Tensor, Tensor]:
-        """The only layout's mean states and drives, at the start of each step."""
+        """Return the first layout's mean states and drives, at the start of each step."""
         states, drives = [model.initial_mean], []
         for step, transition in enumerate(model.transition):
             drives.append(-self.gains[step][0] @ states[-1] - self.shifts[step][0, :, 0])
@@ -40,7 +44,7 @@ class LQRSolution:
 
 
 def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor) -> LQRSolution:
-    """For (layouts, actuators, nodes) control fields, at a control cost of dt vᵀ price v / 2 per step.
+    """Solve the LQR for (layouts, actuators, nodes) control fields, at a cost of dt vᵀ price v / 2 per step.
 
     The cost to go from a state z is zᵀ S z + 2 sᵀ z + value, carried backwards from zero.
     """
@@ -75,7 +79,7 @@ class _Stage(NamedTuple):
 
 
 def _stages(model: LinearModel, fields: Tensor, price: Tensor) -> Iterator[tuple[int, _Stage]]:
-    """From the last step back. Once S has settled, a stage serves for as long as the model stays the same."""
+    """Run the Riccati recursion backwards. Once S has converged, a stage is reused while the model stays the same."""
     curvature = fields.new_zeros(len(fields), *model.quadratic.shape)
     has_settled, steps = False, len(model.transition)
     for step in reversed(range(steps)):
@@ -95,18 +99,18 @@ def _stages(model: LinearModel, fields: Tensor, price: Tensor) -> Iterator[tuple
 
 
 def _are_alike(first: Tensor, second: Tensor) -> bool:
-    """Each entry against its own row and column, since fields differ in their units."""
+    """Compare matrices entry by entry, relative to their diagonals, since fields differ in their units."""
     scales = first.diagonal(dim1=1, dim2=2).abs().sqrt()
     return bool(((first - second).abs() <= SETTLED * scales[:, None] * scales[..., None]).all())
 
 
 def symmetric(matrices: Tensor) -> Tensor:
-    """Rounding leaves them slightly askew, and an unstable system would magnify that."""
+    """Symmetrise matrices, since an unstable system would magnify their rounding errors."""
     return (matrices + matrices.mT).mul_(0.5)
 
 
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
-    """outer inner outerᵀ. This is most of a search's time, and NumPy multiplies many small matrices much faster."""
+    """Return outer inner outerᵀ. This is most of a search's time, and NumPy is faster on many small matrices."""
     if len(inner) == 1:
         return outer @ inner @ outer.mT
     transposed = outer.mT.contiguous().numpy()

@@ -1,4 +1,4 @@
-"""Recovers a task's matrices by probing its simulator, which also tells whether it is linear."""
+"""A discrete-time linear model with a quadratic cost."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,32 +27,32 @@ class LinearModel:
 
     dt: float
     transition: list[Tensor]
-    """A."""
+    """The state matrices A."""
     forcing: list[Tensor]
-    """G."""
+    """The input matrices G."""
     noise_covariance: list[Tensor]
     offset: Tensor
-    """c."""
+    """The (steps, order) offsets c."""
     quadratic: Tensor
-    """Q."""
+    """The cost's matrix Q."""
     linear: Tensor
-    """q."""
+    """The cost's (steps, order) vectors q."""
     constant: float
-    """Σ k."""
+    """The sum of the cost's constants k."""
     initial_mean: Tensor
     initial_moment: Tensor
     """E[z zᵀ] at the start."""
     to_state: Tensor | None = None
     """The task's flat state is  to_state z + rest[step].  None is the identity."""
     rest: Tensor | None = None
-    """None is zero."""
+    """The (steps, unknowns) part of the task's state that z does not hold. None is zero."""
 
     def readout(self, probes: Tensor) -> Tensor:
-        """(..., unknowns) rows that read the task's state, as rows that read z."""
+        """Convert (..., unknowns) rows that read the task's state to rows that read z."""
         return probes if self.to_state is None else probes @ self.to_state
 
 
 def each(matrices: list[Tensor], change: Callable[[Tensor], Tensor]) -> list[Tensor]:
-    """Steps that share a matrix share the changed one."""
+    """Apply a function to each step's matrix, only once where steps share one."""
     done = {key: change(matrix) for key, matrix in {id(matrix): matrix for matrix in matrices}.items()}
     return [done[id(matrix)] for matrix in matrices]

@@ -1,7 +1,9 @@
-"""A good constant feedback from present readings alone. No formula gives the best one, so it is descended to.
+"""Static output feedback: a constant gain on the present readings, found by descent on the exact cost.
 
-With the state's spread and its cost to go held fixed, the cost is quadratic in the gain. Each step heads for
-that minimum, as Anderson and Moore proposed, and so does not depend on the readings' units or on how alike they are.
+Levine and Athans (1970), "On the determination of the optimal constant output feedback gains for linear
+multivariable systems", give the conditions for an optimum. With the state's covariance and its cost to go held
+fixed, the cost is quadratic in the gain. Each step heads for that minimum, as in Anderson and Moore (1971),
+"Linear Optimal Control", and so does not depend on the readings' units or on how alike they are.
 """
 
 from typing import NamedTuple
@@ -19,6 +21,8 @@ RIDGE = 1e-8
 
 
 class Trial(NamedTuple):
+    """A gain, with its cost and the state's covariance at each step."""
+
     gain: Tensor
     """drives = gain @ readings."""
     excess: float
@@ -27,7 +31,7 @@ class Trial(NamedTuple):
 
 
 def static_output_feedback(optimal: LQGController) -> Gains:
-    """It keeps the optimal controller's mean path, and answers the readings' deviations from theirs."""
+    """Find a constant gain on the readings' deviations from the LQG controller's mean path, which it keeps."""
     best = _tried(optimal, optimal.readout.new_zeros(len(optimal.gains[0]), len(optimal.readout)))
     for _ in range(ITERATIONS if 0 < best.excess < torch.inf else 0):
         before, best = best, _along(optimal, best, _direction(optimal, best))
@@ -51,6 +55,7 @@ def _tried(optimal: LQGController, gain: Tensor) -> Trial:
 
 
 def _direction(optimal: LQGController, trial: Trial) -> Tensor:
+    """Return the Anderson-Moore descent direction for the gain."""
     gain, readout, errors = trial.gain, optimal.readout, torch.diag(optimal.system.variances)
     from_state, to_go = gain @ readout, torch.zeros_like(trial.covariances[0])
     slope, prices, spreads = torch.zeros_like(gain), [], []
@@ -70,7 +75,7 @@ def _inverse(matrix: Tensor) -> Tensor:
 
 
 def _along(optimal: LQGController, start: Trial, direction: Tensor) -> Trial:
-    """The best of the steps that are longer, or else shorter, by factors of two."""
+    """Search along a direction, doubling or else halving the step, and return the best trial."""
 
     def at(length: float) -> Trial:
         return _tried(optimal, start.gain + length * direction)

@@ -27,10 +27,12 @@ Gradient = Literal["score_function", "pathwise"]
 # Limited commands cannot form the large opposed pairs that a fully orthonormal basis would ask for.
 RIDGE_WITH_LIMITS = 1e-2
 SMALL_UPDATE = 1 << 22
-"""In numbers of noise."""
+"""An update that draws fewer random numbers than this runs PyTorch on one thread."""
 
 
 class ClosedLoop:
+    """Rolls out a design on a task, for training and for evaluation."""
+
     def __init__(self, task: Task, design: Design) -> None:
         self.task, self.design = task, design
         self.footprints = Footprints(design.placement, task.domain.device)
@@ -45,7 +47,7 @@ class ClosedLoop:
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
 
     def suitable_threads(self, rollouts: int, gradient: Gradient = "score_function") -> AbstractContextManager[None]:
-        """For an update. Beside the kernels, a small one leaves PyTorch little that is worth a thread."""
+        """Limit PyTorch to one thread for a small update, of which the C kernels do most."""
         is_small = self.task.steps * rollouts * self.task.noise.size < SMALL_UPDATE
         return one_thread_if(is_small and gradient == "score_function" and bool(float32_kernels(self.progress)))
 
@@ -53,7 +55,7 @@ class ClosedLoop:
         return self.task.noise.sample(key, rollouts, self.design.sensed.error_count, antithetic)
 
     def measurement(self, holds_sensors: bool = True) -> tuple[Measurement, Tensor]:
-        """The measurement; and in float64, what the physical readings exceed its own by."""
+        """Return the measurement, and the float64 level that turns its readings into physical ones."""
         design, positions, on_host = self.design, self.level.new_empty(0), None
         if design.sensors.exist:
             positions = design.sensor_positions.detach() if holds_sensors else design.sensor_positions
@@ -78,7 +80,7 @@ class ClosedLoop:
         return Agent(measurement, feedback, Actuation.of(design.actuators, self.basis(width_blend), self.task.dt))
 
     def _gains_to_run(self, reading_level: Tensor) -> Gains | None:
-        """Multiplied out. On a plate that takes a fifth of an update, so they are kept until they change."""
+        """Return the linear gains multiplied out. That can take a fifth of an update, so they are cached."""
         if (linear := self.design.linear) is None:
             return None
         if linear.reads_sensors and self.task.stepping.level is not None:  # their shifts follow the sensors
@@ -124,7 +126,7 @@ class ClosedLoop:
 
     @torch.no_grad()
     def controller(self) -> Controller:
-        """The design as it stands, free of the equation and of training."""
+        """Export the design as it stands, free of the equation and of training."""
         design, dtype = self.design, self.task.domain.dtype
         measurement, reading_level = self.measurement()
         layers = design.network.layers(reading_level, self.progress)

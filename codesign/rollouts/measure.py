@@ -21,13 +21,15 @@ Run = Callable[[NoiseSample], Paths]
 
 @dataclass(frozen=True)
 class Performance:
+    """Sample statistics of a feedback's cost and commands."""
+
     rollouts: int
     objective: float
     objective_stderr: float
     state_cost: float
     control_cost: float
     rms_error: list[float]
-    """Per target."""
+    """The root-mean-square error of each target."""
     mean_command: list[float]
     """Per actuator, the mean of |u|."""
     peak_command: list[float]
@@ -37,7 +39,7 @@ class Performance:
 
 
 class _Sums(NamedTuple):
-    """Of one batch. The tensors have a row per rollout."""
+    """The statistics of one batch. The tensors have a row per rollout."""
 
     state_costs: Tensor
     control_costs: Tensor
@@ -50,7 +52,7 @@ class _Sums(NamedTuple):
 
 
 def measure(loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int) -> Performance:
-    """The performance of `run` on independent rollouts."""
+    """Estimate the performance of `run` on independent rollouts."""
     return _on_the_same_noise(loop, [run], key, rollouts)[0]
 
 

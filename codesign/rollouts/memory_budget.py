@@ -16,11 +16,11 @@ from codesign.spde.uncertainty import VARIANTS
 LIBRARIES = 0.5e9
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
-"""By the controller's name, which is empty in version 2 of control groups."""
+"""The file that holds a control group's limit, by the controller's name, which is empty in version 2."""
 
 
 def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
-    """Peak bytes of one process that holds so many training rollouts at once."""
+    """Estimate the peak bytes of one process that holds so many training rollouts at once."""
     problem, policy, grid = model.problem, model.policy, model.problem.geometry
     nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
     fields, channels = parts * len(problem.equation.fields), parts * len(problem.noise or [None])
@@ -52,7 +52,7 @@ def available() -> float:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Of this process's control groups and all that hold them, since any of those may set the limit."""
+    """Yield the limit files of this process's control groups and of their parents, since any may set the limit."""
     for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else []:
         _, controller, name = line.split(":", 2)
         if controller in LIMIT_FILES:
@@ -61,7 +61,7 @@ def _limit_files() -> Iterator[Path]:
 
 
 def require_fit(model: ModelSettings, data: DataSettings, limit: float, ranks: int = 1, itemsize: int = 4) -> None:
-    """`limit` is the bytes that each of the ranks may use."""
+    """Raise InputError, with advice, if a rank would need more than `limit` bytes."""
     share = -(-data.rollouts // ranks)
     needed = estimate(model, min(share, data.chunk_size or share), itemsize)
     needed += 100 * model.problem.steps * data.rollouts  # every rollout's terms and weights

@@ -19,7 +19,7 @@ class Terms(NamedTuple):
     """Each step's share of each term, (steps, batch)."""
 
     state_cost: Tensor
-    """J."""
+    """The state cost J."""
     noise_term: Tensor
     """N = Σ <Φ, dW>."""
     control_effort: Tensor
@@ -78,7 +78,7 @@ class Paths:
 
 
 def run_agent(task: Task, noise: NoiseSample, agent: Agent) -> Paths:
-    """Roll out an agent. With autograd on, the graph runs through the solver."""
+    """Roll out an agent. With autograd on, the graph runs through the solver, which gives the pathwise gradient."""
     recording = rollout(task, noise, agent)
     return Paths(task, noise, recording, agent.actuation, recording.records[-1])
 

@@ -15,7 +15,7 @@ PILOT_ROLLOUTS = 64
 
 @torch.no_grad()
 def run_pilot(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
-    """`output_share` is a factor on the network's unit of output."""
+    """Set the network's input and output scales, or refuse a system that blows up. `output_share` scales the output."""
     task, network = loop.task, loop.design.network
     count = min(PILOT_ROLLOUTS, comfortable_chunk(task.problem))
     run = loop.run_uncontrolled if loop.design.linear is None else loop.run

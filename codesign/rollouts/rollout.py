@@ -1,4 +1,4 @@
-"""The one time loop, which serves training, validation, the survey and evaluation.
+"""The one time loop, which serves training, validation, the start and evaluation.
 
 PyTorch runs it step by step. Where they can, the kernels trace the very same step and run that.
 """
@@ -26,27 +26,29 @@ NO_CONTROL = NoControl()
 
 
 class Recording(NamedTuple):
+    """What a batch of rollouts leaves behind."""
+
     states: Tensor
-    """(steps + 1, batch, parts, *grid), from the task's level."""
+    """The (steps + 1, batch, parts, *grid) states, measured from the task's level."""
     state_cost: Tensor | None
-    """Given where it was summed on the way."""
+    """The (steps, batch) state cost, if the kernels summed it on the way."""
     records: list[Tensor]
     pairings: Sequence[Tensor] = ()
-    """The agent's, likewise."""
+    """The results of `Basis.pairings`, if the kernels computed them on the way."""
 
 
 class _Traces(NamedTuple):
-    """Of the whole step; or, if that cannot be traced, of the agent's part."""
+    """The traced kernel of the whole step or, if that cannot be traced, of the agent's part."""
 
     whole: Kernel | None
     acting: Kernel | None
     records: int
-    """How many the agent makes. Its pairings follow them."""
+    """The number of records that the agent makes. Its pairings follow them."""
 
 
 @full_precision()
 def rollout(task: Task, noise: NoiseSample, agent: Agent | NoControl = NO_CONTROL) -> Recording:
-    """The agent sees a state before that step's noise. With autograd on, the graph runs through the solver."""
+    """Simulate a batch. The agent sees each state before that step's noise, and autograd runs through the solver."""
     simulator = task.simulator_for(noise)
     state = simulator.reset(noise.draws)
     memory = agent.first_memory(state)
@@ -74,7 +76,7 @@ def _in_pytorch(
 def _in_kernels(
     task: Task, noise: NoiseSample, agent: Agent | NoControl, simulator: Simulator, start: list[Tensor]
 ) -> Recording:
-    """If the system's step cannot be traced, the kernels still act, and PyTorch steps in between."""
+    """Run the loop in the C kernels. If the system's step cannot be traced, they act and PyTorch steps in between."""
     steps, batch, given = task.steps, len(start[0]), Given(agent)
     histories = [first.new_empty(steps + 1, *first.shape) for first in start]
     for history, first in zip(histories, start, strict=True):
@@ -123,7 +125,7 @@ def _traced(body: Callable[..., list[Tensor]], inputs: list[Tensor], given: Give
 
 
 def _attributes(system: System) -> Hashable:
-    """A callback may change an equation's coefficients as it trains, and the step must then be traced again."""
+    """Fingerprint an equation's attributes, so that its step is traced again if a callback changes one."""
     if system.is_black_box:
         return None
 
@@ -136,6 +138,6 @@ def _attributes(system: System) -> Hashable:
 
 
 def _repeats(simulator: Simulator, state: Tensor, forcing: Tensor) -> bool:
-    """A term that draws its own random numbers, or counts its calls, would be frozen by a trace."""
+    """Test whether a step is deterministic. A trace would freeze a term that draws random numbers or counts calls."""
     first, second = (simulator.step(state[:2], forcing[:2], 0) for _ in range(2))
     return torch.equal(first, second)

@@ -1,4 +1,8 @@
-"""Differentiates a policy along the states it has visited, from the activations that the rollout kept."""
+"""Differentiate a policy along the states it has visited, from the activations that the rollout kept.
+
+The score-function gradient needs no more than this: Williams (1992), "Simple statistical gradient-following
+algorithms for connectionist reinforcement learning".
+"""
 
 from typing import Any
 
@@ -14,7 +18,7 @@ from codesign.rollouts.agent import Agent
 
 
 def replay(agent: Agent, activations: list[Tensor], states: Tensor) -> Tensor:
-    """The recorded drives, as a function of the policy's and the sensors' parameters with the states held fixed.
+    """Return the recorded drives as a function of the policy's and sensors' parameters, with the states held fixed.
 
     Args:
         activations: The network's input and then each layer's result, (steps, batch, width) each.
@@ -37,7 +41,7 @@ def replay(agent: Agent, activations: list[Tensor], states: Tensor) -> Tensor:
 
 
 def _through_linear(linear: Gains | None, readings: Tensor, estimates: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Its estimates with their gradient; and a zero that has the gradient of its drives, which the record includes."""
+    """Attach gradients to the linear feedback's estimates. Also return a zero with the gradient of its drives."""
     if linear is None:
         return estimates, None
     if linear.memory_size:
@@ -114,6 +118,8 @@ class _Remembered(torch.autograd.Function):
 
 
 class _Replay(torch.autograd.Function):
+    """The network's recorded output, as a function of its input and its parameters."""
+
     @staticmethod
     def forward(context: Any, activations: list[Tensor], first_inputs: Tensor, *parameters: Tensor) -> Tensor:
         *inputs, output = activations

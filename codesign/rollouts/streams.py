@@ -9,7 +9,7 @@ CHUNK_NUMBERS = 1 << 24
 
 
 class Stream(IntEnum):
-    """A noise key is (seed, stream, update)."""
+    """The independent uses of randomness. A noise key is (seed, stream, update)."""
 
     TRAINING = 0
     VALIDATION = 1

@@ -1,4 +1,8 @@
-"""The losses. Each weighs the terms of a batch of rollouts, with the weights held fixed."""
+"""Form the losses, each a weighted sum of the terms of a batch of rollouts, with the weights held fixed.
+
+The exponential weights follow from Girsanov's theorem: Evans, Kendall, Boutselis and Theodorou (RSS 2020),
+"Spatio-Temporal Stochastic Optimization: Theory and Applications to Optimal Control and Co-Design".
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +17,10 @@ from codesign.rollouts.paths import Terms
 
 @dataclass(frozen=True)
 class Weighting:
+    """The weights of one update, with their effective sample size and their tempering β."""
+
     factors: dict[str, Tensor]
-    """By name of term, (steps or 1, rollouts) factors."""
+    """The (steps or 1, rollouts) factors on each term, by its name."""
     effective_sample_size: Tensor
     tempering: Tensor
 

@@ -21,7 +21,9 @@ Blocks = Sequence[Sequence[Operator | complex | Tensor]]
 
 
 class Equation(System):
-    """A semilinear SPDE:  dZ = (A Z + F(t, Z)) dt + G(t, Z) (Φ dt + dW / √ρ).
+    """A semilinear stochastic PDE, stated by its terms.
+
+        dZ = (A Z + F(t, Z)) dt + G(t, Z) (Φ dt + dW / √ρ)
 
     A subclass defines `linear` (A) and, where it has them, `nonlinear` (F) and `gain` (G).
     States are (batch, fields, *grid).
@@ -32,6 +34,18 @@ class Equation(System):
         is_complex: Whether the fields are complex. The methods then take and return complex tensors.
         initial: The initial profile, or a list with one per field.
         stepper: "semi_implicit", "exponential", or "auto", which is exponential where A oscillates.
+
+    Example:
+        >>> from codesign import Equation
+        >>> class AllenCahn(Equation):
+        ...     def linear(self, domain):
+        ...         return 0.01 * domain.laplacian
+        ...
+        ...     def nonlinear(self, state, t, domain):
+        ...         return state - state**3
+        >>> from codesign import Cost, Problem, Target
+        >>> Problem(AllenCahn(), Cost([Target(value=0.0)])).fields.names
+        ('u',)
     """
 
     boundary: BoundarySpec = "dirichlet"
@@ -39,15 +53,15 @@ class Equation(System):
     stepper: str = "auto"
 
     def linear(self, domain: Domain) -> Operator | Blocks:
-        """A, stepped implicitly. With several fields, rows of operators and numbers."""
+        """Return A, which is stepped implicitly or exactly. With several fields, rows of operators and numbers."""
         raise InputError(f"{type(self).__name__} must define linear(self, domain).")
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        """F, stepped explicitly, in the state's shape. None is zero."""
+        """Return F, which is stepped explicitly, in the state's shape. None is zero."""
         return None
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        """G, as a factor that broadcasts against the state. None is 1.
+        """Return G, as a factor that broadcasts against the state. None is 1.
 
         Unless `problem.noise` names the forced fields, there is one forcing, which None gives to the
         last field alone and a factor spreads over all of them.
@@ -55,11 +69,11 @@ class Equation(System):
         return None
 
     def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
-        """D of a further term ∇·(D ∇Z), point by point. It may depend on the state and on time."""
+        """Return D of a further term ∇·(D ∇Z), point by point. It may depend on the state and on time."""
         return None
 
     def initial_state(self, domain: Domain, draws: Tensor) -> Tensor:
-        """The first states. `draws` holds 16 standard normal numbers per rollout."""
+        """Return the (batch, fields, *grid) first states, given (batch, 16) standard normal `draws`."""
         profiles = per_field(self.initial, len(self.fields))
         return torch.stack([domain.field(profile, draws=draws) for profile in profiles], dim=1)
 

@@ -14,7 +14,7 @@ from codesign.spde.space.grid import as_list
 
 @dataclass(frozen=True)
 class Fields:
-    """Outside an equation's own methods, a complex field is two real *parts*: real, then imaginary."""
+    """The names of a system's fields. Outside its own methods, a complex field is two *parts*: real, then imaginary."""
 
     names: tuple[str, ...]
     is_complex: bool = False
@@ -34,7 +34,7 @@ class Fields:
         return range(first, first + self.parts_per_field)
 
     def split(self, values: Tensor) -> Tensor:
-        """(batch, fields, ...) values as (batch, parts, ...)."""
+        """Convert (batch, fields, ...) values to real (batch, parts, ...) ones."""
         return split_complex(values) if self.is_complex else values
 
     def join(self, parts: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ def join_complex(parts: Tensor) -> Tensor:
 
 
 def per_field(profiles: Profile | list[Profile], fields: int) -> list[Profile]:
-    """One profile per field: a single profile belongs to the first, and the others are zero."""
+    """Return one profile per field. A single profile belongs to the first, and the others are zero."""
     listed: list = as_list(profiles)
     if len(listed) not in (1, fields):
         raise InputError(f"has {len(listed)} profiles for {fields} fields. Give one per field.")
@@ -59,7 +59,7 @@ def per_field(profiles: Profile | list[Profile], fields: int) -> list[Profile]:
 
 
 def part_domains(boundary: BoundarySpec, fields: Fields, domain: Domain) -> list[Domain]:
-    """For each part, the domain with its field's boundary."""
+    """Return a domain for each part, with its field's boundary."""
     specs = field_boundaries(boundary, fields.names)
     domains = [domain.with_boundary(spec) for spec in specs]
     rings = {tuple(each.periodic) for each in domains}

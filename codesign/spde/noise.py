@@ -55,12 +55,12 @@ class Channel:
         return self.scale * (self.correlation.root(standard) if self.correlation else standard)
 
     def spread(self, rows: Tensor) -> Tensor:
-        """Rows that act on the forcing, as rows that act on the standard normal numbers."""
+        """Convert rows that act on the forcing to rows that act on the standard normal numbers."""
         return self.correlation.root_transposed(rows * self.scale) if self.correlation else rows * self.scale
 
 
 class Noise:
-    """Independent channels, side by side in the last dimension. A correlation length of 0 is cylindrical noise.
+    """The noise of a task, as independent channels side by side. A correlation length of 0 is cylindrical noise.
 
     Girsanov's formula pairs a forcing with the noise through <a, Q⁻¹ b>, which `dual` supplies.
 
@@ -84,7 +84,7 @@ class Noise:
         return "the C kernels" if float32_kernels(self.channels[0].scale) else f"PyTorch on {self.domain.device.type}"
 
     def dual(self, fields: Tensor) -> Tensor:
-        """w Q⁻¹ a for float64 (count, size) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
+        """Return w Q⁻¹ a for float64 (count, size) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
         if len(self.channels) == 1:
             return self.channels[0].dual(fields)
         shares = zip(self.channels, fields.split(self.domain.size, -1), strict=True)
@@ -100,16 +100,17 @@ class Noise:
         return torch.stack([forcing, -forcing], dim=1)
 
     def covariance_along(self, rows: Tensor) -> Tensor:
-        """Of  rows @ forcing,  for (count, size) rows."""
+        """Return the covariance of  rows @ forcing,  for (count, size) rows."""
         shares = zip(self.channels, rows.split(self.domain.size, -1), strict=True)
         spread = torch.cat([channel.spread(share) for channel, share in shares], dim=1)
         return spread @ spread.T
 
     @full_precision()
     def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
-        """The noise of the numbered rollouts. Each depends on the key and its own number alone.
+        """Draw the noise of the numbered rollouts. Each depends on the key and its own number alone.
 
-        With `antithetic`, rollout 2k + 1 has the opposite forcing of rollout 2k, and shares the rest.
+        With `antithetic`, rollout 2k + 1 has the opposite forcing of rollout 2k, and shares the rest. These are the
+        antithetic variates of Hammersley and Morton (1956).
         """
         domain, copies = self.domain, 1 + antithetic
         paths = range(rollouts.start // copies, (rollouts.stop - 1) // copies + 1)
@@ -127,7 +128,7 @@ class Noise:
 
 
 def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
-    """Rows of one endless random matrix. PyTorch draws it in separately seeded blocks."""
+    """Draw rows of the endless standard normal matrix that a key defines. PyTorch seeds it block by block."""
     if library := float32_kernels(domain.tensor(0)):
         numbers = torch.empty(len(rows), columns, dtype=domain.dtype, device=domain.device)
         library.normal(_seed(key), rows.start, len(rows), columns, kernel_threads(), numbers.data_ptr())

@@ -28,12 +28,15 @@ class Plant(System):
 
     Example:
         >>> import numpy as np
+        >>> from codesign import Plant
         >>> class Leak(Plant):
         ...     def reset(self, batch):
         ...         return np.ones((batch, 1, 64))
         ...
         ...     def step(self, state, forcing, t):
         ...         return state + 0.01 * (forcing[:, None] - state)
+        >>> Leak().step(Leak().reset(2), np.zeros((2, 64)), t=0.0).shape
+        (2, 1, 64)
     """
 
     is_black_box = True

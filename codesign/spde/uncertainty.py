@@ -18,12 +18,12 @@ from codesign.spde.system import System
 
 VARIANTS = 32
 AT_ONCE = 8
-"""Each block of rollouts uses only so many, since each is stepped by itself."""
+"""The number of variants that a block of rollouts uses. It is small, since each is stepped by itself."""
 BLOCK = 64
 
 
 def variants_of(system: System, uncertain: dict[str, Any]) -> list[System]:
-    """The system rebuilt with each set of draws in its constructor's arguments."""
+    """Rebuild the system once for each set of draws of its uncertain arguments."""
     variants = []
     for draws in _even_draws():
         arguments, remaining = copy.deepcopy(system._init_args), iter(draws)
@@ -38,7 +38,7 @@ def variants_of(system: System, uncertain: dict[str, Any]) -> list[System]:
 
 
 def extreme_variants(uncertain: dict[str, Any]) -> set[int]:
-    """Those in which a draw is at its lowest or highest."""
+    """Return the variants in which some draw is at its lowest or highest."""
     count = sum(str(expression).count(name) for expression in uncertain.values() for name in RANDOM)
     draws = _even_draws()[:, :count]
     return {*draws.argmin(0).tolist(), *draws.argmax(0).tolist()}
@@ -53,7 +53,7 @@ class Variants:
     copies: int
 
     def of(self, numbers: Any) -> Any:
-        """For a rollout's number, or an array or tensor of them."""
+        """Return the variant of a rollout's number, or of each in an array or tensor of them."""
         first, offset = divmod(zlib.crc32(repr([*map(int, self.key)]).encode()) % VARIANTS, AT_ONCE)
         group = (first + numbers // BLOCK) % (VARIANTS // AT_ONCE)
         return AT_ONCE * group + (offset + numbers // self.copies) % AT_ONCE
@@ -95,7 +95,7 @@ def _even_draws() -> Tensor:
 
 
 def _drawn(expression: str, draws: Iterator[Tensor]) -> float | str:
-    """The expression with a number in place of each random call; a plain number, if that leaves one."""
+    """Replace each random call in an expression by a number. Return a plain number if no variable is left."""
     parse(expression, (*sorted(names_in(expression)), "draws"))  # refuses all that is not allowed
     is_random = any(name in expression for name in RANDOM)
     require(is_random, "", "draws nothing. Write it like uniform(0.5, 2) or normal(1, 0.1).")

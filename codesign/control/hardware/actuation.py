@@ -51,7 +51,7 @@ class Actuation:
         return commands @ self.basis.from_commands, following
 
     def along(self, drives: Tensor) -> Tensor:
-        """Do the same for the (steps, batch, commands) drives of whole rollouts."""
+        """Pass the (steps, batch, commands) drives of whole rollouts through the dynamics."""
         if not self.stages:
             return drives
         states, history = self.at_rest(drives.shape[1]), []

@@ -12,10 +12,10 @@ from codesign.spde.space.grid import as_list
 
 @dataclass(frozen=True)
 class ActuatedFields:
-    """An actuator on a complex field has two commands, real then imaginary, each on its own noise channel."""
+    """The fields that the actuators drive. On a complex field each has two commands, real then imaginary."""
 
     domains: list[Domain]
-    """Per actuator, with its field's boundary."""
+    """Each actuator's domain, with its field's boundary."""
     channels: list[tuple[int, ...]]
     """Per actuator, the channel of each of its commands."""
     channel_count: int
@@ -39,13 +39,13 @@ def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
 
 @dataclass(frozen=True)
 class SensedFields:
-    """What is measured. Readings are flat: part by part, and within a part sensor by sensor."""
+    """The fields that the sensors read. Readings are flat: part by part, and within a part sensor by sensor."""
 
     sensors: Sensors = field(default_factory=Sensors)
     widths: list[float] = field(default_factory=list)
-    """Per sensor."""
+    """Each sensor's width."""
     parts: list[int] = field(default_factory=list)
-    """Those of the state that are read."""
+    """The parts of the state that are read."""
     domains: list[Domain] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
     """Per part that is read: its domain, and the standard deviation of its readings' errors."""

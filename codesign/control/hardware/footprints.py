@@ -14,7 +14,7 @@ from codesign.spde.noise import Noise
 from codesign.spde.space.mesh.domain import MeshDomain
 
 RIDGE = 1e-6
-"""Of the Gram matrix's mean diagonal."""
+"""The ridge on the footprints' Gram matrix, as a share of its mean diagonal."""
 
 
 class Footprints:
@@ -34,10 +34,10 @@ class Footprints:
         kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
         self.shapes = kind(domain, actuated.domains, actuators)
         self.routes = domain.tensor(np.eye(actuated.channel_count)[np.array(actuated.channels)])
-        """(actuators, commands of each, channels)."""
+        """A one-hot (actuators, commands of each, channels) map from commands to noise channels."""
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
-        """`on_host` is the same positions, and spares a mesh from reading them off the device."""
+        """Return the footprints. `on_host` holds the same positions, so a mesh need not read them off the device."""
         shapes = self.shapes(positions, widths[:, None], on_host)
         if self.routes.shape[-1] == 1:
             return shapes
@@ -57,7 +57,7 @@ class Basis:
     from_commands: Tensor
 
     def pairings(self, drives: Tensor, noise: Tensor) -> list[Tensor]:
-        """The noise's projections, <Φ, Q⁻¹ noise> and <Φ, Q⁻¹ Φ>; for one step, or for all at once."""
+        """Return the noise's projections, <Φ, Q⁻¹ noise> and <Φ, Q⁻¹ Φ>, for one step or for all at once."""
         # Only the projections matter of the noise, and they carry the positions' gradient.
         if drives.dim() == 2:
             projections = noise @ self.duals.T
@@ -70,7 +70,7 @@ class Basis:
 
 
 def make_basis(footprints: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
-    """With `orthonormal`, the basis in which the control cost is |v|²/2; otherwise v = u."""
+    """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""
     duals = noise.dual(footprints)
     factor = inverse = torch.eye(len(footprints), dtype=torch.float64, device=footprints.device)
     if orthonormal:

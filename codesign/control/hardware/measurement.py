@@ -24,16 +24,16 @@ DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 
 @dataclass(frozen=True)
 class Measurement:
-    """A linear map from (batch, parts, *grid) states to (batch, readings), and what befalls those on their way."""
+    """A linear map from (batch, parts, *grid) states to (batch, readings), with the readings' noise and delay."""
 
     probes: Tensor | None
-    """(nodes, sensors) weights."""
+    """The (nodes, sensors) weights by which sensors read a field, or None without sensors."""
     pools: list[Tensor] = field(metadata=STEADY)
     """Per axis, (points, resolution) averaging weights."""
     parts: list[int] | None = None
-    """Those that are read; None is all."""
+    """The parts of the state that are read; None is all."""
     errors: Tensor | None = None
-    """Per reading, the standard deviation."""
+    """The standard deviation of each reading's error."""
     delay: int = 0
 
     @property
@@ -41,7 +41,7 @@ class Measurement:
         return self.probes is None and not self.pools
 
     def __call__(self, state: Tensor) -> Tensor:
-        """At once, and without errors."""
+        """Return the readings without delay or noise."""
         state = self.parts_read(state)
         if self.probes is not None:
             state = transform(state.flatten(2), self.probes, -1)
@@ -53,18 +53,18 @@ class Measurement:
         return state if self.parts is None else torch.stack([state[:, part] for part in self.parts], dim=1)
 
     def first_queue(self, state: Tensor) -> Tensor:
-        """(batch, delay, readings) that are on their way. The field is taken to have rested before the start."""
+        """Return the (batch, delay, readings) readings in transit at first, as if the field had been at rest."""
         return self(state)[:, None].expand(-1, self.delay, -1) if self.delay else state.new_zeros(len(state), 0)
 
     def read(self, state: Tensor, queue: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """The readings that arrive, for standard normal `draws` of their errors; and the next queue."""
+        """Return the readings that arrive now, given standard normal `draws` for their errors, and the next queue."""
         readings = self(state)
         if self.delay:
             readings, queue = queue[:, 0], torch.cat([queue[:, 1:], readings[:, None]], dim=1)
         return readings if self.errors is None else torch.addcmul(readings, draws, self.errors), queue
 
     def reader(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
-        """Takes a batch's states in turn, and gives their readings. `draws` is (steps, batch, readings)."""
+        """Return a function that reads a batch's states in turn. `draws` is (steps, batch, readings)."""
         remaining, queue = itertools.chain(draws, itertools.repeat(draws[-1])), None
 
         def read(state: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Measurement:
         return read
 
     def along(self, states: Tensor, draws: Tensor) -> Tensor:
-        """The readings of sensors, for all (steps, batch, ...) states at once."""
+        """Return the sensors' readings of all (steps, batch, ...) states at once."""
         readings = delayed(self(states.flatten(0, 1)).unflatten(0, states.shape[:2]), self.delay)
         return readings if self.errors is None else torch.addcmul(readings, draws, self.errors)
 
@@ -110,7 +110,7 @@ class MeasurementModel:
 
 
 def points_read(sensors: int, geometry: Grid | Mesh, resolution: int | None) -> int:
-    """Of each part of the state."""
+    """Count the values that the policy sees of each part of the state."""
     resolution = resolution or DEFAULT_RESOLUTION[geometry.dims]
     most = resolution ** (geometry.dims // len(geometry.shape))  # a mesh's fields have a single axis
     return sensors or math.prod(min(most, points) for points in geometry.shape)

@@ -1,4 +1,4 @@
-"""Where hardware may stand, and how to get from a wish to a layout that obeys every constraint."""
+"""Find layouts of actuators and sensors that obey every constraint, near the positions that are wished for."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 
 PACKING_ATTEMPTS = 50
 START_RANGES = {"actuators": (0.4, 0.6), "sensors": (0.1, 0.9)}
-"""From which a start is drawn, as shares of the domain."""
+"""The ranges from which random first positions are drawn, as shares of the domain."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,9 @@ class Group:
 
 
 class Placement:
-    """Layouts are float64 arrays (rows, dims) in the domain's units: the actuators, and then the sensors.
+    """The constraints on positions.
+
+    Layouts are float64 arrays (rows, dims) in the domain's units: the actuators, and then the sensors.
 
     Sensors that ride on the actuators have no rows. Each piece stands on a node, unless the user fixed it
     elsewhere. Sensors keep apart, and so do the actuators on one field.
@@ -54,14 +56,14 @@ class Placement:
         self.group_of = [group for group in self.groups for _ in group.rows]
         self.movable = [*actuators.movable, *sensors.movable]
         self.teams = [*actuated.channels, *[()] * sensors.placed]
-        """Per row, what its rivals share with it."""
+        """A label for each row. Rows with the same label are rivals, which must keep apart."""
         self.rivals = np.array([[own == other for other in self.teams] for own in self.teams])
         np.fill_diagonal(self.rivals, False)
         spacings = [max(group.stated.min_spacing, domain.finest / 2) for group in self.group_of]
         self.spacings = np.array(spacings) * (1 - 1e-12)
 
     def _add(self, name: str, stated: Actuators | Sensors, domains: list[list[Domain]]) -> None:
-        """`domains` holds, for each piece, those of the fields that it touches."""
+        """Add a group's rows and their allowed nodes. `domains` holds those of the fields that each piece touches."""
         group = Group(name, stated, range(len(self.sides), len(self.sides) + len(domains)))
         with under(f"{name}.forbidden"):
             is_open = ~self._is_forbidden(group, self.domain.points)
@@ -101,7 +103,7 @@ class Placement:
         return bool(self.sensors_of(np.array(self.movable)[:, None]).any())
 
     def start(self, generator: np.random.Generator) -> np.ndarray:
-        """The first layout: near the user's positions, or near a random draw."""
+        """Return the first layout: near the user's positions, or near a random draw."""
         layout = np.zeros((len(self.movable), self.domain.dims))
         for group in self.groups:
             begin = self._near_given if group.stated.positions else self._near_drawn
@@ -132,7 +134,7 @@ class Placement:
         return self.arrange(layout, generator, [row for row in group.rows if self.movable[row]])
 
     def arrange(self, wished: np.ndarray, generator: np.random.Generator, free: list[int]) -> np.ndarray:
-        """A feasible layout from scratch: the `free` rows near their wish, the others on it."""
+        """Build a feasible layout from scratch, with the `free` rows near their wish and the others on it."""
         order = sorted(free, key=lambda row: (self.sides[row] is None, wished[row, 0]))
         for attempt in range(PACKING_ATTEMPTS):
             layout, placed = wished.copy(), [row for row in range(len(wished)) if row not in free]
@@ -166,7 +168,7 @@ class Placement:
         return layout
 
     def _nearest_open(self, row: int, layout: np.ndarray, wish: np.ndarray, miss: float) -> np.ndarray:
-        """A piece that is `miss` from its wish stays where it is, unless a node that is about as near is open."""
+        """Return the open node nearest to a piece's wish. It stays if none is about as near as `miss`."""
         points, own, others = self.allowed[row], layout[row], layout[self.rivals[row]]
         points = points[self._distance(points, wish) <= miss + self.domain.finest / 2]
         if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
@@ -189,7 +191,7 @@ class Placement:
         return self.origins + fractions * self.lengths
 
     def offset(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """end - start, the short way round on a periodic axis."""
+        """Return end - start, the short way round on a periodic axis."""
         offset = end - start
         return offset - self.periodic * self.lengths * np.round(offset / self.lengths) if self.wraps else offset
 

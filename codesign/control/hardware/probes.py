@@ -14,11 +14,11 @@ from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
 
 NUDGE = 1e-3
-"""Of a cell."""
+"""The offset, as a share of a cell, at which the slopes on either side of a node are taken."""
 
 
 class GridProbes:
-    """For a float64 domain, and one width per sensor."""
+    """Computes the sensors' weights on a float64 grid, given one width per sensor."""
 
     def __init__(self, domain: GridDomain, widths: list[float]) -> None:
         self.domain, self.widths, self.averages = domain, domain.tensor(widths)[:, None], any(widths)
@@ -26,7 +26,7 @@ class GridProbes:
         self.volumes = [domain.tensor(axis.volumes) for axis in domain.axes]
 
     def __call__(self, positions: Tensor, on_host: np.ndarray | None = None) -> Tensor:
-        """(..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
+        """Return (..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
         profiles = []
         for index, axis in enumerate(self.domain.axes):
             offsets = self.nodes[index] - positions[..., index, None]
@@ -39,7 +39,7 @@ class GridProbes:
         return outer_product(profiles)
 
     def pools(self, resolution: int) -> list[Tensor]:
-        """Per axis of a field, (points, fewer points) averaging weights; none if it is coarse enough."""
+        """Return each axis's (points, fewer points) averaging weights, or none if the grid is coarse enough."""
         if max(self.domain.shape) <= resolution:
             return []
         pairs = [(axis, replace(axis, points=min(resolution, axis.points))) for axis in self.domain.axes]
@@ -47,7 +47,7 @@ class GridProbes:
 
 
 def _interpolation(axis: Axis, offsets: Tensor) -> Tensor:
-    """Linear. On a node, where learned sensors stand, its gradient is the mean of the slopes on either side."""
+    """Return linear interpolation weights. On a node, their gradient is the mean of the slopes on either side."""
 
     def hats(offsets: Tensor) -> Tensor:
         weights = (1 - axis.separation(offsets) / axis.dx).clamp(min=0)
@@ -60,7 +60,7 @@ def _interpolation(axis: Axis, offsets: Tensor) -> Tensor:
 
 
 class MeshProbes:
-    """The same on a mesh."""
+    """Computes the sensors' weights on a float64 mesh, given one width per sensor."""
 
     def __init__(self, domain: MeshDomain, widths: list[float]) -> None:
         self.domain, self.widths, self.averages = domain, domain.tensor(widths)[:, None], any(widths)

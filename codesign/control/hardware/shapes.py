@@ -13,11 +13,11 @@ from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.solvers import Solver
 
 BLUR = 0.2
-"""Of the narrowest width."""
+"""The length δ over which footprints on a mesh are smoothed, as a share of the narrowest width."""
 
 
 def bell(squared_distances: Tensor) -> Tensor:
-    """A Gaussian, of distances in units of its width."""
+    """Evaluate a Gaussian at squared distances in units of its width."""
     return torch.threshold(torch.exp(-0.5 * squared_distances), 1e-20, 0.0)  # subnormal tails are slow
 
 
@@ -32,7 +32,7 @@ def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
 
 
 class GridShapes:
-    """A product of one profile per axis. `fields` holds each actuator's domain, with its field's boundary."""
+    """Footprints on a grid, as products of one profile per axis. `fields` holds each actuator's domain."""
 
     def __init__(self, domain: GridDomain, fields: list[GridDomain], actuators: Actuators) -> None:
         self.axes, self.gaussian = domain.axes, actuators.footprint == "gaussian"
@@ -58,7 +58,7 @@ class GridShapes:
 
 
 class MeshShapes:
-    """By the distance inside the mesh. A side only holds an actuator's centre.
+    """Footprints on a mesh, as functions of the distance inside it. A side only holds an actuator's centre.
 
     Correlated noise prices a footprint's curvature, which the boundary and uneven cells would make depend on the
     mesh. So each is passed through (1 - δ² Δ)⁻¹ for a small δ, and a Gaussian is narrowed to make up for that.

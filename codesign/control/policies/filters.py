@@ -20,12 +20,12 @@ class Filters(nn.Module):
         self.size, pairs = size, math.ceil(size / 2)
         self.log_rates = nn.Parameter(torch.linspace(0, -math.log(max(steps / 4, 1)), pairs, dtype=torch.float32))
         self.turns = nn.Parameter(2 * torch.rand(pairs, generator=generator, dtype=torch.float32))
-        """Radians per decay time."""
+        """Each oscillator's frequency, in radians per decay time."""
         mixing = torch.randn(size, readings, generator=generator, dtype=torch.float32)
         self.mixing = nn.Parameter(mixing / math.sqrt(readings))
 
     def gains(self, centre: Tensor, scale: Tensor) -> Gains:
-        """For readings that count by  (reading - centre) / scale."""
+        """Return the oscillators as a linear recurrence, driven by  (reading - centre) / scale."""
         rates = self.log_rates.exp()
         kept, angles = torch.exp(-rates), rates * self.turns
         along, across = kept * angles.cos(), kept * angles.sin()

@@ -1,4 +1,4 @@
-"""Affine maps that may change with time and may remember, and the one to which a network's output adds."""
+"""The fixed linear feedback to which the network's output adds."""
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +9,11 @@ MAX_RANK = 64
 
 
 class LinearFeedback(nn.Module):
-    """It is set once, before training, and is zero until then.
+    """Holds the gains of the linear start. They are set once, before training, and are zero until then.
 
     Args:
-        reads_sensors: Otherwise it sees the state.
-        memory_size: For an estimate of the state from the readings.
+        reads_sensors: Whether it acts on sensor readings. Otherwise it sees the state.
+        memory_size: The size of its estimate of the state.
     """
 
     projection: Tensor
@@ -32,7 +32,7 @@ class LinearFeedback(nn.Module):
         self.register_buffer("level", torch.zeros(inputs, dtype=torch.float64))
 
     def set(self, gains: Gains, level: Tensor) -> None:
-        """For inputs measured from the flat `level`. Of a state, only the directions on which gains act are kept."""
+        """Store gains for inputs measured from the flat `level`, keeping only the directions on which they act."""
         matrices = gains.multiplied_out().matrices
         if not self.reads_sensors:
             directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
@@ -43,7 +43,7 @@ class LinearFeedback(nn.Module):
         self.level.copy_(level)
 
     def gains(self, level: Tensor, dtype: torch.dtype) -> Gains:
-        """For inputs measured from the flat `level`."""
+        """Return the gains for inputs measured from the flat `level`."""
         shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]
         projection = None if self.reads_sensors else self.projection.to(dtype)
         return Gains(projection, self.matrices.to(dtype), shifts.to(dtype), self.memory_size)

@@ -17,14 +17,14 @@ class Layers:
     """A network's affine maps, with all scaling folded in so that a step spends nothing on it."""
 
     weights: list[Tensor]
-    """(inputs, outputs) each."""
+    """Each layer's (inputs, outputs) matrix."""
     biases: list[Tensor]
     time_weight: Tensor
     first_biases: Any = None
     """The first layer's bias at each step of a rollout, where steps are given by their number."""
 
     def first_bias(self, progress: Tensor) -> Tensor:
-        """One bias per entry of `progress`, which is t / horizon."""
+        """Return the first layer's bias for each entry of `progress`, which is t / horizon."""
         return self.biases[0] + (2 * progress[:, None] - 1) * self.time_weight
 
     def __call__(self, values: Tensor, when: int | Tensor) -> list[Tensor]:
@@ -37,7 +37,7 @@ class Layers:
 
 
 class Network(nn.Module):
-    """Each layer is one matrix whose last column is the bias, so an optimizer sees them together.
+    """A ReLU network. Each layer is one matrix whose last column is the bias, so an optimizer sees them together.
 
     Its inputs are the readings and then the memory, the end of which its own filters keep.
     """

@@ -17,22 +17,22 @@ from codesign.spde.stepping.methods import Methods
 
 @dataclass(frozen=True)
 class LinearPart:
-    """A z + flux g over all parts and nodes."""
+    """The discretised linear term  A z + flux g  over all parts and nodes, where g holds the boundary values."""
 
     matrix: sparse.csr_array
     flux: sparse.csr_array
     free: np.ndarray
-    """False on Dirichlet nodes."""
+    """Whether each value evolves, which is false on Dirichlet nodes."""
     upwinding: list[dict[int, np.ndarray]]
     """Per field and axis, the diffusivity that was added on the faces."""
     oscillates: bool
-    """Then backward Euler would damp it."""
+    """Whether the linear term oscillates, in which case backward Euler would damp it."""
     is_diffusive: bool
     """Whether every field's short waves die by themselves."""
 
 
 def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
-    """`methods` and `domains`, one per part, are float64 on the CPU. A block takes its column's boundary."""
+    """Discretise A, given one float64 domain on the CPU per part. A block takes its column's boundary."""
     terms, fields = methods.linear(), methods.fields
     by_field = domains[:: fields.parts_per_field]
     with under("linear()"):
@@ -60,7 +60,7 @@ def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
 
 
 def _oscillates(terms: list[list[tuple[Term, ...]]], blocks: list[list[stencils.Affine]]) -> bool:
-    """Fields that drive each other through derivatives or with opposite signs; or dispersion."""
+    """Detect dispersion, or fields that drive each other through derivatives or with opposite signs."""
     for row, column in np.ndindex(len(terms), len(terms)):
         orders = {term.order for term in terms[row][column]}
         if row == column:
@@ -93,7 +93,7 @@ class BoundaryValues:
         self.is_steady = not any("t" in names_in(profile) for *_, profile in self.entries)
 
     def at(self, t: float) -> tuple[np.ndarray, list[np.ndarray]]:
-        """(parts, *grid) Dirichlet values; and per part, the (sides, *grid) values of the other conditions."""
+        """Return the (parts, *grid) Dirichlet values at t, and each part's (sides, *grid) other boundary values."""
         domain, each = self.domains[0], self.fields.parts_per_field
         pinned = np.zeros((len(self.domains), *domain.shape))
         slopes = [np.zeros((own.scheme.sides, *domain.shape)) for own in self.domains]

@@ -21,7 +21,7 @@ from codesign.spde.stepping.varying_diffusion import VaryingDiffusion
 from codesign.spde.system import System
 
 FAR_ORIGIN = 100
-"""In lengths. Beyond it, float32 coordinates are too coarse."""
+"""The distance of the origin, in domain lengths, beyond which float32 coordinates are too coarse."""
 SANE = 1e12
 """Beyond this size a state has blown up by itself, and whatever is computed from it may overflow."""
 
@@ -112,11 +112,11 @@ class EquationSimulator(Simulator):
         return reaction if reaction is None or reaction.dtype == state.dtype else reaction.to(state.dtype)
 
     def seen(self, state: Tensor) -> Tensor:
-        """As the equation's own terms see it."""
+        """Return the physical state, as the equation's own terms see it."""
         return self.stepping.physical(state.double()) if self.works_exactly else state
 
     def advance(self, state: Tensor, forcing: Tensor, step: int, substep: int) -> Tensor:
-        """Through one substep."""
+        """Advance states by one substep."""
         t, offset = self.time(step, substep), self.offsets[:, substep][step]
         drift = self._forcing_term(state, forcing, t)
         if (reaction := self.reaction(state, t)) is not None:
@@ -130,7 +130,7 @@ class EquationSimulator(Simulator):
         return state + self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
 
     def _forcing_term(self, state: Tensor, forcing: Tensor, t: float) -> Tensor:
-        """G times the forcing, flat."""
+        """Return G times the forcing, flattened."""
         gain, fields = self.methods.gain(self.seen(state), t), self.stepping.fields
         if gain is None and len(self.forced) == state.shape[1]:
             return forcing
@@ -142,7 +142,7 @@ class EquationSimulator(Simulator):
         return forcing.flatten(1).to(state.dtype)
 
     def _lay_out_boundary(self, boundary: BoundaryValues, linear: LinearPart) -> None:
-        """What the boundary values and the level add to each substep does not depend on the state."""
+        """Precompute what the boundary values and the level add to each substep, whatever the state."""
         stepping, domain = self.stepping, self.stepping.domain
         count = stepping.steps * stepping.substeps
         level = 0.0 if stepping.level is None else stepping.level.numpy().ravel()

@@ -19,7 +19,7 @@ PACKAGE = Path(codesign.errors.__file__).parent
 
 
 def call(system: object, method: str, shapes: str, *arguments: Any) -> Any:
-    """`shapes` describes the arguments, for the message."""
+    """Call a user's method, and turn its failure into an InputError. `shapes` describes the arguments in that."""
     try:
         return getattr(system, method)(*arguments)
     except InputError as error:
@@ -46,7 +46,7 @@ class Methods:
         self.shapes = f"States are (batch, fields, *grid) = (batch, {', '.join(map(str, self.shape))})."
 
     def linear(self) -> list[list[tuple[Term, ...]]]:
-        """The terms of A, by the row and column of their fields."""
+        """Return the terms of A, by the row and column of their fields."""
         count = len(self.fields.names)
         linear = call(self.equation, "linear", f"The grid's shape is {self.domain.shape}.", self.domain)
         rows = [[linear]] if isinstance(linear, Operator | int | float | complex) else linear
@@ -85,7 +85,7 @@ class Methods:
         return self.fields.split(self._checked("nonlinear", reaction, (len(state), *self.shape)))
 
     def gain(self, state: Tensor, t: float) -> Tensor | None:
-        """By field, so complex where they are."""
+        """Return G by field and not by part, so it is complex if the fields are."""
         gain = call(self.equation, "gain", self.shapes, self.fields.join(state), t, self.domain)
         return None if gain is None else self._checked("gain", gain, (len(state), *self.shape), broadcasts=True)
 
@@ -131,7 +131,7 @@ class Methods:
 
 
 class ComplexValues(InputError):
-    """Where real ones were expected."""
+    """A method returned complex values where real ones were expected."""
 
 
 def require_shape(shape: tuple[int, ...], expected: tuple[int, ...], method: str) -> None:

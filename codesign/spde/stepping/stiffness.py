@@ -16,14 +16,14 @@ GENTLE = 0.25
 """The most of a disturbance that a substep may take back, once there are substeps."""
 MAX_SUBSTEPS = 64
 MAX_SUBSTEPS_FOR_GOALS = 16
-"""The state may never reach its targets, so they are no reason to refuse."""
+"""The most substeps that stiffness at the targets can ask for. The state may never reach them."""
 
 
 @torch.no_grad()
 def substeps_needed(
     equation: Equation, stepping: Stepping, draws: Tensor, forcing: Tensor, at_goals: Callable[[Tensor], Tensor]
 ) -> int:
-    """One, unless a step overshoots along a few float64 rollouts or at the targets; then a power of two."""
+    """Return 1, or a power of two if a step overshoots along a few float64 rollouts or at the targets."""
     substeps = 1
     while True:
         simulator = equation.build_simulator(replace(stepping, substeps=substeps))
@@ -60,7 +60,7 @@ def _too_stiff(dt: float, stiffness: float) -> InputError:
 def _first_overshoot(
     simulator: EquationSimulator, state: Tensor, forcing: Tensor, reach: Tensor, limit: float
 ) -> float:
-    """The first over the limit, or 0. Later ones would be measured on states that the first has spoilt."""
+    """Return the first overshoot above the limit along rollouts, or 0. It would spoil any later ones."""
     for step, push in enumerate(forcing):
         if (overshoot := _overshoot(simulator, state, step * simulator.stepping.dt, reach)) > limit:
             return overshoot
