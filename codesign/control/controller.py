@@ -34,9 +34,12 @@ class Controller(nn.Module):
         parts: The weights, gains and positions, as a checkpoint stores them.
 
     Example:
-        >>> import torch, codesign
-        >>> controller = codesign.load("runs/heat")  # doctest: +SKIP
-        >>> commands = controller(torch.zeros(1, 1, 64), t=0.0)  # doctest: +SKIP
+        >>> import tempfile, torch, codesign
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     brief = {"trainer.max_steps": 1, "trainer.default_root_dir": folder, "model.problem.grid.points": 32}
+        ...     controller = codesign.load(codesign.fit("heat", brief))
+        >>> controller(torch.zeros(5, 1, 32), t=0.0).shape
+        torch.Size([5, 3])
     """
 
     def __init__(self, parts: dict[str, Any]) -> None:
