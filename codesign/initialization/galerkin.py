@@ -1,4 +1,8 @@
-"""A small model of a large linear system: its own step, projected on the fields that noise and control excite."""
+"""Reduce a large linear system by POD-Galerkin projection of its own time step.
+
+The modes come from snapshots of its responses to control, noise and first states. See Sirovich (1987),
+"Turbulence and the dynamics of coherent structures".
+"""
 
 import weakref
 from dataclasses import replace
@@ -16,11 +20,11 @@ from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
 
 QUICK_UNKNOWNS = 1200
-"""Beyond it, a search on the exact model would take minutes."""
+"""The most unknowns for which a search uses the exact model. With more it would take minutes."""
 ORDER = 400
 SOURCES, ECHO_STEPS, FIRST_STATES, NOISE_ROLLOUTS = 300, 12, 1024, 8
 EMPHASIS = 1e4
-"""On what the actuators do where they stand, over what they could do elsewhere."""
+"""The weight of the responses to the actuators where they stand, relative to the other snapshots."""
 
 _exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyDictionary()
 
@@ -29,7 +33,7 @@ _exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyD
 def model_of(
     task: Task, design: Design, layout: np.ndarray, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS
 ) -> Identified:
-    """The exact model of a float64 task; or if that is too large, a small one that is most exact at that layout."""
+    """Return the exact model of a float64 task, or if that is too large a reduced one that is best at `layout`."""
     if task in _exact_models and len(_exact_models[task].quadratic) <= most_unknowns:
         return Identified(_exact_models[task], None, is_faithful=True)
     try:
@@ -42,11 +46,13 @@ def model_of(
 
 
 class _Projector:
+    """Collects snapshots of a linear task, and projects its step on their leading modes."""
+
     def __init__(self, task: Task, design: Design) -> None:
         self.task, self.simulator, self.design = task, task.simulator, design
         self.shape = (len(task.fields), *task.domain.shape)
         self.generator = torch.Generator().manual_seed(0)
-        self.rest = self.simulator.step(self._zeros(1, *self.shape), self._zeros(1, task.noise.size), 0).flatten(1)
+        self.rest = self.simulator.step(_zeros(1, *self.shape), _zeros(1, task.noise.size), 0).flatten(1)
         volumes = np.max([domain.weights.ravel() for domain in task.problem.part_domains()], axis=0)
         self.roots = torch.from_numpy(volumes.clip(min=volumes[volumes > 0].min())).sqrt()
 
@@ -55,53 +61,52 @@ class _Projector:
         starts = torch.cat([self.simulator.reset(draws) for draws in quasi_random_draws(FIRST_STATES).split(64)])
         mean = [starts.mean(0, keepdim=True)]
         for step in range(task.steps):
-            mean.append(self.simulator.step(mean[-1], self._zeros(1, task.noise.size), step))
+            mean.append(self.simulator.step(mean[-1], _zeros(1, task.noise.size), step))
         path = torch.cat(mean).flatten(1)
         modes = self._leading([*self._responses(layout), path, self._echoes(starts[:32].flatten(1) - path[0])])
         # All parts share the modes, which keeps a wave's deflection and velocity in step.
         projection, back = (torch.block_diag(*[(modes * scale).T] * parts) for scale in (self.roots, 1 / self.roots))
-        forcing = self._zeros(back.shape[1], task.noise.size).requires_grad_()
+        forcing = _zeros(back.shape[1], task.noise.size).requires_grad_()
         with torch.enable_grad():
             stepped = self._step(back.T, forcing)
             (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
         transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
         known = Known(task.dt, task.state_cost.quadratic, starts, task.noise.covariance_along)
-        model = about_mean(matrices, path, self._zeros(task.steps, task.noise.size), known)
+        model = about_mean(matrices, path, _zeros(task.steps, task.noise.size), known)
         return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
 
     def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
-        """Its linear part, for flat states."""
+        """Apply the linear part of one step to flat states and forcing. None stands for zeros."""
         count = len(forcing if states is None else states)  # type: ignore[arg-type]
-        states = self._zeros(count, *self.shape) if states is None else states.reshape(count, *self.shape)
-        forcing = self._zeros(count, self.task.noise.size) if forcing is None else forcing
+        states = _zeros(count, *self.shape) if states is None else states.reshape(count, *self.shape)
+        forcing = _zeros(count, self.task.noise.size) if forcing is None else forcing
         return self.simulator.step(states, forcing, 0).flatten(1) - self.rest
 
     def _responses(self, layout: np.ndarray) -> list[Tensor]:
-        """To the actuators where they stand, to actuators anywhere, and to noise."""
+        """Collect the responses to the actuators where they stand, to actuators anywhere, and to noise."""
         placement, random = self.design.placement, np.random.default_rng(0)
         hardware = Hardware(self.task, self.design)
         own = [self._step(None, hardware.fields(layout))]
         while len(own) < self.task.steps:
             own.append(self._step(own[-1], None))
         count = 1 + SOURCES // placement.actuated.command_count
-        places = [
-            nodes[random.integers(len(nodes), size=count)] for nodes in placement.allowed[: placement.actuators.count]
-        ]
+        allowed = placement.allowed[: placement.actuators.count]
+        places = [nodes[random.integers(len(nodes), size=count)] for nodes in allowed]
         anywhere = hardware.fields(np.stack(places, axis=1)).flatten(0, 1)
         spaced = torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(own[0]) // SOURCES])
         return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
 
     def _echoes(self, states: Tensor) -> Tensor:
-        """For each state, two sums with random signs of what it becomes in the next steps."""
-        sums = self._zeros(2, *states.shape)
+        """Compress each state's free motion over the next steps into two sums with random signs."""
+        sums = _zeros(2, *states.shape)
         for _ in range(min(ECHO_STEPS, self.task.steps)):
             sums += states * self._normal(2, len(states), 1).sign()
             states = self._step(states, None)
         return sums.flatten(0, 1)
 
     def _leading(self, sets: list[Tensor]) -> Tensor:
-        """(modes, nodes), orthonormal. Each part of each set of flat states counts alike, but for the first set."""
+        """Return orthonormal (modes, nodes) POD modes. All parts and sets of snapshots count alike, but the first."""
         rows = []
         for number, states in enumerate(sets):
             by_part = states.view(len(states), self.shape[0], -1) * self.roots
@@ -114,7 +119,7 @@ class _Projector:
         return directions[: min(count, int((sizes > 1e-10 * sizes[0]).sum()))] @ span.T
 
     def _missed_cost(self, matrices: Matrices) -> float:
-        """That of the noise's finest ripples, which lie outside the model and which no actuator can reach."""
+        """Estimate the cost of the noise's finest ripples, which the model omits and no actuator can reach."""
         weight = self.task.state_cost.quadratic.weight
         count = min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem))
         states, total = None, 0.0
@@ -131,6 +136,6 @@ class _Projector:
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=torch.float64)
 
-    @staticmethod
-    def _zeros(*shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=torch.float64)
+
+def _zeros(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float64)
