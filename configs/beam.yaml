@@ -1,4 +1,4 @@
-# Damp a ringing beam. At the paper's kappa even the exact optimum damps only mildly.
+# Damp a ringing beam. At the paper's kappa even the optimal LQR damps only mildly.
 model:
   problem:
     equation: {class_path: Beam, init_args: {kelvin_voigt: 1.0e-4, viscous: 1.0e-3}}

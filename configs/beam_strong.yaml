@@ -1,4 +1,4 @@
-# Still a ringing beam: the paper's task with a hundred times its kappa.
+# Damp a ringing beam: the paper's task with a hundred times its kappa.
 model:
   problem:
     equation: {class_path: Beam, init_args: {kelvin_voigt: 1.0e-4, viscous: 1.0e-3}}

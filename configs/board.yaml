@@ -1,4 +1,5 @@
-# Three coolers and three thermometers keep the chips of a circuit board at 35 °C. In mm, s and °C.
+# Three coolers and three thermometers keep the chips of a circuit board at 35 °C.
+# The units are mm, s and °C.
 model:
   problem:
     mesh: {file: meshes/board.msh}

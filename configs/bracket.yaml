@@ -1,4 +1,5 @@
-# Three heaters and two thermometers on an aluminium bracket hold a lens's bore 5 K over the bolts. In mm, s and K.
+# Three heaters and two thermometers on an aluminium bracket hold a lens's bore 5 K warmer than the bolts.
+# The units are mm, s and K.
 model:
   problem:
     mesh: {file: meshes/bracket.msh}

@@ -1,4 +1,4 @@
-# Still a plucked cantilever that tapers toward its tip.
+# Damp a plucked cantilever that tapers toward its tip.
 model:
   problem:
     equation:

@@ -1,5 +1,5 @@
 # The standard test of placement in flow control: one actuator and one sensor in an unstable open flow.
-# The objective over (weight * horizon) is the mean of  J = ∫ |q|² dx + |u|² / 49  from rest.
+# Divided by weight * horizon, the objective is the time average of  ∫ |q|² dx + |u|² / 49,  starting from rest.
 model:
   problem:
     equation: {class_path: GinzburgLandau, init_args: {mu0: 0.41}}
@@ -8,7 +8,7 @@ model:
     dt: 0.25
     rho: 2.0  # complex noise of unit intensity
     cost:
-      weight: 17.37  # 49 times the price of |u|², which is 0.4 √π / 2
+      weight: 17.37  # 49 times what P/2 charges for |u|², which is 0.4 √π / 2
       targets:
         - {value: 0.0}
   actuators: {count: 1, width: 0.4}

@@ -1,3 +1,4 @@
+# Control a rod that py-pde simulates as a black box.
 # Run from the checkout's root, with the pde extra installed.
 model:
   problem:

@@ -16,7 +16,7 @@ model:
   optimizer:
     algorithm: Adam
     policy_lr: 1.0e-3
-    position_lr: 1.0e-2  # of the length; the paper's 0.05
+    position_lr: 1.0e-2  # a share of the length, equal to the paper's 0.05
     hold_positions: 0
     warmup: 0
     cosine_decay: false
