@@ -31,9 +31,9 @@ INTRODUCTION = """\
 # API reference
 
 This page lists every public name. [From Python](python.md) shows how they work together. The arguments of the
-settings classes are also the [config's keys](configuration.md), where `None` is written `null`. A `Profile` is a
-[number, expression or file](own-problem.md#profiles), and a `BoundarySpec` is a
-[boundary condition](own-problem.md#boundaries)."""
+settings classes are also the [config's keys](configuration.md), where `None` is written `null`. A `Source` is a
+shipped config's name, a path or a dict. A `Profile` is a [number, expression or file](own-problem.md#profiles), and a
+`BoundarySpec` is a [boundary condition](own-problem.md#boundaries)."""
 
 MEMBERS = {
     "ActuatorDynamics": "initial_state step",
@@ -53,7 +53,7 @@ SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Examples?):$", re.MULTIL
 def public_names() -> dict[str, dict[str, Any]]:
     """Return the public objects by name, under the title of their chapter."""
     modules = (codesign, codesign.spde, codesign.training.callbacks)
-    chapters = {f"`{each.__name__}`": {name: getattr(each, name) for name in each.__all__} for each in modules}
+    chapters = {f"In `{each.__name__}`": {name: getattr(each, name) for name in each.__all__} for each in modules}
     return chapters | {"What `codesign.load` returns": {"Controller": Controller}}
 
 
@@ -157,10 +157,18 @@ def _parameters(owner: Any, function: ast.FunctionDef) -> list[str]:
 
 def _parameter(owner: Any, name: str, annotation: ast.expr | None, default: ast.expr | None) -> str:
     text = name if annotation is None else f"{name}: {_type(owner, annotation)}"
-    if default is None:
-        return text
-    value = re.sub(r"^(?:dataclasses\.)?field\(default_factory=(\w+)\)$", r"\1()", _written(owner, default))
-    return f"{text} = {value.replace('list()', '[]').replace('dict()', '{}')}"
+    return text if default is None else f"{text} = {_default(owner, default)}"
+
+
+def _default(owner: Any, node: ast.expr) -> str:
+    """Return a default as it is written; or its value, if it names a plain constant or a dataclass's factory."""
+    text = _written(owner, node)
+    if isinstance(node, ast.Name | ast.Attribute) or "default_factory" in text:
+        value = eval(text, vars(inspect.getmodule(owner)))
+        value = value.default_factory() if hasattr(value, "default_factory") else value
+        if isinstance(value, str | int | float | list | dict | None):
+            return repr(value).replace("'", '"')
+    return text
 
 
 def _type(owner: Any, annotation: ast.expr) -> str:

@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import re
 
 import pytest
 
@@ -24,6 +25,11 @@ def api_docs(monkeypatch):
 def test_the_reference_is_current(api_docs):
     is_current = api_docs.PAGE.read_text(encoding="utf-8") == api_docs.render()
     assert is_current, "docs/api.md differs from the docstrings. Regenerate it: .venv/bin/python scripts/api_docs.py"
+
+
+def test_no_two_headings_share_an_anchor(api_docs):
+    anchors = [re.sub(r"[^\w ]", "", title).lower() for title in re.findall(r"^#+ (.*)", api_docs.render(), re.M)]
+    assert len(anchors) == len(set(anchors))
 
 
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
