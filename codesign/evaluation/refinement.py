@@ -1,4 +1,4 @@
-"""A design's problem on a finer grid and step, driven by the same noise as far as the coarse one can hold it."""
+"""Run a design on a finer grid and step, driven by the same noise as far as the coarse grid can hold it."""
 
 import math
 from collections.abc import Callable
@@ -27,11 +27,11 @@ from codesign.spde.space.domain import CPU
 Law = Callable[[Tensor, int], Tensor]
 """(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
 Commands = Law | Tensor
-"""A tensor holds constant ones."""
+"""A feedback law, or a tensor of constant commands."""
 
 
 def refined(problem: Problem, space: int, time: int) -> Problem:
-    """Its nodes and steps include the problem's own. `space` is 1 or 2."""
+    """Return the problem on a grid `space` (1 or 2) and a step `time` times finer, which include its own."""
     domain, problem = problem.domain(), replace(problem, dt=problem.dt / time)
     if space == 1:
         return problem
@@ -44,9 +44,9 @@ def refined(problem: Problem, space: int, time: int) -> Problem:
 @dataclass(frozen=True)
 class Outcome:
     objectives: Tensor
-    """Per rollout."""
+    """The objective of each rollout."""
     states: Tensor
-    """Physical, at the design's own nodes and steps."""
+    """The physical states, at the design's own nodes and steps."""
 
 
 class Resolution:
@@ -67,12 +67,8 @@ class Resolution:
         own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
         self.coarse_nodes: Any = (..., *own)
         self.sensed = design.sensed
-        self.measurement = MeasurementModel(design.sensed, None, self.task.domain)(
-            torch.from_numpy(design.sensor_layout)
-        )
-
-    def on_coarse_nodes(self, states: Tensor) -> Tensor:
-        return states[self.coarse_nodes]
+        measurement_model = MeasurementModel(design.sensed, None, self.task.domain)
+        self.measurement = measurement_model(torch.from_numpy(design.sensor_layout))
 
     @torch.no_grad()
     def run(self, noise: NoiseSample, commands: Commands, coarse: "Resolution") -> Outcome:
@@ -85,7 +81,7 @@ class Resolution:
             feedback = Feedback(linear=_ZeroOrderHold(commands, self, noise), linear_sees_state=True)
             actuation = Actuation.of(self.actuators, self.basis, task.dt, is_limited=False)  # the law has the limits
             paths = run_agent(task, noise, Agent(Measurement(None, []), feedback, actuation))
-        terms, sampled = paths.terms(), self.on_coarse_nodes(task.stepping.physical(paths.states[:: self.time]))
+        terms, sampled = paths.terms(), task.stepping.physical(paths.states[:: self.time])[self.coarse_nodes]
         state_cost = terms.state_cost
         if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
             state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
@@ -106,7 +102,7 @@ class _ZeroOrderHold:
         own_step, waited = divmod(step, resolution.time)
         if not waited:
             state = resolution.task.stepping.physical(state)
-            seen = self.read(state).view(len(state), -1, sensors) if sensors else resolution.on_coarse_nodes(state)
+            seen = self.read(state).view(len(state), -1, sensors) if sensors else state[resolution.coarse_nodes]
             self.commands = self.law(seen, own_step)
         return self.commands, memory
 
@@ -123,7 +119,7 @@ class Refinement:
         ]
 
     def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
-        """Each has exactly its own task's distribution."""
+        """Draw coupled coarse and fine noise, each with exactly its own task's distribution."""
         coarse, fine = self.coarse.task, self.fine.task
         shared = coarse.noise.sample(key, rollouts, self.coarse.sensed.error_count)
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
@@ -144,6 +140,6 @@ class Refinement:
 
 
 def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:
-    """The fine mean over the coarse one, less 1, and its standard error, from paired rollouts."""
+    """Return the relative change of the mean from coarse to fine, and its standard error, from paired rollouts."""
     differences = (fine - coarse) / coarse.mean()
     return differences.mean().item(), differences.std().item() / math.sqrt(len(differences))

@@ -1,4 +1,4 @@
-"""Experiments on the real system, for the survey: trying a linear feedback, and fitting a model under it."""
+"""Run experiments on the real system: try a linear feedback, and identify a model in closed loop under it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,23 +22,25 @@ from codesign.spde.noise import NoiseSample
 SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
 
 class NoFit(Exception):
-    """The rollouts blow up, however gently they are excited, or do not move at all."""
+    """No model can be identified: the rollouts blow up even without excitation, or do not move at all."""
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A layout and a linear feedback that training might start from."""
+
     layout: np.ndarray
     gains: Gains | None
-    """To physical commands. None is no control."""
+    """The feedback, which gives physical commands. None is no control."""
     objective: float = math.inf
     error: float = 0.0
     """The objective's standard error."""
     reads_sensors: bool = False
-    """Otherwise the gains act on the state."""
+    """Whether the gains act on sensor readings. Otherwise they act on the state."""
 
 
 class Experiments:
-    """The real system in float64 on the CPU."""
+    """Runs the real system, in float64 on the CPU, under candidates for the start."""
 
     def __init__(self, loop: ClosedLoop, seed: int) -> None:
         self.loop, self.seed, design = loop, seed, loop.design
@@ -57,8 +59,8 @@ class Experiments:
         errors = self.loop.design.sensed.error_count
         return self.task.noise.sample((self.seed, Stream.INITIALIZATION, number), range(count), errors)
 
-    def tried(self, candidate: Candidate, ) -> Candidate:
-        """With its objective, on the same noise as every other candidate; by default without the command limits."""
+    def tried(self, candidate: Candidate) -> Candidate:
+        """Return the candidate with its measured objective. All meet the same noise, without the command limits."""
         try:
             objectives = self._run(candidate, self.trial_noise).terms().objective.sum(0)
         except InputError:  # a plant or an equation may refuse the states of a bad candidate
@@ -98,7 +100,7 @@ class Experiments:
             return None
 
     def probe(self) -> Identified | None:
-        """The model of a system that has proved linear, unless it is too large to be read off."""
+        """Read off the model of a system that has proved linear, or return None if that fails."""
         try:
             return model_of(self.task, self.loop.design, self.loop.design.layout, True, QUICK_UNKNOWNS)
         except (NoExactOptimum, InputError):
@@ -130,7 +132,7 @@ class Experiments:
         return run_agent(self.task, noise, agent)
 
     def _excitation(self, paths: Paths, count: int, number: int, is_gentle: bool = True) -> Tensor:
-        """(steps, count, size) forcing. Each actuator is drawn anew every few steps."""
+        """Draw (steps, count, size) forcing that suits those paths: random commands, at places that keep changing."""
         task, placement = self.task, self.loop.design.placement
         random = np.random.default_rng([self.seed, number])
         spells = min(task.steps, 16)
@@ -149,7 +151,7 @@ class Experiments:
         )
 
     def _gentle(self, drive: float, states: Tensor, fields: Tensor) -> float:
-        """The drive, lowered until one step of it moves the state by less than its own spread."""
+        """Lower a drive until one step of it moves the state by less than the state's own spread."""
         task = self.task
         simulator = task.simulator_of(self.trial_noise, 0)
         start = simulator.reset(self.trial_noise.draws[:1].expand(len(fields), -1))
@@ -159,7 +161,7 @@ class Experiments:
         return drive / max(1.0, overshoot)
 
     def _first_states(self) -> Tensor:
-        """Many, if they are random, since the best layout depends on their spread."""
+        """Sample first states: many if they are random, since the best layout depends on their spread."""
         task, noise = self.task, self.trial_noise
         first = task.simulator_for(noise).reset(noise.draws)
         if (first == first[0]).all() or task.problem.uncertain:

@@ -13,7 +13,7 @@ class Gains(NamedTuple):
     """
 
     projection: Any
-    """A matrix, or None for the identity."""
+    """The matrix that is applied first to what is seen, or None for the identity."""
     matrices: Tensor
     shifts: Tensor
     memory_size: int = 0
@@ -25,7 +25,7 @@ class Gains(NamedTuple):
         return self.shifts.shape[1] - self.memory_size
 
     def __call__(self, seen: Tensor, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
-        """The drives and the next memory. `when` is the step, or t / horizon for all rows or for each."""
+        """Return the drives and the next memory. `when` is the step, or t / horizon for all rows or for each."""
         features = seen.flatten(1) if self.projection is None else seen.flatten(1) @ self.projection
         if self.memory_size:
             features = torch.cat([features, memory], dim=1)
@@ -46,7 +46,7 @@ class Gains(NamedTuple):
         return torch.where((step >= 0) & (step < steps), step, steps // 2)
 
     def multiplied_out(self) -> "Gains":
-        """Without a projection, which saves each step a product."""
+        """Fold the projection into the matrices, which saves each step a product."""
         return self if self.projection is None else Gains(None, self.projection @ self.matrices, self.shifts)
 
     def times(self, to_drives: Tensor) -> "Gains":
@@ -56,7 +56,7 @@ class Gains(NamedTuple):
         return self._replace(matrices=self.matrices @ change, shifts=self.shifts @ change, intake=intake)
 
     def frozen_at(self, step: int) -> "Gains":
-        """The same at all steps."""
+        """Return time-invariant gains, which are those of one step."""
         matrices, shifts = (values[step].expand_as(values) for values in (self.matrices, self.shifts))
         intake = None if self.intake is None else self.intake[step].expand_as(self.intake)
         return self._replace(matrices=matrices, shifts=shifts, intake=intake)

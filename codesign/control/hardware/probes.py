@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.shapes import bell
+from codesign.control.hardware.shapes import bell, outer_product
 from codesign.spde.devices import upload
 from codesign.spde.space.axis import Axis
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
 
 NUDGE = 1e-3
-"""Of a cell."""
+"""The offset, as a share of a cell, at which the slopes on either side of a node are taken."""
 
 
 class GridProbes:
-    """For a float64 domain, and one width per sensor."""
+    """Computes the sensors' weights on a float64 grid, given one width per sensor."""
 
     def __init__(self, domain: GridDomain, widths: list[float]) -> None:
         self.domain, self.widths, self.averages = domain, domain.tensor(widths)[:, None], any(widths)
@@ -26,21 +26,20 @@ class GridProbes:
         self.volumes = [domain.tensor(axis.volumes) for axis in domain.axes]
 
     def __call__(self, positions: Tensor, on_host: np.ndarray | None = None) -> Tensor:
-        """(..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
-        product = positions.new_ones(*positions.shape[:-1], 1)
+        """Return (..., sensors, nodes) weights that sum to one, for (..., sensors, dims) positions."""
+        profiles = []
         for index, axis in enumerate(self.domain.axes):
             offsets = self.nodes[index] - positions[..., index, None]
             profile = _interpolation(axis, offsets)
             if self.averages:
-                spread = (
-                    bell((axis.separation(offsets) / self.widths.clamp(min=axis.dx / 2)) ** 2) * self.volumes[index]
-                )
+                distances = axis.separation(offsets) / self.widths.clamp(min=axis.dx / 2)
+                spread = bell(distances**2) * self.volumes[index]
                 profile = torch.where(self.widths > 0, spread / spread.sum(-1, keepdim=True), profile)
-            product = (product[..., None] * profile[..., None, :]).flatten(-2)
-        return product
+            profiles.append(profile)
+        return outer_product(profiles)
 
     def pools(self, resolution: int) -> list[Tensor]:
-        """Per axis of a field, (points, fewer points) averaging weights; none if it is coarse enough."""
+        """Return each axis's (points, fewer points) averaging weights, or none if the grid is coarse enough."""
         if max(self.domain.shape) <= resolution:
             return []
         pairs = [(axis, replace(axis, points=min(resolution, axis.points))) for axis in self.domain.axes]
@@ -48,7 +47,7 @@ class GridProbes:
 
 
 def _interpolation(axis: Axis, offsets: Tensor) -> Tensor:
-    """Linear. On a node, where learned sensors stand, its gradient is the mean of the slopes on either side."""
+    """Return linear interpolation weights. On a node, their gradient is the mean of the slopes on either side."""
 
     def hats(offsets: Tensor) -> Tensor:
         weights = (1 - axis.separation(offsets) / axis.dx).clamp(min=0)
@@ -61,7 +60,7 @@ def _interpolation(axis: Axis, offsets: Tensor) -> Tensor:
 
 
 class MeshProbes:
-    """The same on a mesh."""
+    """Computes the sensors' weights on a float64 mesh, given one width per sensor."""
 
     def __init__(self, domain: MeshDomain, widths: list[float]) -> None:
         self.domain, self.widths, self.averages = domain, domain.tensor(widths)[:, None], any(widths)
@@ -76,10 +75,8 @@ class MeshProbes:
             weights = weights + moves[..., None] * slope
         if not self.averages:
             return weights
-        squares = (
-            domain.squared_distances(positions, domain.mesh.nearest_nodes(on_host))
-            / self.widths.clamp(min=domain.narrowest) ** 2
-        )
+        squares = domain.squared_distances(positions, domain.mesh.nearest_nodes(on_host))
+        squares = squares / self.widths.clamp(min=domain.narrowest) ** 2
         spread = bell(squares - squares.detach().amin(-1, keepdim=True)) * self.volumes
         return torch.where(self.widths > 0, spread / spread.sum(-1, keepdim=True), weights)
 
@@ -89,12 +86,10 @@ class MeshProbes:
         if key not in self.latest:
             hats = domain.mesh.interpolation(positions.reshape(-1, domain.dims))
             matrices = [hats, *(hats @ slope for slope in domain.scheme.forms.slopes if with_slopes)]
-            stacked = np.stack([matrix.toarray() for matrix in matrices]).reshape(
-                -1, *positions.shape[:-1], domain.size
-            )
+            dense = np.stack([matrix.toarray() for matrix in matrices])
             self.latest = {own: kept for own, kept in self.latest.items() if own[:2] == key[:2]}
             with torch.inference_mode(False):
-                self.latest[key] = upload(stacked, domain.device)
+                self.latest[key] = upload(dense.reshape(-1, *positions.shape[:-1], domain.size), domain.device)
         return self.latest[key]
 
     def pools(self, resolution: int) -> list[Tensor]:

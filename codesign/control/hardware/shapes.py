@@ -1,6 +1,6 @@
 """The shape of each actuator's footprint, on a grid or on a mesh."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,17 @@ from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.solvers import Solver
 
 BLUR = 0.2
-"""Of the narrowest width."""
+"""The length δ over which footprints on a mesh are smoothed, as a share of the narrowest width."""
 
 
 def bell(squared_distances: Tensor) -> Tensor:
-    """A Gaussian, of distances in units of its width."""
+    """Evaluate a Gaussian at squared distances in units of its width."""
     return torch.threshold(torch.exp(-0.5 * squared_distances), 1e-20, 0.0)  # subnormal tails are slow
+
+
+def outer_product(profiles: list[Tensor]) -> Tensor:
+    """Multiply one (..., points) profile per axis into a flat (..., nodes) field."""
+    return reduce(lambda product, profile: (product[..., None] * profile[..., None, :]).flatten(-2), profiles)
 
 
 def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
@@ -27,7 +32,7 @@ def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
 
 
 class GridShapes:
-    """A product of one profile per axis. `fields` holds each actuator's domain, with its field's boundary."""
+    """Footprints on a grid, as products of one profile per axis. `fields` holds each actuator's domain."""
 
     def __init__(self, domain: GridDomain, fields: list[GridDomain], actuators: Actuators) -> None:
         self.axes, self.gaussian = domain.axes, actuators.footprint == "gaussian"
@@ -44,18 +49,16 @@ class GridShapes:
             self.deltas.append(domain.tensor(delta))
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
-        product: Tensor | None = None
+        profiles = []
         for index, axis in enumerate(self.axes):
             distance = axis.separation(self.nodes[index] - positions[..., index, None])
             profile = bell((distance / widths) ** 2) if self.gaussian else _box(distance, widths, axis.dx)
-            profile = torch.addcmul(self.deltas[index], profile, self.kept[index])
-            product = profile if product is None else (product[..., None] * profile[..., None, :]).flatten(-2)
-        assert product is not None
-        return product
+            profiles.append(torch.addcmul(self.deltas[index], profile, self.kept[index]))
+        return outer_product(profiles)
 
 
 class MeshShapes:
-    """By the distance inside the mesh. A side only holds an actuator's centre.
+    """Footprints on a mesh, as functions of the distance inside it. A side only holds an actuator's centre.
 
     Correlated noise prices a footprint's curvature, which the boundary and uneven cells would make depend on the
     mesh. So each is passed through (1 - δ² Δ)⁻¹ for a small δ, and a Gaussian is narrowed to make up for that.

@@ -1,4 +1,4 @@
-"""Affine maps that may change with time and may remember, and the one to which a network's output adds."""
+"""The fixed linear feedback to which the network's output adds."""
 
 from typing import Any
 
@@ -11,11 +11,11 @@ MAX_RANK = 64
 
 
 class LinearFeedback(nn.Module):
-    """It is set once, before training, and is zero until then.
+    """Holds the gains of the linear start. They are set once, before training, and are zero until then.
 
     Args:
-        reads_sensors: Otherwise it sees the state.
-        memory_size: For an estimate of the state from the readings.
+        reads_sensors: Whether it acts on sensor readings. Otherwise it sees the state.
+        memory_size: The size of its estimate of the state.
     """
 
     projection: Tensor
@@ -42,7 +42,7 @@ class LinearFeedback(nn.Module):
         super()._load_from_state_dict(state, prefix, *others)
 
     def set(self, gains: Gains, level: Tensor) -> None:
-        """For inputs measured from the flat `level`. Of a state, only the directions on which gains act are kept."""
+        """Store gains for inputs measured from the flat `level`, keeping only the directions on which they act."""
         matrices = gains.multiplied_out().matrices
         if not self.reads_sensors:
             directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
@@ -55,7 +55,7 @@ class LinearFeedback(nn.Module):
             self.intake.copy_(gains.intake)
 
     def gains(self, level: Tensor, dtype: torch.dtype, is_told_the_drives: bool) -> Gains:
-        """For inputs measured from the flat `level`."""
+        """Return the gains for inputs measured from the flat `level`, with their intake if it is to be used."""
         shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]
         projection = None if self.reads_sensors else self.projection.to(dtype)
         intake = self.intake.to(dtype) if is_told_the_drives and self.intake is not None else None
