@@ -1,5 +1,6 @@
 """Run each command by calling its verb and printing the result. A command's options arrive as keywords."""
 
+import math
 import shlex
 from pathlib import Path
 from typing import Any
@@ -81,15 +82,17 @@ def _with_mesh_path(config: Config, given: Config) -> Config:
 def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     """Print the results of a finished run, and the command to try next."""
     from codesign.runs.folder import shown
-    from codesign.runs.record import format_layout, read_record
+    from codesign.runs.record import format_classical, format_layout, read_record
 
     record = nulls_as_nan(read_record(folder))
+    free = "a blow-up" if math.isnan(record["uncontrolled_objective"]) else f"{record['uncontrolled_objective']:.6g}"
     lines = {
         "start": f"\n{' ' * LABEL_WIDTH}".join(record.get("start", {}).get("notes", [])),
         "positions": format_layout(record["positions"]),
         "sensors": format_layout(record.get("sensor_positions", [])),
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
-        f"against {record['uncontrolled_objective']:.6g} with no control{_describe_gap(record)}",
+        f"against {free} with no control{_describe_gap(record)}",
+        "classical": format_classical(record),
         "peak command": f"{record['peak_command']:.4g}",
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",

@@ -1,5 +1,6 @@
 """A design: the learned positions, widths and policy."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -26,6 +27,10 @@ WIDE = 0.2
 """The width of a fully widened footprint, as a share of the domain."""
 ESTIMATE_SHARE = 0.75
 """The share of the memory that holds the Kalman filter's estimate of the state."""
+
+
+State = dict[str, Tensor]
+"""A design's parameters and buffers, by name."""
 
 
 class HostCopy(NamedTuple):
@@ -185,6 +190,23 @@ class Design(nn.Module):
         if not (fractions.is_cpu or self.fractions.requires_grad):  # nothing will place them
             self._host_copy = HostCopy(on_host, fractions.clone(), self.fractions._version)
         return on_host
+
+    def snapshot(self) -> State:
+        """Return a copy of the design's state, on the CPU."""
+        return {name: values.to("cpu", copy=True) for name, values in self.state_dict().items()}
+
+    def with_state(self, state: State) -> "Design":
+        """Return a copy of the design that has another state."""
+        shared = (self.actuators, self.actuated, self.sensed, self.placement)
+        other = copy.deepcopy(self, {id(part): part for part in shared})
+        other.load_state_dict(state)
+        return other
+
+    def freeze_time(self) -> None:
+        """Make the policy act at every step as it does in the middle of the horizon."""
+        self.network.switch_off(time=True)
+        if self.linear is not None:
+            self.linear.freeze()
 
     def hardware_parameters(self) -> list[nn.Parameter]:
         return [p for p in (self.fractions, self.width_logits) if p is not None and p.requires_grad]

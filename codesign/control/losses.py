@@ -34,14 +34,16 @@ class Loss:
     cost_to_go: bool = True
     gradient: Literal["auto", "pathwise", "score_function"] = "auto"
 
-    @property
-    def preferred_gradient(self) -> Gradient:
-        """The gradient for a system that allows either. Tempering, centring and the cost to go mend the score function,
-        so settings that switch one of them off are taken to ask for it."""
-        if self.gradient != "auto":
-            return self.gradient
-        is_usual = self.kind == "exponentiated" and self.min_ess and self.centred and self.cost_to_go
-        return "pathwise" if is_usual or self.kind == "pathwise" else "score_function"
-
     def __post_init__(self) -> None:
         require(0 <= self.min_ess < 1, "min_ess", f"is a share: at least 0 and below 1, not {self.min_ess}.")
+        needed = {"pathwise": "pathwise", "printed": "score_function"}.get(self.kind, self.gradient)
+        require(self.gradient in ("auto", needed), "gradient", f"must be auto or {needed} for the {self.kind} loss.")
+
+    def gradient_for(self, usual: Gradient) -> Gradient:
+        """Return the gradient that these settings ask for, or `usual` if they leave it open."""
+        if self.gradient != "auto":
+            return self.gradient
+        if self.kind == "pathwise":
+            return "pathwise"
+        is_open = self.kind == "exponentiated" and self.min_ess and self.centred and self.cost_to_go
+        return usual if is_open else "score_function"

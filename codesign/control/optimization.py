@@ -53,7 +53,7 @@ class Optimization:
     widening: float = 0.5
     alternate: int = 0
     settling: float = 0.15
-    race: float = 2.0
+    race: float = 1.0
 
     def __post_init__(self) -> None:
         require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr)

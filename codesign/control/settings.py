@@ -30,6 +30,8 @@ class ModelSettings:
     def __post_init__(self) -> None:
         message = "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'."
         require(not (self.loss.kind == "pathwise" and self.problem.equation.is_black_box), "loss.kind", message)
+        can_differentiate = self.loss.gradient != "pathwise" or not self.problem.equation.is_black_box
+        require(can_differentiate, "loss.gradient", "'pathwise' cannot pass through a Plant. Use 'auto'.")
         self._put_noise_on_driven_fields()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)

@@ -18,7 +18,7 @@ def design_warnings(
     result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
 ) -> Iterator[str]:
     """Yield warnings about a trained design. `history` is each update's objective since the widening ended."""
-    if not result.objective < free.objective - result.objective_stderr:
+    if result.objective >= free.objective - result.objective_stderr:
         yield (
             "the design is no better than no control. Train for longer, lower model.optimizer.policy_lr, "
             "or raise the weight of model.problem.cost if control does not pay."

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.rollouts.growth import free_growth
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
@@ -24,7 +27,16 @@ def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
     yield from dict.fromkeys(message for simulator in loop.task.simulators for message in simulator.warnings())
     if not loop.task.problem.equation.is_black_box:
-        yield from _refinement_warnings(loop, seed)
+        yield from _refinement_warnings(_while_calm(loop, seed), seed)
+
+
+def _while_calm(loop: ClosedLoop, seed: int) -> ClosedLoop:
+    """Cut the horizon short if the free motion runs away, which would magnify any error without limit."""
+    task, steps = loop.task, free_growth(loop, seed, ROLLOUTS).steps
+    if steps == task.steps:
+        return loop
+    shorter = replace(task.problem, horizon=steps * task.dt)
+    return ClosedLoop(Task(shorter, task.domain.device, task.domain.dtype, task.stepping.substeps), loop.design)
 
 
 def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:

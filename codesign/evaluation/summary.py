@@ -13,17 +13,27 @@ from codesign.evaluation.refinement import Refinement, Resolution, relative_chan
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import measure_with_and_without_control
+from codesign.rollouts.measure import compare
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
-from codesign.runs.record import design_record, format_layout, format_share
+from codesign.runs.checkpoint import SavedRun
+from codesign.runs.record import design_record, format_classical, format_layout, format_objective, format_share
 from codesign.waiting import waiting_for
 
+UNCONTROLLED_FIGURES = (
+    "rollouts",
+    "objective",
+    "objective_stderr",
+    "state_cost",
+    "control_cost",
+    "rms_error",
+    "blown_up",
+)
 WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
 """The shares of the objective above which memory is advised: by the exact optimum, and by regression."""
 
 
 def evaluate(
-    loop: ClosedLoop, updates: int, rollouts: int = 2000, seed: int = 0, search: bool = True, refine: bool = False
+    loop: ClosedLoop, saved: SavedRun, rollouts: int = 2000, seed: int = 0, search: bool = True, refine: bool = False
 ) -> Evaluation:
     """Measure a design on fresh rollouts, and compare it with no control and with any exact optimum."""
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
@@ -32,12 +42,14 @@ def evaluate(
     require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
-    result, free = measure_with_and_without_control(loop, key, rollouts)
-    evaluation = design_record(loop.design, result, free, updates) | {
+    measured = result, free, _ = compare(loop, saved.classical, key, rollouts)
+    if result.blown_up:
+        warn(result.blow_ups())
+    evaluation = design_record(loop.design, measured, saved.updates) | {
         "rho": loop.task.rho,
         "mean_commands": result.mean_command,
         "peak_commands": result.peak_command,
-        "uncontrolled": {name: value for name, value in asdict(free).items() if "command" not in name},
+        "uncontrolled": {name: value for name, value in asdict(free).items() if name in UNCONTROLLED_FIGURES},
     }
     if refine:
         with waiting_for("running on a finer grid"):
@@ -100,16 +112,14 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
     def listed(values: list[float]) -> str:
         return ", ".join(f"{value:.4g}" for value in values)
 
-    def with_error(source: Evaluation) -> str:
-        return f"{source['objective']:.6g} ± {source['objective_stderr']:.2g}"
-
     table = {
-        "objective": with_error(evaluation),
-        "  with no control": with_error(free),
+        "objective": format_objective(evaluation["objective"], evaluation["objective_stderr"]),
+        "  of the classical start": format_classical(evaluation),
+        "  with no control": format_objective(free["objective"], free["objective_stderr"]),
         "state cost": f"{evaluation['state_cost']:.6g}",
         "control cost": f"{evaluation['control_cost']:.6g}",
         "RMS error per target": listed(evaluation["rms_error"]),
-        "  the same with no control": listed(free["rms_error"]),
+        "  the same with no control": listed(free["rms_error"]) if math.isfinite(free["objective"]) else "",
         "positions": format_layout(evaluation["positions"]),
         "sensor positions": format_layout(evaluation["sensor_positions"]),
         "widths": listed(evaluation["widths"]),

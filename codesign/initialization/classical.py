@@ -1,7 +1,7 @@
 """Classical designs: the LQR or LQG controller of a linear model, at the layout that is best for that model.
 
 A linear system has one exact model. A nonlinear one is linearised about its targets, and then identified from rollouts
-under the best feedback so far, for as long as that improves. Only `reset` and `step` are needed.
+under the best feedback so far, until a model predicts its own result or stops improving. Only `reset` and `step` are needed.
 """
 
 from dataclasses import replace
@@ -18,12 +18,11 @@ from codesign.initialization.search import STARTS
 from codesign.linear.identification import Identified
 from codesign.linear.output_feedback import static_output_feedback
 
-import os
-MODELS = int(os.environ.get("MODELS",3))
+MODELS = 3
 WORTH_THE_TIME = 0.002
 """The share of the objective that a dependence on time must gain."""
 AS_PREDICTED = 0.05
-"""The share by which a true model may miss the objective, beyond chance."""
+"""The share by which two objectives may differ and count as the same: a prediction and a trial, or two trials."""
 REGULARISATION = 1e-5
 FILTER_ORDER, STATIC_ORDER = 200, 40
 """The largest orders of the models for which a Kalman filter, and a static output feedback, are computed."""
@@ -47,18 +46,19 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
     for number in range(MODELS):
         try:
             model = model if model and not number else experiments.fit(guide, number)
-            layout = _best_layout(experiments, model, guide.layout, STARTS if is_linear and not number else int(os.environ.get("ST",1)))
+            layout = _best_layout(experiments, model, guide.layout, STARTS if is_linear and not number else 1)
             predicted = feedback_at(experiments, model, layout)
             found = experiments.tried(predicted)
-            is_true = found.objective < (1 + AS_PREDICTED) * predicted.objective + 3 * found.error
+            miss = found.objective - predicted.objective
+            is_true = (miss if is_linear else abs(miss)) < AS_PREDICTED * predicted.objective + 3 * found.error
             designs.append(Classical(model, found, is_linear and model.is_faithful and is_true))
-            if is_probed or designs[-1].is_exact:
+            if is_probed or (is_true and (model.is_faithful or not is_linear)):
                 break
             if found.reads_sensors:  # full-state feedback brings the system to where it should be identified
                 found = experiments.tried(feedback_at(experiments, model, layout, sees_state=True))
         except (NoFit, torch.linalg.LinAlgError):
             break
-        if number and not found.objective < guide.objective:
+        if number and not found.objective < (1 - AS_PREDICTED) * guide.objective:
             break
         guide = min(guide, found, key=lambda each: each.objective)
     return designs

@@ -21,6 +21,7 @@ from codesign.spde.noise import NoiseSample
 
 SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
 
+
 class NoFit(Exception):
     """No model can be identified: the rollouts blow up even without excitation, or do not move at all."""
 
@@ -51,7 +52,7 @@ class Experiments:
         self.most_rollouts = max(4, comfortable_chunk(task.problem))
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
-        self.idle = self._run(Candidate(design.layout, None), self.trial_noise)
+        self.idle = self.trial(Candidate(design.layout, None))
         self.growth = growth_of(self.idle)
         self.searches_are_complete = True
 
@@ -59,10 +60,13 @@ class Experiments:
         errors = self.loop.design.sensed.error_count
         return self.task.noise.sample((self.seed, Stream.INITIALIZATION, number), range(count), errors)
 
+    def trial(self, candidate: Candidate) -> Paths:
+        return self._run(candidate, self.trial_noise)
+
     def tried(self, candidate: Candidate) -> Candidate:
         """Return the candidate with its measured objective. All meet the same noise, without the command limits."""
         try:
-            objectives = self._run(candidate, self.trial_noise).terms().objective.sum(0)
+            objectives = self.trial(candidate).terms().objective.sum(0)
         except InputError:  # a plant or an equation may refuse the states of a bad candidate
             return replace(candidate, objective=math.inf)
         if not objectives.isfinite().all():
@@ -82,7 +86,7 @@ class Experiments:
         try:
             for step, forcing in enumerate(noise.forcing[:, 0]):
                 state = simulator.step(state, multiples * (forcing + pushes), step)
-                if not state.abs().max() < RUNAWAY * self.growth.size:
+                if not state.abs().max() < RUNAWAY * self.growth.bound:
                     break
         except InputError:
             return False
@@ -91,11 +95,10 @@ class Experiments:
 
     def linearised(self) -> Identified | None:
         """Return the Jacobian linearisation about the targets, unless identification would be much quicker."""
-        runs_away = self.growth.steps < self.task.steps
-        if self.starts[0].numel() > (QUICK_UNKNOWNS if runs_away else MAX_ORDER):
+        if self.starts[0].numel() > (QUICK_UNKNOWNS if self.growth.runs_away else MAX_ORDER):
             return None
         try:
-            return Identified(about_targets(self.task, self.starts, self.growth.size), None, is_faithful=False)
+            return Identified(about_targets(self.task, self.starts, self.growth.bound), None, is_faithful=False)
         except InputError:
             return None
 
@@ -111,7 +114,7 @@ class Experiments:
         task = self.task
         count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
         noise = self._noise(number + 1, count)
-        excitation = self._excitation(self._run(candidate, self.trial_noise), count, number)
+        excitation = self._excitation(self.trial(candidate), count, number)
         for strength in (1.0, 0.2, 0.0):
             excited = replace(noise, forcing=noise.forcing + strength * excitation)
             try:

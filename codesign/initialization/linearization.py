@@ -11,8 +11,8 @@ from codesign.spde.simulator import Simulator
 MAX_UNKNOWNS = 2500
 MAX_STORED_NUMBERS = 1 << 27
 INITIAL_SAMPLES = 1 << 13
-NUDGE = 1e-3
-"""The step of a central difference, as a share of a typical state."""
+NUDGE = 1e-4
+"""The step of a central difference, as a share of the largest state."""
 
 
 class NoExactOptimum(Exception):
@@ -75,7 +75,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
 def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
     """Linearise a float64 task by central differences, about its targets and elsewhere about its mean first state.
 
-    `size` is that of a typical state. The matrices are those of the horizon's middle.
+    `size` is that of the largest state. The matrices are those of the horizon's middle.
     """
     cost, simulator, middle, nodes = task.state_cost, task.simulators[0], task.steps // 2, task.noise.size
     point = torch.where(cost.importance > 0, cost.goals[middle], starts.mean(0).flatten(1)).flatten()

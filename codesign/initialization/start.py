@@ -1,5 +1,6 @@
 """The record of how training starts, and what follows from it for the optimizer."""
 
+import os
 import sys
 from dataclasses import dataclass, replace
 
@@ -7,8 +8,7 @@ from codesign.control.design import Design
 from codesign.control.losses import Gradient
 from codesign.control.optimization import Optimization
 
-import os
-POSITION_RATE_SHARE = float(os.environ.get("PRS",0.3))
+POSITION_RATE_SHARE = float(os.environ.get("PRS", 0.3))
 """The share of `position_lr` at which positions move once the search has placed them."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
+from codesign.rollouts.streams import Stream, comfortable_chunk
 
 RUNAWAY = 1e6
-"""Rollouts run away if they grow to this many times their first size."""
-import os
-HEADROOM = float(os.environ.get("HR",10.0))
+"""Rollouts run away if they grow by this factor and are still growing at the end."""
+HEADROOM = 10.0
 """The factor by which a rollout may exceed the usual size and still count as calm."""
 
 
@@ -19,14 +20,12 @@ class Growth(NamedTuple):
 
     steps: int
     """For how many steps the median rollout stays calm."""
-    size: float
-    """The largest value that it reaches by then, or that a target asks for."""
+    bound: float
+    """HEADROOM times the largest value that it reaches by then, or that a target asks for."""
     is_calm: Tensor
-    """Whether each rollout stays under `bound` for those steps."""
-
-    @property
-    def bound(self) -> float:
-        return HEADROOM * self.size
+    """Whether each rollout stays within the bound for those steps."""
+    runs_away: bool
+    """Whether any does."""
 
     def of(self, history: Tensor) -> Tensor:
         """Select that part of (steps, batch, ...) values."""
@@ -36,8 +35,15 @@ class Growth(NamedTuple):
 @torch.no_grad()
 def growth_of(paths: Paths) -> Growth:
     peaks = paths.states.flatten(2).abs().amax(2).double().nan_to_num(torch.inf, torch.inf).cummax(0).values
-    usual = peaks.median(1).values.clamp(min=paths.task.state_cost.goals.abs().max())
-    is_usual = usual <= (RUNAWAY if usual[-1] <= RUNAWAY * usual[1] else HEADROOM) * usual[1]
-    steps = int(is_usual.sum()) - 1
-    size = usual[steps].item() or 1.0
-    return Growth(steps, size, peaks[steps] <= HEADROOM * size)
+    usual, steps = peaks.median(1).values.clamp(min=paths.task.state_cost.goals.abs().max()), paths.task.steps
+    # A source that is switched on late also makes a quiet field grow a millionfold, but not to the very end.
+    if not usual[-1] <= max(RUNAWAY * usual[1], 2 * usual[steps * 9 // 10]) or usual[-1].isinf():
+        steps = int((usual <= HEADROOM * usual[1]).sum()) - 1
+    bound = HEADROOM * usual[steps].item() or 1.0
+    return Growth(steps, bound, peaks[steps] <= bound, steps < paths.task.steps or not (peaks[-1] <= bound).all())
+
+
+def free_growth(loop: ClosedLoop, seed: int, rollouts: int = 64) -> Growth:
+    """Measure the growth of so many rollouts without control."""
+    batch = range(min(rollouts, comfortable_chunk(loop.task.problem)))
+    return growth_of(loop.run_uncontrolled(loop.sample((seed, Stream.INITIALIZATION, 0), batch)))

@@ -1,7 +1,6 @@
 """A design in closed loop with a task."""
 
 from contextlib import AbstractContextManager
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,8 +10,8 @@ from codesign.control.design import Design
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis, Footprints, make_basis
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
-from codesign.control.policies.feedback import Feedback
 from codesign.control.losses import Gradient
+from codesign.control.policies.feedback import Feedback
 from codesign.control.task import Task
 from codesign.linear.gains import Gains
 from codesign.native.library import float32_kernels
@@ -23,7 +22,6 @@ from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.rollout import Recording, rollout
 from codesign.rollouts.score_function import replay
 from codesign.spde.noise import NoiseSample
-
 
 # Limited commands cannot form the large opposed pairs that a fully orthonormal basis would ask for.
 RIDGE_WITH_LIMITS = 1e-2

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.errors import warn
+from codesign.control.design import State
 from codesign.rollouts.diagnosis import undefined_term
+from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
@@ -36,6 +37,16 @@ class Performance:
     """Per actuator, the largest |u| in any rollout."""
     command_waste: float
     """What the actuators' fields would cost one by one, over what their sum costs."""
+    blown_up: int
+    """How many rollouts are not finite, or cost a million times the median."""
+    undefined_term: str | None
+    """What went wrong in one of those, if it met a term that has no value."""
+
+    def blow_ups(self) -> str:
+        """Say how many rollouts blew up, and what may help."""
+        advice = "The actuators may be too few or too weak for it, or need more of trainer.max_steps to learn."
+        count = f"{self.blown_up:,} of {self.rollouts:,} rollouts blow up under this controller"
+        return f"{count}: {self.undefined_term}" if self.undefined_term else f"{count}. {advice}"
 
 
 class _Sums(NamedTuple):
@@ -56,9 +67,30 @@ def measure(loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int) -> 
     return _on_the_same_noise(loop, [run], key, rollouts)[0]
 
 
-def measure_with_and_without_control(loop: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[Performance]:
+class Comparison(NamedTuple):
+    """A design beside no control, and beside the classical design where there is one, all on the same noise."""
+
+    result: Performance
+    uncontrolled: Performance
+    classical: Performance | None = None
+
+
+def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int) -> Comparison:
+    runs: list[Run] = [loop.run, loop.run_uncontrolled]
+    if classical is not None:
+        runs.append(ClosedLoop(loop.task, loop.design.with_state(classical)).run)
     with waiting_for("measuring the design"):
-        return _on_the_same_noise(loop, [loop.run, loop.run_uncontrolled], key, rollouts)
+        return Comparison(*_on_the_same_noise(loop, runs, key, rollouts))
+
+
+@torch.no_grad()
+def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], rollouts: int) -> Tensor:
+    """Return the (loops, rollouts) objectives of several designs for one task, with infinity for a blow-up."""
+    batches = []
+    for chunk in chunks(range(rollouts), comfortable_chunk(loops[0].task.problem)):
+        noise = loops[0].sample(key, chunk)
+        batches.append(torch.stack([loop.run(noise).terms().objective.double().sum(0) for loop in loops]))
+    return torch.cat(batches, dim=1).nan_to_num(torch.inf, torch.inf)
 
 
 @torch.no_grad()
@@ -74,9 +106,6 @@ def _sums(paths: Paths, actuators: int) -> _Sums:
     terms, basis, commands = paths.terms(), paths.basis, paths.commands
     sizes = commands.unflatten(-1, (actuators, -1)).square().sum(-1).sqrt()
     own_costs = (basis.from_commands @ basis.gram * basis.from_commands).sum(1)
-    fault = None
-    if not terms.state_cost.isfinite().all():
-        fault = undefined_term(paths) or "some rollouts blow up. Lower model.problem.dt."
     return _Sums(
         terms.state_cost.sum(0),
         terms.control_cost.sum(0),
@@ -85,7 +114,7 @@ def _sums(paths: Paths, actuators: int) -> _Sums:
         sizes.amax(0),
         paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),
         terms.control_effort.sum().item(),
-        fault,
+        None if terms.state_cost.isfinite().all() else undefined_term(paths),
     )
 
 
@@ -93,8 +122,7 @@ def _performance(batches: Sequence[_Sums], rollouts: int) -> Performance:
     *by_rollout, apart, together, faults = zip(*batches, strict=True)
     state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in by_rollout)
     objective = state + control
-    if fault := next(filter(None, faults), None):
-        warn(f"the objective is not finite: {fault}")
+    is_sound = objective.isfinite() & (objective <= RUNAWAY * objective.nanmedian())
     return Performance(
         rollouts=rollouts,
         objective=objective.mean().item(),
@@ -105,4 +133,6 @@ def _performance(batches: Sequence[_Sums], rollouts: int) -> Performance:
         mean_command=means.mean(0).tolist(),
         peak_command=peaks.amax(0).tolist(),
         command_waste=sum(apart) / sum(together) if sum(together) > 0 else 1.0,
+        blown_up=rollouts - int(is_sound.sum()),
+        undefined_term=next(filter(None, faults), None),
     )

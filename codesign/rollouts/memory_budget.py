@@ -28,7 +28,7 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     inputs = fields * points_read(sensors, grid, policy.resolution) + policy.memory_size
     widths = [inputs, *policy.hidden, model.actuators.count]
     per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 6 * policy.memory_size + 32
-    if model.loss.kind == "pathwise":
+    if model.loss.gradient_for("score_function" if problem.equation.is_black_box else "pathwise") == "pathwise":
         per_step *= 3
     parameters = sum(a * b for a, b in itertools.pairwise(widths))
     tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError
 from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import growth_of
-from codesign.rollouts.paths import Paths
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
 PILOT_ROLLOUTS = 64

@@ -5,6 +5,7 @@ The exponential weights follow from Girsanov's theorem: Evans, Kendall, Boutseli
 """
 
 import math
+import os
 from dataclasses import dataclass
 
 import torch
@@ -14,8 +15,7 @@ from torch.linalg import vector_norm
 from codesign.control.losses import Gradient, Loss
 from codesign.rollouts.paths import Terms
 
-import os
-COOLING = float(os.environ.get("COOL",0.2))
+COOLING = float(os.environ.get("COOL", 0.2))
 """The share of a run over which β falls to zero, where the loss is differentiated through the solver."""
 
 
@@ -35,7 +35,14 @@ class Weighting:
 
 
 @torch.no_grad()
-def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True, gradient: Gradient = "score_function", progress: float = 0.0) -> Weighting:
+def weigh(
+    terms: Terms,
+    loss: Loss,
+    rho: float,
+    is_priced: bool = True,
+    gradient: Gradient = "score_function",
+    progress: float = 0.0,
+) -> Weighting:
     """Weigh all rollouts of an update against each other. Commands that have no price need no weights."""
     objective = terms.objective.double()
     count, one = objective.shape[1], objective.new_ones(())

@@ -11,6 +11,7 @@ import torch
 from codesign.config.schema import build
 from codesign.config.trust import require_trusted, simulated_part
 from codesign.control.controller import Controller
+from codesign.control.design import State
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.errors import InputError, under
@@ -53,6 +54,11 @@ class SavedRun:
     @property
     def controller(self) -> Controller:
         return Controller(self.checkpoint[SECTION]["controller"])
+
+    @property
+    def classical(self) -> State | None:
+        """The state of the best classical design that was found before training."""
+        return self.checkpoint[SECTION]["classical"]
 
     @property
     def dtype(self) -> torch.dtype:

@@ -73,6 +73,7 @@ def _from_format_2(checkpoint: dict[str, Any]) -> None:
         with_sensors = "LQG" if linear["memory_size"] else "static output feedback"
         feedback = "LQR" if section["controller"]["probes"] is None else with_sensors
     section["controller"] |= {"writer": [], "from_commands": None}
+    section["classical"] = None
     section["start"] = {
         "from_linear_model": word != "drawn",
         "feedback": feedback,

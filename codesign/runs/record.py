@@ -1,17 +1,19 @@
 """Build, read and format design.json, which holds a design and its performance as plain data."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 from codesign.control.design import Design
-from codesign.rollouts.measure import Performance
+from codesign.rollouts.measure import Comparison
 from codesign.runs.formats import RECORD_FORMAT
 
 
-def design_record(design: Design, result: Performance, uncontrolled: Performance, updates: int) -> dict[str, Any]:
-    """Collect a design's positions and widths, and its performance beside that of no control."""
-    return {
+def design_record(design: Design, measured: Comparison, updates: int) -> dict[str, Any]:
+    """Collect a design's positions and widths, and its performance beside no control and the classical design."""
+    result, uncontrolled, classical = measured
+    record = {
         "format_version": RECORD_FORMAT,
         "positions": design.actuator_layout.tolist(),
         "sensor_positions": design.sensor_layout.tolist(),
@@ -25,8 +27,27 @@ def design_record(design: Design, result: Performance, uncontrolled: Performance
         "peak_command": max(result.peak_command),
         "uses_time": design.uses_time,
         "rollouts": result.rollouts,
+        "blown_up": result.blown_up,
         "updates": updates,
     }
+    if classical:
+        record |= {"classical_objective": classical.objective, "classical_objective_stderr": classical.objective_stderr}
+    return record
+
+
+def format_objective(value: float, error: float | None = None) -> str:
+    """Format an objective, with its standard error if one is given."""
+    if not math.isfinite(value):
+        return "blows up"
+    return f"{value:.6g}" if error is None else f"{value:.6g} ± {error:.2g}"
+
+
+def format_classical(record: dict[str, Any]) -> str:
+    """Say what the classical design costs and what learning has gained over it, or nothing if there is none."""
+    if (classical := record.get("classical_objective")) is None:
+        return ""
+    text, gain = format_objective(classical, record["classical_objective_stderr"]), 1 - record["objective"] / classical
+    return f"{text}; learning gained {format_share(gain)}" if math.isfinite(gain) else text
 
 
 def format_layout(positions: list[list[float]], digits: int = 4) -> str:

@@ -13,6 +13,7 @@ from codesign import __version__
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted
 from codesign.control.actuators import Actuators
+from codesign.control.design import State
 from codesign.control.losses import Gradient, Loss
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
@@ -33,6 +34,7 @@ from codesign.training import lightning_internals, slurm
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
+from codesign.training.callbacks.keep_best import KeepBest
 from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.checks import check_resumable, check_trainer
@@ -100,6 +102,8 @@ class CoDesign(lightning_internals.FastHookModule):
         self.statistics: UpdateStatistics | None = None
         """The statistics of the latest update, or None before the first."""
         self.start = Start()
+        self.classical: State | None = None
+        """The best classical design, against which the gain of training is measured."""
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
         self._is_piloted = self._is_prepared = False
@@ -147,7 +151,7 @@ class CoDesign(lightning_internals.FastHookModule):
 
     def configure_callbacks(self) -> list[Callback]:
         """Add the callbacks that every run needs, except those that the user has listed."""
-        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule]
+        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule, KeepBest]
         if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
         return [kind() for kind in needed if not lightning_internals.callbacks_of(self.trainer, kind)]
@@ -190,9 +194,9 @@ class CoDesign(lightning_internals.FastHookModule):
         if not self._is_piloted:
             run_pilot(self.loop, self.seed)
         if self.trainer.is_global_zero:
-            self.start = find_start(self.loop, self.settings, self.data, self.seed, planned_updates(self.trainer))
-        state = {name: values.cpu() for name, values in self.design.state_dict().items()}
-        self.start, state = strategy.broadcast((self.start, state))
+            updates = planned_updates(self.trainer)
+            self.start, self.classical = find_start(self.loop, self.settings, self.data, self.seed, updates)
+        self.start, self.classical, state = strategy.broadcast((self.start, self.classical, self.design.snapshot()))
         self.design.load_state_dict(state)
 
     @property
@@ -226,7 +230,7 @@ class CoDesign(lightning_internals.FastHookModule):
     @property
     def gradient(self) -> Gradient:
         """The kind of gradient that the loss needs from the rollouts."""
-        return "pathwise" if self.settings.loss.kind == "pathwise" else self.start.gradient
+        return self.settings.loss.gradient_for(self.start.gradient)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.statistics and self._logs_this_update():
@@ -254,6 +258,7 @@ class CoDesign(lightning_internals.FastHookModule):
             "written_by": __version__,
             "seed": self.seed,
             "start": asdict(self.start),
+            "classical": self.classical,
             "noise_source": self.loop.task.noise.source,
             "config": self.config | {"data": describe(self.data)},
             "controller": self.loop.controller().get_extra_state(),
@@ -263,6 +268,7 @@ class CoDesign(lightning_internals.FastHookModule):
         require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
         section = migrate(checkpoint)[SECTION]
         self.seed, self.start, self._is_prepared = section["seed"], Start(**section["start"]), True
+        self.classical = section["classical"]
         if lightning_internals.is_fitting(self):
             check_resumable(checkpoint)
             lightning_internals.align_progress(checkpoint, epoch_length(self.trainer))

@@ -109,7 +109,7 @@ def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: in
     require(is_saving, "trainer.enable_checkpointing", "the run needs last.ckpt.")
     callbacks = arguments["callbacks"]
     has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    callbacks += [Checkpointer(run, checkpoint_every), Summary(run), Snapshots()]
+    callbacks += [Checkpointer(run, checkpoint_every), Snapshots(), Summary(run)]
     if arguments.get("enable_progress_bar") is not False and not has_own_bar:
         callbacks.append(Progress())
     if arguments.get("logger") in (None, True):

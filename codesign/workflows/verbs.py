@@ -99,7 +99,7 @@ def evaluate(
     if rho is not None:
         require_positive(rho=rho)
     saved = read_run(run)
-    result = summary.evaluate(saved.closed_loop(trust, rho, device), saved.updates, rollouts, seed, search, refine)
+    result = summary.evaluate(saved.closed_loop(trust, rho, device), saved, rollouts, seed, search, refine)
     return json.loads(to_json(result))
 
 
@@ -143,7 +143,7 @@ def report(
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
     for saved, loop in zip(runs, loops, strict=True):
-        result = summary.evaluate(loop, saved.updates, rollouts, seed, search)
+        result = summary.evaluate(loop, saved, rollouts, seed, search)
         entries.append(Entry(saved, loop.design.layout, Scene(loop, seed), result))
     with waiting_for("drawing the figures"):
         return write_report(entries, folder)

@@ -7,10 +7,10 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from codesign.initialization.linear_start import choose_start
 
 import codesign
 from codesign.initialization.experiments import Candidate, Experiments
-from codesign.initialization.linear_start import choose_start
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.start import Start

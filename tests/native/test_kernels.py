@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from codesign.initialization.linear_start import choose_start
 from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.cli.main import main
 from codesign.control.losses import Loss
-from codesign.initialization.linear_start import choose_start
 from codesign.native import compiler, library
 from codesign.native.backward import backward
 from codesign.native.recurrence import carry_back

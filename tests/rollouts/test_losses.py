@@ -2,11 +2,11 @@ import math
 
 import pytest
 import torch
+from codesign.initialization.linear_start import choose_start
 from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.control.losses import Loss
-from codesign.initialization.linear_start import choose_start
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES

@@ -54,6 +54,12 @@ class LinearFeedback(nn.Module):
         if self.intake is not None:
             self.intake.copy_(gains.intake)
 
+    def freeze(self) -> None:
+        """Use the gains of the horizon's middle at every step."""
+        for table in (self.matrices, self.shifts, self.intake):
+            if table is not None:
+                table.copy_(table[len(table) // 2].clone())
+
     def gains(self, level: Tensor, dtype: torch.dtype, is_told_the_drives: bool) -> Gains:
         """Return the gains for inputs measured from the flat `level`, with their intake if it is to be used."""
         shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]

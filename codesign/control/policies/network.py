@@ -12,9 +12,7 @@ from codesign.control.policies.filters import Filters
 from codesign.control.policy import Policy
 from codesign.linear.gains import Gains
 
-
-import os
-WRITTEN_SHARE = float(os.environ.get("WS",0.1))
+WRITTEN_SHARE = 0.1
 """The most that the network adds to a number of the memory in one step, as a share of its typical size."""
 
 
@@ -85,10 +83,10 @@ class Network(nn.Module):
 
     def switch_off(self, time: bool = False, nonlinear_memory: bool = False) -> None:
         """Stop using those parts. Their parameters stay, since the optimizer and the other ranks hold them."""
-        assert self.switches is not None
         self.sees_time &= not time
         self.has_nonlinear_memory &= not nonlinear_memory
-        self.switches.copy_(torch.tensor([self.sees_time, self.has_nonlinear_memory]))
+        if self.switches is not None:
+            self.switches.copy_(torch.tensor([self.sees_time, self.has_nonlinear_memory]))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         if f"{prefix}switches" in state:

@@ -11,14 +11,16 @@ from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import measure_with_and_without_control
+from codesign.rollouts.measure import compare
 from codesign.rollouts.streams import Stream
 from codesign.runs.files import to_json, write_atomically
+from codesign.runs.folder import shown
 from codesign.runs.record import design_record
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
 from codesign.training.lightning_internals import callbacks_of
 from codesign.training.module import CoDesign
+from codesign.training.ranks import halt
 from codesign.training.run_folder import RunFolder
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
@@ -32,24 +34,27 @@ class Summary(Callback):
         self.run = run
 
     def on_fit_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
-        if trainer.is_global_zero:
-            self._write(trainer, pl_module)
-        trainer.strategy.barrier()  # every rank returns a finished run
+        failure = self._write(trainer, pl_module) if trainer.is_global_zero else None
+        if failure := trainer.strategy.broadcast(failure):  # it also lets every rank return a finished run
+            halt(trainer, f"{failure}\nThe run is kept in {shown(self.run.path)}.")
 
-    def _write(self, trainer: Trainer, pl_module: CoDesign) -> None:
+    def _write(self, trainer: Trainer, pl_module: CoDesign) -> str | None:
         loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
-        result, free = measure_with_and_without_control(loop, key, rollouts)
+        measured = result, free, _ = compare(loop, pl_module.classical, key, rollouts)
         pl_module.cpu()
         gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
-        record = design_record(loop.design, result, free, trainer.global_step) | gaps
+        record = design_record(loop.design, measured, trainer.global_step) | gaps
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
+        if result.blown_up:
+            return result.blow_ups()
 
         history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
         for message in design_warnings(result, free, history[widened:], gaps):
             warn(message)
+        return None
 
 
 def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
