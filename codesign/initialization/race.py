@@ -19,9 +19,6 @@ from codesign.rollouts.streams import Stream, comfortable_chunk
 Train = Callable[[ClosedLoop, Gradient, range], None]
 """A function that trains a loop's design in place, for the updates of those numbers."""
 
-import os
-import time
-
 ENTRANTS, SCORING_ROLLOUTS = 8, 512
 ROUNDS = math.ceil(math.log2(ENTRANTS))
 
@@ -64,17 +61,6 @@ class Race:
         self.train(self.loop, gradient, updates)
         self.updates_made += len(updates)
         trained = self.entrant(entrant.has_feedback)
-        if os.environ.get("V"):
-            print(
-                "   ",
-                number,
-                gradient[:4],
-                entrant.has_feedback,
-                "%.4g -> %.4g" % (entrant.objective, trained.objective),
-                np.round(entrant.state["fractions"].flatten().numpy() * 31).astype(int),
-                np.round(trained.state["fractions"].flatten().numpy() * 31).astype(int),
-                "%.1f" % time.process_time(),
-            )
         return trained if trained.objective < entrant.objective else entrant
 
     def winner(self, entrants: list[Entrant], gradient: Gradient) -> Entrant:

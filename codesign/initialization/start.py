@@ -1,6 +1,5 @@
 """The record of how training starts, and what follows from it for the optimizer."""
 
-import os
 import sys
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ from codesign.control.design import Design
 from codesign.control.losses import Gradient
 from codesign.control.optimization import Optimization
 
-POSITION_RATE_SHARE = float(os.environ.get("PRS", 0.3))
+POSITION_RATE_SHARE = 0.3
 """The share of `position_lr` at which positions move once the search has placed them."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
@@ -24,6 +23,10 @@ class Start:
         is_optimal: Whether that feedback is already the optimum of a linear problem.
         holds_positions: Whether positions and widths stay, because their gradient would be useless.
         search_is_complete: False if the search for positions stopped at its work limit.
+        gradient: How the loss is differentiated, unless the settings say.
+        state_bound: The size to which states are clipped in training, so that rollouts which run away stay finite.
+        candidates: How many designs were compared on the real system.
+        race_updates: How many updates went into improving them.
     """
 
     from_linear_model: bool = False
@@ -62,11 +65,13 @@ class Start:
     def notes(self, settings: Optimization, design: Design) -> list[str]:
         """Describe the start in sentences, with every setting that did not do what it says."""
         notes = []
+        if self.candidates > 1:
+            notes.append(f"The best of {self.candidates} candidates was kept, after {self.race_updates} trial updates.")
         if self.feedback:
             rest = "is optimal, so the network takes very small steps" if self.is_optimal else "the network adds to"
             notes.append(f"Training began from a linear model's {self.feedback}, which {rest}.")
         elif design.policy.linear_start:
-            reason = design.linear_start_obstacle or "no linear feedback did well enough on the real system"
+            reason = design.linear_start_obstacle or "a design without one did better on the real system"
             notes.append(f"There is no linear start, since {reason}.")
         if overrides := self.overrides(settings, design):
             changes = "they stayed there" if self.holds_positions else "; ".join(overrides.values())

@@ -5,7 +5,6 @@ The exponential weights follow from Girsanov's theorem: Evans, Kendall, Boutseli
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +14,7 @@ from torch.linalg import vector_norm
 from codesign.control.losses import Gradient, Loss
 from codesign.rollouts.paths import Terms
 
-COOLING = float(os.environ.get("COOL", 0.2))
+COOLING = 0.2
 """The share of a run over which β falls to zero, where the loss is differentiated through the solver."""
 
 

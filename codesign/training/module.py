@@ -210,7 +210,7 @@ class CoDesign(lightning_internals.FastHookModule):
         all_terms, signals = gather_terms(trainer, terms, count)
         settings, own = self.settings, own_rollouts(trainer, count)
         is_priced = bool(settings.actuators.command_price)
-        progress = 1.0 if self.start.race_updates else trainer.global_step / max(planned_updates(trainer), 1)
+        progress = trainer.global_step / max(planned_updates(trainer), 1)
         weighting = weigh(all_terms, settings.loss, settings.problem.rho, is_priced, self.gradient, progress)
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)

@@ -1,6 +1,6 @@
 """Short training runs, by which the candidates for the start are improved before they are compared."""
 
-import os
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -8,51 +8,47 @@ import torch
 from codesign.control.losses import Gradient
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError
+from codesign.initialization.start import POSITION_RATE_SHARE
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.weighting import weigh
 from codesign.spde.devices import upload
 from codesign.training.optimizer import build_optimizer
 
-E = os.environ.get
-
 
 @torch.enable_grad()
 def train_briefly(
     model: ModelSettings, data: DataSettings, seed: int, loop: ClosedLoop, gradient: Gradient, updates: range
 ) -> None:
-    """Train the loop's design in place, with a fresh optimizer and a schedule as short as `updates`."""
-    design, placement = loop.design, loop.design.placement
-    ramp = len(updates) // 10
-    schedule = replace(
-        model.optimizer,
-        warmup=ramp,
-        hold_positions=0 if updates.start else ramp,
-        position_lr=model.optimizer.position_lr * float(E("RP", 1 if not updates.start else 0.3)),
-    )
+    """Train the loop's design in place, on half the usual rollouts and with a schedule as short as `updates`.
+
+    The loss, the optimizer and the rounding are those of the run itself. It ends early if a gradient is not finite.
+    """
+    design, placement, ramp = loop.design, loop.design.placement, len(updates) // 10
+    position_lr = model.optimizer.position_lr * (POSITION_RATE_SHARE if updates.start else 1)
+    schedule = replace(model.optimizer, warmup=ramp, hold_positions=ramp, position_lr=position_lr, alternate=0)
     optimizer, wished = build_optimizer(schedule, design), design.held_points
-    rollouts = range(min(int(E("RR", data.rollouts//2)), data.chunk_size or data.rollouts))
-    for count, update in enumerate(updates):
-        layout = design.layout
-        with loop.suitable_threads(len(rollouts)):
-            noise = loop.sample((seed, Stream.RACE, 1 + update), rollouts, data.antithetic)
-            try:
-                terms = loop.run(noise, gradient).terms()
-            except InputError:
-                return
-            progress = 1.0 if updates.start else count / len(updates)
-            weighting = weigh(terms, model.loss, model.problem.rho, True, gradient, progress)
+    rollouts = range(max(2, min(data.rollouts // 2, data.chunk_size or data.rollouts)))
+    is_priced = bool(model.actuators.command_price)
+    with loop.suitable_threads(len(rollouts)), suppress(InputError):  # a plant may refuse a bad design's states
+        for count, update in enumerate(updates):
+            terms = loop.run(loop.sample((seed, Stream.RACE, 1 + update), rollouts, data.antithetic), gradient).terms()
             optimizer.zero_grad()
-            weighting.loss(terms).backward()
-            if not torch.nn.utils.get_total_norm(
-                [p.grad for p in design.parameters() if p.grad is not None]
-            ).isfinite():
-                return
+            weigh(terms, model.loss, model.problem.rho, is_priced, gradient, count / len(updates)).loss(
+                terms
+            ).backward()
+            if (
+                not torch.cat([each.grad.flatten() for each in design.parameters() if each.grad is not None])
+                .isfinite()
+                .all()
+            ):
+                break
             for group, rate in zip(optimizer.param_groups, schedule.rates(count, len(updates)), strict=True):
                 group["lr"] = rate
+            layout = design.layout
             design.approach(wished, upload(placement.longest_hop(layout), wished.device))
             optimizer.step()
-        wished = design.held_points
-        design.note_step()
-        design.place(placement.move(layout, design.layout))
+            wished = design.held_points
+            design.note_step()
+            design.place(placement.move(layout, design.layout))
     optimizer.zero_grad()

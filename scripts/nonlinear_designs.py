@@ -1,0 +1,101 @@
+"""Train untuned designs on generated nonlinear problems, and hold each to a plain reference method in JAX."""
+
+import argparse
+import math
+import multiprocessing
+import os
+import statistics
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from benchmarks.nonlinear_problems import family, generate
+from designs import remembered, trained
+
+import codesign
+from codesign.native.allocator import retain_freed_memory
+from codesign.runs.files import nulls_as_nan
+
+ROLLOUTS = 20_000
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
+}
+
+
+def reference(seed: int) -> dict[str, Any]:
+    from benchmarks.nonlinear_reference import solve  # JAX loads only if a reference is missing
+
+    return solve(generate(seed))
+
+
+def ours(seed: int, recipe: str, folder: Path) -> dict[str, Any]:
+    import codesign.workflows.training  # so that neither side's time includes its imports
+
+    start = time.process_time()
+    path, _ = trained(generate(seed), recipe, folder)
+    seconds = time.process_time() - start
+    if not path.name:
+        return {"objective": math.inf, "stderr": 0.0, "cpu_seconds": seconds, "classical": math.nan}
+    result = nulls_as_nan(codesign.evaluate(path, rollouts=ROLLOUTS, search=False))
+    return {
+        "objective": math.inf if result["blown_up"] else result["objective"],
+        "stderr": result["objective_stderr"],
+        "cpu_seconds": seconds,
+        "classical": result.get("classical_objective", math.nan),
+    }
+
+
+def outcome(seed: int, recipe: str, out: Path) -> dict[str, float]:
+    """Compare one design with its reference. Finished ones of either kind are kept."""
+    warnings.simplefilter("ignore")
+    retain_freed_memory()
+    folder = out / str(seed) / recipe
+    own = remembered(folder / "outcome.json", lambda: ours(seed, recipe, folder))
+    bar = remembered(out / str(seed) / "reference.json", lambda: reference(seed))
+    return {
+        "gap": own["objective"] / bar["objective"] - 1,
+        "error": math.hypot(own["stderr"], bar["stderr"]) / bar["objective"],
+        "classical gap": own["classical"] / bar["objective"] - 1,
+        "seconds": own["cpu_seconds"],
+        "reference seconds": bar["cpu_seconds"],
+    }
+
+
+def print_tables(seeds: range, results: list[dict[str, float]]) -> None:
+    print("| seed | family | sensors | gap | classical start | seconds | reference |", "|---" * 7 + "|", sep="\n")
+    for seed, each in zip(seeds, results, strict=True):
+        cells = [seed, family(seed), "sensors" in generate(seed), f"{each['gap']:+.2%} ± {each['error']:.2%}"]
+        cells += [f"{each['classical gap']:+.1%}", f"{each['seconds']:.1f}", f"{each['reference seconds']:.1f}"]
+        print("|", " | ".join(map(str, cells)), "|")
+    gaps = [each["gap"] for each in results]
+    own, bar = (statistics.median(each[key] for each in results) for key in ("seconds", "reference seconds"))
+    counts = [sum(gap <= limit for gap in gaps) for limit in (0, 0.01, 0.03)]
+    cells = [len(gaps), *counts, f"{statistics.median(gaps):+.2%}", f"{max(gaps):+.2%}", f"{own:.1f} s", f"{bar:.1f} s"]
+    print(
+        "\n| problems | under it | within 1% | 3% | median gap | worst | median fit | reference |",
+        "|---" * 8 + "|",
+        sep="\n",
+    )
+    print("|", " | ".join(map(str, cells)), "|")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=1008, help="the first seed; those below 1000 were used in tuning")
+    parser.add_argument("--count", type=int, default=42)
+    parser.add_argument("--black-box", action="store_true", help="hide each equation behind reset and step")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
+    parser.add_argument("--out", type=Path, default=Path("runs/nonlinear_designs"))
+    options = parser.parse_args()
+    seeds, recipe = range(options.first, options.first + options.count), "black box" if options.black_box else "default"
+    os.environ |= ONE_THREAD
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        futures = [pool.submit(outcome, seed, recipe, options.out.absolute()) for seed in seeds]
+        print_tables(seeds, [future.result() for future in futures])
+
+
+if __name__ == "__main__":
+    main()
