@@ -1,1 +1,1 @@
-"""The equations that ship with the package, one per module."""
+"""The equations that ship with the package, one family per module."""

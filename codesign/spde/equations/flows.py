@@ -1,0 +1,178 @@
+"""Models of fluid flow: the Burgers, Kuramoto-Sivashinsky and complex Ginzburg-Landau equations."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.errors import require, require_positive
+from codesign.spde.equation import Equation
+from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.profiles.profile import Profile
+from codesign.spde.space.boundary import BoundarySpec
+from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.space.operators import Operator
+from codesign.spde.space.stencils import on_axis
+
+
+class Burgers(Equation):
+    """The viscous Burgers equation, a model of steepening waves and shocks.
+
+        ∂u/∂t = ε Δu - ∂(u²/2)/∂x + forcing
+
+    States are (batch, 1, *grid). With the defaults on a length of 1, 64 points and dt = 0.01 work. Advection is
+    explicit, so the step blows up once u² dt exceeds about 2ε.
+
+    On a grid, if the initial or boundary values reach |u| dx > ε, the scheme turns upwind wherever |u| dx > 2ε.
+    It then needs |u| dt < dx.
+
+    Args:
+        viscosity: The viscosity ε.
+        boundary: The boundary conditions. If left out, u = 1 on every side.
+        initial: u at t = 0, as a profile.
+
+    Example:
+        For u = x, the advection is -x.
+
+        >>> from codesign import Grid
+        >>> from codesign.spde import Burgers, Domain
+        >>> burgers = Burgers(viscosity=0.5)
+        >>> domain = Domain(Grid(1.0, 5), burgers.boundary)
+        >>> burgers.nonlinear(domain.field("x")[None, None], 0.0, domain)[0, 0, 1:-1].tolist()
+        [-0.25, -0.5, -0.75]
+    """
+
+    def __init__(self, viscosity: float = 0.1, boundary: BoundarySpec | None = None, initial: Profile = 0.0) -> None:
+        require_positive(viscosity=viscosity)
+        self.viscosity, self.boundary, self.initial = viscosity, boundary or {"dirichlet": 1.0}, initial
+
+    def linear(self, domain: Domain) -> Operator:
+        return self.viscosity * domain.laplacian
+
+    def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor:
+        advection = domain.gradient(state * state).mul_(-0.5)
+        if isinstance(domain, GridDomain) and domain.remember(self, lambda: self._may_outrun_viscosity(domain)):
+            return advection + self._upwinding(state, domain)
+        return advection
+
+    def _may_outrun_viscosity(self, domain: GridDomain) -> bool:
+        """Return whether the initial or boundary values may be fast enough to need upwinding.
+
+        This is decided once, so that a resolved flow pays nothing for upwinding.
+        """
+        exact, axis = domain.to(CPU, torch.float64), domain.axes[0]
+        draws = torch.linspace(-3, 3, 7, dtype=torch.float64)[:, None].expand(-1, DRAWS)
+        held = [end.value for line in domain.axes for _, end in line.ends if end.kind == "dirichlet"]
+        if any(isinstance(value, str | dict) for value in held):
+            return True
+        speed = max([self.initial_state(exact, draws).abs().max().item(), *(np.abs(value).max() for value in held)])
+        return bool(speed * axis.dx > self.viscosity)
+
+    def _upwinding(self, state: Tensor, domain: GridDomain) -> Tensor:
+        """Return the diffusion that raises the viscosity on each face to |u| dx / 2.
+
+        That is the viscosity of the local Lax-Friedrichs (Rusanov) flux. Face i lies between nodes i and i + 1.
+        """
+        axis, dim = domain.axes[0], -domain.dims
+        is_open = domain.remember("open", lambda: domain.tensor(on_axis(np.arange(axis.points) < axis.cells, 0, -dim)))
+        volumes = domain.remember("volumes", lambda: domain.tensor(on_axis(axis.volumes, 0, -dim)))
+        above = state.roll(-1, dim)
+        needed = torch.maximum(state.abs(), above.abs()) * axis.dx / 2
+        # The implicit viscosity cannot stabilise the explicit step, so its credit fades out as |u| dx passes 2ε.
+        missing = torch.minimum(needed, 4 * (needed - self.viscosity)).relu()
+        flow = is_open * missing * (above - state) / axis.dx
+        return (flow - flow.roll(1, dim)) / volumes
+
+
+class KuramotoSivashinsky(Equation):
+    """The Kuramoto-Sivashinsky equation on a periodic domain, which is chaotic from a length of about 22.
+
+        ∂u/∂t = -Δu - Δ²u - ∂(u²/2)/∂x + forcing
+
+    States are (batch, 1, *grid). On a length of 22, 64 points and dt = 0.1 work. u = 0 is an unstable equilibrium,
+    which only noise or an initial perturbation leaves.
+
+    Args:
+        initial: u at t = 0, as a profile.
+
+    Example:
+        On a length of 22, three wavelengths grow, each as a sine and as a cosine.
+
+        >>> import numpy as np
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain, KuramotoSivashinsky
+        >>> matrix = KuramotoSivashinsky().linear(Domain(Grid(22.0, 64), "periodic")).matrix.toarray()
+        >>> int((np.linalg.eigvalsh(matrix) > 1e-6).sum())
+        6
+    """
+
+    boundary = "periodic"
+    stepper = "exponential"
+
+    def __init__(self, initial: Profile = 0.0) -> None:
+        self.initial = initial
+
+    def linear(self, domain: Domain) -> Operator:
+        return -domain.laplacian - domain.laplacian @ domain.laplacian
+
+    def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor:
+        return domain.gradient(state * state).mul_(-0.5)
+
+
+class GinzburgLandau(Equation):
+    """The complex Ginzburg-Landau equation, a model of instability in a spatially developing flow.
+
+        ∂q/∂t = -velocity ∂q/∂x + diffusivity ∂²q/∂x² + (mu0 - damping - curvature x²) q - saturation |q|² q + forcing
+
+    States are complex (batch, 1, points), and q is zero at both ends. Disturbances grow near x = 0 as they are
+    carried downstream, and with the defaults the flow is globally unstable from mu0 = 0.40. On [-15, 15], 61 points
+    with `order: 4` and dt = 0.25 work. Second-order differences make it far more unstable than it is.
+
+    See Bagheri, Henningson, Hœpffner and Schmid (2009), "Input-output analysis and control design applied to a
+    linear model of spatially developing flows", Appl. Mech. Rev. 62.
+
+    Args:
+        mu0: The growth rate at x = 0, before `damping` is subtracted.
+        velocity: The complex advection velocity.
+        diffusivity: The complex diffusivity, whose real part must be positive.
+        damping: A uniform decay rate.
+        curvature: How fast the growth rate falls with x².
+        saturation: The coefficient of the cubic term. With 0 the equation is linear.
+        initial: q at t = 0, as a profile.
+
+    Example:
+        With the defaults, one global mode grows.
+
+        >>> import numpy as np
+        >>> from codesign import Grid
+        >>> from codesign.spde import Domain, GinzburgLandau
+        >>> domain = Domain(Grid(30.0, 61, origin=-15.0, order=4), "dirichlet")
+        >>> rates = np.linalg.eigvals(GinzburgLandau().linear(domain).matrix.toarray()[1:-1, 1:-1])
+        >>> int((rates.real > 0).sum())
+        1
+    """
+
+    fields = ("q",)
+    is_complex = True
+    stepper = "exponential"
+
+    def __init__(
+        self,
+        mu0: float = 0.41,
+        velocity: complex = 2 + 0.4j,
+        diffusivity: complex = 1 - 1j,
+        damping: float = 0.04,
+        curvature: float = 0.005,
+        saturation: complex = 0j,
+        initial: Profile = 0.0,
+    ) -> None:
+        require(diffusivity.real > 0, "diffusivity", "needs a positive real part.")
+        self.mu0, self.damping, self.curvature, self.saturation = mu0, damping, curvature, saturation
+        self.velocity, self.diffusivity, self.initial = velocity, diffusivity, initial
+
+    def linear(self, domain: Domain) -> Operator:
+        growth = self.mu0 - self.damping - self.curvature * domain.coordinates["x"] ** 2
+        return self.diffusivity * domain.laplacian - self.velocity * domain.derivative(0) + growth
+
+    def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
+        return -self.saturation * state.abs().square() * state if self.saturation else None
