@@ -14,10 +14,9 @@ from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.space.domain import CPU
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
-from codesign.spde.stepping.mesh_diffusion import MeshDiffusion
 from codesign.spde.stepping.methods import Methods
 from codesign.spde.stepping.propagators import make_propagator
-from codesign.spde.stepping.varying_diffusion import VaryingDiffusion
+from codesign.spde.stepping.varying_diffusion import MeshDiffusion, VaryingDiffusion
 from codesign.spde.system import System
 
 FAR_ORIGIN = 100
