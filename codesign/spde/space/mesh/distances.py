@@ -64,7 +64,5 @@ class Distances:
         return sparse.csr_array((lengths, (starts, ends)), shape=edges.shape)
 
 
-@lru_cache(maxsize=4)
-def distances_in(mesh: Triangulation) -> Distances:
-    """Return the mesh's distances, whose caches all domains on it share."""
-    return Distances(mesh)
+distances_in = lru_cache(maxsize=4)(Distances)
+"""Returns a mesh's distances, whose caches all domains on it share."""

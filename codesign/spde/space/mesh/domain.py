@@ -16,7 +16,7 @@ from codesign.spde.profiles.tables import is_by_region
 from codesign.spde.space.boundary import Boundary
 from codesign.spde.space.domain import CPU, Domain, Window, finite
 from codesign.spde.space.grid import Region
-from codesign.spde.space.mesh.distances import Distances, distances_in
+from codesign.spde.space.mesh.distances import distances_in
 from codesign.spde.space.mesh.elements import Elements
 from codesign.spde.space.mesh.mesh import Mesh
 from codesign.spde.space.operators import Operator, Term, on_grid
@@ -42,16 +42,13 @@ class MeshDomain(Domain):
     def _lay_out(self) -> None:
         self.regions, self.mesh = self.geometry.regions, self.geometry.triangulation
         self.scheme = Elements(self.regions, self.boundary)
+        self.distances = distances_in(self.mesh)
         self.points, self.volumes = self.mesh.points, self.mesh.volumes
         self.weights = self.volumes * self.scheme.free
         self.periodic = np.zeros(self.dims, dtype=bool)
         self.cell = np.full(self.dims, np.median(self.mesh.edge_lengths))
         self.finest = self.mesh.edge_lengths.min()
         self.narrowest = float(np.quantile(self.mesh.edge_lengths, 0.1)) / 2
-
-    @property
-    def distances(self) -> Distances:
-        return distances_in(self.mesh)
 
     @cached_property
     def coordinates(self) -> dict[str, Tensor]:

@@ -59,10 +59,8 @@ class Forms:
         return [diagonal(1 / self.mesh.volumes) @ integral for integral in integrals]
 
 
-@lru_cache(maxsize=4)
-def forms_of(mesh: Triangulation) -> Forms:
-    """Return the mesh's matrices, which all domains on it share."""
-    return Forms(mesh)
+forms_of = lru_cache(maxsize=4)(Forms)
+"""Returns a mesh's matrices, which all domains on it share."""
 
 
 @dataclass(frozen=True)

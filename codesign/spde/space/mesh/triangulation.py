@@ -1,6 +1,6 @@
 """Holds a mesh's nodes, cells and named groups, and computes its geometry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,6 +31,7 @@ class Triangulation:
     """The (cells, dims + 1) node numbers of the triangles or tetrahedra."""
     groups: dict[str, np.ndarray]
     """The named groups, each an array of simplices of one dimension."""
+    _located: dict[bytes, tuple[int, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -153,10 +154,6 @@ class Triangulation:
             cell = int(shares.min(1).argmax())
             self._located[key] = cell, shares[cell].copy()
         return self._located[key]
-
-    @cached_property
-    def _located(self) -> dict[bytes, tuple[int, np.ndarray]]:
-        return {}
 
     def refined(self) -> "Triangulation":
         """Return the mesh with every edge halved. The old nodes come first, and then the edges' midpoints."""
