@@ -108,8 +108,8 @@ def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: st
     panel.plot(x, mean, color=colour, label=label, linewidth=1.6)
 
 
-def legend(figure: Figure) -> None:
-    """Put one legend above all panels, with each label once."""
+def with_legend(figure: Figure) -> Figure:
+    """Put one legend above all panels, with each label once, and return the figure."""
     entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
@@ -117,6 +117,7 @@ def legend(figure: Figure) -> None:
     fits_one_row = sum(len(label) + 8 for label in entries) <= 100
     columns = len(entries) if fits_one_row else max(1, 100 // (max(map(len, entries)) + 8))
     figure.legend([*entries.values()], [*entries], loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+    return figure
 
 
 def render(figure: Figure, kind: str) -> bytes:
