@@ -56,13 +56,13 @@ def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay
     identity = torch.eye(order + waiting, dtype=torch.float64).expand(layouts, -1, -1)
     queue = torch.cat([pad(readout, (0, waiting)), identity[:, order:-readings]], dim=1)
     at_rest = torch.cat([identity[:, :order, :order], *[readout] * delay], dim=1)
-    return MeasuredSystem(
-        each(model.transition, lambda matrix: torch.cat([pad(matrix, (0, waiting)).expand(layouts, -1, -1), queue], 1)),
-        each(model.noise_covariance, lambda matrix: pad(matrix, (0, waiting, 0, waiting))),
-        at_rest @ start @ at_rest.mT,
-        identity[:, -readings:],
-        variances,
-    )
+
+    def with_queue(matrix: Tensor) -> Tensor:
+        return torch.cat([pad(matrix, (0, waiting)).expand(layouts, -1, -1), queue], 1)
+
+    transition = each(model.transition, with_queue)
+    noise = each(model.noise_covariance, lambda matrix: pad(matrix, (0, waiting, 0, waiting)))
+    return MeasuredSystem(transition, noise, at_rest @ start @ at_rest.mT, identity[:, -readings:], variances)
 
 
 def delayed(history: Tensor, steps: int) -> Tensor:

@@ -56,11 +56,7 @@ class Trial:
 
 
 def run_sweep(
-    base: Config,
-    vary: Mapping[str, Sequence[Any]],
-    seeds: Sequence[int] | None,
-    out: Path,
-    jobs: int | None,
+    base: Config, vary: Mapping[str, Sequence[Any]], seeds: Sequence[int] | None, out: Path, jobs: int | None
 ) -> list[Row]:
     """Fit every combination, write the table and the plot, and return one row for each run.
 

@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
-from torch import Tensor
 
 from codesign.control.actuators import Actuators
 from codesign.control.hardware.connections import ActuatedFields, SensedFields
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, under
+from codesign.spde.space.axis import Array
 from codesign.spde.space.domain import Domain
-
-Array = TypeVar("Array", np.ndarray, Tensor)
 
 PACKING_ATTEMPTS = 50
 START_RANGES = {"actuators": (0.4, 0.6), "sensors": (0.1, 0.9)}

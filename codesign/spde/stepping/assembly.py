@@ -49,14 +49,10 @@ def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
             rows = [[sparse.block_array([[m.real, -m.imag], [m.imag, m.real]]) for m in row] for row in rows]
         return sparse.csr_array(sparse.block_array(rows, format="csr"))
 
-    return LinearPart(
-        stacked("matrix"),
-        stacked("flux"),
-        np.concatenate([domain.weights.ravel() > 0 for domain in domains]),
-        upwinding,
-        fields.is_complex or _oscillates(terms, blocks),
-        all(_diffuses(row[field]) for field, row in enumerate(terms)),
-    )
+    free = np.concatenate([domain.weights.ravel() > 0 for domain in domains])
+    oscillates = fields.is_complex or _oscillates(terms, blocks)
+    is_diffusive = all(_diffuses(row[field]) for field, row in enumerate(terms))
+    return LinearPart(stacked("matrix"), stacked("flux"), free, upwinding, oscillates, is_diffusive)
 
 
 def _oscillates(terms: list[list[tuple[Term, ...]]], blocks: list[list[stencils.Affine]]) -> bool:

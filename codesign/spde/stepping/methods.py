@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import codesign.errors
 from codesign.errors import InputError, require, under
 from codesign.spde.fields import Fields
 from codesign.spde.profiles.expressions import DRAWS
@@ -15,7 +14,7 @@ from codesign.spde.space.domain import Domain
 from codesign.spde.space.operators import Operator, Term, terms_of
 from codesign.spde.system import System
 
-PACKAGE = Path(codesign.errors.__file__).parent
+PACKAGE = Path(__file__).parents[2]
 
 
 def call(system: object, method: str, shapes: str, *arguments: Any) -> Any:

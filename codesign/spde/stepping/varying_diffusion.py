@@ -87,14 +87,9 @@ class VaryingDiffusion:
             # Subtract the diffusivity that upwinding has already added.
             faces = torch.where(self.is_open[index], (in_series - present).clamp(min=0), 0) / axis.dx
             through_end = (at_nodes - present).clamp(min=0) * self.per_volume[index]
-            rows.append(
-                Rows(
-                    faces.roll(1, dim) * self.per_volume[index],
-                    faces * self.per_volume[index],
-                    through_end * self.robin[index],
-                    through_end * (slopes[:, 2 * index] + slopes[:, 2 * index + 1]),
-                )
-            )
+            below, above = faces.roll(1, dim) * self.per_volume[index], faces * self.per_volume[index]
+            source = through_end * (slopes[:, 2 * index] + slopes[:, 2 * index + 1])
+            rows.append(Rows(below, above, through_end * self.robin[index], source))
         return rows
 
     def rate(self, state: Tensor, rows: list[Rows]) -> Tensor:
