@@ -42,9 +42,8 @@ def read_config(name: str) -> Config:
         require(shipped in names, "config", f"'{name}' is no file and no shipped config. {suggest(name, names)}")
         path = SHIPPED / f"{shipped}.yaml"
     config = read_yaml(path)
-    require(
-        isinstance(config, dict), "", f"{path} holds no `key: value` lines. Start from --config heat --print_config."
-    )
+    message = f"{path} holds no `key: value` lines. Start from --config heat --print_config."
+    require(isinstance(config, dict), "", message)
     return normalised(_resolve_files(config, path.parent))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from codesign.errors import InputError
+from codesign.errors import InputError, require
 from codesign.inputs.text import read_text
 
 MAX_BYTES = 1 << 20
@@ -87,8 +87,7 @@ def _check_limits(text: str) -> None:
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, start = opened.pop()
             sizes[anchor] = values - start
-        if len(opened) > MAX_DEPTH:
-            raise InputError(TOO_DEEP)
+        require(len(opened) <= MAX_DEPTH, "", TOO_DEEP)
         if values > MAX_VALUES:
             raise InputError(f"holds over {MAX_VALUES:,} values once aliases are expanded. Put data in a .npy file.")
 
@@ -96,8 +95,7 @@ def _check_limits(text: str) -> None:
 def _check_node(loader: _Loader, node: yaml.Node, key: str, depth: int = 0) -> None:
     """Refuse keys that are repeated or are not names, empty values, and numbers that are not finite."""
     line = node.start_mark.line + 1
-    if depth > MAX_DEPTH:
-        raise InputError(TOO_DEEP)
+    require(depth <= MAX_DEPTH, "", TOO_DEEP)
     if isinstance(node, yaml.SequenceNode):
         for index, item in enumerate(node.value):
             _check_node(loader, item, f"{key}[{index}]", depth + 1)

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from codesign.errors import InputError
+from codesign.errors import InputError, require
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 MARKS = (
@@ -28,8 +28,7 @@ def read_start(path: Path, count: int) -> bytes:
 def read_text(path: Path, max_bytes: int) -> str:
     """Read a text file of at most `max_bytes`, detecting its encoding and normalising its newlines and spaces."""
     raw = read_start(path, max_bytes + 1)
-    if len(raw) > max_bytes:
-        raise InputError(f"{path} is over the limit of {max_bytes >> 20} MiB. Use a smaller file.")
+    require(len(raw) <= max_bytes, "", f"{path} is over the limit of {max_bytes >> 20} MiB. Use a smaller file.")
     for encoding in _likely_encodings(raw):
         try:
             text = raw.decode(encoding)

@@ -13,7 +13,7 @@ from codesign.config.trust import require_trusted, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
-from codesign.errors import InputError, under
+from codesign.errors import InputError, require, under
 from codesign.inputs.paths import PathLike, local_path
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
@@ -80,8 +80,7 @@ class SavedRun:
 def read_run(run: PathLike) -> SavedRun:
     """Read the checkpoint of a run folder, or a checkpoint file. Refuse one that is damaged, foreign or too new."""
     path = _checkpoint_in(local_path(run).absolute())
-    if not path.is_file():
-        raise InputError(f"there is no checkpoint at {path}. Give a run's version folder or a .ckpt file.")
+    require(path.is_file(), "", f"there is no checkpoint at {path}. Give a run's version folder or a .ckpt file.")
     try:
         with zipfile.ZipFile(path) as archive:
             intact = archive.testzip() is None
@@ -92,8 +91,7 @@ def read_run(run: PathLike) -> SavedRun:
         raise InputError(f"{path} may not be read. Check its permissions.") from None
     except Exception:  # damaged archives and refused pickles raise many kinds
         intact = False
-    if not intact:
-        raise InputError(f"{path} is damaged, cut short, or holds more than weights. Use an intact checkpoint.")
+    require(intact, "", f"{path} is damaged, cut short, or holds more than weights. Use an intact checkpoint.")
     section = checkpoint.get(SECTION) if isinstance(checkpoint, dict) else None
     version = section.get("format_version") if isinstance(section, dict) else None
     if isinstance(version, int) and version > CHECKPOINT_FORMAT:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError, require, suggest
+from codesign.errors import require, suggest
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.boundary import BoundarySpec, field_boundaries
 from codesign.spde.space.domain import Domain
@@ -53,8 +53,7 @@ def join_complex(parts: Tensor) -> Tensor:
 def per_field(profiles: Profile | list[Profile], fields: int) -> list[Profile]:
     """Return one profile per field. A single profile belongs to the first, and the others are zero."""
     listed: list = as_list(profiles)
-    if len(listed) not in (1, fields):
-        raise InputError(f"has {len(listed)} profiles for {fields} fields. Give one per field.")
+    require(len(listed) in (1, fields), "", f"has {len(listed)} profiles for {fields} fields. Give one per field.")
     return listed + [0.0] * (fields - len(listed))
 
 

@@ -43,29 +43,17 @@ def check_trainer(trainer: Trainer, model: ModelSettings, data: DataSettings) ->
     """Refuse a Trainer whose strategy, precision, device or memory does not suit these settings."""
     check_strategy(trainer.strategy)
     _check_processes(trainer)
-    require(
-        trainer.accumulate_grad_batches == 1,
-        "trainer.accumulate_grad_batches",
-        "would weigh each micro-batch on its own. Raise data.rollouts, and bound memory with data.chunk_size.",
-    )
-    require(
-        trainer.precision in ("32-true", "64-true"),
-        "trainer.precision",
-        f"{trainer.precision} is too coarse for the solver and the exponential weights. Use 32 or 64.",
-    )
-    require(
-        trainer.strategy.root_device.type != "mps",
-        "trainer.accelerator",
-        "mps has no float64, which the actuators' basis needs. Use cpu.",
-    )
+    message = "would weigh each micro-batch on its own. Raise data.rollouts, and bound memory with data.chunk_size."
+    require(trainer.accumulate_grad_batches == 1, "trainer.accumulate_grad_batches", message)
+    message = f"{trainer.precision} is too coarse for the solver and the exponential weights. Use 32 or 64."
+    require(trainer.precision in ("32-true", "64-true"), "trainer.precision", message)
+    message = "mps has no float64, which the actuators' basis needs. Use cpu."
+    require(trainer.strategy.root_device.type != "mps", "trainer.accelerator", message)
     for key in ("rollouts", "validation_rollouts", "test_rollouts"):
         enough = getattr(data, key) >= trainer.world_size
         require(enough, f"data.{key}", f"is shared by {trainer.world_size} ranks. Give each at least one.")
-    require(
-        not (data.chunk_size and model.problem.equation.is_black_box),
-        "data.chunk_size",
-        "simulates each rollout twice, which a Plant may not repeat exactly. Lower data.rollouts instead.",
-    )
+    message = "simulates each rollout twice, which a Plant may not repeat exactly. Lower data.rollouts instead."
+    require(not (data.chunk_size and model.problem.equation.is_black_box), "data.chunk_size", message)
     device = trainer.strategy.root_device
     limit = available() / trainer.num_devices if device.type != "cuda" else _free_memory(trainer, device)
     require_fit(model, data, limit, trainer.world_size, 8 if trainer.precision == "64-true" else 4)
@@ -81,11 +69,8 @@ def _free_memory(trainer: Trainer, device: torch.device) -> float:
 def check_fork(trainer: Trainer) -> None:
     """Refuse to fork the ranks from a process that uses CUDA. Call it before they start."""
     uses_cuda = trainer.strategy.root_device.type == "cuda" or torch.cuda.is_initialized()
-    require(
-        not (uses_cuda and start_method(trainer) in ("fork", "forkserver")),
-        "trainer.strategy",
-        "ddp_fork and ddp_notebook cannot fork a process in which CUDA has started. Use ddp or ddp_spawn.",
-    )
+    message = "ddp_fork and ddp_notebook cannot fork a process in which CUDA has started. Use ddp or ddp_spawn."
+    require(not (uses_cuda and start_method(trainer) in ("fork", "forkserver")), "trainer.strategy", message)
 
 
 def _check_processes(trainer: Trainer) -> None:

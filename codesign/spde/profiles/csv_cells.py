@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
-from codesign.errors import InputError
+from codesign.errors import InputError, require
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/?a|#n/a|#[a-z/0]+[!?])", re.IGNORECASE)
@@ -93,8 +93,7 @@ def _ungrouped(rows: list[Row]) -> list[Row]:
         proof = re.compile(rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+({decimal}\d+|{mark}\d{{3}})")
         if any(map(proof.fullmatch, cells)):
             marks.append(mark)
-    if len(marks) == 3:
-        raise InputError("marks thousands with both commas and points. Use one decimal mark.")
+    require(len(marks) < 3, "", "marks thousands with both commas and points. Use one decimal mark.")
     for mark in marks:
         grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+((?!{mark})[.,]\d*)?")
         rows = [(number, [re.sub(mark, "", c) if grouped.fullmatch(c) else c for c in row]) for number, row in rows]

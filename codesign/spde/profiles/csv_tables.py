@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from codesign.errors import InputError
+from codesign.errors import InputError, require
 from codesign.spde.profiles.csv_cells import MISSING, NUMBER, Row, read_cells
 
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -26,8 +26,7 @@ def parse_csv(text: str) -> dict[str, Any]:
     header, rows = _find_data(rows, spaced=delimiter == " ")
     _refuse_ambiguous_marks(rows, delimiter, header)
     numbers = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
-    if not np.isfinite(numbers).all():
-        raise InputError("holds a number too large to compute with.")
+    require(np.isfinite(numbers).all(), "", "holds a number too large to compute with.")
     numbers = numbers[:, _column_order(header, numbers)]
     *coordinates, values = numbers.T
     if not coordinates:
@@ -53,8 +52,7 @@ def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
             raise InputError(f"line {number}: {bad[0][:30]!r} is not a plain number. Fix or remove it.")
         elif len(cells) != len(header) or _names_position(cells) or not _names_position(header):
             header = cells  # a row of units below the header does not replace it
-    if len(data) < 2:
-        raise InputError("needs at least two rows of numbers, as 'x,value'.")
+    require(len(data) >= 2, "", "needs at least two rows of numbers, as 'x,value'.")
     named = len(header) > 1 and not spaced
     expected = len(header) if named else len(data[0][1])
     for number, cells in data:

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError, suggest
+from codesign.errors import InputError, require, suggest
 from codesign.spde.profiles.tables import is_by_region, is_table_file
 
 MAX_CHARACTERS = 2000
@@ -134,8 +134,7 @@ class _Translator:
         self.drawn = 0
 
     def translate(self, node: ast.expr, depth: int) -> Evaluator:
-        if depth > MAX_DEPTH:
-            raise InputError(f"the expression is nested over {MAX_DEPTH} levels deep. Simplify it.")
+        require(depth <= MAX_DEPTH, "", f"the expression is nested over {MAX_DEPTH} levels deep. Simplify it.")
 
         def apply(function: Callable[..., Tensor], *operands: ast.expr) -> Evaluator:
             parts = [self.translate(operand, depth + 1) for operand in operands]
@@ -175,17 +174,14 @@ class _Translator:
     def _next_draw(self, name: str, arguments: int) -> int:
         if not self.may_draw:
             raise InputError(f"{name}() is random, as only an initial state or an entry of problem.uncertain may be.")
-        if arguments != 2:
-            raise InputError("write normal(mean, std) or uniform(low, high).")
-        if self.drawn == DRAWS:
-            raise InputError(f"the expression draws over {DRAWS} random numbers. Use fewer.")
+        require(arguments == 2, "", "write normal(mean, std) or uniform(low, high).")
+        require(self.drawn < DRAWS, "", f"the expression draws over {DRAWS} random numbers. Use fewer.")
         self.drawn += 1
         return self.drawn - 1
 
 
 def _constant(number: complex) -> Evaluator:
-    if abs(number) > 1e308:
-        raise InputError("the expression holds a number too large to compute with.")
+    require(abs(number) <= 1e308, "", "the expression holds a number too large to compute with.")
     value = scalar(number)
     return lambda _: value
 
@@ -194,8 +190,7 @@ def _function(name: str, arguments: int) -> Callable[..., Tensor]:
     if name not in FUNCTIONS:
         raise InputError(f"the function '{name}' is unknown. {suggest(name, FUNCTIONS)}")
     arity, function = FUNCTIONS[name]
-    if arguments != arity:
-        raise InputError(f"{name}() takes {arity} argument{'s' * (arity > 1)}, not {arguments}.")
+    require(arguments == arity, "", f"{name}() takes {arity} argument{'s' * (arity > 1)}, not {arguments}.")
     return function
 
 

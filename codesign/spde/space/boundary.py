@@ -108,11 +108,7 @@ def _parse_side(spec: Any) -> Boundary:
         return Boundary(SUPPORTS[kind], value, support=kind)
     if kind != "robin":
         return Boundary(kind, value)
-    require(
-        isinstance(value, dict)
-        and set(value) <= {"coefficient", "value"}
-        and isinstance(value.get("coefficient"), int | float),
-        "robin",
-        "write {robin: {coefficient: c, value: g}} for du/dn + c u = g, with c a number.",
-    )
+    has_known_keys = isinstance(value, dict) and set(value) <= {"coefficient", "value"}
+    message = "write {robin: {coefficient: c, value: g}} for du/dn + c u = g, with c a number."
+    require(has_known_keys and isinstance(value.get("coefficient"), int | float), "robin", message)
     return Boundary(kind, value.get("value", 0.0), float(value["coefficient"]))

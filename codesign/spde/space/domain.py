@@ -331,9 +331,8 @@ class Domain(ABC):
         return on_grid(coefficient, self.shape)
 
     def _require_axis(self, axis: int) -> None:
-        require(
-            -self.dims <= axis < self.dims, "", f"asks for axis {axis} of a {self.dims}D domain. Axes count from 0."
-        )
+        message = f"asks for axis {axis} of a {self.dims}D domain. Axes count from 0."
+        require(-self.dims <= axis < self.dims, "", message)
 
 
 def finite(values: Tensor) -> Tensor:

@@ -48,11 +48,8 @@ class Grid:
 
     def __post_init__(self) -> None:
         require(1 <= self.dims <= 3, "points", "give one, two or three axes.")
-        require(
-            len(self.lengths) == len(self.shape),
-            "points",
-            f"has {len(self.shape)} axes but length has {len(self.lengths)}. Give one value per axis.",
-        )
+        message = f"has {len(self.shape)} axes but length has {len(self.lengths)}. Give one value per axis."
+        require(len(self.lengths) == len(self.shape), "points", message)
         require(len(self.origins) == self.dims, "origin", f"needs one value per axis, {self.dims} in all.")
         require(self.order in (2, 4), "order", f"must be 2 or 4, not {self.order}.")
         for length, points in zip(self.lengths, self.shape, strict=True):
@@ -78,8 +75,7 @@ class Grid:
     def point(self, point: Point) -> list[float]:
         """Return a point as one coordinate per axis, after checking that it lies in the domain."""
         coordinates = as_list(point)
-        if len(coordinates) != self.dims:
-            raise InputError(f"{point} needs {self.dims} coordinates, one per axis.")
+        require(len(coordinates) == self.dims, "", f"{point} needs {self.dims} coordinates, one per axis.")
         for axis, coordinate in enumerate(coordinates):
             self._require_inside(axis, coordinate, point)
         return coordinates

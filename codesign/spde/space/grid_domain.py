@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError, require, suggest
+from codesign.errors import require, suggest
 from codesign.spde.profiles.profile import Profile, sample
 from codesign.spde.space import averages, upwinding
 from codesign.spde.space.axis import Axis
@@ -121,10 +121,8 @@ class GridDomain(Domain):
         window = []
         for axis, (low, high) in zip(self.axes, self.grid.box(region), strict=True):
             inside = np.flatnonzero(abs(axis.nodes - (low + high) / 2) <= (high - low) / 2 + 1e-9 * axis.dx)
-            if not inside.size:
-                raise InputError(
-                    f"{region} covers no grid node (they are {axis.dx:.3g} apart). Widen it, or add points."
-                )
+            message = f"{region} covers no grid node (they are {axis.dx:.3g} apart). Widen it, or add points."
+            require(inside.size, "", message)
             window.append(slice(int(inside[0]), int(inside[-1]) + 1))
         return tuple(window)
 

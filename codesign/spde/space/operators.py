@@ -77,11 +77,8 @@ class Term:
     def discretised(self, scheme: Scheme) -> Affine:
         """Assemble the term's matrices under a scheme's boundary conditions."""
         stencil_count = sum(isinstance(factor, Stencil) and factor.order > 0 for factor in self.factors)
-        require(
-            stencil_count < 2 or not scheme.has_supports,
-            "",
-            "a product of second derivatives knows nothing of clamped and free ends. Use domain.bending().",
-        )
+        message = "a product of second derivatives knows nothing of clamped and free ends. Use domain.bending()."
+        require(stencil_count < 2 or not scheme.has_supports, "", message)
         result = scheme.identity()
         for place, factor in enumerate(self.factors):
             if isinstance(factor, Scale):

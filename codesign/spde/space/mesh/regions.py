@@ -97,9 +97,8 @@ class Regions:
         if region is None:
             return self._of_simplices(self.mesh.cells)
         if not isinstance(region, str):
-            require(
-                isinstance(region, list | tuple), "", f"must be a name, a box or an expression, not {region!r:.40}."
-            )
+            message = f"must be a name, a box or an expression, not {region!r:.40}."
+            require(isinstance(region, list | tuple), "", message)
             return self._of_box(region)
         if region in self.mesh.groups:
             group = self.mesh.groups[region]
