@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from codesign.reports.figures.scene import COLOURS, plain, render, with_legend
+from codesign.reports.figures.scene import COLOURS, labelled, plain, render
 from codesign.runs.files import write_atomically
 from codesign.runs.record import format_layout
 
@@ -92,7 +92,7 @@ def _plot(rows: list[Row], keys: list[str]) -> Figure:
     by_key.set(xlabel=plain(_short(keys[0])), ylabel="objective")
     trade_off.set(xlabel="control cost", ylabel="RMS error over the targets")
     if len(groups) > 1:
-        return with_legend(figure)
+        return labelled(figure)
     _name_points(trade_off, dict(zip(sorted(places, key=places.__getitem__), means[:, 1:], strict=False)))
     return figure
 

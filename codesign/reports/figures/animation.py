@@ -13,7 +13,7 @@ from PIL import Image
 
 from codesign.reports.figures.canvases import canvas_of
 from codesign.reports.figures.fields import mark_line
-from codesign.reports.figures.scene import Case, Scene, colour_scale, panels, plain, with_legend
+from codesign.reports.figures.scene import Case, Scene, colour_scale, labelled, panels, plain
 
 FRAMES, FRAME_MILLISECONDS, PAUSE_MILLISECONDS, DPI = 25, 140, 1200, 90
 
@@ -37,7 +37,7 @@ def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
         for panel, case in zip(axes[0], scene.cases, strict=True):
             panel.set_title(f"{case.label}, t = {scene.times[step]:.3g}", loc="left")
 
-    return with_legend(figure), show
+    return labelled(figure), show
 
 
 def animation(scene: Scene) -> bytes:

@@ -8,17 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from codesign.reports.figures.canvases import SolidCanvas, canvas_of, contours
-from codesign.reports.figures.scene import (
-    ACTUATOR,
-    SENSOR,
-    TARGET,
-    Scene,
-    band,
-    colour_scale,
-    panels,
-    plain,
-    with_legend,
-)
+from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band, colour_scale, labelled, panels, plain
 
 
 def space_time(scene: Scene) -> Figure:
@@ -38,7 +28,7 @@ def space_time(scene: Scene) -> Figure:
         if len(sensors):
             row[1].plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
         figure.colorbar(colours.key, ax=row, label=plain(name), ticks=MaxNLocator(6))
-    return with_legend(figure) if len(scene.sensors) else figure
+    return labelled(figure) if len(scene.sensors) else figure
 
 
 def final_profile(scene: Scene) -> Figure:
@@ -51,7 +41,7 @@ def final_profile(scene: Scene) -> Figure:
         mark_line(panel, scene, field)
         panel.set_ylabel(f"{plain(name)} at t = {scene.times[-1]:g}")
     panel.set_xlabel("x")
-    return with_legend(figure)
+    return labelled(figure)
 
 
 def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True) -> None:
@@ -95,7 +85,7 @@ def states(scene: Scene) -> Figure:
         figure.colorbar(spread.key, ax=rows[:, 3], ticks=MaxNLocator(6), shrink=0.9)
     for panel in axes[-1]:
         panel.set_xlabel(canvas.labels[0])
-    return with_legend(figure)
+    return labelled(figure)
 
 
 def hardware_on_solid(scene: Scene) -> Figure:
@@ -107,4 +97,4 @@ def hardware_on_solid(scene: Scene) -> Figure:
         canvas.frame(panel)
         canvas.mark_hardware(panel, size=8)
         panel.set_title("from low x, high y and below" if is_opposite else "from high x, low y and above", fontsize=10)
-    return with_legend(figure)
+    return labelled(figure)

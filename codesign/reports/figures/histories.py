@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
-from codesign.reports.figures.scene import COLOURS, TARGET, Scene, band, panels, plain, with_legend
+from codesign.reports.figures.scene import COLOURS, TARGET, Scene, band, labelled, panels, plain
 from codesign.runs.record import format_layout
 
 
@@ -18,7 +18,7 @@ def commands(scene: Scene) -> Figure:
     for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
     panel.set(xlabel="time", ylabel="command, mean ± 2σ")
-    return with_legend(figure)
+    return labelled(figure)
 
 
 def state_cost(scene: Scene) -> Figure:
@@ -30,7 +30,7 @@ def state_cost(scene: Scene) -> Figure:
     if means.count() and 0 < 30 * np.ma.median(means[1]) < means.max():
         panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
     panel.set(xlabel="time", ylabel="state cost per step, mean ± 2σ")
-    return with_legend(figure)
+    return labelled(figure)
 
 
 def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
@@ -39,7 +39,7 @@ def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
     for (name, scene), colour in zip(scenes.items(), itertools.cycle(COLOURS)):
         panel.plot(scene.times[1:], scene.controlled.state_cost.mean(1), color=colour, label=" " + plain(name))
     panel.set(xlabel="time", ylabel="mean state cost per step", yscale="log")
-    return with_legend(figure)
+    return labelled(figure)
 
 
 def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
@@ -57,4 +57,4 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
                 panel.step(updates, path, style, where="post", color=colour, label=f"{kind} {number}")
         panel.set(ylabel="xyz"[dim], ylim=origin + length * np.array([-0.02, 1.02]))
     panel.set_xlabel("update")
-    return with_legend(figure)
+    return labelled(figure)

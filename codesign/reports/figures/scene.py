@@ -108,7 +108,7 @@ def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: st
     panel.plot(x, mean, color=colour, label=label, linewidth=1.6)
 
 
-def with_legend(figure: Figure) -> Figure:
+def labelled(figure: Figure) -> Figure:
     """Put one legend above all panels, with each label once, and return the figure."""
     entries: dict[str, Any] = {}
     for panel in figure.axes:
