@@ -10,7 +10,6 @@ They come from Evans, Kendall, Boutselis and Theodorou, Robotics: Science and Sy
 """
 
 from codesign.training.callbacks.accumulation import GradientAccumulation
-from codesign.training.callbacks.penalty import DomainPenalty
-from codesign.training.callbacks.rounding import GridRounding
+from codesign.training.callbacks.constraints import DomainPenalty, GridRounding
 
 __all__ = ["DomainPenalty", "GradientAccumulation", "GridRounding"]
