@@ -1,7 +1,7 @@
 """Solves one sparse linear system for many right-hand sides, with gradients, by sparse or banded LU factors.
 
-The factors come from SuperLU (Demmel, Eisenstat, Gilbert, Li and Liu, 1999, "A supernodal approach to sparse
-partial pivoting").
+The sparse factors come from SuperLU (Demmel, Eisenstat, Gilbert, Li and Liu, 1999, "A supernodal approach to sparse
+partial pivoting"). They solve either in SciPy or by substitution in the C kernels.
 """
 
 import hashlib
@@ -23,14 +23,14 @@ from codesign.spde.space.domain import Domain
 
 ACCURATE = 2e-6
 """The largest relative error allowed in a float32 solve. A matrix that exceeds it is solved in float64."""
-
-_in_use: "weakref.WeakValueDictionary[Any, Factors]" = weakref.WeakValueDictionary()
 MAX_BAND_NUMBERS = 1 << 26
 """The most numbers that the dense blocks of a banded factorisation may hold."""
 LEAST_BLOCK = 48
 """The fewest unknowns in a block, other than the last."""
 AT_ONCE = 256
 """The number of right-hand sides that are solved together. More would not stay in the cache."""
+
+_in_use: "weakref.WeakValueDictionary[Any, Factors]" = weakref.WeakValueDictionary()
 
 
 class Factors:
