@@ -157,7 +157,7 @@ def matmul(watch: Stopwatch, size: int, library: str) -> None:
 
 
 def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
-    """Runs `fit`, and reports its seconds in the imports of torch and Lightning, the survey, the loop and the rest."""
+    """Runs `fit`, and reports its seconds in the imports of torch and Lightning, the start, the loop and the rest."""
     from codesign.native.compiler import compile_in_background
 
     marks = [time.perf_counter()]

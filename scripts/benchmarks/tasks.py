@@ -11,7 +11,7 @@ from codesign.workflows.job import Job, prepare
 LEARNED = ["--model.actuators.search", "false", "--model.optimizer.hold_positions", "5"]
 """Positions are then learned in the loop, which is the most work that an update can be."""
 SENSED = [*LEARNED, "--model.sensors.search", "false", "--model.optimizer.policy_lr", "1e-4"]
-"""Without the survey, a memory that is all learned can blow up at the usual rate."""
+"""Without the search and the linear start, a memory that is all learned can blow up at the usual rate."""
 WINDY = """{class_path: ReactionAdvectionDiffusion, init_args: {
     diffusivity: 0.5 + 0.25 * sin(2 * pi * x) * sin(2 * pi * y), velocity: [5 - 10 * y, 10 * x - 5]}}"""
 PAPER_ROLLOUTS = {"heat": 200, "burgers": 100, "nagumo": 100, "beam": 250}

@@ -18,7 +18,7 @@ from codesign.training import CoDesign
 OPTIMAL_POSITIONS = [12 / 63, 32 / 63, 50 / 63]
 GOAL = 624
 FROM_SCRATCH = ["--config", "heat", "--model.actuators.search", "false", "--model.optimizer.settling", "0"]
-"""Without the survey, which would solve this linear problem before the loop begins."""
+"""Without the search and the linear start, which would solve this linear problem before the loop begins."""
 PPO_ENVIRONMENTS = 16
 
 

@@ -25,7 +25,7 @@ def stages() -> None:
         if process.exitcode:
             raise SystemExit("error: the fit failed.")
         rows.append(seconds.get())
-    print("| importing torch and Lightning | the survey | the loop | all else |\n" + "|---" * 4 + "|")
+    print("| importing torch and Lightning | the start | the loop | all else |\n" + "|---" * 4 + "|")
     print("|", " | ".join(f"{statistics.median(column):.2f} s" for column in zip(*rows, strict=True)), "|\n")
 
 
