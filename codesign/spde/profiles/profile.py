@@ -1,8 +1,9 @@
-"""Profiles: a number, an expression, a file, a table or one such per group, which gives a value at each node."""
+"""Samples profiles at given coordinates, by evaluating an expression or interpolating a table linearly."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,58 +15,47 @@ from codesign.spde.profiles.expressions import evaluate
 from codesign.spde.profiles.tables import Table, is_table_file, read_table
 
 Profile = float | str | dict[str, Any]
+"""A value over space: a number, an expression, a file's name, a table, or on a mesh one of these per region."""
 
 
-class Line(Protocol):
-    """What interpolation needs to know of an axis."""
+class Span(NamedTuple):
+    """The range of a domain along one axis, and its usual distance between nodes."""
 
-    @property
-    def length(self) -> float: ...
-    @property
-    def dx(self) -> float: ...
-    @property
-    def origin(self) -> float: ...
+    origin: float
+    length: float
+    dx: float
 
 
 def inline_files(value: Any) -> Any:
-    """`value` with each profile file replaced by its table."""
+    """Return nested data with the name of each profile file replaced by the file's table."""
     return map_leaves(value, lambda leaf: read_table(Path(leaf)) if is_table_file(leaf) else leaf)
 
 
-def sample(profile: Profile, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> Tensor:
-    """Float64 values that broadcast over the product of one list of coordinates per axis."""
+def sample(profile: Profile, axes: Sequence[Span], lines: Sequence[np.ndarray]) -> Tensor:
+    """Sample a profile on the product of one array of coordinates per axis.
+
+    The result is in double precision, and broadcasts to the shape of that product.
+    """
     profile = inline_files(profile)
-    if isinstance(profile, dict):
-        return torch.from_numpy(_interpolate(profile, axes, lines))
-    return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
+    if not isinstance(profile, dict):
+        return evaluate(profile, dict(zip("xyz", map(torch.from_numpy, np.ix_(*lines)), strict=False)))
+    knots, values = _knots(profile, axes, lines)
+    for index, (known, nodes) in enumerate(zip(knots, lines, strict=True)):
+        values = np.apply_along_axis(partial(np.interp, nodes, known), index, values)
+    return torch.from_numpy(values)
 
 
-def interpolate_at(
-    table: Table, origins: np.ndarray, lengths: np.ndarray, cell: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    """At (count, dims) points of a domain with that bounding box."""
+def interpolate_at(table: Table, axes: Sequence[Span], points: np.ndarray) -> np.ndarray:
+    """Interpolate a table at (count, dims) scattered points."""
     from scipy.interpolate import RegularGridInterpolator
 
-    knots, values = _knots(table, list(map(_Span, lengths, cell, origins)), points.T)
+    knots, values = _knots(table, axes, points.T)
     within = np.clip(points, [known[0] for known in knots], [known[-1] for known in knots])
     return RegularGridInterpolator(knots, values)(within)
 
 
-class _Span(NamedTuple):
-    length: float
-    dx: float
-    origin: float
-
-
-def _interpolate(table: Table, axes: Sequence[Line], lines: Sequence[np.ndarray]) -> np.ndarray:
-    knots, values = _knots(table, axes, lines)
-    for index, (known, nodes) in enumerate(zip(knots, lines, strict=True)):
-        values = np.apply_along_axis(lambda line, x=nodes, k=known: np.interp(x, k, line), index, values)
-    return values
-
-
-def _knots(table: Table, axes: Sequence[Line], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The table's coordinates, checked to reach over those `lines`; and its values."""
+def _knots(table: Table, axes: Sequence[Span], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return a table's coordinates and values, after checking that it covers `lines` to within one cell."""
     try:
         values = np.array(table["values"], dtype=np.float64)
         sizes = zip(axes, values.shape, strict=False)

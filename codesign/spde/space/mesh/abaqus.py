@@ -1,7 +1,6 @@
-"""Rewrites an Abaqus file into the plain form that meshio reads right."""
+"""Rewrites an Abaqus input file into a plain form that meshio reads correctly."""
 
 import re
-from typing import NamedTuple
 
 from codesign.errors import InputError, require
 
@@ -11,17 +10,15 @@ KNOWN_TYPES = {
     r"(CPS|CPE|DC2D|AC2D|M3D|DS|S)([34689])\D*": {"3": "CPS3", "4": "CPS4", "6": "CPE6", "8": "S8R", "9": "S9R5"},
     r"(DC1D)([23])": {"2": "T3D2", "3": "T3D3"},
 }
-"""Element types by family and by their number of nodes, as types of the same shape that meshio knows."""
+"""For each family of Abaqus elements and each node count, a type of the same shape that meshio knows."""
 
 
-class Deck(NamedTuple):
-    text: str
-    members: dict[str, list[str]]
-    """By the file's name of a set of cells: the numbered sets of `text`, and the other names, that make it up."""
+def plain_deck(text: str) -> tuple[str, dict[str, list[str]]]:
+    """Return the rewritten text, and the members of each element set that the file names.
 
-
-def plain_deck(text: str) -> Deck:
-    """Each set of cells gets a number, since meshio confuses sets that are named twice or made of others."""
+    Each element set in the text is named by a number, since meshio confuses sets that are named twice or made of
+    other sets. A set's members are such numbered sets, and the names of other sets.
+    """
     text = re.sub(r"^\*\*.*\n?", "", text, flags=re.MULTILINE)
     nodes: list[str] = []
     kept: list[str] = []
@@ -44,7 +41,7 @@ def plain_deck(text: str) -> Deck:
             members.setdefault(options["ELSET"], []).extend(named)
     is_one_part = len({line.partition(",")[0] for line in nodes}) == len(nodes)
     require(is_one_part, "", "numbers its nodes anew for each of several parts. Export it as one flat file.")
-    return Deck("\n".join(["*NODE", *nodes, *kept, ""]), members)
+    return "\n".join(["*NODE", *nodes, *kept, ""]), members
 
 
 def _known_type(name: str) -> str:

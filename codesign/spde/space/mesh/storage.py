@@ -1,4 +1,4 @@
-"""A mesh as plain data, which a checkpoint can carry, and as a .npz file of the same arrays."""
+"""Packs a mesh into plain data that a config or a checkpoint can carry: a .npz archive, as base64 text."""
 
 import base64
 import io
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from codesign.errors import InputError, require
+from codesign.inputs.text import read_start
 from codesign.spde.space.mesh.cleaning import checked
 from codesign.spde.space.mesh.triangulation import Triangulation
 
@@ -22,23 +23,20 @@ def is_packed(value: object) -> bool:
 
 
 def pack(mesh: Triangulation) -> dict[str, str]:
-    arrays: dict[str, Any] = {
-        f"{GROUP}{number}": group.astype(np.int32) for number, group in enumerate(mesh.groups.values())
-    }
-    arrays |= {
-        "points": mesh.points,
-        "cells": mesh.cells.astype(np.int32),
-        "names": np.array(list(mesh.groups), dtype=str),
-    }
-    np.savez_compressed(buffer := io.BytesIO(), **arrays)
+    """Return a mesh as a mapping with one string, from which `unpack` restores it."""
+    groups: dict[str, Any] = {f"{GROUP}{k}": group.astype(np.int32) for k, group in enumerate(mesh.groups.values())}
+    buffer, names = io.BytesIO(), np.array(list(mesh.groups), dtype=str)
+    np.savez_compressed(buffer, **groups, points=mesh.points, cells=mesh.cells.astype(np.int32), names=names)
     return {KEY: base64.b64encode(buffer.getvalue()).decode()}
 
 
 def npz_content(packed: dict[str, str]) -> bytes:
+    """Return a packed mesh as the content of a .npz file."""
     return base64.b64decode(packed[KEY])
 
 
 def unpack(packed: dict[str, str]) -> Triangulation:
+    """Restore and check a packed mesh, or raise an InputError if it is damaged."""
     try:
         buffer = io.BytesIO(npz_content(packed))
         if sum(member.file_size for member in zipfile.ZipFile(buffer).infolist()) > 4 * MAX_BYTES:
@@ -53,14 +51,11 @@ def unpack(packed: dict[str, str]) -> Triangulation:
 
 
 def read_packed(name: str) -> dict[str, str]:
+    """Read a mesh file of any supported format, and return the mesh packed."""
     path = Path(name).expanduser()
     is_known = path.suffix.lower() in SUFFIXES
     require(is_known, "", f"{path} is no mesh that can be read. Export it as Gmsh .msh, .vtk, .vtu or Abaqus .inp.")
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    content = read_start(path, MAX_BYTES + 1)
     try:
         require(content.strip(), "", "is empty. Export it again.")
         require(len(content) <= MAX_BYTES, "", f"is over the limit of {MAX_BYTES >> 20} MiB. Mesh it coarser.")
