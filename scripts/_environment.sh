@@ -29,6 +29,27 @@ provide() {
     echo "$wanted" >"$stamp"
 }
 
+gmsh_starts() {
+    PATH="$venv/bin:$PATH" gmsh --version >/dev/null 2>&1
+}
+
+# Gmsh's wheel links to X and OpenGL libraries that a bare machine lacks. Where there is no wheel, Debian's Gmsh serves.
+provide_gmsh() {
+    gmsh_starts && return
+    local packages=(gmsh)
+    if [ -e "$venv/bin/gmsh" ]; then
+        packages=(libgl1 libglu1-mesa libgomp1 libfontconfig1 libx11-6 libxcursor1 libxext6 libxfixes3 libxft2
+            libxinerama1 libxrender1)
+    fi
+    if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
+        apt-get update -qq >&2
+        DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${packages[@]}" >&2
+    fi
+    gmsh_starts && return
+    echo "error: gmsh does not start. On Debian, install: ${packages[*]}" >&2
+    return 2
+}
+
 run_tests() {
     cd "$root"
     OMP_NUM_THREADS=1 exec "$venv/bin/python" -m pytest --numprocesses 2 --dist worksteal "$@"

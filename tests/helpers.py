@@ -5,12 +5,15 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from pytorch_lightning import Callback
 
+import codesign
 from codesign import Cost, Equation, Problem, Target
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
@@ -66,6 +69,45 @@ class Signal(Callback):
     def on_after_backward(self, trainer, module):
         if (trainer.global_step, trainer.global_rank) == (self.update, self.rank):
             os.kill(os.getpid(), self.number)
+
+
+class Learning(Callback):
+    """Measures the objective before the first update and after the last, on the same noise."""
+
+    def on_train_start(self, trainer, module):
+        self.before = self.objective(module.loop)
+
+    def on_train_end(self, trainer, module):
+        self.after = self.objective(module.loop)
+
+    @staticmethod
+    def objective(loop):
+        return measure(loop, loop.run, (12345,), 256).objective
+
+    @property
+    def share_left(self):
+        """The objective as a share of the start's. It is exactly 1 if nothing was learned."""
+        print("SHARE", self.before, self.after, self.after / self.before)
+        return self.after / self.before
+
+
+def warnings_of(*sources):
+    """Run `codesign.fit`, and return the run folder and all its warnings as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", codesign.CodesignWarning)
+        run = codesign.fit(*sources)
+    return run, " ".join(str(warning.message) for warning in caught)
+
+
+def slow(*values):
+    """A case of a parametrized test that runs only with --slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def quick_only(cases, *quick):
+    """All the cases, of which only those named run without --slow."""
+    assert set(quick) <= set(cases)
+    return [case if case in quick else slow(case) for case in cases]
 
 
 def free_port():

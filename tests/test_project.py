@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its wheel, its tutorial and its reproduction script."""
 
 import ast
+import graphlib
 import importlib
 import json
 import os
@@ -16,7 +17,7 @@ import codesign
 from codesign.cli.flags import read_request
 from codesign.config.files import shipped_names
 from codesign.workflows.job import prepare
-from tests.helpers import ROOT
+from tests.helpers import ROOT, Learning
 
 PACKAGE = ROOT / "codesign"
 
@@ -53,6 +54,55 @@ def test_imports_run_downward(layer):
         assert "pytorch_lightning" not in {name[0] for name in modules}
 
 
+def imports_at_run_time(node):
+    """Yield the names that this code imports, in functions too, but not under `if TYPE_CHECKING`."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    is_for_types = isinstance(node, ast.If) and ast.unparse(node.test) in ("TYPE_CHECKING", "typing.TYPE_CHECKING")
+    for child in node.orelse if is_for_types else ast.iter_child_nodes(node):
+        yield from imports_at_run_time(child)
+
+
+def import_circle(sources):
+    """Return a circle of imports among {module: its source}, or None if there is none."""
+
+    def module_of(name):
+        return name if name in sources else name.rpartition(".")[0]
+
+    graph = {
+        module: {module_of(name) for name in imports_at_run_time(ast.parse(source))} & set(sources)
+        for module, source in sources.items()
+    }
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_the_package_has_no_import_circle():
+    sources = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path.read_text("utf-8")
+        for path in PACKAGE.rglob("*.py")
+    }
+    assert import_circle(sources) is None
+
+
+@pytest.mark.parametrize(
+    ("source", "is_circle"),
+    [
+        ("import p.a", True),
+        ("from p import a", True),
+        ("def late():\n    from p.a import name", True),
+        ("if TYPE_CHECKING:\n    from p.a import name", False),
+    ],
+)
+def test_an_import_circle_is_found_unless_it_is_only_for_types(source, is_circle):
+    assert bool(import_circle({"p": "", "p.a": "from p.b import name", "p.b": source})) == is_circle
+
+
 RELEASED = {
     "codesign": "Equation Plant load make_env",
     "codesign.spde": "Beam Burgers Domain Heat KuramotoSivashinsky Nagumo Operator ReactionAdvectionDiffusion",
@@ -86,16 +136,25 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     )
 
 
+def run_script(script):
+    """Runs shell commands with this Python's programs first on the path."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return subprocess.run(
+        ["bash", "-e", "-c", script], env=os.environ | {"PATH": path}, stdout=subprocess.PIPE, text=True
+    )
+
+
 def run_page(name):
     """Saves the files that a page of the docs shows, and returns what its commands print."""
     page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
     for file, content in re.findall(r"as `(\S+)`:\n\n```\w*\n(.*?)```", page, re.DOTALL):
         Path(file).write_text(content)
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    return subprocess.check_output(["bash", "-e", "-c", script], env=os.environ | {"PATH": path}, text=True)
+    result = run_script("".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)))
+    assert result.returncode == 0, result.stdout
+    return result.stdout
 
 
+@pytest.mark.slow
 def test_the_tutorial():
     pytest.importorskip("onnxruntime")
     output = run_page("tutorial")
@@ -123,6 +182,7 @@ def test_every_key_is_documented():
     assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", page)] == []
 
 
+@pytest.mark.slow
 def test_the_reproduction_script_runs_and_resumes(tmp_path):
     script = [sys.executable, ROOT / "scripts/reproduce.py", "--smoke", "--jobs", "1", "--only", "heat", "paper/nagumo"]
     first = subprocess.run(script, capture_output=True, text=True, check=True)
@@ -134,24 +194,42 @@ def test_the_reproduction_script_runs_and_resumes(tmp_path):
     assert "| paper/nagumo |" in first.stdout
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        block
-        for page in ("own-problem", "sensors")
-        for block in re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)
-    ],
-)
+DOCUMENTED = [
+    pytest.param(block, id=f"{page}-{number}")
+    for page in ("own-problem", "sensors")
+    for number, block in enumerate(
+        re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)
+    )
+]
+
+
+@pytest.mark.needs("optimizer", "network")
+@pytest.mark.parametrize("text", DOCUMENTED)
 def test_the_documented_problems_train(text):
+    Path("documented.yaml").write_text(text)
+    learning = Learning()
+    from_scratch = {"model.policy.linear_start": False, "model.actuators.search": False, "model.sensors.search": False}
+    from_scratch["model.optimizer"] = {"warmup": 5, "widening": 0.0}
+    trainer = {"max_steps": 30, "logger": False, "callbacks": [learning]}
+    codesign.fit("documented.yaml", from_scratch, {"trainer": trainer, "data": {"rollouts": 16, "test_rollouts": 8}})
+    assert learning.share_left < 0.999
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", DOCUMENTED)
+def test_the_documented_problems_beat_no_control_as_written(text):
     Path("documented.yaml").write_text(text)
     run = codesign.fit("documented.yaml", {"trainer": {"max_steps": 15, "logger": False}, "data.test_rollouts": 64})
     design = json.loads((run / "design.json").read_text())
-    assert design["objective"] < 1.01 * design["uncontrolled_objective"]
+    print("SHARE", design["objective"] / design["uncontrolled_objective"])
+    assert design["objective"] < 0.9 * design["uncontrolled_objective"]
 
 
+@pytest.mark.slow
 def test_the_mesh_page_goes_from_a_gmsh_file_to_a_design():
     pytest.importorskip("onnxruntime")
-    pytest.importorskip("gmsh")
+    if not os.environ.get("CI") and run_script("gmsh --version").returncode:
+        pytest.skip("gmsh does not start here; .ci/run installs what it needs")
     run_page("meshes")
     design = json.loads(Path("design/design.json").read_text())
     assert design["objective"] < design["uncontrolled_objective"] / 2

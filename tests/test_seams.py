@@ -76,6 +76,7 @@ def fresh_paths(run):
         return loop.run(loop.sample((0,), range(500)))
 
 
+@pytest.mark.needs("search")
 def test_a_new_system_is_searched_solved_exactly_and_run_in_the_kernels():
     run = codesign.fit(brief(2, small(problem={"equation": own(Tanks)})))
     result = codesign.evaluate(run, trust=True, rollouts=500)
@@ -102,6 +103,7 @@ def test_a_cost_term_adds_its_integral_over_space_and_time(geometry, native, mon
     assert costs[1] - costs[0] == pytest.approx(2.0 * 3.0**2 * volume * 0.1)
 
 
+@pytest.mark.needs("optimizer", "network")
 def test_training_learns_to_respect_a_cost_term():
     start, end = (codesign.fit(brief(updates, CAPPED), {"data.rollouts": 64}) for updates in (1, 150))
     before, after = (fresh_paths(run).states[-1].mean(0).max() for run in (start, end))
@@ -124,6 +126,7 @@ def test_the_field_gets_the_lagged_commands_and_pays_for_those(native, monkeypat
     torch.testing.assert_close(paths.terms().control_effort, 0.02 * loop.task.domain.integral(field**2))
 
 
+@pytest.mark.needs("optimizer", "network")
 def test_training_learns_to_lead_a_lag():
     start, end = (codesign.fit(brief(updates, LAGGING), {"data.rollouts": 64}) for updates in (1, 150))
     before, after = (fresh_paths(run).terms().objective.sum(0).mean() for run in (start, end))

@@ -22,7 +22,7 @@ from codesign.initialization.lqg_solver import LQGSolver
 from codesign.rollouts.measure import measure
 from tests import meshes
 from tests.cases import CASES, RAD
-from tests.helpers import PLANE, Signal, assert_same_weights, brief, equation, make_loop, small
+from tests.helpers import PLANE, Signal, assert_same_weights, brief, equation, make_loop, slow, small
 
 ARMS = {"lower": "(x > 0.2) * (y < 0.21) > 0", "tip": [[0.8, 1], [0.22, 0.42]]}
 
@@ -69,13 +69,14 @@ def test_hardware_keeps_to_its_groups_and_out_of_forbidden_ones():
         assert layout[2, 0] > 0.2 and layout[2, 1] < 0.21
 
 
+@pytest.mark.needs("optimizer", "network", "position-gradient")
 def test_the_gradient_alone_carries_an_actuator_round_the_bend():
     model = on_horseshoe(actuators={"count": 1, "positions": [[0.3, 0.1]]}, problem={"horizon": 0.4, "dt": 0.04})
     ((x, y),) = codesign.load(codesign.fit(brief(150, model | {"loss": {"kind": "pathwise"}}))).positions.tolist()
     assert x > 0.7 and y > 0.21
 
 
-def test_the_gradient_follows_the_way_round_a_corner():
+def test_a_footprints_slope_follows_the_way_round_a_corner():
     loop = make_loop(on_horseshoe(actuators={"count": 1}, problem={"mesh": meshes.horseshoe(41, groups=ARMS)}))
     upper_arm = loop.task.domain.field("y > 0.21")
 
@@ -141,7 +142,7 @@ def test_a_run_stands_without_its_mesh_file_and_resumes_bit_for_bit():
     assert_same_weights(unbroken, codesign.fit(unbroken / "config.yaml"))
 
 
-@pytest.mark.parametrize("case", ["mesh", "mesh, 3d", "2d waves"])
+@pytest.mark.parametrize("case", ["mesh", slow("mesh, 3d"), slow("2d waves")])
 def test_the_report_moves_and_the_export_opens_as_vtk(case):
     pytest.importorskip("onnxruntime")
     run = codesign.fit(brief(2, CASES[case]))
@@ -171,12 +172,12 @@ def test_both_sides_of_a_refinement_get_standard_noise_that_is_nearly_the_same()
     assert torch.stack(sums).corrcoef()[0, 1] > 0.95
 
 
-@pytest.mark.parametrize(("points", "is_doubted"), [(5, True), (31, False)])
-def test_a_coarse_mesh_is_doubted(points, is_doubted):
+@pytest.mark.parametrize(("points", "is_warned_of"), [(5, True), (31, False)])
+def test_a_coarse_mesh_is_warned_of(points, is_warned_of):
     problem = PLANE | {"mesh": meshes.uneven(points), "correlation_length": 0.2, "dt": 0.005}
     problem["cost"] = {"weight": 1.0, "targets": [{"value": 0.0}]}
     loop = make_loop(small(problem=problem, actuators={"width": 0.15}), active=0.01)
-    assert any("Refine the mesh" in doubt for doubt in discretisation_warnings(loop, 0)) == is_doubted
+    assert any("Refine the mesh" in warning for warning in discretisation_warnings(loop, 0)) == is_warned_of
 
 
 @pytest.mark.parametrize(
@@ -216,6 +217,7 @@ def test_the_error_of_a_poor_reduction_is_what_its_controller_costs_on_the_full_
     assert abs(reduction["error"]) > 2 * chance
 
 
+@pytest.mark.slow
 def test_a_large_problem_reports_its_gap_and_the_reductions_error():
     problem = {"grid": {"length": [1.0] * 3, "points": 14}, "correlation_length": 0.2, "horizon": 0.1}
     problem["cost"] = {"weight": 1e6, "targets": [{"region": [[0.2, 0.4]] * 3, "value": 1.0}]}

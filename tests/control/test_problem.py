@@ -50,7 +50,7 @@ def test_noise_and_commands_reach_only_their_own_fields():
     assert (pushed[..., 8] / 0.02).tolist() == [[0, 0, 1], [1, 0, 0]]
 
 
-def test_a_complex_design_trains_to_its_optimum_and_gives_complex_commands():
+def test_a_complex_design_ends_at_its_optimum_and_gives_complex_commands():
     targets = [{"region": [0.15, 0.3], "value": "1 - 2j"}]
     problem = {"equation": equation(RAD, diffusivity="0.5 - 0.3j"), "cost": {"targets": targets}}
     run = codesign.fit(brief(300, small(problem=problem, actuators={"count": 1})), {"data.rollouts": 64})
@@ -80,6 +80,7 @@ def test_a_rollouts_parameters_do_not_depend_on_how_the_batch_is_split():
     torch.testing.assert_close(whole, torch.cat(parts, dim=1))
 
 
+@pytest.mark.slow
 def test_a_design_for_a_range_of_materials_beats_the_nominal_one_over_that_range():
     nominal = small(problem={"equation": equation(RAD, diffusivity=0.5, gain=1.0)}, sensors={"positions": [0.2, 0.8]})
     varied = nominal | {"problem": nominal["problem"] | {"uncertain": {"gain": "exp(uniform(-1.5, 1.5))"}}}
@@ -117,6 +118,8 @@ def test_what_cannot_be_meant_is_refused(changes, message):
         codesign.fit(brief(model=small(**changes)))
 
 
-def test_the_cantilever_trains_to_within_two_percent_of_its_optimum():
+@pytest.mark.slow
+@pytest.mark.needs("search")
+def test_the_cantilever_ends_within_two_percent_of_its_optimum():
     run = codesign.fit("cantilever", {"trainer": {"logger": False, "enable_progress_bar": False}})
     assert abs(codesign.evaluate(run)["total_gap"]) < 0.02

@@ -68,6 +68,7 @@ def test_sensors_keep_their_own_constraints_after_any_wish(seed):
         assert all(np.linalg.norm(a - b) >= 0.4 for a, b in itertools.combinations(points, 2))
 
 
+@pytest.mark.needs("search")
 def test_given_sensors_stay_and_may_coincide_while_the_actuators_are_searched():
     twice = {"positions": [0.33, 0.33], "noise": 0.1}
     design = json.loads((codesign.fit(brief(40, small(sensors=twice))) / "design.json").read_text())
@@ -80,6 +81,7 @@ def test_riding_sensors_end_on_their_actuators():
     assert controller.sensor_positions.tolist() == controller.positions.tolist()
 
 
+@pytest.mark.needs("optimizer", "network", "position-gradient")
 def test_the_gradient_alone_carries_a_sensor_to_the_target():
     model = small(problem=FED_BY_NOISE, actuators=ONE_FIXED, sensors={"positions": [0.25], "learn_positions": True})
     run = codesign.fit(brief(200, model, logger=True), {"data.rollouts": 64})
@@ -89,7 +91,8 @@ def test_the_gradient_alone_carries_a_sensor_to_the_target():
     assert (logged[0].value, logged[-1].value) == (0.25, end)
 
 
-def test_the_default_loss_alone_learns_to_remember():
+@pytest.mark.needs("optimizer", "network")
+def test_training_alone_learns_to_remember():
     """Damping needs the velocity, which one reading of the deflection cannot tell."""
     beam = equation("Beam", stiffness=1.0, initial="normal(0, 1) * sin(pi * x)")
     problem = {"equation": beam, "rho": 0.1, "horizon": 1.0, "cost": {"kappa": 5.0, "targets": [{"field": "velocity"}]}}

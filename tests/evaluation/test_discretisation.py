@@ -14,7 +14,7 @@ from codesign.evaluation.discretisation import discretisation_warnings
 from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.rollouts.pilot import run_pilot
 from tests.cases import CASES, RAD
-from tests.helpers import brief, custom, equation, free_cost, make_loop, posed, shipped, small
+from tests.helpers import brief, custom, equation, free_cost, make_loop, posed, quick_only, shipped, small
 
 ZERO = [{"value": 0}]
 
@@ -25,8 +25,8 @@ def said(model):
     return " ".join(discretisation_warnings(loop, 0))
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_names() if "/" not in name])
-def test_the_shipped_configs_raise_no_doubt(name):
+@pytest.mark.parametrize("name", quick_only([name for name in shipped_names() if "/" not in name], "heat", "burgers"))
+def test_the_shipped_configs_get_no_warning(name):
     assert said(shipped(name)) == ""
 
 

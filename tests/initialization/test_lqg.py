@@ -18,7 +18,7 @@ from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, PAIR, RAD
-from tests.helpers import brief, equation, make_loop, shipped, small
+from tests.helpers import brief, equation, make_loop, shipped, slow, small
 
 RANDOM_START = "normal(0.3, 1) * sin(pi * x) + normal(0, 0.5) * sin(2 * pi * x)"
 NOISY = {"equation": equation(RAD, diffusivity=0.2, velocity=2.0, initial=RANDOM_START), "rho": 0.2}
@@ -105,7 +105,8 @@ def test_the_gap_names_the_hardware_that_is_misplaced(misplaced):
     assert gaps[misplaced] > 0.8 * result["placement_gap"] > 0.02
 
 
-@pytest.mark.parametrize(("seed", "is_hidden"), [(2001, False), (2002, True), (2003, True), (2005, False)])
+@pytest.mark.needs("search")
+@pytest.mark.parametrize(("seed", "is_hidden"), [slow(2001, False), slow(2002, True), slow(2003, True), (2005, False)])
 def test_generated_problems_end_near_their_optimum_even_as_black_boxes(problems, seed, is_hidden):
     model = problems.generate_sensed(seed)
     hidden = {"model.problem.equation": problems.Hidden(model["problem"])} if is_hidden else {}
@@ -150,6 +151,7 @@ def flow_cost(mu0, actuators, sensors, horizon, dt):
     return solver.objectives([layout])[0] / model["problem"]["cost"]["weight"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", range(4))
 def test_the_published_costs_of_the_ginzburg_landau_benchmark(flow, row):
     *case, published = flow.PUBLISHED[row]
@@ -158,6 +160,8 @@ def test_the_published_costs_of_the_ginzburg_landau_benchmark(flow, row):
     assert 2 * fine - coarse == pytest.approx(published, rel=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.needs("search")
 def test_the_shipped_flow_finds_the_published_positions(flow):
     run = codesign.fit("ginzburg_landau", {"trainer": {"max_steps": 3, "logger": False}, "data.test_rollouts": 200})
     controller, result = codesign.load(run), codesign.evaluate(run, rollouts=200, search=False)
@@ -187,6 +191,7 @@ def test_the_feedback_without_memory_beats_its_neighbours_in_simulation(case):
     assert objective(1.0) < min(objective(0.6), objective(1.4))
 
 
+@pytest.mark.slow
 def test_the_flow_is_tamed_without_memory_and_evaluate_asks_for_it():
     quick = {"trainer": {"max_steps": 40, "logger": False}, "data.test_rollouts": 100, "model.policy.memory": False}
     result = codesign.evaluate(codesign.fit("ginzburg_landau", quick), rollouts=200, search=False)

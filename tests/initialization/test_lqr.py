@@ -82,7 +82,7 @@ def test_simulating_the_optimal_controller_attains_the_optimum(case):
         *(equation(RAD, **terms) for terms in ({"gain": "1 + u"}, {"reaction": "(t > 0.1) * abs(u)"})),
     ],
 )
-def test_nonlinear_problems_get_no_baseline(system):
+def test_nonlinear_problems_have_no_exact_optimum(system):
     with pytest.raises(NoExactOptimum, match="not linear"):
         LQGSolver(make_loop(small(problem={"equation": system})))
 

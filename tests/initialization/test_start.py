@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import warnings
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.start import Start
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
-from tests.helpers import brief, equation, make_loop, shipped, small
+from tests.helpers import brief, equation, make_loop, shipped, slow, small, warnings_of
 
 TRAPPED_ROD = {
     "problem": {
@@ -53,13 +52,6 @@ UNSTABLE_ROD = {
 }
 
 
-def warnings_of(config):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", codesign.CodesignWarning)
-        codesign.fit(config)
-    return " ".join(str(warning.message) for warning in caught)
-
-
 @pytest.mark.parametrize(
     "case", ["heat", "beam", "offset, weighted", "two noisy fields", "periodic, random start", "2d correlated boundary"]
 )
@@ -86,6 +78,7 @@ def test_only_a_linear_system_that_is_fully_seen_counts_as_solved(case, is_optim
     assert start.is_optimal == start.holds_positions == is_optimal
 
 
+@pytest.mark.needs("search")
 def test_given_positions_are_the_start_unless_the_search_is_asked_for():
     given = {"positions": [0.4375, 0.5625]}
     kept, searched = (make_loop(small(actuators=given | flags)) for flags in ({}, {"search": True}))
@@ -104,7 +97,8 @@ def test_the_global_search_finds_what_trying_every_layout_finds():
     assert best.objective == pytest.approx(min(solver.objectives(layouts)))
 
 
-@pytest.mark.parametrize(("model", "optimum"), [(TRAPPED_ROD, 20.98), (UNSTABLE_ROD, 310.8)])
+@pytest.mark.needs("search")
+@pytest.mark.parametrize(("model", "optimum"), [(TRAPPED_ROD, 20.98), slow(UNSTABLE_ROD, 310.8)])
 @pytest.mark.parametrize("is_hidden", [False, True])
 def test_hard_problems_end_at_their_optimum_even_as_black_boxes(problems, model, optimum, is_hidden):
     hidden = {"model.problem.equation": problems.Hidden(model["problem"])} if is_hidden else {}
@@ -115,12 +109,14 @@ def test_hard_problems_end_at_their_optimum_even_as_black_boxes(problems, model,
     assert (1 + result["policy_gap"]) * result["optimum_at_positions"] == pytest.approx(optimum, rel=0.005)
 
 
-@pytest.mark.parametrize("seed", [2000, 2001, 2002, 2004])
+@pytest.mark.needs("search")
+@pytest.mark.parametrize("seed", [2000, slow(2001), slow(2002), slow(2004)])
 def test_generated_problems_end_near_their_optimum(problems, seed):
     run = codesign.fit(brief(100, problems.generate(seed)), {"data.rollouts": 64})
     assert codesign.evaluate(run, rollouts=300)["total_gap"] < 0.01
 
 
+@pytest.mark.needs("search")
 def test_a_slightly_nonlinear_rod_escapes_its_trap_too():
     arguments = TRAPPED_ROD["problem"]["equation"]["init_args"] | {"reaction": "-20 * u^3"}
     loop = make_loop(TRAPPED_ROD | {"problem": TRAPPED_ROD["problem"] | {"equation": equation(RAD, **arguments)}})
@@ -171,12 +167,12 @@ BURGERS = {"problem": {"equation": equation("Burgers")}}
     ],
 )
 def test_fit_says_what_is_wrong_with_a_design(updates, model, words):
-    assert words in warnings_of(brief(updates, model))
+    assert words in warnings_of(brief(updates, model))[1]
 
 
 @pytest.mark.parametrize("model", [small(), small(**BURGERS), {"problem": TRAPPED_ROD["problem"]}])
 def test_fit_finds_no_fault_with_a_good_design(model):
-    said = warnings_of(brief(150, model))
+    _, said = warnings_of(brief(150, model))
     assert not any(words in said for words in ("converged", "local minimum", "cancel", "no better"))
 
 

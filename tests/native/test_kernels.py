@@ -37,8 +37,16 @@ MODELS = CASES | {
     "moving boundary": small(problem={"equation": equation("Burgers", boundary={"dirichlet": "sin(9 * t)"})}),
 }
 STEPPED_IN_PYTORCH = ("uncertain", "mesh, white, varying diffusivity")
-SURVEYED = ("heat", "linear policy", "first of two fields", "offset, weighted", "sensors", "learned sensors", "stiff")
-SURVEYED += ("memory, delayed sensors", "2d white")
+LINEAR_START = (
+    "heat",
+    "linear policy",
+    "first of two fields",
+    "offset, weighted",
+    "sensors",
+    "learned sensors",
+    "stiff",
+)
+LINEAR_START += ("memory, delayed sensors", "2d white")
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 
@@ -54,7 +62,7 @@ def outcome(loop, noise):
 def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monkeypatch):
     loop = make_loop(MODELS[case], dtype, active=0.02)
     loop.run(loop.sample((1,), range(1)))  # so that the kernel is traced for another design than the one it runs
-    if case in SURVEYED and dtype == torch.float32:
+    if case in LINEAR_START and dtype == torch.float32:
         choose_start(loop, 0)
         assert loop.design.linear.matrices.any()
     with torch.no_grad():
@@ -89,6 +97,7 @@ def forget_the_library(monkeypatch):
         monkeypatch.setattr(module, cached, functools.cache(getattr(module, cached).__wrapped__))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [16, 32, 64])
 def test_the_vectors_of_other_processors_give_the_same(width, monkeypatch):
     def results():
@@ -162,6 +171,7 @@ def test_falling_back_is_said_once_and_a_resumed_run_is_told_of_other_noise(fit,
     assert said.count("drew its noise with the C kernels and goes on with PyTorch on cpu. The noise will differ") == 1
 
 
+@pytest.mark.slow
 def test_wide_states_and_layers_do_not_overrun_a_small_thread_stack():
     script = """
 import torch

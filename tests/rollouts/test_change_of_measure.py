@@ -6,12 +6,14 @@ import pytest
 import torch
 
 from tests.cases import CASES
-from tests.helpers import make_loop
+from tests.helpers import make_loop, quick_only
 
 ROLLOUTS = 20000
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", quick_only(CASES, "heat", "state-dependent gain", "correlated", "boundary", "two noisy fields", "mesh")
+)
 @torch.no_grad()
 def test_the_weight_has_mean_one_and_recovers_uncontrolled_statistics(case):
     loop = make_loop(CASES[case], active=1.0)

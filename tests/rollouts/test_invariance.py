@@ -140,8 +140,19 @@ def test_the_controller_and_its_exports_are_right_at_a_large_offset():
         torch.testing.assert_close(torch.from_numpy(commands), plain(given_state.double() - level), **close)
 
 
-def test_training_finds_the_same_places_on_a_moved_domain():
+@pytest.mark.parametrize(
+    ("search", "updates"),
+    [
+        pytest.param(True, 1, marks=pytest.mark.needs("search")),
+        pytest.param(False, 150, marks=pytest.mark.needs("optimizer", "position-gradient")),
+    ],
+)
+def test_the_search_and_training_find_the_same_places_on_a_moved_domain(search, updates):
     targets = [{"region": [-4.85, -4.7], "value": 1.0}, {"region": [-4.3, -4.15], "value": -0.5}]
     moved = small(problem={"grid": {"origin": -5.0}, "cost": {"targets": targets}})
-    first, second = (codesign.load(codesign.fit(brief(80, model, precision=64))) for model in (small(), moved))
+    start = {"model.actuators": {"positions": [0.4375, 0.5625], "search": search}}
+    moved_start = {"model.actuators": {"positions": [-4.5625, -4.4375], "search": search}}
+    first = codesign.load(codesign.fit(brief(updates, precision=64), start))
+    second = codesign.load(codesign.fit(brief(updates, moved, precision=64), moved_start))
+    assert first.positions.flatten().tolist() == pytest.approx([0.22, 0.78], abs=0.11)
     torch.testing.assert_close(second.positions, first.positions - 5)

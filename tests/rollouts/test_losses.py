@@ -12,7 +12,7 @@ from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES
 from tests.helpers import make_loop, small
 
-PLAIN = Loss(min_ess=0, centred=False, cost_to_go=False)
+PLAIN = Loss("exponentiated", min_ess=0, centred=False, cost_to_go=False)
 
 
 def assert_gradient(loop, loss, objective, tolerance=1e-5):
@@ -47,6 +47,7 @@ def control_fields(loop, paths):
     return torch.stack(commands) @ loop.footprints(design.positions, design.widths)
 
 
+@pytest.mark.needs("position-gradient")
 @pytest.mark.parametrize("case", CASES)
 def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     loop = make_loop(CASES[case] | {"problem": CASES[case]["problem"] | {"rho": 0.05}}, active=0.02)
@@ -71,6 +72,7 @@ def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     assert_gradient(loop, weigh(terms, PLAIN, task.rho).loss(terms), divergence, 1e-4)
 
 
+@pytest.mark.needs("position-gradient")
 @pytest.mark.parametrize("case", CASES)
 def test_pathwise_gradient_is_that_of_the_log_objective(case):
     loop = make_loop(CASES[case] | {"actuators": CASES[case]["actuators"] | {"command_price": 0.1}}, active=0.02)
@@ -80,6 +82,7 @@ def test_pathwise_gradient_is_that_of_the_log_objective(case):
     assert_gradient(loop, loss, lambda: loop.run(noise).terms().objective.sum().log())
 
 
+@pytest.mark.needs("network", "position-gradient")
 @pytest.mark.parametrize(
     "changes",
     [
@@ -88,16 +91,22 @@ def test_pathwise_gradient_is_that_of_the_log_objective(case):
         {"sensors": {"count": 2, "noise": 0.05}, "policy": {"memory": 8, "linear_start": False}},
     ],
 )
-def test_the_default_loss_descends_the_objective(changes):
+def test_the_score_function_gradient_descends_the_objective(changes):
     loop = make_loop(small(**changes), active=0.3)
     noise, gradients = loop.sample((0,), range(20000), antithetic=True), []
-    for loss, mode in ((Loss(min_ess=0.999), "score_function"), (Loss("pathwise"), "pathwise")):
+    for loss, mode in ((Loss("exponentiated", min_ess=0.999), "score_function"), (Loss("pathwise"), "pathwise")):
         terms = loop.run(noise, mode).terms()
         weighting = weigh(terms, loss, loop.task.rho)
         unit = terms.objective.sum(0).mean() if mode == "pathwise" else 1 / (weighting.tempering * loop.task.rho)
         gradients.append(torch.autograd.grad(unit.detach() * weighting.loss(terms), list(loop.design.parameters())))
     for estimate, exact in zip(*gradients, strict=True):
         assert (estimate - exact).norm() < 0.15 * exact.norm()
+    few = loop.sample((1,), range(1000), antithetic=True)
+    with torch.no_grad():
+        for parameter, estimate in zip(loop.design.parameters(), gradients[0], strict=True):
+            before = loop.run(few).terms().objective.sum()
+            parameter -= 1e-6 * estimate / estimate.norm()
+            assert loop.run(few).terms().objective.sum() < before
 
 
 def test_the_printed_loss_is_the_papers_expression():

@@ -49,6 +49,7 @@ def test_it_exports(copied, name):
     torch.testing.assert_close(torch.from_numpy(commands), expected["commands"].float(), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.needs("optimizer", "network", "position-gradient")
 def test_a_run_stopped_midway_ends_where_the_first_release_would_have(copied):
     run, expected = copied("stopped")
     codesign.fit({"ckpt_path": run})
@@ -75,6 +76,7 @@ def test_a_key_that_came_later_cannot_change_its_problem(copied):
         codesign.fit({"ckpt_path": run, "model.problem.grid.order": 4})
 
 
+@pytest.mark.needs("optimizer", "network")
 def test_its_config_file_still_trains(copied):
     run, _ = copied("plane")
     again = codesign.fit(run / "config.yaml", {"model.actuators.search": False, "model.optimizer.settling": 0})

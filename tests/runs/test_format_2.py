@@ -1,4 +1,7 @@
-"""Runs that release 0.2 stored when they were stopped. expected.pt holds what that release made of each."""
+"""Runs that were stopped and stored in format 2. expected.pt holds what the release that stored each made of it.
+
+Release 0.2 stored `linear_start` and `mesh`, and release 0.3 stored `nonlinear_memory`.
+"""
 
 import shutil
 from pathlib import Path
@@ -7,12 +10,16 @@ import pytest
 import torch
 
 import codesign
-from tests.helpers import weights
+from codesign.initialization.start import Start
+from codesign.runs.checkpoint import LAST, read_run
+from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
+from tests.helpers import brief, small, weights
 
 STORED = Path(__file__).parent / "format_2"
 
 
-@pytest.mark.parametrize("name", ["surveyed", "mesh"])
+@pytest.mark.needs("optimizer", "network")
+@pytest.mark.parametrize("name", ["linear_start", "mesh", "nonlinear_memory"])
 def test_it_loads_evaluates_and_ends_where_that_release_would_have(name):
     run, expected = shutil.copytree(STORED / name, Path(name)), torch.load(STORED / name / "expected.pt")
     controller = codesign.load(run)
@@ -21,3 +28,40 @@ def test_it_loads_evaluates_and_ends_where_that_release_would_have(name):
     assert codesign.evaluate(run, rollouts=50, search=False)["objective"] == pytest.approx(expected["objective"])
     codesign.fit({"ckpt_path": run})
     torch.testing.assert_close(weights(run), expected["final_weights"], rtol=0, atol=1e-7)
+    assert torch.load(run / LAST)[SECTION]["format_version"] == CHECKPOINT_FORMAT
+
+
+@pytest.mark.parametrize(
+    ("word", "start"),
+    [
+        ("drawn", Start()),
+        ("searched", Start(True, "LQG")),
+        ("held", Start(True, "LQG", holds_positions=True)),
+        ("optimal", Start(True, "LQG", is_optimal=True, holds_positions=True)),
+    ],
+)
+def test_each_word_for_the_start_becomes_a_record(word, start):
+    checkpoint = torch.load(STORED / "nonlinear_memory" / LAST)
+    section = checkpoint[SECTION]
+    assert section["format_version"] == 2
+    section["start"] = word
+    if word == "drawn":  # such a run never set its linear feedback
+        section["controller"]["linear"]["matrices"].zero_()
+        section["controller"]["linear"]["shifts"].zero_()
+    assert Start(**migrate(checkpoint)[SECTION]["start"]) == start
+    assert section["format_version"] == CHECKPOINT_FORMAT
+
+
+@pytest.mark.parametrize(
+    ("changes", "feedback"),
+    [
+        ({}, "LQR"),
+        ({"sensors": {"count": 2, "noise": 0.1}}, "static output feedback"),
+        ({"policy": {"linear_start": False}}, None),
+    ],
+)
+def test_the_kind_of_feedback_is_told_from_the_stored_controller(changes, feedback):
+    checkpoint = read_run(codesign.fit(brief(1, small(**changes)))).checkpoint
+    assert checkpoint[SECTION]["start"]["feedback"] == feedback
+    checkpoint[SECTION] |= {"format_version": 2, "start": "searched"}
+    assert migrate(checkpoint)[SECTION]["start"]["feedback"] == feedback

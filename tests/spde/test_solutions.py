@@ -100,6 +100,7 @@ def test_advection_meets_a_flux_condition():
     torch.testing.assert_close(state[0], domain.field("exp(2 * x)"), atol=2e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_varying_coefficients_and_reaction_match_py_pde_in_2d():
     pde = pytest.importorskip("pde")
     diffusivity, initial = "0.1 + 0.05 * x * y", "cos(pi * x) * sin(pi * y)"

@@ -8,7 +8,7 @@ from pytorch_lightning import Callback
 import codesign
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
-from tests.helpers import assert_same_weights, brief, equation, small, weights
+from tests.helpers import assert_same_weights, brief, equation, small, warnings_of, weights
 
 NAMES = ["DomainPenalty", "GradientAccumulation", "GridRounding"]
 CELL = 1 / 16
@@ -29,6 +29,7 @@ def pushed(fit, *callbacks, step, steps, start=0.25, **actuators):
     return read_run(run).controller.positions.item(), read_run(run).checkpoint["callbacks"]
 
 
+@pytest.mark.needs("optimizer")
 def test_steps_smaller_than_a_cell_add_up(fit):
     position, states = pushed(fit, step=0.1 * CELL, steps=23)
     assert position == 0.25 + 2 * CELL
@@ -40,10 +41,12 @@ def test_without_accumulation_they_are_lost(fit):
     assert pushed(fit, equation("GradientAccumulation", enabled=False), step=0.1 * CELL, steps=23)[0] == 0.25
 
 
+@pytest.mark.needs("optimizer")
 def test_steps_add_up_across_a_forbidden_region(fit):
     assert pushed(fit, step=0.2 * CELL, steps=30, forbidden=[[0.3, 0.6]])[0] == 0.625
 
 
+@pytest.mark.needs("optimizer")
 def test_the_penalty_balances_a_pull_through_the_wall(fit):
     model = small(
         problem={"equation": equation("Heat", boundary="neumann")}, actuators={"count": 1, "positions": [1.0]}
@@ -68,6 +71,7 @@ class Spring(Callback):
         module.design.fractions.grad.fill_(self.position - self.rest)
 
 
+@pytest.mark.needs("optimizer")
 @pytest.mark.parametrize("steps", [97, 120, 141])
 @pytest.mark.parametrize(("cells", "node"), [(4.35, 4), (4.65, 5)])
 def test_a_hopping_actuator_settles_on_the_nearer_node(steps, cells, node):
@@ -132,6 +136,14 @@ def test_a_rollout_that_blows_up_never_reaches_the_parameters(fit, monkeypatch, 
     assert result["objective"] < result["uncontrolled_objective"] / 2
 
 
+@pytest.mark.parametrize("updates", [[], [3], [3, 6]])
+def test_skipped_updates_are_counted_in_a_warning(monkeypatch, updates):
+    poison(monkeypatch, updates, torch.nan)
+    _, said = warnings_of(brief(10))
+    assert (f"blew up in {len(updates)} of the updates. Each was undone" in said) == bool(updates)
+    assert "went back to its best" not in said
+
+
 class Spoil(Callback):
     """Makes the policy far worse, but not so much that a rollout blows up."""
 
@@ -153,6 +165,14 @@ def test_a_relapse_from_a_good_start_is_undone_across_a_resume(stop):
     assert (guard["relapses"], len(guard["history"])) == (1, 40)
     assert max(guard["history"]) > 3 * guard["history"][0]
     assert json.loads((unbroken / "design.json").read_text())["policy_gap"] < 0.01
+
+
+def test_a_relapse_is_warned_of_with_the_rates_that_it_left():
+    run, said = warnings_of(brief(40, callbacks=[Spoil()]), {"model.optimizer.cosine_decay": False})
+    assert "went back to its best parameters, and ended at 0.5 of the learning rates" in said
+    assert "blew up" not in said
+    policy, _ = read_run(run).checkpoint["optimizer_states"][0]["param_groups"]
+    assert policy["lr"] == pytest.approx(0.5 * codesign.Optimization().policy_lr)
 
 
 def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refused):

@@ -6,34 +6,67 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import codesign
 from codesign.cli.main import main
+from codesign.config.files import merge
 from codesign.rollouts.streams import Stream
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
-from tests.helpers import PLANE, ROOT, assert_same_weights, command, equation, small
+from codesign.spde.profiles.expressions import DRAWS
+from tests.helpers import (
+    PLANE,
+    ROOT,
+    Learning,
+    assert_same_weights,
+    brief,
+    command,
+    equation,
+    make_loop,
+    slow,
+    small,
+    weights,
+)
 
 
 def design(run):
     return json.loads((run / "design.json").read_text())
 
 
-LOCAL = {"actuators": {"search": False}}
+FROM_SCRATCH = {"actuators": {"search": False}, "policy": {"linear_start": False}}
+"""Neither a search nor a linear feedback, so that whatever a run achieves is learned."""
 
 
 def assert_near_optimal(run, gap=0.05):
     assert codesign.evaluate(run)["total_gap"] < gap
 
 
-def test_a_short_fit_comes_close_to_the_exact_optimum(trained, fit):
+@pytest.mark.needs("search")
+def test_a_default_fit_ends_at_the_exact_optimum(trained):
     assert_near_optimal(trained, 0.005)
-    assert_near_optimal(fit(model=small(**LOCAL), steps=300))
 
 
-def test_the_pathwise_loss_does_too(fit):
-    assert_near_optimal(fit("--model.loss.kind", "pathwise", steps=200), 0.005)
-    assert_near_optimal(fit("--model.loss.kind", "pathwise", model=small(**LOCAL), steps=200))
+@pytest.mark.parametrize("kind", ["exponentiated", "pathwise"])
+def test_no_loss_spoils_an_optimal_start(fit, kind):
+    assert_near_optimal(fit("--model.loss.kind", kind, steps=200), 0.005)
 
 
-def test_training_does_not_depend_on_units(fit):
+@pytest.mark.needs("optimizer", "network", "position-gradient")
+@pytest.mark.parametrize(("kind", "steps"), [("exponentiated", 300), ("pathwise", 200)])
+def test_training_alone_comes_close_to_the_exact_optimum(fit, kind, steps):
+    assert_near_optimal(fit("--model.loss.kind", kind, model=small(**FROM_SCRATCH), steps=steps))
+
+
+@pytest.mark.needs("optimizer", "network")
+@pytest.mark.parametrize("search", [False, slow(None)])
+def test_training_improves_on_the_start_of_a_shipped_nonlinear_config(search):
+    """No linear feedback tames this chaos, so there is much to learn even after the search."""
+    learning = Learning()
+    trainer = {"max_steps": 60, "logger": False, "enable_progress_bar": False, "callbacks": [learning]}
+    data = {"rollouts": 32, "test_rollouts": 8}
+    codesign.fit("kuramoto_sivashinsky", {"trainer": trainer, "data": data, "model.actuators.search": search})
+    assert learning.share_left < 0.9
+
+
+@pytest.mark.parametrize("start", [{}, pytest.param(FROM_SCRATCH, marks=pytest.mark.needs("optimizer", "network"))])
+def test_the_start_and_training_do_not_depend_on_units(fit, start):
     """Lengths times 8, times times 4, and the field times 16 and shifted."""
     targets = [{"region": [1.2, 2.4], "value": 116.0}, {"region": [5.6, 6.8], "value": 92.0}]
     problem = {
@@ -45,7 +78,9 @@ def test_training_does_not_depend_on_units(fit):
         "cost": {"kappa": 200.0, "targets": targets},
     }
     scaled = small(problem=problem, actuators={"width": 0.8, "min_spacing": 0.8})
-    first, second = (design(fit("--trainer.precision", "64", model=model, steps=60)) for model in (small(), scaled))
+    models = (merge(model, start) for model in (small(), scaled))
+    first, second = (design(fit("--trainer.precision", "64", model=model, steps=60)) for model in models)
+    assert first["objective"] < first["uncontrolled_objective"] / 2
     assert second["objective"] == pytest.approx(512 * first["objective"], rel=1e-5)
     assert second["positions"] == [[8 * x] for (x,) in first["positions"]]
 
@@ -124,42 +159,82 @@ def test_every_constraint_holds_in_the_result(fit):
     assert 5 < result["peak_command"] <= 6
 
 
+@pytest.mark.needs("search")
+def test_the_search_puts_indicator_actuators_on_their_targets(fit):
+    assert_near_optimal(fit(model=small(actuators={"footprint": "indicator"})), 0.005)
+
+
+@pytest.mark.needs("optimizer", "position-gradient")
 def test_indicator_actuators_move_to_their_targets(fit):
-    assert_near_optimal(fit(model=small(actuators={"footprint": "indicator"}), steps=300), 0.005)
     assert_near_optimal(fit(model=small(actuators={"footprint": "indicator", "search": False}), steps=300))
 
 
-def test_a_boundary_actuator_slides_along_its_side(fit):
+@pytest.mark.parametrize(
+    "search",
+    [
+        pytest.param(False, marks=pytest.mark.needs("optimizer", "position-gradient")),
+        pytest.param(True, marks=pytest.mark.needs("search")),
+    ],
+)
+def test_a_boundary_actuator_slides_along_its_side(fit, search):
     targets = [{"region": [[0.0, 0.2], [1.1, 1.4]], "value": 1.0}]
     problem = PLANE | {"equation": equation("Heat", boundary="neumann"), "cost": {"kappa": 2, "targets": targets}}
-    run = fit(model=small(problem=problem, actuators={"count": 1, "width": 0.2, "sides": ["left"]}), steps=200)
+    actuators = {"count": 1, "width": 0.2, "sides": ["left"], "positions": [[0.0, 0.375]], "search": search}
+    model = small(problem=problem, actuators=actuators, loss={"kind": "pathwise"})
+    run = fit(model=model, steps=1 if search else 150)
     ((x, y),) = design(run)["positions"]
     assert x == 0
     assert y > 1.1
 
 
+@pytest.mark.needs("optimizer")
 @pytest.mark.parametrize("kind", ["exponentiated", "pathwise"])
 def test_chunks_give_the_same_update(fit, kind):
     flags = ("--trainer.precision", "64", "--model.loss.kind", kind, "--model.optimizer.hold_positions", 5)
     flags += ("--model.actuators.search", "false")
-    assert_same_weights(fit(*flags), fit(*flags, "--data.chunk_size", 7), 1e-9)
+    whole = fit(*flags)
+    assert weights(whole)["design.network.matrices.2"].any()  # it starts at zero
+    assert_same_weights(whole, fit(*flags, "--data.chunk_size", 7), 1e-9)
 
 
-def test_any_torch_optimizer(fit):
-    run = fit("--model.optimizer.algorithm", "RMSprop", "--model.optimizer.options.alpha", 0.9, steps=100)
+@pytest.mark.needs("optimizer", "network")
+def test_any_torch_optimizer_trains(fit):
+    flags = ("--model.optimizer.algorithm", "RMSprop", "--model.optimizer.options.alpha", 0.9)
+    run = fit(*flags, model=small(**FROM_SCRATCH), steps=100)
     assert read_run(run).checkpoint["optimizer_states"][0]["param_groups"][0]["alpha"] == 0.9
     assert design(run)["objective"] < design(run)["uncontrolled_objective"] / 2
 
 
-def test_a_black_box_plant_is_trained(fit, monkeypatch):
+class SealedRod(codesign.Plant):
+    """The small problem's rod behind `reset` and `step`."""
+
+    def __init__(self):
+        self.simulator = make_loop(small()).task.simulator
+
+    def reset(self, batch):
+        return self.simulator.reset(torch.zeros(batch, DRAWS, dtype=torch.float64)).numpy()
+
+    def step(self, state, forcing, t):
+        return self.simulator.step(torch.from_numpy(state), torch.from_numpy(forcing).flatten(1), 0).numpy()
+
+
+@pytest.mark.needs("optimizer", "network")
+def test_a_black_box_plant_is_trained():
+    learning = Learning()
+    codesign.fit(brief(100, small(**FROM_SCRATCH), callbacks=[learning]), {"model.problem.equation": SealedRod()})
+    assert learning.share_left < 0.5
+
+
+@pytest.mark.slow
+def test_the_py_pde_example_is_controlled_from_near_its_targets(fit, monkeypatch):
     pytest.importorskip("pde")
     monkeypatch.syspath_prepend(ROOT)
-    result = design(fit("--config", ROOT / "examples/pypde_plant.yaml", "--trainer.max_steps", 120))
+    result = design(fit("--config", ROOT / "examples/pypde_plant.yaml", "--trainer.max_steps", 20))
     assert result["objective"] < result["uncontrolled_objective"] / 4
     assert result["positions"][0][0] < 0.35 < 0.65 < result["positions"][1][0]
 
 
-def test_a_fit_without_a_survey_runs_one_pilot(fit, monkeypatch):
+def test_a_fit_without_a_linear_start_runs_one_pilot(fit, monkeypatch):
     keys, sample = [], Noise.sample
     monkeypatch.setattr(Noise, "sample", lambda self, key, *rest: keys.append(key) or sample(self, key, *rest))
     fit("--model.actuators.search", "false", steps=2)

@@ -1,6 +1,6 @@
 """Real processes: several ranks over gloo, signals and kills.
 
-SPDE_CODESIGN_KILLS sets how many random moments each way of stopping is tried at.
+SPDE_CODESIGN_KILLS sets how many random moments each way of stopping is tried at, with --slow.
 """
 
 import os
@@ -15,8 +15,9 @@ import psutil
 import pytest
 import skfem
 
+from codesign.cli.main import main
 from codesign.runs.checkpoint import read_run
-from tests.helpers import PROGRAM, ROOT, assert_same_weights, command, free_port
+from tests.helpers import PROGRAM, ROOT, assert_same_weights, command, free_port, slow
 
 RUN = Path("lightning_logs/version_0")
 KILLS = int(os.environ.get("SPDE_CODESIGN_KILLS", 0))
@@ -63,10 +64,10 @@ def assert_matches_one_rank(fit, *flags):
     ("name", "flags"),
     [
         ("ddp", LOCAL),
-        ("ddp", [*LOCAL, *SENSED, "--data.chunk_size=9"]),
-        ("ddp", SENSED),
-        ("ddp_spawn", MESHED),
-        ("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL]),
+        slow("ddp", [*LOCAL, *SENSED, "--data.chunk_size=9"]),
+        slow("ddp", SENSED),
+        slow("ddp_spawn", MESHED),
+        slow("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL]),
     ],
 )
 def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
@@ -81,6 +82,7 @@ def test_two_ranks_make_the_same_updates_as_one(config, fit, name, flags):
     assert_matches_one_rank(fit, *flags)
 
 
+@pytest.mark.slow
 def test_two_nodes_under_torchrun_do_too(config, fit):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
     torchrun += [f"--master-port={free_port()}"]
@@ -122,13 +124,15 @@ def start_and_stop(how, delay, arguments):
 ALL_WAYS = [signal.SIGTERM, signal.SIGINT, signal.SIGKILL]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "ways"), [("", ALL_WAYS), ("ddp", ALL_WAYS), ("ddp_spawn", ALL_WAYS[:1])])
 def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(config, name, ways):
     ways = ALL_WAYS * KILLS or ways
     start = ["fit", "--config", str(config(steps=100 + 40 * len(ways))), "--checkpoint_every", "3", *strategy(name)]
     start += LOCAL if name == "ddp" else []
     resume = ["fit", "--ckpt_path", str(RUN / "checkpoints/last.ckpt")]
-    assert command(*start, "--trainer.default_root_dir", "unbroken").returncode == 0
+    unbroken = [*start, "--trainer.default_root_dir", "unbroken"]
+    assert not (command(*unbroken).returncode if name else main(unbroken))  # one rank needs no process of its own
     moments = random.Random(0)
     for number, how in enumerate(ways):
         start_and_stop(how, moments.uniform(0, 0.3), resume if number else start)
@@ -147,12 +151,14 @@ print(codesign.evaluate(forked, search=False)["updates"], forked.name)
 """
 
 
+@pytest.mark.slow
 def test_ddp_fork_works_after_threads_have_started():
     environment = os.environ | {"OMP_NUM_THREADS": "2", "PYTHONPATH": str(ROOT)}
     output = subprocess.check_output([sys.executable, "-c", FORKING], env=environment, text=True, timeout=120)
     assert output.split()[-2:] == ["20", "version_1"]
 
 
+@pytest.mark.slow
 def test_a_file_that_a_callback_leaves_open_is_written_out(config):
     Path("notes.py").write_text(NOTING)
     flags = ["--trainer.callbacks", "[{class_path: notes.Note}]"]

@@ -94,6 +94,7 @@ def test_a_batch_script_without_srun_is_one_task(slurm, monkeypatch):
     assert read_run(codesign.fit(brief(2))).updates == 2
 
 
+@pytest.mark.slow
 def test_two_tasks_are_requeued_together_when_one_gets_the_signal(slurm):
     stop = equation("tests.helpers.Signal", number=int(signal.SIGUSR1), update=7, rank=1)
     alone = codesign.fit(brief(20, MOVING, precision=64, default_root_dir="alone"))

@@ -21,6 +21,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(registration, "_setup_privateuseone_for_python_backend"), reason="needs a newer torch")
 def test_a_device_gives_the_cpus_results_and_is_rarely_waited_for():
     environment = os.environ | {"PYTHONPATH": str(ROOT), "SPDE_CODESIGN_NATIVE": "0"}  # so both draw the same noise

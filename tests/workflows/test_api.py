@@ -129,6 +129,7 @@ for _ in range(2):
 """
 
 
+@pytest.mark.slow
 def test_the_process_is_left_as_it_was_found(config):
     assert subprocess.check_output([sys.executable, "-c", AS_FOUND, config()], text=True).split() == ["[]", "[]"]
     assert_same_weights("lightning_logs/version_0", "lightning_logs/version_1")
@@ -144,6 +145,7 @@ print("updates", codesign.evaluate(own, search=False, trust=True)["updates"])
 """
 
 
+@pytest.mark.slow
 def test_the_documented_script_runs_in_a_jupyter_kernel(monkeypatch, tmp_path):
     manager = pytest.importorskip("jupyter_client.manager")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))

@@ -12,6 +12,7 @@ from codesign.cli.main import main
 from tests.helpers import PROGRAM, assert_same_weights, brief, small
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_goes_on_and_gives_a_table_and_a_plot(config, capsys):
     arguments = ["sweep", "--config", str(config(steps=300)), "--vary", "model.actuators.count=1,2", "--jobs", "2"]
     arguments += ["--seeds", "3", "--trainer.logger", "false"]

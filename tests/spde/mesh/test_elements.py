@@ -157,6 +157,7 @@ def optimum_of_the_plate(**problem):
     return solver.objectives([layout], truncated(solver.model, 30, solver.hardware.fields(layout)))[0]
 
 
+@pytest.mark.slow
 def test_heat2d_on_a_mesh_of_its_square_agrees_with_the_grid():
     assert optimum_of_the_plate(mesh=meshes.even(32)) == pytest.approx(optimum_of_the_plate(), rel=0.03)
 
