@@ -206,13 +206,18 @@ DOCUMENTED = [
 @pytest.mark.needs("optimizer", "network")
 @pytest.mark.parametrize("text", DOCUMENTED)
 def test_the_documented_problems_train(text):
+    is_wide = "origin: -15" in text  # there a drawn actuator is too far from the flow to learn much
     Path("documented.yaml").write_text(text)
     learning = Learning()
-    from_scratch = {"model.policy.linear_start": False, "model.actuators.search": False, "model.sensors.search": False}
+    from_scratch = {
+        "model.policy.linear_start": False,
+        "model.actuators.search": is_wide,
+        "model.sensors.search": False,
+    }
     from_scratch["model.optimizer"] = {"warmup": 5, "widening": 0.0}
     trainer = {"max_steps": 30, "logger": False, "callbacks": [learning]}
     codesign.fit("documented.yaml", from_scratch, {"trainer": trainer, "data": {"rollouts": 16, "test_rollouts": 8}})
-    assert learning.share_left < 0.999
+    assert learning.share_left < 0.98
 
 
 @pytest.mark.slow

@@ -109,8 +109,14 @@ def test_hard_problems_end_at_their_optimum_even_as_black_boxes(problems, model,
     assert (1 + result["policy_gap"]) * result["optimum_at_positions"] == pytest.approx(optimum, rel=0.005)
 
 
-@pytest.mark.needs("search")
-@pytest.mark.parametrize("seed", [2000, slow(2001), slow(2002), slow(2004)])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2000, marks=pytest.mark.needs("search")),
+        slow(2001),  # it ends within 1% without the search too
+        *(pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.needs("search")]) for seed in (2002, 2004)),
+    ],
+)
 def test_generated_problems_end_near_their_optimum(problems, seed):
     run = codesign.fit(brief(100, problems.generate(seed)), {"data.rollouts": 64})
     assert codesign.evaluate(run, rollouts=300)["total_gap"] < 0.01

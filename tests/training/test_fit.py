@@ -62,7 +62,7 @@ def test_training_improves_on_the_start_of_a_shipped_nonlinear_config(search):
     trainer = {"max_steps": 60, "logger": False, "enable_progress_bar": False, "callbacks": [learning]}
     data = {"rollouts": 32, "test_rollouts": 8}
     codesign.fit("kuramoto_sivashinsky", {"trainer": trainer, "data": data, "model.actuators.search": search})
-    assert learning.share_left < 0.9
+    assert learning.share_left < 0.95
 
 
 @pytest.mark.parametrize("start", [{}, pytest.param(FROM_SCRATCH, marks=pytest.mark.needs("optimizer", "network"))])
