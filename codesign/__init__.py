@@ -4,28 +4,25 @@ The method is that of Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal 
 Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397. Start with `fit`.
 """
 
-import ast
 import importlib
-import inspect
 import os
 from typing import TYPE_CHECKING, Any
 
-# This is the one list of public names, in the order of the API reference. `__getattr__` runs each import on demand.
 if TYPE_CHECKING:
-    from codesign.workflows.verbs import fit, evaluate, report, export, sweep, load, make_env
-    from codesign.training import CoDesign, RolloutData
-    from codesign.control.problem import Problem
-    from codesign.control.cost import Cost, CostTerm, Target
     from codesign.control.actuators import ActuatorDynamics, Actuators
-    from codesign.control.sensors import Sensors
-    from codesign.control.policy import Policy
+    from codesign.control.cost import Cost, CostTerm, Target
     from codesign.control.losses import Loss
     from codesign.control.optimization import Optimization
-    from codesign.spde.space.grid import Grid
-    from codesign.spde.space.mesh.mesh import Mesh
+    from codesign.control.policy import Policy
+    from codesign.control.problem import Problem
+    from codesign.control.sensors import Sensors
+    from codesign.errors import CodesignWarning, InputError, RunError
     from codesign.spde.equation import Equation
     from codesign.spde.plant import Plant
-    from codesign.errors import InputError, RunError, CodesignWarning
+    from codesign.spde.space.grid import Grid
+    from codesign.spde.space.mesh.mesh import Mesh
+    from codesign.training import CoDesign, RolloutData
+    from codesign.workflows.verbs import evaluate, export, fit, load, make_env, report, sweep
 
 __version__ = "0.3.0"
 
@@ -33,9 +30,23 @@ __version__ = "0.3.0"
 if "OMP_WAIT_POLICY" not in os.environ:
     os.environ.setdefault("GOMP_SPINCOUNT", "20000")
 
-_SOURCE = ast.parse(inspect.getsource(importlib.import_module(__name__)))
-_IMPORTS = [node for node in ast.walk(_SOURCE) if isinstance(node, ast.ImportFrom) and node.module != "typing"]
-_HOMES = {alias.name: str(node.module) for node in _IMPORTS for alias in node.names}
+_NAMES = {
+    "workflows.verbs": ["fit", "evaluate", "report", "export", "sweep", "load", "make_env"],
+    "training": ["CoDesign", "RolloutData"],
+    "control.problem": ["Problem"],
+    "control.cost": ["Cost", "CostTerm", "Target"],
+    "control.actuators": ["ActuatorDynamics", "Actuators"],
+    "control.sensors": ["Sensors"],
+    "control.policy": ["Policy"],
+    "control.losses": ["Loss"],
+    "control.optimization": ["Optimization"],
+    "spde.space.grid": ["Grid"],
+    "spde.space.mesh.mesh": ["Mesh"],
+    "spde.equation": ["Equation"],
+    "spde.plant": ["Plant"],
+    "errors": ["InputError", "RunError", "CodesignWarning"],
+}
+_HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = list(_HOMES)
 
 
@@ -43,7 +54,7 @@ def __getattr__(name: str) -> Any:
     """Import a public name on its first use, so that `--help` does not wait for torch."""
     if name not in _HOMES:
         raise AttributeError(f"module 'codesign' has no attribute '{name}'")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(f"codesign.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
