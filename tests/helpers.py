@@ -87,7 +87,6 @@ class Learning(Callback):
     @property
     def share_left(self):
         """The objective as a share of the start's. It is exactly 1 if nothing was learned."""
-        print("SHARE", self.before, self.after, self.after / self.before)
         return self.after / self.before
 
 

@@ -226,7 +226,6 @@ def test_the_documented_problems_beat_no_control_as_written(text):
     Path("documented.yaml").write_text(text)
     run = codesign.fit("documented.yaml", {"trainer": {"max_steps": 15, "logger": False}, "data.test_rollouts": 64})
     design = json.loads((run / "design.json").read_text())
-    print("SHARE", design["objective"] / design["uncontrolled_objective"])
     assert design["objective"] < 0.9 * design["uncontrolled_objective"]
 
 

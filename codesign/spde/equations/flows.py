@@ -75,7 +75,7 @@ class Burgers(Equation):
         """
         axis, dim = domain.axes[0], -domain.dims
         is_open = domain.remember("open", lambda: domain.tensor(on_axis(np.arange(axis.points) < axis.cells, 0, -dim)))
-        volumes = domain.remember("volumes", lambda: domain.tensor(on_axis(axis.volumes, 0, -dim)))
+        volumes = domain.remember("cell widths", lambda: domain.tensor(on_axis(axis.volumes, 0, -dim)))
         above = state.roll(-1, dim)
         needed = torch.maximum(state.abs(), above.abs()) * axis.dx / 2
         # The implicit viscosity cannot stabilise the explicit step, so its credit fades out as |u| dx passes 2ε.
