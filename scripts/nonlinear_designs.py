@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.nonlinear_problems import family, generate
+from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
 from designs import remembered, trained
 
 import codesign
 from codesign.native.allocator import retain_freed_memory
 from codesign.runs.files import nulls_as_nan
 
-ROLLOUTS = 20_000
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
@@ -39,7 +39,10 @@ def ours(seed: int, recipe: str, folder: Path) -> dict[str, Any]:
     seconds = time.process_time() - start
     if not path.name:
         return {"objective": math.inf, "stderr": 0.0, "cpu_seconds": seconds, "classical": math.nan}
-    result = nulls_as_nan(codesign.evaluate(path, rollouts=ROLLOUTS, search=False))
+    result = nulls_as_nan(codesign.evaluate(path, rollouts=FEWEST_ROLLOUTS, search=False))
+    deviation = result["objective_stderr"] * math.sqrt(FEWEST_ROLLOUTS) / result["objective"]
+    if not result["blown_up"] and (count := rollouts_needed(deviation)) > FEWEST_ROLLOUTS:
+        result = nulls_as_nan(codesign.evaluate(path, rollouts=count, search=False))
     return {
         "objective": math.inf if result["blown_up"] else result["objective"],
         "stderr": result["objective_stderr"],

@@ -46,7 +46,9 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
     for number in range(MODELS):
         try:
             model = model if model and not number else experiments.fit(guide, number)
-            layout = _best_layout(experiments, model, guide.layout, STARTS if is_linear and not number else 1)
+            layout = _best_layout(
+                experiments, model, guide.layout, STARTS if is_linear and not number else 1, is_linear
+            )
             predicted = feedback_at(experiments, model, layout)
             found = experiments.tried(predicted)
             miss = found.objective - predicted.objective
@@ -64,10 +66,12 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
     return designs
 
 
-def _best_layout(experiments: Experiments, model: Identified, layout: np.ndarray, starts: int) -> np.ndarray:
+def _best_layout(
+    experiments: Experiments, model: Identified, layout: np.ndarray, starts: int, polish: bool
+) -> np.ndarray:
     if not (free := experiments.loop.design.placement.searched):
         return layout
-    found = best_lqg_layout(LQGSolver(experiments.loop, model), layout, starts, REGULARISATION, free)
+    found = best_lqg_layout(LQGSolver(experiments.loop, model), layout, starts, REGULARISATION, free, polish)
     experiments.searches_are_complete &= found.is_complete
     return found.layout
 

@@ -26,6 +26,7 @@ def best_lqg_layout(
     starts: int = STARTS,
     regularisation: float = 0.0,
     free: list[int] | None = None,
+    polish: bool = True,
 ) -> Best:
     """Return the layout with the least optimal cost that the search finds from `layout`.
 
@@ -33,6 +34,7 @@ def best_lqg_layout(
         starts: How many random layouts to descend from, beside `layout`.
         regularisation: A small price on the commands, which decides between layouts that are otherwise as good.
         free: The rows that may move; by default those of `Placement.open_rows`.
+        polish: Whether to refine the finalists on a finer model, which is wasted if the model is only a guess.
     """
     placement, costs = solver.placement, partial(solver.objectives, regularisation=regularisation)
     if free is None:
@@ -46,7 +48,7 @@ def best_lqg_layout(
         return Ranking(partial(costs, model=model), int(MAX_WORK / work))
 
     rough = ranking_near(moves.all_places(), ROUGH_ORDER[placement.domain.dims])
-    return best_layout(costs, moves, starts, rough, ranking_near)
+    return best_layout(costs, moves, starts, rough, ranking_near if polish else None)
 
 
 def reduced_for(solver: LQGSolver, layouts: list[np.ndarray], order: int) -> LinearModel:

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.native.backward import summed_products
 from codesign.native.kernel import Body, Given, Kernel
 from codesign.native.reverse_mode import ReversePass, Use
 
@@ -77,7 +76,8 @@ def _add_gradient(sums: Tensor, use: Use, adjoints: Tensor, inputs: Tensor | Non
         sums.index_add_(0, torch.from_numpy(places.ravel()), adjoints.sum(1).flatten())
         return
     adjoints, inputs = (each.view(steps, -1, each.shape[-1] // instruction.groups) for each in (adjoints, inputs))
-    product = adjoints.mT @ inputs if step_stride else summed_products(adjoints, inputs)[None]
+    by_step = torch.bmm(adjoints.mT, inputs)
+    product = by_step if step_stride else by_step.sum(0, keepdim=True)
     sums.as_strided(product.shape, (step_stride, *instruction.strides), offset).add_(product)
 
 

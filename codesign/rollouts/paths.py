@@ -103,11 +103,12 @@ class _Paired(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, with_noise: Tensor | None, with_itself: Tensor | None) -> tuple[Tensor | None, ...]:
         drives, gram, forcing, projections = context.saved_tensors
-        with_noise = torch.zeros_like(drives[..., 0]) if with_noise is None else with_noise
-        of_drives, of_duals, of_gram = with_noise[..., None] * projections, None, None
-        if context.needs_input_grad[1]:
-            of_duals = summed_products(with_noise[..., None] * drives, forcing)
+        of_drives, of_duals, of_gram = torch.zeros_like(drives), None, None
+        if with_noise is not None:
+            of_drives = with_noise[..., None] * projections
+            if context.needs_input_grad[1]:
+                of_duals = summed_products(with_noise[..., None] * drives, forcing)
         if with_itself is not None:
             weighted = with_itself[..., None] * drives
-            of_drives, of_gram = of_drives + weighted @ (gram + gram.T), summed_products(weighted, drives)
+            of_drives, of_gram = of_drives + weighted @ (gram + gram.T), torch.bmm(weighted.mT, drives).sum(0)
         return of_drives, of_duals, of_gram, None, None, None, None

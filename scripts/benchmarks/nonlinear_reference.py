@@ -21,12 +21,14 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
+from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
+
 Model = dict[str, Any]
 Design = dict[str, Array]
 """The policy's weights, and under "positions" the actuators and then the sensors, as shares of the length."""
 
 STARTS, START_UPDATES, FURTHER_UPDATES, ROUNDED_UPDATES = 6, 350, 700, 1200
-ROLLOUTS, TEST_ROLLOUTS, TEST_BATCH = 64, 20_000, 1000
+ROLLOUTS, TEST_BATCH = 64, 1000
 HIDDEN, MEMORY = 48, 24
 POLICY_RATE, POSITION_RATE, WARM_UP = 1e-2, 5e-3, 20
 STATE_BOUND = 6.0
@@ -299,8 +301,14 @@ def nearest_nodes(system: System, wished: np.ndarray, spacing: float) -> np.ndar
 def measure(system: System, design: Design, key: Array) -> dict[str, Any]:
     """Score a design on fresh rollouts without clipping. Those that blow up are counted, and left out of the mean."""
     run = jax.jit(partial(objectives, system, count=TEST_BATCH, is_training=False))
-    keys = jax.random.split(key, TEST_ROLLOUTS // TEST_BATCH)
-    values = np.concatenate([run(design, own) for own in keys], dtype=float)
+
+    def sample(count: int) -> np.ndarray:
+        return np.concatenate([run(design, own) for own in jax.random.split(key, count // TEST_BATCH)], dtype=float)
+
+    values = sample(FEWEST_ROLLOUTS)
+    finite = values[np.isfinite(values)]
+    if (count := rollouts_needed(finite.std() / finite.mean())) > FEWEST_ROLLOUTS:
+        values = sample(count)
     finite = values[np.isfinite(values)]
     return {
         "objective": float(finite.mean()),
