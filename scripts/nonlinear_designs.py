@@ -15,7 +15,6 @@ from benchmarks.nonlinear_problems import family, generate
 from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
 from designs import remembered, trained
 
-import codesign
 from codesign.native.allocator import retain_freed_memory
 from codesign.runs.files import nulls_as_nan
 

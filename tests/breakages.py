@@ -12,7 +12,7 @@ import torch
 
 from codesign.control.design import Design
 from codesign.control.policies.network import Network
-from codesign.initialization import linear_start
+from codesign.initialization import classical
 from codesign.initialization.search import Best
 from codesign.training import CoDesign
 
@@ -55,7 +55,7 @@ def flip_the_position_gradient(patch):
 
 def skip_the_search(patch):
     """Make `fit` keep the layout that it drew. `evaluate` still searches, so it can tell."""
-    patch.setattr(linear_start, "best_lqg_layout", lambda _, layout, *__: Best(layout, math.nan, "skipped", True))
+    patch.setattr(classical, "best_lqg_layout", lambda _, layout, *__: Best(layout, math.nan, "skipped", True))
 
 
 BREAKAGES = {

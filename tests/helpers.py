@@ -14,11 +14,12 @@ import torch
 from pytorch_lightning import Callback
 
 import codesign
-from codesign import Cost, Equation, Problem, Target
+from codesign import Cost, Equation, Loss, Problem, Target
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
+from codesign.initialization.selection import choose_start
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot
@@ -135,6 +136,11 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
             generator = torch.Generator().manual_seed(seed)
             design.network.matrices[-1].normal_(0, active, generator=generator)
     return loop
+
+
+def start_without_race(loop):
+    """Give the loop's design the best of the candidates as they are proposed, and return the record of that."""
+    return choose_start(loop, 0, Loss(), None, 0)[0]
 
 
 def task_of(system, length, points, horizon, dt, dtype=torch.float64, **grid):

@@ -1,24 +1,23 @@
 """The exact optimum with sensors, and the designs that are held to it."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
 import torch
-from codesign.initialization.linear_start import choose_start
 
 import codesign
 from codesign.evaluation.gaps import compare_with_optimum
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.start import Start
 from codesign.linear.gains import Gains
 from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, PAIR, RAD
-from tests.helpers import brief, equation, make_loop, shipped, slow, small
+from tests.helpers import brief, equation, make_loop, shipped, slow, small, start_without_race
 
 RANDOM_START = "normal(0.3, 1) * sin(pi * x) + normal(0, 0.5) * sin(2 * pi * x)"
 NOISY = {"equation": equation(RAD, diffusivity=0.2, velocity=2.0, initial=RANDOM_START), "rho": 0.2}
@@ -130,15 +129,17 @@ def test_the_readings_tell_whether_memory_would_pay_as_the_exact_optimum_does(se
 
 def test_many_exact_readings_that_are_nearly_alike_need_no_memory():
     loop = make_loop(small(problem=RINGING | {"rho": 1e4}, sensors={"positions": [0.1, 0.3, 0.5, 0.7, 0.9]}))
-    choose_start(loop, 0)
+    start_without_race(loop)
     assert compare_with_optimum(loop, (0,), 200, search=False)["policy_gap"] < 0.005
 
 
-def test_sensors_are_held_where_the_filter_is_unstable_by_itself():
+def test_a_filter_that_is_unstable_by_itself_is_kept_and_trained():
     growing = equation(RAD, diffusivity=0.08, reaction="8 * u - 0.001 * u^3", initial=f"0.01 * ({RANDOM_START})")
     problem = {"equation": growing, "horizon": 1.0, "rho": 1e4, "cost": {"kappa": 100.0, "targets": [{}]}}
     model = small(problem=problem, actuators={"count": 1}, sensors={"count": 1}, policy={"memory": True})
-    assert choose_start(make_loop(model), 0) == Start(True, "LQG", holds_positions=True)
+    design = json.loads((codesign.fit(brief(48, model)) / "design.json").read_text())
+    assert design["start"]["feedback"] == "LQG"
+    assert design["objective"] < 1.02 * design["classical_objective"] < design["uncontrolled_objective"] / 10
 
 
 def flow_cost(mu0, actuators, sensors, horizon, dt):

@@ -6,16 +6,14 @@ import json
 import numpy as np
 import pytest
 import torch
-from codesign.initialization.linear_start import choose_start
 
 import codesign
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.initialization.start import Start
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
-from tests.helpers import brief, equation, make_loop, shipped, slow, small, warnings_of
+from tests.helpers import brief, equation, make_loop, slow, small, start_without_race, warnings_of
 
 TRAPPED_ROD = {
     "problem": {
@@ -73,7 +71,7 @@ def test_a_model_fitted_to_rollouts_has_the_exact_optimum(case):
     ],
 )
 def test_only_a_linear_system_that_is_fully_seen_counts_as_solved(case, is_optimal):
-    start = choose_start(make_loop(CASES[case], torch.float32), 0)
+    start = start_without_race(make_loop(CASES[case], torch.float32))
     assert start.from_linear_model
     assert start.is_optimal == start.holds_positions == is_optimal
 
@@ -82,8 +80,9 @@ def test_only_a_linear_system_that_is_fully_seen_counts_as_solved(case, is_optim
 def test_given_positions_are_the_start_unless_the_search_is_asked_for():
     given = {"positions": [0.4375, 0.5625]}
     kept, searched = (make_loop(small(actuators=given | flags)) for flags in ({}, {"search": True}))
-    assert (choose_start(kept, 0), kept.design.layout.ravel().tolist()) == (Start(), given["positions"])
-    choose_start(searched, 0)
+    assert not start_without_race(kept).from_linear_model
+    assert kept.design.layout.ravel().tolist() == given["positions"]
+    start_without_race(searched)
     best = best_lqg_layout(LQGSolver(searched), kept.design.layout)
     np.testing.assert_allclose(searched.design.layout, best.layout)
 
@@ -126,7 +125,7 @@ def test_generated_problems_end_near_their_optimum(problems, seed):
 def test_a_slightly_nonlinear_rod_escapes_its_trap_too():
     arguments = TRAPPED_ROD["problem"]["equation"]["init_args"] | {"reaction": "-20 * u^3"}
     loop = make_loop(TRAPPED_ROD | {"problem": TRAPPED_ROD["problem"] | {"equation": equation(RAD, **arguments)}})
-    assert choose_start(loop, 0) == Start(True, "LQR")
+    assert start_without_race(loop).feedback == "LQR"
     np.testing.assert_allclose(loop.design.layout[:, 0], [0.238, 1.0], atol=0.06)
 
 
@@ -188,21 +187,9 @@ def test_the_beams_need_no_huge_commands(name):
     assert json.loads((run / "design.json").read_text())["peak_command"] < 10_000
 
 
-CHAOTIC = {"horizon": 20.0, "dt": 0.25}
-NEAR_REST = {"horizon": 10.0, "dt": 0.2, "equation": {"init_args": {"initial": 0.0}}, "rho": 1e4}
-
-
-@pytest.mark.parametrize(("problem", "keeps_feedback"), [(NEAR_REST, True), (CHAOTIC, False)])
-def test_a_weak_feedback_from_misleading_models_is_left_out(problem, keeps_feedback):
-    problem = problem | {"grid": {"points": 32}}
-    loop = make_loop(shipped("kuramoto_sivashinsky", problem=problem, actuators={"count": 3}))
-    assert choose_start(loop, 0) == Start(True, "LQR" if keeps_feedback else None)
-    assert bool(loop.design.linear.matrices.any()) == keeps_feedback
-
-
 def test_a_linear_feedback_that_is_loaded_later_takes_effect():
     loop, other = (make_loop(small()) for _ in range(2))
-    choose_start(other, 0)
+    start_without_race(other)
     noise = loop.sample((0,), range(4))
     with torch.inference_mode():
         before = loop.run(noise).states

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from codesign.initialization.linear_start import choose_start
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -21,7 +20,7 @@ from codesign.native.backward import backward
 from codesign.native.recurrence import carry_back
 from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
-from tests.helpers import PLANE, equation, make_loop, shipped, small
+from tests.helpers import PLANE, equation, make_loop, shipped, small, start_without_race
 
 OVERLAPPING = [{"region": [0.1, 0.6], "value": "sin(x + 5 * t)"}, {"region": [0.4, 0.9], "value": 2.0}]
 MODELS = CASES | {
@@ -63,7 +62,7 @@ def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monk
     loop = make_loop(MODELS[case], dtype, active=0.02)
     loop.run(loop.sample((1,), range(1)))  # so that the kernel is traced for another design than the one it runs
     if case in LINEAR_START and dtype == torch.float32:
-        choose_start(loop, 0)
+        start_without_race(loop)
         assert loop.design.linear.matrices.any()
     with torch.no_grad():
         for parameter in loop.design.parameters():

@@ -2,7 +2,6 @@ import math
 
 import pytest
 import torch
-from codesign.initialization.linear_start import choose_start
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,7 +9,7 @@ from codesign.control.losses import Loss
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES
-from tests.helpers import make_loop, small
+from tests.helpers import make_loop, small, start_without_race
 
 PLAIN = Loss("exponentiated", min_ess=0, centred=False, cost_to_go=False)
 
@@ -55,7 +54,7 @@ def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     if (
         case.startswith("memory") or case == "learned sensors"
     ):  # so that the gradient passes through a linear feedback too
-        choose_start(loop, 0)
+        start_without_race(loop)
         assert "limits" in case or loop.design.linear.matrices.any()
     paths = loop.run(loop.sample((0,), range(12)))
     terms = paths.terms()
