@@ -28,9 +28,8 @@ class Hardware:
 
     def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool, is_limited: bool = False) -> Agent:
         """Close the loop with a feedback that gives physical commands, from the sensors or from the whole state."""
-        measurement = Measurement(None, [])
-        if reads_sensors:
-            measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
+        sensors = torch.from_numpy(self.placement.sensors_of(layout))
+        measurement = self.measurement_model(sensors) if reads_sensors else Measurement(None, [])
         basis = make_basis(self.fields(layout), self.task.noise, orthonormal=False)
         actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited)
         return Agent(measurement, Feedback(linear=law), actuation)

@@ -30,10 +30,6 @@ class Start:
     holds_positions: bool = False
     search_is_complete: bool = True
 
-    @property
-    def output_share(self) -> float:
-        return OPTIMAL_OUTPUT_SHARE if self.is_optimal else 1.0
-
     def optimization(self, settings: Optimization, design: Design) -> Optimization:
         """Return the settings in force. A start that is known to be good needs no means to escape from it."""
         placement = design.placement

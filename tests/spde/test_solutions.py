@@ -8,7 +8,8 @@ import torch
 
 from codesign import Equation
 from codesign.spde import Beam, Burgers, Heat, KuramotoSivashinsky, Nagumo, ReactionAdvectionDiffusion
-from tests.helpers import solve
+from codesign.spde.profiles.expressions import DRAWS
+from tests.helpers import solve, task_of
 
 
 @pytest.mark.parametrize(
@@ -148,3 +149,12 @@ def test_two_coupled_fields_in_2d():
     torch.testing.assert_close(
         torch.stack([a + b, a - b]), torch.stack([total, math.exp(-0.2) * total]), atol=1e-3, rtol=0
     )
+
+
+def test_an_integral_and_upwinding_can_share_a_domain():
+    """Each caches its own node volumes, which have different shapes on a plate."""
+    flow = Burgers(1e-3, initial="sin(pi * x) * sin(pi * y)")
+    fresh, used = (task_of(flow, [1.0, 2.0], [9, 7], 0.02, 0.01) for _ in range(2))
+    assert used.domain.integral(torch.ones(9, 7, dtype=torch.float64)) == pytest.approx(2.0)
+    state = fresh.simulator.reset(torch.zeros(1, DRAWS, dtype=torch.float64))
+    assert torch.equal(flow._upwinding(state, used.domain), flow._upwinding(state, fresh.domain))

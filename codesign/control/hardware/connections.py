@@ -21,12 +21,8 @@ class ActuatedFields:
     channel_count: int
 
     @property
-    def commands_per_actuator(self) -> int:
-        return len(self.channels[0])
-
-    @property
     def command_count(self) -> int:
-        return len(self.channels) * self.commands_per_actuator
+        return sum(map(len, self.channels))
 
 
 def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
