@@ -1,7 +1,8 @@
 """Classical designs: the LQR or LQG controller of a linear model, at the layout that is best for that model.
 
 A linear system has one exact model. A nonlinear one is linearised about its targets, and then identified from rollouts
-under the best feedback so far, until a model predicts its own result or stops improving. Only `reset` and `step` are needed.
+under the best feedback so far, until a model predicts its own result or stops improving. All of this needs only
+`reset` and `step`, so it works on a black box too.
 """
 
 from dataclasses import replace

@@ -23,7 +23,7 @@ from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
 from codesign.initialization.race import ENTRANTS, Race, Train
-from codesign.initialization.start import Start
+from codesign.initialization.start import OPTIMAL_OUTPUT_SHARE, Start
 from codesign.rollouts.differentiability import is_differentiable
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
@@ -50,7 +50,7 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
     if optimum := _optimum(experiments, designs):
         start = replace(start, feedback=_feedback_name(loop), is_optimal=True, holds_positions=True)
         design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
-        _adopt(experiments, optimum, start.output_share)
+        _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
         return replace(start, gradient=loss.gradient_for("score_function")), None
 
     designs.sort(key=lambda each: each.candidate.objective)

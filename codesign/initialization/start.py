@@ -39,10 +39,6 @@ class Start:
     candidates: int = 0
     race_updates: int = 0
 
-    @property
-    def output_share(self) -> float:
-        return OPTIMAL_OUTPUT_SHARE if self.is_optimal else 1.0
-
     def optimization(self, settings: Optimization, design: Design) -> Optimization:
         """Return the settings in force. A start that is known to be good needs no means to escape from it."""
         placement = design.placement
