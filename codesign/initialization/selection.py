@@ -28,6 +28,7 @@ from codesign.rollouts.differentiability import is_differentiable
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import rescale
+from codesign.rollouts.stress import bearable_stress
 
 
 @torch.no_grad()
@@ -71,6 +72,8 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
             leader, gradient = rival, "score_function"
     winner = race.winner([leader, *(race.improved(each, gradient) for each in entrants[1:])], gradient)
     design.load_state_dict(winner.state)
+    if gradient == "pathwise" and loss.kind == "exponentiated":
+        start = replace(start, stress=bearable_stress(loop, race.noise, bound))
     start = replace(start, feedback=_feedback_name(loop) if winner.has_feedback else None, gradient=gradient)
     return replace(start, state_bound=bound, candidates=len(entrants), race_updates=race.updates_made), classical
 

@@ -25,6 +25,7 @@ class Start:
         search_is_complete: False if the search for positions stopped at its work limit.
         gradient: How the loss is differentiated, unless the settings say.
         state_bound: The size to which states are clipped in training, so that rollouts which run away stay finite.
+        stress: The factor on the noise of a few training rollouts, from which the policy learns rare states.
         candidates: How many designs were compared on the real system.
         race_updates: How many updates went into improving them.
     """
@@ -36,6 +37,7 @@ class Start:
     search_is_complete: bool = True
     gradient: Gradient = "score_function"
     state_bound: float | None = None
+    stress: float = 1.0
     candidates: int = 0
     race_updates: int = 0
 

@@ -16,6 +16,8 @@ from codesign.rollouts.paths import Terms
 
 COOLING = 0.2
 """The share of a run over which β falls to zero, where the loss is differentiated through the solver."""
+STRESSED_WEIGHT = 0.05
+"""What a stressed rollout weighs, as a share of an ordinary one."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,20 @@ def weigh(
     is_priced: bool = True,
     gradient: Gradient = "score_function",
     progress: float = 0.0,
+    stressed: int = 0,
 ) -> Weighting:
-    """Weigh all rollouts of an update against each other. Commands that have no price need no weights."""
+    """Weigh all rollouts of an update against each other.
+
+    Args:
+        is_priced: Whether the commands have a price. Otherwise their cost needs no weights.
+        progress: The share of the run that is done.
+        stressed: How many of the first rollouts met stronger noise than the problem states.
+    """
     objective = terms.objective.double()
     count, one = objective.shape[1], objective.new_ones(())
     if gradient == "pathwise" or loss.kind == "pathwise":
         share = loss.min_ess + (1 - loss.min_ess) * progress / COOLING if loss.kind == "exponentiated" else 1.0
-        return _through_solver(objective.sum(0), rho, share)
+        return _through_solver(objective.sum(0), rho, share, stressed)
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
     exponents = objective.add(terms.noise_term, alpha=1 / math.sqrt(rho)).mul_(-rho)
@@ -64,12 +73,14 @@ def weigh(
     return Weighting(factors, vector_norm(weights[0]) ** -2, beta)
 
 
-def _through_solver(objectives: Tensor, rho: float, effective_share: float) -> Weighting:
+def _through_solver(objectives: Tensor, rho: float, effective_share: float, stressed: int) -> Weighting:
     """Weigh each rollout's own objective. That is the gradient of  -log mean exp(-β ρ objective) / (β ρ)."""
-    count = len(objectives)
-    beta = tempering(-rho * objectives, effective_share * count) if effective_share < 1 else objectives.new_zeros(())
-    weights = (-beta * rho * objectives).softmax(0)
-    factor = weights[None] / (weights @ objectives)  # relative to the objective, so that clipping is free of units
+    ordinary = objectives[stressed:]
+    count = len(ordinary)
+    beta = tempering(-rho * ordinary, effective_share * count) if effective_share < 1 else ordinary.new_zeros(())
+    weights = (-beta * rho * ordinary).softmax(0)
+    factor = torch.nn.functional.pad(weights, (stressed, 0), value=STRESSED_WEIGHT / count)[None]
+    factor = factor / (weights @ ordinary)  # relative to the objective, so that clipping is free of units
     factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
     return Weighting(factors, vector_norm(weights) ** -2, beta)
 

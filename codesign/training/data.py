@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from codesign.control.settings import DataSettings
 from codesign.rollouts.paths import Paths, Terms
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.rollouts.stress import stressed
 from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
 
@@ -87,6 +88,8 @@ class RolloutData(LightningDataModule):
         module, training = self._module, stream == Stream.TRAINING
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
+        if training:
+            noise = stressed(noise, module.start.stress, module.stressed_rollouts - rollouts.start)
         loop = module.loop.bounded(module.start.state_bound if training else None)
         return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 

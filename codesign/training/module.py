@@ -27,6 +27,7 @@ from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.stress import stressed_count
 from codesign.rollouts.weighting import weigh
 from codesign.runs.checkpoint import read_run
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
@@ -209,12 +210,13 @@ class CoDesign(lightning_internals.FastHookModule):
         trainer, count = self.trainer, self.data.rollouts
         all_terms, signals = gather_terms(trainer, terms, count)
         settings, own = self.settings, own_rollouts(trainer, count)
-        is_priced = bool(settings.actuators.command_price)
+        is_priced, stressed = bool(settings.actuators.command_price), self.stressed_rollouts
         progress = trainer.global_step / max(planned_updates(trainer), 1)
-        weighting = weigh(all_terms, settings.loss, settings.problem.rho, is_priced, self.gradient, progress)
+        weighting = weigh(all_terms, settings.loss, settings.problem.rho, is_priced, self.gradient, progress, stressed)
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
-        self.statistics = UpdateStatistics(all_terms, weighting, loss, signals, self.design)
+        ordinary = Terms(*(term[:, stressed:] for term in all_terms))
+        self.statistics = UpdateStatistics(ordinary, weighting, loss, signals, self.design)
         trainer.callback_metrics.update(self.statistics.metrics)
         self._layout = layout_scalars(self.design) if self._logs_this_update() else {}
         return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages over the ranks
@@ -231,6 +233,11 @@ class CoDesign(lightning_internals.FastHookModule):
     def gradient(self) -> Gradient:
         """The kind of gradient that the loss needs from the rollouts."""
         return self.settings.loss.gradient_for(self.start.gradient)
+
+    @property
+    def stressed_rollouts(self) -> int:
+        """How many of each update's rollouts meet stronger noise."""
+        return stressed_count(self.data.rollouts) if self.start.stress > 1 and self.gradient == "pathwise" else 0
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.statistics and self._logs_this_update():

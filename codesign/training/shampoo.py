@@ -14,7 +14,7 @@ MAX_COLUMNS = 1024
 """A matrix with more columns gets Adam, since its eigendecomposition would cost too much."""
 EAGER_STEPS = 10
 """The preconditioner is refreshed at each of this many first steps, while it still changes fast."""
-SPIKE = 4.0
+SPIKE = 20.0
 """A gradient is clipped to this many times its usual norm."""
 
 
@@ -28,7 +28,7 @@ class OneSidedShampoo(torch.optim.Optimizer):
     factor, whose exponent is then -1/2.
 
     Neighbouring nodes of a field carry nearly the same value. Adam learns their mean quickly, but their differences,
-    which feedback needs, slowly. Whitening the inputs evens that out. A gradient is first clipped to four times its
+    which feedback needs, slowly. Whitening the inputs evens that out. A gradient is first clipped to 20 times its
     usual norm. Vectors, very wide matrices and groups with `whiten=False` get plain Adam.
 
     Args:

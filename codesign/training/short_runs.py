@@ -34,14 +34,10 @@ def train_briefly(
         for count, update in enumerate(updates):
             terms = loop.run(loop.sample((seed, Stream.RACE, 1 + update), rollouts, data.antithetic), gradient).terms()
             optimizer.zero_grad()
-            weigh(terms, model.loss, model.problem.rho, is_priced, gradient, count / len(updates)).loss(
-                terms
-            ).backward()
-            if (
-                not torch.cat([each.grad.flatten() for each in design.parameters() if each.grad is not None])
-                .isfinite()
-                .all()
-            ):
+            weighting = weigh(terms, model.loss, model.problem.rho, is_priced, gradient, count / len(updates))
+            weighting.loss(terms).backward()
+            gradients = [each.grad.flatten() for each in design.parameters() if each.grad is not None]
+            if not torch.cat(gradients).isfinite().all():
                 break
             for group, rate in zip(optimizer.param_groups, schedule.rates(count, len(updates)), strict=True):
                 group["lr"] = rate

@@ -93,7 +93,7 @@ class Guard(Callback):
             return
         self.strikes += 1
         self.skipped += 1
-        cause = self._diagnose(trainer, pl_module.statistics.objectives) if self.strikes >= MAX_STRIKES else None
+        cause = self._diagnose(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
         self._restore(pl_module)
         if cause:
             self.strikes = 0.0
@@ -128,9 +128,10 @@ class Guard(Callback):
                 accumulation.forget()
 
     @torch.no_grad()
-    def _diagnose(self, trainer: Trainer, objectives: Tensor) -> str:
+    def _diagnose(self, trainer: Trainer, pl_module: "CoDesign") -> str:
         """Simulate the worst rollout of the failed update again, and say what probably made it blow up."""
-        worst = int(objectives.nan_to_num(math.inf).argmax())
+        assert pl_module.statistics
+        worst = pl_module.stressed_rollouts + int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
             "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "
