@@ -24,10 +24,12 @@ def stressed_count(rollouts: int) -> int:
 
 
 def stressed(noise: NoiseSample, strength: float, count: int) -> NoiseSample:
-    """Multiply the forcing of the first `count` rollouts."""
+    """Multiply all randomness of the first `count` rollouts. One factor for all keeps a linear optimum optimal."""
     if count <= 0:
         return noise
-    return replace(noise, forcing=torch.cat([strength * noise.forcing[:, :count], noise.forcing[:, count:]], dim=1))
+    factors = noise.draws.new_ones(len(noise.draws), 1)
+    factors[:count] = strength
+    return replace(noise, forcing=factors * noise.forcing, draws=factors * noise.draws, sensors=factors * noise.sensors)
 
 
 @torch.no_grad()
