@@ -23,6 +23,7 @@ from codesign.initialization.selection import choose_start
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.weighting import weigh_update
 from codesign.runs.checkpoint import read_run
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.space.grid import Grid
@@ -136,6 +137,12 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
             generator = torch.Generator().manual_seed(seed)
             design.network.matrices[-1].normal_(0, active, generator=generator)
     return loop
+
+
+def weighting_of(terms, loop, loss):
+    """Weigh a batch as training does for that loss, with the score function unless the loss asks otherwise."""
+    model = ModelSettings(loop.task.problem, loop.design.actuators, loss=loss)
+    return weigh_update(terms, model, loss.gradient_for("score_function"), progress=0.0)
 
 
 def start_without_race(loop):

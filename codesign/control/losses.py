@@ -12,16 +12,19 @@ Gradient = Literal["score_function", "pathwise"]
 class Loss:
     """How the gradient of the objective E[J + P/2] is estimated from a batch of rollouts.
 
-        gradient = -√ρ Σ_r E_r ∇N_r,      E = softmax(-β ρ (J + N / √ρ + P / 2)),      N = Σ <Φ, dW>
+        score function:  -√ρ Σ_r E_r ∇N_r,       E = softmax(-β ρ (J + N / √ρ + P / 2)),      N = Σ <Φ, dW>
+        pathwise:        Σ_r E_r ∇(J + P / 2)_r,  E = softmax(-β ρ (J + P / 2))
 
-    This default is a score-function gradient (Williams, 1992) with the exponential weights of Evans, Kendall,
-    Boutselis and Theodorou (RSS 2020). It never differentiates the solver. β ≤ 1 tempers the weights.
+    The exponential weights are those of Evans, Kendall, Boutselis and Theodorou (RSS 2020), tempered by β ≤ 1. The
+    score function (Williams, 1992) never differentiates the solver. The pathwise gradient does, and is far less noisy.
 
     Args:
-        kind: The gradient above, the paper's loss as printed, or the pathwise gradient through the solver.
+        kind: The exponentiated cost, the paper's loss as printed, or the plain objective through the solver.
         min_ess: Temper the weights until this share of the rollouts is effective; 0 never tempers.
-        centred: Whether 1/R is subtracted from the weights.
-        cost_to_go: Whether each step is weighed by the cost that follows it, in place of the whole cost.
+        centred: Whether 1/R is subtracted from the score function's weights.
+        cost_to_go: Whether the score function weighs each step by the cost that follows it, not by the whole cost.
+        gradient: How the exponentiated cost is differentiated. With auto, the start tries both ways on a nonlinear
+            problem, unless one of the three settings above is switched off, which asks for the score function.
 
     Example:
         >>> from codesign import Loss

@@ -17,13 +17,14 @@ class Policy:
 
     Args:
         hidden: The width of each hidden layer.
-        sees_time: Whether time is an input too. With null, only the linear start uses it, and only if that pays.
+        sees_time: Whether time is an input too. With null it is, but the controller keeps it only if that pays.
         resolution: Most points per axis that it sees of a field; null is 64 in 1D, 16 in 2D, 6 in 3D.
         orthonormal: Whether it acts in an orthonormal basis of the footprints.
         pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
         linear_start: Whether it adds to the LQR or LQG controller of a linear model that is found before training.
             It needs `pilot_scaling`, positions that are searched or fixed, and without sensors no `resolution`.
-        memory: Whether it remembers earlier readings; or in how many numbers, where true is 64.
+        memory: Whether it remembers earlier readings; or in how many numbers, where true is 64. The memory
+            starts as a Kalman filter and learned linear filters, and the network learns to write to it.
 
     Example:
         >>> from codesign import Policy

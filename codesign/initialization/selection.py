@@ -24,7 +24,7 @@ from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
 from codesign.initialization.race import ENTRANTS, Race, Train
 from codesign.initialization.start import OPTIMAL_OUTPUT_SHARE, Start
-from codesign.rollouts.differentiability import is_differentiable
+from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import rescale
@@ -44,7 +44,7 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
     design = loop.design
     if not design.placement.searched and design.linear is None:
         growth = free_growth(loop, seed)
-        return Start(gradient=_gradient(loop, loss), state_bound=growth.bound if growth.runs_away else None), None
+        return Start(gradient=_gradients(loop, loss)[0], state_bound=growth.bound if growth.runs_away else None), None
     experiments = Experiments(loop, seed)
     designs = classical_designs(experiments)
     start = Start(from_linear_model=True, search_is_complete=experiments.searches_are_complete)
@@ -62,14 +62,14 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
         design.load_state_dict(blank)
         _adopt(experiments, candidate)
         entrants.append(race.entrant(has_feedback=candidate.gains is not None))
-    entrants, gradient = race.distinct(entrants), _gradient(loop, loss)
+    entrants, (gradient, *others) = race.distinct(entrants), _gradients(loop, loss)
     classical = next((each.state for each in entrants if each.has_feedback), None)
 
     leader = race.improved(entrants[0], gradient)
-    if gradient != loss.gradient_for("score_function"):  # jumps and chaos can make the pathwise gradient useless
-        rival = race.improved(entrants[0], "score_function")
+    for other in others:  # jumps and chaos can defeat the pathwise gradient, and rare losses the score function
+        rival = race.improved(entrants[0], other)
         if rival.objective < (1 - AS_PREDICTED) * leader.objective:
-            leader, gradient = rival, "score_function"
+            leader, gradient = rival, other
     winner = race.winner([leader, *(race.improved(each, gradient) for each in entrants[1:])], gradient)
     design.load_state_dict(winner.state)
     if gradient == "pathwise" and loss.kind == "exponentiated":
@@ -78,8 +78,9 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
     return replace(start, state_bound=bound, candidates=len(entrants), race_updates=race.updates_made), classical
 
 
-def _gradient(loop: ClosedLoop, loss: Loss) -> Gradient:
-    return loss.gradient_for("pathwise" if is_differentiable(loop) else "score_function")
+def _gradients(loop: ClosedLoop, loss: Loss) -> list[Gradient]:
+    """List the gradients that both the system and the settings allow, with the one to prefer first."""
+    return list(dict.fromkeys(map(loss.gradient_for, possible_gradients(loop))))
 
 
 def _optimum(experiments: Experiments, designs: list[Classical]) -> Candidate | None:

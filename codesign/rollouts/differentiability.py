@@ -3,21 +3,33 @@
 import torch
 from torch import Tensor
 
+from codesign.control.losses import Gradient
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
+from codesign.spde.plant import PlantSimulator
 
 NUDGE, TOLERANCE = 1e-4, 1e-4
 """The step of a central difference, as a share of what noise does in one step, and by how much it may disagree."""
+MOST_DIFFERENCES = 128
+"""The most numbers of state and forcing together for which a plant is differentiated by finite differences."""
 
 
-def is_differentiable(loop: ClosedLoop) -> bool:
+def possible_gradients(loop: ClosedLoop) -> list[Gradient]:
+    """List the gradients that the system allows, with the one to prefer first."""
+    task = loop.task
+    if not task.problem.equation.is_black_box:
+        return ["pathwise", "score_function"] if _is_differentiable(loop) else ["score_function"]
+    is_small = len(task.fields) * task.domain.size + task.noise.size <= MOST_DIFFERENCES
+    is_repeatable = all(isinstance(each, PlantSimulator) and each.is_repeatable for each in task.simulators)
+    return ["score_function", "pathwise"] if is_small and is_repeatable else ["score_function"]
+
+
+def _is_differentiable(loop: ClosedLoop) -> bool:
     """Compare autograd with a central difference over two steps, of the states and of their cost.
 
     An equation that calls NumPy, detaches a value or draws random numbers fails this.
     """
-    if loop.task.problem.equation.is_black_box:
-        return False
     task = loop.task.exact
     simulator, noise = task.simulators[0], task.noise.sample((0, Stream.INITIALIZATION, 0), range(4))
 

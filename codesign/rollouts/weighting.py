@@ -12,12 +12,15 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from codesign.control.losses import Gradient, Loss
+from codesign.control.settings import ModelSettings
 from codesign.rollouts.paths import Terms
 
 COOLING = 0.2
 """The share of a run over which β falls to zero, where the loss is differentiated through the solver."""
 STRESSED_WEIGHT = 0.05
 """What a stressed rollout weighs, as a share of an ordinary one."""
+DIFFERENCED_SHARE = 1 / 8
+"""The share of the rollouts that is differentiated where that takes finite differences."""
 
 
 @dataclass(frozen=True)
@@ -36,27 +39,27 @@ class Weighting:
 
 
 @torch.no_grad()
-def weigh(
-    terms: Terms,
-    loss: Loss,
-    rho: float,
-    is_priced: bool = True,
-    gradient: Gradient = "score_function",
-    progress: float = 0.0,
-    stressed: int = 0,
+def weigh_update(
+    terms: Terms, model: ModelSettings, gradient: Gradient, progress: float, stressed: int = 0
 ) -> Weighting:
-    """Weigh all rollouts of an update against each other.
+    """Weigh all rollouts of an update against each other, for that kind of gradient.
 
     Args:
-        is_priced: Whether the commands have a price. Otherwise their cost needs no weights.
         progress: The share of the run that is done.
         stressed: How many of the first rollouts met stronger noise than the problem states.
     """
+    loss, problem = model.loss, model.problem
+    if gradient == "score_function":
+        return weigh(terms, loss, problem.rho, is_priced=bool(model.actuators.command_price))
+    share = loss.min_ess + (1 - loss.min_ess) * progress / COOLING if loss.kind == "exponentiated" else 1.0
+    return _through_solver(terms.objective.double().sum(0), problem.rho, share, stressed, problem.equation.is_black_box)
+
+
+@torch.no_grad()
+def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True) -> Weighting:
+    """Weigh rollouts for the score-function gradient. Commands that have no price need no weights."""
     objective = terms.objective.double()
     count, one = objective.shape[1], objective.new_ones(())
-    if gradient == "pathwise" or loss.kind == "pathwise":
-        share = loss.min_ess + (1 - loss.min_ess) * progress / COOLING if loss.kind == "exponentiated" else 1.0
-        return _through_solver(objective.sum(0), rho, share, stressed)
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
     exponents = objective.add(terms.noise_term, alpha=1 / math.sqrt(rho)).mul_(-rho)
@@ -73,7 +76,7 @@ def weigh(
     return Weighting(factors, vector_norm(weights[0]) ** -2, beta)
 
 
-def _through_solver(objectives: Tensor, rho: float, effective_share: float, stressed: int) -> Weighting:
+def _through_solver(objectives: Tensor, rho: float, effective_share: float, stressed: int, thins: bool) -> Weighting:
     """Weigh each rollout's own objective. That is the gradient of  -log mean exp(-β ρ objective) / (β ρ)."""
     ordinary = objectives[stressed:]
     count = len(ordinary)
@@ -81,8 +84,17 @@ def _through_solver(objectives: Tensor, rho: float, effective_share: float, stre
     weights = (-beta * rho * ordinary).softmax(0)
     factor = torch.nn.functional.pad(weights, (stressed, 0), value=STRESSED_WEIGHT / count)[None]
     factor = factor / (weights @ ordinary)  # relative to the objective, so that clipping is free of units
+    if thins:
+        factor = factor * _thinning(factor[0] * objectives, math.ceil(DIFFERENCED_SHARE * count))
     factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
     return Weighting(factors, vector_norm(weights) ** -2, beta)
+
+
+def _thinning(sizes: Tensor, count: int) -> Tensor:
+    """Pick at most `count` entries by systematic sampling in proportion to size. Each gets 1 / its chance, others 0."""
+    chances = (count * sizes / sizes.sum()).clamp(max=1)
+    is_picked = chances.cumsum(0).round().diff(prepend=chances.new_zeros(1)) > 0
+    return torch.where(is_picked, 1 / chances, 0)
 
 
 def tempering(exponents: Tensor, sample_size: float, candidates: int = 32) -> Tensor:

@@ -1,12 +1,15 @@
 """Black-box systems, which are known only through `reset` and `step`."""
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from codesign.errors import require
+from codesign.spde.differences import differenced
 from codesign.spde.fields import Fields
 from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.space.domain import Domain
@@ -67,11 +70,34 @@ class PlantSimulator(Simulator):
     def __init__(self, plant: Plant, stepping: Stepping) -> None:
         super().__init__(stepping)
         self.plant = plant
+        self._starts = WeakIdKeyDictionary()
 
     def reset(self, draws: Tensor) -> Tensor:
-        return self._call("reset", len(draws), len(draws))
+        """Ask the plant for first states, and where it allows that, give equal draws equal ones.
+
+        A plant draws its own starts. Antithetic pairs, and designs that meet the same noise, must still share them.
+        """
+        may_share = self.is_repeatable
+        states = self._call("reset", len(draws), len(draws))
+        if not may_share:
+            return states
+        is_twin = (draws[1:] == draws[:-1]).all(1).view(-1, *[1] * (states.dim() - 1))
+        states[1:] = torch.where(is_twin, states[:-1], states[1:])
+        return self._starts.setdefault(draws, states)
+
+    @cached_property
+    def is_repeatable(self) -> bool:
+        """Whether a step depends on its arguments alone, and so not on hidden state or on noise of the plant's own."""
+        stepping, states = self.stepping, self._call("reset", 2, 2)
+        channels = len(stepping.forced) if stepping.forced else stepping.fields.parts_per_field
+        forcing = states.new_zeros(2, channels * stepping.domain.size)
+        return torch.equal(self.step(states, forcing, 0), self.step(states.flip(0), forcing, 0).flip(0))
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        advance = partial(self._advance, step=step)
+        return differenced(advance, state, forcing) if forcing.requires_grad else advance(state, forcing)
+
+    def _advance(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         stepping = self.stepping
         given = (stepping.physical(state), forcing.view(len(state), -1, *state.shape[2:]))
         sent, pushed = (stepping.fields.join(values.double()).cpu().numpy().copy() for values in given)

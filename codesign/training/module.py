@@ -1,6 +1,5 @@
 """Define the LightningModule, which turns rollouts into a loss and holds the design that is learned."""
 
-import typing
 from contextlib import AbstractContextManager
 from dataclasses import asdict
 from typing import Any
@@ -10,8 +9,7 @@ from pytorch_lightning import Callback
 from torch import Tensor
 
 from codesign import __version__
-from codesign.config.schema import build, describe
-from codesign.config.trust import require_trusted
+from codesign.config.schema import describe
 from codesign.control.actuators import Actuators
 from codesign.control.design import State
 from codesign.control.losses import Gradient, Loss
@@ -21,14 +19,14 @@ from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
-from codesign.errors import require, under, warn
+from codesign.errors import require, warn
 from codesign.initialization.start import Start
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.stress import stressed_count
-from codesign.rollouts.weighting import weigh
+from codesign.rollouts.weighting import weigh_update
 from codesign.runs.checkpoint import read_run
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 from codesign.training import lightning_internals, slurm
@@ -44,6 +42,7 @@ from codesign.training.metrics import Costs, UpdateStatistics, as_numbers, layou
 from codesign.training.optimizer import build_optimizer
 from codesign.training.ranks import gather_terms, own_rollouts
 from codesign.training.start import find_start
+from codesign.training.stored_settings import stored_settings
 
 
 class CoDesign(lightning_internals.FastHookModule):
@@ -54,11 +53,8 @@ class CoDesign(lightning_internals.FastHookModule):
         dZ = (A Z + F(t, Z)) dt + G(t, Z) (Φ dt + dW / √ρ),      Φ = Σ_j u_j m_j,
 
     training minimises E[J + P/2] over the policy that gives the commands u and over the positions of the footprints
-    m_j. J is the state cost, and P = Σ dt <Φ, Φ> is the control effort. The default gradient is a score-function one,
-
-        -√ρ Σ_r w_r ∇N_r,      w = softmax(-ρ (J + N / √ρ + P/2)),      N = Σ <Φ, dW>,
-
-    over the rollouts r, so nothing is differentiated through the solver. `Loss` tempers and centres the weights w.
+    m_j. J is the state cost, and P = Σ dt <Φ, Φ> is the control effort. It starts from the best of several classical
+    designs and briefly trained ones, and descends an exponentiated cost by the gradient that `Loss` describes.
     The method follows Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal Stochastic Optimization: Theory and
     Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397.
 
@@ -123,13 +119,7 @@ class CoDesign(lightning_internals.FastHookModule):
             keywords: Settings that replace the stored ones, and Lightning's own options such as `map_location`.
         """
         saved = read_run(checkpoint_path)
-        hints = typing.get_type_hints(ModelSettings)
-        stored = {key: value for key, value in saved.config["model"].items() if key not in keywords}
-        if not trust:
-            require_trusted({"model": stored})
-        for key, value in stored.items():
-            with under(f"model.{key}"):
-                keywords[key] = build(hints[key], value)
+        keywords |= stored_settings(saved.config["model"], keywords, trust)
         keywords.setdefault("weights_only", True)
         return super().load_from_checkpoint(saved.path, *arguments, **keywords)
 
@@ -209,10 +199,9 @@ class CoDesign(lightning_internals.FastHookModule):
         """Weigh the rollouts of all ranks against each other, and return this rank's share of the loss."""
         trainer, count = self.trainer, self.data.rollouts
         all_terms, signals = gather_terms(trainer, terms, count)
-        settings, own = self.settings, own_rollouts(trainer, count)
-        is_priced, stressed = bool(settings.actuators.command_price), self.stressed_rollouts
+        own, stressed = own_rollouts(trainer, count), self.stressed_rollouts
         progress = trainer.global_step / max(planned_updates(trainer), 1)
-        weighting = weigh(all_terms, settings.loss, settings.problem.rho, is_priced, self.gradient, progress, stressed)
+        weighting = weigh_update(all_terms, self.settings, self.gradient, progress, stressed)
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
         ordinary = Terms(*(term[:, stressed:] for term in all_terms))

@@ -15,7 +15,7 @@ MAX_COLUMNS = 1024
 EAGER_STEPS = 10
 """The preconditioner is refreshed at each of this many first steps, while it still changes fast."""
 SPIKE = 20.0
-"""A gradient is clipped to this many times its usual norm."""
+"""A gradient is clipped to so many times its usual norm. A tight limit would hide the rare rollouts that are lost."""
 
 
 class OneSidedShampoo(torch.optim.Optimizer):

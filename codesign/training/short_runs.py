@@ -11,7 +11,7 @@ from codesign.errors import InputError
 from codesign.initialization.start import POSITION_RATE_SHARE
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
-from codesign.rollouts.weighting import weigh
+from codesign.rollouts.weighting import weigh_update
 from codesign.spde.devices import upload
 from codesign.training.optimizer import build_optimizer
 
@@ -29,13 +29,11 @@ def train_briefly(
     schedule = replace(model.optimizer, warmup=ramp, hold_positions=ramp, position_lr=position_lr, alternate=0)
     optimizer, wished = build_optimizer(schedule, design), design.held_points
     rollouts = range(max(2, min(data.rollouts // 2, data.chunk_size or data.rollouts)))
-    is_priced = bool(model.actuators.command_price)
     with loop.suitable_threads(len(rollouts)), suppress(InputError):  # a plant may refuse a bad design's states
         for count, update in enumerate(updates):
             terms = loop.run(loop.sample((seed, Stream.RACE, 1 + update), rollouts, data.antithetic), gradient).terms()
             optimizer.zero_grad()
-            weighting = weigh(terms, model.loss, model.problem.rho, is_priced, gradient, count / len(updates))
-            weighting.loss(terms).backward()
+            weigh_update(terms, model, gradient, count / len(updates)).loss(terms).backward()
             gradients = [each.grad.flatten() for each in design.parameters() if each.grad is not None]
             if not torch.cat(gradients).isfinite().all():
                 break

@@ -9,9 +9,8 @@ from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.rollout import rollout
-from codesign.rollouts.weighting import weigh
 from tests.cases import CASES
-from tests.helpers import custom, task_of
+from tests.helpers import custom, task_of, weighting_of
 
 ON_DEVICE = [case for case in CASES if "mesh" not in case]  # a mesh needs real positions, so the stand-in tests it
 
@@ -36,7 +35,7 @@ def loop_on(device, case):
 def update(loop, kind):
     noise = loop.sample((0,), range(8), antithetic=True)
     terms = loop.run(noise, "pathwise" if kind == "pathwise" else "score_function", width_blend=0.5).terms()
-    weigh(terms, Loss(kind), loop.task.rho).loss(terms).backward()
+    weighting_of(terms, loop, Loss(kind)).loss(terms).backward()
 
 
 @pytest.mark.parametrize("kind", ["exponentiated", "pathwise"])

@@ -9,7 +9,7 @@ from codesign.control.losses import Loss
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES
-from tests.helpers import make_loop, small, start_without_race
+from tests.helpers import make_loop, small, start_without_race, weighting_of
 
 PLAIN = Loss("exponentiated", min_ess=0, centred=False, cost_to_go=False)
 
@@ -77,7 +77,7 @@ def test_pathwise_gradient_is_that_of_the_log_objective(case):
     loop = make_loop(CASES[case] | {"actuators": CASES[case]["actuators"] | {"command_price": 0.1}}, active=0.02)
     noise = loop.sample((0,), range(6))
     terms = loop.run(noise, "pathwise").terms()
-    loss = weigh(terms, Loss("pathwise"), loop.task.rho).loss(terms)
+    loss = weighting_of(terms, loop, Loss("pathwise")).loss(terms)
     assert_gradient(loop, loss, lambda: loop.run(noise).terms().objective.sum().log())
 
 
@@ -95,7 +95,7 @@ def test_the_score_function_gradient_descends_the_objective(changes):
     noise, gradients = loop.sample((0,), range(20000), antithetic=True), []
     for loss, mode in ((Loss("exponentiated", min_ess=0.999), "score_function"), (Loss("pathwise"), "pathwise")):
         terms = loop.run(noise, mode).terms()
-        weighting = weigh(terms, loss, loop.task.rho)
+        weighting = weighting_of(terms, loop, loss)
         unit = terms.objective.sum(0).mean() if mode == "pathwise" else 1 / (weighting.tempering * loop.task.rho)
         gradients.append(torch.autograd.grad(unit.detach() * weighting.loss(terms), list(loop.design.parameters())))
     for estimate, exact in zip(*gradients, strict=True):

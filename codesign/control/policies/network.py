@@ -51,7 +51,8 @@ class Layers:
 class Network(nn.Module):
     """A ReLU network. Each layer is one matrix whose last column is the bias, so an optimizer sees them together.
 
-    Its inputs are the readings and then the memory, the end of which its own filters keep.
+    Its inputs are the readings and then the memory, the end of which its own filters keep. Its last hidden layer also
+    writes to the whole memory, which makes that nonlinear.
     """
 
     input_shift: Tensor

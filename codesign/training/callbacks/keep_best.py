@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from pytorch_lightning import Callback, Trainer
 
-from codesign.control.design import State
+from codesign.control.design import Design, State
 from codesign.errors import warn
 from codesign.initialization.classical import WORTH_THE_TIME
 from codesign.rollouts.loop import ClosedLoop
@@ -16,11 +16,12 @@ from codesign.rollouts.streams import Stream, comfortable_chunk
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
 
-MOST_CHUNKS = 4
+MOST_CHUNKS, MOST_BATCHES = 4, 8
+"""The most chunks of rollouts in a batch, and the most batches on which designs are compared."""
 
 
 class KeepBest(Callback):
-    """Compares the last design with the first and with the best-validated one, on common noise, and keeps the best.
+    """Compare the last design with the classical, the first and the best-validated one, and keep the best.
 
     It then freezes the policy's time, if that costs nothing. A run that is resumed for more updates goes on from where
     training stood. An untempered loss, as in the paper's settings, is left to end where it ends.
@@ -61,26 +62,19 @@ class KeepBest(Callback):
     @torch.no_grad()
     def _better(self, module: "CoDesign") -> State | None:
         """Return the state to hand over, or None if that is the last one."""
-        best, task = module.design, module.loop.task
-        rollouts = min(module.data.test_rollouts, MOST_CHUNKS * comfortable_chunk(task.problem))
-        key, last = (module.seed, Stream.VALIDATION, 1), best.snapshot()
-        rivals = {name: best.with_state(last | state) for name, state in self.earlier.items()}
-        loops = [module.loop, *(ClosedLoop(task, design) for design in rivals.values())]
-        least, *others = objectives_on_the_same_noise(loops, key, rollouts)
-        for (name, design), objectives in zip(rivals.items(), others, strict=True):
-            gains = least - objectives
-            chance = 2 * gains.std() / math.sqrt(rollouts) + WORTH_THE_TIME * objectives.mean()
-            if objectives.isfinite().all() and not gains.mean() <= chance:
-                best, least, kept = design, objectives, name
-        if best is not module.design:
-            warn(
-                f"training ended on a worse design than its {kept} one, which is kept. Lower model.optimizer.policy_lr."
-            )
+        best, last = module.design, module.design.snapshot()
+        states = self.earlier | ({"classical": module.classical} if module.classical else {})
+        kept = None
+        for name, state in states.items():
+            rival = best.with_state(last | state)
+            if _gain(module, best, rival) > WORTH_THE_TIME:
+                best, kept = rival, name
+        if kept:
+            warn(f"training ended on a worse design than its {kept} one, so that one is kept.")
         if best.policy.sees_time is None and best.network.sees_time:
             steady = best.with_state(best.snapshot())
             steady.freeze_time()
-            (objectives,) = objectives_on_the_same_noise([ClosedLoop(task, steady)], key, rollouts)
-            best = steady if objectives.mean() < (1 + WORTH_THE_TIME) * least.mean() else best
+            best = steady if _gain(module, best, steady, against=-WORTH_THE_TIME) > -WORTH_THE_TIME else best
         return None if best is module.design else best.snapshot()
 
     def state_dict(self) -> dict[str, Any]:
@@ -88,3 +82,23 @@ class KeepBest(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({key: state_dict[key] for key in self.state_dict()})
+
+
+def _gain(module: "CoDesign", design: Design, rival: Design, against: float = WORTH_THE_TIME) -> float:
+    """Return the share of the objective that the rival saves on common noise, less its standard error.
+
+    Rollouts are added until it is clear on which side of `against` the gain lies, since a few lost ones can decide it.
+    """
+    task = module.loop.task
+    loops, batches = [ClosedLoop(task, design), ClosedLoop(task, rival)], []
+    rollouts = min(module.data.test_rollouts, MOST_CHUNKS * comfortable_chunk(task.problem))
+    for number in range(MOST_BATCHES):
+        batches.append(objectives_on_the_same_noise(loops, (module.seed, Stream.VALIDATION, 1 + number), rollouts))
+        own, rivals = torch.cat(batches, dim=1)
+        if not (own.isfinite().all() and rivals.isfinite().all()):
+            return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
+        gains = ((own - rivals) / own.mean()).nan_to_num()
+        gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
+        if abs(gain - against) >= 2 * error or error < WORTH_THE_TIME / 2:
+            break
+    return gain - error
