@@ -87,7 +87,7 @@ class KeepBest(Callback):
 def _gain(module: "CoDesign", design: Design, rival: Design, against: float = WORTH_THE_TIME) -> float:
     """Return the share of the objective that the rival saves on common noise, less its standard error.
 
-    Rollouts are added until it is clear on which side of `against` the gain lies, since a few lost ones can decide it.
+    While the gain seems to exceed `against` but may not, rollouts are added, since a few lost ones can decide it.
     """
     task = module.loop.task
     loops, batches = [ClosedLoop(task, design), ClosedLoop(task, rival)], []
@@ -99,6 +99,6 @@ def _gain(module: "CoDesign", design: Design, rival: Design, against: float = WO
             return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
         gains = ((own - rivals) / own.mean()).nan_to_num()
         gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
-        if abs(gain - against) >= 2 * error or error < WORTH_THE_TIME / 2:
+        if not 0 < gain - against < 2 * error:
             break
     return gain - error
