@@ -17,5 +17,5 @@ model:
       targets:
         - {value: 0.0}
   actuators: {count: 5, width: 1.0, min_spacing: 1.0}
-data: {rollouts: 128}
-trainer: {max_steps: 1500}
+data: {rollouts: 64}
+trainer: {max_steps: 1000}

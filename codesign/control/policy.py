@@ -23,8 +23,9 @@ class Policy:
         pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
         linear_start: Whether it adds to the LQR or LQG controller of a linear model that is found before training.
             It needs `pilot_scaling`, positions that are searched or fixed, and without sensors no `resolution`.
-        memory: Whether it remembers earlier readings; or in how many numbers, where true is 64. The memory
-            starts as a Kalman filter and learned linear filters, and the network learns to write to it.
+        memory: Whether it remembers earlier readings; or in how many numbers, where true is 64.
+        nonlinear_memory: Whether the network also writes to the memory, which is otherwise a linear filter of the
+            readings. It needs `pilot_scaling`.
 
     Example:
         >>> from codesign import Policy
@@ -39,6 +40,7 @@ class Policy:
     pilot_scaling: bool = True
     linear_start: bool = True
     memory: bool | int = False
+    nonlinear_memory: bool = True
 
     def __post_init__(self) -> None:
         for width in self.hidden:

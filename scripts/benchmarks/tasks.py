@@ -8,8 +8,10 @@ from codesign.cli.flags import read_request
 from codesign.rollouts.loop import ClosedLoop
 from codesign.workflows.job import Job, prepare
 
-LEARNED = ["--model.actuators.search", "false", "--model.optimizer.hold_positions", "5"]
-"""Positions are then learned in the loop, which is the most work that an update can be."""
+AS_IN_JAX = ["--model.loss.gradient", "score_function", "--model.policy.sees_time", "false"]
+AS_IN_JAX += ["--model.policy.nonlinear_memory", "false"]
+LEARNED = [*AS_IN_JAX, "--model.actuators.search", "false", "--model.optimizer.hold_positions", "5"]
+"""Positions are then learned in the loop, which is the most work that such an update can be."""
 SENSED = [*LEARNED, "--model.sensors.search", "false", "--model.optimizer.policy_lr", "1e-4"]
 """Without the search and the linear start, a memory that is all learned can blow up at the usual rate."""
 WINDY = """{class_path: ReactionAdvectionDiffusion, init_args: {

@@ -66,7 +66,7 @@ class Network(nn.Module):
         super().__init__()
         self.readings = readings
         self.sees_time = policy.pilot_scaling if policy.sees_time is None else policy.sees_time
-        self.has_nonlinear_memory = policy.pilot_scaling and policy.memory_size > 0
+        self.has_nonlinear_memory = policy.nonlinear_memory and policy.pilot_scaling and policy.memory_size > 0
         inputs = readings + policy.memory_size
         self.matrices = nn.ParameterList()
         for fan_in, fan_out in itertools.pairwise([inputs + self.sees_time, *policy.hidden, outputs]):
