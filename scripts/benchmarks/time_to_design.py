@@ -18,6 +18,7 @@ from codesign.training import CoDesign
 OPTIMAL_POSITIONS = [12 / 63, 32 / 63, 50 / 63]
 GOAL = 624
 FROM_SCRATCH = ["--config", "heat", "--model.actuators.search", "false", "--model.optimizer.settling", "0"]
+FROM_SCRATCH += ["--model.loss.gradient", "score_function", "--model.policy.sees_time", "false"]
 """Without the search and the linear start, which would solve this linear problem before the loop begins."""
 PPO_ENVIRONMENTS = 16
 

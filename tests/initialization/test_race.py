@@ -1,0 +1,56 @@
+"""Successive halving, on a stand-in for training whose outcome is known."""
+
+import numpy as np
+import pytest
+import torch
+
+from codesign.initialization.race import Race
+from tests.helpers import make_loop, small, start_without_race
+
+LAYOUTS = [[0.25, 0.75], [0.125, 0.5], [0.5, 0.875], [0.0625, 0.3125]]
+
+
+def race_with(train, updates=240):
+    """Return a race on the small rod, and an entrant without control at each of the layouts."""
+    loop, entrants = make_loop(small()), []
+    race = Race(loop, 0, train, updates)
+    for layout in LAYOUTS:
+        loop.design.place(np.array(layout)[:, None])
+        entrants.append(race.entrant(has_feedback=False))
+    return race, entrants
+
+
+@torch.no_grad()
+def push(loop, gradient, updates):
+    """Raise a steady command on the first actuator, which helps most where that stands on the warm target."""
+    loop.design.network.matrices[-1][0, -1] += 0.01 * len(updates)
+
+
+def test_the_entrant_that_gains_most_from_training_wins_within_the_budget():
+    race, entrants = race_with(push)
+    assert len({each.objective for each in entrants}) == 1
+    winner = race.winner([race.improved(each, "pathwise") for each in reversed(entrants)], "pathwise")
+    assert winner.layout.ravel().tolist() == LAYOUTS[0]
+    assert winner.objective < entrants[0].objective
+    assert race.updates_made == 4 * 10 + 4 * 20 + 2 * 40
+
+
+@pytest.mark.parametrize("command", [-5.0, torch.nan])
+def test_training_that_does_harm_is_undone(command):
+    race, (entrant, *_) = race_with(lambda loop, *_: loop.design.network.matrices[-1].data[0, -1].fill_(command))
+    assert race.improved(entrant, "pathwise") is entrant
+
+
+def test_entrants_within_a_cell_of_a_better_one_are_dropped():
+    race, (first, second, *_) = race_with(push)
+    race.design.place(first.layout + 1 / 16)
+    neighbour = race.improved(race.entrant(has_feedback=False), "pathwise")
+    assert [each.objective for each in race.distinct([first, neighbour, second])] == [
+        neighbour.objective,
+        second.objective,
+    ]
+
+
+def test_a_linear_problem_needs_no_race():
+    start = start_without_race(make_loop(small()))
+    assert (start.is_optimal, start.candidates, start.gradient) == (True, 0, "score_function")
