@@ -142,7 +142,7 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
 def weighting_of(terms, loop, loss):
     """Weigh a batch as training does for that loss, with the score function unless the loss asks otherwise."""
     model = ModelSettings(loop.task.problem, loop.design.actuators, loss=loss)
-    return weigh_update(terms, model, loss.gradient_for("score_function"), progress=0.0)
+    return weigh_update(terms, model, loss.gradient_for("score_function"), cooled=0.0)
 
 
 def start_without_race(loop):

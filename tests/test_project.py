@@ -214,7 +214,7 @@ def test_the_documented_problems_train(text):
         "model.actuators.search": is_wide,
         "model.sensors.search": False,
     }
-    from_scratch["model.optimizer"] = {"warmup": 5, "widening": 0.0}
+    from_scratch["model.optimizer"] = {"warmup": 5, "widening": 0.0, "race": 0.0}
     trainer = {"max_steps": 30, "logger": False, "callbacks": [learning]}
     codesign.fit("documented.yaml", from_scratch, {"trainer": trainer, "data": {"rollouts": 16, "test_rollouts": 8}})
     assert learning.share_left < 0.98

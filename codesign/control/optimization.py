@@ -27,7 +27,7 @@ class Optimization:
         options: Further arguments of that optimizer, such as betas.
         policy_lr: The network's learning rate.
         position_lr: The learning rate of positions, as a share of the length, and of widths. Once the search has
-            placed all that moves, 0.3 of it is used; none if the start holds the positions, as an optimal one does.
+            placed all that moves, 0.3 of it is used, or 0.09 after a race; none if the start is already optimal.
         hold_positions: Updates before actuators and sensors first move. They never do if the start holds them.
         warmup: Updates over which the learning rates rise from zero.
         cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.

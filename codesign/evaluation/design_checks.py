@@ -42,7 +42,7 @@ def _unconverged(history: Sequence[float], gaps: Evaluation) -> str | None:
     if gaps.get("policy_gap", 0) - 2 * gaps.get("policy_gap_stderr", 0) > LARGE_GAP:
         return (
             f"the objective is {gaps['policy_gap']:.0%} over the optimum at these positions. "
-            "Raise trainer.max_steps or data.rollouts, or set model.policy.sees_time."
+            "Raise trainer.max_steps or data.rollouts, and let the policy see time if it does not."
         )
     if gaps or len(history) < 2 * WINDOWS:
         return None

@@ -5,6 +5,7 @@ under the best feedback so far, until a model predicts its own result or stops i
 `reset` and `step`, so it works on a black box too.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,6 +52,8 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
                 experiments, model, guide.layout, STARTS if is_linear and not number else 1, is_linear
             )
             predicted = feedback_at(experiments, model, layout)
+            if not math.isfinite(predicted.objective):
+                break
             found = experiments.tried(predicted)
             miss = found.objective - predicted.objective
             is_true = (miss if is_linear else abs(miss)) < AS_PREDICTED * predicted.objective + 3 * found.error

@@ -98,9 +98,11 @@ class Experiments:
         if self.starts[0].numel() > (QUICK_UNKNOWNS if self.growth.runs_away else MAX_ORDER):
             return None
         try:
-            return Identified(about_targets(self.task, self.starts, self.growth.bound), None, is_faithful=False)
+            model = about_targets(self.task, self.starts, self.growth.bound)
         except InputError:
             return None
+        is_defined = model.transition[0].isfinite().all() and model.offset.isfinite().all()
+        return Identified(model, None, is_faithful=False) if is_defined else None
 
     def probe(self) -> Identified | None:
         """Read off the model of a system that has proved linear, or return None if that fails."""

@@ -27,7 +27,8 @@ from codesign.initialization.start import OPTIMAL_OUTPUT_SHARE, Start
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.pilot import rescale
+from codesign.rollouts.pilot import PILOT_ROLLOUTS, rescale
+from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
 
 
@@ -72,8 +73,9 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
             leader, gradient = rival, other
     winner = race.winner([leader, *(race.improved(each, gradient) for each in entrants[1:])], gradient)
     design.load_state_dict(winner.state)
-    if gradient == "pathwise" and loss.kind == "exponentiated":
-        start = replace(start, stress=bearable_stress(loop, race.noise, bound))
+    if gradient == "pathwise" and loss.kind == "exponentiated" and not loop.task.problem.equation.is_black_box:
+        update = loop.sample((seed, Stream.RACE, 1), range(min(PILOT_ROLLOUTS, len(race.noise.draws))), antithetic=True)
+        start = replace(start, stress=bearable_stress(race.loop, update, race.noise))
     start = replace(start, feedback=_feedback_name(loop) if winner.has_feedback else None, gradient=gradient)
     return replace(start, state_bound=bound, candidates=len(entrants), race_updates=race.updates_made), classical
 

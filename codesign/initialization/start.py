@@ -8,7 +8,7 @@ from codesign.control.losses import Gradient
 from codesign.control.optimization import Optimization
 
 POSITION_RATE_SHARE = 0.3
-"""The share of `position_lr` at which positions move once the search has placed them."""
+"""The share of `position_lr` at which positions move once the search has placed them. A race lowers it once more."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
 
@@ -50,7 +50,8 @@ class Start:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
         if len(placement.searched) < sum(placement.movable):
             return replace(settings, widening=0.0) if design.actuators.is_searched else settings
-        return replace(settings, widening=0.0, position_lr=settings.position_lr * POSITION_RATE_SHARE)
+        share = POSITION_RATE_SHARE ** (2 if self.race_updates else 1)
+        return replace(settings, widening=0.0, position_lr=settings.position_lr * share)
 
     def overrides(self, settings: Optimization, design: Design) -> dict[str, str]:
         """Say, by its key, what becomes of each optimizer setting that this start overrides."""

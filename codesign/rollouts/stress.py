@@ -4,7 +4,7 @@ One rollout in ten thousand that runs away makes the objective infinite, yet tra
 rollouts weigh so little that they matter only when they go badly wrong.
 """
 
-from contextlib import suppress
+import math
 from dataclasses import replace
 
 import torch
@@ -13,14 +13,16 @@ from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
 from codesign.spde.noise import NoiseSample
 
-STRENGTHS = (3.0, 2.0, 1.5)
-MOST_LOST = 0.05
-"""The largest share of stressed rollouts that may run away. More would drown the gradient of the others."""
+STRENGTHS = (2.0, 1.5)
+MOST_GRADIENT = 20.0
+"""How many times an ordinary update's gradient the stressed rollouts may add on average."""
+SHARE, WEIGHT = 1 / 8, 0.05
+"""The share of an update's rollouts that is stressed, and what each weighs beside an ordinary one."""
 
 
 def stressed_count(rollouts: int) -> int:
     """Return how many of an update's rollouts are stressed. They come first, and are whole antithetic pairs."""
-    return 2 * (rollouts // 16)
+    return 2 * int(SHARE * rollouts / 2)
 
 
 def stressed(noise: NoiseSample, strength: float, count: int) -> NoiseSample:
@@ -32,13 +34,26 @@ def stressed(noise: NoiseSample, strength: float, count: int) -> NoiseSample:
     return replace(noise, forcing=factors * noise.forcing, draws=factors * noise.draws, sensors=factors * noise.sensors)
 
 
-@torch.no_grad()
-def bearable_stress(loop: ClosedLoop, noise: NoiseSample, bound: float) -> float:
-    """Return the greatest strength at which the system stays defined and few rollouts reach the bound, or 1."""
+def bearable_stress(loop: ClosedLoop, update: NoiseSample, trial: NoiseSample) -> float:
+    """Return the greatest strength whose gradient on the `trial` noise does not drown that of an `update`, or 1.
+
+    Stronger noise can make a system chaotic, undefined or numerically unstable, and its gradient then teaches nothing.
+    """
+    ordinary = _gradient_norm(loop, update)
     for strength in STRENGTHS:
-        with suppress(InputError):
-            states = loop.bounded(bound).run(stressed(noise, strength, len(noise.draws))).states
-            peaks = states.transpose(0, 1).flatten(1).abs().amax(1)
-            if peaks.isfinite().all() and (peaks >= 0.999 * bound).double().mean() <= MOST_LOST:
-                return strength
+        if (
+            SHARE * WEIGHT * _gradient_norm(loop, stressed(trial, strength, len(trial.draws)))
+            < MOST_GRADIENT * ordinary
+        ):
+            return strength
     return 1.0
+
+
+@torch.enable_grad()
+def _gradient_norm(loop: ClosedLoop, noise: NoiseSample) -> float:
+    try:
+        objective = loop.run(noise, "pathwise").terms().objective.sum(0).mean()
+    except InputError:
+        return math.nan
+    gradients = torch.autograd.grad(objective, list(loop.design.network.parameters()))
+    return torch.cat([each.flatten() for each in gradients]).double().norm().item()

@@ -13,12 +13,11 @@ from torch.linalg import vector_norm
 
 from codesign.control.losses import Gradient, Loss
 from codesign.control.settings import ModelSettings
+from codesign.rollouts import stress
 from codesign.rollouts.paths import Terms
 
-COOLING = 0.2
-"""The share of a run over which β falls to zero, where the loss is differentiated through the solver."""
-STRESSED_WEIGHT = 0.05
-"""What a stressed rollout weighs, as a share of an ordinary one."""
+COOLING_UPDATES = 100
+"""The updates over which β falls to zero, where the loss is differentiated through the solver."""
 DIFFERENCED_SHARE = 1 / 8
 """The share of the rollouts that is differentiated where that takes finite differences."""
 
@@ -39,19 +38,17 @@ class Weighting:
 
 
 @torch.no_grad()
-def weigh_update(
-    terms: Terms, model: ModelSettings, gradient: Gradient, progress: float, stressed: int = 0
-) -> Weighting:
+def weigh_update(terms: Terms, model: ModelSettings, gradient: Gradient, cooled: float, stressed: int = 0) -> Weighting:
     """Weigh all rollouts of an update against each other, for that kind of gradient.
 
     Args:
-        progress: The share of the run that is done.
+        cooled: How far a pathwise gradient's β has fallen, from 0 at first to 1 or more once it is zero.
         stressed: How many of the first rollouts met stronger noise than the problem states.
     """
     loss, problem = model.loss, model.problem
     if gradient == "score_function":
         return weigh(terms, loss, problem.rho, is_priced=bool(model.actuators.command_price))
-    share = loss.min_ess + (1 - loss.min_ess) * progress / COOLING if loss.kind == "exponentiated" else 1.0
+    share = loss.min_ess + (1 - loss.min_ess) * cooled if loss.kind == "exponentiated" else 1.0
     return _through_solver(terms.objective.double().sum(0), problem.rho, share, stressed, problem.equation.is_black_box)
 
 
@@ -82,7 +79,7 @@ def _through_solver(objectives: Tensor, rho: float, effective_share: float, stre
     count = len(ordinary)
     beta = tempering(-rho * ordinary, effective_share * count) if effective_share < 1 else ordinary.new_zeros(())
     weights = (-beta * rho * ordinary).softmax(0)
-    factor = torch.nn.functional.pad(weights, (stressed, 0), value=STRESSED_WEIGHT / count)[None]
+    factor = torch.nn.functional.pad(weights, (stressed, 0), value=stress.WEIGHT / count)[None]
     factor = factor / (weights @ ordinary)  # relative to the objective, so that clipping is free of units
     if thins:
         factor = factor * _thinning(factor[0] * objectives, math.ceil(DIFFERENCED_SHARE * count))

@@ -26,7 +26,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.stress import stressed_count
-from codesign.rollouts.weighting import weigh_update
+from codesign.rollouts.weighting import COOLING_UPDATES, weigh_update
 from codesign.runs.checkpoint import read_run
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 from codesign.training import lightning_internals, slurm
@@ -200,8 +200,8 @@ class CoDesign(lightning_internals.FastHookModule):
         trainer, count = self.trainer, self.data.rollouts
         all_terms, signals = gather_terms(trainer, terms, count)
         own, stressed = own_rollouts(trainer, count), self.stressed_rollouts
-        progress = trainer.global_step / max(planned_updates(trainer), 1)
-        weighting = weigh_update(all_terms, self.settings, self.gradient, progress, stressed)
+        cooled = trainer.global_step / COOLING_UPDATES
+        weighting = weigh_update(all_terms, self.settings, self.gradient, cooled, stressed)
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
         ordinary = Terms(*(term[:, stressed:] for term in all_terms))
@@ -269,9 +269,9 @@ class CoDesign(lightning_internals.FastHookModule):
             check_resumable(checkpoint)
             lightning_internals.align_progress(checkpoint, epoch_length(self.trainer))
             self._stored_noise_source = section["noise_source"]
-        if self.design.linear is not None:  # a run from before the linear start has none, which is a feedback of zero
-            for name, buffer in self.design.linear.named_buffers("design.linear"):
-                checkpoint["state_dict"].setdefault(name, torch.zeros_like(buffer))
+        if self.design.linear is not None and "design.linear.matrices" not in checkpoint["state_dict"]:
+            for name, buffer in self.design.linear.named_buffers("design.linear"):  # an older run's feedback is zero
+                checkpoint["state_dict"][name] = torch.zeros_like(buffer)
         # Lightning loads before it converts the module, which would round a float64 run.
         self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
 

@@ -14,8 +14,8 @@ MAX_COLUMNS = 1024
 """A matrix with more columns gets Adam, since its eigendecomposition would cost too much."""
 EAGER_STEPS = 10
 """The preconditioner is refreshed at each of this many first steps, while it still changes fast."""
-SPIKE = 20.0
-"""A gradient is clipped to so many times its usual norm. A tight limit would hide the rare rollouts that are lost."""
+SPIKE = 4.0
+"""A gradient that is not whitened is clipped to this many times its usual norm."""
 
 
 class OneSidedShampoo(torch.optim.Optimizer):
@@ -28,8 +28,8 @@ class OneSidedShampoo(torch.optim.Optimizer):
     factor, whose exponent is then -1/2.
 
     Neighbouring nodes of a field carry nearly the same value. Adam learns their mean quickly, but their differences,
-    which feedback needs, slowly. Whitening the inputs evens that out. A gradient is first clipped to 20 times its
-    usual norm. Vectors, very wide matrices and groups with `whiten=False` get plain Adam.
+    which feedback needs, slowly. Whitening the inputs evens that out. Vectors, very wide matrices and groups with
+    `whiten=False` get plain Adam, with their gradient clipped to four times its usual norm.
 
     Args:
         params: The parameters, or groups of them.
@@ -37,6 +37,8 @@ class OneSidedShampoo(torch.optim.Optimizer):
         betas: The decay rates of the first and the second moment.
         damping: What is added to the root of the second moment, as a share of that root's largest eigenvalue.
         refresh: The number of steps between eigendecompositions.
+        spike: A matrix's gradient is clipped to this many times its usual norm. A tight limit would hide the rare
+            rollouts that are lost.
     """
 
     def __init__(
@@ -46,10 +48,12 @@ class OneSidedShampoo(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.9, 0.95),
         damping: float = 1e-2,
         refresh: int = 5,
+        spike: float = 20.0,
     ) -> None:
-        require_positive(damping=damping, refresh=refresh)
+        require_positive(damping=damping, refresh=refresh, spike=spike)
         require(len(betas) == 2 and all(0 <= beta < 1 for beta in betas), "betas", "must be two numbers in [0, 1).")
-        super().__init__(params, {"lr": lr, "betas": betas, "damping": damping, "refresh": refresh, "whiten": True})
+        defaults = {"lr": lr, "betas": betas, "damping": damping, "refresh": refresh, "spike": spike, "whiten": True}
+        super().__init__(params, defaults)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -59,8 +63,10 @@ class OneSidedShampoo(torch.optim.Optimizer):
         if not stepping:
             return loss
         states, gradients = [self.state[each] for each, _ in stepping], [each.grad for each, _ in stepping]
-        stale = []
-        for (parameter, group), state, gradient in zip(stepping, states, _clipped(gradients, states), strict=True):
+        # A run of format 1 or 2 stored no `spike`, and goes on as it began.
+        spikes = [group.get("spike", SPIKE) if _whitens(each, group) else SPIKE for each, group in stepping]
+        stale, gradients = [], _clipped(gradients, states, spikes)
+        for (parameter, group), state, gradient in zip(stepping, states, gradients, strict=True):
             _update_moments(gradient, state, group)
             if _whitens(parameter, group) and (state["step"] <= EAGER_STEPS or state["step"] % group["refresh"] == 0):
                 stale.append((state, group["damping"]))
@@ -77,11 +83,12 @@ def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
     return group["whiten"] and parameter.dim() == 2 and parameter.shape[1] <= MAX_COLUMNS
 
 
-def _clipped(gradients: list[Tensor], states: list[dict[str, Any]]) -> list[Tensor]:
+def _clipped(gradients: list[Tensor], states: list[dict[str, Any]], spikes: list[float]) -> list[Tensor]:
     """Clip each gradient, since a single wild one would freeze its parameter for hundreds of updates."""
     usual = torch.stack(list(map(_mean_square_norm, gradients, states))).sqrt()
+    limits = torch.stack(list(map(torch.mul, usual, spikes)))
     norms = torch.stack(list(map(vector_norm, gradients)))
-    excess = (norms / (SPIKE * usual)).nan_to_num(1, 1).clamp(min=1)  # no clipping at the first step
+    excess = (norms / limits).nan_to_num(1, 1).clamp(min=1)  # no clipping at the first step
     return list(map(torch.div, gradients, excess))
 
 

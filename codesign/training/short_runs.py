@@ -33,7 +33,7 @@ def train_briefly(
         for count, update in enumerate(updates):
             terms = loop.run(loop.sample((seed, Stream.RACE, 1 + update), rollouts, data.antithetic), gradient).terms()
             optimizer.zero_grad()
-            weigh_update(terms, model, gradient, count / len(updates)).loss(terms).backward()
+            weigh_update(terms, model, gradient, cooled=count / max(2 * ramp, 1)).loss(terms).backward()
             gradients = [each.grad.flatten() for each in design.parameters() if each.grad is not None]
             if not torch.cat(gradients).isfinite().all():
                 break

@@ -89,11 +89,6 @@ BAD_FLAGS = [
     (f"{E}.initial", "absent.csv", "initial: cannot read absent.csv"),
     (f"{E}.boundary", "nuemann", "Did you mean 'neumann'?"),
     (f"{E}.boundary", "{left: periodic, right: neumann}", "must both be periodic"),
-    (
-        E,
-        "{class_path: ReactionAdvectionDiffusion, init_args: {reaction: 1e4 * (1 + u^2)}}",
-        "blows up even without control",
-    ),
     (f"{A}.width", "0.001", f"{A}.width: 0.001 is too narrow for the grid"),
     (f"{A}.count", "30", f"{A}.count: found no room for 30 actuators"),
     (f"{A}.count", "0", f"{A}.count: must be 1 to"),

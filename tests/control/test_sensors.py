@@ -41,7 +41,7 @@ def test_a_gaussian_sensor_damps_a_wave_by_its_closed_form_even_across_the_seam(
 def test_readings_are_the_chosen_fields_late_and_with_each_fields_noise(delay, dtype):
     sensors = {"positions": [0.25, 0.5], "fields": ["b", "a"], "noise": {"a": 0.5, "b": 0.01}, "delay": delay}
     loop = make_loop(small(problem={"equation": PAIR}, actuators={"field": "a"}, sensors=sensors), dtype)
-    states, _, (readings, *_), _ = loop.record(loop.sample((0,), range(400)), loop.agent())
+    states, _, (readings, *_), *_ = loop.record(loop.sample((0,), range(400)), loop.agent())
     then = states[[max(step - delay, 0) for step in range(10)]]
     errors = readings - then[:, :, [1, 1, 0, 0], [4, 8, 4, 8]]
     assert errors.std((0, 1)).tolist() == pytest.approx([0.01, 0.01, 0.5, 0.5], rel=0.05)
@@ -115,8 +115,8 @@ def test_a_stopped_run_with_sensors_and_memory_resumes_bit_for_bit(search):
         optimizer={"hold_positions": 2, "position_lr": 0.2},
     )
     unbroken = codesign.fit(brief(40, model))
-    layouts = read_run(unbroken).checkpoint["callbacks"]["GridRounding"]["layouts"]
-    assert layouts[:, 2:].std(0).max() > 0
+    moments = read_run(unbroken).checkpoint["optimizer_states"][0]["state"].values()
+    assert next(each["mean"] for each in moments if each["mean"].shape == (4, 1))[2:].any()  # the sensors are learned
     with pytest.raises(codesign.RunError):
         codesign.fit(brief(40, model, callbacks=[Signal(signal.SIGTERM, 17)]))
     assert_same_weights(unbroken, codesign.fit({"ckpt_path": unbroken.with_name("version_1")}))

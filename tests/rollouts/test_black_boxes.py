@@ -102,7 +102,7 @@ def test_few_rollouts_are_differenced_and_each_keeps_its_weight_on_average():
     for _ in range(2000):
         order = torch.randperm(32, generator=generator)
         terms = Terms(costs[None, order], *[torch.zeros(1, 32)] * 3)
-        (factors,) = weigh_update(terms, model, "pathwise", progress=1.0).factors["state_cost"]
+        (factors,) = weigh_update(terms, model, "pathwise", cooled=1.0).factors["state_cost"]
         assert factors.count_nonzero() == 4
         mean[order] += factors.float() / 2000
     for group in (mean * costs.sum()).view(4, 8):

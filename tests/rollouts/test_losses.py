@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from codesign.control.losses import Loss
 from codesign.rollouts.paths import Terms
+from codesign.rollouts.pilot import rescale
 from codesign.rollouts.weighting import tempering, weigh
 from tests.cases import CASES
 from tests.helpers import make_loop, small, start_without_race, weighting_of
@@ -51,11 +52,11 @@ def control_fields(loop, paths):
 def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     loop = make_loop(CASES[case] | {"problem": CASES[case]["problem"] | {"rho": 0.05}}, active=0.02)
     task = loop.task
-    if (
-        case.startswith("memory") or case == "learned sensors"
-    ):  # so that the gradient passes through a linear feedback too
-        start_without_race(loop)
-        assert "limits" in case or loop.design.linear.matrices.any()
+    if case.startswith("memory") or case == "learned sensors":
+        start_without_race(loop)  # so that the gradient passes through a linear feedback too
+        assert loop.design.linear.matrices.any()
+        loop.design.network.has_nonlinear_memory = case.startswith("memory")
+        rescale(loop, 0, 0.05)  # beside an optimal feedback, the network's share would be lost in rounding
     paths = loop.run(loop.sample((0,), range(12)))
     terms = paths.terms()
     forcing = (control_fields(loop, paths) + paths.noise.forcing).detach()

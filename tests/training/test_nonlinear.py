@@ -74,11 +74,9 @@ def test_blow_ups_under_the_final_controller_are_counted_and_the_run_is_kept(con
 
 
 def test_a_step_that_is_numerically_unstable_is_named_as_that():
-    """A fast rotation keeps its size, but the explicit step lets it grow."""
-    fields = {"v": {"reaction": "-40 * w * (v^2 + w^2)", "initial": 1.0}, "w": {"reaction": "40 * v * (v^2 + w^2)"}}
-    problem = {"equation": equation("CoupledFields", fields=fields), "dt": 0.002, "horizon": 0.6, "rho": 1e6}
+    """The cubic term damps any start, but its explicit step overshoots from the few that are large."""
     with pytest.raises(codesign.InputError, match="numerically unstable"):
-        codesign.fit(brief(1, small(problem=problem, actuators={"field": "v"})))
+        codesign.fit(brief(1, rod("-u^3", "15 * (normal(0, 1) > 1.6)", 0.2, 0.02)))
 
 
 @pytest.mark.needs("optimizer", "network")
@@ -158,10 +156,10 @@ def test_stress_scales_all_randomness_of_the_first_rollouts_alone():
     torch.testing.assert_close(strong, plain * torch.tensor([3.0, 3, 1, 1, 1])[:, None, None])
 
 
-@pytest.mark.parametrize(
-    ("reaction", "bound", "strength"), [("-u", 99.0, 3.0), ("-u", 2.25, 2.0), ("sqrt(2.3 - u) - sqrt(2.3)", 99.0, 1.0)]
-)
-def test_stress_is_no_more_than_the_system_bears(reaction, bound, strength):
-    """The start is 1 + 0.3 z, so at strength s its largest of 400 is about 1 + 0.9 s, and 5% exceed 1 + 0.5 s."""
-    loop = make_loop(rod(reaction, "normal(1, 0.3)", 0.004, 0.002))
-    assert bearable_stress(loop, loop.sample((0,), range(400), antithetic=True), bound) == strength
+@pytest.mark.parametrize(("limit", "strength"), [(9.0, 2.0), (2.65, 1.5), (2.2, 1.0)])
+def test_stress_is_no_more_than_the_system_bears(limit, strength):
+    """The start is 1 + 0.3 z with |z| < 1 / 0.3, so at strength s it reaches 1 + s. Past the limit there is no value."""
+    loop = make_loop(rod(f"sqrt({limit} - u)", "normal(1, 0.3)", 0.004, 0.002), active=0.01)
+    update, trial = (loop.sample((0,), range(count)) for count in (16, 400))
+    trial.draws.copy_(torch.linspace(-1, 1, 400)[:, None] / 0.3)
+    assert bearable_stress(loop, update, trial) == strength

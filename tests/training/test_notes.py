@@ -27,6 +27,11 @@ def test_an_optimal_start_is_recorded_and_defaults_draw_no_warning():
         "is_optimal": True,
         "holds_positions": True,
         "search_is_complete": True,
+        "gradient": "score_function",
+        "state_bound": None,
+        "stress": 1.0,
+        "candidates": 0,
+        "race_updates": 0,
     }
     assert "LQR, which is optimal" in notes
     assert "so they stayed there" in notes
