@@ -20,17 +20,22 @@ def assert_gradient(loop, loss, objective, tolerance=1e-5):
     generator = torch.Generator().manual_seed(0)
     parameters = list(loop.design.parameters())
     for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
-        direction, start, values = torch.randn(parameter.shape, generator=generator).double(), parameter.data, []
+        direction = torch.randn(parameter.shape, generator=generator).double()
         direction *= loop.design.movable if parameter is loop.design.fractions else 1
-        for sign in (1, -1):
-            parameter.data = start + sign * 1e-7 * direction
-            with torch.no_grad():
-                values.append(objective().item())
-        parameter.data = start
+        near, far = (central_difference(objective, parameter, direction, step) for step in (3e-7, 6e-7))
         assert gradient.abs().max() > 0
-        assert (gradient * direction).sum().item() == pytest.approx(
-            (values[0] - values[1]) / 2e-7, rel=tolerance, abs=1e-7
-        )
+        # A sensor on a node sits on a kink, where the difference is of first order. Extrapolation removes that error.
+        assert (gradient * direction).sum().item() == pytest.approx(2 * near - far, rel=tolerance, abs=1e-7)
+
+
+@torch.no_grad()
+def central_difference(objective, parameter, direction, step):
+    start, values = parameter.data, []
+    for sign in (1, -1):
+        parameter.data = start + sign * step * direction
+        values.append(objective().item())
+    parameter.data = start
+    return (values[0] - values[1]) / (2 * step)
 
 
 def control_fields(loop, paths):
