@@ -7,6 +7,7 @@ import argparse
 import json
 import math
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -44,19 +45,15 @@ def seeded(name: str, flags: str, seeds: range) -> dict[str, str]:
 TABLES = {
     "shipped": {name: name for name in (*TASKS, *BEYOND)}
     | {name: f"examples/{name}.yaml" for name in ("steel_bar", "microchannel", "pypde_plant")},
-    "seeds": {
-        label: flags
-        for name in ("burgers", "nagumo", "kuramoto_sivashinsky")
-        for label, flags in seeded(name, name, range(1, 5)).items()
-    },
+    "seeds": seeded("kuramoto_sivashinsky", "kuramoto_sivashinsky", range(1, 10)),
     "flow": seeded(FLOW, FLOW, range(3))
     | {
         f"{FLOW}, mu0 0.56": f"{FLOW} --model.problem.equation.init_args.mu0 0.56",
         f"{FLOW}, three pairs": f"{FLOW} --model.actuators.count 3 --model.sensors.count 3",
         f"{FLOW}, no memory": f"{FLOW} --model.policy.memory false",
     },
-    "sensors": {
-        "learned, memory": f"{FOUR_SENSORS} {MEMORY}",
+    "sensors": seeded("learned, memory", f"{FOUR_SENSORS} {MEMORY}", range(5))
+    | {
         "learned, no memory": FOUR_SENSORS,
         "evenly spaced, memory": f"{FOUR_SENSORS} {EVEN} {MEMORY}",
         "evenly spaced, no memory": f"{FOUR_SENSORS} {EVEN}",
@@ -66,7 +63,6 @@ TABLES = {
     "losses": {
         "paper/heat, as printed": "paper/heat --model.loss.kind printed --trainer.max_steps 300",
         "paper/nagumo, as printed": "paper/nagumo --model.loss.kind printed --trainer.max_steps 300",
-        "heat, local, pathwise": f"heat {LOCAL} --model.loss.kind pathwise --data.rollouts 32",
     },
     "split": {f"{name}, local": f"{name} {LOCAL} {BUNCHED.get(name, '')}" for name in TASKS}
     | {f"{name}, local, split": f"{name} {LOCAL} {BUNCHED.get(name, '')} {SPLIT}" for name in TASKS}
@@ -76,7 +72,7 @@ TABLES = {
         "paper/nagumo, fixed at our stand-in": f"paper/nagumo {EXPERT} {FIXED}",
     },
 }
-HEADER = ["run", "objective", "no control", "best optimum found", "gap", "command: mean; peak"]
+HEADER = ["run", "objective", "classical start", "no control", "best optimum found", "gap", "command: mean; peak"]
 
 
 def program(*arguments: object) -> subprocess.CompletedProcess[str]:
@@ -96,7 +92,7 @@ def outcome(name: str, flags: str, options: argparse.Namespace) -> dict[str, Any
         fit += ["--trainer.max_steps", 5, "--data.test_rollouts", 16] if options.smoke else []
         checkpoints = sorted(folder.glob("*/*/checkpoints/last.ckpt"))
         training = program("fit", *(["--ckpt_path", checkpoints[-1], "--trust"] if checkpoints else fit))
-        diverged = "keep blowing up" in training.stderr
+        diverged = any(words in training.stderr for words in ("keep blowing up", "blow up under this controller"))
         if training.returncode and not diverged:
             raise SystemExit(f"error: {name} stopped:\n{training.stderr[-2000:]}")
         checkpoint = max(folder.glob("*/*/checkpoints/last.ckpt"))
@@ -104,14 +100,15 @@ def outcome(name: str, flags: str, options: argparse.Namespace) -> dict[str, Any
         evaluation = program("evaluate", checkpoint, "--json", "--trust", *rollouts)
         if evaluation.returncode:
             raise SystemExit(f"error: evaluating {name} failed:\n{evaluation.stderr[-2000:]}")
-        write_atomically(folder / "result.json", json.dumps(json.loads(evaluation.stdout) | {"diverged": diverged}))
+        notes = {"diverged": diverged, "warnings": re.findall(r"warning: (.*)", training.stderr)}
+        write_atomically(folder / "result.json", json.dumps(json.loads(evaluation.stdout) | notes))
         print(f"finished {name}", file=sys.stderr)
     return json.loads((folder / "result.json").read_text())
 
 
 def number(value: float | None, digits: int = 4) -> str:
     if value is None:
-        return "overflow"
+        return "blows up"
     return f"{value:,.0f}" if 10**digits <= 10 * abs(value) < 1e8 else f"{value:.{digits}g}"
 
 
@@ -120,6 +117,7 @@ def row(name: str, result: dict[str, Any]) -> list[str]:
     return [
         f"{name}, blew up" if result["diverged"] else name,
         f"{number(result['objective'])} ± {number(result['objective_stderr'], 2)}",
+        number(result["classical_objective"]) if "classical_objective" in result else "",
         number(result["uncontrolled_objective"]),
         number(result["best_objective"]) if "best_objective" in result else "",
         format_share(result["total_gap"]) if abs(result.get("total_gap") or math.inf) < 100 else "",

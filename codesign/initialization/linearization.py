@@ -88,9 +88,12 @@ def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
     jacobian = ((advance(nudges.diag()) - advance(-nudges.diag())) / (2 * nudges[:, None])).T
     transition, forcing = (matrix.contiguous() for matrix in jacobian.split([len(point), nodes], dim=1))
     offsets = torch.cat([advance(0 * nudges[None], step) for step in range(task.steps)]) - transition @ point
-    matrices = ([matrix] * task.steps for matrix in (transition, forcing, task.noise.covariance_along(forcing)))
+    transitions, forcings, noises = (
+        [matrix] * task.steps for matrix in (transition, forcing, task.noise.covariance_along(forcing))
+    )
     first = starts.flatten(1)
-    return LinearModel(task.dt, *matrices, offsets, *_cost(task), first.mean(0), first.T @ first / len(first))
+    moments = first.mean(0), first.T @ first / len(first)
+    return LinearModel(task.dt, transitions, forcings, noises, offsets, *_cost(task), *moments)
 
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:

@@ -72,6 +72,7 @@ def _add_gradient(sums: Tensor, use: Use, adjoints: Tensor, inputs: Tensor | Non
     instruction, steps = use.instruction, len(adjoints)
     _, offset, step_stride = instruction.place
     if inputs is None:
+        assert instruction.indices is not None
         places = offset + np.add.outer(step_stride * np.arange(steps), np.ravel(instruction.indices))
         sums.index_add_(0, torch.from_numpy(places.ravel()), adjoints.sum(1).flatten())
         return

@@ -158,7 +158,7 @@ def test_stress_scales_all_randomness_of_the_first_rollouts_alone():
 
 @pytest.mark.parametrize(("limit", "strength"), [(9.0, 2.0), (2.65, 1.5), (2.2, 1.0)])
 def test_stress_is_no_more_than_the_system_bears(limit, strength):
-    """The start is 1 + 0.3 z with |z| < 1 / 0.3, so at strength s it reaches 1 + s. Past the limit there is no value."""
+    """The start is 1 + 0.3 z with |z| < 1 / 0.3, so at strength s it reaches 1 + s. Past the limit it has no value."""
     loop = make_loop(rod(f"sqrt({limit} - u)", "normal(1, 0.3)", 0.004, 0.002), active=0.01)
     update, trial = (loop.sample((0,), range(count)) for count in (16, 400))
     trial.draws.copy_(torch.linspace(-1, 1, 400)[:, None] / 0.3)
