@@ -22,7 +22,12 @@ from codesign.runs.checkpoint import LAST, read_run
 from codesign.runs.files import write_atomically
 
 REFERENCE_STARTS = {1: 30, 2: 12}
-NETWORK = {"model.policy.linear_start": False}
+NETWORK = {
+    "model.policy": {"linear_start": False, "sees_time": False, "nonlinear_memory": False},
+    "model.loss.gradient": "score_function",
+    "model.optimizer.race": 0,
+}
+"""The paper's method with our departures from it, which the other recipes switch off one at a time."""
 LOCAL = NETWORK | {"model.actuators.search": False}
 RECIPES: dict[str, dict[str, Any]] = {
     "default": {},

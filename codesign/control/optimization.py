@@ -36,8 +36,8 @@ class Optimization:
         alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
         settling: Share of the run, at its end, for which each position keeps to the node it has favoured.
             It needs `cosine_decay`.
-        race: The trial updates that improve the candidates for the start, as a multiple of trainer.max_steps.
-            With 0, the candidates are only scored.
+        race: The trial updates that improve the candidates for the start, as a multiple of trainer.max_steps
+            or of 2,000, whichever is less. With 0, the candidates are only scored.
 
     Example:
         >>> from codesign import Optimization
