@@ -33,6 +33,8 @@ HIDDEN, MEMORY = 48, 24
 POLICY_RATE, POSITION_RATE, WARM_UP = 1e-2, 5e-3, 20
 STATE_BOUND = 6.0
 """In training, states are clipped to this size, so that a rollout that runs away still gives a gradient."""
+BLOWN_UP = 1e4
+"""A rollout that costs so many times the median has blown up, even if it has not yet overflowed."""
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -305,11 +307,14 @@ def measure(system: System, design: Design, key: Array) -> dict[str, Any]:
     def sample(count: int) -> np.ndarray:
         return np.concatenate([run(design, own) for own in jax.random.split(key, count // TEST_BATCH)], dtype=float)
 
+    def sound(values: np.ndarray) -> np.ndarray:
+        return values[values <= BLOWN_UP * np.nanmedian(values)]
+
     values = sample(FEWEST_ROLLOUTS)
-    finite = values[np.isfinite(values)]
+    finite = sound(values)
     if (count := rollouts_needed(finite.std() / finite.mean())) > FEWEST_ROLLOUTS:
         values = sample(count)
-    finite = values[np.isfinite(values)]
+    finite = sound(values)
     return {
         "objective": float(finite.mean()),
         "stderr": float(finite.std() / np.sqrt(len(finite))),
