@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import codesign
-from codesign.rollouts import loop
+from codesign.rollouts import loop, paths
 from tests.cases import CASES
 from tests.helpers import ROOT, brief, weights
 
@@ -132,6 +132,7 @@ def standing_in():
     torch.autograd.set_multithreading_enabled(False)
     with (
         mock.patch.object(loop, "rollout", watched),
+        mock.patch.object(paths, "rollout", watched),
         mock.patch("torch.Generator", HostGenerator),
         Constructors(),
         Factories(),
@@ -149,7 +150,11 @@ def trial(case, searches):
     with standing_in():
         run = codesign.fit(config, changes, on_device, {"trainer.callbacks": [tally]})
     ours, reference = weights(run), weights(codesign.fit(config, changes))
-    error = max((ours[name] - values).abs().max().item() for name, values in reference.items() if values.numel())
+    error = max(
+        (ours[name].double() - values.double()).abs().max().item()
+        for name, values in reference.items()
+        if values.numel()
+    )
     return run, {"updates": tally.updates[3:], "error": error}
 
 

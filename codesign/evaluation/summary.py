@@ -68,9 +68,11 @@ def _memory_note(loop: ClosedLoop, key: tuple[int, ...], evaluation: Evaluation)
     if design.policy.memory_size or not design.sensors.exist:
         return None
     if "policy_gap" in evaluation and not design.actuators.command_limits:
-        gap = evaluation["policy_gap"]
-        pays = gap - 2 * evaluation["policy_gap_stderr"] > WORTH_MEMORY
-        return f"It would pay: a filter of these readings costs {gap / (1 + gap):.0%} less." if pays else None
+        # A searched layout has adapted to the lack of memory, so that a filter may gain little there.
+        name = "total_gap" if design.placement.searched and "total_gap" in evaluation else "policy_gap"
+        gap = evaluation[name]
+        pays = gap - 2 * evaluation[f"{name}_stderr"] > WORTH_MEMORY
+        return f"It would pay: a design with a filter costs {gap / (1 + gap):.0%} less." if pays else None
     if (share := explained_by_the_past(loop, key)) > WORTH_A_TRY:
         return f"It is likely to pay: {share:.0%} of the objective is motion that only earlier readings reveal."
     return None

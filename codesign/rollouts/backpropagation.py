@@ -22,7 +22,7 @@ def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_s
 
     The kernels do this where they can trace the step, and PyTorch otherwise.
     """
-    given = Given(agent)
+    given = Given(agent if kernels(noise.forcing) else None)
     key = (*kernel_key(task, given), through_solver, *(tensor.requires_grad for tensor in given.tensors))
     may_trace = bool(kernels(noise.forcing)) and task.kernels.get(key, True)
     if through_solver and not may_trace:

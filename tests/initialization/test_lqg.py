@@ -195,8 +195,8 @@ def test_the_feedback_without_memory_beats_its_neighbours_in_simulation(case):
 @pytest.mark.slow
 def test_the_flow_is_tamed_without_memory_and_evaluate_asks_for_it():
     quick = {"trainer": {"max_steps": 40, "logger": False}, "data.test_rollouts": 100, "model.policy.memory": False}
-    result = codesign.evaluate(codesign.fit("ginzburg_landau", quick), rollouts=200, search=False)
-    assert 0.05 < result["policy_gap"] < 1
+    result = codesign.evaluate(codesign.fit("ginzburg_landau", quick), rollouts=200)
+    assert 0.05 < result["total_gap"] < 1
     assert "It would pay" in result["memory_note"]
 
 

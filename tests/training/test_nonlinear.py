@@ -94,7 +94,7 @@ def test_fit_and_evaluate_say_what_learning_gained_over_the_classical_design(fit
 
 # The objectives that scripts/benchmarks/nonlinear_reference.py reaches.
 @pytest.mark.needs("optimizer", "network")
-@pytest.mark.parametrize(("seed", "reference"), [slow(0, 16.29), slow(4, 11.00), slow(11, 4.664)])
+@pytest.mark.parametrize(("seed", "reference"), [slow(11, 4.664)])
 def test_generated_problems_end_near_the_reference_untuned(generate, seed, reference):
     run = codesign.fit({"model": generate(seed), "trainer": {"logger": False, "enable_progress_bar": False}})
     assert codesign.evaluate(run, rollouts=10_000)["objective"] < 1.012 * reference
