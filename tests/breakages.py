@@ -14,11 +14,11 @@ from codesign.control.design import Design
 from codesign.control.policies.network import Network
 from codesign.initialization import classical
 from codesign.initialization.search import Best
-from codesign.training import CoDesign
+from codesign.training import CoDesign, start
 
 
 def skip_the_optimizer_step(patch):
-    """Drop all gradients just before the step, so that updates are counted but change nothing."""
+    """Drop all gradients just before the step, so that updates are counted but change nothing, in the race too."""
     hook = CoDesign.on_before_optimizer_step
 
     def without_gradients(self, optimizer):
@@ -26,6 +26,7 @@ def skip_the_optimizer_step(patch):
         optimizer.zero_grad(set_to_none=True)
 
     patch.setattr(CoDesign, "on_before_optimizer_step", without_gradients)
+    patch.setattr(start, "train_briefly", lambda *_: None)
 
 
 def zero_the_network(patch):
