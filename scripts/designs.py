@@ -58,7 +58,8 @@ def remembered(path: Path, make: Any) -> Any:
 def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, float]:
     """The checkpoint, which states the real equation whatever it was trained on; and the seconds that `fit` took."""
     problem = model["problem"]
-    hidden = {"model.problem.equation": Hidden(problem)} if recipe == "black box" else {}
+    driven = model["actuators"].get("field")
+    hidden = {"model.problem.equation": Hidden(problem, driven)} if recipe == "black box" else {}
     quiet = {"trainer": {"logger": False, "enable_progress_bar": False, "default_root_dir": folder}}
     start = time.perf_counter()
     try:

@@ -6,13 +6,15 @@ With `-k`, the other tests that match run too, and count as usual. Processes tha
 """
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from codesign.control.design import Design
 from codesign.control.policies.network import Network
-from codesign.initialization import classical
+from codesign.errors import RunError
+from codesign.initialization import classical, selection
 from codesign.initialization.search import Best
 from codesign.training import CoDesign, start
 
@@ -54,9 +56,14 @@ def flip_the_position_gradient(patch):
     patch.setattr(Design, "points", property(flipped))
 
 
+def no_moves(placement, widths, layout, free):
+    return SimpleNamespace(evenly_spread=lambda: layout, random_layouts=lambda count: [])
+
+
 def skip_the_search(patch):
     """Make `fit` keep the layout that it drew. `evaluate` still searches, so it can tell."""
     patch.setattr(classical, "best_lqg_layout", lambda _, layout, *__: Best(layout, math.nan, "skipped", True))
+    patch.setattr(selection, "Moves", no_moves)
 
 
 BREAKAGES = {
@@ -89,8 +96,9 @@ def needs_of(item):
 def pytest_collection_modifyitems(config, items):
     broken = config.getoption("--break")
     claiming = [item for item in items if broken in needs_of(item)]
-    # Only a failed check counts. Any other error may be the breakage's own.
-    failure = pytest.mark.xfail(reason=f"--break {broken}", raises=(AssertionError, pytest.fail.Exception), strict=True)
+    # Only a failed check or a failed run counts. Any other error may be the breakage's own.
+    failures = (AssertionError, pytest.fail.Exception, RunError)
+    failure = pytest.mark.xfail(reason=f"--break {broken}", raises=failures, strict=True)
     for item in claiming:
         item.add_marker(failure)
     if broken and not config.getoption("keyword"):

@@ -145,8 +145,8 @@ def _worth(model: Model) -> float:
 class Hidden(codesign.Plant):
     """A generated problem behind `reset` and `step`."""
 
-    def __init__(self, problem: dict[str, Any]) -> None:
-        stated = build(ModelSettings, {"problem": problem, "actuators": {"count": 1}}).problem
+    def __init__(self, problem: dict[str, Any], driven: str | None = None) -> None:
+        stated = build(ModelSettings, {"problem": problem, "actuators": {"count": 1, "field": driven}}).problem
         self.fields, self.boundary, self.dt = stated.equation.fields, stated.equation.boundary, stated.dt
         self.task = Task(stated, dtype=torch.float64)
         self.simulator: Any = self.task.simulator

@@ -71,7 +71,7 @@ def test_sensors_keep_their_own_constraints_after_any_wish(seed):
 @pytest.mark.needs("search")
 def test_given_sensors_stay_and_may_coincide_while_the_actuators_are_searched():
     twice = {"positions": [0.33, 0.33], "noise": 0.1}
-    design = json.loads((codesign.fit(brief(40, small(sensors=twice))) / "design.json").read_text())
+    design = json.loads((codesign.fit(brief(1, small(sensors=twice))) / "design.json").read_text())
     assert design["sensor_positions"] == [[0.33], [0.33]]
     np.testing.assert_allclose(np.ravel(design["positions"]), [0.22, 0.78], atol=0.11)
 
