@@ -25,9 +25,9 @@ EXPERT = "--model.actuators.positions [3.5,4.0,4.5]"
 FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"
 BUNCHED = {"beam": "--model.actuators.min_spacing 0.03"}
-LOCAL = "--model.actuators.search false --model.optimizer.settling 0"
+SCORE_FUNCTION = "--model.loss.gradient score_function --model.policy.sees_time false"
+LOCAL = f"--model.actuators.search false --model.optimizer.settling 0 {SCORE_FUNCTION}"
 FOUR_SENSORS = "kuramoto_sivashinsky --model.sensors.count 4 --model.sensors.noise 0.05"
-EVEN = f"--model.actuators.positions [2.2,6.6,11,15.4,19.8] {FIXED} --model.sensors.positions [2.75,8.25,13.75,19.25]"
 MEMORY = "--model.policy.memory true"
 FLOW = "ginzburg_landau"
 SPREAD = (
@@ -52,12 +52,7 @@ TABLES = {
         f"{FLOW}, three pairs": f"{FLOW} --model.actuators.count 3 --model.sensors.count 3",
         f"{FLOW}, no memory": f"{FLOW} --model.policy.memory false",
     },
-    "sensors": seeded("learned, memory", f"{FOUR_SENSORS} {MEMORY}", range(5))
-    | {
-        "learned, no memory": FOUR_SENSORS,
-        "evenly spaced, memory": f"{FOUR_SENSORS} {EVEN} {MEMORY}",
-        "evenly spaced, no memory": f"{FOUR_SENSORS} {EVEN}",
-    },
+    "sensors": seeded("learned, memory", f"{FOUR_SENSORS} {MEMORY}", range(2)),
     "meshes": {"board": "board", "board, evenly spread": f"board {SPREAD}", "bracket": "bracket"},
     "paper": {f"paper/{name}": f"paper/{name}" for name in TASKS},
     "losses": {
@@ -68,7 +63,7 @@ TABLES = {
     | {f"{name}, local, split": f"{name} {LOCAL} {BUNCHED.get(name, '')} {SPLIT}" for name in TASKS}
     | {"paper/heat, split": f"paper/heat {SPLIT}"},
     "expert": {
-        "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED} --model.policy.linear_start false",
+        "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED} --model.policy.linear_start false {SCORE_FUNCTION}",
         "paper/nagumo, fixed at our stand-in": f"paper/nagumo {EXPERT} {FIXED}",
     },
 }

@@ -93,7 +93,7 @@ def test_fit_and_evaluate_say_what_learning_gained_over_the_classical_design(fit
 
 
 # The objectives that scripts/benchmarks/nonlinear_reference.py reaches.
-@pytest.mark.needs("optimizer", "network")
+@pytest.mark.needs("optimizer")
 @pytest.mark.parametrize(("seed", "reference"), [slow(11, 4.664)])
 def test_generated_problems_end_near_the_reference_untuned(generate, seed, reference):
     run = codesign.fit({"model": generate(seed), "trainer": {"logger": False, "enable_progress_bar": False}})
