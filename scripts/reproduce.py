@@ -25,8 +25,7 @@ EXPERT = "--model.actuators.positions [3.5,4.0,4.5]"
 FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"
 BUNCHED = {"beam": "--model.actuators.min_spacing 0.03"}
-SCORE_FUNCTION = "--model.loss.gradient score_function --model.policy.sees_time false"
-LOCAL = f"--model.actuators.search false --model.optimizer.settling 0 {SCORE_FUNCTION}"
+LOCAL = "--model.actuators.search false --model.optimizer.settling 0"
 FOUR_SENSORS = "kuramoto_sivashinsky --model.sensors.count 4 --model.sensors.noise 0.05"
 MEMORY = "--model.policy.memory true"
 FLOW = "ginzburg_landau"
@@ -63,7 +62,7 @@ TABLES = {
     | {f"{name}, local, split": f"{name} {LOCAL} {BUNCHED.get(name, '')} {SPLIT}" for name in TASKS}
     | {"paper/heat, split": f"paper/heat {SPLIT}"},
     "expert": {
-        "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED} --model.policy.linear_start false {SCORE_FUNCTION}",
+        "nagumo, fixed at our stand-in": f"nagumo {EXPERT} {FIXED} --model.policy.linear_start false",
         "paper/nagumo, fixed at our stand-in": f"paper/nagumo {EXPERT} {FIXED}",
     },
 }
