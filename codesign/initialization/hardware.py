@@ -28,8 +28,9 @@ class Hardware:
 
     def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool) -> Agent:
         """Close the loop with a feedback that gives physical commands, from the sensors or from the whole state."""
-        sensors = torch.from_numpy(self.placement.sensors_of(layout))
-        measurement = self.measurement_model(sensors) if reads_sensors else Measurement(None, [])
+        measurement = Measurement(None, [])
+        if reads_sensors:
+            measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
         basis = make_basis(self.fields(layout), self.task.noise, orthonormal=False)
         actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited=False)
         return Agent(measurement, Feedback(linear=law), actuation)

@@ -77,8 +77,9 @@ def _add_gradient(sums: Tensor, use: Use, adjoints: Tensor, inputs: Tensor | Non
         sums.index_add_(0, torch.from_numpy(places.ravel()), adjoints.sum(1).flatten())
         return
     adjoints, inputs = (each.view(steps, -1, each.shape[-1] // instruction.groups) for each in (adjoints, inputs))
-    by_step = torch.bmm(adjoints.mT, inputs)
-    product = by_step if step_stride else by_step.sum(0, keepdim=True)
+    if not step_stride:  # all steps share the matrix, so one long product sums them
+        adjoints, inputs = adjoints.flatten(0, 1)[None], inputs.flatten(0, 1)[None]
+    product = torch.bmm(adjoints.mT, inputs)
     sums.as_strided(product.shape, (step_stride, *instruction.strides), offset).add_(product)
 
 

@@ -7,7 +7,6 @@ from codesign.control.losses import Gradient
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
-from codesign.spde.plant import PlantSimulator
 
 NUDGE, TOLERANCE = 1e-4, 1e-4
 """The step of a central difference, as a share of what noise does in one step, and by how much it may disagree."""
@@ -21,7 +20,7 @@ def possible_gradients(loop: ClosedLoop) -> list[Gradient]:
     if not task.problem.equation.is_black_box:
         return ["pathwise", "score_function"] if _is_differentiable(loop) else ["score_function"]
     is_small = len(task.fields) * task.domain.size + task.noise.size <= MOST_DIFFERENCES
-    is_repeatable = all(isinstance(each, PlantSimulator) and each.is_repeatable for each in task.simulators)
+    is_repeatable = all(each.is_repeatable for each in task.simulators)
     return ["score_function", "pathwise"] if is_small and is_repeatable else ["score_function"]
 
 

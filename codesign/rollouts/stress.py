@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch.nn.utils import parameters_to_vector
 
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
@@ -39,12 +40,10 @@ def bearable_stress(loop: ClosedLoop, update: NoiseSample, trial: NoiseSample) -
 
     Stronger noise can make a system chaotic, undefined or numerically unstable, and its gradient then teaches nothing.
     """
-    ordinary = _gradient_norm(loop, update)
+    most = MOST_GRADIENT * _gradient_norm(loop, update)
     for strength in STRENGTHS:
-        if (
-            SHARE * WEIGHT * _gradient_norm(loop, stressed(trial, strength, len(trial.draws)))
-            < MOST_GRADIENT * ordinary
-        ):
+        added = SHARE * WEIGHT * _gradient_norm(loop, stressed(trial, strength, len(trial.draws)))
+        if added < most:
             return strength
     return 1.0
 
@@ -56,4 +55,4 @@ def _gradient_norm(loop: ClosedLoop, noise: NoiseSample) -> float:
     except InputError:
         return math.nan
     gradients = torch.autograd.grad(objective, list(loop.design.network.parameters()))
-    return torch.cat([each.flatten() for each in gradients]).double().norm().item()
+    return parameters_to_vector(gradients).double().norm().item()

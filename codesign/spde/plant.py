@@ -86,7 +86,7 @@ class PlantSimulator(Simulator):
         return self._starts.setdefault(draws, states)
 
     @cached_property
-    def is_repeatable(self) -> bool:
+    def is_repeatable(self) -> bool:  # type: ignore[override]
         """Whether a step depends on its arguments alone, and so not on hidden state or on noise of the plant's own."""
         stepping, states = self.stepping, self._call("reset", 2, 2)
         channels = len(stepping.forced) if stepping.forced else stepping.fields.parts_per_field

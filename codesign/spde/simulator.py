@@ -48,10 +48,12 @@ class Simulator(ABC):
     Attributes:
         is_traceable: Whether the C kernels may try to trace `step`. If that fails, PyTorch runs it.
         has_reaction: Whether there is an explicit term, for which a step may have to be cut into substeps.
+        is_repeatable: Whether a black box's step is known to depend on its arguments alone, as finite differences need.
     """
 
     is_traceable = True
     has_reaction = False
+    is_repeatable = False
 
     def __init__(self, stepping: Stepping) -> None:
         self.stepping = stepping

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import torch
+from torch.nn.utils import parameters_to_vector
 
 from codesign.control.losses import Gradient
 from codesign.control.settings import DataSettings, ModelSettings
@@ -34,8 +35,8 @@ def train_briefly(
             terms = loop.run(loop.sample((seed, Stream.RACE, 1 + update), rollouts, data.antithetic), gradient).terms()
             optimizer.zero_grad()
             weigh_update(terms, model, gradient, cooled=count / max(2 * ramp, 1)).loss(terms).backward()
-            gradients = [each.grad.flatten() for each in design.parameters() if each.grad is not None]
-            if not torch.cat(gradients).isfinite().all():
+            gradients = [each.grad for each in design.parameters() if each.grad is not None]
+            if not parameters_to_vector(gradients).isfinite().all():
                 break
             for group, rate in zip(optimizer.param_groups, schedule.rates(count, len(updates)), strict=True):
                 group["lr"] = rate

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
+from torch import Tensor
 
 from codesign.control.design import Design, State
 from codesign.errors import warn
@@ -64,17 +65,17 @@ class KeepBest(Callback):
         """Return the state to hand over, or None if that is the last one."""
         best, last = module.design, module.design.snapshot()
         states = self.earlier | ({"classical": module.classical} if module.classical else {})
-        kept = None
+        scores, kept = _Scores(module), None
         for name, state in states.items():
             rival = best.with_state(last | state)
-            if _gain(module, best, rival) > WORTH_THE_TIME:
+            if scores.gain(best, rival) > WORTH_THE_TIME:
                 best, kept = rival, name
         if kept:
             warn(f"training ended on a worse design than its {kept} one, so that one is kept.")
         if best.policy.sees_time is None and best.network.sees_time:
             steady = best.with_state(best.snapshot())
             steady.freeze_time()
-            best = steady if _gain(module, best, steady, against=-WORTH_THE_TIME) > -WORTH_THE_TIME else best
+            best = steady if scores.gain(best, steady, against=-WORTH_THE_TIME) > -WORTH_THE_TIME else best
         return None if best is module.design else best.snapshot()
 
     def state_dict(self) -> dict[str, Any]:
@@ -84,21 +85,36 @@ class KeepBest(Callback):
         vars(self).update({key: state_dict[key] for key in self.state_dict()})
 
 
-def _gain(module: "CoDesign", design: Design, rival: Design, against: float = WORTH_THE_TIME) -> float:
-    """Return the share of the objective that the rival saves on common noise, less its standard error.
+class _Scores:
+    """Compares designs on common noise. Each is simulated once on each batch of it."""
 
-    While the gain seems to exceed `against` but may not, rollouts are added, since a few lost ones can decide it.
-    """
-    task = module.loop.task
-    loops, batches = [ClosedLoop(task, design), ClosedLoop(task, rival)], []
-    rollouts = min(module.data.test_rollouts, MOST_CHUNKS * comfortable_chunk(task.problem))
-    for number in range(MOST_BATCHES):
-        batches.append(objectives_on_the_same_noise(loops, (module.seed, Stream.VALIDATION, 1 + number), rollouts))
-        own, rivals = torch.cat(batches, dim=1)
-        if not (own.isfinite().all() and rivals.isfinite().all()):
-            return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
-        gains = ((own - rivals) / own.mean()).nan_to_num()
-        gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
-        if not 0 < gain - against < 2 * error:
-            break
-    return gain - error
+    def __init__(self, module: "CoDesign") -> None:
+        self.task, self.seed = module.loop.task, module.seed
+        self.rollouts = min(module.data.test_rollouts, MOST_CHUNKS * comfortable_chunk(self.task.problem))
+        self.known: dict[tuple[Design, int], Tensor] = {}
+
+    def gain(self, design: Design, rival: Design, against: float = WORTH_THE_TIME) -> float:
+        """Return the share of the objective that the rival saves, less its standard error.
+
+        While the gain seems to exceed `against` but may not, rollouts are added, since a few lost ones can decide it.
+        """
+        batches = []
+        for number in range(MOST_BATCHES):
+            batches.append(self._objectives([design, rival], number))
+            own, rivals = torch.cat(batches, dim=1)
+            if not (own.isfinite().all() and rivals.isfinite().all()):
+                return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
+            gains = ((own - rivals) / own.mean()).nan_to_num()
+            gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
+            if not 0 < gain - against < 2 * error:
+                break
+        return gain - error
+
+    def _objectives(self, designs: list[Design], number: int) -> Tensor:
+        if self.task.problem.equation.is_black_box:  # a plant's first states are shared only within one sample
+            self.known.clear()
+        if new := [design for design in designs if (design, number) not in self.known]:
+            loops = [ClosedLoop(self.task, design) for design in new]
+            objectives = objectives_on_the_same_noise(loops, (self.seed, Stream.VALIDATION, 1 + number), self.rollouts)
+            self.known.update({(design, number): own for design, own in zip(new, objectives, strict=True)})
+        return torch.stack([self.known[design, number] for design in designs])
