@@ -18,4 +18,3 @@ model:
         - {value: 0.0}
   actuators: {count: 5, width: 1.0, min_spacing: 1.0}
 data: {rollouts: 64}
-trainer: {max_steps: 1000}

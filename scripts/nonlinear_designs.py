@@ -86,7 +86,7 @@ def print_tables(seeds: range, results: list[dict[str, float]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1008, help="the first seed; those below 1000 were used in tuning")
+    parser.add_argument("--first", type=int, default=1050, help="the first seed; those below 1050 were used in tuning")
     parser.add_argument("--count", type=int, default=42)
     parser.add_argument("--black-box", action="store_true", help="hide each equation behind reset and step")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")

@@ -51,7 +51,7 @@ TABLES = {
         f"{FLOW}, three pairs": f"{FLOW} --model.actuators.count 3 --model.sensors.count 3",
         f"{FLOW}, no memory": f"{FLOW} --model.policy.memory false",
     },
-    "sensors": seeded("learned, memory", f"{FOUR_SENSORS} {MEMORY}", range(2)),
+    "sensors": seeded("learned, memory", f"{FOUR_SENSORS} {MEMORY}", range(5)),
     "meshes": {"board": "board", "board, evenly spread": f"board {SPREAD}", "bracket": "bracket"},
     "paper": {f"paper/{name}": f"paper/{name}" for name in TASKS},
     "losses": {

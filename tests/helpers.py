@@ -14,7 +14,7 @@ import torch
 from pytorch_lightning import Callback
 
 import codesign
-from codesign import Cost, Equation, Loss, Problem, Target
+from codesign import Cost, Equation, Problem, Target
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
@@ -147,7 +147,7 @@ def weighting_of(terms, loop, loss):
 
 def start_without_race(loop):
     """Give the loop's design the best of the candidates as they are proposed, and return the record of that."""
-    return choose_start(loop, 0, Loss(), None, 0)[0]
+    return choose_start(loop, 0, ModelSettings(loop.task.problem), None, 0)[0]
 
 
 def task_of(system, length, points, horizon, dt, dtype=torch.float64, **grid):

@@ -27,7 +27,7 @@ class Optimization:
         options: Further arguments of that optimizer, such as betas.
         policy_lr: The network's learning rate.
         position_lr: The learning rate of positions, as a share of the length, and of widths. Once the search has
-            placed all that moves, 0.3 of it is used, or 0.09 after a race; none if the start is already optimal.
+            placed all that moves, 0.3 of it is used, or 0.09 after a short race; none if the start is optimal.
         hold_positions: Updates before actuators and sensors first move. They never do if the start holds them.
         warmup: Updates over which the learning rates rise from zero.
         cosine_decay: Whether the learning rates fall to zero at trainer.max_steps.
@@ -36,8 +36,8 @@ class Optimization:
         alternate: Update policy and actuators in turns of this many updates; 0 updates them jointly.
         settling: Share of the run, at its end, for which each position keeps to the node it has favoured.
             It needs `cosine_decay`.
-        race: The trial updates that improve the candidates for the start, as a multiple of trainer.max_steps
-            or of 2,000, whichever is less. With 0, the candidates are only scored.
+        race: A factor on the trial updates that improve the candidates for the start. With 1 they are at most
+            trainer.max_steps or 2,000, whichever is less. With 0, the candidates are only scored.
 
     Example:
         >>> from codesign import Optimization

@@ -48,9 +48,8 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
     for number in range(MODELS):
         try:
             model = model if model and not number else experiments.fit(guide, number)
-            layout = _best_layout(
-                experiments, model, guide.layout, STARTS if is_linear and not number else 1, is_linear
-            )
+            starts = 0 if number else STARTS if is_linear else 1  # a later model only refines the layout
+            layout = _best_layout(experiments, model, guide.layout, starts, polish=is_linear)
             predicted = feedback_at(experiments, model, layout)
             if not math.isfinite(predicted.objective):
                 break

@@ -3,9 +3,10 @@
 Jamieson and Talwalkar (2016), "Non-stochastic best arm identification and hyperparameter optimization".
 """
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ import torch
 from codesign.control.design import State
 from codesign.control.losses import Gradient
 from codesign.errors import InputError
+from codesign.initialization.classical import AS_PREDICTED
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
@@ -20,7 +22,10 @@ Train = Callable[[ClosedLoop, Gradient, range], None]
 """A function that trains a loop's design in place, for the updates of those numbers."""
 
 ENTRANTS, SCORING_ROLLOUTS = 8, 512
-ROUNDS = math.ceil(math.log2(ENTRANTS))
+FIRST_ROUND = 20
+"""The updates that each entrant gets at first, unless the whole race is too short for that."""
+STILL_GAINING = 0.01
+"""The share of its objective that an entrant must gain in a round for the race to go on."""
 
 
 @dataclass(frozen=True)
@@ -31,17 +36,30 @@ class Entrant:
     layout: np.ndarray
     objective: float
     has_feedback: bool
+    gain: float = 0.0
+    """The share of its objective that it saved in its last round."""
+    useful_updates: int = 0
+    """How many updates it had had when it was last still gaining."""
+
+    def may_overtake(self, leader: "Entrant") -> bool:
+        """Tell whether it would lead after a round twice as long as its last, if it kept up its pace."""
+        return self.objective * (1 - self.gain) ** 2 < leader.objective
 
 
 class Race:
-    """Scores and trains one design's states in turn. Each round has the same share of the `updates`."""
+    """Scores and trains one design's states in turn, with at most `budget` updates in all.
 
-    def __init__(self, loop: ClosedLoop, seed: int, train: Train, updates: int) -> None:
+    Args:
+        effort: A factor on the length of every round, and on the budget.
+    """
+
+    def __init__(self, loop: ClosedLoop, seed: int, train: Train, budget: int, effort: float = 1.0) -> None:
         self.loop, self.design, self.train = loop, loop.design, train
         rollouts = range(min(SCORING_ROLLOUTS, comfortable_chunk(loop.task.problem)))
         self.noise = loop.sample((seed, Stream.RACE, 0), rollouts, antithetic=True)
-        self.first_length = updates // (ROUNDS * ENTRANTS)
-        self.updates_made = 0
+        affordable = budget / (ENTRANTS * math.log2(ENTRANTS))  # so that the field can be halved down to one
+        self.first_length = int(effort * min(FIRST_ROUND, affordable))
+        self.budget, self.updates_made = effort * budget, 0
 
     @torch.no_grad()
     def entrant(self, has_feedback: bool) -> Entrant:
@@ -61,15 +79,24 @@ class Race:
         self.train(self.loop, gradient, updates)
         self.updates_made += len(updates)
         trained = self.entrant(entrant.has_feedback)
-        return trained if trained.objective < entrant.objective else entrant
+        if not trained.objective < entrant.objective:
+            return replace(entrant, gain=0.0)
+        gain = 1 - trained.objective / entrant.objective
+        useful_updates = updates.stop if gain > STILL_GAINING else entrant.useful_updates
+        return replace(trained, gain=gain, useful_updates=useful_updates)
 
     def winner(self, entrants: list[Entrant], gradient: Gradient) -> Entrant:
-        """Run the rounds after the first, for entrants that have had that one."""
-        for number in range(1, ROUNDS):
-            entrants = self.distinct(entrants)[: ENTRANTS // 2**number]
-            if len(entrants) > 1:
-                entrants = [self.improved(entrant, gradient, number) for entrant in entrants]
-        return self.distinct(entrants)[0]
+        """Run the rounds after the first: one for all that gain, and more while one near the lead does."""
+        for number in itertools.count(1):
+            leader, *rivals = self.distinct(entrants)
+            hopefuls = [rival for rival in rivals if rival.may_overtake(leader)]
+            entrants = [leader, *hopefuls][: max(2, ENTRANTS // 2**number)]
+            close = [each for each in entrants if each.objective <= (1 + AS_PREDICTED) * leader.objective]
+            is_open = any(each.gain > STILL_GAINING for each in (entrants if number == 1 else close))
+            if not is_open or self.updates_made + len(entrants) * self.first_length * 2**number > self.budget:
+                break
+            entrants = [self.improved(entrant, gradient, number) for entrant in entrants]
+        return leader
 
     def distinct(self, entrants: list[Entrant]) -> list[Entrant]:
         """Sort the entrants, and drop each that is within a cell of a better one of its kind."""

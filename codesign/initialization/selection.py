@@ -11,6 +11,7 @@ import torch
 
 from codesign.control.design import State
 from codesign.control.losses import Gradient, Loss
+from codesign.control.settings import ModelSettings
 from codesign.initialization.classical import (
     AS_PREDICTED,
     WORTH_THE_TIME,
@@ -22,8 +23,8 @@ from codesign.initialization.classical import (
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
-from codesign.initialization.race import ENTRANTS, Race, Train
-from codesign.initialization.start import OPTIMAL_OUTPUT_SHARE, Start
+from codesign.initialization.race import ENTRANTS, STILL_GAINING, Entrant, Race, Train
+from codesign.initialization.start import AT_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start, updates_after
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
@@ -33,16 +34,18 @@ from codesign.rollouts.stress import bearable_stress
 
 
 @torch.no_grad()
-def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates: int) -> tuple[Start, State | None]:
+def choose_start(
+    loop: ClosedLoop, seed: int, model: ModelSettings, train: Train, updates: int
+) -> tuple[Start, State | None]:
     """Set the design's layout, feedback and network, as far as its settings leave them open.
 
     Args:
-        updates: The most that the race may use.
+        updates: The most that the race may use, before `optimizer.race` scales that.
 
     Returns:
         The start; and the state of the best classical design, if there is one and training may beat it.
     """
-    design = loop.design
+    design, loss = loop.design, model.loss
     if not design.placement.searched and design.linear is None:
         growth = free_growth(loop, seed)
         return Start(gradient=_gradients(loop, loss)[0], state_bound=growth.bound if growth.runs_away else None), None
@@ -53,31 +56,63 @@ def choose_start(loop: ClosedLoop, seed: int, loss: Loss, train: Train, updates:
         start = replace(start, feedback=_feedback_name(loop), is_optimal=True, holds_positions=True)
         design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
         _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
-        return replace(start, gradient=loss.gradient_for("score_function")), None
+        return replace(start, gradient=loss.gradient_for("score_function"), updates_needed=AT_OPTIMUM), None
 
     designs.sort(key=lambda each: each.candidate.objective)
-    tamed = [each.candidate for each in designs[:1] if np.isfinite(each.candidate.objective)]
-    bound = max(growth_of(paths).bound for paths in (experiments.idle, *map(experiments.trial, tamed)))
-    race, blank, entrants = Race(loop.bounded(bound), seed, train, updates), design.snapshot(), []
-    for candidate in _candidates(experiments, designs):
-        design.load_state_dict(blank)
-        _adopt(experiments, candidate)
-        entrants.append(race.entrant(has_feedback=candidate.gains is not None))
-    entrants, (gradient, *others) = race.distinct(entrants), _gradients(loop, loss)
-    classical = next((each.state for each in entrants if each.has_feedback), None)
-
-    leader = race.improved(entrants[0], gradient)
-    for other in others:  # jumps and chaos can defeat the pathwise gradient, and rare losses the score function
-        rival = race.improved(entrants[0], other)
-        if rival.objective < (1 - AS_PREDICTED) * leader.objective:
-            leader, gradient = rival, other
+    bound = _state_bound(experiments, designs)
+    race = Race(loop.bounded(bound), seed, train, updates, model.optimizer.race)
+    entrants = _entrants(race, experiments, _candidates(experiments, designs))
+    leader, gradient = _best_gradient(race, entrants[0], _gradients(loop, loss))
     winner = race.winner([leader, *(race.improved(each, gradient) for each in entrants[1:])], gradient)
     design.load_state_dict(winner.state)
-    if gradient == "pathwise" and loss.kind == "exponentiated" and not loop.task.problem.equation.is_black_box:
-        update = loop.sample((seed, Stream.RACE, 1), range(min(PILOT_ROLLOUTS, len(race.noise.draws))), antithetic=True)
-        start = replace(start, stress=bearable_stress(race.loop, update, race.noise))
-    start = replace(start, feedback=_feedback_name(loop) if winner.has_feedback else None, gradient=gradient)
-    return replace(start, state_bound=bound, candidates=len(entrants), race_updates=race.updates_made), classical
+    is_precise = gradient == "pathwise" and not loop.task.problem.equation.is_black_box
+    start = replace(
+        start,
+        feedback=_feedback_name(loop) if winner.has_feedback else None,
+        gradient=gradient,
+        state_bound=bound,
+        stress=_stress(race, seed) if is_precise and loss.kind == "exponentiated" else 1.0,
+        candidates=len(entrants),
+        race_updates=race.updates_made,
+        updates_needed=updates_after(winner.useful_updates, is_precise and race.updates_made > 0),
+    )
+    return start, next((each.state for each in entrants if each.has_feedback), None)
+
+
+def _state_bound(experiments: Experiments, designs: list[Classical]) -> float:
+    """Return a size that states stay well within, both without control and under the best classical design."""
+    tamed = [each.candidate for each in designs[:1] if np.isfinite(each.candidate.objective)]
+    return max(growth_of(paths).bound for paths in (experiments.idle, *map(experiments.trial, tamed)))
+
+
+def _entrants(race: Race, experiments: Experiments, candidates: list[Candidate]) -> list[Entrant]:
+    """Turn each candidate into a whole design, and list the distinct ones, best first."""
+    blank, entrants = race.design.snapshot(), []
+    for candidate in candidates:
+        race.design.load_state_dict(blank)
+        _adopt(experiments, candidate)
+        entrants.append(race.entrant(has_feedback=candidate.gains is not None))
+    return race.distinct(entrants)
+
+
+def _best_gradient(race: Race, entrant: Entrant, gradients: list[Gradient]) -> tuple[Entrant, Gradient]:
+    """Train an entrant's first round with each gradient, and keep the first unless another does clearly better.
+
+    Jumps and chaos can defeat the pathwise gradient, and rare losses the score function.
+    """
+    leader, gradient = race.improved(entrant, gradients[0]), gradients[0]
+    for other in gradients[1:]:
+        rival = race.improved(entrant, other)
+        margin = STILL_GAINING if other == "pathwise" else AS_PREDICTED  # the score function can lead at first by luck
+        if rival.objective < (1 - margin) * leader.objective:
+            leader, gradient = rival, other
+    return leader, gradient
+
+
+def _stress(race: Race, seed: int) -> float:
+    """Return the factor on the noise of the stressed rollouts."""
+    rollouts = range(min(PILOT_ROLLOUTS, len(race.noise.draws)))
+    return bearable_stress(race.loop, race.loop.sample((seed, Stream.RACE, 1), rollouts, antithetic=True), race.noise)
 
 
 def _gradients(loop: ClosedLoop, loss: Loss) -> list[Gradient]:

@@ -8,9 +8,20 @@ from codesign.control.losses import Gradient
 from codesign.control.optimization import Optimization
 
 POSITION_RATE_SHARE = 0.3
-"""The share of `position_lr` at which positions move once the search has placed them. A race lowers it once more."""
+"""The share of `position_lr` at which positions move once the search has placed them. A race that settles them
+lowers it once more."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
+AT_OPTIMUM, FEWEST_UPDATES, USUAL_UPDATES, MOST_UPDATES = 100, 250, 500, 2000
+"""The lengths of a run whose settings leave that open."""
+
+
+def updates_after(useful_updates: int, is_precise: bool) -> int:
+    """Choose the length of a run from the number of updates for which the race's winner kept gaining.
+
+    Only a race with a precise gradient, one through the solver, can show that little is left to gain.
+    """
+    return min(max(2 * useful_updates, FEWEST_UPDATES if is_precise else USUAL_UPDATES), MOST_UPDATES)
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Start:
         stress: The factor on the noise of a few training rollouts, from which the policy learns rare states.
         candidates: How many designs were compared on the real system.
         race_updates: How many updates went into improving them.
+        updates_needed: The length of the run, if neither trainer.max_steps nor trainer.max_epochs sets it.
     """
 
     from_linear_model: bool = False
@@ -40,6 +52,7 @@ class Start:
     stress: float = 1.0
     candidates: int = 0
     race_updates: int = 0
+    updates_needed: int = USUAL_UPDATES
 
     def optimization(self, settings: Optimization, design: Design) -> Optimization:
         """Return the settings in force. A start that is known to be good needs no means to escape from it."""
@@ -50,7 +63,8 @@ class Start:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
         if len(placement.searched) < sum(placement.movable):
             return replace(settings, widening=0.0) if design.actuators.is_searched else settings
-        share = POSITION_RATE_SHARE ** (2 if self.race_updates else 1)
+        has_settled = self.race_updates and self.updates_needed <= USUAL_UPDATES
+        share = POSITION_RATE_SHARE ** (2 if has_settled else 1)
         return replace(settings, widening=0.0, position_lr=settings.position_lr * share)
 
     def overrides(self, settings: Optimization, design: Design) -> dict[str, str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 """The format version of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """The format version of design.json and of exports."""
@@ -82,4 +82,9 @@ def _from_format_2(checkpoint: dict[str, Any]) -> None:
     }
 
 
-MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(checkpoint: dict[str, Any]) -> None:
+    """Record the run's length, which was then always a setting."""
+    checkpoint[SECTION]["start"]["updates_needed"] = 500
+
+
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}

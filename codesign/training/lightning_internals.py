@@ -34,6 +34,11 @@ def start_method(trainer: Trainer) -> str | None:
     return getattr(trainer.strategy.launcher, "_start_method", None)
 
 
+def set_max_steps(trainer: Trainer, updates: int) -> None:
+    """Change the update at which the run ends. The public `max_steps` cannot be set."""
+    trainer.fit_loop.epoch_loop.max_steps = updates
+
+
 def skip_sigterm_broadcast(trainer: Trainer) -> None:
     """Turn off Lightning's check for SIGTERM, which costs each update a collective even once its handler is gone."""
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]

@@ -99,6 +99,8 @@ class CoDesign(lightning_internals.FastHookModule):
         self.statistics: UpdateStatistics | None = None
         """The statistics of the latest update, or None before the first."""
         self.start = Start()
+        self.chooses_length = False
+        """Whether the start decides how many updates the run makes, in place of the Trainer's max_steps."""
         self.classical: State | None = None
         """The best classical design, against which the gain of training is measured."""
         self._layout: dict[str, float] = {}
@@ -172,6 +174,8 @@ class CoDesign(lightning_internals.FastHookModule):
         self.statistics = None
         if not self._is_prepared:
             self._prepare()
+        if self.chooses_length:
+            lightning_internals.set_max_steps(self.trainer, self.start.updates_needed)
 
     def adopt_pilot(self, piloted: ClosedLoop) -> None:
         """Take over the task and the network's scales from a pilot run with this module's settings and seed."""

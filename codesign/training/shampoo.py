@@ -46,7 +46,7 @@ class OneSidedShampoo(torch.optim.Optimizer):
         params: Any,
         lr: float = 1e-2,
         betas: tuple[float, float] = (0.9, 0.95),
-        damping: float = 1e-2,
+        damping: float = 2e-3,
         refresh: int = 5,
         spike: float = 20.0,
     ) -> None:

@@ -14,7 +14,7 @@ from codesign.training.short_runs import train_briefly
 from codesign.waiting import waiting_for
 
 LONGEST_RACE = 2000
-"""The race grows with the run only up to so many updates, since no checkpoint saves its work."""
+"""The race makes no more updates than the run, and at most so many, since no checkpoint saves its work."""
 
 
 def find_start(
@@ -27,8 +27,7 @@ def find_start(
         warn(message)
     with waiting_for("searching for positions and a first feedback"):
         train, settings = partial(train_briefly, model, data, seed), model.optimizer
-        race_updates = round(settings.race * min(max(updates, 0), LONGEST_RACE))
-        start, classical = choose_start(loop, seed, model.loss, train, race_updates)
+        start, classical = choose_start(loop, seed, model, train, min(max(updates, 0), LONGEST_RACE))
     for key, effect in start.overrides(settings, loop.design).items():
         if getattr(settings, key) != getattr(Optimization, key):  # warn only of settings that the user chose
             warn(

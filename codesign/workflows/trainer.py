@@ -16,13 +16,14 @@ from pytorch_lightning.cli import LightningArgumentParser
 from codesign.config.files import Config
 from codesign.config.trust import FILE_LOGGERS
 from codesign.errors import InputError, require, suggest
+from codesign.initialization.start import MOST_UPDATES
 from codesign.inputs.classes import class_name
 from codesign.inputs.paths import local_path
 from codesign.training.checks import check_strategy
 from codesign.training.metrics import MONITORED
 
 DEFAULTS = {
-    "max_steps": 500,
+    "max_steps": MOST_UPDATES,  # until the start has chosen
     "val_check_interval": 100,
     "check_val_every_n_epoch": None,
     "num_sanity_val_steps": 0,
@@ -85,6 +86,11 @@ def check_monitors(callbacks: list[Any]) -> None:
                 name = callback.monitor
                 is_logged = name in (None, "step", "epoch", *MONITORED) or str(name).startswith("lr-")
                 require(is_logged, "trainer.callbacks", f"nothing logs '{name}'. {suggest(name, MONITORED)}")
+
+
+def leaves_length_open(settings: Config) -> bool:
+    """Tell whether the `trainer` section says nothing about how many updates to make."""
+    return "max_steps" not in settings and settings.get("max_epochs") in (None, -1) and not settings.get("fast_dev_run")
 
 
 def _defaults(given: Config) -> Config:

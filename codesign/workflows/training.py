@@ -37,7 +37,7 @@ from codesign.training.run_folder import RunFolder, file_loggers, parent_folder
 from codesign.training.signals import forward_to_spawned_ranks
 from codesign.workflows.job import Job
 from codesign.workflows.process import log_levels
-from codesign.workflows.trainer import check_monitors, refusing_for_lightning, trainer_arguments
+from codesign.workflows.trainer import check_monitors, leaves_length_open, refusing_for_lightning, trainer_arguments
 
 NEEDLESS_WARNINGS = (
     ".*LeafSpec",
@@ -154,7 +154,7 @@ def _own_folder(job: Job, trainer: Trainer) -> Path | None:
 def launch(trainer: Trainer, stage: str, job: Job) -> None:
     """Run the Trainer's fit, validate or test, and turn Lightning's errors and exits into this package's errors."""
     module, data = CoDesign(**vars(job.model)), RolloutData(**vars(job.data))
-    module.config = stored_config(job, trainer)
+    module.config, module.chooses_length = stored_config(job, trainer), leaves_length_open(job.config["trainer"])
     if job.piloted:
         module.adopt_pilot(job.piloted)
     checkpoint = str(job.resumed.path) if job.resumed else None
@@ -212,5 +212,7 @@ def lightning_session(job: Job) -> Iterator[None]:
 
 
 def stored_config(job: Job, trainer: Trainer) -> Config:
-    """Return the config that the run stores, which includes the Trainer's max_steps."""
+    """Return the config that the run stores, which includes the Trainer's max_steps unless the start chooses that."""
+    if leaves_length_open(job.config["trainer"]):
+        return job.config
     return job.config | {"trainer": {"max_steps": trainer.max_steps} | job.config["trainer"]}

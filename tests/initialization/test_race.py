@@ -32,13 +32,36 @@ def test_the_entrant_that_gains_most_from_training_wins_within_the_budget():
     winner = race.winner([race.improved(each, "pathwise") for each in reversed(entrants)], "pathwise")
     assert winner.layout.ravel().tolist() == LAYOUTS[0]
     assert winner.objective < entrants[0].objective
-    assert race.updates_made == 4 * 10 + 4 * 20 + 2 * 40
+    assert race.updates_made <= 240
+
+
+def gaining_until(last_update):
+    """Return a stand-in for training that pushes as `push` does, but only in rounds that begin before that update."""
+    return lambda loop, gradient, updates: push(loop, gradient, range(20 * (updates.start < last_update)))
+
+
+@pytest.mark.parametrize(("last_update", "useful_updates"), [(0, 0), (20, 20), (60, 60), (140, 140)])
+def test_the_race_ends_one_round_after_the_leader_stops_gaining(last_update, useful_updates):
+    race, (entrant, *_) = race_with(gaining_until(last_update), updates=2000)
+    winner = race.winner([race.improved(entrant, "pathwise")], "pathwise")
+    assert winner.useful_updates == useful_updates
+    assert race.updates_made == 2 * useful_updates + 20
+
+
+def test_a_rival_that_cannot_catch_up_is_not_trained_on():
+    race, (leader, _, far_away, _) = race_with(push, updates=2000)
+    entrants, trained = [race.improved(each, "pathwise") for each in (leader, far_away)], []
+    race.train = lambda loop, *_: trained.append(loop.design.layout.ravel().tolist())
+    race.winner(entrants, "pathwise")
+    assert trained == [LAYOUTS[0]]
 
 
 @pytest.mark.parametrize("command", [-5.0, torch.nan])
 def test_training_that_does_harm_is_undone(command):
     race, (entrant, *_) = race_with(lambda loop, *_: loop.design.network.matrices[-1].data[0, -1].fill_(command))
-    assert race.improved(entrant, "pathwise") is entrant
+    kept = race.improved(entrant, "pathwise")
+    assert kept.state is entrant.state
+    assert (kept.objective, kept.gain) == (entrant.objective, 0)
 
 
 def test_entrants_within_a_cell_of_a_better_one_are_dropped():

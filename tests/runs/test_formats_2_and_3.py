@@ -1,4 +1,4 @@
-"""Runs that were stopped and stored in format 2. expected.pt holds what the release that stored each made of it.
+"""Runs that were stopped and stored in formats 2 and 3. expected.pt holds what the code that stored each made of it.
 
 Release 0.2 stored `linear_start` and `mesh`, and release 0.3 stored `nonlinear_memory`.
 """
@@ -15,11 +15,13 @@ from codesign.runs.checkpoint import LAST, read_run
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 from tests.helpers import brief, small, weights
 
-STORED = Path(__file__).parent / "format_2"
+STORED = Path(__file__).parent
 
 
 @pytest.mark.needs("optimizer", "network")
-@pytest.mark.parametrize("name", ["linear_start", "mesh", "nonlinear_memory"])
+@pytest.mark.parametrize(
+    "name", ["format_2/linear_start", "format_2/mesh", "format_2/nonlinear_memory", "format_3/raced"]
+)
 def test_it_loads_evaluates_and_ends_where_that_release_would_have(name):
     run, expected = shutil.copytree(STORED / name, Path(name)), torch.load(STORED / name / "expected.pt")
     controller = codesign.load(run)
@@ -41,7 +43,7 @@ def test_it_loads_evaluates_and_ends_where_that_release_would_have(name):
     ],
 )
 def test_each_word_for_the_start_becomes_a_record(word, start):
-    checkpoint = torch.load(STORED / "nonlinear_memory" / LAST)
+    checkpoint = torch.load(STORED / "format_2/nonlinear_memory" / LAST)
     section = checkpoint[SECTION]
     assert section["format_version"] == 2
     section["start"] = word
