@@ -12,7 +12,7 @@ from codesign.control.policies.filters import Filters
 from codesign.control.policy import Policy
 from codesign.linear.gains import Gains
 
-WRITTEN_SHARE, WRITTEN_SHARE_IN_FORMAT_3 = 0.5, 0.1
+WRITTEN_SHARE = 0.1
 """The most that the network adds to a number of the memory in one step, as a share of its typical size."""
 
 
@@ -58,7 +58,6 @@ class Network(nn.Module):
     input_shift: Tensor
     input_scale: Tensor
     output_scale: Tensor
-    written_share: Tensor | None
     switches: Tensor | None
 
     def __init__(
@@ -82,7 +81,6 @@ class Network(nn.Module):
         self.register_buffer("input_shift", torch.zeros(readings, dtype=torch.float64))  # physical, so perhaps huge
         self.register_buffer("input_scale", torch.ones(inputs))
         self.register_buffer("output_scale", torch.ones(()))
-        self.register_buffer("written_share", torch.tensor(WRITTEN_SHARE))
 
     def switch_off(self, time: bool = False, nonlinear_memory: bool = False) -> None:
         """Stop using those parts. Their parameters stay, since the optimizer and the other ranks hold them."""
@@ -92,8 +90,6 @@ class Network(nn.Module):
             self.switches.copy_(torch.tensor([self.sees_time, self.has_nonlinear_memory]))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        if f"{prefix}written_share" not in state:
-            self.written_share = None
         if f"{prefix}switches" in state:
             self.sees_time, self.has_nonlinear_memory = state[f"{prefix}switches"].tolist()
         else:  # a run of format 1 or 2, which goes on with the parts that it has
@@ -119,9 +115,7 @@ class Network(nn.Module):
         biases[0] = biases[0] - weights[0][:, : self.readings] @ self._centre(level)
         writer: list[Tensor] = []
         if self.writer is not None and self.has_nonlinear_memory:
-            share = WRITTEN_SHARE_IN_FORMAT_3 if self.written_share is None else self.written_share
-            most = share * self.input_scale[self.readings :]
-            writer = [self.writer[:, :-1].T, self.writer[:, -1], most]
+            writer = [self.writer[:, :-1].T, self.writer[:, -1], WRITTEN_SHARE * self.input_scale[self.readings :]]
         elif self.writer is not None:  # DDP needs a gradient for every parameter
             biases[-1] = biases[-1] + 0 * self.writer[0, 0]
         layers = Layers([weight.T for weight in weights], biases, time_weight, writer)
