@@ -14,7 +14,7 @@ import torch
 from pytorch_lightning import Callback
 
 import codesign
-from codesign import Cost, Equation, Problem, Target
+from codesign import Cost, Equation, Mesh, Problem, Target
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
@@ -23,6 +23,7 @@ from codesign.initialization.selection import choose_start
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.rollout import rollout
 from codesign.rollouts.weighting import weigh_update
 from codesign.runs.checkpoint import read_run
 from codesign.spde.profiles.expressions import DRAWS
@@ -169,6 +170,26 @@ def solve(*arguments, **grid):
     """The domain, and the last of those states."""
     domain, states = history(*arguments, **grid)
     return domain, states[-1]
+
+
+def free_states(system, geometry, horizon, dt):
+    """The task on a grid or a mesh, with the substeps that it chooses, and all states of its noiseless free motion."""
+    place = {"mesh" if isinstance(geometry, Mesh) else "grid": geometry}
+    problem = Problem(system, Cost([Target()]), horizon=horizon, dt=dt, noise=0, **place)
+    task = Task(problem, dtype=torch.float64)
+    with torch.no_grad():
+        return task, task.stepping.physical(rollout(task, task.noise.sample((0,), range(1))).states[:, 0])
+
+
+def error_of(system, geometry, horizon, dt, exact):
+    """The largest error of the first field at the horizon, against an expression in the coordinates and t."""
+    task, states = free_states(system, geometry, horizon, dt)
+    return (states[-1, 0] - task.domain.field(exact, horizon)).abs().max().item()
+
+
+def orders(errors):
+    """The orders of convergence that errors show, if each comes from a step half as long as the last."""
+    return (-np.diff(np.log2(errors))).tolist()
 
 
 def custom(linear, **members):

@@ -10,6 +10,8 @@ from typing import Any
 from codesign.errors import InputError, suggest
 
 SHIPPED = "codesign.spde"
+DERIVED = {"derived": True}
+"""Metadata that marks a dataclass field as computed from other settings, and so as no part of a config."""
 
 
 class Configurable:

@@ -1,7 +1,8 @@
 """Stochastic PDEs on a grid or a mesh: domains, operators, noise, time stepping and the shipped equations."""
 
-from codesign.spde.equations.diffusion import CoupledFields, Heat, Nagumo, ReactionAdvectionDiffusion
+from codesign.spde.equations.diffusion import Heat, Nagumo
 from codesign.spde.equations.flows import Burgers, GinzburgLandau, KuramotoSivashinsky
+from codesign.spde.equations.reaction_diffusion import CoupledFields, ReactionAdvectionDiffusion
 from codesign.spde.equations.vibrations import Beam, Wave
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid_domain import GridDomain  # noqa: F401 - Domain(...) chooses among its loaded subclasses

@@ -72,7 +72,7 @@ def precision_and_root(axis: Axis, length: float) -> tuple[np.ndarray, np.ndarra
 
     Both are (points, points), and zero in the rows and columns of Dirichlet nodes.
     """
-    stiffness = axis.face_difference.T @ axis.face_difference * axis.dx
+    stiffness = axis.face_difference.T @ diagonal(axis.faces.conductance * axis.dx**2) @ axis.face_difference
     free = np.ix_(axis.weights > 0, axis.weights > 0)
     precision, root = np.zeros((2, axis.points, axis.points))
     precision[free] = (sparse.diags_array(axis.weights) + length**2 * stiffness).toarray()[free]

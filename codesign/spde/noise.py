@@ -1,7 +1,7 @@
 """Cylindrical and spatially correlated Wiener noise, drawn reproducibly from a key."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,21 +35,26 @@ class NoiseSample:
 
 
 class Channel:
-    """A Q-Wiener process on one real field."""
+    """A Q-Wiener process on one real field. With an amplitude of 0 there is only the `exploration`, which is white."""
 
-    def __init__(self, domain: Domain, amplitude: float, unit: float, correlation_length: float) -> None:
-        self.domain, self.amplitude = domain, amplitude
+    def __init__(
+        self, domain: Domain, amplitude: float, unit: float, correlation_length: float, exploration: float
+    ) -> None:
+        self.domain, self.is_quiet, self.amplitude = domain, not amplitude, amplitude or exploration
         self.weights = domain.to(domain.device, torch.float64).tensor(domain.weights).flatten()
-        self.correlation = correlation_on(domain, correlation_length) if correlation_length else None
+        self.correlation = correlation_on(domain, correlation_length) if correlation_length and amplitude else None
         if self.correlation:
             self.scale = domain.tensor(amplitude * unit)
         else:
-            self.scale = torch.where(self.weights > 0, amplitude * unit * self.weights.rsqrt(), 0).to(domain.dtype)
+            self.scale = torch.where(self.weights > 0, self.amplitude * unit * self.weights.rsqrt(), 0).to(domain.dtype)
 
     def dual(self, fields: Tensor) -> Tensor:
         if self.correlation:
             return self.correlation.dual(fields) / self.amplitude**2
-        return fields * (self.weights / self.amplitude**2)
+        return fields * (self.weights / self.amplitude**2 if self.amplitude else 0)
+
+    def price(self, fields: Tensor) -> Tensor:
+        return fields * self.weights if self.is_quiet else self.dual(fields)
 
     def colour(self, standard: Tensor) -> Tensor:
         return self.scale * (self.correlation.root(standard) if self.correlation else standard)
@@ -65,14 +70,21 @@ class Noise:
     Girsanov's formula pairs a forcing with the noise through <a, Q⁻¹ b>, which `dual` supplies.
 
     Args:
-        channels: For each, the domain with its field's boundary, and its amplitude.
+        channels: For each, the domain with its field's boundary, and its amplitude, which may be 0.
+        exploration: The amplitude that stands in for 0, where the score function needs noise to learn from.
     """
 
     def __init__(
-        self, channels: Sequence[tuple[Domain, float]], dt: float, steps: int, rho: float, correlation_length: float
+        self,
+        channels: Sequence[tuple[Domain, float]],
+        dt: float,
+        steps: int,
+        rho: float,
+        correlation_length: float,
+        exploration: float = 0.0,
     ) -> None:
         unit = 1 / math.sqrt(dt * rho)
-        self.channels = [Channel(domain, amplitude, unit, correlation_length) for domain, amplitude in channels]
+        self.channels = [Channel(*channel, unit, correlation_length, exploration) for channel in channels]
         self.domain, self.steps = channels[0][0], steps
         self.size = len(channels) * self.domain.size
         self.colour, self._colour_pairs = Mapped(self._coloured), Mapped(self._opposed_pairs)
@@ -85,15 +97,19 @@ class Noise:
 
     def dual(self, fields: Tensor) -> Tensor:
         """Return w Q⁻¹ a for float64 (count, size) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
-        if len(self.channels) == 1:
-            return self.channels[0].dual(fields)
-        shares = zip(self.channels, fields.split(self.domain.size, -1), strict=True)
-        return torch.cat([channel.dual(share) for channel, share in shares], -1)
+        return self._by_channel(Channel.dual, fields)
+
+    def price(self, fields: Tensor) -> Tensor:
+        """Return the rows whose product with a field is what control costs: `dual`, or without noise w a."""
+        return self._by_channel(Channel.price, fields)
 
     def _coloured(self, standard: Tensor) -> Tensor:
-        shares = zip(self.channels, standard.split(self.domain.size, -1), strict=True)
-        coloured = [channel.colour(share) for channel, share in shares]
-        return torch.cat(coloured, -1) if coloured[1:] else coloured[0]
+        return self._by_channel(Channel.colour, standard)
+
+    def _by_channel(self, method: Callable[[Channel, Tensor], Tensor], fields: Tensor) -> Tensor:
+        if len(self.channels) == 1:
+            return method(self.channels[0], fields)
+        return torch.cat(list(map(method, self.channels, fields.split(self.domain.size, -1))), -1)
 
     def _opposed_pairs(self, standard: Tensor) -> Tensor:
         forcing = self._coloured(standard)
@@ -101,8 +117,7 @@ class Noise:
 
     def covariance_along(self, rows: Tensor) -> Tensor:
         """Return the covariance of  rows @ forcing,  for (count, size) rows."""
-        shares = zip(self.channels, rows.split(self.domain.size, -1), strict=True)
-        spread = torch.cat([channel.spread(share) for channel, share in shares], dim=1)
+        spread = self._by_channel(Channel.spread, rows)
         return spread @ spread.T
 
     @full_precision()
@@ -110,7 +125,7 @@ class Noise:
         """Draw the noise of the numbered rollouts. Each depends on the key and its own number alone.
 
         With `antithetic`, rollout 2k + 1 has the opposite forcing of rollout 2k, and shares the rest. These are the
-        antithetic variates of Hammersley and Morton (1956).
+        antithetic variates of Hammersley and Morton (1956). Where the forcing is zero, the rest is opposed instead.
         """
         domain, copies = self.domain, 1 + antithetic
         paths = range(rollouts.start // copies, (rollouts.stop - 1) // copies + 1)
@@ -121,6 +136,8 @@ class Noise:
         forcing = self._colour_pairs(field).flatten(1, 2) if antithetic else self.colour(field)
         if antithetic:
             draws, errors = draws.repeat_interleave(2, dim=0), errors.repeat_interleave(2, dim=1)
+            if not any(channel.amplitude for channel in self.channels):
+                draws[1::2], errors[:, 1::2] = -draws[1::2], -errors[:, 1::2]
         if copies * len(paths) > len(rollouts):  # a pair is cut at an end
             kept = slice(rollouts.start % 2, rollouts.start % 2 + len(rollouts))
             forcing, draws, errors = forcing[:, kept].contiguous(), draws[kept], errors[:, kept]

@@ -28,6 +28,8 @@ class Stepping:
     level: Tensor | None = None
     """The (parts, *grid) values from which states are measured, in float64 on the CPU. None is zero."""
     substeps: int = 1
+    drives_boundary: bool = False
+    """Whether the forcing at a Dirichlet node adds to the value there. Otherwise it is ignored."""
 
     @cached_property
     def _level_on_device(self) -> Tensor | None:

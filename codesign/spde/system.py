@@ -1,5 +1,7 @@
 """The base class of everything that can be controlled."""
 
+from typing import Any
+
 from torch import Tensor
 
 from codesign.inputs.classes import Configurable
@@ -15,6 +17,7 @@ class System(Configurable):
     Attributes:
         has_default_forcing: Whether the last of several fields is the forced one, unless the problem names others.
         is_black_box: Whether it can only be run as it is: not differentiated, repeated, refined or probed.
+        has_explicit_derivatives: Whether substeps must also keep short waves stable under its explicit terms.
     """
 
     fields: tuple[str, ...] = ("u",)
@@ -22,6 +25,14 @@ class System(Configurable):
     is_complex: bool = False
     has_default_forcing: bool = True
     is_black_box: bool = False
+
+    @property
+    def has_explicit_derivatives(self) -> bool:
+        return False
+
+    def capacity_profiles(self) -> dict[str, Any]:
+        """Return the factor on each field's time derivative, by the key that an error names; or nothing for ones."""
+        return {}
 
     def build_simulator(self, stepping: Stepping) -> Simulator:
         raise NotImplementedError

@@ -10,9 +10,9 @@ from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import CPU, Domain
+from codesign.spde.space.explicit_upwinding import upwinding_on
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.operators import Operator
-from codesign.spde.space.stencils import on_axis
 
 
 class Burgers(Equation):
@@ -69,19 +69,10 @@ class Burgers(Equation):
         return bool(speed * axis.dx > self.viscosity)
 
     def _upwinding(self, state: Tensor, domain: GridDomain) -> Tensor:
-        """Return the diffusion that raises the viscosity on each face to |u| dx / 2.
-
-        That is the viscosity of the local Lax-Friedrichs (Rusanov) flux. Face i lies between nodes i and i + 1.
-        """
-        axis, dim = domain.axes[0], -domain.dims
-        is_open = domain.remember("open", lambda: domain.tensor(on_axis(np.arange(axis.points) < axis.cells, 0, -dim)))
-        volumes = domain.remember("cell widths", lambda: domain.tensor(on_axis(axis.volumes, 0, -dim)))
-        above = state.roll(-1, dim)
-        needed = torch.maximum(state.abs(), above.abs()) * axis.dx / 2
-        # The implicit viscosity cannot stabilise the explicit step, so its credit fades out as |u| dx passes 2ε.
-        missing = torch.minimum(needed, 4 * (needed - self.viscosity)).relu()
-        flow = is_open * missing * (above - state) / axis.dx
-        return (flow - flow.roll(1, dim)) / volumes
+        """Return the diffusion that raises the viscosity to |u| dx / 2 where it is less."""
+        upwinding, flat = upwinding_on(domain, [0]), state.flatten(1)
+        unit = domain.remember(upwinding, lambda: upwinding.credit([domain.field(1).reshape(1, -1)] * domain.dims))
+        return upwinding(flat, [flat], self.viscosity * unit).reshape(state.shape)
 
 
 class KuramotoSivashinsky(Equation):

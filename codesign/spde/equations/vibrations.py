@@ -6,8 +6,9 @@ from torch import Tensor
 
 from codesign.errors import require, require_non_negative, under
 from codesign.spde.equation import Blocks, Equation
-from codesign.spde.equations import terms
+from codesign.spde.equations import materials
 from codesign.spde.profiles.profile import Profile
+from codesign.spde.scope import Scope
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import Domain
 
@@ -23,7 +24,7 @@ class Wave(Equation):
     Args:
         speed: The wave speed c, as a profile.
         damping: The damping rate γ, as a profile.
-        reaction: A further force R, as an expression in u, v, x, y, z and t.
+        reaction: A further force R, as an expression in u, v, their derivatives, x, y, z and t.
         boundary: The boundary conditions.
         initial: u at t = 0, or [u, v], as profiles.
 
@@ -54,15 +55,16 @@ class Wave(Equation):
         self.boundary, self.initial = boundary, initial
 
     def linear(self, domain: Domain) -> Blocks:
-        terms.positive_means("speed", self.speed, domain)
+        materials.positive_means("speed", self.speed, domain)
         with under("damping"):
             damping = domain.field(self.damping)
-        return [[0.0, 1.0], [domain.diffusion(terms.squared(self.speed, domain)), -damping]]
+        return [[0.0, 1.0], [domain.diffusion(materials.squared(self.speed, domain)), -damping]]
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         if self.reaction == 0:
             return None
-        force = terms.pointwise("reaction", self.reaction, state, self.fields, t, domain.variables)
+        with under("reaction"):
+            force = Scope(domain, self.fields, state, t)(self.reaction)
         return torch.cat([torch.zeros_like(force), force], dim=1)
 
 
@@ -121,8 +123,8 @@ class Beam(Equation):
             self.boundary = boundary
 
     def linear(self, domain: Domain) -> Blocks:
-        terms.positive_means("stiffness", self.stiffness, domain)
-        mass = terms.positive_means("mass", self.mass, domain)
+        materials.positive_means("stiffness", self.stiffness, domain)
+        mass = materials.positive_means("mass", self.mass, domain)
         bending = domain.bending(self.stiffness, self.poisson)
         return [[0.0, 1.0], [-bending / mass, (-self.kelvin_voigt * bending - self.viscous) / mass]]
 

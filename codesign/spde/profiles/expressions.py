@@ -24,7 +24,10 @@ MAX_DEPTH = 100
 DRAWS = 16
 """The number of standard normal numbers per rollout from which a random initial state is built."""
 
-Variables = Mapping[str, Tensor]
+INTEGRAL = "integral()"
+"""The variable that integrates an Evaluator over the domain. An expression may call integral() only if it is there."""
+
+Variables = Mapping[str, Any]
 Evaluator = Callable[[Variables], Tensor]
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -84,9 +87,13 @@ def names_in(expression: Any) -> set[str]:
     """Return the variables of an expression, or of a mapping of them by region. Other profiles have none."""
     if is_by_region(expression):
         return set().union(*map(names_in, expression.values()))
-    is_expression = isinstance(expression, str) and not is_table_file(expression)
-    words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", expression)) if is_expression else set()
-    return words - {*CONSTANTS, *FUNCTIONS, *RANDOM}
+    return set(_names_in_text(expression)) if isinstance(expression, str) else set()
+
+
+@lru_cache(maxsize=1024)
+def _names_in_text(text: str) -> frozenset[str]:
+    words = [] if is_table_file(text) else re.findall(r"(?<![\w.])(?!integral\s*\()[^\W\d]\w*", text)
+    return frozenset(words) - {*CONSTANTS, *FUNCTIONS, *RANDOM}
 
 
 def is_random(value: Any) -> bool:
@@ -129,8 +136,8 @@ class _Translator:
     """Turns a syntax tree into nested closures, and gives each random call its own draw."""
 
     def __init__(self, names: Collection[str]) -> None:
-        self.names = [name for name in names if name != "draws"]
-        self.may_draw = "draws" in names
+        self.names = [name for name in names if name not in ("draws", INTEGRAL)]
+        self.may_draw, self.may_integrate = "draws" in names, INTEGRAL in names
         self.drawn = 0
 
     def translate(self, node: ast.expr, depth: int) -> Evaluator:
@@ -157,6 +164,11 @@ class _Translator:
                 draw = self._next_draw(name, len(arguments))
                 bounds: Any = apply(lambda *values: values, *arguments)  # type: ignore[arg-type]
                 return lambda variables: RANDOM[name](variables["draws"][draw], *bounds(variables))
+            case ast.Call(func=ast.Name(id="integral"), args=arguments, keywords=[]):
+                require(self.may_integrate, "", "integral() cannot be used here, but only in a term of the state.")
+                require(len(arguments) == 1, "", "write integral(...) with one argument. It covers the whole domain.")
+                integrand = self.translate(arguments[0], depth + 1)
+                return lambda variables: variables[INTEGRAL](integrand)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return apply(_function(name, len(arguments)), *arguments)
         raise InputError(

@@ -12,6 +12,9 @@ from codesign.spde.space.boundary import Boundary
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
+SHELLS = {None: (1.0, 0), "cylindrical": (2 * np.pi, 1), "spherical": (4 * np.pi, 2)}
+"""Under each symmetry, the factor and the power of the radius that give a shell's area."""
+
 
 class Tableau(NamedTuple):
     """The coefficients of summation-by-parts (SBP) differences of one order, for dx = 1.
@@ -70,7 +73,10 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
-    """Evenly spaced nodes on an interval, with the boundary conditions at its `low` and `high` ends."""
+    """Evenly spaced nodes on an interval, with the boundary conditions at its `low` and `high` ends.
+
+    If `symmetry` is set, the coordinate is a radius, and volumes and conductances are those of whole shells.
+    """
 
     length: float
     points: int
@@ -78,6 +84,7 @@ class Axis:
     high: Boundary
     origin: float = 0.0
     order: int = 2
+    symmetry: str | None = None
 
     @property
     def periodic(self) -> bool:
@@ -100,9 +107,16 @@ class Axis:
     def nodes(self) -> np.ndarray:
         return self.origin + np.arange(self.points) / self.cells * self.length
 
+    def area(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the area across the axis at those coordinates, per unit of the other axes."""
+        factor, power = SHELLS[self.symmetry]
+        return factor * coordinates**power
+
     @cached_property
     def volumes(self) -> np.ndarray:
         """The length that each node stands for, which is dx in the interior and, at second order, dx/2 at an end."""
+        if self.symmetry:
+            return self._overlaps(self.origin, self.origin + self.length)
         shares = np.ones(self.points)
         if not self.periodic:
             for node, share in enumerate(TABLEAUS[self.order].end_weights):
@@ -134,7 +148,7 @@ class Axis:
     def faces(self) -> Links:
         """The links between neighbouring nodes, from the low end to the high end."""
         first = np.arange(self.cells)
-        return Links(first, (first + 1) % self.points, np.full(self.cells, 1 / self.dx))
+        return Links(first, (first + 1) % self.points, self.area(self.nodes[first] + self.dx / 2) / self.dx)
 
     @cached_property
     def links(self) -> Links:
@@ -172,13 +186,18 @@ class Axis:
         return matrix.tocsr()
 
     def integration_weights(self, low: float, high: float) -> np.ndarray:
-        """Return the length of each node's cell that lies in [low, high], or interpolation weights if low == high."""
+        """Return the volume of each node's cell that lies in [low, high], or interpolation weights if low == high."""
         if high == low:
             return self.hats(np.array([low]), self.dx)[:, 0]
         if high - low >= self.length * (1 - 1e-9):
             return self.volumes
+        return self._overlaps(low, high)
+
+    def _overlaps(self, low: float, high: float) -> np.ndarray:
         copies = self.nodes + self.length * np.arange(1 + self.periodic)[:, None]
-        return (np.minimum(copies + self.dx / 2, high) - np.maximum(copies - self.dx / 2, low)).clip(min=0).sum(0)
+        inner, outer = (np.clip(copies + side * self.dx / 2, low, high) for side in (-1, 1))
+        dimension = SHELLS[self.symmetry][1] + 1
+        return ((outer * self.area(outer) - inner * self.area(inner)) / dimension).sum(0)
 
     def hats(self, centres: np.ndarray, half_width: float) -> np.ndarray:
         """Return (points, centres) triangular weights, which sum to one around each centre."""

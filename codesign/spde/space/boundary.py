@@ -3,6 +3,7 @@
 "periodic"                                      every side
 {"dirichlet": 1.0}                              u = 1 on every side
 {"left": {"neumann": "sin(t)"}, "all": ...}     ∂u/∂n = sin t on the left, n pointing outward
+{"neumann": "-0.5 * (u^4 - 1)"}                 radiation: values and coefficients may use the fields
 {"robin": {"coefficient": 2, "value": 1}}       ∂u/∂n + 2u = 1
 {"left": "clamped", "right": "free"}            a cantilever
 {"u": "dirichlet", "v": "neumann"}              one such entry per field
@@ -31,13 +32,13 @@ class Boundary:
     Attributes:
         kind: One of dirichlet, neumann, robin and periodic.
         value: The prescribed value, as a profile or a list with one per field.
-        coefficient: The c of a Robin condition ∂u/∂n + c u = value.
+        coefficient: The c of a Robin condition ∂u/∂n + c u = value, as a profile.
         support: One of pinned, clamped and free, if the condition was given as a support.
     """
 
     kind: str
     value: Any = 0.0
-    coefficient: float = 0.0
+    coefficient: Any = 0.0
     support: str | None = None
 
 
@@ -59,8 +60,11 @@ def field_boundaries(spec: Any, fields: Sequence[str]) -> list[BoundarySpec]:
     return list(spec)
 
 
-def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boundary]]:
-    """Parse one field's spec into the (low, high) conditions of each axis of a grid."""
+def parse_boundaries(spec: BoundarySpec, dims: int, has_centre: bool = False) -> list[tuple[Boundary, Boundary]]:
+    """Parse one field's spec into the (low, high) conditions of each axis of a grid.
+
+    With `has_centre`, the left side is the centre of a round body, through which nothing flows.
+    """
     sides = SIDES[: 2 * dims]
     require(isinstance(spec, str | dict), "", f"must be a kind, or a mapping like {{dirichlet: 1}}, not {spec!r:.40}.")
     if isinstance(spec, str) or set(spec) & set(KINDS):
@@ -68,6 +72,11 @@ def parse_boundaries(spec: BoundarySpec, dims: int) -> list[tuple[Boundary, Boun
     for side in spec:
         known = (*sides, "all", *KINDS)
         require(side in known, str(side), f"is no side or kind of boundary. {suggest(side, known)}")
+    if has_centre:
+        spec = {"left": "neumann"} | spec
+        with under("left"):
+            is_closed = _parse_side(spec["left"]) == Boundary("neumann")
+            require(is_closed, "", "is the centre, where the radius is 0, so it takes no condition. Leave it out.")
     parsed = []
     for side in sides:
         require(side in spec or "all" in spec, side, "has no condition. Give it one, or set 'all'.")
@@ -109,6 +118,6 @@ def _parse_side(spec: Any) -> Boundary:
     if kind != "robin":
         return Boundary(kind, value)
     has_known_keys = isinstance(value, dict) and set(value) <= {"coefficient", "value"}
-    message = "write {robin: {coefficient: c, value: g}} for du/dn + c u = g, with c a number."
-    require(has_known_keys and isinstance(value.get("coefficient"), int | float), "robin", message)
-    return Boundary(kind, value.get("value", 0.0), float(value["coefficient"]))
+    message = "write {robin: {coefficient: c, value: g}} for du/dn + c u = g, with c a number or an expression."
+    require(has_known_keys and isinstance(value.get("coefficient"), int | float | str | dict), "robin", message)
+    return Boundary(kind, value.get("value", 0.0), value["coefficient"])

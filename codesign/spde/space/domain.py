@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.errors import require
-from codesign.spde.profiles.expressions import evaluate, scalar
+from codesign.errors import require, under
+from codesign.spde.profiles.expressions import evaluate, names_in, scalar
 from codesign.spde.profiles.profile import Profile, Span, inline_files
 from codesign.spde.space.boundary import Boundary, BoundarySpec
 from codesign.spde.space.grid import Region
@@ -245,7 +245,7 @@ class Domain(ABC):
         shape = variables["x"].shape
         profile = inline_files(profile)
         if isinstance(profile, dict):
-            values = self._sampled(profile, window, lambda part: self.field(part, t, draws=draws, window=window))
+            values = self.sampled(profile, window, lambda part: self.field(part, t, draws=draws, window=window))
         else:
             if t is not None:
                 variables["t"] = scalar(t)
@@ -255,6 +255,23 @@ class Domain(ABC):
         if draws is not None:
             return values.expand(len(draws), *shape)
         return (finite(values) if values.device == CPU else values).expand(shape)
+
+    @abstractmethod
+    def sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
+        """Sample a table or a profile by region in a window. `own` evaluates one region's profile."""
+
+    def is_constant(self, profile: Profile) -> bool:
+        """Tell whether a profile depends on the position alone."""
+        return names_in(profile) <= set(self.variables)
+
+    def robin(self, side: int) -> np.ndarray:
+        """Return a side's Robin coefficient as a flat field. It is zero off that side, and unless it is constant."""
+        _, window, condition = list(self.conditions())[side]
+        coefficients = np.zeros(self.shape)
+        if condition.kind == "robin" and self.is_constant(condition.coefficient):
+            with under("robin.coefficient"):
+                coefficients[window] = self.to(CPU, torch.float64).field(condition.coefficient, window=window)
+        return coefficients.ravel()
 
     @abstractmethod
     def window(self, region: Region | None) -> Window:
@@ -280,8 +297,12 @@ class Domain(ABC):
         """Return the region's length along each axis."""
 
     @abstractmethod
-    def check_side(self, side: str, takes_flux: bool) -> None:
-        """Raise an InputError if `side` names no side, or if `takes_flux` and no flux can enter there."""
+    def side_areas(self, side: str) -> np.ndarray:
+        """Return each node's share of a side's area, as a flat field."""
+
+    def is_surface(self, side: str) -> bool:
+        """Tell whether a side is a part of the boundary. On a mesh it may be any group."""
+        return True
 
     @abstractmethod
     def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
@@ -317,10 +338,6 @@ class Domain(ABC):
     @abstractmethod
     def _gradient(self, values: Tensor, axis: int) -> Tensor:
         """Differentiate real values along a valid axis."""
-
-    @abstractmethod
-    def _sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
-        """Sample a table or a profile by region in a window. `own` evaluates one region's profile."""
 
     def _operator(self, factor: Slope | Stencil) -> Operator:
         return operator_of([Term(1.0, (factor,))], self.scheme)

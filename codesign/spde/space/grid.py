@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from codesign.errors import InputError, require, require_positive
 
@@ -33,6 +33,8 @@ class Grid:
         points: The nodes per axis, both ends included (a periodic axis omits the repeated end). At least 2 * order.
         origin: The lowest coordinate; a list in 2D or 3D.
         order: The order of the finite differences: 2, or 4 for smooth fields and coefficients.
+        symmetry: Whether x is the radius of a round body: "cylindrical", where y runs along the axis, or "spherical"
+            in 1D. Volumes and areas are then those of the whole body. An origin above 0 makes it hollow.
 
     Example:
         >>> from codesign import Grid
@@ -45,6 +47,7 @@ class Grid:
     points: int | list[int] = 64
     origin: float | list[float] = 0.0
     order: int = 2
+    symmetry: Literal["cylindrical", "spherical"] | None = None
 
     def __post_init__(self) -> None:
         require(1 <= self.dims <= 3, "points", "give one, two or three axes.")
@@ -55,6 +58,11 @@ class Grid:
         for length, points in zip(self.lengths, self.shape, strict=True):
             require_positive(length=length)
             require(points >= 2 * self.order, "points", f"must be at least {2 * self.order}, not {points}.")
+        if self.symmetry:
+            most = 1 if self.symmetry == "spherical" else 2
+            require(self.dims <= most, "symmetry", f"{self.symmetry} needs a grid of at most {most}D. Drop an axis.")
+            require(self.origins[0] >= 0, "origin", "is the inner radius here, so cannot be negative.")
+            require(self.order == 2, "order", "must be 2 with a symmetry.")
 
     @property
     def dims(self) -> int:

@@ -1,6 +1,7 @@
 """Implements Domain on a uniform grid, with finite differences."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -17,7 +18,7 @@ from codesign.spde.space.boundary import SIDES, Boundary, parse_boundaries
 from codesign.spde.space.domain import Domain, Window, finite, transform
 from codesign.spde.space.grid import Grid, Region
 from codesign.spde.space.operators import Operator, Stencil, Term
-from codesign.spde.space.stencils import Affine, Differences
+from codesign.spde.space.stencils import Affine, Differences, on_axis
 
 MAX_DENSE_POINTS = 256
 """Up to this many nodes on an axis, `gradient` is a dense matrix product."""
@@ -32,12 +33,14 @@ class GridDomain(Domain):
 
     def _lay_out(self) -> None:
         self.grid = grid = self.geometry
-        ends = parse_boundaries(self.boundary, grid.dims)
+        ends = parse_boundaries(self.boundary, grid.dims, has_centre=bool(grid.symmetry) and not grid.origins[0])
+        require(not grid.symmetry or ends[0][0].kind != "periodic", "left", "a radius cannot be periodic.")
         self.axes = [
             Axis(length, points, *pair, origin, grid.order)
             for length, points, pair, origin in zip(grid.lengths, grid.shape, ends, grid.origins, strict=True)
         ]
-        self.scheme = Differences(self.axes)
+        self.axes[0] = replace(self.axes[0], symmetry=grid.symmetry)
+        self.scheme = Differences(self.axes, self.robin)
         self.periodic = np.array([axis.periodic for axis in self.axes])
         self.cell = np.array([axis.dx for axis in self.axes])
         self.finest, self.narrowest = self.cell.min(), self.cell.max() / 2
@@ -57,6 +60,7 @@ class GridDomain(Domain):
         return {name: self.tensor(values) for name, values in zip("xyz", nodes, strict=False)}
 
     def bending(self, stiffness: Any = 1.0, poisson: float = 0.3) -> Operator:
+        require(not self.grid.symmetry, "", "bending has no form for a grid with a symmetry. Use a plain 2D grid.")
         at_nodes = self.cell_means(stiffness, harmonic=True)
         build = partial(bending, stiffness=at_nodes, poisson=poisson)
         return self._operator(Stencil(build, 4, is_complex=np.iscomplexobj(at_nodes)))
@@ -76,7 +80,7 @@ class GridDomain(Domain):
             if i == j:
                 is_material = isinstance(rows[i][i], str | dict) and np.isrealobj(matrix) and (matrix[i, i] >= 0).all()
                 at_faces = averages.on_faces(partial(self._sample, rows[i][i]), axes, i) if is_material else None
-                total += scheme.second(i, matrix[i, i], at_faces)
+                total += scheme.diffusion(i, matrix[i, i], at_faces)
             elif matrix[i, j].any():
                 total += scheme.cross(i, j, matrix[i, j])
         return total
@@ -84,7 +88,7 @@ class GridDomain(Domain):
     def _sample(self, profile: Profile, lines: Sequence[np.ndarray]) -> np.ndarray:
         return finite(sample(profile, self._spans, lines)).expand([len(line) for line in lines]).resolve_conj().numpy()
 
-    def _sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
+    def sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
         lines = [axis.nodes[part] for axis, part in zip(self.axes, window, strict=True)]
         return self.tensor(sample(profile, self._spans, lines))
 
@@ -136,8 +140,12 @@ class GridDomain(Domain):
             lines.append(weights[window[-1]])
         return tuple(window), reduce(np.multiply.outer, lines)
 
-    def node_counts(self, window: Window) -> float:
-        return 1.0
+    def node_counts(self, window: Window) -> np.ndarray | float:
+        radial = self.axes[0]
+        if not radial.symmetry:
+            return 1.0
+        areas = radial.volumes / replace(radial, symmetry=None).volumes
+        return np.broadcast_to(on_axis(areas / areas.mean(), 0, self.dims), self.shape)[window].copy()
 
     def covers(self, region: Region, points: np.ndarray) -> np.ndarray:
         (low, high), margin = np.array(self.grid.box(region)).T, 1e-9 * self.cell
@@ -153,10 +161,11 @@ class GridDomain(Domain):
         axis, end = divmod(names.index(side), 2)
         return axis, *self.axes[axis].ends[end]
 
-    def check_side(self, side: str, takes_flux: bool) -> None:
-        kind = self.end_of(side)[2].kind
-        message = f"the {side} side is {kind}, so takes no flux. Make it neumann or robin."
-        require(kind in ("neumann", "robin") or not takes_flux, "", message)
+    def side_areas(self, side: str) -> np.ndarray:
+        index, node, condition = self.end_of(side)
+        lines, axis = [own.volumes for own in self.axes], self.axes[index]
+        lines[index] = axis.area(axis.nodes) * (np.arange(axis.points) == node) * (condition.kind != "periodic")
+        return reduce(np.multiply.outer, lines).ravel()
 
     def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
         axis, node, _ = self.end_of(side)

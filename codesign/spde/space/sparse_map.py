@@ -1,23 +1,34 @@
 """Applies a SciPy sparse matrix to tensors."""
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import embedding_bag
+
+from codesign.native.products import through_sparse
+from codesign.native.tracing import Traced
 
 
 class SparseMap:
     """A real sparse matrix that acts on tensors on their own device, with gradients."""
 
     def __init__(self, matrix: sparse.sparray, device: torch.device, dtype: torch.dtype) -> None:
-        rows = sparse.csr_array(matrix)
+        self.matrix = rows = sparse.csr_array(matrix)
         self.columns = torch.tensor(rows.indices, dtype=torch.int64, device=device)
         self.starts = torch.tensor(rows.indptr[:-1], dtype=torch.int64, device=device)
         self.values = torch.tensor(rows.data, dtype=dtype, device=device)
 
     def __call__(self, values: Tensor) -> Tensor:
         """Apply the matrix along the last dimension of `values`."""
+        if isinstance(values, Traced):
+            return through_sparse(values.reshape(-1, values.shape[-1]), self.matrix).reshape(*values.shape[:-1], -1)  # type: ignore[arg-type]
         table = values.reshape(-1, values.shape[-1]).T.contiguous()
         # embedding_bag multiplies a CSR matrix by a dense one, and unlike torch.sparse it is a stable interface.
         products = embedding_bag(self.columns, table, self.starts, mode="sum", per_sample_weights=self.values)
         return products.T.reshape(*values.shape[:-1], -1)
+
+
+def selection(numbers: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the matrix that picks those entries from a vector of that size."""
+    return sparse.eye_array(size, format="csr")[numbers]

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from codesign.errors import require
 from codesign.spde.space.axis import Axis, Links
 
 Axes = Sequence[Axis]
+Robin = Callable[[int], np.ndarray]
+"""A function from a side's number to its constant Robin coefficient, as a flat field that is zero off that side."""
 
 MAX_SMOOTH_RATIO = 2.0
 """The largest ratio of a coefficient between neighbouring nodes that fourth-order differences accept."""
@@ -66,6 +68,11 @@ class Scheme(ABC):
     def second(self, index: int, at_nodes: np.ndarray) -> Affine:
         """Assemble ∂/∂x (c ∂u/∂x) along axis `index`, for the values of c at the nodes."""
 
+    def open_second(self, index: int) -> sparse.csr_array:
+        """Return the matrix of ∂²u/∂x² along axis `index`, for a quantity with no boundary condition."""
+        slope = self.slope(index, is_open=True).matrix
+        return slope @ slope
+
     def without_data(self, matrix: sparse.sparray) -> Affine:
         """Return a matrix as a map that does not depend on the boundary's values g."""
         nodes = math.prod(self.shape)
@@ -81,7 +88,8 @@ class Scheme(ABC):
 class Differences(Scheme):
     """The finite difference scheme on a grid. Its sides are the low and the high end of each axis."""
 
-    def __init__(self, axes: Axes) -> None:
+    def __init__(self, axes: Axes, robin: Robin) -> None:
+        self.robin = robin
         self.axes, self.shape, self.sides = axes, tuple(axis.points for axis in axes), 2 * len(axes)
         self.has_supports = any(end.support in ("clamped", "free") for axis in axes for _, end in axis.ends)
         self.rings = tuple(index for index, axis in enumerate(axes) if axis.periodic)
@@ -101,8 +109,24 @@ class Differences(Scheme):
         ends = self._outward_slope(index, 1) + self._outward_slope(index, 0).times(-1)
         return (central + ends).times(free(self.axes))
 
-    def second(self, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
-        """Assemble ∂/∂x (c ∂u/∂x) for c in the grid's shape. `at_faces` gives c between the nodes, if known."""
+    def second(self, index: int, at_nodes: np.ndarray) -> Affine:
+        return self._flat.diffusion(index, at_nodes)
+
+    @cached_property
+    def _flat(self) -> Differences:
+        """The same scheme without any symmetry, since a plain derivative knows nothing of a radius."""
+        return Differences([replace(axis, symmetry=None) for axis in self.axes], self.robin)
+
+    def open_second(self, index: int) -> sparse.csr_array:
+        axis = self.axes[index]
+        if axis.order > 2:
+            return super().open_second(index)
+        compact = sparse.csr_array(-axis.face_difference.T @ axis.face_difference)
+        inner = np.arange(axis.points).clip(1, axis.points - 2)  # an end takes its neighbour's
+        return along(self.shape, index, compact if axis.periodic else compact[inner])
+
+    def diffusion(self, index: int, at_nodes: np.ndarray, at_faces: np.ndarray | None = None) -> Affine:
+        """Assemble one axis's share of ∇·(c ∇u), for c in the grid's shape. `at_faces` gives c between the nodes."""
         axis = self.axes[index]
         ends = [np.take(at_nodes, nodes, index) for nodes in (axis.links.first, axis.links.second)]
         is_positive = np.isrealobj(at_nodes) and (at_nodes >= 0).all()
@@ -124,7 +148,8 @@ class Differences(Scheme):
         difference = along(self.shape, index, nodes[links.second] - nodes[links.first])
         conductance = at_links * on_axis(links.conductance, index, dims)
         inflow = self.without_data(-difference.T @ diagonal(conductance) @ difference)
-        inflow += (self._outward_slope(index, 0) + self._outward_slope(index, 1)).times(at_nodes.ravel())
+        through_ends = at_nodes * on_axis(axis.area(axis.nodes), index, dims)
+        inflow += (self._outward_slope(index, 0) + self._outward_slope(index, 1)).times(through_ends.ravel())
         per_volume = np.broadcast_to(on_axis(axis.inverse_weights, index, dims), self.shape)
         return inflow.times(per_volume.ravel() * free(self.axes))
 
@@ -142,7 +167,7 @@ class Differences(Scheme):
             return self.zero()
         on_side = along(self.shape, index, diagonal(np.arange(self.shape[index]) == node))
         this_side = sparse.eye_array(1, self.sides, k=2 * index + end)
-        return Affine(-condition.coefficient * on_side, sparse.kron(this_side, on_side, format="csr"))
+        return Affine(-diagonal(self.robin(2 * index + end)), sparse.kron(this_side, on_side, format="csr"))
 
 
 def along(shape: Sequence[int], index: int, matrix: sparse.sparray) -> sparse.csr_array:

@@ -1,15 +1,12 @@
-"""The linear part of an equation as one real matrix, and what its boundary values add."""
+"""The linear part of an equation as one real matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from codesign.errors import require, under
-from codesign.spde.fields import per_field
-from codesign.spde.profiles.expressions import names_in
+from codesign.errors import under
 from codesign.spde.space import stencils
-from codesign.spde.space.boundary import is_per_field
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.operators import Term, discretise
 from codesign.spde.stepping.methods import Methods
@@ -29,6 +26,11 @@ class LinearPart:
     """Whether the linear term oscillates, in which case backward Euler would damp it."""
     is_diffusive: bool
     """Whether every field's short waves die by themselves."""
+
+    def times(self, factors: np.ndarray) -> "LinearPart":
+        """Return the term with each row multiplied by a factor."""
+        rows = stencils.diagonal(factors)
+        return replace(self, matrix=rows @ self.matrix, flux=rows @ self.flux)
 
 
 def assemble(methods: Methods, domains: list[Domain]) -> LinearPart:
@@ -71,32 +73,3 @@ def _oscillates(terms: list[list[tuple[Term, ...]]], blocks: list[list[stencils.
 
 def _diffuses(terms: tuple[Term, ...]) -> bool:
     return any(term.order in (2, 4) and complex(term.number).real for term in terms)
-
-
-class BoundaryValues:
-    """The Dirichlet values and the Neumann or Robin values of every part."""
-
-    def __init__(self, methods: Methods, domains: list[Domain]) -> None:
-        self.fields, self.domains = methods.fields, domains
-        count = len(self.fields.names)
-        is_shared = not is_per_field(methods.equation.boundary, self.fields.names)
-        self.entries = []
-        for field, domain in enumerate(domains[:: self.fields.parts_per_field]):
-            for number, side, condition in domain.conditions():
-                profile = per_field(condition.value, count)[field] if is_shared else condition.value
-                if profile != 0:
-                    self.entries.append((field, None if condition.kind == "dirichlet" else number, side, profile))
-        self.is_steady = not any("t" in names_in(profile) for *_, profile in self.entries)
-
-    def at(self, t: float) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return the (parts, *grid) Dirichlet values at t, and each part's (sides, *grid) other boundary values."""
-        domain, each = self.domains[0], self.fields.parts_per_field
-        pinned = np.zeros((len(self.domains), *domain.shape))
-        slopes = [np.zeros((own.scheme.sides, *domain.shape)) for own in self.domains]
-        for field, number, side, profile in self.entries:
-            values = domain.field(profile, t, window=side)
-            require(each == 2 or not values.is_complex(), "", "is complex. Set is_complex = True on the equation.")
-            for part, share in enumerate(self.fields.split(values[None, None])[0].numpy(), start=each * field):
-                target = pinned[part] if number is None else slopes[part][number]
-                target[side] = share
-        return pinned, slopes

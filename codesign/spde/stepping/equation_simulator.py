@@ -1,6 +1,7 @@
 """Integrate a semilinear equation: its linear part implicitly or exactly, and all else explicitly."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,18 @@ from torch import Tensor
 from codesign.errors import require, under
 from codesign.spde.fields import part_domains
 from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.scope import Scope
 from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.space.domain import CPU
 from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.stepping.assembly import BoundaryValues, LinearPart, assemble
+from codesign.spde.stepping.assembly import LinearPart, assemble
+from codesign.spde.stepping.boundary_flux import BoundaryFlux
+from codesign.spde.stepping.boundary_values import BoundaryValues
+from codesign.spde.stepping.capacity import Capacity
+from codesign.spde.stepping.dirichlet_inputs import DirichletInputs
 from codesign.spde.stepping.methods import Methods
 from codesign.spde.stepping.propagators import make_propagator
-from codesign.spde.stepping.varying_diffusion import MeshDiffusion, VaryingDiffusion
+from codesign.spde.stepping.varying_diffusion import MeshDiffusion, VaryingDiffusion, clamped
 from codesign.spde.system import System
 
 FAR_ORIGIN = 100
@@ -41,22 +47,29 @@ class EquationSimulator(Simulator):
         with under("boundary"):
             exact_domains = part_domains(equation.boundary, fields, exact.domain)
             boundary = BoundaryValues(exact, exact_domains)
-        linear = assemble(exact, exact_domains)
+        linear, start = assemble(exact, exact_domains), exact.nominal_start()
+        profiles = equation.capacity_profiles()
+        self.capacity = Capacity(profiles, fields, self.working, start) if profiles else None
+        linear = linear.times(self.capacity.constant) if self.capacity else linear
         self.oscillates = linear.oscillates
         self.propagate = make_propagator(linear, part_domains(equation.boundary, fields, domain), self.substep, stepper)
-        self.free = domain.tensor(linear.free).bool().view(-1, *domain.shape)
+        self.starts_free = domain.tensor(linear.free).bool().view(-1, *domain.shape)
         parts = range(len(fields.parts))
         self.forced = stepping.forced or tuple(parts[-fields.parts_per_field :])
         self.forced_index = torch.tensor(self.forced, device=domain.device)
 
-        start = exact.nominal_start()
         self.diffusion: Any = None
         if (diffusivity := exact.varying_diffusivity(start, 0.0, exact.domain.variables)) is not None:
             require((diffusivity >= 0).all(), "diffusivity", "is negative at the start. Keep it at 0 or more.")
             domains = part_domains(equation.boundary, fields, self.working)
+            if self.capacity:
+                diffusivity = diffusivity * self.capacity.inverse(start.to(domain.device), 0.0).cpu()
             self.diffusion = self._varying_diffusion(domains, linear, diffusivity)
         with under("boundary"):
             self._lay_out_boundary(boundary, linear)
+        self.dirichlet = DirichletInputs(boundary, linear, stepping, self.forced)
+        self.flux = BoundaryFlux(boundary, linear, stepping)
+        self.lumped_flux = self.flux.lumped(self._flux_response, 1)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
         self.fixed_start: Tensor | None = None
         state = self.reset(self.offsets.new_zeros(2, DRAWS))
@@ -74,7 +87,7 @@ class EquationSimulator(Simulator):
         if self.fixed_start is not None:
             return self.fixed_start.repeat(len(draws), *[1] * (self.fixed_start.dim() - 1))
         initial = self.methods.initial_state(draws.to(self.working.dtype))
-        return torch.where(self.free, self.stepping.relative(initial), self.first_pinned)
+        return torch.where(self.starts_free, self.stepping.relative(initial), self.first_pinned)
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         for substep in range(self.stepping.substeps):
@@ -107,8 +120,11 @@ class EquationSimulator(Simulator):
         return (step * self.stepping.substeps + substep) * self.substep
 
     def reaction(self, state: Tensor, t: float) -> Tensor | None:
-        reaction = self.methods.nonlinear(self.seen(state), t)
-        return reaction if reaction is None or reaction.dtype == state.dtype else reaction.to(state.dtype)
+        """Return what the explicit terms add to the state's rate, or None if there are none."""
+        seen = self.seen(state)
+        if (reaction := self.methods.nonlinear(seen, t)) is None:
+            return None
+        return (reaction * self.capacity.inverse(seen, t) if self.capacity else reaction).to(state.dtype)
 
     def seen(self, state: Tensor) -> Tensor:
         """Return the physical state, as the equation's own terms see it."""
@@ -117,16 +133,50 @@ class EquationSimulator(Simulator):
     def advance(self, state: Tensor, forcing: Tensor, step: int, substep: int) -> Tensor:
         """Advance states by one substep."""
         t, offset = self.time(step, substep), self.offsets[:, substep][step]
-        drift = self._forcing_term(state, forcing, t)
+        seen, drift = self.seen(state), self._forcing_term(state, forcing, t)
+        per_capacity = self.capacity.inverse(seen, t) if self.capacity else None
+        if per_capacity is not None:
+            drift = (drift.reshape(state.shape) * per_capacity.to(drift.dtype)).flatten(1)
         if (reaction := self.reaction(state, t)) is not None:
             drift = drift + reaction.flatten(1)
+        if self.dirichlet.exist:
+            with under("boundary"):
+                values, inflow = self.dirichlet(self._scope(seen, t + self.substep), forcing)
+            offset, drift = offset + values, drift + inflow
         if self.diffusion is None:
-            return self.propagate(state.flatten(1), drift, offset).view_as(state)
-        seen = self.seen(state)
-        rows = self.diffusion.rows(seen, t, self.slopes[:, substep][step])
-        drift = drift + self.diffusion.rate(seen, rows).flatten(1).to(drift.dtype)
-        explicit = self.propagate(state.flatten(1), drift, offset).view_as(state)
-        return state + self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
+            following = self.propagate(state.flatten(1), drift, offset).view_as(state)
+            respond, lumped = self._flux_response, self.lumped_flux
+        else:
+            rows = self.diffusion.rows(seen, t, self.slopes[:, substep][step], per_capacity)
+            drift = drift + self.diffusion.rate(seen, rows).flatten(1).to(drift.dtype)
+            explicit = self.propagate(state.flatten(1), drift, offset).view_as(state)
+            following = state + self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
+            respond = partial(self._varying_flux_response, seen, t, rows)
+            lumped = self.flux.lumped(respond, len(state))
+        if not self.flux.patches:
+            return following
+        with under("boundary"):
+            return self.flux(self._scope(seen, t + self.substep), following, respond, lumped)
+
+    def _scope(self, seen: Tensor, t: float) -> Scope:
+        return Scope(self.working, self.stepping.fields.names, self.stepping.fields.join(seen), t)
+
+    def response(self, drift: Tensor) -> Tensor:
+        """Return the (batch, parts, *grid) change that a flat drift causes in one substep of the linear part."""
+        change = self.propagate(torch.zeros_like(drift), drift, drift.new_zeros(drift.shape[1]))
+        return change.reshape(len(drift), -1, *self.stepping.domain.shape)
+
+    def _flux_response(self, values: Tensor) -> Tensor:
+        return self.response(self.flux.to_drift(values))
+
+    def _varying_flux_response(self, seen: Tensor, t: float, rows: Any, values: Tensor) -> Tensor:
+        """Return the change that boundary values cause when the diffusivity varies, and so carries them in."""
+        diffusivity = clamped(self.methods.varying_diffusivity, seen, t, self.working.variables)
+        diffusivity = diffusivity * self.capacity.inverse(seen, t) if self.capacity else diffusivity
+        carried = self.flux.per_diffusivity(values) * diffusivity.flatten(1).to(values.dtype)
+        constant = self.flux.to_drift(values)  # from a constant D, or from upwinding, which counts toward D
+        drift = torch.where(carried.abs() > constant.abs(), carried, constant)
+        return self.diffusion.implicit(self.response(drift), rows, self.substep).to(values.dtype)
 
     def _forcing_term(self, state: Tensor, forcing: Tensor, t: float) -> Tensor:
         """Return G times the forcing, flattened."""
@@ -158,6 +208,8 @@ class EquationSimulator(Simulator):
             if self.diffusion:
                 slopes.append(self.diffusion.boundary_values(slope))
         self.first_pinned = domain.tensor(pinned[0]).view(-1, *domain.shape)
+        for entry in boundary.of_state:  # these start at the initial profile
+            self.starts_free[entry.field].view(-1)[boundary.nodes_of(entry)] |= entry.side is None
         drift = domain.tensor(np.stack(sources[1:]))
         self.offsets = by_step(self.propagate(torch.zeros_like(drift), drift, domain.tensor(np.stack(pinned[1:]))))
         if self.diffusion:

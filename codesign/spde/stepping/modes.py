@@ -40,7 +40,7 @@ def find_modes(inner: sparse.csr_array, domains: list[GridDomain]) -> Modes | No
     shape = [int((axis.weights > 0).sum()) for axis in axes]
     lines = [np.arange(size) * math.prod(shape[index + 1 :]) for index, size in enumerate(shape)]
     own = [inner[line][:, line].toarray() for line in lines]
-    for operators in (own, [_laplacian(axis) for axis in axes]):
+    for operators in (own, [_laplacian(domains[0], index) for index in range(len(axes))]):
         analysis, synthesis = zip(*map(_eigenvectors, axes, operators), strict=True)
         rates = _rates(inner, len(domains), shape, analysis, synthesis)
         if rates is not None:
@@ -51,9 +51,15 @@ def find_modes(inner: sparse.csr_array, domains: list[GridDomain]) -> Modes | No
     return None
 
 
-def _laplacian(axis: Axis) -> np.ndarray:
-    free = axis.weights > 0
-    return Differences([axis]).second(0, np.ones(axis.points)).matrix.toarray()[np.ix_(free, free)]
+def _laplacian(domain: GridDomain, index: int) -> np.ndarray:
+    """Return the Laplacian along one axis, with the largest Robin coefficient of each end."""
+    axis = domain.axes[index]
+    free, numbers = axis.weights > 0, np.arange(axis.points)
+
+    def robin(end: int) -> np.ndarray:
+        return domain.robin(2 * index + end).max() * (numbers == axis.ends[end][0])
+
+    return Differences([axis], robin).diffusion(0, np.ones(axis.points)).matrix.toarray()[np.ix_(free, free)]
 
 
 def _eigenvectors(axis: Axis, operator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from codesign.errors import InputError
 from codesign.spde.equation import Equation
 from codesign.spde.simulator import Stepping
 from codesign.spde.stepping.equation_simulator import EquationSimulator
+from codesign.spde.stepping.wave_stability import part_sizes, substeps_for_waves
 
 GENTLE = 0.25
 """The most of a disturbance that a substep may take back, once there are substeps."""
@@ -23,7 +24,7 @@ MAX_SUBSTEPS_FOR_GOALS = 16
 def substeps_needed(
     equation: Equation, stepping: Stepping, draws: Tensor, forcing: Tensor, at_goals: Callable[[Tensor], Tensor]
 ) -> int:
-    """Return 1, or a power of two if a step overshoots along a few float64 rollouts or at the targets."""
+    """Return 1, or more if a step overshoots along a few float64 rollouts or at the targets."""
     substeps = 1
     while True:
         simulator = equation.build_simulator(replace(stepping, substeps=substeps))
@@ -31,7 +32,7 @@ def substeps_needed(
         start = simulator.reset(draws)
         goals = at_goals(start)
         # How far a part can be expected to go. A root's slope at zero says nothing at that scale.
-        reach = _size(goals - start) + stepping.dt * forcing.std()
+        reach = part_sizes(goals - start) + stepping.dt * forcing.std()
         overshoot = _first_overshoot(simulator, start, forcing, reach, limit)
         if substeps * overshoot > MAX_SUBSTEPS:
             raise _too_stiff(stepping.dt, substeps * overshoot)
@@ -39,6 +40,8 @@ def substeps_needed(
         at_targets = _overshoot(simulator, goals, 0.0, reach)
         if at_targets > 1:
             wanted = max(wanted, min(_cut(substeps, at_targets), MAX_SUBSTEPS_FOR_GOALS))
+        if equation.has_explicit_derivatives:
+            wanted = max(wanted, substeps_for_waves(simulator, start, goals, forcing, reach, MAX_SUBSTEPS))
         if wanted <= substeps:
             return substeps
         substeps = wanted
@@ -85,11 +88,5 @@ def _overshoot(simulator: EquationSimulator, state: Tensor, t: float, reach: Ten
     near, far = reaction.reshape(nudged.shape)[1:].diff(dim=0)
     own = nudges > 0
     slopes = (torch.where(near.abs() < far.abs(), near, far) / nudges).where(own, 0).nan_to_num(0, 0, 0)
-    flat = slopes.reshape(parts * batch, -1)
-    taken_back = -simulator.propagate(torch.zeros_like(flat), flat, flat.new_zeros(flat.shape[1]))
+    taken_back = -simulator.response(slopes.reshape(parts * batch, -1))
     return taken_back.view_as(slopes).where(own, 0).max().item()
-
-
-def _size(values: Tensor) -> Tensor:
-    """Each part's root mean square."""
-    return values.transpose(0, 1).flatten(1).square().mean(1).sqrt()

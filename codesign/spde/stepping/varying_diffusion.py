@@ -54,19 +54,20 @@ class VaryingDiffusion:
         self.diffusivity, self.domain = diffusivity, domains[0]
         domain = self.domain
         require(domain.grid.order == 2, "", "a diffusivity that varies with u or t needs grid.order 2.")
-        self.per_volume, self.robin, self.is_open, self.present, self.samples = [], [], [], [], []
+        self.per_volume, self.conductances, self.areas = [], [], []
+        self.robin, self.present, self.samples = [], [], []
         for index, axis in enumerate(domain.axes):
-            robin = np.zeros((len(domains), axis.points))
+            robin = np.array([own.robin(2 * index) + own.robin(2 * index + 1) for own in domains])
             present = np.zeros((len(domains), *domain.shape))
-            for part, own in enumerate(domains):
-                for node, end in own.axes[index].ends:
-                    robin[part, node] = end.coefficient
-                if index in upwinding[part]:
-                    present[part] = np.take(upwinding[part][index], np.arange(axis.points), index, mode="clip")
+            for part, added in enumerate(upwinding):
+                if index in added:
+                    present[part] = np.take(added[index], np.arange(axis.points), index, mode="clip")
             per_volume = [(own.weights > 0) / on_axis(axis.volumes, index, domain.dims) for own in domains]
             self.per_volume.append(domain.tensor(np.stack(per_volume)))
-            self.robin.append(domain.tensor(np.stack([on_axis(line, index, domain.dims) for line in robin])))
-            self.is_open.append(domain.tensor(on_axis(np.arange(axis.points) < axis.cells, index, domain.dims)).bool())
+            self.robin.append(domain.tensor(robin.reshape(-1, *domain.shape)))
+            conductances = np.pad(axis.faces.conductance, (0, axis.points - axis.cells))
+            self.conductances.append(domain.tensor(on_axis(conductances, index, domain.dims)))
+            self.areas.append(domain.tensor(on_axis(axis.area(axis.nodes), index, domain.dims)))
             self.present.append(domain.tensor(present))
             name = "xyz"[index]
             shifted = [domain.coordinates[name] + share * axis.dx for share in (0.25, 0.75)]
@@ -76,18 +77,22 @@ class VaryingDiffusion:
         """Stack each part's (sides, *grid) Neumann and Robin values into the `slopes` that `rows` takes."""
         return self.domain.tensor(np.stack(slopes))
 
-    def rows(self, state: Tensor, t: float, slopes: Tensor) -> list[Rows]:
+    def rows(self, state: Tensor, t: float, slopes: Tensor, per_capacity: Tensor | None) -> list[Rows]:
         """Return each axis's operator at a physical state and a time, for (parts, sides, *grid) boundary values."""
         at_nodes, rows = clamped(self.diffusivity, state, t, self.domain.coordinates), []
-        for index, axis in enumerate(self.domain.axes):
+        for index, per_volume in enumerate(self.per_volume):
+            per_volume = per_volume if per_capacity is None else per_volume * per_capacity
             dim, present = index - self.domain.dims, self.present[index]
             between = (state + state.roll(-1, dim)) / 2
             near, far = (clamped(self.diffusivity, between, t, coordinates) for coordinates in self.samples[index])
             in_series = 2 * near * far / (near + far).clamp(min=torch.finfo(state.dtype).tiny)
             # Subtract the diffusivity that upwinding has already added.
-            faces = torch.where(self.is_open[index], (in_series - present).clamp(min=0), 0) / axis.dx
-            through_end = (at_nodes - present).clamp(min=0) * self.per_volume[index]
-            below, above = faces.roll(1, dim) * self.per_volume[index], faces * self.per_volume[index]
+            faces = (
+                torch.where(self.conductances[index] > 0, (in_series - present).clamp(min=0), 0)
+                * self.conductances[index]
+            )
+            through_end = (at_nodes - present).clamp(min=0) * (self.areas[index] * per_volume)
+            below, above = faces.roll(1, dim) * per_volume, faces * per_volume
             source = through_end * (slopes[:, 2 * index] + slopes[:, 2 * index + 1])
             rows.append(Rows(below, above, through_end * self.robin[index], source))
         return rows
@@ -137,6 +142,8 @@ class Coefficients:
     """D times the volume of each cell."""
     loss: Tensor
     source: Tensor
+    mass: Tensor
+    """M, with the capacity."""
 
 
 class MeshDiffusion:
@@ -170,15 +177,16 @@ class MeshDiffusion:
         inflows = [(own * areas).sum(0) for own, areas in zip(slopes, self.areas, strict=True)]
         return self.domain.tensor(np.stack(inflows))
 
-    def rows(self, state: Tensor, t: float, slopes: Tensor) -> Coefficients:
+    def rows(self, state: Tensor, t: float, slopes: Tensor, per_capacity: Tensor | None) -> Coefficients:
         """Evaluate the coefficients at a physical (batch, parts, nodes) state and a time."""
         at_nodes = clamped(self.diffusivity, state, t, self.domain.variables)
         at_cells = clamped(self.diffusivity, self.to_centres(state), t, self.at_centres)
-        return Coefficients(at_cells * self.cell_volumes, at_nodes * self.robin, at_nodes * slopes)
+        mass = self.mass if per_capacity is None else self.mass / per_capacity
+        return Coefficients(at_cells * self.cell_volumes, at_nodes * self.robin, at_nodes * slopes, mass)
 
     def rate(self, state: Tensor, rows: Coefficients) -> Tensor:
         """Return the term's contribution to du/dt."""
-        return (rows.source - self._outflow(state, rows)) * self.free / self.mass
+        return (rows.source - self._outflow(state, rows)) * self.free / rows.mass
 
     def implicit(self, change: Tensor, rows: Coefficients, dt: float) -> Tensor:
         """Multiply a step's change by (I - dt ∇·D∇)⁻¹, by preconditioned conjugate gradients.
@@ -194,13 +202,13 @@ class MeshDiffusion:
             return top / torch.where(bottom > 0, bottom, 1)
 
         change = change.to(self.mass)
-        solution, residual = change * (1 - self.free), change * self.mass * self.free
+        solution, residual = change * (1 - self.free), change * rows.mass * self.free
         direction = self._guided(residual)
         error = first_error = inner(residual, direction)
         for _ in range(MAX_ROUNDS):
             if not (error > TOLERANCE**2 * first_error).any():
                 break
-            image = (self.mass * direction + dt * self._outflow(direction, rows)) * self.free
+            image = (rows.mass * direction + dt * self._outflow(direction, rows)) * self.free
             length = ratio(error, inner(direction, image))
             solution, residual = solution + length * direction, residual - length * image
             guided, previous = self._guided(residual), error

@@ -113,13 +113,6 @@ def measures(simplices: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2)).clip(min=0)) / math.factorial(spans.shape[1])
 
 
-def shared_out(simplices: np.ndarray, amounts: np.ndarray, nodes: int) -> np.ndarray:
-    """Split each simplex's amount equally among its corners, and return each node's total."""
-    totals = np.zeros(nodes, dtype=amounts.dtype)
-    np.add.at(totals, simplices, amounts[:, None] / simplices.shape[1])
-    return totals
-
-
 def halved(simplices: np.ndarray, edges: np.ndarray, nodes: int) -> np.ndarray:
     """Refine simplices by halving every edge. The midpoints of the sorted `edges` are numbered from `nodes` on."""
 

@@ -41,7 +41,7 @@ class MeshDomain(Domain):
 
     def _lay_out(self) -> None:
         self.regions, self.mesh = self.geometry.regions, self.geometry.triangulation
-        self.scheme = Elements(self.regions, self.boundary)
+        self.scheme = Elements(self.regions, self.boundary, self.robin)
         self.distances = distances_in(self.mesh)
         self.points, self.volumes = self.mesh.points, self.mesh.volumes
         self.weights = self.volumes * self.scheme.free
@@ -101,7 +101,7 @@ class MeshDomain(Domain):
         require(remaining.max() < 1e-6, "", "gives no value to part of the mesh. Add one for the rest, under 'all'.")
         return shares
 
-    def _sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
+    def sampled(self, profile: dict[str, Any], window: Window, own: Callable[[Profile], Tensor]) -> Tensor:
         if is_by_region(profile):
             shares = self._shares(profile, self.regions.on_nodes)
             parts = [own(value) * self.tensor((share * np.ones(self.shape))[window]) for value, share in shares]
@@ -150,10 +150,13 @@ class MeshDomain(Domain):
     def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
         return self.regions.covers(side, points, NEAR_A_SURFACE)
 
-    def check_side(self, side: str, takes_flux: bool) -> None:
-        is_open = (self.regions.select(side).nodes & self.scheme.free).any()
-        message = f"'{side}' is dirichlet, so nothing can act there. Make it neumann or robin."
-        require(is_open or not takes_flux, "", message)
+    def is_surface(self, side: str) -> bool:
+        selection = self.regions.select(side)
+        return bool(selection.facets.any()) and not selection.is_solid
+
+    def side_areas(self, side: str) -> np.ndarray:
+        selection, facets = self.regions.select(side), self.mesh.surface.facets
+        return self.mesh.shared_out(facets, selection.facets) if self.is_surface(side) else selection.weights
 
     def cell_at(self, points: np.ndarray) -> np.ndarray:
         return self.mesh.spacings[self.mesh.nearest_nodes(points)][..., None] * np.ones(self.dims)

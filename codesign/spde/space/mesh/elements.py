@@ -14,11 +14,10 @@ from scipy import sparse
 
 from codesign.errors import require, under
 from codesign.spde.space.boundary import Boundary, BoundarySpec, conditions_by_name
-from codesign.spde.space.mesh import cells as simplices
 from codesign.spde.space.mesh.regions import Regions
 from codesign.spde.space.mesh.triangulation import Triangulation
 from codesign.spde.space.operators import Term, discretise
-from codesign.spde.space.stencils import Affine, Scheme, diagonal
+from codesign.spde.space.stencils import Affine, Robin, Scheme, diagonal
 
 
 class Forms:
@@ -42,6 +41,7 @@ class Forms:
 
     def stiffness(self, diffusivity: np.ndarray) -> sparse.csr_array:
         """Assemble the stiffness matrix of ∫ ∇v · D ∇u, for (dims, dims, cells) values of D."""
+        diffusivity = diffusivity * self.mesh.sweep(self.mesh.centres)
 
         def form(u: Any, v: Any, _: Any) -> np.ndarray:
             return np.einsum("icq,ijc,jcq->cq", v.grad, diffusivity, u.grad)
@@ -56,7 +56,7 @@ class Forms:
     def slopes(self) -> list[sparse.csr_array]:
         """Each axis's matrix of the derivative at the nodes, which is the volume-weighted mean over a node's cells."""
         integrals = [self._assembled(lambda u, v, _, k=axis: u.grad[k] * v) for axis in range(self.mesh.dims)]
-        return [diagonal(1 / self.mesh.volumes) @ integral for integral in integrals]
+        return [diagonal(1 / self.mesh.flat.volumes) @ integral for integral in integrals]
 
 
 forms_of = lru_cache(maxsize=4)(Forms)
@@ -77,13 +77,17 @@ class Patch:
 def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
     """Divide the boundary among the conditions of a spec. A facet in several regions takes the first one's."""
     mesh, patches = regions.mesh, []
-    conditions, remaining = conditions_by_name(spec), np.ones(len(mesh.surface.facets), dtype=bool)
+    conditions = conditions_by_name(spec)
+    remaining = mesh.sweep(mesh.points[mesh.surface.facets]).max(1) > 1e-8 * mesh.is_axisymmetric * mesh.extent
+    is_off_the_axis = remaining
     for name, condition in sorted(conditions.items(), key=lambda entry: entry[0] == "all"):
         with under("" if name == "all" else name):
             require(condition.kind != "periodic", "", "a mesh cannot be periodic. Use a grid, or another condition.")
             selection = None if name == "all" else regions.select(name)
             facets = remaining & (selection is None or selection.facets)
             nodes = np.bincount(mesh.surface.facets[facets].ravel(), minlength=mesh.size) > 0
+            if selection is not None and selection.facets.any() and not (selection.facets & is_off_the_axis).any():
+                require(condition == Boundary("neumann"), "", "is the axis, so it takes no condition. Leave it out.")
             if selection is not None and condition.kind == "dirichlet":
                 nodes = selection.nodes
                 require(nodes.any(), "", "holds no node of the mesh. Widen it.")
@@ -99,7 +103,8 @@ def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
 class Elements(Scheme):
     """The finite element scheme on a mesh under one field's boundary conditions. Each patch is one of its sides."""
 
-    def __init__(self, regions: Regions, spec: BoundarySpec) -> None:
+    def __init__(self, regions: Regions, spec: BoundarySpec, robin: Robin) -> None:
+        self.robin = robin
         self.mesh, self.forms, self.patches = regions.mesh, forms_of(regions.mesh), patches_of(regions, spec)
         held = [patch.nodes for patch in self.patches if patch.condition.kind == "dirichlet"]
         self.free = ~np.any([np.zeros(self.mesh.size, dtype=bool), *held], axis=0)
@@ -110,6 +115,8 @@ class Elements(Scheme):
         return self.without_data(self.forms.slopes[index]).times(self.free | is_open)
 
     def second(self, index: int, at_nodes: np.ndarray) -> Affine:
+        message = "a plain second derivative along the radius needs a grid. Use domain.diffusion()."
+        require(index or not self.mesh.is_axisymmetric, "", message)
         along = np.diag(np.arange(self.mesh.dims) == index)
         return self.diffusion(along[..., None] * self.mesh.at_sites(at_nodes))
 
@@ -133,11 +140,11 @@ class Elements(Scheme):
         """
         surface = self.mesh.surface
         is_open = [patch.facets & (patch.condition.kind != "dirichlet") for patch in self.patches]
-        return [simplices.shared_out(surface.facets, own * across * surface.areas, self.mesh.size) for own in is_open]
+        return [self.mesh.shared_out(surface.facets, own * across) for own in is_open]
 
     def losses(self, conductances: list[np.ndarray]) -> np.ndarray:
         """Return the rate at which Robin conditions drain each node, per unit of u."""
-        return np.array([patch.condition.coefficient for patch in self.patches]) @ np.array(conductances)
+        return np.sum([self.robin(side) * own for side, own in enumerate(conductances)], axis=0)
 
     def upwinding(self, terms: Sequence[Term]) -> Affine:
         """Return artificial diffusion along the edges, which keeps the advection in `terms` monotone.

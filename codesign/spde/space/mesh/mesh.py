@@ -4,7 +4,7 @@ import json
 import os
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Mesh:
         file: A Gmsh, VTK, VTU or Abaqus file. It is read at once, and stored with the run.
         scale: A factor on its coordinates, such as 0.001 from millimetres to metres.
         groups: Named regions to add to the file's, each a box or an expression such as "x^2 + y^2 < 1".
+        symmetry: "cylindrical" if the 2D mesh is the section of a round body, with x as the radius.
 
     Example:
         >>> import tempfile
@@ -46,6 +47,7 @@ class Mesh:
     file: Any
     scale: float = 1.0
     groups: dict[str, Any] = field(default_factory=dict)
+    symmetry: Literal["cylindrical"] | None = None
 
     def __post_init__(self) -> None:
         require_positive(scale=self.scale)
@@ -53,14 +55,18 @@ class Mesh:
             if not storage.is_packed(self.file):
                 require(isinstance(self.file, str | os.PathLike), "", f"must be a path, not {self.file!r:.40}.")
                 self.file = storage.read_packed(os.fspath(self.file))
-            _triangulation(self.file[storage.KEY], self.scale)
+            plain = _triangulation(self.file[storage.KEY], self.scale)
+        if self.symmetry:
+            require(plain.dims == 2, "symmetry", "needs a 2D mesh. Mesh half of a section, or drop the symmetry.")
+            is_half = plain.points[:, 0].min() >= -1e-9 * plain.extent
+            require(is_half, "symmetry", "takes x as the radius, but some nodes have x < 0. Mesh only one half.")
         with under("groups"):
             self.regions.select(None)
 
     @property
     def regions(self) -> Regions:
         """The mesh's named parts. All equal meshes share this object, and so its caches."""
-        return _regions(self.file[storage.KEY], self.scale, json.dumps(self.groups, default=str))
+        return _regions(self.file[storage.KEY], self.scale, json.dumps(self.groups, default=str), bool(self.symmetry))
 
     @property
     def triangulation(self) -> Triangulation:
@@ -102,6 +108,7 @@ def _triangulation(packed: str, scale: float) -> Triangulation:
 
 
 @lru_cache(maxsize=4)
-def _regions(packed: str, scale: float, groups: str) -> Regions:
+def _regions(packed: str, scale: float, groups: str, is_axisymmetric: bool) -> Regions:
     defined: dict[str, Region] = json.loads(groups)
-    return Regions(_triangulation(packed, scale), defined)
+    mesh = _triangulation(packed, scale)
+    return Regions(replace(mesh, is_axisymmetric=True) if is_axisymmetric else mesh, defined)

@@ -142,7 +142,9 @@ class Regions:
             facets = cells[mesh.surface.owners]
         elif corners == mesh.dims:
             facets = np.isin(simplices.keys(mesh.surface.facets), simplices.keys(group))
-        weights = simplices.shared_out(group, simplices.measures(group, mesh.points), mesh.size)
+        weights = mesh.shared_out(group)
+        if corners == 1 or not weights.any():  # points, and lines on an axis of symmetry, sweep out nothing
+            weights = mesh.flat.shared_out(group)
         return Selection(nodes, cells, facets, weights, corners == mesh.dims + 1)
 
     def _of_box(self, region: Region) -> Selection:
@@ -165,10 +167,11 @@ class Regions:
         nodes, cells = test(mesh.points), test(mesh.centres)
         is_whole = nodes[mesh.cells].all(1) & cells
         is_cut = ~is_whole & (nodes[mesh.cells].any(1) | cells if may_touch is None else may_touch)
-        weights = simplices.shared_out(mesh.cells, mesh.cell_volumes * is_whole, mesh.size)
+        weights = mesh.shared_out(mesh.cells, is_whole)
         shares = _samples(mesh.dims)
-        inside = test(shares @ mesh.points[mesh.cells[is_cut]])
-        np.add.at(weights, mesh.cells[is_cut], mesh.cell_volumes[is_cut, None] * (inside @ shares) / len(shares))
+        samples = shares @ mesh.points[mesh.cells[is_cut]]
+        inside = test(samples) * mesh.sweep(samples)
+        np.add.at(weights, mesh.cells[is_cut], mesh.flat.cell_volumes[is_cut, None] * (inside @ shares) / len(shares))
         is_solid = bool(weights.any())
         require(is_solid or nodes.any(), "", f"{region} holds no part of the mesh, which spans {self.span}.")
         if not is_solid:

@@ -31,6 +31,8 @@ class Triangulation:
     """The (cells, dims + 1) node numbers of the triangles or tetrahedra."""
     groups: dict[str, np.ndarray]
     """The named groups, each an array of simplices of one dimension."""
+    is_axisymmetric: bool = False
+    """Whether x is a radius, so that cells and facets stand for the rings that they sweep out."""
     _located: dict[bytes, tuple[int, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -50,18 +52,35 @@ class Triangulation:
     def centres(self) -> np.ndarray:
         return self.points[self.cells].mean(1)
 
+    def sweep(self, points: np.ndarray) -> np.ndarray:
+        """Return the factor on volumes and areas at (..., dims) points, which is 2πx if axisymmetric and else 1."""
+        return 2 * np.pi * points[..., 0].clip(min=0) if self.is_axisymmetric else np.ones(points.shape[:-1])
+
+    def shared_out(self, group: np.ndarray, density: Any = 1.0) -> np.ndarray:
+        """Integrate each node's basis function, times a density per simplex, over a group of simplices."""
+        corners, sweeps = group.shape[1], self.sweep(self.points[group])
+        amounts = (density * simplices.measures(group, self.points) / corners)[:, None]
+        totals = np.zeros(self.size, dtype=amounts.dtype)
+        np.add.at(totals, group, amounts * ((sweeps + sweeps.sum(1, keepdims=True)) / (corners + 1)))
+        return totals
+
+    @cached_property
+    def flat(self) -> "Triangulation":
+        """The same mesh without any symmetry."""
+        return Triangulation(self.points, self.cells, self.groups) if self.is_axisymmetric else self
+
     @cached_property
     def cell_volumes(self) -> np.ndarray:
-        return simplices.measures(self.cells, self.points)
+        return simplices.measures(self.cells, self.points) * self.sweep(self.centres)
 
     @cached_property
     def volumes(self) -> np.ndarray:
         """The volume that each node stands for, which is the diagonal of the lumped mass matrix."""
-        return simplices.shared_out(self.cells, self.cell_volumes, self.size)
+        return self.shared_out(self.cells)
 
     def on_nodes(self, at_cells: np.ndarray) -> np.ndarray:
         """Average values on the cells to the nodes, weighted by volume."""
-        return simplices.shared_out(self.cells, self.cell_volumes * at_cells, self.size) / self.volumes
+        return self.shared_out(self.cells, at_cells) / self.volumes
 
     @cached_property
     def inner_shares(self) -> np.ndarray:
