@@ -112,6 +112,7 @@ def _class(cls: type) -> Iterator[str]:
 def _constructor(cls: type) -> list[str]:
     if dataclasses.is_dataclass(cls):
         fields = [node for node in _definition(cls).body if isinstance(node, ast.AnnAssign)]
+        fields = [node for node in fields if not _written(cls, node.target).startswith("_")]
         return [_parameter(cls, _written(cls, node.target), node.annotation, node.value) for node in fields]
     for base in _own_bases(cls):
         for node in _definition(base).body:

@@ -13,6 +13,7 @@ PAIR = equation(
         "b": {"diffusivity": 0.2, "reaction": "a", "boundary": "neumann"},
     },
 )
+RADIATING = {"right": {"neumann": "-2 * (u^4 - 0.5)"}}
 CANTILEVER = {"left": "clamped", "right": "free"}
 WARM = [{"region": [0.15, 0.3], "value": 294.0}, {"region": [0.7, 0.85], "value": 292.5, "weight": 2.0}]
 ON_MESH = {"mesh": meshes.uneven(7, groups={"hot": "x > 0.6"}), "cost": {"targets": [{"region": "hot", "value": 1.0}]}}
@@ -93,3 +94,31 @@ CASES = {
         actuators={"footprint": "indicator", "width": 0.22},
     ),
 }
+
+ENGINEERING = {
+    "pellet, radiating, no noise": small(
+        problem={
+            "equation": equation(
+                RAD, capacity="1 + x", velocity="u", reaction="integral(u_x)", boundary=RADIATING, initial=1
+            ),
+            "grid": {"symmetry": "spherical"},
+            "noise": 0,
+            "cost": {
+                "running": "max(u - 0.9, 0)^2",
+                "targets": [{"weight": "x * t"}, {"value": 1.0, "terminal": True}],
+            },
+        },
+        actuators={"footprint": "max(1 - r^2, 0)^2", "width": 0.17},
+    ),
+    "mesh, round, on its sides": small(
+        problem={
+            "equation": equation(RAD, velocity=[0, "u"], reaction="u_x", boundary=RADIATING | {"all": "dirichlet"}),
+            "mesh": meshes.uneven(6, symmetry="cylindrical"),
+            "cost": {"targets": [{"value": 1.0}]},
+        },
+        actuators=WIDE | {"sides": ["top", "right"], "kind": ["force", "flux"]},
+        sensors={"count": 2, "noise": 0.1, "width": 0.2},
+    ),
+}
+"""Models in which noise does not set the price of control, so that Girsanov's formula says nothing of them."""
+ALL_CASES = CASES | ENGINEERING

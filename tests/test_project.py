@@ -196,7 +196,7 @@ def test_the_reproduction_script_runs_and_resumes(tmp_path):
 
 DOCUMENTED = [
     pytest.param(block, id=f"{page}-{number}")
-    for page in ("own-problem", "sensors")
+    for page in ("own-problem", "engineering", "sensors")
     for number, block in enumerate(
         re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)
     )

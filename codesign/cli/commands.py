@@ -81,6 +81,7 @@ def _with_mesh_path(config: Config, given: Config) -> Config:
 
 def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     """Print the results of a finished run, and the command to try next."""
+    from codesign.evaluation.violations import violation_rows
     from codesign.runs.folder import shown
     from codesign.runs.record import format_classical, format_layout, read_record
 
@@ -93,6 +94,7 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
         f"against {free} with no control{_describe_gap(record)}",
         "classical": format_classical(record),
+        **violation_rows(record.get("violations", [])),
         "peak command": f"{record['peak_command']:.4g}",
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",

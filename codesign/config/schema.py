@@ -13,7 +13,7 @@ import typing
 from typing import Any, Literal
 
 from codesign.errors import InputError, require, suggest, under
-from codesign.inputs.classes import Configurable, class_path, import_class
+from codesign.inputs.classes import DERIVED, Configurable, class_path, import_class
 from codesign.spde.profiles.profile import inline_files
 
 NOUNS = {
@@ -64,7 +64,8 @@ def describe(value: Any) -> Any:
         }
         return {"class_path": class_path(type(value)), "init_args": given}
     if dataclasses.is_dataclass(value):
-        return {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        stated = [field.name for field in dataclasses.fields(value) if field.metadata != DERIVED]
+        return {name: describe(getattr(value, name)) for name in stated}
     if isinstance(value, dict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -121,6 +122,8 @@ def _is_configurable(hint: Any) -> bool:
 
 def _kind(hint: Any) -> Any:
     """Return the type of the plain data from which `hint` is built."""
+    if typing.get_origin(hint) is Literal:
+        return str
     return dict if dataclasses.is_dataclass(hint) or _is_configurable(hint) else typing.get_origin(hint) or hint
 
 
@@ -158,6 +161,9 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     user may have written `rate: float = None`.
     """
     parameters = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
+    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
+        if field.metadata == DERIVED:
+            del parameters[field.name]
     hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     for key in given:

@@ -4,13 +4,18 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor
 
-from codesign.errors import require, require_non_negative, require_positive
+from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import Configurable
+from codesign.spde.profiles.expressions import evaluate, names_in
 from codesign.spde.space.grid import Point, Region, as_list
 
 MAX_ACTUATORS = 256
+FOOTPRINTS = ("gaussian", "indicator")
+
+Kind = Literal["force", "flux"]
 
 
 class ActuatorDynamics(Configurable):
@@ -59,13 +64,14 @@ class Actuators:
     Args:
         count: The number of actuators.
         width: A Gaussian's standard deviation or an indicator's half-width; or one per actuator.
-        footprint: The shape of the field that an actuator drives.
+        footprint: The shape of the field that an actuator drives: "gaussian", "indicator", or an expression in r, the
+            distance over the width, such as max(1 - r^2, 0).
         positions: One starting point per actuator; null leaves it to the search.
         learn_positions: Whether positions are learned; or one flag per actuator.
         min_spacing: The least distance between two actuators. They never share a node.
         forbidden: Regions, edges included, in which no actuator's centre may lie.
-        sides: Per actuator, null or the side (left, right, bottom, ...) through which it injects a flux.
-            On a mesh, the group to which its centre keeps.
+        sides: Per actuator, null or the side (left, right, bottom, ...) on which it stands. On a Dirichlet side,
+            its command adds to the boundary value. On any other, `kind` says how it acts.
         width_bounds: [low, high] to learn the widths between them; null keeps them fixed.
         command_limits: [low, high] for every command; null is unlimited.
         command_price: λ, which adds λ/2 ∫ |u|² dt to the control cost.
@@ -73,6 +79,8 @@ class Actuators:
         search: Whether to start from the best of all layouts, on a fitted model; null does if `positions` is null.
             Otherwise they start at `positions`, or at random in the middle fifth of the domain.
         dynamics: Your own ActuatorDynamics, through which the limited commands pass in turn.
+        kind: For all or for each: "flux" injects a flux through its side, at the price ∫ Φ² ds. "force" is priced in
+            the volume: on a grid's side it is a flux whose price depends on the grid, and on a mesh's side a source.
 
     Example:
         >>> from codesign import Actuators
@@ -82,7 +90,7 @@ class Actuators:
 
     count: int = 3
     width: float | list[float] = 0.1
-    footprint: Literal["gaussian", "indicator"] = "gaussian"
+    footprint: str = "gaussian"
     positions: list[Point] | None = None
     learn_positions: bool | list[bool] = True
     min_spacing: float = 0.0
@@ -94,17 +102,23 @@ class Actuators:
     field: str | list[str] | None = None
     search: bool | None = None
     dynamics: list[ActuatorDynamics] = dataclasses.field(default_factory=list)
+    kind: Kind | list[Kind] = "force"
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
         require_non_negative(min_spacing=self.min_spacing, command_price=self.command_price)
-        for key in ("width", "positions", "learn_positions", "sides", "field"):
+        for key in ("width", "positions", "learn_positions", "sides", "field", "kind"):
             if isinstance(listed := getattr(self, key), list):
                 message = f"has {len(listed)} entries but count is {self.count}. Give one per actuator."
                 require(len(listed) == self.count, key, message)
         for key in ("width_bounds", "command_limits"):
             if (pair := getattr(self, key)) is not None:
                 require(len(pair) == 2 and pair[0] < pair[1], key, "must be [low, high], with low below high.")
+        for kind, side in zip(self.kinds, self.sides or [None] * self.count, strict=True):
+            require(side or kind != "flux", "kind", "a flux enters through a side. Name one for it in sides.")
+        if self.footprint not in FOOTPRINTS:
+            with under("footprint"):
+                _check_footprint(self.footprint)
         for width in self.widths:
             require_positive(width=width)
             if self.width_bounds:
@@ -117,6 +131,10 @@ class Actuators:
         return as_list(self.width, self.count)
 
     @property
+    def kinds(self) -> list[Kind]:
+        return self.kind if isinstance(self.kind, list) else [self.kind] * self.count
+
+    @property
     def narrowest(self) -> float:
         return min(self.width_bounds or self.widths)
 
@@ -127,3 +145,11 @@ class Actuators:
     @property
     def is_searched(self) -> bool:
         return any(self.movable) and (self.positions is None if self.search is None else self.search)
+
+
+def _check_footprint(expression: str) -> None:
+    message = f"'{expression:.40}' is no shape, nor an expression in r. {suggest(expression, FOOTPRINTS)}"
+    require("r" in names_in(expression), "", message)
+    values = evaluate(expression, {"r": torch.linspace(0, 100, 10001, dtype=torch.float64)})
+    is_valid = not values.is_complex() and values.isfinite().all() and values.any()
+    require(is_valid, "", "must be real and finite at every r from 0 on, and not all zero. Guard it with max().")

@@ -23,7 +23,8 @@ class Target:
             or an expression.
         value: A number, an expression in x, y, z and t, or a .csv or .npy file.
         field: The name of the field it applies to; null is all of them. q.real and q.imag name a complex one's parts.
-        weight: A factor on this target's share of the cost.
+        weight: A factor on this target's share of the cost, as a profile that may use t.
+        terminal: Whether it counts at the last step alone, as  weight ∫ |Z(T) - value|² dx.
 
     Example:
         >>> from codesign import Target
@@ -33,10 +34,12 @@ class Target:
     region: Region | None = None
     value: Profile = 0.0
     field: str | None = None
-    weight: float = 1.0
+    weight: Profile = 1.0
+    terminal: bool = False
 
     def __post_init__(self) -> None:
-        require_positive(weight=self.weight)
+        if isinstance(self.weight, int | float):
+            require_positive(weight=self.weight)
 
 
 class CostTerm(Configurable):
@@ -72,16 +75,19 @@ class Cost:
         kappa: κ, which is 1 if neither is given. It belongs to one grid and dt: halve it when you halve dx or dt.
         weight: In place of kappa. It means the same on any grid.
         terms: Further running costs of your own, each a CostTerm. They add to J as they are, without the weight.
+        running: An expression in the fields, their derivatives, x, y, z and t, such as max(u - 80, 0)^2. It adds to
+            the integrand of J over the whole domain, and so takes the weight too.
 
     Example:
         >>> from codesign import Cost, Target
         >>> cost = Cost([Target(region=[0.4, 0.6], value=1.0)], weight=100.0)
     """
 
-    targets: list[Target]
+    targets: list[Target] = dataclasses.field(default_factory=list)
     kappa: float | None = None
     weight: float | None = None
     terms: list[CostTerm] = dataclasses.field(default_factory=list)
+    running: str | None = None
 
     def __post_init__(self) -> None:
         require(self.kappa is None or self.weight is None, "weight", "takes the place of kappa. Give only one.")
@@ -90,4 +96,4 @@ class Cost:
             require_positive(kappa=self.kappa)
         else:
             require_positive(weight=self.weight)
-        require(self.targets, "targets", "is empty. Add one, such as {region: [0.4, 0.6], value: 1}.")
+        require(self.targets or self.running, "targets", "is empty. Add one, such as {region: [0.4, 0.6], value: 1}.")

@@ -2,17 +2,28 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 
 from codesign.control.cost import Cost
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
+from codesign.inputs.classes import DERIVED
 from codesign.spde.fields import Fields, part_domains
 from codesign.spde.space.boundary import field_boundaries
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
 from codesign.spde.space.mesh.mesh import Mesh
 from codesign.spde.system import System
+
+
+class Inputs(NamedTuple):
+    """What a problem must know of the actuators. The model's settings fill it in, and configs do not state it."""
+
+    driven: tuple[str, ...] = ()
+    """The fields that the actuators name."""
+    on_sides: bool = False
+    """Whether any stands on a side, where it may set a Dirichlet value."""
 
 
 @dataclass
@@ -32,6 +43,7 @@ class Problem:
         rho: ρ; the noise enters as dW / √ρ.
         correlation_length: Distance over which the noise is correlated; 0 is white noise.
         noise: The fields on which noise acts, each with a factor on it; null is the fields that actuators drive.
+            One number is the factor on those, so 0 is no noise at all, and rho then plays no part.
         uncertain: Arguments of the equation that each rollout draws, such as {diffusivity: "uniform(0.5, 2)"}.
         mesh: A mesh from a file, which then takes the place of the grid.
 
@@ -49,9 +61,10 @@ class Problem:
     dt: float = 0.01
     rho: float = 10.0
     correlation_length: float = 0.0
-    noise: dict[str, float] | None = None
+    noise: float | dict[str, float] | None = None
     uncertain: dict[str, str] = field(default_factory=dict)
     mesh: Mesh | None = None
+    _inputs: Inputs = field(default=Inputs(), kw_only=True, repr=False, compare=False, metadata=DERIVED)
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
@@ -77,11 +90,37 @@ class Problem:
             return self.equation.state_fields(domain)
 
     @property
+    def amplitudes(self) -> dict[str, float]:
+        """The fields on which noise or control acts, in order, each with the amplitude of its noise."""
+        names, driven = self.equation.fields, self._inputs.driven
+        if isinstance(self.noise, dict):
+            stated = dict.fromkeys(driven, 0.0) | self.noise
+        else:
+            stated = dict.fromkeys(driven or names[-1:], 1.0 if self.noise is None else self.noise)
+        return {name: stated[name] for name in names if name in stated}
+
+    @property
     def channels(self) -> dict[int, float]:
-        """The parts of the state on which noise acts, in order, each with its amplitude."""
-        amplitudes = self.noise or {self.fields.names[-1]: 1.0}
-        named = [name for name in self.fields.names if name in amplitudes]
-        return {part: amplitudes[name] for name in named for part in self.fields.parts_of(name)}
+        """The same, for each real part of the state."""
+        return {part: amplitude for name, amplitude in self.amplitudes.items() for part in self.fields.parts_of(name)}
+
+    @property
+    def names_forced_fields(self) -> bool:
+        """Whether the settings say which fields are forced. Otherwise the equation's gain spreads one forcing."""
+        return isinstance(self.noise, dict) or bool(self._inputs.driven)
+
+    @property
+    def drives_boundary(self) -> bool:
+        return self._inputs.on_sides
+
+    @property
+    def has_noise(self) -> bool:
+        return any(self.amplitudes.values())
+
+    @property
+    def rho_in_force(self) -> float:
+        """ρ, or 1 where there is no noise, so that ρ changes nothing there."""
+        return self.rho if self.has_noise else 1.0
 
     def domain(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Domain:
         """Build the domain, with the first field's boundary."""
@@ -100,7 +139,9 @@ class Problem:
         is_named = isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)
         require(is_named, "equation.fields", f'must be a tuple of names, such as ("u",), not {names!r:.40}.')
         require(self.noise != {}, "noise", f"is empty. Write it like {{{names[-1]}: 1}}, or leave it out.")
-        for name, amplitude in (self.noise or {}).items():
+        if isinstance(self.noise, int | float):
+            require_non_negative(noise=self.noise)
+        for name, amplitude in self.noise.items() if isinstance(self.noise, dict) else ():
             require(name in names, f"noise.{name}", f"is no field. {suggest(name, names)}")
-            is_positive = isinstance(amplitude, int | float) and amplitude > 0
-            require(is_positive, f"noise.{name}", f"must be a positive number, not {amplitude!r}. Or leave it out.")
+            is_valid = isinstance(amplitude, int | float) and amplitude >= 0
+            require(is_valid, f"noise.{name}", f"must be 0 or a positive number, not {amplitude!r}.")

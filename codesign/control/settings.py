@@ -8,7 +8,7 @@ from codesign.control.design import Design
 from codesign.control.losses import Loss
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
-from codesign.control.problem import Problem
+from codesign.control.problem import Inputs, Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import require, require_positive, suggest
 from codesign.spde.space.grid import as_list
@@ -32,26 +32,36 @@ class ModelSettings:
         require(not (self.loss.kind == "pathwise" and self.problem.equation.is_black_box), "loss.kind", message)
         can_differentiate = self.loss.gradient != "pathwise" or not self.problem.equation.is_black_box
         require(can_differentiate, "loss.gradient", "'pathwise' cannot pass through a Plant. Use 'auto'.")
-        self._put_noise_on_driven_fields()
+        self._connect_actuators()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
-    def _put_noise_on_driven_fields(self) -> None:
-        """Make sure that every driven field has noise, which the score-function gradient needs."""
-        names, driven = self.problem.equation.fields, self.actuators.field
-        if driven is None:
-            is_clear = self.problem.noise or self.problem.equation.has_default_forcing or len(names) == 1
-            require(is_clear, "actuators.field", f"is missing. Say which to drive: {', '.join(names)}.")
-            return
-        for name in as_list(driven):
+    def _connect_actuators(self) -> None:
+        """Tell the problem where the actuators act. Unless it says otherwise, the fields that they name get noise."""
+        problem, names, driven = self.problem, self.problem.equation.fields, as_list(self.actuators.field or [])
+        is_clear = driven or isinstance(problem.noise, dict) or problem.equation.has_default_forcing or len(names) == 1
+        require(is_clear, "actuators.field", f"is missing. Say which to drive: {', '.join(names)}.")
+        for name in driven:
             require(name in names, "actuators.field", f"'{name}' is no field. {suggest(name, names)}")
-            is_noisy = self.problem.noise is None or name in self.problem.noise
-            require(is_noisy, "problem.noise", f"lacks '{name}', and a driven field needs noise to learn from. Add it.")
-        if self.problem.noise is None:
-            self.problem = replace(self.problem, noise=dict.fromkeys(as_list(driven), 1.0))
+        noise = dict.fromkeys(driven, 1.0) if driven and problem.noise is None else problem.noise
+        on_sides = any(self.actuators.sides or ()) and not problem.equation.is_black_box
+        inputs = Inputs(tuple(dict.fromkeys(driven)), on_sides)
+        if (noise, inputs) != (problem.noise, problem._inputs):
+            self.problem = replace(problem, noise=noise, _inputs=inputs)
+
+    @property
+    def noise_prices_control(self) -> bool:
+        """Whether P is the very term of Girsanov's formula, as in the paper. A quiet field or a flux breaks that."""
+        return all(self.problem.amplitudes.values()) and "flux" not in self.actuators.kinds
 
     def design(self, seed: int) -> Design:
-        return Design(self.problem, self.actuators, self.policy, self.sensors, seed)
+        design = Design(self.problem, self.actuators, self.policy, self.sensors, seed)
+        if design.placement.sets_values:
+            message = "a Plant keeps its boundary values to itself, so no actuator can set one. Use an Equation."
+            require(not self.problem.equation.is_black_box, "actuators.sides", message)
+            message = "an actuator on a Dirichlet side needs the pathwise gradient. Leave this section at its defaults."
+            require(self.loss.gradient_for("pathwise") == "pathwise", "loss", message)
+        return design
 
 
 def _searched(hardware: Hardware) -> Hardware:

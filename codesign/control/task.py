@@ -37,13 +37,11 @@ class Task:
     def __init__(
         self, problem: Problem, device: torch.device = CPU, dtype: torch.dtype = torch.float32, substeps: int = 0
     ) -> None:
-        self.problem, self.steps, self.dt, self.rho = problem, problem.steps, problem.dt, problem.rho
+        self.problem, self.steps, self.dt, self.rho = problem, problem.steps, problem.dt, problem.rho_in_force
         self.domain, fields = problem.domain(device, dtype), problem.fields
         self.fields = fields.parts
         """The names of the state's real parts."""
-        domains = problem.part_domains(device, dtype)
-        channels = [(domains[part], amplitude) for part, amplitude in problem.channels.items()]
-        self.noise = Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length)
+        self.noise = self._noise()
 
         exact = problem.domain()
         with under("cost"):
@@ -53,9 +51,11 @@ class Task:
             start = problem.equation.nominal_start(fields, exact)
         level = None if start is None else _level(start[0], targets)
 
-        forced = tuple(problem.channels) if problem.noise else None
-        self.stepping = Stepping(self.domain, fields, self.dt, self.steps, forced, level, substeps or 1)
-        self.state_cost = StateCost(targets, problem.cost.terms, self.stepping)
+        forced = tuple(problem.channels) if problem.names_forced_fields else None
+        self.stepping = Stepping(
+            self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, problem.drives_boundary
+        )
+        self.state_cost = StateCost(targets, problem.cost, self.stepping)
         with under("uncertain"):
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
@@ -87,6 +87,18 @@ class Task:
         task = copy.copy(self)
         task.simulators = [Bounded(simulator, bound) for simulator in self.simulators]
         return task
+
+    def exploring(self, amplitude: float) -> "Task":
+        """Return the same task with white noise of that amplitude on each forced field that has none."""
+        task = copy.copy(self)
+        task.noise = self._noise(amplitude)
+        return task
+
+    def _noise(self, exploration: float = 0.0) -> Noise:
+        problem = self.problem
+        domains = problem.part_domains(self.domain.device, self.domain.dtype)
+        channels = [(domains[part], amplitude) for part, amplitude in problem.channels.items()]
+        return Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
 
     def simulator_for(self, noise: NoiseSample) -> Simulator:
         """Return a simulator for the whole batch."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from codesign.evaluation.gaps import Evaluation
-from codesign.rollouts.measure import Performance
+from codesign.rollouts.measure import Performance, saving
 
 WINDOWS = 7
 STILL_FALLING, RISEN, LARGE_GAP = 0.02, 0.05, 0.03
@@ -50,8 +50,10 @@ def _unconverged(history: Sequence[float], gaps: Evaluation) -> str | None:
     means = np.array([window.mean() for window in windows])
     # From differences, so that a trend does not pass for noise.
     chance = 3 * np.median([np.diff(window).std() / math.sqrt(len(window)) for window in windows[-3:]])
-    if means[-3] - means[-1] > STILL_FALLING * means[-1] + chance:
-        return f"the objective fell by {1 - means[-1] / means[-3]:.0%} over the last updates. Raise trainer.max_steps."
-    if means[-1] - means.min() > RISEN * means.min() + chance:
-        return f"the objective is {means[-1] / means.min() - 1:.0%} over its best. Lower model.optimizer.policy_lr."
+    if means[-3] - means[-1] > STILL_FALLING * abs(means[-1]) + chance:
+        return (
+            f"the objective fell by {saving(means[-1], means[-3]):.0%} over the last updates. Raise trainer.max_steps."
+        )
+    if means[-1] - means.min() > RISEN * abs(means.min()) + chance:
+        return f"the objective is {-saving(means[-1], means.min()):.0%} over its best. Lower model.optimizer.policy_lr."
     return None

@@ -45,7 +45,7 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     checks = [(1, 2, "half the time step", "Lower model.problem.dt")]
     if loop.task.domain.size * 2**grid.dims <= MAX_NODES and (problem.mesh or 2 * max(grid.shape) <= MAX_POINTS):
         advice = "Refine the mesh" if problem.mesh else "Raise model.problem.grid.points"
-        if grid.dims > 1 and not problem.correlation_length:
+        if grid.dims > 1 and problem.has_noise and not problem.correlation_length:
             advice += ", and set correlation_length, since white noise has no limit in 2D and 3D"
         checks.append((2, 1, f"a {'mesh' if problem.mesh else 'grid'} twice as fine", advice))
     coarse = Resolution(loop)

@@ -61,13 +61,13 @@ def compare_with_optimum(
 
         missed, chance = _mean_difference(loop, key, min(rollouts, REDUCTION_ROLLOUTS), unforeseen)
         comparison["reduction"] = {
-            "order": len(known.model.quadratic),
+            "order": known.model.order,
             "error": _gap(optimum + missed, optimum),
             "error_stderr": _gap(optimum + chance, optimum),
         }
     if search:
         with waiting_for("searching for the best positions"):
-            if len(known.model.quadratic) > QUICK_UNKNOWNS:
+            if known.model.order > QUICK_UNKNOWNS:
                 solver = LQGSolver(loop, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
             comparison |= _placement_gaps(solver, design.layout, optimum)
         best = comparison["best_objective"]
@@ -124,4 +124,4 @@ def _objectives(paths: Paths) -> Tensor:
 
 
 def _gap(value: float, reference: float) -> float:
-    return value / reference - 1 if reference else float("nan")
+    return (value - reference) / abs(reference) if reference else float("nan")

@@ -35,7 +35,8 @@ class ReducedSimulator(Simulator):
     def objectives(self, paths: Paths) -> Tensor:
         """Return the objective of each of the model's rollouts, by the model's own cost."""
         model, reduced = self.model, paths.states[1:].flatten(2) @ self.projection
-        state_costs = (reduced @ model.quadratic - 2 * model.linear[:, None]) * reduced
+        images = torch.stack([own @ model.cost_matrix(step) for step, own in enumerate(reduced)])
+        state_costs = (images - 2 * model.linear[:, None]) * reduced
         return state_costs.sum((0, 2)) + model.constant + paths.terms().control_cost.sum(0)
 
     def _lifted(self, reduced: Tensor, step: int) -> Tensor:

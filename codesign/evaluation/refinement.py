@@ -10,7 +10,7 @@ from torch import Tensor
 
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.connections import actuated_fields
-from codesign.control.hardware.footprints import Footprints, make_basis
+from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.hardware.placement import Placement
 from codesign.control.policies.feedback import Feedback
@@ -63,7 +63,7 @@ class Resolution:
             self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
         footprints = Footprints(Placement(design.actuators, actuated_fields(problem, design.actuators)), CPU)
         fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
-        self.basis = make_basis(fields, self.task.noise, orthonormal=False)
+        self.basis = footprints.basis(fields, self.task.noise, orthonormal=False)
         own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
         self.coarse_nodes: Any = (..., *own)
         self.sensed = design.sensed
@@ -141,5 +141,5 @@ class Refinement:
 
 def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:
     """Return the relative change of the mean from coarse to fine, and its standard error, from paired rollouts."""
-    differences = (fine - coarse) / coarse.mean()
+    differences = (fine - coarse) / coarse.mean().abs()
     return differences.mean().item(), differences.std().item() / math.sqrt(len(differences))

@@ -10,6 +10,7 @@ from codesign.errors import require, require_non_negative, under, warn
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
@@ -46,11 +47,13 @@ def evaluate(
     if result.blown_up:
         warn(result.blow_ups())
     evaluation = design_record(loop.design, measured, saved.updates) | {
-        "rho": loop.task.rho,
+        "rho": loop.task.rho if loop.task.problem.has_noise else None,
         "mean_commands": result.mean_command,
         "peak_commands": result.peak_command,
         "uncontrolled": {name: value for name, value in asdict(free).items() if name in UNCONTROLLED_FIGURES},
     }
+    if found := violations(loop, key, rollouts):
+        evaluation["violations"] = found
     if refine:
         with waiting_for("running on a finer grid"):
             evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
@@ -99,7 +102,7 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
     if not math.isfinite(change):
         warn("the refined run blows up, so the controller or an explicit term is unstable there. Lower dt.")
     return {
-        "objective": objective * (1 + change),
+        "objective": objective + abs(objective) * change,
         "change": change,
         "change_stderr": error,
         "points": list(fine.geometry.shape),
@@ -110,6 +113,7 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
 def rows(evaluation: Evaluation) -> dict[str, str]:
     """Format an evaluation as labelled text, for the terminal and the report."""
     free = evaluation["uncontrolled"]
+    noise = f"at rho = {evaluation['rho']:g}" if evaluation["rho"] else "without noise"
 
     def listed(values: list[float]) -> str:
         return ", ".join(f"{value:.4g}" for value in values)
@@ -122,12 +126,13 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         "control cost": f"{evaluation['control_cost']:.6g}",
         "RMS error per target": listed(evaluation["rms_error"]),
         "  the same with no control": listed(free["rms_error"]) if math.isfinite(free["objective"]) else "",
+        **violation_rows(evaluation.get("violations", [])),
         "positions": format_layout(evaluation["positions"]),
         "sensor positions": format_layout(evaluation["sensor_positions"]),
         "widths": listed(evaluation["widths"]),
         "mean |command|": listed(evaluation["mean_commands"]),
         "peak |command|": listed(evaluation["peak_commands"]),
-        "measured on": f"{evaluation['rollouts']} fresh rollouts at rho = {evaluation['rho']:g}",
+        "measured on": f"{evaluation['rollouts']} fresh rollouts {noise}",
     }
     if refined := evaluation.get("refined"):
         points = " x ".join(map(str, refined["points"]))

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from codesign.control.hardware.actuation import Actuation
-from codesign.control.hardware.footprints import make_basis
 from codesign.rollouts.loop import ClosedLoop
 
 
@@ -39,7 +38,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.positions, self.sensor_positions = design.actuator_layout, design.sensor_layout
         self.measurement, self.reading_level = loop.measurement()
         with torch.no_grad():
-            self.basis = make_basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
+            self.basis = loop.footprints.basis(loop.footprints(design.positions, design.widths), self.task.noise, False)
         self.actuation = Actuation.of(design.actuators, self.basis, self.task.dt)
         largest, size = float(np.finfo(np.float32).max), design.network.readings + 1
         precision: Any = np.float32 if self.task.stepping.level is None else np.float64

@@ -19,6 +19,7 @@ from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.search import STARTS
 from codesign.linear.identification import Identified
 from codesign.linear.output_feedback import static_output_feedback
+from codesign.rollouts.measure import saving
 
 MODELS = 3
 WORTH_THE_TIME = 0.002
@@ -42,6 +43,9 @@ class Classical(NamedTuple):
 def classical_designs(experiments: Experiments) -> list[Classical]:
     """Return one design for each linear model that could be had."""
     design, designs = experiments.loop.design, []
+    cost = experiments.task.state_cost
+    if not (cost.targets or (cost.running and cost.running.quadratic_part)):
+        return []
     is_linear, guide = experiments.is_linear(), experiments.tried(Candidate(design.layout, None))
     model = experiments.probe() if is_linear else experiments.linearised()
     is_probed = is_linear and model is not None
@@ -55,7 +59,7 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
                 break
             found = experiments.tried(predicted)
             miss = found.objective - predicted.objective
-            is_true = (miss if is_linear else abs(miss)) < AS_PREDICTED * predicted.objective + 3 * found.error
+            is_true = (miss if is_linear else abs(miss)) < AS_PREDICTED * abs(predicted.objective) + 3 * found.error
             designs.append(Classical(model, found, is_linear and model.is_faithful and is_true))
             if is_probed or (is_true and (model.is_faithful or not is_linear)):
                 break
@@ -63,7 +67,7 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
                 found = experiments.tried(feedback_at(experiments, model, layout, sees_state=True))
         except (NoFit, torch.linalg.LinAlgError):
             break
-        if number and not found.objective < (1 - AS_PREDICTED) * guide.objective:
+        if number and not saving(found.objective, guide.objective) > AS_PREDICTED:
             break
         guide = min(guide, found, key=lambda each: each.objective)
     return designs
@@ -102,4 +106,4 @@ def without_needless_time(experiments: Experiments, candidate: Candidate) -> Can
     steps = [experiments.task.steps * quarters // 4 for quarters in range(4)]
     steady = [replace(candidate, gains=gains) for gains in (None, *map(candidate.gains.frozen_at, steps))]
     best = min(map(experiments.tried, steady), key=lambda each: each.objective)
-    return best if sees_time is False or best.objective < (1 + WORTH_THE_TIME) * candidate.objective else candidate
+    return best if sees_time is False or saving(best.objective, candidate.objective) > -WORTH_THE_TIME else candidate

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import NoExactOptimum, about_targets, quasi_random_draws
+from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.gains import Gains
 from codesign.linear.identification import MAX_ORDER, Identified, Known, identify
 from codesign.rollouts.growth import RUNAWAY, growth_of
@@ -126,7 +128,9 @@ class Experiments:
             calm = growth_of(paths)
             if calm.steps == task.steps and paths.states.var(1).any():
                 forcing = calm.of(excited.forcing + paths.drives @ paths.basis.fields)
-                known = Known(task.dt, task.state_cost.quadratic, self.starts, task.noise.covariance_along)
+                known = Known(
+                    task.dt, partial(quadratic_cost, task.state_cost), self.starts, task.noise.covariance_along
+                )
                 return identify(paths.states[:, calm.is_calm], forcing, known)
         raise NoFit
 
@@ -144,12 +148,12 @@ class Experiments:
         allowed = placement.allowed[: placement.actuators.count]
         places = [nodes[random.integers(len(nodes), size=(spells, count))] for nodes in allowed]
         footprints = self.hardware.fields(np.stack(places, axis=2))
-        flat = footprints.flatten(0, 2)
-        footprints = footprints / (task.noise.dual(flat) * flat).sum(1).sqrt().view(*footprints.shape[:3], 1)
+        prices = self.hardware.footprints.gram(footprints, task.noise).diagonal(dim1=-2, dim2=-1)
+        footprints = footprints / prices.sqrt()[..., None]
         drives = torch.from_numpy(random.standard_normal((task.steps, count, 1, footprints.shape[2])))
         calm = growth_of(paths)
         rate = calm.of(paths.terms().objective).mean().item() / task.dt
-        size = 0.2 * math.sqrt(rate)  # which costs a small part of the objective
+        size = 0.2 * math.sqrt(abs(rate))  # which costs a small part of the objective
         drives *= self._gentle(size, calm.of(paths.states[1:]), footprints[0, :, 0]) if is_gentle else size
         return torch.stack(
             [(drive @ footprints[step * spells // task.steps])[:, 0] for step, drive in enumerate(drives)]

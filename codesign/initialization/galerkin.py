@@ -6,6 +6,7 @@ The modes come from snapshots of its responses to control, noise and first state
 
 import weakref
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from codesign.control.design import Design
 from codesign.control.task import Task
 from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
+from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
@@ -34,7 +36,7 @@ def model_of(
     task: Task, design: Design, layout: np.ndarray, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS
 ) -> Identified:
     """Return the exact model of a float64 task, or if that is too large a reduced one that is best at `layout`."""
-    if task in _exact_models and len(_exact_models[task].quadratic) <= most_unknowns:
+    if task in _exact_models and _exact_models[task].order <= most_unknowns:
         return Identified(_exact_models[task], None, is_faithful=True)
     try:
         model = linearize(task, probes_plants, most_unknowns)
@@ -72,7 +74,7 @@ class _Projector:
             (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
         transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
-        known = Known(task.dt, task.state_cost.quadratic, starts, task.noise.covariance_along)
+        known = Known(task.dt, partial(quadratic_cost, task.state_cost), starts, task.noise.covariance_along)
         model = about_mean(matrices, path, _zeros(task.steps, task.noise.size), known)
         return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
 
@@ -120,10 +122,10 @@ class _Projector:
 
     def _missed_cost(self, matrices: Matrices) -> float:
         """Estimate the cost of the noise's finest ripples, which the model omits and no actuator can reach."""
-        weight = self.task.state_cost.quadratic.weight
+        weights = self.task.state_cost.quadratic.weight.expand(self.task.steps, -1)
         count = min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem))
         states, total = None, 0.0
-        for _ in range(self.task.steps):
+        for weight in weights:
             states = self._step(states, self._noise(count))
             kept = states @ matrices.projection @ matrices.back.T
             total += (weight * (states - kept).square()).sum().item() / count

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from codesign.control.design import Design
 from codesign.control.hardware.actuation import Actuation
-from codesign.control.hardware.footprints import Footprints, make_basis
+from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.policies.feedback import Feedback, Law
 from codesign.control.task import Task
@@ -31,6 +31,6 @@ class Hardware:
         measurement = Measurement(None, [])
         if reads_sensors:
             measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
-        basis = make_basis(self.fields(layout), self.task.noise, orthonormal=False)
+        basis = self.footprints.basis(self.fields(layout), self.task.noise, orthonormal=False)
         actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited=False)
         return Agent(measurement, Feedback(linear=law), actuation)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.task import Task
+from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.model import LinearModel
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.simulator import Simulator
@@ -68,7 +69,15 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
             current = (jacobian[:unknowns].T.contiguous(), jacobian[unknowns:].T.contiguous(), shocks.T @ shocks)
         matrices.append(current)
     transition, forcing, covariance = map(list, zip(*matrices, strict=True))
-    return LinearModel(task.dt, transition, forcing, covariance, torch.cat(offsets), *_cost(task), *_start(simulator))
+    return LinearModel(
+        task.dt,
+        transition,
+        forcing,
+        covariance,
+        torch.cat(offsets),
+        *quadratic_cost(task.state_cost),
+        *_start(simulator),
+    )
 
 
 @torch.no_grad()
@@ -93,17 +102,12 @@ def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
     )
     first = starts.flatten(1)
     moments = first.mean(0), first.T @ first / len(first)
-    return LinearModel(task.dt, transitions, forcings, noises, offsets, *_cost(task), *moments)
+    return LinearModel(task.dt, transitions, forcings, noises, offsets, *quadratic_cost(task.state_cost), *moments)
 
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
     """Tell whether two responses agree, up to the rounding error of each row."""
     return bool(((a - b).abs().amax(1) <= 1e-10 * (b.abs().amax(1) + offset.abs().max())).all())
-
-
-def _cost(task: Task) -> tuple[Tensor, Tensor, float]:
-    weight, centre, floor = task.state_cost.quadratic
-    return torch.diag(weight), weight * centre, ((weight * centre**2).sum() + floor.sum()).item()
 
 
 def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:

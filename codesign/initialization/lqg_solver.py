@@ -59,7 +59,7 @@ class LQGSolver:
     def order_of(self, model: LinearModel) -> int:
         """Return the model's order, counting the delayed readings as states."""
         waiting = 0 if self.sees_state else self.sensed.sensors.delay * self.sensed.reading_count
-        return len(model.quadratic) + waiting
+        return model.order + waiting
 
     def _objectives(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> Tensor:
         """Add the LQR and estimation costs. They separate, so each is solved once for all layouts that share it."""
@@ -82,7 +82,7 @@ class LQGSolver:
 
     def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
         footprints = self.hardware.fields(layouts)
-        gram = self.task.noise.dual(footprints.flatten(0, 1)).view_as(footprints) @ footprints.mT
+        gram = self.hardware.footprints.gram(footprints, self.task.noise)
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
         price = gram + (self.placement.actuators.command_price + regularisation * own) * identity
         factor = torch.linalg.cholesky(price + RIDGE * own * identity)
@@ -127,6 +127,9 @@ def unmodelled(loop: ClosedLoop) -> str | None:
     """Name what no linear-quadratic model of this loop can hold, whatever its system is; or return None."""
     if loop.task.state_cost.terms:
         return "the cost has terms of its own"
+    running = loop.task.state_cost.running and loop.task.exact.state_cost.running
+    if running and running.quadratic_part is not running:
+        return "the running cost is not quadratic"
     return "the actuators have dynamics of their own" if loop.design.actuators.dynamics else None
 
 

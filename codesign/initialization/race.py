@@ -16,6 +16,7 @@ from codesign.control.losses import Gradient
 from codesign.errors import InputError
 from codesign.initialization.classical import AS_PREDICTED
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import saving
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
 Train = Callable[[ClosedLoop, Gradient, range], None]
@@ -43,7 +44,7 @@ class Entrant:
 
     def may_overtake(self, leader: "Entrant") -> bool:
         """Tell whether it would lead after a round twice as long as its last, if it kept up its pace."""
-        return self.objective * (1 - self.gain) ** 2 < leader.objective
+        return self.objective - abs(self.objective) * self.gain * (2 - min(self.gain, 1)) < leader.objective
 
 
 class Race:
@@ -81,7 +82,7 @@ class Race:
         trained = self.entrant(entrant.has_feedback)
         if not trained.objective < entrant.objective:
             return replace(entrant, gain=0.0)
-        gain = 1 - trained.objective / entrant.objective
+        gain = saving(trained.objective, entrant.objective)
         useful_updates = updates.stop if gain > STILL_GAINING else entrant.useful_updates
         return replace(trained, gain=gain, useful_updates=useful_updates)
 
@@ -91,7 +92,7 @@ class Race:
             leader, *rivals = self.distinct(entrants)
             hopefuls = [rival for rival in rivals if rival.may_overtake(leader)]
             entrants = [leader, *hopefuls][: max(2, ENTRANTS // 2**number)]
-            close = [each for each in entrants if each.objective <= (1 + AS_PREDICTED) * leader.objective]
+            close = [each for each in entrants if saving(each.objective, leader.objective) >= -AS_PREDICTED]
             is_open = any(each.gain > STILL_GAINING for each in (entrants if number == 1 else close))
             if not is_open or self.updates_made + len(entrants) * self.first_length * 2**number > self.budget:
                 break

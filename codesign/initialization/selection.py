@@ -28,6 +28,7 @@ from codesign.initialization.start import AT_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Star
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import saving
 from codesign.rollouts.pilot import PILOT_ROLLOUTS, rescale
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
@@ -56,7 +57,9 @@ def choose_start(
         start = replace(start, feedback=_feedback_name(loop), is_optimal=True, holds_positions=True)
         design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
         _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
-        return replace(start, gradient=loss.gradient_for("score_function"), updates_needed=AT_OPTIMUM), None
+        is_cheap = model.noise_prices_control and not design.placement.sets_values
+        gradient = loss.gradient_for("score_function") if is_cheap else _gradients(loop, loss)[0]
+        return replace(start, gradient=gradient, updates_needed=AT_OPTIMUM), None
 
     designs.sort(key=lambda each: each.candidate.objective)
     bound = _state_bound(experiments, designs)
@@ -104,7 +107,7 @@ def _best_gradient(race: Race, entrant: Entrant, gradients: list[Gradient]) -> t
     for other in gradients[1:]:
         rival = race.improved(entrant, other)
         margin = STILL_GAINING if other == "pathwise" else AS_PREDICTED  # the score function can lead at first by luck
-        if rival.objective < (1 - margin) * leader.objective:
+        if saving(rival.objective, leader.objective) > margin:
             leader, gradient = rival, other
     return leader, gradient
 
@@ -127,7 +130,7 @@ def _optimum(experiments: Experiments, designs: list[Classical]) -> Candidate | 
         return None
     best = designs[-1].candidate
     kept = without_needless_time(experiments, best)
-    return kept if kept.gains is not None and kept.objective < (1 + WORTH_THE_TIME) * best.objective else None
+    return kept if kept.gains is not None and saving(kept.objective, best.objective) > -WORTH_THE_TIME else None
 
 
 def _has_exact_layout(loop: ClosedLoop, designs: list[Classical]) -> bool:

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from codesign.linear.model import LinearModel, each
+from codesign.linear.model import LinearModel, as_matrix, each
 
 
 def truncated(
@@ -20,7 +20,7 @@ def truncated(
         pushes: The (count, forcing) fields that actuators can make. By default they can make any.
         probes: The (count, unknowns) rows that sensors read. What they see is kept too.
     """
-    if len(model.quadratic) <= order:
+    if model.order <= order:
         return model
     into, back = balance(*_gramians(model, pushes, probes), order)
     return LinearModel(
@@ -29,7 +29,7 @@ def truncated(
         each(model.forcing, lambda matrix: into @ matrix),
         each(model.noise_covariance, lambda matrix: into @ matrix @ into.T),
         model.offset @ into.T,
-        back.T @ model.quadratic @ back,
+        each(model.quadratic, lambda own: back.T @ as_matrix(own) @ back),
         model.linear @ back,
         model.constant,
         into @ model.initial_mean,
@@ -47,7 +47,7 @@ def _gramians(model: LinearModel, pushes: Tensor | None, probes: Tensor | None) 
     sources = (driven @ driven.T, model.initial_moment, model.offset.T @ model.offset, model.noise_covariance[middle])
     reach = torch.stack([source / source.trace() for source in sources if source.trace() > 0]).sum(0)
     transition = _without_growth(model.transition[middle], steps)
-    reach, cost = _summed(reach, transition, steps), model.quadratic
+    reach, cost = _summed(reach, transition, steps), as_matrix(sum(model.quadratic[1:], model.quadratic[0]) / steps)
     if probes is not None:  # together the readings count as much as the cost, whatever their units
         rows = model.readout(probes)
         sizes = (rows @ reach * rows).sum(1)

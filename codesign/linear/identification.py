@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.linear.model import LinearModel, QuadraticCost
+from codesign.linear.model import LinearModel, ModelCost
 
 MAX_ORDER = 400
 SAMPLES_PER_ORDER = 6
@@ -36,7 +36,8 @@ class Known(NamedTuple):
     """What a model needs that is known beforehand, and so is not identified."""
 
     dt: float
-    cost: QuadraticCost
+    cost: Callable[[Tensor, Tensor], ModelCost]
+    """Gives the cost of a model, from its map `back` and the (steps, unknowns) part of the state that it omits."""
     starts: Tensor
     """Many first states, from which the start's mean and covariance are taken."""
     noise_covariance: Callable[[Tensor], Tensor]
@@ -89,19 +90,16 @@ def identify(states: Tensor, forcing: Tensor, known: Known) -> Identified:
 def about_mean(matrices: Matrices, mean: Tensor, mean_forcing: Tensor, known: Known) -> LinearModel:
     """Complete a model so that it follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
     transition, from_forcing, covariance, projection, back = matrices
-    (weight, centre, floor), steps = known.cost, len(mean_forcing)
+    steps = len(mean_forcing)
     path, first = mean @ projection, known.starts.flatten(1) @ projection
     unmoved = mean - path @ back.T  # the part of the mean path that no forcing changes
-    goals = centre - unmoved[1:]
     return LinearModel(
         known.dt,
         [transition.contiguous()] * steps,
         [from_forcing.contiguous()] * steps,
         [covariance] * steps,
         path[1:] - path[:-1] @ transition.T - mean_forcing @ from_forcing.T,
-        back.T @ (weight[:, None] * back),
-        (weight * goals) @ back,
-        ((weight * goals**2).sum() + floor.sum()).item(),
+        *known.cost(back, unmoved[1:]),
         first.mean(0),
         first.T @ first / len(first),
         back,

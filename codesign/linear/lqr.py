@@ -48,7 +48,7 @@ def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor) -> LQRSolution:
 
     The cost to go from a state z is zᵀ S z + 2 sᵀ z + value, carried backwards from zero.
     """
-    layouts, size = len(fields), len(model.quadratic)
+    layouts, size = len(fields), model.order
     slope, value = fields.new_zeros(layouts, size), fields.new_full([layouts], model.constant)
     by_step: list[tuple[Tensor, ...]] = []
     for step, stage in _stages(model, fields, price):
@@ -80,15 +80,17 @@ class _Stage(NamedTuple):
 
 def _stages(model: LinearModel, fields: Tensor, price: Tensor) -> Iterator[tuple[int, _Stage]]:
     """Run the Riccati recursion backwards. Once S has converged, a stage is reused while the model stays the same."""
-    curvature = fields.new_zeros(len(fields), *model.quadratic.shape)
+    curvature = fields.new_zeros(len(fields), model.order, model.order)
     has_settled, steps = False, len(model.transition)
     for step in reversed(range(steps)):
         transition, forcing, is_last = model.transition[step], model.forcing[step], step == steps - 1
         if is_last or forcing is not model.forcing[step + 1]:
             control, has_settled = (fields @ forcing.T).mT.contiguous(), False
+        if is_last or model.quadratic[step] is not model.quadratic[step + 1]:
+            cost, has_settled = model.cost_matrix(step), False
         has_settled = has_settled and transition is model.transition[step + 1]
         if not has_settled:
-            ahead = curvature + model.quadratic
+            ahead = curvature + cost
             weighted = control.mT @ ahead
             hessian, coupling = model.dt / 2 * price + weighted @ control, weighted @ transition
             inverse = torch.linalg.inv_ex(hessian).inverse

@@ -7,15 +7,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class QuadraticCost(NamedTuple):
-    """A step's cost as  Σ weight (z - centre)² + floor,  for a flat state z.
+class ModelCost(NamedTuple):
+    """The cost of a LinearModel, which describes the fields."""
 
-    The shapes are (unknowns,), (steps, unknowns) and (steps,). Targets that overlap and disagree make the floor.
-    """
-
-    weight: Tensor
-    centre: Tensor
-    floor: Tensor
+    quadratic: list[Tensor]
+    linear: Tensor
+    constant: float
 
 
 @dataclass(frozen=True)
@@ -33,8 +30,8 @@ class LinearModel:
     noise_covariance: list[Tensor]
     offset: Tensor
     """The (steps, order) offsets c."""
-    quadratic: Tensor
-    """The cost's matrix Q."""
+    quadratic: list[Tensor]
+    """The cost's matrices Q. One that is diagonal may be held as a vector."""
     linear: Tensor
     """The cost's (steps, order) vectors q."""
     constant: float
@@ -47,6 +44,13 @@ class LinearModel:
     rest: Tensor | None = None
     """The (steps, unknowns) part of the task's state that z does not hold. None is zero."""
 
+    @property
+    def order(self) -> int:
+        return len(self.initial_mean)
+
+    def cost_matrix(self, step: int) -> Tensor:
+        return as_matrix(self.quadratic[step])
+
     def readout(self, probes: Tensor) -> Tensor:
         """Convert (..., unknowns) rows that read the task's state to rows that read z."""
         return probes if self.to_state is None else probes @ self.to_state
@@ -56,3 +60,8 @@ def each(matrices: list[Tensor], change: Callable[[Tensor], Tensor]) -> list[Ten
     """Apply a function to each step's matrix, only once where steps share one."""
     done = {key: change(matrix) for key, matrix in {id(matrix): matrix for matrix in matrices}.items()}
     return [done[id(matrix)] for matrix in matrices]
+
+
+def as_matrix(quadratic: Tensor) -> Tensor:
+    """Return one of a model's matrices Q in full."""
+    return quadratic.diag() if quadratic.dim() == 1 else quadratic

@@ -28,6 +28,7 @@ CAPTIONS = {
     "final_profile": "The field at the end of the horizon.",
     "commands": "The physical command of each actuator.",
     "state_cost": "Each step's share of the state cost.",
+    "limits": "When and where rollouts break each limit of the running cost.",
     "positions": "Where the hardware stood during training.",
 }
 STYLE = """

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.losses import Gradient
-from codesign.errors import InputError
+from codesign.errors import InputError, require
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
 
@@ -18,7 +18,11 @@ def possible_gradients(loop: ClosedLoop) -> list[Gradient]:
     """List the gradients that the system allows, with the one to prefer first."""
     task = loop.task
     if not task.problem.equation.is_black_box:
-        return ["pathwise", "score_function"] if _is_differentiable(loop) else ["score_function"]
+        if not loop.design.placement.sets_values:
+            return ["pathwise", "score_function"] if _is_differentiable(loop) else ["score_function"]
+        message = "an actuator on a Dirichlet side needs an equation that autograd can differentiate. Use torch alone."
+        require(_is_differentiable(loop), "model.actuators.sides", message)
+        return ["pathwise"]
     is_small = len(task.fields) * task.domain.size + task.noise.size <= MOST_DIFFERENCES
     is_repeatable = all(each.is_repeatable for each in task.simulators)
     return ["score_function", "pathwise"] if is_small and is_repeatable else ["score_function"]
@@ -30,7 +34,8 @@ def _is_differentiable(loop: ClosedLoop) -> bool:
     An equation that calls NumPy, detaches a value or draws random numbers fails this.
     """
     task = loop.task.exact
-    simulator, noise = task.simulators[0], task.noise.sample((0, Stream.INITIALIZATION, 0), range(4))
+    source = task.exploring(loop.exploration).noise
+    simulator, noise = task.simulators[0], source.sample((0, Stream.INITIALIZATION, 0), range(4))
 
     def outcome(strength: Tensor) -> Tensor:
         state = simulator.reset(noise.draws)

@@ -1,5 +1,6 @@
 """A design in closed loop with a task."""
 
+import math
 from contextlib import AbstractContextManager
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from codesign.control.controller import Controller, in_two_terms
 from codesign.control.design import Design
 from codesign.control.hardware.actuation import Actuation
-from codesign.control.hardware.footprints import Basis, Footprints, make_basis
+from codesign.control.hardware.footprints import Basis, Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.losses import Gradient
 from codesign.control.policies.feedback import Feedback
@@ -25,6 +26,8 @@ from codesign.spde.noise import NoiseSample
 
 # Limited commands cannot form the large opposed pairs that a fully orthonormal basis would ask for.
 RIDGE_WITH_LIMITS = 1e-2
+EXPLORATION = 0.3
+"""The size of the exploring noise along each footprint, as a share of the network's typical output."""
 SMALL_UPDATE = 1 << 22
 """An update that draws fewer random numbers than this runs PyTorch on one thread."""
 
@@ -44,6 +47,7 @@ class ClosedLoop:
         self.level = level.to(task.domain.device)
         self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
         self._bounded: dict[float, ClosedLoop] = {}
+        self._exploring: tuple[int, ClosedLoop] | None = None
         self.progress = task.domain.tensor(range(task.steps)) / task.steps
 
     def bounded(self, bound: float | None) -> "ClosedLoop":
@@ -53,6 +57,20 @@ class ClosedLoop:
         if bound not in self._bounded:
             self._bounded[bound] = ClosedLoop(self.task.bounded(bound), self.design)
         return self._bounded[bound]
+
+    def exploring(self, gradient: Gradient) -> "ClosedLoop":
+        """Return the loop on which to train. The score function learns from noise, so a field without any gets some."""
+        if gradient != "score_function" or all(self.task.problem.amplitudes.values()):
+            return self
+        scale = self.design.network.output_scale
+        if self._exploring is None or self._exploring[0] != scale._version:  # reading the scale waits for the device
+            self._exploring = scale._version, ClosedLoop(self.task.exploring(self.exploration), self.design)
+        return self._exploring[1]
+
+    @property
+    def exploration(self) -> float:
+        """The amplitude of the noise that a field without any gets for exploring."""
+        return EXPLORATION * self.design.network.output_scale.item() * math.sqrt(self.task.dt * self.task.rho)
 
     def suitable_threads(self, rollouts: int) -> AbstractContextManager[None]:
         """Limit PyTorch to one thread for a small update, of which the C kernels do most."""
@@ -78,7 +96,9 @@ class ClosedLoop:
         on_host = design.actuator_layout if self.task.problem.mesh else None
         footprints = self.footprints(design.positions, design.blended_widths(width_blend), on_host)
         ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.command_limits else {}
-        return make_basis(footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge)
+        return self.footprints.basis(
+            footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge
+        )
 
     def agent(self, width_blend: float = 0.0, holds_sensors: bool = False) -> Agent:
         """Return the design as it stands, ready to be rolled out."""

@@ -62,6 +62,13 @@ class _Sums(NamedTuple):
     fault: str | None
 
 
+def saving(objective: float, beside: float) -> float:
+    """Return the share by which an objective is below another. Either may be negative, or infinite."""
+    if math.isinf(beside) or not beside:
+        return float(objective < beside) - float(objective > beside)
+    return (beside - objective) / abs(beside)
+
+
 def measure(loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int) -> Performance:
     """Estimate the performance of `run` on independent rollouts."""
     return _on_the_same_noise(loop, [run], key, rollouts)[0]
@@ -122,7 +129,8 @@ def _performance(batches: Sequence[_Sums], rollouts: int) -> Performance:
     *by_rollout, apart, together, faults = zip(*batches, strict=True)
     state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in by_rollout)
     objective = state + control
-    is_sound = objective.isfinite() & (objective <= RUNAWAY * objective.nanmedian())
+    typical = objective.abs().nanmedian().item() or math.inf  # a one-sided cost may be zero in most rollouts
+    is_sound = objective.isfinite() & (objective.abs() <= RUNAWAY * typical)
     return Performance(
         rollouts=rollouts,
         objective=objective.mean().item(),

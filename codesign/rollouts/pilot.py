@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.errors import require
 from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import growth_of
 from codesign.rollouts.loop import ClosedLoop
@@ -20,7 +22,19 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     paths = _pilot_paths(loop, seed)
     if not paths.states.isfinite().all():
         require_true_blow_up(paths)
+    if loop.design.placement.sets_values:
+        _require_effect(loop, paths)
     _set_scales(loop, paths, 1.0)
+
+
+def _require_effect(loop: ClosedLoop, paths: Paths) -> None:
+    """Refuse an actuator that sets a boundary value on which nothing depends, such as a string's velocity."""
+    task, fields = loop.task, loop.footprints(loop.design.positions, loop.design.widths).to(paths.states)
+    simulator, start = task.simulator_of(paths.noise, 0), paths.states[0, :1].repeat_interleave(len(fields), dim=0)
+    pushed, left = (simulator.step(simulator.step(start, own, 0), own, 0) for own in (fields, 0 * fields))
+    is_free = np.array([domain.weights > 0 for domain in task.problem.part_domains()])
+    message = "the equation does not use that field's boundary value. Name the field whose derivatives it takes."
+    require((pushed != left).cpu().numpy()[:, is_free].any(1).all(), "model.actuators.field", message)
 
 
 @torch.no_grad()
@@ -65,7 +79,7 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
         network.input_scale[network.readings :] = torch.where((held > 0) & held.isfinite(), held, 1)
 
     # A tenth of the drive that would cost as much as the pilot did.
-    drive = 0.1 * math.sqrt(2 * objective / task.problem.horizon) or 1.0
+    drive = 0.1 * math.sqrt(2 * abs(objective) / task.problem.horizon) or 1.0
     fields = paths.basis.fields
     if limits := loop.design.actuators.command_limits:
         drive = min(drive, (limits[1] - limits[0]) / 2 * paths.basis.from_commands.diagonal().max().item())

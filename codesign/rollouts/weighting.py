@@ -45,21 +45,24 @@ def weigh_update(terms: Terms, model: ModelSettings, gradient: Gradient, cooled:
         cooled: How far a pathwise gradient's β has fallen, from 0 at first to 1 or more once it is zero.
         stressed: How many of the first rollouts met stronger noise than the problem states.
     """
-    loss, problem = model.loss, model.problem
+    loss, problem, rho = model.loss, model.problem, model.problem.rho_in_force
     if gradient == "score_function":
-        return weigh(terms, loss, problem.rho, is_priced=bool(model.actuators.command_price))
+        return weigh(terms, loss, rho, bool(model.actuators.command_price), model.noise_prices_control)
     share = loss.min_ess + (1 - loss.min_ess) * cooled if loss.kind == "exponentiated" else 1.0
-    return _through_solver(terms.objective.double().sum(0), problem.rho, share, stressed, problem.equation.is_black_box)
+    return _through_solver(terms.objective.double().sum(0), rho, share, stressed, problem.equation.is_black_box)
 
 
 @torch.no_grad()
-def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True) -> Weighting:
-    """Weigh rollouts for the score-function gradient. Commands that have no price need no weights."""
+def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True, noise_prices_control: bool = True) -> Weighting:
+    """Weigh rollouts for the score-function gradient. Commands that have no price need no weights.
+
+    If the noise prices control, N brings in the gradient of P. Otherwise P is differentiated directly.
+    """
     objective = terms.objective.double()
     count, one = objective.shape[1], objective.new_ones(())
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
-    exponents = objective.add(terms.noise_term, alpha=1 / math.sqrt(rho)).mul_(-rho)
+    exponents = objective.add(terms.noise_term, alpha=noise_prices_control / math.sqrt(rho)).mul_(-rho)
     if loss.kind == "printed":
         weights = exponents.sum(0, keepdim=True).softmax(1)
         factors = {"noise_term": -math.sqrt(rho) * weights, "control_effort": -rho / 2 * weights}
@@ -68,8 +71,10 @@ def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True) -> Weigh
     beta = tempering(exponents[0], loss.min_ess * count) if loss.min_ess else one
     weights = (beta * exponents).softmax(1)
     factors = {"noise_term": torch.rsub(weights, math.sqrt(rho) * loss.centred / count, alpha=math.sqrt(rho))}
-    if is_priced:  # the one cost that depends on the design directly
+    if is_priced:
         factors["command_cost"] = beta * rho * weights
+    if not noise_prices_control:
+        factors["control_effort"] = beta * rho / 2 * weights
     return Weighting(factors, vector_norm(weights[0]) ** -2, beta)
 
 
@@ -80,9 +85,10 @@ def _through_solver(objectives: Tensor, rho: float, effective_share: float, stre
     beta = tempering(-rho * ordinary, effective_share * count) if effective_share < 1 else ordinary.new_zeros(())
     weights = (-beta * rho * ordinary).softmax(0)
     factor = torch.nn.functional.pad(weights, (stressed, 0), value=stress.WEIGHT / count)[None]
-    factor = factor / (weights @ ordinary)  # relative to the objective, so that clipping is free of units
+    size = weights @ ordinary.abs()
+    factor = factor / torch.where(size > 0, size, 1)  # relative to the objective, so that clipping is free of units
     if thins:
-        factor = factor * _thinning(factor[0] * objectives, math.ceil(DIFFERENCED_SHARE * count))
+        factor = factor * _thinning(factor[0] * objectives.abs(), math.ceil(DIFFERENCED_SHARE * count))
     factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
     return Weighting(factors, vector_norm(weights) ** -2, beta)
 

@@ -76,6 +76,7 @@ class SavedRun:
         with under("model"):
             settings = build(ModelSettings, model)
             design = settings.design(self.seed)
+        require(rho is None or settings.problem.has_noise, "rho", "has no effect on a problem without noise. Drop it.")
         state = {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
         design.network.set_precision(self.dtype)
         design.load_state_dict(state)

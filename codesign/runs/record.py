@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from codesign.control.design import Design
-from codesign.rollouts.measure import Comparison
+from codesign.rollouts.measure import Comparison, saving
 from codesign.runs.formats import RECORD_FORMAT
 
 
@@ -46,8 +46,11 @@ def format_classical(record: dict[str, Any]) -> str:
     """Say what the classical design costs and what learning has gained over it, or nothing if there is none."""
     if (classical := record.get("classical_objective")) is None:
         return ""
-    text, gain = format_objective(classical, record["classical_objective_stderr"]), 1 - record["objective"] / classical
-    return f"{text}; learning gained {format_share(gain)}" if math.isfinite(gain) else text
+    text, gain = (
+        format_objective(classical, record["classical_objective_stderr"]),
+        saving(record["objective"], classical),
+    )
+    return f"{text}; learning gained {format_share(gain)}" if math.isfinite(classical) and math.isfinite(gain) else text
 
 
 def format_layout(positions: list[list[float]], digits: int = 4) -> str:

@@ -87,10 +87,10 @@ class RolloutData(LightningDataModule):
         """Simulate the given rollouts of one update of a noise stream, under the current policy."""
         module, training = self._module, stream == Stream.TRAINING
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
-        noise = module.loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
+        loop = module.loop.bounded(module.start.state_bound).exploring(module.gradient) if training else module.loop
+        noise = loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
         if training:
             noise = stressed(noise, module.start.stress, module.stressed_rollouts - rollouts.start)
-        loop = module.loop.bounded(module.start.state_bound if training else None)
         return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 
     @property

@@ -25,6 +25,7 @@ def train_briefly(
 
     The loss, the optimizer and the rounding are those of the run itself. It ends early if a gradient is not finite.
     """
+    loop = loop.exploring(gradient)
     design, placement, ramp = loop.design, loop.design.placement, len(updates) // 10
     position_lr = model.optimizer.position_lr * (POSITION_RATE_SHARE if updates.start else 1)
     schedule = replace(model.optimizer, warmup=ramp, hold_positions=ramp, position_lr=position_lr, alternate=0)

@@ -29,7 +29,7 @@ def as_arrays(name: str) -> Arrays:
     arrays |= {
         "name": name,
         "uncontrolled": measure(loop, loop.run_uncontrolled, (0,), 256).objective,
-        "cost_weight": cost_weight,
+        "cost_weight": cost_weight[0],
         "target": target[0],
         "fractions": design.fractions,
         "matrices": list(network.matrices),

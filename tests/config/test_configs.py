@@ -95,7 +95,7 @@ BAD_FLAGS = [
     (f"{A}.forbidden", "[[0, 1]]", f"{A}.count: found no room"),
     (f"{A}.positions", "[0.2, 0.21, 0.8]", f"{A}.positions: 0.21 is too close"),
     (f"{A}.positions", "[0.2, 0.5]", f"{A}.positions: has 2 entries but count is 3"),
-    (f"{A}.sides", "[left, null, null]", f"{A}.sides: the left side is dirichlet"),
+    (f"{A}.sides", "[lft, null, null]", f"{A}.sides: 'lft' is no side"),
     (f"{A}.command_limits", "[1, -1]", f"{A}.command_limits: must be [low, high]"),
     ("model.sensors.positions", "[2]", "model.sensors.positions: 2.0 lies outside the domain"),
     ("model.sensors.noise", "0.1", "model.sensors.noise: needs sensors"),

@@ -195,7 +195,7 @@ def test_a_reduced_model_has_the_exact_optimum(monkeypatch, system, changes):
     loop = make_loop(small(problem=problem, **changes))
     layout, exact = loop.design.layout, LQGSolver(loop)
     reduced = LQGSolver(loop, model=galerkin.model_of(loop.task, loop.design, layout, most_unknowns=0))
-    assert len(reduced.model.quadratic) == 120
+    assert reduced.model.order == 120
     layouts = [layout, 1 - layout]
     assert reduced.objectives(layouts) == pytest.approx(exact.objectives(layouts), rel=0.01)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from codesign.native.adjoint import Adjoint
-from tests.cases import CASES, RAD
+from tests.cases import CASES, ENGINEERING, RAD
 from tests.helpers import equation, make_loop, small
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -19,7 +19,7 @@ REACTIONS = [
     "(1.5 + sin(u))^(1 + u / 5)",
 ]
 SYSTEMS = ("burgers", "beam", "complex", "limits", "learned sensors", "memory, delayed sensors", "stiff", "mesh")
-MODELS = {name: CASES[name] for name in SYSTEMS}
+MODELS = {name: CASES[name] for name in SYSTEMS} | ENGINEERING
 MODELS |= {each: small(problem={"equation": equation(RAD, diffusivity=0.5, reaction=each)}) for each in REACTIONS}
 
 

@@ -9,10 +9,10 @@ from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.rollout import rollout
-from tests.cases import CASES
+from tests.cases import ALL_CASES
 from tests.helpers import custom, task_of, weighting_of
 
-ON_DEVICE = [case for case in CASES if "mesh" not in case]  # a mesh needs real positions, so the stand-in tests it
+ON_DEVICE = [case for case in ALL_CASES if "mesh" not in case]  # a mesh needs real positions, so the stand-in tests it
 
 
 class NoCpuTensors(TorchDispatchMode):
@@ -28,7 +28,7 @@ class NoCpuTensors(TorchDispatchMode):
 
 
 def loop_on(device, case):
-    settings = build(ModelSettings, CASES[case])
+    settings = build(ModelSettings, ALL_CASES[case])
     return ClosedLoop(Task(settings.problem, torch.device(device)), settings.design(0).to(device))
 
 
@@ -55,7 +55,7 @@ def test_a_stray_cpu_tensor_is_caught():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ALL_CASES)
 def test_an_update_runs_on_a_gpu(case):
     loop = loop_on("cuda", case)
     update(loop, "exponentiated")

@@ -5,11 +5,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from codesign.config.files import merge
 from codesign.control.losses import Loss
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import rescale
 from codesign.rollouts.weighting import tempering, weigh
-from tests.cases import CASES
+from tests.cases import ALL_CASES, CASES
 from tests.helpers import make_loop, small, start_without_race, weighting_of
 
 PLAIN = Loss("exponentiated", min_ess=0, centred=False, cost_to_go=False)
@@ -78,9 +79,9 @@ def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
 
 
 @pytest.mark.needs("position-gradient")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ALL_CASES)
 def test_pathwise_gradient_is_that_of_the_log_objective(case):
-    loop = make_loop(CASES[case] | {"actuators": CASES[case]["actuators"] | {"command_price": 0.1}}, active=0.02)
+    loop = make_loop(merge(ALL_CASES[case], {"actuators": {"command_price": 0.1}}), active=0.02)
     noise = loop.sample((0,), range(6))
     terms = loop.run(noise, "pathwise").terms()
     loss = weighting_of(terms, loop, Loss("pathwise")).loss(terms)

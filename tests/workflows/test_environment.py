@@ -6,7 +6,7 @@ import torch
 
 import codesign
 from codesign.errors import InputError
-from tests.cases import CASES
+from tests.cases import ALL_CASES, CASES, ENGINEERING
 from tests.helpers import brief, small
 
 checker = pytest.importorskip("gymnasium.utils.env_checker")
@@ -28,10 +28,11 @@ checker = pytest.importorskip("gymnasium.utils.env_checker")
         "offset, weighted",
         "complex",
         "uncertain",
+        *ENGINEERING,
     ],
 )
 def test_passes_gymnasiums_checker(config, case):
-    checker.check_env(codesign.make_env(config(CASES[case])), skip_render_check=True)
+    checker.check_env(codesign.make_env(config(ALL_CASES[case])), skip_render_check=True)
 
 
 def test_rewards_sum_to_minus_the_objective(config):

@@ -19,6 +19,7 @@ class ActuatedFields:
     channels: list[tuple[int, ...]]
     """Per actuator, the channel of each of its commands."""
     channel_count: int
+    has_correlated_noise: bool = False
 
     @property
     def command_count(self) -> int:
@@ -30,7 +31,8 @@ def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
     last = fields.names[forced[-1] // fields.parts_per_field]
     driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
-    return ActuatedFields([domains[parts[0]] for parts in driven], channels, len(forced))
+    is_correlated = bool(problem.correlation_length) and any(problem.channels[parts[0]] for parts in driven)
+    return ActuatedFields([domains[parts[0]] for parts in driven], channels, len(forced), is_correlated)
 
 
 @dataclass(frozen=True)

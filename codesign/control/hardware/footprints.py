@@ -11,10 +11,36 @@ from codesign.control.hardware.placement import Placement
 from codesign.control.hardware.shapes import GridShapes, MeshShapes
 from codesign.errors import require
 from codesign.spde.noise import Noise
+from codesign.spde.space.domain import Domain
 from codesign.spde.space.mesh.domain import MeshDomain
 
 RIDGE = 1e-6
 """The ridge on the footprints' Gram matrix, as a share of its mean diagonal."""
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The policy's output v gives the field Φ = v @ fields and the commands u = v @ to_commands."""
+
+    fields: Tensor
+    duals: Tensor
+    """<Φ, Q⁻¹ a> = v @ duals @ a."""
+    gram: Tensor
+    """The control effort per unit of time is v @ gram @ v."""
+    to_commands: Tensor
+    from_commands: Tensor
+
+    def pairings(self, drives: Tensor, noise: Tensor) -> list[Tensor]:
+        """Return the noise's projections, <Φ, Q⁻¹ noise> and <Φ, Q⁻¹ Φ>, for one step or for all at once."""
+        # Only the projections matter of the noise, and they carry the positions' gradient.
+        if drives.dim() == 2:
+            projections = noise @ self.duals.T
+            return [projections, (drives * projections).sum(1), (drives @ self.gram * drives).sum(1)]
+        # With the rollouts last, the sums over a few actuators vectorise.
+        drives, steps = drives.mT.contiguous(), len(drives)
+        projections = torch.bmm(self.duals.expand(steps, -1, -1), noise.mT)
+        images = torch.bmm(self.gram.expand(steps, -1, -1), drives)
+        return [projections.mT, (drives * projections).sum(1), (drives * images).sum(1)]
 
 
 class Footprints:
@@ -32,9 +58,22 @@ class Footprints:
 
         actuated, domain = placement.actuated, placement.domain.to(device, torch.float64)
         kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
-        self.shapes = kind(domain, actuated.domains, actuators)
+        self.shapes = kind(domain, placement)
         self.routes = domain.tensor(np.eye(actuated.channel_count)[np.array(actuated.channels)])
         """A one-hot (actuators, commands of each, channels) map from commands to noise channels."""
+        self.surface_prices: Tensor | None = None
+        if any(coupling.prices is not None for coupling in placement.couplings):
+            self._lay_out_surfaces(placement, domain)
+
+    def _lay_out_surfaces(self, placement: Placement, domain: Domain) -> None:
+        """Note each command's prices on its side, and which commands share the volume or one side."""
+        owners = [number for number, channels in enumerate(placement.actuated.channels) for _ in channels]
+        prices = [placement.couplings[owner].prices for owner in owners]
+        places = [None if own is None else placement.sides[owner] for own, owner in zip(prices, owners, strict=True)]
+        rows = np.array([np.zeros(domain.size) if own is None else own for own in prices])
+        self.surface_prices = domain.tensor(np.tile(rows, placement.actuated.channel_count))
+        self.is_in_volume = domain.tensor([[place is None] for place in places])
+        self.share_a_place = domain.tensor([[place == other for other in places] for place in places])
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         """Return the footprints. `on_host` holds the same positions, so a mesh need not read them off the device."""
@@ -43,40 +82,19 @@ class Footprints:
             return shapes
         return (self.routes[..., None] * shapes[..., None, None, :]).flatten(-2).flatten(-3, -2)
 
+    def gram(self, fields: Tensor, noise: Noise) -> Tensor:
+        """Return the matrices M for which commands u cost P = dt uᵀ M u, from (..., commands, size) footprints."""
+        priced = noise.price(fields.flatten(0, -2)).view_as(fields)
+        if self.surface_prices is None:
+            return priced @ fields.mT
+        return (priced * self.is_in_volume + fields * self.surface_prices) @ fields.mT * self.share_a_place
 
-@dataclass(frozen=True)
-class Basis:
-    """The policy's output v gives the field Φ = v @ fields and the commands u = v @ to_commands."""
-
-    fields: Tensor
-    duals: Tensor
-    """<Φ, Q⁻¹ a> = v @ duals @ a."""
-    gram: Tensor
-    """<Φ, Q⁻¹ Φ> = v @ gram @ v."""
-    to_commands: Tensor
-    from_commands: Tensor
-
-    def pairings(self, drives: Tensor, noise: Tensor) -> list[Tensor]:
-        """Return the noise's projections, <Φ, Q⁻¹ noise> and <Φ, Q⁻¹ Φ>, for one step or for all at once."""
-        # Only the projections matter of the noise, and they carry the positions' gradient.
-        if drives.dim() == 2:
-            projections = noise @ self.duals.T
-            return [projections, (drives * projections).sum(1), (drives @ self.gram * drives).sum(1)]
-        # With the rollouts last, the sums over a few actuators vectorise.
-        drives, steps = drives.mT.contiguous(), len(drives)
-        projections = torch.bmm(self.duals.expand(steps, -1, -1), noise.mT)
-        images = torch.bmm(self.gram.expand(steps, -1, -1), drives)
-        return [projections.mT, (drives * projections).sum(1), (drives * images).sum(1)]
-
-
-def make_basis(footprints: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
-    """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""
-    duals = noise.dual(footprints)
-    factor = inverse = torch.eye(len(footprints), dtype=torch.float64, device=footprints.device)
-    if orthonormal:
-        gram = duals @ footprints.T
-        factor = torch.linalg.cholesky_ex(gram + (price + ridge * gram.detach().diagonal().mean()) * factor).L
-        inverse = torch.linalg.solve_triangular(factor, inverse, upper=False)
-        footprints, duals = inverse @ footprints, inverse @ duals
-    parts = (footprints, duals, duals @ footprints.T, inverse, factor)
-    return Basis(*(part.to(noise.domain.dtype) for part in parts))
+    def basis(self, fields: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
+        """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""
+        gram = self.gram(fields, noise)
+        factor = inverse = torch.eye(len(fields), dtype=torch.float64, device=fields.device)
+        if orthonormal:
+            factor = torch.linalg.cholesky_ex(gram + (price + ridge * gram.detach().diagonal().mean()) * factor).L
+            inverse = torch.linalg.solve_triangular(factor, inverse, upper=False)
+            fields, gram = inverse @ fields, inverse @ gram @ inverse.T
+        return Basis(*(part.to(noise.domain.dtype) for part in (fields, noise.dual(fields), gram, inverse, factor)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from codesign.control.actuators import Actuators
 from codesign.control.hardware.connections import ActuatedFields, SensedFields
+from codesign.control.hardware.couplings import couplings_of
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, under
 from codesign.spde.space.axis import Array
@@ -42,6 +43,8 @@ class Placement:
         self.cell, self.periodic = domain.cell, domain.periodic
         self.wraps = bool(self.periodic.any())
 
+        self.couplings = couplings_of(actuators, actuated.domains)
+        self.sets_values = any(coupling.sets_value for coupling in self.couplings)
         self.groups: list[Group] = []
         self.sides: list[str | None] = []
         self.allowed: list[np.ndarray] = []
@@ -65,20 +68,21 @@ class Placement:
         with under(f"{name}.forbidden"):
             is_open = ~self._is_forbidden(group, self.domain.points)
         sides = stated.sides or [None] * len(domains)
-        kinds = list(zip(map(tuple, domains), sides, strict=True))
+        sets_value = [name == "actuators" and self.couplings[number].sets_value for number in range(len(sides))]
+        kinds = list(zip(map(tuple, domains), sides, sets_value, strict=True))
         with under(f"{name}.sides"):
-            by_kind = {kind: is_open & self._free_nodes(*kind, takes_flux=name == "actuators") for kind in set(kinds)}
+            by_kind = {kind: is_open & self._usable_nodes(*kind) for kind in set(kinds)}
         self.groups.append(group)
         self.sides += sides
         self.allowed += [self.domain.points[by_kind[kind]] for kind in kinds]
 
-    def _free_nodes(self, domains: tuple[Domain, ...], side: str | None, takes_flux: bool) -> np.ndarray:
-        if side is not None:
-            domains[0].check_side(side, takes_flux)
-        is_free = np.any([own.weights.ravel() > 0 for own in domains], axis=0) & self._is_on(side, self.domain.points)
+    def _usable_nodes(self, domains: tuple[Domain, ...], side: str | None, sets_value: bool) -> np.ndarray:
+        """Return where a piece has any effect: on nodes that evolve, or on Dirichlet nodes if it sets their value."""
+        is_free = np.any([own.weights.ravel() > 0 for own in domains], axis=0)
+        is_usable = (is_free != sets_value) & self._is_on(side, self.domain.points)
         message = f"the {side} side is held at a given value, so there is nothing to read. Choose another."
-        require(is_free.any(), "", message)
-        return is_free
+        require(is_usable.any(), "", message)
+        return is_usable
 
     def actuators_of(self, layout: Array) -> Array:
         return layout[..., : self.actuators.count, :]

@@ -1,5 +1,6 @@
 """The shape of each actuator's footprint, on a grid or on a mesh."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.actuators import Actuators
+from codesign.control.actuators import FOOTPRINTS
+from codesign.control.hardware.placement import Placement
+from codesign.spde.profiles.expressions import evaluate
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.solvers import Solver
@@ -21,9 +24,9 @@ def bell(squared_distances: Tensor) -> Tensor:
     return torch.threshold(torch.exp(-0.5 * squared_distances), 1e-20, 0.0)  # subnormal tails are slow
 
 
-def outer_product(profiles: list[Tensor]) -> Tensor:
+def outer_product(profiles: list[Tensor], times: Callable[[Tensor, Tensor], Tensor] = torch.mul) -> Tensor:
     """Multiply one (..., points) profile per axis into a flat (..., nodes) field."""
-    return reduce(lambda product, profile: (product[..., None] * profile[..., None, :]).flatten(-2), profiles)
+    return reduce(lambda product, profile: times(product[..., None], profile[..., None, :]).flatten(-2), profiles)
 
 
 def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
@@ -31,65 +34,78 @@ def _box(distances: Tensor, widths: Tensor, cell: Tensor | float) -> Tensor:
     return ((widths - distances) / cell + 0.5).clamp(0, 1)
 
 
-class GridShapes:
-    """Footprints on a grid, as products of one profile per axis. `fields` holds each actuator's domain."""
+def _stated(expression: str, squared_distances: Tensor) -> Tensor:
+    """Evaluate an expression in r at squared distances in units of the width."""
+    values = evaluate(expression, {"r": (squared_distances + 1e-30).sqrt()})
+    return torch.where(values.abs() > 1e-20, values, 0) + 0 * squared_distances  # so that even a step has a gradient
 
-    def __init__(self, domain: GridDomain, fields: list[GridDomain], actuators: Actuators) -> None:
-        self.axes, self.gaussian = domain.axes, actuators.footprint == "gaussian"
+
+class GridShapes:
+    """Footprints on a grid. The named ones are products of one profile per axis."""
+
+    def __init__(self, domain: GridDomain, placement: Placement) -> None:
+        self.axes, self.footprint = domain.axes, placement.actuators.footprint
         self.nodes = [domain.tensor(axis.nodes) for axis in domain.axes]
-        self.kept, self.deltas = [], []
-        for index in range(domain.dims):
-            axes = [own.axes[index] for own in fields]
-            kept = np.array([axis.weights > 0 for axis in axes])
-            delta = np.zeros(kept.shape)
-            for number, side in enumerate(actuators.sides or []):
-                if side and (end := domain.end_of(side))[0] == index:  # a delta function across it, so u is a flux
-                    kept[number], delta[number, end[1]] = False, axes[number].inverse_weights[end[1]]
-            self.kept.append(domain.tensor(kept))
-            self.deltas.append(domain.tensor(delta))
+        self.gains = domain.tensor(np.array([coupling.gains for coupling in placement.couplings]))
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
-        profiles = []
-        for index, axis in enumerate(self.axes):
-            distance = axis.separation(self.nodes[index] - positions[..., index, None])
-            profile = bell((distance / widths) ** 2) if self.gaussian else _box(distance, widths, axis.dx)
-            profiles.append(torch.addcmul(self.deltas[index], profile, self.kept[index]))
-        return outer_product(profiles)
+        lines = zip(self.axes, self.nodes, positions[..., None].unbind(-2), strict=True)
+        distances = [axis.separation(nodes - own) for axis, nodes, own in lines]
+        if self.footprint == "gaussian":
+            shapes = outer_product([bell((own / widths) ** 2) for own in distances])
+        elif self.footprint == "indicator":
+            shapes = outer_product([_box(own, widths, axis.dx) for own, axis in zip(distances, self.axes, strict=True)])
+        else:
+            shapes = _stated(self.footprint, outer_product([(own / widths) ** 2 for own in distances], torch.add))
+        return shapes * self.gains
 
 
 class MeshShapes:
-    """Footprints on a mesh, as functions of the distance inside it. A side only holds an actuator's centre.
+    """Footprints on a mesh, as functions of the distance inside it.
 
     Correlated noise prices a footprint's curvature, which the boundary and uneven cells would make depend on the
-    mesh. So each is passed through (1 - δ² Δ)⁻¹ for a small δ, and a Gaussian is narrowed to make up for that.
+    mesh. So one that acts in the volume is passed through (1 - δ² Δ)⁻¹ for a small δ, and a Gaussian is narrowed to
+    make up for that. An expression is smoothed only if the noise is correlated.
     """
 
-    def __init__(self, domain: MeshDomain, fields: list[MeshDomain], actuators: Actuators) -> None:
-        self.domain, self.fields, self.gaussian = domain, fields, actuators.footprint == "gaussian"
-        self.blur = BLUR * actuators.narrowest
+    def __init__(self, domain: MeshDomain, placement: Placement) -> None:
+        actuators, actuated = placement.actuators, placement.actuated
+        self.domain, self.footprint, self.couplings = domain, actuators.footprint, placement.couplings
+        self.fields: list[Any] = actuated.domains
+        is_smoothed = actuators.footprint in FOOTPRINTS or actuated.has_correlated_noise
+        self.blur = BLUR * actuators.narrowest if is_smoothed else 0.0
         self.cell, self.volumes = domain.tensor(domain.mesh.spacings), domain.tensor(domain.volumes)
+        self.gains = [domain.tensor(coupling.gains) for coupling in self.couplings]
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         nearest = self.domain.nearest_nodes(positions, on_host).reshape(-1, len(self.fields))
         shapes = []
-        for own, points, nodes, width in zip(self.fields, positions.unbind(-2), nearest.T, widths, strict=True):
-            solve = own.remember(("blur", self.blur, self.domain.device), partial(self._solver, own))
+        for number, (points, nodes, width) in enumerate(zip(positions.unbind(-2), nearest.T, widths, strict=True)):
             points = points.reshape(-1, self.domain.dims)
             numbers: Any = slice(None)
             if len(points) > 1:  # the layouts of a search share most of their points
                 _, first, numbers = np.unique(points.numpy(), axis=0, return_index=True, return_inverse=True)
                 points, nodes, numbers = points[first], nodes[first], numbers.ravel()
-            shapes.append(solve(self.volumes * self._sharp(points, nodes, width))[numbers])
+            shapes.append(self._of_actuator(number, points, nodes, width)[numbers])
         return torch.stack(shapes, dim=1).view(*positions.shape[:-1], -1)
+
+    def _of_actuator(self, number: int, points: Tensor, nodes: np.ndarray, width: Tensor) -> Tensor:
+        if self.couplings[number].prices is not None:
+            return self._sharp(points, nodes, width, 0.0) * self.gains[number]
+        own = self.fields[number]
+        solve = own.remember(("blur", self.blur, self.domain.device), partial(self._solver, own))
+        return solve(self.volumes * self._sharp(points, nodes, width, self.blur))
 
     def _solver(self, field: MeshDomain) -> Solver:
         with torch.inference_mode(False):
             return Solver(field.scheme.smoothing(self.blur), field.scheme.free, self.domain)
 
-    def _sharp(self, points: Tensor, nodes: np.ndarray, width: Tensor) -> Tensor:
+    def _sharp(self, points: Tensor, nodes: np.ndarray, width: Tensor, blur: float) -> Tensor:
         squares, dims = self.domain.squared_distances(points, nodes), self.domain.dims
-        if self.gaussian:
-            variance = width**2 - 2 * self.blur**2
+        if self.footprint not in FOOTPRINTS:
+            return _stated(self.footprint, squares.clamp(min=0) / width**2)
+        if self.footprint == "gaussian":
+            variance = width**2 - 2 * blur**2
             return bell(squares / variance) * (width**2 / variance) ** (dims / 2)
         shapes = 1.0 * (squares <= dims * (width + self.cell) ** 2)  # as far as a corner
         for axis, line in enumerate(self.domain.coordinates.values()):

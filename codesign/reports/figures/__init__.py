@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from codesign.reports.figures.fields import final_profile, hardware_on_solid, space_time, states
 from codesign.reports.figures.histories import commands, state_cost
+from codesign.reports.figures.limits import limit_violations
 from codesign.reports.figures.scene import Scene
 from codesign.rollouts.loop import ClosedLoop
 from codesign.spde.space.mesh.domain import MeshDomain
@@ -11,7 +12,8 @@ from codesign.spde.space.mesh.domain import MeshDomain
 
 def design_figures(scene: Scene) -> dict[str, Figure]:
     """Draw the field, the commands and the state cost, and return the figures by name."""
-    return _field_figures(scene) | {"commands": commands(scene), "state_cost": state_cost(scene)}
+    figures = _field_figures(scene) | {"commands": commands(scene), "state_cost": state_cost(scene)}
+    return figures | ({"limits": limit_violations(scene)} if scene.controlled.violations else {})
 
 
 def snapshot(loop: ClosedLoop, seed: int) -> dict[str, Figure]:

@@ -25,9 +25,9 @@ def state_cost(scene: Scene) -> Figure:
     """Plot each step's state cost without and with control, on a log scale if they lie far apart."""
     figure, ((panel,),) = panels()
     for case in scene.cases:
-        band(panel, scene.times[1:], case.state_cost, case.colour, case.label, floor=0)
+        band(panel, scene.times[1:], case.state_cost, case.colour, case.label, floor=min(0, np.nanmin(case.state_cost)))
     means = np.ma.masked_invalid([case.state_cost.mean(1) for case in scene.cases])
-    if means.count() and 0 < 30 * np.ma.median(means[1]) < means.max():
+    if means.count() and means.min() >= 0 and 0 < 30 * np.ma.median(means[1]) < means.max():
         panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
     panel.set(xlabel="time", ylabel="state cost per step, mean ± 2σ")
     return labelled(figure)

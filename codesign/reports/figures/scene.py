@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from codesign.evaluation.violations import excesses
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
@@ -31,6 +32,8 @@ class Case:
     states: np.ndarray
     commands: np.ndarray
     state_cost: np.ndarray
+    violations: dict[str, np.ndarray]
+    """For each limit of the running cost, whether it is broken, (steps, rollouts, nodes)."""
 
 
 class Scene:
@@ -60,7 +63,11 @@ class Scene:
 def _case(label: str, colour: str, paths: Paths) -> Case:
     """Copy rollouts to NumPy. Values that have blown up become NaN, since they would overflow the axes."""
     arrays = (paths.physical_states, paths.commands, paths.terms().state_cost)
-    return Case(label, colour, *(torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays))
+    states, commands, costs = (torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays)
+    broken = {}
+    if running := paths.task.state_cost.running:
+        broken = {own.text: (excesses(running, own, paths.states[1:]) > 0).cpu().numpy() for own in running.limits}
+    return Case(label, colour, states, commands, costs, broken)
 
 
 class Colours(NamedTuple):

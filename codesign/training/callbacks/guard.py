@@ -78,7 +78,7 @@ class Guard(Callback):
         mean = numbers["train/objective"]
         self.sound = pl_module.statistics.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
         if self.sound:
-            self.usual_objective = mean or math.inf
+            self.usual_objective = mean if mean > 0 else math.inf
             self.history.append(mean)
         else:
             optimizer.zero_grad()

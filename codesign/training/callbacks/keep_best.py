@@ -104,7 +104,7 @@ class _Scores:
             own, rivals = torch.cat(batches, dim=1)
             if not (own.isfinite().all() and rivals.isfinite().all()):
                 return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
-            gains = ((own - rivals) / own.mean()).nan_to_num()
+            gains = ((own - rivals) / own.mean().abs()).nan_to_num()
             gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
             if not 0 < gain - against < 2 * error:
                 break

@@ -8,6 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from codesign.errors import warn
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
+from codesign.evaluation.violations import violations
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.loop import ClosedLoop
@@ -42,9 +43,11 @@ class Summary(Callback):
         loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         measured = result, free, _ = compare(loop, pl_module.classical, key, rollouts)
+        broken = violations(loop, key, rollouts)
         pl_module.cpu()
         gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
         record = design_record(loop.design, measured, trainer.global_step) | gaps
+        record |= {"violations": broken} if broken else {}
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
         if result.blown_up:

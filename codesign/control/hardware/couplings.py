@@ -1,0 +1,45 @@
+"""How each actuator's footprint becomes forcing: in the volume, as a flux through a side, or as a boundary value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codesign.control.actuators import Actuators
+from codesign.errors import require, under
+from codesign.spde.space.domain import Domain
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """One actuator's way into its field. The arrays have one entry per node."""
+
+    gains: np.ndarray
+    """The forcing that a footprint of 1 makes."""
+    prices: np.ndarray | None = None
+    """The weights on that forcing's square that sum to ∫ Φ² ds over a side; or None, to price it in the volume."""
+    sets_value: bool = False
+    """Whether it adds to a Dirichlet value."""
+
+
+def couplings_of(actuators: Actuators, domains: list[Domain]) -> list[Coupling]:
+    """Return each actuator's coupling, given the domain of the field that it drives."""
+    sides = actuators.sides or [None] * actuators.count
+    with under("actuators.sides"):
+        return [_coupling(*own) for own in zip(domains, sides, actuators.kinds, strict=True)]
+
+
+def _coupling(domain: Domain, side: str | None, kind: str) -> Coupling:
+    volumes = domain.weights.ravel()
+    is_free = volumes > 0
+    if side is None:
+        return Coupling(1.0 * is_free)
+    areas = domain.side_areas(side)
+    require(areas.any(), "", f"the {side} side is periodic or has no area, so nothing can act there. Choose another.")
+    if not areas[is_free].any():
+        require(kind != "flux", "", f"the {side} side is dirichlet, so takes no flux. Make it neumann or robin.")
+        return Coupling(1.0 * (areas > 0), areas, sets_value=True)
+    gains = np.divide(areas, volumes, out=np.zeros_like(areas), where=is_free)
+    if kind != "flux":
+        return Coupling(gains)
+    require(domain.is_surface(side), "", f"'{side}' is no part of the boundary, so takes no flux. Name one that is.")
+    return Coupling(gains, np.divide(areas, gains**2, out=np.zeros_like(areas), where=gains > 0))

@@ -1,0 +1,77 @@
+"""The running cost that a config states as an expression."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from codesign.control.cost import Cost
+from codesign.control.targets import node_weights
+from codesign.errors import require
+from codesign.spde.profiles.expressions import names_in
+from codesign.spde.profiles.syntax import Limit, limits_in, summands
+from codesign.spde.scope import Scope, state_names
+from codesign.spde.simulator import Stepping
+
+
+class RunningCost:
+    """Sums an expression over the nodes, with the weights of the cost's own sum or integral."""
+
+    def __init__(self, expression: str, cost: Cost, stepping: Stepping) -> None:
+        self.expression, self.cost, self.stepping = expression, cost, stepping
+        domain = stepping.domain
+        self.domain = domain if stepping.level is None else domain.to(domain.device, torch.float64)
+        _, weights = node_weights(cost, self.domain, None, stepping.dt)
+        self.weights = weights.expand(domain.shape).reshape(-1, 1)
+
+    def __call__(self, state: Tensor, step: int) -> Tensor:
+        """Return the (batch,) cost of the state that this step has reached."""
+        return (self.values(self.expression, state, step).flatten(1) @ self.weights)[:, 0].to(state.dtype)
+
+    def values(self, expression: str, state: Tensor, step: int) -> Tensor:
+        """Evaluate any real expression at the nodes of the state that this step has reached, as (batch, 1, *grid)."""
+        stepping = self.stepping
+        physical = stepping.fields.join(stepping.physical(state))
+        values = Scope(self.domain, stepping.fields.names, physical, step * stepping.dt + stepping.dt).raw(expression)
+        require(not values.is_complex(), "", "is complex. Take abs() or real() of the fields.")
+        return self.domain.tensor(values).expand(len(state), 1, *self.domain.shape)
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """The bounds that its one-sided terms set."""
+        return limits_in(self.expression, state_names(self.expression, self.stepping.fields.names))
+
+    @property
+    def is_steady(self) -> bool:
+        return "t" not in names_in(self.expression)
+
+    @cached_property
+    def quadratic_part(self) -> "RunningCost | None":
+        """The summands that together are a convex quadratic form of the state, if any. It needs a float64 task."""
+        parts = summands(self.expression)
+        kept = [part for part in parts if self._with(part)._curvatures() is not None]
+        if not kept:
+            return None
+        together = self if kept == parts else self._with(" + ".join(f"({part})" for part in kept))
+        curvatures = together._curvatures()
+        return together if curvatures is not None and (curvatures >= 0).all() else None
+
+    def _with(self, expression: str) -> "RunningCost":
+        return RunningCost(expression, self.cost, self.stepping)
+
+    @torch.no_grad()
+    def _curvatures(self) -> Tensor | None:
+        """Return second differences along rough and even lines of many lengths, or None unless they are constant."""
+        stepping, generator = self.stepping, torch.Generator().manual_seed(0)
+        shape, ones = (len(stepping.fields.parts), *self.domain.shape), [1] * len(self.domain.shape)
+        unit = 1.0 if stepping.level is None else max(1.0, stepping.level.abs().max().item())
+        sizes = unit * torch.logspace(-3, 6, 10, dtype=torch.float64).view(-1, 1, *ones)
+        rough, even = (torch.randn(10, *own, generator=generator).double() for own in (shape, (shape[0], *ones)))
+        lines, found = torch.cat([sizes * rough, sizes * even.expand_as(rough)]), []
+        for step in range(1 if self.is_steady else stepping.steps):
+            costs = torch.stack([self(multiple * lines, step) for multiple in (-2, -1, 0, 1, 2)])
+            rounding = 1e-9 * costs.abs().amax(0)
+            if not (costs.diff(n=3, dim=0).abs() <= rounding).all():
+                return None
+            found.append(costs.diff(n=2, dim=0)[0] + rounding)
+        return torch.cat(found)
