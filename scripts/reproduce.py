@@ -20,7 +20,15 @@ from codesign.runs.record import format_share
 
 ROOT = Path(__file__).parents[1]
 TASKS = ("heat", "burgers", "nagumo", "beam")
-BEYOND = ("beam_strong", "cantilever", "heat2d", "allen_cahn2d", "kuramoto_sivashinsky", "fitzhugh_nagumo")
+BEYOND: tuple[str, ...] = (
+    "beam_strong",
+    "cantilever",
+    "heat2d",
+    "allen_cahn2d",
+    "kuramoto_sivashinsky",
+    "fitzhugh_nagumo",
+)
+BEYOND += ("unstable_burgers", "tubular_reactor")
 EXPERT = "--model.actuators.positions [3.5,4.0,4.5]"
 FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"

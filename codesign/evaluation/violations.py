@@ -11,6 +11,8 @@ from codesign.rollouts.streams import chunks, comfortable_chunk
 from codesign.runs.record import format_layout
 from codesign.spde.profiles.syntax import Limit
 
+SHARES = ("share_of_rollouts", "share_of_time")
+
 
 def excesses(running: RunningCost, limit: Limit, states: Tensor) -> Tensor:
     """Return by how much (steps, batch, parts, *grid) states break a limit, as (steps, batch, nodes); 0 if not at all.
@@ -69,7 +71,7 @@ def violation_rows(records: list[dict[str, Any]]) -> dict[str, str]:
         if not record["share_of_rollouts"]:
             table[label] = f"{record['limit']} is never violated"
             continue
-        often = f"{record['share_of_rollouts']:.2%} of the rollouts and {record['share_of_time']:.2%} of the time"
+        often = "{:.3g}% of the rollouts and {:.3g}% of the time".format(*(100 * record[key] for key in SHARES))
         low, high = (format_layout([corner]) for corner in record["region"])
         usual = f"most often at {format_layout([record['most_often_at']])} and t = {record['most_often_when']:.4g}"
         table[label] = f"{record['limit']} is violated in {often}"

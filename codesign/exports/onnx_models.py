@@ -56,6 +56,7 @@ def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Pat
         "positions": saved.controller.positions.tolist(),
         "widths": saved.controller.widths.tolist(),
         **{key: model["actuators"][key] for key in ("footprint", "sides", "command_limits")},
+        "kind": model["actuators"].get("kind", "force"),
         "sensors": sensor_positions if any(sensors.movable) or sensors.on_actuators else sensors.positions,
         "sensor_positions": sensor_positions,
         "sensor_widths": as_list(sensors.width, len(sensor_positions)),

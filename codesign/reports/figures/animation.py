@@ -63,7 +63,8 @@ def _on_line(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Paint
     low, high = colour_scale([case.states[:, 0, field] for case in scene.cases]).levels[[0, -1]]
     for panel, case in zip(row, scene.cases, strict=True):
         mark_line(panel, scene, field, with_hardware=case is scene.controlled)
-        low, high = min(low, panel.dataLim.ymin), max(high, panel.dataLim.ymax)
+        marked = [value for value in panel.dataLim.intervaly if np.isfinite(value)]  # a field may have no target
+        low, high = min([low, *marked]), max([high, *marked])
     for panel in row:
         panel.set(xlim=nodes[[0, -1]], ylim=(low - (high - low) / 20, high + (high - low) / 20), xlabel="x")
     row[0].set_ylabel(plain(scene.fields[field]))
