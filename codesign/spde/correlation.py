@@ -13,12 +13,13 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain, transform_axes
+from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.solvers import Solver
 from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.space.stencils import diagonal
+from codesign.spde.space.transforms import transform_axes
 
 
 class Correlation(Protocol):

@@ -14,10 +14,11 @@ from codesign.control.hardware.connections import SensedFields
 from codesign.control.hardware.probes import GridProbes, MeshProbes
 from codesign.linear.kalman import delayed
 from codesign.native.kernel import STEADY
-from codesign.spde.space.domain import Domain, transform, transform_axes
+from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import Grid
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.mesh.mesh import Mesh
+from codesign.spde.space.transforms import transform, transform_axes
 
 DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 

@@ -15,10 +15,11 @@ from codesign.spde.space import averages, upwinding
 from codesign.spde.space.axis import Axis
 from codesign.spde.space.bending import bending
 from codesign.spde.space.boundary import SIDES, Boundary, parse_boundaries
-from codesign.spde.space.domain import Domain, Window, finite, transform
+from codesign.spde.space.domain import Domain, Window, finite
 from codesign.spde.space.grid import Grid, Region
 from codesign.spde.space.operators import Operator, Stencil, Term
 from codesign.spde.space.stencils import Affine, Differences, on_axis
+from codesign.spde.space.transforms import transform
 
 MAX_DENSE_POINTS = 256
 """Up to this many nodes on an axis, `gradient` is a dense matrix product."""

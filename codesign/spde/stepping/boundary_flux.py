@@ -24,8 +24,8 @@ from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.boundary_values import BoundaryValues
 
 SWEEPS, NEWTON_STEPS = 2, 2
-ASIDE = 1e-9
-"""Slopes are taken so far beside the state, since at the kink of abs(u - a)^p * (u - a) their formula is 0 times ∞."""
+ASIDE = 1e-6
+"""Slopes are taken this share beside the state, since for abs(u - a)^p * (u - a) their formula is 0 times ∞ at a."""
 
 Response = Callable[[Tensor], Tensor]
 """The linear map from the (batch, values) boundary values g to the (batch, parts, *grid) change that they cause."""
@@ -90,9 +90,9 @@ def _solve(
 ) -> Tensor:
     """Solve  g = expression(base + response g)  at each node, from near the (batch, fields, nodes) state `start`."""
 
-    def at(values: Tensor, aside: float = 0.0) -> dict[str, Tensor]:
+    def at(values: Tensor, is_aside: bool = False) -> dict[str, Tensor]:
         state = torch.addcmul(base, response, values[:, None])
-        state = state + aside * (1 + 1e3 * state.abs()) if aside else state
+        state = state + ASIDE * (state.abs() + ASIDE) if is_aside else state
         return variables | dict(zip(names, state.unbind(1), strict=True))
 
     def residual(values: Tensor) -> Tensor:
@@ -102,10 +102,10 @@ def _solve(
     values = (response * (start - base)).sum(1) / (response * response).sum(1).clamp(min=tiny)
     slopes = [(number, partial_derivative(expression, name)) for number, name in enumerate(names)]
     for _ in range(NEWTON_STEPS):
-        beside, miss = at(values, ASIDE), residual(values)
+        beside, miss = at(values, is_aside=True), residual(values)
         feedback = sum((response[:, number] * evaluate(own, beside) for number, own in slopes if own), 0 * miss)
         change = miss / (1 + (-feedback).relu())
         # From the cold side, Newton's step overshoots a fourth power by far. This root undoes that.
-        overshoot = (-residual(values + change) * miss).relu() / (miss * miss).clamp(min=tiny)
-        values = values + change / (1 + overshoot).sqrt().sqrt()
+        overshoot = -residual(values + change) * miss / (miss * miss).clamp(min=tiny)
+        values = values + change / overshoot.clamp(min=1).sqrt().sqrt()
     return values

@@ -132,13 +132,9 @@ class EquationSimulator(Simulator):
 
     def advance(self, state: Tensor, forcing: Tensor, step: int, substep: int) -> Tensor:
         """Advance states by one substep."""
-        t, offset = self.time(step, substep), self.offsets[:, substep][step]
-        seen, drift = self.seen(state), self._forcing_term(state, forcing, t)
+        t, seen = self.time(step, substep), self.seen(state)
         per_capacity = self.capacity.inverse(seen, t) if self.capacity else None
-        if per_capacity is not None:
-            drift = (drift.reshape(state.shape) * per_capacity.to(drift.dtype)).flatten(1)
-        if (reaction := self.reaction(state, t)) is not None:
-            drift = drift + reaction.flatten(1)
+        drift, offset = self._drift(state, forcing, t, per_capacity), self.offsets[:, substep][step]
         if self.dirichlet.exist:
             with under("boundary"):
                 values, inflow = self.dirichlet(self._scope(seen, t + self.substep), forcing)
@@ -157,6 +153,13 @@ class EquationSimulator(Simulator):
             return following
         with under("boundary"):
             return self.flux(self._scope(seen, t + self.substep), following, respond, lumped)
+
+    def _drift(self, state: Tensor, forcing: Tensor, t: float, per_capacity: Tensor | None) -> Tensor:
+        """Return the flat rate that is held over a substep: that of the forcing and of the explicit terms."""
+        drift, reaction = self._forcing_term(state, forcing, t), self.reaction(state, t)
+        if per_capacity is not None:
+            drift = (drift.reshape(state.shape) * per_capacity.to(drift.dtype)).flatten(1)
+        return drift if reaction is None else drift + reaction.flatten(1)
 
     def _scope(self, seen: Tensor, t: float) -> Scope:
         return Scope(self.working, self.stepping.fields.names, self.stepping.fields.join(seen), t)
