@@ -2,6 +2,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv="$root/.venv"
+unset PYTHONDONTWRITEBYTECODE  # modules are compiled when first imported, a minute sooner than pip would compile all
 
 find_python() {
     for candidate in ${PYTHON:-python3 python python3.13 python3.12 python3.11 python3.10}; do
@@ -24,8 +25,7 @@ provide() {
         "$python" -m venv "$venv" >&2
     fi
     echo "Installing into $venv. This happens once." >&2
-    "$venv/bin/python" -m pip install --quiet -r "$root/$2" --editable "$root" >&2
-    "$venv/bin/python" -m compileall -q "$root/codesign" >&2 || true  # as pip does for all but editable installs
+    "$venv/bin/python" -m pip install --quiet --no-compile -r "$root/$2" --editable "$root" >&2
     echo "$wanted" >"$stamp"
 }
 
