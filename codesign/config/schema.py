@@ -164,6 +164,7 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
         if field.metadata == DERIVED:
             del parameters[field.name]
+            given = {key: item for key, item in given.items() if key != field.name}  # `dataclasses.asdict` includes it
     hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     for key in given:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -27,7 +28,8 @@ def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
     yield from dict.fromkeys(message for simulator in loop.task.simulators for message in simulator.warnings())
     if not loop.task.problem.equation.is_black_box:
-        yield from _refinement_warnings(_while_calm(loop, seed), seed)
+        with suppress(InputError):  # a target may have no weight yet while the motion is calm
+            yield from _refinement_warnings(_while_calm(loop, seed), seed)
 
 
 def _while_calm(loop: ClosedLoop, seed: int) -> ClosedLoop:

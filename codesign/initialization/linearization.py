@@ -1,5 +1,7 @@
 """Read the exact matrices of a linear system off its simulator, by probing it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -48,6 +50,9 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
         if not _agree(advance(probes + probes.roll(1, 0), step) - offset, response + response.roll(1, 0), offset):
             raise NoExactOptimum("the problem is not linear")
+    cost = task.state_cost
+    if cost.running and not (cost.running.is_steady and len(cost.quadratic.weight) == 1):  # a full matrix for each step
+        most_unknowns = min(most_unknowns, math.isqrt(MAX_STORED_NUMBERS // task.steps))
     too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
     is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
     if unknowns > most_unknowns and is_constant and not is_black_box:

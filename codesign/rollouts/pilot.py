@@ -22,6 +22,11 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     paths = _pilot_paths(loop, seed)
     if not paths.states.isfinite().all():
         require_true_blow_up(paths)
+    elif loop.task.state_cost.running:
+        message = (
+            "is not a number at states that rollouts reach. Guard each sqrt, log and power, as in sqrt(max(u, 0))."
+        )
+        require(not paths.terms().state_cost.isnan().any(), "model.problem.cost.running", message)
     if loop.design.placement.sets_values:
         _require_effect(loop, paths)
     _set_scales(loop, paths, 1.0)

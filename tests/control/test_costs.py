@@ -12,6 +12,7 @@ from codesign.evaluation.violations import violations
 from codesign.initialization import galerkin
 from codesign.initialization.lqg_solver import LQGSolver, unmodelled
 from tests import meshes
+from tests.cases import RAD
 from tests.helpers import Learning, brief, equation, free_cost, make_loop, orders, small
 
 
@@ -135,9 +136,15 @@ def test_a_cost_without_targets_is_minimised_even_below_zero():
         ({"targets": [{"weight": "t > 5"}]}, "is zero wherever"),
         ({"running": "max(T - 1, 0)"}, "cost.running: the name 'T' is unknown"),
         ({"running": "1j * u"}, "cost.running: is complex"),
+        ({"running": "sqrt(u - 1)"}, "cost.running: is not a number"),
         ({}, "targets: is empty"),
     ],
 )
 def test_bad_costs_are_refused_by_name(cost, words):
     with pytest.raises(InputError, match=words):
-        make_loop(with_cost(cost))
+        make_loop(with_cost(cost), active=0.1)
+
+
+def test_a_target_may_begin_after_the_free_motion_has_run_away():
+    model = with_cost({"targets": [{"weight": "t > 0.8"}]}, equation(RAD, reaction="40 * u", initial=1), horizon=1.0)
+    assert abs(codesign.evaluate(codesign.fit(brief(1, model)), rollouts=2, search=False)["policy_gap"]) < 0.01
