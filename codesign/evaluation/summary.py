@@ -47,7 +47,8 @@ def evaluate(
     if result.blown_up:
         warn(result.blow_ups())
     evaluation = design_record(loop.design, measured, saved.updates) | {
-        "rho": loop.task.rho if loop.task.problem.has_noise else None,
+        "rho": loop.task.problem.rho,
+        "has_noise": loop.task.problem.has_noise,
         "mean_commands": result.mean_command,
         "peak_commands": result.peak_command,
         "uncontrolled": {name: value for name, value in asdict(free).items() if name in UNCONTROLLED_FIGURES},
@@ -113,7 +114,7 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
 def rows(evaluation: Evaluation) -> dict[str, str]:
     """Format an evaluation as labelled text, for the terminal and the report."""
     free = evaluation["uncontrolled"]
-    noise = f"at rho = {evaluation['rho']:g}" if evaluation["rho"] else "without noise"
+    noise = f"at rho = {evaluation['rho']:g}" if evaluation["has_noise"] else "without noise"
 
     def listed(values: list[float]) -> str:
         return ", ".join(f"{value:.4g}" for value in values)

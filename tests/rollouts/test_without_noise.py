@@ -6,6 +6,7 @@ import torch
 import codesign
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
+from codesign.evaluation.summary import rows
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.weighting import weigh_update
 from tests.cases import FLUX, PAIR, RAD
@@ -32,6 +33,7 @@ def test_no_figure_includes_the_exploration():
     result = codesign.evaluate(run, rollouts=20)
     assert result["objective_stderr"] < 1e-6 * result["objective"]
     assert result["objective"] == pytest.approx(result["best_objective"], rel=5e-3)
+    assert rows(result)["measured on"] == "20 fresh rollouts without noise"
     with pytest.raises(codesign.InputError, match="without noise"):
         codesign.evaluate(run, rho=5.0)
 
