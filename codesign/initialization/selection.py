@@ -23,7 +23,7 @@ from codesign.initialization.classical import (
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
-from codesign.initialization.race import ENTRANTS, STILL_GAINING, Entrant, Race, Train
+from codesign.initialization.race import ENTRANTS, Entrant, Race, Train
 from codesign.initialization.start import AT_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start, updates_after
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
@@ -49,7 +49,9 @@ def choose_start(
     design, loss = loop.design, model.loss
     if not design.placement.searched and design.linear is None:
         growth = free_growth(loop, seed)
-        return Start(gradient=_gradients(loop, loss)[0], state_bound=growth.bound if growth.runs_away else None), None
+        return Start(
+            gradient=_gradient_without_race(loop, loss), state_bound=growth.bound if growth.runs_away else None
+        ), None
     experiments = Experiments(loop, seed)
     designs = classical_designs(experiments)
     start = Start(from_linear_model=True, search_is_complete=experiments.searches_are_complete)
@@ -58,7 +60,7 @@ def choose_start(
         design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
         _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
         is_cheap = model.noise_prices_control and not design.placement.sets_values
-        gradient = loss.gradient_for("score_function") if is_cheap else _gradients(loop, loss)[0]
+        gradient = loss.gradient_for("score_function") if is_cheap else _gradient_without_race(loop, loss)
         return replace(start, gradient=gradient, updates_needed=AT_OPTIMUM), None
 
     designs.sort(key=lambda each: each.candidate.objective)
@@ -106,8 +108,7 @@ def _best_gradient(race: Race, entrant: Entrant, gradients: list[Gradient]) -> t
     leader, gradient = race.improved(entrant, gradients[0]), gradients[0]
     for other in gradients[1:]:
         rival = race.improved(entrant, other)
-        margin = STILL_GAINING if other == "pathwise" else AS_PREDICTED  # the score function can lead at first by luck
-        if saving(rival.objective, leader.objective) > margin:
+        if saving(rival.objective, leader.objective) > AS_PREDICTED:
             leader, gradient = rival, other
     return leader, gradient
 
@@ -121,6 +122,11 @@ def _stress(race: Race, seed: int) -> float:
 def _gradients(loop: ClosedLoop, loss: Loss) -> list[Gradient]:
     """List the gradients that both the system and the settings allow, with the one to prefer first."""
     return list(dict.fromkeys(map(loss.gradient_for, possible_gradients(loop))))
+
+
+def _gradient_without_race(loop: ClosedLoop, loss: Loss) -> Gradient:
+    """Return the gradient to prefer, but never finite differences: a plant that is not searched is not probed."""
+    return loss.gradient_for("score_function") if loop.task.problem.equation.is_black_box else _gradients(loop, loss)[0]
 
 
 def _optimum(experiments: Experiments, designs: list[Classical]) -> Candidate | None:

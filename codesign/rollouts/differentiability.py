@@ -25,7 +25,7 @@ def possible_gradients(loop: ClosedLoop) -> list[Gradient]:
         return ["pathwise"]
     is_small = len(task.fields) * task.domain.size + task.noise.size <= MOST_DIFFERENCES
     is_repeatable = all(each.is_repeatable for each in task.simulators)
-    return ["score_function", "pathwise"] if is_small and is_repeatable else ["score_function"]
+    return ["pathwise", "score_function"] if is_small and is_repeatable else ["score_function"]
 
 
 def _is_differentiable(loop: ClosedLoop) -> bool:

@@ -75,7 +75,7 @@ def test_a_plant_with_hidden_state_keeps_the_starts_that_it_gave():
     [
         (CUBIC["problem"]["equation"], ["pathwise", "score_function"]),
         (Detached(), ["score_function"]),
-        (Leak(), ["score_function", "pathwise"]),
+        (Leak(), ["pathwise", "score_function"]),
         (Rig(), ["score_function"]),
     ],
 )
