@@ -42,10 +42,11 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
             _print_summary(outcome.folder, program, needs_trust(simulated_part(job.config)))
 
 
-def evaluate(json: bool, **options: Any) -> None:
+def evaluate(run: str, changes: list[str], json: bool, **options: Any) -> None:
+    """Evaluate a run and print the result. `changes` holds the flags that change its config."""
     from codesign.evaluation.summary import rows
 
-    result = verbs.evaluate(**options)
+    result = verbs.evaluate(run, read_request(changes).config, **options)
     if json:
         print(to_json(result), end="")
     else:

@@ -32,6 +32,19 @@ def read_request(arguments: list[str]) -> Request:
     return request
 
 
+def split_settings(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Take --config and the dotted flags, with their values, out of a command's arguments. Return them and the rest."""
+    settings: list[str] = []
+    others, remaining = [], iter(arguments)
+    for argument in remaining:
+        key, equals, _ = argument.partition("=")
+        if key in ("-c", "--config") or (key.startswith("--") and "." in key):
+            settings += [argument] if equals else [argument, next(remaining, "")]
+        else:
+            others.append(argument)
+    return settings, others
+
+
 def read_variation(text: str) -> tuple[str, Any]:
     """Parse the text after --vary, KEY=1,2,3 or KEY=[1, 2, 3], into the key and its values."""
     key, _, values = text.removeprefix("--").partition("=")

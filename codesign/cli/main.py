@@ -8,6 +8,7 @@ from typing import NoReturn
 from codesign import __version__
 from codesign.cli import commands
 from codesign.cli.collector import collect_once_at_exit
+from codesign.cli.flags import split_settings
 from codesign.config.files import shipped_names
 from codesign.errors import InputError, RunError, print_warnings_plainly
 from codesign.workflows.process import borrowed_process
@@ -53,6 +54,10 @@ def _dispatch(arguments: list[str], program: str) -> None:
         if arguments[:1] == ["sweep"]:  # the flags that sweep does not know are passed on to fit
             options, settings = parser.parse_known_args(arguments)
             options.settings = settings
+        elif arguments[:1] == ["evaluate"]:
+            changes, others = split_settings(arguments)
+            options = parser.parse_args(others)
+            options.changes = changes
         else:
             options = parser.parse_args(arguments or ["--help"])
         keywords = vars(options)
@@ -97,6 +102,12 @@ def _parser(program: str) -> Parser:
         return command
 
     evaluate = add("evaluate", "measure a design beside no control and, if linear, the exact optimum")
+    evaluate.add_argument(
+        "--config",
+        metavar="FILE",
+        default=argparse.SUPPRESS,
+        help="run the trained controller on a changed problem; so do flags such as --model.actuators.lag 0.3",
+    )
     evaluate.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
     evaluate.add_argument("--refine", action="store_true", help="also run on a grid and a step twice as fine")
@@ -108,8 +119,8 @@ def _parser(program: str) -> Parser:
         command.add_argument("--seed", type=int, default=0, help="the seed of the fresh noise (default: 0)")
         command.add_argument("--device", default="cpu", help="where the rollouts run, such as cuda (default: cpu)")
         command.add_argument("--no-search", dest="search", action="store_false", help="do not search for positions")
-    export = add("export", "write the controller as ONNX, the design as JSON, and 2D or 3D fields as VTK")
-    export.add_argument("--trust", action="store_true", help="import the run's own equation, for the VTK fields")
+    export = add("export", "write the controller as C and ONNX, with state-space models and 2D or 3D fields")
+    export.add_argument("--trust", action="store_true", help="import the run's own equation, to simulate it")
     export.add_argument("--out", metavar="DIR", required=True, help="where to write")
     sweep = subcommands.add_parser(
         "sweep",

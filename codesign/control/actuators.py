@@ -1,6 +1,7 @@
 """The settings of the actuators, and the base class for their dynamics."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,17 +10,19 @@ from torch import Tensor
 
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import Configurable
-from codesign.spde.profiles.expressions import evaluate, names_in
+from codesign.spde.profiles.distributions import Distribution
+from codesign.spde.profiles.expressions import evaluate, is_random, names_in
 from codesign.spde.space.grid import Point, Region, as_list
 
 MAX_ACTUATORS = 256
 FOOTPRINTS = ("gaussian", "indicator")
 
 Kind = Literal["force", "flux"]
+Limits = list[float | None]
 
 
 class ActuatorDynamics(Configurable):
-    """What happens to commands on their way to the field, such as a lag, a rate limit or a delay.
+    """What happens to commands on their way to the field, such as a delay or a dead band.
 
         applied, state' = step(commands, state, dt)
 
@@ -30,15 +33,11 @@ class ActuatorDynamics(Configurable):
     Example:
         >>> import torch
         >>> from codesign import ActuatorDynamics
-        >>> class Lag(ActuatorDynamics):
-        ...     def __init__(self, time: float = 0.1) -> None:
-        ...         self.time = time
-        ...
+        >>> class Delay(ActuatorDynamics):
         ...     def step(self, commands, state, dt):
-        ...         state = state + dt / (self.time + dt) * (commands - state)
-        ...         return state, state
-        >>> Lag(time=0.1).step(torch.ones(1, 2), torch.zeros(1, 2), dt=0.1)[0]
-        tensor([[0.5000, 0.5000]])
+        ...         return state, commands
+        >>> Delay().step(torch.ones(1, 2), torch.zeros(1, 2), dt=0.1)[0]
+        tensor([[0., 0.]])
     """
 
     def initial_state(self, commands: Tensor) -> Tensor:
@@ -73,14 +72,18 @@ class Actuators:
         sides: Per actuator, null or the side (left, right, bottom, ...) on which it stands. On a Dirichlet side,
             its command adds to the boundary value. On any other, `kind` says how it acts.
         width_bounds: [low, high] to learn the widths between them; null keeps them fixed.
-        command_limits: [low, high] for every command; null is unlimited.
+        command_limits: [low, high] for every command, or one such pair per actuator. null is no limit.
         command_price: λ, which adds λ/2 ∫ |u|² dt to the control cost.
         field: The field that they drive, or one per actuator; null is the last on which noise acts.
         search: Whether to start from the best of all layouts, on a fitted model; null does if `positions` is null.
             Otherwise they start at `positions`, or at random in the middle fifth of the domain.
-        dynamics: Your own ActuatorDynamics, through which the limited commands pass in turn.
+        dynamics: Your own ActuatorDynamics, through which the commands pass in turn, before the lag.
         kind: For all or for each: "flux" injects a flux through its side, at the price ∫ Φ² ds. "force" is priced in
             the volume: on a grid's side it is a flux whose price depends on the grid, and on a mesh's side a source.
+        lag: The time constant by which what acts follows the command, for all or for each.
+        rate_limit: The most that a command may change per unit of time, for all or for each; null is no limit.
+        gain: The factor on what acts, for all or for each. With an expression such as uniform(0.8, 1.2), each
+            actuator draws its own in each rollout, and the controller is not told.
 
     Example:
         >>> from codesign import Actuators
@@ -97,23 +100,26 @@ class Actuators:
     forbidden: list[Region] = dataclasses.field(default_factory=list)
     sides: list[str | None] | None = None
     width_bounds: list[float] | None = None
-    command_limits: list[float] | None = None
+    command_limits: Limits | list[Limits | None] | None = None
     command_price: float = 0.0
     field: str | list[str] | None = None
     search: bool | None = None
     dynamics: list[ActuatorDynamics] = dataclasses.field(default_factory=list)
     kind: Kind | list[Kind] = "force"
+    lag: float | list[float] = 0.0
+    rate_limit: float | list[float | None] | None = None
+    gain: float | str | list[float | str] = 1.0
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
         require_non_negative(min_spacing=self.min_spacing, command_price=self.command_price)
-        for key in ("width", "positions", "learn_positions", "sides", "field", "kind"):
+        for key in ("width", "positions", "learn_positions", "sides", "field", "kind", "lag", "rate_limit", "gain"):
             if isinstance(listed := getattr(self, key), list):
                 message = f"has {len(listed)} entries but count is {self.count}. Give one per actuator."
                 require(len(listed) == self.count, key, message)
-        for key in ("width_bounds", "command_limits"):
-            if (pair := getattr(self, key)) is not None:
-                require(len(pair) == 2 and pair[0] < pair[1], key, "must be [low, high], with low below high.")
+        if (pair := self.width_bounds) is not None:
+            require(len(pair) == 2 and pair[0] < pair[1], "width_bounds", "must be [low, high], with low below high.")
+        self._check_response()
         for kind, side in zip(self.kinds, self.sides or [None] * self.count, strict=True):
             require(side or kind != "flux", "kind", "a flux enters through a side. Name one for it in sides.")
         if self.footprint not in FOOTPRINTS:
@@ -125,6 +131,62 @@ class Actuators:
                 require_positive(width_bounds=self.width_bounds[0])
                 inside = self.width_bounds[0] <= width <= self.width_bounds[1]
                 require(inside, "width", f"{width:g} must start within width_bounds {self.width_bounds}.")
+
+    def _check_response(self) -> None:
+        message = f"has {len(self._stated_limits)} pairs but count is {self.count}. Give one per actuator."
+        require(len(self._stated_limits) == self.count, "command_limits", message)
+        message = "must be [low, high], with low below high and null for no limit; or one such pair per actuator."
+        require(all(len(pair) == 2 for pair in self._stated_limits), "command_limits", message)
+        require(all(low < high for low, high in self.limits), "command_limits", message)
+        for lag, rate in zip(self.lags, as_list(self.rate_limit, self.count), strict=True):
+            require_non_negative(lag=lag)
+            if rate is not None:
+                require_positive(rate_limit=rate)
+        for gain in self.gains:
+            message = "must be a number, or an expression without variables such as uniform(0.8, 1.2)."
+            require(not names_in(gain), "gain", message)
+            Distribution({"gain": gain}, torch.zeros(1)).samples  # noqa: B018 (it checks the expression)
+
+    @property
+    def _stated_limits(self) -> list[Limits]:
+        stated: list = [None, None] if self.command_limits is None else self.command_limits
+        if not any(isinstance(own, list | tuple) for own in stated):
+            return [stated] * self.count
+        return [[None, None] if own is None else as_list(own) for own in stated]
+
+    @property
+    def limits(self) -> list[tuple[float, float]]:
+        """Each actuator's lowest and highest command, which may be infinite."""
+        pairs = self._stated_limits
+        return [(-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs]
+
+    @property
+    def rate_limits(self) -> list[float]:
+        return [math.inf if rate is None else rate for rate in as_list(self.rate_limit, self.count)]
+
+    @property
+    def lags(self) -> list[float]:
+        return as_list(self.lag, self.count)
+
+    @property
+    def gains(self) -> list[float | str]:
+        return self.gain if isinstance(self.gain, list) else [self.gain] * self.count
+
+    @property
+    def has_command_limits(self) -> bool:
+        return any(math.isfinite(limit) for pair in self.limits for limit in pair)
+
+    @property
+    def has_rate_limits(self) -> bool:
+        return any(map(math.isfinite, self.rate_limits))
+
+    @property
+    def is_limited(self) -> bool:
+        return self.has_command_limits or self.has_rate_limits
+
+    @property
+    def has_uncertain_gain(self) -> bool:
+        return is_random(self.gain)
 
     @property
     def widths(self) -> list[float]:

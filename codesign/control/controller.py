@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from codesign.control.hardware.actuation import saturate
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
+from codesign.control.policies.integrator import Integrator
+from codesign.control.policies.limiter import Limiter
 from codesign.control.policies.network import Layers
 from codesign.inputs.nested import map_leaves
 from codesign.linear.gains import Gains
@@ -25,7 +26,7 @@ def in_two_terms(level: Tensor, dtype: torch.dtype) -> Tensor:
 class Controller(nn.Module):
     """A trained feedback from states or sensor readings to physical commands. Get one from `codesign.load`.
 
-        commands, memory' = network(readings, memory, t) + linear feedback(readings, memory, t)
+        commands, memory' = limited(network + linear feedback)(readings, set points, memory, t)
 
     States are (batch, fields, *grid), readings (batch, fields, sensors) and commands (batch, actuators).
     Inputs may be tensors or NumPy arrays, in the problem's own units.
@@ -61,7 +62,17 @@ class Controller(nn.Module):
         """The (actuators,) widths of the footprints, in the domain's units."""
         return self._parts["widths"]
 
-    def forward(self, state: Tensor, t: float | Tensor = 0.0) -> Tensor:
+    @property
+    def period(self) -> float:
+        """The time from one call of `step` to the next."""
+        return self._parts["period"]
+
+    @property
+    def set_point_names(self) -> list[str]:
+        """The names of the set points, in the order in which the controller takes them."""
+        return list(self._parts["set_points"])
+
+    def forward(self, state: Tensor, t: float | Tensor = 0.0, set_points: Tensor | None = None) -> Tensor:
         """Return the (batch, actuators) commands for whole states. A controller with memory needs `step`.
 
         Complex states give complex commands. They may also be given as real numbers, with each field's
@@ -70,52 +81,54 @@ class Controller(nn.Module):
         Args:
             state: The (batch, fields, *grid) states. Any sensors read them without noise or delay.
             t: The time, as one number or one per state.
+            set_points: The (batch, set points) values to hold, or one row for all, if the design has any.
         """
-        return self._on_state(state, t, None)[0]
+        return self._on_state(state, t, None, set_points)[0]
 
-    def from_sensors(self, readings: Tensor, t: float | Tensor = 0.0) -> Tensor:
+    def from_sensors(self, readings: Tensor, t: float | Tensor = 0.0, set_points: Tensor | None = None) -> Tensor:
         """Return the (batch, actuators) commands for sensor readings. A controller with memory needs `step`.
 
         Args:
             readings: The (batch, fields, sensors) readings.
             t: The time, as one number or one per row.
+            set_points: The (batch, set points) values to hold, or one row for all, if the design has any.
         """
         if self._parts["probes"] is None:
             raise ValueError("this design has no sensors. Call the controller with the state.")
-        return self._on_readings(readings, t, None)[0]
+        return self._on_readings(readings, t, None, set_points)[0]
 
     def initial_memory(self, batch: int = 1) -> Tensor:
         """Return the (batch, size) memory for the first step. The size is 0 if the design has no memory."""
-        return self._parts["to_commands"].new_zeros(batch, self._feedback.memory_size)
+        return self._parts["level"].new_zeros(batch, self._feedback.memory_size)
 
-    def step(self, readings: Tensor, t: float | Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the (batch, actuators) commands and the next memory. Call it once per dt.
+    def step(
+        self, readings: Tensor, t: float | Tensor, memory: Tensor, set_points: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the (batch, actuators) commands and the next memory. Call it once per `period`.
 
         Args:
             readings: The (batch, fields, sensors) readings; without sensors, the (batch, fields, *grid) states.
             t: The time, as one number or one per row.
             memory: The (batch, size) result of `initial_memory`, or of the previous step.
+            set_points: The (batch, set points) values to hold, or one row for all, if the design has any.
         """
         act = self._on_state if self._parts["probes"] is None else self._on_readings
-        return act(readings, t, memory)
+        return act(readings, t, memory, set_points)
 
     @property
     def _feedback(self) -> Feedback:
-        parts = self._parts
-        linear, filters = (None if parts[key] is None else Gains(**parts[key]) for key in ("linear", "filters"))
-        layers = Layers(parts["weights"], parts["biases"], parts["time_weight"], parts["writer"])
-        return Feedback(layers, linear, filters, linear is not None and linear.projection is not None)
+        return feedback_of(self._parts)
 
-    def _on_state(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
+    def _on_state(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
         parts = self._parts
         state, is_complex = self._relative(given, parts["level"], "state has", "(batch, fields, *grid)")
         readings = Measurement(parts["probes"], parts["pools"], parts["read_parts"])(state)
-        return self._act(readings, state, t, memory, is_complex)
+        return self._act(readings, state, t, memory, set_points, is_complex)
 
-    def _on_readings(self, given: Any, t: float | Tensor, memory: Any) -> tuple[Tensor, Tensor]:
+    def _on_readings(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
         level = self._parts["sensor_level"]
         readings, is_complex = self._relative(given, level, "readings have", "(batch, fields, sensors)")
-        return self._act(readings.flatten(1), None, t, memory, is_complex)
+        return self._act(readings.flatten(1), None, t, memory, set_points, is_complex)
 
     def _relative(self, given: Any, level: Tensor, subject: str, layout: str) -> tuple[Tensor, bool]:
         """Check an input's shape, and subtract the level before float32 can round it. Also tell if it was complex."""
@@ -134,31 +147,34 @@ class Controller(nn.Module):
         return values.to(level.dtype), is_complex
 
     def _act(
-        self, readings: Tensor, state: Tensor | None, t: float | Tensor, memory: Any, is_complex: bool
+        self, readings: Tensor, state: Tensor | None, t: float | Tensor, memory: Any, set_points: Any, is_complex: bool
     ) -> tuple[Tensor, Tensor]:
         parts, feedback = self._parts, self._feedback
         if memory is None and feedback.memory_size:
             raise ValueError(
                 "this controller has memory. Start with `memory = controller.initial_memory(batch)`, "
-                "and then call `commands, memory = controller.step(readings, t, memory)` once per dt."
+                "and then call `commands, memory = controller.step(readings, t, memory)` once per period."
             )
-        if memory is not None:
-            memory, expected = _as_tensor(memory).to(readings), (readings.shape[0], feedback.memory_size)
-            if memory.shape != expected:
-                raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
+        expected = (readings.shape[0], feedback.memory_size)
+        memory = readings.new_zeros(expected) if memory is None else _as_tensor(memory).to(readings)
+        if memory.shape != expected:
+            raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
         progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
-        _, memory, (*_, drives) = feedback(readings, state, memory, progress, self._limited)
-        commands = self._commands(drives)
-        return join_complex(commands) if is_complex else commands, memory
+        _, following, activations = feedback(readings, state, self._told(set_points, readings), memory, progress)
+        commands = feedback.commands(activations, memory)
+        return join_complex(commands) if is_complex else commands, following
 
-    def _commands(self, drives: Tensor) -> Tensor:
-        commands, limits = drives @ self._parts["to_commands"], self._parts["command_limits"]
-        return commands if limits is None else saturate(commands, limits)
-
-    def _limited(self, drives: Tensor) -> Tensor:
-        """Return the drives that give the limited commands. Only a filter that is told of them needs these."""
-        from_commands = self._parts["from_commands"]
-        return drives if from_commands is None else self._commands(drives) @ from_commands
+    def _told(self, given: Any, readings: Tensor) -> Tensor:
+        """Check the set points, and return them with one row for each of the readings."""
+        names, batch = self.set_point_names, readings.shape[0]
+        if given is None and names:
+            raise ValueError(f"this controller needs its set points, {', '.join(names)}. Pass them as `set_points`.")
+        values = readings.new_zeros(batch, 0) if given is None else _as_tensor(given).to(readings)
+        values = values.reshape(1, -1) if values.dim() < 2 else values
+        if values.shape[1:] != (len(names),) or not (values.shape[0] == batch or values.shape[0] == 1):
+            shape = tuple(values.shape)
+            raise ValueError(f"set_points has shape {shape}, not (batch, set points) = ({batch}, {len(names)}).")
+        return values.expand(batch, -1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
         """Make .to(), .cuda() and .double() reach the parts."""
@@ -170,6 +186,14 @@ class Controller(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._parts = state
+
+
+def feedback_of(parts: dict[str, Any]) -> Feedback:
+    """Build the feedback that a controller's parts describe."""
+    linear, filters = (None if parts[key] is None else Gains(**parts[key]) for key in ("linear", "filters"))
+    layers = Layers(parts["weights"], parts["biases"], parts["time_weight"], parts["writer"])
+    integrator = None if parts["integrator"] is None else Integrator(**parts["integrator"])
+    return Feedback(layers, linear, filters, parts["probes"] is None, Limiter(**parts["limiter"]), integrator)
 
 
 def _as_tensor(given: Any) -> Tensor:

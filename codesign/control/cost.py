@@ -21,7 +21,7 @@ class Target:
     Args:
         region: [low, high], or one such pair per axis; null is the whole domain. On a mesh, also a group's name
             or an expression.
-        value: A number, an expression in x, y, z and t, or a .csv or .npy file.
+        value: A number, an expression in x, y, z, t and the set points, or a .csv or .npy file.
         field: The name of the field it applies to; null is all of them. q.real and q.imag name a complex one's parts.
         weight: A factor on this target's share of the cost, as a profile that may use t.
         terminal: Whether it counts at the last step alone, as  weight ∫ |Z(T) - value|² dx.
@@ -75,8 +75,8 @@ class Cost:
         kappa: κ, which is 1 if neither is given. It belongs to one grid and dt: halve it when you halve dx or dt.
         weight: In place of kappa. It means the same on any grid.
         terms: Further running costs of your own, each a CostTerm. They add to J as they are, without the weight.
-        running: An expression in the fields, their derivatives, x, y, z and t, such as max(u - 80, 0)^2. It adds to
-            the integrand of J over the whole domain, and so takes the weight too.
+        running: An expression in the fields, their derivatives, x, y, z, t and the set points, such as
+            max(u - 80, 0)^2. It adds to the integrand of J over the whole domain, and so takes the weight too.
 
     Example:
         >>> from codesign import Cost, Target

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import points_read
 from codesign.control.hardware.placement import Placement
 from codesign.control.policies.linear_feedback import LinearFeedback
-from codesign.control.policies.network import Network
+from codesign.control.policies.network import InputSizes, Network, optional_buffer
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
@@ -52,6 +52,8 @@ class Design(nn.Module):
     movable: Tensor
     periodic: Tensor
     first_widths: Tensor
+    integrator: Tensor | None
+    """The table of the integral action, if the end of training has added that."""
 
     def __init__(self, problem: Problem, actuators: Actuators, policy: Policy, sensors: Sensors, seed: int) -> None:
         super().__init__()
@@ -68,13 +70,21 @@ class Design(nn.Module):
 
         readings = len(self.sensed.parts) * points_read(self.sensed.count, domain.geometry, policy.resolution)
         commands, estimated = self.actuated.command_count, 0
+        set_points, lagged = len(problem.set_points), commands * any(actuators.lags)
+        self.period = round((policy.period or problem.dt) / problem.dt)
+        """The steps from one sample to the next."""
+        self.must_settle = bool(problem.set_points or problem.uncertain or actuators.has_uncertain_gain)
+        """Whether the steady state differs from rollout to rollout, so that the controller has to find it."""
         linear = None
         if policy.linear_start and not self.linear_start_obstacle:
             estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
             inputs = readings if sensors.exist else len(problem.fields.parts) * domain.size
-            linear = LinearFeedback(inputs, problem.steps, commands, sensors.exist, estimated)
+            known = set_points if sensors.exist else set_points + lagged
+            linear = LinearFeedback(inputs, known, problem.steps, commands, sensors.exist, estimated)
         generator = torch.Generator().manual_seed(seed)
-        self.network = Network(readings, commands, policy, policy.memory_size - estimated, problem.steps, generator)
+        tracked = lagged + commands * actuators.has_rate_limits
+        sizes = InputSizes(readings, set_points, estimated, policy.memory_size - estimated, tracked)
+        self.network = Network(sizes, commands, policy, problem.steps, generator)
         self.linear = linear
 
         self.register_buffer("lengths", domain.tensor(domain.lengths), persistent=False)
@@ -82,6 +92,7 @@ class Design(nn.Module):
         self.register_buffer("movable", domain.tensor(self.placement.movable)[:, None], persistent=False)
         self.register_buffer("periodic", domain.tensor(domain.periodic), persistent=False)
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
+        self.register_buffer("integrator", None)
         self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(self.placement.movable))
         """The layout as fractions of the domain."""
         self._host_copy: HostCopy | None = None
@@ -89,6 +100,10 @@ class Design(nn.Module):
         if actuators.width_bounds:
             low, high = actuators.width_bounds
             self.width_logits = nn.Parameter(torch.logit((self.first_widths - low) / (high - low), 0.05) / 10)
+
+    def _load_from_state_dict(self, state: State, prefix: str, *others: Any) -> None:
+        self.integrator = optional_buffer(state, f"{prefix}integrator", self.fractions.device)
+        super()._load_from_state_dict(state, prefix, *others)
 
     @property
     def linear_start_obstacle(self) -> str | None:
@@ -131,7 +146,13 @@ class Design(nn.Module):
 
     @property
     def uses_time(self) -> bool:
-        return self.network.sees_time or (self.linear is not None and self.linear.uses_time)
+        is_timed = self.network.sees_time or self.integrator is not None
+        return is_timed or (self.linear is not None and self.linear.uses_time)
+
+    @property
+    def tells_filter(self) -> bool:
+        """Whether the Kalman filter is told the commands that were really given. That keeps it from winding up."""
+        return self.network.has_nonlinear_memory or self.actuators.is_limited or self.integrator is not None
 
     def blended_widths(self, blend: float) -> Tensor:
         """Return the widths, with those of moving actuators taken the share `blend` of the way to a wide one."""

@@ -11,7 +11,7 @@ DEFAULT_MEMORY, MAX_MEMORY = 64, 512
 class Policy:
     """A ReLU network from what is observed to the commands.
 
-        u = network(readings, memory, t) + linear feedback(readings, memory, t)
+        u = network(readings, set points, memory, t) + linear feedback(readings, set points, memory, t)
 
     Without sensors, the readings are the state. The commands u are (batch, actuators).
 
@@ -26,6 +26,7 @@ class Policy:
         memory: Whether it remembers earlier readings; or in how many numbers, where true is 64.
         nonlinear_memory: Whether the network also writes to the memory, which is otherwise a linear filter of the
             readings. It needs `pilot_scaling`.
+        period: The time between two samples, for which each command is held. It is a multiple of dt; null is dt.
 
     Example:
         >>> from codesign import Policy
@@ -41,10 +42,13 @@ class Policy:
     linear_start: bool = True
     memory: bool | int = False
     nonlinear_memory: bool = True
+    period: float | None = None
 
     def __post_init__(self) -> None:
         for width in self.hidden:
             require_positive(hidden=width)
+        if self.period is not None:
+            require_positive(period=self.period)
         require(self.resolution is None or self.resolution >= 2, "resolution", "must be at least 2.")
         require(0 <= self.memory <= MAX_MEMORY, "memory", f"must be true, false or a size up to {MAX_MEMORY}.")
 

@@ -1,5 +1,6 @@
 """The settings of the control problem."""
 
+import keyword
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from codesign.control.cost import Cost
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import DERIVED
 from codesign.spde.fields import Fields, part_domains
+from codesign.spde.profiles.expressions import names_in
+from codesign.spde.scope import state_names
 from codesign.spde.space.boundary import field_boundaries
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
@@ -39,13 +42,15 @@ class Problem:
         cost: The targets and their weight.
         grid: The domain and its nodes.
         horizon: The length of one rollout, a multiple of dt.
-        dt: The time step, for which each command is held.
+        dt: The time step. Each command is held for one, unless the policy has a longer period.
         rho: ρ; the noise enters as dW / √ρ.
         correlation_length: Distance over which the noise is correlated; 0 is white noise.
         noise: The fields on which noise acts, each with a factor on it; null is the fields that actuators drive.
             One number is the factor on those, so 0 is no noise at all, and rho then plays no part.
         uncertain: Arguments of the equation that each rollout draws, such as {diffusivity: "uniform(0.5, 2)"}.
         mesh: A mesh from a file, which then takes the place of the grid.
+        set_points: Values that the controller is told and that the cost may name, such as {level: "uniform(1, 2)"}.
+            Each rollout draws its own, and they may depend on t.
 
     Example:
         >>> from codesign import Cost, Grid, Problem, Target
@@ -64,6 +69,7 @@ class Problem:
     noise: float | dict[str, float] | None = None
     uncertain: dict[str, str] = field(default_factory=dict)
     mesh: Mesh | None = None
+    set_points: dict[str, float | str] = field(default_factory=dict)
     _inputs: Inputs = field(default=Inputs(), kw_only=True, repr=False, compare=False, metadata=DERIVED)
 
     def __post_init__(self) -> None:
@@ -74,6 +80,8 @@ class Problem:
         require(self.horizon / self.dt < 1e9, "dt", "gives over a billion steps. Raise it.")
         message = f"{self.horizon:g} is no multiple of dt = {self.dt:g}. Use {max(self.steps, 1) * self.dt:g}."
         require(self.steps >= 1 and abs(self.horizon / self.dt - self.steps) < 1e-6, "horizon", message)
+        with under("set_points"):
+            self._check_set_points()
 
     @property
     def geometry(self) -> Grid | Mesh:
@@ -145,3 +153,15 @@ class Problem:
             require(name in names, f"noise.{name}", f"is no field. {suggest(name, names)}")
             is_valid = isinstance(amplitude, int | float) and amplitude >= 0
             require(is_valid, f"noise.{name}", f"must be 0 or a positive number, not {amplitude!r}.")
+
+    def _check_set_points(self) -> None:
+        for name, value in self.set_points.items():
+            is_name = isinstance(name, str) and name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+            require(is_name, str(name), "is no name. Use letters, digits and _, as in `level`.")
+            is_free = names_in(name) and not state_names(name, self.equation.fields) and name not in set("xyzt")
+            require(is_free, name, "is a field, a coordinate, a constant or a function already. Choose another name.")
+            is_value = isinstance(value, int | float | str) and not isinstance(value, bool)
+            require(is_value, name, f'must be a number or an expression such as "uniform(1, 2)", not {value!r:.40}.')
+            profiles = [self.cost.running, *(target.value for target in self.cost.targets)]
+            message = "is used by no target's value and no running cost. Name it in one, or drop it."
+            require(any(name in names_in(profile) for profile in profiles), name, message)

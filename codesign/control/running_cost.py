@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from codesign.control.cost import Cost
-from codesign.control.targets import node_weights
+from codesign.control.targets import node_weights, set_point_variables
 from codesign.errors import require
+from codesign.spde.profiles.distributions import Distribution
 from codesign.spde.profiles.expressions import names_in
 from codesign.spde.profiles.syntax import Limit, limits_in, summands
 from codesign.spde.scope import Scope, state_names
@@ -17,22 +18,24 @@ from codesign.spde.simulator import Stepping
 class RunningCost:
     """Sums an expression over the nodes, with the weights of the cost's own sum or integral."""
 
-    def __init__(self, expression: str, cost: Cost, stepping: Stepping) -> None:
-        self.expression, self.cost, self.stepping = expression, cost, stepping
+    def __init__(self, expression: str, cost: Cost, stepping: Stepping, set_points: Distribution) -> None:
+        self.expression, self.cost, self.stepping, self.set_points = expression, cost, stepping, set_points
         domain = stepping.domain
         self.domain = domain if stepping.level is None else domain.to(domain.device, torch.float64)
         _, weights = node_weights(cost, self.domain, None, stepping.dt)
         self.weights = weights.expand(domain.shape).reshape(-1, 1)
+        self.means = domain.tensor(set_points.means).expand(stepping.steps, -1)[:, None]
 
-    def __call__(self, state: Tensor, step: int) -> Tensor:
-        """Return the (batch,) cost of the state that this step has reached."""
-        return (self.values(self.expression, state, step).flatten(1) @ self.weights)[:, 0].to(state.dtype)
+    def __call__(self, state: Tensor, step: int, set_points: Tensor | None = None) -> Tensor:
+        """Return the (batch,) cost of the state that this step has reached, by default at the mean set points."""
+        return (self.values(self.expression, state, step, set_points).flatten(1) @ self.weights)[:, 0].to(state.dtype)
 
-    def values(self, expression: str, state: Tensor, step: int) -> Tensor:
+    def values(self, expression: str, state: Tensor, step: int, set_points: Tensor | None = None) -> Tensor:
         """Evaluate any real expression at the nodes of the state that this step has reached, as (batch, 1, *grid)."""
-        stepping = self.stepping
-        physical = stepping.fields.join(stepping.physical(state))
-        values = Scope(self.domain, stepping.fields.names, physical, step * stepping.dt + stepping.dt).raw(expression)
+        stepping, told = self.stepping, self.means[step] if set_points is None else set_points
+        physical, t = stepping.fields.join(stepping.physical(state)), step * stepping.dt + stepping.dt
+        named = set_point_variables(self.set_points.names, told, 1 + len(self.domain.shape))
+        values = Scope(self.domain, stepping.fields.names, physical, t, **named).raw(expression)
         require(not values.is_complex(), "", "is complex. Take abs() or real() of the fields.")
         return self.domain.tensor(values).expand(len(state), 1, *self.domain.shape)
 
@@ -43,7 +46,11 @@ class RunningCost:
 
     @property
     def is_steady(self) -> bool:
-        return "t" not in names_in(self.expression)
+        return "t" not in names_in(self.expression) and (self.set_points.is_steady or not self.names_set_points)
+
+    @property
+    def names_set_points(self) -> bool:
+        return bool(names_in(self.expression) & set(self.set_points.names))
 
     @cached_property
     def quadratic_part(self) -> "RunningCost | None":
@@ -57,7 +64,7 @@ class RunningCost:
         return together if curvatures is not None and (curvatures >= 0).all() else None
 
     def _with(self, expression: str) -> "RunningCost":
-        return RunningCost(expression, self.cost, self.stepping)
+        return RunningCost(expression, self.cost, self.stepping, self.set_points)
 
     @torch.no_grad()
     def _curvatures(self) -> Tensor | None:

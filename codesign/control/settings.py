@@ -33,6 +33,7 @@ class ModelSettings:
         can_differentiate = self.loss.gradient != "pathwise" or not self.problem.equation.is_black_box
         require(can_differentiate, "loss.gradient", "'pathwise' cannot pass through a Plant. Use 'auto'.")
         self._connect_actuators()
+        self._check_period()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
@@ -48,6 +49,13 @@ class ModelSettings:
         inputs = Inputs(tuple(dict.fromkeys(driven)), on_sides)
         if (noise, inputs) != (problem.noise, problem._inputs):
             self.problem = replace(problem, noise=noise, _inputs=inputs)
+
+    def _check_period(self) -> None:
+        period, dt, horizon = self.policy.period or self.problem.dt, self.problem.dt, self.problem.horizon
+        require(period < horizon + dt / 2, "policy.period", f"{period:g} is over the horizon of {horizon:g}. Lower it.")
+        steps = max(round(period / dt), 1)
+        message = f"{period:g} is no multiple of dt = {dt:g}. Use {steps * dt:g}, or change dt."
+        require(abs(period / dt - steps) < 1e-6, "policy.period", message)
 
     @property
     def noise_prices_control(self) -> bool:

@@ -1,5 +1,6 @@
 """Evaluate the state cost J on a simulator's states."""
 
+import itertools
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from codesign.control.cost import Cost
 from codesign.control.running_cost import RunningCost
 from codesign.control.targets import GridTarget
 from codesign.errors import require, under
+from codesign.spde.profiles.distributions import Distribution
 from codesign.spde.simulator import Stepping
 from codesign.spde.space.domain import Domain
 from codesign.spde.stepping.methods import call
@@ -28,11 +30,14 @@ class QuadraticCost(NamedTuple):
 
 
 class StateCost:
-    """The squared distance from the targets, plus any further terms, for states that are measured from a level."""
+    """The squared distance from the targets, plus any further terms, for states that are measured from a level.
 
-    def __init__(self, targets: list[GridTarget], cost: Cost, stepping: Stepping) -> None:
-        self.targets, self.terms, self.stepping = targets, cost.terms, stepping
-        self.running = RunningCost(cost.running, cost, stepping) if cost.running else None
+    Wherever a method is given no set points, their means hold.
+    """
+
+    def __init__(self, targets: list[GridTarget], cost: Cost, stepping: Stepping, set_points: Distribution) -> None:
+        self.targets, self.terms, self.stepping, self.set_points = targets, cost.terms, stepping, set_points
+        self.running = RunningCost(cost.running, cost, stepping, set_points) if cost.running else None
         domain, level = stepping.domain, stepping.level
         self.shape = (len(stepping.fields.parts), *domain.shape)
         relative = [target.values - (0 if level is None else level[target.index]) for target in targets]
@@ -44,12 +49,21 @@ class StateCost:
             None if (target.weights == size).all() else domain.tensor((target.weights / size).sqrt())[:, None, None]
             for target, size in zip(targets, self.sizes, strict=True)
         ]
+        self.steered = {
+            number: (target.goal.on(domain), 0 if level is None else domain.tensor(level[target.index]))
+            for number, target in enumerate(targets)
+            if target.goal
+        }
+        """The goal and the level of each target that names a set point, by its number."""
+        fixed = [target for target in targets if not target.goal]
+        self.fixed = StateCost(fixed, cost, stepping, set_points) if self.steered else self
+        """The same cost without those targets."""
         # This shows a faulty term now, and fills the domain's caches outside inference mode.
-        self._further(domain.tensor(0.0).new_zeros(2, *self.shape), 0)
+        self._further(domain.tensor(0.0).new_zeros(2, *self.shape), 0, None)
 
     @cached_property
     def quadratic(self) -> QuadraticCost:
-        """The targets' share as a quadratic form, which is all of J if there are no further terms."""
+        """The targets' share as a quadratic form, which at the mean set points is J without its further terms."""
         domain, steps = self.stepping.domain, self.stepping.steps
         rows = max((len(target.weights) for target in self.targets), default=1)
         weight, centre = (domain.tensor(0.0).new_zeros(count, *self.shape) for count in (rows, steps))
@@ -62,7 +76,7 @@ class StateCost:
         for target, values, share in zip(self.targets, self.values, shares, strict=True):
             index = (slice(None), *target.index)
             centre[index] += (share / totals[index]).nan_to_num() * values
-        return QuadraticCost(weight.flatten(1), centre.flatten(1), self._tracking(centre[:, None], 1)[:, 0])
+        return QuadraticCost(weight.flatten(1), centre.flatten(1), self._tracking(centre[:, None], 1, None)[:, 0])
 
     @cached_property
     def importance(self) -> Tensor:
@@ -78,37 +92,47 @@ class StateCost:
         """The (steps, parts, nodes) values that the targets ask for."""
         return self.quadratic.centre.unflatten(1, (self.shape[0], -1))
 
-    def __call__(self, states: Tensor, first_step: int = 1) -> Tensor:
+    def __call__(self, states: Tensor, first_step: int = 1, set_points: Tensor | None = None) -> Tensor:
         """Return the (steps, batch) shares of J of (steps, batch, parts, *grid) states, from `first_step` on."""
-        shares = self._tracking(states, first_step)
-        if self.has_further_terms:
-            shares = shares + torch.stack([self._further(own, step) for step, own in enumerate(states, first_step - 1)])
-        return shares
+        shares = self._tracking(states, first_step, set_points)
+        if not self.has_further_terms:
+            return shares
+        told = [None] * len(states) if set_points is None else set_points
+        return shares + torch.stack(list(map(self._further, states, itertools.count(first_step - 1), told)))
 
-    def of_step(self, state: Tensor, step: int) -> Tensor:
+    def of_step(self, state: Tensor, step: int, set_points: Tensor) -> Tensor:
         """Return the (batch, 1) share of the state that this step has reached, in a form that the kernels can trace."""
-        weight, centre, floor = self.quadratic
-        nodes = self.importance.flatten().nonzero()[:, 0]
-        if not len(nodes):
-            return self._further(state, step)[:, None]
-        error = state.flatten(1)[:, nodes] - centre[:, nodes][step]
-        share = torch.addmm(floor[step], error * error, weight[:, nodes, None][step if len(weight) > 1 else 0])
-        return share + self._further(state, step)[:, None] if self.has_further_terms else share
+        shares = [self._steered_share(number, state, step, set_points) for number in self.steered]
+        weight, centre, floor = self.fixed.quadratic
+        if len(nodes := self.fixed.importance.flatten().nonzero()[:, 0]):
+            error = state.flatten(1)[:, nodes] - centre[:, nodes][step]
+            weights = weight[:, nodes, None][step if len(weight) > 1 else 0]
+            shares.append(torch.addmm(floor[step], error * error, weights))
+        if self.has_further_terms:
+            shares.append(self._further(state, step, set_points)[:, None])
+        return sum(shares[1:], shares[0])
 
-    def mean_squares(self, states: Tensor) -> Tensor:
+    def _steered_share(self, number: int, state: Tensor, step: int, set_points: Tensor) -> Tensor:
+        (goal, level), root, dt = self.steered[number], self.roots[number], self.stepping.dt
+        error = state[(slice(None), *self.indices[number])] - (goal(set_points, step * dt + dt) - level)
+        if root is not None:
+            error = error * root[step if len(root) > 1 else 0]
+        return self.sizes[number] * (error * error).flatten(1).sum(1, keepdim=True)
+
+    def mean_squares(self, states: Tensor, set_points: Tensor | None = None) -> Tensor:
         """Return the (batch, targets) squared errors, averaged over all steps and over each target by its weights."""
         means = states.new_zeros(states.shape[1], len(self.targets))
-        for number, square in enumerate(self._squares(states, 1)):
+        for number, square in enumerate(self._squares(states, 1, set_points)):
             values, root = self.values[number], self.roots[number]
             nodes = values[0, 0].numel() if root is None else root.square().sum() / len(root)
             means[:, number] = square.mean(0) / (values.shape[1] * nodes)
         return means
 
-    def _further(self, state: Tensor, step: int) -> Tensor:
+    def _further(self, state: Tensor, step: int, set_points: Tensor | None) -> Tensor:
         """Return the (batch,) cost that the running cost and the user's terms give the state at that step's end."""
         stepping = self.stepping
         with under("cost.running"):
-            total = self.running(state, step) if self.running else state.new_zeros(len(state))
+            total = self.running(state, step, set_points) if self.running else state.new_zeros(len(state))
         for term in self.terms:
             arguments = stepping.fields.join(stepping.physical(state)), step * stepping.dt + stepping.dt
             with under("cost.terms"):
@@ -119,21 +143,28 @@ class StateCost:
             total = total + stepping.dt * rate.to(state.dtype)
         return total
 
-    def _tracking(self, states: Tensor, first_step: int) -> Tensor:
-        shares = zip(self.sizes, self._squares(states, first_step), strict=True)
+    def _tracking(self, states: Tensor, first_step: int, set_points: Tensor | None) -> Tensor:
+        shares = zip(self.sizes, self._squares(states, first_step, set_points), strict=True)
         return sum((size * square for size, square in shares), states.new_zeros(states.shape[:2]))
 
-    def _squares(self, states: Tensor, first_step: int) -> list[Tensor]:
+    def _squares(self, states: Tensor, first_step: int, set_points: Tensor | None) -> list[Tensor]:
         squares = []
-        for index, values, is_zero, root in zip(self.indices, self.values, self.is_zero, self.roots, strict=True):
-            error = states[(slice(None), slice(None), *index)]
-            if not is_zero:
-                error = error - values[first_step - 1 :][: len(states), None]
+        for number, root in enumerate(self.roots):
+            error = self.errors(number, states, first_step, set_points)
             if root is not None:
                 error = error * (root[first_step - 1 :][: len(states)] if len(root) > 1 else root)
             norm = torch.linalg.vector_norm(error.flatten(2), dim=-1)  # makes no temporary of the error's size
             squares.append(norm * norm)
         return squares
+
+    def errors(self, number: int, states: Tensor, first_step: int, set_points: Tensor | None) -> Tensor:
+        """Return by how much states exceed the target of that number, as (steps, batch, its parts, *its window)."""
+        own = states[(slice(None), slice(None), *self.indices[number])]
+        if number in self.steered and set_points is not None:
+            goal, level = self.steered[number]
+            steps = torch.arange(first_step, first_step + len(states), dtype=states.dtype, device=states.device)
+            return own - (goal(set_points, self.stepping.dt * steps[:, None]) - level)
+        return own if self.is_zero[number] else own - self.values[number][first_step - 1 :][: len(states), None]
 
 
 def _on_device(index: slice | np.ndarray, domain: Domain) -> slice | Tensor:

@@ -1,6 +1,6 @@
 """Lay a cost's targets out on the nodes of a domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,10 +8,47 @@ from torch import Tensor
 from codesign.control.cost import Cost, Target
 from codesign.errors import require, suggest, under
 from codesign.spde.fields import Fields
-from codesign.spde.profiles.expressions import names_in
+from codesign.spde.profiles.distributions import Distribution
+from codesign.spde.profiles.expressions import evaluate, names_in, scalar
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.space.domain import Domain, Window
 from codesign.spde.space.grid import Region
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A target's value as a function of the set points."""
+
+    expression: str
+    names: list[str]
+    coordinates: dict[str, Tensor]
+    """The domain's variables, in the shape of the target's window."""
+    parts: int = 1
+    is_complex: bool = False
+
+    def on(self, domain: Domain) -> "Goal":
+        return replace(self, coordinates={name: domain.tensor(values) for name, values in self.coordinates.items()})
+
+    def raw(self, set_points: Tensor, t: Tensor) -> Tensor:
+        """Return the (..., *window) values for (..., set points) at times that broadcast to (...)."""
+        shape = self.coordinates["x"].shape
+        spread = (..., *[None] * len(shape))
+        variables = self.coordinates | set_point_variables(self.names, set_points, len(shape))
+        values = evaluate(self.expression, variables | {"t": t[spread] if t.dim() else t})
+        return values.expand(*set_points.shape[:-1], *shape)
+
+    def __call__(self, set_points: Tensor, t: float | Tensor) -> Tensor:
+        """Return those values for each of the target's parts, as (..., parts, *window)."""
+        values = self.raw(set_points, scalar(t))
+        parts = [values]
+        if self.is_complex:
+            parts = [values.real, values.imag] if values.is_complex() else [values, torch.zeros_like(values)]
+        return torch.stack(parts * (self.parts // len(parts)), dim=set_points.dim() - 1).to(set_points.dtype)
+
+
+def set_point_variables(names: list[str], values: Tensor, axes: int) -> dict[str, Tensor]:
+    """Split (..., set points) values by name, each with so many further axes of size 1."""
+    return {name: values[(..., number, *[None] * axes)] for number, name in enumerate(names)}
 
 
 @dataclass(frozen=True)
@@ -21,12 +58,16 @@ class GridTarget:
     index: Window
     """Selects the target's parts and nodes from a (parts, *grid) state."""
     values: Tensor
-    """The (steps or 1, parts, *window) physical values to hold at steps 1..T."""
+    """The (steps or 1, parts, *window) physical values to hold at steps 1..T, at the mean set points."""
     weights: Tensor
     """What a squared error counts, (steps or 1, *window)."""
+    goal: Goal | None = None
+    """Its values at any set points, if it names one."""
 
 
-def lay_out(cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, real_only: bool) -> list[GridTarget]:
+def lay_out(
+    cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, real_only: bool, set_points: Distribution
+) -> list[GridTarget]:
     """Evaluate each target's nodes, values and weights on a float64 domain on the CPU.
 
     With `real_only`, a target reaches an imaginary part only by naming it.
@@ -40,14 +81,34 @@ def lay_out(cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, r
         with under(f"targets[{number}].field"):
             chosen = _chosen_parts(target.field, fields, real_only)
         with under(f"targets[{number}].value"):
-            values = _by_step(target.value, domain, window, dt, steps)[:, None]
+            goal = _goal(target.value, domain, window, set_points.names)
+            stated = _at_means(goal, set_points, dt) if goal else _by_step(target.value, domain, window, dt, steps)
+            values = stated[:, None]
             names = fields.parts[chosen]
             is_whole_complex = fields.is_complex and not real_only and target.field not in fields.parts
             require(is_whole_complex or not values.is_complex(), "", "is complex, but what it applies to is real.")
         values = fields.split(values) if is_whole_complex else values
         values = values.repeat(1, len(names) // values.shape[1], *[1] * len(domain.shape))
-        targets.append(GridTarget((chosen, *window), values, weights))
+        goal = goal and replace(goal, parts=len(names), is_complex=is_whole_complex)
+        targets.append(GridTarget((chosen, *window), values, weights, goal))
     return targets
+
+
+def _goal(value: Profile, domain: Domain, window: Window, names: list[str]) -> Goal | None:
+    """Prepare a target's value for any set points, or return None if it names none."""
+    if not names or (names_in(value) <= {"t", *domain.variables}):
+        return None
+    require(isinstance(value, str), "", "names a set point in one of its regions. Make that a target of its own.")
+    coordinates = {name: values.expand(domain.shape)[window] for name, values in domain.variables.items()}
+    return Goal(str(value), names, coordinates)
+
+
+def _at_means(goal: Goal, set_points: Distribution, dt: float) -> Tensor:
+    """Evaluate a goal at the mean set points: at the end of each step, or only once if nothing uses t."""
+    steps = 1 if set_points.is_steady and "t" not in names_in(goal.expression) else set_points.steps
+    values = goal.raw(set_points.means.expand(steps, -1), dt * torch.arange(1, steps + 1, dtype=torch.float64))
+    require(values.isfinite().all(), "", "is not finite at the mean set points. Check each division, sqrt and log.")
+    return values
 
 
 def node_weights(cost: Cost, domain: Domain, region: Region | None, duration: float) -> tuple[Window, Tensor]:

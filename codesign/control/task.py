@@ -12,15 +12,16 @@ from torch import Tensor
 from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
-from codesign.errors import InputError, under
+from codesign.errors import InputError, require, under
 from codesign.spde.devices import full_precision
 from codesign.spde.equation import Equation
 from codesign.spde.noise import Noise, NoiseSample
+from codesign.spde.profiles.distributions import Distribution
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.simulator import Bounded, Simulator, Stepping
 from codesign.spde.space.domain import CPU
 from codesign.spde.stepping.stiffness import substeps_needed
-from codesign.spde.uncertainty import Mixture, extreme_variants, variants_of
+from codesign.spde.uncertainty import AT_ONCE, Mixture, extreme_variants, variants_of
 
 LARGE_OFFSET = 4.0
 """A field counts as offset when its start is this many times larger than its distance from its targets."""
@@ -44,9 +45,14 @@ class Task:
         self.noise = self._noise()
 
         exact = problem.domain()
+        with under("set_points"):
+            self.set_points = Distribution(problem.set_points, self.dt * self.domain.tensor(range(self.steps)))
+            self.set_points.samples  # noqa: B018 (it checks the expressions)
+            for name in problem.set_points:
+                require(name not in exact.variables, name, "is a group of the mesh already. Choose another name.")
         with under("cost"):
             real_only = fields.is_complex and not problem.equation.is_complex
-            targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only)
+            targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only, self.set_points)
         with under("equation"):
             start = problem.equation.nominal_start(fields, exact)
         level = None if start is None else _level(start[0], targets)
@@ -55,11 +61,12 @@ class Task:
         self.stepping = Stepping(
             self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, problem.drives_boundary
         )
-        self.state_cost = StateCost(targets, problem.cost, self.stepping)
+        self.state_cost = StateCost(targets, problem.cost, self.stepping, self.set_points)
         with under("uncertain"):
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
         """The kernels that have been traced for this task so far."""
+        self._variants_kernels: list[dict[Hashable, Any]] = [{} for _ in self.systems]
         self.simulators = self._simulators()
         has_reaction = any(simulator.has_reaction for simulator in self.simulators)
         if not substeps and has_reaction and (needed := _substeps(problem)) > 1:
@@ -88,6 +95,17 @@ class Task:
         task.simulators = [Bounded(simulator, bound) for simulator in self.simulators]
         return task
 
+    def of_variant(self, number: int) -> "Task":
+        """Return the same task for only one of the systems that uncertain parameters give."""
+        task = copy.copy(self)
+        task.systems, task.simulators = [self.systems[number]], [self.simulators[number]]
+        task.kernels = self._variants_kernels[number]
+        return task
+
+    @property
+    def has_variants(self) -> bool:
+        return len(self.simulators) > 1
+
     def exploring(self, amplitude: float) -> "Task":
         """Return the same task with white noise of that amplitude on each forced field that has none."""
         task = copy.copy(self)
@@ -102,11 +120,20 @@ class Task:
 
     def simulator_for(self, noise: NoiseSample) -> Simulator:
         """Return a simulator for the whole batch."""
-        return Mixture(self.simulators, noise.variants) if self.problem.uncertain else self.simulator
+        return Mixture(self.simulators, noise.variants) if self.has_variants else self.simulator
+
+    def at_mean_set_points(self, noise: NoiseSample) -> NoiseSample:
+        means = self.domain.tensor(self.set_points.means)[:, None]
+        return replace(noise, set_points=means.expand_as(noise.set_points))
+
+    def mean_step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        """Advance states by one step, on average over an even sample of any uncertain parameters."""
+        simulators = self.simulators[:AT_ONCE]
+        return sum((each.step(state, forcing, step) for each in simulators), torch.zeros_like(state)) / len(simulators)
 
     def simulator_of(self, noise: NoiseSample, rollout: int) -> Simulator:
         """Return the simulator that steps that row of the batch."""
-        return self.simulators[noise.variants.of(noise.variants.rollouts[rollout]) if self.problem.uncertain else 0]
+        return self.simulators[noise.variants.of(noise.variants.rollouts[rollout]) if self.has_variants else 0]
 
     @full_precision()
     def _simulators(self) -> list[Simulator]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver, unmodelled
 from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import saving
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
 from codesign.spde.noise import NoiseSample
@@ -44,7 +44,7 @@ def compare_with_optimum(
         full_state_optimum = solver.solve(design.layout[None], known.model)[0].objective.item()
 
     def over_optimum(noise: NoiseSample) -> Tensor:
-        return _objectives(loop.run(noise)) - _objectives(optimal(_exact(noise)))
+        return _objectives(loop.run(noise)) - _objectives(optimal(noise.exact()))
 
     excess, error = _mean_difference(loop, key, rollouts, over_optimum)
     comparison: Evaluation = {
@@ -56,7 +56,7 @@ def compare_with_optimum(
         reduced = ReducedSimulator(task, known.model, known.projection)
 
         def unforeseen(noise: NoiseSample) -> Tensor:
-            noise = _exact(noise)
+            noise = noise.exact()
             return _objectives(optimal(noise)) - reduced.objectives(optimal(noise, reduced.task))
 
         missed, chance = _mean_difference(loop, key, min(rollouts, REDUCTION_ROLLOUTS), unforeseen)
@@ -75,8 +75,9 @@ def compare_with_optimum(
     if design.sensors.exist:
         comparison["full_state_optimum"] = full_state_optimum
         comparison["baseline_note"] = "A Kalman filter of these sensors, and the Riccati feedback."
-    if design.actuators.command_limits:
-        comparison["baseline_note"] = "A lower bound: it has no command limits."
+    if design.actuators.is_limited:
+        limits = "command" if design.actuators.has_command_limits else "rate"
+        comparison["baseline_note"] = f"A lower bound: it has no {limits} limits."
     return comparison
 
 
@@ -114,14 +115,9 @@ def _mean_difference(
     return samples.mean().item(), samples.std().item() / math.sqrt(len(samples))
 
 
-def _exact(noise: NoiseSample) -> NoiseSample:
-    forcing, draws, sensors = (part.cpu().double() for part in (noise.forcing, noise.draws, noise.sensors))
-    return replace(noise, forcing=forcing, draws=draws, sensors=sensors)
-
-
 def _objectives(paths: Paths) -> Tensor:
     return paths.terms().objective.cpu().double().sum(0)
 
 
 def _gap(value: float, reference: float) -> float:
-    return (value - reference) / abs(reference) if reference else float("nan")
+    return -saving(value, reference) if reference else float("nan")

@@ -37,7 +37,9 @@ class ReducedSimulator(Simulator):
         model, reduced = self.model, paths.states[1:].flatten(2) @ self.projection
         images = torch.stack([own @ model.cost_matrix(step) for step, own in enumerate(reduced)])
         state_costs = (images - 2 * model.linear[:, None]) * reduced
-        return state_costs.sum((0, 2)) + model.constant + paths.terms().control_cost.sum(0)
+        terms, at_means = paths.terms(), state_costs.sum((0, 2)) + model.constant
+        of_set_points = terms.state_cost - self.task.state_cost(paths.states[1:]) if self.task.set_points else 0
+        return at_means + (terms.control_cost + of_set_points).sum(0)
 
     def _lifted(self, reduced: Tensor, step: int) -> Tensor:
         to_state, rest = self.model.to_state, self.model.rest

@@ -13,6 +13,7 @@ from codesign.control.hardware.connections import actuated_fields
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.hardware.placement import Placement
+from codesign.control.hardware.ratings import Ratings
 from codesign.control.policies.feedback import Feedback
 from codesign.control.problem import Problem
 from codesign.control.task import Task
@@ -21,11 +22,12 @@ from codesign.rollouts.agent import Agent
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.rollout import rollout
+from codesign.rollouts.streams import draw
 from codesign.spde.noise import NoiseSample, standard_normal
 from codesign.spde.space.domain import CPU
 
-Law = Callable[[Tensor, int], Tensor]
-"""(what the design measures, its step) -> physical commands. It measures sensors, or the state at its own nodes."""
+Law = Callable[[Tensor, int, Tensor], Tensor]
+"""(what the design measures, its step, the set points) -> commands. It measures sensors, or its own nodes."""
 Commands = Law | Tensor
 """A feedback law, or a tensor of constant commands."""
 
@@ -52,7 +54,7 @@ class Outcome:
 class Resolution:
     """The design's actuators on its problem, `space` and `time` times finer, in float64 on the CPU.
 
-    Commands are still held for the design's own dt.
+    Commands are still held for the design's own period.
     """
 
     def __init__(self, loop: ClosedLoop, space: int = 1, time: int = 1) -> None:
@@ -66,7 +68,8 @@ class Resolution:
         self.basis = footprints.basis(fields, self.task.noise, orthonormal=False)
         own = [slice(loop.task.domain.size)] if problem.mesh else [slice(None, None, space)] * problem.grid.dims
         self.coarse_nodes: Any = (..., *own)
-        self.sensed = design.sensed
+        self.sensed, self.clips = design.sensed, loop.trained is not loop
+        self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period * time, self.task)
         measurement_model = MeasurementModel(design.sensed, None, self.task.domain)
         self.measurement = measurement_model(torch.from_numpy(design.sensor_layout))
 
@@ -78,18 +81,19 @@ class Resolution:
             held = commands.expand(*noise.forcing.shape[:2], -1)
             paths = Paths(task, noise, recording, Actuation(self.basis, task.dt, self.actuators.command_price), held)
         else:
-            feedback = Feedback(linear=_ZeroOrderHold(commands, self, noise), linear_sees_state=True)
-            actuation = Actuation.of(self.actuators, self.basis, task.dt, is_limited=False)  # the law has the limits
+            feedback = Feedback(linear=_Sampled(commands, self, noise))
+            actuation = self.ratings.actuation(self.basis, self.clips)
             paths = run_agent(task, noise, Agent(Measurement(None, []), feedback, actuation))
         terms, sampled = paths.terms(), task.stepping.physical(paths.states[:: self.time])[self.coarse_nodes]
         state_cost = terms.state_cost
         if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
-            state_cost = coarse.task.state_cost(coarse.task.stepping.relative(sampled[1:]))
+            states, set_points = coarse.task.stepping.relative(sampled[1:]), noise.set_points[:: self.time]
+            state_cost = coarse.task.state_cost(states, set_points=set_points)
         return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)
 
 
-class _ZeroOrderHold:
-    """Runs a law on what the design would measure, and holds its commands for the design's own dt."""
+class _Sampled:
+    """Runs a law at the design's own samples, on what the design would measure."""
 
     memory_size = 0
 
@@ -97,13 +101,14 @@ class _ZeroOrderHold:
         self.law, self.resolution = law, resolution
         self.read = resolution.measurement.reader(noise.sensors[:: resolution.time])
 
-    def __call__(self, state: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        resolution, sensors = self.resolution, self.resolution.sensed.count
-        own_step, waited = divmod(step, resolution.time)
-        if not waited:
-            state = resolution.task.stepping.physical(state)
-            seen = self.read(state).view(len(state), -1, sensors) if sensors else state[resolution.coarse_nodes]
-            self.commands = self.law(seen, own_step)
+    def __call__(self, seen: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        resolution, task, sensors = self.resolution, self.resolution.task, self.resolution.sensed.count
+        state, set_points = seen.tensor_split([seen.shape[1] - len(task.set_points)], dim=1)
+        if step % resolution.time == 0:
+            state = task.stepping.physical(state.unflatten(1, task.state_cost.shape))
+            measured = self.read(state).view(len(state), -1, sensors) if sensors else state[resolution.coarse_nodes]
+            if step % resolution.ratings.period == 0:
+                self.commands = self.law(measured, step // resolution.time, set_points)
         return self.commands, memory
 
 
@@ -121,7 +126,7 @@ class Refinement:
     def noise(self, key: tuple[int, ...], rollouts: range) -> tuple[NoiseSample, NoiseSample]:
         """Draw coupled coarse and fine noise, each with exactly its own task's distribution."""
         coarse, fine = self.coarse.task, self.fine.task
-        shared = coarse.noise.sample(key, rollouts, self.coarse.sensed.error_count)
+        shared = draw(coarse, self.coarse.ratings, self.coarse.sensed.error_count, key, rollouts)
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
         numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
         summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)
@@ -129,10 +134,10 @@ class Refinement:
         spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
         by_channel = (values.split(fine.domain.size, -1) for values in (summed, spares))
         restricted = [restrict(*own) for restrict, *own in zip(self.restrictions, *by_channel, strict=True)]
-        errors = shared.sensors.repeat_interleave(self.fine.time, dim=0)
+        _, errors, set_points, gains = (own.repeat_interleave(self.fine.time, dim=0) for own in shared.exogenous)
         return (
             replace(shared, forcing=coarse.noise.colour(torch.cat(restricted, -1))),
-            replace(shared, forcing=fine.noise.colour(numbers), sensors=errors),
+            replace(shared, forcing=fine.noise.colour(numbers), sensors=errors, set_points=set_points, gains=gains),
         )
 
     def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:

@@ -10,11 +10,12 @@ from codesign.errors import require, require_non_negative, under, warn
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.evaluation.robustness import robustness, robustness_rows
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import compare
+from codesign.rollouts.measure import compare, measure, saving
 from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.record import design_record, format_classical, format_layout, format_objective, format_share
@@ -43,7 +44,8 @@ def evaluate(
     require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
-    measured = result, free, _ = compare(loop, saved.classical, key, rollouts)
+    is_changed = loop.trained is not loop
+    measured = result, free, _ = compare(loop, None if is_changed else saved.classical, key, rollouts)
     if result.blown_up:
         warn(result.blow_ups())
     evaluation = design_record(loop.design, measured, saved.updates) | {
@@ -53,13 +55,17 @@ def evaluate(
         "peak_commands": result.peak_command,
         "uncontrolled": {name: value for name, value in asdict(free).items() if name in UNCONTROLLED_FIGURES},
     }
+    if is_changed:
+        evaluation["unchanged_objective"] = measure(loop.trained, loop.trained.run, key, rollouts).objective
+    with waiting_for("trying faults"):
+        evaluation["robustness"] = robustness(loop, seed, rollouts)
     if found := violations(loop, key, rollouts):
         evaluation["violations"] = found
     if refine:
         with waiting_for("running on a finer grid"):
             evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
     try:
-        evaluation |= compare_with_optimum(loop, key, rollouts, search)
+        evaluation |= compare_with_optimum(loop, key, rollouts, search and not is_changed)
     except NoExactOptimum as reason:
         evaluation["baseline_note"] = f"None: {reason}."
     if note := _memory_note(loop, key, evaluation):
@@ -71,7 +77,7 @@ def _memory_note(loop: ClosedLoop, key: tuple[int, ...], evaluation: Evaluation)
     design = loop.design
     if design.policy.memory_size or not design.sensors.exist:
         return None
-    if "policy_gap" in evaluation and not design.actuators.command_limits:
+    if "policy_gap" in evaluation and not design.actuators.is_limited:
         # A searched layout has adapted to the lack of memory, so that a filter may gain little there.
         name = "total_gap" if design.placement.searched and "total_gap" in evaluation else "policy_gap"
         gap = evaluation[name]
@@ -89,10 +95,10 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
     controller, fine = loop.controller().double(), refinement.fine.task.problem
     memory, pairs = controller.initial_memory(), []
 
-    def act(measured: Tensor, step: int) -> Tensor:
+    def act(measured: Tensor, step: int, set_points: Tensor) -> Tensor:
         nonlocal memory
         memory = memory if step else controller.initial_memory(len(measured))
-        commands, memory = controller.step(measured, step * loop.task.dt, memory)
+        commands, memory = controller.step(measured, step * loop.task.dt, memory, set_points)
         return commands
 
     for chunk in chunks(range(rollouts), comfortable_chunk(fine)):
@@ -120,7 +126,9 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         return ", ".join(f"{value:.4g}" for value in values)
 
     table = {
+        "changed": ", ".join(evaluation.get("changes", [])),
         "objective": format_objective(evaluation["objective"], evaluation["objective_stderr"]),
+        "  before the changes": _before_changes(evaluation),
         "  of the classical start": format_classical(evaluation),
         "  with no control": format_objective(free["objective"], free["objective_stderr"]),
         "state cost": f"{evaluation['state_cost']:.6g}",
@@ -158,4 +166,13 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         table["  total gap"] = format_share(evaluation["total_gap"], evaluation["total_gap_stderr"])
     table["exact optimum"] = evaluation.get("baseline_note", "")
     table["memory"] = evaluation.get("memory_note", "")
+    table |= robustness_rows(evaluation["robustness"])
     return {label: text for label, text in table.items() if text}
+
+
+def _before_changes(evaluation: Evaluation) -> str:
+    if "unchanged_objective" not in evaluation:
+        return ""
+    before = evaluation["unchanged_objective"]
+    change = -saving(evaluation["objective"], before)
+    return format_objective(before) + (f"; they change it by {change:+.1%}" if math.isfinite(change) else "")

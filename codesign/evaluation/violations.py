@@ -7,6 +7,7 @@ from torch import Tensor
 
 from codesign.control.running_cost import RunningCost
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
 from codesign.runs.record import format_layout
 from codesign.spde.profiles.syntax import Limit
@@ -14,14 +15,14 @@ from codesign.spde.profiles.syntax import Limit
 SHARES = ("share_of_rollouts", "share_of_time")
 
 
-def excesses(running: RunningCost, limit: Limit, states: Tensor) -> Tensor:
-    """Return by how much (steps, batch, parts, *grid) states break a limit, as (steps, batch, nodes); 0 if not at all.
+def excesses(running: RunningCost, limit: Limit, paths: Paths) -> Tensor:
+    """Return by how much rollouts break a limit after each step, as (steps, batch, nodes); 0 if not at all.
 
     A state that has blown up breaks it without bound.
     """
     amounts = []
-    for step, state in enumerate(states):
-        excess, term = (running.values(text, state, step).flatten(1) for text in (limit.excess, limit.term))
+    for step, (state, told) in enumerate(zip(paths.states[1:], paths.noise.set_points, strict=True)):
+        excess, term = (running.values(text, state, step, told).flatten(1) for text in (limit.excess, limit.term))
         amounts.append(torch.where(term != 0, excess.nan_to_num(torch.inf, torch.inf).clamp(min=0), 0))
     return torch.stack(amounts)
 
@@ -34,9 +35,9 @@ def violations(loop: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[di
         return []
     found: list[list[tuple[Tensor, Tensor]]] = [[] for _ in running.limits]
     for chunk in chunks(range(rollouts), comfortable_chunk(task.problem)):
-        states = loop.run(loop.sample(key, chunk)).states[1:]
+        paths = loop.run(loop.sample(key, chunk))
         for own, limit in zip(found, running.limits, strict=True):
-            amounts = excesses(running, limit, states).cpu()
+            amounts = excesses(running, limit, paths).cpu()
             own.append((amounts.amax(2), (amounts > 0).sum(1)))
     return [_described(loop, limit, *zip(*own, strict=True)) for limit, own in zip(running.limits, found, strict=True)]
 

@@ -14,6 +14,7 @@ import torch
 
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.initialization.experiments import Candidate, Experiments, NoFit
+from codesign.initialization.loads import with_unknown_loads
 from codesign.initialization.lqg_search import best_lqg_layout, reduced_for
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.search import STARTS
@@ -78,6 +79,7 @@ def _best_layout(
 ) -> np.ndarray:
     if not (free := experiments.loop.design.placement.searched):
         return layout
+    model = with_unknown_loads(experiments.loop, model, layout, of_gains=False)
     found = best_lqg_layout(LQGSolver(experiments.loop, model), layout, starts, REGULARISATION, free, polish)
     experiments.searches_are_complete &= found.is_complete
     return found.layout
@@ -85,11 +87,11 @@ def _best_layout(
 
 def feedback_at(experiments: Experiments, model: Identified, layout: np.ndarray, sees_state: bool = False) -> Candidate:
     """Return the model's optimal feedback at that layout, with the objective that the model predicts."""
+    model = model if sees_state else with_unknown_loads(experiments.loop, model, layout)
     design, solver = experiments.loop.design, LQGSolver(experiments.loop, model, sees_state)
     price = REGULARISATION / 100
     if solver.sees_state:
-        solution, to_commands = solver.solve(layout[None], model.model, price)
-        return Candidate(layout, solution.feedback(model.projection).times(to_commands[0]), solution.objective.item())
+        return Candidate(layout, *solver.state_feedback(layout, price))
     is_static = design.linear is not None and not design.linear.memory_size
     reduced = reduced_for(solver, [layout], STATIC_ORDER if is_static else FILTER_ORDER)
     optimal = solver.kalman(layout, reduced, price)

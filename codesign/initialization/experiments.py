@@ -11,15 +11,16 @@ from torch import Tensor
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
-from codesign.initialization.linearization import NoExactOptimum, about_targets, quasi_random_draws
+from codesign.initialization.linearization import NoExactOptimum, about_targets
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.gains import Gains
 from codesign.linear.identification import MAX_ORDER, Identified, Known, identify
 from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream, comfortable_chunk, draw
 from codesign.spde.noise import NoiseSample
+from codesign.spde.profiles.distributions import quasi_random_draws
 
 SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
 
@@ -60,7 +61,7 @@ class Experiments:
 
     def _noise(self, number: int, count: int) -> NoiseSample:
         errors = self.loop.design.sensed.error_count
-        return self.task.noise.sample((self.seed, Stream.INITIALIZATION, number), range(count), errors)
+        return draw(self.task, self.hardware.ratings, errors, (self.seed, Stream.INITIALIZATION, number), range(count))
 
     def trial(self, candidate: Candidate) -> Paths:
         return self._run(candidate, self.trial_noise)

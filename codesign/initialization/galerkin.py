@@ -15,11 +15,12 @@ from torch import Tensor
 from codesign.control.design import Design
 from codesign.control.task import Task
 from codesign.initialization.hardware import Hardware
-from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize, quasi_random_draws
+from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
 from codesign.rollouts.streams import comfortable_chunk
+from codesign.spde.profiles.distributions import quasi_random_draws
 
 QUICK_UNKNOWNS = 1200
 """The most unknowns for which a search uses the exact model. With more it would take minutes."""

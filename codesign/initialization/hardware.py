@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from codesign.control.design import Design
-from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
+from codesign.control.hardware.ratings import Ratings
 from codesign.control.policies.feedback import Feedback, Law
 from codesign.control.task import Task
 from codesign.rollouts.agent import Agent
@@ -21,16 +21,17 @@ class Hardware:
         self.task, self.placement, self.widths = task, design.placement, design.widths.detach().cpu()
         self.footprints = Footprints(design.placement, CPU)
         self.measurement_model = MeasurementModel(design.sensed, None, task.domain)
+        self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period, task)
 
     def fields(self, layouts: np.ndarray) -> Tensor:
         """Return the (..., commands, forcing) footprints of (..., rows, dims) layouts."""
         return self.footprints(torch.from_numpy(self.placement.actuators_of(layouts)), self.widths)
 
     def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool) -> Agent:
-        """Close the loop with a feedback that gives physical commands, from the sensors or from the whole state."""
+        """Close the loop with a feedback that gives unlimited commands, from the sensors or from the whole state."""
         measurement = Measurement(None, [])
         if reads_sensors:
             measurement = self.measurement_model(torch.from_numpy(self.placement.sensors_of(layout)))
         basis = self.footprints.basis(self.fields(layout), self.task.noise, orthonormal=False)
-        actuation = Actuation.of(self.placement.actuators, basis, self.task.dt, is_limited=False)
-        return Agent(measurement, Feedback(linear=law), actuation)
+        feedback = Feedback(linear=law, linear_sees_state=not reads_sensors, limiter=self.ratings.limiter(basis))
+        return Agent(measurement, feedback, self.ratings.actuation(basis))

@@ -8,7 +8,7 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.model import LinearModel
-from codesign.spde.profiles.expressions import DRAWS
+from codesign.spde.profiles.distributions import quasi_random_draws
 from codesign.spde.simulator import Simulator
 
 MAX_UNKNOWNS = 2500
@@ -89,14 +89,16 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
 def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
     """Linearise a float64 task by central differences, about its targets and elsewhere about its mean first state.
 
-    `size` is that of the largest state. The matrices are those of the horizon's middle.
+    `size` is that of the largest state. The matrices are those of the horizon's middle, and the mean over any uncertain
+    parameters.
     """
-    cost, simulator, middle, nodes = task.state_cost, task.simulators[0], task.steps // 2, task.noise.size
+    cost, middle, nodes = task.state_cost, task.steps // 2, task.noise.size
     point = torch.where(cost.importance > 0, cost.goals[middle], starts.mean(0).flatten(1)).flatten()
 
     def advance(changes: Tensor, step: int = middle) -> Tensor:
         states, forcing = changes.split([len(point), nodes], dim=1)
-        return simulator.step((point + states).view(-1, *starts.shape[1:]), forcing.contiguous(), step).flatten(1)
+        states, forcing = (point + states).view(-1, *starts.shape[1:]), forcing.contiguous()
+        return task.mean_step(states, forcing, step).flatten(1)
 
     nudges = NUDGE * size * torch.cat([torch.ones_like(point), point.new_full([nodes], 1 / task.dt)])
     jacobian = ((advance(nudges.diag()) - advance(-nudges.diag())) / (2 * nudges[:, None])).T
@@ -122,9 +124,3 @@ def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:
     if (states != states[0]).any():
         states = simulator.reset(draws).flatten(1)
     return states.mean(0), states.T @ states / len(states)
-
-
-def quasi_random_draws(count: int) -> Tensor:
-    """Return (count, DRAWS) standard normal numbers from a scrambled Sobol sequence."""
-    uniform = torch.quasirandom.SobolEngine(DRAWS, scramble=True, seed=0).draw(count, dtype=torch.float64)
-    return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))

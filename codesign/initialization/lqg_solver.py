@@ -10,6 +10,9 @@ from torch import Tensor
 from codesign.control.hardware.footprints import RIDGE
 from codesign.initialization.galerkin import model_of
 from codesign.initialization.hardware import Hardware
+from codesign.initialization.quadratic_cost import is_affine_in_set_points
+from codesign.linear.augmentation import LinearActuators, with_actuators
+from codesign.linear.gains import Gains
 from codesign.linear.identification import Identified
 from codesign.linear.kalman import measured_system
 from codesign.linear.lqg import LQGController, estimation_cost
@@ -25,6 +28,8 @@ SMALL_ORDER = 128
 class LQGSolver:
     """Computes the LQR or LQG optimum for a design's problem, with unlimited commands and unlimited memory.
 
+    It accounts for the set points, the sample period, and the actuators' lags and mean gains.
+
     Args:
         model: By default the exact one, or a reduction of it. Where there is none, NoExactOptimum is raised.
         sees_state: Whether to ignore the sensors.
@@ -37,6 +42,7 @@ class LQGSolver:
         self.model, self.projection = known.model, known.projection
         """The projection is None unless the model is a reduced one."""
         self.placement, self.sensed, self.hardware = design.placement, design.sensed, Hardware(self.task, design)
+        self.ratings, self.must_settle = self.hardware.ratings, design.must_settle
         self.sees_state = sees_state or not design.sensors.exist
         self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
 
@@ -57,9 +63,13 @@ class LQGSolver:
             return [value for batch in batches for value in self._objectives(batch, model, regularisation).tolist()]
 
     def order_of(self, model: LinearModel) -> int:
-        """Return the model's order, counting the delayed readings as states."""
+        """Return the model's order, counting the delayed readings and the actuators' own states."""
         waiting = 0 if self.sees_state else self.sensed.sensors.delay * self.sensed.reading_count
-        return model.order + waiting
+        return model.order + waiting + 2 * self.placement.actuated.command_count * self._actuators_have_states
+
+    @property
+    def _actuators_have_states(self) -> bool:
+        return self.ratings.lags or self.ratings.period > 1
 
     def _objectives(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> Tensor:
         """Add the LQR and estimation costs. They separate, so each is solved once for all layouts that share it."""
@@ -68,8 +78,9 @@ class LQGSolver:
         actuators, actuated = _distinct(self.placement.actuators_of(layouts))
         sensors, read = _distinct(self.placement.sensors_of(layouts))
         solution = self.solve(actuators, model, regularisation)[0]
-        system = measured_system(model, self.probes(sensors), self.variances, self.sensed.sensors.delay)
-        return solution.objective[actuated] + estimation_cost(solution, system, actuated, read)
+        delay, period = self.sensed.sensors.delay, self.ratings.period
+        system = measured_system(model, self.probes(sensors), self.variances, delay, period)
+        return solution.objective[actuated] + estimation_cost(solution, system, model.order, actuated, read)
 
     def solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> tuple[LQRSolution, Tensor]:
         """Solve the LQR in each layout's orthonormal basis. Also return the matrices from drives to commands."""
@@ -81,15 +92,30 @@ class LQGSolver:
         return self._solved[key]
 
     def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
-        footprints = self.hardware.fields(layouts)
+        footprints = self.mean_fields(layouts)
         gram = self.hardware.footprints.gram(footprints, self.task.noise)
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
-        price = gram + (self.placement.actuators.command_price + regularisation * own) * identity
-        factor = torch.linalg.cholesky(price + RIDGE * own * identity)
+        command_price = (self.placement.actuators.command_price + regularisation * own) * identity
+        factor = torch.linalg.cholesky(gram + command_price + RIDGE * own * identity)
         to_commands = torch.linalg.solve_triangular(factor, identity, upper=False)
-        # Footprints that are dependent to rounding error would make the price singular.
-        price = to_commands @ price @ to_commands.mT + 1e-12 * identity
-        return solve_lqr(model, to_commands @ footprints, price), to_commands
+        least_price = 1e-12 * identity  # footprints that are dependent to rounding error would make it singular
+        if not self._actuators_have_states:
+            price = to_commands @ (gram + command_price) @ to_commands.mT + least_price
+            return solve_lqr(model, to_commands @ footprints, price), to_commands
+        footprints, gram, command_price = (each.squeeze(0) for each in (footprints, gram, command_price))
+        actuators = LinearActuators(footprints, gram, command_price, self.ratings.step_response, self.ratings.period)
+        return solve_lqr(with_actuators(model, actuators), to_commands, least_price, actuators.period), to_commands
+
+    def mean_fields(self, layouts: np.ndarray) -> Tensor:
+        """Return the (..., commands, forcing) fields that commands of 1 make, at the actuators' mean gains."""
+        fields, gains = self.hardware.fields(layouts), self.ratings.gains
+        return fields * gains.means.T.repeat_interleave(self.ratings.repeats, dim=0) if gains else fields
+
+    def state_feedback(self, layout: np.ndarray, regularisation: float = 0.0) -> tuple[Gains, float]:
+        """Return the LQR's gains for one layout, which give physical commands, and its objective."""
+        solution, to_commands = self.solve(layout[None], self.model, regularisation)
+        gains = solution.feedback(self.model.order, to_commands.shape[1] * self.ratings.lags, self.projection)
+        return gains.times(to_commands[0]), solution.objective.item()
 
     def probes(self, sensors: np.ndarray) -> Tensor:
         """Return (..., readings, unknowns) rows that read the flat state, for (..., sensors, dims) positions."""
@@ -111,13 +137,13 @@ class LQGSolver:
         """Build the LQG controller for one layout."""
         solution, to_commands = self.solve(layout[None], model, regularisation)
         probes = self.probes(self.placement.sensors_of(layout))
-        return LQGController(model, solution, probes, self.variances, self.sensed.sensors.delay, to_commands[0])
+        delay = self.sensed.sensors.delay
+        return LQGController(solution, probes, self.variances, delay, to_commands[0], from_start=self.must_settle)
 
     def controller(self, layout: np.ndarray) -> Callable[..., Paths]:
         """Return a function that rolls out the optimal controller on some noise, by default on the solver's task."""
         if self.sees_state:
-            solution, to_commands = self.solve(layout[None], self.model)
-            agent = self.hardware.agent(layout, solution.feedback(self.projection).times(to_commands[0]), False)
+            agent = self.hardware.agent(layout, self.state_feedback(layout)[0], reads_sensors=False)
         else:
             agent = self.hardware.agent(layout, self.kalman(layout, self.model), reads_sensors=True)
         return lambda noise, task=self.task: run_agent(task, noise, agent)
@@ -125,12 +151,21 @@ class LQGSolver:
 
 def unmodelled(loop: ClosedLoop) -> str | None:
     """Name what no linear-quadratic model of this loop can hold, whatever its system is; or return None."""
-    if loop.task.state_cost.terms:
+    cost, actuators = loop.task.state_cost, loop.design.actuators
+    if cost.terms:
         return "the cost has terms of its own"
-    running = loop.task.state_cost.running and loop.task.exact.state_cost.running
+    running = cost.running and loop.task.exact.state_cost.running
     if running and running.quadratic_part is not running:
         return "the running cost is not quadratic"
-    return "the actuators have dynamics of their own" if loop.design.actuators.dynamics else None
+    if running and running.names_set_points:
+        return "the running cost names a set point"
+    if not cost.set_points.is_steady:
+        return "the set points change over time"
+    if cost.steered and not is_affine_in_set_points(loop.task.exact.state_cost):
+        return "a target is not linear in the set points"
+    if actuators.has_uncertain_gain:
+        return "the actuators' gain is uncertain"
+    return "the actuators have dynamics of their own" if actuators.dynamics else None
 
 
 def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:

@@ -143,7 +143,7 @@ def _has_exact_layout(loop: ClosedLoop, designs: list[Classical]) -> bool:
     """Tell whether the last model is exact, and holds all that makes one layout better than another."""
     design = loop.design
     lacks_memory = design.sensors.exist and not design.policy.memory_size
-    differs = lacks_memory or design.actuators.command_limits or design.actuators.width_bounds or unmodelled(loop)
+    differs = lacks_memory or design.actuators.is_limited or design.actuators.width_bounds or unmodelled(loop)
     return bool(designs) and designs[-1].is_exact and not differs
 
 

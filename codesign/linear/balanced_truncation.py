@@ -32,6 +32,7 @@ def truncated(
         each(model.quadratic, lambda own: back.T @ as_matrix(own) @ back),
         model.linear @ back,
         model.constant,
+        model.set_points._replace(pulls=model.set_points.pulls @ back),
         into @ model.initial_mean,
         into @ model.initial_moment @ into.T,
         back if model.to_state is None else model.to_state @ back,

@@ -45,6 +45,14 @@ class Gains(NamedTuple):
         step = (when * steps + 0.01).floor().long()
         return torch.where((step >= 0) & (step < steps), step, steps // 2)
 
+    def at(self, progress: Tensor) -> "Gains":
+        """Return the gains with one row for each entry of `progress`, which is t / horizon."""
+        if len(self.shifts) == 1:
+            return self
+        rows = self._step(progress)
+        intake = None if self.intake is None else self.intake[rows]
+        return self._replace(matrices=self.matrices[rows], shifts=self.shifts[rows], intake=intake)
+
     def multiplied_out(self) -> "Gains":
         """Fold the projection into the matrices, which saves each step a product."""
         return self if self.projection is None else Gains(None, self.projection @ self.matrices, self.shifts)

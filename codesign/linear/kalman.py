@@ -28,6 +28,8 @@ class MeasuredSystem:
     """The (layouts, readings, size) output matrices."""
     variances: Tensor
     """The variances of the readings' errors."""
+    period: int
+    """The steps from one sample to the next. Nothing is read in between."""
 
     def widened(self, rows: Tensor) -> Tensor:
         """Pad rows that act on the model's state with zeros for the delayed readings."""
@@ -36,8 +38,8 @@ class MeasuredSystem:
     def filter(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield each step's Kalman gain, the readings' covariance with the prior error, and the posterior's own."""
         error = self.initial_covariance.expand(len(self.readout), -1, -1)
-        for transition, noise in zip(self.transition, self.noise_covariance, strict=True):
-            seen = self.readout @ error
+        for step, (transition, noise) in enumerate(zip(self.transition, self.noise_covariance, strict=True)):
+            seen = self.readout @ error if step % self.period == 0 else torch.zeros_like(self.readout)
             innovation = seen @ self.readout.mT + torch.diag(self.variances)
             gain = torch.linalg.solve_ex(innovation, seen).result.mT
             error = error - gain @ seen
@@ -45,12 +47,12 @@ class MeasuredSystem:
             error = symmetric(sandwich(transition, error).add_(noise))
 
 
-def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay: int) -> MeasuredSystem:
+def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay: int, period: int) -> MeasuredSystem:
     """Attach sensors to a model, given (layouts, readings, unknowns) probes on the task's state."""
     readout = model.readout(probes)
     start = model.initial_moment - torch.outer(model.initial_mean, model.initial_mean)
     if not delay:
-        return MeasuredSystem(model.transition, model.noise_covariance, start, readout, variances)
+        return MeasuredSystem(model.transition, model.noise_covariance, start, readout, variances, period)
     layouts, readings, order = readout.shape
     waiting = delay * readings
     identity = torch.eye(order + waiting, dtype=torch.float64).expand(layouts, -1, -1)
@@ -62,7 +64,7 @@ def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay
 
     transition = each(model.transition, with_queue)
     noise = each(model.noise_covariance, lambda matrix: pad(matrix, (0, waiting, 0, waiting)))
-    return MeasuredSystem(transition, noise, at_rest @ start @ at_rest.mT, identity[:, -readings:], variances)
+    return MeasuredSystem(transition, noise, at_rest @ start @ at_rest.mT, identity[:, -readings:], variances, period)
 
 
 def delayed(history: Tensor, steps: int) -> Tensor:

@@ -12,71 +12,113 @@ from codesign.linear.balanced_truncation import balance
 from codesign.linear.gains import Gains
 from codesign.linear.kalman import MeasuredSystem, delayed, measured_system
 from codesign.linear.lqr import LQRSolution
-from codesign.linear.model import LinearModel, each
+from codesign.linear.model import each
 
 NEGLIGIBLE = 1e-7
 """Hankel singular values below this share of the largest are dropped. Its square is a share of the cost."""
 
 
-def estimation_cost(solution: LQRSolution, system: MeasuredSystem, actuated: Tensor, read: Tensor) -> Tensor:
-    """Return what estimation errors add to the LQR cost, for pairs of an actuator layout and a sensor layout."""
+def estimation_cost(
+    solution: LQRSolution, system: MeasuredSystem, order: int, actuated: Tensor, read: Tensor
+) -> Tensor:
+    """Return what errors in the first `order` states add to the LQR cost, for pairs of actuator and sensor layouts."""
     total = torch.zeros(len(actuated), dtype=torch.float64)
     for gain, hessian, (_, _, error) in zip(solution.gains, solution.hessians, system.filter(), strict=True):
-        gain, order = gain[actuated], gain.shape[-1]
+        gain = gain[actuated, :, :order]
         total += (gain @ error[read, :order, :order] * (hessian[actuated] @ gain)).sum((1, 2))
     return total
 
 
 class LQGController:
-    """The optimal controller for one layout. Its memory is the predicted deviation of the state from its mean."""
+    """The optimal controller for one layout. It sees the readings, followed by the set points.
+
+    Its memory is the predicted deviation of the state from its mean path. With `from_start` it is that from the mean
+    first state. That takes more memory, but any one step's gains then make an observer that has no steady error.
+    """
 
     def __init__(
         self,
-        model: LinearModel,
         solution: LQRSolution,
         probes: Tensor,
         variances: Tensor,
         delay: int,
         to_commands: Tensor,
+        from_start: bool = False,
     ) -> None:
-        self.system = system = measured_system(model, probes[None], variances, delay)
-        self.readout, self.to_commands = system.readout[0], to_commands
+        model, self.samples = solution.model, solution.samples
+        self.system = system = measured_system(model, probes[None], variances, delay, solution.period)
+        self.readout, self.to_commands, self.set_points = system.readout[0], to_commands, model.set_points
         self.memory_size = self.readout.shape[1]
         self.transitions = [matrix.view(self.memory_size, -1) for matrix in system.transition]
         self.gains = [system.widened(gain[0]) for gain in solution.gains]
         self.controls = each(solution.controls, lambda control: system.widened(control[0].T))
         self.hessians = [hessian[0] for hessian in solution.hessians]
+        self.feedforward = [shift[0, :, 1:].T for shift in solution.shifts]
         self.corrections, self._seen = zip(*((gain[0], seen[0]) for gain, seen, _ in system.filter()), strict=True)
-        states, self.mean_drives = solution.mean_path(model)
-        means = states @ model.readout(probes).T
-        self.mean_readings = delayed(means if model.rest is None else means + model.rest @ probes.T, delay)
 
-    def __call__(self, readings: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        """Return the physical commands and the next memory."""
-        drives, memory = self._deviations(readings - self.mean_readings[step], memory, step)
-        return (drives + self.mean_drives[step]) @ self.to_commands, memory
+        states, self.mean_drives = solution.mean_path()
+        readout, rest = model.readout(probes).T, 0 if model.rest is None else (model.rest @ probes.T)
+        self.mean_readings = states @ readout
+        """Like the mean drives, (steps, 1 + set points, size): the mean, and its change for a unit of each."""
+        self.mean_readings[:, 0] += rest
+        self.mean_readings = delayed(self.mean_readings, delay)
 
-    def _deviations(self, readings: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        estimate = memory + (readings - memory @ self.readout.T) @ self.corrections[step].T
-        drives = -estimate @ self.gains[step].T
-        return drives, estimate @ self.transitions[step].T + drives @ self.controls[step]
+        reference = states[:1, 0].expand_as(states[:, 0]) if from_start else states[:, 0]
+        states = torch.cat([states[:, :1] - reference[:, None], states[:, 1:]], dim=1)
+        waiting = [delayed(states @ readout, steps) for steps in range(1, delay + 1)]
+        self.mean_memories = torch.cat([states, *waiting], dim=2)
+        self.reference_readings = delayed(reference @ readout + rest, delay)
+        deviations = self.mean_memories[:, 0]
+        self.reference_drives = self.mean_drives[:, 0] + (torch.stack(self.gains) @ deviations[..., None])[..., 0]
+        self.drifts = torch.zeros_like(deviations)
+        """What moves the memory in each step, beside the memory itself and the drives' deviations."""
+        for step, transition in enumerate(model.transition if from_start else ()):
+            pushed = self.reference_drives[step] @ self.controls[step]
+            self.drifts[step] = pushed + system.widened(transition @ reference[0] + model.offset[step] - reference[0])
+
+    def __call__(self, seen: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """Return the physical commands, and the memory at the next sample."""
+        if self.samples[step] != step:
+            return seen.new_zeros(len(seen), len(self.to_commands)), memory
+        drives, memory = self._respond(seen, memory, step)
+        return drives @ self.to_commands, memory
+
+    def _respond(self, seen: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        readings, set_points = seen.split([len(self.readout), len(self.set_points.variances)], dim=1)
+        innovations = readings - self.reference_readings[step] - memory @ self.readout.T
+        estimate = memory + innovations @ self.corrections[step].T
+        drives = -estimate @ self.gains[step].T - (set_points - self.set_points.means[step]) @ self.feedforward[step]
+        for later in self._period_from(step):
+            estimate = estimate @ self.transitions[later].T + drives @ self.controls[later] + self.drifts[later]
+        return drives + self.reference_drives[step], estimate
+
+    def _period_from(self, step: int) -> list[int]:
+        """List the steps until the next sample. For any past the horizon, those of the period before stand in."""
+        period = self.system.period
+        return [later if later < len(self.gains) else later - period for later in range(step, step + period)]
 
     def compressed(self, size: int) -> Gains:
         """Reduce the controller to a memory of that size, by balanced truncation."""
         into, back = balance(self.spread(), self._importance(), size, NEGLIGIBLE)
         into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))
-        readings = len(self.readout)
-        units = torch.block_diag(torch.eye(readings, dtype=torch.float64), back.T)
-        unit_readings, unit_memories = units[:, :readings], units[:, readings:]
-        responses = [self._deviations(unit_readings, unit_memories, step) for step in range(len(self.gains))]
-        matrices = torch.stack([torch.cat([drives, memory @ into.T], dim=1) for drives, memory in responses])
-        shifts = pad(self.mean_drives, (0, size)) - (self.mean_readings[:, None] @ matrices[:, :readings])[:, 0]
-        intake = torch.stack(self.controls) @ into.T
-        return Gains(None, matrices, shifts, size, intake).times(self.to_commands)
+        seen = len(self.readout) + len(self.set_points.variances)
+        # The response is affine, so it is read off at zero and at each unit.
+        units = pad(torch.block_diag(torch.eye(seen, dtype=torch.float64), back.T), (0, 0, 1, 0))
+        responses, intakes = {}, {}
+        for step in set(self.samples):
+            drives, memory = self._respond(units[:, :seen], units[:, seen:], step)
+            responses[step], intake = torch.cat([drives, memory @ into.T], dim=1), self.controls[step]
+            for later in self._period_from(step)[1:]:
+                intake = intake @ self.transitions[later].T
+            intakes[step] = intake @ into.T
+        table, intake = (torch.stack([own[step] for step in self.samples]) for own in (responses, intakes))
+        return Gains(None, table[:, 1:] - table[:, :1], table[:, 0], size, intake).times(self.to_commands)
 
     def spread(self) -> Tensor:
-        """Return the memory's covariance in closed loop, summed over the steps."""
-        total = covariance = torch.zeros(self.memory_size, self.memory_size, dtype=torch.float64)
+        """Return the memory's second moment in closed loop, summed over the steps."""
+        means = self.mean_memories * pad(self.set_points.variances, (1, 0), value=1.0).sqrt()[:, None]
+        total = means.flatten(0, 1).T @ means.flatten(0, 1)
+        covariance = torch.zeros_like(total)
         for step, (correction, seen) in enumerate(zip(self.corrections, self._seen, strict=True)):
             closed = self.transitions[step] - self.controls[step].T @ self.gains[step]
             covariance = closed @ (covariance + correction @ seen) @ closed.T

@@ -4,15 +4,17 @@ Kalman (1960), "Contributions to the theory of optimal control"; Anderson and Mo
 Linear Quadratic Methods".
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from codesign.linear.gains import Gains
-from codesign.linear.model import LinearModel
+from codesign.linear.model import LinearModel, each
 
 SETTLED, CHECK_EVERY = 1e-11, 8
 """The relative change per step below which the recursion has converged, and the steps between such checks."""
@@ -20,8 +22,14 @@ SETTLED, CHECK_EVERY = 1e-11, 8
 
 @dataclass(frozen=True)
 class LQRSolution:
-    """For each of several layouts, the least E[J + P/2] and the feedback v = -(gain z + shift) that attains it."""
+    """For each of several layouts, the least E[J + P/2] and the feedback that attains it:
 
+    v = -(gain z + shift @ [1, set points - their means])
+    """
+
+    model: LinearModel
+    period: int
+    """The steps from one sample to the next. In between, drives have no effect."""
     objective: Tensor
     gains: list[Tensor]
     shifts: list[Tensor]
@@ -30,38 +38,65 @@ class LQRSolution:
     controls: list[Tensor]
     """B, by which a drive moves the state."""
 
-    def feedback(self, projection: Tensor | None = None) -> Gains:
-        """Return the first layout's feedback, on states that `projection` takes to the model's."""
-        return Gains(projection, -torch.cat(self.gains).mT, -torch.cat(self.shifts)[..., 0])
+    @property
+    def samples(self) -> list[int]:
+        """The latest sample at each step."""
+        return [step - step % self.period for step in range(len(self.gains))]
 
-    def mean_path(self, model: LinearModel) -> tuple[Tensor, Tensor]:
-        """Return the first layout's mean states and drives, at the start of each step."""
-        states, drives = [model.initial_mean], []
+    def feedback(self, order: int, lagged: int, projection: Tensor | None = None) -> Gains:
+        """Return the first layout's feedback on a state, the set points, and so many states of the actuators.
+
+        Those follow the first `order` states of the model, to which `projection` takes the state.
+        """
+        gains, shifts = -torch.cat(self.gains).mT, -torch.cat(self.shifts).mT
+        matrices = torch.cat([gains[:, :order], shifts[:, 1:], gains[:, order : order + lagged]], dim=1)
+        constants = shifts[:, 0] - (self.model.set_points.means[:, None] @ shifts[:, 1:])[:, 0]
+        if projection is not None:
+            projection = torch.block_diag(projection, torch.eye(matrices.shape[1] - order, dtype=torch.float64))
+        return Gains(projection, matrices[self.samples], constants[self.samples])
+
+    def mean_path(self) -> tuple[Tensor, Tensor]:
+        """Return one layout's mean states and drives at the start of each step, as (steps, 1 + set points, size).
+
+        The first row is the mean itself, and each other one its change for a unit of one set point.
+        """
+        model, drives = self.model, []
+        offsets = _in_first_row(model.offset, model)
+        states = [_in_first_row(model.initial_mean, model)]
         for step, transition in enumerate(model.transition):
-            drives.append(-self.gains[step][0] @ states[-1] - self.shifts[step][0, :, 0])
-            states.append(transition @ states[-1] + self.controls[step][0] @ drives[-1] + model.offset[step])
+            drives.append(-states[-1] @ self.gains[step][0].T - self.shifts[step][0].T)
+            states.append(states[-1] @ transition.T + drives[-1] @ self.controls[step][0].T + offsets[step])
         return torch.stack(states[:-1]), torch.stack(drives)
 
 
-def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor) -> LQRSolution:
-    """Solve the LQR for (layouts, actuators, nodes) control fields, at a cost of dt vᵀ price v / 2 per step.
+def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor, period: int = 1) -> LQRSolution:
+    """Solve the LQR for (layouts, actuators, forcing) control fields, at a cost of dt vᵀ price v / 2 per step.
 
-    The cost to go from a state z is zᵀ S z + 2 sᵀ z + value, carried backwards from zero.
+    The cost to go from a state z is zᵀ S z + 2 sᵀ z + value, carried backwards from zero. s is affine in the set
+    points, and has a row for 1 and for each of them. `period` is that of the model's matrices.
     """
-    layouts, size = len(fields), model.order
-    slope, value = fields.new_zeros(layouts, size), fields.new_full([layouts], model.constant)
+    told = model.set_points
+    linear, offsets = torch.cat([model.linear[:, None], told.pulls], dim=1), _in_first_row(model.offset, model)
+    slope, variances = fields.new_zeros(len(fields), *linear.shape[1:]), pad(told.variances, (1, 0), value=1.0)
+    value = fields.new_full([len(fields)], model.constant + told.constant)
     by_step: list[tuple[Tensor, ...]] = []
-    for step, stage in _stages(model, fields, price):
-        offset, slope = model.offset[step], slope - model.linear[step]
-        pull = stage.ahead @ offset + slope
-        value += stage.ahead.flatten(1) @ model.noise_covariance[step].flatten() + (pull + slope) @ offset
-        push = (pull[:, None] @ stage.control).mT
+    for step, stage in _stages(model, fields, price, period):
+        slope = slope - linear[step]
+        pull = offsets[step] @ stage.ahead + slope
+        value += stage.ahead.flatten(1) @ model.noise_covariance[step].flatten()
+        value += (pull + slope)[:, 0] @ model.offset[step]
+        push = (pull @ stage.control).mT
         shift = stage.inverse @ push
-        value -= (push * shift).sum((1, 2))
-        slope = pull @ model.transition[step] - (shift.mT @ stage.coupling)[:, 0]
+        value -= (push * shift * variances).sum((1, 2))
+        slope = pull @ model.transition[step] - shift.mT @ stage.coupling
         by_step.insert(0, (stage.gain, shift, stage.hessian, stage.control))
-    value += stage.curvature.flatten(1) @ model.initial_moment.flatten() + 2 * slope @ model.initial_mean
-    return LQRSolution(value, *map(list, zip(*by_step, strict=True)))
+    value += stage.curvature.flatten(1) @ model.initial_moment.flatten() + 2 * slope[:, 0] @ model.initial_mean
+    return LQRSolution(model, period, value, *map(list, zip(*by_step, strict=True)))
+
+
+def _in_first_row(vectors: Tensor, model: LinearModel) -> Tensor:
+    """Put a row of zeros for each set point below each of the (..., order) vectors."""
+    return pad(vectors[..., None, :], (0, 0, 0, len(model.set_points.variances)))
 
 
 class _Stage(NamedTuple):
@@ -78,26 +113,33 @@ class _Stage(NamedTuple):
     """S before the step."""
 
 
-def _stages(model: LinearModel, fields: Tensor, price: Tensor) -> Iterator[tuple[int, _Stage]]:
-    """Run the Riccati recursion backwards. Once S has converged, a stage is reused while the model stays the same."""
+def _stages(model: LinearModel, fields: Tensor, price: Tensor, period: int) -> Iterator[tuple[int, _Stage]]:
+    """Run the Riccati recursion backwards. Once S repeats with the period, stages are reused while the model does."""
     curvature = fields.new_zeros(len(fields), model.order, model.order)
-    has_settled, steps = False, len(model.transition)
-    for step in reversed(range(steps)):
-        transition, forcing, is_last = model.transition[step], model.forcing[step], step == steps - 1
-        if is_last or forcing is not model.forcing[step + 1]:
-            control, has_settled = (fields @ forcing.T).mT.contiguous(), False
-        if is_last or model.quadratic[step] is not model.quadratic[step + 1]:
-            cost, has_settled = model.cost_matrix(step), False
-        has_settled = has_settled and transition is model.transition[step + 1]
-        if not has_settled:
+    controls = each(model.forcing, lambda forcing: (fields @ forcing.mT).mT.contiguous())
+    later: deque[_Stage] = deque(maxlen=period)
+    has_settled, last_quadratic = False, None
+    for step in reversed(range(len(controls))):
+        transition, control = model.transition[step], controls[step]
+        has_period = len(later) == period
+        lists = (model.transition, controls, model.quadratic)
+        has_settled = has_settled and all(own[step] is own[step + period] for own in lists)
+        if model.quadratic[step] is not last_quadratic:
+            cost, last_quadratic = model.cost_matrix(step), model.quadratic[step]
+        if has_settled:
+            stage = later[0]
+        else:
             ahead = curvature + cost
             weighted = control.mT @ ahead
             hessian, coupling = model.dt / 2 * price + weighted @ control, weighted @ transition
             inverse = torch.linalg.inv_ex(hessian).inverse
-            gain, later = inverse @ coupling, curvature
-            curvature = symmetric(sandwich(transition.T, ahead).baddbmm_(coupling.mT, gain, alpha=-1))
-            has_settled = step % CHECK_EVERY == 0 and _are_alike(curvature, later)
-        yield step, _Stage(ahead, control, hessian, inverse, coupling, gain, curvature)
+            gain = inverse @ coupling
+            before = symmetric(sandwich(transition.mT, ahead).baddbmm_(coupling.mT, gain, alpha=-1))
+            stage = _Stage(ahead, control, hessian, inverse, coupling, gain, before)
+            has_settled = has_period and step % CHECK_EVERY == 0 and _are_alike(before, later[0].curvature)
+        later.append(stage)
+        curvature = stage.curvature
+        yield step, stage
 
 
 def _are_alike(first: Tensor, second: Tensor) -> bool:

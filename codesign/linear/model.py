@@ -1,10 +1,24 @@
 """A discrete-time linear model with a quadratic cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+
+class SetPointCost(NamedTuple):
+    """What set points r add to a step's cost:  -2 (r - mean) @ pulls @ z',  and a part that no control changes."""
+
+    pulls: Tensor
+    """(steps, set points, order)."""
+    means: Tensor
+    """(steps, set points)."""
+    variances: Tensor
+    constant: float
+    """The expected sum of the parts that no control changes."""
 
 
 class ModelCost(NamedTuple):
@@ -13,13 +27,15 @@ class ModelCost(NamedTuple):
     quadratic: list[Tensor]
     linear: Tensor
     constant: float
+    set_points: SetPointCost
 
 
 @dataclass(frozen=True)
 class LinearModel:
     """z' = A z + G (Φ + noise) + c, at a cost z'ᵀ Q z' - 2 qᵀ z' + k, for flat float64 states.
 
-    Lists hold one entry per step; steps with equal matrices share them.
+    Lists hold one entry per step; steps with equal matrices share them. Once actuators are part of the state,
+    A, G and Q may have a leading axis, for several layouts.
     """
 
     dt: float
@@ -36,6 +52,7 @@ class LinearModel:
     """The cost's (steps, order) vectors q."""
     constant: float
     """The sum of the cost's constants k."""
+    set_points: SetPointCost
     initial_mean: Tensor
     initial_moment: Tensor
     """E[z zᵀ] at the start."""
@@ -54,6 +71,29 @@ class LinearModel:
     def readout(self, probes: Tensor) -> Tensor:
         """Convert (..., unknowns) rows that read the task's state to rows that read z."""
         return probes if self.to_state is None else probes @ self.to_state
+
+    def padded(self, count: int) -> "LinearModel":
+        """Append states that stay at zero, and that nothing reads or prices."""
+
+        def wider(values: Tensor) -> Tensor:
+            return pad(values, (0, count))
+
+        def larger(matrix: Tensor) -> Tensor:
+            return pad(matrix, (0, count) * matrix.dim())
+
+        return replace(
+            self,
+            transition=each(self.transition, larger),
+            forcing=each(self.forcing, lambda matrix: wider(matrix.T).T),
+            noise_covariance=each(self.noise_covariance, larger),
+            offset=wider(self.offset),
+            quadratic=each(self.quadratic, larger),
+            linear=wider(self.linear),
+            set_points=self.set_points._replace(pulls=wider(self.set_points.pulls)),
+            initial_mean=wider(self.initial_mean),
+            initial_moment=larger(self.initial_moment),
+            to_state=wider(torch.eye(self.order, dtype=torch.float64) if self.to_state is None else self.to_state),
+        )
 
 
 def each(matrices: list[Tensor], change: Callable[[Tensor], Tensor]) -> list[Tensor]:

@@ -38,8 +38,10 @@ def static_output_feedback(optimal: LQGController) -> Gains:
         if not best.excess < (1 - SETTLED) * before.excess:
             break
     matrix = best.gain.T
-    shifts = optimal.mean_drives - optimal.mean_readings @ matrix
-    return Gains(None, matrix.expand(len(shifts), -1, -1), shifts).times(optimal.to_commands)
+    shifts, feedforward = (optimal.mean_drives - optimal.mean_readings @ matrix).tensor_split([1], dim=1)
+    matrices = torch.cat([matrix.expand(len(shifts), -1, -1), feedforward], dim=1)
+    shifts = (shifts - optimal.set_points.means[:, None] @ feedforward)[:, 0]
+    return Gains(None, matrices[optimal.samples], shifts[optimal.samples]).times(optimal.to_commands)
 
 
 def _tried(optimal: LQGController, gain: Tensor) -> Trial:

@@ -14,6 +14,7 @@ from codesign.evaluation.summary import Evaluation, rows
 from codesign.inputs.nested import map_leaves
 from codesign.reports.figures import design_figures, histories
 from codesign.reports.figures.animation import animation
+from codesign.reports.figures.robustness import robustness
 from codesign.reports.figures.scene import Scene, render
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_yaml, write_atomically
@@ -29,6 +30,7 @@ CAPTIONS = {
     "commands": "The physical command of each actuator.",
     "state_cost": "Each step's share of the state cost.",
     "limits": "When and where rollouts break each limit of the running cost.",
+    "robustness": "What each fault of the hardware costs, and how the controller goes on past its horizon.",
     "positions": "Where the hardware stood during training.",
 }
 STYLE = """
@@ -101,6 +103,7 @@ def _names(runs: list[SavedRun]) -> list[str]:
 def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
     """Draw and save all figures of one run, and return their HTML elements by name."""
     figures = design_figures(entry.scene) | {"positions": _positions(entry)}
+    figures["robustness"] = robustness(entry.evaluation["robustness"])
     images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
     return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
+from codesign.spde.noise import Exogenous
 
 Memory = Sequence[Tensor]
 """The controller's memory, the readings that are still on their way, and then the actuators' states."""
@@ -17,34 +18,34 @@ Action = tuple[Tensor, Memory, list[Tensor]]
 
 
 class Agent(NamedTuple):
-    """Reads the state, runs the feedback and drives the actuators. It records the feedback's activations."""
+    """Reads the state, runs the feedback and drives the actuators. It records `Actuation.step`'s results."""
 
     measurement: Measurement
     feedback: Feedback
     actuation: Actuation
     keeps_activations: bool = False
-    """Whether it records each layer of the network, and not only the drives."""
+    """Whether it records the feedback's activations instead."""
 
-    @property
-    def network_sees_states(self) -> bool:
-        """Whether the network's input is the state itself, which then needs no record of its own."""
-        return self.measurement.is_identity and not self.feedback.memory_size
+    def network_sees_states(self, set_points: Tensor) -> bool:
+        """Tell whether the network's input is the state itself, which then needs no record of its own."""
+        return self.measurement.is_identity and not self.feedback.memory_size and not set_points.shape[-1]
 
     def first_memory(self, state: Tensor) -> Memory:
         remembered = state.new_zeros(len(state), self.feedback.memory_size)
         return remembered, self.measurement.first_queue(state), *self.actuation.at_rest(len(state))
 
-    def act(
-        self, state: Tensor, memory: Memory, noise: Tensor, errors: Tensor, step: int, pairs: bool = False
-    ) -> Action:
+    def act(self, state: Tensor, memory: Memory, outside: Exogenous, step: int, pairs: bool = False) -> Action:
         """Take one step. With `pairs`, the records end with `Basis.pairings`, which the kernels compute on the way."""
         (remembered, queue, *actuators), basis = memory, self.actuation.basis
-        readings, queue = self.measurement.read(state, queue, errors)
-        drives, remembered, activations = self.feedback(readings, state, remembered, step, self.actuation.limited)
-        drives, actuators = self.actuation.step(drives, actuators)
-        records = activations[self.network_sees_states if self.keeps_activations else -1 :]
-        records += basis.pairings(drives, noise) if pairs else []
-        return torch.addmm(noise, drives, basis.fields), (remembered, queue, *actuators), records
+        readings, queue = self.measurement.read(state, queue, outside.sensors)
+        drives, following, activations = self.feedback(readings, state, outside.set_points, remembered, step)
+        remembered = self.actuation.sampled(following, remembered, step)
+        records, actuators = self.actuation.step(drives, actuators, outside.gains, step)
+        acting = records[-1]
+        if self.keeps_activations:
+            records = activations[self.network_sees_states(outside.set_points) :]
+        records += basis.pairings(acting, outside.forcing) if pairs else []
+        return torch.addmm(outside.forcing, acting, basis.fields), (remembered, queue, *actuators), records
 
 
 class NoControl(NamedTuple):
@@ -53,5 +54,5 @@ class NoControl(NamedTuple):
     def first_memory(self, state: Tensor) -> Memory:
         return ()
 
-    def act(self, state: Tensor, memory: Memory, noise: Tensor, *_: object, pairs: bool = False) -> Action:
-        return noise, (), []
+    def act(self, state: Tensor, memory: Memory, outside: Exogenous, step: int, pairs: bool = False) -> Action:
+        return outside.forcing, (), []

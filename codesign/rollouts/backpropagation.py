@@ -13,8 +13,8 @@ from codesign.native.kernel import Given
 from codesign.native.library import kernels
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.paths import Paths, run_agent
-from codesign.rollouts.rollout import Recording, kernel_key, rollout, traced
-from codesign.spde.noise import NoiseSample
+from codesign.rollouts.rollout import Recording, kernel_key, rollout, step_arguments, traced
+from codesign.spde.noise import Exogenous, NoiseSample
 
 
 def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_solver: bool) -> Paths:
@@ -22,8 +22,11 @@ def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_s
 
     The kernels do this where they can trace the step, and PyTorch otherwise.
     """
+    if through_solver and task.has_variants and task.simulators[0].is_traceable and kernels(noise.forcing):
+        return _variant_by_variant(task, noise, agent)
     given = Given(agent if kernels(noise.forcing) else None)
-    key = (*kernel_key(task, given), through_solver, *(tensor.requires_grad for tensor in given.tensors))
+    learned = [tensor.requires_grad for tensor in given.tensors]
+    key = (*kernel_key(task, given), through_solver, noise.gains.shape[2], *learned)
     may_trace = bool(kernels(noise.forcing)) and task.kernels.get(key, True)
     if through_solver and not may_trace:
         return run_agent(task, noise, agent)
@@ -37,46 +40,56 @@ def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_s
     if not (may_trace and task.kernels[key]):
         if through_solver:
             return run_agent(task, noise, agent)
-        return Paths(task, noise, recording, agent.actuation, _acted_again(agent, noise, recording.states))
+        return Paths(task, noise, recording, agent.actuation, *_acted_again(agent, noise, recording.states))
 
     firsts = [*[None] * through_solver, *agent.first_memory(recording.states[0])]
     backward = partial(task.kernels[key], given, inputs, carried)
-    requested, *costs = _Backpropagated.apply(backward, results, *firsts, *given.tensors)
+    results = list(_Backpropagated.apply(backward, results, *firsts, *given.tensors))
     if through_solver:
-        recording = recording._replace(state_cost=costs[0][..., 0])
-    return Paths(task, noise, recording, agent.actuation, requested)
+        recording = recording._replace(state_cost=results.pop()[..., 0])
+    return Paths(task, noise, recording, agent.actuation, *results)
+
+
+def _variant_by_variant(task: Task, noise: NoiseSample, agent: Agent) -> Paths:
+    """Give each variant's rollouts to its own kernels, which cannot mix systems, and put them back in order."""
+    rollouts = noise.variants.rollouts
+    variants = noise.variants.of(torch.arange(rollouts.start, rollouts.stop))
+    members = {int(variant): (variants == variant).nonzero()[:, 0] for variant in variants.unique()}
+    parts = [differentiable_paths(task.of_variant(own), noise.rows(rows), agent, True) for own, rows in members.items()]
+    order = torch.cat(list(members.values())).argsort()
+    columns = zip(*((part.states, part.state_costs(), *part.control) for part in parts), strict=True)
+    states, state_costs, *control = (torch.cat(column, dim=1)[:, order] for column in columns)
+    return Paths(task, noise, Recording(states, state_costs, control), agent.actuation, *control)
 
 
 def _recurrence(noise: NoiseSample, recording: Recording, through_solver: bool) -> tuple[list[Tensor], ...]:
     """Sort a recording into each step's inputs, what is carried from step to step, and each step's results."""
-    inputs, states, requested = [noise.forcing, noise.sensors], recording.states[:-1], recording.records[-1]
+    inputs, states, records = list(noise.exogenous), recording.states[:-1], recording.records
     if through_solver and recording.state_cost is not None:
-        return inputs, [states, *recording.memories], [requested, recording.state_cost[..., None]]
-    return [*inputs, states], list(recording.memories), [requested]
+        return inputs, [states, *recording.memories], [*records, recording.state_cost[..., None]]
+    return [*inputs, states], list(recording.memories), records
 
 
-def _closed_step(
-    task: Task, agent: Agent, step: int, noise: Tensor, errors: Tensor, state: Tensor, *memory: Tensor
-) -> list[Tensor]:
-    forcing, following, records = agent.act(state, memory, noise, errors, step)
+def _closed_step(task: Task, agent: Agent, step: int, *values: Tensor) -> list[Tensor]:
+    outside, state, memory = step_arguments(values)
+    forcing, following, records = agent.act(state, memory, outside, step)
     state = task.simulator.step(state, forcing, step)
-    return [state, *following, records[-1], task.state_cost.of_step(state, step)]
+    return [state, *following, *records, task.state_cost.of_step(state, step, outside.set_points)]
 
 
-def _controller_step(
-    agent: Agent, step: int, noise: Tensor, errors: Tensor, state: Tensor, *memory: Tensor
-) -> list[Tensor]:
-    _, following, records = agent.act(state, memory, noise, errors, step)
-    return [*following, records[-1]]
+def _controller_step(agent: Agent, step: int, *values: Tensor) -> list[Tensor]:
+    outside, state, memory = step_arguments(values)
+    _, following, records = agent.act(state, memory, outside, step)
+    return [*following, *records]
 
 
-def _acted_again(agent: Agent, noise: NoiseSample, states: Tensor) -> Tensor:
-    """Run the agent along recorded states in PyTorch, and return the drives that it asks for."""
-    memory, drives = agent.first_memory(states[0]), []
-    for step, (state, forcing, errors) in enumerate(zip(states, noise.forcing, noise.sensors, strict=False)):
-        _, memory, records = agent.act(state, memory, forcing, errors, step)
-        drives.append(records[-1])
-    return torch.stack(drives)
+def _acted_again(agent: Agent, noise: NoiseSample, states: Tensor) -> list[Tensor]:
+    """Run the agent along recorded states in PyTorch, and return its records."""
+    memory, rows = agent.first_memory(states[0]), []
+    for step, (state, outside) in enumerate(zip(states, map(Exogenous, *noise.exogenous), strict=False)):
+        _, memory, records = agent.act(state, memory, outside, step)
+        rows.append(records)
+    return [torch.stack(column) for column in zip(*rows, strict=True)]
 
 
 class _Backpropagated(torch.autograd.Function):

@@ -2,17 +2,20 @@
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from codesign.control.controller import Controller, in_two_terms
 from codesign.control.design import Design
-from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis, Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
+from codesign.control.hardware.ratings import Ratings
 from codesign.control.losses import Gradient
 from codesign.control.policies.feedback import Feedback
+from codesign.control.policies.integrator import Integrator
+from codesign.control.policies.limiter import Limiter
 from codesign.control.task import Task
 from codesign.linear.gains import Gains
 from codesign.native.library import float32_kernels
@@ -21,7 +24,8 @@ from codesign.rollouts.agent import Agent
 from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.rollout import Recording, rollout
-from codesign.rollouts.score_function import replay
+from codesign.rollouts.score_function import can_replay, replay
+from codesign.rollouts.streams import draw
 from codesign.spde.noise import NoiseSample
 
 # Limited commands cannot form the large opposed pairs that a fully orthonormal basis would ask for.
@@ -33,10 +37,16 @@ SMALL_UPDATE = 1 << 22
 
 
 class ClosedLoop:
-    """Rolls out a design on a task, for training and for evaluation."""
+    """Rolls out a design on a task, for training and for evaluation.
 
-    def __init__(self, task: Task, design: Design) -> None:
-        self.task, self.design = task, design
+    Args:
+        trained: The loop for which the controller was made, if that is another. The controller then keeps that one's
+            basis, limits, horizon and idea of the lag.
+    """
+
+    def __init__(self, task: Task, design: Design, trained: "ClosedLoop | None" = None) -> None:
+        self.task, self.design, self._trained = task, design, trained and trained.trained
+        self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period, task)
         self.footprints = Footprints(design.placement, task.domain.device)
         self.measurement_model = MeasurementModel(design.sensed, design.policy.resolution, task.domain)
         if not design.sensors.exist:  # now, so that no update waits for their upload
@@ -48,7 +58,12 @@ class ClosedLoop:
         self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
         self._bounded: dict[float, ClosedLoop] = {}
         self._exploring: tuple[int, ClosedLoop] | None = None
-        self.progress = task.domain.tensor(range(task.steps)) / task.steps
+        original = self.trained.task
+        self.progress = task.domain.tensor(range(task.steps)) / original.steps * (task.dt / original.dt)
+
+    @property
+    def trained(self) -> "ClosedLoop":
+        return self._trained or self
 
     def bounded(self, bound: float | None) -> "ClosedLoop":
         """Return the same loop with its states clipped to ± bound, so that a rollout that runs away stays finite."""
@@ -57,6 +72,13 @@ class ClosedLoop:
         if bound not in self._bounded:
             self._bounded[bound] = ClosedLoop(self.task.bounded(bound), self.design)
         return self._bounded[bound]
+
+    def longer(self, horizons: int) -> "ClosedLoop":
+        """Return the same controller on the same system, for so many times the horizon."""
+        task = self.task
+        problem = replace(task.problem, horizon=horizons * task.problem.horizon)
+        longer = Task(problem, task.domain.device, task.domain.dtype, task.stepping.substeps)
+        return ClosedLoop(longer, self.design, self)
 
     def exploring(self, gradient: Gradient) -> "ClosedLoop":
         """Return the loop on which to train. The score function learns from noise, so a field without any gets some."""
@@ -78,7 +100,7 @@ class ClosedLoop:
         return one_thread_if(is_small and bool(float32_kernels(self.progress)))
 
     def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
-        return self.task.noise.sample(key, rollouts, self.design.sensed.error_count, antithetic)
+        return draw(self.task, self.ratings, self.design.sensed.error_count, key, rollouts, antithetic)
 
     def measurement(self, holds_sensors: bool = True) -> tuple[Measurement, Tensor]:
         """Return the measurement, and the float64 level that turns its readings into physical ones."""
@@ -95,7 +117,9 @@ class ClosedLoop:
         design, actuators = self.design, self.design.actuators
         on_host = design.actuator_layout if self.task.problem.mesh else None
         footprints = self.footprints(design.positions, design.blended_widths(width_blend), on_host)
-        ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.command_limits else {}
+        if self._trained:
+            return self.footprints.basis(footprints, self.task.noise, False).expressed_like(self._trained.basis())
+        ridge = {"ridge": RIDGE_WITH_LIMITS} if actuators.is_limited else {}
         return self.footprints.basis(
             footprints, self.task.noise, design.policy.orthonormal, actuators.command_price, **ridge
         )
@@ -104,28 +128,45 @@ class ClosedLoop:
         """Return the design as it stands, ready to be rolled out."""
         design, (measurement, level) = self.design, self.measurement(holds_sensors)
         layers, filters = design.network.layers(level, self.progress), design.network.filter_gains(level)
-        feedback = Feedback(layers, self._gains_to_run(level), filters, linear_sees_state=not design.sensors.exist)
-        return Agent(measurement, feedback, Actuation.of(design.actuators, self.basis(width_blend), self.task.dt))
+        basis, gains = self.basis(width_blend), self._gains_to_run(level)
+        integrator = self._integrator(level) if self._trained else None  # within the horizon of training it rests
+        integrator = integrator and integrator._replace(is_active=(self.progress[:, None] >= 1).to(self.progress))
+        feedback = Feedback(layers, gains, filters, not design.sensors.exist, self._limiter(basis), integrator)
+        return Agent(measurement, feedback, self.ratings.actuation(basis, clips=self._trained is not None))
+
+    def level_seen(self, reading_level: Tensor) -> Tensor:
+        """Return the flat level of what a linear law sees: that of the readings, or without sensors of the state."""
+        return reading_level if self.design.sensors.exist else self.level.flatten()
+
+    def _integrator(self, reading_level: Tensor) -> Integrator | None:
+        table = self.design.integrator
+        return None if table is None else Integrator.of(table, self.level_seen(reading_level), self.task.domain.dtype)
+
+    def _limiter(self, basis: Basis) -> Limiter:
+        return self.trained.ratings.limiter(basis, self.design.network.output_scale)
 
     def _gains_to_run(self, reading_level: Tensor) -> Gains | None:
         """Return the linear gains multiplied out. That can take a fifth of an update, so they are cached."""
         if (linear := self.design.linear) is None:
             return None
         if linear.reads_sensors and self.task.stepping.level is not None:  # their shifts follow the sensors
-            return self._linear_gains(reading_level)
+            return self._by_step(self._linear_gains(reading_level))
         versions = [(buffer.data_ptr(), buffer._version) for buffer in linear.buffers()]
-        versions.append((self.design.network.has_nonlinear_memory, 0))
+        versions.append((self.trained.design.tells_filter, 0))
         if self._kept_gains[0] != versions:
             with torch.inference_mode(False):
-                gains = self._linear_gains(reading_level.clone())
+                gains = self._by_step(self._linear_gains(reading_level.clone()))
                 self._kept_gains = versions, gains and gains.multiplied_out()
         return self._kept_gains[1]
+
+    def _by_step(self, gains: Gains | None) -> Gains | None:
+        """Give gains one row for each of this task's steps, where those are not the steps of training."""
+        return gains.at(self.progress) if gains and self._trained else gains
 
     def _linear_gains(self, reading_level: Tensor) -> Gains | None:
         if (linear := self.design.linear) is None:
             return None
-        level = reading_level if linear.reads_sensors else self.level.flatten()
-        return linear.gains(level, self.task.domain.dtype, self.design.network.has_nonlinear_memory)
+        return linear.gains(self.level_seen(reading_level), self.task.domain.dtype, self.trained.design.tells_filter)
 
     def run(
         self,
@@ -138,17 +179,17 @@ class ClosedLoop:
         agent = self.agent(width_blend, holds_sensors)
         if not torch.is_grad_enabled():
             return run_agent(self.task, noise, agent)
-        if gradient == "pathwise" or self.design.network.has_nonlinear_memory:
+        if gradient == "pathwise" or not can_replay(agent, noise):
             return differentiable_paths(self.task, noise, agent, through_solver=gradient == "pathwise")
         recording = self.record(noise, agent)
-        requested = replay(agent, recording.records, recording.states[:-1])
-        return Paths(self.task, noise, recording, agent.actuation, requested)
+        drives = replay(agent, recording.records, recording.states[:-1])
+        return Paths(self.task, noise, recording, agent.actuation, drives)
 
     @torch.no_grad()
     def record(self, noise: NoiseSample, agent: Agent) -> Recording:
         """Roll out the agent, and record the network's input and each layer's result."""
         recording = rollout(self.task, noise, agent._replace(keeps_activations=True))
-        if agent.network_sees_states:
+        if agent.network_sees_states(noise.set_points):
             recording.records.insert(0, recording.states[:-1].flatten(2))
         return recording
 
@@ -163,6 +204,7 @@ class ClosedLoop:
         measurement, reading_level = self.measurement()
         layers = design.network.layers(reading_level, self.progress)
         linear, filters = self._linear_gains(reading_level), design.network.filter_gains(reading_level)
+        integrator = self._integrator(reading_level)
         sensor_level = reading_level.view(len(design.sensed.parts), -1)[:, : design.sensed.count]
         return Controller(
             {
@@ -174,7 +216,9 @@ class ClosedLoop:
                 "has_level": self.task.stepping.level is not None,
                 "level": in_two_terms(self.level, dtype),
                 "sensor_level": in_two_terms(sensor_level, dtype),
-                "horizon": float(self.task.problem.horizon),
+                "horizon": float(self.trained.task.problem.horizon),
+                "period": design.period * self.task.dt,
+                "set_points": self.task.set_points.names,
                 "probes": measurement.probes,
                 "pools": measurement.pools,
                 "read_parts": measurement.parts,
@@ -184,8 +228,7 @@ class ClosedLoop:
                 "linear": None if linear is None else linear._asdict(),
                 "filters": None if filters is None else filters._asdict(),
                 "writer": layers.writer,
-                "to_commands": basis.to_commands,
-                "from_commands": basis.from_commands,
-                "command_limits": design.actuators.command_limits,
+                "integrator": integrator and integrator._asdict(),
+                "limiter": self._limiter(basis)._asdict(),
             }
         )

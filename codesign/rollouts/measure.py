@@ -116,7 +116,7 @@ def _sums(paths: Paths, actuators: int) -> _Sums:
     return _Sums(
         terms.state_cost.sum(0),
         terms.control_cost.sum(0),
-        paths.task.state_cost.mean_squares(paths.states[1:]),
+        paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.set_points),
         sizes.mean(0),
         sizes.amax(0),
         paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),

@@ -40,26 +40,31 @@ class Paths:
     """A batch of rollouts: their noise, their states, and the control that led to them.
 
     Args:
-        requested: The (steps, batch, commands) drives that the feedback asked for.
+        control: The (steps, batch, commands) results of `Actuation.step`.
     """
 
     def __init__(
-        self, task: Task, noise: NoiseSample, recording: Recording, actuation: Actuation, requested: Tensor
+        self, task: Task, noise: NoiseSample, recording: Recording, actuation: Actuation, *control: Tensor
     ) -> None:
         self.task, self.noise, self.actuation, self.basis = task, noise, actuation, actuation.basis
         self.states, self.state_cost, self.pairings = recording.states, recording.state_cost, recording.pairings
-        self.limited = actuation.limited(requested)
-        self.drives = actuation.along(self.limited)
-        """The drives that acted on the field, after the limits and the actuators' dynamics."""
+        self.control, self.drives = control, control[-1]
+        """The drives that acted on the field, after the limits, the lag and the gain."""
 
     @property
     def commands(self) -> Tensor:
         """The (steps, batch, commands) physical commands that the controller gave."""
-        return self.limited @ self.basis.to_commands
+        return self.control[0] if len(self.control) > 1 else self.drives @ self.basis.to_commands
 
     @property
     def physical_states(self) -> Tensor:
         return self.task.stepping.physical(self.states)
+
+    def state_costs(self) -> Tensor:
+        """Return each step's share of J, (steps, batch)."""
+        if self.state_cost is None:
+            return self.task.state_cost(self.states[1:], set_points=self.noise.set_points)
+        return self.state_cost
 
     def terms(self) -> Terms:
         dt, basis, price = self.task.dt, self.basis, self.actuation.command_price * self.task.dt / 2
@@ -70,7 +75,7 @@ class Paths:
         else:
             _, with_noise, with_itself = basis.pairings(self.drives, self.noise.forcing)
         return Terms(
-            self.task.state_cost(self.states[1:]) if self.state_cost is None else self.state_cost,
+            self.state_costs(),
             dt * math.sqrt(self.task.rho) * with_noise,
             dt * with_itself,
             price * self.commands.square().sum(-1) if price else torch.zeros_like(with_itself),
@@ -80,7 +85,7 @@ class Paths:
 def run_agent(task: Task, noise: NoiseSample, agent: Agent) -> Paths:
     """Roll out an agent. With autograd on, the graph runs through the solver, which gives the pathwise gradient."""
     recording = rollout(task, noise, agent)
-    return Paths(task, noise, recording, agent.actuation, recording.records[-1])
+    return Paths(task, noise, recording, agent.actuation, *recording.records)
 
 
 def run_uncontrolled(task: Task, noise: NoiseSample, basis: Basis) -> Paths:

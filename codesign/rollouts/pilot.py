@@ -5,7 +5,9 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from codesign.control.policies.network import Network
 from codesign.errors import require
 from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import growth_of
@@ -14,11 +16,17 @@ from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
 PILOT_ROLLOUTS = 64
+FAINTEST = 0.1
+"""The least scale of a number in a protected estimate, as a share of the largest."""
+UNSCALED = 1e-15
+"""The output's scale in the first pilot run, at which a one-sided limit adds no command of its own."""
 
 
 @torch.no_grad()
 def run_pilot(loop: ClosedLoop, seed: int) -> None:
     """Refuse a system that cannot be simulated, and scale the network of one that can."""
+    if loop.design.policy.pilot_scaling:
+        loop.design.network.output_scale.fill_(UNSCALED)
     paths = _pilot_paths(loop, seed)
     if not paths.states.isfinite().all():
         require_true_blow_up(paths)
@@ -75,22 +83,42 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
     centre = torch.where(targeted, goal.mean(0), over_targets(goal, mean)[:, None])
     relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
     measurement, reading_level = loop.measurement()
-    network.input_shift.copy_(measurement(relative)[0] + reading_level)
+    network.input_shift[: network.readings] = measurement(relative)[0] + reading_level
     sizes_read = torch.stack([size[part] for part in loop.design.sensed.parts])
     network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.measurement_model.points)
-    if loop.design.policy.memory_size:  # what the filters hold depends on the scales above
-        memories = calm.of(loop.record(paths.noise, loop.agent()).records[0])[..., network.readings :]
+    if task.set_points:
+        network.input_shift[network.readings :] = task.set_points.means.mean(0)
+        network.input_scale[network.readings : network.told] = task.set_points.spreads
+    if len(network.input_scale) > network.told:  # what the filters hold depends on the scales above
+        memories = calm.of(loop.record(paths.noise, loop.agent()).records[0])[..., network.told :]
         held = memories.double().square().mean((0, 1)).sqrt()
-        network.input_scale[network.readings :] = torch.where((held > 0) & held.isfinite(), held, 1)
+        network.input_scale[network.told :] = torch.where((held > 0) & held.isfinite(), held, 1)
+        if loop.design.must_settle and loop.design.linear is not None and loop.design.linear.memory_size:
+            _protect_estimate(loop.design.network, held[: loop.design.linear.memory_size] > 0)
 
     # A tenth of the drive that would cost as much as the pilot did.
     drive = 0.1 * math.sqrt(2 * abs(objective) / task.problem.horizon) or 1.0
     fields = paths.basis.fields
-    if limits := loop.design.actuators.command_limits:
-        drive = min(drive, (limits[1] - limits[0]) / 2 * paths.basis.from_commands.diagonal().max().item())
+    per_command = paths.basis.from_commands.diagonal()
+    drive = min(drive, ((loop.ratings.high - loop.ratings.low).double() / 2 * per_command).max().item())
     # Where control is cheap that is far too much: it must not move the state by its size in one step.
     simulator = task.simulator_of(paths.noise, 0)
     start = simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
     pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
     overshoot = (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
     network.output_scale.fill_(output_share * drive / max(1.0, overshoot))
+    if tracked := len(network.input_scale) - network.told - loop.design.policy.memory_size:
+        in_use = calm.of(paths.commands).square().mean((0, 1)).sqrt()
+        typical = torch.maximum(in_use, drive / max(1.0, overshoot) / per_command)
+        network.input_scale[-tracked:] = typical.repeat(tracked // len(typical))
+
+
+def _protect_estimate(network: Network, is_used: Tensor) -> None:
+    """Keep the network from writing to the Kalman filter's estimate, and from magnifying its faintest numbers.
+
+    Either lets it form slow loops, which no horizon is long enough to show, and which a changed plant makes unstable.
+    """
+    scales = network.input_scale[network.told :][: len(is_used)]
+    scales.copy_(torch.where(is_used, scales.clamp(min=FAINTEST * (scales * is_used).max()), scales))
+    if network.writer is not None:
+        network.writable = pad(~is_used, (0, len(network.writer) - len(is_used)), value=True).to(scales)

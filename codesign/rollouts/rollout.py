@@ -17,7 +17,7 @@ from codesign.native.program import Untraceable
 from codesign.native.threads import SMALL_BATCH, one_thread_if
 from codesign.rollouts.agent import Agent, Memory, NoControl
 from codesign.spde.devices import full_precision
-from codesign.spde.noise import NoiseSample
+from codesign.spde.noise import Exogenous, NoiseSample
 from codesign.spde.simulator import Simulator
 from codesign.spde.system import System
 
@@ -65,8 +65,8 @@ def _in_pytorch(
     noise: NoiseSample, agent: Agent | NoControl, simulator: Simulator, state: Tensor, memory: Memory
 ) -> Recording:
     columns: list[list[Tensor]] = [[state]]
-    for step, (forcing, errors) in enumerate(zip(noise.forcing, noise.sensors, strict=True)):
-        forcing, memory, records = agent.act(state, memory, forcing, errors, step)
+    for step, outside in enumerate(map(Exogenous, *noise.exogenous)):
+        forcing, memory, records = agent.act(state, memory, outside, step)
         state = simulator.step(state, forcing, step)
         columns += [[] for _ in records if not step]
         for column, value in zip(columns, [state, *records], strict=True):
@@ -83,17 +83,19 @@ def _in_kernels(
     histories = [first.new_empty(steps + 1, *first.shape) for first in start]
     for history, first in zip(histories, start, strict=True):
         history[0] = first
-    inputs = [noise.forcing, noise.sensors, *(history[:-1] for history in histories)]
+    inputs = [*noise.exogenous, *(history[:-1] for history in histories)]
     states, *memories = (history[1:] for history in histories)
 
-    def acting(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
-        forcing, remembered, records = agent.act(state, memory, forcing, errors, step)
+    def acting(step: int, *values: Tensor) -> list[Tensor]:
+        outside, state, memory = step_arguments(values)
+        forcing, remembered, records = agent.act(state, memory, outside, step)
         return [*remembered, forcing, *records]
 
-    def whole_step(step: int, forcing: Tensor, errors: Tensor, state: Tensor, *memory: Tensor) -> list[Tensor]:
-        controlled, remembered, records = agent.act(state, memory, forcing, errors, step, pairs=True)
+    def whole_step(step: int, *values: Tensor) -> list[Tensor]:
+        outside, state, memory = step_arguments(values)
+        controlled, remembered, records = agent.act(state, memory, outside, step, pairs=True)
         state = simulator.step(state, controlled, step)
-        cost = task.state_cost.of_step(state, step)
+        cost = task.state_cost.of_step(state, step, outside.set_points)
         return [*remembered, state, cost, *records]
 
     key = (*kernel_key(task, given), *(each.shape[2:] for each in inputs))
@@ -102,13 +104,13 @@ def _in_kernels(
             task.kernels.clear()
         is_repeatable = simulator.is_traceable and _repeats(simulator, start[0], noise.forcing[0])
         whole = traced(Kernel, whole_step, inputs, given) if is_repeatable else None
-        *_, records = agent.act(start[0], start[1:], noise.forcing[0], noise.sensors[0], 0)
+        *_, records = agent.act(start[0], start[1:], noise.at(0), 0)
         task.kernels[key] = _Traces(whole, None if whole else traced(Kernel, acting, inputs, given), len(records))
     whole, partial, count = task.kernels[key]
     if whole:
         costs, *records = whole.new_outputs(steps, batch, first=len(histories))
         whole.bind(given, inputs, [*memories, states, costs, *records])(0, steps)
-        return Recording(histories[0], costs[..., 0], records[:count], records[count:], inputs[3:])
+        return Recording(histories[0], costs[..., 0], records[:count], records[count:], step_arguments(inputs)[2])
     if partial is None:
         raise Untraceable
     forcing, records = torch.empty_like(noise.forcing[0]), partial.new_outputs(steps, batch, first=len(histories))
@@ -116,7 +118,13 @@ def _in_kernels(
     for step, (state, following) in enumerate(zip(histories[0], states, strict=False)):
         act(step, step + 1)
         following.copy_(simulator.step(state, forcing, step))
-    return Recording(histories[0], None, records, (), inputs[3:])
+    return Recording(histories[0], None, records, (), step_arguments(inputs)[2])
+
+
+def step_arguments(values: Sequence[Tensor]) -> tuple[Exogenous, Tensor, Memory]:
+    """Sort the flat arguments of a traced step into what comes from outside, the state, and the agent's memory."""
+    count = len(Exogenous._fields)
+    return Exogenous(*values[:count]), values[count], values[count + 1 :]
 
 
 def kernel_key(task: Task, given: Given) -> tuple[Hashable, ...]:

@@ -15,6 +15,15 @@ from codesign.native import backward as native
 from codesign.native.recurrence import carry_back
 from codesign.native.threads import all_threads
 from codesign.rollouts.agent import Agent
+from codesign.spde.noise import NoiseSample
+
+
+def can_replay(agent: Agent, noise: NoiseSample) -> bool:
+    """Tell whether all that the agent carries from step to step is a linear filter of its readings."""
+    feedback: Any = agent.feedback
+    has_nonlinear_memory = feedback.layers.writer or (feedback.linear and feedback.linear.intake is not None)
+    has_state = has_nonlinear_memory or feedback.limiter.memory_size or agent.actuation.has_state
+    return not (has_state or noise.set_points.shape[2] or noise.gains.shape[2])
 
 
 def replay(agent: Agent, activations: list[Tensor], states: Tensor) -> Tensor:
@@ -28,7 +37,7 @@ def replay(agent: Agent, activations: list[Tensor], states: Tensor) -> Tensor:
     layers, inputs, correction = feedback.layers, activations[0], None
     sensors_move = measurement.probes is not None and measurement.probes.requires_grad
     if torch.is_grad_enabled() and (sensors_move or feedback.filters is not None):
-        sizes = [inputs.shape[-1] - feedback.memory_size, *feedback.memory_sizes]
+        sizes = [inputs.shape[-1] - feedback.memory_size, *feedback.memory_sizes[:2]]
         readings, estimates, filtered = inputs.split(sizes, -1)
         if sensors_move:
             readings = _Read.apply(readings, measurement.probes, measurement, states)
@@ -37,7 +46,8 @@ def replay(agent: Agent, activations: list[Tensor], states: Tensor) -> Tensor:
             filtered = _remembered(feedback.filters, readings, filtered)
         inputs = _Joined.apply(inputs, readings, estimates, filtered)
     drives = _Replay.apply(activations, inputs, *layers.weights, layers.first_biases, *layers.biases[1:])
-    return drives if correction is None else drives + correction
+    drives = drives if correction is None else drives + correction
+    return feedback.limiter(drives, drives[..., :0])[0]
 
 
 def _through_linear(linear: Gains | None, readings: Tensor, estimates: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -56,13 +56,17 @@ class SavedRun:
         return Controller(self.checkpoint[SECTION]["controller"])
 
     @property
+    def design(self) -> State:
+        return {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
+
+    @property
     def classical(self) -> State | None:
         """The state of the best classical design that was found before training."""
         return self.checkpoint[SECTION]["classical"]
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.checkpoint["state_dict"]["design.network.output_scale"].dtype
+        return self.design["network.output_scale"].dtype
 
     def closed_loop(
         self, trust: bool = False, rho: float | None = None, device: str | torch.device = "cpu"
@@ -77,9 +81,8 @@ class SavedRun:
             settings = build(ModelSettings, model)
             design = settings.design(self.seed)
         require(rho is None or settings.problem.has_noise, "rho", "has no effect on a problem without noise. Drop it.")
-        state = {key.removeprefix("design."): value for key, value in self.checkpoint["state_dict"].items()}
         design.network.set_precision(self.dtype)
-        design.load_state_dict(state)
+        design.load_state_dict(self.design)
         with waiting_for("setting up the problem"):
             return ClosedLoop(Task(settings.problem, device, self.dtype), design.to(device))
 

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-CHECKPOINT_FORMAT = 4
+from codesign.control.policies.limiter import soft_limits
+
+CHECKPOINT_FORMAT = 5
 """The format version of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """The format version of design.json and of exports."""
@@ -87,4 +89,23 @@ def _from_format_3(checkpoint: dict[str, Any]) -> None:
     checkpoint[SECTION]["start"]["updates_needed"] = 500
 
 
-MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+def _from_format_4(checkpoint: dict[str, Any]) -> None:
+    """Gather the controller's limits in a limiter. A filter that was not told of limited commands stays untold."""
+    section = checkpoint[SECTION]
+    controller = section["controller"]
+    to_commands, from_commands, pair = map(controller.pop, ("to_commands", "from_commands", "command_limits"))
+    limits = []
+    if pair:
+        low, high = (to_commands.new_full([len(to_commands)], limit) for limit in pair)
+        limits = soft_limits(low, high, (high - low) / 2)
+    from_commands = torch.linalg.inv(to_commands) if from_commands is None else from_commands
+    controller["limiter"] = {"to_commands": to_commands, "from_commands": from_commands, "limits": limits}
+    controller |= {"period": section["config"]["model"]["problem"]["dt"], "set_points": [], "integrator": None}
+    if pair and not controller["writer"]:
+        displaced = checkpoint.get("callbacks", {}).get("KeepBest", {}).get("displaced")
+        for state in (checkpoint["state_dict"], section["classical"], displaced):
+            for key in [key for key in state or () if key.endswith("linear.intake")]:
+                state[key] = torch.zeros_like(state[key])
+
+
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,15 @@ from codesign.spde.uncertainty import Variants
 BLOCK_NUMBERS = 1 << 16
 
 
+class Exogenous(NamedTuple):
+    """What reaches the closed loop from outside, at one step or at all. NoiseSample describes each."""
+
+    forcing: Tensor
+    sensors: Tensor
+    set_points: Tensor
+    gains: Tensor
+
+
 @dataclass(frozen=True)
 class NoiseSample:
     """All the randomness of a batch of rollouts."""
@@ -32,6 +42,27 @@ class NoiseSample:
     """(steps, batch, sensors) standard normal measurement errors."""
     variants: Variants
     """Which system each rollout meets if parameters are uncertain."""
+    set_points: Tensor
+    """(steps, batch, set points): the values that the controller is told to hold."""
+    gains: Tensor
+    """(steps, batch, commands): each actuator's true gain. There are no columns if all are 1."""
+
+    @property
+    def exogenous(self) -> Exogenous:
+        return Exogenous(self.forcing, self.sensors, self.set_points, self.gains)
+
+    def at(self, step: int) -> Exogenous:
+        return Exogenous(*(values[step] for values in self.exogenous))
+
+    def rows(self, rows: Tensor) -> "NoiseSample":
+        """Return the numbers of some rollouts, for a task without variants."""
+        by_step = {name: values[:, rows] for name, values in self.exogenous._asdict().items()}
+        return replace(self, draws=self.draws[rows], **by_step)
+
+    def exact(self) -> "NoiseSample":
+        """Return the same sample in float64 on the CPU."""
+        tensors = {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}
+        return replace(self, **{name: values.cpu().double() for name, values in tensors.items()})  # type: ignore[arg-type]
 
 
 class Channel:
@@ -121,7 +152,9 @@ class Noise:
         return spread @ spread.T
 
     @full_precision()
-    def sample(self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False) -> NoiseSample:
+    def sample(
+        self, key: tuple[int, ...], rollouts: range, sensors: int = 0, antithetic: bool = False, more_draws: int = 0
+    ) -> NoiseSample:
         """Draw the noise of the numbered rollouts. Each depends on the key and its own number alone.
 
         With `antithetic`, rollout 2k + 1 has the opposite forcing of rollout 2k, and shares the rest. These are the
@@ -129,7 +162,7 @@ class Noise:
         """
         domain, copies = self.domain, 1 + antithetic
         paths = range(rollouts.start // copies, (rollouts.stop - 1) // copies + 1)
-        sizes = [self.steps * self.size, DRAWS, self.steps * sensors]
+        sizes = [self.steps * self.size, DRAWS + more_draws, self.steps * sensors]
         field, draws, errors = standard_normal(key, paths, sum(sizes), domain).split(sizes, dim=1)
         errors = errors.view(len(paths), self.steps, sensors).transpose(0, 1)
         field = field.view(len(paths), self.steps, -1).transpose(0, 1)
@@ -141,7 +174,8 @@ class Noise:
         if copies * len(paths) > len(rollouts):  # a pair is cut at an end
             kept = slice(rollouts.start % 2, rollouts.start % 2 + len(rollouts))
             forcing, draws, errors = forcing[:, kept].contiguous(), draws[kept], errors[:, kept]
-        return NoiseSample(forcing, draws, errors, Variants(key, rollouts, copies))
+        nothing = forcing.new_zeros(self.steps, len(rollouts), 0)
+        return NoiseSample(forcing, draws, errors, Variants(key, rollouts, copies), nothing, nothing)
 
 
 def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:

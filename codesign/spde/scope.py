@@ -52,9 +52,9 @@ def like_a_field(values: Tensor, state: Tensor) -> Tensor:
 class Scope:
     """All that an expression may name at one time, for one batch of physical (batch, fields, *grid) states."""
 
-    def __init__(self, domain: Domain, fields: Sequence[str], state: Tensor, t: float) -> None:
+    def __init__(self, domain: Domain, fields: Sequence[str], state: Tensor, t: float, /, **more: Tensor) -> None:
         self.domain, self.fields, self.state = domain, fields, state
-        self.known: dict[str, Any] = domain.variables | by_name(state, fields) | {"t": scalar(t)}
+        self.known: dict[str, Any] = domain.variables | by_name(state, fields) | {"t": scalar(t)} | more
         self._integrals: dict[Evaluator, Tensor] = {}
 
     def __call__(self, profile: Any) -> Tensor:

@@ -1,8 +1,11 @@
 """Make a Gymnasium environment from a trained run or from a config."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from codesign.config.files import Config, shipped_names
 from codesign.config.objects import Source, read_sources
@@ -66,6 +69,12 @@ def _untrained(model: Config, positions: Sequence[Any] | None) -> ClosedLoop:
 
 
 def _environment(loop: ClosedLoop, reach: float) -> FieldEnv:
-    """Wrap a closed loop, with actions within its command limits or else within ±reach."""
-    low, high = loop.design.actuators.command_limits or (-reach, reach)
-    return FieldEnv(loop, (low, high))
+    """Wrap a closed loop, with actions that span its command limits. Where one is missing, `reach` stands in."""
+    ranges = []
+    for low, high in loop.design.actuators.limits:
+        lowest = low if math.isfinite(low) else min(high, 0) - reach
+        ranges.append((lowest, high if math.isfinite(high) else max(low, 0) + reach))
+    if len(set(ranges)) == 1:
+        return FieldEnv(loop, ranges[0])
+    lows, highs = np.repeat(ranges, loop.ratings.repeats, axis=0).T
+    return FieldEnv(loop, (lows, highs))

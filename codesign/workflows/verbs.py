@@ -60,7 +60,7 @@ def fit(*configs: Source, trust: bool = False) -> Path:
 @borrowed_process()
 def evaluate(
     run: PathLike,
-    *,
+    *changes: Source,
     rollouts: int = 2000,
     seed: int = 0,
     search: bool = True,
@@ -72,10 +72,12 @@ def evaluate(
     """Measure a design on fresh noise, beside no control and, for a linear problem, the LQR or LQG optimum.
 
     The objective E[J + P/2] is estimated by its mean over the rollouts. A gap is the objective's excess over an
-    optimum's, as a share of that optimum, and is measured on the same noise.
+    optimum's, as a share of that optimum, and is measured on the same noise. The entry `robustness` gives the objective
+    under a gain error, a delay and each dead actuator or sensor, and over ten horizons.
 
     Args:
         run: A run folder or a checkpoint.
+        changes: Configs, as for `fit`, that change the problem or the hardware. The controller stays as it was trained.
         rollouts: The number of rollouts to measure on.
         seed: The seed of their noise.
         search: Whether to search for the best positions too, which gives the placement gap.
@@ -91,16 +93,22 @@ def evaluate(
         >>> import codesign
         >>> result = codesign.evaluate(codesign.fit("heat"), rollouts=500)  # doctest: +SKIP
         >>> result["objective"], result["total_gap"]  # doctest: +SKIP
+        >>> codesign.evaluate(codesign.fit("heat"), {"model.actuators.lag": 0.05})["objective"]  # doctest: +SKIP
     """
+    config = read_sources(changes)
     from codesign.evaluation import summary
+    from codesign.evaluation.changes import changed_loop
     from codesign.runs.checkpoint import read_run
     from codesign.runs.files import to_json
 
     if rho is not None:
         require_positive(rho=rho)
+        require(not config, "rho", "cannot go with other changes. Put model.problem.rho among those.")
     saved = read_run(run)
-    result = summary.evaluate(saved.closed_loop(trust, rho, device), saved, rollouts, seed, search, refine)
-    return json.loads(to_json(result))
+    loop, described = saved.closed_loop(trust, rho, device), {}
+    if config:
+        loop, described["changes"] = changed_loop(loop, saved.config, config)
+    return json.loads(to_json(described | summary.evaluate(loop, saved, rollouts, seed, search, refine)))
 
 
 @borrowed_process()
@@ -151,23 +159,27 @@ def report(
 
 @borrowed_process()
 def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
-    """Write the controller as ONNX, the design as JSON and any 2D or 3D fields as VTK, and return the files' paths.
+    """Write the controller as C and as ONNX, with the design, linear models and any 2D or 3D fields. Return the paths.
 
-    controller.onnx maps (batch, fields, *grid) states and (batch,) times to (batch, actuators) commands. A design with
-    sensors also gets controller_from_sensors.onnx, for (batch, fields, sensors) readings. One with memory gets only
-    controller_step.onnx, which takes and returns the (batch, size) memory as well.
+    controller.c and controller.h hold `controller_step` in C99. state_space.mat holds the linearised plant and
+    controller. design.json describes the hardware, and VTK files show a design in 2D or 3D.
+
+    The ONNX models need the extra `onnx`. controller.onnx maps (batch, fields, *grid) states and (batch,) times to
+    (batch, actuators) commands. A design with sensors also gets controller_from_sensors.onnx, for (batch, fields,
+    sensors) readings. One with memory gets only controller_step.onnx, which takes and returns the (batch, size) memory
+    as well. Each also takes any set points.
 
     Args:
         run: A run folder or a checkpoint.
         out: The folder to write.
-        trust: Whether to import the classes that the checkpoint names. Only the VTK fields need them.
+        trust: Whether to import the classes that the checkpoint names. The linear models and the fields need them.
 
     Example:
         >>> import codesign
         >>> [path.name for path in codesign.export(codesign.fit("heat"), "exported")]  # doctest: +SKIP
-        ['controller.onnx', 'design.json']
+        ['controller.c', 'controller.h', 'state_space.mat', 'controller.onnx', 'design.json']
     """
-    from codesign.exports.onnx_models import write_export
+    from codesign.exports.bundle import write_export
     from codesign.runs.checkpoint import read_run
 
     with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}), waiting_for("exporting"):
@@ -230,8 +242,9 @@ def load(run: PathLike) -> "Controller":
 def make_env(config: Source, positions: Sequence[Any] | None = None, *, trust: bool = False) -> Any:
     """Make a Gymnasium environment in which another agent can control the same problem.
 
-    An action has one number in [-1, 1] for each command, and holds for one time step. The observation is what the
-    policy would see, flattened and followed by t / horizon. An episode's rewards sum to -(J + P/2).
+    An action has one number in [-1, 1] for each command, and holds for one sample period. The observation is what the
+    policy would see, flattened and followed by any set points and by t / horizon. An episode's rewards sum to
+    -(J + P/2).
 
     Args:
         config: A trained run, whose actuators and sensors the environment then has, or a config as for `fit`.

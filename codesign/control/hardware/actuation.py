@@ -1,4 +1,4 @@
-"""The way from a policy's output to the field: the command limits, and then the actuators' own dynamics."""
+"""The way from a controller's commands to the field: the hold, the actuators' own dynamics, their lag and gain."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,50 +15,63 @@ from codesign.spde.stepping.methods import call
 
 @dataclass(frozen=True)
 class Actuation:
-    """Turns the drives that a policy asks for into those that act. Drives are commands, expressed in `basis`."""
+    """Turns the drives that a controller gives into those that act. Drives are commands, expressed in `basis`."""
 
     basis: Basis
     dt: float
     command_price: float = 0.0
-    limits: list[float] | None = None
+    is_sample: Tensor | None = None
+    """(steps, 1): 1 where a new command is taken, and 0 where the last is held. None takes one at every step."""
+    clipping: Sequence[Tensor] = ()
+    """The lowest and highest command, and the lowest and highest change of one, if those are enforced here."""
+    response: Tensor | None = None
+    """The share of the way to its command that each actuator goes in one step, if any lags."""
     first_states: Sequence[Tensor] = ()
     stages: Sequence[Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]] = field(default=(), metadata=STEADY)
     """The `step` of each of the actuators' dynamics."""
 
-    @classmethod
-    def of(cls, actuators: Actuators, basis: Basis, dt: float, is_limited: bool = True) -> "Actuation":
-        states = [stage.initial_state(basis.gram.new_zeros(1, len(basis.gram))) for stage in actuators.dynamics]
-        limits = actuators.command_limits if is_limited else None
-        return cls(basis, dt, actuators.command_price, limits, states, [stage.step for stage in actuators.dynamics])
-
-    def limited(self, drives: Tensor) -> Tensor:
-        if self.limits is None:
-            return drives
-        return saturate(drives @ self.basis.to_commands, self.limits) @ self.basis.from_commands
+    @property
+    def has_state(self) -> bool:
+        return self.is_sample is not None or self.response is not None or bool(self.stages)
 
     def at_rest(self, batch: int) -> list[Tensor]:
-        """Return the actuators' states before the first step of a batch."""
-        return [state.expand(batch, *state.shape[1:]) for state in self.first_states]
+        """Return the actuators' states before the first step: the held command, those of `stages`, and the lag's."""
+        zeros = self.basis.gram.new_zeros(batch, len(self.basis.gram))
+        own = [state.expand(batch, *state.shape[1:]) for state in self.first_states]
+        return [zeros] * (self.is_sample is not None) + own + [zeros] * (self.response is not None)
 
-    def step(self, drives: Tensor, states: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """Pass one step's limited (batch, commands) drives through the dynamics. Return what acts, and their states."""
-        if not self.stages:
-            return drives, []
-        commands, following = drives @ self.basis.to_commands, []
-        for stage, state in zip(self.stages, states, strict=True):
-            commands, state = stage(commands, state, self.dt)
+    def sampled(self, new: Tensor, held: Tensor, step: int) -> Tensor:
+        """Return the new values if this step is a sample, and otherwise the held ones."""
+        if self.is_sample is None or not new.shape[1]:
+            return new
+        return torch.where(self.is_sample[step] > 0, new, held)
+
+    def step(
+        self, drives: Tensor, states: Sequence[Tensor], gains: Tensor, step: int
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Take one step's (batch, commands) drives, and return its results and the next states.
+
+        The results are the commands in force and the drives that act; or the drives alone, if they act as they are.
+        """
+        if not (self.has_state or gains.shape[1]):
+            return [drives], []
+        commands, remaining, following = drives @ self.basis.to_commands, iter(states), []
+        if self.is_sample is not None:
+            held = next(remaining)
+            if self.clipping:
+                commands = (held + (commands - held).clamp(*self.clipping[2:])).clamp(*self.clipping[:2])
+            commands = self.sampled(commands, held, step)
+            following.append(commands)
+        acting = commands
+        for stage in self.stages:
+            acting, state = stage(acting, next(remaining), self.dt)
             following.append(state)
-        return commands @ self.basis.from_commands, following
-
-    def along(self, drives: Tensor) -> Tensor:
-        """Pass the (steps, batch, commands) drives of whole rollouts through the dynamics."""
-        if not self.stages:
-            return drives
-        states, history = self.at_rest(drives.shape[1]), []
-        for requested in drives:
-            applied, states = self.step(requested, states)
-            history.append(applied)
-        return torch.stack(history)
+        if self.response is not None:
+            lagged = next(remaining)
+            acting = torch.addcmul(lagged, acting - lagged, self.response)
+            following.append(acting)
+        acting = acting * gains if gains.shape[1] else acting
+        return [commands, acting @ self.basis.from_commands], following
 
 
 @under("actuators.dynamics")
@@ -71,13 +84,3 @@ def check_dynamics(actuators: Actuators, command_count: int) -> None:
         found = [getattr(each, "shape", None) for each in results] if isinstance(results, tuple) else None
         message = f"{type(stage).__name__}.step() must return (applied, state), shaped like its arguments. {shapes}"
         require(isinstance(state, Tensor) and found == [commands.shape, state.shape], "", message)
-
-
-def saturate(commands: Tensor, limits: list[float]) -> Tensor:
-    """Squeeze commands into [low, high] smoothly, so that a saturated one still has a gradient."""
-    low, high = limits
-    middle, half = (high + low) / 2, (high - low) / 2
-    # One rounding error inside, since float32 may not hold the limits themselves.
-    margin = torch.finfo(commands.dtype).eps
-    squeezed = middle + half * torch.tanh((commands - middle) / half)
-    return squeezed.clamp(low + margin * abs(low), high - margin * abs(high))

@@ -30,6 +30,12 @@ class Basis:
     to_commands: Tensor
     from_commands: Tensor
 
+    def expressed_like(self, other: "Basis") -> "Basis":
+        """Return this plain basis, in which v = u, for the drives of another."""
+        to_commands = other.to_commands
+        gram = to_commands @ self.gram @ to_commands.T
+        return Basis(to_commands @ self.fields, to_commands @ self.duals, gram, to_commands, other.from_commands)
+
     def pairings(self, drives: Tensor, noise: Tensor) -> list[Tensor]:
         """Return the noise's projections, <Φ, Q⁻¹ noise> and <Φ, Q⁻¹ Φ>, for one step or for all at once."""
         # Only the projections matter of the noise, and they carry the positions' gradient.

@@ -14,6 +14,8 @@ class LinearFeedback(nn.Module):
     """Holds the gains of the linear start. They are set once, before training, and are zero until then.
 
     Args:
+        inputs: How many readings, or values of the state, it sees.
+        known: How many set points and lagging commands follow those.
         reads_sensors: Whether it acts on sensor readings. Otherwise it sees the state.
         memory_size: The size of its estimate of the state.
     """
@@ -24,13 +26,16 @@ class LinearFeedback(nn.Module):
     level: Tensor
     intake: Tensor | None
 
-    def __init__(self, inputs: int, steps: int, commands: int, reads_sensors: bool, memory_size: int) -> None:
+    def __init__(
+        self, inputs: int, known: int, steps: int, commands: int, reads_sensors: bool, memory_size: int
+    ) -> None:
         super().__init__()
         self.reads_sensors, self.memory_size = reads_sensors, memory_size
         self.rank = inputs if reads_sensors else min(inputs, max(MAX_RANK, 2 * commands))
-        outputs = commands + memory_size
+        features, outputs = self.rank + known + memory_size, commands + memory_size
+        self.known = known
         self.register_buffer("projection", torch.eye(inputs, self.rank, dtype=torch.float64))
-        self.register_buffer("matrices", torch.zeros(steps, self.rank + memory_size, outputs, dtype=torch.float64))
+        self.register_buffer("matrices", torch.zeros(steps, features, outputs, dtype=torch.float64))
         self.register_buffer("shifts", torch.zeros(steps, outputs, dtype=torch.float64))
         intake = torch.zeros(steps, commands, memory_size, dtype=torch.float64)
         self.register_buffer("intake", intake if memory_size else None)
@@ -45,9 +50,10 @@ class LinearFeedback(nn.Module):
         """Store gains for inputs measured from the flat `level`, keeping only the directions on which they act."""
         matrices = gains.multiplied_out().matrices
         if not self.reads_sensors:
+            matrices, from_known = matrices.split([len(level), self.known], dim=1)
             directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
             self.projection.zero_()[:, : directions.shape[1]] = directions
-            matrices = self.projection.cpu().T @ matrices
+            matrices = torch.cat([self.projection.cpu().T @ matrices, from_known], dim=1)
         self.matrices.copy_(matrices)
         self.shifts.copy_(gains.shifts)
         self.level.copy_(level)
@@ -63,7 +69,8 @@ class LinearFeedback(nn.Module):
     def gains(self, level: Tensor, dtype: torch.dtype, is_told_the_drives: bool) -> Gains:
         """Return the gains for inputs measured from the flat `level`, with their intake if it is to be used."""
         shifts = self.shifts + ((level - self.level) @ self.projection) @ self.matrices[:, : self.rank]
-        projection = None if self.reads_sensors else self.projection.to(dtype)
+        passed = torch.eye(self.known, dtype=dtype, device=shifts.device)
+        projection = None if self.reads_sensors else torch.block_diag(self.projection.to(dtype), passed)
         intake = self.intake.to(dtype) if is_told_the_drives and self.intake is not None else None
         return Gains(projection, self.matrices.to(dtype), shifts.to(dtype), self.memory_size, intake)
 

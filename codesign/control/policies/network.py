@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -48,37 +48,54 @@ class Layers:
         return results
 
 
+def optional_buffer(state: dict[str, Tensor], key: str, device: torch.device) -> Tensor | None:
+    """Make room for a buffer that only some designs have, if the state that is being loaded has it."""
+    return torch.empty_like(state[key], device=device) if key in state else None
+
+
+class InputSizes(NamedTuple):
+    """How many numbers of each kind the network sees, in their order."""
+
+    readings: int
+    set_points: int = 0
+    estimated: int = 0
+    filtered: int = 0
+    tracked: int = 0
+    """What the limiter knows of the actuators."""
+
+
 class Network(nn.Module):
     """A ReLU network. Each layer is one matrix whose last column is the bias, so an optimizer sees them together.
 
-    Its inputs are the readings and then the memory, the end of which its own filters keep. Its last hidden layer also
-    writes to the whole memory, which makes that nonlinear.
+    Its own filters keep a part of the memory. Its last hidden layer also writes to that part and to the estimate of
+    the state, which makes the memory nonlinear.
     """
 
     input_shift: Tensor
     input_scale: Tensor
     output_scale: Tensor
     switches: Tensor | None
+    writable: Tensor | None
+    """1 for each number of the memory to which it may write, and 0 for the others. None is all."""
 
-    def __init__(
-        self, readings: int, outputs: int, policy: Policy, filtered: int, steps: int, generator: torch.Generator
-    ) -> None:
+    def __init__(self, sizes: InputSizes, outputs: int, policy: Policy, steps: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.readings = readings
+        self.readings, self.told = sizes.readings, sizes.readings + sizes.set_points
         self.sees_time = policy.pilot_scaling if policy.sees_time is None else policy.sees_time
         self.has_nonlinear_memory = policy.nonlinear_memory and policy.pilot_scaling and policy.memory_size > 0
-        inputs = readings + policy.memory_size
+        inputs = sum(sizes)
         self.matrices = nn.ParameterList()
         for fan_in, fan_out in itertools.pairwise([inputs + self.sees_time, *policy.hidden, outputs]):
             weight = nn.init.xavier_uniform_(torch.empty(fan_out, fan_in, dtype=torch.float32), generator=generator)
             self.matrices.append(nn.functional.pad(weight, (0, 1)))
         if policy.pilot_scaling:
             nn.init.zeros_(self.matrices[-1])
-        self.filters = Filters(readings, filtered, steps, generator) if filtered else None
+        self.filters = Filters(self.told, sizes.filtered, steps, generator) if sizes.filtered else None
         written = torch.zeros(policy.memory_size, self.matrices[-1].shape[1], dtype=torch.float32)
         self.writer = nn.Parameter(written) if self.has_nonlinear_memory else None
         self.register_buffer("switches", torch.tensor([self.sees_time, self.has_nonlinear_memory]))
-        self.register_buffer("input_shift", torch.zeros(readings, dtype=torch.float64))  # physical, so perhaps huge
+        self.register_buffer("writable", None)
+        self.register_buffer("input_shift", torch.zeros(self.told, dtype=torch.float64))  # physical, so maybe huge
         self.register_buffer("input_scale", torch.ones(inputs))
         self.register_buffer("output_scale", torch.ones(()))
 
@@ -90,6 +107,7 @@ class Network(nn.Module):
             self.switches.copy_(torch.tensor([self.sees_time, self.has_nonlinear_memory]))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        self.writable = optional_buffer(state, f"{prefix}writable", self.input_scale.device)
         if f"{prefix}switches" in state:
             self.sees_time, self.has_nonlinear_memory = state[f"{prefix}switches"].tolist()
         else:  # a run of format 1 or 2, which goes on with the parts that it has
@@ -112,10 +130,12 @@ class Network(nn.Module):
         weights, biases = [weight for weight, _ in parts], [bias.squeeze(1) for _, bias in parts]
         time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
         weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
-        biases[0] = biases[0] - weights[0][:, : self.readings] @ self._centre(level)
+        biases[0] = biases[0] - weights[0][:, : self.told] @ self._centre(level)
         writer: list[Tensor] = []
         if self.writer is not None and self.has_nonlinear_memory:
-            writer = [self.writer[:, :-1].T, self.writer[:, -1], WRITTEN_SHARE * self.input_scale[self.readings :]]
+            sizes = self.input_scale[self.told : self.told + len(self.writer)]
+            sizes = sizes if self.writable is None else sizes * self.writable
+            writer = [self.writer[:, :-1].T, self.writer[:, -1], WRITTEN_SHARE * sizes]
         elif self.writer is not None:  # DDP needs a gradient for every parameter
             biases[-1] = biases[-1] + 0 * self.writer[0, 0]
         layers = Layers([weight.T for weight in weights], biases, time_weight, writer)
@@ -124,7 +144,7 @@ class Network(nn.Module):
     def filter_gains(self, level: Tensor) -> Gains | None:
         if self.filters is None:
             return None
-        return self.filters.gains(self._centre(level), self.input_scale[: self.readings])
+        return self.filters.gains(self._centre(level), self.input_scale[: self.told])
 
     def _centre(self, level: Tensor) -> Tensor:
-        return (self.input_shift - level).to(self.input_scale)
+        return (self.input_shift - nn.functional.pad(level, (0, self.told - self.readings))).to(self.input_scale)

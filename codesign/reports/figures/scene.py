@@ -37,7 +37,10 @@ class Case:
 
 
 class Scene:
-    """Rollouts of a design and of no control on the same noise, with the geometry that figures need."""
+    """Rollouts of a design and of no control on the same noise, with the geometry that figures need.
+
+    All are at the mean set points, which is where the figures draw the targets.
+    """
 
     def __init__(self, loop: ClosedLoop, seed: int, rollouts: int = 200) -> None:
         task = loop.task
@@ -48,6 +51,7 @@ class Scene:
         self.is_complex = task.problem.fields.is_complex
         self.times = np.arange(task.steps + 1) * task.dt
         noise = loop.sample((seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem))))
+        noise = task.at_mean_set_points(noise)
         with torch.no_grad():
             self.controlled = _case("controlled", CONTROLLED, loop.run(noise))
             self.uncontrolled = _case("no control", UNCONTROLLED, loop.run_uncontrolled(noise))
@@ -66,7 +70,7 @@ def _case(label: str, colour: str, paths: Paths) -> Case:
     states, commands, costs = (torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays)
     broken = {}
     if running := paths.task.state_cost.running:
-        broken = {own.text: (excesses(running, own, paths.states[1:]) > 0).cpu().numpy() for own in running.limits}
+        broken = {own.text: (excesses(running, own, paths) > 0).cpu().numpy() for own in running.limits}
     return Case(label, colour, states, commands, costs, broken)
 
 

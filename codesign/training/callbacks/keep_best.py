@@ -13,6 +13,7 @@ from codesign.initialization.classical import WORTH_THE_TIME
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import objectives_on_the_same_noise
 from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.training.integral_action import tuned_integrator
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
@@ -24,8 +25,9 @@ MOST_CHUNKS, MOST_BATCHES = 4, 8
 class KeepBest(Callback):
     """Compare the last design with the classical, the first and the best-validated one, and keep the best.
 
-    It then freezes the policy's time, if that costs nothing. A run that is resumed for more updates goes on from where
-    training stood. An untempered loss, as in the paper's settings, is left to end where it ends.
+    It then freezes the policy's time, if that costs nothing, and adds any integral action. A run that is resumed for
+    more updates goes on from where training stood. An untempered loss, as in the paper's settings, is left to end where
+    it ends.
     """
 
     def __init__(self) -> None:
@@ -76,6 +78,8 @@ class KeepBest(Callback):
             steady = best.with_state(best.snapshot())
             steady.freeze_time()
             best = steady if scores.gain(best, steady, against=-WORTH_THE_TIME) > -WORTH_THE_TIME else best
+        if (table := tuned_integrator(ClosedLoop(module.loop.task, best), module.seed)) is not None:
+            return best.snapshot() | {"integrator": table.cpu()}
         return None if best is module.design else best.snapshot()
 
     def state_dict(self) -> dict[str, Any]:

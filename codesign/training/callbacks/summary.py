@@ -5,9 +5,10 @@ from dataclasses import asdict
 
 from pytorch_lightning import Callback, Trainer
 
-from codesign.errors import warn
+from codesign.errors import InputError, warn
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
+from codesign.evaluation.long_run import long_run
 from codesign.evaluation.violations import violations
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
@@ -44,6 +45,7 @@ class Summary(Callback):
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         measured = result, free, _ = compare(loop, pl_module.classical, key, rollouts)
         broken = violations(loop, key, rollouts)
+        runs_away = _past_the_horizon(loop, pl_module.seed)
         pl_module.cpu()
         gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
         record = design_record(loop.design, measured, trainer.global_step) | gaps
@@ -57,6 +59,16 @@ class Summary(Callback):
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
         for message in design_warnings(result, free, history[widened:], gaps):
             warn(message)
+        if runs_away:
+            warn(runs_away)
+        return None
+
+
+def _past_the_horizon(loop: ClosedLoop, seed: int) -> str | None:
+    """Word a warning if the loop does not stay bounded past its horizon."""
+    try:
+        return long_run(loop, seed).warning()
+    except InputError:  # the problem is not defined there, so nobody will run it there
         return None
 
 
@@ -64,7 +76,7 @@ def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, sear
     """Measure the gaps to the LQR or LQG optimum, if that is quick and the optimum is more than a lower bound."""
     design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
     lacks_memory = design.sensors.exist and not design.policy.memory_size
-    if lacks_memory or design.actuators.command_limits:
+    if lacks_memory or design.actuators.is_limited:
         return {}
     all_may_move = all(any(group.stated.movable) for group in design.placement.groups)
     search = search and all_may_move and unknowns <= SEARCHED_UNKNOWNS

@@ -1,0 +1,71 @@
+"""The last stage of a controller: it keeps commands within the actuators' limits, and follows their lag."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+FAR = 1e30
+"""It stands for no limit, since infinity would make gradients undefined."""
+
+
+def soft_limits(low: Tensor, high: Tensor, softness: Tensor) -> list[Tensor]:
+    """Prepare limits for `saturate`, which bends values over the last `softness` before each limit."""
+    # One rounding error inside, since float32 may not hold the limits themselves.
+    margin = torch.finfo(torch.float32).eps
+    return [low + margin * low.abs(), high - margin * high.abs(), low + softness, high - softness, softness.clone()]
+
+
+def saturate(values: Tensor, limits: Sequence[Tensor]) -> Tensor:
+    """Squeeze values into their limits by a tanh, so that a saturated one still has a gradient."""
+    low, high, low_knee, high_knee, softness = limits
+    straight = values.clamp(low_knee, high_knee)
+    return torch.addcmul(straight, ((values - straight) / softness).tanh(), softness).clamp(low, high)
+
+
+class Limiter(NamedTuple):
+    """Turns the drives that a policy asks for into commands that the actuators can follow.
+
+    Its memory holds, for each command, what acts after the lag, and then the last command. It has each only if needed.
+    """
+
+    to_commands: Tensor
+    from_commands: Tensor
+    limits: Sequence[Tensor] = ()
+    """The `soft_limits` of the commands, if there are any."""
+    step_limits: Sequence[Tensor] = ()
+    """Those of a command's change from one sample to the next."""
+    response: Tensor | None = None
+    """The share of the way to its command that each actuator goes in one period, if any lags."""
+
+    @property
+    def lagged_size(self) -> int:
+        return 0 if self.response is None else len(self.response)
+
+    @property
+    def memory_size(self) -> int:
+        return self.lagged_size + (len(self.to_commands) if self.step_limits else 0)
+
+    def commands(self, drives: Tensor, memory: Tensor) -> Tensor:
+        commands = drives @ self.to_commands
+        if self.limits:
+            commands = saturate(commands, self.limits)
+        if self.step_limits:
+            last = memory[:, self.lagged_size :]
+            commands = last + saturate(commands - last, self.step_limits)
+            commands = commands.clamp(*self.limits[:2]) if self.limits else commands  # the first 0 may lie outside
+        return commands
+
+    def __call__(self, drives: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the drives that give the limited commands, and the next memory."""
+        if not (self.limits or self.memory_size):
+            return drives, memory
+        commands, kept = self.commands(drives, memory), []
+        if self.response is not None:
+            lagged = memory[:, : self.lagged_size]
+            kept.append(torch.addcmul(lagged, commands - lagged, self.response))
+        if self.step_limits:
+            kept.append(commands)
+        limited = commands @ self.from_commands if self.limits or self.step_limits else drives
+        return limited, torch.cat(kept, dim=1) if kept else memory

@@ -1,0 +1,102 @@
+"""Put a trained controller on a changed problem, and refuse a change that it cannot meet."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from codesign.config.files import Config, merge
+from codesign.config.schema import build, describe
+from codesign.control.design import Design
+from codesign.control.settings import ModelSettings
+from codesign.control.task import Task
+from codesign.errors import require, under, warn
+from codesign.rollouts.loop import ClosedLoop
+from codesign.waiting import waiting_for
+
+RETRAIN = "Leave it as it was, or run fit with the change."
+PLACING = {"learn_positions": False, "min_spacing": 0.0, "forbidden": [], "search": None}
+"""The settings under which hardware stands exactly at its given positions."""
+ONLY_TRAINING = (
+    *("model.loss", "model.optimizer", "model.actuators.width_bounds"),
+    *(f"model.{group}.{key}" for group in ("actuators", "sensors") for key in PLACING),
+)
+
+
+def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
+    """Return the trained controller's loop on the problem as a config changes it, and the keys that differ.
+
+    The hardware stays where training left it, unless the changes give other positions or widths than the run's config.
+    """
+    design, task = trained.design, trained.task
+    with under("model"):
+        stored = stored | {"model": describe(build(ModelSettings, stored["model"]))}
+    keys = list(_differing(stored, changes))
+    if idle := [key for key in keys if not key.startswith("model.") or key.startswith(ONLY_TRAINING)]:
+        warn(f"a trained controller does not depend on {', '.join(idle)}, so that change has no effect.")
+    keys = [key for key in keys if key not in idle]
+    model = merge(stored["model"], changes.get("model", {}))
+    with under("model"):
+        for section, value in model.items():
+            require(isinstance(value, dict), section, "must be a mapping of keys to values.")
+        _require_same_controller(design, model, keys)
+        settings = build(ModelSettings, _as_trained(trained, model, keys))
+        changed = settings.design(seed=0)
+        _require_same_signals(trained, settings, changed)
+    changed.network, changed.linear, changed.integrator = design.network, design.linear, design.integrator
+    with under("model.problem"), waiting_for("setting up the changed problem"):
+        other = Task(settings.problem, task.domain.device, task.domain.dtype)
+    return ClosedLoop(other, changed.to(task.domain.device), trained), keys
+
+
+def _differing(stored: Any, changes: Config, prefix: str = "") -> Iterator[str]:
+    """Yield the dotted key of each value that the changes give and the stored config does not have."""
+    for key, value in changes.items():
+        known = stored.get(key) if isinstance(stored, dict) else None
+        if isinstance(value, dict) and isinstance(known, dict):
+            yield from _differing(known, value, f"{prefix}{key}.")
+        elif not (value == known or (key == "class_path" and str(known).endswith(f".{value}"))):
+            yield f"{prefix}{key}"
+
+
+def _require_same_controller(design: Design, model: Config, keys: list[str]) -> None:
+    """Refuse the settings that the controller is made of."""
+    for key in (key.removeprefix("model.") for key in keys):
+        is_fixed = key in ("sensors.fields", "sensors.on_actuators") or key.startswith("policy.")
+        require(key == "policy.period" or not is_fixed, key, f"is part of the trained controller. {RETRAIN}")
+    for group, count in (("actuators", design.actuators.count), ("sensors", design.sensors.placed)):
+        for key in ("count", "positions"):
+            value = model[group][key] if f"model.{group}.{key}" in keys else None
+            stated = len(value) if isinstance(value, list) else value
+            message = f"the controller was trained for {count} {group}, and cannot work with {stated}. {RETRAIN}"
+            require(stated in (count, None), f"{group}.{key}", message)
+
+
+def _as_trained(trained: ClosedLoop, model: Config, keys: list[str]) -> Config:
+    """Fill in what training found, and keep the period and the delay in time, wherever the changes do not say."""
+    design, dt = trained.design, model["problem"]["dt"]
+    found: Config = {"actuators": {"positions": design.actuator_layout.tolist(), "width": design.widths.tolist()}}
+    fixed = {"actuators": PLACING | {"width_bounds": None}}
+    if design.sensors.placed:
+        found["sensors"], fixed["sensors"] = {"positions": design.sensor_layout.tolist()}, PLACING
+    if "model.problem.dt" in keys and isinstance(dt, int | float) and dt > 0:
+        period = design.period * trained.task.dt
+        message = f"{dt:g} does not divide the controller's period of {period:g}. Choose a step that does."
+        require(abs(period / dt - round(period / dt)) < 1e-6 or "model.policy.period" in keys, "problem.dt", message)
+        delay = round(design.sensors.delay * trained.task.dt / dt)
+        found = merge(found, {"policy": {"period": period}, "sensors": {"delay": delay}})
+    for section, values in found.items():
+        stated = [key for key in values if f"model.{section}.{key}" in keys and model[section][key] is not None]
+        model = merge(model, {section: {key: value for key, value in values.items() if key not in stated}})
+    return merge(model, fixed)
+
+
+def _require_same_signals(trained: ClosedLoop, settings: ModelSettings, changed: Design) -> None:
+    """Refuse a problem that would give the controller other inputs, or need other outputs."""
+    problem, original = settings.problem, trained.task.problem
+    message = f"the controller was trained for the fields {', '.join(original.fields.parts)}, and takes no others."
+    require(problem.fields == original.fields, "problem.equation", f"{message} {RETRAIN}")
+    message = f"the controller was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
+    require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
+    if not changed.sensors.exist:
+        message = f"the controller sees the whole state, at the nodes on which it was trained. {RETRAIN}"
+        key = "problem.mesh" if problem.mesh else "problem.grid"
+        require(problem.geometry.shape == original.geometry.shape, key, message)

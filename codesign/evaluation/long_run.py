@@ -1,0 +1,64 @@
+"""Run a controller for ten times the horizon on which it was trained."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from codesign.rollouts.growth import HEADROOM
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+
+HORIZONS, ROLLOUTS = 10, 32
+FEWEST_ROLLOUTS = 4
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """What becomes of rollouts that go on for HORIZONS times the horizon."""
+
+    objectives: Tensor
+    """The (horizons, rollouts) share of J + P/2 that falls in each horizon."""
+    unbounded: int
+    """How many rollouts end up HEADROOM times beyond all that the first horizon reached, and beyond the targets."""
+    steady_errors: list[float]
+    """For each target, the root mean square over the rollouts of its mean error in the last horizon."""
+
+    def warning(self) -> str | None:
+        if not self.unbounded:
+            return None
+        return (
+            f"the loop does not stay bounded past its horizon: {self.unbounded} of {self.objectives.shape[1]} rollouts "
+            f"run away within {HORIZONS} horizons. If the controller is to run for longer, raise model.problem.horizon."
+        )
+
+
+@torch.no_grad()
+def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
+    """Simulate the long rollouts. An InputError means that the problem is not defined past its horizon."""
+    long, batches = loop.longer(HORIZONS), []
+    size = comfortable_chunk(long.task.problem)
+    for chunk in chunks(range(min(rollouts, max(size, FEWEST_ROLLOUTS))), size):
+        paths = long.run(long.sample((seed, Stream.ROBUSTNESS, 1), chunk))
+        peaks = _by_horizon(paths.states[1:].flatten(2).abs().amax(2)).amax(1)
+        batches.append((_by_horizon(paths.terms().objective).sum(1), peaks, _last_errors(paths)))
+    objectives, peaks, errors = (torch.cat(column, dim=1).double().cpu() for column in zip(*batches, strict=True))
+    usual = max(peaks[0].nan_to_num(0, 0).max().item(), long.task.state_cost.goals.abs().max().item())
+    is_bounded = peaks[-1] <= HEADROOM * usual
+    return LongRun(objectives, int((~is_bounded).sum()), errors.square().mean(1).sqrt().tolist())
+
+
+def _by_horizon(values: Tensor) -> Tensor:
+    return values.unflatten(0, (HORIZONS, -1))
+
+
+def _last_errors(paths: Paths) -> Tensor:
+    """Return the (targets, rollouts) errors, averaged over the last horizon and over each target by its weights."""
+    cost, first = paths.task.state_cost, paths.task.steps - paths.task.steps // HORIZONS
+    means = paths.states.new_zeros(len(cost.targets), paths.states.shape[1])
+    for number, target in enumerate(cost.targets):
+        errors = cost.errors(number, paths.states[first + 1 :], first + 1, paths.noise.set_points[first:])
+        weights = target.weights.mean(0).flatten().to(errors)
+        means[number] = (errors.mean(0).flatten(2) @ weights / weights.sum()).square().mean(1).sqrt()
+    return means

@@ -1,0 +1,95 @@
+"""Write all files of an export."""
+
+from pathlib import Path
+from typing import Any
+
+from codesign.config.trust import needs_trust, simulated_part
+from codesign.control.sensors import Sensors
+from codesign.errors import InputError, import_extra, warn
+from codesign.exports.c_check import check_compiled
+from codesign.exports.c_source import c_files
+from codesign.exports.onnx_models import onnx_files
+from codesign.exports.samples import sample_inputs
+from codesign.exports.state_space import state_space_file
+from codesign.runs.checkpoint import SavedRun
+from codesign.runs.files import to_json, write_atomically
+from codesign.runs.formats import RECORD_FORMAT
+from codesign.runs.record import read_record
+from codesign.spde.space.grid import as_list
+
+Files = dict[str, bytes | str]
+
+ACTUATOR_DEFAULTS = {"kind": "force", "lag": 0.0, "rate_limit": None}
+"""The settings that design.json repeats, and that the config of an older run lacks."""
+
+
+def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Path]:
+    """Write all files of an export and return their paths. Only `trust` lets it import what the checkpoint names."""
+    controller, samples = saved.controller.float(), sample_inputs(saved)
+    sources = c_files(controller, saved.design)
+    check_compiled(sources, controller, samples)
+    files: Files = sources | _simulated(saved, trust)
+    try:
+        for module in ("onnx", "onnxscript"):
+            import_extra(module, "onnx")
+    except InputError as error:
+        warn(f"the ONNX models are left out: {error}")
+    else:
+        files |= onnx_files(controller, samples)
+    files["design.json"] = to_json(_measured(saved) | _described(saved))
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    return [folder / name for name in files]
+
+
+def _simulated(saved: SavedRun, trust: bool) -> Files:
+    """Build the state-space models and the VTK files. What needs the equation is left out unless that is trusted."""
+    files: Files = {}
+    if has_vtk := saved.controller.positions.shape[1] > 1:
+        from codesign.exports import vtk  # matplotlib and meshio load only when they are needed
+
+        files |= vtk.hardware_file(saved.controller)
+    if not trust and needs_trust(simulated_part(saved.config)):
+        names = "the state-space models" + " and the VTK fields" * has_vtk
+        warn(f"{names} are left out, since simulating them imports this run's own equation. Add --trust for them.")
+        return files
+    loop = saved.closed_loop(trust)
+    try:
+        files["state_space.mat"] = state_space_file(loop, saved.seed)
+    except InputError as error:
+        warn(f"the state-space models are left out: {error}")
+    return files | (vtk.field_files(loop, saved.seed) if has_vtk else {})
+
+
+def _described(saved: SavedRun) -> dict[str, Any]:
+    """Describe the hardware and the controller's signals."""
+    controller, model = saved.controller, saved.config["model"]
+    parts, sensors = controller.get_extra_state(), Sensors(**model["sensors"])
+    sensor_positions = controller.sensor_positions.tolist()
+    return {
+        "format_version": RECORD_FORMAT,
+        "positions": controller.positions.tolist(),
+        "widths": controller.widths.tolist(),
+        **{key: model["actuators"][key] for key in ("footprint", "sides", "command_limits")},
+        **{key: model["actuators"].get(key, default) for key, default in ACTUATOR_DEFAULTS.items()},
+        "sensors": sensor_positions if any(sensors.movable) or sensors.on_actuators else sensors.positions,
+        "sensor_positions": sensor_positions,
+        "sensor_widths": as_list(sensors.width, len(sensor_positions)),
+        "sensor_fields": sensors.fields,
+        "sensor_delay": sensors.delay,
+        "memory_size": controller.initial_memory().shape[1],
+        "set_points": controller.set_point_names,
+        "driven_fields": model["actuators"].get("field"),
+        "state_shape": parts["state_shape"],
+        "is_complex": parts["is_complex"],
+        **{key: model["problem"][key] for key in ("dt", "horizon")},
+        "period": controller.period,
+        "grid": None if model["problem"].get("mesh") else model["problem"]["grid"],
+        "updates": saved.updates,
+    }
+
+
+def _measured(saved: SavedRun) -> dict[str, Any]:
+    """Return the run's design.json if it was measured at this checkpoint's update, and otherwise an empty dict."""
+    record = read_record(saved.folder)
+    return record if record.get("updates") == saved.updates else {}

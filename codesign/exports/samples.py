@@ -1,0 +1,39 @@
+"""Random inputs of the usual level and size, on which an exported controller is checked."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from codesign.runs.checkpoint import SavedRun
+
+TRIALS = 5
+TOLERANCE = 1e-3
+"""An export may differ from the controller by this share of the largest output."""
+
+
+def sample_inputs(saved: SavedRun) -> dict[str, Tensor]:
+    """Return TRIALS rows of each input by its name. `state` and `readings` are float64, and any may have no columns."""
+    parts, weights = saved.controller.get_extra_state(), saved.design
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    shifts, scales = weights["network.input_shift"], weights["network.input_scale"]
+    seen, told = len(shifts) - len(parts["set_points"]), len(shifts)
+    read = parts["read_parts"] or list(range(parts["state_shape"][0]))
+    level, size = (values[:seen].view(len(read), -1).mean(1, keepdim=True) for values in (shifts, scales))
+
+    states = normal(TRIALS, *parts["state_shape"])
+    states.flatten(2)[:, read] = level + size * states.flatten(2)[:, read]
+    sizes = scales[told:]
+    if parts["integrator"]:
+        sizes = torch.cat([sizes, parts["integrator"]["longest_step"]])
+    return {
+        "state": states,
+        "readings": level + size * normal(TRIALS, *parts["sensor_level"].shape[1:]),
+        "time": parts["horizon"] * torch.linspace(0, 1.3, TRIALS),
+        "memory": (sizes * normal(TRIALS, len(sizes))).float(),
+        "set_points": (shifts[seen:] + scales[seen:told] * normal(TRIALS, told - seen)).float(),
+    }
+
+
+def is_close(found: Tensor, expected: Tensor) -> bool:
+    return not expected.numel() or bool((found - expected).abs().max() <= TOLERANCE * expected.abs().max())

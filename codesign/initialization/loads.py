@@ -1,0 +1,54 @@
+"""Give a linear model the constant loads by which uncertain parameters and gains make the real system differ."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.initialization.lqg_solver import LQGSolver
+from codesign.linear.augmentation import with_loads
+from codesign.linear.identification import Identified
+from codesign.rollouts.loop import ClosedLoop
+
+MOST_LOADS, NEGLIGIBLE = 8, 1e-3
+"""The most loads in a model, and the share of the largest below which one is left out."""
+
+
+def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, of_gains: bool = True) -> Identified:
+    """Add a load for each way in which the uncertain systems' steps differ, at the model's own operating point.
+
+    Only a Kalman filter can use them, so a design without one keeps its model.
+
+    Args:
+        of_gains: Whether to count the actuators' uncertain gains too. Their loads hold only for this layout.
+    """
+    design, task = loop.design, loop.task.exact
+    of_gains = of_gains and design.actuators.has_uncertain_gain
+    if not (design.sensors.exist and design.policy.memory_size and (task.problem.uncertain or of_gains)):
+        return known
+    solver, model, middle = LQGSolver(loop, known), known.model, task.steps // 2
+    solution, to_commands = solver.solve(layout[None], model, regularisation=1e-7)
+    states, drives = (values[solution.samples[middle]] for values in solution.mean_path())
+    commands, fields = drives @ to_commands[0], solver.mean_fields(layout)
+
+    rows = []
+    if task.problem.uncertain:
+        state = states[:1, : model.order] if model.to_state is None else states[:1, : model.order] @ model.to_state.T
+        state = (state if model.rest is None else state + model.rest[middle]).view(1, *task.state_cost.shape)
+        steps = torch.cat([each.step(state, commands[:1] @ fields, middle) for each in task.simulators]).flatten(1)
+        differences = (steps - steps.mean(0)) / len(steps) ** 0.5
+        rows.append(differences if known.projection is None else differences @ known.projection)
+    if of_gains:
+        weights = torch.cat([torch.ones(1, dtype=torch.float64), model.set_points.variances])
+        errors = solver.ratings.gains.variances.sqrt().repeat_interleave(solver.ratings.repeats)
+        sizes = errors * (weights @ commands.square()).sqrt()
+        rows.append(sizes[:, None] * solver.hardware.fields(layout) @ model.forcing[middle].T)
+    loads = _principal(torch.cat(rows).nan_to_num(0, 0, 0))
+    return replace(known, model=with_loads(model, loads)) if len(loads) else known
+
+
+def _principal(rows: Tensor) -> Tensor:
+    """Return a few rows with nearly the same second moment."""
+    _, sizes, directions = torch.linalg.svd(rows, full_matrices=False)
+    return (sizes[:, None] * directions)[sizes > NEGLIGIBLE * sizes[0]][:MOST_LOADS]
