@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks.problems import KINDS, Hidden, generate, generate_sensed
+from benchmarks.problems import KINDS, Hidden, generate, generate_on_rig, generate_sensed
 
 import codesign
 from codesign.initialization.lqg_search import best_lqg_layout
@@ -21,6 +21,7 @@ from codesign.native.allocator import retain_freed_memory
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.runs.files import write_atomically
 
+GENERATORS = {"designs": generate, "sensed_designs": generate_sensed, "rig_designs": generate_on_rig}
 REFERENCE_STARTS = {1: 30, 2: 12}
 NETWORK = {
     "model.policy": {"linear_start": False, "sees_time": False, "nonlinear_memory": False},
@@ -73,11 +74,11 @@ def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, flo
     return path, seconds
 
 
-def outcome(seed: int, recipe: str, out: Path, has_sensors: bool) -> dict[str, Any]:
+def outcome(seed: int, recipe: str, out: Path, kind: str) -> dict[str, Any]:
     """Finished ones are kept."""
     warnings.simplefilter("ignore")
     retain_freed_memory()
-    model = remembered(out / f"{seed}/problem.json", lambda: (generate_sensed if has_sensors else generate)(seed))
+    model = remembered(out / f"{seed}/problem.json", lambda: GENERATORS[kind](seed))
     folder = out / str(seed) / recipe
 
     def measure() -> dict[str, Any]:
@@ -102,8 +103,8 @@ def outcome(seed: int, recipe: str, out: Path, has_sensors: bool) -> dict[str, A
     return remembered(folder / "outcome.json", measure)
 
 
-def outcomes(seed: int, recipes: list[str], out: Path, has_sensors: bool) -> list[dict[str, Any]]:
-    return [outcome(seed, recipe, out, has_sensors) for recipe in recipes]
+def outcomes(seed: int, recipes: list[str], out: Path, kind: str) -> list[dict[str, Any]]:
+    return [outcome(seed, recipe, out, kind) for recipe in recipes]
 
 
 def main() -> None:
@@ -113,17 +114,19 @@ def main() -> None:
     parser.add_argument("--recipes", nargs="+", default=["default"], choices=[*RECIPES, "all"], metavar="NAME")
     parser.add_argument("--no-plates", action="store_true", help="leave out the slow ones")
     parser.add_argument("--sensors", action="store_true", help="rods and beams with noisy sensors, and memory")
+    parser.add_argument("--rig", action="store_true", help="both kinds, with lagging actuators and a sample period")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
-    parser.add_argument("--out", type=Path, help="by default runs/designs, or runs/sensed_designs")
+    parser.add_argument("--out", type=Path, help="by default a folder in runs/")
     options = parser.parse_args()
-    out = (options.out or Path("runs", "sensed_designs" if options.sensors else "designs")).absolute()
+    kind = "rig_designs" if options.rig else "sensed_designs" if options.sensors else "designs"
+    out = (options.out or Path("runs", kind)).absolute()
     every_recipe = [recipe for recipe in RECIPES if options.sensors or recipe != "no memory"]
     recipes = every_recipe if "all" in options.recipes else options.recipes
     seeds = range(options.first, options.first + options.count)
     chosen = [seed for seed in seeds if not (options.no_plates and KINDS[seed % len(KINDS)] == "plate")]
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        futures = [pool.submit(outcomes, seed, recipes, out, options.sensors) for seed in chosen]
+        futures = [pool.submit(outcomes, seed, recipes, out, kind) for seed in chosen]
         results = [future.result() for future in futures]
     print("| recipe | problems | within 0.5% | 1% | 3% | median gap | worst | median fit |", "|---" * 8 + "|", sep="\n")
     for recipe, column in zip(recipes, zip(*results, strict=True), strict=True):

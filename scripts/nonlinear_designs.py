@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from benchmarks.nonlinear_problems import family, generate
+from benchmarks.nonlinear_problems import family, generate, generate_on_rig
 from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
 from designs import remembered, trained
 
@@ -24,17 +24,17 @@ ONE_THREAD = {
 }
 
 
-def reference(seed: int) -> dict[str, Any]:
+def reference(model: dict[str, Any]) -> dict[str, Any]:
     from benchmarks.nonlinear_reference import solve  # JAX loads only if a reference is missing
 
-    return solve(generate(seed))
+    return solve(model)
 
 
-def ours(seed: int, recipe: str, folder: Path) -> dict[str, Any]:
+def ours(model: dict[str, Any], recipe: str, folder: Path) -> dict[str, Any]:
     import codesign.workflows.training  # so that neither side's time includes its imports
 
     start = time.process_time()
-    path, _ = trained(generate(seed), recipe, folder)
+    path, _ = trained(model, recipe, folder)
     seconds = time.process_time() - start
     if not path.name:
         return {"objective": math.inf, "stderr": 0.0, "cpu_seconds": seconds, "classical": math.nan}
@@ -50,13 +50,13 @@ def ours(seed: int, recipe: str, folder: Path) -> dict[str, Any]:
     }
 
 
-def outcome(seed: int, recipe: str, out: Path) -> dict[str, float]:
+def outcome(model: dict[str, Any], recipe: str, out: Path) -> dict[str, float]:
     """Compare one design with its reference. Finished ones of either kind are kept."""
     warnings.simplefilter("ignore")
     retain_freed_memory()
-    folder = out / str(seed) / recipe
-    own = remembered(folder / "outcome.json", lambda: ours(seed, recipe, folder))
-    bar = remembered(out / str(seed) / "reference.json", lambda: reference(seed))
+    folder = out / recipe
+    own = remembered(folder / "outcome.json", lambda: ours(model, recipe, folder))
+    bar = remembered(out / "reference.json", lambda: reference(model))
     return {
         "gap": own["objective"] / bar["objective"] - 1,
         "error": math.hypot(own["stderr"], bar["stderr"]) / bar["objective"],
@@ -89,13 +89,16 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=1050, help="the first seed; those below 1050 were used in tuning")
     parser.add_argument("--count", type=int, default=42)
     parser.add_argument("--black-box", action="store_true", help="hide each equation behind reset and step")
+    parser.add_argument("--rig", action="store_true", help="give the actuators a lag and a rate limit")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
-    parser.add_argument("--out", type=Path, default=Path("runs/nonlinear_designs"))
+    parser.add_argument("--out", type=Path, help="by default a folder in runs/")
     options = parser.parse_args()
     seeds, recipe = range(options.first, options.first + options.count), "black box" if options.black_box else "default"
+    draw, name = (generate_on_rig, "nonlinear_rig_designs") if options.rig else (generate, "nonlinear_designs")
+    out = (options.out or Path("runs", name)).absolute()
     os.environ |= ONE_THREAD
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        futures = [pool.submit(outcome, seed, recipe, options.out.absolute()) for seed in seeds]
+        futures = [pool.submit(outcome, draw(seed), recipe, out / str(seed)) for seed in seeds]
         print_tables(seeds, [future.result() for future in futures])
 
 

@@ -17,6 +17,11 @@ RADIATING = {"right": {"neumann": "-2 * (u^4 - 0.5)"}}
 CANTILEVER = {"left": "clamped", "right": "free"}
 WARM = [{"region": [0.15, 0.3], "value": 294.0}, {"region": [0.7, 0.85], "value": 292.5, "weight": 2.0}]
 ON_MESH = {"mesh": meshes.uneven(7, groups={"hot": "x > 0.6"}), "cost": {"targets": [{"region": "hot", "value": 1.0}]}}
+STEERED = {
+    "set_points": {"left": "uniform(0.5, 1.5)", "right": "normal(-0.5, 0.2)"},
+    "cost": {"targets": [{"region": [0.15, 0.3], "value": "left"}, {"region": [0.7, 0.85], "value": "2 * x * right"}]},
+}
+SLUGGISH = {"lag": [0.05, 0.0], "rate_limit": [None, 300.0]}
 
 CASES = {
     "heat": small(),
@@ -40,6 +45,17 @@ CASES = {
         actuators={"command_limits": [-1.0, 3.0]},
         sensors={"on_actuators": True, "fields": ["velocity"], "noise": {"velocity": 0.01}},
         policy={"memory": 6},
+    ),
+    "rig": small(
+        problem=STEERED,
+        actuators=SLUGGISH | {"command_limits": [[0, None], [-20, 30]], "gain": "uniform(0.7, 1.3)"},
+        policy={"period": 0.06},
+    ),
+    "rig, sensors, memory": small(
+        problem=STEERED,
+        actuators=SLUGGISH | {"command_price": 0.01},
+        sensors={"count": 2, "noise": 0.1, "delay": 1},
+        policy={"period": 0.04, "memory": 12},
     ),
     "memory, sensors on a slope": small(
         problem={

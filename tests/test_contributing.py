@@ -19,5 +19,5 @@ def test_the_documented_equation_cost_term_and_actuator_work_together():
     loop = read_run(names["run"]).closed_loop(trust=True)
     problem = loop.task.problem
     parts = [problem.equation, *problem.cost.terms, *loop.design.actuators.dynamics]
-    assert [type(part).__name__ for part in parts] == ["Fisher", "Ceiling", "Lag"]
+    assert [type(part).__name__ for part in parts] == ["Fisher", "Ceiling", "Backlash"]
     assert names["result"]["objective"] < names["result"]["uncontrolled_objective"] / 2

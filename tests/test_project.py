@@ -6,6 +6,7 @@ import importlib
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -239,6 +240,21 @@ def test_the_mesh_page_goes_from_a_gmsh_file_to_a_design():
     assert design["objective"] < design["uncontrolled_objective"] / 2
     assert design["sensor_positions"][0][1] == pytest.approx(0.06)
     assert Path("design/fields.vtu").exists()
+
+
+@pytest.mark.slow
+def test_the_rig_page_ends_with_a_c_loop_that_holds_its_set_points(capsys):
+    pytest.importorskip("pde")
+    shutil.copytree(ROOT / "examples/rig", "examples/rig")
+    with Path("examples/rig/heated_bar.yaml").open("a") as config:
+        config.write("trainer: {max_steps: 10}\ndata: {test_rollouts: 64}\n")
+    table = re.findall(r"^ *([\d.]+) °C +([\d.]+) °C", run_page("rig"), re.MULTILINE)
+    assert [float(reached) - float(level) for level, reached in table if level != "200.0"] == pytest.approx(
+        [0, 0, 0], abs=0.3
+    )
+    (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/rig.md").read_text(encoding="utf-8"), re.DOTALL)
+    exec(script, {})
+    assert "stable: True; steady gain 1.000" in capsys.readouterr().out
 
 
 def test_the_gallery_shows_every_shipped_config():

@@ -138,7 +138,7 @@ def test_training_learns_to_lead_a_lag():
 def test_the_check_on_a_finer_grid_has_the_lag_too():
     loop = make_loop(LAGGING, active=0.1)
     noise, controller, resolution = loop.sample((0,), range(3)), loop.controller(), Resolution(loop)
-    outcome = resolution.run(noise, lambda state, step: controller(state, 0.02 * step), resolution)
+    outcome = resolution.run(noise, lambda state, step, _: controller(state, 0.02 * step), resolution)
     torch.testing.assert_close(outcome.objectives, loop.run(noise).terms().objective.sum(0))
 
 

@@ -36,6 +36,15 @@ def generate(seed: int) -> Model:
     return model | {"sensors": sensors, "policy": {"memory": True}}
 
 
+def generate_on_rig(seed: int) -> Model:
+    """Draw the same problem with actuators that lag by one to three steps, and need several for a usual command."""
+    model, draw = generate(seed), Draw(seed + 10**6)
+    dt, actuators = model["problem"]["dt"], model["actuators"]
+    usual = actuators.get("command_limits", [0.1 / dt])[-1]
+    actuators |= {"lag": _short(dt * draw(1, 3)), "rate_limit": _short(usual / dt / draw(2, 6))}
+    return model
+
+
 def _kind(seed: int) -> tuple[str, bool]:
     """Return the family, and whether the problem has sensors, which alternates from round to round."""
     turn, slot = divmod(seed, ROUND)

@@ -188,7 +188,7 @@ def first_design(system: System, random: np.random.Generator, is_even: bool) -> 
         return random.normal(0, inputs**-0.5, (inputs, outputs))
 
     sensors = system.sensors["count"] if system.sensors else 0
-    seen = sensors + MEMORY if sensors else len(system.goal)
+    seen = (sensors + MEMORY if sensors else len(system.goal)) + 2 * count * ("lag" in system.actuators)
     design = {
         "positions": np.vstack([places(count), places(sensors)]),
         "linear": np.zeros((seen, count)),
@@ -217,6 +217,15 @@ def policy(system: System, design: Design, seen: Array, t: Array, free: Array) -
     return (low + high) / 2 + (high - low) / 2 * jnp.tanh(commands)
 
 
+def actuate(system: System, wished: Array, last: Array, acting: Array) -> tuple[Array, Array]:
+    """Return the commands within the rate limit, and what acts after the lag. Problems have both or neither."""
+    if "lag" not in system.actuators:
+        return wished, wished
+    most = system.actuators["rate_limit"] * system.dt
+    commands = last + most * jnp.tanh((wished - last) / most)
+    return commands, acting - np.expm1(-system.dt / system.actuators["lag"]) * (commands - acting)
+
+
 def remember(design: Design, memory: Array, readings: Array, last_commands: Array) -> Array:
     """Update a gated recurrent memory: a GRU (Cho et al., 2014) without its reset gate."""
     inputs = jnp.hstack([readings, memory, last_commands])
@@ -236,23 +245,24 @@ def objectives(system: System, design: Design, key: Array, count: int, is_traini
     level = np.average(system.goal, weights=system.cost_weights)
 
     def advance(carried: tuple[Array, ...], given: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        (state, memory, commands), (t, free, push, error) = carried, given
+        (state, memory, commands, acting), (t, free, push, error) = carried, given
         seen = state - level
         if system.sensors:
             readings = 3 * (system.split(seen)[system.driven] @ probes.T + system.sensors["noise"] * error)
             memory = remember(design, memory, readings, commands)
             seen = jnp.hstack([readings, memory])
-        commands = policy(system, design, seen, t, free)
-        state = system.step(state, commands @ footprints + push)
+        seen = jnp.hstack([seen, commands, acting]) if "lag" in system.actuators else seen
+        commands, acting = actuate(system, policy(system, design, seen, t, free), commands, acting)
+        state = system.step(state, acting @ footprints + push)
         state = jnp.clip(state, -STATE_BOUND, STATE_BOUND) if is_training else state
-        return (state, memory, commands), (state, commands)
+        return (state, memory, commands, acting), (state, acting)
 
     memory, commands = jnp.zeros((count, MEMORY)), jnp.zeros((count, len(footprints)))
-    first: tuple[Array, ...] = (system.start(start_key, count), memory, commands)
+    first: tuple[Array, ...] = (system.start(start_key, count), memory, commands, commands)
     schedule = (jnp.linspace(-1, 1, system.steps), design["free"], noise, errors)
-    states, commands = jax.lax.scan(advance, first, schedule)[1]
+    states, acting = jax.lax.scan(advance, first, schedule)[1]
     state_costs = (states - system.goal) ** 2 @ system.cost_weights
-    return (state_costs + system.dt / 2 * (commands @ gram * commands).sum(-1)).sum(0)
+    return (state_costs + system.dt / 2 * (acting @ gram * acting).sum(-1)).sum(0)
 
 
 def loss(system: System, design: Design, key: Array) -> Array:

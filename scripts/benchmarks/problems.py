@@ -48,6 +48,20 @@ def generate_sensed(seed: int) -> Model:
             return model | {"sensors": _sensors(model, random), "policy": {"memory": True}}
 
 
+def generate_on_rig(seed: int) -> Model:
+    """One of those two kinds in turn, with lagging actuators and a sample period. A third have a set point too."""
+    random = np.random.default_rng([seed, 14])
+    model = (generate, generate_sensed)[seed % 2](seed // 2)
+    problem, dt = model["problem"], model["problem"]["dt"]
+    lags = (dt * random.uniform(1, 8, model["actuators"]["count"])).tolist()
+    model["actuators"]["lag"] = lags if random.random() < 0.5 else lags[0]
+    model["policy"] = model.get("policy", {}) | {"period": dt * int(random.integers(2, 6))}
+    target = problem["cost"]["targets"][0]
+    if seed % 3 == 0 and target["value"]:
+        problem["set_points"], target["value"] = {"level": f"{target['value']} * uniform(0.2, 1.8)"}, "level"
+    return model
+
+
 def _sensors(model: Model, random: np.random.Generator) -> dict[str, Any]:
     """Their errors are 1% to 50% of how far the field strays early on, without control."""
     task = Task(build(ModelSettings, copy.deepcopy(model)).problem, dtype=torch.float64)

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.control.actuators import Actuators
-from codesign.control.controller import saturate
 from codesign.control.hardware.connections import ActuatedFields
 from codesign.control.hardware.placement import Placement
+from codesign.control.policies.limiter import saturate, soft_limits
 from codesign.errors import InputError
 from codesign.rollouts.rollout import rollout
 from codesign.spde.space.domain import Domain
@@ -78,4 +78,5 @@ def test_an_indicator_covers_twice_its_width():
 
 @given(st.floats(-100, 100).map(lambda low: round(low, 9)), st.floats(1e-3, 100), st.floats(-1e30, 1e30))
 def test_limits_hold_exactly_in_single_precision(low, span, command):
-    assert low <= saturate(torch.tensor(command), [low, low + span]).item() <= low + span
+    limits = soft_limits(*torch.tensor([low, low + span, span / 2]))
+    assert low <= saturate(torch.tensor(command), limits).item() <= low + span

@@ -186,5 +186,5 @@ def test_the_coarse_side_of_a_refinement_is_the_trained_loop(case):
     coarse, controller = Resolution(loop), loop.controller()
     act = controller.from_sensors if "sensors" in case else controller
     noise = loop.sample((0,), range(5))
-    outcome = coarse.run(noise, lambda measured, step: act(measured, step * loop.task.dt), coarse)
+    outcome = coarse.run(noise, lambda measured, step, _: act(measured, step * loop.task.dt), coarse)
     torch.testing.assert_close(outcome.objectives, loop.run(noise).terms().objective.sum(0))

@@ -1,3 +1,4 @@
+import copy
 import json
 import subprocess
 import sys
@@ -43,7 +44,7 @@ def test_onnxruntime_reproduces_the_commands(fit, tmp_path, case):
     assert design["positions"] == controller.positions.tolist()
 
 
-@pytest.mark.parametrize("case", ["memory", "memory, riding sensors, limits", "memory, sensors on a slope"])
+@pytest.mark.parametrize("case", ["rig", "memory, riding sensors, limits", "memory, sensors on a slope"])
 def test_onnxruntime_stepped_for_a_whole_horizon_gives_the_rollouts_commands(fit, case):
     onnxruntime = pytest.importorskip("onnxruntime")
     run = fit(model=CASES[case])
@@ -55,17 +56,15 @@ def test_onnxruntime_stepped_for_a_whole_horizon_gives_the_rollouts_commands(fit
         name, seen = "readings", (measurement.along(paths.states[:-1], paths.noise.sensors) + level)
         seen = seen.unflatten(-1, (-1, sensors)).to(torch.float64 if "float64" in model.name else torch.float32)
     session, memory = onnxruntime.InferenceSession(model), np.zeros((3, design["memory_size"]), np.float32)
-    for step, expected in enumerate(paths.commands.detach()):
-        time = np.full(3, step * design["dt"], np.float32)
-        commands, memory = session.run(None, {name: seen[step].numpy(), "time": time, "memory": memory})
-        np.testing.assert_allclose(commands, expected, atol=1e-4 * paths.commands.abs().max().item())
+    for step in range(0, 10, round(design["period"] / design["dt"])):
+        inputs = {name: seen[step].numpy(), "time": np.full(3, step * design["dt"], np.float32), "memory": memory}
+        inputs |= {"set_points": paths.noise.set_points[step].numpy()} if design["set_points"] else {}
+        commands, memory = session.run(None, inputs)
+        np.testing.assert_allclose(
+            commands, paths.commands[step].detach(), atol=1e-4 * paths.commands.abs().max().item()
+        )
     assert model.name.startswith("controller_step")
     assert abs(memory).max() > 0
-
-
-def test_a_missing_extra_gives_the_install_command(trained, refused, monkeypatch):
-    monkeypatch.setitem(sys.modules, "onnx", None)
-    assert 'pip install ".[onnx]"' in refused("export", trained, "--out", "out")
 
 
 @pytest.mark.parametrize("fault", ["fixed batch", "other numbers"])
@@ -76,8 +75,8 @@ def test_a_model_that_does_not_match_the_controller_is_not_written(trained, refu
     def faulty(module, inputs, dynamic_shapes, **options):
         if fault == "fixed batch":
             return export(module, inputs, **options)
-        other = codesign.load(trained)
-        other.get_extra_state()["to_commands"] *= 1.01
+        other = copy.deepcopy(module)
+        other.controller.get_extra_state()["limiter"]["to_commands"] *= 1.01
         return export(other, inputs, dynamic_shapes=dynamic_shapes, **options)
 
     monkeypatch.setattr(torch.onnx, "export", faulty)

@@ -184,7 +184,7 @@ def test_the_feedback_without_memory_beats_its_neighbours_in_simulation(case):
 
     def objective(share):
         change = (share - 1) * gains.matrices
-        shifts = gains.shifts - (optimal.mean_readings[:, None] @ change)[:, 0]
+        shifts = gains.shifts - (optimal.mean_readings[:, 0][:, None] @ change)[:, 0]
         return experiments.tried(
             Candidate(layout, Gains(None, share * gains.matrices, shifts), reads_sensors=True)
         ).objective

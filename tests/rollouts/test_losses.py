@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -47,10 +48,13 @@ def control_fields(loop, paths):
         seen = measurement.along(paths.states[:-1], paths.noise.sensors) + level
         seen = seen.unflatten(-1, (-1, design.sensed.count))
     commands, memory = [], controller.initial_memory(seen.shape[1])
-    for step, values in enumerate(seen):
-        command, memory = controller.step(values, step * task.dt, memory)
-        commands.append(command)
-    return torch.stack(commands) @ loop.footprints(design.positions, design.widths)
+    for step in range(0, task.steps, design.period):
+        command, memory = controller.step(seen[step], step * task.dt, memory, paths.noise.set_points[step])
+        commands += [command] * design.period
+    kept = (-task.dt / task.domain.tensor(design.actuators.lags)).exp().repeat_interleave(loop.ratings.repeats)
+    acting = list(itertools.accumulate(commands[: task.steps], lambda a, c: kept * a + (1 - kept) * c, initial=0))[1:]
+    gains = paths.noise.gains if paths.noise.gains.numel() else 1
+    return gains * torch.stack(acting) @ loop.footprints(design.positions, design.widths)
 
 
 @pytest.mark.needs("position-gradient")

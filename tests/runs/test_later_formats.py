@@ -1,4 +1,4 @@
-"""Runs that were stopped and stored in formats 2 and 3. expected.pt holds what the code that stored each made of it.
+"""Runs that were stopped and stored in formats 2 to 4. expected.pt holds what the code that stored each made of it.
 
 Release 0.2 stored `linear_start` and `mesh`, and release 0.3 stored `nonlinear_memory`.
 """
@@ -12,7 +12,7 @@ import torch
 import codesign
 from codesign.initialization.start import Start
 from codesign.runs.checkpoint import LAST, read_run
-from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
+from codesign.runs.formats import CHECKPOINT_FORMAT, MIGRATIONS, SECTION, migrate
 from tests.helpers import brief, small, weights
 
 STORED = Path(__file__).parent
@@ -20,7 +20,8 @@ STORED = Path(__file__).parent
 
 @pytest.mark.needs("optimizer", "network")
 @pytest.mark.parametrize(
-    "name", ["format_2/linear_start", "format_2/mesh", "format_2/nonlinear_memory", "format_3/raced"]
+    "name",
+    ["format_2/linear_start", "format_2/mesh", "format_2/nonlinear_memory", "format_3/raced", "format_4/limited"],
 )
 def test_it_loads_evaluates_and_ends_where_that_release_would_have(name):
     run, expected = shutil.copytree(STORED / name, Path(name)), torch.load(STORED / name / "expected.pt")
@@ -65,5 +66,6 @@ def test_each_word_for_the_start_becomes_a_record(word, start):
 def test_the_kind_of_feedback_is_told_from_the_stored_controller(changes, feedback):
     checkpoint = read_run(codesign.fit(brief(1, small(**changes)))).checkpoint
     assert checkpoint[SECTION]["start"]["feedback"] == feedback
-    checkpoint[SECTION] |= {"format_version": 2, "start": "searched"}
-    assert migrate(checkpoint)[SECTION]["start"]["feedback"] == feedback
+    checkpoint[SECTION]["start"] = "searched"
+    MIGRATIONS[2](checkpoint)
+    assert checkpoint[SECTION]["start"]["feedback"] == feedback
