@@ -53,7 +53,7 @@ CASES = {
     ),
     "rig, sensors, memory": small(
         problem=STEERED,
-        actuators=SLUGGISH | {"command_price": 0.01},
+        actuators=SLUGGISH,
         sensors={"count": 2, "noise": 0.1, "delay": 1},
         policy={"period": 0.04, "memory": 12},
     ),

@@ -8,9 +8,9 @@ from typing import Any
 from codesign.cli.collector import collector_paused
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
-from codesign.config.files import Config, merge
 from codesign.config.trust import needs_trust, simulated_part
 from codesign.errors import RunError, warn
+from codesign.inputs.packed import is_packed
 from codesign.native.allocator import retain_freed_memory
 from codesign.native.compiler import compile_in_background
 from codesign.runs.files import nulls_as_nan, to_json, to_yaml
@@ -33,7 +33,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
 
     retain_freed_memory()
     if request.print_config:
-        print(to_yaml(_with_mesh_path(full_config(job), request.config)), end="")
+        print(to_yaml(_with_paths(full_config(job), request.config)), end="")
     elif command != "fit":
         measure_stage(job, command)
     else:
@@ -74,14 +74,18 @@ def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> Non
         raise RunError(f"{len(failed)} of {len(rows)} runs gave no design. The first {failed[0]['notes'][0]}")
 
 
-def _with_mesh_path(config: Config, given: Config) -> Config:
-    """Put the mesh's path back in place of its packed arrays, if the user gave a path."""
-    mesh = given.get("model", {}).get("problem", {}).get("mesh") or {}
-    return merge(config, {"model": {"problem": {"mesh": {"file": mesh["file"]}}}}) if "file" in mesh else config
+def _with_paths(config: Any, given: Any) -> Any:
+    """Put the paths of a mesh and of matrices back in place of their packed arrays, where the user gave paths."""
+    if is_packed(config):
+        return given if isinstance(given, str) else config
+    if isinstance(config, dict) and isinstance(given, dict):
+        return {key: _with_paths(value, given.get(key)) for key, value in config.items()}
+    return config
 
 
 def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     """Print the results of a finished run, and the command to try next."""
+    from codesign.evaluation.spillover import modes_rows
     from codesign.evaluation.violations import violation_rows
     from codesign.runs.folder import shown
     from codesign.runs.record import format_classical, format_layout, read_record
@@ -96,6 +100,7 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
         f"against {free} with no control{_describe_gap(record)}",
         "classical": format_classical(record),
         **violation_rows(record.get("violations", [])),
+        **modes_rows(record.get("modes")),
         "peak command": f"{record['peak_command']:.4g}",
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
@@ -114,7 +119,7 @@ def _describe_gap(record: dict[str, Any]) -> str:
     if reduction := record.get("reduction"):
         error = format_share(reduction["error"], reduction["error_stderr"])
         return f"; gap {gap} to the optimum of a reduced model, whose error is {error}"
-    return f"; gap to the exact optimum {gap}"
+    return f"; gap to the exact optimum {'of the modes kept ' * ('checked' in record.get('modes', {}))}{gap}"
 
 
 def _print_table(lines: dict[str, str], width: int) -> None:

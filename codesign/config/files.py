@@ -1,5 +1,6 @@
 """Find config files by name or path, and merge them."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ PACKAGE = Path(__file__).parents[1]
 SHIPPED = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 """The folder of the shipped configs, which is inside an installed package and beside a checked-out one."""
 SECTIONS = ("seed_everything", "checkpoint_every", "ckpt_path", "trainer", "model", "data")
-DATA_FILES = (".csv", ".npy", ".msh", ".vtk", ".vtu", ".inp", ".npz")
+DATA_FILE = re.compile(r"(.*\.(?:csv|npy|msh|vtk|vtu|inp|npz|mtx|mat|sti|mas|dof|txt))(:\w+)?", re.IGNORECASE)
+"""The name of a file that may lie beside a config, perhaps followed by that of a variable in it."""
 SWITCHES = ("trust", "print_config")
 """The flags that take no value."""
 
@@ -92,7 +94,7 @@ def _resolve_files(value: Any, folder: Path) -> Any:
     """Make the paths of data files beside a config absolute, so that they work from any working directory."""
 
     def resolve(leaf: Any) -> Any:
-        is_file = isinstance(leaf, str) and leaf.lower().endswith(DATA_FILES) and (folder / leaf).is_file()
-        return str((folder / leaf).absolute()) if is_file else leaf
+        named = DATA_FILE.fullmatch(leaf) if isinstance(leaf, str) else None
+        return str((folder / leaf).absolute()) if named and (folder / named[1]).is_file() else leaf
 
     return map_leaves(value, resolve)

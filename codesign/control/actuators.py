@@ -17,7 +17,7 @@ from codesign.spde.space.grid import Point, Region, as_list
 MAX_ACTUATORS = 256
 FOOTPRINTS = ("gaussian", "indicator")
 
-Kind = Literal["force", "flux"]
+Kind = Literal["force", "flux", "moment"]
 Limits = list[float | None]
 
 
@@ -80,6 +80,7 @@ class Actuators:
         dynamics: Your own ActuatorDynamics, through which the commands pass in turn, before the lag.
         kind: For all or for each: "flux" injects a flux through its side, at the price ∫ Φ² ds. "force" is priced in
             the volume: on a grid's side it is a flux whose price depends on the grid, and on a mesh's side a source.
+            "moment" is a patch that is bonded to a structure and bends it, at the price ∫ Φ² over the patch.
         lag: The time constant by which what acts follows the command, for all or for each.
         rate_limit: The most that a command may change per unit of time, for all or for each; null is no limit.
         gain: The factor on what acts, for all or for each. With an expression such as uniform(0.8, 1.2), each
@@ -145,7 +146,7 @@ class Actuators:
         for gain in self.gains:
             message = "must be a number, or an expression without variables such as uniform(0.8, 1.2)."
             require(not names_in(gain), "gain", message)
-            Distribution({"gain": gain}, torch.zeros(1)).samples  # noqa: B018 (it checks the expression)
+            Distribution({"gain": gain})  # refuses an expression that cannot be drawn
 
     @property
     def _stated_limits(self) -> list[Limits]:

@@ -122,6 +122,7 @@ class Controller(nn.Module):
     def _on_state(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
         parts = self._parts
         state, is_complex = self._relative(given, parts["level"], "state has", "(batch, fields, *grid)")
+        state = state if parts["to_modes"] is None else state.flatten(1) @ parts["to_modes"]
         readings = Measurement(parts["probes"], parts["pools"], parts["read_parts"])(state)
         return self._act(readings, state, t, memory, set_points, is_complex)
 

@@ -59,9 +59,9 @@ class Design(nn.Module):
         super().__init__()
         self.actuators, self.policy, self.sensors = actuators, policy, sensors
         with under("problem"):
-            domain, self.actuated = problem.domain(), actuated_fields(problem, actuators)
-        with under("sensors"):
-            self.sensed = sensed_fields(problem, sensors, actuators.count)
+            domain = problem.domain()
+        self.actuated = actuated_fields(problem, actuators)
+        self.sensed = sensed_fields(problem, sensors, actuators.count)
         self.placement = Placement(actuators, self.actuated, self.sensed)
         with under("actuators"):
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
@@ -69,6 +69,7 @@ class Design(nn.Module):
         start = self.placement.start(np.random.default_rng(seed))
 
         readings = len(self.sensed.parts) * points_read(self.sensed.count, domain.geometry, policy.resolution)
+        readings = problem.unknowns if problem.reduction and not sensors.exist else readings
         commands, estimated = self.actuated.command_count, 0
         set_points, lagged = len(problem.set_points), commands * any(actuators.lags)
         self.period = round((policy.period or problem.dt) / problem.dt)
@@ -78,7 +79,7 @@ class Design(nn.Module):
         linear = None
         if policy.linear_start and not self.linear_start_obstacle:
             estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
-            inputs = readings if sensors.exist else len(problem.fields.parts) * domain.size
+            inputs = readings if sensors.exist else problem.unknowns
             known = set_points if sensors.exist else set_points + lagged
             linear = LinearFeedback(inputs, known, problem.steps, commands, sensors.exist, estimated)
         generator = torch.Generator().manual_seed(seed)
@@ -222,6 +223,17 @@ class Design(nn.Module):
         other = copy.deepcopy(self, {id(part): part for part in shared})
         other.load_state_dict(state)
         return other
+
+    def on(self, problem: Problem) -> "Design":
+        """Return the same hardware and controller for a problem whose system has other coordinates."""
+        other = Design(problem, self.actuators, self.policy, self.sensors, seed=0)
+        other.place(self.layout)
+        other.width_logits = self.width_logits
+        other.adopt_controller(self)
+        return other
+
+    def adopt_controller(self, other: "Design") -> None:
+        self.network, self.linear, self.integrator = other.network, other.linear, other.integrator
 
     def freeze_time(self) -> None:
         """Make the policy act at every step as it does in the middle of the horizon."""

@@ -1,6 +1,7 @@
 """The settings of the control problem."""
 
 import keyword
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -12,11 +13,13 @@ from codesign.errors import require, require_non_negative, require_positive, sug
 from codesign.inputs.classes import DERIVED
 from codesign.spde.fields import Fields, part_domains
 from codesign.spde.profiles.expressions import names_in
+from codesign.spde.reduction import Reduction
 from codesign.spde.scope import state_names
 from codesign.spde.space.boundary import field_boundaries
 from codesign.spde.space.domain import CPU, Domain
 from codesign.spde.space.grid import Grid
 from codesign.spde.space.mesh.mesh import Mesh
+from codesign.spde.strain import Strain
 from codesign.spde.system import System
 
 
@@ -96,6 +99,22 @@ class Problem:
         domain = self.domain()
         with under("equation"):
             return self.equation.state_fields(domain)
+
+    @cached_property
+    def reduction(self) -> Reduction | None:
+        """The modes in which the system is simulated, unless that is done at the nodes."""
+        domain = self.domain()
+        with under("equation"):
+            return self.equation.reduction(domain)
+
+    @cached_property
+    def strain(self) -> Strain | None:
+        return self.equation.strain(self.domain())
+
+    @property
+    def unknowns(self) -> int:
+        """How many numbers a state has."""
+        return math.prod(self.reduction.shape if self.reduction else (len(self.fields.parts), *self.geometry.shape))
 
     @property
     def amplitudes(self) -> dict[str, float]:

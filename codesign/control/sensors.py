@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Literal
 
 from codesign.errors import require, require_non_negative
 from codesign.spde.space.grid import Point, Region, as_list
@@ -31,6 +32,8 @@ class Sensors:
         forbidden: Regions, edges included, in which no sensor's centre may lie.
         sides: Per sensor, null or the side (left, right, bottom, ...) to which it keeps.
         search: Whether to start from the best of all layouts, on a fitted model; null does unless they are given.
+        kind: "value" reads the fields. "strain" reads the curvature of a beam, a plate or an arm, or how a solid's
+            surface stretches, as one reading per sensor.
 
     Example:
         >>> from codesign import Sensors
@@ -50,12 +53,14 @@ class Sensors:
     forbidden: list[Region] = dataclasses.field(default_factory=list)
     sides: list[str | None] | None = None
     search: bool | None = None
+    kind: Literal["value", "strain"] = "value"
 
     def __post_init__(self) -> None:
         if self.count is not None:
             require(0 <= self.count <= MAX_COUNT, "count", f"must be 0 to {MAX_COUNT}, not {self.count}.")
         require(0 <= self.delay <= MAX_DELAY, "delay", f"must be 0 to {MAX_DELAY} steps, not {self.delay}.")
         require(self.fields != [], "fields", "is empty. Name a field, or leave it out.")
+        require(self.kind == "value" or not self.fields, "fields", "has no effect on sensors of strain. Drop it.")
         require_non_negative(min_spacing=self.min_spacing)
         for width in as_list(self.width):
             require_non_negative(width=width)

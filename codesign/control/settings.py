@@ -41,6 +41,7 @@ class ModelSettings:
         """Tell the problem where the actuators act. Unless it says otherwise, the fields that they name get noise."""
         problem, names, driven = self.problem, self.problem.equation.fields, as_list(self.actuators.field or [])
         is_clear = driven or isinstance(problem.noise, dict) or problem.equation.has_default_forcing or len(names) == 1
+        is_clear = is_clear or set(self.actuators.kinds) == {"moment"}
         require(is_clear, "actuators.field", f"is missing. Say which to drive: {', '.join(names)}.")
         for name in driven:
             require(name in names, "actuators.field", f"'{name}' is no field. {suggest(name, names)}")
@@ -59,8 +60,9 @@ class ModelSettings:
 
     @property
     def noise_prices_control(self) -> bool:
-        """Whether P is the very term of Girsanov's formula, as in the paper. A quiet field or a flux breaks that."""
-        return all(self.problem.amplitudes.values()) and "flux" not in self.actuators.kinds
+        """Whether P is the very term of Girsanov's formula, as in the paper. That needs forces among noise."""
+        are_forces = set(self.actuators.kinds) == {"force"} and not self.problem.reduction
+        return are_forces and all(self.problem.amplitudes.values())
 
     def design(self, seed: int) -> Design:
         design = Design(self.problem, self.actuators, self.policy, self.sensors, seed)

@@ -61,6 +61,11 @@ class StateCost:
         # This shows a faulty term now, and fills the domain's caches outside inference mode.
         self._further(domain.tensor(0.0).new_zeros(2, *self.shape), 0, None)
 
+    @property
+    def nodal(self) -> "StateCost":
+        """The cost of states that hold the parts at the nodes, as these do."""
+        return self
+
     @cached_property
     def quadratic(self) -> QuadraticCost:
         """The targets' share as a quadratic form, which at the mean set points is J without its further terms."""

@@ -9,13 +9,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from codesign.control.modal_cost import ModalCost
 from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
 from codesign.errors import InputError, require, under
 from codesign.spde.devices import full_precision
 from codesign.spde.equation import Equation
-from codesign.spde.noise import Noise, NoiseSample
+from codesign.spde.noise import ModalNoise, Noise, NoiseSample
 from codesign.spde.profiles.distributions import Distribution
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.simulator import Bounded, Simulator, Stepping
@@ -46,8 +47,7 @@ class Task:
 
         exact = problem.domain()
         with under("set_points"):
-            self.set_points = Distribution(problem.set_points, self.dt * self.domain.tensor(range(self.steps)))
-            self.set_points.samples  # noqa: B018 (it checks the expressions)
+            self.set_points = Distribution(problem.set_points, self.steps, self.dt)
             for name in problem.set_points:
                 require(name not in exact.variables, name, "is a group of the mesh already. Choose another name.")
         with under("cost"):
@@ -61,7 +61,10 @@ class Task:
         self.stepping = Stepping(
             self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, problem.drives_boundary
         )
-        self.state_cost = StateCost(targets, problem.cost, self.stepping, self.set_points)
+        self.state_cost: StateCost | ModalCost = StateCost(targets, problem.cost, self.stepping, self.set_points)
+        if problem.reduction:
+            self.stepping = replace(self.stepping, reduction=problem.reduction)
+            self.state_cost = ModalCost(self.state_cost.nodal, self.stepping, problem.reduction)
         with under("uncertain"):
             self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
@@ -116,7 +119,8 @@ class Task:
         problem = self.problem
         domains = problem.part_domains(self.domain.device, self.domain.dtype)
         channels = [(domains[part], amplitude) for part, amplitude in problem.channels.items()]
-        return Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
+        noise = Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
+        return ModalNoise(noise, problem.reduction.loads(list(problem.channels))) if problem.reduction else noise
 
     def simulator_for(self, noise: NoiseSample) -> Simulator:
         """Return a simulator for the whole batch."""

@@ -41,7 +41,7 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         settings = build(ModelSettings, _as_trained(trained, model, keys))
         changed = settings.design(seed=0)
         _require_same_signals(trained, settings, changed)
-    changed.network, changed.linear, changed.integrator = design.network, design.linear, design.integrator
+    changed.adopt_controller(design)
     with under("model.problem"), waiting_for("setting up the changed problem"):
         other = Task(settings.problem, task.domain.device, task.domain.dtype)
     return ClosedLoop(other, changed.to(task.domain.device), trained), keys
@@ -60,7 +60,7 @@ def _differing(stored: Any, changes: Config, prefix: str = "") -> Iterator[str]:
 def _require_same_controller(design: Design, model: Config, keys: list[str]) -> None:
     """Refuse the settings that the controller is made of."""
     for key in (key.removeprefix("model.") for key in keys):
-        is_fixed = key in ("sensors.fields", "sensors.on_actuators") or key.startswith("policy.")
+        is_fixed = key in ("sensors.fields", "sensors.kind", "sensors.on_actuators") or key.startswith("policy.")
         require(key == "policy.period" or not is_fixed, key, f"is part of the trained controller. {RETRAIN}")
     for group, count in (("actuators", design.actuators.count), ("sensors", design.sensors.placed)):
         for key in ("count", "positions"):
@@ -97,6 +97,8 @@ def _require_same_signals(trained: ClosedLoop, settings: ModelSettings, changed:
     message = f"the controller was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
     require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
     if not changed.sensors.exist:
+        message = f"the controller sees the state in another form than this system has. {RETRAIN}"
+        require(bool(problem.reduction) == bool(original.reduction), "problem.equation", message)
         message = f"the controller sees the whole state, at the nodes on which it was trained. {RETRAIN}"
         key = "problem.mesh" if problem.mesh else "problem.grid"
         require(problem.geometry.shape == original.geometry.shape, key, message)

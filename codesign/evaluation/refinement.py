@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.hardware.actuation import Actuation
-from codesign.control.hardware.connections import actuated_fields
+from codesign.control.hardware.connections import actuated_fields, sensed_fields
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.hardware.placement import Placement
@@ -70,7 +70,8 @@ class Resolution:
         self.coarse_nodes: Any = (..., *own)
         self.sensed, self.clips = design.sensed, loop.trained is not loop
         self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period * time, self.task)
-        measurement_model = MeasurementModel(design.sensed, None, self.task.domain)
+        sensed = sensed_fields(problem, design.sensors, design.actuators.count)
+        measurement_model = MeasurementModel(sensed.at_nodes(), None, self.task.domain)
         self.measurement = measurement_model(torch.from_numpy(design.sensor_layout))
 
     @torch.no_grad()
@@ -86,7 +87,9 @@ class Resolution:
             paths = run_agent(task, noise, Agent(Measurement(None, []), feedback, actuation))
         terms, sampled = paths.terms(), task.stepping.physical(paths.states[:: self.time])[self.coarse_nodes]
         state_cost = terms.state_cost
-        if task.problem.cost.weight is None:  # kappa's sum runs over the design's own nodes and steps
+        if (
+            task.problem.cost.weight is None and self is not coarse
+        ):  # kappa's sum runs over the design's own nodes and steps
             states, set_points = coarse.task.stepping.relative(sampled[1:]), noise.set_points[:: self.time]
             state_cost = coarse.task.state_cost(states, set_points=set_points)
         return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)

@@ -11,6 +11,7 @@ from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
 from codesign.evaluation.robustness import robustness, robustness_rows
+from codesign.evaluation.spillover import modes_record, modes_rows, spillover_warnings
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.native.library import announce_fallback
@@ -42,6 +43,7 @@ def evaluate(
     require_non_negative(seed=seed)
     is_black_box = loop.task.problem.equation.is_black_box
     require(not (refine and is_black_box), "refine", "needs an equation: a Plant has its own grid and step.")
+    require(not (refine and loop.task.problem.reduction), "refine", "needs an equation: matrices have their own mesh.")
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
     is_changed = loop.trained is not loop
@@ -59,6 +61,10 @@ def evaluate(
         evaluation["unchanged_objective"] = measure(loop.trained, loop.trained.run, key, rollouts).objective
     with waiting_for("trying faults"):
         evaluation["robustness"] = robustness(loop, seed, rollouts)
+    if loop.task.problem.reduction:
+        evaluation["modes"] = modes_record(loop, key, rollouts)
+        for message in spillover_warnings(evaluation["modes"]):
+            warn(message)
     if found := violations(loop, key, rollouts):
         evaluation["violations"] = found
     if refine:
@@ -142,6 +148,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         "mean |command|": listed(evaluation["mean_commands"]),
         "peak |command|": listed(evaluation["peak_commands"]),
         "measured on": f"{evaluation['rollouts']} fresh rollouts {noise}",
+        **modes_rows(evaluation.get("modes")),
     }
     if refined := evaluation.get("refined"):
         points = " x ".join(map(str, refined["points"]))

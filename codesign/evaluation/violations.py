@@ -22,6 +22,7 @@ def excesses(running: RunningCost, limit: Limit, paths: Paths) -> Tensor:
     """
     amounts = []
     for step, (state, told) in enumerate(zip(paths.states[1:], paths.noise.set_points, strict=True)):
+        state = paths.task.stepping.physical(state) if paths.task.stepping.reduction else state
         excess, term = (running.values(text, state, step, told).flatten(1) for text in (limit.excess, limit.term))
         amounts.append(torch.where(term != 0, excess.nan_to_num(torch.inf, torch.inf).clamp(min=0), 0))
     return torch.stack(amounts)
@@ -34,7 +35,7 @@ def violations(loop: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[di
     if running is None or not running.limits:
         return []
     found: list[list[tuple[Tensor, Tensor]]] = [[] for _ in running.limits]
-    for chunk in chunks(range(rollouts), comfortable_chunk(task.problem)):
+    for chunk in chunks(range(rollouts), comfortable_chunk(task.problem, at_nodes=True)):
         paths = loop.run(loop.sample(key, chunk))
         for own, limit in zip(found, running.limits, strict=True):
             amounts = excesses(running, limit, paths).cpu()

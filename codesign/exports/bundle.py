@@ -28,7 +28,7 @@ def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Pat
     controller, samples = saved.controller.float(), sample_inputs(saved)
     sources = c_files(controller, saved.design)
     check_compiled(sources, controller, samples)
-    files: Files = sources | _simulated(saved, trust)
+    files: Files = {}
     try:
         for module in ("onnx", "onnxscript"):
             import_extra(module, "onnx")
@@ -36,6 +36,7 @@ def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Pat
         warn(f"the ONNX models are left out: {error}")
     else:
         files |= onnx_files(controller, samples)
+    files |= sources | _simulated(saved, trust)
     files["design.json"] = to_json(_measured(saved) | _described(saved))
     for name, content in files.items():
         write_atomically(folder / name, content)
@@ -75,6 +76,7 @@ def _described(saved: SavedRun) -> dict[str, Any]:
         "sensors": sensor_positions if any(sensors.movable) or sensors.on_actuators else sensors.positions,
         "sensor_positions": sensor_positions,
         "sensor_widths": as_list(sensors.width, len(sensor_positions)),
+        "sensor_kind": sensors.kind,
         "sensor_fields": sensors.fields,
         "sensor_delay": sensors.delay,
         "memory_size": controller.initial_memory().shape[1],

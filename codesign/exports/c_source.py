@@ -96,6 +96,7 @@ class _Step:
         self.feedback = cast(Any, feedback_of(parts))  # a design's, which has a network and a limiter
         self.level = parts["level" if parts["probes"] is None else "sensor_level"].flatten(1)
         self.given, self.commands = self.level.shape[1], len(self.feedback.limiter.to_commands)
+        self.seen = self.given if parts["to_modes"] is None else parts["to_modes"].shape[1]
         self.estimated, filtered, tracked, _ = self.feedback.memory_sizes
         self.tracked_from, self.trims_from = self.estimated + filtered, self.estimated + filtered + tracked
         self.told = len(self.feedback.layers.weights[0]) - self.trims_from
@@ -118,8 +119,10 @@ class _Step:
         code, count, memory = self.code, len(self.parts["set_points"]), self.feedback.memory_size
         lagged = self.feedback.limiter.lagged_size
         code.section("Gather the readings, the set points and the memory.")
-        code.add(f"float seen[{self.given + count + lagged}], inputs[{self.told + memory}] = {{0}};")
-        if self.parts["has_level"]:
+        code.add(f"float seen[{self.seen + count + lagged}] = {{0}}, inputs[{self.told + memory}] = {{0}};")
+        if self.parts["to_modes"] is not None:
+            code.add_product("readings", self.parts["to_modes"][None], "seen", "to_modes")
+        elif self.parts["has_level"]:
             level, rest = code.table("level", self.level[0]), code.table("level_rest", self.level[1])
             code.each(self.given, f"seen[i] = readings[i] - {level}[i] - {rest}[i];")
         else:
@@ -129,11 +132,11 @@ class _Step:
             pooling = reduce(lambda outer, inner: sparse.kron(outer, sparse.coo_array(inner), "coo"), factors)
             code.add_sparse_product("seen", pooling, "inputs", "pooling")
         else:
-            code.add(f"copy(seen, {self.given}, inputs);")
-        code.each(count, f"inputs[{self.readings} + i] = seen[{self.given} + i] = set_points[i];")
+            code.add(f"copy(seen, {self.seen}, inputs);")
+        code.each(count, f"inputs[{self.readings} + i] = seen[{self.seen} + i] = set_points[i];")
         code.add(*["(void)set_points;"] * (not count))
         code.add(f"copy(memory, {memory}, inputs + {self.told});" if memory else "(void)memory;")
-        code.each(lagged, f"seen[{self.given + count} + i] = memory[{self.tracked_from} + i];")
+        code.each(lagged, f"seen[{self.seen + count} + i] = memory[{self.tracked_from} + i];")
 
     def _network(self) -> str:
         """Compute `drives`, and return the name of the last layer's input."""

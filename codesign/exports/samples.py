@@ -18,11 +18,15 @@ def sample_inputs(saved: SavedRun) -> dict[str, Tensor]:
     normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     shifts, scales = weights["network.input_shift"], weights["network.input_scale"]
     seen, told = len(shifts) - len(parts["set_points"]), len(shifts)
-    read = parts["read_parts"] or list(range(parts["state_shape"][0]))
-    level, size = (values[:seen].view(len(read), -1).mean(1, keepdim=True) for values in (shifts, scales))
-
     states = normal(TRIALS, *parts["state_shape"])
-    states.flatten(2)[:, read] = level + size * states.flatten(2)[:, read]
+    groups = parts["sensor_level"].shape[1] if parts["probes"] is not None else len(states[0])
+    if parts["to_modes"] is None:
+        level, size = (values[:seen].view(groups, -1).mean(1, keepdim=True) for values in (shifts, scales))
+    else:
+        level, size = shifts[:seen].new_zeros(()), scales[0]
+    if size.numel() in (1, len(parts["read_parts"] or states[0])):  # otherwise the sensors read no whole parts
+        read = parts["read_parts"] or slice(None)
+        states.flatten(2)[:, read] = level + size * states.flatten(2)[:, read]
     sizes = scales[told:]
     if parts["integrator"]:
         sizes = torch.cat([sizes, parts["integrator"]["longest_step"]])

@@ -1,146 +1,33 @@
-"""Linearise the plant and the controller at their operating point, as discrete state-space systems in a .mat file."""
+"""Write the linearised plant and controller as discrete state-space systems in a .mat file."""
 
 import io
 import re
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from scipy.io import savemat
 from torch import Tensor
 
-from codesign.errors import InputError, require
-from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
-from codesign.initialization.hardware import Hardware
-from codesign.initialization.linearization import MAX_UNKNOWNS, NUDGE, NoExactOptimum
-from codesign.rollouts.growth import growth_of
+from codesign.evaluation.linearised_loop import linearised_loop
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import Stream, comfortable_chunk
 from codesign.runs.formats import RECORD_FORMAT
 
-SETTLING_HORIZONS, ROLLOUTS = 3, 32
 
-
-class OperatingPoint(NamedTuple):
-    """The float64 means about which the loop settles, each with a batch of one."""
-
-    state: Tensor
-    """Measured from the task's level."""
-    memory: Tensor
-    set_points: Tensor
-    commands: Tensor
-    sizes: tuple[float, float]
-    """The largest state and the largest command."""
-
-
-@torch.no_grad()
 def state_space_file(loop: ClosedLoop, seed: int) -> bytes:
     """Return the content of the file. Both systems act on deviations, and commands = +controller(readings)."""
-    task, design = loop.task.exact, loop.design
-    message = "the plant's step depends on more than its arguments, so it cannot be linearised."
-    require(not task.problem.equation.is_black_box or task.simulators[0].is_repeatable, "", message)
-    point, (commands, readings) = _operating_point(loop, seed), _names(loop)
-    middle = task.steps // 2 // design.period * design.period
-    plant, seen = _plant(loop, point, middle)
-    period, told = design.period * task.dt, task.set_points.names
-    values = {"state": task.stepping.physical(point.state), "readings": seen, "commands": point.commands}
-    values["set_points"] = point.set_points
+    task, (plant, controller, point, seen) = loop.task.exact, linearised_loop(loop, seed)
+    period, (commands, readings) = loop.design.period * task.dt, _names(loop)
+    values = {"state": task.stepping.physical(point.state), "readings": seen}
+    values |= {"commands": point.commands, "set_points": point.set_points}
     content = {
         "format_version": RECORD_FORMAT,
         "plant": _system(plant, period, commands, readings),
-        "controller": _system(_controller(loop, point, seen), period, readings + told, commands),
+        "controller": _system(controller, period, readings + task.set_points.names, commands),
         "operating_point": {name: own.flatten().numpy() for name, own in values.items()},
     }
     file = io.BytesIO()
     savemat(file, content, do_compression=True, oned_as="column")
     return file.getvalue()
-
-
-def _operating_point(loop: ClosedLoop, seed: int) -> OperatingPoint:
-    """Average over the end of long rollouts at the mean set points; or of ordinary ones, if long ones fail."""
-    for horizons in (SETTLING_HORIZONS, 1):
-        with suppress(InputError):
-            long = loop.longer(horizons)
-            task = long.task
-            noise = long.sample((seed, Stream.FIGURES, 1), range(min(ROLLOUTS, comfortable_chunk(task.problem))), True)
-            noise = task.at_mean_set_points(noise)
-            paths = long.run(noise)
-            if (calm := growth_of(paths)).steps == task.steps:
-                memories = long.record(noise, long.agent()).records[0][..., loop.design.network.told :]
-                histories = (paths.states[1:], memories, noise.set_points, paths.commands)
-                last = [calm.of(own)[-(loop.task.steps + 1) // 2 :].double() for own in histories]
-                state, memory, set_points, commands = (own.mean((0, 1))[None] for own in last)
-                sizes = last[0].abs().max().item() or 1.0, last[3].abs().max().item() or 1.0
-                return OperatingPoint(state, memory, set_points, commands, sizes)
-    raise InputError("rollouts run away under this controller, so there is no operating point.")
-
-
-def _coordinates(loop: ClosedLoop) -> tuple[Tensor, Tensor]:
-    """Return the (unknowns, order) maps to the plant's states and back. A large linear system is reduced."""
-    task, unknowns = loop.task.exact, len(loop.task.fields) * loop.task.domain.size
-    if unknowns > QUICK_UNKNOWNS:
-        with suppress(NoExactOptimum):
-            known = model_of(task, loop.design, loop.design.layout, False, QUICK_UNKNOWNS)
-            if known.projection is not None and known.model.to_state is not None:
-                return known.projection, known.model.to_state
-    message = f"the state has {unknowns:,} values, and only a linear system of over {MAX_UNKNOWNS:,} can be reduced."
-    require(unknowns <= MAX_UNKNOWNS, "", message)
-    return (torch.eye(unknowns, dtype=torch.float64),) * 2
-
-
-def _plant(loop: ClosedLoop, point: OperatingPoint, first_step: int) -> tuple[list[Tensor], Tensor]:
-    """Take central differences of one period. Return A, B, C and D, and the physical readings at the point.
-
-    Its states are the field's, the readings on their way, and the actuators' own.
-    """
-    task, design = loop.task.exact, loop.design
-    hardware, (projection, back) = Hardware(task, design), _coordinates(loop)
-    measurement, _, actuation, _ = hardware.agent(design.layout, None, design.sensors.exist)
-    actuation, measurement = replace(actuation, is_sample=None), replace(measurement, errors=None)
-    gains = hardware.ratings.gains.means.repeat_interleave(hardware.ratings.repeats, dim=1)
-    settled = actuation.at_rest(1)
-    for step in range(task.steps):
-        settled = actuation.step(point.commands, settled, gains, step)[1]
-    centres = [point.state.new_zeros(1, back.shape[1]), measurement.first_queue(point.state), *settled, point.commands]
-
-    def advance(changes: Tensor) -> Tensor:
-        pieces = zip(centres, changes.split([centre.numel() for centre in centres], dim=1), strict=True)
-        moved = [centre + change.view(len(change), *centre.shape[1:]) for centre, change in pieces]
-        reduced, queue, *own, commands = moved
-        state = point.state + (reduced @ back.T).unflatten(1, point.state.shape[1:])
-        readings = measurement.read(state, queue, commands)[0]
-        for step in range(first_step, first_step + design.period):
-            queue = measurement.read(state, queue, commands)[1]
-            results, own = actuation.step(commands, own, gains, step)
-            state = task.mean_step(state, results[-1] @ actuation.basis.fields, step)
-        return torch.cat([state.flatten(1) @ projection, *(each.flatten(1) for each in (queue, *own)), readings], dim=1)
-
-    of_states, of_commands = point.sizes
-    sizes = [of_states] * centres[1].numel() + [of_commands] * sum(centre.numel() for centre in centres[2:])
-    nudges = NUDGE * torch.cat([of_states / back.abs().amax(0), back.new_tensor(sizes)])
-    jacobian = ((advance(nudges.diag()) - advance(-nudges.diag())) / (2 * nudges[:, None])).T
-    return _blocks(jacobian, len(nudges) - point.commands.shape[1]), measurement(task.stepping.physical(point.state))
-
-
-@torch.enable_grad()
-def _controller(loop: ClosedLoop, point: OperatingPoint, seen: Tensor) -> list[Tensor]:
-    """Differentiate the whole controller's step, as it runs past its horizon. Return A, B, C and D."""
-    controller, sensors = loop.controller().double(), loop.design.sensed.count
-    shape = (1, -1, sensors) if sensors else point.state.shape
-    centres, t = [point.memory, seen, point.set_points], 2 * loop.task.problem.horizon
-
-    def step(values: Tensor) -> Tensor:
-        memory, readings, set_points = values[None].split([centre.shape[1] for centre in centres], dim=1)
-        commands, memory = controller.step(readings.view(shape), t, memory, set_points)
-        return torch.cat([memory, commands], dim=1)[0]
-
-    return _blocks(torch.autograd.functional.jacobian(step, torch.cat(centres, dim=1)[0]), point.memory.shape[1])
-
-
-def _blocks(jacobian: Tensor, order: int) -> list[Tensor]:
-    return [block for rows in jacobian.tensor_split([order]) for block in rows.tensor_split([order], dim=1)]
 
 
 def _system(matrices: list[Tensor], period: float, inputs: list[str], outputs: list[str]) -> dict[str, Any]:
@@ -154,6 +41,11 @@ def _names(loop: ClosedLoop) -> tuple[list[str], list[str]]:
     design, task = loop.design, loop.task
     suffixes = ("_real", "_imag") if task.problem.fields.is_complex else ("",)
     commands = [f"command_{number + 1}{suffix}" for number in range(design.actuators.count) for suffix in suffixes]
+    parts = (
+        ["strain"] if design.sensed.strain else [re.sub(r"\W", "_", task.fields[own]) for own in design.sensed.parts]
+    )
     kind, count = ("sensor", design.sensed.count) if design.sensors.exist else ("node", task.domain.size)
-    parts = [re.sub(r"\W", "_", task.fields[part]) for part in design.sensed.parts]
+    if task.problem.reduction and not design.sensors.exist:
+        order, count = task.problem.reduction.shape
+        parts, kind = ["amplitude", "rate"][:order], "mode"
     return commands, [f"{part}_{kind}_{number + 1}" for part in parts for number in range(count)]

@@ -50,7 +50,7 @@ class Experiments:
         self.loop, self.seed, design = loop, seed, loop.design
         self.task = task = loop.task.exact
         self.hardware = Hardware(task, design)
-        unknowns, level = len(task.fields) * task.domain.size, task.stepping.level
+        unknowns, level = task.problem.unknowns, task.stepping.level
         self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()
         self.most_rollouts = max(4, comfortable_chunk(task.problem))
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
@@ -150,7 +150,7 @@ class Experiments:
         places = [nodes[random.integers(len(nodes), size=(spells, count))] for nodes in allowed]
         footprints = self.hardware.fields(np.stack(places, axis=2))
         prices = self.hardware.footprints.gram(footprints, task.noise).diagonal(dim1=-2, dim2=-1)
-        footprints = footprints / prices.sqrt()[..., None]
+        footprints = self.hardware.footprints.forcing(footprints) / prices.sqrt()[..., None]
         drives = torch.from_numpy(random.standard_normal((task.steps, count, 1, footprints.shape[2])))
         calm = growth_of(paths)
         rate = calm.of(paths.terms().objective).mean().item() / task.dt

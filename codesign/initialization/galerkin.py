@@ -90,13 +90,13 @@ class _Projector:
         """Collect the responses to the actuators where they stand, to actuators anywhere, and to noise."""
         placement, random = self.design.placement, np.random.default_rng(0)
         hardware = Hardware(self.task, self.design)
-        own = [self._step(None, hardware.fields(layout))]
+        own = [self._step(None, hardware.forcing(layout))]
         while len(own) < self.task.steps:
             own.append(self._step(own[-1], None))
         count = 1 + SOURCES // placement.actuated.command_count
         allowed = placement.allowed[: placement.actuators.count]
         places = [nodes[random.integers(len(nodes), size=count)] for nodes in allowed]
-        anywhere = hardware.fields(np.stack(places, axis=1)).flatten(0, 1)
+        anywhere = hardware.forcing(np.stack(places, axis=1)).flatten(0, 1)
         spaced = torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(own[0]) // SOURCES])
         return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
 
@@ -123,7 +123,7 @@ class _Projector:
 
     def _missed_cost(self, matrices: Matrices) -> float:
         """Estimate the cost of the noise's finest ripples, which the model omits and no actuator can reach."""
-        weights = self.task.state_cost.quadratic.weight.expand(self.task.steps, -1)
+        weights = self.task.state_cost.nodal.quadratic.weight.expand(self.task.steps, -1)
         count = min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem))
         states, total = None, 0.0
         for weight in weights:

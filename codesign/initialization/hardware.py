@@ -24,8 +24,12 @@ class Hardware:
         self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period, task)
 
     def fields(self, layouts: np.ndarray) -> Tensor:
-        """Return the (..., commands, forcing) footprints of (..., rows, dims) layouts."""
+        """Return the (..., commands, channels * nodes) footprints of (..., rows, dims) layouts."""
         return self.footprints(torch.from_numpy(self.placement.actuators_of(layouts)), self.widths)
+
+    def forcing(self, layouts: np.ndarray) -> Tensor:
+        """Return the forcing that those footprints make."""
+        return self.footprints.forcing(self.fields(layouts))
 
     def agent(self, layout: np.ndarray, law: Law | None, reads_sensors: bool) -> Agent:
         """Close the loop with a feedback that gives unlimited commands, from the sensors or from the whole state."""

@@ -34,8 +34,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     simulator, is_black_box = task.simulator, task.problem.equation.is_black_box
     if is_black_box and not probes_plants:
         raise NoExactOptimum("the plant is a black box")
-    shape, nodes = (len(task.fields), *task.domain.shape), task.noise.size
-    unknowns = shape[0] * task.domain.size
+    shape, nodes, unknowns = task.stepping.shape, task.noise.size, task.problem.unknowns
     # A probe must not drown in the rounding error of the level.
     unit = 1.0 if task.stepping.level is None else max(1.0, task.stepping.level.abs().max().item())
 
@@ -50,12 +49,12 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
         if not _agree(advance(probes + probes.roll(1, 0), step) - offset, response + response.roll(1, 0), offset):
             raise NoExactOptimum("the problem is not linear")
-    cost = task.state_cost
+    cost = task.state_cost.nodal
     if cost.running and not (cost.running.is_steady and len(cost.quadratic.weight) == 1):  # a full matrix for each step
         most_unknowns = min(most_unknowns, math.isqrt(MAX_STORED_NUMBERS // task.steps))
     too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
     is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
-    if unknowns > most_unknowns and is_constant and not is_black_box:
+    if unknowns > most_unknowns and is_constant and not (is_black_box or task.problem.reduction):
         raise TooLarge(too_large)
     if unknowns > MAX_UNKNOWNS:
         raise NoExactOptimum(too_large)

@@ -30,7 +30,7 @@ def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, 
     solver, model, middle = LQGSolver(loop, known), known.model, task.steps // 2
     solution, to_commands = solver.solve(layout[None], model, regularisation=1e-7)
     states, drives = (values[solution.samples[middle]] for values in solution.mean_path())
-    commands, fields = drives @ to_commands[0], solver.mean_fields(layout)
+    commands, fields = drives @ to_commands[0], solver.hardware.footprints.forcing(solver.mean_fields(layout))
 
     rows = []
     if task.problem.uncertain:
@@ -43,7 +43,7 @@ def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, 
         weights = torch.cat([torch.ones(1, dtype=torch.float64), model.set_points.variances])
         errors = solver.ratings.gains.variances.sqrt().repeat_interleave(solver.ratings.repeats)
         sizes = errors * (weights @ commands.square()).sqrt()
-        rows.append(sizes[:, None] * solver.hardware.fields(layout) @ model.forcing[middle].T)
+        rows.append(sizes[:, None] * solver.hardware.forcing(layout) @ model.forcing[middle].T)
     loads = _principal(torch.cat(rows).nan_to_num(0, 0, 0))
     return replace(known, model=with_loads(model, loads)) if len(loads) else known
 

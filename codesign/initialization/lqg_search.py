@@ -43,7 +43,11 @@ def best_lqg_layout(
 
     def ranking_near(layouts: list[np.ndarray], order: int = FINE_ORDER) -> Ranking:
         model = reduced_for(solver, layouts, order)
-        states, commands, nodes = solver.order_of(model), placement.actuated.command_count, solver.task.noise.size
+        states, commands, nodes = (
+            solver.order_of(model),
+            placement.actuated.command_count,
+            solver.task.domain.size * placement.actuated.channel_count,
+        )
         work = len(model.transition) * (states + commands) ** 3 + nodes * commands * (commands + states)
         return Ranking(partial(costs, model=model), int(MAX_WORK / work))
 
@@ -54,7 +58,7 @@ def best_lqg_layout(
 def reduced_for(solver: LQGSolver, layouts: list[np.ndarray], order: int) -> LinearModel:
     """Reduce the solver's model to that order, keeping what the hardware of those layouts drives and reads."""
     placement = solver.placement
-    pushes = _each_once(list(map(placement.actuators_of, layouts)), solver.hardware.fields)
+    pushes = _each_once(list(map(placement.actuators_of, layouts)), solver.hardware.forcing)
     if solver.sees_state:
         return truncated(solver.model, order, pushes)
 

@@ -55,7 +55,9 @@ class LQGSolver:
         """
         model = model or self.model
         order, commands = self.order_of(model), self.placement.actuated.command_count
-        held = commands * (self.task.noise.size + order * len(model.transition))
+        held = commands * (
+            self.placement.actuated.channel_count * self.task.domain.size + order * len(model.transition)
+        )
         held += self.sensed.reading_count * len(self.task.fields) * self.task.domain.size
         at_once = max(1, min((1 << 17) // order**2, (1 << 23) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
@@ -94,6 +96,7 @@ class LQGSolver:
     def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
         footprints = self.mean_fields(layouts)
         gram = self.hardware.footprints.gram(footprints, self.task.noise)
+        footprints = self.hardware.footprints.forcing(footprints)
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
         command_price = (self.placement.actuators.command_price + regularisation * own) * identity
         factor = torch.linalg.cholesky(gram + command_price + RIDGE * own * identity)
@@ -107,7 +110,7 @@ class LQGSolver:
         return solve_lqr(with_actuators(model, actuators), to_commands, least_price, actuators.period), to_commands
 
     def mean_fields(self, layouts: np.ndarray) -> Tensor:
-        """Return the (..., commands, forcing) fields that commands of 1 make, at the actuators' mean gains."""
+        """Return the (..., commands, channels * nodes) footprints, times the actuators' mean gains."""
         fields, gains = self.hardware.fields(layouts), self.ratings.gains
         return fields * gains.means.T.repeat_interleave(self.ratings.repeats, dim=0) if gains else fields
 
@@ -119,17 +122,17 @@ class LQGSolver:
 
     def probes(self, sensors: np.ndarray) -> Tensor:
         """Return (..., readings, unknowns) rows that read the flat state, for (..., sensors, dims) positions."""
-        chosen = torch.eye(len(self.task.fields), dtype=torch.float64)[self.sensed.parts]
-        weights = self.hardware.measurement_model.probes(torch.from_numpy(sensors))
-        return (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+        return self.hardware.measurement_model.rows(torch.from_numpy(sensors), len(self.task.fields))
 
     @cached_property
     def variances(self) -> Tensor:
         """The variance of each reading's error. Exact readings get a tiny one, or the filter would divide by zero."""
         model, noise = self.model, self.model.noise_covariance[0]
         trace = 1e-8 * (noise + model.transition[0] @ noise @ model.transition[0].T) + 1e-12 * model.initial_moment
-        at_nodes = trace.diagonal() if model.to_state is None else (model.to_state @ trace * model.to_state).sum(1)
-        least = at_nodes.view(len(self.task.fields), -1).amax(1)[self.sensed.parts]
+        to_state = torch.eye(model.order, dtype=torch.float64) if model.to_state is None else model.to_state
+        read = [torch.from_numpy(own @ to_state.numpy()) for own in self.sensed.readouts]
+        read = read or [to_state.chunk(len(self.task.fields))[part] for part in self.sensed.parts]
+        least = torch.stack([(rows @ trace * rows).sum(1).max() for rows in read])
         variances = torch.tensor(self.sensed.errors, dtype=torch.float64).square().maximum(least)
         return torch.where(variances > 0, variances, 1).repeat_interleave(self.sensed.count)
 
@@ -161,7 +164,7 @@ def unmodelled(loop: ClosedLoop) -> str | None:
         return "the running cost names a set point"
     if not cost.set_points.is_steady:
         return "the set points change over time"
-    if cost.steered and not is_affine_in_set_points(loop.task.exact.state_cost):
+    if cost.steered and not is_affine_in_set_points(loop.task.exact.state_cost.nodal):
         return "a target is not linear in the set points"
     if actuators.has_uncertain_gain:
         return "the actuators' gain is uncertain"

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from codesign.control.modal_cost import ModalCost
 from codesign.control.running_cost import RunningCost
 from codesign.control.state_cost import StateCost
 from codesign.linear.model import ModelCost, SetPointCost, as_matrix, each
@@ -10,11 +11,15 @@ from codesign.linear.model import ModelCost, SetPointCost, as_matrix, each
 AFFINE_TRIALS = 16
 
 
-def quadratic_cost(cost: StateCost, back: Tensor | None = None, rest: Tensor | None = None) -> ModelCost:
+def quadratic_cost(cost: StateCost | ModalCost, back: Tensor | None = None, rest: Tensor | None = None) -> ModelCost:
     """Return the cost of a model whose state z stands for the task's flat state  back z + rest[step].
 
     Without `back`, z is the task's own state. The task must be float64.
     """
+    if cost.stepping.reduction:
+        to_nodes = torch.from_numpy(cost.stepping.reduction.to_nodes)
+        back, rest = to_nodes if back is None else to_nodes @ back, None if rest is None else rest @ to_nodes.T
+    cost = cost.nodal
     weight, centre, floor = cost.quadratic
     goals = centre if rest is None else centre - rest
     distinct, numbers = weight.expand_as(centre).unique_consecutive(dim=0, return_inverse=True)

@@ -88,7 +88,7 @@ class ReversePass:
         distinct, numbers = np.unique(rows, return_inverse=True)
         if len(distinct) < len(rows):
             sums = sparse.csr_array((np.ones(len(rows)), (numbers, np.arange(len(rows)))))
-            rows, gradients = distinct, self.program.sparse(sums, gradients, dtype)
+            rows, gradients = distinct, self.program.sparse(sums, gradients, dtype).copy()  # it is changed below
         if (has_one := self.adjoints[rows] != NONE).any():
             gradients[has_one] = self.program.apply("add", [self.adjoints[rows[has_one]], gradients[has_one]], dtype)
         self.adjoints[rows] = gradients

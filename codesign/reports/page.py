@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from codesign.evaluation.summary import Evaluation, rows
 from codesign.inputs.nested import map_leaves
+from codesign.inputs.packed import is_packed, kind_of
 from codesign.reports.figures import design_figures, histories
 from codesign.reports.figures.animation import animation
 from codesign.reports.figures.robustness import robustness
@@ -19,10 +20,10 @@ from codesign.reports.figures.scene import Scene, render
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_yaml, write_atomically
 from codesign.spde.profiles.tables import is_table
-from codesign.spde.space.mesh.storage import is_packed
 
 CAPTIONS = {
     "animation": "One rollout, without and with control, on the same noise.",
+    "poses": "The arm in its true shape.",
     "hardware": "Where the targets, the actuators and the sensors are.",
     "space_time": "That rollout over space and time. Triangles are actuators, dots sensors.",
     "states": "That rollout at three times, and the spread over rollouts.",
@@ -143,7 +144,7 @@ def _without_arrays(config: dict[str, Any]) -> dict[str, Any]:
 
     def summarise(leaf: Any) -> Any:
         if is_packed(leaf):
-            return "(the mesh, which the run holds as mesh.npz)"
+            return f"(the {kind_of(leaf)}, which the run holds as {kind_of(leaf)}.npz)"
         return f"(a table of {np.size(leaf['values'])} values)" if is_table(leaf) else leaf
 
     return map_leaves(config, summarise, lambda leaf: is_table(leaf) or is_packed(leaf))

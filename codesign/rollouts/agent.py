@@ -38,6 +38,7 @@ class Agent(NamedTuple):
         """Take one step. With `pairs`, the records end with `Basis.pairings`, which the kernels compute on the way."""
         (remembered, queue, *actuators), basis = memory, self.actuation.basis
         readings, queue = self.measurement.read(state, queue, outside.sensors)
+        state = readings if self.measurement.gives_state else state
         drives, following, activations = self.feedback(readings, state, outside.set_points, remembered, step)
         remembered = self.actuation.sampled(following, remembered, step)
         records, actuators = self.actuation.step(drives, actuators, outside.gains, step)

@@ -23,7 +23,7 @@ def possible_gradients(loop: ClosedLoop) -> list[Gradient]:
         message = "an actuator on a Dirichlet side needs an equation that autograd can differentiate. Use torch alone."
         require(_is_differentiable(loop), "model.actuators.sides", message)
         return ["pathwise"]
-    is_small = len(task.fields) * task.domain.size + task.noise.size <= MOST_DIFFERENCES
+    is_small = task.problem.unknowns + task.noise.size <= MOST_DIFFERENCES
     is_repeatable = all(each.is_repeatable for each in task.simulators)
     return ["pathwise", "score_function"] if is_small and is_repeatable else ["score_function"]
 

@@ -3,6 +3,8 @@
 import math
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,7 +55,7 @@ class ClosedLoop:
             self.measurement_model.pools(task.domain.dtype)
         level = task.stepping.level
         if level is None:
-            level = torch.zeros(len(task.fields), *task.domain.shape, dtype=torch.float64)
+            level = torch.zeros(task.stepping.shape, dtype=torch.float64)
         self.level = level.to(task.domain.device)
         self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
         self._bounded: dict[float, ClosedLoop] = {}
@@ -105,6 +107,8 @@ class ClosedLoop:
     def measurement(self, holds_sensors: bool = True) -> tuple[Measurement, Tensor]:
         """Return the measurement, and the float64 level that turns its readings into physical ones."""
         design, positions, on_host = self.design, self.level.new_empty(0), None
+        if self._trained and self.task.stepping.reduction and not design.sensors.exist:
+            return self._as_trained_modes, self.level.new_zeros(design.network.readings)
         if design.sensors.exist:
             positions = design.sensor_positions.detach() if holds_sensors else design.sensor_positions
             on_host = design.sensor_layout if self.task.problem.mesh else None
@@ -112,6 +116,15 @@ class ClosedLoop:
         if self.task.stepping.level is None:
             return measurement, self.level.new_zeros(design.network.readings)
         return measurement, self.measurement_model(positions, torch.float64, on_host)(self.level[None])[0]
+
+    @cached_property
+    def _as_trained_modes(self) -> Measurement:
+        """Express this task's modes in those that a controller of the whole state was trained on."""
+        own, known = self.task.stepping.reduction, self.trained.task.stepping.reduction
+        assert own is not None and known is not None
+        if own is known:
+            return Measurement(None, [])
+        return Measurement(self.task.domain.tensor(own.to_nodes.T @ known.from_nodes), [], gives_state=True)
 
     def basis(self, width_blend: float = 0.0) -> Basis:
         design, actuators = self.design, self.design.actuators
@@ -136,7 +149,7 @@ class ClosedLoop:
 
     def level_seen(self, reading_level: Tensor) -> Tensor:
         """Return the flat level of what a linear law sees: that of the readings, or without sensors of the state."""
-        return reading_level if self.design.sensors.exist else self.level.flatten()
+        return reading_level if self.design.sensors.exist or self.task.stepping.reduction else self.level.flatten()
 
     def _integrator(self, reading_level: Tensor) -> Integrator | None:
         table = self.design.integrator
@@ -199,36 +212,54 @@ class ClosedLoop:
 
     @torch.no_grad()
     def controller(self) -> Controller:
-        """Export the design as it stands, free of the equation and of training."""
-        design, dtype, basis = self.design, self.task.domain.dtype, self.basis()
-        measurement, reading_level = self.measurement()
+        """Export the design as it stands, free of the equation and of training. It takes states at the nodes."""
+        design, dtype = self.design, self.task.domain.dtype
+        reading_level = self.measurement()[1]
         layers = design.network.layers(reading_level, self.progress)
-        linear, filters = self._linear_gains(reading_level), design.network.filter_gains(reading_level)
-        integrator = self._integrator(reading_level)
-        sensor_level = reading_level.view(len(design.sensed.parts), -1)[:, : design.sensed.count]
+        laws = {
+            "linear": self._linear_gains(reading_level),
+            "filters": design.network.filter_gains(reading_level),
+            "integrator": self._integrator(reading_level),
+            "limiter": self._limiter(self.basis()),
+        }
         return Controller(
             {
                 "positions": torch.from_numpy(design.actuator_layout),
                 "sensor_positions": torch.from_numpy(design.sensor_layout),
                 "widths": design.widths,
-                "state_shape": [len(self.task.fields), *self.task.domain.shape],
-                "is_complex": self.task.problem.fields.is_complex,
-                "has_level": self.task.stepping.level is not None,
-                "level": in_two_terms(self.level, dtype),
-                "sensor_level": in_two_terms(sensor_level, dtype),
                 "horizon": float(self.trained.task.problem.horizon),
                 "period": design.period * self.task.dt,
                 "set_points": self.task.set_points.names,
-                "probes": measurement.probes,
-                "pools": measurement.pools,
-                "read_parts": measurement.parts,
                 "weights": layers.weights,
                 "biases": layers.biases,
                 "time_weight": layers.time_weight,
-                "linear": None if linear is None else linear._asdict(),
-                "filters": None if filters is None else filters._asdict(),
                 "writer": layers.writer,
-                "integrator": integrator and integrator._asdict(),
-                "limiter": self._limiter(basis)._asdict(),
+                **{name: None if law is None else law._asdict() for name, law in laws.items()},
+                **self._inputs_of_controller(reading_level, dtype),
             }
         )
+
+    def nodal_measurement(self) -> Measurement:
+        """Return the measurement of states that hold the parts at the nodes, whatever the system's own hold."""
+        design = self.design
+        if not (self.task.stepping.reduction and design.sensors.exist):
+            return self.measurement()[0]
+        model = MeasurementModel(design.sensed.at_nodes(), None, self.task.domain)
+        return model(design.sensor_positions.detach(), on_host=design.sensor_layout)
+
+    def _inputs_of_controller(self, reading_level: Tensor, dtype: torch.dtype) -> dict[str, Any]:
+        task, sensed, reduction = self.task, self.design.sensed, self.trained.task.stepping.reduction
+        shape, measurement = [len(task.fields), *task.domain.shape], self.nodal_measurement()
+        sees_modes = reduction is not None and not sensed.count
+        sensor_level = reading_level.view(len(sensed.parts), -1) if sensed.count else self.level.new_zeros(shape[0], 0)
+        return {
+            "state_shape": shape,
+            "is_complex": task.problem.fields.is_complex,
+            "has_level": task.stepping.level is not None,
+            "level": in_two_terms(self.level.new_zeros(shape) if reduction else self.level, dtype),
+            "sensor_level": in_two_terms(sensor_level, dtype),
+            "probes": None if sees_modes else measurement.probes,
+            "pools": measurement.pools,
+            "read_parts": measurement.parts,
+            "to_modes": task.domain.tensor(reduction.from_nodes) if reduction and sees_modes else None,
+        }

@@ -10,7 +10,7 @@ import psutil
 
 from codesign.control.hardware.measurement import points_read
 from codesign.control.settings import DataSettings, ModelSettings
-from codesign.errors import InputError
+from codesign.errors import InputError, under
 from codesign.spde.uncertainty import VARIANTS
 
 LIBRARIES = 0.5e9
@@ -27,13 +27,18 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     sensors = model.actuators.count if model.sensors.on_actuators else model.sensors.placed
     inputs = fields * points_read(sensors, grid, policy.resolution) + policy.memory_size
     widths = [inputs, *policy.hidden, model.actuators.count]
-    per_step = 2.5 * channels * nodes + 2 * fields * nodes + 2 * sum(widths) + 6 * policy.memory_size + 32
+    with under("model.problem"):
+        reduction = problem.reduction if problem.mesh else None  # a grid may be too large even to lay out
+    values = problem.unknowns / fields if reduction else nodes
+    per_step = 2.5 * channels * values + 2 * fields * values + 2 * sum(widths) + 6 * policy.memory_size + 32
     if model.loss.gradient_for("score_function" if problem.equation.is_black_box else "pathwise") == "pathwise":
         per_step *= 3
     parameters = sum(a * b for a, b in itertools.pairwise(widths))
     tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
     tables += 50 * problem.steps * policy.memory_size * inputs
-    if problem.mesh:  # the bands of the solvers, in both precisions
+    if reduction:
+        tables += 100 * fields * nodes * problem.unknowns
+    elif problem.mesh:  # the bands of the solvers, in both precisions
         tables += 40 * fields**2 * nodes ** (2 - 1 / grid.dims) * (VARIANTS / 4 if problem.uncertain else 1)
     elif problem.correlation_length or grid.dims > 1:
         tables += 60 * max(grid.shape) ** 2

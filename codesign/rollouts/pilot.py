@@ -68,7 +68,7 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
     objective = calm.of(paths.terms().objective).double().sum(0).mean().item() * task.steps / calm.steps
 
     # A field's typical size covers both where it goes by itself and where it is asked to go.
-    by_field = paths.physical_states[: calm.steps + 1, calm.is_calm].flatten(3).double()
+    by_field = (paths.states[: calm.steps + 1, calm.is_calm] + loop.level).flatten(3)
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
     level = loop.level.flatten(1)
     targeted, goal = task.state_cost.importance > 0, task.state_cost.goals.double() + level
@@ -84,8 +84,13 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
     relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
     measurement, reading_level = loop.measurement()
     network.input_shift[: network.readings] = measurement(relative)[0] + reading_level
-    sizes_read = torch.stack([size[part] for part in loop.design.sensed.parts])
-    network.input_scale[: network.readings] = sizes_read.repeat_interleave(loop.measurement_model.points)
+    if loop.design.sensors.exist and loop.design.sensed.readouts:  # they read no part of the state, so are measured
+        readings = measurement(calm.of(paths.states[1:]).flatten(0, 1)) - measurement(relative)
+        sizes_read = readings.double().unflatten(1, (len(loop.design.sensed.parts), -1)).square().mean((0, 2)).sqrt()
+        sizes_read = torch.where(sizes_read > 0, sizes_read, 1)
+    else:
+        sizes_read = size if task.stepping.reduction else torch.stack([size[part] for part in loop.design.sensed.parts])
+    network.input_scale[: network.readings] = sizes_read.repeat_interleave(network.readings // len(sizes_read))
     if task.set_points:
         network.input_shift[network.readings :] = task.set_points.means.mean(0)
         network.input_scale[network.readings : network.told] = task.set_points.spreads

@@ -45,7 +45,8 @@ def chunks(rollouts: range, size: int) -> list[range]:
     return [rollouts[start : start + size] for start in range(0, len(rollouts), size)]
 
 
-def comfortable_chunk(problem: Problem) -> int:
-    """How many rollouts to simulate at once where nothing is trained."""
-    per_rollout = problem.steps * len(problem.fields.parts) * math.prod(problem.geometry.shape)
+def comfortable_chunk(problem: Problem, at_nodes: bool = False) -> int:
+    """How many rollouts to simulate at once where nothing is trained. `at_nodes` is for those that are drawn."""
+    values = len(problem.fields.parts) * math.prod(problem.geometry.shape) if at_nodes else problem.unknowns
+    per_rollout = problem.steps * values
     return max(1, min(500, CHUNK_NUMBERS // per_rollout))

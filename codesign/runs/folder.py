@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from codesign.inputs.nested import map_leaves
+from codesign.inputs.packed import content, is_packed, kind_of
 from codesign.runs.files import to_yaml, write_atomically
 from codesign.runs.formats import CHECKPOINT_FORMAT
 from codesign.spde.profiles.tables import is_table, table_file
-from codesign.spde.space.mesh.storage import is_packed, npz_content
 
 
 def claim_version(root: Path) -> Path:
@@ -26,7 +26,7 @@ def claim_version(root: Path) -> Path:
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
-    """Write config.yaml, with any mesh and tables in files beside it."""
+    """Write config.yaml, with any mesh, matrices and tables in files beside it."""
     text = to_yaml(_export_tables(config, folder))
     write_atomically(folder / "config.yaml", f"# spde-codesign run, format {CHECKPOINT_FORMAT}\n{text}")
 
@@ -37,18 +37,18 @@ def shown(path: Path) -> str:
 
 
 def _export_tables(config: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Write a config's mesh and tables to files in the folder, and return the config with their names instead."""
+    """Write a config's mesh, matrices and tables to files in the folder, and return it with their names instead."""
     numbers = itertools.count(1)
 
     def export(leaf: Any) -> Any:
         if is_packed(leaf):
-            write_atomically(folder / "mesh.npz", npz_content(leaf))
-            return "mesh.npz"
+            write_atomically(folder / f"{kind_of(leaf)}.npz", content(leaf))
+            return f"{kind_of(leaf)}.npz"
         if not is_table(leaf):
             return leaf
-        suffix, content = table_file(leaf)
+        suffix, text = table_file(leaf)
         name = f"profiles/{next(numbers)}{suffix}"
-        write_atomically(folder / name, content)
+        write_atomically(folder / name, text)
         return name
 
     return map_leaves(config, export, lambda leaf: is_table(leaf) or is_packed(leaf))

@@ -101,11 +101,12 @@ def _from_format_4(checkpoint: dict[str, Any]) -> None:
     from_commands = torch.linalg.inv(to_commands) if from_commands is None else from_commands
     controller["limiter"] = {"to_commands": to_commands, "from_commands": from_commands, "limits": limits}
     controller |= {"period": section["config"]["model"]["problem"]["dt"], "set_points": [], "integrator": None}
+    controller["to_modes"] = None
     if pair and not controller["writer"]:
         displaced = checkpoint.get("callbacks", {}).get("KeepBest", {}).get("displaced")
         for state in (checkpoint["state_dict"], section["classical"], displaced):
             for key in [key for key in state or () if key.endswith("linear.intake")]:
-                state[key] = torch.zeros_like(state[key])
+                del state[key]
 
 
 MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}

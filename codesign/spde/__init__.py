@@ -2,7 +2,9 @@
 
 from codesign.spde.equations.diffusion import Heat, Nagumo
 from codesign.spde.equations.flows import Burgers, GinzburgLandau, KuramotoSivashinsky
+from codesign.spde.equations.matrix_model import MatrixModel
 from codesign.spde.equations.reaction_diffusion import CoupledFields, ReactionAdvectionDiffusion
+from codesign.spde.equations.soft_arm import SoftArm
 from codesign.spde.equations.vibrations import Beam, Wave
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid_domain import GridDomain  # noqa: F401 - Domain(...) chooses among its loaded subclasses
@@ -17,8 +19,10 @@ __all__ = [
     "GinzburgLandau",
     "Heat",
     "KuramotoSivashinsky",
+    "MatrixModel",
     "Nagumo",
     "Operator",
     "ReactionAdvectionDiffusion",
+    "SoftArm",
     "Wave",
 ]

@@ -114,7 +114,7 @@ class Noise:
         correlation_length: float,
         exploration: float = 0.0,
     ) -> None:
-        unit = 1 / math.sqrt(dt * rho)
+        self.unit = unit = 1 / math.sqrt(dt * rho)
         self.channels = [Channel(*channel, unit, correlation_length, exploration) for channel in channels]
         self.domain, self.steps = channels[0][0], steps
         self.size = len(channels) * self.domain.size
@@ -176,6 +176,35 @@ class Noise:
             forcing, draws, errors = forcing[:, kept].contiguous(), draws[kept], errors[:, kept]
         nothing = forcing.new_zeros(self.steps, len(rollouts), 0)
         return NoiseSample(forcing, draws, errors, Variants(key, rollouts, copies), nothing, nothing)
+
+
+class ModalNoise(Noise):
+    """The same noise as it meets some modes, drawn with one number for each. Control is still priced at the nodes.
+
+    Args:
+        loads: The (channels * nodes, modes) forces on the modes of a unit of forcing at each node.
+    """
+
+    def __init__(self, nodal: Noise, loads: np.ndarray) -> None:
+        self.nodal, self.channels, self.domain, self.steps = nodal, nodal.channels, nodal.domain, nodal.steps
+        self.size, exact = loads.shape[1], nodal.domain.to(nodal.domain.device, torch.float64)
+        covariance = nodal.covariance_along(self.domain.tensor(loads.T)).cpu().double()
+        variances, directions = torch.linalg.eigh(covariance)
+        self.root = self.domain.tensor(directions * variances.clamp(min=0).sqrt() @ directions.T)
+        self.precision = exact.tensor(nodal.unit**2 * torch.linalg.pinv(covariance, rtol=1e-6, hermitian=True))
+        self.colour, self._colour_pairs = Mapped(self._coloured), Mapped(self._opposed_pairs)
+
+    def dual(self, fields: Tensor) -> Tensor:
+        return fields @ self.precision
+
+    def price(self, fields: Tensor) -> Tensor:
+        return self.nodal.price(fields)
+
+    def _coloured(self, standard: Tensor) -> Tensor:
+        return standard @ self.root
+
+    def covariance_along(self, rows: Tensor) -> Tensor:
+        return rows @ self.root @ (rows @ self.root).T
 
 
 def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:

@@ -9,9 +9,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from codesign.spde.fields import Fields
+from codesign.spde.reduction import Reduction
 from codesign.spde.space.domain import Domain
 
 
@@ -30,13 +32,31 @@ class Stepping:
     substeps: int = 1
     drives_boundary: bool = False
     """Whether the forcing at a Dirichlet node adds to the value there. Otherwise it is ignored."""
+    reduction: Reduction | None = None
+    """The modes that the states hold, if they do not hold the parts at the nodes."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one state."""
+        return self.reduction.shape if self.reduction else (len(self.fields.parts), *self.domain.shape)
+
+    @cached_property
+    def _modes_on_device(self) -> list[Tensor]:
+        assert self.reduction is not None
+        shapes = self.reduction.shapes.reshape(-1, self.reduction.shape[1])
+        with torch.inference_mode(False):
+            return [self.domain.tensor((shapes * units).T) for units in self.reduction.units]
 
     @cached_property
     def _level_on_device(self) -> Tensor | None:
         return None if self.level is None else self.level.to(self.domain.device)
 
     def physical(self, states: Tensor) -> Tensor:
-        """Add the level to states. If there is one, the result is float64."""
+        """Return the physical values of states at the nodes. If there is a level, they are float64."""
+        if self.reduction:
+            rows = states.reshape(-1, *self.shape)
+            values = torch.cat([rows[:, number] @ modes for number, modes in enumerate(self._modes_on_device)], dim=1)
+            return values.view(*states.shape[:-2], -1, self.domain.size)
         return states if self._level_on_device is None else states + self._level_on_device
 
     def relative(self, states: Tensor) -> Tensor:

@@ -5,30 +5,32 @@ The integrator removes both. It is tuned as a plant is: from step responses of t
 "Multivariable tuning regulators: the feedforward and robust control of a general servomechanism problem".
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from codesign.control.hardware.measurement import MeasurementModel
 from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import FAR
 from codesign.errors import InputError
-from codesign.initialization.hardware import Hardware
 from codesign.initialization.quadratic_cost import is_affine_in_set_points, set_point_cost
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.spde.noise import NoiseSample
 
-HORIZONS, ROLLOUTS = 5, 32
+HORIZONS, ROLLOUTS = 6, 32
 TEST_STEP = 0.1
-"""The size of a step, as a share of the usual drive."""
+"""The size of a step, as a share of the usual command."""
 WEAKEST = 0.05
 """Errors that trims move by less than this share of the most are left alone, since removing them would cost dearly."""
 RATES = (2.0, 1.0, 0.5)
-"""The integrator's rates to try, per horizon. The first that does no harm is kept."""
+"""The integrator's rates to try, per horizon. The fastest that does no harm is kept."""
 HARMLESS = 0.05
-"""The share by which the integrator may raise the state cost, since it also sums noise."""
+"""The share by which the integrator may raise the state cost over the least, since it also sums noise."""
 USUAL_ERRORS, LEAST_ERROR = 2.0, 0.02
 """Errors count up to so many times the usual one, or to that share of the readings' size if this is more."""
 
@@ -61,17 +63,20 @@ def tuned_integrator(loop: ClosedLoop, seed: int) -> Tensor | None:
 
 def _measurable_errors(loop: ClosedLoop) -> Errors | None:
     """Find the sensors or the nodes that lie on targets. Those must be steady, and affine in the set points."""
-    cost = loop.task.exact.state_cost
+    cost, sensed = loop.task.exact.state_cost.nodal, loop.design.sensed
+    if sensed.strain or (sensed.reduction and not sensed.count):
+        return None
+    level = loop.task.stepping.level
     weight, told = cost.quadratic.weight.expand_as(cost.quadratic.centre), set_point_cost(cost, None)
     importance = weight.mean(0)
     slopes = (told.pulls.mean(0) / importance).nan_to_num()
-    goals = cost.quadratic.centre + loop.level.flatten().cpu() - told.means @ slopes
+    goals = cost.quadratic.centre + (0 if level is None else level.flatten()) - told.means @ slopes
     if not (torch.allclose(goals, goals[-1], atol=1e-9 * goals.abs().max().item()) and is_affine_in_set_points(cost)):
         return None
     rows = torch.cat([torch.ones_like(importance)[None], importance[None], goals[-1:], slopes]) * (importance > 0)
     if loop.design.sensors.exist:
-        hardware = Hardware(loop.task.exact, loop.design)
-        rows = hardware.measurement_model(torch.from_numpy(loop.design.sensor_layout))(rows.unflatten(1, cost.shape))
+        measurement_model = MeasurementModel(sensed.at_nodes(), None, loop.task.exact.domain)
+        rows = measurement_model(torch.from_numpy(loop.design.sensor_layout))(rows.unflatten(1, cost.shape))
     chosen = (rows[0] >= 0.5).nonzero()[:, 0]  # a sensor must read the targets more than anything else
     _, importance, goals, *_ = rows = rows[:, chosen] / rows[0, chosen]
     return Errors(chosen, rows[3:], goals, importance.sqrt()) if len(chosen) else None
@@ -95,8 +100,8 @@ class _Tuning:
     def best_table(self) -> Tensor | None:
         resting = self.agent.feedback.integrator
         assert resting is not None
-        untrimmed = self._run(resting)
-        usual, state_cost = self._errors(untrimmed), self._state_cost(untrimmed)
+        untrimmed = self._run(resting, self.noise)
+        usual = self._errors(untrimmed)
         responses, trims = self._step_responses(resting, untrimmed, usual.mean(0))
         if not responses.isfinite().all() or not responses.any():
             return None
@@ -104,29 +109,37 @@ class _Tuning:
         least = LEAST_ERROR * self.size * (self.errors.weights @ to_trims.abs())
         longest = torch.maximum(USUAL_ERRORS * (usual @ to_trims).square().mean(0).sqrt(), least).clamp(min=1 / FAR)
         whole = torch.cat([self.errors.table(self.seen, to_trims), longest[None]]).to(self.level)
-        for table in (min(rate / self.samples, 0.5) * whole for rate in RATES):
-            tuned = Integrator.of(table, self.level, resting.shift.dtype)._replace(is_active=resting.is_active)
-            if self._state_cost(self._run(tuned)) <= state_cost + HARMLESS * abs(state_cost):
-                return table
-        return None
+        tables = [min(rate / self.samples, 0.5) * whole for rate in RATES]
+        tuned = [Integrator.of(table, self.level, resting.shift.dtype) for table in tables]
+        costs = [self._cost_after_a_change(own._replace(is_active=resting.is_active)) for own in [*tuned, resting]]
+        harmless = min(costs) + HARMLESS * abs(min(costs))
+        return next((table for table, cost in zip(tables, costs, strict=False) if cost <= harmless < math.inf), None)
 
     def _step_responses(self, resting: Integrator, untrimmed: Paths, before: Tensor) -> tuple[Tensor, Tensor]:
-        """Step each drive as the horizon ends. Return the changes of the steady errors, and the steps as trims."""
-        size = TEST_STEP * self._last(untrimmed.drives).square().mean().sqrt()
-        trims, at_once = size * untrimmed.basis.to_commands, torch.zeros_like(resting.is_active)
-        at_once[self.steps // self.loop.design.period * self.loop.design.period] = 1
-        after = [self._errors(self._run(resting._replace(shift=own.clone(), is_active=at_once))) for own in trims]
-        return torch.stack(after).mean(1) - before, trims.cpu().double()
+        """Step each command as the horizon ends. Return the changes of the steady errors, and the steps.
 
-    def _run(self, integrator: Integrator) -> Paths:
+        They are single commands, so that each trim pushes the right way even while others wait at their limits.
+        """
+        norms = untrimmed.basis.from_commands.norm(dim=1)
+        usual = (self._last(untrimmed.commands) * norms).square().mean().sqrt()
+        trims, at_once = torch.diag(TEST_STEP * usual / norms), torch.zeros_like(resting.is_active)
+        at_once[math.ceil(self.samples) * self.loop.design.period] = 1
+        steps = [resting._replace(shift=own.clone(), is_active=at_once) for own in trims]
+        after = [self._errors(self._run(step, self.noise)).mean(0) for step in steps]
+        return torch.stack(after) - before, trims.cpu().double()
+
+    def _cost_after_a_change(self, integrator: Integrator) -> float:
+        """Return the state cost of the last horizon, when the rollouts swap their set points after the second."""
+        first, later = self.noise.set_points.tensor_split([2 * self.steps])
+        paths = self._run(integrator, replace(self.noise, set_points=torch.cat([first, later.flip(1)])))
+        return self._last(paths.state_costs()).double().mean().nan_to_num(math.inf).item()
+
+    def _run(self, integrator: Integrator, noise: NoiseSample) -> Paths:
         feedback = replace(self.agent.feedback, integrator=integrator)
-        return run_agent(self.loop.task, self.noise, self.agent._replace(feedback=feedback))
+        return run_agent(self.loop.task, noise, self.agent._replace(feedback=feedback))
 
     def _last(self, history: Tensor) -> Tensor:
         return history[-self.steps :]
-
-    def _state_cost(self, paths: Paths) -> float:
-        return self._last(paths.terms().state_cost).double().mean().item()
 
     def _errors(self, paths: Paths) -> Tensor:
         """Return the (steps * rollouts, errors) measured errors of the last horizon."""

@@ -132,7 +132,7 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, 
     A key that only `new` has is a later release's default and is skipped, except in mappings whose keys the user names.
     """
     if isinstance(old, dict) and isinstance(new, dict):
-        for name in old | new if key.endswith(("options", "noise", "uncertain")) else old:
+        for name in old | new if key.endswith(("options", "noise", "uncertain", "set_points")) else old:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and key.endswith("targets"):
         for index, pair in enumerate(zip(old, new, strict=True)):

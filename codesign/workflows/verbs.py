@@ -177,7 +177,7 @@ def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
     Example:
         >>> import codesign
         >>> [path.name for path in codesign.export(codesign.fit("heat"), "exported")]  # doctest: +SKIP
-        ['controller.c', 'controller.h', 'state_space.mat', 'controller.onnx', 'design.json']
+        ['controller.onnx', 'controller.c', 'controller.h', 'state_space.mat', 'design.json']
     """
     from codesign.exports.bundle import write_export
     from codesign.runs.checkpoint import read_run

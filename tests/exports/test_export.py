@@ -48,7 +48,8 @@ def test_onnxruntime_reproduces_the_commands(fit, tmp_path, case):
 def test_onnxruntime_stepped_for_a_whole_horizon_gives_the_rollouts_commands(fit, case):
     onnxruntime = pytest.importorskip("onnxruntime")
     run = fit(model=CASES[case])
-    *_, model, record = codesign.export(run, "out")
+    *_, record = paths = codesign.export(run, "out")
+    model = [path for path in paths if path.suffix == ".onnx"][-1]
     loop, design = read_run(run).closed_loop(), json.loads(record.read_text())
     paths, (measurement, level) = loop.run(loop.sample((0,), range(3))), loop.measurement()
     name, seen = "state", paths.physical_states[:-1]

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from codesign.native.adjoint import Adjoint
+from codesign.native.kernel import Given
+from codesign.native.products import solve_definite
 from tests.cases import CASES, ENGINEERING, RAD
 from tests.helpers import equation, make_loop, small
 
@@ -55,3 +57,17 @@ def test_the_gradient_of_rollouts_that_reach_the_bound(monkeypatch):
     loop = make_loop(CASES["burgers"], active=0.05)
     bound = 0.5 * loop.run(loop.sample((0,), range(19))).states.abs().max().item()
     assert_as_in_pytorch(loop.bounded(bound), "pathwise", monkeypatch)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_a_value_that_is_broadcast_in_two_places_and_a_small_solve_get_their_gradients(size):
+    generator = torch.Generator().manual_seed(size)
+    values = torch.randn(1, 4, size, generator=generator, dtype=torch.float64)
+
+    def body(step, x):
+        return [solve_definite(torch.eye(size).double() + x[:, None] * x[..., None], x)] * 2
+
+    leaf = values[0].clone().requires_grad_()
+    body(0, leaf)[0].sum().backward()
+    (found,), _ = Adjoint(body, [], [values], [values], Given())(Given(), [], [values], [torch.ones_like(values)])
+    torch.testing.assert_close(found, leaf.grad)

@@ -1,13 +1,21 @@
-"""Which field each actuator drives, and which the sensors read."""
+"""Which field each actuator drives and which the sensors read, and how those meet the system's own state."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from codesign.control.actuators import Actuators
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
-from codesign.errors import require, suggest, under
+from codesign.errors import InputError, require, suggest, under
+from codesign.spde.fields import Fields
+from codesign.spde.reduction import Reduction
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import as_list
+from codesign.spde.strain import Strain
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,12 @@ class ActuatedFields:
     """Per actuator, the channel of each of its commands."""
     channel_count: int
     has_correlated_noise: bool = False
+    from_forces: Any = None
+    """The matrix from forces at each channel's nodes to the system's forcing, or None if they are that already."""
+    from_moments: Any = None
+    """The matrix from moments at the nodes to the system's forcing, if any actuator needs it."""
+    bonded: np.ndarray | None = None
+    """The area that each node offers to such a patch."""
 
     @property
     def command_count(self) -> int:
@@ -27,12 +41,40 @@ class ActuatedFields:
 
 
 def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
-    fields, forced, domains = problem.fields, list(problem.channels), problem.part_domains()
+    with under("problem"):
+        fields, forced, domains = problem.fields, list(problem.channels), problem.part_domains()
+        reduction = problem.reduction
     last = fields.names[forced[-1] // fields.parts_per_field]
     driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
     is_correlated = bool(problem.correlation_length) and any(problem.channels[parts[0]] for parts in driven)
-    return ActuatedFields([domains[parts[0]] for parts in driven], channels, len(forced), is_correlated)
+    actuated = ActuatedFields([domains[parts[0]] for parts in driven], channels, len(forced), is_correlated)
+    if reduction:
+        actuated = replace(actuated, from_forces=reduction.loads(forced).T)
+    if "moment" not in actuators.kinds:
+        return actuated
+    strain = _strain_of(problem, "actuators")
+    if strain.forces is None:
+        return actuated
+    if reduction:
+        from_moments = (strain.forces.T @ reduction.loads(list(range(len(fields.parts))))).T
+    else:
+        size = len(strain.areas)
+        from_moments = sparse.vstack([strain.forces[part * size : (part + 1) * size] for part in forced], "csr")
+        message = f"a moment drives {fields.names[-1]}. Leave out actuators.field, or name that."
+        require(from_moments.count_nonzero() == strain.forces.count_nonzero(), "actuators.field", message)
+    return replace(actuated, from_moments=from_moments, bonded=strain.areas)
+
+
+def _strain_of(problem: Problem, group: str) -> Strain:
+    if problem.strain is None:
+        name = type(problem.equation).__name__
+        raise InputError(
+            f"needs something that bends, which this {name} does not: a Beam, a SoftArm, or a MatrixModel of second "
+            "order with the displacements of a plate or a solid.",
+            f"{group}.kind",
+        )
+    return problem.strain
 
 
 @dataclass(frozen=True)
@@ -47,6 +89,22 @@ class SensedFields:
     domains: list[Domain] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
     """Per part that is read: its domain, and the standard deviation of its readings' errors."""
+    strain: Strain | None = None
+    """What they read in place of the parts, of which there is then one in name."""
+    reduction: Reduction | None = None
+
+    @cached_property
+    def readouts(self) -> list[Any]:
+        """For each part that is read, the (nodes, flat state) matrix that gives it; or none if the state holds them."""
+        if self.reduction and self.strain:
+            return [self.strain.reading @ self.reduction.to_nodes]
+        if self.reduction:
+            return [self.reduction.rows(part) for part in self.parts]
+        return [self.strain.reading] if self.strain else []
+
+    def at_nodes(self) -> "SensedFields":
+        """Return the same sensors for states that hold the parts at the nodes."""
+        return replace(self, reduction=None)
 
     @property
     def count(self) -> int:
@@ -63,7 +121,14 @@ class SensedFields:
 
 
 def sensed_fields(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
-    fields, domains = problem.fields, problem.part_domains()
+    strain = _strain_of(problem, "sensors") if sensors.exist and sensors.kind == "strain" else None
+    with under("sensors"):
+        sensed = _sensed(Fields(("strain",)) if strain else problem.fields, problem, sensors, actuator_count)
+    return replace(sensed, strain=strain, reduction=problem.reduction)
+
+
+def _sensed(fields: Fields, problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
+    domains = problem.part_domains()
     names = list(sensors.fields or fields.names)
     require(len(set(names)) == len(names), "fields", "names a field twice. List each once.")
     with under("fields"):

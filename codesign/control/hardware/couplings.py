@@ -1,4 +1,4 @@
-"""How each actuator's footprint becomes forcing: in the volume, as a flux through a side, or as a boundary value."""
+"""How each actuator's footprint becomes forcing: in the volume, as a flux, a boundary value or a moment."""
 
 from dataclasses import dataclass
 
@@ -19,16 +19,20 @@ class Coupling:
     """The weights on that forcing's square that sum to ∫ Φ² ds over a side; or None, to price it in the volume."""
     sets_value: bool = False
     """Whether it adds to a Dirichlet value."""
+    is_bonded: bool = False
+    """Whether it is a patch, whose footprint is a moment and has yet to be turned into forcing."""
 
 
-def couplings_of(actuators: Actuators, domains: list[Domain]) -> list[Coupling]:
-    """Return each actuator's coupling, given the domain of the field that it drives."""
+def couplings_of(actuators: Actuators, domains: list[Domain], bonded: np.ndarray | None) -> list[Coupling]:
+    """Return each actuator's coupling, given the domain of the field that it drives and the areas for patches."""
     sides = actuators.sides or [None] * actuators.count
     with under("actuators.sides"):
-        return [_coupling(*own) for own in zip(domains, sides, actuators.kinds, strict=True)]
+        return [_coupling(*own, bonded) for own in zip(domains, sides, actuators.kinds, strict=True)]
 
 
-def _coupling(domain: Domain, side: str | None, kind: str) -> Coupling:
+def _coupling(domain: Domain, side: str | None, kind: str, bonded: np.ndarray | None) -> Coupling:
+    if kind == "moment" and bonded is not None:
+        return Coupling(1.0 * (bonded > 0), bonded, is_bonded=True)
     volumes = domain.weights.ravel()
     is_free = volumes > 0
     if side is None:

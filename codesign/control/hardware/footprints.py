@@ -13,6 +13,7 @@ from codesign.errors import require
 from codesign.spde.noise import Noise
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.spde.space.sparse_map import linear_map
 
 RIDGE = 1e-6
 """The ridge on the footprints' Gram matrix, as a share of its mean diagonal."""
@@ -52,7 +53,8 @@ class Basis:
 class Footprints:
     """Maps float64 positions and widths to (commands, channels * nodes) footprints, differentiably.
 
-    Positions may have further leading dimensions, for many layouts at once.
+    Positions may have further leading dimensions, for many layouts at once. That of a patch is its moment, and
+    `forcing` turns any into what the system takes.
     """
 
     def __init__(self, placement: Placement, device: torch.device) -> None:
@@ -67,6 +69,11 @@ class Footprints:
         self.shapes = kind(domain, placement)
         self.routes = domain.tensor(np.eye(actuated.channel_count)[np.array(actuated.channels)])
         """A one-hot (actuators, commands of each, channels) map from commands to noise channels."""
+        self.from_forces, self.from_moments = (
+            None if matrix is None else linear_map(matrix, device)
+            for matrix in (actuated.from_forces, actuated.from_moments)
+        )
+        self.is_bonded = domain.tensor([[coupling.is_bonded] for coupling in placement.couplings]) > 0
         self.surface_prices: Tensor | None = None
         if any(coupling.prices is not None for coupling in placement.couplings):
             self._lay_out_surfaces(placement, domain)
@@ -75,7 +82,8 @@ class Footprints:
         """Note each command's prices on its side, and which commands share the volume or one side."""
         owners = [number for number, channels in enumerate(placement.actuated.channels) for _ in channels]
         prices = [placement.couplings[owner].prices for owner in owners]
-        places = [None if own is None else placement.sides[owner] for own, owner in zip(prices, owners, strict=True)]
+        surfaces = [("bonded",) if placement.couplings[own].is_bonded else placement.sides[own] for own in owners]
+        places = [None if own is None else surface for own, surface in zip(prices, surfaces, strict=True)]
         rows = np.array([np.zeros(domain.size) if own is None else own for own in prices])
         self.surface_prices = domain.tensor(np.tile(rows, placement.actuated.channel_count))
         self.is_in_volume = domain.tensor([[place is None] for place in places])
@@ -88,6 +96,14 @@ class Footprints:
             return shapes
         return (self.routes[..., None] * shapes[..., None, None, :]).flatten(-2).flatten(-3, -2)
 
+    def forcing(self, fields: Tensor) -> Tensor:
+        """Return the forcing that (..., commands, channels * nodes) footprints make."""
+        forcing = self.from_forces(fields) if self.from_forces else fields
+        if self.from_moments is None:
+            return forcing
+        moments = fields.unflatten(-1, (self.routes.shape[-1], -1)).sum(-2)
+        return torch.where(self.is_bonded, self.from_moments(moments), forcing)
+
     def gram(self, fields: Tensor, noise: Noise) -> Tensor:
         """Return the matrices M for which commands u cost P = dt uᵀ M u, from (..., commands, size) footprints."""
         priced = noise.price(fields.flatten(0, -2)).view_as(fields)
@@ -97,7 +113,7 @@ class Footprints:
 
     def basis(self, fields: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
         """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""
-        gram = self.gram(fields, noise)
+        gram, fields = self.gram(fields, noise), self.forcing(fields)
         factor = inverse = torch.eye(len(fields), dtype=torch.float64, device=fields.device)
         if orthonormal:
             factor = torch.linalg.cholesky_ex(gram + (price + ridge * gram.detach().diagonal().mean()) * factor).L

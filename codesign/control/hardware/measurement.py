@@ -18,6 +18,7 @@ from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid import Grid
 from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.space.mesh.mesh import Mesh
+from codesign.spde.space.sparse_map import linear_map
 from codesign.spde.space.transforms import transform, transform_axes
 
 DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
@@ -28,7 +29,7 @@ class Measurement:
     """A linear map from (batch, parts, *grid) states to (batch, readings), with the readings' noise and delay."""
 
     probes: Tensor | None
-    """The (nodes, sensors) weights by which sensors read a field, or None without sensors."""
+    """The (nodes, sensors) weights by which sensors read each part, or (flat state, readings) ones; or None."""
     pools: list[Tensor] = field(metadata=STEADY)
     """Per axis, (points, resolution) averaging weights."""
     parts: list[int] | None = None
@@ -36,6 +37,8 @@ class Measurement:
     errors: Tensor | None = None
     """The standard deviation of each reading's error."""
     delay: int = 0
+    gives_state: bool = False
+    """Whether the readings are the state as the controller knows it, where the system has other coordinates."""
 
     @property
     def is_identity(self) -> bool:
@@ -45,7 +48,7 @@ class Measurement:
         """Return the readings without delay or noise."""
         state = self.parts_read(state)
         if self.probes is not None:
-            state = transform(state.flatten(2), self.probes, -1)
+            state = transform(state.flatten(1).unflatten(1, (-1, len(self.probes))), self.probes, -1)
         elif self.pools:
             state = transform_axes(state, self.pools)
         return state.flatten(1)
@@ -90,7 +93,7 @@ class MeasurementModel:
         self.probes = kind(domain.to(domain.device, torch.float64), sensed.widths)
         self.errors = domain.tensor(sensed.errors).repeat_interleave(sensed.count) if sensed.error_count else None
         self.resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
-        self.points = points_read(sensed.count, domain.geometry, resolution)
+        self.readouts = [linear_map(matrix.T, domain.device) for matrix in sensed.readouts] if sensed.count else []
         self._pools: dict[torch.dtype, list[Tensor]] = {}
 
     def __call__(
@@ -99,11 +102,25 @@ class MeasurementModel:
         dtype, sensors = dtype or self.domain.dtype, self.sensed.sensors
         if not self.sensed.count:
             return Measurement(None, self.pools(dtype))
-        parts = self.sensed.parts if sensors.fields else None
-        probes = self.probes(positions, on_host).T.to(dtype).contiguous()
-        return Measurement(probes, [], parts, self.errors, sensors.delay)
+        parts = self.sensed.parts if sensors.fields and not self.readouts else None
+        probes = self.probes(positions, on_host)
+        probes = self._of_flat_state(probes) if self.readouts else probes
+        return Measurement(probes.T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
+
+    def rows(self, positions: Tensor, parts: int) -> Tensor:
+        """Return (..., readings, unknowns) rows that read a flat state of so many parts, on the CPU."""
+        weights = self.probes(positions)
+        if self.readouts:
+            return self._of_flat_state(weights)
+        chosen = torch.eye(parts, dtype=torch.float64)[self.sensed.parts]
+        return (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+
+    def _of_flat_state(self, weights: Tensor) -> Tensor:
+        return torch.cat([readout(weights) for readout in self.readouts], dim=-2)
 
     def pools(self, dtype: torch.dtype) -> list[Tensor]:
+        if self.sensed.reduction:  # its modes are few enough
+            return []
         if dtype not in self._pools:
             with torch.inference_mode(False):
                 self._pools[dtype] = [pool.to(dtype) for pool in self.probes.pools(self.resolution)]

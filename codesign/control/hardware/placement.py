@@ -43,7 +43,7 @@ class Placement:
         self.cell, self.periodic = domain.cell, domain.periodic
         self.wraps = bool(self.periodic.any())
 
-        self.couplings = couplings_of(actuators, actuated.domains)
+        self.couplings = couplings_of(actuators, actuated.domains, actuated.bonded)
         self.sets_values = any(coupling.sets_value for coupling in self.couplings)
         self.groups: list[Group] = []
         self.sides: list[str | None] = []
@@ -68,18 +68,27 @@ class Placement:
         with under(f"{name}.forbidden"):
             is_open = ~self._is_forbidden(group, self.domain.points)
         sides = stated.sides or [None] * len(domains)
-        sets_value = [name == "actuators" and self.couplings[number].sets_value for number in range(len(sides))]
-        kinds = list(zip(map(tuple, domains), sides, sets_value, strict=True))
+        natures = [(False, self.sensed.strain is not None)] * len(sides)
+        if name == "actuators":
+            natures = [(coupling.sets_value, coupling.is_bonded) for coupling in self.couplings]
+        kinds = [(tuple(own), side, *nature) for own, side, nature in zip(domains, sides, natures, strict=True)]
         with under(f"{name}.sides"):
             by_kind = {kind: is_open & self._usable_nodes(*kind) for kind in set(kinds)}
         self.groups.append(group)
         self.sides += sides
         self.allowed += [self.domain.points[by_kind[kind]] for kind in kinds]
 
-    def _usable_nodes(self, domains: tuple[Domain, ...], side: str | None, sets_value: bool) -> np.ndarray:
-        """Return where a piece has any effect: on nodes that evolve, or on Dirichlet nodes if it sets their value."""
-        is_free = np.any([own.weights.ravel() > 0 for own in domains], axis=0)
-        is_usable = (is_free != sets_value) & self._is_on(side, self.domain.points)
+    def _usable_nodes(
+        self, domains: tuple[Domain, ...], side: str | None, sets_value: bool, is_bonded: bool
+    ) -> np.ndarray:
+        """Return where a piece has any effect: on nodes that evolve, or on Dirichlet nodes if it sets their value.
+
+        One that is bonded to a structure may stand anywhere on its surface, and is often best at a support.
+        """
+        is_usable = np.any([own.weights.ravel() > 0 for own in domains], axis=0) != sets_value
+        if is_bonded:
+            is_usable = (self.sensed.strain.areas if self.sensed.strain else np.asarray(self.actuated.bonded)) > 0
+        is_usable = is_usable & self._is_on(side, self.domain.points)
         message = f"the {side} side is held at a given value, so there is nothing to read. Choose another."
         require(is_usable.any(), "", message)
         return is_usable

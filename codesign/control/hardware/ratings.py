@@ -41,7 +41,7 @@ class Ratings:
         self.is_sample = task.domain.tensor([[float(step % period == 0)] for step in range(task.steps)])
         are_ones = all(gain == 1 for gain in actuators.gains)
         gains = {} if are_ones else {str(number): gain for number, gain in enumerate(actuators.gains)}
-        self.gains = Distribution(gains, self.is_sample[:, 0])
+        self.gains = Distribution(gains, task.steps)
         """Each actuator's gain. It is empty if all are 1."""
 
     @property

@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from codesign.reports.figures.arm import poses
 from codesign.reports.figures.fields import final_profile, hardware_on_solid, space_time, states
 from codesign.reports.figures.histories import commands, state_cost
 from codesign.reports.figures.limits import limit_violations
@@ -22,6 +23,8 @@ def snapshot(loop: ClosedLoop, seed: int) -> dict[str, Figure]:
 
 
 def _field_figures(scene: Scene) -> dict[str, Figure]:
+    if scene.position_parts:
+        return {"poses": poses(scene), "space_time": space_time(scene)}
     if scene.domain.dims == 1:
         return {"space_time": space_time(scene), "final_profile": final_profile(scene)}
     is_solid = scene.domain.dims == 3 and isinstance(scene.domain, MeshDomain)

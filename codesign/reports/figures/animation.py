@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from codesign.reports.figures import arm
 from codesign.reports.figures.canvases import canvas_of
 from codesign.reports.figures.fields import mark_line
 from codesign.reports.figures.scene import Case, Scene, colour_scale, labelled, panels, plain
@@ -23,6 +24,8 @@ Painter = Callable[[Axes, Case, int], Any]
 
 def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
     """Return a figure of one rollout without and with control, and a function that makes it show a given step."""
+    if scene.position_parts:
+        return arm.side_by_side(scene)
     height = 2.4 if scene.domain.dims == 1 else np.clip(3.6 * canvas_of(scene).aspect, 1.2, 4)
     figure, axes = panels(len(scene.fields), 2, (9, 1 + height * len(scene.fields)))
     prepare = _on_line if scene.domain.dims == 1 else _on_canvas

@@ -11,11 +11,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from codesign.control.task import Task
 from codesign.evaluation.violations import excesses
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.spde.profiles.expressions import names_in
 
+SEVERAL = 8
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 """The palette of Okabe and Ito, whose colours stay distinct under colour blindness."""
 CONTROLLED, UNCONTROLLED, TARGET = COLOURS[0], "#777777", COLOURS[2]
@@ -34,6 +37,8 @@ class Case:
     state_cost: np.ndarray
     violations: dict[str, np.ndarray]
     """For each limit of the running cost, whether it is broken, (steps, rollouts, nodes)."""
+    goals: np.ndarray
+    """For an arm, the (steps, rollouts, points, 2) places at which targets want parts of it."""
 
 
 class Scene:
@@ -50,12 +55,30 @@ class Scene:
         self.target_regions = [region for region in regions if region is not None]
         self.is_complex = task.problem.fields.is_complex
         self.times = np.arange(task.steps + 1) * task.dt
-        noise = loop.sample((seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem))))
+        noise = loop.sample(
+            (seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem, at_nodes=True)))
+        )
         noise = task.at_mean_set_points(noise)
         with torch.no_grad():
             self.controlled = _case("controlled", CONTROLLED, loop.run(noise))
             self.uncontrolled = _case("no control", UNCONTROLLED, loop.run_uncontrolled(noise))
         self.cases = (self.uncontrolled, self.controlled)
+        self.task, self.widths = task, loop.design.widths.tolist()
+        self.position_parts = _position_parts(task)
+        if self.position_parts:
+            with torch.no_grad():
+                paths = loop.run(loop.sample((seed, Stream.FIGURES, 0), range(SEVERAL)))
+            self.several = _case("controlled", CONTROLLED, paths)
+            """A few rollouts of an arm, each with set points of its own."""
+
+    def running_cost_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
+        """Return the most that any part of an arm would cost at those places in the end, if places have a cost."""
+        task, running, nodes = self.task, self.task.state_cost.running, self.domain.size
+        if running is None or not names_in(running.expression) & set(task.problem.equation.position_fields):
+            return None
+        states = task.domain.tensor(0.0).new_zeros(x.size, len(self.fields), nodes)
+        states[:, self.position_parts] = task.domain.tensor(np.stack([x.ravel(), y.ravel()], axis=1))[..., None]
+        return running.values(running.expression, states, task.steps - 1).amax((1, 2)).cpu().numpy().reshape(x.shape)
 
     def target_boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return the low and the high corner of the box that the cells of each target cover."""
@@ -71,7 +94,24 @@ def _case(label: str, colour: str, paths: Paths) -> Case:
     broken = {}
     if running := paths.task.state_cost.running:
         broken = {own.text: (excesses(running, own, paths) > 0).cpu().numpy() for own in running.limits}
-    return Case(label, colour, states, commands, costs, broken)
+    return Case(label, colour, states, commands, costs, broken, _goals(paths))
+
+
+def _position_parts(task: Task) -> list[int]:
+    return [task.fields.index(name) for name in task.problem.equation.position_fields]
+
+
+def _goals(paths: Paths) -> np.ndarray:
+    """Find the nodes at which targets name both coordinates, and return those places."""
+    task, states, parts = paths.task, paths.states[1:], _position_parts(paths.task)
+    if not parts:
+        return np.zeros((*states.shape[:2], 0, 2))
+    wanted = torch.full_like(states, torch.nan)
+    for number, target in enumerate(task.state_cost.targets):
+        index = (slice(None), slice(None), *target.index)
+        wanted[index] = states[index] - task.state_cost.errors(number, states, 1, paths.noise.set_points)
+    places = wanted[:, :, parts].transpose(2, 3).cpu().numpy()
+    return places[:, :, np.isfinite(places[0, 0]).all(1)]
 
 
 class Colours(NamedTuple):

@@ -9,8 +9,11 @@ from codesign.spde.equation import Blocks, Equation
 from codesign.spde.equations import materials
 from codesign.spde.profiles.profile import Profile
 from codesign.spde.scope import Scope
+from codesign.spde.space.bending import total_curvature
 from codesign.spde.space.boundary import BoundarySpec
 from codesign.spde.space.domain import Domain
+from codesign.spde.space.grid_domain import GridDomain
+from codesign.spde.strain import Strain, of_displacements
 
 
 class Wave(Equation):
@@ -136,6 +139,13 @@ class Beam(Equation):
             return domain.tensor(np.stack([0 * mass, 1 / mass]))
 
         return None if self.mass == 1 else domain.remember(self, per_mass)
+
+    def strain(self, domain: Domain) -> Strain | None:
+        """Return the curvature, or the sum of a plate's two, to which the strain of the surface is proportional."""
+        if not isinstance(domain, GridDomain):
+            return None
+        areas = domain.quadrature(None)[1].ravel()
+        return of_displacements(total_curvature(domain.scheme, self.poisson), areas, domain.weights.ravel())
 
     def initial_state(self, domain: Domain, draws: Tensor) -> Tensor:
         state = super().initial_state(domain, draws)

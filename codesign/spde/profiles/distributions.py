@@ -13,40 +13,46 @@ SAMPLES = 1 << 12
 
 
 class Distribution:
-    """Independent random numbers, each given by an expression. With `times`, those may use t too.
+    """Independent random numbers, each given by an expression. Those may use t.
 
     Args:
         expressions: A number or an expression for each, by the key that an error names.
-        times: The (steps,) times, which also set the device and the precision of the values.
+        steps: For how many steps of `dt` to give values, from t = 0.
     """
 
-    def __init__(self, expressions: Mapping[str, float | str], times: Tensor) -> None:
+    def __init__(self, expressions: Mapping[str, float | str], steps: int = 1, dt: float = 0.0) -> None:
         self.names, self.texts = list(expressions), [str(own) for own in expressions.values()]
         self.counts = [sum(text.count(name) for name in RANDOM) for text in self.texts]
-        self.draw_count = sum(self.counts)
+        self.draw_count, self.steps, self.dt = sum(self.counts), steps, dt
         self.is_steady = not any("t" in names_in(text) for text in self.texts)
-        self.steps, self.times = len(times), times[:1] if self.is_steady else times
+        self.samples = self._samples()
+        """(steps or 1, samples, count) float64 values on the CPU that cover the distribution evenly."""
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __call__(self, draws: Tensor) -> Tensor:
         """Return the (steps, batch, count) values for (batch, draw_count) standard normal numbers."""
-        values, times = draws.new_zeros(len(self.times), len(draws), len(self)), self.times.to(draws)[:, None]
-        for number, (text, own) in enumerate(zip(self.texts, draws.split(self.counts, dim=1), strict=False)):
-            values[..., number] += evaluate(text, {"t": times, "draws": own.T})
-        return values.expand(self.steps, -1, -1)
+        return self._values(draws).expand(self.steps, -1, -1)
 
-    @cached_property
-    def samples(self) -> Tensor:
-        """(steps or 1, samples, count) float64 values that cover the distribution evenly."""
-        draws = quasi_random_draws(SAMPLES // 2, max(self.draw_count, 1))[:, : self.draw_count]
-        draws = torch.cat([draws, -draws])
-        for name, text, own in zip(self.names, self.texts, draws.split(self.counts, dim=1), strict=False):
-            with under(name):
-                values = evaluate(text, {"t": self.times.to(draws)[:, None], "draws": own.T})
-                require(not values.is_complex() and values.isfinite().all(), "", "must be real and finite.")
-        return self(draws)[: len(self.times)]
+    def _values(self, draws: Tensor) -> Tensor:
+        times = self.dt * torch.arange(1 if self.is_steady else self.steps, dtype=draws.dtype, device=draws.device)
+        values = draws.new_zeros(len(times), len(draws), len(self))
+        for number, own in enumerate(draws.split(self.counts, dim=1) if self.names else ()):
+            with under(self.names[number]):
+                drawn = evaluate(self.texts[number], {"t": times[:, None], "draws": own.T})
+                require(not drawn.is_complex(), "", "must be real.")
+            values[..., number] += drawn
+        return values
+
+    def _samples(self) -> Tensor:
+        draws = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+        if self.draw_count:
+            draws = quasi_random_draws(SAMPLES // 2, self.draw_count)
+        samples = self._values(torch.cat([draws, -draws]))
+        for name, own in zip(self.names, samples.unbind(-1), strict=True):
+            require(own.isfinite().all(), name, "is not finite in every draw. Check each division, sqrt and log.")
+        return samples
 
     @cached_property
     def means(self) -> Tensor:

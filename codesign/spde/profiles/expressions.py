@@ -185,7 +185,7 @@ class _Translator:
 
     def _next_draw(self, name: str, arguments: int) -> int:
         if not self.may_draw:
-            raise InputError(f"{name}() is random, as only first states, set points and uncertain values may be.")
+            raise InputError(f"{name}() is random, as only an initial state, a set point or an uncertain value may be.")
         require(arguments == 2, "", "write normal(mean, std) or uniform(low, high).")
         require(self.drawn < DRAWS, "", f"the expression draws over {DRAWS} random numbers. Use fewer.")
         self.drawn += 1

@@ -40,6 +40,12 @@ def bending(scheme: Differences, stiffness: np.ndarray, poisson: float) -> Affin
     return scheme.without_data(energy).times(stencils.free(axes) / volume)
 
 
+def total_curvature(scheme: Differences, poisson: float) -> sparse.csr_array:
+    """Return the matrix of a beam's curvature at the nodes, or of the sum of a plate's two."""
+    first, *others = _curvatures(scheme, poisson)
+    return sum(others, first)
+
+
 def _curvatures(scheme: Differences, poisson: float) -> list[sparse.csr_array]:
     """Return each axis's matrix of the curvature at the nodes. Across a free edge it makes the moment vanish."""
     axes, shape = scheme.axes, scheme.shape

@@ -1,5 +1,8 @@
 """Applies a SciPy sparse matrix to tensors."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -32,3 +35,10 @@ class SparseMap:
 def selection(numbers: np.ndarray, size: int) -> sparse.csr_array:
     """Return the matrix that picks those entries from a vector of that size."""
     return sparse.eye_array(size, format="csr")[numbers]
+
+
+def linear_map(matrix: sparse.sparray | np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Return a function that applies a sparse or a dense matrix along the last dimension of float64 tensors."""
+    if sparse.issparse(matrix):
+        return SparseMap(matrix, device, torch.float64)
+    return partial(torch.nn.functional.linear, weight=torch.as_tensor(matrix, dtype=torch.float64, device=device))

@@ -94,7 +94,7 @@ class DensePropagator:
 
         self.dt, self.kept, self.rates = dt, domain.tensor(free), None
         rates = torch.from_numpy(inner.toarray())
-        from_state, from_drift = _step_matrices(rates, dt, is_exact)
+        from_state, from_drift = step_matrices(rates, dt, is_exact)
         self.from_drift = None if from_drift is None else embed(from_drift)
         if is_exact and dt * abs(inner).sum(axis=1).max() < MILD:
             self.rates = embed(rates)
@@ -120,7 +120,7 @@ class ModalPropagator:
         self.shape, self.dt = (modes.rates.shape[-1], *domain.shape), dt
         self.to_modes = [domain.tensor(matrix.T) for matrix in modes.analysis]
         self.from_modes = [domain.tensor(matrix.T) for matrix in modes.synthesis]
-        from_state, from_drift = _step_matrices(torch.from_numpy(modes.rates), dt, is_exact)
+        from_state, from_drift = step_matrices(torch.from_numpy(modes.rates), dt, is_exact)
         self.from_state = parts_first(from_state)
         self.from_drift = None if from_drift is None else parts_first(from_drift)
 
@@ -136,7 +136,7 @@ class ModalPropagator:
         return matrices[0] * modes if len(matrices) == 1 else (matrices * modes[:, None]).sum(2)
 
 
-def _step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Tensor | None]:
+def step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Tensor | None]:
     """Return P and Q for (..., n, n) matrices A. Q is None where it equals dt P.
 
     Both exponential matrices are blocks of one larger exponential, so A may be singular (Van Loan, 1978, "Computing

@@ -9,6 +9,7 @@ from codesign.errors import InputError, warn
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.long_run import long_run
+from codesign.evaluation.spillover import modes_record, spillover_warnings
 from codesign.evaluation.violations import violations
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
@@ -45,11 +46,13 @@ class Summary(Callback):
         key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
         measured = result, free, _ = compare(loop, pl_module.classical, key, rollouts)
         broken = violations(loop, key, rollouts)
+        modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
         runs_away = _past_the_horizon(loop, pl_module.seed)
         pl_module.cpu()
         gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
         record = design_record(loop.design, measured, trainer.global_step) | gaps
         record |= {"violations": broken} if broken else {}
+        record |= {"modes": modes} if modes else {}
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
         if result.blown_up:
@@ -59,8 +62,8 @@ class Summary(Callback):
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
         for message in design_warnings(result, free, history[widened:], gaps):
             warn(message)
-        if runs_away:
-            warn(runs_away)
+        for message in filter(None, [runs_away, *spillover_warnings(modes)]):
+            warn(message)
         return None
 
 
@@ -74,12 +77,12 @@ def _past_the_horizon(loop: ClosedLoop, seed: int) -> str | None:
 
 def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
     """Measure the gaps to the LQR or LQG optimum, if that is quick and the optimum is more than a lower bound."""
-    design, unknowns = loop.design, len(loop.task.fields) * loop.task.domain.size
+    design, unknowns = loop.design, loop.task.problem.unknowns
     lacks_memory = design.sensors.exist and not design.policy.memory_size
     if lacks_memory or design.actuators.is_limited:
         return {}
     all_may_move = all(any(group.stated.movable) for group in design.placement.groups)
-    search = search and all_may_move and unknowns <= SEARCHED_UNKNOWNS
+    search = search and all_may_move and max(unknowns, loop.task.domain.size) <= SEARCHED_UNKNOWNS
     try:
         return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search, QUICK_UNKNOWNS)
     except NoExactOptimum:

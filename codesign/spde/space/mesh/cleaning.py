@@ -6,7 +6,7 @@ import numpy as np
 
 from codesign.errors import InputError, require
 from codesign.spde.space.mesh import cells as simplices
-from codesign.spde.space.mesh.triangulation import Triangulation
+from codesign.spde.space.mesh.triangulation import Numbering, Triangulation
 
 MAX_NODES = 50_000
 SOLIDS, SHEETS = ("tetra", *simplices.FACES), ("triangle", "quad")
@@ -21,8 +21,8 @@ class Block(NamedTuple):
     cells: np.ndarray
 
 
-def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]]) -> Triangulation:
-    """Build a checked triangulation from a file's points, cells and groups.
+def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]], labels: np.ndarray) -> Triangulation:
+    """Build a checked triangulation from a file's points, cells and groups, and the numbers that it gives the points.
 
     Nodes that are no corner of a cell are dropped, and the others keep their order.
     """
@@ -55,7 +55,8 @@ def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]
         return simplices.distinct(highest[(highest >= 0).all(1)])
 
     named = {name: merged(listed) for name, listed in groups.items() if listed}
-    return checked(points[used], merged(blocks), {name: group for name, group in named.items() if len(group)})
+    named = {name: group for name, group in named.items() if len(group)}
+    return checked(points[used], merged(blocks), named, Numbering(used, labels[used], len(points)))
 
 
 def _flattened(points: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -73,9 +74,11 @@ def _flattened(points: np.ndarray, used: np.ndarray) -> np.ndarray:
     return np.delete(points, constant[-1], axis=1)
 
 
-def checked(points: np.ndarray, cells: np.ndarray, groups: dict[str, np.ndarray]) -> Triangulation:
+def checked(
+    points: np.ndarray, cells: np.ndarray, groups: dict[str, np.ndarray], in_file: Numbering | None = None
+) -> Triangulation:
     """Return the triangulation, or raise an InputError if its cells are degenerate or overlap."""
-    mesh = Triangulation(points.astype(np.float64), cells.astype(np.int64), groups)
+    mesh = Triangulation(points.astype(np.float64), cells.astype(np.int64), groups, in_file=in_file)
     require(len(cells), "", "has only collapsed cells. Mesh it again.")
     ends = mesh.points[simplices.faces_of(mesh.cells, 2)]
     longest = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=-1).max(1)

@@ -37,7 +37,7 @@ def read_with_meshio(path: Path) -> Triangulation:
             mesh, groups = reader(path)
             points = np.array(mesh.points, dtype=np.float64).reshape(len(mesh.points), -1 if len(mesh.points) else 3)
             blocks = [Block(block.type, np.array(block.data, dtype=np.int64)) for block in mesh.cells if len(block)]
-            return clean(points, blocks, groups)
+            return clean(points, blocks, groups, getattr(mesh, "labels", np.arange(len(points))))
     except InputError:
         raise
     except Exception as error:  # a damaged file raises every kind
@@ -93,6 +93,8 @@ def _legacy_vtk(content: bytes) -> Any:
 def _abaqus(path: Path) -> tuple[Any, Groups]:
     text, members_of = plain_deck(read_text(path, path.stat().st_size))
     mesh = meshio.abaqus.read(io.StringIO(text))
+    node_lines = text.split("*", 2)[1].splitlines()[1:]
+    mesh.labels = np.array([int(line.partition(",")[0]) for line in node_lines])
     groups = {name: [Block("vertex", nodes[:, None])] for name, nodes in mesh.point_sets.items()}
     sets = {number: _chosen(mesh, rows) for number, rows in mesh.cell_sets.items()}
     for name, members in members_of.items():

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from codesign.errors import InputError, require, require_positive, under
+from codesign.inputs.packed import is_packed
 from codesign.spde.space.grid import Point, Region, as_list
 from codesign.spde.space.mesh import storage
 from codesign.spde.space.mesh.regions import Regions
@@ -52,7 +53,7 @@ class Mesh:
     def __post_init__(self) -> None:
         require_positive(scale=self.scale)
         with under("file"):
-            if not storage.is_packed(self.file):
+            if not (is_packed(self.file) and storage.KEY in self.file):
                 require(isinstance(self.file, str | os.PathLike), "", f"must be a path, not {self.file!r:.40}.")
                 self.file = storage.read_packed(os.fspath(self.file))
             plain = _triangulation(self.file[storage.KEY], self.scale)

@@ -9,41 +9,33 @@ from typing import Any
 import numpy as np
 
 from codesign.errors import InputError, require
+from codesign.inputs import packed as archives
 from codesign.inputs.text import read_start
 from codesign.spde.space.mesh.cleaning import checked
-from codesign.spde.space.mesh.triangulation import Triangulation
+from codesign.spde.space.mesh.triangulation import Numbering, Triangulation
 
 SUFFIXES = (".msh", ".vtk", ".vtu", ".inp", ".npz")
 MAX_BYTES = 64 << 20
 KEY, GROUP = "packed_mesh", "group_"
 
 
-def is_packed(value: object) -> bool:
-    return isinstance(value, dict) and set(value) == {KEY} and isinstance(value[KEY], str)
-
-
 def pack(mesh: Triangulation) -> dict[str, str]:
     """Return a mesh as a mapping with one string, from which `unpack` restores it."""
     groups: dict[str, Any] = {f"{GROUP}{k}": group.astype(np.int32) for k, group in enumerate(mesh.groups.values())}
-    buffer, names = io.BytesIO(), np.array(list(mesh.groups), dtype=str)
-    np.savez_compressed(buffer, **groups, points=mesh.points, cells=mesh.cells.astype(np.int32), names=names)
-    return {KEY: base64.b64encode(buffer.getvalue()).decode()}
-
-
-def npz_content(packed: dict[str, str]) -> bytes:
-    """Return a packed mesh as the content of a .npz file."""
-    return base64.b64decode(packed[KEY])
+    arrays = {"points": mesh.points, "cells": mesh.cells.astype(np.int32), "names": np.array(list(mesh.groups), str)}
+    return archives.pack("mesh", groups | arrays | (mesh.in_file._asdict() if mesh.in_file else {}))
 
 
 def unpack(packed: dict[str, str]) -> Triangulation:
     """Restore and check a packed mesh, or raise an InputError if it is damaged."""
     try:
-        buffer = io.BytesIO(npz_content(packed))
+        buffer = io.BytesIO(archives.content(packed))
         if sum(member.file_size for member in zipfile.ZipFile(buffer).infolist()) > 4 * MAX_BYTES:
             raise ValueError
         arrays = np.load(io.BytesIO(buffer.getvalue()), allow_pickle=False)
         groups = {str(name): arrays[f"{GROUP}{number}"].astype(np.int64) for number, name in enumerate(arrays["names"])}
-        return checked(arrays["points"], arrays["cells"], groups)
+        in_file = Numbering(arrays["rows"], arrays["labels"], int(arrays["total"])) if "rows" in arrays else None
+        return checked(arrays["points"], arrays["cells"], groups, in_file)
     except InputError:
         raise
     except Exception:  # a damaged archive raises many kinds

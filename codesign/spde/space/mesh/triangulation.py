@@ -21,6 +21,16 @@ class Surface(NamedTuple):
     areas: np.ndarray
 
 
+class Numbering(NamedTuple):
+    """How a mesh's file counts the nodes. It may have more, such as those in the middle of edges."""
+
+    rows: np.ndarray
+    """Each node's place among the file's, from 0."""
+    labels: np.ndarray
+    """The number that the file gives each node."""
+    total: int
+
+
 @dataclass(frozen=True, eq=False)
 class Triangulation:
     """A mesh of triangles or tetrahedra. Its geometry is computed on first use."""
@@ -33,11 +43,16 @@ class Triangulation:
     """The named groups, each an array of simplices of one dimension."""
     is_axisymmetric: bool = False
     """Whether x is a radius, so that cells and facets stand for the rings that they sweep out."""
+    in_file: Numbering | None = None
     _located: dict[bytes, tuple[int, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
         return len(self.points)
+
+    @property
+    def numbering(self) -> Numbering:
+        return self.in_file or Numbering(np.arange(self.size), np.arange(self.size), self.size)
 
     @property
     def dims(self) -> int:
