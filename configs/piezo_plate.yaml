@@ -1,5 +1,7 @@
 # Two piezoelectric patches and two strain gauges damp a square aluminium plate of 2 mm, clamped along one edge.
 # The units are m, kg and s, and a command is a patch's bending moment per length, in N.
+trainer:
+  max_steps: 20                              # the start is optimal already, and an update here is slow
 model:
   problem:
     equation:
@@ -18,10 +20,9 @@ model:
     rho: 1000.0
     correlation_length: 0.05
     cost:
-      weight: 1.0e+4
+      weight: 2.0e+8
       targets:
-        - {field: velocity}
-        - {field: deflection, weight: 1.0e+4}
+        - {field: deflection}
   actuators: {count: 2, kind: moment, footprint: indicator, width: 0.025, min_spacing: 0.05}
   sensors: {count: 2, kind: strain, noise: 1.0e-5}
   policy: {memory: true}

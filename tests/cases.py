@@ -1,6 +1,6 @@
 """One small model for every kind of system, noise, actuator and observation."""
 
-from tests import meshes
+from tests import meshes, structures
 from tests.helpers import PLANE, equation, small
 
 FLUX = equation("Heat", boundary={"left": "neumann", "all": {"robin": {"coefficient": 1.0}}})
@@ -21,6 +21,7 @@ STEERED = {
     "set_points": {"left": "uniform(0.5, 1.5)", "right": "normal(-0.5, 0.2)"},
     "cost": {"targets": [{"region": [0.15, 0.3], "value": "left"}, {"region": [0.7, 0.85], "value": "2 * x * right"}]},
 }
+PATCHES = {"kind": "moment", "footprint": "indicator"}
 SLUGGISH = {"lag": [0.05, 0.0], "rate_limit": [None, 300.0]}
 
 CASES = {
@@ -125,6 +126,16 @@ ENGINEERING = {
             },
         },
         actuators={"footprint": "max(1 - r^2, 0)^2", "width": 0.17},
+    ),
+    "patches and gauges": small(
+        problem={"equation": equation("Beam", boundary=CANTILEVER, mass="2 - x", initial="0.1 * x^2")},
+        actuators=PATCHES | {"kind": ["moment", "force"], "width": 0.11},
+        sensors={"kind": "strain", "count": 2, "noise": 0.1, "width": 0.1},
+    ),
+    "matrices": small(
+        problem=structures.clamped_bar(modes=6) | {"horizon": 0.2, "dt": 0.02},
+        actuators={"kind": "moment", "width": 0.15},
+        sensors={"kind": "strain", "count": 2, "noise": 0.01, "width": 0.1},
     ),
     "mesh, round, on its sides": small(
         problem={

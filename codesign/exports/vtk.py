@@ -43,7 +43,7 @@ def field_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
     with torch.no_grad():
         shapes = loop.footprints.shapes(loop.design.positions, loop.design.widths[:, None]).numpy()
     last |= {f"footprint {number}": shape for number, shape in enumerate(shapes, start=1)}
-    last["is_target"] = 1 * (loop.task.state_cost.importance > 0).any(0).numpy()
+    last["is_target"] = 1 * (loop.task.state_cost.nodal.importance > 0).any(0).numpy()
     cells = _cells(domain)
     files, entries = {"fields.vtu": _vtu(domain.points, cells, last)}, []
     for step in np.unique(np.linspace(0, loop.task.steps, FRAMES).round().astype(int)):

@@ -32,7 +32,7 @@ def slowest_modes(stiffness: sparse.csr_array, mass: sparse.csr_array, count: in
         if size <= max(MOST_DENSE, 3 * count):
             values, vectors = _all_modes(stiffness.toarray(), mass.toarray(), 1e-4 * typical)
         else:
-            values, vectors = _lanczos(stiffness, mass, count, 1e-11 * typical)
+            values, vectors = _lanczos(stiffness, mass, count, 1e-8 * typical)
     except (linalg.LinAlgError, ArpackError, RuntimeError):
         raise InputError("is not positive definite, or some motion has neither mass nor stiffness.", "mass") from None
     masses = (vectors * (mass @ vectors)).sum(0)
@@ -58,8 +58,10 @@ def _lanczos(stiffness: sparse.csr_array, mass: sparse.csr_array, count: int, sh
     shifted, options = sparse.csc_array(stiffness + shift * mass), {"SymmetricMode": True}
     factors = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
     inverse, first = LinearOperator(mass.shape, factors.solve), np.random.default_rng(0).normal(size=mass.shape[0])
-    values, vectors = eigsh(stiffness, count, mass, sigma=-shift, OPinv=inverse, v0=first, tol=1e-10)
-    return np.sort(values), vectors[:, values.argsort()]
+    _, basis = eigsh(stiffness, count, mass, sigma=-shift, OPinv=inverse, v0=first, tol=1e-10)
+    # Rigid modes make the factors nearly singular, and the values inexact. Rayleigh-Ritz squares that error.
+    values, mixtures = linalg.eigh(basis.T @ (stiffness @ basis), basis.T @ (mass @ basis))
+    return values, basis @ mixtures
 
 
 def _canonical(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 The unknowns are the segments' angles. A substep is the midpoint rule for the nodes' Cartesian momenta, projected on
 the motions that the chain allows at a predicted midpoint. That is one linear solve, and it balances kinetic and elastic
 energy exactly whatever the prediction, as the energy-momentum methods of Simo and Tarnow (1992) do, "The discrete
-energy-momentum method. Conserving algorithms for nonlinear elastodynamics".
+energy-momentum method. Conserving algorithms for nonlinear elastodynamics". The loads are explicit, and a step ends by
+making up for the work that this missed.
 """
 
 import math
@@ -26,6 +27,8 @@ MOST_POINTS = 129
 TURN, MOST_FOR_ACCURACY = 0.1, 8
 """The radians by which the slowest swing advances in a substep, unless that takes more substeps than these."""
 MOST_SUBSTEPS = 64
+STILL = 1e-5
+"""An arm that turns by fewer radians in a step counts as at rest, so that no energy is divided by zero."""
 
 
 class ElasticaSimulator(Simulator):
@@ -60,6 +63,7 @@ class ElasticaSimulator(Simulator):
         self.inertia, self.springs, self.stilling = map(tensor, (inertia, h * springs, stilling))
         self.turning, self.fixed = tensor(2 * inertia + h * drag), tensor(h**2 / 2 * springs + dampers + stilling)
         self.at_tip = tensor((np.arange(domain.size) == domain.size - 1) / rigidities)
+        self.at_rest = float(STILL**2 * inertia.sum() / stepping.dt**2)
         self.reset(tensor(np.zeros((1, 16))))
 
     def _means(self, key: str, domain: Any) -> np.ndarray:
@@ -80,21 +84,34 @@ class ElasticaSimulator(Simulator):
         bends, rates = state[:, 2] @ self.to_angles, state[:, 3] @ self.to_angles
         cos, sin = (bends + direction).cos(), (bends + direction).sin()
         along_x, along_y = -sin * rates, cos * rates  # how fast each segment's unit vector moves
+        missed_work = -self._work_of_loads(cos, sin)
         for _ in range(self.substeps):
             middle = bends + direction + h / 2 * rates
             cos, sin = middle.cos(), middle.sin()
-            impulse_x = 2 * along_x @ self.inertia + self.loads[0]
-            impulse_y = 2 * along_y @ self.inertia + self.loads[1]
+            momenta = cos * (along_y @ self.inertia) - sin * (along_x @ self.inertia)
+            pulls = cos * self.loads[1] - sin * self.loads[0]
             stilled = (cos * along_y - sin * along_x) @ self.stilling
-            impulses = cos * impulse_y - sin * impulse_x + pushes - bends @ self.springs + stilled
+            impulses = 2 * momenta + pulls + pushes - bends @ self.springs + stilled
             rates = solve_definite(torch.addcmul(self.fixed, _alignments(cos, sin), self.turning), impulses)
             bends, along_x, along_y = bends + h * rates, -2 * sin * rates - along_x, 2 * cos * rates - along_y
+            missed_work = missed_work - pulls * rates
 
         cos, sin = (bends + direction).cos(), (bends + direction).sin()
-        momenta = cos * (along_y @ self.inertia) - sin * (along_x @ self.inertia)
-        rates = solve_definite(_alignments(cos, sin) * self.inertia, momenta)
+        rates = self._allowed_rates(cos, sin, along_x, along_y, missed_work + self._work_of_loads(cos, sin))
         curvatures = torch.addcmul(bends @ self.to_curvatures, forcing, self.at_tip)  # the tip carries only its muscle
         return torch.stack([cos @ self.levers, sin @ self.levers, curvatures, rates @ self.to_curvatures], dim=1)
+
+    def _work_of_loads(self, cos: Tensor, sin: Tensor) -> Tensor:
+        return (cos * self.loads[0] + sin * self.loads[1]) / self.substep
+
+    def _allowed_rates(self, cos: Tensor, sin: Tensor, along_x: Tensor, along_y: Tensor, work: Tensor) -> Tensor:
+        """Return the rates of turning nearest to those velocities, scaled to their kinetic energy plus that work."""
+        momenta_x, momenta_y = along_x @ self.inertia, along_y @ self.inertia
+        momenta = cos * momenta_y - sin * momenta_x
+        rates = solve_definite(_alignments(cos, sin) * self.inertia, momenta)
+        whole = (along_x * momenta_x + along_y * momenta_y + 2 * work).sum(1, keepdim=True).clamp(min=0)
+        allowed = (rates * momenta).sum(1, keepdim=True)
+        return rates * ((whole + self.at_rest) / (allowed + self.at_rest)).sqrt()
 
 
 def _alignments(cos: Tensor, sin: Tensor) -> Tensor:
