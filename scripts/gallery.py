@@ -16,7 +16,7 @@ from codesign.runs.checkpoint import LAST, read_run
 
 
 def picture(scene: Scene) -> Figure:
-    if scene.domain.dims == 1:
+    if scene.domain.dims == 1 and not scene.position_parts:
         return space_time(scene)
     figure, show = side_by_side(scene)
     show(len(scene.times) - 1)

@@ -28,7 +28,7 @@ BEYOND: tuple[str, ...] = (
     "kuramoto_sivashinsky",
     "fitzhugh_nagumo",
 )
-BEYOND += ("unstable_burgers", "tubular_reactor")
+BEYOND += ("unstable_burgers", "tubular_reactor", "soft_arm", "piezo_plate")
 EXPERT = "--model.actuators.positions [3.5,4.0,4.5]"
 FIXED = "--model.actuators.learn_positions false"
 SPLIT = "--model.optimizer.alternate 25"

@@ -10,6 +10,7 @@ from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Stepping
+from codesign.spde.space.domain import Domain
 
 
 class ModalTarget(NamedTuple):
@@ -22,6 +23,10 @@ class ModalTarget(NamedTuple):
     """Like the values and the floors, one entry per step."""
     total: float
     """The sum of its weights over its nodes and parts, before the factor."""
+
+    def on(self, domain: Domain) -> "ModalTarget":
+        rows, values, floors, factors = map(domain.tensor, self[:-1])
+        return ModalTarget(rows, values, floors, factors, self.total)
 
 
 class ModalCost:
@@ -37,7 +42,7 @@ class ModalCost:
         self.exact = [_on_modes(target, reduction, stepping.steps) for target in nodal.targets]
         are_plain = all(map(_keeps_its_shape, nodal.targets))
         self.needs_nodes = bool(nodal.steered) or nodal.has_further_terms or not are_plain
-        self.modal = [own._make([*map(stepping.domain.tensor, own[:-1]), own.total]) for own in self.exact]
+        self.modal = [own.on(stepping.domain) for own in self.exact]
         stepping.physical(stepping.domain.tensor(0.0).new_zeros(1, *self.shape))  # uploads the modes before any trace
 
     @cached_property
@@ -51,7 +56,8 @@ class ModalCost:
         """The (steps, order, modes) states that come nearest to the targets, leaving out modes that hardly help."""
         if not self.exact:
             return torch.zeros_like(self.importance).expand(self.stepping.steps, -1, -1)
-        rows, values = (torch.cat([own[index] for own in self.exact], dim=1) for index in (0, 1))
+        rows = torch.cat([own.rows for own in self.exact], dim=1)
+        values = torch.cat([own.values for own in self.exact], dim=1)
         return self.stepping.domain.tensor(values @ torch.linalg.pinv(rows, rtol=0.03)).unflatten(1, self.shape)
 
     def __call__(self, states: Tensor, first_step: int = 1, set_points: Tensor | None = None) -> Tensor:
@@ -104,7 +110,7 @@ def _keeps_its_shape(target: GridTarget) -> bool:
 def _on_modes(target: GridTarget, reduction: Reduction, steps: int) -> ModalTarget:
     """Compress a target's weighted errors by a QR factorisation, in float64."""
     (chosen, window), (factors, weights) = target.index, _split(target)
-    parts = range(len(reduction.shapes) * len(reduction.units))[chosen]
+    parts = torch.arange(len(reduction.shapes) * len(reduction.units))[chosen].tolist()
     roots = weights.sqrt().repeat(len(parts))
     rows = roots[:, None] * torch.cat([torch.from_numpy(reduction.rows(part)[window]) for part in parts])
     directions, triangle = torch.linalg.qr(rows)

@@ -62,8 +62,8 @@ def evaluate(
     with waiting_for("trying faults"):
         evaluation["robustness"] = robustness(loop, seed, rollouts)
     if loop.task.problem.reduction:
-        evaluation["modes"] = modes_record(loop, key, rollouts)
-        for message in spillover_warnings(evaluation["modes"]):
+        evaluation["modes"] = modes = modes_record(loop, key, rollouts)
+        for message in spillover_warnings(modes):
             warn(message)
     if found := violations(loop, key, rollouts):
         evaluation["violations"] = found

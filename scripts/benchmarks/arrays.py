@@ -23,7 +23,7 @@ Arrays = dict[str, Any]
 def as_arrays(name: str) -> Arrays:
     job, loop = closed_loop(TASKS[name])
     task, design, network = loop.task, loop.design, loop.design.network
-    cost_weight, target, _ = task.state_cost.quadratic
+    cost_weight, target, _ = task.state_cost.nodal.quadratic
     measurement, reading_level = loop.measurement()
     arrays = _dynamics(task) | _noise(task.noise.channels[0])
     arrays |= {

@@ -5,7 +5,7 @@ Gazzola, Dudte, McCormick and Mahadevan (2018), "Forward and inverse problems in
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import elastica
 import numpy as np
@@ -66,7 +66,7 @@ class PyElasticaArm:
             tangent,
             normal,
             elements * spacing,
-            radii,
+            cast(float, radii),  # its annotation forgets tapered rods
             DENSITY,
             youngs_modulus=modulus,
         )

@@ -96,7 +96,8 @@ class MatrixModel(System):
         return self._model(domain).reduction
 
     def with_more_modes(self, reduction: Reduction) -> "MatrixModel":
-        return type(self)(**self._init_args | {"modes": CHECKED * reduction.shape[1]})
+        arguments: dict[str, Any] = self._init_args | {"modes": CHECKED * reduction.shape[1]}
+        return type(self)(**arguments)
 
     def build_simulator(self, stepping: Stepping) -> Simulator:
         model = self._model(stepping.domain)
