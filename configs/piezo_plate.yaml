@@ -24,5 +24,5 @@ model:
       targets:
         - {field: deflection}
   actuators: {count: 2, kind: moment, footprint: indicator, width: 0.025, min_spacing: 0.05}
-  sensors: {count: 2, kind: strain, noise: 1.0e-5}
+  sensors: {count: 2, kind: strain, noise: 5.0e-4}   # half a microstrain at the surface
   policy: {memory: true}

@@ -16,6 +16,8 @@ MAX_STORED_NUMBERS = 1 << 27
 INITIAL_SAMPLES = 1 << 13
 NUDGE = 1e-4
 """The step of a central difference, as a share of the largest state."""
+ROUNDING = 1e-7
+"""The share by which the responses of a linear step may disagree. A stiff plate's solve loses many digits."""
 
 
 class NoExactOptimum(Exception):
@@ -113,7 +115,7 @@ def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
 
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
     """Tell whether two responses agree, up to the rounding error of each row."""
-    return bool(((a - b).abs().amax(1) <= 1e-10 * (b.abs().amax(1) + offset.abs().max())).all())
+    return bool(((a - b).abs().amax(1) <= ROUNDING * (b.abs().amax(1) + offset.abs().max())).all())
 
 
 def _start(simulator: Simulator) -> tuple[Tensor, Tensor]:

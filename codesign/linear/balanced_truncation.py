@@ -85,6 +85,9 @@ def _without_growth(transition: Tensor, steps: int) -> Tensor:
 
 
 def _root(gramian: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(gramian)
+    """Factor a Gramian at a unit diagonal, or states in small units would drown in the rounding of the others."""
+    scales = gramian.diagonal().clamp(min=1e-300).sqrt()
+    scales = scales.clamp(min=1e-7 * scales.max().item())[:, None]
+    values, vectors = torch.linalg.eigh(gramian / scales / scales.T)
     kept = values > 1e-15 * values[-1]
-    return vectors[:, kept] * values[kept].sqrt()
+    return scales * vectors[:, kept] * values[kept].sqrt()

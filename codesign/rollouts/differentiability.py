@@ -8,8 +8,11 @@ from codesign.errors import InputError, require
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
 
-NUDGE, TOLERANCE = 1e-4, 1e-4
-"""The step of a central difference, as a share of what noise does in one step, and by how much it may disagree."""
+NUDGES, TOLERANCE = (1e-4, 1e-2, 1.0), 1e-4
+"""The steps of central differences, as shares of what noise does in one step, and by how much one may disagree.
+
+Curvature spoils the long ones. The rounding of a stiff solve spoils the short ones, where the noise is faint.
+"""
 MOST_DIFFERENCES = 128
 """The most numbers of state and forcing together for which a plant is differentiated by finite differences."""
 
@@ -43,11 +46,14 @@ def _is_differentiable(loop: ClosedLoop) -> bool:
             state = simulator.step(state, strength * forcing, step)
         return torch.stack([state.square().sum(), task.state_cost(state[None]).sum()])
 
+    def agrees(slopes: Tensor, nudge: float) -> bool:
+        differences = (outcome(one + nudge) - outcome(one - nudge)) / (2 * nudge)
+        rounding = 1e-14 * outcome(one).abs() / nudge
+        return bool(((slopes - differences).abs() <= TOLERANCE * differences.abs() + rounding).all())
+
     one = torch.ones((), dtype=torch.float64)
     try:
         slopes = torch.autograd.functional.jacobian(outcome, one)
-        differences = (outcome(one + NUDGE) - outcome(one - NUDGE)) / (2 * NUDGE)
-        rounding = 1e-14 * outcome(one).abs() / NUDGE
+        return any(agrees(slopes, nudge) for nudge in NUDGES)
     except (InputError, RuntimeError):
         return False
-    return bool(((slopes - differences).abs() <= TOLERANCE * differences.abs() + rounding).all())

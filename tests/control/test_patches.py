@@ -8,6 +8,9 @@ import codesign
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.errors import InputError
+from codesign.initialization.linearization import linearize
+from codesign.linear.balanced_truncation import balance
+from codesign.rollouts.differentiability import possible_gradients
 from tests.cases import CANTILEVER, PATCHES
 from tests.helpers import brief, equation, make_loop, shipped, small
 
@@ -60,6 +63,22 @@ def test_the_shipped_plate_has_the_published_frequencies():
     restoring = -plate.linear(domain)[1][0].matrix.toarray()[is_free][:, is_free]
     found = np.sqrt(np.sort(np.linalg.eigvals(restoring).real)[:5] * plate.mass / plate.stiffness) * 0.3**2
     assert found.tolist() == pytest.approx(SQUARE_CANTILEVER, rel=0.01)
+
+
+def test_a_stiff_plate_with_faint_noise_is_found_to_be_linear_and_differentiable():
+    loop = make_loop(shipped("piezo_plate", problem={"horizon": 0.002}))
+    assert possible_gradients(loop)[0] == "pathwise"
+    assert linearize(loop.task).order == 2 * 24**2
+
+
+def test_balancing_does_not_depend_on_the_units_of_the_states():
+    random = torch.Generator().manual_seed(0)
+    roots = torch.randn(2, 12, 12, generator=random, dtype=torch.float64) * torch.logspace(0, -3, 12).double()
+    reach, effect = roots @ roots.mT
+    units = torch.outer(*[torch.tensor([1.0, 1e-6], dtype=torch.float64).repeat(6)] * 2)
+    into, _ = balance(reach * units, effect / units, 12)
+    expected = torch.linalg.svdvals(roots[1].T @ roots[0])
+    torch.testing.assert_close(into @ (reach * units) @ into.T, expected.diag(), rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.needs("search")
