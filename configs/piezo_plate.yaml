@@ -24,5 +24,9 @@ model:
       targets:
         - {field: deflection}
   actuators: {count: 2, kind: moment, footprint: indicator, width: 0.025, min_spacing: 0.05}
-  sensors: {count: 2, kind: strain, noise: 5.0e-4}   # half a microstrain at the surface
+  sensors:
+    count: 2
+    kind: strain
+    noise: 5.0e-4                            # half a microstrain at the surface
+    width: 0.02                              # a point would read the shortest waves, and make them unstable
   policy: {memory: true}

@@ -19,5 +19,5 @@ model:
       targets:
         - {region: platform, field: uz}
   actuators: {count: 2, kind: moment, width: 0.015, min_spacing: 0.03}
-  sensors: {count: 2, kind: strain, noise: 1.0e-7}
+  sensors: {count: 2, kind: strain, noise: 1.0e-6}
   policy: {memory: true}
