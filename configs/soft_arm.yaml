@@ -1,5 +1,7 @@
 # Three muscles and three strain sensors bring the tip of a tapered rubber arm to any point of a region beside its
 # shoulder, for which it must bend by over 90°. The units are m, kg and s, and a command is a moment in N m.
+trainer:
+  max_steps: 1200
 model:
   problem:
     equation:
@@ -28,9 +30,9 @@ model:
     count: 3
     kind: moment
     footprint: indicator
-    width: 0.04
+    width: 0.06
     width_bounds: [0.02, 0.07]
-    min_spacing: 0.07
+    min_spacing: 0.1
     command_limits: [-0.5, 0.5]
   sensors: {count: 3, kind: strain, noise: 0.05}
   policy: {memory: true}

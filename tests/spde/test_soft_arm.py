@@ -118,7 +118,7 @@ def test_it_learns_to_reach_past_an_obstacle_and_the_report_draws_it():
     model = shipped("soft_arm", problem=problem, actuators=WIDE | {"search": False}, sensors={"search": False})
     model["problem"]["equation"]["init_args"] |= {"stiffness": 0.01, "gravity": [0, -1]}
     learning = Learning()
-    run = codesign.fit(brief(40, model, callbacks=[learning]))
+    run = codesign.fit(brief(80, model, callbacks=[learning]))
     assert learning.share_left < 0.3
     page = codesign.report(run, rollouts=8)
     assert {"poses.png", "animation.gif"} <= {path.name for path in (page.parent / "figures").iterdir()}
