@@ -249,7 +249,7 @@ def test_the_rig_page_ends_with_a_c_loop_that_holds_its_set_points(capsys):
     with Path("examples/rig/heated_bar.yaml").open("a") as config:
         config.write("trainer: {max_steps: 10}\ndata: {test_rollouts: 64}\n")
     table = re.findall(r"^ *([\d.]+) °C +([\d.]+) °C", run_page("rig"), re.MULTILINE)
-    assert [float(reached) - float(level) for level, reached in table if level != "200.0"] == pytest.approx(
+    assert [float(reached) - float(level) for level, reached in table if level != "500.0"] == pytest.approx(
         [0, 0, 0], abs=0.3
     )
     (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/rig.md").read_text(encoding="utf-8"), re.DOTALL)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pde
 
-SCHEDULE = [(55.0, 1200), (78.0, 1200), (200.0, 600), (62.0, 1800)]
+SCHEDULE = [(55.0, 1200), (78.0, 1200), (500.0, 600), (62.0, 1800)]
 """Each set point in °C, and the seconds for which it holds. The heater cannot reach the third."""
 AIR, GAIN, LAG, STEP = 12.0, 0.9, 9.0, 0.5
 """What the controller is not told, and the simulator's own time step."""
