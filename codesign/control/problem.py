@@ -94,6 +94,10 @@ class Problem:
     def steps(self) -> int:
         return round(self.horizon / self.dt)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the modes, since a copy's system is built anew and finds its own."""
+        return {name: value for name, value in vars(self).items() if name not in ("reduction", "strain")}
+
     @cached_property
     def fields(self) -> Fields:
         domain = self.domain()

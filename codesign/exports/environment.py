@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
+
+REBUILT = ("loop", "task", "measurement", "basis", "actuation", "simulator")
 
 
 class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -17,7 +20,8 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     The observation is what the policy would see, flattened, followed by any set points and by t / horizon. An action
     in [-1, 1] per actuator spans `command_range`, and holds for one sample period. The actuators enforce their rate
-    limits. The rewards sum to minus the rollout's objective.
+    limits. The rewards sum to minus the rollout's objective. A deep copy or a pickle goes on by itself from the same
+    point of the episode.
 
     Args:
         loop: The problem and the hardware.
@@ -46,6 +50,26 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.observation_space = gymnasium.spaces.Box(-largest, largest, (size,), precision)
         self.action_space = gymnasium.spaces.Box(-1, 1, (design.actuated.command_count,))
         self.steps_taken = self.task.steps
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the episode, and in place of the solvers, which neither copy nor pickle, what they are built from."""
+        problem, is_running = self.task.problem, self.steps_taken < self.task.steps
+        hides_state = is_running and problem.equation.is_black_box and not self.simulator.is_repeatable
+        return {
+            "problem": problem,
+            "design": self.loop.design,
+            "hidden": vars(problem.equation) if hides_state else {},
+            "own": {name: value for name, value in vars(self).items() if name not in REBUILT},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        design, own = state["design"], state["own"]
+        task = Task(state["problem"], dtype=design.network.output_scale.dtype)
+        FieldEnv.__init__(self, ClosedLoop(task, design), own["command_range"])
+        vars(task.problem.equation).update(state["hidden"])
+        vars(self).update(own)
+        if "noise" in own:
+            self.simulator = task.simulator_for(self.noise)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)

@@ -26,7 +26,7 @@ def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_s
         return _variant_by_variant(task, noise, agent)
     given = Given(agent if kernels(noise.forcing) else None)
     learned = [tensor.requires_grad for tensor in given.tensors]
-    key = (*kernel_key(task, given), through_solver, noise.gains.shape[2], *learned)
+    key = (*kernel_key(task, agent, given), through_solver, noise.gains.shape[2], *learned)
     may_trace = bool(kernels(noise.forcing)) and task.kernels.get(key, True)
     if through_solver and not may_trace:
         return run_agent(task, noise, agent)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.task import Task
+from codesign.native.fingerprint import fingerprint
 from codesign.native.kernel import Given, Kernel
 from codesign.native.library import kernels
 from codesign.native.program import Untraceable
@@ -19,7 +20,6 @@ from codesign.rollouts.agent import Agent, Memory, NoControl
 from codesign.spde.devices import full_precision
 from codesign.spde.noise import Exogenous, NoiseSample
 from codesign.spde.simulator import Simulator
-from codesign.spde.system import System
 
 MOST_KERNELS = 32
 NO_CONTROL = NoControl()
@@ -98,7 +98,7 @@ def _in_kernels(
         cost = task.state_cost.of_step(state, step, outside.set_points)
         return [*remembered, state, cost, *records]
 
-    key = (*kernel_key(task, given), *(each.shape[2:] for each in inputs))
+    key = (*kernel_key(task, agent, given), *(each.shape[2:] for each in inputs))
     if key not in task.kernels:
         if len(task.kernels) >= MOST_KERNELS:
             task.kernels.clear()
@@ -127,9 +127,11 @@ def step_arguments(values: Sequence[Tensor]) -> tuple[Exogenous, Tensor, Memory]
     return Exogenous(*values[:count]), values[count], values[count + 1 :]
 
 
-def kernel_key(task: Task, given: Given) -> tuple[Hashable, ...]:
-    """Return what must stay the same for a traced step to remain valid."""
-    return task.simulators[0], _attributes(task.systems[0]), given.signature
+def kernel_key(task: Task, agent: Agent | NoControl, given: Given) -> tuple[Hashable, ...]:
+    """Return what must stay the same for a traced step to remain valid, also if a callback changes users' objects."""
+    systems = [] if task.systems[0].is_black_box else task.systems[:1]
+    stages = agent.actuation.stages if isinstance(agent, Agent) else ()
+    return task.simulators[0], fingerprint(*systems, *task.problem.cost.terms, *stages), given.signature
 
 
 def traced(kind: Callable[..., Any], *arguments: Any) -> Any:
@@ -138,19 +140,6 @@ def traced(kind: Callable[..., Any], *arguments: Any) -> Any:
         return kind(*arguments)
     except Exception:  # users' code may fail on traced values in any way; a real fault shows again in PyTorch
         return None
-
-
-def _attributes(system: System) -> Hashable:
-    """Fingerprint an equation's attributes, so that its step is traced again if a callback changes one."""
-    if system.is_black_box:
-        return None
-
-    def mark(value: Any) -> Hashable:
-        if isinstance(value, Tensor):
-            return id(value), None if value.is_inference() else value._version
-        return value if isinstance(value, int | float | complex | str) else id(value)
-
-    return tuple(map(mark, vars(system).values()))
 
 
 def _repeats(simulator: Simulator, state: Tensor, forcing: Tensor) -> bool:

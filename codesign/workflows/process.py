@@ -39,6 +39,15 @@ def borrowed_process() -> Iterator[None]:
 
 
 @contextmanager
+def leaving_no_garbage() -> Iterator[None]:
+    """Collect garbage on exit. A Trainer is full of cycles, and Python does not know how large their tensors are."""
+    try:
+        yield
+    finally:
+        gc.collect()
+
+
+@contextmanager
 def log_levels(levels: dict[str, int]) -> Iterator[None]:
     """Set the levels of the named loggers until the context ends."""
     with ExitStack() as undo:

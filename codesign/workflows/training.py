@@ -1,6 +1,5 @@
 """Run a checked job through Lightning's fit, validate or test, without its exits and the settings it leaves behind."""
 
-import gc
 import logging
 import os
 import re
@@ -160,7 +159,6 @@ def launch(trainer: Trainer, stage: str, job: Job) -> None:
     checkpoint = str(job.resumed.path) if job.resumed else None
     if start_method(trainer):
         forward_to_spawned_ranks(stop_signals(trainer))
-    gc.freeze()  # a full collection would otherwise walk every imported module, mid-run
     try:
         getattr(trainer, stage)(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
     except MisconfigurationException as error:

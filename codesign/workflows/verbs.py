@@ -13,12 +13,13 @@ from codesign.config.objects import Source, read_sources
 from codesign.errors import RunError, import_extra, require, require_positive
 from codesign.inputs.paths import PathLike, local_path
 from codesign.waiting import waiting_for
-from codesign.workflows.process import borrowed_process, log_levels
+from codesign.workflows.process import borrowed_process, leaving_no_garbage, log_levels
 
 if TYPE_CHECKING:
     from codesign.control.controller import Controller
 
 
+@leaving_no_garbage()
 @borrowed_process()
 def fit(*configs: Source, trust: bool = False) -> Path:
     """Learn the positions of actuators and sensors together with a controller, and return the run folder.
@@ -239,7 +240,9 @@ def load(run: PathLike) -> "Controller":
 
 
 @borrowed_process()
-def make_env(config: Source, positions: Sequence[Any] | None = None, *, trust: bool = False) -> Any:
+def make_env(
+    config: Source, positions: Sequence[Any] | None = None, *, trust: bool = False, render_mode: None = None
+) -> Any:
     """Make a Gymnasium environment in which another agent can control the same problem.
 
     An action has one number in [-1, 1] for each command, and holds for one sample period. The observation is what the
@@ -250,6 +253,7 @@ def make_env(config: Source, positions: Sequence[Any] | None = None, *, trust: b
         config: A trained run, whose actuators and sensors the environment then has, or a config as for `fit`.
         positions: The (actuators, dims) positions. By default they are a run's final ones, or a config's first ones.
         trust: Whether to import the classes that a run's checkpoint names, which runs their code.
+        render_mode: Only None, since the environment draws nothing. `gymnasium.make` and its like pass it.
 
     Example:
         >>> import codesign
@@ -260,6 +264,7 @@ def make_env(config: Source, positions: Sequence[Any] | None = None, *, trust: b
         (3,)
     """
     import_extra("gymnasium", "gym")
+    require(render_mode is None, "render_mode", "must be None, since the environment draws nothing. Use `report`.")
     from codesign.workflows.environment import environment_of
 
     return environment_of(config, positions, trust)

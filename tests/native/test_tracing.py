@@ -2,7 +2,9 @@
 
 import math
 import shutil
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -115,6 +117,50 @@ def test_a_coefficient_that_is_changed_later_takes_effect():
     system.alpha = 2.0
     assert torch.equal(rollout(task, noise).states, rollout(fresh, noise).states)
     assert not torch.equal(rollout(task, noise).states, before)
+
+
+RATES = {"decay": 1.0}
+
+
+class Holder:
+    def __init__(self, rate):
+        self.rate = rate
+
+
+def _closure():
+    rates = [1.0]
+    return lambda: rates[0]
+
+
+# Each is what the equation holds, how its term reads the rate from that, and how the rate changes in place.
+HELD = {
+    "dict": (lambda: {"a": {"b": 1.0}}, lambda own: own["a"]["b"], lambda own: own["a"].update(b=5.0)),
+    "list": (lambda: [[1.0]], lambda own: own[0][-1], lambda own: own[0].append(5.0)),
+    "array": (lambda: np.ones(3), lambda own: float(own[1]), lambda own: own.fill(5.0)),
+    "tensor's data": (lambda: [torch.ones(1)], lambda own: own[0], lambda own: own[0].data.fill_(5.0)),
+    "object": (lambda: Holder(1.0), lambda own: own.rate, lambda own: setattr(own, "rate", 5.0)),
+    "namespace": (lambda: SimpleNamespace(rate=1.0), lambda own: own.rate, lambda own: setattr(own, "rate", 5.0)),
+    "network": (torch.nn.PReLU, lambda own: own.weight.detach(), lambda own: own.weight.data.fill_(5.0)),
+    "closure": (_closure, lambda own: own(), lambda own: own.__closure__[0].cell_contents.insert(0, 5.0)),
+    "global": (lambda: None, lambda own: RATES["decay"], lambda own: RATES.update(decay=RATES["decay"] + 4)),
+}
+
+
+@pytest.mark.parametrize("name", HELD)
+@torch.no_grad()
+def test_a_value_that_changes_in_place_takes_effect_and_nothing_else_makes_a_new_trace(name, monkeypatch):
+    make, read, change = HELD[name]
+    system = custom(lambda domain: domain.laplacian, initial=1.0, nonlinear=lambda own, u, t, _: -read(own.held) * u)
+    system.held = make()
+    task = task_of(system, 1.0, 17, 0.1, 0.01)
+    noise = task.noise.sample((0,), range(2))
+    before, again = rollout(task, noise), rollout(task, noise)
+    assert again.state_cost is not None and len(task.kernels) == 1
+    change(system.held)
+    after = rollout(task, noise).states
+    monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
+    torch.testing.assert_close(after, rollout(task, noise).states)
+    assert not torch.allclose(after, before.states)
 
 
 @pytest.mark.parametrize("index", [lambda step: step, lambda step: (step,)], ids=["alone", "in a tuple"])

@@ -8,11 +8,12 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
 import pytest
-from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning.callbacks import Callback, EarlyStopping
 from pytorch_lightning.loggers import CSVLogger
 
 import codesign
@@ -105,6 +106,18 @@ def test_it_runs_outside_the_main_thread():
     thread.start()
     thread.join()
     assert read_run("lightning_logs/version_0").updates == 20
+
+
+def test_a_fit_keeps_no_earlier_trainer_or_task_alive():
+    alive = []
+
+    class Watch(Callback):
+        def on_fit_start(self, trainer, module):
+            alive.extend(map(weakref.ref, (trainer, module, module.loop.task)))
+
+    for _ in range(2):  # the caller's own callback holds the latest module
+        codesign.fit(brief(2, callbacks=[Watch()]))
+    assert [reference() for reference in alive[:3]] == [None] * 3
 
 
 AS_FOUND = """

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import sys
 
 import numpy as np
@@ -9,6 +11,7 @@ from codesign.errors import InputError
 from tests.cases import ALL_CASES, CASES, ENGINEERING
 from tests.helpers import brief, small
 
+gymnasium = pytest.importorskip("gymnasium")
 checker = pytest.importorskip("gymnasium.utils.env_checker")
 
 
@@ -91,3 +94,48 @@ def test_a_controller_with_memory_earns_its_objective_in_the_environment():
     assert -total == pytest.approx(environment.loop.run(environment.noise).terms().objective.sum().item(), rel=1e-4)
     for each in (environment, codesign.make_env(run, [0.3, 0.6])):
         assert each.sensor_positions.tolist() == controller.sensor_positions.tolist()
+
+
+def _rest_of_episode(environment):
+    steps = []
+    while not (steps and steps[-1][-1]):
+        observation, reward, is_over, *_ = environment.step(np.full(environment.action_space.shape, 0.3))
+        steps.append([*observation, reward, is_over])
+    return steps, environment.reset()[0].tolist()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda own: pickle.loads(pickle.dumps(own))])
+@pytest.mark.parametrize("case", ["memory, delayed sensors", "mesh", "uncertain", *ENGINEERING])
+def test_a_copy_goes_on_by_itself_from_the_same_point(case, duplicate):
+    environment = duplicate(codesign.make_env({"model": ALL_CASES[case]}))
+    environment.reset(seed=0)
+    for _ in range(2):
+        environment.step(environment.action_space.sample())
+    twin = duplicate(environment)
+    assert _rest_of_episode(twin) == _rest_of_episode(environment)
+
+
+class Accumulator(codesign.Plant):
+    """Its state is the sum of all forcing so far, which it keeps to itself."""
+
+    def reset(self, batch):
+        self.total = np.zeros((batch, 1, 17))
+        return self.total
+
+    def step(self, state, forcing, t):
+        self.total = self.total + 0.02 * (1 + forcing[:, None])
+        return self.total
+
+
+def test_a_copy_takes_a_plants_hidden_state_along():
+    environment = codesign.make_env({"model": small(), "model.problem.equation": Accumulator()})
+    environment.reset(seed=0)
+    environment.step(environment.action_space.sample())
+    assert _rest_of_episode(copy.deepcopy(environment)) == _rest_of_episode(environment)
+
+
+def test_gymnasium_makes_it_without_rendering():
+    spec = gymnasium.envs.registration.EnvSpec("Rod-v0", codesign.make_env, kwargs={"config": {"model": small()}})
+    assert gymnasium.make(spec, render_mode=None).reset(seed=0)[0].shape == (18,)
+    with pytest.raises(InputError, match="draws nothing"):
+        codesign.make_env("heat", render_mode="human")

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -124,7 +125,14 @@ class MatrixModel(System):
         if not isinstance(domain, MeshDomain):
             raise InputError("needs the mesh on which its matrices were made. Give that as model.problem.mesh.file.")
         with under("init_args"):
-            return _spectrum(_frozen(self.packed), self.labels, self.order, domain.mesh).model(self.modes)
+            key = (_frozen(self.packed), self.labels, self.order)
+            in_use = (*key, *domain.geometry.file.values(), domain.geometry.scale, domain.geometry.symmetry)
+            self._spectrum = _in_use[in_use] = _in_use.get(in_use) or _spectrum(*key, domain.mesh)
+            return self._spectrum.model(self.modes)
+
+
+_in_use: "WeakValueDictionary[Any, Spectrum]" = WeakValueDictionary()
+"""The spectra of living models, whose tasks must all get the very same modes, however many others are loaded."""
 
 
 def _frozen(packed: dict[str, Packed]) -> Frozen:
