@@ -8,6 +8,8 @@ from torch import Tensor
 
 from codesign.linear.model import LinearModel, as_matrix, each
 
+LOAD_HORIZONS = 100
+
 
 class LinearActuators(NamedTuple):
     """Actuators as a linear model holds them. The tensors may have a leading axis, for several layouts."""
@@ -63,14 +65,15 @@ def with_loads(model: LinearModel, loads: Tensor) -> LinearModel:
     """Append constant states d of unit variance, which add  d @ loads  to each step. `loads` is (count, order).
 
     A Kalman filter then estimates them, which gives its controller integral action. See Pannocchia and Rawlings
-    (2003), "Disturbance models for offset-free model-predictive control".
+    (2003), "Disturbance models for offset-free model-predictive control". They fade over LOAD_HORIZONS, since a load
+    that no sensor can tell from another would leave a pole at 1, which rounding may push outside the unit circle.
     """
     order, count = model.order, len(loads)
     sizes = loads.norm(dim=1)  # the states get the units of z, so that a reduction weighs them fairly
-    padded = model.padded(count)
+    padded, kept = model.padded(count), 1 - 1 / (LOAD_HORIZONS * len(model.transition))
 
     def loaded(transition: Tensor) -> Tensor:
-        transition[:, order:] = torch.cat([loads.T / sizes, torch.eye(count, dtype=torch.float64)])
+        transition[:, order:] = torch.cat([loads.T / sizes, kept * torch.eye(count, dtype=torch.float64)])
         return transition
 
     padded.initial_moment[order:, order:] = sizes.square().diag()

@@ -187,11 +187,12 @@ class ModalNoise(Noise):
 
     def __init__(self, nodal: Noise, loads: np.ndarray) -> None:
         self.nodal, self.channels, self.domain, self.steps = nodal, nodal.channels, nodal.domain, nodal.steps
-        self.size, exact = loads.shape[1], nodal.domain.to(nodal.domain.device, torch.float64)
-        covariance = nodal.covariance_along(self.domain.tensor(loads.T)).cpu().double()
+        self.size = loads.shape[1]
+        covariance = nodal.covariance_along(self.domain.tensor(loads.T)).double()
         variances, directions = torch.linalg.eigh(covariance)
         self.root = self.domain.tensor(directions * variances.clamp(min=0).sqrt() @ directions.T)
-        self.precision = exact.tensor(nodal.unit**2 * torch.linalg.pinv(covariance, rtol=1e-6, hermitian=True))
+        inverses = torch.where(variances > 1e-6 * variances.max(), nodal.unit**2 / variances, 0)
+        self.precision = directions * inverses @ directions.T
         self.colour, self._colour_pairs = Mapped(self._coloured), Mapped(self._opposed_pairs)
 
     def dual(self, fields: Tensor) -> Tensor:

@@ -74,9 +74,12 @@ def test_gradient_is_that_of_the_kl_divergence_with_the_paths_held_fixed(case):
     gibbs = torch.softmax(-task.rho * path_cost.detach(), 0)
 
     def divergence():
-        """-Σ E log p(path), where a path's density is that of the noise which it implies."""
-        implied = (forcing - control_fields(loop, paths)).flatten(0, 1)
-        squares = (task.noise.dual(implied) * implied).view(task.steps, 12, -1).sum((0, 2))
+        """-Σ E log p(path), where a path's density is that of the noise which it implies.
+
+        The square of the noise as it was drawn is taken off, since that large constant would drown the differences.
+        """
+        implied, drawn = (forcing - control_fields(loop, paths)).flatten(0, 1), paths.noise.forcing.flatten(0, 1)
+        squares = (task.noise.dual(implied - drawn) * (implied + drawn)).view(task.steps, 12, -1).sum((0, 2))
         return gibbs @ squares * task.rho * task.dt / 2
 
     assert_gradient(loop, weigh(terms, PLAIN, task.rho).loss(terms), divergence, 1e-4)

@@ -47,13 +47,13 @@ def errors(controller, levels, loads, gains):
 
 def test_no_error_is_left_at_any_set_point_load_or_gain(run):
     levels, loads, gains = (own.ravel() for own in np.meshgrid([1.0, 1.5, 2.0], [-0.4, 0.2], [0.8, 1.2]))
-    schedule = np.array([levels] * 5 + [3 - levels] * 5)
+    schedule = np.array([levels] * 10 + [3 - levels] * 10)
     found = abs(errors(codesign.load(run), schedule, loads, gains))
-    assert found[[4, 9]].max() < 0.002
+    assert found[[9, 19]].max() < 2e-4
 
     without = codesign.load(run)
     without.get_extra_state()["integrator"] = None
-    assert abs(errors(without, schedule, loads, gains))[4].max() > 0.01
+    assert abs(errors(without, schedule, loads, gains))[9].max() > 0.01
 
 
 def test_the_filter_estimates_the_load_within_the_horizon(run):

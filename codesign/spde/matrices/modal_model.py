@@ -88,13 +88,20 @@ class ModalSimulator(Simulator):
     def __init__(self, system: Any, model: ModalModel, stepping: Stepping) -> None:
         super().__init__(stepping)
         reduction, tensor, self.system = model.reduction, stepping.domain.tensor, system
-        fields, self.nodal = len(reduction.shapes), stepping.domain.to(CPU, torch.float64)
+        fields, on_host = len(reduction.shapes), stepping.domain.to(CPU, torch.float64)
+        self.nodal = stepping.domain.to(stepping.domain.device, torch.float64)
+        self.amplitudes = self.nodal.tensor(reduction.amplitudes).unflatten(0, (fields, -1))
+        self.units = self.nodal.tensor(reduction.units)
         from_state, from_force = _exact_step(*_first_order(model, system.rayleigh), stepping.dt, len(reduction.units))
         with under("load"):
-            load = torch.cat([self.nodal.field(profile) for profile in per_field(system.load, fields)])
+            load = torch.cat([on_host.field(profile) for profile in per_field(system.load, fields)])
             require(not load.is_complex(), "", "must be real.")
         self.from_state, self.from_force = tensor(from_state.T), tensor(from_force.T)
         self.offset = tensor(from_force @ (load.numpy() @ reduction.loads(list(range(fields)))))
+        with under("initial"):
+            for profile in per_field(system.initial, len(system.fields)):
+                values = on_host.field(profile, draws=on_host.tensor(np.zeros((1, DRAWS))))
+                require(not values.is_complex() and values.isfinite().all(), "", "must be real and finite.")
         self.fixed_start: Tensor | None = None
         start = self.reset(tensor(np.zeros((1, DRAWS))))
         self.fixed_start = None if is_random(system.initial) else start
@@ -102,23 +109,17 @@ class ModalSimulator(Simulator):
     def reset(self, draws: Tensor) -> Tensor:
         if self.fixed_start is not None:
             return self.fixed_start.repeat(len(draws), 1, 1)
-        starts = [self._fitted(some) for some in draws.cpu().double().split(STARTS_AT_ONCE)]
+        starts = [self._fitted(some) for some in draws.double().split(STARTS_AT_ONCE)]
         return self.stepping.domain.tensor(torch.cat(starts))
 
     def _fitted(self, draws: Tensor) -> Tensor:
         """Fit the modes to the first fields."""
-        reduction = self.stepping.reduction
-        assert reduction is not None
-        amplitudes = torch.from_numpy(reduction.amplitudes).unflatten(0, (len(reduction.shapes), -1))
-        states = draws.new_zeros(len(draws), *reduction.shape)
-        with under("initial"):
-            for part, profile in enumerate(per_field(self.system.initial, len(self.system.fields))):
-                if profile != 0:
-                    derivative, field = divmod(part, len(amplitudes))
-                    values = self.nodal.field(profile, draws=draws)
-                    require(not values.is_complex() and values.isfinite().all(), "", "must be real and finite.")
-                    states[:, derivative] += values @ amplitudes[field]
-        return states / torch.from_numpy(reduction.units)
+        states = draws.new_zeros(len(draws), *self.units.shape)
+        for part, profile in enumerate(per_field(self.system.initial, len(self.system.fields))):
+            if profile != 0:
+                derivative, field = divmod(part, len(self.amplitudes))
+                states[:, derivative] += self.nodal.field(profile, draws=draws) @ self.amplitudes[field]
+        return states / self.units
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         pushed = torch.addmm(self.offset, forcing, self.from_force)

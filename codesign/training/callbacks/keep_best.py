@@ -94,13 +94,15 @@ class _Scores:
 
     def __init__(self, module: "CoDesign") -> None:
         self.task, self.seed = module.loop.task, module.seed
-        self.rollouts = min(module.data.test_rollouts, MOST_CHUNKS * comfortable_chunk(self.task.problem))
+        self.affordable = MOST_CHUNKS * comfortable_chunk(self.task.problem)
+        self.rollouts = min(module.data.test_rollouts, self.affordable)
         self.known: dict[tuple[Design, int], Tensor] = {}
 
     def gain(self, design: Design, rival: Design, against: float = WORTH_THE_TIME) -> float:
         """Return the share of the objective that the rival saves, less its standard error.
 
         While the gain seems to exceed `against` but may not, rollouts are added, since a few lost ones can decide it.
+        So they are while it seems not to but may, as long as few have been used.
         """
         batches = []
         for number in range(MOST_BATCHES):
@@ -110,7 +112,8 @@ class _Scores:
                 return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
             gains = ((own - rivals) / own.mean().abs()).nan_to_num()
             gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
-            if not 0 < gain - against < 2 * error:
+            is_open = abs(gain - against) < 2 * error
+            if not (is_open and (gain > against or len(gains) < self.affordable)):
                 break
         return gain - error
 
