@@ -35,3 +35,15 @@ def test_a_pipe_and_a_quick_stage_get_nothing(monkeypatch, is_terminal, patience
     with waiting.waiting_for("searching"):
         screen.written.wait(0.1)
     assert not screen.getvalue()
+
+
+def test_a_log_gets_whole_lines_with_the_inner_stage_and_its_progress(monkeypatch):
+    monkeypatch.setattr(waiting, "LOG_TICK", 0.01)
+    monkeypatch.setattr(sys, "stderr", screen := Screen(False))
+    with waiting.waiting_for("searching"), waiting.waiting_for("reducing"):
+        for _ in waiting.counted(range(2)):
+            for _ in range(2):  # the first line may have been begun before
+                screen.written.clear()
+                assert screen.written.wait(60)
+    assert "\nsearching, reducing, 50%: " in screen.getvalue()
+    assert "\r" not in screen.getvalue()

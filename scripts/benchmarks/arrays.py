@@ -10,7 +10,7 @@ from codesign.inputs.nested import map_leaves
 from codesign.rollouts.measure import measure
 from codesign.spde.correlation import AlongAxes, Matern
 from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.solvers import Bands, Solver
+from codesign.spde.space.solvers import Solver
 from codesign.spde.stepping.assembly import assemble
 from codesign.spde.stepping.methods import Methods
 from codesign.spde.stepping.modes import find_modes
@@ -88,8 +88,8 @@ def _modes(task: Any) -> Arrays | None:
 
 
 def _solver(solver: Solver) -> Arrays:
-    bands = solver.in_pytorch
-    assert isinstance(bands, Bands)
+    bands = solver.bands
+    assert bands is not None
     arrays = {key: getattr(bands, key) for key in ("unknowns", "places", "sizes", "inverses")}
     inverse = solver(torch.eye(len(bands.places)))
     return arrays | {"couplings": list(map(list, bands.couplings)), "inverse": inverse * (inverse.abs() > 1e-20)}

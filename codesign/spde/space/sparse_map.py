@@ -29,7 +29,7 @@ class SparseMap:
         table = values.reshape(-1, values.shape[-1]).T.contiguous()
         # embedding_bag multiplies a CSR matrix by a dense one, and unlike torch.sparse it is a stable interface.
         products = embedding_bag(self.columns, table, self.starts, mode="sum", per_sample_weights=self.values)
-        return products.T.reshape(*values.shape[:-1], -1)
+        return products.T.reshape(*values.shape[:-1], len(self.starts))
 
 
 def selection(numbers: np.ndarray, size: int) -> sparse.csr_array:

@@ -22,9 +22,10 @@ from torch import Tensor
 from codesign.errors import require, suggest
 from codesign.native.library import kernels
 from codesign.native.tracing import Traced
+from codesign.spde.space.bands import pruned
 from codesign.spde.space.domain import Domain
 from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.solvers import Solver, pruned
+from codesign.spde.space.solvers import Solver
 from codesign.spde.space.transforms import transform_axes
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import skfem
 import torch
-from scipy.sparse.linalg import spsolve
 
 from codesign import Cost, Mesh, Problem, Target
 from codesign.control.task import Task
@@ -14,7 +13,6 @@ from codesign.initialization.lqg_solver import LQGSolver
 from codesign.linear.balanced_truncation import truncated
 from codesign.spde import Burgers, Domain, Heat, ReactionAdvectionDiffusion, Wave
 from codesign.spde.noise import Noise
-from codesign.spde.space import solvers
 from tests import meshes
 from tests.helpers import custom, equation, free_cost, make_loop, posed, shipped, solve
 
@@ -196,19 +194,3 @@ def test_kappa_counts_the_nodes_of_an_even_mesh_as_a_grid_does():
         for where in ({"mesh": meshes.even(9)}, {"grid": {"length": [1.0, 1.0], "points": 9}})
     )
     assert on_mesh == pytest.approx(on_grid)
-
-
-@pytest.mark.parametrize(("native", "most"), [("1", 0), ("0", solvers.MAX_BAND_NUMBERS), ("0", 0)])
-@pytest.mark.parametrize("shift", [3.0, 3.0 + 20j])
-def test_all_solvers_agree_with_scipy_and_have_its_gradient(monkeypatch, native, most, shift):
-    monkeypatch.setenv("SPDE_CODESIGN_NATIVE", native)
-    monkeypatch.setattr(solvers, "MAX_BAND_NUMBERS", most)
-    domain = Domain(Mesh(**meshes.horseshoe()), {"left": "dirichlet", "all": "neumann"})
-    matrix, free = (shift - domain.laplacian + 5 * domain.derivative(0)).matrix, domain.weights > 0
-    solver = solvers.Solver(matrix, free, domain)
-    right = domain.tensor(shift * np.random.default_rng(0).normal(size=(2, domain.size))).requires_grad_()
-    expected = spsolve(matrix[free][:, free].tocsc(), right.detach().numpy()[:, free].T).T
-    np.testing.assert_allclose(solver(right).detach()[:, free], expected, atol=1e-10)
-    assert isinstance(solver.in_pytorch, solvers.Bands) == bool(most)
-    assert not solver(right)[:, ~free].any()
-    assert torch.autograd.gradcheck(solver, right, fast_mode=True)

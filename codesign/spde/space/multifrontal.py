@@ -1,0 +1,88 @@
+"""Solves a large sparse system with multifrontal factors in float32, and refines the solution where more is needed.
+
+This is mixed-precision iterative refinement (Moler, 1967, "Iterative refinement in floating point", J. ACM 14). The
+factors of a large solid would not fit in memory in both precisions.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.nn.functional import pad
+
+from codesign.native.kernel import Mapped
+from codesign.spde.space.dissection import dissect
+from codesign.spde.space.fronts import Front, factorise, substitute
+from codesign.spde.space.sparse_map import SparseMap
+from codesign.waiting import waiting_for
+
+TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-9}
+"""The relative error of a solve in each precision."""
+MOST_PASSES = 3
+
+
+class Multifrontal:
+    """The factors of a real or complex matrix that couples the `unknowns`, which are some of `size` values.
+
+    Right-hand sides and solutions are (batch, parts * size), with complex parts interleaved. Solutions are zero outside
+    the unknowns.
+
+    Args:
+        points: The nodes' coordinates. The values are those of each field in turn.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, unknowns: np.ndarray, size: int, points: np.ndarray) -> None:
+        nodes = unknowns % len(points)
+        if np.iscomplexobj(matrix):
+            matrix = sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")
+            nodes, unknowns, size = nodes.repeat(2), (2 * unknowns[:, None] + [0, 1]).ravel(), 2 * size
+        self.matrix, self.unknowns = sparse.csr_array(matrix), unknowns
+        self.places = np.full(size, len(unknowns))  # nodes that are no unknowns read a padded zero
+        self.places[unknowns] = np.arange(len(unknowns))
+        with waiting_for("factorising the equations"), torch.inference_mode(False), torch.no_grad():
+            pieces = dissect(self.matrix, nodes, points)
+            for dtype in TOLERANCES:
+                self.fronts = factorise(self.matrix, pieces, dtype)
+                self.copies: dict[torch.device, tuple[list[Front], list[Tensor], list[SparseMap]]] = {}
+                errors = self._errors()
+                if errors[-1] <= TOLERANCES[torch.float64]:
+                    break
+        self.passes = {dtype: 1 + sum(error > most for error in errors[:-1]) for dtype, most in TOLERANCES.items()}
+        self.mapped = {adjoint: Mapped(partial(self._refined, adjoint=adjoint)) for adjoint in (False, True)}
+
+    def solve(self, right: Tensor, adjoint: bool) -> Tensor:
+        """Solve with the matrix or its adjoint, for plain or traced values."""
+        return self.mapped[adjoint](right)
+
+    def _errors(self) -> list[float]:
+        """Return the error after each pass, for a constant and for a random solution."""
+        wanted = np.stack([np.ones(len(self.unknowns)), np.random.default_rng(0).standard_normal(len(self.unknowns))])
+        missing, errors = wanted, []
+        while len(errors) < MOST_PASSES and not (errors and errors[-1] <= TOLERANCES[torch.float64]):
+            residual = torch.from_numpy(missing @ self.matrix.T).to(self.fronts[0].back.dtype)
+            missing = missing - substitute(self.fronts, residual, adjoint=False).numpy()
+            errors.append(float((np.linalg.norm(missing, axis=1) / np.linalg.norm(wanted, axis=1)).max()))
+        return errors
+
+    def _refined(self, right: Tensor, adjoint: bool) -> Tensor:
+        fronts, (unknowns, places), products = self._on(right.device)
+        given, kept = right[:, unknowns], fronts[0].back.dtype
+        solution = substitute(fronts, given.to(kept), adjoint)
+        for _ in range(1, self.passes[right.dtype]):
+            solution = solution.double()
+            residual = given.double() - products[adjoint](solution)
+            solution = solution + substitute(fronts, residual.to(kept), adjoint).double()
+        return pad(solution.to(right.dtype), (0, 1))[:, places]
+
+    def _on(self, device: torch.device) -> tuple[list[Front], list[Tensor], list[SparseMap]]:
+        """Return the fronts, the two lists of indices, and the matrix and its transpose, on a device."""
+        if device not in self.copies:
+            with torch.inference_mode(False):
+                self.copies[device] = (
+                    [Front(*(part.to(device) for part in front)) for front in self.fronts],
+                    [torch.tensor(index, device=device) for index in (self.unknowns, self.places)],
+                    [SparseMap(own, device, torch.float64) for own in (self.matrix, self.matrix.T)],
+                )
+        return self.copies[device]
