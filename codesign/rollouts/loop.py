@@ -101,8 +101,8 @@ class ClosedLoop:
         is_small = self.task.steps * rollouts * self.task.noise.size < SMALL_UPDATE
         return one_thread_if(is_small and bool(float32_kernels(self.progress)))
 
-    def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False) -> NoiseSample:
-        return draw(self.task, self.ratings, self.design.sensed.error_count, key, rollouts, antithetic)
+    def sample(self, key: tuple[int, ...], rollouts: range, antithetic: bool = False, switched: int = 0) -> NoiseSample:
+        return draw(self.task, self.ratings, self.design.sensed.error_count, key, rollouts, antithetic, switched)
 
     def measurement(self, holds_sensors: bool = True) -> tuple[Measurement, Tensor]:
         """Return the measurement, and the float64 level that turns its readings into physical ones."""

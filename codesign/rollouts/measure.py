@@ -13,9 +13,9 @@ from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import chunks, comfortable_chunk
+from codesign.rollouts.streams import chunks, efficient_chunk
 from codesign.spde.noise import NoiseSample
-from codesign.waiting import waiting_for
+from codesign.waiting import counted, waiting_for
 
 Run = Callable[[NoiseSample], Paths]
 
@@ -94,7 +94,7 @@ def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rol
 def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], rollouts: int) -> Tensor:
     """Return the (loops, rollouts) objectives of several designs for one task, with infinity for a blow-up."""
     batches = []
-    for chunk in chunks(range(rollouts), comfortable_chunk(loops[0].task.problem)):
+    for chunk in chunks(range(rollouts), efficient_chunk(loops[0].task.problem)):
         noise = loops[0].sample(key, chunk)
         batches.append(torch.stack([loop.run(noise).terms().objective.double().sum(0) for loop in loops]))
     return torch.cat(batches, dim=1).nan_to_num(torch.inf, torch.inf)
@@ -103,9 +103,10 @@ def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], 
 @torch.no_grad()
 def _on_the_same_noise(loop: ClosedLoop, runs: list[Run], key: tuple[int, ...], rollouts: int) -> list[Performance]:
     batches = []
-    for chunk in chunks(range(rollouts), comfortable_chunk(loop.task.problem)):
+    for chunk in counted(chunks(range(rollouts), efficient_chunk(loop.task.problem))):
         noise = loop.sample(key, chunk)
         batches.append([_sums(run(noise), loop.design.actuators.count) for run in runs])
+        del noise  # or the next would be drawn beside it
     return [_performance(own, rollouts) for own in zip(*batches, strict=True)]
 
 

@@ -4,13 +4,19 @@ import math
 from dataclasses import replace
 from enum import IntEnum
 
+from torch import Tensor
+
 from codesign.control.hardware.ratings import Ratings
 from codesign.control.problem import Problem
 from codesign.control.task import Task
 from codesign.spde.noise import NoiseSample
+from codesign.spde.profiles.distributions import quasi_random_draws
 from codesign.spde.profiles.expressions import DRAWS
 
 CHUNK_NUMBERS = 1 << 24
+FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 30
+"""The rollouts that fill the kernels' vectors on two threads, and the most that their states may take to do so."""
+FIRST_STATES = 1024
 
 
 class Stream(IntEnum):
@@ -29,16 +35,29 @@ class Stream(IntEnum):
 
 
 def draw(
-    task: Task, ratings: Ratings, error_count: int, key: tuple[int, ...], rollouts: range, antithetic: bool = False
+    task: Task,
+    ratings: Ratings,
+    error_count: int,
+    key: tuple[int, ...],
+    rollouts: range,
+    antithetic: bool = False,
+    switched: int = 0,
 ) -> NoiseSample:
-    """Draw the numbered rollouts' noise, with their sensors' errors, their set points and their actuators' gains."""
+    """Draw the numbered rollouts' noise, with their sensors' errors, their set points and their actuators' gains.
+
+    In the rollouts numbered below `switched`, the set points jump to those of the opposite draws halfway through.
+    """
     counts = [task.set_points.draw_count, ratings.gains.draw_count]
     noise = task.noise.sample(key, rollouts, error_count, antithetic, sum(counts))
     if not (task.set_points or ratings.gains):
         return noise
     draws, for_set_points, for_gains = noise.draws.split([DRAWS, *counts], dim=1)
     gains = ratings.gains(for_gains)[:1].repeat_interleave(ratings.repeats, dim=2).expand(task.steps, -1, -1)
-    return replace(noise, draws=draws, set_points=task.set_points(for_set_points), gains=gains)
+    set_points = task.set_points(for_set_points)
+    if task.set_points and (count := switched - rollouts.start) > 0:
+        set_points, later = set_points.clone(), slice(task.steps // 2, None)
+        set_points[later, :count] = task.set_points(-for_set_points[:count])[later]
+    return replace(noise, draws=draws, set_points=set_points, gains=gains)
 
 
 def chunks(rollouts: range, size: int) -> list[range]:
@@ -50,3 +69,14 @@ def comfortable_chunk(problem: Problem, at_nodes: bool = False) -> int:
     values = len(problem.fields.parts) * math.prod(problem.geometry.shape) if at_nodes else problem.unknowns
     per_rollout = problem.steps * values
     return max(1, min(500, CHUNK_NUMBERS // per_rollout))
+
+
+def efficient_chunk(problem: Problem, itemsize: int = 4) -> int:
+    """How many rollouts to simulate at once where many are needed. On a large problem, one costs as much as 32."""
+    count, fitting = comfortable_chunk(problem), LARGEST_CHUNK_BYTES // (itemsize * problem.steps * problem.unknowns)
+    return count if count > 4 * FULL_BATCH else max(1, min(FULL_BATCH * max(1, count // FULL_BATCH), fitting))
+
+
+def first_draws(problem: Problem) -> Tensor:
+    """Return evenly spread draws for as many first states as fit in memory, from which to take their moments."""
+    return quasi_random_draws(max(FULL_BATCH, min(FIRST_STATES, 2 * CHUNK_NUMBERS // problem.unknowns)))

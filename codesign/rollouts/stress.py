@@ -1,7 +1,8 @@
 """Stress a few training rollouts with stronger noise, so that the policy also learns the states that it rarely meets.
 
 One rollout in ten thousand that runs away makes the objective infinite, yet training would hardly ever see it. Stressed
-rollouts weigh so little that they matter only when they go badly wrong.
+rollouts weigh so little that they matter only when they go badly wrong. Their set points also jump, as they will
+on a rig.
 """
 
 import math

@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from codesign.control.settings import DataSettings
 from codesign.rollouts.paths import Paths, Terms
-from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.rollouts.streams import Stream, chunks, efficient_chunk
 from codesign.rollouts.stress import stressed
 from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
@@ -70,7 +70,7 @@ class RolloutData(LightningDataModule):
         trainer, settings = cast(Trainer, self.trainer), self.settings
         training = batch == Stream.TRAINING
         count = (settings.rollouts, settings.validation_rollouts, settings.test_rollouts)[batch]
-        size = (settings.chunk_size or count) if training else comfortable_chunk(self._module.settings.problem)
+        size = (settings.chunk_size or count) if training else efficient_chunk(self._module.settings.problem)
         update = trainer.global_step if training else 0
 
         def roll_out(rollouts: range) -> Terms:
@@ -88,9 +88,9 @@ class RolloutData(LightningDataModule):
         module, training = self._module, stream == Stream.TRAINING
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         loop = module.loop.bounded(module.start.state_bound).exploring(module.gradient) if training else module.loop
-        noise = loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic)
-        if training:
-            noise = stressed(noise, module.start.stress, module.stressed_rollouts - rollouts.start)
+        count = module.stressed_rollouts if training else 0
+        noise = loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic, count)
+        noise = stressed(noise, module.start.stress, count - rollouts.start)
         return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 
     @property
