@@ -23,4 +23,3 @@ model:
   actuators: {count: 3, width: 5.0, min_spacing: 10.0, forbidden: [processor, regulator, radio]}
   sensors: {count: 3, noise: 0.2}
   policy: {memory: true}
-trainer: {max_steps: 100}

@@ -20,5 +20,4 @@ model:
   actuators: {count: 3, width: 4.0, min_spacing: 8.0, sides: [inner_face, inner_face, inner_face]}
   sensors: {count: 2, noise: 0.05, sides: [left, left]}
   policy: {memory: true}
-trainer: {max_steps: 50}
 data: {test_rollouts: 500}

@@ -1,7 +1,5 @@
 # Two piezoelectric patches and two strain gauges damp a square aluminium plate of 2 mm, clamped along one edge.
 # The units are m, kg and s, and a command is a patch's bending moment per length, in N.
-trainer:
-  max_steps: 20                              # the start is optimal already, and an update here is slow
 model:
   problem:
     equation:

@@ -21,7 +21,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 import codesign
 from codesign.rollouts import loop, paths
-from tests.cases import CASES
+from tests.cases import ALL_CASES
 from tests.helpers import ROOT, brief, weights
 
 _setup_privateuseone_for_python_backend("standin")
@@ -142,7 +142,7 @@ def standing_in():
 
 def trial(case, searches):
     """Counts per update of a real fit, and how far its weights end from those of the same fit on the CPU."""
-    config, tally = brief(14, CASES[case], precision=64, logger=True, enable_progress_bar=True), Tally()
+    config, tally = brief(14, ALL_CASES[case], precision=64, logger=True, enable_progress_bar=True), Tally()
     config["data"] |= {"rollouts": 8, "test_rollouts": 8}
     changes = {"model.optimizer": {"hold_positions": 1, "warmup": 2}, "trainer.logger": {"class_path": "CSVLogger"}}
     changes |= {} if searches else {"model.actuators.search": False}

@@ -17,13 +17,16 @@ from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import chunks, comfortable_chunk
-from codesign.spde.noise import NoiseSample
-from codesign.waiting import waiting_for
+from codesign.rollouts.streams import chunks, efficient_chunk
+from codesign.waiting import counted, waiting_for
 
 Evaluation = dict[str, Any]
 
-REDUCTION_ROLLOUTS = 64
+REDUCTION_ROLLOUTS = 32
+PRECISE = 1e-4
+"""The standard error of a gap at which no more rollouts are added."""
+TRUSTED = 1e-3
+"""The error of a reduced model up to which it stands in for an exact one that is slow to solve."""
 
 
 def compare_with_optimum(
@@ -31,53 +34,55 @@ def compare_with_optimum(
 ) -> Evaluation:
     """Measure a design's gaps to the exact LQR or LQG optimum, or raise NoExactOptimum if there is none.
 
-    A model of more than `most_unknowns` is reduced. With `search`, the best layout is compared too.
+    A large model is reduced; if that proves poor, one of up to `most_unknowns` is solved whole. With `search`, the
+    best layout is compared too.
     """
     if reason := unmodelled(loop):
         raise NoExactOptimum(reason)
     design, task = loop.design, loop.task.exact
-    with waiting_for("solving for the optimum"):
-        known = model_of(task, design, design.layout, False, most_unknowns)
-        solver = LQGSolver(loop, known)
-        (optimum,) = solver.objectives([design.layout])
-        optimal = solver.controller(design.layout)
-        full_state_optimum = solver.solve(design.layout[None], known.model)[0].objective.item()
-
-    def over_optimum(noise: NoiseSample) -> Tensor:
-        return _objectives(loop.run(noise)) - _objectives(optimal(noise.exact()))
-
-    excess, error = _mean_difference(loop, key, rollouts, over_optimum)
-    comparison: Evaluation = {
-        "optimum_at_positions": optimum,
-        "policy_gap": _gap(optimum + excess, optimum),
-        "policy_gap_stderr": _gap(optimum + error, optimum),
-    }
-    if known.projection is not None:
-        reduced = ReducedSimulator(task, known.model, known.projection)
-
-        def unforeseen(noise: NoiseSample) -> Tensor:
-            noise = noise.exact()
-            return _objectives(optimal(noise)) - reduced.objectives(optimal(noise, reduced.task))
-
-        missed, chance = _mean_difference(loop, key, min(rollouts, REDUCTION_ROLLOUTS), unforeseen)
-        comparison["reduction"] = {
-            "order": known.model.order,
-            "error": _gap(optimum + missed, optimum),
-            "error_stderr": _gap(optimum + chance, optimum),
-        }
+    solver = LQGSolver(loop, model_of(task, design, design.layout, False, min(most_unknowns, QUICK_UNKNOWNS)))
+    comparison = _policy_gap(loop, solver, key, rollouts)
+    if not is_trusted(comparison) and task.problem.unknowns <= most_unknowns:
+        comparison = _policy_gap(loop, LQGSolver(loop), key, rollouts)
+    optimum = comparison["optimum_at_positions"]
+    excess, error = (comparison[name] * abs(optimum) for name in ("policy_gap", "policy_gap_stderr"))
     if search:
         with waiting_for("searching for the best positions"):
-            if known.model.order > QUICK_UNKNOWNS:
-                solver = LQGSolver(loop, model_of(task, design, design.layout, False, QUICK_UNKNOWNS))
             comparison |= _placement_gaps(solver, design.layout, optimum)
         best = comparison["best_objective"]
         comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}
     if design.sensors.exist:
-        comparison["full_state_optimum"] = full_state_optimum
         comparison["baseline_note"] = "A Kalman filter of these sensors, and the Riccati feedback."
     if design.actuators.is_limited:
         limits = "command" if design.actuators.has_command_limits else "rate"
         comparison["baseline_note"] = f"A lower bound: it has no {limits} limits."
+    return comparison
+
+
+def is_trusted(comparison: Evaluation) -> bool:
+    """Tell whether a comparison is with the exact model, or with a reduced one that is as good."""
+    reduction = comparison.get("reduction")
+    return not reduction or abs(reduction["error"]) <= TRUSTED + 2 * reduction["error_stderr"]
+
+
+def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollouts: int) -> Evaluation:
+    """Solve for the optimum at the design's own layout, and measure the design and any reduction against it."""
+    layout = loop.design.layout
+    with waiting_for("solving for the optimum"):
+        (optimum,) = solver.objectives([layout])
+        optimal = solver.controller(layout)
+    with waiting_for("running the optimal controller"):
+        excesses, *misses = _differences(loop, solver, optimal, key, rollouts, PRECISE * abs(optimum))
+
+    def as_shares(name: str, differences: Tensor) -> Evaluation:
+        mean, error = differences.mean().item(), _standard_error(differences)
+        return {name: _gap(optimum + mean, optimum), f"{name}_stderr": _gap(optimum + error, optimum)}
+
+    comparison = {"optimum_at_positions": optimum} | as_shares("policy_gap", excesses)
+    if misses:
+        comparison["reduction"] = {"order": solver.model.order} | as_shares("error", *misses)
+    if loop.design.sensors.exist:
+        comparison["full_state_optimum"] = solver.solve(layout[None], solver.model)[0].objective.item()
     return comparison
 
 
@@ -105,14 +110,36 @@ def _placement_gaps(solver: LQGSolver, layout: np.ndarray, optimum: float) -> Ev
 
 
 @torch.no_grad()
-def _mean_difference(
-    loop: ClosedLoop, key: tuple[int, ...], rollouts: int, difference: Callable[[NoiseSample], Tensor]
-) -> tuple[float, float]:
-    """Return the mean of a difference between rollouts on the same noise, and its standard error."""
-    batches = chunks(range(rollouts), comfortable_chunk(loop.task.problem))
-    with waiting_for("running the optimal controller"):
-        samples = torch.cat([difference(loop.sample(key, batch)) for batch in batches])
-    return samples.mean().item(), samples.std().item() / math.sqrt(len(samples))
+def _differences(
+    loop: ClosedLoop,
+    solver: LQGSolver,
+    optimal: Callable[..., Paths],
+    key: tuple[int, ...],
+    rollouts: int,
+    precision: float,
+) -> list[Tensor]:
+    """Return by how much the design exceeds the optimal controller on the same noise, rollout by rollout.
+
+    For a reduced model, also return by how much that controller exceeds what the model foresees.
+    """
+    reduced = None if solver.projection is None else ReducedSimulator(solver.task, solver.model, solver.projection)
+    size, first = efficient_chunk(loop.task.problem, itemsize=16), min(rollouts, REDUCTION_ROLLOUTS)
+    excesses, misses = [], []
+    for batch in counted(chunks(range(first), size) + chunks(range(first, rollouts), size)):
+        noise = loop.sample(key, batch)
+        own, noise = _objectives(loop.run(noise)), noise.exact()
+        best = _objectives(optimal(noise))
+        excesses.append(own - best)
+        if reduced and batch.start < first:
+            misses.append(best - reduced.objectives(optimal(noise, reduced.task)))
+        is_rarely_off = loop.design.actuators.is_limited  # a few rollouts may never meet a limit
+        if not is_rarely_off and batch.stop > 2 and _standard_error(torch.cat(excesses)) <= precision:
+            break
+    return [torch.cat(own) for own in (excesses, misses) if own]
+
+
+def _standard_error(samples: Tensor) -> float:
+    return samples.std().item() / math.sqrt(len(samples))
 
 
 def _objectives(paths: Paths) -> Tensor:

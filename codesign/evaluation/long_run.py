@@ -8,7 +8,8 @@ from torch import Tensor
 from codesign.rollouts.growth import HEADROOM
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.rollouts.streams import Stream, comfortable_chunk, efficient_chunk
+from codesign.waiting import waiting_for
 
 HORIZONS, ROLLOUTS = 10, 32
 FEWEST_ROLLOUTS = 4
@@ -37,13 +38,14 @@ class LongRun:
 @torch.no_grad()
 def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
     """Simulate the long rollouts. An InputError means that the problem is not defined past its horizon."""
-    long, batches = loop.longer(HORIZONS), []
-    size = comfortable_chunk(long.task.problem)
-    for chunk in chunks(range(min(rollouts, max(size, FEWEST_ROLLOUTS))), size):
-        paths = long.run(long.sample((seed, Stream.ROBUSTNESS, 1), chunk))
-        peaks = _by_horizon(paths.states[1:].flatten(2).abs().amax(2)).amax(1)
-        batches.append((_by_horizon(paths.terms().objective).sum(1), peaks, _last_errors(paths)))
-    objectives, peaks, errors = (torch.cat(column, dim=1).double().cpu() for column in zip(*batches, strict=True))
+    long = loop.longer(HORIZONS)
+    problem = long.task.problem
+    count = min(rollouts, max(comfortable_chunk(problem), min(FEWEST_ROLLOUTS, efficient_chunk(problem, itemsize=8))))
+    with waiting_for(f"running for {HORIZONS} horizons"):
+        paths = long.run(long.sample((seed, Stream.ROBUSTNESS, 1), range(count)))
+    peaks = _by_horizon(torch.linalg.vector_norm(paths.states[1:].flatten(2), torch.inf, dim=2)).amax(1)
+    measured = _by_horizon(paths.terms().objective).sum(1), peaks, _last_errors(paths)
+    objectives, peaks, errors = (own.double().cpu() for own in measured)
     usual = max(peaks[0].nan_to_num(0, 0).max().item(), long.task.state_cost.goals.abs().max().item())
     is_bounded = peaks[-1] <= HEADROOM * usual
     return LongRun(objectives, int((~is_bounded).sum()), errors.square().mean(1).sqrt().tolist())

@@ -48,13 +48,15 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
     if not (cost.targets or (cost.running and cost.running.quadratic_part)):
         return []
     is_linear, guide = experiments.is_linear(), experiments.tried(Candidate(design.layout, None))
-    model = experiments.probe() if is_linear else experiments.linearised()
+    model = experiments.probe(design.layout) if is_linear else experiments.linearised()
     is_probed = is_linear and model is not None
     for number in range(MODELS):
         try:
             model = model if model and not number else experiments.fit(guide, number)
             starts = 0 if number else STARTS if is_linear else 1  # a later model only refines the layout
             layout = _best_layout(experiments, model, guide.layout, starts, polish=is_linear)
+            if is_probed and model.projection is not None:
+                model = experiments.probe(layout) or model
             predicted = feedback_at(experiments, model, layout)
             if not math.isfinite(predicted.objective):
                 break

@@ -18,11 +18,10 @@ from codesign.linear.identification import MAX_ORDER, Identified, Known, identif
 from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.streams import Stream, comfortable_chunk, draw
+from codesign.rollouts.streams import Stream, comfortable_chunk, draw, first_draws
 from codesign.spde.noise import NoiseSample
-from codesign.spde.profiles.distributions import quasi_random_draws
 
-SAMPLES, TRIAL_ROLLOUTS, FIRST_STATES = 8000, 128, 1024
+SAMPLES, TRIAL_ROLLOUTS = 8000, 128
 
 
 class NoFit(Exception):
@@ -107,10 +106,13 @@ class Experiments:
         is_defined = model.transition[0].isfinite().all() and model.offset.isfinite().all()
         return Identified(model, None, is_faithful=False) if is_defined else None
 
-    def probe(self) -> Identified | None:
-        """Read off the model of a system that has proved linear, or return None if that fails."""
+    def probe(self, layout: np.ndarray) -> Identified | None:
+        """Read off the model of a system that has proved linear, or return None if that fails.
+
+        A large one is reduced, to a model that is best at `layout`.
+        """
         try:
-            return model_of(self.task, self.loop.design, self.loop.design.layout, True, QUICK_UNKNOWNS)
+            return model_of(self.task, self.loop.design, layout, True, QUICK_UNKNOWNS)
         except (NoExactOptimum, InputError):
             return None
 
@@ -176,5 +178,5 @@ class Experiments:
         first = task.simulator_for(noise).reset(noise.draws)
         if (first == first[0]).all() or task.problem.uncertain:
             return first
-        draws = quasi_random_draws(FIRST_STATES)
+        draws = first_draws(task.problem)
         return torch.cat([task.simulator_of(noise, 0).reset(chunk) for chunk in draws.split(len(first))])

@@ -5,7 +5,7 @@ The modes come from snapshots of its responses to control, noise and first state
 """
 
 import weakref
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,17 +19,34 @@ from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linear
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
-from codesign.rollouts.streams import comfortable_chunk
-from codesign.spde.profiles.distributions import quasi_random_draws
+from codesign.rollouts.streams import comfortable_chunk, first_draws
+from codesign.waiting import counted, waiting_for
 
 QUICK_UNKNOWNS = 1200
 """The most unknowns for which a search uses the exact model. With more it would take minutes."""
 ORDER = 400
-SOURCES, ECHO_STEPS, FIRST_STATES, NOISE_ROLLOUTS = 300, 12, 1024, 8
+SOURCES, ECHO_STEPS, NOISE_ROLLOUTS = 300, 12, 8
+MOST_NUMBERS = 1 << 25
+"""The most numbers in the modes. A larger system gets fewer modes, from fewer snapshots."""
 EMPHASIS = 1e4
 """The weight of the responses to the actuators where they stand, relative to the other snapshots."""
 
 _exact_models: "weakref.WeakKeyDictionary[Task, LinearModel]" = weakref.WeakKeyDictionary()
+_reductions: "weakref.WeakKeyDictionary[Task, _Reduction]" = weakref.WeakKeyDictionary()
+
+
+@dataclass
+class _Reduction:
+    """What is known of a large task whatever the layout, and its latest model."""
+
+    starts: Tensor
+    path: Tensor
+    """The (steps + 1, unknowns) mean state without control."""
+    snapshots: Tensor
+    """A few weighted (count, nodes) rows with nearly the second moment of all snapshots."""
+    pushes: Tensor | None = None
+    latest: Identified | None = None
+    """The model for actuators that make the forcing `pushes`."""
 
 
 @torch.no_grad()
@@ -40,9 +57,12 @@ def model_of(
     if task in _exact_models and _exact_models[task].order <= most_unknowns:
         return Identified(_exact_models[task], None, is_faithful=True)
     try:
+        if task in _reductions and task.problem.unknowns > most_unknowns:
+            raise TooLarge
         model = linearize(task, probes_plants, most_unknowns)
     except TooLarge:
-        return _Projector(task, design).model(layout)
+        with waiting_for("reducing the model"):
+            return _Projector(task, design).model(layout)
     if not task.problem.equation.is_black_box:  # a plant's is only for those who may probe it
         _exact_models[task] = model
     return Identified(model, None, is_faithful=True)
@@ -52,21 +72,46 @@ class _Projector:
     """Collects snapshots of a linear task, and projects its step on their leading modes."""
 
     def __init__(self, task: Task, design: Design) -> None:
-        self.task, self.simulator, self.design = task, task.simulator, design
+        self.task, self.simulator, self.hardware = task, task.simulator, Hardware(task, design)
         self.shape = (len(task.fields), *task.domain.shape)
+        share = min(1, MOST_NUMBERS / (ORDER * task.problem.unknowns))
+        self.order, self.sources = int(share * ORDER), int(share * SOURCES)
         self.generator = torch.Generator().manual_seed(0)
         self.rest = self.simulator.step(_zeros(1, *self.shape), _zeros(1, task.noise.size), 0).flatten(1)
         volumes = np.max([domain.weights.ravel() for domain in task.problem.part_domains()], axis=0)
         self.roots = torch.from_numpy(volumes.clip(min=volumes[volumes > 0].min())).sqrt()
 
     def model(self, layout: np.ndarray) -> Identified:
-        task, parts = self.task, self.shape[0]
-        starts = torch.cat([self.simulator.reset(draws) for draws in quasi_random_draws(FIRST_STATES).split(64)])
+        if self.task not in _reductions:
+            _reductions[self.task] = self._for_any_layout()
+        known, pushes = _reductions[self.task], self.hardware.forcing(layout)
+        if known.latest is None or known.pushes is None or not torch.equal(pushes, known.pushes):
+            self.generator.manual_seed(1)
+            own = self._weighted([self._responses(pushes)]).mul_(EMPHASIS**0.5)
+            modes = torch.linalg.qr(self._leading(torch.cat([own, known.snapshots])).T).Q.T
+            known.pushes, known.latest = pushes, self._projected(modes, known)
+        return known.latest
+
+    def _for_any_layout(self) -> _Reduction:
+        """Collect the mean path, and the responses to actuators anywhere, to noise and to the first states."""
+        task, placement, random = self.task, self.hardware.placement, np.random.default_rng(0)
+        starts = torch.cat([self.simulator.reset(draws) for draws in first_draws(task.problem).split(64)])
         mean = [starts.mean(0, keepdim=True)]
         for step in range(task.steps):
             mean.append(self.simulator.step(mean[-1], _zeros(1, task.noise.size), step))
-        path = torch.cat(mean).flatten(1)
-        modes = self._leading([*self._responses(layout), path, self._echoes(starts[:32].flatten(1) - path[0])])
+        path, count = torch.cat(mean).flatten(1), 1 + self.sources // placement.actuated.command_count
+        allowed = placement.allowed[: placement.actuators.count]
+        places = np.stack([nodes[random.integers(len(nodes), size=count)] for nodes in allowed], axis=1)
+        sets = [
+            self._echoes(self._step(None, self.hardware.forcing(places).flatten(0, 1))),
+            self._echoes(self._step(None, self._noise(self.sources))),
+            self._echoes(starts[:32].flatten(1) - path[0]),
+            path,
+        ]
+        return _Reduction(starts, path, self._leading(self._weighted(sets)))
+
+    def _projected(self, modes: Tensor, reduction: _Reduction) -> Identified:
+        task, parts = self.task, self.shape[0]
         # All parts share the modes, which keeps a wave's deflection and velocity in step.
         projection, back = (torch.block_diag(*[(modes * scale).T] * parts) for scale in (self.roots, 1 / self.roots))
         forcing = _zeros(back.shape[1], task.noise.size).requires_grad_()
@@ -75,8 +120,8 @@ class _Projector:
             (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
         transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
-        known = Known(task.dt, partial(quadratic_cost, task.state_cost), starts, task.noise.covariance_along)
-        model = about_mean(matrices, path, _zeros(task.steps, task.noise.size), known)
+        known = Known(task.dt, partial(quadratic_cost, task.state_cost), reduction.starts, task.noise.covariance_along)
+        model = about_mean(matrices, reduction.path, _zeros(task.steps, task.noise.size), known)
         return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
 
     def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
@@ -86,40 +131,33 @@ class _Projector:
         forcing = _zeros(count, self.task.noise.size) if forcing is None else forcing
         return self.simulator.step(states, forcing, 0).flatten(1) - self.rest
 
-    def _responses(self, layout: np.ndarray) -> list[Tensor]:
-        """Collect the responses to the actuators where they stand, to actuators anywhere, and to noise."""
-        placement, random = self.design.placement, np.random.default_rng(0)
-        hardware = Hardware(self.task, self.design)
-        own = [self._step(None, hardware.forcing(layout))]
+    def _responses(self, pushes: Tensor) -> Tensor:
+        """Collect the responses to the actuators where they stand: all early ones, and some of the later."""
+        own = [self._step(None, pushes)]
         while len(own) < self.task.steps:
             own.append(self._step(own[-1], None))
-        count = 1 + SOURCES // placement.actuated.command_count
-        allowed = placement.allowed[: placement.actuators.count]
-        places = [nodes[random.integers(len(nodes), size=count)] for nodes in allowed]
-        anywhere = hardware.forcing(np.stack(places, axis=1)).flatten(0, 1)
-        spaced = torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(own[0]) // SOURCES])
-        return [spaced, *(self._echoes(self._step(None, pushes)) for pushes in (anywhere, self._noise(SOURCES)))]
+        return torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(pushes) // self.sources])
 
     def _echoes(self, states: Tensor) -> Tensor:
         """Compress each state's free motion over the next steps into two sums with random signs."""
         sums = _zeros(2, *states.shape)
-        for _ in range(min(ECHO_STEPS, self.task.steps)):
-            sums += states * self._normal(2, len(states), 1).sign()
+        for _ in counted(range(min(ECHO_STEPS, self.task.steps))):
+            sums.addcmul_(states, self._normal(2, len(states), 1).sign())
             states = self._step(states, None)
         return sums.flatten(0, 1)
 
-    def _leading(self, sets: list[Tensor]) -> Tensor:
-        """Return orthonormal (modes, nodes) POD modes. All parts and sets of snapshots count alike, but the first."""
-        rows = []
-        for number, states in enumerate(sets):
-            by_part = states.view(len(states), self.shape[0], -1) * self.roots
-            sizes = by_part.square().sum((0, 2), keepdim=True).sqrt().clamp(min=1e-300)
-            rows.append((by_part / sizes * (1.0 if number else EMPHASIS**0.5)).flatten(0, 1))
-        samples = torch.cat(rows)
-        count = ORDER // self.shape[0]
-        span = torch.linalg.qr(samples.T @ self._normal(len(samples), 2 * count)).Q
-        _, sizes, directions = torch.linalg.svd(samples @ span, full_matrices=False)
-        return directions[: min(count, int((sizes > 1e-10 * sizes[0]).sum()))] @ span.T
+    def _weighted(self, sets: list[Tensor]) -> Tensor:
+        """Join sets of flat states into (count, nodes) rows, in which all parts and all sets count alike."""
+        samples = torch.cat(sets).unflatten(1, (self.shape[0], -1)).mul_(self.roots)
+        for own in samples.split(list(map(len, sets))):
+            own.div_(torch.linalg.vector_norm(own, dim=(0, 2), keepdim=True).clamp(min=1e-300))
+        return samples.flatten(0, 1)
+
+    def _leading(self, samples: Tensor) -> Tensor:
+        """Return the rows' leading POD modes, each times its singular value, by the method of snapshots."""
+        energies, mixtures = (own.flip(-1) for own in torch.linalg.eigh(samples @ samples.T))
+        count = min(self.order // self.shape[0], int((energies > 1e-15 * energies[0]).sum()))
+        return mixtures[:, :count].T @ samples
 
     def _missed_cost(self, matrices: Matrices) -> float:
         """Estimate the cost of the noise's finest ripples, which the model omits and no actuator can reach."""

@@ -46,16 +46,19 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
 
     sizes = unit * torch.logspace(-3, 6, 10, dtype=torch.float64)[:, None]
     probes = sizes * torch.randn(10, unknowns + nodes, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    offsets = [advance(0 * probes[:1], step) for step in range(task.steps)]
-    responses = [advance(probes, step) - offset for step, offset in enumerate(offsets)]
-    for step, (response, offset) in enumerate(zip(responses, offsets, strict=True)):
-        if not _agree(advance(probes + probes.roll(1, 0), step) - offset, response + response.roll(1, 0), offset):
+    offsets, responses, is_constant = [], [], True
+    for step in range(task.steps):
+        results = advance(torch.cat([0 * probes[:1], probes, probes + probes.roll(1, 0)]), step)
+        offset, (response, of_sums) = results[:1].clone(), (results[1:] - results[:1]).chunk(2)
+        if not _agree(of_sums, response + response.roll(1, 0), offset):
             raise NoExactOptimum("the problem is not linear")
+        offsets.append(offset)
+        responses += [response] if unknowns <= MAX_UNKNOWNS or not step else []
+        is_constant = is_constant and _agree(responses[0], response, offset)
     cost = task.state_cost.nodal
     if cost.running and not (cost.running.is_steady and len(cost.quadratic.weight) == 1):  # a full matrix for each step
         most_unknowns = min(most_unknowns, math.isqrt(MAX_STORED_NUMBERS // task.steps))
     too_large = f"the state has {unknowns:,} values, over the limit of {MAX_UNKNOWNS:,}"
-    is_constant = all(_agree(responses[0], *pair) for pair in zip(responses, offsets, strict=True))
     if unknowns > most_unknowns and is_constant and not (is_black_box or task.problem.reduction):
         raise TooLarge(too_large)
     if unknowns > MAX_UNKNOWNS:

@@ -1,14 +1,14 @@
 """Search for the layout with the least LQR or LQG cost, ranking layouts on balanced truncations of the model."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.moves import Moves
+from codesign.initialization.pieces import Pieces
 from codesign.initialization.search import STARTS, Best, Ranking, best_layout
 from codesign.linear.balanced_truncation import truncated
 from codesign.linear.model import LinearModel
@@ -43,12 +43,7 @@ def best_lqg_layout(
 
     def ranking_near(layouts: list[np.ndarray], order: int = FINE_ORDER) -> Ranking:
         model = reduced_for(solver, layouts, order)
-        states, commands, nodes = (
-            solver.order_of(model),
-            placement.actuated.command_count,
-            solver.task.domain.size * placement.actuated.channel_count,
-        )
-        work = len(model.transition) * (states + commands) ** 3 + nodes * commands * (commands + states)
+        work = len(model.transition) * (solver.order_of(model) + placement.actuated.command_count) ** 3
         return Ranking(partial(costs, model=model), int(MAX_WORK / work))
 
     rough = ranking_near(moves.all_places(), ROUGH_ORDER[placement.domain.dims])
@@ -58,21 +53,16 @@ def best_lqg_layout(
 def reduced_for(solver: LQGSolver, layouts: list[np.ndarray], order: int) -> LinearModel:
     """Reduce the solver's model to that order, keeping what the hardware of those layouts drives and reads."""
     placement = solver.placement
-    pushes = _each_once(list(map(placement.actuators_of, layouts)), solver.hardware.forcing)
-    if solver.sees_state:
-        return truncated(solver.model, order, pushes)
-
-    def by_sensor(sensors: np.ndarray) -> Tensor:
-        return solver.probes(sensors).unflatten(0, (-1, len(sensors))).transpose(0, 1).flatten(0, 1)
-
-    return truncated(solver.model, order, pushes, _each_once(list(map(placement.sensors_of, layouts)), by_sensor))
+    pushes = _each_once(placement.actuators_of(np.stack(layouts)), solver.actuators)
+    probes = None if solver.sees_state else _each_once(placement.sensors_of(np.stack(layouts)), solver.sensors)
+    return truncated(solver.model, order, pushes, probes)
 
 
-def _each_once(layouts: list[np.ndarray], rows_of: Callable[[np.ndarray], Tensor]) -> Tensor:
-    """Collect the footprints or probes of each piece at each of its places, without repeats."""
-    found: dict[tuple[int, bytes], Tensor] = {}
-    for layout in layouts:
-        keys = [(number, point.tobytes()) for number, point in enumerate(layout)]
-        if len(found) < MAX_FOOTPRINTS and not all(key in found for key in keys):
-            found.update(zip(keys, rows_of(layout).chunk(len(layout)), strict=True))
-    return torch.cat(list(found.values()))
+def _each_once(layouts: np.ndarray, pieces: Pieces) -> Tensor:
+    """Collect the forcing or the probes of each kind of piece at each of its places, without repeats."""
+    places: set[tuple[Hashable, bytes]] = set()
+    for count, layout in enumerate(layouts):
+        if len(places) >= MAX_FOOTPRINTS:
+            return pieces(layouts[:count])[1][0]
+        places.update(zip(pieces.kinds, map(np.ndarray.tobytes, layout), strict=True))
+    return pieces(layouts)[1][0]

@@ -1,6 +1,7 @@
 """The exact optimum of a design's linear problem, at any layout."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from codesign.control.hardware.footprints import RIDGE
 from codesign.initialization.galerkin import model_of
 from codesign.initialization.hardware import Hardware
+from codesign.initialization.pieces import Pieces
 from codesign.initialization.quadratic_cost import is_affine_in_set_points
 from codesign.linear.augmentation import LinearActuators, with_actuators
 from codesign.linear.gains import Gains
@@ -17,7 +19,7 @@ from codesign.linear.identification import Identified
 from codesign.linear.kalman import measured_system
 from codesign.linear.lqg import LQGController, estimation_cost
 from codesign.linear.lqr import LQRSolution, solve_lqr
-from codesign.linear.model import LinearModel
+from codesign.linear.model import LinearModel, each
 from codesign.native.threads import one_thread_if
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
@@ -45,6 +47,12 @@ class LQGSolver:
         self.ratings, self.must_settle = self.hardware.ratings, design.must_settle
         self.sees_state = sees_state or not design.sensors.exist
         self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
+        placement, gains = self.placement, self.ratings.gains
+        means = gains.means[0].tolist() if gains else [1.0] * design.actuators.count
+        traits = (placement.sides, placement.teams, design.actuators.kinds, self.hardware.widths.tolist(), means)
+        self.actuators = Pieces(self._of_actuators, list(zip(*traits, strict=False)))
+        """Gives the actuators' forcing, their mean fields, and those fields as they are priced."""
+        self.sensors = Pieces(self._of_sensors, self.sensed.widths)
 
     def objectives(
         self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, regularisation: float = 0.0
@@ -59,7 +67,7 @@ class LQGSolver:
             self.placement.actuated.channel_count * self.task.domain.size + order * len(model.transition)
         )
         held += self.sensed.reading_count * len(self.task.fields) * self.task.domain.size
-        at_once = max(1, min((1 << 17) // order**2, (1 << 23) // held))
+        at_once = max(1, min((1 << 17) // order**2, (1 << 25) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
         with one_thread_if(order <= SMALL_ORDER):
             return [value for batch in batches for value in self._objectives(batch, model, regularisation).tolist()]
@@ -81,7 +89,9 @@ class LQGSolver:
         sensors, read = _distinct(self.placement.sensors_of(layouts))
         solution = self.solve(actuators, model, regularisation)[0]
         delay, period = self.sensed.sensors.delay, self.ratings.period
-        system = measured_system(model, self.probes(sensors), self.variances, delay, period)
+        chosen, (probes,) = self.sensors(sensors)
+        chosen = chosen.unflatten(1, (self.sensed.count, -1)).transpose(1, 2).flatten(1, 2)
+        system = measured_system(replace(model, to_state=model.readout(probes)), chosen, self.variances, delay, period)
         return solution.objective[actuated] + estimation_cost(solution, system, model.order, actuated, read)
 
     def solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> tuple[LQRSolution, Tensor]:
@@ -94,9 +104,10 @@ class LQGSolver:
         return self._solved[key]
 
     def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
-        footprints = self.mean_fields(layouts)
-        gram = self.hardware.footprints.gram(footprints, self.task.noise)
-        footprints = self.hardware.footprints.forcing(footprints)
+        """Solve in terms of the distinct actuators, so that no layout has work to do at the nodes."""
+        footprints, (forcing, fields, priced) = self.actuators(self.placement.actuators_of(layouts))
+        model = replace(model, forcing=each(model.forcing, lambda matrix: matrix @ forcing.T))
+        gram = footprints @ (priced @ fields.T) @ footprints.mT * self.hardware.footprints.share_a_place
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
         command_price = (self.placement.actuators.command_price + regularisation * own) * identity
         factor = torch.linalg.cholesky(gram + command_price + RIDGE * own * identity)
@@ -105,7 +116,7 @@ class LQGSolver:
         if not self._actuators_have_states:
             price = to_commands @ (gram + command_price) @ to_commands.mT + least_price
             return solve_lqr(model, to_commands @ footprints, price), to_commands
-        footprints, gram, command_price = (each.squeeze(0) for each in (footprints, gram, command_price))
+        footprints, gram, command_price = (own.squeeze(0) for own in (footprints, gram, command_price))
         actuators = LinearActuators(footprints, gram, command_price, self.ratings.step_response, self.ratings.period)
         return solve_lqr(with_actuators(model, actuators), to_commands, least_price, actuators.period), to_commands
 
@@ -113,6 +124,13 @@ class LQGSolver:
         """Return the (..., commands, channels * nodes) footprints, times the actuators' mean gains."""
         fields, gains = self.hardware.fields(layouts), self.ratings.gains
         return fields * gains.means.T.repeat_interleave(self.ratings.repeats, dim=0) if gains else fields
+
+    def _of_actuators(self, actuators: np.ndarray) -> list[Tensor]:
+        footprints, fields = self.hardware.footprints, self.mean_fields(actuators)
+        return [footprints.forcing(fields), fields, footprints.priced(fields, self.task.noise)]
+
+    def _of_sensors(self, sensors: np.ndarray) -> list[Tensor]:
+        return [self.probes(sensors).unflatten(1, (-1, self.sensed.count)).transpose(1, 2).flatten(1, 2)]
 
     def state_feedback(self, layout: np.ndarray, regularisation: float = 0.0) -> tuple[Gains, float]:
         """Return the LQR's gains for one layout, which give physical commands, and its objective."""

@@ -30,6 +30,9 @@ class Moves:
         """The free rows, in groups whose members can swap places without any effect."""
         cells = np.rint(placement.lengths / placement.cell) + ~placement.periodic
         self.longest_stride = max(1, int(cells.max()) // 16)
+        directions = 2 * placement.domain.dims
+        self.step_count = len(free) * directions + (len(free) - 1) * directions**2
+        """About how many layouts `steps` yields."""
         self.places = {number: self._spread_nodes(kind[0]) for kind in self.kinds for number in kind}
 
     def count(self) -> int:
@@ -47,7 +50,7 @@ class Moves:
         choices = (itertools.combinations(self.placement.allowed[kind[0]], len(kind)) for kind in self.kinds)
         numbers = list(itertools.chain(*self.kinds))
         for points in itertools.product(*choices):
-            yield from self._moved(self.layout, numbers, list(itertools.chain(*points)))
+            yield from self.moved(self.layout, numbers, list(itertools.chain(*points)))
 
     def all_places(self) -> list[np.ndarray]:
         """Return layouts, spaced or not, that between them put every piece everywhere."""
@@ -82,21 +85,27 @@ class Moves:
         """Yield the layouts in which one piece has moved to any of its places."""
         for number in self.free:
             for place in self.places[number]:
-                yield from self._moved(layout, [number], [place])
+                yield from self.moved(layout, [number], [place])
+
+    def single_steps(self, layout: np.ndarray, stride: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+        """Yield the layouts in which one piece has taken a stride, each with that piece's row and its new place."""
+        for number, points in self._reached(layout, stride).items():
+            for point in points:
+                yield from ((own, number, point) for own in self.moved(layout, [number], [point]))
 
     def steps(self, layout: np.ndarray, stride: int) -> Iterator[np.ndarray]:
         """Yield the strides of each piece alone, of each with a near neighbour, which it balances, and of all."""
         reached, pairs = self._reached(layout, stride), set()
         for number in self.free:
             for point in reached[number]:
-                yield from self._moved(layout, [number], [point])
+                yield from self.moved(layout, [number], [point])
             others = sorted(self.free, key=lambda other: np.linalg.norm(layout[other] - layout[number]))
             pairs |= {(min(number, other), max(number, other)) for other in others[1:3]}
         for first, second in sorted(pairs):
             for points in itertools.product(reached[first], reached[second]):
-                yield from self._moved(layout, [first, second], list(points))
+                yield from self.moved(layout, [first, second], list(points))
         for direction in range(2 * layout.shape[1]):
-            yield from self._moved(layout, self.free, [reached[number][direction] for number in self.free])
+            yield from self.moved(layout, self.free, [reached[number][direction] for number in self.free])
 
     def shakes(self, layout: np.ndarray) -> Iterator[np.ndarray]:
         """Yield layouts in which every piece stays or moves one cell: all of them, or a random few."""
@@ -105,7 +114,7 @@ class Moves:
         if len(options[0]) ** len(options) > MAX_SHAKES:
             ways = np.random.default_rng(0).integers(len(options[0]), size=(MAX_SHAKES, len(options)))
         for way in ways:
-            yield from self._moved(layout, self.free, [own[choice] for own, choice in zip(options, way, strict=True)])
+            yield from self.moved(layout, self.free, [own[choice] for own, choice in zip(options, way, strict=True)])
 
     def _reached(self, layout: np.ndarray, stride: int) -> dict[int, list[np.ndarray]]:
         """Find, for each free row, the allowed node that is nearest to a stride in each direction."""
@@ -117,7 +126,8 @@ class Moves:
             for number in self.free
         }
 
-    def _moved(self, layout: np.ndarray, numbers: list[int], points: list[np.ndarray]) -> Iterator[np.ndarray]:
+    def moved(self, layout: np.ndarray, numbers: list[int], points: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the layout with those rows at those points, unless they then stand too close to others."""
         layout = layout.copy()
         layout[numbers] = points
         if self.placement.is_spaced(layout, numbers):

@@ -12,12 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from codesign.initialization.moves import Moves
+from codesign.waiting import show_progress
 
 LayoutCosts = Callable[[list[np.ndarray]], Sequence[float]]
 """A function that gives the cost of each of several (rows, dims) layouts."""
 
 MAX_EXHAUSTIVE = 2000
 DRAWS_PER_START, STARTS, FINALISTS, SIFTED = 40, 6, 3, 12
+FEW_STEPS = 64
+"""So many steps are ranked at once, since fewer would take nearly as long. Of more, the single ones come first."""
+AGREEMENT = 0.003
+"""The search ends once half of its starts, and at least FINALISTS, have come within this share of the best."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Ranking:
         self.has_skipped |= next(remaining, None) is not None
         new = {key: layout for key, layout in distinct.items() if key not in self.known}
         self.known.update(zip(new, self.costs(list(new.values())), strict=True))
+        show_progress(f"{len(self.known):,} layouts")
         objectives = np.nan_to_num([self.known[key] for key in distinct], nan=np.inf)
         listed, chosen = list(distinct.values()), []
         for _ in range(min(count, len(listed))):
@@ -76,15 +82,26 @@ def best_layout(
         found, method = rough.best(moves.every_layout(), 4 * FINALISTS), "exhaustive"
     else:
         drawn = rough.best(moves.random_layouts(DRAWS_PER_START * starts), starts)
-        found = rough.best([_explore(start, moves, rough) for start in [layout, *drawn]], FINALISTS)
-        method = f"global search from {len(drawn) + 1} starts"
+        ends = _explore_until_agreed([layout, *drawn], moves, rough)
+        found, method = rough.best(ends, FINALISTS), f"global search from {len(ends)} starts"
     nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
     fine = fine_near([layout, *nearby]) if fine_near else rough
-    polished = [_descend(start, moves, fine, 1, rough) for start in fine.best([layout, *found], FINALISTS)]
+    rivals = [*fine.best([layout, *found]), *found]  # the first layout is mostly far off, and then slow to polish
+    polished = [_descend(start, moves, fine, 1, rough) for start in fine.best(rivals, FINALISTS)]
     finalists = [layout, *fine.best(polished)]
     objectives = costs(finalists)
     winner = moves.in_order(finalists[int(np.argmin(objectives))])
     return Best(winner, min(objectives), method, not (rough.has_skipped or fine.has_skipped))
+
+
+def _explore_until_agreed(starts: list[np.ndarray], moves: Moves, ranking: Ranking) -> list[np.ndarray]:
+    ends = []
+    for start in starts:
+        ends.append(_explore(start, moves, ranking))
+        costs = np.array([ranking.known[end.tobytes()] for end in ends])
+        if (costs <= costs.min() + AGREEMENT * abs(costs.min())).sum() >= max(len(starts) // 2, FINALISTS):
+            break
+    return ends
 
 
 def _explore(layout: np.ndarray, moves: Moves, ranking: Ranking) -> np.ndarray:
@@ -102,9 +119,25 @@ def _descend(
     """Descend in strides that halve down to one cell. A quicker ranking, `sieve`, may shortlist the steps."""
     layout = moves.in_order(layout)
     while stride:
-        steps = moves.steps(layout, stride)
-        (moved,) = ranking.best(itertools.chain([layout], sieve.best(steps, SIFTED) if sieve else steps))
+        moved = _each_its_best_way(layout, moves, ranking, stride) if moves.step_count > FEW_STEPS else layout
+        if np.array_equal(moved, layout):
+            steps = moves.steps(layout, stride)
+            (moved,) = ranking.best(itertools.chain([layout], sieve.best(steps, SIFTED) if sieve else steps))
         if np.array_equal(moved, layout):
             stride //= 2
         layout = moved
     return layout
+
+
+def _each_its_best_way(layout: np.ndarray, moves: Moves, ranking: Ranking, stride: int) -> np.ndarray:
+    """Try the strides of each piece alone. Then take the best, together with as many of the next best as help."""
+    alone = {own.tobytes(): (own, number, point) for own, number, point in moves.single_steps(layout, stride)}
+    points: dict[int, np.ndarray] = {}
+    together = [layout]
+    for own in ranking.best([layout, *(own for own, _, _ in alone.values())], 1 + len(alone)):
+        if np.array_equal(own, layout):
+            break
+        _, number, point = alone[own.tobytes()]
+        points.setdefault(number, point)
+        together += moves.moved(layout, list(points), list(points.values()))
+    return ranking.best(together)[0]

@@ -24,7 +24,7 @@ from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
 from codesign.initialization.race import ENTRANTS, Entrant, Race, Train
-from codesign.initialization.start import AT_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start, updates_after
+from codesign.initialization.start import NEAR_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start, updates_after
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
@@ -61,7 +61,8 @@ def choose_start(
         _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
         is_cheap = model.noise_prices_control and not design.placement.sets_values
         gradient = loss.gradient_for("score_function") if is_cheap else _gradient_without_race(loop, loss)
-        return replace(start, gradient=gradient, updates_needed=AT_OPTIMUM), None
+        is_proven = not loop.task.problem.equation.is_black_box  # a plant's model may have been identified
+        return replace(start, gradient=gradient, updates_needed=0 if is_proven else NEAR_OPTIMUM), None
 
     designs.sort(key=lambda each: each.candidate.objective)
     bound = _state_bound(experiments, designs)

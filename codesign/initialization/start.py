@@ -12,8 +12,8 @@ POSITION_RATE_SHARE = 0.3
 lowers it once more."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
-AT_OPTIMUM, FEWEST_UPDATES, USUAL_UPDATES, MOST_UPDATES = 100, 400, 500, 2000
-"""The lengths of a run whose settings leave that open."""
+NEAR_OPTIMUM, FEWEST_UPDATES, USUAL_UPDATES, MOST_UPDATES = 100, 400, 500, 2000
+"""The lengths of a run whose settings leave that open. One that starts at an equation's optimum makes no updates."""
 
 
 def updates_after(useful_updates: int, is_precise: bool) -> int:

@@ -174,8 +174,16 @@ class CoDesign(lightning_internals.FastHookModule):
         self.statistics = None
         if not self._is_prepared:
             self._prepare()
-        if self.chooses_length:
-            lightning_internals.set_max_steps(self.trainer, self.start.updates_needed)
+        if self.chooses_length:  # at 0, Lightning would call none of training's hooks
+            lightning_internals.set_max_steps(self.trainer, max(self.start.updates_needed, 1))
+
+    def on_train_start(self) -> None:
+        if not self.makes_updates:
+            lightning_internals.set_max_steps(self.trainer, 0)
+
+    @property
+    def makes_updates(self) -> bool:
+        return bool(self.start.updates_needed) or not self.chooses_length
 
     def adopt_pilot(self, piloted: ClosedLoop) -> None:
         """Take over the task and the network's scales from a pilot run with this module's settings and seed."""

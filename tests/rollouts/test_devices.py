@@ -12,7 +12,8 @@ from codesign.rollouts.rollout import rollout
 from tests.cases import ALL_CASES
 from tests.helpers import custom, task_of, weighting_of
 
-ON_DEVICE = [case for case in ALL_CASES if "mesh" not in case]  # a mesh needs real positions, so the stand-in tests it
+# A mesh needs real positions, so the stand-in device tests it.
+ON_DEVICE = [case for case, model in ALL_CASES.items() if "mesh" not in model["problem"]]
 
 
 class NoCpuTensors(TorchDispatchMode):

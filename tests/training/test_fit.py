@@ -241,11 +241,12 @@ def test_a_fit_without_a_linear_start_runs_one_pilot(fit, monkeypatch):
     assert [key[1] for key in keys].count(Stream.PILOT) == 1
 
 
-def test_without_a_limit_the_start_chooses_the_length_and_a_resumed_run_keeps_it():
-    config = brief(1)
+def test_without_a_limit_an_optimal_start_makes_no_updates_and_a_resumed_run_keeps_to_that():
+    config = brief(1, logger=True, enable_progress_bar=True)
     del config["trainer"]["max_steps"]
     run = codesign.fit(config)
     record = json.loads((run / "design.json").read_text())
-    assert record["updates"] == record["start"]["updates_needed"] == 100
-    assert read_run(codesign.fit({"ckpt_path": run})).checkpoint["global_step"] == 100
-    assert read_run(codesign.fit({"ckpt_path": run, "trainer.max_steps": 103})).checkpoint["global_step"] == 103
+    assert record["updates"] == record["start"]["updates_needed"] == 0
+    assert abs(record["policy_gap"]) < 0.002
+    assert read_run(codesign.fit({"ckpt_path": run})).checkpoint["global_step"] == 0
+    assert read_run(codesign.fit({"ckpt_path": run, "trainer.max_steps": 3})).checkpoint["global_step"] == 3

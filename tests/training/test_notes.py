@@ -32,7 +32,7 @@ def test_an_optimal_start_is_recorded_and_defaults_draw_no_warning():
         "stress": 1.0,
         "candidates": 0,
         "race_updates": 0,
-        "updates_needed": 100,
+        "updates_needed": 0,
     }
     assert "LQR, which is optimal" in notes
     assert "so they stayed there" in notes

@@ -17,6 +17,7 @@ CASES = [
     "memory, riding sensors, limits",
     "learned widths",
     "mesh",
+    "matrices",
     "2d sparse indicator",
 ]
 

@@ -75,6 +75,7 @@ class Footprints:
         )
         self.is_bonded = domain.tensor([[coupling.is_bonded] for coupling in placement.couplings]) > 0
         self.surface_prices: Tensor | None = None
+        self.share_a_place: Tensor | float = 1.0
         if any(coupling.prices is not None for coupling in placement.couplings):
             self._lay_out_surfaces(placement, domain)
 
@@ -106,10 +107,12 @@ class Footprints:
 
     def gram(self, fields: Tensor, noise: Noise) -> Tensor:
         """Return the matrices M for which commands u cost P = dt uᵀ M u, from (..., commands, size) footprints."""
+        return self.priced(fields, noise) @ fields.mT * self.share_a_place
+
+    def priced(self, fields: Tensor, noise: Noise) -> Tensor:
+        """Return the rows whose product with a footprint in the same place is an entry of M."""
         priced = noise.price(fields.flatten(0, -2)).view_as(fields)
-        if self.surface_prices is None:
-            return priced @ fields.mT
-        return (priced * self.is_in_volume + fields * self.surface_prices) @ fields.mT * self.share_a_place
+        return priced if self.surface_prices is None else priced * self.is_in_volume + fields * self.surface_prices
 
     def basis(self, fields: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
         """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""

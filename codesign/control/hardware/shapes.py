@@ -79,22 +79,31 @@ class MeshShapes:
 
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         nearest = self.domain.nearest_nodes(positions, on_host).reshape(-1, len(self.fields))
-        shapes = []
+        shapes, copies = [], []
         for number, (points, nodes, width) in enumerate(zip(positions.unbind(-2), nearest.T, widths, strict=True)):
             points = points.reshape(-1, self.domain.dims)
             numbers: Any = slice(None)
-            if len(points) > 1:  # the layouts of a search share most of their points
+            if len(points) > 1:  # layouts may share points
                 _, first, numbers = np.unique(points.numpy(), axis=0, return_index=True, return_inverse=True)
                 points, nodes, numbers = points[first], nodes[first], numbers.ravel()
-            shapes.append(self._of_actuator(number, points, nodes, width)[numbers])
+            is_blurred = self.couplings[number].prices is None
+            sharp = self._sharp(points, nodes, width, self.blur * is_blurred)
+            shapes.append(sharp * (self.volumes if is_blurred else self.gains[number]))
+            copies.append(numbers)
+        self._blur(shapes)
+        shapes = [own[numbers] for own, numbers in zip(shapes, copies, strict=True)]
         return torch.stack(shapes, dim=1).view(*positions.shape[:-1], -1)
 
-    def _of_actuator(self, number: int, points: Tensor, nodes: np.ndarray, width: Tensor) -> Tensor:
-        if self.couplings[number].prices is not None:
-            return self._sharp(points, nodes, width, 0.0) * self.gains[number]
-        own = self.fields[number]
-        solve = own.remember(("blur", self.blur, self.domain.device), partial(self._solver, own))
-        return solve(self.volumes * self._sharp(points, nodes, width, self.blur))
+    def _blur(self, shapes: list[Tensor]) -> None:
+        """Smooth the shapes of the actuators in the volume, with one solve for all on the same field."""
+        in_volume = [number for number, coupling in enumerate(self.couplings) if coupling.prices is None]
+        for field in dict.fromkeys(self.fields[number] for number in in_volume):
+            own = [number for number in in_volume if self.fields[number] is field]
+            sharp = [shapes[number] for number in own]
+            solve = field.remember(("blur", self.blur, self.domain.device), partial(self._solver, field))
+            blurred = solve(torch.cat(sharp)).split(list(map(len, sharp)))
+            for number, shape in zip(own, blurred, strict=True):
+                shapes[number] = shape
 
     def _solver(self, field: MeshDomain) -> Solver:
         with torch.inference_mode(False):

@@ -68,7 +68,7 @@ class KeepBest(Callback):
         best, last = module.design, module.design.snapshot()
         states = self.earlier | ({"classical": module.classical} if module.classical else {})
         scores, kept = _Scores(module), None
-        for name, state in states.items():
+        for name, state in states.items() if module.global_step else ():
             rival = best.with_state(last | state)
             if scores.gain(best, rival) > WORTH_THE_TIME:
                 best, kept = rival, name

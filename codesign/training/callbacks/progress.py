@@ -24,7 +24,7 @@ class Progress(ProgressBar):
         self.enabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: CoDesign) -> None:
-        if self.enabled:
+        if self.enabled and pl_module.makes_updates:
             self.bar = _Bar(
                 total=max(planned_updates(trainer), 0) or None,
                 initial=trainer.global_step,

@@ -15,7 +15,7 @@ from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare
-from codesign.rollouts.streams import Stream
+from codesign.rollouts.streams import Stream, efficient_chunk
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.folder import shown
 from codesign.runs.record import design_record
@@ -26,8 +26,8 @@ from codesign.training.module import CoDesign
 from codesign.training.ranks import halt
 from codesign.training.run_folder import RunFolder
 
-SEARCHED_UNKNOWNS, GAP_ROLLOUTS = 300, 256
-"""The most unknowns for which the best layout is searched, and the most rollouts on which a gap is measured."""
+SEARCHED_UNKNOWNS, GAP_ROLLOUTS, GAP_CHUNKS = 300, 256, 2
+"""The most unknowns for which the best layout is searched, and the most rollouts and chunks that measure a gap."""
 
 
 class Summary(Callback):
@@ -55,6 +55,8 @@ class Summary(Callback):
         record |= {"modes": modes} if modes else {}
         record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
         write_atomically(self.run.path / "design.json", to_json(record))
+        for logger in () if trainer.global_step else trainer.loggers:  # a run without updates has logged nothing
+            logger.log_metrics({"test/objective": result.objective}, 0)
         if result.blown_up:
             return result.blow_ups()
 
@@ -83,7 +85,8 @@ def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, sear
         return {}
     all_may_move = all(any(group.stated.movable) for group in design.placement.groups)
     search = search and all_may_move and max(unknowns, loop.task.domain.size) <= SEARCHED_UNKNOWNS
+    rollouts = min(rollouts, GAP_ROLLOUTS, GAP_CHUNKS * efficient_chunk(loop.task.problem, itemsize=16))
     try:
-        return compare_with_optimum(loop, key, min(rollouts, GAP_ROLLOUTS), search, QUICK_UNKNOWNS)
+        return compare_with_optimum(loop, key, max(rollouts, 2), search, QUICK_UNKNOWNS)
     except NoExactOptimum:
         return {}
