@@ -27,7 +27,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     with collector_paused():
         from codesign.workflows.job import prepare
 
-    job = prepare(request, command)
+    job = prepare(request, command, shows_mesh=command == "fit" and not request.print_config)
     with collector_paused():
         from codesign.workflows.training import full_config, measure_stage, train
 

@@ -25,6 +25,7 @@ from codesign.rollouts.memory_budget import available, require_fit
 from codesign.rollouts.pilot import run_pilot
 from codesign.runs.checkpoint import SavedRun, read_run
 from codesign.waiting import waiting_for
+from codesign.workflows.mesh_summary import with_mesh_shown
 
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
 FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
@@ -50,7 +51,7 @@ class Job:
     """The closed loop after its pilot run, on the CPU, or None for a resumed run."""
 
 
-def prepare(request: Request, command: str) -> Job:
+def prepare(request: Request, command: str, shows_mesh: bool = False) -> Job:
     """Merge a request with the defaults and any checkpoint's config, and check it for fit, validate or test."""
     stored, objects = split_objects(request.config.get("trainer", {}))
     given = request.config | {"trainer": stored}
@@ -64,6 +65,8 @@ def prepare(request: Request, command: str) -> Job:
         callbacks = config["trainer"]["callbacks"]
         config["trainer"]["callbacks"] = [callback for callback in callbacks if class_name(callback) not in replaced]
     require("model" in config, "config", "is missing. Try --config heat.")
+    if shows_mesh:
+        config = with_mesh_shown(config)
 
     with under("model"):
         model = build(ModelSettings, config["model"])

@@ -43,7 +43,7 @@ def fit(*configs: Source, trust: bool = False) -> Path:
     request = Request(read_sources(configs), trust)
     from codesign.workflows.job import prepare
 
-    job = prepare(request, "fit")
+    job = prepare(request, "fit", shows_mesh=True)
     require(not job.config["trainer"].get("fast_dev_run"), "trainer.fast_dev_run", "makes no run. Set max_steps: 1.")
     from codesign.workflows.training import train
 

@@ -5,13 +5,13 @@ A simplex is a point, a line, a triangle or a tetrahedron, stored as a row of no
 
 import itertools
 import math
-import re
 
 import numpy as np
 
-from codesign.errors import InputError
-
 CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+DIMENSIONS = dict.fromkeys(CORNERS, 3) | {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}
+FACET_SHAPES = {2: "line", 3: "triangle", 4: "quad"}
+"""The shape of a cell's edge or face, by its number of corners."""
 FACES = {
     "pyramid": [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     "wedge": [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
@@ -32,31 +32,23 @@ CHILDREN = {
 One digit is a corner, and two digits are the midpoint between two corners. For tetrahedra, see Bey (1995),
 "Tetrahedral grid refinement", Computing 55.
 """
+MAX_KEY = 1 << 62
+"""Keys stay below this, which leaves one bit for a caller's own use."""
 
 
-def shape_of(kind: str) -> str:
-    """Return the shape of one of meshio's cell types, such as "triangle" for "triangle6"."""
-    shape = re.sub(r"^vtk_lagrange_|\d+$", "", kind.lower())
-    shape = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(shape, shape)
-    if shape not in CORNERS:
-        raise InputError(f"has cells of the kind '{kind}'. Mesh it with triangles, quadrilaterals or tetrahedra.")
-    return shape
-
-
-def as_simplices(kind: str, cells: np.ndarray, flat_points: np.ndarray | None) -> np.ndarray:
-    """Split cells into simplices on their corners, dropping any higher-order nodes.
+def as_simplices(shape: str, cells: np.ndarray, flat_points: np.ndarray | None) -> np.ndarray:
+    """Split cells into simplices on their corners.
 
     Given the points of a 2D mesh, it cuts each quadrilateral along its better diagonal.
     """
-    shape = shape_of(kind)
-    cells = cells[:, : CORNERS[shape]]
     if shape in FACES:
         pieces = _cones(cells, FACES[shape])
     elif shape == "quad":
         pieces = _cut(cells, cells.argmin(1) if flat_points is None else _better_diagonals(flat_points[cells]))
     else:
         return cells
-    return pieces[(np.diff(np.sort(pieces)) > 0).all(1)]  # a collapsed cell repeats a corner
+    pairs = itertools.combinations(pieces.T, 2)
+    return pieces[np.all([first != second for first, second in pairs], axis=0)]  # a collapsed cell repeats a corner
 
 
 def _cut(quads: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -89,15 +81,40 @@ def _cones(cells: np.ndarray, faces: list[list[int]]) -> np.ndarray:
     return np.concatenate(cones)
 
 
+def sorted_corners(simplices: np.ndarray) -> list[np.ndarray]:
+    """Return the lowest corner of each simplex, then the next, and so on. On such short rows, this beats a sort."""
+    columns = [column.astype(np.int64) for column in simplices.T]
+    for end in range(1, len(columns)):
+        for right in range(end, 0, -1):
+            pair = columns[right - 1], columns[right]
+            columns[right - 1], columns[right] = np.minimum(*pair), np.maximum(*pair)
+    return columns
+
+
 def keys(simplices: np.ndarray) -> np.ndarray:
-    """Return one sortable key per simplex, which does not depend on the order of its corners."""
-    ordered = np.ascontiguousarray(np.sort(simplices), dtype=">u4")
-    return ordered.view(f"V{4 * simplices.shape[1]}").ravel()
+    """Return a whole number per simplex that sorts as its sorted corners do. Only keys from one call compare."""
+    packed, *later = sorted_corners(simplices)
+    base = int(simplices.max(initial=0)) + 1
+    for column in later:
+        if (int(packed.max(initial=0)) + 1) * base > MAX_KEY:
+            packed = np.unique(packed, return_inverse=True)[1]
+        packed = packed * base + column
+    return packed
+
+
+def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return whether each simplex is one of the others."""
+    own, theirs = np.split(keys(np.concatenate([simplices, others])), [len(simplices)])
+    theirs = np.append(np.sort(theirs), MAX_KEY)
+    return theirs[np.searchsorted(theirs, own)] == own
 
 
 def distinct(simplices: np.ndarray) -> np.ndarray:
     """Drop repeated simplices, keeping the first of each in its place."""
-    return simplices[np.sort(np.unique(keys(simplices), return_index=True)[1])]
+    own = keys(simplices)
+    if np.diff(np.sort(own)).all():  # the usual case, which a plain sort shows much sooner
+        return simplices
+    return simplices[np.sort(np.unique(own, return_index=True)[1])]
 
 
 def faces_of(simplices: np.ndarray, corners: int) -> np.ndarray:
@@ -105,20 +122,59 @@ def faces_of(simplices: np.ndarray, corners: int) -> np.ndarray:
     return simplices[:, list(itertools.combinations(range(simplices.shape[1]), corners))]
 
 
+def spans(simplices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the edges from each simplex's first corner, shaped (edges, dims, simplices) for quick arithmetic."""
+    edges = np.empty((simplices.shape[1] - 1, points.shape[1], len(simplices)))
+    for axis, line in enumerate(points.T):
+        at_corners = line[simplices.T]
+        np.subtract(at_corners[1:], at_corners[0], out=edges[:, axis])
+    return edges
+
+
+def cofactors(edges: np.ndarray, row: int) -> np.ndarray:
+    """Return one row of the cofactors of (2, 2, count) or (3, 3, count) matrices."""
+    if len(edges) == 2:
+        x, y = edges[1 - row]
+        return np.array([-y, x] if row else [y, -x])
+    (a, b, c), (x, y, z) = edges[(row + 1) % 3], edges[(row + 2) % 3]
+    return np.array([b * z - c * y, c * x - a * z, a * y - b * x])
+
+
+def determinants(edges: np.ndarray) -> np.ndarray:
+    """Return the determinants of (2, 2, count) or (3, 3, count) matrices."""
+    return dots(edges[0], cofactors(edges, 0))
+
+
+def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the scalar products of (dims, count) vectors."""
+    return np.einsum("ij,ij->j", first, second)
+
+
 def measures(simplices: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return each simplex's volume, area or length, or 1 for a point."""
-    spans = points[simplices[:, 1:]] - points[simplices[:, :1]]
-    if spans.shape[1] == spans.shape[2]:
-        return abs(np.linalg.det(spans)) / math.factorial(spans.shape[1])
-    return np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2)).clip(min=0)) / math.factorial(spans.shape[1])
+    edges = spans(simplices, points)
+    if not len(edges):
+        return np.ones(len(simplices))
+    if len(edges) == points.shape[1]:
+        return abs(determinants(edges)) / math.factorial(len(edges))
+    return np.linalg.norm(edges[0] if len(edges) == 1 else np.cross(*edges, axis=0) / 2, axis=0)
+
+
+def hat_slopes(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the (cells, corners, dims) gradients of the cells' barycentric coordinates."""
+    edges = spans(cells, points)
+    later = np.array([cofactors(edges, row) for row in range(len(edges))])
+    later /= dots(edges[0], later[0])
+    return np.ascontiguousarray(np.concatenate([-later.sum(0, keepdims=True), later]).transpose(2, 0, 1))
 
 
 def halved(simplices: np.ndarray, edges: np.ndarray, nodes: int) -> np.ndarray:
     """Refine simplices by halving every edge. The midpoints of the sorted `edges` are numbered from `nodes` on."""
+    edge_keys = edges[:, 0] * nodes + edges[:, 1]
 
     def node(name: str) -> np.ndarray:
-        ends = simplices[:, list(map(int, name))]
-        return ends[:, 0] if len(name) == 1 else nodes + np.searchsorted(keys(edges), keys(ends))
+        ends = sorted_corners(simplices[:, list(map(int, name))])
+        return ends[0] if len(name) == 1 else nodes + np.searchsorted(edge_keys, ends[0] * nodes + ends[1])
 
     children = [child.split() for child in CHILDREN[simplices.shape[1]]]
     known = {name: node(name) for name in set().union(*children)}

@@ -1,68 +1,91 @@
 """Turns the cells of a mesh file into a valid triangulation, or says what is wrong with them."""
 
-from typing import NamedTuple
+import itertools
+import math
 
 import numpy as np
 
 from codesign.errors import InputError, require
 from codesign.spde.space.mesh import cells as simplices
+from codesign.spde.space.mesh.files.contents import Block, Contents, Group
 from codesign.spde.space.mesh.triangulation import Numbering, Triangulation
 
-MAX_NODES = 50_000
-SOLIDS, SHEETS = ("tetra", *simplices.FACES), ("triangle", "quad")
+MAX_NODES = 250_000
+UNDEFINED_NODE = "has a cell with a node that it does not define. Export it again."
 SLIVER = 1e-10
 """A cell is degenerate if its area or volume is at most this share of its longest edge's square or cube."""
 
 
-class Block(NamedTuple):
-    """Cells of one of meshio's types, each a row of node numbers."""
-
-    kind: str
-    cells: np.ndarray
+def require_node_count(count: int) -> None:
+    """Raise an InputError if a mesh has too many corners."""
+    require(count <= MAX_NODES, "", f"has {count:,} nodes, over the limit of {MAX_NODES:,}. Mesh it coarser.")
 
 
-def clean(points: np.ndarray, blocks: list[Block], groups: dict[str, list[Block]], labels: np.ndarray) -> Triangulation:
-    """Build a checked triangulation from a file's points, cells and groups, and the numbers that it gives the points.
+def clean(contents: Contents) -> Triangulation:
+    """Build a checked triangulation from the contents of a file.
 
     Nodes that are no corner of a cell are dropped, and the others keep their order.
     """
-    blocks = [block for block in blocks if len(block.cells)]
-    shapes = {simplices.shape_of(block.kind) for block in blocks}
-    dims = 3 if shapes & set(SOLIDS) else 2
+    points, blocks = contents.points, [block for block in contents.blocks if len(block.corners)]
+    dims = max((block.dims for block in blocks), default=0)
     require(
-        shapes & {*SOLIDS, *SHEETS},
+        dims >= 2,
         "",
         "holds no triangles, quadrilaterals or tetrahedra. Gmsh saves only the cells of physical groups, "
         "so put the surface or volume in one.",
     )
+    is_used = np.zeros(len(points), dtype=bool)
     for block in blocks:
-        is_known = block.cells.min() >= 0 and block.cells.max() < len(points)
-        require(is_known, "", "has a cell with a node that it does not define. Export it again.")
-    blocks = [block for block in blocks if simplices.shape_of(block.kind) in (SOLIDS if dims == 3 else SHEETS)]
-    corners = [cells[:, : simplices.CORNERS[simplices.shape_of(kind)]].ravel() for kind, cells in blocks]
-    used = np.unique(np.concatenate(corners))
-    require(len(used) <= MAX_NODES, "", f"has {len(used):,} nodes, over the limit of {MAX_NODES:,}. Mesh it coarser.")
+        require(block.corners.min() >= 0 and block.corners.max() < len(points), "", UNDEFINED_NODE)
+        if block.dims == dims:
+            is_used[block.corners] = True
+    used = np.flatnonzero(is_used)
+    require_node_count(len(used))
     require(np.isfinite(points[used]).all(), "", "has a coordinate that is not finite. Export it again.")
     if dims == 2:
         points = _flattened(points, used)
-    numbers = np.full(len(points), -1)
-    numbers[used] = np.arange(len(used))
+    numbers = np.where(is_used, is_used.cumsum() - 1, -1)
 
     def merged(listed: list[Block]) -> np.ndarray:
         """Return the distinct simplices of the highest dimension. Gmsh 2.2 repeats a cell for each of its groups."""
-        pieces = [numbers[simplices.as_simplices(*block, points if dims == 2 else None)] for block in listed]
-        highest = np.concatenate([piece for piece in pieces if piece.shape[1] == max(p.shape[1] for p in pieces)])
-        return simplices.distinct(highest[(highest >= 0).all(1)])
+        highest = max(block.dims for block in listed)
+        flat_points = points if dims == 2 else None
+        pieces = [simplices.as_simplices(*block, flat_points) for block in listed if block.dims == highest]
+        renumbered = numbers[np.concatenate(pieces)]
+        is_attached = renumbered.min(initial=0) >= 0
+        return simplices.distinct(renumbered if is_attached else renumbered[(renumbered >= 0).all(1)])
 
-    named = {name: merged(listed) for name, listed in groups.items() if listed}
-    named = {name: group for name, group in named.items() if len(group)}
-    return checked(points[used], merged(blocks), named, Numbering(used, labels[used], len(points)))
+    filled: list[Group] = [(name, [own for own in listed if len(own.corners)]) for name, listed in contents.groups]
+    groups = _named([(name, merged(listed)) for name, listed in filled if listed])
+    labels = contents.labels[used]
+    if not np.diff(np.sort(labels)).all():  # the instances of an assembly each count from 1
+        labels = used + 1
+    return checked(points[used], merged(blocks), groups, Numbering(used, labels, len(points)))
+
+
+def namesake(name: str, dims: int) -> str:
+    """Return the name of a group whose own name belongs to one of a higher dimension."""
+    return f"{name} ({('nodes', 'lines', 'surfaces')[dims]})"
+
+
+def _named(listed: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Give each group a name of its own. Those of one name and one dimension are joined."""
+    by_name: dict[str, dict[int, np.ndarray]] = {}
+    for name, group in listed:
+        if len(group):
+            own, dims = by_name.setdefault(name, {}), group.shape[1] - 1
+            own[dims] = simplices.distinct(np.concatenate([own[dims], group])) if dims in own else group
+    groups = {}
+    for name, own in by_name.items():
+        groups[name] = own.pop(max(own))
+        if 0 in own and np.array_equal(np.sort(own[0][:, 0]), np.flatnonzero(np.bincount(groups[name].ravel()))):
+            del own[0]  # preprocessors write a node set beside every element set
+        groups |= {namesake(name, dims): group for dims, group in own.items()}
+    return groups
 
 
 def _flattened(points: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Return a flat mesh's points in 2D, by dropping the coordinate that is constant."""
-    if points.shape[1] == 2:
-        return points
     extents = np.ptp(points[used], axis=0)
     constant = np.flatnonzero(extents <= 1e-6 * extents.max())
     require(
@@ -80,30 +103,36 @@ def checked(
     """Return the triangulation, or raise an InputError if its cells are degenerate or overlap."""
     mesh = Triangulation(points.astype(np.float64), cells.astype(np.int64), groups, in_file=in_file)
     require(len(cells), "", "has only collapsed cells. Mesh it again.")
-    ends = mesh.points[simplices.faces_of(mesh.cells, 2)]
-    longest = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=-1).max(1)
-    flat = np.flatnonzero(~(mesh.cell_volumes > SLIVER * longest**mesh.dims))
+    edges = simplices.spans(np.stack(simplices.sorted_corners(mesh.cells), axis=1), mesh.points)
+    determinants = simplices.determinants(edges)
+    sides = itertools.chain(edges, (first - second for first, second in itertools.combinations(edges, 2)))
+    longest = np.sqrt(np.max([simplices.dots(side, side) for side in sides], axis=0))
+    flat = np.flatnonzero(~(abs(determinants) / math.factorial(mesh.dims) > SLIVER * longest**mesh.dims))
     if len(flat):
         measure = "area" if mesh.dims == 2 else "volume"
         where = _place(mesh.centres[flat[0]])
         raise InputError(
             f"is degenerate: {len(flat)} of its cells have no {measure}, the first at {where}. Mesh it again."
         )
-    require(mesh.volumes.all(), "", "has a collapsed cell. Mesh it again.")
-    _require_no_overlap(mesh)
+    require(np.bincount(mesh.cells.ravel(), minlength=mesh.size).all(), "", "has a collapsed cell. Mesh it again.")
+    _require_no_overlap(mesh, determinants > 0)
     return mesh
 
 
-def _require_no_overlap(mesh: Triangulation) -> None:
-    """Raise an InputError unless each shared facet has exactly one cell on either side."""
-    facets = simplices.faces_of(mesh.cells, mesh.dims).reshape(-1, mesh.dims)
-    inward = mesh.hat_slopes[:, ::-1].reshape(-1, mesh.dims)
-    _, numbers, counts = np.unique(simplices.keys(facets), return_inverse=True, return_counts=True)
-    sums = np.zeros((len(counts), mesh.dims))
-    np.add.at(sums, numbers, inward / np.linalg.norm(inward, axis=1, keepdims=True))
-    is_folded = ((counts > 1) & (np.linalg.norm(sums, axis=1) > 0.5))[numbers]
-    if is_folded.any():
-        where = _place(mesh.points[facets[is_folded.argmax()]].mean(0))
+def _require_no_overlap(mesh: Triangulation, is_positive: np.ndarray) -> None:
+    """Raise an InputError if two cells lie on the same side of a facet.
+
+    `is_positive` is each cell's orientation when its corners are sorted. The side of a sorted facet on which its cell
+    lies follows from that, and alternates with the corner that the facet leaves out.
+    """
+    ordered = np.stack(simplices.sorted_corners(mesh.cells), axis=1).astype(np.int32)
+    facets = simplices.faces_of(ordered, mesh.dims).reshape(-1, mesh.dims)
+    sides = is_positive[:, None] ^ (np.arange(mesh.dims + 1) % 2 == 1)
+    keys = 2 * simplices.keys(facets) + sides.ravel()
+    in_order = np.sort(keys)
+    repeated = in_order[1:][in_order[1:] == in_order[:-1]]
+    if len(repeated):
+        where = _place(mesh.points[facets[(keys == repeated[0]).argmax()]].mean(0))
         raise InputError(f"is tangled: cells overlap at {where}. Mesh it again.")
 
 

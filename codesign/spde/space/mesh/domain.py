@@ -148,14 +148,14 @@ class MeshDomain(Domain):
         return np.ptp(self.points[self.regions.select(region).weights > 0], axis=0)
 
     def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
-        return self.regions.covers(side, points, NEAR_A_SURFACE)
+        return self.regions.covers(self.regions.as_side(side), points, NEAR_A_SURFACE)
 
     def is_surface(self, side: str) -> bool:
-        selection = self.regions.select(side)
+        selection = self.regions.select(self.regions.as_side(side))
         return bool(selection.facets.any()) and not selection.is_solid
 
     def side_areas(self, side: str) -> np.ndarray:
-        selection, facets = self.regions.select(side), self.mesh.surface.facets
+        selection, facets = self.regions.select(self.regions.as_side(side)), self.mesh.surface.facets
         return self.mesh.shared_out(facets, selection.facets) if self.is_surface(side) else selection.weights
 
     def cell_at(self, points: np.ndarray) -> np.ndarray:

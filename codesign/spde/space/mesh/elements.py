@@ -83,7 +83,7 @@ def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
     for name, condition in sorted(conditions.items(), key=lambda entry: entry[0] == "all"):
         with under("" if name == "all" else name):
             require(condition.kind != "periodic", "", "a mesh cannot be periodic. Use a grid, or another condition.")
-            selection = None if name == "all" else regions.select(name)
+            selection = None if name == "all" else regions.select(regions.as_side(name))
             facets = remaining & (selection is None or selection.facets)
             nodes = np.bincount(mesh.surface.facets[facets].ravel(), minlength=mesh.size) > 0
             if selection is not None and selection.facets.any() and not (selection.facets & is_off_the_axis).any():

@@ -24,11 +24,11 @@ class Mesh:
     """An unstructured 2D or 3D mesh, which a problem takes in place of a grid.
 
     Cells that are not triangles or tetrahedra are split into them, and the equation is discretised with linear finite
-    elements. A field on it has the shape (nodes,), for up to 50,000 nodes. Boundary conditions, targets and profiles
+    elements. A field on it has the shape (nodes,), for up to 250,000 nodes. Boundary conditions, targets and profiles
     may name its groups.
 
     Args:
-        file: A Gmsh, VTK, VTU or Abaqus file. It is read at once, and stored with the run.
+        file: A Gmsh, VTK, Abaqus, CalculiX, Nastran or MED file. It is read at once, and stored with the run.
         scale: A factor on its coordinates, such as 0.001 from millimetres to metres.
         groups: Named regions to add to the file's, each a box or an expression such as "x^2 + y^2 < 1".
         symmetry: "cylindrical" if the 2D mesh is the section of a round body, with x as the radius.
@@ -55,7 +55,7 @@ class Mesh:
         with under("file"):
             if not (is_packed(self.file) and storage.KEY in self.file):
                 require(isinstance(self.file, str | os.PathLike), "", f"must be a path, not {self.file!r:.40}.")
-                self.file = storage.read_packed(os.fspath(self.file))
+                self.file = storage.read_packed(os.fspath(self.file), bool(self.symmetry))
             plain = _triangulation(self.file[storage.KEY], self.scale)
         if self.symmetry:
             require(plain.dims == 2, "symmetry", "needs a 2D mesh. Mesh half of a section, or drop the symmetry.")

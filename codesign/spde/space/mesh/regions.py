@@ -4,6 +4,7 @@ import keyword
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -13,10 +14,13 @@ from codesign.spde.profiles.expressions import CONSTANTS, evaluate, names_in
 from codesign.spde.space.boundary import SIDES
 from codesign.spde.space.grid import Region, parse_box
 from codesign.spde.space.mesh import cells as simplices
+from codesign.spde.space.mesh.cleaning import namesake
 from codesign.spde.space.mesh.triangulation import Triangulation
 
 SAMPLES = 256
 """The sample points in each cell that the edge of a box or of an expression's region cuts."""
+BATCH = 1024
+"""The cut cells that are sampled at a time."""
 MAX_LISTED = 30
 """The most names of groups that an error lists."""
 
@@ -67,6 +71,20 @@ class Regions:
             self._known[key] = self._select(region)
         return self._known[key]
 
+    def simplices_of(self, name: str) -> np.ndarray:
+        """Return the simplices of one of the file's groups. A set of nodes stands for those that join them."""
+        group = self.mesh.groups[name]
+        return self._spanned(group[:, 0]) if group.shape[1] == 1 else group
+
+    def as_side(self, name: str) -> str:
+        """Return the group that a name means where a boundary is asked for.
+
+        If the file gives the name both to cells and to something thinner, such as a node set, that is the latter.
+        """
+        is_solid = name in self.mesh.groups and self.mesh.groups[name].shape[1] > self.mesh.dims
+        thinner = [namesake(name, dims) for dims in reversed(range(self.mesh.dims)) if is_solid]
+        return next((other for other in thinner if other in self.mesh.groups), name)
+
     def covers(self, region: Region, points: np.ndarray, share: float = 1 - 1e-6) -> np.ndarray:
         """Return whether each of (count, dims) points lies in the region.
 
@@ -101,8 +119,7 @@ class Regions:
             require(isinstance(region, list | tuple), "", message)
             return self._of_box(region)
         if region in self.mesh.groups:
-            group = self.mesh.groups[region]
-            return self._of_simplices(self._spanned(group[:, 0]) if group.shape[1] == 1 else group)
+            return self._of_simplices(self.simplices_of(region))
         if region in self.sides:
             return self._of_simplices(self._side(region))
         if not (names_in(region) and names_in(region) <= set("xyz"[: self.mesh.dims]) and {"<", ">"} & set(region)):
@@ -127,9 +144,10 @@ class Regions:
     def _spanned(self, nodes: np.ndarray) -> np.ndarray:
         """Return the cells, or else the facets, or else the edges that join all those nodes; or else the nodes."""
         is_chosen = np.bincount(nodes, minlength=self.mesh.size) > 0
-        for candidates in (self.mesh.cells, self.mesh.surface.facets, self.mesh.edges):
-            among = candidates[is_chosen[candidates].all(1)]
-            if len(np.unique(among)) == is_chosen.sum():
+        for attribute in ("cells", "surface.facets", "edges"):  # each is computed only if it is needed
+            candidates = attrgetter(attribute)(self.mesh)
+            among = candidates[_within(candidates, is_chosen)]
+            if np.count_nonzero(np.bincount(among.ravel())) == is_chosen.sum():
                 return among
         return nodes[:, None]
 
@@ -138,10 +156,10 @@ class Regions:
         nodes = np.bincount(group.ravel(), minlength=mesh.size) > 0
         cells, facets = np.zeros(len(mesh.cells), dtype=bool), np.zeros(len(mesh.surface.facets), dtype=bool)
         if corners == mesh.dims + 1:
-            cells = np.isin(simplices.keys(mesh.cells), simplices.keys(group))
+            cells = _members(mesh.cells, group, nodes)
             facets = cells[mesh.surface.owners]
         elif corners == mesh.dims:
-            facets = np.isin(simplices.keys(mesh.surface.facets), simplices.keys(group))
+            facets = _members(mesh.surface.facets, group, nodes)
         weights = mesh.shared_out(group)
         if corners == 1 or not weights.any():  # points, and lines on an axis of symmetry, sweep out nothing
             weights = mesh.flat.shared_out(group)
@@ -152,10 +170,12 @@ class Regions:
         margin = 1e-7 * self.mesh.extent
 
         def test(points: np.ndarray) -> np.ndarray:
-            return ((points >= low - margin) & (points <= high + margin)).all(-1)
+            lines = enumerate(np.moveaxis(points, -1, 0))
+            return np.all([(line >= low[axis] - margin) & (line <= high[axis] + margin) for axis, line in lines], axis=0)
 
-        corners = self.mesh.points[self.mesh.cells]
-        touches = ((corners.max(1) >= low) & (corners.min(1) <= high)).all(1)
+        # Each bit marks the nodes beyond one side of the box. A cell is clear of it if all its corners share a bit.
+        beyond = np.packbits(np.hstack([self.mesh.points < low, self.mesh.points > high]), axis=1)[:, 0]
+        touches = np.bitwise_and.reduce(beyond[self.mesh.cells.T]) == 0
         if (low == high).all() and self.mesh.locate(low)[1].min() > -1e-6:
             weights = self.mesh.interpolation(low[None]).toarray()[0]
             return Selection(test(self.mesh.points), touches & False, self.mesh.surface.areas < 0, weights, False, test)
@@ -165,18 +185,36 @@ class Regions:
         """Select where `test` holds, integrating over the cells that its edge cuts by sampling them."""
         mesh = self.mesh
         nodes, cells = test(mesh.points), test(mesh.centres)
-        is_whole = nodes[mesh.cells].all(1) & cells
-        is_cut = ~is_whole & (nodes[mesh.cells].any(1) | cells if may_touch is None else may_touch)
-        weights = mesh.shared_out(mesh.cells, is_whole)
-        shares = _samples(mesh.dims)
-        samples = shares @ mesh.points[mesh.cells[is_cut]]
-        inside = test(samples) * mesh.sweep(samples)
-        np.add.at(weights, mesh.cells[is_cut], mesh.flat.cell_volumes[is_cut, None] * (inside @ shares) / len(shares))
+        at_corners = nodes[np.ascontiguousarray(mesh.cells.T)]
+        is_whole = at_corners.all(0) & cells
+        cut = np.flatnonzero(~is_whole & (at_corners.any(0) | cells if may_touch is None else may_touch))
+        weights, shares = mesh.shared_out(mesh.cells, is_whole), _samples(mesh.dims)
+        for batch in np.split(cut, range(BATCH, len(cut), BATCH)):
+            samples = shares @ mesh.points[mesh.cells[batch]]
+            inside = (test(samples) * mesh.sweep(samples)) @ shares / len(shares)
+            weights += mesh.summed_on_nodes(mesh.cells[batch], mesh.flat.cell_volumes[batch, None] * inside)
         is_solid = bool(weights.any())
         require(is_solid or nodes.any(), "", f"{region} holds no part of the mesh, which spans {self.span}.")
         if not is_solid:
             weights = self._of_simplices(self._spanned(np.flatnonzero(nodes))).weights
         return Selection(nodes, cells, nodes[mesh.surface.facets].all(1), weights, is_solid, test)
+
+
+def _within(candidates: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+    """Return the rows of the simplices whose corners are all chosen."""
+    rows = np.flatnonzero(is_chosen[candidates[:, 0]])
+    for corners in candidates.T[1:]:
+        rows = rows[is_chosen[corners[rows]]]
+    return rows
+
+
+def _members(candidates: np.ndarray, group: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return a mask of the simplices that are in a group, given the mask of its nodes."""
+    if group is candidates:
+        return np.ones(len(candidates), dtype=bool)
+    is_member, rows = np.zeros(len(candidates), dtype=bool), _within(candidates, nodes)
+    is_member[rows] = simplices.among(candidates[rows], group)
+    return is_member
 
 
 def _holds(expression: str, points: np.ndarray) -> np.ndarray:

@@ -11,11 +11,10 @@ import numpy as np
 from codesign.errors import InputError, require
 from codesign.inputs import packed as archives
 from codesign.inputs.text import read_start
-from codesign.spde.space.mesh.cleaning import checked
+from codesign.spde.space.mesh.cleaning import checked, clean
+from codesign.spde.space.mesh.files import scanning
 from codesign.spde.space.mesh.triangulation import Numbering, Triangulation
 
-SUFFIXES = (".msh", ".vtk", ".vtu", ".inp", ".npz")
-MAX_BYTES = 64 << 20
 KEY, GROUP = "packed_mesh", "group_"
 
 
@@ -27,34 +26,45 @@ def pack(mesh: Triangulation) -> dict[str, str]:
 
 
 def unpack(packed: dict[str, str]) -> Triangulation:
-    """Restore and check a packed mesh, or raise an InputError if it is damaged."""
+    """Restore a packed mesh, or raise an InputError if it is damaged. Its cells were checked before it was packed."""
     try:
         buffer = io.BytesIO(archives.content(packed))
-        if sum(member.file_size for member in zipfile.ZipFile(buffer).infolist()) > 4 * MAX_BYTES:
+        if sum(member.file_size for member in zipfile.ZipFile(buffer).infolist()) > 2 * scanning.MAX_BYTES:
             raise ValueError
-        arrays = np.load(io.BytesIO(buffer.getvalue()), allow_pickle=False)
+        buffer.seek(0)
+        arrays = np.load(buffer, allow_pickle=False)
+        points, cells = arrays["points"].astype(np.float64), arrays["cells"].astype(np.int64)
         groups = {str(name): arrays[f"{GROUP}{number}"].astype(np.int64) for number, name in enumerate(arrays["names"])}
+        if points.shape[1] not in (2, 3) or cells.shape[1] != points.shape[1] + 1:
+            raise ValueError
+        if any(own.min() < 0 or own.max() >= len(points) for own in (cells, *groups.values())):
+            raise ValueError
         in_file = Numbering(arrays["rows"], arrays["labels"], int(arrays["total"])) if "rows" in arrays else None
-        return checked(arrays["points"], arrays["cells"], groups, in_file)
-    except InputError:
-        raise
+        return Triangulation(points, cells, groups, in_file=in_file)
     except Exception:  # a damaged archive raises many kinds
         raise InputError("is damaged, or is not the mesh.npz of a run. Give the mesh's own file.") from None
 
 
-def read_packed(name: str) -> dict[str, str]:
-    """Read a mesh file of any supported format, and return the mesh packed."""
-    path = Path(name).expanduser()
-    is_known = path.suffix.lower() in SUFFIXES
-    require(is_known, "", f"{path} is no mesh that can be read. Export it as Gmsh .msh, .vtk, .vtu or Abaqus .inp.")
-    content = read_start(path, MAX_BYTES + 1)
-    try:
-        require(content.strip(), "", "is empty. Export it again.")
-        require(len(content) <= MAX_BYTES, "", f"is over the limit of {MAX_BYTES >> 20} MiB. Mesh it coarser.")
-        if path.suffix.lower() == ".npz":
-            return pack(unpack({KEY: base64.b64encode(content).decode()}))
-        from codesign.spde.space.mesh.formats import read_with_meshio  # meshio loads only when it is needed
+def read_packed(name: str, is_axisymmetric: bool = False) -> dict[str, str]:
+    """Read a mesh file of any supported format, and return the mesh packed.
 
-        return pack(read_with_meshio(path))
+    `is_axisymmetric` says whether the user takes it for the section of a round body.
+    """
+    from codesign.spde.space.mesh.files.formats import READERS, read_contents  # most commands open no mesh file
+
+    path = Path(name).expanduser()
+    advice = "Export it as Gmsh .msh, .vtk, .vtu, Abaqus .inp, Nastran .bdf or .med."
+    require(path.suffix.lower() in (*READERS, ".npz"), "", f"{path} is no mesh that can be read. {advice}")
+    start = read_start(path, 1 << 16)
+    try:
+        require(start.strip(), "", "is empty. Export it again.")
+        scanning.require_size(path.stat().st_size)
+        if path.suffix.lower() == ".npz":
+            stored = unpack({KEY: base64.b64encode(read_start(path, scanning.MAX_BYTES)).decode()})
+            return pack(checked(stored.points, stored.cells, stored.groups, stored.in_file))
+        contents = read_contents(path)
+        message = "has axisymmetric cells, which would be taken for flat ones. Set mesh.symmetry to cylindrical."
+        require(is_axisymmetric or not contents.is_axisymmetric, "", message)
+        return pack(clean(contents))
     except InputError as error:
-        raise InputError(f"{path} {error}") from None
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path} {error}") from None

@@ -1,5 +1,6 @@
 """Holds a mesh's nodes, cells and named groups, and computes its geometry."""
 
+import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from codesign.spde.space.mesh import cells as simplices
+
+ROUNDING = 1e-12
+"""How far below 0 a barycentric coordinate of a point in a cell may come out."""
 
 
 class Surface(NamedTuple):
@@ -65,7 +69,7 @@ class Triangulation:
 
     @cached_property
     def centres(self) -> np.ndarray:
-        return self.points[self.cells].mean(1)
+        return np.stack([line[self.cells.T].mean(0) for line in self.points.T], axis=1)
 
     def sweep(self, points: np.ndarray) -> np.ndarray:
         """Return the factor on volumes and areas at (..., dims) points, which is 2πx if axisymmetric and else 1."""
@@ -73,11 +77,23 @@ class Triangulation:
 
     def shared_out(self, group: np.ndarray, density: Any = 1.0) -> np.ndarray:
         """Integrate each node's basis function, times a density per simplex, over a group of simplices."""
-        corners, sweeps = group.shape[1], self.sweep(self.points[group])
-        amounts = (density * simplices.measures(group, self.points) / corners)[:, None]
-        totals = np.zeros(self.size, dtype=amounts.dtype)
-        np.add.at(totals, group, amounts * ((sweeps + sweeps.sum(1, keepdims=True)) / (corners + 1)))
-        return totals
+        corners = group.shape[1]
+        measures = self._cell_measures if group is self.cells else simplices.measures(group, self.points)
+        amounts = np.broadcast_to((density * measures / corners)[:, None], group.shape)
+        if self.is_axisymmetric:
+            sweeps = self.sweep(self.points)[group]
+            amounts = amounts * (sweeps + sweeps.sum(1, keepdims=True)) / (corners + 1)
+        return self.summed_on_nodes(group, amounts)
+
+    def summed_on_nodes(self, corners: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Add up real or complex amounts on the nodes that an array of the same shape names."""
+        if np.iscomplexobj(amounts):
+            return self.summed_on_nodes(corners, amounts.real) + 1j * self.summed_on_nodes(corners, amounts.imag)
+        return np.bincount(corners.ravel(), amounts.ravel(), self.size).astype(np.float64, copy=False)
+
+    @cached_property
+    def _cell_measures(self) -> np.ndarray:
+        return simplices.measures(self.cells, self.points)
 
     @cached_property
     def flat(self) -> "Triangulation":
@@ -86,7 +102,7 @@ class Triangulation:
 
     @cached_property
     def cell_volumes(self) -> np.ndarray:
-        return simplices.measures(self.cells, self.points) * self.sweep(self.centres)
+        return self._cell_measures * self.sweep(self.centres) if self.is_axisymmetric else self._cell_measures
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -105,26 +121,25 @@ class Triangulation:
         """
         total = np.zeros(self.size)
         for corner in range(self.dims + 1):
-            turned = self.points[np.roll(self.cells, -corner, axis=1)]
-            rays = turned[:, 1:] - turned[:, :1]
-            rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-            cosines = np.triu(rays @ rays.swapaxes(1, 2), 1).sum((1, 2))
-            half_angles = np.arctan2(abs(np.linalg.det(rays)), 1 + cosines)  # plane angles in 2D, solid in 3D
-            np.add.at(total, self.cells[:, corner], half_angles / (np.pi * (self.dims - 1)))
+            rays = simplices.spans(np.roll(self.cells, -corner, axis=1), self.points)
+            for ray in rays:
+                ray /= np.sqrt(simplices.dots(ray, ray))
+            cosines = sum(simplices.dots(*pair) for pair in itertools.combinations(rays, 2))
+            half_angles = np.arctan2(abs(simplices.determinants(rays)), 1 + cosines)  # plane in 2D, solid in 3D
+            total += self.summed_on_nodes(self.cells[:, corner], half_angles / (np.pi * (self.dims - 1)))
         return total
 
     @cached_property
     def hat_slopes(self) -> np.ndarray:
         """The (cells, corners, dims) gradients of the linear basis functions."""
-        spans = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
-        later = np.linalg.inv(spans).swapaxes(1, 2)
-        return np.concatenate([-later.sum(1, keepdims=True), later], axis=1)
+        return simplices.hat_slopes(self.cells, self.points)
 
     @cached_property
     def edges(self) -> np.ndarray:
         """The (edges, 2) node numbers of the edges, sorted, and each with its lower number first."""
-        ends = np.sort(simplices.faces_of(self.cells, 2).reshape(-1, 2))
-        return np.stack(np.divmod(np.unique(ends[:, 0] * self.size + ends[:, 1]), self.size), axis=1)
+        pairs = itertools.combinations(simplices.sorted_corners(self.cells), 2)
+        keys = np.sort(np.concatenate([lower * self.size + higher for lower, higher in pairs]))
+        return np.stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], self.size), axis=1)
 
     @cached_property
     def edge_lengths(self) -> np.ndarray:
@@ -139,10 +154,13 @@ class Triangulation:
     @cached_property
     def surface(self) -> Surface:
         facets = simplices.faces_of(self.cells, self.dims).reshape(-1, self.dims)
-        _, firsts, counts = np.unique(simplices.keys(facets), return_index=True, return_counts=True)
-        lone = firsts[counts == 1]
+        keys = simplices.keys(facets)
+        order = keys.argsort()
+        is_new = np.diff(keys[order], prepend=-1, append=-1) != 0
+        lone = order[is_new[:-1] & is_new[1:]]
         owners, faces = np.divmod(lone, self.dims + 1)
-        inward = self.hat_slopes[owners, self.dims - faces]  # the gradient of the opposite corner's function
+        slopes = simplices.hat_slopes(self.cells[owners], self.points)
+        inward = slopes[np.arange(len(lone)), self.dims - faces]  # the gradient of the opposite corner's function
         normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
         return Surface(facets[lone], owners, normals, simplices.measures(facets[lone], self.points))
 
@@ -184,10 +202,38 @@ class Triangulation:
         """Return the cell that holds a point, or comes nearest to it, and its barycentric coordinates there."""
         key = point.tobytes()
         if key not in self._located:
-            shares = 1 / (self.dims + 1) + (self.hat_slopes @ (point - self.centres)[..., None])[..., 0]
-            cell = int(shares.min(1).argmax())
-            self._located[key] = cell, shares[cell].copy()
+            nearest = self._tree.query(point, k=self.dims + 1)[1]
+            starts, listed = self._cells_at_nodes
+            around = np.concatenate([listed[starts[node] : starts[node + 1]] for node in nearest])
+            cell, shares = self._best_of(np.unique(around), point)
+            if shares.min() < -ROUNDING:
+                # A cell that does better holds the point when it is enlarged about its centre by this factor.
+                factor = 1 + ROUNDING - (self.dims + 1) * shares.min()
+                offsets = (self.centres - point).T
+                is_near = simplices.dots(offsets, offsets) <= factor**2 * self._squared_radii
+                cell, shares = self._best_of(np.union1d(np.flatnonzero(is_near), [cell]), point)
+            self._located[key] = cell, shares
         return self._located[key]
+
+    def _best_of(self, cells: np.ndarray, point: np.ndarray) -> tuple[int, np.ndarray]:
+        """Return that of some cells in which a point's lowest barycentric coordinate is highest, and those coordinates."""
+        slopes = simplices.hat_slopes(self.cells[cells], self.points)
+        shares = 1 / (self.dims + 1) + np.einsum("ijk,ik->ij", slopes, point - self.centres[cells])
+        best = shares.min(1).argmax()
+        return int(cells[best]), shares[best].copy()
+
+    @cached_property
+    def _cells_at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each node's cells start in a list of them, and that list."""
+        starts = (self.dims + 1) * np.arange(len(self.cells) + 1)
+        incidence = sparse.csr_array((np.ones(self.cells.size, dtype=bool), self.cells.ravel(), starts)).tocsc()
+        return incidence.indptr, incidence.indices
+
+    @cached_property
+    def _squared_radii(self) -> np.ndarray:
+        """The squared distance from each cell's centre to its farthest corner."""
+        offsets = ((self.points[corners] - self.centres).T for corners in self.cells.T)
+        return np.max([simplices.dots(offset, offset) for offset in offsets], axis=0)
 
     def refined(self) -> "Triangulation":
         """Return the mesh with every edge halved. The old nodes come first, and then the edges' midpoints."""
