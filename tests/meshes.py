@@ -40,3 +40,10 @@ def horseshoe(columns=21, **settings):
     """Two arms, 0.2 wide and 0.02 apart, which meet only at x < 0.2."""
     rows = np.concatenate([np.linspace(0, 0.2, 5), np.linspace(0.22, 0.42, 5)])
     return box(np.linspace(0, 1, columns), rows, without=lambda x, y: (x > 0.2) & (abs(y - 0.21) < 0.01), **settings)
+
+
+def measures(mesh, as_stored=False):
+    """Each group's volume, area, length or count. With `as_stored`, a set of nodes is counted even if they are joined."""
+    groups = mesh.triangulation.groups
+    is_counted = {name: as_stored and group.shape[1] == 1 for name, group in groups.items()}
+    return {name: len(groups[name]) if is_counted[name] else mesh.regions.select(name).weights.sum() for name in groups}

@@ -22,7 +22,13 @@ def pack(mesh: Triangulation) -> dict[str, str]:
     """Return a mesh as a mapping with one string, from which `unpack` restores it."""
     groups: dict[str, Any] = {f"{GROUP}{k}": group.astype(np.int32) for k, group in enumerate(mesh.groups.values())}
     arrays = {"points": mesh.points, "cells": mesh.cells.astype(np.int32), "names": np.array(list(mesh.groups), str)}
-    return archives.pack("mesh", groups | arrays | (mesh.in_file._asdict() if mesh.in_file else {}))
+    buffer = io.BytesIO()
+    # NumPy's own level of compression takes several times as long on a large mesh, and saves next to nothing.
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in (groups | arrays | (mesh.in_file._asdict() if mesh.in_file else {})).items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, array, allow_pickle=False)
+    return {KEY: base64.b64encode(buffer.getvalue()).decode()}
 
 
 def unpack(packed: dict[str, str]) -> Triangulation:

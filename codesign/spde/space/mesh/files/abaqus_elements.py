@@ -45,16 +45,27 @@ def elements_of(keyword: Keyword) -> Elements | None:
     if re.fullmatch(BODILESS, kind):
         return None
     family, shape, nodes = _element_type(kind)
-    corners = [1, nodes] if shape == "line" else list(range(1, 1 + simplices.CORNERS[shape]))  # a line's ends are last
+    corners = [1, nodes] if shape == "line" else list(range(1, 1 + simplices.CORNERS[shape]))  # a middle node is second
     data = keyword.data
-    if nodes == 27 or kind.startswith("C3D15V"):  # these may leave out nodes in their faces, so only lines tell them apart
-        records = re.findall(rb"\d(?:[^\n,]|,\s*)*", data)
-        data, nodes = b" ".join(b" ".join(record.split(b",")[: 1 + len(corners)]) for record in records), len(corners)
+    if _departs_from_its_type(kind, nodes, data):
+        records = [record.split(b",")[: 1 + max(corners)] for record in data.replace(b",\n", b",").split(b"\n")]
+        data, nodes = b" ".join(map(b" ".join, records)), max(corners)
     values = numbers(data.replace(b",", b" "), np.int64)
     message = f"has a {kind} element without all its {nodes} nodes, so it may be cut short. Copy or export it again."
     require(len(values) % (1 + nodes) == 0, "", message)
     rows = values.reshape(-1, 1 + nodes)
     return Elements(rows[:, 0].copy(), Block(shape, rows[:, corners]), family)
+
+
+def _departs_from_its_type(kind: str, nodes: int, data: bytes) -> bool:
+    """Tell whether elements have another number of nodes than their type says, so that only their lines part them.
+
+    Gmsh lists all nodes of a higher order under the linear type, and two of Abaqus's types may leave out nodes.
+    """
+    first_line = re.search(rb"\d[^\n]*", data)
+    if first_line and len(first_line[0].replace(b",", b" ").split()) > 1 + nodes:
+        return True
+    return kind.startswith(("C3D27", "C3D15V")) and bool(re.search(rb"\d\s*\n", data))
 
 
 def _element_type(kind: str) -> tuple[str, str, int]:

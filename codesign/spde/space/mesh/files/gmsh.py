@@ -77,7 +77,9 @@ def read_gmsh(path: Path) -> Contents:
     reader = Reader(Cursor(content, start.start()))
     reader.read_sections()
     require(reader.elements, "", "has no cells, or is cut short. Mesh the model, and save it again.")
-    if reader.partitions > 1 and len(reader.partitions_found) == 1:
+    highest = max(own.block.dims for own in reader.elements)
+    held = {reader.partitions_of.get(own.entity) for own in reader.elements if own.block.dims == highest}
+    if reader.partitions > 1 and len(held) == 1:
         warn(f"{path} holds one of {reader.partitions} partitions. For all, turn off Mesh.PartitionSplitMeshFiles.")
     contents = reader.contents()
     if reader.names and not contents.groups:
@@ -94,7 +96,7 @@ class Reader:
         self.names: dict[Entity, str] = {}
         self.physical_tags: dict[Entity, set[int]] = {}
         self.partitions = 0
-        self.partitions_found: set[int] = set()
+        self.partitions_of: dict[Entity | None, tuple[int, ...]] = {}
         self.ghosts: set[int] = set()
         self.nodes: list[tuple[np.ndarray, np.ndarray]] = []
         self.elements: list[Elements] = []
@@ -172,7 +174,7 @@ class Reader:
                 (tag,), parent_dims = section.whole(1, "int"), dims
                 if is_partitioned:
                     parent_dims = section.whole(2, "int")[0]
-                    self.partitions_found.update(section.counted_ints())
+                    self.partitions_of[dims, tag] = tuple(section.counted_ints())
                 section.take(3 if dims == 0 and self.version > 4 else 6, "double")
                 physical_tags = set(map(abs, section.counted_ints()))  # a sign only gives the orientation
                 if parent_dims == dims:  # a cut between partitions belongs to no group

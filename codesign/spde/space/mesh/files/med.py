@@ -1,16 +1,17 @@
 """Reads the MED files of Salome and code_aster, which are HDF5 archives."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from codesign.errors import InputError, import_extra, require
+from codesign.errors import InputError, import_extra, require, warn
 from codesign.spde.space.mesh.cells import CORNERS
 from codesign.spde.space.mesh.files.contents import Block, Contents, Group, of_nodes, places_by_value, split_by_tag
 from codesign.spde.space.mesh.files.polygons import polygon_block
-from codesign.spde.space.mesh.files.scanning import CUT_SHORT, decoded, require_size
+from codesign.spde.space.mesh.files.scanning import decoded, require_size
 
 TYPES = {
     "vertex": {"PO1": 1},
@@ -35,8 +36,8 @@ def read_med(path: Path) -> Contents:
     try:
         file = h5py.File(path, "r")
     except OSError as error:
-        require("truncated" not in str(error), "", CUT_SHORT)
-        raise
+        cause = " ".join(str(error).split())[:100]
+        raise InputError(f"is cut short, or is no MED file ({cause}). Copy or export it again.") from None
     with file:
         names = list(file.get("ENS_MAA", ()))
         require(names, "", "holds no mesh. Export the mesh itself, and not only fields.")
@@ -57,6 +58,8 @@ def _contents(mesh: Any, families: Any) -> Contents:
     groups = _groups(cells, families.get("ELEME", {}))
     if "FAM" in nodes:
         groups += _groups([(of_nodes(np.arange(len(points)))[0], _values(nodes["FAM"]))], families.get("NOEUD", {}))
+    if strays := [name for name, _ in groups if re.fullmatch(r"G_\dD_-\d+", name)]:
+        warn(f"Gmsh has put what a group lists with a minus sign into {strays[0]}. Drop the sign, or save it as .msh.")
     return Contents(points, labels, [block for block, _ in cells], groups)
 
 

@@ -1,5 +1,6 @@
 """Splits Nastran's bulk data into cards, in small, large or free fields, and parses their numbers in bulk."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +15,7 @@ BATCH = 1 << 22
 CARD_START = re.compile(rb"\n(?=[A-Za-z])")
 NAME, DATA = 8, 64
 """The columns of a fixed line that hold its card's name, and those that hold data. The rest only marks continuations."""
+DATUM = re.compile(rb"\s*-?[\d.]")
 BARE_EXPONENT = re.compile(rb"([+-])(?<=[\d.][+-])")
 
 
@@ -44,7 +46,7 @@ class Cards(NamedTuple):
         """Return the fields in some columns with spaces between them, and a mask of those that are not blank."""
         places = (self.starts[:, None] + columns).clip(max=len(self.fields) - 1)
         fields = np.where(self.lengths[:, None] > columns, self.fields[places], b"")
-        characters = fields.astype(f"S{fields.itemsize + 1}").view(np.uint8).reshape(*fields.shape, -1).clip(min=SPACE)
+        characters = _characters(fields.astype(f"S{fields.itemsize + 1}")).clip(min=SPACE)
         text = characters.tobytes()
         message = f"repeats fields of {self.name} cards with = or *, which cannot be read. Write every card out."
         require(b"=" not in text and b"*" not in text, "", message)
@@ -69,25 +71,11 @@ def cards_in(bulk: bytes) -> Iterator[Cards]:
 
 
 def _split(text: bytes) -> Iterator[Cards]:
-    lines = [line for line in text.split(b"\n") if line.strip()]
+    lines = list(filter(bytes.strip, text.split(b"\n")))
     if not lines:
         return
-    table = np.array(lines, f"S{NAME + DATA}").view(np.uint8).reshape(len(lines), -1)
-    is_free = (table == ord(",")).any(1)
-    heads = np.ascontiguousarray(table[:, :NAME]).view(f"S{NAME}").ravel()
-    free = [_free_fields(lines[number]) for number in np.flatnonzero(is_free).tolist()]
-    heads[is_free] = [head for head, _ in free]
-    is_large = (heads.view(np.uint8).reshape(-1, NAME) == ord("*")).any(1)
-    counts = np.where(is_large, 4, 8)
-    counts[is_free] = [len(fields) for _, fields in free]
-    firsts = counts.cumsum() - counts
-
-    listed = np.array([field for _, fields in free for field in fields], dtype=bytes)
-    fields = np.zeros(counts.sum(), f"S{max(listed.itemsize, 16 if is_large.any() else 8)}")
-    fields[is_free.repeat(counts)] = listed
-    for width, is_own in ((8, ~is_free & ~is_large), (16, ~is_free & is_large)):
-        fields[is_own.repeat(counts)] = np.ascontiguousarray(table[is_own, NAME:]).view(f"S{width}").ravel()
-
+    heads, fields, firsts = _fields(lines)
+    heads[np.isin(_characters(heads)[:, 0], list(b"+*"))] = b""  # or every mark of a continuation would be looked at
     spellings, spelling_of = np.unique(heads, return_inverse=True)
     names = np.array([_card_name(head) for head in spellings.tolist()])[spelling_of]
     require("=" not in names, "", "repeats cards with =, which cannot be read. Write every card out.")
@@ -98,16 +86,41 @@ def _split(text: bytes) -> Iterator[Cards]:
         yield Cards(str(names[first]), fields, starts[is_own], lengths[is_own])
 
 
+def _fields(lines: list[bytes]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each line's first field, the data fields of all lines in a row, and where each line's begin.
+
+    A line has eight data fields, or four if they are large. One with commas is filled up to a multiple of that.
+    """
+    table = _characters(np.array(lines, f"S{NAME + DATA}"))
+    is_free = (table == ord(",")).any(1)
+    free = list(itertools.compress(lines, is_free.tolist()))
+    listed = np.array(b",".join(free).split(b","))
+    given = np.array([line.count(b",") for line in free], dtype=int)
+    head_places = (given + 1).cumsum() - given - 1
+
+    heads = np.ascontiguousarray(table[:, :NAME]).view(f"S{NAME}").ravel()
+    heads[is_free] = [head.strip() for head in listed[head_places].tolist()]
+    is_large = (_characters(heads) == ord("*")).any(1)
+    counts = np.where(is_large, 4, 8)
+    is_one_over = np.flatnonzero(given == counts[is_free] + 1)
+    lasts = listed[(head_places + given)[is_one_over]].tolist()
+    given[is_one_over] -= np.array([not DATUM.match(last) for last in lasts], dtype=int)  # it marks a continuation
+    counts[is_free] = given + -given % counts[is_free]
+    firsts = counts.cumsum() - counts
+
+    fields = np.zeros(counts.sum(), f"S{max(listed.itemsize, 16 if is_large.any() else 8)}")
+    in_line = np.arange(given.sum()) - (given.cumsum() - given).repeat(given)
+    fields[firsts[is_free].repeat(given) + in_line] = listed[head_places.repeat(given) + 1 + in_line]
+    for width, is_own in ((8, ~is_free & ~is_large), (16, ~is_free & is_large)):
+        fields[is_own.repeat(counts)] = np.ascontiguousarray(table[is_own, NAME:]).view(f"S{width}").ravel()
+    return heads, fields, firsts
+
+
+def _characters(strings: np.ndarray) -> np.ndarray:
+    return strings.view(np.uint8).reshape(*strings.shape, strings.itemsize)
+
+
 def _card_name(head: bytes) -> str:
     """Return the name in a line's first field, or nothing if the line continues a card."""
     found = re.match(rb"\s*(=|[A-Z]\w*)", head)
     return found[1].decode() if found else ""
-
-
-def _free_fields(line: bytes) -> tuple[bytes, list[bytes]]:
-    """Return a line's first field, and its data padded to whole lines of fixed fields."""
-    head, *fields = line.split(b",")
-    count = 4 if b"*" in head else 8
-    if len(fields) == count + 1 and not re.fullmatch(rb"\s*-?[\d.][\d.ED+-]*\s*", fields[-1]):
-        fields.pop()  # the mark of a continuation
-    return head.strip(), fields + [b""] * (-len(fields) % count)
