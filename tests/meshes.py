@@ -43,7 +43,7 @@ def horseshoe(columns=21, **settings):
 
 
 def measures(mesh, as_stored=False):
-    """Each group's volume, area, length or count. With `as_stored`, a set of nodes is counted even if they are joined."""
+    """Each group's volume, area, length or count. With `as_stored`, a set of nodes is always counted."""
     groups = mesh.triangulation.groups
     is_counted = {name: as_stored and group.shape[1] == 1 for name, group in groups.items()}
     return {name: len(groups[name]) if is_counted[name] else mesh.regions.select(name).weights.sum() for name in groups}

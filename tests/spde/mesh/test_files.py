@@ -1,6 +1,7 @@
 """Mesh files as tools save them, and as they get damaged."""
 
 import codecs
+import sys
 from pathlib import Path
 
 import meshio
@@ -9,7 +10,9 @@ import pytest
 import skfem
 
 from codesign import InputError, Mesh
-from codesign.spde.space.mesh import cells, cleaning, storage
+from codesign.spde.space.mesh import cells, cleaning
+from codesign.spde.space.mesh.files import scanning
+from tests.meshes import measures
 
 POINTS = np.array([[0, 0, 5], [1, 0, 5], [2, 0, 5], [9, 9, 9], [0, 1, 5], [1, 1, 5], [2, 1, 5]], dtype=float)
 """A 2 x 1 plate off the plane z = 0, and a node that no cell uses."""
@@ -85,10 +88,6 @@ def plate(name, **options):
     return name
 
 
-def measures(mesh):
-    return {name: mesh.regions.select(name).weights.sum() for name in mesh.regions.names}
-
-
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("version", ["gmsh22", "gmsh"])
 def test_gmsh_files_give_their_cells_and_their_names(version, binary):
@@ -106,7 +105,7 @@ def test_vtk_labels_become_groups(name, binary):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_abaqus_sets_become_groups(encoding):
     Path("plate.INP").write_text(ABAQUS, encoding=encoding, newline="\r\n")
-    assert measures(Mesh("plate.INP")) == pytest.approx(MEASURES | {"both": 2.0})
+    assert measures(Mesh("plate.INP")) == pytest.approx(MEASURES | {"both": 2.0, "everything": 4.0})
 
 
 def test_a_gmsh_file_may_hold_cells_outside_every_group_and_come_from_windows():
@@ -140,6 +139,44 @@ def test_the_names_that_scikit_fem_saves():
     assert measures(Mesh("disc.vtk")) == pytest.approx({"north": np.pi, "east": np.pi / 2}, rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["box.vtu", "box.msh"])
+@pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex])
+def test_each_facet_of_a_cell_has_its_bit_in_scikit_fem(kind, name):
+    box = kind().refined(1)
+    sides = {f"at_{axis}_{end}": (axis, end) for axis in range(box.dim()) for end in (0, 1)}
+    box = box.with_boundaries({side: lambda x, at=at: x[at[0]] == at[1] for side, at in sides.items()})
+    box.save(name, file_format="gmsh22" if name.endswith("msh") else None)
+    mesh = Mesh(name)
+    assert measures(mesh) == pytest.approx(dict.fromkeys(sides, 1))
+    for side, (axis, end) in sides.items():
+        assert (mesh.triangulation.points[mesh.regions.select(side).nodes, axis] == end).all()
+
+
+def test_gmsh_may_give_one_name_to_several_dimensions_and_repeat_its_sections():
+    text = GMSH_WITH_ALL_CELLS.replace('1\n1 7 "rim"', '2\n1 7 "rim"\n2 7 "rim"').replace("1 1 0 0 0", "1 1 0 1 7 0")
+    more = "$Nodes\n1 1 900 900\n2 1 0 1\n900\n3 2 0\n$EndNodes\n$Elements\n1 1 3 3\n2 1 2 1\n3 2 900 3\n$EndElements"
+    Path("twice.msh").write_text(f"{text}$Comments\n$Nodes\n$EndComments\n{more}")
+    mesh = Mesh("twice.msh")
+    assert measures(mesh) == {"rim": 6, "rim (lines)": 3}
+    assert mesh.regions.as_side("rim") == "rim (lines)"
+    assert mesh.triangulation.numbering.labels.tolist() == [1, 2, 3, 900]
+
+
+def test_med_families_of_cells_and_of_nodes_become_groups():
+    pytest.importorskip("h5py")
+    mesh = meshio.Mesh(POINTS, BLOCKS, {"point_tags": [1, 0, 0, 0, 1, 0, 0]}, {"cell_tags": [[0], [-1], [-2, -2]]})
+    mesh.point_tags, mesh.cell_tags = {1: ["cold end"]}, {-1: ["steel", "both"], -2: ["both", "copper"]}
+    mesh.write("plate.med")
+    assert measures(Mesh("plate.med")) == pytest.approx(MEASURES | {"both": 2.0})
+
+
+def test_med_names_the_extra_that_it_needs(monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    Path("part.med").write_bytes(b"\x89HDF")
+    with pytest.raises(InputError, match=r'part.med is a MED file.*pip install "\.\[med\]"'):
+        Mesh("part.med")
+
+
 def test_a_dart_is_cut_along_the_diagonal_inside_it():
     meshio.Mesh([[0, 0, 0], [1, 0.6, 0], [2, 0, 0], [1, 1, 0]], [("quad", [[0, 1, 2, 3]])]).write("dart.vtk")
     assert Mesh("dart.vtk").triangulation.volumes.sum() == pytest.approx(0.4)
@@ -159,7 +196,7 @@ def test_a_dart_is_cut_along_the_diagonal_inside_it():
         (POINTS, [("triangle", [[0, 1, 4], [1, 4, 3]])], "curved or tilted surface"),
         (POINTS, [("triangle", [[0, 1, 7]])], "a node that it does not define"),
         (POINTS * [1, np.nan, 1], [("triangle", [[0, 1, 4]])], "not finite"),
-        (POINTS, [("polygon", [[0, 1, 2, 6, 4]])], "cells of the kind 'polygon'"),
+        (POINTS, [("triangle", [[0, 1, 4], [1, 4, 5], [1, 4, 6]])], "tangled"),
     ],
 )
 def test_an_unsound_mesh_is_refused_with_the_cause(points, blocks, message):
@@ -192,9 +229,14 @@ def test_a_file_that_is_cut_short_is_refused_or_has_lost_no_cell(capsys, name, b
         ("part.msh", " \n", "is empty"),
         ("part.msh", '(0 "Fluent")', "is no Gmsh mesh"),
         ("part.npz", "PK", "is damaged"),
-        ("part.inp", "*Include, input=other.inp\n", "includes another file"),
-        ("part.inp", ABAQUS + ABAQUS, "several parts"),
-        ("part.inp", ABAQUS.replace("DC2D4", "DCAX4"), "axisymmetric"),
+        ("part.msh", "$MeshFormat\n3 0 8\n$EndMeshFormat\n", "version 3 of Gmsh's format.*4.1 or 2.2"),
+        ("part.msh", GMSH_WITH_ALL_CELLS.replace("2 1 2 1\n", "2 1 34 1\n"), "Gmsh's type 34"),
+        ("part.msh", GMSH_WITH_ALL_CELLS.replace("3 0 0\n", ""), "lines are missing"),
+        ("part.msh", GMSH_WITH_ALL_CELLS.replace("3 0 0", "3,5 0 0"), "damaged.*',5' where a number belongs"),
+        ("part.vtk", "solid", "is no legacy VTK file"),
+        ("part.vtu", '<VTKFile type="ImageData"></VTKFile>', "'ImageData'.*save it as .vtu"),
+        ("part.inp", "/prep7\n", "has no .NODE"),
+        ("part.dat", " displacements for set NALL\n", "is no Nastran mesh"),
     ],
 )
 def test_a_file_of_another_kind_is_refused(name, content, message):
@@ -203,7 +245,7 @@ def test_a_file_of_another_kind_is_refused(name, content, message):
         Mesh(name)
 
 
-@pytest.mark.parametrize(("module", "limit"), [(cleaning, "MAX_NODES"), (storage, "MAX_BYTES")])
+@pytest.mark.parametrize(("module", "limit"), [(cleaning, "MAX_NODES"), (scanning, "MAX_BYTES")])
 def test_an_oversized_mesh_is_refused_with_the_limit(monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(InputError, match=r"over the limit of \d.*Mesh it coarser"):

@@ -1,11 +1,13 @@
 """Random parts that Gmsh writes in every format and with every option, held to the measures that Gmsh gives."""
 
+import collections
 import itertools
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from codesign import CodesignWarning, InputError, Mesh
 from tests.meshes import measures
@@ -23,10 +25,12 @@ def gmsh():
         if os.environ.get("CI"):
             raise
         pytest.skip("gmsh does not start here; .ci/run installs what it needs")
+    threads = torch.get_num_threads()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh
     gmsh.finalize()
+    torch.set_num_threads(threads)  # Gmsh may share its OpenMP with PyTorch
 
 
 class Part:
@@ -104,6 +108,13 @@ class Part:
         """The measures of the model's surfaces or volumes, under the names that their tags give."""
         return {f"{prefix}{tag}": self._measure(self.dims, [tag]) for _, tag in self.gmsh.model.getEntities(self.dims)}
 
+    def by_first_group(self, prefix):
+        """The same, summed over those that have the same first group, which is all that a VTK file keeps."""
+        sums = collections.Counter()
+        for tag, measure in self.by_entity("").items():
+            sums[f"{prefix}{self.gmsh.model.getPhysicalGroupsForEntity(self.dims, int(tag))[0]}"] += measure
+        return dict(sums)
+
     def check(self, name, expected, is_all=True, rel=1e-9, **options):
         mesh = Mesh(self.write(name, **options))
         found = measures(mesh, as_stored=True)
@@ -151,14 +162,14 @@ def test_partitions_with_ghost_cells(gmsh, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_formats_of_other_programs(gmsh, seed):
     part = Part(gmsh, seed)
-    entities = part.by_entity("property_")
+    entities, in_vtk = part.by_entity("property_"), part.by_first_group("CellEntityIds_")
     with_extent = {name: part.named()[name] for (dims, _), name in part.names.items() if name and dims}
     in_a_deck = {name.replace(" ", "_"): measure for name, measure in with_extent.items()}
     for order, is_incomplete in [(1, 0), (2, 0), (2, 1)]:
         part.raise_order(order, is_incomplete)
         if order == 1 or part.kind != "pyramids":  # Gmsh knows no type for those
             part.check("part.inp", in_a_deck, is_all=False, SaveGroupsOfNodes=seed % 2)
-        part.check("part.vtk", {}, is_all=False, Binary=order - 1)
+        part.check("part.vtk", in_vtk, is_all=False, Binary=order - 1)
         if order == 1 or is_incomplete:
             for fields in range(3):
                 part.check("part.bdf", entities, is_all=False, rel=1e-4, BdfFieldFormat=fields)

@@ -157,7 +157,7 @@ def measures(simplices: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.ones(len(simplices))
     if len(edges) == points.shape[1]:
         return abs(determinants(edges)) / math.factorial(len(edges))
-    return np.linalg.norm(edges[0] if len(edges) == 1 else np.cross(*edges, axis=0) / 2, axis=0)
+    return np.linalg.norm(edges[0] if len(edges) == 1 else np.cross(edges[0], edges[1], axis=0) / 2, axis=0)
 
 
 def hat_slopes(cells: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -171,7 +171,9 @@ class Regions:
 
         def test(points: np.ndarray) -> np.ndarray:
             lines = enumerate(np.moveaxis(points, -1, 0))
-            return np.all([(line >= low[axis] - margin) & (line <= high[axis] + margin) for axis, line in lines], axis=0)
+            return np.all(
+                [(line >= low[axis] - margin) & (line <= high[axis] + margin) for axis, line in lines], axis=0
+            )
 
         # Each bit marks the nodes beyond one side of the box. A cell is clear of it if all its corners share a bit.
         beyond = np.packbits(np.hstack([self.mesh.points < low, self.mesh.points > high]), axis=1)[:, 0]

@@ -30,7 +30,7 @@ def summary(regions: Regions) -> dict[str, list[str]]:
 
 
 def _measured(mesh: Triangulation, group: np.ndarray) -> tuple[str, str]:
-    """Return what kind of measure a group has, and its amount. In a round body, that is of what the group sweeps out."""
+    """Return what kind of measure a group has, and its amount. In a round body, that of what it sweeps out."""
     dims = group.shape[1] - 1
     if not dims:
         return MEASURES[0], f"{len(group):,}"

@@ -216,7 +216,7 @@ class Triangulation:
         return self._located[key]
 
     def _best_of(self, cells: np.ndarray, point: np.ndarray) -> tuple[int, np.ndarray]:
-        """Return that of some cells in which a point's lowest barycentric coordinate is highest, and those coordinates."""
+        """Return the cell in which a point's lowest barycentric coordinate is highest, and its coordinates there."""
         slopes = simplices.hat_slopes(self.cells[cells], self.points)
         shares = 1 / (self.dims + 1) + np.einsum("ijk,ik->ij", slopes, point - self.centres[cells])
         best = shares.min(1).argmax()

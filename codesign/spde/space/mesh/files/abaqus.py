@@ -45,7 +45,7 @@ def read_abaqus(path: Path) -> Contents:
 
 def _structure(keywords: list[Keyword]) -> tuple[list[Instance], list[Keyword]]:
     """Return a deck's instances, and the mesh's keywords outside all parts and instances."""
-    parts: dict[str, Instance] = {}
+    parts: dict[str, list[Keyword]] = {}
     instances: list[Instance] = []
     outside: list[Keyword] = []
     current, unclosed = outside, []
@@ -58,8 +58,7 @@ def _structure(keywords: list[Keyword]) -> tuple[list[Instance], list[Keyword]]:
             unclosed = [other for other in unclosed if other != name[3:]]
             current = outside
         elif name == "PART":
-            current = []
-            parts[key_of(keyword.needed("NAME"))] = Instance(keyword.needed("NAME"), current, [])
+            current = parts[key_of(keyword.parameters.get("NAME", ""))] = []
         elif name == "INSTANCE":
             instances.append(_instance(keyword, parts))
             current = instances[-1].keywords
@@ -67,28 +66,39 @@ def _structure(keywords: list[Keyword]) -> tuple[list[Instance], list[Keyword]]:
             current.append(keyword)
     if unclosed:
         raise InputError(f"has no *END {unclosed[-1]}, so it {CUT_SHORT}")
-    if keywords and keywords[-1].name in OF_THE_MESH:
-        is_whole = keywords[-1].data.strip() or {NSET, ELSET} <= set(keywords[-1].parameters)
-        is_whole = is_whole or (keywords[-1].name in ("SYSTEM", NSET, ELSET) and b"\n\n" in keywords[-1].data)
-        require(is_whole, "", f"ends with a {keywords[-1].spelling} that has no data, so it {CUT_SHORT}")
+    if keywords and _is_broken_off(keywords[-1]):
+        raise InputError(f"ends with a {keywords[-1].spelling} that has no data, so it {CUT_SHORT}")
+    if parts and not instances:
+        # A lone part stands for itself, unless Abaqus/CAE wrote the deck, which always adds *PREPRINT and an assembly.
+        is_lone = len(parts) == 1 and all(keyword.name != "PREPRINT" for keyword in keywords)
+        require(is_lone, "", "has no *INSTANCE that places its parts, so it may be cut short. Export the assembly too.")
+        return [], [keyword for keyword in keywords if keyword.name in OF_THE_MESH]
     names = [key_of(instance.name) for instance in instances]
     require(len(set(names)) == len(names), "", "has two instances of the same name. Rename one.")
-    return instances or list(parts.values()), outside
+    return instances, outside
 
 
-def _instance(keyword: Keyword, parts: dict[str, Instance]) -> Instance:
+def _is_broken_off(last: Keyword) -> bool:
+    """Tell whether a deck ends in the middle of one of the mesh's keywords, or before the data that it needs."""
+    if last.data.strip() or not any(name.startswith(last.name) for name in OF_THE_MESH):
+        return False
+    has_whole_line = last.data.count(b"\n") > 1  # the text was given one more newline
+    return last.name in ("NODE", "ELEMENT") or not (has_whole_line or {NSET, ELSET} <= set(last.parameters))
+
+
+def _instance(keyword: Keyword, parts: dict[str, list[Keyword]]) -> Instance:
     is_imported = {"LIBRARY", "INSTANCE"} & set(keyword.parameters)
     require(not is_imported, "", f"imports an *INSTANCE from another analysis, which cannot be read. {ADVICE}")
     part = keyword.needed("PART")
     require(key_of(part) in parts, "", f"has an *INSTANCE of {part!r:.60}, but no such *PART. Include that part.")
     # A translation has three numbers, and a rotation two points of its axis and an angle.
-    moves = []
+    moves: list[frames.Frame] = []
     for row, length in zip(*keyword.table(7), strict=True):
         if length < 7 and not moves:
             moves.append(frames.Frame(row[:3], np.eye(3)))
         elif row[6]:
             moves.append(frames.rotation(row[:3], row[3:6], row[6]))
-    return Instance(keyword.needed("NAME"), list(parts[key_of(part)].keywords), moves)
+    return Instance(keyword.needed("NAME"), list(parts[key_of(part)]), moves)
 
 
 def _add(model: Model, keywords: list[Keyword], moves: list[frames.Frame], instances: dict[str, Scope]) -> Scope:
@@ -108,6 +118,8 @@ def _add(model: Model, keywords: list[Keyword], moves: list[frames.Frame], insta
         elif keyword.name == "ELEMENT" and (found := elements_of(keyword)):
             elements.append(found)
             labels = found.labels
+        elif keyword.name == "ELEMENT":
+            model.has_bodiless_elements = True
         defining.append((keyword, labels))
     nodes = Index(joined(node_labels))
     model.labels.append(nodes.labels)

@@ -44,6 +44,8 @@ def elements_of(keyword: Keyword) -> Elements | None:
     kind = key_of(keyword.needed("TYPE"))
     if re.fullmatch(BODILESS, kind):
         return None
+    for parameter in {"OFFSET", "FILE"} & set(keyword.parameters):
+        raise InputError(f"has an *ELEMENT with {parameter}=, which cannot be read. List all nodes of each element.")
     family, shape, nodes = _element_type(kind)
     corners = [1, nodes] if shape == "line" else list(range(1, 1 + simplices.CORNERS[shape]))  # a middle node is second
     data = keyword.data
@@ -65,7 +67,7 @@ def _departs_from_its_type(kind: str, nodes: int, data: bytes) -> bool:
     first_line = re.search(rb"\d[^\n]*", data)
     if first_line and len(first_line[0].replace(b",", b" ").split()) > 1 + nodes:
         return True
-    return kind.startswith(("C3D27", "C3D15V")) and bool(re.search(rb"\d\s*\n", data))
+    return kind.startswith(("C3D27", "C3D15V")) and bool(re.search(rb"\d\s*(\n|$)", data))
 
 
 def _element_type(kind: str) -> tuple[str, str, int]:

@@ -14,13 +14,14 @@ from codesign.spde.space.mesh.files.scanning import number_rows
 COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 INCLUDE = re.compile(rb"\n[ \t]*\*[ \t]*INCLUDE[ \t]*,\s*[^\n]*", re.IGNORECASE)
 # Many tools end a keyword's line with a comma although data follow, so the next line must look like parameters.
-KEYWORD = re.compile(
-    rb"\n[ \t]*\*([^\n]*(?:(?<=,)[ \t]*\n(?![ \t]*\*)(?=[^\n]*=|[ \t]*(?:GENERATE|INTERNAL|UNSORTED)\b)[^\n]*)*)",
-    re.IGNORECASE,
-)
+LOOKS_LIKE_PARAMETERS = rb"(?![ \t]*\*)(?=[^\n]*=|[ \t]*(?:GEN|GENERATE|INTERNAL|UNSORTED)[ \t]*[,\n])"
+KEYWORD = re.compile(rb"\n[ \t]*\*([^\n]*(?:(?<=,)\n%b[^\n]*)*)" % LOOKS_LIKE_PARAMETERS, re.IGNORECASE)
 FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 AS_NUMBERS = bytes.maketrans(b",dD", b" ee")
 OF_THE_MESH = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "SYSTEM", "INSTANCE")
+PARAMETERS = ("GENERATE", "INSTANCE", "INPUT", "INTERNAL", "SYSTEM", "TYPE", "ELSET", "NSET", "NAME", "PART", "COMBINE")
+SHORTEST = 3
+"""The fewest letters that are taken for the abbreviation of a keyword or a parameter."""
 
 
 class Keyword(NamedTuple):
@@ -79,8 +80,15 @@ def _uncommented(text: bytes) -> bytes:
 
 def _keyword(header: bytes, data: bytes) -> Keyword:
     name, *listed = _fields(header.decode()) or [""]
-    parameters = {key_of(key): value.strip() for key, _, value in (entry.partition("=") for entry in listed)}
-    return Keyword(key_of(name), parameters, data, f"*{name.upper():.40}")
+    pairs = (entry.partition("=") for entry in listed)
+    parameters = {_in_full(key, PARAMETERS): value.strip() for key, _, value in pairs}
+    return Keyword(_in_full(name, OF_THE_MESH), parameters, data, f"*{name.upper():.40}")
+
+
+def _in_full(word: str, known: tuple[str, ...]) -> str:
+    """Return the known word that a word abbreviates, as GEN does GENERATE, or else the word's own key."""
+    key = key_of(word)
+    return next((full for full in known if len(key) >= SHORTEST and full.startswith(key)), key)
 
 
 def _fields(line: str) -> list[str]:

@@ -25,6 +25,8 @@ class Model:
     """The family of elements that each block is of."""
     spellings: dict[str, str] = field(default_factory=dict)
     """How each name is first written."""
+    has_bodiless_elements: bool = False
+    """Whether there are springs, masses and the like, which sets may list although they are no part of the mesh."""
 
     def key_of(self, name: str) -> str:
         self.spellings.setdefault(key_of(name), name)
@@ -49,7 +51,9 @@ class Scope:
         if kind == SURFACE:
             return self._surfaces
         places = {key: joined(parts) for key, parts in self._sets[kind].items()}
-        return {key: of_nodes(own) if kind == NSET else of_cells(self._model.blocks, own) for key, own in places.items()}
+        return {
+            key: of_nodes(own) if kind == NSET else of_cells(self._model.blocks, own) for key, own in places.items()
+        }
 
     def define(self, keywords: list[tuple[Keyword, np.ndarray]]) -> None:
         """Add the sets and surfaces of the keywords. With a *NODE or *ELEMENT come the numbers that it defines."""
@@ -71,7 +75,9 @@ class Scope:
                 self._surfaces[key] = self._surfaces.get(key, []) + self._surface(keyword)
 
     def _extend(self, kind: str, name: str, places: np.ndarray) -> None:
-        self._sets[kind].setdefault(self._model.key_of(name), []).append(places)
+        places = np.sort(places)
+        is_new = np.diff(places, prepend=-1) > 0  # or sets of sets could grow beyond all bounds
+        self._sets[kind].setdefault(self._model.key_of(name), []).append(places[is_new])
 
     def _numbered(self, kind: str, labels: np.ndarray) -> np.ndarray:
         return self._firsts[kind] + self._indices[kind].defined(labels)
@@ -92,8 +98,11 @@ class Scope:
         elif re.search(rb"[^\d\s,]", keyword.data):
             places = scope._members(kind, [word for line in keyword.lines() for word in line])
         else:
-            places = scope._numbered(kind, numbers(keyword.data.replace(b",", b" "), np.int64))
-        self._extend(kind, keyword.needed(kind), np.unique(places))
+            labels = numbers(keyword.data.replace(b",", b" "), np.int64)
+            places = scope._numbered(kind, labels)
+            if len(places) < len(labels) and not (kind == ELSET and self._model.has_bodiless_elements):
+                warn(f"the {kind} {keyword.needed(kind)} lists undefined numbers, which are left out.")
+        self._extend(kind, keyword.needed(kind), places)
 
     def _owner(self, word: str) -> tuple["Scope", str]:
         """Split a word such as Plate-1.7 or Assembly.Plate-1.top into its instance and the key of the rest."""

@@ -87,7 +87,7 @@ def chosen_by_block(blocks: list[Block], places: np.ndarray) -> Iterator[tuple[i
     places = np.sort(places)
     starts = np.cumsum([0, *(len(block.corners) for block in blocks)])
     bounds = np.searchsorted(places, starts)
-    for number in np.flatnonzero(np.diff(bounds)):
+    for number in np.flatnonzero(np.diff(bounds)).tolist():
         yield number, blocks[number].subset(places[bounds[number] : bounds[number + 1]] - starts[number])
 
 

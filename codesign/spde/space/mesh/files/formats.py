@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from codesign.errors import InputError
 from codesign.spde.space.mesh.files.abaqus import read_abaqus
 from codesign.spde.space.mesh.files.contents import Contents
@@ -25,7 +27,8 @@ READERS: dict[str, Callable[[Path], Contents]] = {
 def read_contents(path: Path) -> Contents:
     """Read a file that has one of the known suffixes, or raise an InputError."""
     try:
-        return READERS[path.suffix.lower()](path)
+        with np.errstate(all="ignore"):  # the checks that follow name what is wrong with such numbers
+            return READERS[path.suffix.lower()](path)
     except (InputError, Warning):  # a warning is raised only if the user has asked for that
         raise
     except Exception as error:  # a damaged file raises every kind

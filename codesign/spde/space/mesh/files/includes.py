@@ -14,7 +14,7 @@ MAX_FILES = 10_000
 class Includes:
     """Finds and reads the files that belong to one main file, and holds their total size to the limit.
 
-    `statement` matches the line that includes a file, from the newline before it. `name_in` finds the file's name there.
+    `statement` matches a line that includes a file, from the newline before it, and `name_in` finds the name there.
     """
 
     def __init__(self, main: Path, statement: re.Pattern[bytes], name_in: Callable[[bytes], str]) -> None:

@@ -14,7 +14,7 @@ BATCH = 1 << 22
 """The bytes that are split at a time, since a table of fields takes several times the memory of its text."""
 CARD_START = re.compile(rb"\n(?=[A-Za-z])")
 NAME, DATA = 8, 64
-"""The columns of a fixed line that hold its card's name, and those that hold data. The rest only marks continuations."""
+"""The columns of a fixed line that hold its card's name, and those that hold data. The rest marks continuations."""
 DATUM = re.compile(rb"\s*-?[\d.]")
 BARE_EXPONENT = re.compile(rb"([+-])(?<=[\d.][+-])")
 
@@ -50,7 +50,7 @@ class Cards(NamedTuple):
         text = characters.tobytes()
         message = f"repeats fields of {self.name} cards with = or *, which cannot be read. Write every card out."
         require(b"=" not in text and b"*" not in text, "", message)
-        return text, (characters > SPACE).any(-1)
+        return text, np.asarray((characters > SPACE).any(-1))
 
     def _table(self, values: np.ndarray, is_given: np.ndarray, blank: int) -> np.ndarray:
         message = f"has {self.name} cards whose numbers do not keep to their columns. Align them, or use commas."
@@ -71,6 +71,7 @@ def cards_in(bulk: bytes) -> Iterator[Cards]:
 
 
 def _split(text: bytes) -> Iterator[Cards]:
+    text = re.sub(rb",\n(?=[\d.-])", b",", text)  # after a comma, free fields may simply go on in the next line
     lines = list(filter(bytes.strip, text.split(b"\n")))
     if not lines:
         return
@@ -122,5 +123,5 @@ def _characters(strings: np.ndarray) -> np.ndarray:
 
 def _card_name(head: bytes) -> str:
     """Return the name in a line's first field, or nothing if the line continues a card."""
-    found = re.match(rb"\s*(=|[A-Z]\w*)", head)
+    found = re.match(rb"\s*(=|[A-Z][A-Z\d]*)", head)
     return found[1].decode() if found else ""

@@ -94,7 +94,7 @@ def _set(deck: Numbered, card: str, words: list[str], names: dict[int, str]) -> 
     """Yield the groups of a SET1, a SET3, or OptiStruct's SET."""
     name = names.get(int(words[0]), f"set_{words[0]}") if words[0].isdecimal() else words[0]
     kind, listed = ("", words[1:]) if card == "SET1" else (words[1], words[3 if card == "SET" else 2 :])
-    listed = [word for word in listed if word and word != "SKIN"]
+    listed = [word for word in listed if word and word != "SKIN" and not word.startswith("+")]
     if card == "SET" and words[2] not in ("", "LIST"):
         warn(f"the set {name} is left out, since only lists can be read, and not {words[2]}.")
     elif kind == "GRID":

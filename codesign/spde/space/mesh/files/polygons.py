@@ -43,7 +43,7 @@ def _ears(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _in_own_plane(corners: np.ndarray) -> np.ndarray:
-    """Return (polygons, corners, 3) points as complex numbers, such that each polygon runs anticlockwise round area 1."""
+    """Return (polygons, corners, 3) points as complex numbers, in which each polygon is anticlockwise, of area 1."""
     corners = corners - corners[:, :1]
     normals = np.cross(corners, np.roll(corners, -1, axis=1)).sum(1) / 2
     across = abs(normals).argmax(1)

@@ -21,7 +21,9 @@ WINDOW = 1 << 22
 
 def require_size(size: int) -> None:
     """Raise an InputError if so many bytes are more than a mesh may have."""
-    require(size <= MAX_BYTES, "", f"is over the limit of {MAX_BYTES >> 20} MiB. Mesh it coarser, or save it as binary.")
+    require(
+        size <= MAX_BYTES, "", f"is over the limit of {MAX_BYTES >> 20} MiB. Mesh it coarser, or save it as binary."
+    )
 
 
 def read_bytes(path: Path) -> bytes:

@@ -57,7 +57,7 @@ class Arrays:
 
     def __init__(self, root: Element, appended: memoryview, is_base64: bool) -> None:
         self._appended, self._is_base64 = appended, is_base64
-        self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self._is_big_endian = root.get("byte_order") == "BigEndian"
         self._header = self._dtype(root.get("header_type", "UInt32"))
         self._compressor = root.get("compressor")
         offsets = sorted({int(array.attrib["offset"]) for array in root.findall(".//*[@offset]")})
@@ -80,7 +80,7 @@ class Arrays:
         return values[:count]
 
     def _dtype(self, kind: str) -> np.dtype:
-        return np.dtype(kind.lower()).newbyteorder(self._order)  # type: ignore[call-overload]
+        return np.dtype(kind.lower()).newbyteorder(">" if self._is_big_endian else "<")
 
     def _bytes(self, array: Element) -> bytes:
         if array.attrib["format"].lower() == "appended":

@@ -30,8 +30,15 @@ LATTICES = ("STRUCTURED_GRID", "RECTILINEAR_GRID", "STRUCTURED_POINTS")
 COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
 COMPONENTS |= dict.fromkeys(("GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"), 1)
 """The components of the attributes that state only their name and their type."""
+ARGUMENTS = {
+    **dict.fromkeys(("DATASET", "CELL_TYPES", "CELL_DATA", "POINT_DATA"), 1),
+    **dict.fromkeys(("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO", "TEXTURE_COORDINATES"), 3),
+    **{"EXTENT": 6, "DIRECTION": 9},
+}
+"""How many words follow a keyword, where that is not two. In text, lines may break anywhere among words."""
+WORD = re.compile(rb"[^\s\x1a\0]+")
 METADATA = re.compile(rb"\s*METADATA[ \t\r]*\n", re.IGNORECASE)
-LOOKUP_TABLE = re.compile(rb"\s*LOOKUP_TABLE[^\n]*\n", re.IGNORECASE)
+AFTER_SCALARS = re.compile(rb"(?:[ \t]+(\d+))?(?:\s*LOOKUP_TABLE\s+\S+)?", re.IGNORECASE)
 OFFSETS = re.compile(rb"\s*OFFSETS", re.IGNORECASE)
 
 
@@ -40,13 +47,13 @@ def read_legacy_vtk(path: Path) -> Contents:
     is_vtk = cursor.filled_line().lower().startswith(b"# vtk")
     require(is_vtk, "", "is no legacy VTK file. Export it again, or give it the suffix of its format.")
     title = cursor.line()
-    reader = Reader(cursor, is_binary=cursor.filled_line().upper() == b"BINARY")
-    while line := cursor.filled_line():
-        keyword, *words = decoded(line).split()
+    reader = Reader(cursor, is_binary=cursor.words(1).strip().upper() == b"BINARY")
+    while found := WORD.search(cursor.content, cursor.position):
+        cursor.position = found.end()
         try:
-            reader.read_section(keyword.upper(), words)
+            reader.read_section(decoded(found[0][:40]).upper())
         except (ValueError, LookupError):
-            require(cursor.position <= len(cursor.content), "", CUT_SHORT)  # the file ends within that line
+            require(cursor.position < len(cursor.content), "", CUT_SHORT)  # the file ends within a word
             raise
     return assemble([reader.piece()], is_by_meshio=b"meshio" in title)
 
@@ -63,7 +70,8 @@ class Reader:
         self.owner, self.count = "", 0
         """Whether the attributes that follow belong to the cells or to the points, and how many of those there are."""
 
-    def read_section(self, keyword: str, words: list[str]) -> None:
+    def read_section(self, keyword: str) -> None:
+        words = self._words(ARGUMENTS.get(keyword, 2))
         if keyword == "DATASET":
             self.dataset = words[0].upper()
         elif keyword == "POINTS":
@@ -73,16 +81,19 @@ class Reader:
         elif keyword in ("DIMENSIONS", "EXTENT", "ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION"):
             self.geometry[keyword.replace("ASPECT_RATIO", "SPACING")] = np.array(words, dtype=float)
         elif keyword == "CELL_TYPES":
-            self.geometry[keyword] = self._array(int(words[0]), 1, "int")
+            types = self.geometry[keyword] = self._array(int(words[0]), 1, "int")
+            ends_in_digit = not self.is_binary and self.cursor.position == len(self.cursor.content)
+            if ends_in_digit and len(types) > 1 and types[-1] == types[-2] // 10:  # 1 may be the start of 10
+                require(np.ptp(self.cells["CELLS"].lengths[-2:]), "", CUT_SHORT)
         elif keyword in ("CELLS", *POLYDATA):
             self.cells[keyword] = self._cell_list(int(words[0]), int(words[1]))
         elif keyword in ("CELL_DATA", "POINT_DATA"):
             self.owner, self.count = keyword, int(words[0])
         elif keyword == "FIELD":
             for _ in range(int(words[1])):
-                name, *layout = self._header()
-                if name != "NULL_ARRAY":
-                    self._attribute(name, int(layout[1]), int(layout[0]), layout[2])
+                if (name := self._words(1)[0]) != "NULL_ARRAY":
+                    components, tuples, kind = self._words(3)
+                    self._attribute(name, int(tuples), int(components), kind)
         else:
             self._read_attribute(keyword, words)
 
@@ -120,17 +131,16 @@ class Reader:
         points = np.stack(np.meshgrid(*lines[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
         return self.geometry.get("ORIGIN", 0) + points @ self.geometry.get("DIRECTION", np.eye(3)).reshape(3, 3).T
 
-    def _header(self) -> list[str]:
-        words = decoded(self.cursor.filled_line()).split()
-        require(words, "", CUT_SHORT)
-        return words
+    def _words(self, count: int) -> list[str]:
+        return [decoded(word) for word in self.cursor.words(count).split()]
 
     def _read_attribute(self, keyword: str, words: list[str]) -> None:
         colour = "unsigned_char" if self.is_binary else "float"
         if keyword == "SCALARS":
-            if found := LOOKUP_TABLE.match(self.cursor.content, self.cursor.position):
-                self.cursor.position = found.end()
-            self._attribute(words[0], self.count, int(words[2]) if words[2:] else 1, words[1])
+            found = AFTER_SCALARS.match(self.cursor.content, self.cursor.position)
+            assert found is not None  # all of the pattern is optional
+            self.cursor.position = found.end()
+            self._attribute(words[0], self.count, int(found[1] or 1), words[1])
         elif keyword in COMPONENTS:
             self._attribute(words[0], self.count, COMPONENTS[keyword], words[1])
         elif keyword == "TEXTURE_COORDINATES":
@@ -150,6 +160,8 @@ class Reader:
 
     def _array(self, tuples: int, components: int, kind: str, is_needed: bool = True) -> np.ndarray:
         count, kind = tuples * components, kind.lower()
+        if count and (self.is_binary or kind.endswith("string")):
+            self.cursor.line()  # these begin on the next line
         if kind in ("string", "utf8_string"):
             values = np.array([self._string() for _ in range(count)], dtype=str)
         elif kind == "variant":  # each is a type and a value, as text in binary files too
@@ -184,8 +196,8 @@ class Reader:
 
     def _cell_list(self, count: int, size: int) -> Rows:
         if OFFSETS.match(self.cursor.content, self.cursor.position):
-            offsets = self._array(count, 1, self._header()[1])
-            return vtk_cells.rows_ending_at(offsets[1:], self._array(size, 1, self._header()[1]))
+            offsets = self._array(count, 1, self._words(2)[1])
+            return vtk_cells.rows_ending_at(offsets[1:], self._array(size, 1, self._words(2)[1]))
         values = self._array(size, 1, "int").astype(np.int64, copy=False)
         require(count <= size, "", CUT_SHORT)
         # Before version 5, each cell begins with its length, so only a walk through all of them finds the next.
