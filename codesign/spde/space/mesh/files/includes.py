@@ -22,10 +22,10 @@ class Includes:
         self._size = self._count = 0
 
     def main_text(self) -> bytes:
-        return self._expanded((self._main.resolve(),))
+        return self._expanded((self._main,))
 
     def text_of(self, name: str) -> bytes:
-        return self._included(name, (self._main.resolve(),))
+        return self._included(name, (self._main,))
 
     def _expanded(self, chain: tuple[Path, ...]) -> bytes:
         """Return the last file of a chain of includes as UTF-8 between newlines, with its own includes in place."""
@@ -38,8 +38,8 @@ class Includes:
 
     def _included(self, name: str, chain: tuple[Path, ...]) -> bytes:
         # Solvers look from the folder in which they run, but some tools write paths from the including file.
-        path = find_beside(name, self._main.parent, chain[-1].parent).resolve()
-        require(path not in chain, "", f"includes {name} within itself. Remove that line.")
+        path = find_beside(name, self._main.parent, chain[-1].parent)
+        require(not any(map(path.samefile, chain)), "", f"includes {name} within itself. Remove that line.")
         return self._expanded((*chain, path))
 
 
