@@ -115,7 +115,7 @@ def _parser(program: str) -> Parser:
     report.add_argument("--out", metavar="DIR", help="the folder (default: report/ or comparison/ in the first RUN)")
     for command in (evaluate, report):
         command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
-        command.add_argument("--rollouts", type=int, default=2000, help="fresh rollouts (default: 2000)")
+        command.add_argument("--rollouts", type=int, help="fresh rollouts (default: 2000, or fewer on a large mesh)")
         command.add_argument("--seed", type=int, default=0, help="the seed of the fresh noise (default: 0)")
         command.add_argument("--device", default="cpu", help="where the rollouts run, such as cuda (default: cpu)")
         command.add_argument("--no-search", dest="search", action="store_false", help="do not search for positions")

@@ -20,6 +20,8 @@ TOLERANCE = 0.05
 ROLLOUTS = 8
 MAX_NODES, MAX_POINTS = 40_000, 1100
 """The most nodes of the finer grid, and of one of its axes, for which the check of the grid is still cheap."""
+LARGEST_MESH = 50_000
+"""The most nodes of a mesh whose time step is checked, which takes one more factorisation."""
 PUSH = 0.01
 """The test command, as a share of the typical drive. It is small, so that the response is linear."""
 
@@ -27,7 +29,9 @@ PUSH = 0.01
 def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
     yield from dict.fromkeys(message for simulator in loop.task.simulators for message in simulator.warnings())
-    if not (loop.task.problem.equation.is_black_box or loop.task.problem.reduction):
+    problem = loop.task.problem
+    is_huge = problem.mesh is not None and loop.task.domain.size > LARGEST_MESH
+    if not (problem.equation.is_black_box or problem.reduction or is_huge):
         with suppress(InputError):  # a target may have no weight yet while the motion is calm
             yield from _refinement_warnings(_while_calm(loop, seed), seed)
 

@@ -133,8 +133,10 @@ class Refinement:
         numbers = standard_normal((*key, 1), rollouts, fine.steps * fine.noise.size, fine.domain)
         numbers = numbers.view(len(rollouts), fine.steps, -1).transpose(0, 1)
         summed = numbers.unflatten(0, (coarse.steps, self.fine.time)).sum(1) / math.sqrt(self.fine.time)
-        spares = standard_normal((*key, 2), rollouts, coarse.steps * fine.noise.size, fine.domain)
-        spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
+        spares = summed  # only a finer mesh uses them
+        if self.fine.space > 1:
+            spares = standard_normal((*key, 2), rollouts, coarse.steps * fine.noise.size, fine.domain)
+            spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
         by_channel = (values.split(fine.domain.size, -1) for values in (summed, spares))
         restricted = [restrict(*own) for restrict, *own in zip(self.restrictions, *by_channel, strict=True)]
         _, errors, set_points, gains = (own.repeat_interleave(self.fine.time, dim=0) for own in shared.exogenous)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, require_non_negative, under, warn
+from codesign.evaluation.found_by_fit import found_by_fit
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
@@ -17,7 +18,7 @@ from codesign.initialization.linearization import NoExactOptimum
 from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare, measure, saving
-from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.rollouts.streams import Stream, affordable_rollouts, chunks, comfortable_chunk
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.record import design_record, format_classical, format_layout, format_objective, format_share
 from codesign.waiting import waiting_for
@@ -36,9 +37,15 @@ WORTH_MEMORY, WORTH_A_TRY = 0.02, 0.03
 
 
 def evaluate(
-    loop: ClosedLoop, saved: SavedRun, rollouts: int = 2000, seed: int = 0, search: bool = True, refine: bool = False
+    loop: ClosedLoop,
+    saved: SavedRun,
+    rollouts: int | None = None,
+    seed: int = 0,
+    search: bool = True,
+    refine: bool = False,
 ) -> Evaluation:
     """Measure a design on fresh rollouts, and compare it with no control and with any exact optimum."""
+    rollouts = affordable_rollouts(loop.task.problem) if rollouts is None else rollouts
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
     is_black_box = loop.task.problem.equation.is_black_box
@@ -71,7 +78,8 @@ def evaluate(
         with waiting_for("running on a finer grid"):
             evaluation["refined"] = _refined(loop, result.objective, rollouts, seed)
     try:
-        evaluation |= compare_with_optimum(loop, key, rollouts, search and not is_changed)
+        search = search and not is_changed
+        evaluation |= found_by_fit(loop, saved, search) or compare_with_optimum(loop, key, rollouts, search)
     except NoExactOptimum as reason:
         evaluation["baseline_note"] = f"None: {reason}."
     if note := _memory_note(loop, key, evaluation):

@@ -18,7 +18,7 @@ from codesign.linear.identification import MAX_ORDER, Identified, Known, identif
 from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.streams import Stream, comfortable_chunk, draw, first_draws
+from codesign.rollouts.streams import Stream, comfortable_chunk, draw, efficient_chunk, first_draws
 from codesign.spde.noise import NoiseSample
 
 SAMPLES, TRIAL_ROLLOUTS = 8000, 128
@@ -51,7 +51,7 @@ class Experiments:
         self.hardware = Hardware(task, design)
         unknowns, level = task.problem.unknowns, task.stepping.level
         self.level = torch.zeros(unknowns, dtype=torch.float64) if level is None else level.flatten()
-        self.most_rollouts = max(4, comfortable_chunk(task.problem))
+        self.most_rollouts = max(4, min(comfortable_chunk(task.problem), efficient_chunk(task.problem)))
         self.trial_noise = self._noise(0, min(TRIAL_ROLLOUTS, self.most_rollouts))
         self.starts = self._first_states()
         self.idle = self.trial(Candidate(design.layout, None))
@@ -68,7 +68,7 @@ class Experiments:
     def tried(self, candidate: Candidate) -> Candidate:
         """Return the candidate with its measured objective. All meet the same noise, without the command limits."""
         try:
-            objectives = self.trial(candidate).terms().objective.sum(0)
+            objectives = (self.idle if candidate.gains is None else self.trial(candidate)).terms().objective.sum(0)
         except InputError:  # a plant or an equation may refuse the states of a bad candidate
             return replace(candidate, objective=math.inf)
         if not objectives.isfinite().all():

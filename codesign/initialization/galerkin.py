@@ -16,6 +16,7 @@ from codesign.control.design import Design
 from codesign.control.task import Task
 from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize
+from codesign.initialization.moves import spread_nodes
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
@@ -44,6 +45,7 @@ class _Reduction:
     """The (steps + 1, unknowns) mean state without control."""
     snapshots: Tensor
     """A few weighted (count, nodes) rows with nearly the second moment of all snapshots."""
+    missed_cost: float | None = None
     pushes: Tensor | None = None
     latest: Identified | None = None
     """The model for actuators that make the forcing `pushes`."""
@@ -94,21 +96,29 @@ class _Projector:
 
     def _for_any_layout(self) -> _Reduction:
         """Collect the mean path, and the responses to actuators anywhere, to noise and to the first states."""
-        task, placement, random = self.task, self.hardware.placement, np.random.default_rng(0)
+        task = self.task
         starts = torch.cat([self.simulator.reset(draws) for draws in first_draws(task.problem).split(64)])
         mean = [starts.mean(0, keepdim=True)]
         for step in range(task.steps):
             mean.append(self.simulator.step(mean[-1], _zeros(1, task.noise.size), step))
-        path, count = torch.cat(mean).flatten(1), 1 + self.sources // placement.actuated.command_count
-        allowed = placement.allowed[: placement.actuators.count]
-        places = np.stack([nodes[random.integers(len(nodes), size=count)] for nodes in allowed], axis=1)
+        path = torch.cat(mean).flatten(1)
         sets = [
-            self._echoes(self._step(None, self.hardware.forcing(places).flatten(0, 1))),
+            self._echoes(self._step(None, self.hardware.forcing(self._anywhere()).flatten(0, 1))),
             self._echoes(self._step(None, self._noise(self.sources))),
             self._echoes(starts[:32].flatten(1) - path[0]),
             path,
         ]
         return _Reduction(starts, path, self._leading(self._weighted(sets)))
+
+    def _anywhere(self) -> np.ndarray:
+        """Return layouts of the actuators that cover the domain. Those that may stand on the same nodes take turns."""
+        placement = self.hardware.placement
+        count, rows = 1 + 2 * self.sources // 3 // placement.actuated.command_count, range(placement.actuators.count)
+        layouts = np.empty((count, len(rows), placement.domain.dims))
+        for kind in dict.fromkeys(kinds := [(placement.sides[row], placement.teams[row]) for row in rows]):
+            own = [row for row in rows if kinds[row] == kind]
+            layouts[:, own] = np.resize(spread_nodes(placement, own[0], count * len(own)), layouts[:, own].shape)
+        return layouts
 
     def _projected(self, modes: Tensor, reduction: _Reduction) -> Identified:
         task, parts = self.task, self.shape[0]
@@ -122,7 +132,9 @@ class _Projector:
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
         known = Known(task.dt, partial(quadratic_cost, task.state_cost), reduction.starts, task.noise.covariance_along)
         model = about_mean(matrices, reduction.path, _zeros(task.steps, task.noise.size), known)
-        return Identified(replace(model, constant=model.constant + self._missed_cost(matrices)), projection, True)
+        if reduction.missed_cost is None:
+            reduction.missed_cost = self._missed_cost(matrices)
+        return Identified(replace(model, constant=model.constant + reduction.missed_cost), projection, True)
 
     def _step(self, states: Tensor | None, forcing: Tensor | None) -> Tensor:
         """Apply the linear part of one step to flat states and forcing. None stands for zeros."""

@@ -9,7 +9,7 @@ import numpy as np
 from codesign.control.hardware.placement import Placement
 from codesign.errors import InputError
 
-MAX_SHAKES = 243
+FEW_STEPS, MAX_SHAKES = 64, 243
 MAX_JUMPS = {1: 64, 2: 120, 3: 150}
 """The most nodes to which a piece tries to jump, by the number of axes."""
 
@@ -31,9 +31,12 @@ class Moves:
         cells = np.rint(placement.lengths / placement.cell) + ~placement.periodic
         self.longest_stride = max(1, int(cells.max()) // 16)
         directions = 2 * placement.domain.dims
-        self.step_count = len(free) * directions + (len(free) - 1) * directions**2
-        """About how many layouts `steps` yields."""
-        self.places = {number: self._spread_nodes(kind[0]) for kind in self.kinds for number in kind}
+        self.are_many = len(free) * directions + (len(free) - 1) * directions**2 > FEW_STEPS
+        """Whether `steps` yields too many layouts to rank them all at every turn."""
+        most = MAX_JUMPS[placement.domain.dims]
+        self.places: dict[int, np.ndarray] = {}
+        for kind in self.kinds:
+            self.places |= dict.fromkeys(kind, spread_nodes(placement, kind[0], most))
 
     def count(self) -> int:
         """Count the layouts, ignoring the spacing."""
@@ -61,11 +64,17 @@ class Moves:
                 layout[number] = place
         return layouts
 
-    def random_layouts(self, count: int) -> Iterator[np.ndarray]:
+    def random_layouts(self, count: int, on_places: bool = False) -> Iterator[np.ndarray]:
+        """Yield feasible layouts. With `on_places` they keep to the places for jumps, whose footprints are known."""
         generator = np.random.default_rng(0)
         for _ in range(count):
             wished = self.layout.copy()
             wished[self.free] = self.placement.from_fractions(generator.random(wished[self.free].shape))
+            for number in self.free if on_places else ():
+                wished[number] = generator.choice(self.places[number])
+            if on_places and self.placement.is_spaced(wished, self.free):
+                yield self.in_order(wished)
+                continue
             try:
                 yield self.in_order(self.placement.arrange(wished, generator, self.free))
             except InputError:  # a tight packing, which further draws would miss too
@@ -133,14 +142,15 @@ class Moves:
         if self.placement.is_spaced(layout, numbers):
             yield self.in_order(layout)
 
-    def _spread_nodes(self, number: int) -> np.ndarray:
-        """Choose the nodes to which a piece may jump, by farthest-point sampling if there are too many."""
-        nodes, most = self.placement.allowed[number], MAX_JUMPS[self.placement.domain.dims]
-        if len(nodes) <= most:
-            return nodes
-        cells = np.round((nodes - self.placement.origins) / self.placement.cell, 3)
-        chosen, distances = [], np.full(len(nodes), np.inf)
-        for _ in range(most):
-            chosen.append(int(distances.argmax()))
-            distances = np.minimum(distances, np.square(cells - cells[chosen[-1]]).sum(1))
-        return nodes[chosen]
+
+def spread_nodes(placement: Placement, row: int, most: int) -> np.ndarray:
+    """Choose at most so many of a row's allowed nodes, by farthest-point sampling."""
+    nodes = placement.allowed[row]
+    if len(nodes) <= most:
+        return nodes
+    cells = np.ascontiguousarray(np.round((nodes - placement.origins) / placement.cell, 3).T)
+    chosen, distances = [], np.full(len(nodes), np.inf)
+    for _ in range(most):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.square(cells - cells[:, chosen[-1], None]).sum(0))
+    return nodes[chosen]

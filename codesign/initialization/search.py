@@ -2,6 +2,7 @@
 
 Few layouts are all tried. Otherwise this is a multi-start pattern search (Hooke and Jeeves, 1961) whose steps halve
 down to one cell, with jumps to distant nodes that lead out of local minima. It proves nothing about the global optimum.
+Where a layout has many neighbours, as in 2D and 3D, single pieces move first, and only the best starts are pursued.
 """
 
 import itertools
@@ -19,10 +20,8 @@ LayoutCosts = Callable[[list[np.ndarray]], Sequence[float]]
 
 MAX_EXHAUSTIVE = 2000
 DRAWS_PER_START, STARTS, FINALISTS, SIFTED = 40, 6, 3, 12
-FEW_STEPS = 64
-"""So many steps are ranked at once, since fewer would take nearly as long. Of more, the single ones come first."""
-AGREEMENT = 0.003
-"""The search ends once half of its starts, and at least FINALISTS, have come within this share of the best."""
+EXPLORED = 2
+"""How many of the starts go on to pairs and jumps, where a layout has many neighbours."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,12 @@ def best_layout(
     if moves.count() <= MAX_EXHAUSTIVE:
         found, method = rough.best(moves.every_layout(), 4 * FINALISTS), "exhaustive"
     else:
-        drawn = rough.best(moves.random_layouts(DRAWS_PER_START * starts), starts)
-        ends = _explore_until_agreed([layout, *drawn], moves, rough)
-        found, method = rough.best(ends, FINALISTS), f"global search from {len(ends)} starts"
+        drawn = rough.best(moves.random_layouts(DRAWS_PER_START * starts, on_places=moves.are_many), starts)
+        firsts, method = [layout, *drawn], f"global search from {len(drawn) + 1} starts"
+        if moves.are_many:
+            ends = [_descend_singly(first, moves, rough) for first in firsts]
+            firsts = rough.best(ends, max(EXPLORED, EXPLORED * starts // STARTS))
+        found = rough.best([_explore(first, moves, rough) for first in firsts], FINALISTS)
     nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
     fine = fine_near([layout, *nearby]) if fine_near else rough
     rivals = [*fine.best([layout, *found]), *found]  # the first layout is mostly far off, and then slow to polish
@@ -94,21 +96,12 @@ def best_layout(
     return Best(winner, min(objectives), method, not (rough.has_skipped or fine.has_skipped))
 
 
-def _explore_until_agreed(starts: list[np.ndarray], moves: Moves, ranking: Ranking) -> list[np.ndarray]:
-    ends = []
-    for start in starts:
-        ends.append(_explore(start, moves, ranking))
-        costs = np.array([ranking.known[end.tobytes()] for end in ends])
-        if (costs <= costs.min() + AGREEMENT * abs(costs.min())).sum() >= max(len(starts) // 2, FINALISTS):
-            break
-    return ends
-
-
 def _explore(layout: np.ndarray, moves: Moves, ranking: Ranking) -> np.ndarray:
     """Descend, then let each piece try every other place and all of them the next node, until nothing gains."""
     while True:
         layout = settled = _descend(layout, moves, ranking, moves.longest_stride)
-        (layout,) = ranking.best(itertools.chain([layout], moves.jumps(layout), moves.shakes(layout)))
+        shakes = () if moves.are_many else moves.shakes(layout)
+        (layout,) = ranking.best(itertools.chain([layout], moves.jumps(layout), shakes))
         if np.array_equal(layout, settled):
             return layout
 
@@ -119,13 +112,22 @@ def _descend(
     """Descend in strides that halve down to one cell. A quicker ranking, `sieve`, may shortlist the steps."""
     layout = moves.in_order(layout)
     while stride:
-        moved = _each_its_best_way(layout, moves, ranking, stride) if moves.step_count > FEW_STEPS else layout
-        if np.array_equal(moved, layout):
+        moved = _each_its_best_way(layout, moves, ranking, stride) if moves.are_many else layout
+        if np.array_equal(moved, layout) and not (moves.are_many and stride > 1):
             steps = moves.steps(layout, stride)
             (moved,) = ranking.best(itertools.chain([layout], sieve.best(steps, SIFTED) if sieve else steps))
         if np.array_equal(moved, layout):
             stride //= 2
         layout = moved
+    return layout
+
+
+def _descend_singly(layout: np.ndarray, moves: Moves, ranking: Ranking) -> np.ndarray:
+    """Descend quickly and roughly, by long strides and without moving pairs."""
+    layout = moves.in_order(layout)
+    for stride in dict.fromkeys([moves.longest_stride, max(moves.longest_stride // 2, 1)]):
+        while not np.array_equal(moved := _each_its_best_way(layout, moves, ranking, stride), layout):
+            layout = moved
     return layout
 
 
@@ -140,4 +142,6 @@ def _each_its_best_way(layout: np.ndarray, moves: Moves, ranking: Ranking, strid
         _, number, point = alone[own.tobytes()]
         points.setdefault(number, point)
         together += moves.moved(layout, list(points), list(points.values()))
+    # One call costs more than a few layouts do, so it also ranks what the next one is likely to ask for.
+    ranking.best([*together, *(own for own, _, _ in moves.single_steps(together[-1], stride))])
     return ranking.best(together)[0]

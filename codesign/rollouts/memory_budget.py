@@ -38,8 +38,9 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     tables += 50 * problem.steps * policy.memory_size * inputs
     if reduction:
         tables += 100 * fields * nodes * problem.unknowns
-    elif problem.mesh:  # the bands of the solvers, in both precisions
-        tables += 40 * fields**2 * nodes ** (2 - 1 / grid.dims) * (VARIANTS / 4 if problem.uncertain else 1)
+    elif problem.mesh:  # the solvers' bands in both precisions, or on a large mesh their fronts
+        per_node = min(40 * nodes ** (1 - 1 / grid.dims), 250 * nodes ** (1 / 3) if grid.dims == 3 else 4000)
+        tables += fields**2 * nodes * per_node * (VARIANTS / 4 if problem.uncertain else 1)
     elif problem.correlation_length or grid.dims > 1:
         tables += 60 * max(grid.shape) ** 2
     if problem.uncertain:

@@ -17,6 +17,8 @@ CHUNK_NUMBERS = 1 << 24
 FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 30
 """The rollouts that fill the kernels' vectors on two threads, and the most that their states may take to do so."""
 FIRST_STATES = 1024
+USUAL_ROLLOUTS, MOST_WORK = 2000, 1.1e9
+"""The rollouts that measure a design unless the user says, and on a mesh the most values that they may hold in all."""
 
 
 class Stream(IntEnum):
@@ -80,3 +82,9 @@ def efficient_chunk(problem: Problem, itemsize: int = 4) -> int:
 def first_draws(problem: Problem) -> Tensor:
     """Return evenly spread draws for as many first states as fit in memory, from which to take their moments."""
     return quasi_random_draws(max(FULL_BATCH, min(FIRST_STATES, 2 * CHUNK_NUMBERS // problem.unknowns)))
+
+
+def affordable_rollouts(problem: Problem) -> int:
+    """How many rollouts measure a design, unless the user says."""
+    batches = int(MOST_WORK / (problem.steps * problem.unknowns * FULL_BATCH))
+    return min(USUAL_ROLLOUTS, FULL_BATCH * max(2, batches)) if problem.mesh else USUAL_ROLLOUTS

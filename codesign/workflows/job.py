@@ -23,7 +23,9 @@ from codesign.inputs.classes import class_name
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.memory_budget import available, require_fit
 from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.streams import FULL_BATCH, affordable_rollouts, efficient_chunk
 from codesign.runs.checkpoint import SavedRun, read_run
+from codesign.spde.space.mesh import storage
 from codesign.waiting import waiting_for
 from codesign.workflows.mesh_summary import with_mesh_shown
 
@@ -71,8 +73,9 @@ def prepare(request: Request, command: str, shows_mesh: bool = False) -> Job:
     with under("model"):
         model = build(ModelSettings, config["model"])
         config["model"] = describe(model)
+    sizes = _affordable_sizes(model)
     with under("data"):
-        data = build(DataSettings, config["data"])
+        data = build(DataSettings, merge({"data": sizes}, {"data": config["data"]})["data"])
         config["data"] = describe(data)
     fingerprint = hashlib.sha256(json.dumps([checkpoint, config], sort_keys=True).encode()).hexdigest()[:16]
     if isinstance(config["seed_everything"], bool):
@@ -87,6 +90,19 @@ def prepare(request: Request, command: str, shows_mesh: bool = False) -> Job:
     with waiting_for("setting up the problem"):
         piloted = _check_and_pilot(model, data, config["seed_everything"], pilot=resumed is None)
     return Job(model, data, config, resumed, objects, fingerprint, piloted)
+
+
+def _affordable_sizes(model: ModelSettings) -> Config:
+    """Return the defaults of the `data` section that a problem on a very large mesh needs lowered."""
+    if model.problem.mesh is None:
+        return {}
+    with under("model.problem"):
+        most = affordable_rollouts(model.problem)
+    if most == DataSettings.test_rollouts:
+        return {}
+    chunk = efficient_chunk(model.problem, itemsize=8)
+    sizes = {"test_rollouts": most, "validation_rollouts": min(DataSettings.validation_rollouts, most // 4)}
+    return sizes | ({"chunk_size": chunk} if chunk < FULL_BATCH else {})
 
 
 def _stored_config(saved: SavedRun, request: Request, command: str) -> Config:
@@ -140,7 +156,7 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, 
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and key.endswith("targets"):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from _differences(pair[0], pair[1], f"{key}[{index}]")
-    elif old != new:
+    elif old != new and not (key.endswith(storage.KEY) and storage.are_alike(old, new)):
         yield key, old, new
 
 

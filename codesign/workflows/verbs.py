@@ -62,7 +62,7 @@ def fit(*configs: Source, trust: bool = False) -> Path:
 def evaluate(
     run: PathLike,
     *changes: Source,
-    rollouts: int = 2000,
+    rollouts: int | None = None,
     seed: int = 0,
     search: bool = True,
     rho: float | None = None,
@@ -79,7 +79,7 @@ def evaluate(
     Args:
         run: A run folder or a checkpoint.
         changes: Configs, as for `fit`, that change the problem or the hardware. The controller stays as it was trained.
-        rollouts: The number of rollouts to measure on.
+        rollouts: The number of rollouts to measure on. By default it is 2,000, or fewer on a very large mesh.
         seed: The seed of their noise.
         search: Whether to search for the best positions too, which gives the placement gap.
         rho: A noise level to use in place of the run's. The noise scales as 1 / √ρ.
@@ -117,7 +117,7 @@ def report(
     run: PathLike | Sequence[PathLike],
     out: PathLike | None = None,
     *,
-    rollouts: int = 2000,
+    rollouts: int | None = None,
     seed: int = 0,
     search: bool = True,
     trust: bool = False,
@@ -128,7 +128,7 @@ def report(
     Args:
         run: A run folder or a checkpoint, or several to show side by side.
         out: The folder to write. By default it is report/ in the run, or comparison/ in the first of several.
-        rollouts: The number of rollouts to measure on.
+        rollouts: The number of rollouts to measure on. By default it is 2,000, or fewer on a very large mesh.
         seed: The seed of their noise.
         search: Whether to search for the best positions too, which gives the placement gap.
         trust: Whether to import the classes that the checkpoints name, which runs their code.

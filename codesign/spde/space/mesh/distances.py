@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from codesign.spde.space.mesh.triangulation import Triangulation
 
@@ -16,6 +16,8 @@ SHORTCUT = 1.5
 """A path of two edges gets a straight shortcut if it is at most this many times as long as the shortcut."""
 ZIGZAG = {2: 1.15, 3: 1.25}
 """The factor by which merely following the edges may lengthen a straight path, by the number of axes."""
+LARGE, CLUSTERS = 50_000, 15_000
+"""On a mesh of over LARGE nodes, paths lead through the centres of so many clusters of nodes."""
 KEPT_NUMBERS = 1 << 25
 """The most numbers that the cache of detours holds."""
 APART = 1e3
@@ -32,36 +34,61 @@ class Distances:
 
     def _detours(self, node: int) -> np.ndarray:
         """Return the squared distance inside the mesh less the squared straight one, from `node` to every node."""
-        ways = np.minimum(dijkstra(self._graph, indices=node), APART * self.mesh.extent) / ZIGZAG[self.mesh.dims]
-        straight = np.square(self.mesh.points - self.mesh.points[node]).sum(1)
-        return (ways**2 - straight).clip(min=0).astype(np.float32)
+        points, clusters, graph = self._network
+        ways = np.minimum(dijkstra(graph, indices=clusters[node]), APART * self.mesh.extent) / ZIGZAG[self.mesh.dims]
+        straight = np.square(points - points[clusters[node]]).sum(1)
+        return (ways**2 - straight).clip(min=0).astype(np.float32)[clusters]
 
     def _patches(self, count: int) -> np.ndarray:
         """Divide the nodes into `count` compact patches of similar size, and return each node's patch.
 
         This is farthest-point clustering (Gonzalez, 1985, "Clustering to minimize the maximum intercluster distance").
         """
-        numbers, nearest = np.zeros(self.mesh.size, dtype=int), np.full(self.mesh.size, np.inf)
+        points, clusters, graph = self._network
+        numbers, nearest = np.zeros(len(points), dtype=int), np.full(len(points), np.inf)
         for number in range(count):
-            ways = dijkstra(self._graph, indices=nearest.argmax(), limit=nearest.max())
+            ways = dijkstra(graph, indices=nearest.argmax(), limit=nearest.max())
             numbers[ways < nearest] = number
             nearest = np.minimum(nearest, ways)
-        return numbers
+        return numbers[clusters]
 
     @cached_property
-    def _graph(self) -> sparse.csr_array:
-        """The lengths of the edges and the shortcuts, as a (nodes, nodes) matrix."""
-        mesh = self.mesh
-        starts, ends = np.concatenate([mesh.edges, mesh.edges[:, ::-1]]).T
-        edges = sparse.csr_array((np.tile(mesh.edge_lengths, 2), (starts, ends)), shape=(mesh.size, mesh.size))
-        onward = edges[ends].tocoo()  # row k lists the edges that continue edge k
-        first, last = starts[onward.row], onward.col
-        straight = np.linalg.norm(mesh.points[first] - mesh.points[last], axis=1)
-        is_short = np.tile(mesh.edge_lengths, 2)[onward.row] + onward.data <= SHORTCUT * straight
-        pairs = np.unique(np.concatenate([starts * mesh.size + ends, (first * mesh.size + last)[is_short]]))
-        starts, ends = (nodes.astype(np.int32) for nodes in np.divmod(pairs, mesh.size))
-        lengths = np.linalg.norm(mesh.points[starts] - mesh.points[ends], axis=1)
-        return sparse.csr_array((lengths, (starts, ends)), shape=edges.shape)
+    def _network(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """The points through which paths lead, the one that stands for each node, and the graph that links them."""
+        mesh, clusters = self.mesh, np.arange(self.mesh.size)
+        points, edges = mesh.points, mesh.edges
+        if mesh.size > LARGE:
+            centres, clusters = np.unique(_nearest_centres(mesh), return_inverse=True)
+            ends = np.sort(clusters[edges])
+            pairs = np.unique((ends[:, 0] * len(centres) + ends[:, 1])[ends[:, 0] < ends[:, 1]])
+            points, edges = points[centres], np.stack(np.divmod(pairs, len(centres)), axis=1)
+        return points, clusters, _with_shortcuts(points, edges)
+
+
+def _nearest_centres(mesh: Triangulation) -> np.ndarray:
+    """Choose CLUSTERS nodes at random, and one in each piece. Return for each node the nearest along the edges."""
+    lengths = sparse.csr_matrix((mesh.edge_lengths, mesh.edges.T), shape=(mesh.size, mesh.size))
+    one_of_each = np.unique(connected_components(lengths, directed=False)[1], return_index=True)[1]
+    centres = np.union1d(np.random.default_rng(0).choice(mesh.size, CLUSTERS, replace=False), one_of_each)
+    return dijkstra(lengths, directed=False, indices=centres, return_predecessors=True, min_only=True)[2]
+
+
+def _with_shortcuts(points: np.ndarray, edges: np.ndarray) -> sparse.csr_array:
+    """Return the lengths of the edges and the shortcuts, as a (points, points) matrix."""
+    starts, ends = np.concatenate([edges, edges[:, ::-1]]).T
+    shape = (len(points), len(points))
+
+    def distances(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return np.sqrt(sum(np.square(line[first] - line[last]) for line in points.T))
+
+    lengths = distances(starts, ends)
+    onward = sparse.csr_array((lengths, (starts, ends)), shape=shape)[ends].tocoo()  # row k continues edge k
+    first, last = starts[onward.row], onward.col
+    is_short = lengths[onward.row] + onward.data <= SHORTCUT * distances(first, last)
+    pairs = np.concatenate([starts, first[is_short]]), np.concatenate([ends, last[is_short]])
+    links = sparse.csr_array((np.ones(len(pairs[0]), dtype=bool), pairs), shape=shape).tocoo()
+    starts, ends = links.row.astype(np.int32), links.col.astype(np.int32)
+    return sparse.csr_array((distances(starts, ends), (starts, ends)), shape=shape)
 
 
 distances_in = lru_cache(maxsize=4)(Distances)

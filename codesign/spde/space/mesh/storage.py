@@ -51,6 +51,20 @@ def unpack(packed: dict[str, str]) -> Triangulation:
         raise InputError("is damaged, or is not the mesh.npz of a run. Give the mesh's own file.") from None
 
 
+def are_alike(old: str, new: str) -> bool:
+    """Tell whether two packed meshes have the same cells and groups, although they may be compressed in other ways.
+
+    The new one may have more groups, since a later reader may find more.
+    """
+    first, second = (unpack({KEY: text}) for text in (old, new))
+
+    def are_same(ours: np.ndarray, theirs: np.ndarray | None) -> bool:
+        return theirs is not None and np.array_equal(*(np.unique(np.sort(own), axis=0) for own in (ours, theirs)))
+
+    pairs = [(first.cells, second.cells), *((own, second.groups.get(name)) for name, own in first.groups.items())]
+    return np.array_equal(first.points, second.points) and all(are_same(*pair) for pair in pairs)
+
+
 def read_packed(name: str, is_axisymmetric: bool = False) -> dict[str, str]:
     """Read a mesh file of any supported format, and return the mesh packed.
 
