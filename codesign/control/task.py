@@ -21,6 +21,7 @@ from codesign.spde.profiles.distributions import Distribution
 from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.simulator import Bounded, Simulator, Stepping
 from codesign.spde.space.domain import CPU
+from codesign.spde.space.multifrontal import rough_solves
 from codesign.spde.stepping.stiffness import substeps_needed
 from codesign.spde.uncertainty import AT_ONCE, Mixture, extreme_variants, variants_of
 
@@ -165,6 +166,7 @@ def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
     return level if level.any() else None
 
 
+@rough_solves()
 def _substeps(problem: Problem) -> int:
     """Return the substeps that a stiff reaction needs. They do not depend on the device, so the problem keeps them."""
     if "_substeps" not in vars(problem):

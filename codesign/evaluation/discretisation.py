@@ -13,15 +13,14 @@ from codesign.errors import InputError
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
 from codesign.rollouts.growth import free_growth
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream, comfortable_chunk, is_huge
+from codesign.spde.space.multifrontal import rough_solves
 
 TOLERANCE = 0.05
 """The relative change under refinement that earns a warning. A first-order error is twice that change."""
 ROLLOUTS = 8
 MAX_NODES, MAX_POINTS = 40_000, 1100
 """The most nodes of the finer grid, and of one of its axes, for which the check of the grid is still cheap."""
-LARGEST_MESH = 50_000
-"""The most nodes of a mesh whose time step is checked, which takes one more factorisation."""
 PUSH = 0.01
 """The test command, as a share of the typical drive. It is small, so that the response is linear."""
 
@@ -30,8 +29,7 @@ def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
     yield from dict.fromkeys(message for simulator in loop.task.simulators for message in simulator.warnings())
     problem = loop.task.problem
-    is_huge = problem.mesh is not None and loop.task.domain.size > LARGEST_MESH
-    if not (problem.equation.is_black_box or problem.reduction or is_huge):
+    if not (problem.equation.is_black_box or problem.reduction or is_huge(problem)):
         with suppress(InputError):  # a target may have no weight yet while the motion is calm
             yield from _refinement_warnings(_while_calm(loop, seed), seed)
 
@@ -66,6 +64,7 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
             yield f"the discretisation is too coarse: {finding}. {advice}.{kappa}"
 
 
+@rough_solves()
 def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float]:
     """Return the changes beyond the tolerance and beyond chance. A finer run that blows up is ignored."""
     rollouts = range(max(2, min(ROLLOUTS, comfortable_chunk(refinement.fine.task.problem))))

@@ -17,7 +17,8 @@ from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import chunks, efficient_chunk
+from codesign.rollouts.streams import chunks, efficient_chunk, make_room
+from codesign.spde.space.multifrontal import rough_solves
 from codesign.waiting import counted, waiting_for
 
 Evaluation = dict[str, Any]
@@ -29,6 +30,7 @@ TRUSTED = 1e-3
 """The error of a reduced model up to which it stands in for an exact one that is slow to solve."""
 
 
+@rough_solves()
 def compare_with_optimum(
     loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool, most_unknowns: int = MAX_UNKNOWNS
 ) -> Evaluation:
@@ -126,6 +128,7 @@ def _differences(
     size, first = efficient_chunk(loop.task.problem, itemsize=16), min(rollouts, REDUCTION_ROLLOUTS)
     excesses, misses = [], []
     for batch in counted(chunks(range(first), size) + chunks(range(first, rollouts), size)):
+        make_room(loop.task.problem)
         noise = loop.sample(key, batch)
         own, noise = _objectives(loop.run(noise)), noise.exact()
         best = _objectives(optimal(noise))

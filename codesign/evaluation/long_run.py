@@ -1,6 +1,7 @@
 """Run a controller for ten times the horizon on which it was trained."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from codesign.rollouts.growth import HEADROOM
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import Stream, comfortable_chunk, efficient_chunk
+from codesign.rollouts.streams import Stream, comfortable_chunk, efficient_chunk, is_huge, make_room
 from codesign.waiting import waiting_for
 
 HORIZONS, ROLLOUTS = 10, 32
@@ -38,11 +39,16 @@ class LongRun:
 @torch.no_grad()
 def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
     """Simulate the long rollouts. An InputError means that the problem is not defined past its horizon."""
+    make_room(loop.task.problem)
     long = loop.longer(HORIZONS)
     problem = long.task.problem
     count = min(rollouts, max(comfortable_chunk(problem), min(FEWEST_ROLLOUTS, efficient_chunk(problem, itemsize=8))))
     with waiting_for(f"running for {HORIZONS} horizons"):
-        paths = long.run(long.sample((seed, Stream.ROBUSTNESS, 1), range(count)))
+        noise = (loop if is_huge(problem) else long).sample((seed, Stream.ROBUSTNESS, 1), range(count))
+        if is_huge(problem):  # drawing the noise takes as long as the run, so one horizon's is repeated
+            repeated: Any = {name: own.repeat(HORIZONS, 1, 1) for name, own in noise.exogenous._asdict().items()}
+            noise = replace(noise, **repeated)
+        paths = long.run(noise)
     peaks = _by_horizon(torch.linalg.vector_norm(paths.states[1:].flatten(2), torch.inf, dim=2)).amax(1)
     measured = _by_horizon(paths.terms().objective).sum(1), peaks, _last_errors(paths)
     objectives, peaks, errors = (own.double().cpu() for own in measured)

@@ -21,6 +21,7 @@ from codesign.initialization.search import STARTS
 from codesign.linear.identification import Identified
 from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import saving
+from codesign.rollouts.streams import is_huge, make_room
 
 MODELS = 3
 WORTH_THE_TIME = 0.002
@@ -48,7 +49,8 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
     if not (cost.targets or (cost.running and cost.running.quadratic_part)):
         return []
     is_linear, guide = experiments.is_linear(), experiments.tried(Candidate(design.layout, None))
-    model = experiments.probe(design.layout) if is_linear else experiments.linearised()
+    fixed_layout = None if design.placement.searched else design.layout
+    model = experiments.probe(fixed_layout) if is_linear else experiments.linearised()
     is_probed = is_linear and model is not None
     for number in range(MODELS):
         try:
@@ -56,7 +58,9 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
             starts = 0 if number else STARTS if is_linear else 1  # a later model only refines the layout
             layout = _best_layout(experiments, model, guide.layout, starts, polish=is_linear)
             if is_probed and model.projection is not None:
-                model = experiments.probe(layout) or model
+                del model  # two may not fit in memory
+                if (model := experiments.probe(layout)) is None:
+                    break
             predicted = feedback_at(experiments, model, layout)
             if not math.isfinite(predicted.objective):
                 break
@@ -81,6 +85,7 @@ def _best_layout(
 ) -> np.ndarray:
     if not (free := experiments.loop.design.placement.searched):
         return layout
+    make_room(experiments.task.problem)
     model = with_unknown_loads(experiments.loop, model, layout, of_gains=False)
     found = best_lqg_layout(LQGSolver(experiments.loop, model), layout, starts, REGULARISATION, free, polish)
     experiments.searches_are_complete &= found.is_complete
@@ -107,7 +112,7 @@ def without_needless_time(experiments: Experiments, candidate: Candidate) -> Can
     sees_time = experiments.loop.design.policy.sees_time
     if sees_time or candidate.gains is None:
         return candidate
-    steps = [experiments.task.steps * quarters // 4 for quarters in range(4)]
+    steps = [experiments.task.steps * own // 4 for own in ([2] if is_huge(experiments.task.problem) else range(4))]
     steady = [replace(candidate, gains=gains) for gains in (None, *map(candidate.gains.frozen_at, steps))]
     best = min(map(experiments.tried, steady), key=lambda each: each.objective)
     return best if sees_time is False or saving(best.objective, candidate.objective) > -WORTH_THE_TIME else candidate

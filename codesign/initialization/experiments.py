@@ -18,8 +18,9 @@ from codesign.linear.identification import MAX_ORDER, Identified, Known, identif
 from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.streams import Stream, comfortable_chunk, draw, efficient_chunk, first_draws
+from codesign.rollouts.streams import FULL_BATCH, Stream, comfortable_chunk, draw, efficient_chunk, first_draws, is_huge
 from codesign.spde.noise import NoiseSample
+from codesign.spde.space.multifrontal import rough_solves
 
 SAMPLES, TRIAL_ROLLOUTS = 8000, 128
 
@@ -77,6 +78,7 @@ class Experiments:
             candidate, objective=objectives.mean().item(), error=objectives.std().item() / len(objectives) ** 0.5
         )
 
+    @rough_solves(False)
     def is_linear(self) -> bool:
         """Tell whether twice the forcing has twice the effect, from one start, under forcing as strong as control."""
         if self.task.problem.uncertain:
@@ -106,10 +108,10 @@ class Experiments:
         is_defined = model.transition[0].isfinite().all() and model.offset.isfinite().all()
         return Identified(model, None, is_faithful=False) if is_defined else None
 
-    def probe(self, layout: np.ndarray) -> Identified | None:
+    def probe(self, layout: np.ndarray | None) -> Identified | None:
         """Read off the model of a system that has proved linear, or return None if that fails.
 
-        A large one is reduced, to a model that is best at `layout`.
+        A large one is reduced, to a model that is best at `layout`, or with None as good anywhere.
         """
         try:
             return model_of(self.task, self.loop.design, layout, True, QUICK_UNKNOWNS)
@@ -132,7 +134,7 @@ class Experiments:
             if calm.steps == task.steps and paths.states.var(1).any():
                 forcing = calm.of(excited.forcing + paths.drives @ paths.basis.fields)
                 known = Known(
-                    task.dt, partial(quadratic_cost, task.state_cost), self.starts, task.noise.covariance_along
+                    task.dt, partial(quadratic_cost, task.state_cost), [self.starts], task.noise.covariance_along
                 )
                 return identify(paths.states[:, calm.is_calm], forcing, known)
         raise NoFit
@@ -178,5 +180,5 @@ class Experiments:
         first = task.simulator_for(noise).reset(noise.draws)
         if (first == first[0]).all() or task.problem.uncertain:
             return first
-        draws = first_draws(task.problem)
+        draws = first_draws(task.problem)[: FULL_BATCH if is_huge(task.problem) else None]
         return torch.cat([task.simulator_of(noise, 0).reset(chunk) for chunk in draws.split(len(first))])

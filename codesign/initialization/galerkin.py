@@ -5,6 +5,7 @@ The modes come from snapshots of its responses to control, noise and first state
 """
 
 import weakref
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,14 +21,14 @@ from codesign.initialization.moves import spread_nodes
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
-from codesign.rollouts.streams import comfortable_chunk, first_draws
+from codesign.rollouts.streams import FULL_BATCH, chunks, first_draws, is_huge, make_room
 from codesign.waiting import counted, waiting_for
 
 QUICK_UNKNOWNS = 1200
 """The most unknowns for which a search uses the exact model. With more it would take minutes."""
 ORDER = 400
-SOURCES, ECHO_STEPS, NOISE_ROLLOUTS = 300, 12, 8
-MOST_NUMBERS = 1 << 25
+SOURCES, ECHO_STEPS, RIPPLE_STEPS = 300, 12, 4
+MOST_NUMBERS = 3 << 23
 """The most numbers in the modes. A larger system gets fewer modes, from fewer snapshots."""
 EMPHASIS = 1e4
 """The weight of the responses to the actuators where they stand, relative to the other snapshots."""
@@ -40,7 +41,6 @@ _reductions: "weakref.WeakKeyDictionary[Task, _Reduction]" = weakref.WeakKeyDict
 class _Reduction:
     """What is known of a large task whatever the layout, and its latest model."""
 
-    starts: Tensor
     path: Tensor
     """The (steps + 1, unknowns) mean state without control."""
     snapshots: Tensor
@@ -53,9 +53,13 @@ class _Reduction:
 
 @torch.no_grad()
 def model_of(
-    task: Task, design: Design, layout: np.ndarray, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS
+    task: Task,
+    design: Design,
+    layout: np.ndarray | None,
+    probes_plants: bool = False,
+    most_unknowns: int = MAX_UNKNOWNS,
 ) -> Identified:
-    """Return the exact model of a float64 task, or if that is too large a reduced one that is best at `layout`."""
+    """Return a float64 task's exact model, or if that is too large a reduced one, which is best at any `layout`."""
     if task in _exact_models and _exact_models[task].order <= most_unknowns:
         return Identified(_exact_models[task], None, is_faithful=True)
     try:
@@ -78,37 +82,46 @@ class _Projector:
         self.shape = (len(task.fields), *task.domain.shape)
         share = min(1, MOST_NUMBERS / (ORDER * task.problem.unknowns))
         self.order, self.sources = int(share * ORDER), int(share * SOURCES)
+        self.at_once = FULL_BATCH if is_huge(task.problem) else 4 * FULL_BATCH
         self.generator = torch.Generator().manual_seed(0)
         self.rest = self.simulator.step(_zeros(1, *self.shape), _zeros(1, task.noise.size), 0).flatten(1)
         volumes = np.max([domain.weights.ravel() for domain in task.problem.part_domains()], axis=0)
         self.roots = torch.from_numpy(volumes.clip(min=volumes[volumes > 0].min())).sqrt()
 
-    def model(self, layout: np.ndarray) -> Identified:
+    def model(self, layout: np.ndarray | None) -> Identified:
+        make_room(self.task.problem)
         if self.task not in _reductions:
             _reductions[self.task] = self._for_any_layout()
-        known, pushes = _reductions[self.task], self.hardware.forcing(layout)
+        known = _reductions[self.task]
+        if layout is None:
+            return self._projected(known.snapshots, known)
+        pushes = self.hardware.forcing(layout)
         if known.latest is None or known.pushes is None or not torch.equal(pushes, known.pushes):
-            self.generator.manual_seed(1)
             own = self._weighted([self._responses(pushes)]).mul_(EMPHASIS**0.5)
-            modes = torch.linalg.qr(self._leading(torch.cat([own, known.snapshots])).T).Q.T
-            known.pushes, known.latest = pushes, self._projected(modes, known)
+            known.latest = self._projected(self._leading(torch.cat([own, known.snapshots])), known)
+            known.pushes = pushes
         return known.latest
+
+    def _starts(self) -> Iterator[Tensor]:
+        return (self.simulator.reset(draws) for draws in first_draws(self.task.problem).split(self.at_once))
 
     def _for_any_layout(self) -> _Reduction:
         """Collect the mean path, and the responses to actuators anywhere, to noise and to the first states."""
-        task = self.task
-        starts = torch.cat([self.simulator.reset(draws) for draws in first_draws(task.problem).split(64)])
-        mean = [starts.mean(0, keepdim=True)]
+        task, places = self.task, self._anywhere()
+        mean = [sum(batch.sum(0, keepdim=True) for batch in self._starts()) / len(first_draws(task.problem))]
         for step in range(task.steps):
             mean.append(self.simulator.step(mean[-1], _zeros(1, task.noise.size), step))
         path = torch.cat(mean).flatten(1)
+        layouts = max(1, self.at_once // self.hardware.placement.actuated.command_count)
+        anywhere = (self.hardware.forcing(places[own.start : own.stop]) for own in chunks(range(len(places)), layouts))
+        noises = (self._noise(len(own)) for own in chunks(range(self.sources), self.at_once))
         sets = [
-            self._echoes(self._step(None, self.hardware.forcing(self._anywhere()).flatten(0, 1))),
-            self._echoes(self._step(None, self._noise(self.sources))),
-            self._echoes(starts[:32].flatten(1) - path[0]),
-            path,
+            torch.cat([self._echoes(self._step(None, pushes.flatten(0, -2))) for pushes in batches])
+            for batches in (anywhere, noises)
         ]
-        return _Reduction(starts, path, self._leading(self._weighted(sets)))
+        sets += [self._echoes(next(self._starts())[:FULL_BATCH].flatten(1) - path[0]), path]
+        make_room(task.problem)
+        return _Reduction(path, self._leading(self._weighted(sets)))
 
     def _anywhere(self) -> np.ndarray:
         """Return layouts of the actuators that cover the domain. Those that may stand on the same nodes take turns."""
@@ -120,17 +133,23 @@ class _Projector:
             layouts[:, own] = np.resize(spread_nodes(placement, own[0], count * len(own)), layouts[:, own].shape)
         return layouts
 
-    def _projected(self, modes: Tensor, reduction: _Reduction) -> Identified:
-        task, parts = self.task, self.shape[0]
+    def _projected(self, leading: Tensor, reduction: _Reduction) -> Identified:
+        make_room(self.task.problem)
+        task, parts, modes = self.task, self.shape[0], torch.linalg.qr(leading.T).Q.T
         # All parts share the modes, which keeps a wave's deflection and velocity in step.
-        projection, back = (torch.block_diag(*[(modes * scale).T] * parts) for scale in (self.roots, 1 / self.roots))
-        forcing = _zeros(back.shape[1], task.noise.size).requires_grad_()
-        with torch.enable_grad():
-            stepped = self._step(back.T, forcing)
-            (from_forcing,) = torch.autograd.grad(stepped, forcing, projection.T)
-        transition, covariance = (stepped.detach() @ projection).T, task.noise.covariance_along(from_forcing)
+        projection, back = (torch.block_diag(*[modes * scale] * parts).T for scale in (self.roots, 1 / self.roots))
+        del modes
+        transition, from_forcing = _zeros(back.shape[1], back.shape[1]), _zeros(back.shape[1], task.noise.size)
+        for rows in counted(chunks(range(back.shape[1]), self.at_once)):
+            own, forcing = slice(rows.start, rows.stop), _zeros(len(rows), task.noise.size).requires_grad_()
+            with torch.enable_grad():
+                stepped = self._step(back.T[own], forcing)
+                (from_forcing[own],) = torch.autograd.grad(stepped, forcing, projection.T[own])
+            transition[:, own] = (stepped @ projection).T
+        make_room(task.problem)
+        covariance = task.noise.covariance_along(from_forcing)
         matrices = Matrices(transition, from_forcing, covariance, projection, back)
-        known = Known(task.dt, partial(quadratic_cost, task.state_cost), reduction.starts, task.noise.covariance_along)
+        known = Known(task.dt, partial(quadratic_cost, task.state_cost), self._starts(), task.noise.covariance_along)
         model = about_mean(matrices, reduction.path, _zeros(task.steps, task.noise.size), known)
         if reduction.missed_cost is None:
             reduction.missed_cost = self._missed_cost(matrices)
@@ -153,15 +172,16 @@ class _Projector:
     def _echoes(self, states: Tensor) -> Tensor:
         """Compress each state's free motion over the next steps into two sums with random signs."""
         sums = _zeros(2, *states.shape)
-        for _ in counted(range(min(ECHO_STEPS, self.task.steps))):
+        for _ in range(min(ECHO_STEPS, self.task.steps)):
             sums.addcmul_(states, self._normal(2, len(states), 1).sign())
             states = self._step(states, None)
         return sums.flatten(0, 1)
 
     def _weighted(self, sets: list[Tensor]) -> Tensor:
         """Join sets of flat states into (count, nodes) rows, in which all parts and all sets count alike."""
-        samples = torch.cat(sets).unflatten(1, (self.shape[0], -1)).mul_(self.roots)
-        for own in samples.split(list(map(len, sets))):
+        samples, counts = torch.cat(sets).unflatten(1, (self.shape[0], -1)).mul_(self.roots), list(map(len, sets))
+        sets.clear()  # they can take a gigabyte
+        for own in samples.split(counts):
             own.div_(torch.linalg.vector_norm(own, dim=(0, 2), keepdim=True).clamp(min=1e-300))
         return samples.flatten(0, 1)
 
@@ -174,13 +194,13 @@ class _Projector:
     def _missed_cost(self, matrices: Matrices) -> float:
         """Estimate the cost of the noise's finest ripples, which the model omits and no actuator can reach."""
         weights = self.task.state_cost.nodal.quadratic.weight.expand(self.task.steps, -1)
-        count = min(NOISE_ROLLOUTS, comfortable_chunk(self.task.problem))
         states, total = None, 0.0
-        for weight in weights:
-            states = self._step(states, self._noise(count))
-            kept = states @ matrices.projection @ matrices.back.T
-            total += (weight * (states - kept).square()).sum().item() / count
-            states = states - kept
+        for step, weight in enumerate(weights):
+            if step < RIPPLE_STEPS:  # by then they have settled, since they die quickly
+                states = self._step(states, self._noise(self.at_once // 2))
+                states -= states @ matrices.projection @ matrices.back.T
+                variances = states.square().mean(0)
+            total += (weight @ variances).item()
         return total
 
     def _noise(self, count: int) -> Tensor:

@@ -10,6 +10,7 @@ from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.model import LinearModel
 from codesign.spde.profiles.distributions import quasi_random_draws
 from codesign.spde.simulator import Simulator
+from codesign.spde.space.multifrontal import rough_solves
 
 MAX_UNKNOWNS = 2500
 MAX_STORED_NUMBERS = 1 << 27
@@ -29,6 +30,7 @@ class TooLarge(NoExactOptimum):
 
 
 @torch.no_grad()
+@rough_solves(False)
 def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS) -> LinearModel:
     """Return the exact model of a float64 task on the CPU. The probes are huge, so a plant gets them only if asked."""
     if task.problem.uncertain:
@@ -90,6 +92,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
 
 
 @torch.no_grad()
+@rough_solves(False)
 def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
     """Linearise a float64 task by central differences, about its targets and elsewhere about its mean first state.
 

@@ -50,9 +50,9 @@ class LQGSolver:
         placement, gains = self.placement, self.ratings.gains
         means = gains.means[0].tolist() if gains else [1.0] * design.actuators.count
         traits = (placement.sides, placement.teams, design.actuators.kinds, self.hardware.widths.tolist(), means)
-        self.actuators = Pieces(self._of_actuators, list(zip(*traits, strict=False)))
+        self.actuators = Pieces(self._of_actuators, list(zip(*traits, strict=False)), placement.domain.size)
         """Gives the actuators' forcing, their mean fields, and those fields as they are priced."""
-        self.sensors = Pieces(self._of_sensors, self.sensed.widths)
+        self.sensors = Pieces(self._of_sensors, self.sensed.widths, placement.domain.size)
 
     def objectives(
         self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, regularisation: float = 0.0

@@ -34,6 +34,7 @@ class Moves:
         self.are_many = len(free) * directions + (len(free) - 1) * directions**2 > FEW_STEPS
         """Whether `steps` yields too many layouts to rank them all at every turn."""
         most = MAX_JUMPS[placement.domain.dims]
+        self._known: dict[tuple[int, bytes, int], list[np.ndarray]] = {}
         self.places: dict[int, np.ndarray] = {}
         for kind in self.kinds:
             self.places |= dict.fromkeys(kind, spread_nodes(placement, kind[0], most))
@@ -127,13 +128,13 @@ class Moves:
 
     def _reached(self, layout: np.ndarray, stride: int) -> dict[int, list[np.ndarray]]:
         """Find, for each free row, the allowed node that is nearest to a stride in each direction."""
-        placement = self.placement
-        directions = np.concatenate([np.eye(layout.shape[1]), -np.eye(layout.shape[1])])
-        targets = layout[:, None] + stride * directions * placement.domain.cell_at(layout)[:, None]
-        return {
-            number: [placement.nearest(placement.allowed[number], target) for target in targets[number]]
-            for number in self.free
-        }
+        for number in self.free:
+            if (key := (number, layout[number].tobytes(), stride)) not in self._known:
+                placement, point = self.placement, layout[number]
+                directions = np.concatenate([np.eye(len(point)), -np.eye(len(point))])
+                targets = point + stride * directions * placement.domain.cell_at(point[None])
+                self._known[key] = [placement.nearest(placement.allowed[number], target) for target in targets]
+        return {number: self._known[number, layout[number].tobytes(), stride] for number in self.free}
 
     def moved(self, layout: np.ndarray, numbers: list[int], points: list[np.ndarray]) -> Iterator[np.ndarray]:
         """Yield the layout with those rows at those points, unless they then stand too close to others."""

@@ -6,8 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-KEPT_NUMBERS = 1 << 26
+KEPT_NUMBERS = 5 << 23
 """The most numbers that are kept of each table. The pieces that were used longest ago go first."""
+
+AT_ONCE_NUMBERS = 1 << 23
+"""The most numbers that are computed at once."""
 
 Key = tuple[Hashable, bytes]
 
@@ -21,8 +24,10 @@ class Pieces:
         kinds: A label for each piece. Pieces with the same label have the same rows in the same place.
     """
 
-    def __init__(self, tables_of: Callable[[np.ndarray], Sequence[Tensor]], kinds: Sequence[Hashable]) -> None:
-        self.tables_of, self.kinds = tables_of, kinds
+    def __init__(
+        self, tables_of: Callable[[np.ndarray], Sequence[Tensor]], kinds: Sequence[Hashable], nodes: int
+    ) -> None:
+        self.tables_of, self.kinds, self.at_once = tables_of, kinds, max(1, AT_ONCE_NUMBERS // nodes)
         self.known: dict[Key, list[Tensor]] = {}
 
     def __call__(self, layouts: np.ndarray) -> tuple[Tensor, list[Tensor]]:
@@ -30,8 +35,9 @@ class Pieces:
         numbers: dict[Key, int] = {}
         keys = ((kind, point.tobytes()) for layout in layouts for kind, point in zip(self.kinds, layout, strict=True))
         chosen = torch.tensor([numbers.setdefault(key, len(numbers)) for key in keys]).view(len(layouts), -1, 1)
-        if missing := [key for key in numbers if key not in self.known]:
-            self._compute(missing, layouts[0])
+        missing = [key for key in numbers if key not in self.known]
+        for start in range(0, len(missing), self.at_once):
+            self._compute(missing[start : start + self.at_once], layouts[0])
         found = {key: self.known.pop(key) for key in numbers}
         columns = list(zip(*found.values(), strict=True))
         joined = {key: torch.cat(own) for key, own in {id(own[0]): own for own in columns}.items()}

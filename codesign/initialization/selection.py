@@ -32,9 +32,11 @@ from codesign.rollouts.measure import saving
 from codesign.rollouts.pilot import PILOT_ROLLOUTS, rescale
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
+from codesign.spde.space.multifrontal import rough_solves
 
 
 @torch.no_grad()
+@rough_solves()
 def choose_start(
     loop: ClosedLoop, seed: int, model: ModelSettings, train: Train, updates: int
 ) -> tuple[Start, State | None]:

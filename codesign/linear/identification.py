@@ -4,7 +4,7 @@ This is least squares on POD coordinates, or dynamic mode decomposition with con
 Kutz (2016), "Dynamic mode decomposition with control".
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,8 +38,8 @@ class Known(NamedTuple):
     dt: float
     cost: Callable[[Tensor, Tensor], ModelCost]
     """Gives the cost of a model, from its map `back` and the (steps, unknowns) part of the state that it omits."""
-    starts: Tensor
-    """Many first states, from which the start's mean and covariance are taken."""
+    starts: Iterable[Tensor]
+    """Batches of first states, from which the start's mean and covariance are taken."""
     noise_covariance: Callable[[Tensor], Tensor]
     """Gives the covariance of  rows @ noise,  for (count, forcing) rows."""
 
@@ -91,7 +91,7 @@ def about_mean(matrices: Matrices, mean: Tensor, mean_forcing: Tensor, known: Kn
     """Complete a model so that it follows the flat (steps + 1, unknowns) mean path exactly under the mean forcing."""
     transition, from_forcing, covariance, projection, back = matrices
     steps = len(mean_forcing)
-    path, first = mean @ projection, known.starts.flatten(1) @ projection
+    path, first = mean @ projection, torch.cat([batch.flatten(1) @ projection for batch in known.starts])
     unmoved = mean - path @ back.T  # the part of the mean path that no forcing changes
     return LinearModel(
         known.dt,

@@ -158,12 +158,16 @@ def _allocate(instructions: list[Instruction], row_count: int) -> tuple[np.ndarr
             last_use[rows] = number
     by_last_use = np.argsort(last_use, kind="stable")
     ending = np.split(by_last_use, np.searchsorted(last_use[by_last_use], range(len(instructions))))[1:]
-    slot_of, free, size = np.zeros(row_count, dtype=int), {1: NO_ROWS, 2: NO_ROWS}, 0
+    slot_of, size = np.zeros(row_count, dtype=int), 0
+    stacks, heights = {width: np.empty(row_count, dtype=int) for width in (1, 2)}, {1: 0, 2: 0}
     for each, ended in zip(instructions, ending, strict=True):
-        width = each.dtype.itemsize // 4
-        reused, free[width] = np.split(free[width], [len(each.out)])
+        width, top = each.dtype.itemsize // 4, heights[each.dtype.itemsize // 4]
+        heights[width] = max(top - len(each.out), 0)
+        reused = stacks[width][heights[width] : top]
         fresh = size + width * np.arange(len(each.out) - len(reused))
         slot_of[each.out], size = np.concatenate([np.sort(reused), fresh]), size + width * len(fresh)
-        for width in free:
-            free[width] = np.concatenate([slot_of[ended[width_of[ended] == width]], free[width]])
+        for width, stack in stacks.items():
+            freed = slot_of[ended[width_of[ended] == width]][::-1]
+            stack[heights[width] : heights[width] + len(freed)] = freed
+            heights[width] += len(freed)
     return slot_of, size

@@ -13,7 +13,7 @@ from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import chunks, efficient_chunk
+from codesign.rollouts.streams import chunks, efficient_chunk, make_room
 from codesign.spde.noise import NoiseSample
 from codesign.waiting import counted, waiting_for
 
@@ -104,6 +104,7 @@ def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], 
 def _on_the_same_noise(loop: ClosedLoop, runs: list[Run], key: tuple[int, ...], rollouts: int) -> list[Performance]:
     batches = []
     for chunk in counted(chunks(range(rollouts), efficient_chunk(loop.task.problem))):
+        make_room(loop.task.problem)
         noise = loop.sample(key, chunk)
         batches.append([_sums(run(noise), loop.design.actuators.count) for run in runs])
         del noise  # or the next would be drawn beside it

@@ -9,6 +9,7 @@ from torch import Tensor
 from codesign.control.hardware.ratings import Ratings
 from codesign.control.problem import Problem
 from codesign.control.task import Task
+from codesign.native.allocator import release_freed_memory
 from codesign.spde.noise import NoiseSample
 from codesign.spde.profiles.distributions import quasi_random_draws
 from codesign.spde.profiles.expressions import DRAWS
@@ -16,8 +17,8 @@ from codesign.spde.profiles.expressions import DRAWS
 CHUNK_NUMBERS = 1 << 24
 FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 30
 """The rollouts that fill the kernels' vectors on two threads, and the most that their states may take to do so."""
-FIRST_STATES = 1024
-USUAL_ROLLOUTS, MOST_WORK = 2000, 1.1e9
+FIRST_STATES, HUGE = 1024, 50_000
+USUAL_ROLLOUTS, MOST_WORK = 2000, 9e8
 """The rollouts that measure a design unless the user says, and on a mesh the most values that they may hold in all."""
 
 
@@ -79,9 +80,20 @@ def efficient_chunk(problem: Problem, itemsize: int = 4) -> int:
     return count if count > 4 * FULL_BATCH else max(1, min(FULL_BATCH * max(1, count // FULL_BATCH), fitting))
 
 
+def is_huge(problem: Problem) -> bool:
+    """Tell whether a problem is on a mesh so large that one rollout takes seconds, and checks must be few."""
+    return problem.mesh is not None and problem.reduction is None and problem.mesh.shape[0] > HUGE
+
+
+def make_room(problem: Problem) -> None:
+    """Before a stage that takes much memory on a huge problem, free what earlier ones have left."""
+    if is_huge(problem):
+        release_freed_memory()
+
+
 def first_draws(problem: Problem) -> Tensor:
-    """Return evenly spread draws for as many first states as fit in memory, from which to take their moments."""
-    return quasi_random_draws(max(FULL_BATCH, min(FIRST_STATES, 2 * CHUNK_NUMBERS // problem.unknowns)))
+    """Return evenly spread draws for many first states, from which to take their moments."""
+    return quasi_random_draws(FIRST_STATES // 4 if is_huge(problem) else FIRST_STATES)
 
 
 def affordable_rollouts(problem: Problem) -> int:

@@ -92,11 +92,11 @@ class Matern:
         free = domain.scheme.free
         smoothing = diagonal(free) @ domain.scheme.smoothing(length / math.sqrt(2)) @ diagonal(free)
         self.solve, self.mass_roots = Solver(smoothing, free, domain), domain.tensor(np.sqrt(domain.volumes))
-        precision = smoothing @ diagonal(1 / domain.volumes) @ smoothing
-        self.precision = SparseMap(precision, domain.device, torch.float64)
+        self.smoothing = SparseMap(smoothing, domain.device, torch.float64)
+        self.volumes = torch.tensor(domain.volumes, device=domain.device)
 
     def dual(self, fields: Tensor) -> Tensor:
-        return self.precision(fields)
+        return self.smoothing(self.smoothing(fields) / self.volumes)
 
     def root(self, standard: Tensor) -> Tensor:
         return self.solve((standard * self.mass_roots).flatten(0, -2)).view(standard.shape)

@@ -4,6 +4,9 @@ This is mixed-precision iterative refinement (Moler, 1967, "Iterative refinement
 factors of a large solid would not fit in memory in both precisions.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 import numpy as np
@@ -21,6 +24,18 @@ from codesign.waiting import waiting_for
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-9}
 """The relative error of a solve in each precision."""
 MOST_PASSES = 3
+
+_is_rough: ContextVar[bool] = ContextVar("rough", default=False)
+
+
+@contextmanager
+def rough_solves(is_rough: bool = True) -> Iterator[None]:
+    """Let large float64 solves be only as accurate as float32 ones, which halves their time."""
+    token = _is_rough.set(is_rough)
+    try:
+        yield
+    finally:
+        _is_rough.reset(token)
 
 
 class Multifrontal:
@@ -45,16 +60,19 @@ class Multifrontal:
             pieces = dissect(self.matrix, nodes, points)
             for dtype in TOLERANCES:
                 self.fronts = factorise(self.matrix, pieces, dtype)
-                self.copies: dict[torch.device, tuple[list[Front], list[Tensor], list[SparseMap]]] = {}
+                self.copies: dict[torch.device, tuple[list[Front], list[Tensor]]] = {}
                 errors = self._errors()
                 if errors[-1] <= TOLERANCES[torch.float64]:
                     break
         self.passes = {dtype: 1 + sum(error > most for error in errors[:-1]) for dtype, most in TOLERANCES.items()}
-        self.mapped = {adjoint: Mapped(partial(self._refined, adjoint=adjoint)) for adjoint in (False, True)}
+        self.mapped: dict[tuple[bool, int], Mapped] = {}
+        self.products: dict[tuple[torch.device, bool], SparseMap] = {}
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
         """Solve with the matrix or its adjoint, for plain or traced values."""
-        return self.mapped[adjoint](right)
+        passes = self.passes[torch.float32 if _is_rough.get() else right.dtype]
+        refined = partial(self._refined, adjoint=adjoint, passes=passes)
+        return self.mapped.setdefault((adjoint, passes), Mapped(refined))(right)
 
     def _errors(self) -> list[float]:
         """Return the error after each pass, for a constant and for a random solution."""
@@ -66,23 +84,29 @@ class Multifrontal:
             errors.append(float((np.linalg.norm(missing, axis=1) / np.linalg.norm(wanted, axis=1)).max()))
         return errors
 
-    def _refined(self, right: Tensor, adjoint: bool) -> Tensor:
-        fronts, (unknowns, places), products = self._on(right.device)
+    def _refined(self, right: Tensor, adjoint: bool, passes: int) -> Tensor:
+        fronts, (unknowns, places) = self._on(right.device)
         given, kept = right[:, unknowns], fronts[0].back.dtype
         solution = substitute(fronts, given.to(kept), adjoint)
-        for _ in range(1, self.passes[right.dtype]):
+        for _ in range(1, passes):
             solution = solution.double()
-            residual = given.double() - products[adjoint](solution)
+            residual = given.double() - self._product(right.device, adjoint)(solution)
             solution = solution + substitute(fronts, residual.to(kept), adjoint).double()
         return pad(solution.to(right.dtype), (0, 1))[:, places]
 
-    def _on(self, device: torch.device) -> tuple[list[Front], list[Tensor], list[SparseMap]]:
-        """Return the fronts, the two lists of indices, and the matrix and its transpose, on a device."""
+    def _on(self, device: torch.device) -> tuple[list[Front], list[Tensor]]:
+        """Return the fronts and the two lists of indices, on a device."""
         if device not in self.copies:
             with torch.inference_mode(False):
                 self.copies[device] = (
                     [Front(*(part.to(device) for part in front)) for front in self.fronts],
                     [torch.tensor(index, device=device) for index in (self.unknowns, self.places)],
-                    [SparseMap(own, device, torch.float64) for own in (self.matrix, self.matrix.T)],
                 )
         return self.copies[device]
+
+    def _product(self, device: torch.device, adjoint: bool) -> SparseMap:
+        if (device, adjoint) not in self.products:
+            with torch.inference_mode(False):
+                matrix = self.matrix.T if adjoint else self.matrix
+                self.products[device, adjoint] = SparseMap(matrix, device, torch.float64)
+        return self.products[device, adjoint]

@@ -23,8 +23,8 @@ from codesign.spde.space.operators import Operator, Term, on_grid
 from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.space.stencils import Affine
 
-RECENT_DETOURS = 256
-"""The number of fields of detours that stay cached on the device."""
+RECENT_DETOURS, RECENT_NUMBERS = 256, 1 << 23
+"""The most fields of detours that stay cached on the device, and the most numbers in them."""
 NEAR_A_SURFACE = 0.75
 """A point is on a side if the side's nodes have this share of its interpolation weights.
 
@@ -191,7 +191,7 @@ class MeshDomain(Domain):
         """
         distances, slopes, device, dtype = self.distances, self.scheme.forms.slopes, self.device, self.dtype
 
-        @lru_cache(maxsize=RECENT_DETOURS)
+        @lru_cache(maxsize=min(RECENT_DETOURS, RECENT_NUMBERS // self.size))
         def detours(node: int, axis: int | None) -> Tensor:
             if axis is None:
                 return upload(distances.detours(node), device).to(dtype)

@@ -26,18 +26,18 @@ class Forms:
     def __init__(self, mesh: Triangulation) -> None:
         self.mesh = mesh
 
-    @cached_property
     def _basis(self) -> Any:
+        """Make scikit-fem's basis. It is not kept, since on a large mesh it takes much memory and little time."""
         import skfem
 
         kind = skfem.MeshTri if self.mesh.dims == 2 else skfem.MeshTet
         mesh = kind(np.ascontiguousarray(self.mesh.points.T), np.ascontiguousarray(self.mesh.cells.T))
         return skfem.Basis(mesh, mesh.elem(), intorder=1)
 
-    def _assembled(self, form: Any, dtype: Any = np.float64) -> sparse.csr_array:
+    def _assembled(self, basis: Any, form: Any, dtype: Any = np.float64) -> sparse.csr_array:
         import skfem
 
-        return sparse.csr_array(skfem.BilinearForm(form, dtype=dtype).assemble(self._basis))
+        return sparse.csr_array(skfem.BilinearForm(form, dtype=dtype).assemble(basis))
 
     def stiffness(self, diffusivity: np.ndarray) -> sparse.csr_array:
         """Assemble the stiffness matrix of ∫ ∇v · D ∇u, for (dims, dims, cells) values of D."""
@@ -46,7 +46,7 @@ class Forms:
         def form(u: Any, v: Any, _: Any) -> np.ndarray:
             return np.einsum("icq,ijc,jcq->cq", v.grad, diffusivity, u.grad)
 
-        return self._assembled(form, diffusivity.dtype)
+        return self._assembled(self._basis(), form, diffusivity.dtype)
 
     @cached_property
     def unit_stiffness(self) -> sparse.csr_array:
@@ -55,7 +55,8 @@ class Forms:
     @cached_property
     def slopes(self) -> list[sparse.csr_array]:
         """Each axis's matrix of the derivative at the nodes, which is the volume-weighted mean over a node's cells."""
-        integrals = [self._assembled(lambda u, v, _, k=axis: u.grad[k] * v) for axis in range(self.mesh.dims)]
+        basis, axes = self._basis(), range(self.mesh.dims)
+        integrals = [self._assembled(basis, lambda u, v, _, k=axis: u.grad[k] * v) for axis in axes]
         return [diagonal(1 / self.mesh.flat.volumes) @ integral for integral in integrals]
 
 
