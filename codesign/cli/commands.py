@@ -44,8 +44,10 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
 
 def evaluate(run: str, changes: list[str], json: bool, **options: Any) -> None:
     """Evaluate a run and print the result. `changes` holds the flags that change its config."""
-    from codesign.evaluation.summary import rows
+    with collector_paused():
+        from codesign.evaluation.summary import rows
 
+    retain_freed_memory()
     result = verbs.evaluate(run, read_request(changes).config, **options)
     if json:
         print(to_json(result), end="")
@@ -54,6 +56,7 @@ def evaluate(run: str, changes: list[str], json: bool, **options: Any) -> None:
 
 
 def report(**options: Any) -> None:
+    retain_freed_memory()
     print(verbs.report(**options))
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from codesign.control.hardware.footprints import RIDGE
 from codesign.initialization.galerkin import model_of
 from codesign.initialization.hardware import Hardware
-from codesign.initialization.pieces import Pieces
+from codesign.initialization.pieces import KEPT_NUMBERS, Pieces
 from codesign.initialization.quadratic_cost import is_affine_in_set_points
 from codesign.linear.augmentation import LinearActuators, with_actuators
 from codesign.linear.gains import Gains
@@ -23,6 +23,7 @@ from codesign.linear.model import LinearModel, each
 from codesign.native.threads import one_thread_if
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
+from codesign.rollouts.streams import make_room
 
 SMALL_ORDER = 128
 
@@ -52,7 +53,7 @@ class LQGSolver:
         traits = (placement.sides, placement.teams, design.actuators.kinds, self.hardware.widths.tolist(), means)
         self.actuators = Pieces(self._of_actuators, list(zip(*traits, strict=False)), placement.domain.size)
         """Gives the actuators' forcing, their mean fields, and those fields as they are priced."""
-        self.sensors = Pieces(self._of_sensors, self.sensed.widths, placement.domain.size)
+        self.sensors = Pieces(self._of_sensors, self.sensed.widths, placement.domain.size, KEPT_NUMBERS // 8)
 
     def objectives(
         self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, regularisation: float = 0.0
@@ -67,7 +68,7 @@ class LQGSolver:
             self.placement.actuated.channel_count * self.task.domain.size + order * len(model.transition)
         )
         held += self.sensed.reading_count * len(self.task.fields) * self.task.domain.size
-        at_once = max(1, min((1 << 17) // order**2, (1 << 25) // held))
+        at_once = max(1, min((1 << 17) // order**2, (3 << 23) // held))
         batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
         with one_thread_if(order <= SMALL_ORDER):
             return [value for batch in batches for value in self._objectives(batch, model, regularisation).tolist()]
@@ -126,6 +127,7 @@ class LQGSolver:
         return fields * gains.means.T.repeat_interleave(self.ratings.repeats, dim=0) if gains else fields
 
     def _of_actuators(self, actuators: np.ndarray) -> list[Tensor]:
+        make_room(self.task.problem)
         footprints, fields = self.hardware.footprints, self.mean_fields(actuators)
         return [footprints.forcing(fields), fields, footprints.priced(fields, self.task.noise)]
 

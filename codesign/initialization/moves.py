@@ -13,6 +13,9 @@ FEW_STEPS, MAX_SHAKES = 64, 243
 MAX_JUMPS = {1: 64, 2: 120, 3: 150}
 """The most nodes to which a piece tries to jump, by the number of axes."""
 
+Step = tuple[np.ndarray, int, np.ndarray]
+"""A layout in which one piece has moved, with that piece's former row and its new place."""
+
 
 class Moves:
     """Generates the feasible neighbours of a layout, in which only the `free` rows move."""
@@ -34,6 +37,7 @@ class Moves:
         self.are_many = len(free) * directions + (len(free) - 1) * directions**2 > FEW_STEPS
         """Whether `steps` yields too many layouts to rank them all at every turn."""
         most = MAX_JUMPS[placement.domain.dims]
+        self._steps: dict[tuple[bytes, int], list[Step]] = {}
         self._known: dict[tuple[int, bytes, int], list[np.ndarray]] = {}
         self.places: dict[int, np.ndarray] = {}
         for kind in self.kinds:
@@ -97,11 +101,13 @@ class Moves:
             for place in self.places[number]:
                 yield from self.moved(layout, [number], [place])
 
-    def single_steps(self, layout: np.ndarray, stride: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-        """Yield the layouts in which one piece has taken a stride, each with that piece's row and its new place."""
-        for number, points in self._reached(layout, stride).items():
-            for point in points:
-                yield from ((own, number, point) for own in self.moved(layout, [number], [point]))
+    def single_steps(self, layout: np.ndarray, stride: int) -> list[Step]:
+        """List the ways in which one piece can take a stride."""
+        if (key := (layout.tobytes(), stride)) not in self._steps:
+            options = ((number, point) for number, own in self._reached(layout, stride).items() for point in own)
+            steps = ((own, row, point) for row, point in options for own in self.moved(layout, [row], [point]))
+            self._steps[key] = list(steps)
+        return self._steps[key]
 
     def steps(self, layout: np.ndarray, stride: int) -> Iterator[np.ndarray]:
         """Yield the strides of each piece alone, of each with a near neighbour, which it balances, and of all."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 KEPT_NUMBERS = 5 << 23
-"""The most numbers that are kept of each table. The pieces that were used longest ago go first."""
+"""How many numbers are kept by default. The pieces that were used longest ago go first."""
 
 AT_ONCE_NUMBERS = 1 << 23
 """The most numbers that are computed at once."""
@@ -22,12 +22,19 @@ class Pieces:
         tables_of: Maps (layouts, pieces, dims) positions to one or more (layouts, pieces * rows, size) tables. One
             that it gives twice is kept once.
         kinds: A label for each piece. Pieces with the same label have the same rows in the same place.
+        nodes: About how many numbers one piece has.
+        kept: The most numbers that are kept of each table.
     """
 
     def __init__(
-        self, tables_of: Callable[[np.ndarray], Sequence[Tensor]], kinds: Sequence[Hashable], nodes: int
+        self,
+        tables_of: Callable[[np.ndarray], Sequence[Tensor]],
+        kinds: Sequence[Hashable],
+        nodes: int,
+        kept: int = KEPT_NUMBERS,
     ) -> None:
         self.tables_of, self.kinds, self.at_once = tables_of, kinds, max(1, AT_ONCE_NUMBERS // nodes)
+        self.kept = kept
         self.known: dict[Key, list[Tensor]] = {}
 
     def __call__(self, layouts: np.ndarray) -> tuple[Tensor, list[Tensor]]:
@@ -43,7 +50,7 @@ class Pieces:
         joined = {key: torch.cat(own) for key, own in {id(own[0]): own for own in columns}.items()}
         tables, rows = [joined[id(own[0])] for own in columns], columns[0][0]
         self.known |= found
-        for key in list(self.known)[: -max(1, KEPT_NUMBERS // rows.numel())]:
+        for key in list(self.known)[: -max(1, self.kept // rows.numel())]:
             del self.known[key]
         identity = torch.eye(len(tables[0]), dtype=torch.float64)
         return identity[(chosen * len(rows) + torch.arange(len(rows))).flatten(1)], tables

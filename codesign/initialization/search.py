@@ -83,7 +83,7 @@ def best_layout(
         drawn = rough.best(moves.random_layouts(DRAWS_PER_START * starts, on_places=moves.are_many), starts)
         firsts, method = [layout, *drawn], f"global search from {len(drawn) + 1} starts"
         if moves.are_many:
-            ends = [_descend_singly(first, moves, rough) for first in firsts]
+            ends = _descend_singly(firsts, moves, rough)
             firsts = rough.best(ends, max(EXPLORED, EXPLORED * starts // STARTS))
         found = rough.best([_explore(first, moves, rough) for first in firsts], FINALISTS)
     nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
@@ -112,7 +112,7 @@ def _descend(
     """Descend in strides that halve down to one cell. A quicker ranking, `sieve`, may shortlist the steps."""
     layout = moves.in_order(layout)
     while stride:
-        moved = _each_its_best_way(layout, moves, ranking, stride) if moves.are_many else layout
+        moved = _each_its_best_way([layout], moves, ranking, stride)[0] if moves.are_many else layout
         if np.array_equal(moved, layout) and not (moves.are_many and stride > 1):
             steps = moves.steps(layout, stride)
             (moved,) = ranking.best(itertools.chain([layout], sieve.best(steps, SIFTED) if sieve else steps))
@@ -122,26 +122,38 @@ def _descend(
     return layout
 
 
-def _descend_singly(layout: np.ndarray, moves: Moves, ranking: Ranking) -> np.ndarray:
-    """Descend quickly and roughly, by long strides and without moving pairs."""
-    layout = moves.in_order(layout)
+def _descend_singly(layouts: list[np.ndarray], moves: Moves, ranking: Ranking) -> list[np.ndarray]:
+    """Descend from all layouts at once, quickly and roughly: by long strides and without moving pairs."""
+    layouts = list(map(moves.in_order, layouts))
     for stride in dict.fromkeys([moves.longest_stride, max(moves.longest_stride // 2, 1)]):
-        while not np.array_equal(moved := _each_its_best_way(layout, moves, ranking, stride), layout):
-            layout = moved
-    return layout
+        while not np.array_equal(moved := _each_its_best_way(layouts, moves, ranking, stride), layouts):
+            layouts = moved
+    return layouts
 
 
-def _each_its_best_way(layout: np.ndarray, moves: Moves, ranking: Ranking, stride: int) -> np.ndarray:
-    """Try the strides of each piece alone. Then take the best, together with as many of the next best as help."""
+def _each_its_best_way(layouts: list[np.ndarray], moves: Moves, ranking: Ranking, stride: int) -> list[np.ndarray]:
+    """In each layout, try the strides of each piece alone. Take the best, with as many of the next best as help."""
+
+    def around(layout: np.ndarray) -> list[np.ndarray]:
+        return [layout, *(own for own, _, _ in moves.single_steps(layout, stride))]
+
+    # One call costs more than a few layouts do, so each ranks all that later ones are likely to ask for.
+    ranking.best(own for layout in layouts for own in around(layout))
+    options = [_joint_steps(layout, moves, ranking, stride) for layout in layouts]
+    ranking.best(own for joint in options for own in joint + around(joint[-1]))
+    return [ranking.best(joint)[0] for joint in options]
+
+
+def _joint_steps(layout: np.ndarray, moves: Moves, ranking: Ranking, stride: int) -> list[np.ndarray]:
+    """List the layout, and then those in which more and more pieces have taken their best stride."""
     alone = {own.tobytes(): (own, number, point) for own, number, point in moves.single_steps(layout, stride)}
     points: dict[int, np.ndarray] = {}
-    together = [layout]
+    joint = [layout]
     for own in ranking.best([layout, *(own for own, _, _ in alone.values())], 1 + len(alone)):
         if np.array_equal(own, layout):
             break
         _, number, point = alone[own.tobytes()]
-        points.setdefault(number, point)
-        together += moves.moved(layout, list(points), list(points.values()))
-    # One call costs more than a few layouts do, so it also ranks what the next one is likely to ask for.
-    ranking.best([*together, *(own for own, _, _ in moves.single_steps(together[-1], stride))])
-    return ranking.best(together)[0]
+        if number not in points:
+            points[number] = point
+            joint += moves.moved(layout, list(points), list(points.values()))
+    return joint

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from codesign.control.design import State
 from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import Paths
+from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.streams import chunks, efficient_chunk, make_room
 from codesign.spde.noise import NoiseSample
 from codesign.waiting import counted, waiting_for
@@ -82,10 +83,12 @@ class Comparison(NamedTuple):
     classical: Performance | None = None
 
 
+@torch.no_grad()
 def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int) -> Comparison:
-    runs: list[Run] = [loop.run, loop.run_uncontrolled]
+    task, agent = loop.task, loop.agent()
+    runs: list[Run] = [partial(run_agent, task, agent=agent), partial(run_uncontrolled, task, basis=loop.basis())]
     if classical is not None:
-        runs.append(ClosedLoop(loop.task, loop.design.with_state(classical)).run)
+        runs.append(partial(run_agent, task, agent=ClosedLoop(task, loop.design.with_state(classical)).agent()))
     with waiting_for("measuring the design"):
         return Comparison(*_on_the_same_noise(loop, runs, key, rollouts))
 
