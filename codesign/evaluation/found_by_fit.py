@@ -20,7 +20,7 @@ def found_by_fit(loop: ClosedLoop, saved: SavedRun, search: bool) -> Evaluation 
     describes = hardware | {"updates": saved.updates}
     if saved.path != saved.folder / LAST or any(record.get(name) != value for name, value in describes.items()):
         return None
-    found = {name: record.get(name) for name in GAPS + OF_SENSORS * design.sensors.exist}
+    found: Evaluation = {name: record.get(name) for name in GAPS + OF_SENSORS * design.sensors.exist}
     if None in found.values() or None in found["reduction"].values() or not is_trusted(found):
         return None
     if not search:

@@ -108,7 +108,7 @@ class _Projector:
     def _for_any_layout(self) -> _Reduction:
         """Collect the mean path, and the responses to actuators anywhere, to noise and to the first states."""
         task, places = self.task, self._anywhere()
-        mean = [sum(batch.sum(0, keepdim=True) for batch in self._starts()) / len(first_draws(task.problem))]
+        mean = [torch.stack([batch.sum(0) for batch in self._starts()]).sum(0)[None] / len(first_draws(task.problem))]
         for step in range(task.steps):
             mean.append(self.simulator.step(mean[-1], _zeros(1, task.noise.size), step))
         path = torch.cat(mean).flatten(1)

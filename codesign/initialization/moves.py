@@ -40,8 +40,8 @@ class Moves:
         self._steps: dict[tuple[bytes, int], list[Step]] = {}
         self._known: dict[tuple[int, bytes, int], list[np.ndarray]] = {}
         self.places: dict[int, np.ndarray] = {}
-        for kind in self.kinds:
-            self.places |= dict.fromkeys(kind, spread_nodes(placement, kind[0], most))
+        for rows in self.kinds:
+            self.places |= dict.fromkeys(rows, spread_nodes(placement, rows[0], most))
 
     def count(self) -> int:
         """Count the layouts, ignoring the spacing."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codesign.initialization.moves import Moves
+from codesign.rollouts.measure import saving
 from codesign.waiting import show_progress
 
 LayoutCosts = Callable[[list[np.ndarray]], Sequence[float]]
@@ -20,6 +21,8 @@ LayoutCosts = Callable[[list[np.ndarray]], Sequence[float]]
 
 MAX_EXHAUSTIVE = 2000
 DRAWS_PER_START, STARTS, FINALISTS, SIFTED = 40, 6, 3, 12
+CLEAR_GAIN = 0.25
+"""The share that a stand-in must show the winner to save, for that to need no proof by the true cost."""
 EXPLORED = 2
 """How many of the starts go on to pairs and jumps, where a layout has many neighbours."""
 
@@ -29,9 +32,14 @@ class Best:
     """The result of a search. It is not complete if a ranking used up its budget of layouts."""
 
     layout: np.ndarray
-    objective: float
     method: str
     is_complete: bool
+    true_costs: "Ranking"
+
+    @property
+    def objective(self) -> float:
+        """The layout's true cost. On a large model that is slow, so it is computed only if it is asked for."""
+        return self.true_costs.cost_of(self.layout)
 
 
 class Ranking:
@@ -42,6 +50,9 @@ class Ranking:
         self.known: dict[bytes, float] = {}
         self.has_skipped = False
 
+    def cost_of(self, layout: np.ndarray) -> float:
+        return self.known[self.best([layout])[0].tobytes()]
+
     def best(self, layouts: Iterable[np.ndarray], count: int = 1) -> list[np.ndarray]:
         """Return the best distinct layouts. Of those that are equal to rounding error, the earliest wins."""
         remaining = iter(layouts)
@@ -49,7 +60,7 @@ class Ranking:
         distinct = {layout.tobytes(): layout for layout in affordable}
         self.has_skipped |= next(remaining, None) is not None
         new = {key: layout for key, layout in distinct.items() if key not in self.known}
-        self.known.update(zip(new, self.costs(list(new.values())), strict=True))
+        self.known.update(zip(new, self.costs(list(new.values())) if new else [], strict=True))
         show_progress(f"{len(self.known):,} layouts")
         objectives = np.nan_to_num([self.known[key] for key in distinct], nan=np.inf)
         listed, chosen = list(distinct.values()), []
@@ -67,7 +78,7 @@ def best_layout(
     rough: Ranking | None = None,
     fine_near: Callable[[list[np.ndarray]], Ranking] | None = None,
 ) -> Best:
-    """Return the best layout found, which never costs more than `moves.layout`.
+    """Return the best layout found, or `moves.layout` if that costs no more.
 
     Args:
         costs: The true cost of layouts.
@@ -90,10 +101,10 @@ def best_layout(
     fine = fine_near([layout, *nearby]) if fine_near else rough
     rivals = [*fine.best([layout, *found]), *found]  # the first layout is mostly far off, and then slow to polish
     polished = [_descend(start, moves, fine, 1, rough) for start in fine.best(rivals, FINALISTS)]
-    finalists = [layout, *fine.best(polished)]
-    objectives = costs(finalists)
-    winner = moves.in_order(finalists[int(np.argmin(objectives))])
-    return Best(winner, min(objectives), method, not (rough.has_skipped or fine.has_skipped))
+    (winner,), true_costs = fine.best(polished), Ranking(costs)
+    if not saving(fine.cost_of(winner), fine.cost_of(layout)) > CLEAR_GAIN:
+        (winner,) = true_costs.best([layout, winner])
+    return Best(moves.in_order(winner), method, not (rough.has_skipped or fine.has_skipped), true_costs)
 
 
 def _explore(layout: np.ndarray, moves: Moves, ranking: Ranking) -> np.ndarray:

@@ -34,7 +34,9 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
     if model.loss.gradient_for("score_function" if problem.equation.is_black_box else "pathwise") == "pathwise":
         per_step *= 3
     parameters = sum(a * b for a, b in itertools.pairwise(widths))
-    tables = problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
+    tables: float = (
+        problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
+    )
     tables += 50 * problem.steps * policy.memory_size * inputs
     if reduction:
         tables += 100 * fields * nodes * problem.unknowns

@@ -100,10 +100,9 @@ def _noise(channel: Any) -> Arrays:
     if isinstance(correlation, AlongAxes):
         return {"noise_scale": channel.scale, "roots": correlation.roots, "precisions": correlation.precisions}
     if isinstance(correlation, Matern):
-        precision = correlation.precision
-        rows = torch.arange(len(precision.starts)).repeat_interleave(
-            precision.starts.diff(append=torch.tensor([len(precision.values)]))
-        )
-        arrays = {"smoother": _solver(correlation.solve), "precision": [rows, precision.columns, precision.values]}
+        smoothing = correlation.smoothing.matrix
+        precision = (smoothing / correlation.volumes.numpy() @ smoothing).tocoo()
+        entries = [torch.from_numpy(own) for own in (precision.row, precision.col, precision.data)]
+        arrays = {"smoother": _solver(correlation.solve), "precision": entries}
         return arrays | {"noise_scale": channel.scale * correlation.mass_roots}
     return {"noise_scale": channel.scale}

@@ -1,5 +1,7 @@
 """Designs on meshes, from the config to the exports."""
 
+import base64
+import io
 import json
 import shutil
 import signal
@@ -14,12 +16,18 @@ from PIL import Image
 
 import codesign
 from codesign.cli.main import main
+from codesign.evaluation import found_by_fit, gaps
 from codesign.evaluation.discretisation import discretisation_warnings
 from codesign.evaluation.gaps import compare_with_optimum
 from codesign.evaluation.refinement import Refinement, Resolution
-from codesign.initialization import galerkin
+from codesign.initialization import experiments, galerkin
 from codesign.initialization.lqg_solver import LQGSolver
+from codesign.rollouts import streams
 from codesign.rollouts.measure import measure
+from codesign.spde.space import solvers
+from codesign.spde.space.mesh import distances
+from codesign.spde.space.mesh.distances import Distances
+from codesign.training.callbacks import summary
 from tests import meshes
 from tests.cases import CASES, RAD
 from tests.helpers import PLANE, Signal, assert_same_weights, brief, equation, make_loop, slow, small
@@ -211,8 +219,8 @@ def test_the_error_of_a_poor_reduction_is_what_its_controller_costs_on_the_full_
     layout = loop.design.layout
     reduced = LQGSolver(loop, model=galerkin.model_of(loop.task, loop.design, layout, most_unknowns=0))
     attained = measure(loop, reduced.controller(layout), (1,), 4000)
-    gaps = compare_with_optimum(loop, (0,), 4000, search=False, most_unknowns=0)
-    foretold, reduction = gaps["optimum_at_positions"], gaps["reduction"]
+    compared = compare_with_optimum(loop, (0,), 4000, search=False, most_unknowns=0)
+    foretold, reduction = compared["optimum_at_positions"], compared["reduction"]
     chance = 3 * (attained.objective_stderr / foretold + reduction["error_stderr"])
     assert reduction["error"] == pytest.approx(attained.objective / foretold - 1, abs=chance)
     assert abs(reduction["error"]) > 2 * chance
@@ -255,3 +263,63 @@ def test_a_black_box_on_a_mesh_gets_the_equations_design():
     first, second = (json.loads((run / "design.json").read_text()) for run in (known, sealed))
     assert second["objective"] == pytest.approx(first["objective"], rel=0.01)
     assert first["policy_gap"] < 0.005
+
+
+@pytest.fixture
+def reduced_run(monkeypatch):
+    """A run that counts as large, on a mesh of 81 nodes."""
+    for module in (experiments, gaps, found_by_fit, summary):
+        monkeypatch.setattr(module, "QUICK_UNKNOWNS", 50)
+    problem = PLANE | {"mesh": meshes.uneven(9), "correlation_length": 0.15}
+    problem["cost"] = {"weight": 3e4, "targets": [{"region": "x > 0.5", "value": "y"}]}
+    model = small(problem=problem, sensors={"count": 2, "noise": 0.05}, policy={"memory": True})
+    return codesign.fit(brief(1, model))
+
+
+def test_evaluate_takes_from_fit_what_it_would_find_again_and_only_for_that_very_design(reduced_run):
+    reused = codesign.evaluate(reduced_run, rollouts=50)
+    assert reused["search"] == "the search of fit"
+    assert codesign.evaluate(reduced_run, rollouts=50, rho=1.0, search=False)["optimum_at_positions"] > (
+        1.001 * reused["optimum_at_positions"]
+    )
+    record = json.loads((reduced_run / "design.json").read_text())
+    (reduced_run / "design.json").write_text(json.dumps(record | {"updates": 7, "optimum_at_positions": 1.0}))
+    anew = codesign.evaluate(reduced_run, rollouts=50)
+    assert anew["search"].startswith("global search") and anew.keys() == reused.keys()
+    for name in ("optimum_at_positions", "full_state_optimum", "best_objective"):
+        assert reused[name] == pytest.approx(anew[name], rel=0.005)
+
+
+def test_a_mesh_that_counts_as_huge_gets_the_same_design_on_fewer_rollouts(monkeypatch):
+    model = on_horseshoe(actuators={"count": 1})
+    usual = json.loads((codesign.fit(brief(1, model)) / "design.json").read_text())
+    limits = [(streams, "HUGE", 0), (streams, "MOST_WORK", 1.0), (solvers, "WIDE_CUT", 0)]
+    for module, name, value in [*limits, (experiments, "QUICK_UNKNOWNS", 50), (summary, "QUICK_UNKNOWNS", 50)]:
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(streams, "release_freed_memory", lambda: None)
+    huge = json.loads((codesign.fit({"model": model, "trainer.logger": False}) / "design.json").read_text())
+    assert (huge["rollouts"], huge["updates"]) == (64, 0)
+    assert huge["optimum_at_positions"] == pytest.approx(usual["optimum_at_positions"], rel=0.005)
+    assert abs(huge["policy_gap"]) < 0.003 and abs(huge["reduction"]["error"]) < 0.003
+
+
+def test_paths_through_clusters_go_round_a_gap_as_those_through_all_nodes_do(monkeypatch):
+    mesh = codesign.Mesh(**meshes.horseshoe(81)).triangulation
+    tip = int(mesh.nearest_nodes(np.array([1.0, 0.1])))
+    straight = np.square(mesh.points - mesh.points[tip]).sum(1)
+    exact = np.sqrt(straight + Distances(mesh).detours(tip))
+    monkeypatch.setattr(distances, "LARGE", 0)
+    monkeypatch.setattr(distances, "CLUSTERS", mesh.size // 2)
+    np.testing.assert_allclose(np.sqrt(straight + Distances(mesh).detours(tip)), exact, rtol=0.12, atol=0.02)
+    assert (exact > 5 * np.sqrt(straight)).any()
+
+
+def test_a_run_resumes_with_its_mesh_restated_although_that_is_packed_in_another_way():
+    stated = meshes.even(5)
+    arrays = dict(np.load(io.BytesIO(base64.b64decode(stated["file"]["packed_mesh"]))))
+    np.savez(buffer := io.BytesIO(), **arrays)
+    other = {"file": {"packed_mesh": base64.b64encode(buffer.getvalue()).decode()}}
+    run = codesign.fit(brief(1, small(problem=PLANE | {"mesh": stated}, actuators={"width": 0.3})))
+    assert codesign.fit({"ckpt_path": run, "model.problem.mesh": other, "trainer.max_steps": 2}) == run
+    with pytest.raises(codesign.InputError, match="cannot become"):
+        codesign.fit({"ckpt_path": run, "model.problem.mesh": meshes.uneven(5)})

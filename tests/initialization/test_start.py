@@ -11,9 +11,11 @@ import codesign
 from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
+from codesign.initialization.moves import Moves
+from codesign.initialization.search import best_layout
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
-from tests.helpers import brief, equation, make_loop, slow, small, start_without_race, warnings_of
+from tests.helpers import PLANE, brief, equation, make_loop, slow, small, start_without_race, warnings_of
 
 TRAPPED_ROD = {
     "problem": {
@@ -197,3 +199,20 @@ def test_a_linear_feedback_that_is_loaded_later_takes_effect():
     after = loop.run(noise).states
     torch.testing.assert_close(after, other.run(noise).states)
     assert not torch.allclose(after, before)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_among_many_neighbours_finds_each_pieces_own_well(seed):
+    design = make_loop(
+        small(problem=PLANE | {"grid": {"length": [1.0, 1.0], "points": 21}}, actuators={"count": 5})
+    ).design
+    wells = np.random.default_rng(seed).permutation(np.argwhere(np.ones((5, 5))))[:5] * 0.2 + 0.1
+
+    def costs(layouts):
+        squares = np.square(np.array(layouts)[:, :, None] - wells).sum(-1)
+        return (5 - np.exp(-squares / 0.01).max(1).sum(1)).tolist()
+
+    moves = Moves(design.placement, design.widths.tolist(), design.layout, list(range(5)))
+    found = best_layout(costs, moves)
+    assert moves.are_many and found.is_complete
+    assert found.objective == pytest.approx(0, abs=1e-9)

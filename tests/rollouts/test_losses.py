@@ -141,3 +141,12 @@ def test_tempering_is_the_largest_that_keeps_the_sample_size(seed, log_spread, s
 
 def test_equal_costs_need_no_tempering():
     assert tempering(torch.zeros(10, dtype=torch.float64), 7) == 1
+
+
+def test_set_points_jump_only_in_the_switched_rollouts_whatever_the_chunks():
+    problem = {"set_points": {"level": "uniform(1, 2)"}, "cost": {"targets": [{"value": "level"}]}}
+    loop = make_loop(small(problem=problem))
+    plain, whole = (loop.sample((0,), range(8), True, switched).set_points for switched in (0, 4))
+    torch.testing.assert_close(whole[5:, :4], 3 - plain[5:, :4])
+    assert torch.equal(whole[:5], plain[:5]) and torch.equal(whole[:, 4:], plain[:, 4:])
+    assert torch.equal(loop.sample((0,), range(2, 8), True, 4).set_points, whole[:, 2:])

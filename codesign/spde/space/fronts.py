@@ -44,7 +44,8 @@ def factorise(matrix: sparse.csr_array, pieces: list[Piece], dtype: torch.dtype)
     order = np.concatenate([piece.own for piece in pieces])
     ordered = matrix[order][:, order]
     by_row, by_column = sparse.triu(ordered, format="csr"), sparse.tril(ordered, -1, format="csc")
-    fronts, waiting, start = [], [], 0
+    waiting: list[tuple[np.ndarray, Tensor]] = []
+    fronts, start = [], 0
     for piece in pieces:
         count, stop = len(piece.own), start + len(piece.own)
         children = [waiting.pop() for _ in range(piece.children)]

@@ -77,7 +77,8 @@ class Multifrontal:
     def _errors(self) -> list[float]:
         """Return the error after each pass, for a constant and for a random solution."""
         wanted = np.stack([np.ones(len(self.unknowns)), np.random.default_rng(0).standard_normal(len(self.unknowns))])
-        missing, errors = wanted, []
+        missing = wanted
+        errors: list[float] = []
         while len(errors) < MOST_PASSES and not (errors and errors[-1] <= TOLERANCES[torch.float64]):
             residual = torch.from_numpy(missing @ self.matrix.T).to(self.fronts[0].back.dtype)
             missing = missing - substitute(self.fronts, residual, adjoint=False).numpy()

@@ -59,7 +59,9 @@ def are_alike(old: str, new: str) -> bool:
     first, second = (unpack({KEY: text}) for text in (old, new))
 
     def are_same(ours: np.ndarray, theirs: np.ndarray | None) -> bool:
-        return theirs is not None and np.array_equal(*(np.unique(np.sort(own), axis=0) for own in (ours, theirs)))
+        if theirs is None:
+            return False
+        return np.array_equal(np.unique(np.sort(ours), axis=0), np.unique(np.sort(theirs), axis=0))
 
     pairs = [(first.cells, second.cells), *((own, second.groups.get(name)) for name, own in first.groups.items())]
     return np.array_equal(first.points, second.points) and all(are_same(*pair) for pair in pairs)
