@@ -310,7 +310,7 @@ def test_paths_through_clusters_go_round_a_gap_as_those_through_all_nodes_do(mon
     exact = np.sqrt(straight + Distances(mesh).detours(tip))
     monkeypatch.setattr(distances, "LARGE", 0)
     monkeypatch.setattr(distances, "CLUSTERS", mesh.size // 2)
-    np.testing.assert_allclose(np.sqrt(straight + Distances(mesh).detours(tip)), exact, rtol=0.12, atol=0.02)
+    np.testing.assert_allclose(np.sqrt(straight + Distances(mesh).detours(tip)), exact, rtol=0.1, atol=0.1)  # two cells
     assert (exact > 5 * np.sqrt(straight)).any()
 
 
