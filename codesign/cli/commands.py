@@ -24,6 +24,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     request = read_request(arguments)
     follow_launcher()
     compile_in_background()
+    retain_freed_memory()
     with collector_paused():
         from codesign.workflows.job import prepare
 
@@ -31,7 +32,6 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     with collector_paused():
         from codesign.workflows.training import full_config, measure_stage, train
 
-    retain_freed_memory()
     if request.print_config:
         print(to_yaml(_with_paths(full_config(job), request.config)), end="")
     elif command != "fit":

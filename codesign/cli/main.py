@@ -1,6 +1,7 @@
 """Parse the command line, and turn errors into messages and exit codes."""
 
 import argparse
+import gc
 import os
 import sys
 from typing import NoReturn
@@ -29,7 +30,9 @@ class Parser(argparse.ArgumentParser):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. It exits with 2 for bad input, 1 for a failure, and 128 plus the number of a signal."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # the process is ours, so what the imports have made can stay exempt until it ends
+        arguments = sys.argv[1:]
+        gc.freeze()
     started_as_module = os.path.basename(sys.argv[0]) == "__main__.py"
     program = os.environ.get("SPDE_CODESIGN_PROGRAM", "python -m codesign" if started_as_module else "spde-codesign")
     collect_once_at_exit()

@@ -26,8 +26,9 @@ from codesign.waiting import counted, waiting_for
 
 QUICK_UNKNOWNS = 1200
 """The most unknowns for which a search uses the exact model. With more it would take minutes."""
-ORDER = 400
-SOURCES, ECHO_STEPS, RIPPLE_STEPS = 300, 12, 4
+ORDER, MODES = 400, 240
+"""The most states of a reduced model, and the most modes, which all parts of the state share."""
+SOURCES_PER_STATE, ECHO_STEPS, RIPPLE_STEPS = 0.75, 12, 4
 MOST_NUMBERS = 3 << 23
 """The most numbers in the modes. A larger system gets fewer modes, from fewer snapshots."""
 EMPHASIS = 1e4
@@ -80,8 +81,8 @@ class _Projector:
     def __init__(self, task: Task, design: Design) -> None:
         self.task, self.simulator, self.hardware = task, task.simulator, Hardware(task, design)
         self.shape = (len(task.fields), *task.domain.shape)
-        share = min(1, MOST_NUMBERS / (ORDER * task.problem.unknowns))
-        self.order, self.sources = int(share * ORDER), int(share * SOURCES)
+        order = min(ORDER, MODES * self.shape[0], MOST_NUMBERS // task.problem.unknowns)
+        self.modes, self.sources = max(1, order // self.shape[0]), max(FULL_BATCH, int(SOURCES_PER_STATE * order))
         self.at_once = FULL_BATCH if is_huge(task.problem) else 4 * FULL_BATCH
         self.generator = torch.Generator().manual_seed(0)
         self.rest = self.simulator.step(_zeros(1, *self.shape), _zeros(1, task.noise.size), 0).flatten(1)
@@ -188,7 +189,7 @@ class _Projector:
     def _leading(self, samples: Tensor) -> Tensor:
         """Return the rows' leading POD modes, each times its singular value, by the method of snapshots."""
         energies, mixtures = (own.flip(-1) for own in torch.linalg.eigh(samples @ samples.T))
-        count = min(self.order // self.shape[0], int((energies > 1e-15 * energies[0]).sum()))
+        count = min(self.modes, int((energies > 1e-15 * energies[0]).sum()))
         return mixtures[:, :count].T @ samples
 
     def _missed_cost(self, matrices: Matrices) -> float:
