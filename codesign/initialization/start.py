@@ -75,12 +75,14 @@ class Start:
             return {key: f"{key} has no effect" for key in ("position_lr", "hold_positions", *keys)}
         return {key: f"{key} is {getattr(used, key):g}, not {getattr(settings, key):g}" for key in keys}
 
-    def notes(self, settings: Optimization, design: Design) -> list[str]:
+    def notes(self, settings: Optimization, design: Design, updates: int) -> list[str]:
         """Describe the start in sentences, with every setting that did not do what it says."""
         notes = []
         if self.candidates > 1:
             notes.append(f"The best of {self.candidates} candidates was kept, after {self.race_updates} trial updates.")
-        if self.feedback:
+        if self.is_optimal and not updates:
+            notes.append(f"The design is a linear model's {self.feedback}, which is optimal, so it needed no updates.")
+        elif self.feedback:
             rest = "is optimal, so the network takes very small steps" if self.is_optimal else "the network adds to"
             notes.append(f"Training began from a linear model's {self.feedback}, which {rest}.")
         elif design.policy.linear_start:

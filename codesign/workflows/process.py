@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from codesign.native.allocator import release_freed_memory
+
 
 @contextmanager
 def borrowed_process() -> Iterator[None]:
@@ -44,7 +46,7 @@ def leaving_no_garbage() -> Iterator[None]:
     try:
         yield
     finally:
-        gc.collect()
+        release_freed_memory()
 
 
 @contextmanager

@@ -44,7 +44,9 @@ def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
 
 def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
     """Plot each coordinate of the (updates, actuators + sensors, dims) layouts over training."""
-    dims = scene.domain.dims
+    dims, is_untrained = scene.domain.dims, not updates[-1]
+    if is_untrained:  # a line needs two ends
+        updates, layouts = [0, 1], layouts[[-1, -1]]
     figure, axes = panels(dims, 1, (7, 1.2 + 2 * dims))
     for dim, panel in enumerate(axes[:, 0]):
         origin, length = scene.domain.origins[dim], scene.domain.lengths[dim]
@@ -57,4 +59,6 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
                 panel.step(updates, path, style, where="post", color=colour, label=f"{kind} {number}")
         panel.set(ylabel="xyz"[dim], ylim=origin + length * np.array([-0.02, 1.02]))
     panel.set_xlabel("update")
+    if is_untrained:
+        panel.set(xlabel="no updates were made", xticks=[])
     return labelled(figure)

@@ -53,7 +53,8 @@ class Summary(Callback):
         record = design_record(loop.design, measured, trainer.global_step) | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
-        record["start"] = asdict(start) | {"notes": start.notes(pl_module.settings.optimizer, loop.design)}
+        notes = start.notes(pl_module.settings.optimizer, loop.design, trainer.global_step)
+        record["start"] = asdict(start) | {"notes": notes}
         write_atomically(self.run.path / "design.json", to_json(record))
         for logger in () if trainer.global_step else trainer.loggers:  # a run without updates has logged nothing
             logger.log_metrics({"test/objective": result.objective}, 0)
