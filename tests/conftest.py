@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import signal
@@ -33,6 +34,9 @@ def _isolated(tmp_path, monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
+    yield
+    gc.collect()
+    gc.freeze()  # so that the collection after each fit need not walk every module and every collected test
 
 
 def _write_config(path, model, steps):

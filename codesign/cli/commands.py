@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ def run_lightning(command: str, arguments: list[str], program: str) -> None:
     with collector_paused():
         from codesign.workflows.job import prepare
 
-    job = prepare(request, command, shows_mesh=command == "fit" and not request.print_config)
+    job = prepare(request, command, sys.stdout if command == "fit" and not request.print_config else None)
     with collector_paused():
         from codesign.workflows.training import full_config, measure_stage, train
 

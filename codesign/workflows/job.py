@@ -7,7 +7,7 @@ import json
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TextIO
 
 import torch
 
@@ -53,7 +53,7 @@ class Job:
     """The closed loop after its pilot run, on the CPU, or None for a resumed run."""
 
 
-def prepare(request: Request, command: str, shows_mesh: bool = False) -> Job:
+def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None) -> Job:
     """Merge a request with the defaults and any checkpoint's config, and check it for fit, validate or test."""
     stored, objects = split_objects(request.config.get("trainer", {}))
     given = request.config | {"trainer": stored}
@@ -67,8 +67,8 @@ def prepare(request: Request, command: str, shows_mesh: bool = False) -> Job:
         callbacks = config["trainer"]["callbacks"]
         config["trainer"]["callbacks"] = [callback for callback in callbacks if class_name(callback) not in replaced]
     require("model" in config, "config", "is missing. Try --config heat.")
-    if shows_mesh:
-        config = with_mesh_shown(config)
+    if mesh_shown_on:
+        config = with_mesh_shown(config, mesh_shown_on)
 
     with under("model"):
         model = build(ModelSettings, config["model"])

@@ -1,6 +1,7 @@
 """Print what was read from a config's mesh file, before anything that depends on it can fail or take long."""
 
 import os
+from typing import TextIO
 
 from codesign.config.files import Config, merge
 from codesign.config.schema import build
@@ -14,7 +15,7 @@ RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID", "OMPI_
 LABEL_WIDTH = 14
 
 
-def with_mesh_shown(config: Config) -> Config:
+def with_mesh_shown(config: Config, stream: TextIO) -> Config:
     """Print the summary of any mesh on the first rank. Return the config with the mesh packed, so it is read once."""
     problem = config["model"].get("problem") if isinstance(config["model"], dict) else None
     stated = problem.get("mesh") if isinstance(problem, dict) else None
@@ -24,5 +25,5 @@ def with_mesh_shown(config: Config) -> Config:
         mesh = build(Mesh, stated | {"groups": {}})  # the config's own groups may be what is wrong
         sections = summary(mesh.regions)
     for label, lines in sections.items():
-        print(label.ljust(LABEL_WIDTH) + f"\n{' ' * LABEL_WIDTH}".join(lines), flush=True)
+        print(label.ljust(LABEL_WIDTH) + f"\n{' ' * LABEL_WIDTH}".join(lines), file=stream, flush=True)
     return merge(config, {"model": {"problem": {"mesh": {"file": mesh.file}}}})

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import signal
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,7 +45,7 @@ def fit(*configs: Source, trust: bool = False) -> Path:
     request = Request(read_sources(configs), trust)
     from codesign.workflows.job import prepare
 
-    job = prepare(request, "fit", shows_mesh=True)
+    job = prepare(request, "fit", mesh_shown_on=sys.stderr)  # stdout is the caller's
     require(not job.config["trainer"].get("fast_dev_run"), "trainer.fast_dev_run", "makes no run. Set max_steps: 1.")
     from codesign.workflows.training import train
 

@@ -66,3 +66,10 @@ def test_the_pathwise_gradient_is_the_same_through_fronts(monkeypatch):
         objective = loop.run(loop.sample((0,), range(3)), "pathwise").terms().objective.sum()
         gradients.append(torch.autograd.grad(objective, [loop.design.fractions, loop.design.network.matrices[0]]))
     torch.testing.assert_close(*gradients, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-120, 1e120])
+def test_float64_keeps_its_whole_range(kind, size):
+    domain = Domain(Mesh(**meshes.horseshoe()), "neumann")
+    solver = solvers.Solver((2 - domain.laplacian).matrix, domain.weights > 0, domain)
+    np.testing.assert_allclose(solver(domain.tensor(np.full((2, domain.size), size))), size / 2, rtol=1e-8)

@@ -24,6 +24,8 @@ from codesign.waiting import waiting_for
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-9}
 """The relative error of a solve in each precision."""
 MOST_PASSES = 3
+RANGE_STEP = 30.0
+"""The logarithm of the steps in which right-hand sides are scaled."""
 
 _is_rough: ContextVar[bool] = ContextVar("rough", default=False)
 
@@ -65,14 +67,14 @@ class Multifrontal:
                 if errors[-1] <= TOLERANCES[torch.float64]:
                     break
         self.passes = {dtype: 1 + sum(error > most for error in errors[:-1]) for dtype, most in TOLERANCES.items()}
-        self.mapped: dict[tuple[bool, int], Mapped] = {}
+        self.mapped: dict[tuple[bool, bool], Mapped] = {}
         self.products: dict[tuple[torch.device, bool], SparseMap] = {}
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
         """Solve with the matrix or its adjoint, for plain or traced values."""
-        passes = self.passes[torch.float32 if _is_rough.get() else right.dtype]
-        refined = partial(self._refined, adjoint=adjoint, passes=passes)
-        return self.mapped.setdefault((adjoint, passes), Mapped(refined))(right)
+        is_rough = _is_rough.get() and right.dtype == torch.float64
+        refined = partial(self._refined, adjoint=adjoint, is_rough=is_rough)
+        return self.mapped.setdefault((adjoint, is_rough), Mapped(refined))(right)
 
     def _errors(self) -> list[float]:
         """Return the error after each pass, for a constant and for a random solution."""
@@ -85,15 +87,19 @@ class Multifrontal:
             errors.append(float((np.linalg.norm(missing, axis=1) / np.linalg.norm(wanted, axis=1)).max()))
         return errors
 
-    def _refined(self, right: Tensor, adjoint: bool, passes: int) -> Tensor:
+    def _refined(self, right: Tensor, adjoint: bool, is_rough: bool) -> Tensor:
+        passes = self.passes[torch.float32 if is_rough else right.dtype]
         fronts, (unknowns, places) = self._on(right.device)
         given, kept = right[:, unknowns], fronts[0].back.dtype
+        scale = _magnitude(given) if right.dtype == torch.float64 and not is_rough else None
+        given = given if scale is None else given / scale
         solution = substitute(fronts, given.to(kept), adjoint)
         for _ in range(1, passes):
             solution = solution.double()
             residual = given.double() - self._product(right.device, adjoint)(solution)
             solution = solution + substitute(fronts, residual.to(kept), adjoint).double()
-        return pad(solution.to(right.dtype), (0, 1))[:, places]
+        solution = solution.to(right.dtype)
+        return pad(solution if scale is None else solution * scale, (0, 1))[:, places]
 
     def _on(self, device: torch.device) -> tuple[list[Front], list[Tensor]]:
         """Return the fronts and the two lists of indices, on a device."""
@@ -111,3 +117,10 @@ class Multifrontal:
                 matrix = self.matrix.T if adjoint else self.matrix
                 self.products[device, adjoint] = SparseMap(matrix, device, torch.float64)
         return self.products[device, adjoint]
+
+
+def _magnitude(values: Tensor) -> Tensor:
+    """Return a factor for each row that brings it within float32's range. It moves in steps, so it has no gradient."""
+    sizes = values.abs().sum(1, keepdim=True)
+    logarithms = torch.where(sizes > 0, sizes, torch.ones_like(sizes)).log()
+    return (RANGE_STEP * (logarithms / RANGE_STEP + 0.5).floor()).exp()
