@@ -15,7 +15,7 @@ from codesign.spde.profiles.distributions import quasi_random_draws
 from codesign.spde.profiles.expressions import DRAWS
 
 CHUNK_NUMBERS = 1 << 24
-FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 30
+FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 29
 """The rollouts that fill the kernels' vectors on two threads, and the most that their states may take to do so."""
 FIRST_STATES, HUGE = 1024, 50_000
 USUAL_ROLLOUTS, MOST_WORK = 2000, 9e8

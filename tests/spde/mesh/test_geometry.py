@@ -77,4 +77,4 @@ def test_fit_prints_what_it_read_before_a_wrong_group_stops_it(capsys, monkeypat
         "              length: hot end = 0.1",
         "              points: probes = 2",
     ]
-    assert capsys.readouterr().out.splitlines() == (expected if rank == "0" else [])
+    assert capsys.readouterr().err.splitlines() == (expected if rank == "0" else [])
