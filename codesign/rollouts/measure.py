@@ -86,7 +86,8 @@ class Comparison(NamedTuple):
 @torch.no_grad()
 def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int) -> Comparison:
     task, agent = loop.task, loop.agent()
-    runs: list[Run] = [partial(run_agent, task, agent=agent), partial(run_uncontrolled, task, basis=loop.basis())]
+    basis = agent.actuation.basis
+    runs: list[Run] = [partial(run_agent, task, agent=agent), partial(run_uncontrolled, task, basis=basis)]
     if classical is not None:
         runs.append(partial(run_agent, task, agent=ClosedLoop(task, loop.design.with_state(classical)).agent()))
     with waiting_for("measuring the design"):

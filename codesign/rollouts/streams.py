@@ -8,6 +8,7 @@ from torch import Tensor
 
 from codesign.control.hardware.ratings import Ratings
 from codesign.control.problem import Problem
+from codesign.control.settings import DataSettings
 from codesign.control.task import Task
 from codesign.native.allocator import release_freed_memory
 from codesign.spde.noise import NoiseSample
@@ -18,8 +19,8 @@ CHUNK_NUMBERS = 1 << 24
 FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 29
 """The rollouts that fill the kernels' vectors on two threads, and the most that their states may take to do so."""
 FIRST_STATES, HUGE = 1024, 50_000
-USUAL_ROLLOUTS, MOST_WORK = 2000, 9e8
-"""The rollouts that measure a design unless the user says, and on a mesh the most values that they may hold in all."""
+MOST_WORK = 9e8
+"""On a mesh, the most values that the rollouts which measure a design may hold in all, unless the user says."""
 
 
 class Stream(IntEnum):
@@ -99,4 +100,5 @@ def first_draws(problem: Problem) -> Tensor:
 def affordable_rollouts(problem: Problem) -> int:
     """How many rollouts measure a design, unless the user says."""
     batches = int(MOST_WORK / (problem.steps * problem.unknowns * FULL_BATCH))
-    return min(USUAL_ROLLOUTS, FULL_BATCH * max(2, batches)) if problem.mesh else USUAL_ROLLOUTS
+    usual = DataSettings.test_rollouts
+    return min(usual, FULL_BATCH * max(2, batches)) if problem.mesh else usual

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from codesign.native.kernel import Mapped
 from codesign.spde.space.dissection import dissect
 from codesign.spde.space.fronts import Front, factorise, substitute
-from codesign.spde.space.sparse_map import SparseMap
+from codesign.spde.space.sparse_map import SparseMap, as_real
 from codesign.waiting import waiting_for
 
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-9}
@@ -53,7 +53,7 @@ class Multifrontal:
     def __init__(self, matrix: sparse.csr_array, unknowns: np.ndarray, size: int, points: np.ndarray) -> None:
         nodes = unknowns % len(points)
         if np.iscomplexobj(matrix):
-            matrix = sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")
+            matrix = as_real(matrix)
             nodes, unknowns, size = nodes.repeat(2), (2 * unknowns[:, None] + [0, 1]).ravel(), 2 * size
         self.matrix, self.unknowns = sparse.csr_array(matrix), unknowns
         self.places = np.full(size, len(unknowns))  # nodes that are no unknowns read a padded zero

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from codesign.native.kernel import Mapped
 from codesign.native.products import through_sparse
+from codesign.spde.space.sparse_map import as_real
 
 ACCURATE = 2e-6
 """The largest relative error allowed in a float32 solve. A matrix that exceeds it is solved in float64."""
@@ -84,7 +85,7 @@ def _as_recurrences(lower: sparse.sparray, upper: sparse.sparray) -> list[sparse
         scale = sparse.diags_array(1 / triangle.diagonal())
         matrix = sparse.hstack([scale, -scale @ sparse.tril(triangle, -1)], format="csr")
         if np.iscomplexobj(matrix):
-            matrix = sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")
+            matrix = as_real(matrix)
         matrix.eliminate_zeros()
         recurrences.append(sparse.csr_array(matrix.sorted_indices()))
     return recurrences

@@ -32,6 +32,11 @@ class SparseMap:
         return products.T.reshape(*values.shape[:-1], len(self.starts))
 
 
+def as_real(matrix: sparse.sparray) -> sparse.csr_array:
+    """Return the real matrix that does to interleaved real and imaginary parts what a complex one does."""
+    return sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")
+
+
 def selection(numbers: np.ndarray, size: int) -> sparse.csr_array:
     """Return the matrix that picks those entries from a vector of that size."""
     return sparse.eye_array(size, format="csr")[numbers]
