@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from codesign.control.problem import Problem
     from codesign.control.sensors import Sensors
     from codesign.errors import CodesignWarning, InputError, RunError
+    from codesign.space.grid import Grid
+    from codesign.space.mesh.mesh import Mesh
     from codesign.spde.equation import Equation
     from codesign.spde.plant import Plant
-    from codesign.spde.space.grid import Grid
-    from codesign.spde.space.mesh.mesh import Mesh
     from codesign.training import CoDesign, RolloutData
     from codesign.workflows.verbs import evaluate, export, fit, load, make_env, report, sweep
 
@@ -40,8 +40,8 @@ _NAMES = {
     "control.policy": ["Policy"],
     "control.losses": ["Loss"],
     "control.optimization": ["Optimization"],
-    "spde.space.grid": ["Grid"],
-    "spde.space.mesh.mesh": ["Mesh"],
+    "space.grid": ["Grid"],
+    "space.mesh.mesh": ["Mesh"],
     "spde.equation": ["Equation"],
     "spde.plant": ["Plant"],
     "errors": ["InputError", "RunError", "CodesignWarning"],

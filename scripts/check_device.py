@@ -10,9 +10,9 @@ from benchmarks import contenders
 from benchmarks.tasks import TASKS, closed_loop
 
 from codesign.control.task import Task
+from codesign.devices import usable_device
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
-from codesign.spde.devices import usable_device
 from codesign.spde.noise import NoiseSample
 
 TOLERANCE, ROLLOUTS = 1e-2, 16

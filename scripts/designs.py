@@ -15,9 +15,9 @@ import torch
 from benchmarks.problems import KINDS, Hidden, generate, generate_on_rig, generate_sensed
 
 import codesign
+from codesign.backends.native.allocator import retain_freed_memory
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.native.allocator import retain_freed_memory
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.runs.files import write_atomically
 

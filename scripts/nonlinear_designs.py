@@ -15,7 +15,7 @@ from benchmarks.nonlinear_problems import family, generate, generate_on_rig
 from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
 from designs import remembered, trained
 
-from codesign.native.allocator import retain_freed_memory
+from codesign.backends.native.allocator import retain_freed_memory
 from codesign.runs.files import nulls_as_nan
 
 ONE_THREAD = {

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import codesign
-from codesign.native.allocator import retain_freed_memory
+from codesign.backends.native.allocator import retain_freed_memory
 from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import LAST, read_run

@@ -14,9 +14,9 @@ from codesign.config.files import merge, read_config
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
+from codesign.profiles.expressions import evaluate
 from codesign.rollouts.rollout import rollout
 from codesign.runs.checkpoint import read_run
-from codesign.spde.profiles.expressions import evaluate
 
 ELEMENTS = 24
 EVENLY = {"learn_positions": False, "positions": [0.4 / 6, 0.2, 2 / 6]}

@@ -20,14 +20,14 @@ from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.initialization.selection import choose_start
+from codesign.profiles.expressions import DRAWS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.rollout import rollout
 from codesign.rollouts.weighting import weigh_update
 from codesign.runs.checkpoint import read_run
-from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.grid import Grid
+from codesign.space.grid import Grid
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "codesign"]

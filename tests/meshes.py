@@ -4,8 +4,8 @@ import numpy as np
 import skfem
 from scipy.spatial import Delaunay
 
-from codesign.spde.space.mesh.cleaning import checked
-from codesign.spde.space.mesh.storage import pack
+from codesign.space.mesh.cleaning import checked
+from codesign.space.mesh.storage import pack
 
 
 def stated(points, cells, **settings):

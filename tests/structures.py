@@ -9,9 +9,9 @@ from skfem.helpers import dot, grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 from codesign import Mesh
+from codesign.space.mesh.cleaning import checked
+from codesign.space.mesh.storage import pack
 from codesign.spde.matrices.storage import pack_matrix
-from codesign.spde.space.mesh.cleaning import checked
-from codesign.spde.space.mesh.storage import pack
 
 
 def packed(mesh):

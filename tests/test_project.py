@@ -130,7 +130,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall()
-        assert {"codesign/native/instructions.h", "codesign/configs/paper/heat.yaml"} <= set(wheel.namelist())
+        assert {"codesign/backends/native/instructions.h", "codesign/configs/paper/heat.yaml"} <= set(wheel.namelist())
     script = "from codesign.config import files; files.read_config('paper/heat'); print(files.SHIPPED)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(
         tmp_path / "codesign/configs"

@@ -6,14 +6,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from codesign.backends.native.allocator import retain_freed_memory
+from codesign.backends.native.compiler import compile_in_background
 from codesign.cli.collector import collector_paused
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
 from codesign.config.trust import needs_trust, simulated_part
 from codesign.errors import RunError, warn
 from codesign.inputs.packed import is_packed
-from codesign.native.allocator import retain_freed_memory
-from codesign.native.compiler import compile_in_background
 from codesign.runs.files import nulls_as_nan, to_json, to_yaml
 from codesign.workflows import verbs
 

@@ -14,7 +14,7 @@ from typing import Any, Literal
 
 from codesign.errors import InputError, require, suggest, under
 from codesign.inputs.classes import DERIVED, Configurable, class_path, import_class
-from codesign.spde.profiles.profile import inline_files
+from codesign.profiles.profile import inline_files
 
 NOUNS = {
     bool: "true or false",

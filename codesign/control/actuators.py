@@ -10,9 +10,9 @@ from torch import Tensor
 
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import Configurable
-from codesign.spde.profiles.distributions import Distribution
-from codesign.spde.profiles.expressions import evaluate, is_random, names_in
-from codesign.spde.space.grid import Point, Region, as_list
+from codesign.profiles.distributions import Distribution
+from codesign.profiles.expressions import evaluate, is_random, names_in
+from codesign.space.grid import Point, Region, as_list
 
 MAX_ACTUATORS = 256
 FOOTPRINTS = ("gaussian", "indicator")

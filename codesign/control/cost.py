@@ -7,9 +7,9 @@ from torch import Tensor
 
 from codesign.errors import require, require_positive
 from codesign.inputs.classes import Configurable
-from codesign.spde.profiles.profile import Profile
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import Region
+from codesign.profiles.profile import Profile
+from codesign.space.domain import Domain
+from codesign.space.grid import Region
 
 
 @dataclass

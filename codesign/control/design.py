@@ -19,9 +19,9 @@ from codesign.control.policies.network import InputSizes, Network, optional_buff
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
+from codesign.devices import upload
 from codesign.errors import under
-from codesign.spde.devices import upload
-from codesign.spde.space.domain import CPU
+from codesign.space.domain import CPU
 
 WIDE = 0.2
 """The width of a fully widened footprint, as a share of the domain."""

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget
+from codesign.space.domain import Domain
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Stepping
-from codesign.spde.space.domain import Domain
 
 
 class ModalTarget(NamedTuple):

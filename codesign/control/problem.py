@@ -11,14 +11,14 @@ import torch
 from codesign.control.cost import Cost
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import DERIVED
+from codesign.profiles.expressions import names_in
+from codesign.space.boundary import field_boundaries
+from codesign.space.domain import CPU, Domain
+from codesign.space.grid import Grid
+from codesign.space.mesh.mesh import Mesh
 from codesign.spde.fields import Fields, part_domains
-from codesign.spde.profiles.expressions import names_in
 from codesign.spde.reduction import Reduction
 from codesign.spde.scope import state_names
-from codesign.spde.space.boundary import field_boundaries
-from codesign.spde.space.domain import CPU, Domain
-from codesign.spde.space.grid import Grid
-from codesign.spde.space.mesh.mesh import Mesh
 from codesign.spde.strain import Strain
 from codesign.spde.system import System
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from codesign.control.cost import Cost
 from codesign.control.targets import node_weights, set_point_variables
 from codesign.errors import require
-from codesign.spde.profiles.distributions import Distribution
-from codesign.spde.profiles.expressions import names_in
-from codesign.spde.profiles.syntax import Limit, limits_in, summands
+from codesign.profiles.distributions import Distribution
+from codesign.profiles.expressions import names_in
+from codesign.profiles.syntax import Limit, limits_in, summands
 from codesign.spde.scope import Scope, state_names
 from codesign.spde.simulator import Stepping
 

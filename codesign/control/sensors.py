@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from codesign.errors import require, require_non_negative
-from codesign.spde.space.grid import Point, Region, as_list
+from codesign.space.grid import Point, Region, as_list
 
 MAX_COUNT, MAX_DELAY = 256, 100
 PLACING = ("count", "positions", "learn_positions", "min_spacing", "forbidden", "sides", "search")

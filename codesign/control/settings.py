@@ -11,7 +11,7 @@ from codesign.control.policy import Policy
 from codesign.control.problem import Inputs, Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import require, require_positive, suggest
-from codesign.spde.space.grid import as_list
+from codesign.space.grid import as_list
 
 Hardware = TypeVar("Hardware", Actuators, Sensors)
 

@@ -12,9 +12,9 @@ from codesign.control.cost import Cost
 from codesign.control.running_cost import RunningCost
 from codesign.control.targets import GridTarget
 from codesign.errors import require, under
-from codesign.spde.profiles.distributions import Distribution
+from codesign.profiles.distributions import Distribution
+from codesign.space.domain import Domain
 from codesign.spde.simulator import Stepping
-from codesign.spde.space.domain import Domain
 from codesign.spde.stepping.methods import call
 
 

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from codesign.control.cost import Cost, Target
 from codesign.errors import require, suggest, under
+from codesign.profiles.distributions import Distribution
+from codesign.profiles.expressions import evaluate, names_in, scalar
+from codesign.profiles.profile import Profile
+from codesign.space.domain import Domain, Window
+from codesign.space.grid import Region
 from codesign.spde.fields import Fields
-from codesign.spde.profiles.distributions import Distribution
-from codesign.spde.profiles.expressions import evaluate, names_in, scalar
-from codesign.spde.profiles.profile import Profile
-from codesign.spde.space.domain import Domain, Window
-from codesign.spde.space.grid import Region
 
 
 @dataclass(frozen=True)

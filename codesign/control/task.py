@@ -13,15 +13,15 @@ from codesign.control.modal_cost import ModalCost
 from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
+from codesign.devices import full_precision
 from codesign.errors import InputError, require, under
-from codesign.spde.devices import full_precision
+from codesign.profiles.distributions import Distribution
+from codesign.profiles.expressions import DRAWS
+from codesign.space.domain import CPU
+from codesign.space.multifrontal import rough_solves
 from codesign.spde.equation import Equation
 from codesign.spde.noise import ModalNoise, Noise, NoiseSample
-from codesign.spde.profiles.distributions import Distribution
-from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.simulator import Bounded, Simulator, Stepping
-from codesign.spde.space.domain import CPU
-from codesign.spde.space.multifrontal import rough_solves
 from codesign.spde.stepping.stiffness import substeps_needed
 from codesign.spde.uncertainty import AT_ONCE, Mixture, extreme_variants, variants_of
 

@@ -14,7 +14,7 @@ from codesign.evaluation.refinement import Refinement, Resolution, relative_chan
 from codesign.rollouts.growth import free_growth
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream, comfortable_chunk, is_huge
-from codesign.spde.space.multifrontal import rough_solves
+from codesign.space.multifrontal import rough_solves
 
 TOLERANCE = 0.05
 """The relative change under refinement that earns a warning. A first-order error is twice that change."""

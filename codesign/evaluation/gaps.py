@@ -18,7 +18,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, efficient_chunk, make_room
-from codesign.spde.space.multifrontal import rough_solves
+from codesign.space.multifrontal import rough_solves
 from codesign.waiting import counted, waiting_for
 
 Evaluation = dict[str, Any]

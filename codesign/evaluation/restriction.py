@@ -8,14 +8,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from codesign.space.axis import Axis
+from codesign.space.domain import CPU, Domain
+from codesign.space.grid_domain import GridDomain
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.sparse_map import SparseMap
+from codesign.space.stencils import diagonal
+from codesign.space.transforms import transform_axes
 from codesign.spde.correlation import precision_and_root
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import CPU, Domain
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.sparse_map import SparseMap
-from codesign.spde.space.stencils import diagonal
-from codesign.spde.space.transforms import transform_axes
 
 Restriction = Callable[[Tensor, Tensor], Tensor]
 """A map to coarse numbers from (..., fine nodes) numbers, and as many independent spares that it may use."""

@@ -6,6 +6,7 @@ from dataclasses import asdict
 import torch
 from torch import Tensor
 
+from codesign.backends.native.library import announce_fallback
 from codesign.errors import require, require_non_negative, under, warn
 from codesign.evaluation.found_by_fit import found_by_fit
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
@@ -15,7 +16,6 @@ from codesign.evaluation.robustness import robustness, robustness_rows
 from codesign.evaluation.spillover import modes_record, modes_rows, spillover_warnings
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
-from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare, measure, saving
 from codesign.rollouts.streams import Stream, affordable_rollouts, chunks, comfortable_chunk

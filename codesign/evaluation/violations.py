@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from codesign.control.running_cost import RunningCost
+from codesign.profiles.syntax import Limit
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, comfortable_chunk
 from codesign.runs.record import format_layout
-from codesign.spde.profiles.syntax import Limit
 
 SHARES = ("share_of_rollouts", "share_of_time")
 

@@ -15,7 +15,7 @@ from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.formats import RECORD_FORMAT
 from codesign.runs.record import read_record
-from codesign.spde.space.grid import as_list
+from codesign.space.grid import as_list
 
 Files = dict[str, bytes | str]
 

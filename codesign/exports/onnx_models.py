@@ -10,7 +10,7 @@ from codesign.control.controller import Controller
 from codesign.errors import RunError
 from codesign.exports.samples import TRIALS, is_close
 from codesign.runs.formats import RECORD_FORMAT
-from codesign.spde.space.grid import as_list
+from codesign.space.grid import as_list
 
 
 class _Method(nn.Module):

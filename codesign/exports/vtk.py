@@ -11,8 +11,8 @@ import torch
 from codesign.control.controller import Controller
 from codesign.reports.figures.scene import Scene
 from codesign.rollouts.loop import ClosedLoop
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.space.domain import Domain
+from codesign.space.mesh.domain import MeshDomain
 
 FRAMES, ROLLOUTS = 11, 64
 CORNERS = [(0, 0), (1, 0), (1, 1), (0, 1)]

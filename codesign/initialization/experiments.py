@@ -19,8 +19,8 @@ from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.streams import FULL_BATCH, Stream, comfortable_chunk, draw, efficient_chunk, first_draws, is_huge
+from codesign.space.multifrontal import rough_solves
 from codesign.spde.noise import NoiseSample
-from codesign.spde.space.multifrontal import rough_solves
 
 SAMPLES, TRIAL_ROLLOUTS = 8000, 128
 

@@ -11,7 +11,7 @@ from codesign.control.hardware.ratings import Ratings
 from codesign.control.policies.feedback import Feedback, Law
 from codesign.control.task import Task
 from codesign.rollouts.agent import Agent
-from codesign.spde.space.domain import CPU
+from codesign.space.domain import CPU
 
 
 class Hardware:

@@ -8,9 +8,9 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.model import LinearModel
-from codesign.spde.profiles.distributions import quasi_random_draws
+from codesign.profiles.distributions import quasi_random_draws
+from codesign.space.multifrontal import rough_solves
 from codesign.spde.simulator import Simulator
-from codesign.spde.space.multifrontal import rough_solves
 
 MAX_UNKNOWNS = 2500
 MAX_STORED_NUMBERS = 1 << 27

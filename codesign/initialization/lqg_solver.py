@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.backends.native.threads import one_thread_if
 from codesign.control.hardware.footprints import RIDGE
 from codesign.initialization.galerkin import model_of
 from codesign.initialization.hardware import Hardware
@@ -20,7 +21,6 @@ from codesign.linear.kalman import measured_system
 from codesign.linear.lqg import LQGController, estimation_cost
 from codesign.linear.lqr import LQRSolution, solve_lqr
 from codesign.linear.model import LinearModel, each
-from codesign.native.threads import one_thread_if
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.streams import make_room

@@ -32,7 +32,7 @@ from codesign.rollouts.measure import saving
 from codesign.rollouts.pilot import PILOT_ROLLOUTS, rescale
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
-from codesign.spde.space.multifrontal import rough_solves
+from codesign.space.multifrontal import rough_solves
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from codesign.evaluation.summary import Evaluation, rows
+from codesign.formats.tables import is_table
 from codesign.inputs.nested import map_leaves
 from codesign.inputs.packed import is_packed, kind_of
 from codesign.reports.figures import design_figures, histories
@@ -19,7 +20,6 @@ from codesign.reports.figures.robustness import robustness
 from codesign.reports.figures.scene import Scene, render
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_yaml, write_atomically
-from codesign.spde.profiles.tables import is_table
 
 CAPTIONS = {
     "animation": "One rollout, without and with control, on the same noise.",

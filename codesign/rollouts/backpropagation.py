@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.backends.native.adjoint import Adjoint
+from codesign.backends.native.kernel import Given
+from codesign.backends.native.library import kernels
 from codesign.control.task import Task
-from codesign.native.adjoint import Adjoint
-from codesign.native.kernel import Given
-from codesign.native.library import kernels
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.rollout import Recording, kernel_key, rollout, step_arguments, traced

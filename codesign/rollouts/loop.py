@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.backends.native.library import float32_kernels
+from codesign.backends.native.threads import one_thread_if
 from codesign.control.controller import Controller, in_two_terms
 from codesign.control.design import Design
 from codesign.control.hardware.footprints import Basis, Footprints
@@ -20,8 +22,6 @@ from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import Limiter
 from codesign.control.task import Task
 from codesign.linear.gains import Gains
-from codesign.native.library import float32_kernels
-from codesign.native.threads import one_thread_if
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled

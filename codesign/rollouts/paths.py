@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.backends.native.backward import summed_products
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis
 from codesign.control.task import Task
-from codesign.native.backward import summed_products
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.rollout import Recording, rollout
 from codesign.spde.noise import NoiseSample

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.backends.native.fingerprint import fingerprint
+from codesign.backends.native.kernel import Given, Kernel
+from codesign.backends.native.library import kernels
+from codesign.backends.native.program import Untraceable
+from codesign.backends.native.threads import SMALL_BATCH, one_thread_if
 from codesign.control.task import Task
-from codesign.native.fingerprint import fingerprint
-from codesign.native.kernel import Given, Kernel
-from codesign.native.library import kernels
-from codesign.native.program import Untraceable
-from codesign.native.threads import SMALL_BATCH, one_thread_if
+from codesign.devices import full_precision
 from codesign.rollouts.agent import Agent, Memory, NoControl
-from codesign.spde.devices import full_precision
 from codesign.spde.noise import Exogenous, NoiseSample
 from codesign.spde.simulator import Simulator
 

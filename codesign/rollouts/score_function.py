@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.backends.native import backward as native
+from codesign.backends.native.recurrence import carry_back
+from codesign.backends.native.threads import all_threads
 from codesign.control.hardware.measurement import Measurement
 from codesign.linear.gains import Gains
-from codesign.native import backward as native
-from codesign.native.recurrence import carry_back
-from codesign.native.threads import all_threads
 from codesign.rollouts.agent import Agent
 from codesign.spde.noise import NoiseSample
 

@@ -6,14 +6,14 @@ from enum import IntEnum
 
 from torch import Tensor
 
+from codesign.backends.native.allocator import release_freed_memory
 from codesign.control.hardware.ratings import Ratings
 from codesign.control.problem import Problem
 from codesign.control.settings import DataSettings
 from codesign.control.task import Task
-from codesign.native.allocator import release_freed_memory
+from codesign.profiles.distributions import quasi_random_draws
+from codesign.profiles.expressions import DRAWS
 from codesign.spde.noise import NoiseSample
-from codesign.spde.profiles.distributions import quasi_random_draws
-from codesign.spde.profiles.expressions import DRAWS
 
 CHUNK_NUMBERS = 1 << 24
 FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 29

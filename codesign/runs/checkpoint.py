@@ -14,11 +14,11 @@ from codesign.control.controller import Controller
 from codesign.control.design import State
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
+from codesign.devices import usable_device
 from codesign.errors import InputError, require, under
 from codesign.inputs.paths import PathLike, local_path
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
-from codesign.spde.devices import usable_device
 from codesign.waiting import waiting_for
 
 LAST = Path("checkpoints", "last.ckpt")

@@ -6,11 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from codesign.formats.tables import is_table, table_file
 from codesign.inputs.nested import map_leaves
 from codesign.inputs.packed import content, is_packed, kind_of
 from codesign.runs.files import to_yaml, write_atomically
 from codesign.runs.formats import CHECKPOINT_FORMAT
-from codesign.spde.profiles.tables import is_table, table_file
 
 
 def claim_version(root: Path) -> Path:

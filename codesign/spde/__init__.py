@@ -1,15 +1,15 @@
 """Stochastic PDEs on a grid or a mesh: domains, operators, noise, time stepping and the shipped equations."""
 
+from codesign.space.domain import Domain
+from codesign.space.grid_domain import GridDomain  # noqa: F401 - Domain(...) chooses among its loaded subclasses
+from codesign.space.mesh.domain import MeshDomain  # noqa: F401
+from codesign.space.operators import Operator
 from codesign.spde.equations.diffusion import Heat, Nagumo
 from codesign.spde.equations.flows import Burgers, GinzburgLandau, KuramotoSivashinsky
 from codesign.spde.equations.matrix_model import MatrixModel
 from codesign.spde.equations.reaction_diffusion import CoupledFields, ReactionAdvectionDiffusion
 from codesign.spde.equations.soft_arm import SoftArm
 from codesign.spde.equations.vibrations import Beam, Wave
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid_domain import GridDomain  # noqa: F401 - Domain(...) chooses among its loaded subclasses
-from codesign.spde.space.mesh.domain import MeshDomain  # noqa: F401
-from codesign.spde.space.operators import Operator
 
 __all__ = [
     "Beam",

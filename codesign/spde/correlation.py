@@ -12,14 +12,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.solvers import Solver
-from codesign.spde.space.sparse_map import SparseMap
-from codesign.spde.space.stencils import diagonal
-from codesign.spde.space.transforms import transform_axes
+from codesign.space.axis import Axis
+from codesign.space.domain import Domain
+from codesign.space.grid_domain import GridDomain
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.solvers import Solver
+from codesign.space.sparse_map import SparseMap
+from codesign.space.stencils import diagonal
+from codesign.space.transforms import transform_axes
 
 
 class Correlation(Protocol):

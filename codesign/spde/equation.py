@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError
+from codesign.profiles.expressions import is_random
+from codesign.profiles.profile import Profile
+from codesign.space.boundary import BoundarySpec
+from codesign.space.domain import Domain
+from codesign.space.operators import Operator
 from codesign.spde.fields import Fields, per_field
-from codesign.spde.profiles.expressions import is_random
-from codesign.spde.profiles.profile import Profile
 from codesign.spde.simulator import Stepping
-from codesign.spde.space.boundary import BoundarySpec
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.operators import Operator
 from codesign.spde.stepping.equation_simulator import EquationSimulator
 from codesign.spde.stepping.methods import Methods
 from codesign.spde.system import System

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, suggest
-from codesign.spde.profiles.profile import Profile
-from codesign.spde.space.boundary import BoundarySpec, field_boundaries
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import as_list
+from codesign.profiles.profile import Profile
+from codesign.space.boundary import BoundarySpec, field_boundaries
+from codesign.space.domain import Domain
+from codesign.space.grid import as_list
 
 
 @dataclass(frozen=True)

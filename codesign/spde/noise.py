@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.native.kernel import Mapped
-from codesign.native.library import float32_kernels
-from codesign.native.threads import kernel_threads
+from codesign.backends.native.kernel import Mapped
+from codesign.backends.native.library import float32_kernels
+from codesign.backends.native.threads import kernel_threads
+from codesign.devices import full_precision
+from codesign.profiles.expressions import DRAWS
+from codesign.space.domain import Domain
 from codesign.spde.correlation import correlation_on
-from codesign.spde.devices import full_precision
-from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.domain import Domain
 from codesign.spde.uncertainty import Variants
 
 BLOCK_NUMBERS = 1 << 16

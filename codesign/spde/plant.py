@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from codesign.errors import require
+from codesign.space.domain import Domain
 from codesign.spde.differences import differenced
 from codesign.spde.fields import Fields
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.domain import Domain
 from codesign.spde.stepping.methods import call, require_shape
 from codesign.spde.system import System
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require
-from codesign.spde.profiles.expressions import INTEGRAL, Evaluator, evaluate, names_in, scalar
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.sparse_map import SparseMap
+from codesign.profiles.expressions import INTEGRAL, Evaluator, evaluate, names_in, scalar
+from codesign.space.domain import Domain
+from codesign.space.sparse_map import SparseMap
 
 
 def state_names(profile: Any, fields: Sequence[str]) -> set[str]:

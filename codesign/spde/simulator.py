@@ -12,9 +12,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from codesign.space.domain import Domain
 from codesign.spde.fields import Fields
 from codesign.spde.reduction import Reduction
-from codesign.spde.space.domain import Domain
 
 
 @dataclass(frozen=True)

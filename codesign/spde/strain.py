@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.sparse_map import selection
-from codesign.spde.space.stencils import diagonal
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.sparse_map import selection
+from codesign.space.stencils import diagonal
 
 
 class Strain(NamedTuple):

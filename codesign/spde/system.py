@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from codesign.inputs.classes import Configurable
+from codesign.space.boundary import BoundarySpec
+from codesign.space.domain import Domain
 from codesign.spde.fields import Fields
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.boundary import BoundarySpec
-from codesign.spde.space.domain import Domain
 from codesign.spde.strain import Strain
 
 

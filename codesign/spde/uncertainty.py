@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError, require, suggest, under
-from codesign.spde.profiles.expressions import DRAWS, RANDOM, evaluate, names_in, parse, syntax_tree
+from codesign.profiles.expressions import DRAWS, RANDOM, evaluate, names_in, parse, syntax_tree
 from codesign.spde.simulator import Simulator
 from codesign.spde.system import System
 

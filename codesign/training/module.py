@@ -9,6 +9,7 @@ from pytorch_lightning import Callback
 from torch import Tensor
 
 from codesign import __version__
+from codesign.backends.native.library import announce_fallback
 from codesign.config.schema import describe
 from codesign.control.actuators import Actuators
 from codesign.control.design import State
@@ -21,7 +22,6 @@ from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, warn
 from codesign.initialization.start import Start
-from codesign.native.library import announce_fallback
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.pilot import run_pilot

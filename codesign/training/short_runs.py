@@ -8,12 +8,12 @@ from torch.nn.utils import parameters_to_vector
 
 from codesign.control.losses import Gradient
 from codesign.control.settings import DataSettings, ModelSettings
+from codesign.devices import upload
 from codesign.errors import InputError
 from codesign.initialization.start import POSITION_RATE_SHARE
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.weighting import weigh_update
-from codesign.spde.devices import upload
 from codesign.training.optimizer import build_optimizer
 
 

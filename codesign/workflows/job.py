@@ -25,7 +25,7 @@ from codesign.rollouts.memory_budget import available, require_fit
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.streams import FULL_BATCH, affordable_rollouts, efficient_chunk
 from codesign.runs.checkpoint import SavedRun, read_run
-from codesign.spde.space.mesh import storage
+from codesign.space.mesh import storage
 from codesign.waiting import waiting_for
 from codesign.workflows.mesh_summary import with_mesh_shown
 

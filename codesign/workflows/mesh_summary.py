@@ -6,8 +6,8 @@ from typing import TextIO
 from codesign.config.files import Config, merge
 from codesign.config.schema import build
 from codesign.errors import under
-from codesign.spde.space.mesh.mesh import Mesh
-from codesign.spde.space.mesh.summary import summary
+from codesign.space.mesh.mesh import Mesh
+from codesign.space.mesh.summary import summary
 from codesign.waiting import waiting_for
 
 RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK")

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from codesign.native.allocator import release_freed_memory
+from codesign.backends.native.allocator import release_freed_memory
 
 
 @contextmanager

@@ -7,10 +7,10 @@ import torch
 
 from benchmarks.tasks import TASKS, closed_loop
 from codesign.inputs.nested import map_leaves
+from codesign.profiles.expressions import DRAWS
 from codesign.rollouts.measure import measure
+from codesign.space.solvers import Solver
 from codesign.spde.correlation import AlongAxes, Matern
-from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.solvers import Solver
 from codesign.spde.stepping.assembly import assemble
 from codesign.spde.stepping.methods import Methods
 from codesign.spde.stepping.modes import find_modes

@@ -107,7 +107,7 @@ def _quiet_unless_it_fails() -> Iterator[None]:
 def bare(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
     """The same update in a bare loop, without Lightning, logging, validation or checkpoints."""
     from benchmarks.tasks import closed_loop
-    from codesign.native.allocator import retain_freed_memory
+    from codesign.backends.native.allocator import retain_freed_memory
     from codesign.rollouts.weighting import weigh
     from codesign.training.optimizer import build_optimizer
 
@@ -158,7 +158,7 @@ def matmul(watch: Stopwatch, size: int, library: str) -> None:
 
 def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
     """Runs `fit`, and reports its seconds in the imports of torch and Lightning, the start, the loop and the rest."""
-    from codesign.native.compiler import compile_in_background
+    from codesign.backends.native.compiler import compile_in_background
 
     marks = [time.perf_counter()]
     compile_in_background()  # as the command does at this point

@@ -13,8 +13,8 @@ from codesign.control.hardware.placement import Placement
 from codesign.control.policies.limiter import saturate, soft_limits
 from codesign.errors import InputError
 from codesign.rollouts.rollout import rollout
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import Grid
+from codesign.space.domain import Domain
+from codesign.space.grid import Grid
 from tests.helpers import PLANE, equation, make_loop, small
 
 

@@ -24,9 +24,9 @@ from codesign.initialization import experiments, galerkin
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.rollouts import streams
 from codesign.rollouts.measure import measure
-from codesign.spde.space import solvers
-from codesign.spde.space.mesh import distances
-from codesign.spde.space.mesh.distances import Distances
+from codesign.space import solvers
+from codesign.space.mesh import distances
+from codesign.space.mesh.distances import Distances
 from codesign.training.callbacks import summary
 from tests import meshes
 from tests.cases import CASES, RAD

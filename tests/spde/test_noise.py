@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from codesign.rollouts.rollout import rollout
+from codesign.space.domain import CPU, Domain
+from codesign.space.grid import Grid
 from codesign.spde.noise import Noise
-from codesign.spde.space.domain import CPU, Domain
-from codesign.spde.space.grid import Grid
 from tests.helpers import make_loop, small
 
 PRECISIONS = [torch.float32, torch.float64]

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from codesign import Equation
+from codesign.profiles.expressions import DRAWS
 from codesign.spde import Beam, Burgers, Heat, KuramotoSivashinsky, Nagumo, ReactionAdvectionDiffusion
-from codesign.spde.profiles.expressions import DRAWS
 from tests.helpers import solve, task_of
 
 

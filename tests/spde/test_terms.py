@@ -7,10 +7,10 @@ from scipy.optimize import brentq
 
 from codesign import Cost, Grid, InputError, Mesh, Problem, Target
 from codesign.control.task import Task
+from codesign.profiles.expressions import FUNCTIONS, evaluate
+from codesign.profiles.syntax import partial_derivative
 from codesign.spde import CoupledFields, Domain
 from codesign.spde import ReactionAdvectionDiffusion as RAD
-from codesign.spde.profiles.expressions import FUNCTIONS, evaluate
-from codesign.spde.profiles.syntax import partial_derivative
 from codesign.spde.scope import Scope
 from tests import meshes
 from tests.helpers import error_of, free_states, orders

@@ -7,10 +7,10 @@ import pytest
 import torch
 from scipy import linalg, optimize
 
+from codesign.space import stencils
 from codesign.spde import Beam, CoupledFields, Domain, Wave
 from codesign.spde import ReactionAdvectionDiffusion as Transport
 from codesign.spde.grid import Grid
-from codesign.spde.space import stencils
 from tests.cases import CANTILEVER
 from tests.helpers import custom, history, solve, task_of
 

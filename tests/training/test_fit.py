@@ -7,10 +7,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import codesign
 from codesign.cli.main import main
 from codesign.config.files import merge
+from codesign.profiles.expressions import DRAWS
 from codesign.rollouts.streams import Stream
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
-from codesign.spde.profiles.expressions import DRAWS
 from tests.helpers import (
     PLANE,
     ROOT,

@@ -11,10 +11,10 @@ from codesign.control.actuators import Actuators
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, suggest, under
+from codesign.space.domain import Domain
+from codesign.space.grid import as_list
 from codesign.spde.fields import Fields
 from codesign.spde.reduction import Reduction
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import as_list
 from codesign.spde.strain import Strain
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from codesign.control.actuators import Actuators
 from codesign.errors import require, under
-from codesign.spde.space.domain import Domain
+from codesign.space.domain import Domain
 
 
 @dataclass(frozen=True)

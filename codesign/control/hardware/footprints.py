@@ -10,10 +10,10 @@ from torch import Tensor
 from codesign.control.hardware.placement import Placement
 from codesign.control.hardware.shapes import GridShapes, MeshShapes
 from codesign.errors import require
+from codesign.space.domain import Domain
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.sparse_map import linear_map
 from codesign.spde.noise import Noise
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.sparse_map import linear_map
 
 RIDGE = 1e-6
 """The ridge on the footprints' Gram matrix, as a share of its mean diagonal."""

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.backends.native.kernel import STEADY
 from codesign.control.hardware.connections import SensedFields
 from codesign.control.hardware.probes import GridProbes, MeshProbes
 from codesign.linear.kalman import delayed
-from codesign.native.kernel import STEADY
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid import Grid
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.mesh.mesh import Mesh
-from codesign.spde.space.sparse_map import linear_map
-from codesign.spde.space.transforms import transform, transform_axes
+from codesign.space.domain import Domain
+from codesign.space.grid import Grid
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.mesh.mesh import Mesh
+from codesign.space.sparse_map import linear_map
+from codesign.space.transforms import transform, transform_axes
 
 DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 

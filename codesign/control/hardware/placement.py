@@ -10,8 +10,8 @@ from codesign.control.hardware.connections import ActuatedFields, SensedFields
 from codesign.control.hardware.couplings import couplings_of
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, under
-from codesign.spde.space.axis import Array
-from codesign.spde.space.domain import Domain
+from codesign.space.axis import Array
+from codesign.space.domain import Domain
 
 PACKING_ATTEMPTS = 50
 START_RANGES = {"actuators": (0.4, 0.6), "sensors": (0.1, 0.9)}

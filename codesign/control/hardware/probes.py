@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from codesign.control.hardware.shapes import bell, outer_product
-from codesign.spde.devices import upload
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.devices import upload
+from codesign.space.axis import Axis
+from codesign.space.grid_domain import GridDomain
+from codesign.space.mesh.domain import MeshDomain
 
 NUDGE = 1e-3
 """The offset, as a share of a cell, at which the slopes on either side of a node are taken."""

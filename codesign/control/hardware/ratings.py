@@ -12,7 +12,7 @@ from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis
 from codesign.control.policies.limiter import FAR, Limiter, soft_limits
 from codesign.control.task import Task
-from codesign.spde.profiles.distributions import Distribution
+from codesign.profiles.distributions import Distribution
 
 RATE_SOFTNESS = 0.5
 """The share of a rate limit over which the controller bends its changes. Slower ones pass as they are."""

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from codesign.control.actuators import FOOTPRINTS
 from codesign.control.hardware.placement import Placement
-from codesign.spde.profiles.expressions import evaluate
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.solvers import Solver
+from codesign.profiles.expressions import evaluate
+from codesign.space.grid_domain import GridDomain
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.solvers import Solver
 
 BLUR = 0.2
 """The length δ over which footprints on a mesh are smoothed, as a share of the narrowest width."""

@@ -8,7 +8,7 @@ from codesign.reports.figures.histories import commands, state_cost
 from codesign.reports.figures.limits import limit_violations
 from codesign.reports.figures.scene import Scene
 from codesign.rollouts.loop import ClosedLoop
-from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.space.mesh.domain import MeshDomain
 
 
 def design_figures(scene: Scene) -> dict[str, Figure]:

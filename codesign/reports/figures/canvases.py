@@ -12,8 +12,8 @@ from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 
 from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Colours, Scene
-from codesign.spde.space.mesh import cells as simplices
-from codesign.spde.space.mesh.domain import MeshDomain
+from codesign.space.mesh import cells as simplices
+from codesign.space.mesh.domain import MeshDomain
 
 HALO = [withStroke(linewidth=2.6, foreground="white")]
 OUTLINE: dict[str, Any] = {"color": TARGET, "lw": 1.4, "label": "target", "path_effects": HALO}

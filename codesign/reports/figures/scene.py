@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 from codesign.control.task import Task
 from codesign.evaluation.violations import excesses
+from codesign.profiles.expressions import names_in
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
-from codesign.spde.profiles.expressions import names_in
 
 SEVERAL = 8
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")

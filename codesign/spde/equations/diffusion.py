@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from codesign.errors import require_positive
+from codesign.profiles.profile import Profile
+from codesign.space.boundary import BoundarySpec
+from codesign.space.domain import Domain
+from codesign.space.operators import Operator
 from codesign.spde.equation import Equation
-from codesign.spde.profiles.profile import Profile
-from codesign.spde.space.boundary import BoundarySpec
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.operators import Operator
 
 
 class Heat(Equation):

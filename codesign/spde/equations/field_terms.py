@@ -7,13 +7,13 @@ import numpy as np
 from torch import Tensor
 
 from codesign.errors import require, under
-from codesign.spde.profiles.expressions import evaluate, scalar
-from codesign.spde.profiles.syntax import partial_derivative
+from codesign.profiles.expressions import evaluate, scalar
+from codesign.profiles.syntax import partial_derivative
+from codesign.space.domain import Domain
+from codesign.space.explicit_upwinding import upwinding_on
+from codesign.space.grid import as_list
+from codesign.space.operators import Operator
 from codesign.spde.scope import Scope, by_name, has_derivatives, like_a_field, state_names, varies
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.explicit_upwinding import upwinding_on
-from codesign.spde.space.grid import as_list
-from codesign.spde.space.operators import Operator
 
 
 @dataclass

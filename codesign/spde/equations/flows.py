@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, require_positive
+from codesign.profiles.expressions import DRAWS
+from codesign.profiles.profile import Profile
+from codesign.space.boundary import BoundarySpec
+from codesign.space.domain import CPU, Domain
+from codesign.space.explicit_upwinding import upwinding_on
+from codesign.space.grid_domain import GridDomain
+from codesign.space.operators import Operator
 from codesign.spde.equation import Equation
-from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.profiles.profile import Profile
-from codesign.spde.space.boundary import BoundarySpec
-from codesign.spde.space.domain import CPU, Domain
-from codesign.spde.space.explicit_upwinding import upwinding_on
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.operators import Operator
 
 
 class Burgers(Equation):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from codesign.errors import require, under
-from codesign.spde.profiles.expressions import names_in
-from codesign.spde.profiles.tables import is_by_region
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.operators import on_grid
+from codesign.formats.tables import is_by_region
+from codesign.profiles.expressions import names_in
+from codesign.space.domain import Domain
+from codesign.space.operators import on_grid
 
 
 def positive_means(key: str, profile: Any, domain: Domain) -> np.ndarray:

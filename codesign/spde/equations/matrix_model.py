@@ -8,17 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest, under
+from codesign.formats.matrices import Dofs
 from codesign.inputs.packed import Packed
-from codesign.spde.matrices.files import Dofs
+from codesign.profiles.profile import Profile
+from codesign.space.domain import Domain
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.mesh.triangulation import Triangulation
 from codesign.spde.matrices.modal_model import CHECKED, ModalModel, ModalSimulator, Spectrum
 from codesign.spde.matrices.storage import dofs_in, pack_dofs, pack_matrix, unpack_matrix
 from codesign.spde.matrices.structure import structure_of
-from codesign.spde.profiles.profile import Profile
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.mesh.triangulation import Triangulation
 from codesign.spde.strain import Strain, curvature_on, of_displacements, surface_stretch
 from codesign.spde.system import System
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, suggest, under
+from codesign.profiles.expressions import has_imaginary, names_in
+from codesign.profiles.profile import Profile
+from codesign.space.boundary import SIDES, BoundarySpec
+from codesign.space.domain import Domain
+from codesign.space.operators import Operator
 from codesign.spde.equation import Blocks, Equation
 from codesign.spde.equations.field_terms import FieldTerms
-from codesign.spde.profiles.expressions import has_imaginary, names_in
-from codesign.spde.profiles.profile import Profile
 from codesign.spde.scope import Scope
-from codesign.spde.space.boundary import SIDES, BoundarySpec
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.operators import Operator
 
 RESERVED = ("x", "y", "z", "t", "draws", "all", "values", *SIDES)
 """The names that a field cannot have, since expressions, tables or boundaries use them."""

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import require, require_non_negative
-from codesign.spde.profiles.profile import Profile
+from codesign.profiles.profile import Profile
+from codesign.space.domain import Domain
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.domain import Domain
 from codesign.spde.stepping.elastica import FIELDS, ElasticaSimulator
 from codesign.spde.strain import Strain
 from codesign.spde.system import System

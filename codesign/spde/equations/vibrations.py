@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, require_non_negative, under
+from codesign.profiles.profile import Profile
+from codesign.space.bending import total_curvature
+from codesign.space.boundary import BoundarySpec
+from codesign.space.domain import Domain
+from codesign.space.grid_domain import GridDomain
 from codesign.spde.equation import Blocks, Equation
 from codesign.spde.equations import materials
-from codesign.spde.profiles.profile import Profile
 from codesign.spde.scope import Scope
-from codesign.spde.space.bending import total_curvature
-from codesign.spde.space.boundary import BoundarySpec
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid_domain import GridDomain
 from codesign.spde.strain import Strain, of_displacements
 
 

@@ -9,13 +9,13 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.errors import require, under
+from codesign.profiles.expressions import DRAWS, is_random
+from codesign.space.domain import CPU
 from codesign.spde.fields import per_field
 from codesign.spde.matrices.eigenmodes import Eigenmodes, slowest_modes
 from codesign.spde.matrices.structure import Structure, is_symmetric
-from codesign.spde.profiles.expressions import DRAWS, is_random
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.domain import CPU
 from codesign.spde.stepping.propagators import step_matrices
 
 ALL_UP_TO = 600

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import InputError, require
+from codesign.formats.matrices import Dofs, Stored, as_dofs, as_matrix, from_numpy, read_dofs, read_matrix
 from codesign.inputs import packed
-from codesign.spde.matrices.files import Dofs, Stored, as_dofs, as_matrix, from_numpy, read_dofs, read_matrix
 
 
 def pack_matrix(given: Any, role: str) -> packed.Packed:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import InputError, require, under
-from codesign.spde.matrices.files import Dofs, Stored
-from codesign.spde.space.mesh.triangulation import Triangulation
+from codesign.formats.matrices import Dofs, Stored
+from codesign.space.mesh.triangulation import Triangulation
 
 ASYMMETRY = 1e-6
 """By how much two mirrored entries may differ, as a share of their diagonals. Text files round them."""

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from codesign.errors import under
-from codesign.spde.space import stencils
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.operators import Term, discretise
+from codesign.space import stencils
+from codesign.space.domain import Domain
+from codesign.space.operators import Term, discretise
 from codesign.spde.stepping.methods import Methods
 
 

@@ -14,12 +14,12 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.spde.profiles.expressions import evaluate
-from codesign.spde.profiles.syntax import partial_derivative
+from codesign.profiles.expressions import evaluate
+from codesign.profiles.syntax import partial_derivative
+from codesign.space.domain import CPU
+from codesign.space.sparse_map import SparseMap
 from codesign.spde.scope import Scope
 from codesign.spde.simulator import Stepping
-from codesign.spde.space.domain import CPU
-from codesign.spde.space.sparse_map import SparseMap
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.boundary_values import BoundaryValues
 

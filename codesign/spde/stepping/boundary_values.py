@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from codesign.errors import require
+from codesign.profiles.expressions import names_in
+from codesign.space.boundary import Boundary, is_per_field
+from codesign.space.domain import Domain, Window
 from codesign.spde.fields import per_field
-from codesign.spde.profiles.expressions import names_in
 from codesign.spde.scope import state_names
-from codesign.spde.space.boundary import Boundary, is_per_field
-from codesign.spde.space.domain import Domain, Window
 from codesign.spde.stepping.methods import Methods
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, under
+from codesign.space.domain import CPU, Domain
 from codesign.spde.fields import Fields
 from codesign.spde.scope import Scope, varies
-from codesign.spde.space.domain import CPU, Domain
 
 
 class Capacity:

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.spde.profiles.expressions import evaluate
+from codesign.profiles.expressions import evaluate
+from codesign.space.sparse_map import SparseMap, selection
 from codesign.spde.scope import Scope
 from codesign.spde.simulator import Stepping
-from codesign.spde.space.sparse_map import SparseMap, selection
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.boundary_values import BoundaryValues
 

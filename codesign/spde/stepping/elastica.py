@@ -15,12 +15,12 @@ import torch
 from scipy.linalg import eigvalsh
 from torch import Tensor
 
+from codesign.backends.native.products import solve_definite
 from codesign.errors import require, under
-from codesign.native.products import solve_definite
+from codesign.space.domain import CPU
+from codesign.space.grid_domain import GridDomain
 from codesign.spde.fields import per_field
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.domain import CPU
-from codesign.spde.space.grid_domain import GridDomain
 
 FIELDS = ("position_x", "position_y", "curvature", "curvature_rate")
 MOST_POINTS = 129

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, under
+from codesign.profiles.expressions import DRAWS
+from codesign.space.domain import CPU
+from codesign.space.mesh.domain import MeshDomain
 from codesign.spde.fields import part_domains
-from codesign.spde.profiles.expressions import DRAWS
 from codesign.spde.scope import Scope
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.space.domain import CPU
-from codesign.spde.space.mesh.domain import MeshDomain
 from codesign.spde.stepping.assembly import LinearPart, assemble
 from codesign.spde.stepping.boundary_flux import BoundaryFlux
 from codesign.spde.stepping.boundary_values import BoundaryValues

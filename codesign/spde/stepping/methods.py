@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError, require, under
+from codesign.profiles.expressions import DRAWS
+from codesign.space.domain import Domain
+from codesign.space.operators import Operator, Term, terms_of
 from codesign.spde.fields import Fields
-from codesign.spde.profiles.expressions import DRAWS
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.operators import Operator, Term, terms_of
 from codesign.spde.system import System
 
 PACKAGE = Path(__file__).parents[2]

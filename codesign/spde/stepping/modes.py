@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from codesign.spde.space.axis import Axis
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.stencils import Differences
+from codesign.space.axis import Axis
+from codesign.space.grid_domain import GridDomain
+from codesign.space.stencils import Differences
 
 TOLERANCE = 1e-12
 

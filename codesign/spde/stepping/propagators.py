@@ -19,14 +19,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from codesign.backends.native.library import kernels
+from codesign.backends.native.tracing import Traced
 from codesign.errors import require, suggest
-from codesign.native.library import kernels
-from codesign.native.tracing import Traced
-from codesign.spde.space.bands import pruned
-from codesign.spde.space.domain import Domain
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.solvers import Solver
-from codesign.spde.space.transforms import transform_axes
+from codesign.space.bands import pruned
+from codesign.space.domain import Domain
+from codesign.space.grid_domain import GridDomain
+from codesign.space.solvers import Solver
+from codesign.space.transforms import transform_axes
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.modes import Modes, find_modes
 

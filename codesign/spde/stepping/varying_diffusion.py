@@ -17,11 +17,11 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.errors import require
-from codesign.spde.space.grid_domain import GridDomain
-from codesign.spde.space.mesh.domain import MeshDomain
-from codesign.spde.space.solvers import Solver
-from codesign.spde.space.sparse_map import SparseMap
-from codesign.spde.space.stencils import on_axis
+from codesign.space.grid_domain import GridDomain
+from codesign.space.mesh.domain import MeshDomain
+from codesign.space.solvers import Solver
+from codesign.space.sparse_map import SparseMap
+from codesign.space.stencils import on_axis
 
 TOLERANCE, MAX_ROUNDS = 1e-4, 200
 """The relative residual at which conjugate gradients stop, and their most iterations."""

@@ -6,7 +6,7 @@ import numpy as np
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
-from codesign.spde.devices import upload
+from codesign.devices import upload
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign

@@ -1,0 +1,108 @@
+"""Translates matrix products, sums and means of traced values into dense and sparse instructions."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from codesign.backends.native.program import Untraceable
+from codesign.backends.native.tracing import Traced, held_as
+
+MOSTLY_ZERO = 0.3
+"""A constant matrix with a smaller share of nonzero entries than this is applied as a sparse one."""
+
+
+def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
+    """Trace start + left @ right, where one of the two factors is the same for all rollouts."""
+    if isinstance(right, Traced) and right.origin is None:
+        if isinstance(left, Traced):
+            raise Untraceable("a product of two traced matrices")
+        result = product(right.T, left.T).T
+        return (result if start is None else result + start).contiguous()
+    if not isinstance(left, Traced) or left.dtype != right.dtype:
+        raise Untraceable("a product of constants that change with the step")
+    trace, shape, dtype = left.owner, (len(left), right.shape[1]), held_as(left.dtype)
+    numbers = left.numbers
+    if isinstance(right, Traced):
+        assert right.origin is not None
+        place, matrix = right.origin
+    elif trace.is_given(right):
+        place, matrix = trace.locate(right)
+    elif shape[1] == 1 or right.count_nonzero() < MOSTLY_ZERO * right.numel():
+        result = through_sparse(left, sparse.csr_array(right.detach().numpy().T))
+        return result if start is None else result + start
+    else:
+        counts = torch.from_numpy(~trace.is_zero(left).all(0))
+        numbers, (place, transposed) = numbers[:, counts.numpy()], trace.locate(right[counts].T)
+        matrix = transposed.T
+    first = None if start is None else np.broadcast_to(trace.lift(start, dtype).numbers, shape)
+    return trace.wrap(trace.program.dense(place, matrix, numbers, first), shape, dtype)
+
+
+def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
+    """Trace the product of a sparse matrix with each row of the (groups, width) values.
+
+    With one group, the matrix's columns past `width` refer to earlier results, which gives a triangular solve.
+    """
+    groups, trace = len(values), values.owner
+    whole = matrix if groups == 1 else sparse.csr_array(sparse.kron(sparse.eye_array(groups), matrix, format="csr"))
+    numbers = trace.program.sparse(whole, values.numbers, held_as(values.dtype))
+    return trace.wrap(numbers, (groups, matrix.shape[0]), values.dtype)
+
+
+def solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Solve each rollout's own small positive definite system, given (batch, n, n) and (batch, n).
+
+    A trace spells out Gaussian elimination, which such a matrix allows without pivoting.
+    """
+    if not isinstance(matrices, Traced):
+        return torch.linalg.solve_ex(matrices, vectors).result
+    rest, rows = torch.cat([matrices, vectors[..., None]], dim=2), []
+    for _ in range(vectors.shape[1]):
+        rows.append(rest[:, 0, 1:] / -rest[:, 0, :1])
+        if rest.shape[1] > 1:
+            rest = torch.addcmul(rest[:, 1:, 1:], rest[:, 1:, :1], rows[-1][:, None])
+    known = -torch.ones_like(vectors[:, :1])
+    for row in reversed(rows):
+        known = torch.cat([(row * known).sum(1, keepdim=True), known], dim=1)
+    return known[:, :-1]
+
+
+def batched_product(left: Tensor, right: Tensor) -> Tensor:
+    """Trace torch.bmm, as a single product if every batch entry has the same matrix."""
+    if not isinstance(left, Traced):
+        return batched_product(right.mT, left.mT).mT.contiguous()
+    if len(right) > 1 and right.stride(0):
+        return torch.stack(list(map(product, left, right)))
+    return product(left.flatten(0, 1), right[0]).unflatten(0, left.shape[:2])
+
+
+def total(values: Any, dims: Sequence[int] | None = None, keepdim: bool = False) -> Tensor:
+    """Trace a sum over some dimensions of a rollout's values, as a product with ones."""
+    summed = sorted(dim % values.dim() for dim in dims or range(values.dim()))
+    if 0 in summed and len(values) == 1:
+        raise Untraceable("a sum over the rollouts")
+    width = math.prod(values.shape[dim] for dim in summed)
+    lines = values.movedim(summed, list(range(-len(summed), 0))).reshape(-1, width)
+    shape = [1 if dim in summed else size for dim, size in enumerate(values.shape) if keepdim or dim not in summed]
+    return product(lines, torch.ones(width, 1, dtype=values.dtype)).view(shape)
+
+
+def mean(values: Tensor, dims: Sequence[int] | None = None, keepdim: bool = False) -> Tensor:
+    sums = total(values, dims, keepdim)
+    return sums * (sums.numel() / values.numel())
+
+
+PRODUCTS: dict[str, Callable[..., Tensor]] = {
+    "mm": product,
+    "addmm": lambda start, left, right: product(left, right, start),
+    "mv": lambda matrix, vector: product(matrix, vector[:, None])[:, 0],
+    "bmm": batched_product,
+    "sum": total,
+    "mean": mean,
+}
+"""The translation of each product and reduction, by its name in ATen."""

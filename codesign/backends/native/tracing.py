@@ -1,0 +1,168 @@
+"""Tensors that record the PyTorch operations on them as a program, in place of computing.
+
+A traced tensor holds a row number for each of its elements. An operation that only moves values, however it
+slices or aliases them, is done on those numbers, and so costs nothing when the program runs.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.backends.native.program import Place, Program, Untraceable
+
+
+class Traced(Tensor):
+    """A stand-in for a tensor of one rollout's values, which passes each operation on it to its trace."""
+
+    owner: "Trace"
+    rows: Tensor
+    """Each element's row number, as float64; or as complex128, with the rows of the real and imaginary parts."""
+    origin: tuple[Place, Tensor] | None
+    """For an unchanged `table[step]`, the table's place and its first entry. A product reads the matrix there."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @staticmethod
+    def __new__(cls, trace: "Trace", rows: Tensor, dtype: torch.dtype) -> "Traced":
+        self: Any = Tensor._make_wrapper_subclass(cls, rows.shape, rows.stride(), rows.storage_offset(), dtype=dtype)
+        self.owner, self.rows, self.origin = trace, rows, None
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        trace = next((value.owner for value in tensors_in(args) if isinstance(value, Traced)), None)
+        if trace is None or "out" in (kwargs or {}):
+            raise Untraceable(f"{function.overloadpacket.__name__} writes to a given place")
+        return trace.translate(trace, function, args, kwargs or {})
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The row numbers of a real tensor, as integers."""
+        return self.rows.numpy().astype(np.int64)
+
+
+class Step:
+    """A stand-in for the step's number, which can only index a tensor or be multiplied into a time."""
+
+    def __init__(self, trace: "Trace", steps: int) -> None:
+        self.trace, self.steps = trace, steps
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Traced:
+        table, step = args
+        if isinstance(step, tuple) and len(step) == 1:  # torch 2.6 wraps a lone index in a tuple
+            (step,) = step
+        if function is not Tensor.__getitem__ or not isinstance(step, Step) or len(table) < step.steps:
+            raise Untraceable("the step is used for more than an index")
+        return step.trace.entry(table)
+
+    def __mul__(self, factor: float) -> Tensor:
+        return self._number * factor
+
+    @cached_property
+    def _number(self) -> Traced:
+        return self.trace.entry(torch.arange(self.steps, dtype=torch.float64))
+
+
+class Trace:
+    """The state of one tracing pass, which turns plain tensors and numbers into rows of its program.
+
+    Args:
+        program: The program to append to.
+        given: The tensors that each run supplies anew. Any other plain tensor becomes a constant.
+        translate: Records an operation on traced tensors, given (trace, function, args, kwargs).
+    """
+
+    def __init__(self, program: Program, given: Sequence[Tensor], translate: Callable[..., Any]) -> None:
+        self.program, self.translate = program, translate
+        self.zeros: list[int] = []
+        """The rows that are known to be zero."""
+        self.arrays = {storage_of(tensor): number for number, tensor in reversed(list(enumerate(given)))}
+
+    def wrap(self, numbers: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Traced:
+        """Return a traced tensor of that shape and dtype whose elements are the rows `numbers`."""
+        return Traced(self, torch.from_numpy(numbers.astype(np.float64)).view(tuple(shape)), dtype)
+
+    def is_given(self, tensor: Tensor) -> bool:
+        return storage_of(tensor) in self.arrays
+
+    def locate(self, tensor: Tensor) -> tuple[Place, Tensor]:
+        """Return where the program will find a plain tensor, and a tensor with the memory layout that it has there."""
+        if self.is_given(tensor):
+            return Place(self.arrays[storage_of(tensor)], int(tensor.storage_offset())), tensor
+        copy = tensor.detach().clone(memory_format=torch.contiguous_format)
+        return Place(self.program.hold(copy)), copy
+
+    def is_zero(self, values: Traced) -> np.ndarray:
+        """Return a mask of the elements that are known to be zero."""
+        return np.isin(values.numbers, self.zeros)
+
+    def entry(self, table: Tensor) -> Traced:
+        """Trace table[step]."""
+        if not self.is_given(table) and not (table[:1] if table.stride(0) == 0 else table).any():
+            return self.lift(table[0], table.dtype)
+        array = self.arrays[storage_of(table)] if self.is_given(table) else self.program.hold(table)
+        origin = Place(array, int(table.storage_offset()), table.stride(0)), table[0]
+        entry = self._spread(*origin)
+        entry.origin = origin
+        return entry
+
+    def lift(self, value: Any, dtype: torch.dtype) -> Traced:
+        """Convert a number, a plain tensor or a traced one to a traced tensor of that dtype."""
+        if isinstance(value, Traced) and value.dtype == dtype:
+            return value
+        if dtype.is_complex:
+            real, imaginary = (self.lift(part, dtype.to_real()).rows for part in parts_of(value))
+            return Traced(self, torch.complex(real, imaginary.expand_as(real)), dtype)
+        if isinstance(value, Tensor) and not isinstance(value, Traced) and self.is_given(value):
+            value = self._spread(*self.locate(value))
+        if isinstance(value, Traced):
+            return self._cast(value, dtype)
+        constant = torch.as_tensor(value, dtype=None if isinstance(value, Tensor) else torch.float64).to(held_as(dtype))
+        is_uniform = constant.numel() and bool((constant == constant.flatten()[0]).all())
+        rows = self._spread(*self.locate(constant.flatten()[0] if is_uniform else constant)).rows
+        if is_uniform and not constant.any():
+            self.zeros.append(int(rows))
+        return Traced(self, rows.expand(constant.shape).clone(), dtype)
+
+    def _cast(self, value: Traced, dtype: torch.dtype) -> Traced:
+        if value.is_complex():
+            raise Untraceable("a complex value is made real")
+        if held_as(value.dtype) == held_as(dtype):
+            return Traced(self, value.rows.clone(), dtype)
+        return self.wrap(self.program.apply("convert", [value.numbers], held_as(dtype)), value.shape, dtype)
+
+    def _spread(self, place: Place, layout: Tensor) -> Traced:
+        elements = np.tensordot(np.array(layout.stride(), dtype=int), np.indices(layout.shape), 1)
+        return self.wrap(self.program.spread(place, elements, held_as(layout.dtype)), layout.shape, layout.dtype)
+
+
+def held_as(dtype: torch.dtype) -> torch.dtype:
+    """Return the dtype in which the kernels hold a value. They hold booleans as float32 zeros and ones."""
+    if dtype not in (torch.float32, torch.float64, torch.bool):
+        raise Untraceable(f"the kernels have no {dtype}")
+    return torch.float32 if dtype == torch.bool else dtype
+
+
+def any_complex(*values: Any) -> bool:
+    return any(value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex) for value in values)
+
+
+def parts_of(value: Any) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of a tensor or a number."""
+    return (value.real, value.imag) if any_complex(value) else (value, 0.0)
+
+
+def tensors_in(args: tuple[Any, ...]) -> list[Tensor]:
+    """List the tensors among an operation's arguments, including those in lists."""
+    items = [item for value in args for item in (value if isinstance(value, list | tuple) else [value])]
+    return [item for item in items if isinstance(item, Tensor)]
+
+
+def storage_of(tensor: Tensor) -> int:
+    """Return the address of a tensor's storage, which its views share."""
+    return tensor.untyped_storage().data_ptr()

@@ -1,0 +1,79 @@
+"""Numbers that each rollout draws from expressions such as uniform(1, 2)."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from codesign.errors import require, under
+from codesign.profiles.expressions import DRAWS, RANDOM, evaluate, names_in
+
+SAMPLES = 1 << 12
+
+
+class Distribution:
+    """Independent random numbers, each given by an expression. Those may use t.
+
+    Args:
+        expressions: A number or an expression for each, by the key that an error names.
+        steps: For how many steps of `dt` to give values, from t = 0.
+    """
+
+    def __init__(self, expressions: Mapping[str, float | str], steps: int = 1, dt: float = 0.0) -> None:
+        self.names, self.texts = list(expressions), [str(own) for own in expressions.values()]
+        self.counts = [sum(text.count(name) for name in RANDOM) for text in self.texts]
+        self.draw_count, self.steps, self.dt = sum(self.counts), steps, dt
+        self.is_steady = not any("t" in names_in(text) for text in self.texts)
+        self.samples = self._samples()
+        """(steps or 1, samples, count) float64 values on the CPU that cover the distribution evenly."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __call__(self, draws: Tensor) -> Tensor:
+        """Return the (steps, batch, count) values for (batch, draw_count) standard normal numbers."""
+        return self._values(draws).expand(self.steps, -1, -1)
+
+    def _values(self, draws: Tensor) -> Tensor:
+        times = self.dt * torch.arange(1 if self.is_steady else self.steps, dtype=draws.dtype, device=draws.device)
+        values = draws.new_zeros(len(times), len(draws), len(self))
+        for number, own in enumerate(draws.split(self.counts, dim=1) if self.names else ()):
+            with under(self.names[number]):
+                drawn = evaluate(self.texts[number], {"t": times[:, None], "draws": own.T})
+                require(not drawn.is_complex(), "", "must be real.")
+            values[..., number] += drawn
+        return values
+
+    def _samples(self) -> Tensor:
+        draws = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+        if self.draw_count:
+            draws = quasi_random_draws(SAMPLES // 2, self.draw_count)
+        samples = self._values(torch.cat([draws, -draws]))
+        for name, own in zip(self.names, samples.unbind(-1), strict=True):
+            require(own.isfinite().all(), name, "is not finite in every draw. Check each division, sqrt and log.")
+        return samples
+
+    @cached_property
+    def means(self) -> Tensor:
+        """The (steps or 1, count) means."""
+        return self.samples.mean(1)
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """The (count,) variances over the rollouts, averaged over the steps."""
+        return (self.samples - self.samples[:, :1]).var(1, correction=0).mean(0) if len(self) else self.means[0]
+
+    @cached_property
+    def spreads(self) -> Tensor:
+        """A typical change of each number: its standard deviation, or a share of its size if it never varies."""
+        overall = (self.variances + (self.means - self.means.mean(0)).square().mean(0)).sqrt()
+        size = self.means.abs().amax(0)
+        return torch.where(overall > 1e-9 * size, overall, torch.where(size > 0, 0.1 * size, 1))
+
+
+def quasi_random_draws(count: int, width: int = DRAWS) -> Tensor:
+    """Return (count, width) standard normal numbers from a scrambled Sobol sequence."""
+    with torch.device("cpu"):
+        uniform = torch.quasirandom.SobolEngine(width, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))

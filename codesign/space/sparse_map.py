@@ -1,0 +1,49 @@
+"""Applies a SciPy sparse matrix to tensors."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from codesign.backends.native.products import through_sparse
+from codesign.backends.native.tracing import Traced
+
+
+class SparseMap:
+    """A real sparse matrix that acts on tensors on their own device, with gradients."""
+
+    def __init__(self, matrix: sparse.sparray, device: torch.device, dtype: torch.dtype) -> None:
+        self.matrix = rows = sparse.csr_array(matrix)
+        self.columns = torch.tensor(rows.indices, dtype=torch.int64, device=device)
+        self.starts = torch.tensor(rows.indptr[:-1], dtype=torch.int64, device=device)
+        self.values = torch.tensor(rows.data, dtype=dtype, device=device)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """Apply the matrix along the last dimension of `values`."""
+        if isinstance(values, Traced):
+            return through_sparse(values.reshape(-1, values.shape[-1]), self.matrix).reshape(*values.shape[:-1], -1)  # type: ignore[arg-type]
+        table = values.reshape(-1, values.shape[-1]).T.contiguous()
+        # embedding_bag multiplies a CSR matrix by a dense one, and unlike torch.sparse it is a stable interface.
+        products = embedding_bag(self.columns, table, self.starts, mode="sum", per_sample_weights=self.values)
+        return products.T.reshape(*values.shape[:-1], len(self.starts))
+
+
+def as_real(matrix: sparse.sparray) -> sparse.csr_array:
+    """Return the real matrix that does to interleaved real and imaginary parts what a complex one does."""
+    return sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")
+
+
+def selection(numbers: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the matrix that picks those entries from a vector of that size."""
+    return sparse.eye_array(size, format="csr")[numbers]
+
+
+def linear_map(matrix: sparse.sparray | np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Return a function that applies a sparse or a dense matrix along the last dimension of float64 tensors."""
+    if sparse.issparse(matrix):
+        return SparseMap(matrix, device, torch.float64)
+    return partial(torch.nn.functional.linear, weight=torch.as_tensor(matrix, dtype=torch.float64, device=device))
