@@ -14,6 +14,7 @@ from codesign.control.hardware.connections import actuated_fields, sensed_fields
 from codesign.control.hardware.footprints import Footprints
 from codesign.control.hardware.measurement import points_read
 from codesign.control.hardware.placement import Placement
+from codesign.control.learned import LearnedParameters
 from codesign.control.policies.linear_feedback import LinearFeedback
 from codesign.control.policies.network import InputSizes, Network, optional_buffer
 from codesign.control.policy import Policy
@@ -87,6 +88,7 @@ class Design(nn.Module):
         sizes = InputSizes(readings, set_points, estimated, policy.memory_size - estimated, tracked)
         self.network = Network(sizes, commands, policy, problem.steps, generator)
         self.linear = linear
+        self.learned = LearnedParameters(problem)
 
         self.register_buffer("lengths", domain.tensor(domain.lengths), persistent=False)
         self.register_buffer("origins", domain.tensor(domain.origins), persistent=False)
@@ -200,6 +202,7 @@ class Design(nn.Module):
 
     def note_step(self) -> None:
         """Mark the host's copy as stale after an optimizer step. Some write through `.data`, which leaves no sign."""
+        self.learned.keep_within_bounds()
         self._host_copy = self._host_copy and self._host_copy._replace(version=-1)
 
     def _fractions_on_host(self) -> np.ndarray:
@@ -228,7 +231,7 @@ class Design(nn.Module):
         """Return the same hardware and controller for a problem whose system has other coordinates."""
         other = Design(problem, self.actuators, self.policy, self.sensors, seed=0)
         other.place(self.layout)
-        other.width_logits = self.width_logits
+        other.width_logits, other.learned = self.width_logits, self.learned
         other.adopt_controller(self)
         return other
 

@@ -1,5 +1,6 @@
 """Evaluate the state cost J on the modes of a reduced system, without going back to its nodes."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,14 +61,28 @@ class ModalCost:
         values = torch.cat([own.values for own in self.exact], dim=1)
         return self.stepping.domain.tensor(values @ torch.linalg.pinv(rows, rtol=0.03)).unflatten(1, self.shape)
 
-    def __call__(self, states: Tensor, first_step: int = 1, set_points: Tensor | None = None) -> Tensor:
+    def __call__(
+        self,
+        states: Tensor,
+        first_step: int = 1,
+        set_points: Tensor | None = None,
+        commands: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
         if self.needs_nodes:
             told = [None] * len(states) if set_points is None else set_points[:, None]
             steps = enumerate(zip(states[:, None], told, strict=True), first_step)
             return torch.cat([self.nodal(self.stepping.physical(state), step, own) for step, (state, own) in steps])
         return torch.stack(self._shares(states, first_step)).sum(0)
 
-    def of_step(self, state: Tensor, step: int, set_points: Tensor) -> Tensor:
+    def of_step(
+        self,
+        state: Tensor,
+        step: int,
+        set_points: Tensor,
+        commands: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
         if self.needs_nodes:
             return self.nodal.of_step(self.stepping.physical(state), step, set_points)
         shares = []

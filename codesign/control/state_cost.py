@@ -1,6 +1,7 @@
 """Evaluate the state cost J on a simulator's states."""
 
 import itertools
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -97,7 +98,14 @@ class StateCost:
         """The (steps, parts, nodes) values that the targets ask for."""
         return self.quadratic.centre.unflatten(1, (self.shape[0], -1))
 
-    def __call__(self, states: Tensor, first_step: int = 1, set_points: Tensor | None = None) -> Tensor:
+    def __call__(
+        self,
+        states: Tensor,
+        first_step: int = 1,
+        set_points: Tensor | None = None,
+        commands: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
         """Return the (steps, batch) shares of J of (steps, batch, parts, *grid) states, from `first_step` on."""
         shares = self._tracking(states, first_step, set_points)
         if not self.has_further_terms:
@@ -105,7 +113,14 @@ class StateCost:
         told = [None] * len(states) if set_points is None else set_points
         return shares + torch.stack(list(map(self._further, states, itertools.count(first_step - 1), told)))
 
-    def of_step(self, state: Tensor, step: int, set_points: Tensor) -> Tensor:
+    def of_step(
+        self,
+        state: Tensor,
+        step: int,
+        set_points: Tensor,
+        commands: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
         """Return the (batch, 1) share of the state that this step has reached, in a form that the kernels can trace."""
         shares = [self._steered_share(number, state, step, set_points) for number in self.steered]
         weight, centre, floor = self.fixed.quadratic

@@ -1,7 +1,7 @@
 """A problem laid out on a device."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -122,6 +122,13 @@ class Task:
         channels = [(domains[part], amplitude) for part, amplitude in problem.channels.items()]
         noise = Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
         return ModalNoise(noise, problem.reduction.loads(list(problem.channels))) if problem.reduction else noise
+
+    def with_learned(self, noise: NoiseSample, learned: Mapping[str, Tensor] | None) -> NoiseSample:
+        """Return the sample with those values for the learned parameters. Without any, they keep their start."""
+        if not learned:
+            return noise
+        values = {name: value.expand(len(noise.draws)) for name, value in learned.items()}
+        return replace(noise, parameters={**noise.parameters, **values})
 
     def simulator_for(self, noise: NoiseSample) -> Simulator:
         """Return a simulator for the whole batch."""

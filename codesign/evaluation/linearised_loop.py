@@ -70,7 +70,7 @@ def _operating_point(loop: ClosedLoop, seed: int) -> OperatingPoint:
             noise = task.at_mean_set_points(noise)
             paths = long.run(noise)
             if (calm := growth_of(paths)).steps == task.steps:
-                memories = long.record(noise, long.agent()).records[0][..., loop.design.network.told :]
+                memories = long.memories(noise)
                 histories = (paths.states[1:], memories, noise.set_points, paths.commands)
                 last = [calm.of(own)[-(loop.task.steps + 1) // 2 :].double() for own in histories]
                 state, memory, set_points, commands = (own.mean((0, 1))[None].cpu() for own in last)

@@ -24,7 +24,8 @@ from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.rollout import rollout
 from codesign.rollouts.streams import draw
 from codesign.space.domain import CPU
-from codesign.spde.noise import NoiseSample, standard_normal
+from codesign.spde.noise import NoiseSample
+from codesign.spde.normal_numbers import standard_normal
 
 Law = Callable[[Tensor, int, Tensor], Tensor]
 """(what the design measures, its step, the set points) -> commands. It measures sensors, or its own nodes."""

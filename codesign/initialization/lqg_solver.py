@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.backends.native.threads import one_thread_if
+from codesign.backends.threads import one_thread_if
 from codesign.control.hardware.footprints import RIDGE
 from codesign.initialization.galerkin import model_of
 from codesign.initialization.hardware import Hardware

@@ -1,6 +1,6 @@
 """What closes the loop: sensors, a feedback and actuators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -23,12 +23,8 @@ class Agent(NamedTuple):
     measurement: Measurement
     feedback: Feedback
     actuation: Actuation
-    keeps_activations: bool = False
-    """Whether it records the feedback's activations instead."""
-
-    def network_sees_states(self, set_points: Tensor) -> bool:
-        """Tell whether the network's input is the state itself, which then needs no record of its own."""
-        return self.measurement.is_identity and not self.feedback.memory_size and not set_points.shape[-1]
+    learned: Mapping[str, Tensor] | None = None
+    """The values that the design gives the problem's learned parameters."""
 
     def first_memory(self, state: Tensor) -> Memory:
         remembered = state.new_zeros(len(state), self.feedback.memory_size)
@@ -39,18 +35,18 @@ class Agent(NamedTuple):
         (remembered, queue, *actuators), basis = memory, self.actuation.basis
         readings, queue = self.measurement.read(state, queue, outside.sensors)
         state = readings if self.measurement.gives_state else state
-        drives, following, activations = self.feedback(readings, state, outside.set_points, remembered, step)
+        drives, following, _ = self.feedback(readings, state, outside.set_points, remembered, step)
         remembered = self.actuation.sampled(following, remembered, step)
         records, actuators = self.actuation.step(drives, actuators, outside.gains, step)
         acting = records[-1]
-        if self.keeps_activations:
-            records = activations[self.network_sees_states(outside.set_points) :]
         records += basis.pairings(acting, outside.forcing) if pairs else []
         return torch.addmm(outside.forcing, acting, basis.fields), (remembered, queue, *actuators), records
 
 
 class NoControl(NamedTuple):
     """An agent that leaves the system to its noise."""
+
+    learned: Mapping[str, Tensor] | None = None
 
     def first_memory(self, state: Tensor) -> Memory:
         return ()

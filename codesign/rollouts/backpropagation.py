@@ -22,9 +22,10 @@ def differentiable_paths(task: Task, noise: NoiseSample, agent: Agent, through_s
 
     The kernels do this where they can trace the step, and PyTorch otherwise.
     """
+    noise = task.with_learned(noise, agent.learned)
     if through_solver and task.has_variants and task.simulators[0].is_traceable and kernels(noise.forcing):
         return _variant_by_variant(task, noise, agent)
-    given = Given(agent if kernels(noise.forcing) else None)
+    given = Given(agent._replace(learned=None) if kernels(noise.forcing) else None)
     learned = [tensor.requires_grad for tensor in given.tensors]
     key = (*kernel_key(task, agent, given), through_solver, noise.gains.shape[2], *learned)
     may_trace = bool(kernels(noise.forcing)) and task.kernels.get(key, True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.backends.native.library import float32_kernels
-from codesign.backends.native.threads import one_thread_if
+from codesign.backends.threads import one_thread_if
 from codesign.control.controller import Controller, in_two_terms
 from codesign.control.design import Design
 from codesign.control.hardware.footprints import Basis, Footprints
@@ -25,8 +25,7 @@ from codesign.linear.gains import Gains
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.rollout import Recording, rollout
-from codesign.rollouts.score_function import can_replay, replay
+from codesign.rollouts.rollout import rollout
 from codesign.rollouts.streams import draw
 from codesign.spde.noise import NoiseSample
 
@@ -145,7 +144,8 @@ class ClosedLoop:
         integrator = self._integrator(level) if self._trained else None  # within the horizon of training it rests
         integrator = integrator and integrator._replace(is_active=(self.progress[:, None] >= 1).to(self.progress))
         feedback = Feedback(layers, gains, filters, not design.sensors.exist, self._limiter(basis), integrator)
-        return Agent(measurement, feedback, self.ratings.actuation(basis, clips=self._trained is not None))
+        actuation = self.ratings.actuation(basis, clips=self._trained is not None)
+        return Agent(measurement, feedback, actuation, design.learned.values())
 
     def level_seen(self, reading_level: Tensor) -> Tensor:
         """Return the flat level of what a linear law sees: that of the readings, or without sensors of the state."""
@@ -192,23 +192,16 @@ class ClosedLoop:
         agent = self.agent(width_blend, holds_sensors)
         if not torch.is_grad_enabled():
             return run_agent(self.task, noise, agent)
-        if gradient == "pathwise" or not can_replay(agent, noise):
-            return differentiable_paths(self.task, noise, agent, through_solver=gradient == "pathwise")
-        recording = self.record(noise, agent)
-        drives = replay(agent, recording.records, recording.states[:-1])
-        return Paths(self.task, noise, recording, agent.actuation, drives)
+        return differentiable_paths(self.task, noise, agent, through_solver=gradient == "pathwise")
 
     @torch.no_grad()
-    def record(self, noise: NoiseSample, agent: Agent) -> Recording:
-        """Roll out the agent, and record the network's input and each layer's result."""
-        recording = rollout(self.task, noise, agent._replace(keeps_activations=True))
-        if agent.network_sees_states(noise.set_points):
-            recording.records.insert(0, recording.states[:-1].flatten(2))
-        return recording
+    def memories(self, noise: NoiseSample) -> Tensor:
+        """Roll out the design, and return the (steps, batch, size) memory with which its feedback began each step."""
+        return rollout(self.task, noise, self.agent()).memories[0]
 
     @torch.no_grad()
     def run_uncontrolled(self, noise: NoiseSample) -> Paths:
-        return run_uncontrolled(self.task, noise, self.basis())
+        return run_uncontrolled(self.task, noise, self.basis(), self.design.learned.values())
 
     @torch.no_grad()
     def controller(self) -> Controller:

@@ -87,7 +87,8 @@ class Comparison(NamedTuple):
 def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int) -> Comparison:
     task, agent = loop.task, loop.agent()
     basis = agent.actuation.basis
-    runs: list[Run] = [partial(run_agent, task, agent=agent), partial(run_uncontrolled, task, basis=basis)]
+    uncontrolled = partial(run_uncontrolled, task, basis=basis, learned=agent.learned)
+    runs: list[Run] = [partial(run_agent, task, agent=agent), uncontrolled]
     if classical is not None:
         runs.append(partial(run_agent, task, agent=ClosedLoop(task, loop.design.with_state(classical)).agent()))
     with waiting_for("measuring the design"):

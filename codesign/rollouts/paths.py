@@ -1,12 +1,12 @@
 """A batch of rollouts, and the terms of its cost."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from codesign.backends.native.backward import summed_products
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis
 from codesign.control.task import Task
@@ -63,7 +63,7 @@ class Paths:
     def state_costs(self) -> Tensor:
         """Return each step's share of J, (steps, batch)."""
         if self.state_cost is None:
-            return self.task.state_cost(self.states[1:], set_points=self.noise.set_points)
+            return self.task.state_cost(self.states[1:], 1, self.noise.set_points, self.commands, self.noise.parameters)
         return self.state_cost
 
     def terms(self) -> Terms:
@@ -84,12 +84,16 @@ class Paths:
 
 def run_agent(task: Task, noise: NoiseSample, agent: Agent) -> Paths:
     """Roll out an agent. With autograd on, the graph runs through the solver, which gives the pathwise gradient."""
+    noise = task.with_learned(noise, agent.learned)
     recording = rollout(task, noise, agent)
     return Paths(task, noise, recording, agent.actuation, *recording.records)
 
 
-def run_uncontrolled(task: Task, noise: NoiseSample, basis: Basis) -> Paths:
+def run_uncontrolled(
+    task: Task, noise: NoiseSample, basis: Basis, learned: Mapping[str, Tensor] | None = None
+) -> Paths:
     """Roll out the system without control."""
+    noise = task.with_learned(noise, learned)
     drives = noise.forcing.new_zeros(*noise.forcing.shape[:2], len(basis.fields))
     recording = rollout(task, noise)._replace(pairings=[drives, drives[..., 0], drives[..., 0]])  # all are zero
     return Paths(task, noise, recording, Actuation(basis, task.dt), drives)
@@ -112,7 +116,7 @@ class _Paired(torch.autograd.Function):
         if with_noise is not None:
             of_drives = with_noise[..., None] * projections
             if context.needs_input_grad[1]:
-                of_duals = summed_products(with_noise[..., None] * drives, forcing)
+                of_duals = torch.bmm((with_noise[..., None] * drives).mT, forcing).sum(0)
         if with_itself is not None:
             weighted = with_itself[..., None] * drives
             of_drives, of_gram = of_drives + weighted @ (gram + gram.T), torch.bmm(weighted.mT, drives).sum(0)

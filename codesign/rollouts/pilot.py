@@ -95,7 +95,7 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
         network.input_shift[network.readings :] = task.set_points.means.mean(0)
         network.input_scale[network.readings : network.told] = task.set_points.spreads
     if len(network.input_scale) > network.told:  # what the filters hold depends on the scales above
-        memories = calm.of(loop.record(paths.noise, loop.agent()).records[0])[..., network.told :]
+        memories = calm.of(loop.memories(paths.noise))
         held = memories.double().square().mean((0, 1)).sqrt()
         network.input_scale[network.told :] = torch.where((held > 0) & held.isfinite(), held, 1)
         if loop.design.must_settle and loop.design.linear is not None and loop.design.linear.memory_size:

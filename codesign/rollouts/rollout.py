@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.backends.native import replacements  # noqa: F401
 from codesign.backends.native.fingerprint import fingerprint
 from codesign.backends.native.kernel import Given, Kernel
 from codesign.backends.native.library import kernels
 from codesign.backends.native.program import Untraceable
-from codesign.backends.native.threads import SMALL_BATCH, one_thread_if
+from codesign.backends.threads import SMALL_BATCH, one_thread_if
 from codesign.control.task import Task
 from codesign.devices import full_precision
 from codesign.rollouts.agent import Agent, Memory, NoControl
@@ -36,7 +37,7 @@ class Recording(NamedTuple):
     pairings: Sequence[Tensor] = ()
     """The results of `Basis.pairings`, if the kernels computed them on the way."""
     memories: Sequence[Tensor] = ()
-    """The agent's memory as each step began. Only the kernels keep it."""
+    """The agent's memory as each step began."""
 
 
 class _Traces(NamedTuple):
@@ -64,22 +65,21 @@ def rollout(task: Task, noise: NoiseSample, agent: Agent | NoControl = NO_CONTRO
 def _in_pytorch(
     noise: NoiseSample, agent: Agent | NoControl, simulator: Simulator, state: Tensor, memory: Memory
 ) -> Recording:
-    columns: list[list[Tensor]] = [[state]]
+    rows = []
     for step, outside in enumerate(map(Exogenous, *noise.exogenous)):
-        forcing, memory, records = agent.act(state, memory, outside, step)
-        state = simulator.step(state, forcing, step)
-        columns += [[] for _ in records if not step]
-        for column, value in zip(columns, [state, *records], strict=True):
-            column.append(value)
-    states, *stacked = (torch.stack(columns.pop(0)) for _ in range(len(columns)))  # frees each list in turn
-    return Recording(states, None, stacked)
+        forcing, following, records = agent.act(state, memory, outside, step)
+        rows.append([state, *memory, *records])
+        state, memory = simulator.step(state, forcing, step), following
+    states, *others = zip(*rows, strict=True)
+    stacked = [torch.stack(column) for column in others]
+    return Recording(torch.stack([*states, state]), None, stacked[len(memory) :], (), stacked[: len(memory)])
 
 
 def _in_kernels(
     task: Task, noise: NoiseSample, agent: Agent | NoControl, simulator: Simulator, start: list[Tensor]
 ) -> Recording:
     """Run the loop in the C kernels. If the system's step cannot be traced, they act and PyTorch steps in between."""
-    steps, batch, given = task.steps, len(start[0]), Given(agent)
+    steps, batch, given = task.steps, len(start[0]), Given(agent._replace(learned=None))
     histories = [first.new_empty(steps + 1, *first.shape) for first in start]
     for history, first in zip(histories, start, strict=True):
         history[0] = first

@@ -13,8 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.backends.native.program import Place, Program
-from codesign.backends.native.tracing import Traced
+from codesign.primitives import Primitive
 from codesign.space.bands import pruned
 from codesign.space.dissection import Piece
 
@@ -79,18 +78,15 @@ def _add_into(front: Tensor, involved: np.ndarray, border: np.ndarray, remainder
     front.index_add_(0, places, remainder.new_zeros(len(places), len(front)).index_copy_(1, places, remainder))
 
 
-def substitute(fronts: list[Front], right: Tensor, adjoint: bool) -> Tensor:
-    """Solve with the matrix or its transpose, for plain or traced (batch, unknowns) values of the fronts' dtype."""
-    if isinstance(right, Traced):
-        rows = right.numbers[0].copy()
-        _sweep(fronts, partial(_trace_product, right.owner.program, rows), adjoint)
-        return right.owner.wrap(rows, right.shape, right.dtype)
+@Primitive
+def substitute(right: Tensor, fronts: list[Front], adjoint: bool) -> Tensor:
+    """Solve with the matrix or its transpose, for (batch, unknowns) values of the fronts' dtype."""
     columns = right.T.clone(memory_format=torch.contiguous_format)
-    _sweep(fronts, partial(_product, columns), adjoint)
+    sweep(fronts, partial(_product, columns), adjoint)
     return columns.T
 
 
-def _sweep(fronts: list[Front], product: Callable[[Tensor, Tensor, Tensor, bool], None], adjoint: bool) -> None:
+def sweep(fronts: list[Front], product: Callable[[Tensor, Tensor, Tensor, bool], None], adjoint: bool) -> None:
     """Go forward and back through the fronts. `product` takes (target, matrix, source, whether to add)."""
     for front in fronts:
         if adjoint:
@@ -109,11 +105,3 @@ def _sweep(fronts: list[Front], product: Callable[[Tensor, Tensor, Tensor, bool]
 def _product(columns: Tensor, target: Tensor, matrix: Tensor, source: Tensor, adds: bool) -> None:
     put = columns.index_add_ if adds else columns.index_copy_
     put(0, target, matrix @ columns.index_select(0, source))
-
-
-def _trace_product(
-    program: Program, rows: np.ndarray, target: Tensor, matrix: Tensor, source: Tensor, adds: bool
-) -> None:
-    if matrix.numel():
-        place, start = Place(program.hold(matrix), int(matrix.storage_offset())), rows[None, target.numpy()]
-        rows[target.numpy()] = program.dense(place, matrix.T, rows[None, source.numpy()], start if adds else None)

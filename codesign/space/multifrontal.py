@@ -15,7 +15,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from codesign.backends.native.kernel import Mapped
+from codesign.primitives import RowMap
 from codesign.space.dissection import dissect
 from codesign.space.fronts import Front, factorise, substitute
 from codesign.space.sparse_map import SparseMap, as_real
@@ -67,14 +67,14 @@ class Multifrontal:
                 if errors[-1] <= TOLERANCES[torch.float64]:
                     break
         self.passes = {dtype: 1 + sum(error > most for error in errors[:-1]) for dtype, most in TOLERANCES.items()}
-        self.mapped: dict[tuple[bool, bool], Mapped] = {}
+        self.mapped: dict[tuple[bool, bool], RowMap] = {}
         self.products: dict[tuple[torch.device, bool], SparseMap] = {}
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
-        """Solve with the matrix or its adjoint, for plain or traced values."""
+        """Solve with the matrix or its adjoint."""
         is_rough = _is_rough.get() and right.dtype == torch.float64
         refined = partial(self._refined, adjoint=adjoint, is_rough=is_rough)
-        return self.mapped.setdefault((adjoint, is_rough), Mapped(refined))(right)
+        return self.mapped.setdefault((adjoint, is_rough), RowMap(refined))(right)
 
     def _errors(self) -> list[float]:
         """Return the error after each pass, for a constant and for a random solution."""
@@ -83,7 +83,7 @@ class Multifrontal:
         errors: list[float] = []
         while len(errors) < MOST_PASSES and not (errors and errors[-1] <= TOLERANCES[torch.float64]):
             residual = torch.from_numpy(missing @ self.matrix.T).to(self.fronts[0].back.dtype)
-            missing = missing - substitute(self.fronts, residual, adjoint=False).numpy()
+            missing = missing - substitute(residual, self.fronts, False).numpy()
             errors.append(float((np.linalg.norm(missing, axis=1) / np.linalg.norm(wanted, axis=1)).max()))
         return errors
 
@@ -93,11 +93,11 @@ class Multifrontal:
         given, kept = right[:, unknowns], fronts[0].back.dtype
         scale = _magnitude(given) if right.dtype == torch.float64 and not is_rough else None
         given = given if scale is None else given / scale
-        solution = substitute(fronts, given.to(kept), adjoint)
+        solution = substitute(given.to(kept), fronts, adjoint)
         for _ in range(1, passes):
             solution = solution.double()
             residual = given.double() - self._product(right.device, adjoint)(solution)
-            solution = solution + substitute(fronts, residual.to(kept), adjoint).double()
+            solution = solution + substitute(residual.to(kept), fronts, adjoint).double()
         solution = solution.to(right.dtype)
         return pad(solution if scale is None else solution * scale, (0, 1))[:, places]
 

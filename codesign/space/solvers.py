@@ -10,24 +10,22 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.backends.native.library import kernels
-from codesign.backends.native.tracing import Traced
+from codesign.primitives import Primitive
 from codesign.space.bands import Bands, bands_of
 from codesign.space.domain import Domain
 from codesign.space.multifrontal import Multifrontal
-from codesign.space.sparse_lu import SparseLU
 
 WIDE_CUT = 220
 """The unknowns in a cut through the domain from which dense blocks make the factors quicker."""
 
-_in_use: "weakref.WeakValueDictionary[Any, SparseLU | Multifrontal]" = weakref.WeakValueDictionary()
+_in_use: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
 
 
 class Solver:
     """Maps (batch, size) right-hand sides b to the x for which A x = b on the free unknowns, and x = 0 elsewhere.
 
-    A large system is solved by the multifrontal method. A small one has sparse LU factors in the C kernels, and dense
-    blocks along the band in PyTorch.
+    A large system is solved by the multifrontal method. A small one has dense blocks along its band, unless a
+    backend has factors of its own.
 
     Args:
         matrix: The (size, size) matrix A, over all nodes of one or more fields.
@@ -38,18 +36,17 @@ class Solver:
     def __init__(self, matrix: sparse.csr_array, free: np.ndarray, domain: Domain) -> None:
         self.matrix, self.unknowns, self.domain = matrix, np.flatnonzero(free), domain
         self.is_large = len(self.unknowns) ** (1 - 1 / domain.dims) > WIDE_CUT
-        if not kernels(domain.tensor(0)):  # tensors first made during validation could not join a graph
-            self.solve(domain.tensor(np.zeros((1, len(free)), matrix.dtype)), adjoint=False)
+        self._factors: dict[type, Any] = {}
 
     def __call__(self, right: Tensor) -> Tensor:
         return _Solve.apply(right, self) if right.requires_grad else self.solve(right, adjoint=False)
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
         """Solve with A or its adjoint, without recording a gradient."""
-        is_in_kernels = isinstance(right, Traced) or (kernels(right) and len(right))
-        if not is_in_kernels and self.bands:
-            return self.bands.solve(right, adjoint)
-        factors = self.fronts if self.is_large or not is_in_kernels else self.sparse_lu
+        return solve_sparse(right, self, adjoint)
+
+    def solve_by(self, factors: Any, right: Tensor, adjoint: bool) -> Tensor:
+        """Solve with factors that take real values, in which complex parts are interleaved."""
         if not np.iscomplexobj(self.matrix):
             return factors.solve(right, adjoint)
         solution = factors.solve(torch.view_as_real(right.resolve_conj()).flatten(1), adjoint)
@@ -57,15 +54,18 @@ class Solver:
 
     @cached_property
     def bands(self) -> Bands | None:
-        return bands_of(self.matrix, self.unknowns, self.domain)
+        with torch.inference_mode(False):  # tensors first made during validation could not join a graph
+            return bands_of(self.matrix, self.unknowns, self.domain)
 
-    @cached_property
-    def sparse_lu(self) -> SparseLU:
-        return self._shared(SparseLU)
-
-    @cached_property
+    @property
     def fronts(self) -> Multifrontal:
-        return self._shared(Multifrontal, self.domain.points)
+        return self.factors(Multifrontal, self.domain.points)
+
+    def factors(self, kind: type, *more: np.ndarray) -> Any:
+        """Return the factors that `kind` makes of the matrix, its unknowns, its size and any `more`."""
+        if kind not in self._factors:
+            self._factors[kind] = self._shared(kind, *more)
+        return self._factors[kind]
 
     def _shared(self, kind: Any, *more: np.ndarray) -> Any:
         """Factorise the matrix, or return the factors of an equal one that are still in use.
@@ -76,6 +76,17 @@ class Solver:
         arrays = (inner.data, inner.indices, inner.indptr, self.unknowns, *more)
         key = (kind, size, hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest())
         return _in_use.setdefault(key, _in_use.get(key) or kind(inner, self.unknowns, size, *more))
+
+
+@Primitive
+def solve_sparse(right: Tensor, solver: Solver, adjoint: bool) -> Tensor:
+    return solver.bands.solve(right, adjoint) if solver.bands else solver.solve_by(solver.fronts, right, adjoint)
+
+
+@Primitive
+def solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Solve each rollout's own small positive definite system, given (batch, n, n) and (batch, n)."""
+    return torch.linalg.solve_ex(matrices, vectors).result
 
 
 class _Solve(torch.autograd.Function):

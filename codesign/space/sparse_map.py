@@ -9,8 +9,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from codesign.backends.native.products import through_sparse
-from codesign.backends.native.tracing import Traced
+from codesign.primitives import Primitive
 
 
 class SparseMap:
@@ -24,12 +23,15 @@ class SparseMap:
 
     def __call__(self, values: Tensor) -> Tensor:
         """Apply the matrix along the last dimension of `values`."""
-        if isinstance(values, Traced):
-            return through_sparse(values.reshape(-1, values.shape[-1]), self.matrix).reshape(*values.shape[:-1], -1)  # type: ignore[arg-type]
-        table = values.reshape(-1, values.shape[-1]).T.contiguous()
-        # embedding_bag multiplies a CSR matrix by a dense one, and unlike torch.sparse it is a stable interface.
-        products = embedding_bag(self.columns, table, self.starts, mode="sum", per_sample_weights=self.values)
-        return products.T.reshape(*values.shape[:-1], len(self.starts))
+        return sparse_product(values, self)
+
+
+@Primitive
+def sparse_product(values: Tensor, mapping: SparseMap) -> Tensor:
+    table = values.reshape(-1, values.shape[-1]).T.contiguous()
+    # embedding_bag multiplies a CSR matrix by a dense one, and unlike torch.sparse it is a stable interface.
+    products = embedding_bag(mapping.columns, table, mapping.starts, mode="sum", per_sample_weights=mapping.values)
+    return products.T.reshape(*values.shape[:-1], len(mapping.starts))
 
 
 def as_real(matrix: sparse.sparray) -> sparse.csr_array:

@@ -1,24 +1,21 @@
 """Cylindrical and spatially correlated Wiener noise, drawn reproducibly from a key."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.backends.native.kernel import Mapped
-from codesign.backends.native.library import float32_kernels
-from codesign.backends.native.threads import kernel_threads
 from codesign.devices import full_precision
+from codesign.primitives import RowMap
 from codesign.profiles.expressions import DRAWS
 from codesign.space.domain import Domain
 from codesign.spde.correlation import correlation_on
+from codesign.spde.normal_numbers import source_of, standard_normal
 from codesign.spde.uncertainty import Variants
-
-BLOCK_NUMBERS = 1 << 16
 
 
 class Exogenous(NamedTuple):
@@ -46,6 +43,8 @@ class NoiseSample:
     """(steps, batch, set points): the values that the controller is told to hold."""
     gains: Tensor
     """(steps, batch, commands): each actuator's true gain. There are no columns if all are 1."""
+    parameters: Mapping[str, Tensor] = field(default_factory=dict)
+    """The (batch,) values of the parameters that are drawn or learned, by name."""
 
     @property
     def exogenous(self) -> Exogenous:
@@ -118,13 +117,13 @@ class Noise:
         self.channels = [Channel(*channel, unit, correlation_length, exploration) for channel in channels]
         self.domain, self.steps = channels[0][0], steps
         self.size = len(channels) * self.domain.size
-        self.colour, self._colour_pairs = Mapped(self._coloured), Mapped(self._opposed_pairs)
+        self.colour, self._colour_pairs = RowMap(self._coloured), RowMap(self._opposed_pairs)
         """`colour` turns standard normal numbers into the forcing dW / (dt √ρ)."""
 
     @property
     def source(self) -> str:
         """What draws the random numbers. Each source draws its own from the same key."""
-        return "the C kernels" if float32_kernels(self.channels[0].scale) else f"PyTorch on {self.domain.device.type}"
+        return source_of(self.channels[0].scale)
 
     def dual(self, fields: Tensor) -> Tensor:
         """Return w Q⁻¹ a for float64 (count, size) fields a, so that <a, Q⁻¹ b> = dual(a) · b."""
@@ -193,7 +192,7 @@ class ModalNoise(Noise):
         self.root = self.domain.tensor(directions * variances.clamp(min=0).sqrt() @ directions.T)
         inverses = torch.where(variances > 1e-6 * variances.max(), nodal.unit**2 / variances, 0)
         self.precision = directions * inverses @ directions.T
-        self.colour, self._colour_pairs = Mapped(self._coloured), Mapped(self._opposed_pairs)
+        self.colour, self._colour_pairs = RowMap(self._coloured), RowMap(self._opposed_pairs)
 
     def dual(self, fields: Tensor) -> Tensor:
         return fields @ self.precision
@@ -206,24 +205,3 @@ class ModalNoise(Noise):
 
     def covariance_along(self, rows: Tensor) -> Tensor:
         return rows @ self.root @ (rows @ self.root).T
-
-
-def standard_normal(key: tuple[int, ...], rows: range, columns: int, domain: Domain) -> Tensor:
-    """Draw rows of the endless standard normal matrix that a key defines. PyTorch seeds it block by block."""
-    if library := float32_kernels(domain.tensor(0)):
-        numbers = torch.empty(len(rows), columns, dtype=domain.dtype, device=domain.device)
-        library.normal(_seed(key), rows.start, len(rows), columns, kernel_threads(), numbers.data_ptr())
-        return numbers
-    height = max(1, BLOCK_NUMBERS // columns)
-    blocks = range(rows.start // height, (rows.stop - 1) // height + 1)
-    numbers = torch.empty(len(blocks), height, columns, dtype=domain.dtype, device=domain.device)
-    if not numbers.is_meta:
-        generator = torch.Generator(domain.device)
-        for block, out in zip(blocks, numbers, strict=True):
-            generator.manual_seed(_seed((*key, block)))
-            out.normal_(generator=generator)
-    return numbers.flatten(0, 1)[rows.start % height :][: len(rows)]
-
-
-def _seed(key: tuple[int, ...]) -> int:
-    return int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])

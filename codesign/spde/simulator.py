@@ -5,7 +5,7 @@ its digits on what changes, and not on the 293 of a temperature.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,11 +71,15 @@ class Simulator(ABC):
         is_traceable: Whether the C kernels may try to trace `step`. If that fails, PyTorch runs it.
         has_reaction: Whether there is an explicit term, for which a step may have to be cut into substeps.
         is_repeatable: Whether a black box's step is known to depend on its arguments alone, as finite differences need.
+        coefficients: The (batch, ...) tensors that `step` takes from each rollout's own parameters.
+        shared: The tensors that `step` takes from learned parameters, and that all rollouts share.
     """
 
     is_traceable = True
     has_reaction = False
     is_repeatable = False
+    coefficients: Sequence[Tensor] = ()
+    shared: Sequence[Tensor] = ()
 
     def __init__(self, stepping: Stepping) -> None:
         self.stepping = stepping
@@ -87,6 +91,10 @@ class Simulator(ABC):
     @abstractmethod
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         """Advance states by one dt under (batch, channels * nodes) forcing, which is control plus noise."""
+
+    def with_coefficients(self, coefficients: Sequence[Tensor]) -> "Simulator":
+        """Return the same simulator with stand-ins for its `coefficients`, through which a backend traces `step`."""
+        return self
 
     def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
         """Say why that step from one finite state is not finite, if there is more to it than growth."""

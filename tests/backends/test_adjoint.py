@@ -7,7 +7,7 @@ import torch
 
 from codesign.backends.native.adjoint import Adjoint
 from codesign.backends.native.kernel import Given
-from codesign.backends.native.products import solve_definite
+from codesign.space.solvers import solve_definite
 from tests.cases import CASES, ENGINEERING, RAD
 from tests.helpers import equation, make_loop, small
 

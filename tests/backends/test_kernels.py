@@ -1,7 +1,6 @@
 """The C kernels against the PyTorch reference."""
 
 import functools
-import itertools
 import os
 import shutil
 import subprocess
@@ -10,12 +9,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from codesign.backends.native import compiler, library
-from codesign.backends.native.backward import backward
-from codesign.backends.native.recurrence import carry_back
 from codesign.cli.main import main
 from codesign.control.losses import Loss
 from codesign.rollouts.weighting import weigh
@@ -69,13 +64,9 @@ def test_states_terms_and_gradients_agree(case, dtype, rollouts, tolerance, monk
             parameter.mul_(0.99).add_(1e-3)
     noise = loop.sample((0,), range(rollouts))
     paths, fast = outcome(loop, noise)
-    recording = loop.record(noise, loop.agent())
     assert (paths.state_cost is None) == (case in STEPPED_IN_PYTORCH)
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
     references = outcome(loop, noise)[1]
-    if dtype == torch.float32:  # rounding can flip a ReLU, so the backward pass is compared on the same activations
-        monkeypatch.setattr(loop, "record", lambda *_: recording._replace(pairings=()))
-        references[5:] = outcome(loop, noise)[1][5:]
     for ours, reference in zip(fast, references, strict=True):
         assert (ours - reference).norm() <= tolerance * reference.norm()
 
@@ -107,40 +98,9 @@ def test_the_vectors_of_other_processors_give_the_same(width, monkeypatch):
     references = results()
     monkeypatch.setenv("CC", f"cc -DBYTES={width}")
     forget_the_library(monkeypatch)
-    assert compiler.load().lanes() == width // 4
+    assert compiler.load().slot_bytes() == (64 if width == 64 else 2 * width)
     for ours, reference in zip(results(), references, strict=True):
         assert (ours - reference).norm() <= 1e-3 * reference.norm()
-
-
-@given(st.integers(0, 1000), st.integers(1, 140), st.lists(st.integers(1, 70), min_size=2, max_size=4))
-def test_skipping_the_units_that_are_off_changes_no_gradient(seed, batch, widths):
-    generator = torch.Generator().manual_seed(seed)
-    normal = functools.partial(torch.randn, generator=generator)
-    inputs = normal(3, batch, widths[0], requires_grad=True)
-    weights = [normal(shape, requires_grad=True) for shape in itertools.pairwise(widths)]
-    biases = [normal(3, 1, width).mul(30).requires_grad_() for width in widths[1:]]  # most units are all on or all off
-    seen = [inputs]
-    for weight, bias in zip(weights, biases, strict=True):
-        output = seen[-1] @ weight + bias
-        seen.append(output.relu())
-    gradient = normal(output.shape)
-    found = backward(gradient, seen[:-1], weights, to_inputs=True)
-    references = torch.autograd.grad(output, [inputs, *weights, *biases], gradient)
-    for ours, reference in zip([found.of_inputs, *found.of_weights, *found.of_biases], references, strict=True):
-        torch.testing.assert_close(ours, reference.view_as(ours), rtol=1e-3, atol=1e-4 * reference.abs().max() + 1e-5)
-
-
-@pytest.mark.parametrize("native", ["0", "1"])
-@pytest.mark.parametrize(("steps", "matrices", "size"), [(1, 1, 3), (2, 2, 1), (30, 1, 9), (30, 30, 20)])
-def test_a_gradient_is_carried_back_through_a_recurrence(steps, matrices, size, native, monkeypatch):
-    monkeypatch.setenv("SPDE_CODESIGN_NATIVE", native)
-    normal = functools.partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    transitions, gradients = normal(matrices, size, size) / size, normal(steps, 21, size + 2)[..., 2:]
-    intakes, memories = normal(steps, 21, size, requires_grad=True), [normal(21, size)]
-    for intake, transition in zip(intakes, itertools.cycle(transitions)):
-        memories.append(memories[-1] @ transition + intake)
-    (reference,) = torch.autograd.grad(torch.stack(memories)[:-1], intakes, gradients)
-    torch.testing.assert_close(carry_back(gradients, transitions.mT), reference)
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):

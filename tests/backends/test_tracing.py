@@ -10,8 +10,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codesign.backends.native.kernel import Given, Kernel, Mapped
+from codesign.backends.native.kernel import Given, Kernel
 from codesign.backends.native.program import Untraceable
+from codesign.primitives import RowMap
 from codesign.profiles.expressions import UNARY, evaluate
 from codesign.rollouts.rollout import rollout
 from codesign.spde import Nagumo
@@ -57,7 +58,7 @@ def samples(dtype, batch=21):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_traced_function_gives_what_pytorch_does(name, dtype):
-    torch.testing.assert_close(Mapped(FUNCTIONS[name])(samples(dtype)), FUNCTIONS[name](samples(dtype)))
+    torch.testing.assert_close(RowMap(FUNCTIONS[name])(samples(dtype)), FUNCTIONS[name](samples(dtype)))
 
 
 def combined(parts):
@@ -73,13 +74,13 @@ def test_any_expression_does_too_with_its_infinities_and_nans(expression):
         return u + evaluate(expression, {"u": u, "x": torch.linspace(-1, 1, WIDTH, dtype=u.dtype)})
 
     values = samples(torch.float64, batch=3)
-    torch.testing.assert_close(Mapped(function)(values), function(values), equal_nan=True)
+    torch.testing.assert_close(RowMap(function)(values), function(values), equal_nan=True)
 
 
 @pytest.mark.parametrize("function", [lambda u: u - u.mean(0), lambda u: u.cumsum(1), lambda u: u * u[0, 0].item()])
 def test_what_cannot_be_traced_is_refused(function):
     with pytest.raises(Untraceable):
-        Mapped(function)(samples(torch.float32))
+        RowMap(function)(samples(torch.float32))
 
 
 TERMS = {

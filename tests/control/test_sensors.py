@@ -41,9 +41,14 @@ def test_a_gaussian_sensor_damps_a_wave_by_its_closed_form_even_across_the_seam(
 def test_readings_are_the_chosen_fields_late_and_with_each_fields_noise(delay, dtype):
     sensors = {"positions": [0.25, 0.5], "fields": ["b", "a"], "noise": {"a": 0.5, "b": 0.01}, "delay": delay}
     loop = make_loop(small(problem={"equation": PAIR}, actuators={"field": "a"}, sensors=sensors), dtype)
-    states, _, (readings, *_), *_ = loop.record(loop.sample((0,), range(400)), loop.agent())
+    noise, measurement = loop.sample((0,), range(400)), loop.measurement()[0]
+    states, readings = loop.run(noise).states, []
+    queue = measurement.first_queue(states[0])
+    for state, errors in zip(states, noise.sensors, strict=False):
+        reading, queue = measurement.read(state, queue, errors)
+        readings.append(reading)
     then = states[[max(step - delay, 0) for step in range(10)]]
-    errors = readings - then[:, :, [1, 1, 0, 0], [4, 8, 4, 8]]
+    errors = torch.stack(readings) - then[:, :, [1, 1, 0, 0], [4, 8, 4, 8]]
     assert errors.std((0, 1)).tolist() == pytest.approx([0.01, 0.01, 0.5, 0.5], rel=0.05)
 
 

@@ -10,8 +10,7 @@ import pytest
 import skfem
 
 from codesign import InputError, Mesh
-from codesign.formats.meshes import scanning
-from codesign.space.mesh import cells, cleaning
+from codesign.formats.meshes import cells, contents, scanning
 from tests.meshes import measures
 
 POINTS = np.array([[0, 0, 5], [1, 0, 5], [2, 0, 5], [9, 9, 9], [0, 1, 5], [1, 1, 5], [2, 1, 5]], dtype=float)
@@ -245,7 +244,7 @@ def test_a_file_of_another_kind_is_refused(name, content, message):
         Mesh(name)
 
 
-@pytest.mark.parametrize(("module", "limit"), [(cleaning, "MAX_NODES"), (scanning, "MAX_BYTES")])
+@pytest.mark.parametrize(("module", "limit"), [(contents, "MAX_NODES"), (scanning, "MAX_BYTES")])
 def test_an_oversized_mesh_is_refused_with_the_limit(monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(InputError, match=r"over the limit of \d.*Mesh it coarser"):

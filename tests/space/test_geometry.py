@@ -5,7 +5,7 @@ import pytest
 
 import codesign
 from codesign import InputError, Mesh
-from codesign.space.mesh import cells
+from codesign.formats.meshes import cells
 from codesign.space.mesh.cleaning import checked
 from codesign.space.mesh.storage import pack
 from codesign.space.mesh.summary import summary

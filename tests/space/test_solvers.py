@@ -34,7 +34,8 @@ def test_it_agrees_with_scipy_and_has_its_gradient(kind, shift, mesh):
     right = domain.tensor(shift * np.random.default_rng(0).normal(size=(2, domain.size))).requires_grad_()
     expected = spsolve(matrix[free][:, free].tocsc(), right.detach().numpy()[:, free].T).T
     np.testing.assert_allclose(solver(right).detach()[:, free], expected, atol=1e-10)
-    assert vars(solver)[kind]
+    used = [type(each).__name__ for each in [*solver._factors.values(), vars(solver).get("bands")] if each]
+    assert used == [{"sparse_lu": "SparseLU", "bands": "Bands", "fronts": "Multifrontal"}[kind]]
     assert not solver(right)[:, ~free].any()
     assert torch.autograd.gradcheck(solver, right, fast_mode=True)
 

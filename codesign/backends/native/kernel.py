@@ -13,14 +13,12 @@ from torch import Tensor
 from codesign.backends.native.library import kernels
 from codesign.backends.native.operations import translate
 from codesign.backends.native.program import Program, Untraceable
-from codesign.backends.native.threads import kernel_threads
-from codesign.backends.native.tracing import Step, Trace, Traced, storage_of
+from codesign.backends.native.tracing import Step, Trace, storage_of
+from codesign.backends.threads import kernel_threads
+from codesign.primitives import STEADY
 
 Body = Callable[..., Sequence[Tensor]]
 """A function (step, *inputs) -> outputs to trace. Its inputs and outputs are (batch, ...) tensors."""
-
-STEADY = {"steady": True}
-"""Metadata that marks a dataclass field as never changing. Its tensors become constants, whose zeros are skipped."""
 
 
 class Given:
@@ -112,30 +110,3 @@ class Kernel:
         job: Any = _Job(*addresses, len(self.code.table), self.code.slots, batch, threads, backwards)
         job.keeps_alive = (self, given, inputs, outputs, arrays, scratch, progress)
         return lambda begin, end: library.run(ctypes.addressof(job), begin, end)
-
-
-class Mapped:
-    """Applies a traceable function of (batch, width) values, in the kernels if possible and otherwise in PyTorch.
-
-    It accepts (batch, width) and (steps, batch, width) tensors.
-    """
-
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
-        self.function = function
-        self.kernels: dict[torch.dtype, Kernel] = {}
-
-    def __call__(self, values: Tensor) -> Tensor:
-        if isinstance(values, Traced):
-            return self.function(values)
-        if not (kernels(values) and values.numel()):
-            return self.function(values.flatten(0, -2)).unflatten(0, values.shape[:-1])
-        inputs, nothing = [values[None] if values.dim() == 2 else values], Given()
-        if values.dtype not in self.kernels:
-            self.kernels[values.dtype] = Kernel(lambda _, rows: [self.function(rows)], inputs, nothing)
-        kernel = self.kernels[values.dtype]
-        (result,) = kernel.new_outputs(*inputs[0].shape[:2])
-        kernel.bind(nothing, inputs, [result])(0, len(result))
-        return result[0] if values.dim() == 2 else result
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Mapped, (self.function,)  # kernels hold raw addresses, so they are traced anew

@@ -47,5 +47,4 @@ def _library() -> ctypes.CDLL | None:
     if library := compiler.load():
         library.normal.argtypes = [ctypes.c_uint64, Index, Index, Index, Index, Pointer]
         library.run.argtypes = [Pointer, Index, Index]
-        library.backward.argtypes = [Pointer, Index, Index, Pointer, Pointer, Pointer, Index, Index, Index, Index]
     return library

@@ -54,24 +54,6 @@ def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
     return trace.wrap(numbers, (groups, matrix.shape[0]), values.dtype)
 
 
-def solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Solve each rollout's own small positive definite system, given (batch, n, n) and (batch, n).
-
-    A trace spells out Gaussian elimination, which such a matrix allows without pivoting.
-    """
-    if not isinstance(matrices, Traced):
-        return torch.linalg.solve_ex(matrices, vectors).result
-    rest, rows = torch.cat([matrices, vectors[..., None]], dim=2), []
-    for _ in range(vectors.shape[1]):
-        rows.append(rest[:, 0, 1:] / -rest[:, 0, :1])
-        if rest.shape[1] > 1:
-            rest = torch.addcmul(rest[:, 1:, 1:], rest[:, 1:, :1], rows[-1][:, None])
-    known = -torch.ones_like(vectors[:, :1])
-    for row in reversed(rows):
-        known = torch.cat([(row * known).sum(1, keepdim=True), known], dim=1)
-    return known[:, :-1]
-
-
 def batched_product(left: Tensor, right: Tensor) -> Tensor:
     """Trace torch.bmm, as a single product if every batch entry has the same matrix."""
     if not isinstance(left, Traced):

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from codesign.backends.native.kernel import STEADY
 from codesign.control.actuators import Actuators
 from codesign.control.hardware.footprints import Basis
 from codesign.errors import require, under
+from codesign.primitives import STEADY
 from codesign.spde.stepping.methods import call
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.backends.native.kernel import STEADY
 from codesign.control.hardware.connections import SensedFields
 from codesign.control.hardware.probes import GridProbes, MeshProbes
 from codesign.linear.kalman import delayed
+from codesign.primitives import STEADY
 from codesign.space.domain import Domain
 from codesign.space.grid import Grid
 from codesign.space.mesh.domain import MeshDomain

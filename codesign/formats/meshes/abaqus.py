@@ -10,9 +10,8 @@ from codesign.formats.meshes import frames
 from codesign.formats.meshes.abaqus_elements import elements_of
 from codesign.formats.meshes.abaqus_keywords import OF_THE_MESH, Keyword, key_of, keywords_in
 from codesign.formats.meshes.abaqus_sets import ELSET, KINDS, NSET, Model, Scope
-from codesign.formats.meshes.contents import Block, Contents, Group, Index, joined
+from codesign.formats.meshes.contents import UNDEFINED_NODE, Block, Contents, Group, Index, joined
 from codesign.formats.meshes.scanning import CUT_SHORT, require_size
-from codesign.space.mesh.cleaning import UNDEFINED_NODE
 
 UNREADABLE = (
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION", "ADJUST", "MANIFEST"),

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from codesign.errors import InputError, require
+from codesign.formats.meshes import cells as simplices
 from codesign.formats.meshes.abaqus_keywords import Keyword, key_of
 from codesign.formats.meshes.contents import Block
 from codesign.formats.meshes.scanning import numbers
-from codesign.space.mesh import cells as simplices
 
 SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: "wedge", 18: "wedge"}
 SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codesign.space.mesh.cells import DIMENSIONS
+from codesign.errors import require
+from codesign.formats.meshes.cells import DIMENSIONS
+
+MAX_NODES = 250_000
+UNDEFINED_NODE = "has a cell with a node that it does not define. Export it again."
 
 BY_DIMENSION = ("points", "lines", "surfaces")
 
@@ -127,3 +131,8 @@ def tagged_groups(
             taken.add(tag)
         groups.append((name, cells[dims, tag]))
     return groups
+
+
+def require_node_count(count: int) -> None:
+    """Raise an InputError if a mesh has too many corners."""
+    require(count <= MAX_NODES, "", f"has {count:,} nodes, over the limit of {MAX_NODES:,}. Mesh it coarser.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from codesign.errors import require, warn
 from codesign.formats.meshes import scikit_fem
+from codesign.formats.meshes.cells import CORNERS
 from codesign.formats.meshes.contents import (
     Block,
     Contents,
@@ -20,7 +21,6 @@ from codesign.formats.meshes.contents import (
 )
 from codesign.formats.meshes.gmsh_elements import element_type
 from codesign.formats.meshes.scanning import CUT_SHORT, Cursor, decoded, number_rows, numbers, read_bytes
-from codesign.space.mesh.cells import CORNERS
 
 ADVICE = "Save it from Gmsh in format 4.1 or 2.2."
 MISCOUNTED = "has a section that does not hold what it announces, so lines are missing or extra. Export it again."

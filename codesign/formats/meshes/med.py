@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from codesign.errors import InputError, import_extra, require, warn
+from codesign.formats.meshes.cells import CORNERS
 from codesign.formats.meshes.contents import Block, Contents, Group, of_nodes, places_by_value, split_by_tag
 from codesign.formats.meshes.polygons import polygon_block
 from codesign.formats.meshes.scanning import decoded, require_size
-from codesign.space.mesh.cells import CORNERS
 
 TYPES = {
     "vertex": {"PO1": 1},

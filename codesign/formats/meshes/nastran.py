@@ -7,12 +7,12 @@ import numpy as np
 
 from codesign.errors import InputError, require
 from codesign.formats.meshes import frames
+from codesign.formats.meshes.cells import CORNERS
 from codesign.formats.meshes.contents import Block, Contents, Index, joined, places_by_value
 from codesign.formats.meshes.includes import Includes
 from codesign.formats.meshes.nastran_cards import Cards, cards_in
 from codesign.formats.meshes.nastran_groups import Numbered, groups_of
 from codesign.formats.meshes.scanning import CUT_SHORT
-from codesign.space.mesh.cells import CORNERS
 
 AXISYMMETRIC = {"triangle": ("CTRIAX", "CTRIAX6", "CTRAX3", "CTRAX6"), "quad": ("CQUADX", "CQUADX4", "CQUADX8")}
 ELEMENTS = {

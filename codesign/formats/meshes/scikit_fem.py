@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from codesign.formats.meshes.cells import FACET_SHAPES
 from codesign.formats.meshes.contents import Block, Group
-from codesign.space.mesh.cells import FACET_SHAPES
 
 PREFIX = "skfem:"
 FACETS = {

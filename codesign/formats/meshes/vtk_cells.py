@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from codesign.errors import InputError, require
-from codesign.formats.meshes.contents import Block, places_by_value
+from codesign.formats.meshes.cells import CORNERS
+from codesign.formats.meshes.contents import UNDEFINED_NODE, Block, places_by_value, require_node_count
 from codesign.formats.meshes.polygons import polygon_block
 from codesign.formats.meshes.scanning import Rows
-from codesign.space.mesh.cells import CORNERS
-from codesign.space.mesh.cleaning import UNDEFINED_NODE, require_node_count
 
 EMPTY, POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL, VOXEL, QUADRATIC_POLYGON = 0, 2, 4, 6, 7, 8, 11, 36
 TYPES = {

@@ -11,8 +11,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 
+from codesign.formats.meshes import cells as simplices
 from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Colours, Scene
-from codesign.space.mesh import cells as simplices
 from codesign.space.mesh.domain import MeshDomain
 
 HALO = [withStroke(linewidth=2.6, foreground="white")]

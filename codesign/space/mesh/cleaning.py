@@ -6,19 +6,12 @@ import math
 import numpy as np
 
 from codesign.errors import InputError, require
-from codesign.formats.meshes.contents import Block, Contents, Group
-from codesign.space.mesh import cells as simplices
+from codesign.formats.meshes import cells as simplices
+from codesign.formats.meshes.contents import UNDEFINED_NODE, Block, Contents, Group, require_node_count
 from codesign.space.mesh.triangulation import Numbering, Triangulation
 
-MAX_NODES = 250_000
-UNDEFINED_NODE = "has a cell with a node that it does not define. Export it again."
 SLIVER = 1e-10
 """A cell is degenerate if its area or volume is at most this share of its longest edge's square or cube."""
-
-
-def require_node_count(count: int) -> None:
-    """Raise an InputError if a mesh has too many corners."""
-    require(count <= MAX_NODES, "", f"has {count:,} nodes, over the limit of {MAX_NODES:,}. Mesh it coarser.")
 
 
 def clean(contents: Contents) -> Triangulation:

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from codesign.errors import InputError, require, under
+from codesign.formats.meshes import cells as simplices
 from codesign.profiles.expressions import CONSTANTS, evaluate, names_in
 from codesign.space.boundary import SIDES
 from codesign.space.grid import Region, parse_box
-from codesign.space.mesh import cells as simplices
 from codesign.space.mesh.cleaning import namesake
 from codesign.space.mesh.triangulation import Triangulation
 

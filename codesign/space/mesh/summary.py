@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from codesign.space.mesh import cells as simplices
+from codesign.formats.meshes import cells as simplices
 from codesign.space.mesh.regions import Regions
 from codesign.space.mesh.triangulation import Triangulation
 

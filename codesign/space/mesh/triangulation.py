@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from codesign.space.mesh import cells as simplices
+from codesign.formats.meshes import cells as simplices
 
 ROUNDING = 1e-12
 """How far below 0 a barycentric coordinate of a point in a cell may come out."""

@@ -15,10 +15,10 @@ import torch
 from scipy.linalg import eigvalsh
 from torch import Tensor
 
-from codesign.backends.native.products import solve_definite
 from codesign.errors import require, under
 from codesign.space.domain import CPU
 from codesign.space.grid_domain import GridDomain
+from codesign.space.solvers import solve_definite
 from codesign.spde.fields import per_field
 from codesign.spde.simulator import Simulator, Stepping
 

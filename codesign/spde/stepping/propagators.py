@@ -19,9 +19,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.backends.native.library import kernels
-from codesign.backends.native.tracing import Traced
 from codesign.errors import require, suggest
+from codesign.primitives import Primitive
 from codesign.space.bands import pruned
 from codesign.space.domain import Domain
 from codesign.space.grid_domain import GridDomain
@@ -33,8 +32,8 @@ from codesign.spde.stepping.modes import Modes, find_modes
 STEPPERS = ("auto", "semi_implicit", "exponential")
 MAX_DENSE_UNKNOWNS, MAX_DENSE_ON_MESH = 2048, 600
 """The most unknowns for a dense step, on a 1D grid and on a mesh."""
-MAX_DENSE_IN_KERNELS, MAX_DENSE_BESIDE_KERNELS = 40, 256
-"""The most unknowns for a dense semi-implicit step when the kernels are on: inside them, and outside them."""
+MAX_DENSE_AMONG_FACTORS, MAX_DENSE_BESIDE_FACTORS = 40, 256
+"""The most unknowns for a dense semi-implicit step, where a backend has quick factors: in its steps, and elsewhere."""
 MILD = 32
 """The bound on dt |A| below which float32 computes dt A z to within 2e-6 of z."""
 
@@ -49,12 +48,12 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     domain, free = domains[0], linear.free
     inner = linear.matrix[free][:, free]
     grids = [own for own in domains if isinstance(own, GridDomain)]
-    has_thin_factors = len(free) > MAX_DENSE_IN_KERNELS and len(domain.shape) < 3
-    if not is_exact and has_thin_factors and kernels(domain.tensor(0)):
+    has_thin_factors = len(free) > MAX_DENSE_AMONG_FACTORS and len(domain.shape) < 3
+    if not is_exact and has_thin_factors and sparse_factors_pay(domain.tensor(0), MAX_DENSE_UNKNOWNS):
         factored = SparsePropagator(linear, domain, dt, BACKWARD_EULER)
-        if len(free) > MAX_DENSE_BESIDE_KERNELS:
+        if len(free) > MAX_DENSE_BESIDE_FACTORS:
             return factored
-        return FactoredWhenTraced(factored, DensePropagator(inner, free, domain, dt, is_exact))
+        return FactoredOrDense(factored, DensePropagator(inner, free, domain, dt, is_exact))
     if len(domain.shape) == 1 and len(free) <= (MAX_DENSE_UNKNOWNS if grids else MAX_DENSE_ON_MESH):
         return DensePropagator(inner, free, domain, dt, is_exact)
     if len(domain.shape) > 1 and (modes := find_modes(inner, grids)):
@@ -65,18 +64,21 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
     return SparsePropagator(linear, domain, dt, rational)
 
 
-@dataclass(frozen=True)
-class FactoredWhenTraced:
-    """Steps with sparse factors inside a traced kernel, and with a dense matrix outside one.
+@Primitive
+def sparse_factors_pay(like: Tensor, unknowns: int) -> bool:
+    """Tell whether sparse factors step values like these faster than a dense matrix does. In PyTorch they do not."""
+    return False
 
-    For a single step from PyTorch, a small dense product costs less than a call of the kernels.
-    """
+
+@dataclass(frozen=True)
+class FactoredOrDense:
+    """Steps with sparse factors where a backend makes them quick, and otherwise with a dense matrix."""
 
     factored: Propagator
     dense: Propagator
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
-        return (self.factored if isinstance(state, Traced) else self.dense)(state, drift, offset)
+        return (self.factored if sparse_factors_pay(state, 0) else self.dense)(state, drift, offset)
 
 
 class DensePropagator:

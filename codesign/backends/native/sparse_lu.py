@@ -12,8 +12,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.backends.native.kernel import Mapped
 from codesign.backends.native.products import through_sparse
+from codesign.primitives import RowMap
 from codesign.space.sparse_map import as_real
 
 ACCURATE = 2e-6
@@ -35,7 +35,7 @@ class SparseLU:
         # Complex matrices come from waves and need pivoting, under which the symmetric ordering fills in badly.
         ordering = "COLAMD" if self.parts == 2 else "MMD_AT_PLUS_A"
         self.lu = splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.1, options={"SymmetricMode": self.parts == 1})
-        self.mapped = {adjoint: Mapped(partial(self._accurately, adjoint=adjoint)) for adjoint in (False, True)}
+        self.mapped = {adjoint: RowMap(partial(self._accurately, adjoint=adjoint)) for adjoint in (False, True)}
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
         """Solve with the matrix or its adjoint, for plain or traced values."""
@@ -51,7 +51,7 @@ class SparseLU:
         """Whether float32 substitution is accurate enough, judged on a constant and a random right-hand side."""
         probes = torch.ones(2, self.parts * self.size, dtype=torch.float64)
         probes[1] = torch.from_numpy(np.random.default_rng(0).standard_normal(probes.shape[1]))
-        substitute = Mapped(partial(self._substitute, adjoint=False))
+        substitute = RowMap(partial(self._substitute, adjoint=False))
         exact = substitute(probes)
         return bool(((substitute(probes.float()) - exact).norm(dim=1) <= ACCURATE * exact.norm(dim=1)).all())
 
