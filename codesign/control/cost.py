@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from codesign.control.objectives import MEAN, CVaR, Objective, Risk
 from codesign.errors import require, require_positive
 from codesign.inputs.classes import Configurable
 from codesign.profiles.profile import Profile
@@ -77,6 +78,8 @@ class Cost:
         terms: Further running costs of your own, each a CostTerm. They add to J as they are, without the weight.
         running: An expression in the fields, their derivatives, x, y, z, t and the set points, such as
             max(u - 80, 0)^2. It adds to the integrand of J over the whole domain, and so takes the weight too.
+        risk: What to minimise in place of the mean cost: {cvar: 0.05} is the mean of the worst 5% of the rollouts, and
+            a class_path names an Objective of your own.
 
     Example:
         >>> from codesign import Cost, Target
@@ -88,6 +91,7 @@ class Cost:
     weight: float | None = None
     terms: list[CostTerm] = dataclasses.field(default_factory=list)
     running: str | None = None
+    risk: CVaR | Objective | None = None
 
     def __post_init__(self) -> None:
         require(self.kappa is None or self.weight is None, "weight", "takes the place of kappa. Give only one.")
@@ -97,3 +101,13 @@ class Cost:
         else:
             require_positive(weight=self.weight)
         require(self.targets or self.running, "targets", "is empty. Add one, such as {region: [0.4, 0.6], value: 1}.")
+
+    @property
+    def objective(self) -> Risk:
+        """What turns the rollouts' costs into the number to minimise."""
+        return MEAN if self.risk is None else self.risk
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether the objective is the mean cost, which is what an LQR minimises."""
+        return self.objective == MEAN

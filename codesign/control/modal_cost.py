@@ -40,6 +40,7 @@ class ModalCost:
         self.nodal, self.stepping, self.shape = nodal, stepping, stepping.shape
         self.targets, self.terms, self.running = nodal.targets, nodal.terms, nodal.running
         self.set_points, self.steered = nodal.set_points, nodal.steered
+        self.sees_commands = nodal.sees_commands
         self.exact = [_on_modes(target, reduction, stepping.steps) for target in nodal.targets]
         are_plain = all(map(_keeps_its_shape, nodal.targets))
         self.needs_nodes = bool(nodal.steered) or nodal.has_further_terms or not are_plain

@@ -96,6 +96,16 @@ def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rol
 
 
 @torch.no_grad()
+def costs_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], rollouts: int) -> Tensor:
+    """Return the (loops, 2, rollouts) costs of several designs for one task, with infinity for a blow-up."""
+    batches = []
+    for chunk in chunks(range(rollouts), efficient_chunk(loops[0].task.problem)):
+        noise = loops[0].sample(key, chunk)
+        batches.append(torch.stack([loop.run(noise).terms().costs for loop in loops]))
+    return torch.cat(batches, dim=2).nan_to_num(torch.inf, torch.inf)
+
+
+@torch.no_grad()
 def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], rollouts: int) -> Tensor:
     """Return the (loops, rollouts) objectives of several designs for one task, with infinity for a blow-up."""
     batches = []

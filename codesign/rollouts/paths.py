@@ -35,6 +35,11 @@ class Terms(NamedTuple):
     def objective(self) -> Tensor:
         return self.state_cost + self.control_cost
 
+    @property
+    def costs(self) -> Tensor:
+        """Each rollout's whole state cost and control cost, as float64 (2, batch). An objective takes these."""
+        return torch.stack([self.state_cost.double().sum(0), self.control_cost.double().sum(0)])
+
 
 class Paths:
     """A batch of rollouts: their noise, their states, and the control that led to them.

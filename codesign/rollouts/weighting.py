@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from codesign.control.cost import Cost
 from codesign.control.losses import Gradient, Loss
 from codesign.control.settings import ModelSettings
 from codesign.rollouts import stress
@@ -35,6 +36,15 @@ class Weighting:
         """The share of the loss that comes from `terms`, those of the given rollouts."""
         shares = [(factor[:, rollouts] * getattr(terms, name)).sum() for name, factor in self.factors.items()]
         return sum(shares[1:], shares[0])
+
+
+def pairs_help(cost: Cost, gradient: Gradient) -> bool:
+    """Tell whether antithetic pairs lower that gradient's variance.
+
+    The two of a pair share their draws and often their cost, which halves the few rollouts in a tail. The score
+    function still needs them, since they cancel the part of the cost that the noise did not cause.
+    """
+    return cost.is_mean or gradient == "score_function"
 
 
 @torch.no_grad()
