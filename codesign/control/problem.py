@@ -2,9 +2,10 @@
 
 import keyword
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,7 +13,8 @@ from codesign.control.cost import Cost
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import DERIVED
 from codesign.profiles.expressions import names_in
-from codesign.space.boundary import field_boundaries
+from codesign.profiles.parameters import Parameters
+from codesign.space.boundary import KINDS, field_boundaries
 from codesign.space.domain import CPU, Domain
 from codesign.space.grid import Grid
 from codesign.space.mesh.mesh import Mesh
@@ -54,6 +56,8 @@ class Problem:
         mesh: A mesh from a file, which then takes the place of the grid.
         set_points: Values that the controller is told and that the cost may name, such as {level: "uniform(1, 2)"}.
             Each rollout draws its own, and they may depend on t.
+        parameters: Values that expressions and the equation's arguments may name. Each is a constant, is drawn by
+            each rollout, as in "uniform(16, 24)", or is learned, as in {start: 0.3, bounds: [0, 0.9]}.
 
     Example:
         >>> from codesign import Cost, Grid, Problem, Target
@@ -73,13 +77,18 @@ class Problem:
     uncertain: dict[str, str] = field(default_factory=dict)
     mesh: Mesh | None = None
     set_points: dict[str, float | str] = field(default_factory=dict)
+    parameters: dict[str, Any] = field(default_factory=dict)
     _inputs: Inputs = field(default=Inputs(), kw_only=True, repr=False, compare=False, metadata=DERIVED)
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
         require_non_negative(correlation_length=self.correlation_length)
         require(isinstance(self.equation, System), "equation", "must be an Equation or a Plant.")
+        self.named = Parameters(self.parameters, self.uncertain)
+        """The parameters, sorted by kind. Those that `uncertain` draws are among them."""
         self._check_fields()
+        with under("parameters"):
+            self._check_parameters()
         require(self.horizon / self.dt < 1e9, "dt", "gives over a billion steps. Raise it.")
         message = f"{self.horizon:g} is no multiple of dt = {self.dt:g}. Use {max(self.steps, 1) * self.dt:g}."
         require(self.steps >= 1 and abs(self.horizon / self.dt - self.steps) < 1e-6, "horizon", message)
@@ -93,6 +102,15 @@ class Problem:
     @property
     def steps(self) -> int:
         return round(self.horizon / self.dt)
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether each rollout draws any of the parameters."""
+        return bool(self.named.drawn)
+
+    def with_values(self, values: Mapping[str, float]) -> "Problem":
+        """Return the problem with those parameters made constants, such as the learned ones after training."""
+        return replace(self, parameters=self.parameters | dict(values))
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the modes, since a copy's system is built anew and finds its own."""
@@ -177,12 +195,22 @@ class Problem:
             is_valid = isinstance(amplitude, int | float) and amplitude >= 0
             require(is_valid, f"noise.{name}", f"must be 0 or a positive number, not {amplitude!r}.")
 
+    def _check_name(self, name: Any) -> None:
+        is_name = isinstance(name, str) and name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+        require(is_name, str(name), "is no name. Use letters, digits and _, as in `level`.")
+        is_free = names_in(name) and not state_names(name, self.equation.fields) and name not in set("xyzt")
+        require(is_free, name, "is a field, a coordinate, a constant or a function already. Choose another name.")
+
+    def _check_parameters(self) -> None:
+        for name in self.parameters:
+            self._check_name(name)
+            is_free = name not in (*KINDS, "draws", "integral") and not name.startswith("_")
+            require(is_free, name, "is a reserved name. Choose another, which begins with a letter.")
+            require(name not in self.set_points, name, "is a set point already. Choose another name.")
+
     def _check_set_points(self) -> None:
         for name, value in self.set_points.items():
-            is_name = isinstance(name, str) and name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
-            require(is_name, str(name), "is no name. Use letters, digits and _, as in `level`.")
-            is_free = names_in(name) and not state_names(name, self.equation.fields) and name not in set("xyzt")
-            require(is_free, name, "is a field, a coordinate, a constant or a function already. Choose another name.")
+            self._check_name(name)
             is_value = isinstance(value, int | float | str) and not isinstance(value, bool)
             require(is_value, name, f'must be a number or an expression such as "uniform(1, 2)", not {value!r:.40}.')
             profiles = [self.cost.running, *(target.value for target in self.cost.targets)]

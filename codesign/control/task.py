@@ -62,6 +62,7 @@ class Task:
         self.stepping = Stepping(
             self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, problem.drives_boundary
         )
+        self.stepping = replace(self.stepping, parameters=problem.named.nominal)
         self.state_cost: StateCost | ModalCost = StateCost(targets, problem.cost, self.stepping, self.set_points)
         if problem.reduction:
             self.stepping = replace(self.stepping, reduction=problem.reduction)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from codesign.errors import require, under
-from codesign.profiles.expressions import DRAWS, RANDOM, evaluate, names_in
+from codesign.profiles.expressions import RANDOM, evaluate, names_in, quasi_random_draws
 
 SAMPLES = 1 << 12
 
@@ -70,10 +70,3 @@ class Distribution:
         overall = (self.variances + (self.means - self.means.mean(0)).square().mean(0)).sqrt()
         size = self.means.abs().amax(0)
         return torch.where(overall > 1e-9 * size, overall, torch.where(size > 0, 0.1 * size, 1))
-
-
-def quasi_random_draws(count: int, width: int = DRAWS) -> Tensor:
-    """Return (count, width) standard normal numbers from a scrambled Sobol sequence."""
-    with torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(width, scramble=True, seed=0).draw(count, dtype=torch.float64)
-    return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))

@@ -27,6 +27,8 @@ DRAWS = 16
 INTEGRAL = "integral()"
 """The variable that integrates an Evaluator over the domain. An expression may call integral() only if it is there."""
 
+NAME = re.compile(r"(?<![\w.])(?!integral\s*\()[^\W\d]\w*")
+
 Variables = Mapping[str, Any]
 Evaluator = Callable[[Variables], Tensor]
 
@@ -92,8 +94,20 @@ def names_in(expression: Any) -> set[str]:
 
 @lru_cache(maxsize=1024)
 def _names_in_text(text: str) -> frozenset[str]:
-    words = [] if is_table_file(text) else re.findall(r"(?<![\w.])(?!integral\s*\()[^\W\d]\w*", text)
+    words = [] if is_table_file(text) else re.findall(NAME, text)
     return frozenset(words) - {*CONSTANTS, *FUNCTIONS, *RANDOM}
+
+
+def substituted(text: str, values: Mapping[str, float | str]) -> str:
+    """Write numbers or other expressions into an expression, in place of the names that they go by."""
+    return re.sub(NAME, lambda name: f"({values[name[0]]})" if name[0] in values else name[0], text)
+
+
+def quasi_random_draws(count: int, width: int = DRAWS) -> Tensor:
+    """Return (count, width) standard normal numbers from a scrambled Sobol sequence."""
+    with torch.device("cpu"):
+        uniform = torch.quasirandom.SobolEngine(width, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))
 
 
 def is_random(value: Any) -> bool:
@@ -185,7 +199,7 @@ class _Translator:
 
     def _next_draw(self, name: str, arguments: int) -> int:
         if not self.may_draw:
-            raise InputError(f"{name}() is random, as only an initial state, a set point or an uncertain value may be.")
+            raise InputError(f"{name}() is random, as only an initial state, a set point or a parameter may be.")
         require(arguments == 2, "", "write normal(mean, std) or uniform(low, high).")
         require(self.drawn < DRAWS, "", f"the expression draws over {DRAWS} random numbers. Use fewer.")
         self.drawn += 1

@@ -5,8 +5,8 @@ its digits on what changes, and not on the 293 of a temperature.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -34,6 +34,8 @@ class Stepping:
     """Whether the forcing at a Dirichlet node adds to the value there. Otherwise it is ignored."""
     reduction: Reduction | None = None
     """The modes that the states hold, if they do not hold the parts at the nodes."""
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    """The nominal value of each of the problem's parameters, which holds wherever a rollout's own is not given."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -17,10 +17,10 @@ from codesign.spde.system import System
 PACKAGE = Path(__file__).parents[2]
 
 
-def call(system: object, method: str, shapes: str, *arguments: Any) -> Any:
+def call(system: object, method: str, shapes: str, *arguments: Any, **keywords: Any) -> Any:
     """Call a user's method, and turn its failure into an InputError. `shapes` describes the arguments in that."""
     try:
-        return getattr(system, method)(*arguments)
+        return getattr(system, method)(*arguments, **keywords)
     except InputError as error:
         if error.key or type(system).__module__.startswith("codesign."):
             raise
