@@ -1,12 +1,13 @@
 """The settings of the state cost J: targets, their weight, and further terms."""
 
 import dataclasses
+import inspect
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from codesign.control.objectives import MEAN, CVaR, Objective, Risk
-from codesign.errors import require, require_positive
+from codesign.control.objectives import MEAN, CVaR, Objective, Risk, check_objective
+from codesign.errors import require, require_non_negative, require_positive, under
 from codesign.inputs.classes import Configurable
 from codesign.profiles.profile import Profile
 from codesign.space.domain import Domain
@@ -65,6 +66,11 @@ class CostTerm(Configurable):
         raise NotImplementedError
 
 
+def asked_by(term: CostTerm) -> list[str]:
+    """List the optional arguments that a term's `rate` takes."""
+    return [name for name in inspect.signature(term.rate).parameters if name in ("commands", "parameters")]
+
+
 @dataclass
 class Cost:
     """The state cost J: the squared distance of the state from its targets, over the horizon.
@@ -80,6 +86,8 @@ class Cost:
             max(u - 80, 0)^2. It adds to the integrand of J over the whole domain, and so takes the weight too.
         risk: What to minimise in place of the mean cost: {cvar: 0.05} is the mean of the worst 5% of the rollouts, and
             a class_path names an Objective of your own.
+        effort: The price of control, as in  effort/2 ∫∫ Φ² dx dt,  whatever the noise; 0 makes control free. With null,
+            the noise sets it: 1 / σ² for an amplitude σ, and 1 without noise.
 
     Example:
         >>> from codesign import Cost, Target
@@ -92,6 +100,7 @@ class Cost:
     terms: list[CostTerm] = dataclasses.field(default_factory=list)
     running: str | None = None
     risk: CVaR | Objective | None = None
+    effort: float | None = None
 
     def __post_init__(self) -> None:
         require(self.kappa is None or self.weight is None, "weight", "takes the place of kappa. Give only one.")
@@ -101,6 +110,17 @@ class Cost:
         else:
             require_positive(weight=self.weight)
         require(self.targets or self.running, "targets", "is empty. Add one, such as {region: [0.4, 0.6], value: 1}.")
+        if self.effort is not None:
+            require_non_negative(effort=self.effort)
+        message = "must be CVaR(share) or an instance of an Objective."
+        require(isinstance(self.risk, CVaR | Objective | None), "risk", message)
+        if isinstance(self.risk, Objective):
+            with under("risk"):
+                check_objective(self.risk)
+
+    @property
+    def sees_commands(self) -> bool:
+        return any("commands" in asked_by(term) for term in self.terms)
 
     @property
     def objective(self) -> Risk:

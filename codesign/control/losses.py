@@ -25,6 +25,8 @@ class Loss:
         cost_to_go: Whether the score function weighs each step by the cost that follows it, not by the whole cost.
         gradient: How the exponentiated cost is differentiated. With auto, the start tries both ways on a nonlinear
             problem, unless one of the three settings above is switched off, which asks for the score function.
+        cooling: Whether the pathwise gradient's β falls to zero over the first 100 updates, which leaves the mean cost.
+            With false, β stays as large as min_ess allows.
 
     Example:
         >>> from codesign import Loss
@@ -36,6 +38,7 @@ class Loss:
     centred: bool = True
     cost_to_go: bool = True
     gradient: Literal["auto", "pathwise", "score_function"] = "auto"
+    cooling: bool = True
 
     def __post_init__(self) -> None:
         require(0 <= self.min_ess < 1, "min_ess", f"is a share: at least 0 and below 1, not {self.min_ess}.")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from codesign.errors import require
 from codesign.inputs.classes import Configurable
+from codesign.spde.stepping.methods import call
 
 
 class Objective(Configurable):
@@ -62,6 +63,17 @@ class CVaR:
 
 Risk = CVaR | Objective
 MEAN = CVaR(1.0)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def check_objective(objective: Objective) -> None:
+    """Try a user's objective on made-up costs, and refuse one that fails or cannot be differentiated."""
+    costs = torch.linspace(1, 2, 128, dtype=torch.float64).view(2, -1).requires_grad_()
+    value, name = call(objective, "value", "Both costs are (rollouts,).", *costs), type(objective).__name__
+    is_number = isinstance(value, Tensor) and value.shape == () and value.is_floating_point()
+    require(is_number, "", f"{name}.value() must return one real number, as a tensor without axes.")
+    require(value.requires_grad, "", f"{name}.value() has no gradient. Compute it from the costs with torch alone.")
 
 
 def name_of(objective: Risk) -> str:

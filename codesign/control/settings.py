@@ -1,10 +1,13 @@
 """The `model` and `data` sections of a config, checked without importing Lightning."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeVar
 
 from codesign.control.actuators import Actuators
 from codesign.control.design import Design
+from codesign.control.hardware.connections import actuated_fields
+from codesign.control.hardware.couplings import couplings_of
 from codesign.control.losses import Loss
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
@@ -32,6 +35,8 @@ class ModelSettings:
         require(not (self.loss.kind == "pathwise" and self.problem.equation.is_black_box), "loss.kind", message)
         can_differentiate = self.loss.gradient != "pathwise" or not self.problem.equation.is_black_box
         require(can_differentiate, "loss.gradient", "'pathwise' cannot pass through a Plant. Use 'auto'.")
+        message = "'printed' is about the mean cost. Use 'exponentiated', or drop problem.cost.risk."
+        require(self.loss.kind != "printed" or self.problem.cost.is_mean, "loss.kind", message)
         self._connect_actuators()
         self._check_period()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
@@ -58,11 +63,17 @@ class ModelSettings:
         message = f"{period:g} is no multiple of dt = {dt:g}. Use {steps * dt:g}, or change dt."
         require(abs(period / dt - steps) < 1e-6, "policy.period", message)
 
-    @property
+    @cached_property
     def noise_prices_control(self) -> bool:
         """Whether P is the very term of Girsanov's formula, as in the paper. That needs forces among noise."""
-        are_forces = set(self.actuators.kinds) == {"force"} and not self.problem.reduction
-        return are_forces and all(self.problem.amplitudes.values())
+        problem, actuators = self.problem, self.actuators
+        are_forces = set(actuators.kinds) == {"force"} and not problem.reduction
+        if problem.cost.effort is not None or not are_forces or not all(problem.amplitudes.values()):
+            return False
+        if not problem.drives_boundary:
+            return True
+        couplings = couplings_of(actuators, actuated_fields(problem, actuators).domains, None)
+        return not any(coupling.sets_value for coupling in couplings)
 
     def design(self, seed: int) -> Design:
         design = Design(self.problem, self.actuators, self.policy, self.sensors, seed)

@@ -1,6 +1,5 @@
 """Evaluate the state cost J on a simulator's states."""
 
-import inspect
 import itertools
 from collections.abc import Mapping
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.cost import Cost, CostTerm
+from codesign.control.cost import Cost
 from codesign.control.running_cost import RunningCost
 from codesign.control.targets import GridTarget
 from codesign.errors import require, under
@@ -39,6 +38,7 @@ class StateCost:
 
     def __init__(self, targets: list[GridTarget], cost: Cost, stepping: Stepping, set_points: Distribution) -> None:
         self.targets, self.terms, self.stepping, self.set_points = targets, cost.terms, stepping, set_points
+        self.sees_commands = cost.sees_commands
         self.running = RunningCost(cost.running, cost, stepping, set_points) if cost.running else None
         domain, level = stepping.domain, stepping.level
         self.shape = (len(stepping.fields.parts), *domain.shape)
@@ -89,11 +89,6 @@ class StateCost:
     def importance(self) -> Tensor:
         """How much the targets weigh each value of the state on average, (parts, nodes). It is zero outside them."""
         return self.quadratic.weight.mean(0).view(self.shape[0], -1)
-
-    @property
-    def sees_commands(self) -> bool:
-        """Whether a term needs the commands."""
-        return any(map(takes_commands, self.terms))
 
     @property
     def has_further_terms(self) -> bool:
@@ -191,10 +186,6 @@ class StateCost:
             steps = torch.arange(first_step, first_step + len(states), dtype=states.dtype, device=states.device)
             return own - (goal(set_points, self.stepping.dt * steps[:, None]) - level)
         return own if self.is_zero[number] else own - self.values[number][first_step - 1 :][: len(states), None]
-
-
-def takes_commands(term: CostTerm) -> bool:
-    return "commands" in inspect.signature(term.rate).parameters
 
 
 def _on_device(index: slice | np.ndarray, domain: Domain) -> slice | Tensor:

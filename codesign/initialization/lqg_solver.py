@@ -26,6 +26,8 @@ from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.streams import make_room
 
 SMALL_ORDER = 128
+NEARLY_FREE = 1e-9
+"""What free control costs the Riccati equation, which needs some price, as a share of `_cost_of_a_push`."""
 
 
 class LQGSolver:
@@ -110,6 +112,9 @@ class LQGSolver:
         model = replace(model, forcing=each(model.forcing, lambda matrix: matrix @ forcing.T))
         gram = footprints @ (priced @ fields.T) @ footprints.mT * self.hardware.footprints.share_a_place
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
+        if self.hardware.footprints.is_free:
+            stand_in = _cost_of_a_push(model, footprints)[:, None, None] * (not self.placement.actuators.command_price)
+            gram, own = NEARLY_FREE * stand_in / own * gram, stand_in
         command_price = (self.placement.actuators.command_price + regularisation * own) * identity
         factor = torch.linalg.cholesky(gram + command_price + RIDGE * own * identity)
         to_commands = torch.linalg.solve_triangular(factor, identity, upper=False)
@@ -175,6 +180,8 @@ class LQGSolver:
 def unmodelled(loop: ClosedLoop) -> str | None:
     """Name what no linear-quadratic model of this loop can hold, whatever its system is; or return None."""
     cost, actuators = loop.task.state_cost, loop.design.actuators
+    if not loop.task.problem.cost.is_mean:
+        return "the objective is not the mean cost"
     if cost.terms:
         return "the cost has terms of its own"
     running = cost.running and loop.task.exact.state_cost.running
@@ -189,6 +196,13 @@ def unmodelled(loop: ClosedLoop) -> str | None:
     if actuators.has_uncertain_gain:
         return "the actuators' gain is uncertain"
     return "the actuators have dynamics of their own" if actuators.dynamics else None
+
+
+def _cost_of_a_push(model: LinearModel, footprints: Tensor) -> Tensor:
+    """Return each layout's price at which a command costs as much as the change that it makes in one step."""
+    weights = [own if own.dim() == 1 else own.diagonal() for own in model.quadratic]
+    pushes = footprints @ model.forcing[len(model.forcing) // 2].mT
+    return 2 / model.dt * torch.stack(weights).mean() * pushes.square().sum(2).mean(1)
 
 
 def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:

@@ -67,7 +67,9 @@ class Paths:
 
     def state_costs(self) -> Tensor:
         """Return each step's share of J, (steps, batch)."""
-        if self.state_cost is None:
+        # The score function holds the states fixed, but must still reach a term through its commands.
+        needs_commands = self.task.state_cost.sees_commands and self.drives.requires_grad
+        if self.state_cost is None or (needs_commands and not self.state_cost.requires_grad):
             return self.task.state_cost(self.states[1:], 1, self.noise.set_points, self.commands, self.noise.parameters)
         return self.state_cost
 

@@ -6,6 +6,7 @@ The exponential weights follow from Girsanov's theorem: Evans, Kendall, Boutseli
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch.linalg import vector_norm
 
 from codesign.control.cost import Cost
 from codesign.control.losses import Gradient, Loss
+from codesign.control.objectives import Risk
 from codesign.control.settings import ModelSettings
 from codesign.rollouts import stress
 from codesign.rollouts.paths import Terms
@@ -31,9 +33,13 @@ class Weighting:
     """The (steps or 1, rollouts) factors on each term, by its name."""
     effective_sample_size: Tensor
     tempering: Tensor
+    value: Tensor
+    """What the update descends, in the cost's own units: the exponentiated cost, or the objective of `cost.risk`."""
+    is_of_mean: bool = True
+    """Whether the objective is the mean cost. Otherwise it is `value`."""
 
     def loss(self, terms: Terms, rollouts: slice = slice(None)) -> Tensor:
-        """The share of the loss that comes from `terms`, those of the given rollouts."""
+        """Return a stand-in whose gradient is the given rollouts' share of the loss's. Its own value means nothing."""
         shares = [(factor[:, rollouts] * getattr(terms, name)).sum() for name, factor in self.factors.items()]
         return sum(shares[1:], shares[0])
 
@@ -55,52 +61,127 @@ def weigh_update(terms: Terms, model: ModelSettings, gradient: Gradient, cooled:
         cooled: How far a pathwise gradient's β has fallen, from 0 at first to 1 or more once it is zero.
         stressed: How many of the first rollouts met stronger noise than the problem states.
     """
-    loss, problem, rho = model.loss, model.problem, model.problem.rho_in_force
+    loss, problem, cost, rho = model.loss, model.problem, model.problem.cost, model.problem.rho_in_force
+    if gradient == "score_function" and cost.is_mean:
+        is_priced = bool(model.actuators.command_price)
+        return weigh(terms, loss, rho, is_priced, model.noise_prices_control, cost.sees_commands)
+    costs = terms.costs
     if gradient == "score_function":
-        return weigh(terms, loss, rho, bool(model.actuators.command_price), model.noise_prices_control)
-    share = loss.min_ess + (1 - loss.min_ess) * cooled if loss.kind == "exponentiated" else 1.0
-    return _through_solver(terms.objective.double().sum(0), rho, share, stressed, problem.equation.is_black_box)
+        return _by_influence(costs, cost.objective, rho, cost.sees_commands)
+    if cost.is_mean:
+        share = loss.min_ess + (1 - loss.min_ess) * cooled * loss.cooling if loss.kind == "exponentiated" else 1.0
+        slopes = _exponential_slopes(costs[:, stressed:], rho, share)
+    else:
+        slopes = _slopes_of(cost.objective, costs[:, stressed:])
+    factors = _through_solver(costs, slopes, stressed, problem.equation.is_black_box)
+    return Weighting(factors, slopes.effective_sample_size, slopes.tempering, slopes.value, cost.is_mean)
 
 
 @torch.no_grad()
-def weigh(terms: Terms, loss: Loss, rho: float, is_priced: bool = True, noise_prices_control: bool = True) -> Weighting:
-    """Weigh rollouts for the score-function gradient. Commands that have no price need no weights.
+def weigh(
+    terms: Terms,
+    loss: Loss,
+    rho: float,
+    is_priced: bool = True,
+    noise_prices_control: bool = True,
+    sees_commands: bool = False,
+) -> Weighting:
+    """Weigh rollouts for the score-function gradient of the exponentiated cost.
 
-    If the noise prices control, N brings in the gradient of P. Otherwise P is differentiated directly.
+    If the noise prices control, N brings in the gradient of P. Otherwise P is differentiated directly, and so are the
+    commands' price and a state cost that `sees_commands`.
     """
     objective = terms.objective.double()
-    count, one = objective.shape[1], objective.new_ones(())
+    totals, count, one = objective.sum(0), objective.shape[1], objective.new_ones(())
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
     exponents = objective.add(terms.noise_term, alpha=noise_prices_control / math.sqrt(rho)).mul_(-rho)
     if loss.kind == "printed":
         weights = exponents.sum(0, keepdim=True).softmax(1)
         factors = {"noise_term": -math.sqrt(rho) * weights, "control_effort": -rho / 2 * weights}
-        return Weighting(factors, 1 / weights.square().sum(), one)
+        return Weighting(factors, 1 / weights.square().sum(), one, _exponentiated(totals, rho * one))
     exponents = exponents.flip(0).cumsum(0).flip(0) if loss.cost_to_go else exponents.sum(0, keepdim=True)
     beta = tempering(exponents[0], loss.min_ess * count) if loss.min_ess else one
     weights = (beta * exponents).softmax(1)
     factors = {"noise_term": torch.rsub(weights, math.sqrt(rho) * loss.centred / count, alpha=math.sqrt(rho))}
+    if sees_commands:
+        factors["state_cost"] = beta * rho * weights
     if is_priced:
         factors["command_cost"] = beta * rho * weights
     if not noise_prices_control:
         factors["control_effort"] = beta * rho / 2 * weights
-    return Weighting(factors, vector_norm(weights[0]) ** -2, beta)
+    return Weighting(factors, vector_norm(weights[0]) ** -2, beta, _exponentiated(totals, beta * rho))
 
 
-def _through_solver(objectives: Tensor, rho: float, effective_share: float, stressed: int, thins: bool) -> Weighting:
-    """Weigh each rollout's own objective. That is the gradient of  -log mean exp(-β ρ objective) / (β ρ)."""
-    ordinary = objectives[stressed:]
-    count = len(ordinary)
-    beta = tempering(-rho * ordinary, effective_share * count) if effective_share < 1 else ordinary.new_zeros(())
-    weights = (-beta * rho * ordinary).softmax(0)
-    factor = torch.nn.functional.pad(weights, (stressed, 0), value=stress.WEIGHT / count)[None]
-    size = weights @ ordinary.abs()
-    factor = factor / torch.where(size > 0, size, 1)  # relative to the objective, so that clipping is free of units
+class _Slopes(NamedTuple):
+    """A loss's value, and its (2, rollouts) derivatives in each rollout's state cost and control cost."""
+
+    value: Tensor
+    slopes: Tensor
+    size: Tensor
+    """The loss's order of magnitude. The gradient is divided by it, so that clipping is free of units."""
+    tempering: Tensor
+
+    @property
+    def effective_sample_size(self) -> Tensor:
+        weights = self.slopes[0].abs()
+        return (weights.sum() / vector_norm(weights)) ** 2
+
+
+def _exponentiated(totals: Tensor, rate: Tensor) -> Tensor:
+    """Return  -log mean exp(-rate totals) / rate,  which is the mean at a rate of 0."""
+    mean = totals.mean()
+    shortfall = ((rate * (mean - totals)).logsumexp(0) - math.log(len(totals))) / rate
+    return torch.where(rate > 0, mean - shortfall, mean)
+
+
+def _exponential_slopes(costs: Tensor, rho: float, effective_share: float) -> _Slopes:
+    totals = costs.sum(0)
+    beta = tempering(-rho * totals, effective_share * len(totals)) if effective_share < 1 else totals.new_zeros(())
+    weights = (-beta * rho * totals).softmax(0)
+    return _Slopes(_exponentiated(totals, beta * rho), weights.expand(2, -1), weights @ totals.abs(), beta)
+
+
+def _slopes_of(objective: Risk, costs: Tensor) -> _Slopes:
+    """Differentiate an objective. Its size is taken from all rollouts, or a bad tail would weigh itself down."""
+    with torch.enable_grad():
+        costs = costs.detach().requires_grad_()
+        value = objective.value(*costs)
+        (slopes,) = torch.autograd.grad(value, costs)
+    size = slopes.abs().amax(0).sum() * costs.sum(0).abs().mean()
+    return _Slopes(value.detach(), slopes, size, size.new_zeros(()))
+
+
+def _direct_factors(slopes: Tensor) -> dict[str, Tensor]:
+    of_state, of_control = slopes.split(1)
+    return {"state_cost": of_state, "control_effort": of_control / 2, "command_cost": of_control}
+
+
+def _through_solver(costs: Tensor, ordinary: _Slopes, stressed: int, thins: bool) -> dict[str, Tensor]:
+    """Weigh each rollout's own costs, by the chain rule."""
+    of_stressed = stress.WEIGHT * ordinary.slopes.abs().mean(1, keepdim=True).expand(-1, stressed)
+    slopes = torch.cat([of_stressed, ordinary.slopes], dim=1) / torch.where(ordinary.size > 0, ordinary.size, 1)
     if thins:
-        factor = factor * _thinning(factor[0] * objectives.abs(), math.ceil(DIFFERENCED_SHARE * count))
-    factors = {"state_cost": factor, "control_effort": factor / 2, "command_cost": factor}
-    return Weighting(factors, vector_norm(weights) ** -2, beta)
+        count = math.ceil(DIFFERENCED_SHARE * ordinary.slopes.shape[1])
+        slopes = slopes * _thinning((slopes * costs).abs().sum(0), count)
+    return _direct_factors(slopes)
+
+
+def _by_influence(costs: Tensor, objective: Risk, rho: float, sees_commands: bool) -> Weighting:
+    """Weigh rollouts for the score-function gradient of any objective.
+
+    Each rollout's score √ρ ∇N counts by what the objective would lose without it, as in the jackknife. What the
+    commands cost along the same states is differentiated directly.
+    """
+    own, count = _slopes_of(objective, costs), costs.shape[1]
+    others = (torch.cat([costs[:, :number], costs[:, number + 1 :]], dim=1) for number in range(count))
+    without = torch.stack([objective.value(*each) for each in others])
+    size = torch.where(own.size > 0, own.size, 1)
+    factors = _direct_factors(own.slopes / size)
+    factors["noise_term"] = math.sqrt(rho) * (count - 1) / count * (without.mean() - without)[None] / size
+    if not sees_commands:
+        del factors["state_cost"]
+    return Weighting(factors, own.effective_sample_size, own.tempering, own.value, is_of_mean=False)
 
 
 def _thinning(sizes: Tensor, count: int) -> Tensor:

@@ -35,6 +35,14 @@ def design_record(design: Design, measured: Comparison, updates: int) -> dict[st
     return record
 
 
+def learned_values(design: Design) -> dict[str, float]:
+    return {name: value.item() for name, value in design.learned.values().items()}
+
+
+def format_parameters(record: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in record.get("parameters", {}).items())
+
+
 def format_objective(value: float, error: float | None = None) -> str:
     """Format an objective, with its standard error if one is given."""
     if not math.isfinite(value):

@@ -6,10 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
 from codesign.control.design import Design
+from codesign.control.objectives import MEAN, Risk
+from codesign.rollouts.estimates import estimate
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import Weighting
+from codesign.runs.record import learned_values
 
 MONITORED = (
     *(f"validation/{name}" for name in ("objective", "objective_stderr", "state_cost", "control_cost")),
@@ -31,8 +35,8 @@ class UpdateStatistics:
         state_costs, control_costs = terms.state_cost.sum(0), terms.control_cost.sum(0)
         self.objectives = state_costs + control_costs
         self.metrics = {
-            "train/loss": loss,
-            "train/objective": self.objectives.mean(),
+            "train/loss": weighting.value,
+            "train/objective": self.objectives.mean() if weighting.is_of_mean else weighting.value,
             "train/state_cost": state_costs.mean(),
             "train/control_cost": control_costs.mean(),
             "weights/effective_sample_size": weighting.effective_sample_size,
@@ -66,8 +70,8 @@ def as_numbers(scalars: dict[str, Tensor]) -> dict[str, float]:
 
 
 def layout_scalars(design: Design) -> dict[str, float]:
-    """Name each coordinate of the actuators and sensors for the loggers, as in position/x1."""
-    return {
+    """Name each coordinate of the actuators and sensors, and each learned parameter, as in position/x1."""
+    return {f"parameter/{name}": value for name, value in learned_values(design).items()} | {
         f"{kind}/{axis}{number}": coordinate
         for kind, layout in (("position", design.actuator_layout), ("sensor_position", design.sensor_layout))
         for number, point in enumerate(layout.tolist(), start=1)
@@ -76,25 +80,21 @@ def layout_scalars(design: Design) -> dict[str, float]:
 
 
 class Costs(Metric):
-    """Accumulate the mean objective, its standard error and its two parts, over the rollouts of all ranks."""
+    """Estimate the objective, its standard error and the mean of each cost, from the rollouts of all ranks."""
 
     full_state_update = False
-    sums: Tensor
+    rows: list[Tensor]
 
-    def __init__(self) -> None:
+    def __init__(self, objective: Risk = MEAN) -> None:
         super().__init__()
-        self.add_state("sums", torch.zeros(4, dtype=torch.float64), dist_reduce_fx="sum")
+        self.objective = objective
+        self.add_state("rows", [], dist_reduce_fx="cat")
 
     def update(self, terms: Terms) -> None:
-        state, control = terms.state_cost.double().sum(0), terms.control_cost.double().sum(0)
-        self.sums = self.sums + torch.stack([torch.ones_like(state), state, control, (state + control) ** 2]).sum(1)
+        self.rows.append(terms.costs.T.contiguous())
 
     def compute(self) -> dict[str, Tensor]:
-        _, state, control, square = self.sums / self.sums[0]
-        variance = (square - (state + control) ** 2).clamp(min=0)
-        return {
-            "objective": state + control,
-            "objective_stderr": (variance / (self.sums[0] - 1)).sqrt(),
-            "state_cost": state,
-            "control_cost": control,
-        }
+        costs = dim_zero_cat(self.rows).T
+        value, error = costs.new_tensor(estimate(self.objective, costs.cpu()))
+        state, control = costs.mean(1)
+        return {"objective": value, "objective_stderr": error, "state_cost": state, "control_cost": control}

@@ -28,6 +28,8 @@ class ActuatedFields:
     """Per actuator, the channel of each of its commands."""
     channel_count: int
     has_correlated_noise: bool = False
+    effort: float | None = None
+    """The price of their field, unless the noise sets it."""
     from_forces: Any = None
     """The matrix from forces at each channel's nodes to the system's forcing, or None if they are that already."""
     from_moments: Any = None
@@ -48,7 +50,8 @@ def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
     driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
     is_correlated = bool(problem.correlation_length) and any(problem.channels[parts[0]] for parts in driven)
-    actuated = ActuatedFields([domains[parts[0]] for parts in driven], channels, len(forced), is_correlated)
+    own_domains = [domains[parts[0]] for parts in driven]
+    actuated = ActuatedFields(own_domains, channels, len(forced), is_correlated, problem.cost.effort)
     if reduction:
         actuated = replace(actuated, from_forces=reduction.loads(forced).T)
     if "moment" not in actuators.kinds:

@@ -73,6 +73,7 @@ class Footprints:
             None if matrix is None else linear_map(matrix, device)
             for matrix in (actuated.from_forces, actuated.from_moments)
         )
+        self.effort, self.is_free = actuated.effort, actuated.effort == 0
         self.is_bonded = domain.tensor([[coupling.is_bonded] for coupling in placement.couplings]) > 0
         self.surface_prices: Tensor | None = None
         self.share_a_place: Tensor | float = 1.0
@@ -106,20 +107,35 @@ class Footprints:
         return torch.where(self.is_bonded, self.from_moments(moments), forcing)
 
     def gram(self, fields: Tensor, noise: Noise) -> Tensor:
-        """Return the matrices M for which commands u cost P = dt uᵀ M u, from (..., commands, size) footprints."""
+        """Return the matrices M for which commands u cost P = dt uᵀ M u, from (..., commands, size) footprints.
+
+        If control `is_free`, they are those of an effort of 1, since a basis still needs a measure of size.
+        """
         return self.priced(fields, noise) @ fields.mT * self.share_a_place
 
     def priced(self, fields: Tensor, noise: Noise) -> Tensor:
         """Return the rows whose product with a footprint in the same place is an entry of M."""
-        priced = noise.price(fields.flatten(0, -2)).view_as(fields)
-        return priced if self.surface_prices is None else priced * self.is_in_volume + fields * self.surface_prices
+        if self.effort is None:
+            priced = noise.price(fields.flatten(0, -2)).view_as(fields)
+        else:
+            priced = fields * torch.cat([channel.weights for channel in noise.channels])
+        if self.surface_prices is not None:
+            priced = priced * self.is_in_volume + fields * self.surface_prices
+        return self.effort * priced if self.effort else priced
 
     def basis(self, fields: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
         """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""
-        gram, fields = self.gram(fields, noise), self.forcing(fields)
+        priced, forcing = self.priced(fields, noise), self.forcing(fields)
+        gram = sizes = priced @ fields.mT * self.share_a_place
+        if self.is_free:
+            gram = torch.zeros_like(gram)
+            sizes = gram if price else sizes
+        is_plain = forcing is fields and self.surface_prices is None and self.effort is None
+        is_priced_by_noise = is_plain and not any(channel.is_quiet for channel in noise.channels)
+        duals = priced if is_priced_by_noise else noise.dual(forcing)
         factor = inverse = torch.eye(len(fields), dtype=torch.float64, device=fields.device)
         if orthonormal:
-            factor = torch.linalg.cholesky_ex(gram + (price + ridge * gram.detach().diagonal().mean()) * factor).L
+            factor = torch.linalg.cholesky_ex(sizes + (price + ridge * sizes.detach().diagonal().mean()) * factor).L
             inverse = torch.linalg.solve_triangular(factor, inverse, upper=False)
-            fields, gram = inverse @ fields, inverse @ gram @ inverse.T
-        return Basis(*(part.to(noise.domain.dtype) for part in (fields, noise.dual(fields), gram, inverse, factor)))
+            forcing, duals, gram = inverse @ forcing, inverse @ duals, inverse @ gram @ inverse.T
+        return Basis(*(part.to(noise.domain.dtype) for part in (forcing, duals, gram, inverse, factor)))
