@@ -16,8 +16,7 @@ from codesign.errors import RunError, warn
 from codesign.inputs.packed import is_packed
 from codesign.runs.files import nulls_as_nan, to_json, to_yaml
 from codesign.workflows import verbs
-
-LABEL_WIDTH = 14
+from codesign.workflows.tables import print_table
 
 
 def run_lightning(command: str, arguments: list[str], program: str) -> None:
@@ -53,7 +52,7 @@ def evaluate(run: str, changes: list[str], json: bool, **options: Any) -> None:
     if json:
         print(to_json(result), end="")
     else:
-        _print_table(rows(nulls_as_nan(result)), 29)
+        print_table(rows(nulls_as_nan(result)), 29)
 
 
 def report(**options: Any) -> None:
@@ -92,16 +91,18 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     from codesign.evaluation.spillover import modes_rows
     from codesign.evaluation.violations import violation_rows
     from codesign.runs.folder import shown
-    from codesign.runs.record import format_classical, format_layout, read_record
+    from codesign.runs.record import format_classical, format_layout, format_parameters, format_risk, read_record
 
     record = nulls_as_nan(read_record(folder))
     free = "a blow-up" if math.isnan(record["uncontrolled_objective"]) else f"{record['uncontrolled_objective']:.6g}"
     lines = {
-        "start": f"\n{' ' * LABEL_WIDTH}".join(record.get("start", {}).get("notes", [])),
+        "start": "\n".join(record.get("start", {}).get("notes", [])),
         "positions": format_layout(record["positions"]),
         "sensors": format_layout(record.get("sensor_positions", [])),
+        "parameters": format_parameters(record),
         "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
         f"against {free} with no control{_describe_gap(record)}",
+        "  which is": format_risk(record),
         "classical": format_classical(record),
         **violation_rows(record.get("violations", [])),
         **modes_rows(record.get("modes")),
@@ -109,7 +110,7 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
     }
-    _print_table(lines, LABEL_WIDTH)
+    print_table(lines)
 
 
 def _describe_gap(record: dict[str, Any]) -> str:
@@ -124,7 +125,3 @@ def _describe_gap(record: dict[str, Any]) -> str:
         error = format_share(reduction["error"], reduction["error_stderr"])
         return f"; gap {gap} to the optimum of a reduced model, whose error is {error}"
     return f"; gap to the exact optimum {'of the modes kept ' * ('checked' in record.get('modes', {}))}{gap}"
-
-
-def _print_table(lines: dict[str, str], width: int) -> None:
-    print("\n".join(f"{label:<{width}}{text}" for label, text in lines.items() if text), flush=True)

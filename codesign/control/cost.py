@@ -50,6 +50,9 @@ class CostTerm(Configurable):
     A config names a subclass under `cost.terms`, as it names an equation. The classical start sees the targets
     alone, and training then learns the rest. There is no exact optimum to compare with.
 
+    `rate` may take two more arguments, by these names. `commands` are the (batch, actuators) physical commands of the
+    step that led to the state. `parameters` maps the name of each of the problem's parameters to (batch,) values.
+
     Example:
         >>> from codesign import Cost, CostTerm, Target
         >>> class Ceiling(CostTerm):

@@ -1,13 +1,14 @@
 """Evaluate the state cost J on the modes of a reduced system, without going back to its nodes."""
 
-from collections.abc import Mapping
+import itertools
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from codesign.control.state_cost import StateCost
+from codesign.control.running_cost import Parameters
+from codesign.control.state_cost import StateCost, by_step
 from codesign.control.targets import GridTarget
 from codesign.space.domain import Domain
 from codesign.spde.reduction import Reduction
@@ -68,12 +69,12 @@ class ModalCost:
         first_step: int = 1,
         set_points: Tensor | None = None,
         commands: Tensor | None = None,
-        parameters: Mapping[str, Tensor] | None = None,
+        parameters: Parameters = None,
     ) -> Tensor:
         if self.needs_nodes:
-            told = [None] * len(states) if set_points is None else set_points[:, None]
-            steps = enumerate(zip(states[:, None], told, strict=True), first_step)
-            return torch.cat([self.nodal(self.stepping.physical(state), step, own) for step, (state, own) in steps])
+            held, given = (by_step(None if own is None else own[:, None]) for own in (set_points, commands))
+            steps = zip(map(self.stepping.physical, states[:, None]), itertools.count(first_step), held, given)
+            return torch.cat([self.nodal(*step, parameters) for step in steps])
         return torch.stack(self._shares(states, first_step)).sum(0)
 
     def of_step(
@@ -82,10 +83,10 @@ class ModalCost:
         step: int,
         set_points: Tensor,
         commands: Tensor | None = None,
-        parameters: Mapping[str, Tensor] | None = None,
+        parameters: Parameters = None,
     ) -> Tensor:
         if self.needs_nodes:
-            return self.nodal.of_step(self.stepping.physical(state), step, set_points)
+            return self.nodal.of_step(self.stepping.physical(state), step, set_points, commands, parameters)
         shares = []
         for rows, values, floors, factors, _ in self.modal:
             error = state.flatten(1) @ rows - values[step]

@@ -1,18 +1,23 @@
 """The running cost that a config states as an expression."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from codesign.control.cost import Cost
+from codesign.control.probing import probe_sizes
 from codesign.control.targets import node_weights, set_point_variables
 from codesign.errors import require
 from codesign.profiles.distributions import Distribution
-from codesign.profiles.expressions import names_in
+from codesign.profiles.expressions import names_in, scalar
 from codesign.profiles.syntax import Limit, limits_in, summands
 from codesign.spde.scope import Scope, state_names
 from codesign.spde.simulator import Stepping
+
+Parameters = Mapping[str, Tensor] | None
+"""The (batch,) values of the parameters that vary between rollouts, by name. All others have their nominal values."""
 
 
 class RunningCost:
@@ -26,15 +31,23 @@ class RunningCost:
         self.weights = weights.expand(domain.shape).reshape(-1, 1)
         self.means = domain.tensor(set_points.means).expand(stepping.steps, -1)[:, None]
 
-    def __call__(self, state: Tensor, step: int, set_points: Tensor | None = None) -> Tensor:
-        """Return the (batch,) cost of the state that this step has reached, by default at the mean set points."""
-        return (self.values(self.expression, state, step, set_points).flatten(1) @ self.weights)[:, 0].to(state.dtype)
+    def __call__(
+        self, state: Tensor, step: int, set_points: Tensor | None = None, parameters: Parameters = None
+    ) -> Tensor:
+        """Return the (batch,) cost of the state that this step has reached, by default at the nominal values."""
+        values = self.values(self.expression, state, step, set_points, parameters)
+        return (values.flatten(1) @ self.weights)[:, 0].to(state.dtype)
 
-    def values(self, expression: str, state: Tensor, step: int, set_points: Tensor | None = None) -> Tensor:
+    def values(
+        self, expression: str, state: Tensor, step: int, set_points: Tensor | None = None, parameters: Parameters = None
+    ) -> Tensor:
         """Evaluate any real expression at the nodes of the state that this step has reached, as (batch, 1, *grid)."""
         stepping, told = self.stepping, self.means[step] if set_points is None else set_points
         physical, t = stepping.fields.join(stepping.physical(state)), step * stepping.dt + stepping.dt
-        named = set_point_variables(self.set_points.names, told, 1 + len(self.domain.shape))
+        axes = 1 + len(self.domain.shape)
+        named = set_point_variables(self.set_points.names, told, axes)
+        named |= {name: scalar(value) for name, value in stepping.parameters.items()}
+        named |= {name: own.to(self.domain.dtype)[(..., *[None] * axes)] for name, own in (parameters or {}).items()}
         values = Scope(self.domain, stepping.fields.names, physical, t, **named).raw(expression)
         require(not values.is_complex(), "", "is complex. Take abs() or real() of the fields.")
         return self.domain.tensor(values).expand(len(state), 1, *self.domain.shape)
@@ -71,9 +84,9 @@ class RunningCost:
         """Return second differences along rough and even lines of many lengths, or None unless they are constant."""
         stepping, generator = self.stepping, torch.Generator().manual_seed(0)
         shape, ones = (len(stepping.fields.parts), *self.domain.shape), [1] * len(self.domain.shape)
-        unit = 1.0 if stepping.level is None else max(1.0, stepping.level.abs().max().item())
-        sizes = unit * torch.logspace(-3, 6, 10, dtype=torch.float64).view(-1, 1, *ones)
-        rough, even = (torch.randn(10, *own, generator=generator).double() for own in (shape, (shape[0], *ones)))
+        sizes = probe_sizes(stepping)[1].view(-1, 1, *ones)
+        shapes = shape, (shape[0], *ones)
+        rough, even = (torch.randn(len(sizes), *own, generator=generator).double() for own in shapes)
         lines, found = torch.cat([sizes * rough, sizes * even.expand_as(rough)]), []
         for step in range(1 if self.is_steady else stepping.steps):
             costs = torch.stack([self(multiple * lines, step) for multiple in (-2, -1, 0, 1, 2)])

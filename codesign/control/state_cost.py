@@ -1,16 +1,16 @@
 """Evaluate the state cost J on a simulator's states."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.cost import Cost
-from codesign.control.running_cost import RunningCost
+from codesign.control.cost import Cost, CostTerm, asked_by
+from codesign.control.running_cost import Parameters, RunningCost
 from codesign.control.targets import GridTarget
 from codesign.errors import require, under
 from codesign.profiles.distributions import Distribution
@@ -33,7 +33,8 @@ class QuadraticCost(NamedTuple):
 class StateCost:
     """The squared distance from the targets, plus any further terms, for states that are measured from a level.
 
-    Wherever a method is given no set points, their means hold.
+    Wherever a method is given no set points or parameters, their nominal values hold. Without commands, the terms that
+    need them are left out.
     """
 
     def __init__(self, targets: list[GridTarget], cost: Cost, stepping: Stepping, set_points: Distribution) -> None:
@@ -61,7 +62,7 @@ class StateCost:
         self.fixed = StateCost(fixed, cost, stepping, set_points) if self.steered else self
         """The same cost without those targets."""
         # This shows a faulty term now, and fills the domain's caches outside inference mode.
-        self._further(domain.tensor(0.0).new_zeros(2, *self.shape), 0, None)
+        self._further(domain.tensor(0.0).new_zeros(2, *self.shape), 0, None, None, None)
 
     @property
     def nodal(self) -> "StateCost":
@@ -105,14 +106,14 @@ class StateCost:
         first_step: int = 1,
         set_points: Tensor | None = None,
         commands: Tensor | None = None,
-        parameters: Mapping[str, Tensor] | None = None,
+        parameters: Parameters = None,
     ) -> Tensor:
         """Return the (steps, batch) shares of J of (steps, batch, parts, *grid) states, from `first_step` on."""
         shares = self._tracking(states, first_step, set_points)
         if not self.has_further_terms:
             return shares
-        told = [None] * len(states) if set_points is None else set_points
-        return shares + torch.stack(list(map(self._further, states, itertools.count(first_step - 1), told)))
+        steps = zip(states, itertools.count(first_step - 1), by_step(set_points), by_step(commands))
+        return shares + torch.stack([self._further(*step, parameters) for step in steps])
 
     def of_step(
         self,
@@ -120,7 +121,7 @@ class StateCost:
         step: int,
         set_points: Tensor,
         commands: Tensor | None = None,
-        parameters: Mapping[str, Tensor] | None = None,
+        parameters: Parameters = None,
     ) -> Tensor:
         """Return the (batch, 1) share of the state that this step has reached, in a form that the kernels can trace."""
         shares = [self._steered_share(number, state, step, set_points) for number in self.steered]
@@ -130,7 +131,7 @@ class StateCost:
             weights = weight[:, nodes, None][step if len(weight) > 1 else 0]
             shares.append(torch.addmm(floor[step], error * error, weights))
         if self.has_further_terms:
-            shares.append(self._further(state, step, set_points)[:, None])
+            shares.append(self._further(state, step, set_points, commands, parameters)[:, None])
         return sum(shares[1:], shares[0])
 
     def _steered_share(self, number: int, state: Tensor, step: int, set_points: Tensor) -> Tensor:
@@ -149,20 +150,32 @@ class StateCost:
             means[:, number] = square.mean(0) / (values.shape[1] * nodes)
         return means
 
-    def _further(self, state: Tensor, step: int, set_points: Tensor | None) -> Tensor:
+    def _further(
+        self, state: Tensor, step: int, set_points: Tensor | None, commands: Tensor | None, parameters: Parameters
+    ) -> Tensor:
         """Return the (batch,) cost that the running cost and the user's terms give the state at that step's end."""
-        stepping = self.stepping
         with under("cost.running"):
-            total = self.running(state, step, set_points) if self.running else state.new_zeros(len(state))
+            total = self.running(state, step, set_points, parameters) if self.running else state.new_zeros(len(state))
         for term in self.terms:
-            arguments = stepping.fields.join(stepping.physical(state)), step * stepping.dt + stepping.dt
-            with under("cost.terms"):
-                rate = call(term, "rate", "States are (batch, fields, *grid).", *arguments, stepping.domain)
-                is_valid = isinstance(rate, Tensor) and rate.shape == total.shape and not rate.is_complex()
-                message = f"{type(term).__name__}.rate() must return one real number per rollout, (batch,)."
-                require(is_valid, "", message)
-            total = total + stepping.dt * rate.to(state.dtype)
+            if commands is not None or "commands" not in asked_by(term):
+                total = total + self.stepping.dt * self._rate(term, state, step, commands, parameters)
         return total
+
+    @under("cost.terms")
+    def _rate(self, term: CostTerm, state: Tensor, step: int, commands: Tensor | None, varied: Parameters) -> Tensor:
+        stepping, asked = self.stepping, asked_by(term)
+        physical = stepping.physical(state)
+        keywords: dict[str, Any] = {"commands": commands} if "commands" in asked else {}
+        if "parameters" in asked:
+            zeros = physical.new_zeros(len(state))
+            values: dict[str, Any] = {**stepping.parameters, **(varied or {})}
+            keywords["parameters"] = {name: (zeros + values[name]).to(zeros.dtype) for name in values if name[0] != "_"}
+        arguments = stepping.fields.join(physical), step * stepping.dt + stepping.dt, stepping.domain
+        shapes = "States are (batch, fields, *grid)" + ", and commands (batch, actuators)" * ("commands" in asked)
+        rate = call(term, "rate", f"{shapes}.", *arguments, **keywords)
+        is_valid = isinstance(rate, Tensor) and rate.shape == state.shape[:1] and not rate.is_complex()
+        require(is_valid, "", f"{type(term).__name__}.rate() must return one real number per rollout, (batch,).")
+        return rate.to(state.dtype)
 
     def _tracking(self, states: Tensor, first_step: int, set_points: Tensor | None) -> Tensor:
         shares = zip(self.sizes, self._squares(states, first_step, set_points), strict=True)
@@ -186,6 +199,11 @@ class StateCost:
             steps = torch.arange(first_step, first_step + len(states), dtype=states.dtype, device=states.device)
             return own - (goal(set_points, self.stepping.dt * steps[:, None]) - level)
         return own if self.is_zero[number] else own - self.values[number][first_step - 1 :][: len(states), None]
+
+
+def by_step(values: Tensor | None) -> Iterable[Tensor | None]:
+    """Go through (steps, ...) values, or give None at every step."""
+    return itertools.repeat(None) if values is None else values
 
 
 def _on_device(index: slice | np.ndarray, domain: Domain) -> slice | Tensor:

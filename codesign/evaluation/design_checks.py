@@ -5,23 +5,34 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from codesign.control.problem import Problem
 from codesign.evaluation.gaps import Evaluation
 from codesign.rollouts.measure import Performance, saving
 
 WINDOWS = 7
 STILL_FALLING, RISEN, LARGE_GAP = 0.02, 0.05, 0.03
+DEAR, LITTLE_GAIN = 10.0, 0.1
+"""The factor on the price of control at which the noise is blamed for a design that saves less than that share."""
 MOSTLY_CANCELLED = 100.0
 """The `command_waste` at which commands are ten times what they need be. Wide footprints alone cancel less."""
 
 
 def design_warnings(
-    result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
+    problem: Problem, result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
 ) -> Iterator[str]:
     """Yield warnings about a trained design. `history` is each update's objective since the widening ended."""
-    if result.objective >= free.objective - result.objective_stderr:
+    is_useless = result.objective >= free.objective - result.objective_stderr
+    price = _price_set_by_noise(problem)
+    if price >= DEAR and (is_useless or saving(result.objective, free.objective) < LITTLE_GAIN):
+        yield (
+            f"the design is {'no' if is_useless else 'little'} better than no control. The noise sets the price of "
+            f"control, and is so faint that control costs {float(f'{price:.2g}'):,.0f} times what it would without "
+            "noise. Set that price yourself with model.problem.cost.effort, such as 1, or 0 for free control."
+        )
+    elif is_useless:
         yield (
             "the design is no better than no control. Train for longer, lower model.optimizer.policy_lr, "
-            "or raise the weight of model.problem.cost if control does not pay."
+            "or raise the weight of model.problem.cost or lower its effort if control does not pay."
         )
     elif reason := _unconverged(history, gaps):
         yield f"training has not converged: {reason}"
@@ -36,6 +47,12 @@ def design_warnings(
             f"neighbouring actuators mostly cancel each other, with commands {math.sqrt(result.command_waste):.0f} "
             "times what their net effect needs. Raise model.actuators.min_spacing, or set a command_price."
         )
+
+
+def _price_set_by_noise(problem: Problem) -> float:
+    """Return the largest factor by which a field's noise multiplies the price of control in it."""
+    amplitudes = problem.amplitudes.values() if problem.cost.effort is None else ()
+    return max((amplitude**-2 for amplitude in amplitudes if amplitude), default=1.0)
 
 
 def _unconverged(history: Sequence[float], gaps: Evaluation) -> str | None:

@@ -52,7 +52,7 @@ def compare_with_optimum(
         with waiting_for("searching for the best positions"):
             comparison |= _placement_gaps(solver, design.layout, optimum)
         best = comparison["best_objective"]
-        comparison |= {"total_gap": _gap(optimum + excess, best), "total_gap_stderr": _gap(best + error, best)}
+        comparison |= _gap("total_gap", optimum + excess, error, best)
     if design.sensors.exist:
         comparison["baseline_note"] = "A Kalman filter of these sensors, and the Riccati feedback."
     if design.actuators.is_limited:
@@ -77,8 +77,7 @@ def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollo
         excesses, *misses = _differences(loop, solver, optimal, key, rollouts, PRECISE * abs(optimum))
 
     def as_shares(name: str, differences: Tensor) -> Evaluation:
-        mean, error = differences.mean().item(), _standard_error(differences)
-        return {name: _gap(optimum + mean, optimum), f"{name}_stderr": _gap(optimum + error, optimum)}
+        return _gap(name, optimum + differences.mean().item(), _standard_error(differences), optimum)
 
     comparison = {"optimum_at_positions": optimum} | as_shares("policy_gap", excesses)
     if misses:
@@ -102,12 +101,12 @@ def _placement_gaps(solver: LQGSolver, layout: np.ndarray, optimum: float) -> Ev
         "best_positions": placement.actuators_of(best.layout).tolist(),
         "best_objective": least,
         "search": best.method if best.is_complete else f"{best.method}, stopped early at its work limit",
-        "placement_gap": _gap(optimum, least),
+        "placement_gap": -saving(optimum, least),
     }
     if not solver.sees_state:
         gaps["best_sensor_positions"] = placement.sensors_of(best.layout).tolist()
-        gaps["sensor_placement_gap"] = _gap(optimum, with_best_sensors)
-        gaps["actuator_placement_gap"] = _gap(with_best_sensors, least)
+        gaps["sensor_placement_gap"] = -saving(optimum, with_best_sensors)
+        gaps["actuator_placement_gap"] = -saving(with_best_sensors, least)
     return gaps
 
 
@@ -141,13 +140,14 @@ def _differences(
     return [torch.cat(own) for own in (excesses, misses) if own]
 
 
+def _gap(name: str, value: float, error: float, optimum: float) -> Evaluation:
+    """Record a value's excess over an optimum, and its standard error, as shares of that optimum."""
+    return {name: -saving(value, optimum), f"{name}_stderr": -saving(optimum + error, optimum)}
+
+
 def _standard_error(samples: Tensor) -> float:
     return samples.std().item() / math.sqrt(len(samples))
 
 
 def _objectives(paths: Paths) -> Tensor:
     return paths.terms().objective.cpu().double().sum(0)
-
-
-def _gap(value: float, reference: float) -> float:
-    return -saving(value, reference) if reference else float("nan")

@@ -1,7 +1,6 @@
 """How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
 
 import math
-from dataclasses import asdict
 
 import torch
 from torch import Tensor
@@ -20,7 +19,15 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare, measure, saving
 from codesign.rollouts.streams import Stream, affordable_rollouts, chunks, comfortable_chunk
 from codesign.runs.checkpoint import SavedRun
-from codesign.runs.record import design_record, format_classical, format_layout, format_objective, format_share
+from codesign.runs.record import (
+    design_record,
+    format_classical,
+    format_layout,
+    format_objective,
+    format_parameters,
+    format_risk,
+    format_share,
+)
 from codesign.waiting import waiting_for
 
 UNCONTROLLED_FIGURES = (
@@ -54,15 +61,15 @@ def evaluate(
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
     is_changed = loop.trained is not loop
-    measured = result, free, _ = compare(loop, None if is_changed else saved.classical, key, rollouts)
+    measured = result, free, *_ = compare(loop, None if is_changed else saved.classical, key, rollouts)
     if result.blown_up:
         warn(result.blow_ups())
-    evaluation = design_record(loop.design, measured, saved.updates) | {
+    evaluation = design_record(loop, measured, saved.updates) | {
         "rho": loop.task.problem.rho,
         "has_noise": loop.task.problem.has_noise,
         "mean_commands": result.mean_command,
         "peak_commands": result.peak_command,
-        "uncontrolled": {name: value for name, value in asdict(free).items() if name in UNCONTROLLED_FIGURES},
+        "uncontrolled": {name: getattr(free, name) for name in UNCONTROLLED_FIGURES},
     }
     if is_changed:
         evaluation["unchanged_objective"] = measure(loop.trained, loop.trained.run, key, rollouts).objective
@@ -72,7 +79,7 @@ def evaluate(
         evaluation["modes"] = modes = modes_record(loop, key, rollouts)
         for message in spillover_warnings(modes):
             warn(message)
-    if found := violations(loop, key, rollouts):
+    if found := violations(loop, result):
         evaluation["violations"] = found
     if refine:
         with waiting_for("running on a finer grid"):
@@ -142,6 +149,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
     table = {
         "changed": ", ".join(evaluation.get("changes", [])),
         "objective": format_objective(evaluation["objective"], evaluation["objective_stderr"]),
+        "  which is": format_risk(evaluation),
         "  before the changes": _before_changes(evaluation),
         "  of the classical start": format_classical(evaluation),
         "  with no control": format_objective(free["objective"], free["objective_stderr"]),
@@ -153,6 +161,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         "positions": format_layout(evaluation["positions"]),
         "sensor positions": format_layout(evaluation["sensor_positions"]),
         "widths": listed(evaluation["widths"]),
+        "parameters": format_parameters(evaluation),
         "mean |command|": listed(evaluation["mean_commands"]),
         "peak |command|": listed(evaluation["peak_commands"]),
         "measured on": f"{evaluation['rollouts']} fresh rollouts {noise}",
@@ -182,6 +191,8 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
     table["exact optimum"] = evaluation.get("baseline_note", "")
     table["memory"] = evaluation.get("memory_note", "")
     table |= robustness_rows(evaluation["robustness"])
+    if "risk" in evaluation:  # each fault gets too few rollouts to show a tail
+        table["robustness"] = table["robustness"].replace("objective", "mean cost")
     return {label: text for label, text in table.items() if text}
 
 

@@ -1,51 +1,22 @@
-"""Measure how often, where and by how much rollouts break the limits that a one-sided running cost states."""
+"""Describe how often, where and by how much rollouts break the limits that a one-sided running cost states."""
 
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from codesign.control.running_cost import RunningCost
-from codesign.profiles.syntax import Limit
+from codesign.rollouts.excesses import Excess
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import chunks, comfortable_chunk
+from codesign.rollouts.measure import Performance
 from codesign.runs.record import format_layout
 
 SHARES = ("share_of_rollouts", "share_of_time")
 
 
-def excesses(running: RunningCost, limit: Limit, paths: Paths) -> Tensor:
-    """Return by how much rollouts break a limit after each step, as (steps, batch, nodes); 0 if not at all.
-
-    A state that has blown up breaks it without bound.
-    """
-    amounts = []
-    for step, (state, told) in enumerate(zip(paths.states[1:], paths.noise.set_points, strict=True)):
-        state = paths.task.stepping.physical(state) if paths.task.stepping.reduction else state
-        excess, term = (running.values(text, state, step, told).flatten(1) for text in (limit.excess, limit.term))
-        amounts.append(torch.where(term != 0, excess.nan_to_num(torch.inf, torch.inf).clamp(min=0), 0))
-    return torch.stack(amounts)
+def violations(loop: ClosedLoop, measured: Performance) -> list[dict[str, Any]]:
+    """Describe the violations of each limit of the running cost."""
+    return [_described(loop, excess) for excess in measured.excesses]
 
 
-@torch.no_grad()
-def violations(loop: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[dict[str, Any]]:
-    """Describe the violations of each limit of the running cost, under the design's controller."""
-    task, running = loop.task, loop.task.state_cost.running
-    if running is None or not running.limits:
-        return []
-    found: list[list[tuple[Tensor, Tensor]]] = [[] for _ in running.limits]
-    for chunk in chunks(range(rollouts), comfortable_chunk(task.problem, at_nodes=True)):
-        paths = loop.run(loop.sample(key, chunk))
-        for own, limit in zip(found, running.limits, strict=True):
-            amounts = excesses(running, limit, paths).cpu()
-            own.append((amounts.amax(2), (amounts > 0).sum(1)))
-    return [_described(loop, limit, *zip(*own, strict=True)) for limit, own in zip(running.limits, found, strict=True)]
-
-
-def _described(loop: ClosedLoop, limit: Limit, peaks: tuple[Tensor, ...], counts: tuple[Tensor, ...]) -> dict[str, Any]:
-    """Summarise each batch's (steps, batch) largest excesses, and its (steps, nodes) counts of rollouts in excess."""
-    by_step, count = torch.cat(peaks, dim=1).double(), torch.stack(counts).sum(0)
+def _described(loop: ClosedLoop, excess: Excess) -> dict[str, Any]:
+    limit, by_step, count = excess
     worst = by_step.amax(0)
     record: dict[str, Any] = {
         "limit": limit.text,

@@ -70,8 +70,9 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
 
     body = [
         "<h1>Co-design report</h1>",
-        "<p>The objective is the expected state cost plus control cost; lower is better. For a linear problem, the "
-        "policy gap is what a perfect controller would gain, and the placement gap what better positions would.</p>",
+        "<p>The objective is the expected state cost plus control cost, unless the table names another; lower is "
+        "better. For a linear problem, the policy gap is what a perfect controller would gain, and the placement gap "
+        "what better positions would.</p>",
         _table(names, [rows(entry.evaluation) for entry in entries]),
     ]
     if several:

@@ -1,7 +1,7 @@
 """Monte Carlo estimates of how well a feedback performs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 from codesign.control.design import State
+from codesign.control.objectives import Risk
 from codesign.rollouts.diagnosis import undefined_term
+from codesign.rollouts.estimates import estimate
+from codesign.rollouts.excesses import Excess, excess_of_each_limit, joined
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
@@ -30,6 +33,9 @@ class Performance:
     objective_stderr: float
     state_cost: float
     control_cost: float
+    """These two are means, whatever the objective."""
+    costs: Tensor
+    """Each rollout's state cost and control cost, (2, rollouts)."""
     rms_error: list[float]
     """The root-mean-square error of each target."""
     mean_command: list[float]
@@ -42,6 +48,8 @@ class Performance:
     """How many rollouts are not finite, or cost a million times the median."""
     undefined_term: str | None
     """What went wrong in one of those, if it met a term that has no value."""
+    excesses: list[Excess]
+    """How the rollouts break each limit of the running cost, if that was watched."""
 
     def blow_ups(self) -> str:
         """Say how many rollouts blew up, and what may help."""
@@ -53,14 +61,14 @@ class Performance:
 class _Sums(NamedTuple):
     """The statistics of one batch. The tensors have a row per rollout."""
 
-    state_costs: Tensor
-    control_costs: Tensor
+    costs: Tensor
     squared_errors: Tensor
     mean_commands: Tensor
     peak_commands: Tensor
     effort_apart: float
     effort: float
     fault: str | None
+    excesses: list[Excess]
 
 
 def saving(objective: float, beside: float) -> float:
@@ -72,27 +80,33 @@ def saving(objective: float, beside: float) -> float:
 
 def measure(loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int) -> Performance:
     """Estimate the performance of `run` on independent rollouts."""
-    return _on_the_same_noise(loop, [run], key, rollouts)[0]
+    return _on_the_same_noise(loop, {"run": run}, key, rollouts)["run"]
 
 
 class Comparison(NamedTuple):
-    """A design beside no control, and beside the classical design where there is one, all on the same noise."""
+    """A design beside no control, and beside any classical design or rival controller, all on the same noise."""
 
     result: Performance
     uncontrolled: Performance
     classical: Performance | None = None
+    rival: Performance | None = None
 
 
 @torch.no_grad()
-def compare(loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int) -> Comparison:
+def compare(
+    loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int, rival: Run | None = None
+) -> Comparison:
     task, agent = loop.task, loop.agent()
-    basis = agent.actuation.basis
-    uncontrolled = partial(run_uncontrolled, task, basis=basis, learned=agent.learned)
-    runs: list[Run] = [partial(run_agent, task, agent=agent), uncontrolled]
+    runs: dict[str, Run] = {
+        "result": partial(run_agent, task, agent=agent),
+        "uncontrolled": partial(run_uncontrolled, task, basis=agent.actuation.basis, learned=agent.learned),
+    }
     if classical is not None:
-        runs.append(partial(run_agent, task, agent=ClosedLoop(task, loop.design.with_state(classical)).agent()))
+        runs["classical"] = partial(run_agent, task, agent=ClosedLoop(task, loop.design.with_state(classical)).agent())
+    if rival is not None:
+        runs["rival"] = rival
     with waiting_for("measuring the design"):
-        return Comparison(*_on_the_same_noise(loop, runs, key, rollouts))
+        return Comparison(**_on_the_same_noise(loop, runs, key, rollouts, watched=("result", "rival")))
 
 
 @torch.no_grad()
@@ -116,48 +130,55 @@ def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], 
 
 
 @torch.no_grad()
-def _on_the_same_noise(loop: ClosedLoop, runs: list[Run], key: tuple[int, ...], rollouts: int) -> list[Performance]:
-    batches = []
-    for chunk in counted(chunks(range(rollouts), efficient_chunk(loop.task.problem))):
-        make_room(loop.task.problem)
+def _on_the_same_noise(
+    loop: ClosedLoop, runs: Mapping[str, Run], key: tuple[int, ...], rollouts: int, watched: Collection[str] = ()
+) -> dict[str, Performance]:
+    """Measure each of the runs. Those that are `watched` are also held to the limits of the running cost."""
+    problem, batches = loop.task.problem, {name: list[_Sums]() for name in runs}
+    for chunk in counted(chunks(range(rollouts), efficient_chunk(problem))):
+        make_room(problem)
         noise = loop.sample(key, chunk)
-        batches.append([_sums(run(noise), loop.design.actuators.count) for run in runs])
+        for name, run in runs.items():
+            batches[name].append(_sums(run(noise), loop.design.actuators.count, name in watched))
         del noise  # or the next would be drawn beside it
-    return [_performance(own, rollouts) for own in zip(*batches, strict=True)]
+    return {name: _performance(own, problem.cost.objective) for name, own in batches.items()}
 
 
-def _sums(paths: Paths, actuators: int) -> _Sums:
+def _sums(paths: Paths, actuators: int, watches_limits: bool) -> _Sums:
     terms, basis, commands = paths.terms(), paths.basis, paths.commands
     sizes = commands.unflatten(-1, (actuators, -1)).square().sum(-1).sqrt()
     own_costs = (basis.from_commands @ basis.gram * basis.from_commands).sum(1)
     return _Sums(
-        terms.state_cost.sum(0),
-        terms.control_cost.sum(0),
+        terms.costs.T,
         paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.set_points),
         sizes.mean(0),
         sizes.amax(0),
         paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),
         terms.control_effort.sum().item(),
         None if terms.state_cost.isfinite().all() else undefined_term(paths),
+        excess_of_each_limit(paths) if watches_limits else [],
     )
 
 
-def _performance(batches: Sequence[_Sums], rollouts: int) -> Performance:
-    *by_rollout, apart, together, faults = zip(*batches, strict=True)
-    state, control, squared_errors, means, peaks = (torch.cat(column).double() for column in by_rollout)
-    objective = state + control
-    typical = objective.abs().nanmedian().item() or math.inf  # a one-sided cost may be zero in most rollouts
-    is_sound = objective.isfinite() & (objective.abs() <= RUNAWAY * typical)
+def _performance(batches: Sequence[_Sums], objective: Risk) -> Performance:
+    *by_rollout, apart, together, faults, excesses = zip(*batches, strict=True)
+    costs, squared_errors, means, peaks = (torch.cat(column).cpu().double() for column in by_rollout)
+    totals, rollouts = costs.sum(1), len(costs)
+    typical = totals.abs().nanmedian().item() or math.inf  # a one-sided cost may be zero in most rollouts
+    is_sound = totals.isfinite() & (totals.abs() <= RUNAWAY * typical)
+    estimated, (state_cost, control_cost) = estimate(objective, costs.T), costs.mean(0).tolist()
     return Performance(
         rollouts=rollouts,
-        objective=objective.mean().item(),
-        objective_stderr=objective.std().item() / math.sqrt(rollouts),
-        state_cost=state.mean().item(),
-        control_cost=control.mean().item(),
+        objective=estimated.value,
+        objective_stderr=estimated.stderr,
+        state_cost=state_cost,
+        control_cost=control_cost,
+        costs=costs.T,
         rms_error=squared_errors.mean(0).sqrt().tolist(),
         mean_command=means.mean(0).tolist(),
         peak_command=peaks.amax(0).tolist(),
         command_waste=sum(apart) / sum(together) if sum(together) > 0 else 1.0,
         blown_up=rollouts - int(is_sound.sum()),
         undefined_term=next(filter(None, faults), None),
+        excesses=[joined(own) for own in zip(*excesses, strict=True)],
     )

@@ -5,14 +5,15 @@ import math
 from pathlib import Path
 from typing import Any
 
-from codesign.control.design import Design
+from codesign.control.objectives import name_of
+from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Comparison, saving
 from codesign.runs.formats import RECORD_FORMAT
 
 
-def design_record(design: Design, measured: Comparison, updates: int) -> dict[str, Any]:
+def design_record(loop: ClosedLoop, measured: Comparison, updates: int) -> dict[str, Any]:
     """Collect a design's positions and widths, and its performance beside no control and the classical design."""
-    result, uncontrolled, classical = measured
+    design, cost, (result, uncontrolled, classical, _) = loop.design, loop.task.problem.cost, measured
     record = {
         "format_version": RECORD_FORMAT,
         "positions": design.actuator_layout.tolist(),
@@ -30,13 +31,18 @@ def design_record(design: Design, measured: Comparison, updates: int) -> dict[st
         "blown_up": result.blown_up,
         "updates": updates,
     }
+    if design.learned:
+        record["parameters"] = design.learned.numbers()
+    if not cost.is_mean:
+        record |= {"risk": name_of(cost.objective), "mean_cost": result.state_cost + result.control_cost}
     if classical:
         record |= {"classical_objective": classical.objective, "classical_objective_stderr": classical.objective_stderr}
     return record
 
 
-def learned_values(design: Design) -> dict[str, float]:
-    return {name: value.item() for name, value in design.learned.values().items()}
+def format_risk(record: dict[str, Any]) -> str:
+    """Say what the objective is, or nothing if it is the mean cost."""
+    return f"{record['risk']}; the mean cost is {format_objective(record['mean_cost'])}" if "risk" in record else ""
 
 
 def format_parameters(record: dict[str, Any]) -> str:

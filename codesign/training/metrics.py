@@ -13,7 +13,6 @@ from codesign.control.objectives import MEAN, Risk
 from codesign.rollouts.estimates import estimate
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import Weighting
-from codesign.runs.record import learned_values
 
 MONITORED = (
     *(f"validation/{name}" for name in ("objective", "objective_stderr", "state_cost", "control_cost")),
@@ -71,7 +70,7 @@ def as_numbers(scalars: dict[str, Tensor]) -> dict[str, float]:
 
 def layout_scalars(design: Design) -> dict[str, float]:
     """Name each coordinate of the actuators and sensors, and each learned parameter, as in position/x1."""
-    return {f"parameter/{name}": value for name, value in learned_values(design).items()} | {
+    return {f"parameter/{name}": value for name, value in design.learned.numbers().items()} | {
         f"{kind}/{axis}{number}": coordinate
         for kind, layout in (("position", design.actuator_layout), ("sensor_position", design.sensor_layout))
         for number, point in enumerate(layout.tolist(), start=1)

@@ -9,10 +9,10 @@ from codesign.errors import under
 from codesign.space.mesh.mesh import Mesh
 from codesign.space.mesh.summary import summary
 from codesign.waiting import waiting_for
+from codesign.workflows.tables import print_table
 
 RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK")
 """The variables in which launchers number their processes. There is no Trainer to ask yet."""
-LABEL_WIDTH = 14
 
 
 def with_mesh_shown(config: Config, stream: TextIO) -> Config:
@@ -24,6 +24,5 @@ def with_mesh_shown(config: Config, stream: TextIO) -> Config:
     with under("model.problem.mesh"), waiting_for("reading the mesh"):
         mesh = build(Mesh, stated | {"groups": {}})  # the config's own groups may be what is wrong
         sections = summary(mesh.regions)
-    for label, lines in sections.items():
-        print(label.ljust(LABEL_WIDTH) + f"\n{' ' * LABEL_WIDTH}".join(lines), file=stream, flush=True)
+    print_table({label: "\n".join(lines) for label, lines in sections.items()}, stream=stream)
     return merge(config, {"model": {"problem": {"mesh": {"file": mesh.file}}}})

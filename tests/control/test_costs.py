@@ -11,6 +11,7 @@ from codesign.evaluation.summary import rows
 from codesign.evaluation.violations import violations
 from codesign.initialization import galerkin
 from codesign.initialization.lqg_solver import LQGSolver, unmodelled
+from codesign.rollouts.measure import compare
 from tests import meshes
 from tests.cases import RAD
 from tests.helpers import Learning, brief, equation, free_cost, make_loop, orders, small
@@ -88,12 +89,16 @@ def test_fit_reaches_the_optimum_of_such_a_cost_with_sensors_and_noise():
     assert abs(codesign.evaluate(codesign.fit(brief(3, model)), rollouts=200)["total_gap"]) < 2e-3
 
 
+def violations_of(loop, rollouts):
+    return violations(loop, compare(loop, None, (0,), rollouts).result)
+
+
 @pytest.mark.parametrize(
     "running", ["max(u - 0.5, 0)^2", "-min(0.5 - u, 0)", "where(u < 0.5, 0, u)", "u^2 + (u > 0.5)"]
 )
 def test_violations_are_counted_and_located(running):
     loop = make_loop(with_cost({"running": running}, DECAY, horizon=1.0))
-    (found,) = violations(loop, (0,), 4)
+    (found,) = violations_of(loop, 4)
     assert found["share_of_rollouts"] == 1
     assert found["share_of_time"] == pytest.approx(np.log(2), abs=0.02)
     assert found["largest_excess"] == pytest.approx(np.exp(-0.02) - 0.5, abs=1e-3)
@@ -103,7 +108,7 @@ def test_violations_are_counted_and_located(running):
 def test_a_limit_applies_only_where_its_term_does():
     model = with_cost({"running": "(x > 0.6) * max(u - 0.5, 0) + max(u - 2, 0)"}, DECAY, mesh=meshes.even(9))
     model["actuators"]["width"] = 0.2
-    near, never = violations(make_loop(model), (0,), 2)
+    near, never = violations_of(make_loop(model), 2)
     assert near["region"][0][0] == 0.625
     assert (never["share_of_rollouts"], never["largest_excess"]) == (0, 0)
 

@@ -12,8 +12,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from codesign.control.task import Task
-from codesign.evaluation.violations import excesses
 from codesign.profiles.expressions import names_in
+from codesign.rollouts.excesses import excesses
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
@@ -93,7 +93,7 @@ def _case(label: str, colour: str, paths: Paths) -> Case:
     states, commands, costs = (torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays)
     broken = {}
     if running := paths.task.state_cost.running:
-        broken = {own.text: (excesses(running, own, paths) > 0).cpu().numpy() for own in running.limits}
+        broken = {own.text: (torch.stack([*excesses(own, paths)]) > 0).cpu().numpy() for own in running.limits}
     return Case(label, colour, states, commands, costs, broken, _goals(paths))
 
 

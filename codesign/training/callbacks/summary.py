@@ -43,27 +43,29 @@ class Summary(Callback):
 
     def _write(self, trainer: Trainer, pl_module: CoDesign) -> str | None:
         loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
-        key, rollouts = (pl_module.seed, Stream.TEST, 0), pl_module.data.test_rollouts
-        measured = result, free, _ = compare(loop, pl_module.classical, key, rollouts)
-        broken = violations(loop, key, rollouts)
+        data = pl_module.data
+        key, rollouts = (pl_module.seed, Stream.TEST, 0), data.test_rollouts
+        measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts)
+        broken = violations(loop, result)
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
         runs_away = _past_the_horizon(loop, pl_module.seed)
         pl_module.cpu()
         gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
-        record = design_record(loop.design, measured, trainer.global_step) | gaps
+        record = design_record(loop, measured, trainer.global_step) | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
         notes = start.notes(pl_module.settings.optimizer, loop.design, trainer.global_step)
         record["start"] = asdict(start) | {"notes": notes}
         write_atomically(self.run.path / "design.json", to_json(record))
         for logger in () if trainer.global_step else trainer.loggers:  # a run without updates has logged nothing
-            logger.log_metrics({"test/objective": result.objective}, 0)
+            learned = {f"parameter/{name}": value for name, value in record.get("parameters", {}).items()}
+            logger.log_metrics({"test/objective": result.objective} | learned, 0)
         if result.blown_up:
             return result.blow_ups()
 
         history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for message in design_warnings(result, free, history[widened:], gaps):
+        for message in design_warnings(loop.task.problem, result, free, history[widened:], gaps):
             warn(message)
         for message in filter(None, [runs_away, *spillover_warnings(modes)]):
             warn(message)
