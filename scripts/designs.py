@@ -1,83 +1,27 @@
 """Trains untuned designs on generated linear problems, and holds each to the best exact optimum."""
 
 import argparse
-import json
-import multiprocessing
 import os
 import statistics
-import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import torch
-from benchmarks.problems import KINDS, Hidden, generate, generate_on_rig, generate_sensed
+from benchmarks.fits import RECIPES, in_parallel, remembered, trained
+from benchmarks.problems import KINDS, generate, generate_on_rig, generate_sensed
 
 import codesign
-from codesign.backends.native.allocator import retain_freed_memory
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.runs.checkpoint import LAST, read_run
-from codesign.runs.files import write_atomically
+from codesign.runs.checkpoint import read_run
 
 GENERATORS = {"designs": generate, "sensed_designs": generate_sensed, "rig_designs": generate_on_rig}
 REFERENCE_STARTS = {1: 30, 2: 12}
-NETWORK = {
-    "model.policy": {"linear_start": False, "sees_time": False, "nonlinear_memory": False},
-    "model.loss.gradient": "score_function",
-    "model.optimizer.race": 0,
-}
-"""The paper's method with our departures from it, which the other recipes switch off one at a time."""
-LOCAL = NETWORK | {"model.actuators.search": False}
-RECIPES: dict[str, dict[str, Any]] = {
-    "default": {},
-    "black box": {},
-    "network alone": NETWORK,
-    "no memory": {"model.policy.memory": False},
-    "local": LOCAL,
-    "local, no settling": LOCAL | {"model.optimizer.settling": 0},
-    "local, no widening": LOCAL | {"model.optimizer.widening": 0},
-    "local, positions not held": LOCAL | {"model.optimizer.hold_positions": 0},
-    "network, no tempering": NETWORK | {"model.loss.min_ess": 0},
-    "network, no centring": NETWORK | {"model.loss.centred": False},
-    "network, no cost to go": NETWORK | {"model.loss.cost_to_go": False},
-    "network, no antithetic pairs": NETWORK | {"data.antithetic": False},
-    "network, no orthonormal basis": NETWORK | {"model.policy.orthonormal": False},
-    "network, no pilot scaling": NETWORK | {"model.policy.pilot_scaling": False},
-    "network, Adam": NETWORK | {"model.optimizer.algorithm": "Adam", "model.optimizer.policy_lr": 3e-3},
-    "network, no warm-up or decay": NETWORK | {"model.optimizer.warmup": 0, "model.optimizer.cosine_decay": False},
-}
-
-
-def remembered(path: Path, make: Any) -> Any:
-    if not path.exists():
-        write_atomically(path, json.dumps(make()))
-    return json.loads(path.read_text())
-
-
-def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, float]:
-    """The checkpoint, which states the real equation whatever it was trained on; and the seconds that `fit` took."""
-    problem = model["problem"]
-    driven = model["actuators"].get("field")
-    hidden = {"model.problem.equation": Hidden(problem, driven)} if recipe == "black box" else {}
-    quiet = {"trainer": {"logger": False, "enable_progress_bar": False, "default_root_dir": folder}}
-    start = time.perf_counter()
-    try:
-        codesign.fit({"model": model}, hidden, RECIPES[recipe], quiet)
-    except codesign.RunError:
-        return Path(), time.perf_counter() - start
-    seconds, path = time.perf_counter() - start, max(folder.glob(f"*/*/{LAST}"), key=os.path.getmtime)
-    checkpoint = torch.load(path)
-    checkpoint["codesign"]["config"]["model"]["problem"]["equation"] = problem["equation"]
-    torch.save(checkpoint, path)
-    return path, seconds
 
 
 def outcome(seed: int, recipe: str, out: Path, kind: str) -> dict[str, Any]:
     """Finished ones are kept."""
     warnings.simplefilter("ignore")
-    retain_freed_memory()
     model = remembered(out / f"{seed}/problem.json", lambda: GENERATORS[kind](seed))
     folder = out / str(seed) / recipe
 
@@ -124,10 +68,7 @@ def main() -> None:
     recipes = every_recipe if "all" in options.recipes else options.recipes
     seeds = range(options.first, options.first + options.count)
     chosen = [seed for seed in seeds if not (options.no_plates and KINDS[seed % len(KINDS)] == "plate")]
-    os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        futures = [pool.submit(outcomes, seed, recipes, out, kind) for seed in chosen]
-        results = [future.result() for future in futures]
+    results = list(in_parallel(options.jobs, outcomes, [(seed, recipes, out, kind) for seed in chosen]))
     print("| recipe | problems | within 0.5% | 1% | 3% | median gap | worst | median fit |", "|---" * 8 + "|", sep="\n")
     for recipe, column in zip(recipes, zip(*results, strict=True), strict=True):
         gaps, seconds = [each["gap"] for each in column], statistics.median(each["seconds"] for each in column)

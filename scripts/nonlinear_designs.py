@@ -1,27 +1,20 @@
 """Train untuned designs on generated nonlinear problems, and hold each to a plain reference method in JAX."""
 
 import argparse
+import json
 import math
-import multiprocessing
 import os
 import statistics
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from benchmarks.fits import in_parallel, remembered, trained
 from benchmarks.nonlinear_problems import family, generate, generate_on_rig
 from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
-from designs import remembered, trained
 
-from codesign.backends.native.allocator import retain_freed_memory
 from codesign.runs.files import nulls_as_nan
-
-ONE_THREAD = {
-    "OMP_NUM_THREADS": "1",
-    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
-}
 
 
 def reference(model: dict[str, Any]) -> dict[str, Any]:
@@ -50,12 +43,14 @@ def ours(model: dict[str, Any], recipe: str, folder: Path) -> dict[str, Any]:
     }
 
 
+def own_outcome(model: dict[str, Any], recipe: str, out: Path) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    return remembered(out / recipe / "outcome.json", lambda: ours(model, recipe, out / recipe))
+
+
 def outcome(model: dict[str, Any], recipe: str, out: Path) -> dict[str, float]:
     """Compare one design with its reference. Finished ones of either kind are kept."""
-    warnings.simplefilter("ignore")
-    retain_freed_memory()
-    folder = out / recipe
-    own = remembered(folder / "outcome.json", lambda: ours(model, recipe, folder))
+    own = own_outcome(model, recipe, out)
     bar = remembered(out / "reference.json", lambda: reference(model))
     return {
         "gap": own["objective"] / bar["objective"] - 1,
@@ -84,6 +79,33 @@ def print_tables(seeds: range, results: list[dict[str, float]]) -> None:
     print("|", " | ".join(map(str, cells)), "|")
 
 
+def print_comparison(old: Path, new: Path) -> None:
+    """Compare the seeds that two files of --ours-only share."""
+    before, after = (
+        {each["seed"]: each for each in map(json.loads, path.read_text().splitlines())} for path in (old, new)
+    )
+    if not (seeds := sorted(before.keys() & after.keys())):
+        raise SystemExit(f"error: {old} and {new} share no seed. Make both with the same --first and --count.")
+    print("| seed | family | old | new | change | old seconds | new seconds |", "|---" * 7 + "|", sep="\n")
+    changes, is_worse = [], []
+    for seed in seeds:
+        first, second = before[seed], after[seed]
+        changes.append(_change(first["objective"], second["objective"]))
+        error = math.hypot(first["stderr"], second["stderr"]) / first["objective"]
+        is_worse.append(changes[-1] > 0.01 + 2 * error)
+        cells = [seed, family(seed), *(f"{each['objective']:.5g}" for each in (first, second))]
+        cells += [f"{changes[-1]:+.2%} ± {error:.2%}", *(f"{each['cpu_seconds']:.1f}" for each in (first, second))]
+        print("|", " | ".join(map(str, cells)), "|")
+    old_seconds, new_seconds = (sum(each[seed]["cpu_seconds"] for seed in seeds) for each in (before, after))
+    print(f"\nThe median change is {statistics.median(changes):+.2%}, and the worst {max(changes):+.2%}.")
+    print(f"Of {len(seeds)}, {sum(is_worse)} are worse by over 1% and two standard errors.")
+    print(f"The fits take {new_seconds:.0f} s of CPU time, against {old_seconds:.0f} s.")
+
+
+def _change(old: float, new: float) -> float:
+    return 0.0 if new == old else new / old - 1  # both may have blown up
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1050, help="the first seed; those below 1050 were used in tuning")
@@ -92,14 +114,19 @@ def main() -> None:
     parser.add_argument("--rig", action="store_true", help="give the actuators a lag and a rate limit")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
     parser.add_argument("--out", type=Path, help="by default a folder in runs/")
+    parser.add_argument("--ours-only", action="store_true", help="print a line of JSON per fit, without the reference")
+    parser.add_argument("--compare", nargs=2, type=Path, metavar=("OLD", "NEW"), help="two files of such lines")
     options = parser.parse_args()
+    if options.compare:
+        return print_comparison(*options.compare)
     seeds, recipe = range(options.first, options.first + options.count), "black box" if options.black_box else "default"
     draw, name = (generate_on_rig, "nonlinear_rig_designs") if options.rig else (generate, "nonlinear_designs")
     out = (options.out or Path("runs", name)).absolute()
-    os.environ |= ONE_THREAD
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        futures = [pool.submit(outcome, draw(seed), recipe, out / str(seed)) for seed in seeds]
-        print_tables(seeds, [future.result() for future in futures])
+    calls = [(draw(seed), recipe, out / str(seed)) for seed in seeds]
+    if not options.ours_only:
+        return print_tables(seeds, list(in_parallel(options.jobs, outcome, calls)))
+    for seed, own in zip(seeds, in_parallel(options.jobs, own_outcome, calls), strict=True):
+        print(json.dumps({"seed": seed} | own), flush=True)
 
 
 if __name__ == "__main__":

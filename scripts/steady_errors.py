@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from benchmarks.fits import remembered, trained
 from benchmarks.nonlinear_problems import Draw
-from designs import remembered, trained
 
 from codesign.evaluation.long_run import HORIZONS
 from codesign.runs.checkpoint import read_run

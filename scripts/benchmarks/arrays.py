@@ -25,7 +25,7 @@ def as_arrays(name: str) -> Arrays:
     task, design, network = loop.task, loop.design, loop.design.network
     cost_weight, target, _ = task.state_cost.nodal.quadratic
     measurement, reading_level = loop.measurement()
-    arrays = _dynamics(task) | _noise(task.noise.channels[0])
+    arrays = _dynamics(task) | noise_arrays(task.noise.channels[0])
     arrays |= {
         "name": name,
         "uncontrolled": measure(loop, loop.run_uncontrolled, (0,), 256).objective,
@@ -50,6 +50,10 @@ def as_arrays(name: str) -> Arrays:
         **{key: getattr(task, key) for key in ("steps", "dt", "rho")},
         **{key: getattr(task.domain, key) for key in ("points", "weights", "origins", "lengths", "cell", "shape")},
     }
+    return as_numpy(arrays)
+
+
+def as_numpy(arrays: Arrays) -> Arrays:
     return map_leaves(arrays, lambda leaf: leaf.detach().numpy().copy() if isinstance(leaf, torch.Tensor) else leaf)
 
 
@@ -95,7 +99,7 @@ def _solver(solver: Solver) -> Arrays:
     return arrays | {"couplings": list(map(list, bands.couplings)), "inverse": inverse * (inverse.abs() > 1e-20)}
 
 
-def _noise(channel: Any) -> Arrays:
+def noise_arrays(channel: Any) -> Arrays:
     correlation = channel.correlation
     if isinstance(correlation, AlongAxes):
         return {"noise_scale": channel.scale, "roots": correlation.roots, "precisions": correlation.precisions}

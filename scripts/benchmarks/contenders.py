@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ class Contender:
         )
         self.process.start()
         far_end.close()
-        self._answer()
+        self.findings = self._answer()
+        """What the process had to tell when it was ready."""
         self.usual = 0.0
 
     def time(self, iterations: int) -> float:
@@ -50,7 +52,7 @@ class Contender:
         self.process.join()
         return size
 
-    def _answer(self) -> float:
+    def _answer(self) -> Any:
         try:
             return self.pipe.recv()
         except EOFError:
@@ -67,25 +69,36 @@ class Stopwatch:
     """Call `tick` after each iteration. It blocks between the stretches that are timed."""
 
     def __init__(self, pipe: Connection) -> None:
-        self.pipe, self.left, self.start = pipe, WARM_UP, time.perf_counter()
+        self.pipe, self.left = pipe, WARM_UP
+        self.start: float | None = None
+        self.findings: Callable[[], Any] = lambda: None
+        """Makes the first answer, once the warm-up is over."""
 
     def tick(self) -> None:
         self.left -= 1
         if not self.left:
-            self.pipe.send(time.perf_counter() - self.start)
+            self.pipe.send(self.findings() if self.start is None else time.perf_counter() - self.start)
             self.left = self.pipe.recv()
             if not self.left:
                 raise SystemExit
             self.start = time.perf_counter()
 
 
-def fit(watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP) -> None:
-    """The real command, with its logging, validation, checkpoints and progress bar."""
+def fit(
+    watch: Stopwatch, arguments: list[str], warm_up: int = WARM_UP, inspect: Callable[[Any], Any] | None = None
+) -> None:
+    """The real command, with its logging, validation, checkpoints and progress bar. `inspect` gets the warm module."""
     from codesign.cli.main import main
     from codesign.training import CoDesign
 
-    watch.left = warm_up
-    CoDesign.on_train_batch_end = lambda *_: watch.tick()  # type: ignore[method-assign]
+    def after_update(module: CoDesign, *arguments: Any) -> None:
+        usual_hook(module, *arguments)
+        if inspect:
+            watch.findings = partial(inspect, module)
+        watch.tick()
+
+    watch.left, usual_hook = warm_up, CoDesign.on_train_batch_end
+    CoDesign.on_train_batch_end = after_update  # type: ignore[method-assign, assignment]
     # Waiting between stretches would earn time for figures, which a real run has not earned.
     time.monotonic = time.process_time
     with tempfile.TemporaryDirectory() as root, _quiet_unless_it_fails():

@@ -1,4 +1,4 @@
-"""The training iteration of the benchmarks' tasks in JAX, as one jitted function.
+"""The score-function update of the benchmarks' tasks in JAX, as one jitted function.
 
 It does what `fit` does: antithetic noise, the rollout, tempered cost-to-go weights, gradients for the
 policy, its memory and the positions, and the Shampoo step. It leaves out logging, validation and checkpoints.
@@ -19,6 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks import jax_system as system
+from benchmarks.jax_optimizers import adam, shampoo
 from benchmarks.jax_system import F32, Arrays
 
 jax.config.update("jax_enable_x64", True)
@@ -117,28 +118,6 @@ def shard_gradients(task: Arrays, layers: Any, remember: Any, fields: Any, duals
         of_remember = rows(seen).T @ rows(of_updates), rows(of_updates).sum(0)
         of_probes = (rows(of_readings).T @ rows(states)).T
     return jax.lax.psum((of_layers, of_remember, of_duals, of_probes), "shard"), everyone[1].sum(0).mean()
-
-
-def shampoo(gradient: Any, state: Any, step: Any) -> Any:
-    mean, square, root = state
-    mean += (gradient - mean) * F32(0.1 / (1 - 0.9**step))
-    square += (gradient.T @ gradient / len(gradient) - square) * F32(0.05 / (1 - 0.95**step))
-
-    def refreshed() -> Any:
-        values, vectors = jnp.linalg.eigh(square.astype(jnp.float64))
-        roots = jnp.sqrt(jnp.maximum(values, 0))
-        return (vectors / (roots + 1e-2 * roots[-1] + 1e-12) @ vectors.T).astype(F32)
-
-    root = jax.lax.cond((step <= 10) | (step % 5 == 0), refreshed, lambda: root)
-    direction = mean @ root
-    return direction / jnp.maximum(jnp.sqrt((direction**2).mean()), 1), (mean, square, root)
-
-
-def adam(gradient: Any, state: Any, step: Any) -> Any:
-    mean, square, unused = state
-    mean += (gradient - mean) * (0.1 / (1 - 0.9**step)).astype(mean.dtype)
-    square += (gradient**2 - square) * (0.05 / (1 - 0.95**step)).astype(mean.dtype)
-    return mean / (jnp.sqrt(square) + 1e-12), (mean, square, unused)
 
 
 def make_iteration(task: Arrays) -> Callable[[], float]:

@@ -1,0 +1,1 @@
+"""The default update, which is the pathwise one, beside the same update in JAX."""
