@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from codesign.control.actuators import ActuatorDynamics, Actuators
     from codesign.control.cost import Cost, CostTerm, Target
     from codesign.control.losses import Loss
+    from codesign.control.objectives import CVaR, Objective
     from codesign.control.optimization import Optimization
     from codesign.control.policy import Policy
     from codesign.control.problem import Problem
@@ -35,6 +36,7 @@ _NAMES = {
     "training": ["CoDesign", "RolloutData"],
     "control.problem": ["Problem"],
     "control.cost": ["Cost", "CostTerm", "Target"],
+    "control.objectives": ["Objective", "CVaR"],
     "control.actuators": ["ActuatorDynamics", "Actuators"],
     "control.sensors": ["Sensors"],
     "control.policy": ["Policy"],

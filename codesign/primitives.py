@@ -27,11 +27,16 @@ class Primitive(Generic[Result]):
                 return replacement(values, *arguments)
         return self.plain(values, *arguments)
 
-    def replace_where(self, serves: Callable[[Tensor], object]) -> Callable[[Callable[..., Result]], Any]:
-        """Return a decorator that registers another way, for the tensors that `serves` accepts."""
+    def replace_where(
+        self, serves: Callable[[Tensor], object], first: bool = False
+    ) -> Callable[[Callable[..., Result]], Any]:
+        """Return a decorator that registers another way, for the tensors that `serves` accepts.
+
+        With `first`, it is asked before those that are registered without.
+        """
 
         def register(replacement: Callable[..., Result]) -> Callable[..., Result]:
-            self._replacements.append((serves, replacement))
+            self._replacements.insert(0 if first else len(self._replacements), (serves, replacement))
             return replacement
 
         return register

@@ -9,7 +9,7 @@ from torch import Tensor
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
-from codesign.spde.noise import Exogenous
+from codesign.spde.noise import Exogenous, NoiseSample
 
 Memory = Sequence[Tensor]
 """The controller's memory, the readings that are still on their way, and then the actuators' states."""
@@ -30,17 +30,25 @@ class Agent(NamedTuple):
         remembered = state.new_zeros(len(state), self.feedback.memory_size)
         return remembered, self.measurement.first_queue(state), *self.actuation.at_rest(len(state))
 
-    def act(self, state: Tensor, memory: Memory, outside: Exogenous, step: int, pairs: bool = False) -> Action:
-        """Take one step. With `pairs`, the records end with `Basis.pairings`, which the kernels compute on the way."""
+    def act(self, state: Tensor, memory: Memory, outside: Exogenous, step: int) -> Action:
         (remembered, queue, *actuators), basis = memory, self.actuation.basis
         readings, queue = self.measurement.read(state, queue, outside.sensors)
         state = readings if self.measurement.gives_state else state
         drives, following, _ = self.feedback(readings, state, outside.set_points, remembered, step)
         remembered = self.actuation.sampled(following, remembered, step)
         records, actuators = self.actuation.step(drives, actuators, outside.gains, step)
-        acting = records[-1]
-        records += basis.pairings(acting, outside.forcing) if pairs else []
-        return torch.addmm(outside.forcing, acting, basis.fields), (remembered, queue, *actuators), records
+        return torch.addmm(outside.forcing, records[-1], basis.fields), (remembered, queue, *actuators), records
+
+    def record_count(self, noise: NoiseSample) -> int:
+        return 2 if self.actuation.has_state or noise.gains.shape[2] else 1
+
+    def commands(self, records: Sequence[Tensor]) -> Tensor | None:
+        """Return the physical commands that are in force, from the records of a step."""
+        return records[0] if len(records) > 1 else records[0] @ self.actuation.basis.to_commands
+
+    def pairings(self, records: Sequence[Tensor], outside: Exogenous) -> list[Tensor]:
+        """Return `Basis.pairings` of a step, without gradients."""
+        return [each.detach() for each in self.actuation.basis.pairings(records[-1], outside.forcing)]
 
 
 class NoControl(NamedTuple):
@@ -51,5 +59,14 @@ class NoControl(NamedTuple):
     def first_memory(self, state: Tensor) -> Memory:
         return ()
 
-    def act(self, state: Tensor, memory: Memory, outside: Exogenous, step: int, pairs: bool = False) -> Action:
+    def act(self, state: Tensor, memory: Memory, outside: Exogenous, step: int) -> Action:
         return outside.forcing, (), []
+
+    def record_count(self, noise: NoiseSample) -> int:
+        return 0
+
+    def commands(self, records: Sequence[Tensor]) -> Tensor | None:
+        return None
+
+    def pairings(self, records: Sequence[Tensor], outside: Exogenous) -> list[Tensor]:
+        return []

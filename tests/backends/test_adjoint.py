@@ -5,8 +5,10 @@ import shutil
 import pytest
 import torch
 
-from codesign.backends.native.adjoint import Adjoint
-from codesign.backends.native.kernel import Given
+from codesign.backends.autograd import run_with_gradients
+from codesign.backends.native.runner import NativeRunner
+from codesign.backends.recurrence import Recurrence
+from codesign.backends.shared import Shared
 from codesign.space.solvers import solve_definite
 from tests.cases import CASES, ENGINEERING, RAD
 from tests.helpers import equation, make_loop, small
@@ -34,7 +36,7 @@ def gradients(loop, noise, kind):
 def assert_as_in_pytorch(loop, kind, monkeypatch):
     noise = loop.sample((0,), range(19))
     in_kernels = gradients(loop, noise, kind)
-    assert any(isinstance(each, Adjoint) for each in loop.task.kernels.values())
+    assert [each.backend for each in loop.task.kernels.values()][-1:] == ["native"], loop.task.kernels.values()
     monkeypatch.setenv("SPDE_CODESIGN_NATIVE", "0")
     for found, expected in zip(in_kernels, gradients(loop, noise, kind), strict=True):
         assert (found - expected).norm() <= 1e-9 * expected.norm()
@@ -64,10 +66,13 @@ def test_a_value_that_is_broadcast_in_two_places_and_a_small_solve_get_their_gra
     generator = torch.Generator().manual_seed(size)
     values = torch.randn(1, 4, size, generator=generator, dtype=torch.float64)
 
-    def body(step, x):
+    def body(step, _, x):
         return [solve_definite(torch.eye(size).double() + x[:, None] * x[..., None], x)] * 2
 
     leaf = values[0].clone().requires_grad_()
-    body(0, leaf)[0].sum().backward()
-    (found,), _ = Adjoint(body, [], [values], [values], Given())(Given(), [], [values], [torch.ones_like(values)])
+    body(0, None, leaf)[0].sum().backward()
+    recurrence = Recurrence(body, [values], [leaf], Shared())
+    (found,) = torch.autograd.grad(
+        run_with_gradients(NativeRunner(recurrence, True), recurrence).results[0].sum(), leaf
+    )
     torch.testing.assert_close(found, leaf.grad)

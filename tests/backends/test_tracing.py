@@ -10,8 +10,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codesign.backends.native.kernel import Given, Kernel
-from codesign.backends.native.program import Untraceable
+from codesign.backends.native.kernel import Kernel
+from codesign.backends.shared import Shared
+from codesign.backends.unsupported import Unsupported
 from codesign.primitives import RowMap
 from codesign.profiles.expressions import UNARY, evaluate
 from codesign.rollouts.rollout import rollout
@@ -47,6 +48,9 @@ FUNCTIONS = {
     "sparse products": lambda u: (u.view(-1, 3, 6) @ MATRIX.diag().diag().to(u)).flatten(1),
     "sums": lambda u: u - u.mean(1, keepdim=True) * u.view(-1, 3, 6).sum(1).repeat(1, 3),
     "logic": lambda u: torch.where((u > 0) & ~(u >= 1) | (u == u[:, :1]), u.sigmoid(), 2 / (1 + u * u)),
+    "linear maps": lambda u: torch.fft.irfft(1j * torch.fft.rfft(u.cumsum(1)), WIDTH),
+    "own matrices": lambda u: (u.view(-1, 3, 6) @ u.view(-1, 6, 3)).flatten(1),
+    "extremes": lambda u: u.view(-1, 2, 9).amax(2) - u.amin(1, keepdim=True) * u.norm(dim=1, keepdim=True),
     "both precisions": lambda u: ((u.double() + 1e6) ** 2 - 1e12).to(u.dtype),
 }
 
@@ -77,9 +81,11 @@ def test_any_expression_does_too_with_its_infinities_and_nans(expression):
     torch.testing.assert_close(RowMap(function)(values), function(values), equal_nan=True)
 
 
-@pytest.mark.parametrize("function", [lambda u: u - u.mean(0), lambda u: u.cumsum(1), lambda u: u * u[0, 0].item()])
+@pytest.mark.parametrize(
+    "function", [lambda u: u - u.mean(0), lambda u: u.sort(1).values, lambda u: u * u[0, 0].item()]
+)
 def test_what_cannot_be_traced_is_refused(function):
-    with pytest.raises(Untraceable):
+    with pytest.raises(Unsupported):
         RowMap(function)(samples(torch.float32))
 
 
@@ -88,7 +94,7 @@ TERMS = {
     "time in Python": (False, lambda u, t: u * math.sin(40 * t)),
     "a branch on time": (False, lambda u, t: None if t < 0.035 else -u),
     "a branch on the state": (False, lambda u, t: -u if u.max() > 1.5 else u),
-    "a transform": (False, lambda u, t: torch.fft.irfft(0.5 * torch.fft.rfft(u), u.shape[-1])),
+    "a transform": (True, lambda u, t: torch.fft.irfft(0.5 * torch.fft.rfft(u), u.shape[-1])),
     "NumPy": (False, lambda u, t: torch.from_numpy(u.numpy() ** 2)),
     "its own random numbers": (False, lambda u, t: u * torch.rand(u.shape, dtype=u.dtype)),
 }
@@ -166,7 +172,7 @@ def test_a_value_that_changes_in_place_takes_effect_and_nothing_else_makes_a_new
 
 @pytest.mark.parametrize("index", [lambda step: step, lambda step: (step,)], ids=["alone", "in a tuple"])
 def test_the_step_picks_its_row_of_a_table(index):
-    values, given = torch.ones(6, 3, 6, dtype=torch.float64), Given(MATRIX)
+    values, given = torch.ones(6, 3, 6, dtype=torch.float64), Shared(MATRIX)
     kernel = Kernel(lambda step, rows: [rows * MATRIX[index(step)]], [values], given)
     (result,) = kernel.new_outputs(6, 3)
     kernel.bind(given, [values], [result])(0, 6)

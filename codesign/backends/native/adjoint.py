@@ -1,91 +1,94 @@
-"""Backpropagation through time in C, for any step that can be traced (Werbos, 1990).
+"""The backward pass of a recurrence in C. It computes each step again from what was carried into it."""
 
-Only the values that one step hands to the next are kept. The backward pass computes each step again from them.
-"""
-
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.backends.native.kernel import Body, Given, Kernel
-from codesign.backends.native.reverse_mode import ReversePass, Use
+from codesign.backends.native.kernel import Kernel, at_every_step
+from codesign.backends.native.reverse_mode import ReversePass
+from codesign.backends.native.tracing import Traced
+from codesign.backends.native.weight_gradients import WeightGradients
+from codesign.backends.recurrence import Recurrence, Run
 
 
 class Adjoint:
-    """The backward pass of a recurrence  (*carried', *results) = body(step, *inputs, *carried).
+    """Traces a step together with its reverse pass. The constructor raises whatever tracing raises.
 
-    All arguments have the shape (steps, batch, ...). The constructor raises whatever tracing the body raises.
+    The gradients of the coefficients and of the carried values are updated in place, from the last step to the first.
+
+    Args:
+        results: A (batch, ...) tensor like each of the step's results.
+        seeded: For each carried value, whether its history has a gradient of its own.
     """
 
-    def __init__(
-        self, body: Body, inputs: Sequence[Tensor], carried: Sequence[Tensor], results: Sequence[Tensor], given: Given
-    ) -> None:
-        learned = {given.storages.index(storage) for storage in given.learned_storages}
-        self.uses: list[tuple[Use, list[int]]] = []
-        """Each with the numbers of the outputs that hold its adjoints and, for a product, its inputs."""
+    def __init__(self, recurrence: Recurrence, results: Sequence[Tensor], seeded: Sequence[bool]) -> None:
+        self.results, self.seeded = results, seeded
+        own = [*recurrence.coefficients, *recurrence.first]
+        groups = [recurrence.inputs, own, own, results, list(itertools.compress(recurrence.first, seeded))]
 
-        def backward_step(step: Any, *values: Any) -> list[Tensor]:
-            arguments, seeds = values[: len(inputs) + len(carried)], values[len(inputs) + len(carried) :]
-            trace, variables = step.trace, arguments[len(inputs) :]
-            outputs = [trace.lift(*pair) for pair in zip(body(step, *arguments), (s.dtype for s in seeds), strict=True)]
-            reverse = ReversePass(trace, [variable.numbers for variable in variables], learned)
-            for output, seed in zip(outputs, seeds, strict=True):
-                reverse.add(output.numbers, seed.numbers, seed.dtype)
-            kept: dict[bytes, Tensor] = {}
-            for use in reverse.run():
-                needed = [use.adjoints, *use.instruction.operands[:1]]
-                kept |= {rows.tobytes(): trace.wrap(rows, (1, rows.size), use.instruction.dtype) for rows in needed}
-                self.uses.append((use, [list(kept).index(rows.tobytes()) for rows in needed]))
-            earlier = [trace.wrap(reverse.of(each.numbers, each.dtype), each.shape, each.dtype) for each in variables]
-            return [*earlier, *kept.values()]
+        def backward_step(step: Any, *values: Traced) -> list[Tensor]:
+            remaining = iter(values)
+            return self._trace(recurrence, step, *(list(itertools.islice(remaining, len(each))) for each in groups))
 
-        self.kernel = Kernel(backward_step, [*inputs, *carried, *carried, *results], given)
+        constant = at_every_step([each for group in groups[1:] for each in group], recurrence.steps)
+        self.kernel = Kernel(backward_step, [*recurrence.inputs, *constant], recurrence.shared)
 
-    def __call__(
-        self, given: Given, inputs: Sequence[Tensor], carried: Sequence[Tensor], of_results: Sequence[Tensor]
-    ) -> tuple[list[Tensor], list[Tensor | None]]:
-        """From the results' gradients, return those of the first carried values and of each of the given tensors."""
-        steps, batch = of_results[0].shape[:2]
-        of_carried = [each.new_empty(steps + 1, *each.shape[1:]) for each in carried]
-        for each in of_carried:
-            each[-1].zero_()
-        kept = self.kernel.new_outputs(steps, batch, first=len(carried))
-        reads = [*inputs, *carried, *(each[1:] for each in of_carried), *of_results]
-        self.kernel.bind(given, reads, [*(each[:-1] for each in of_carried), *kept], backwards=True)(0, steps)
+    def _trace(self, recurrence: Recurrence, step: Any, *groups: list[Traced]) -> list[Tensor]:
+        """Trace one step backwards, and return the gradients of the values numbered in `self.differentiated`."""
+        inputs, own, of_own, of_results, of_histories = groups
+        trace, fixed = inputs[0].owner, len(recurrence.coefficients)
+        outputs = [trace.lift(each, each.dtype) for each in recurrence.step(step, *inputs, *own)]
+        following, results = dict(enumerate(outputs[: len(own) - fixed], fixed)), outputs[len(own) - fixed :]
+        if recurrence.black_box:
+            del following[fixed]
+        reverse = self._reverse_pass(recurrence, own, following)
+        for number in self.differentiated:
+            later = following.get(number, own[number])  # a coefficient is carried unchanged
+            if number < fixed or number in following:
+                reverse.add(later, of_own[number])
+        for output, seed in zip(results, of_results, strict=True):
+            reverse.add(output, seed)
+        for value, seed in zip(itertools.compress(own[fixed:], self.seeded), of_histories, strict=True):
+            reverse.add(value, seed)
+        self.weights = WeightGradients(trace, reverse, recurrence.steps)
+        return [reverse.gradient_of(own[number]) for number in self.differentiated]
 
-        sums = {
-            storage: tensor.new_zeros(tensor.untyped_storage().nbytes() // tensor.itemsize)
-            for storage, tensor in zip(given.storages, given.tensors, strict=True)
-            if tensor.requires_grad
-        }
-        for use, numbers in self.uses:
-            _add_gradient(sums[given.storages[use.instruction.place.array]], use, *(kept[each] for each in numbers))
-        pairs = zip(given.storages, given.tensors, strict=True)
-        return [each[0] for each in of_carried], [_taken(sums[s], t) if t.requires_grad else None for s, t in pairs]
+    def _reverse_pass(self, recurrence: Recurrence, own: list[Traced], following: dict[int, Traced]) -> ReversePass:
+        """Prepare the reverse pass. It leaves out the carried values that depend on nothing that is learned."""
+        shared = recurrence.shared
+        pairs = zip(shared.storages, shared.tensors, strict=True)
+        learned = {shared.storages.index(storage) for storage, tensor in pairs if tensor.requires_grad}
+        wanted = {number for number, each in enumerate(recurrence.variables[: len(own)]) if each.requires_grad}
+        self.differentiated = sorted(number for number in {*wanted, *following} if own[number].numel())
+        while True:
+            reverse = ReversePass(own[0].owner, [own[number] for number in self.differentiated], learned)
+            needed = [each for each in self.differentiated if each in wanted or reverse.reaches(following[each])]
+            if needed == self.differentiated:
+                return reverse
+            self.differentiated = needed
 
+    def __call__(self, recurrence: Recurrence, histories: Sequence[Tensor], seeds: Run) -> list[Tensor | None]:
+        steps, batch, shared = recurrence.steps, len(histories[0][0]), recurrence.shared
+        gradients = [each.new_zeros(each.shape) for each in (*recurrence.coefficients, *recurrence.first)]
+        for gradient, seed in zip(gradients[len(recurrence.coefficients) :], seeds.histories, strict=True):
+            if seed is not None:
+                gradient.copy_(seed[-1])
+        in_place = at_every_step(gradients, steps)
+        reads = [
+            *recurrence.inputs,
+            *at_every_step(recurrence.coefficients, steps),
+            *(history[:-1] for history in histories),
+            *in_place,
+            *self._filled(seeds.results, steps, batch),
+            *(seed[:-1] for seed in seeds.histories if seed is not None),
+        ]
+        sums = self.weights.new_sums(self.kernel.tiles(batch))
+        self.kernel.bind(shared, reads, [in_place[number] for number in self.differentiated], sums)(steps, 0)
+        return [*gradients, *self.weights.gradients(sums, shared)]
 
-def _add_gradient(sums: Tensor, use: Use, adjoints: Tensor, inputs: Tensor | None = None) -> None:
-    """Add one use's share to the gradient of a whole storage, summed over the rollouts."""
-    instruction, steps = use.instruction, len(adjoints)
-    _, offset, step_stride = instruction.place
-    if inputs is None:
-        assert instruction.indices is not None
-        places = offset + np.add.outer(step_stride * np.arange(steps), np.ravel(instruction.indices))
-        sums.index_add_(0, torch.from_numpy(places.ravel()), adjoints.sum(1).flatten())
-        return
-    adjoints, inputs = (each.view(steps, -1, each.shape[-1] // instruction.groups) for each in (adjoints, inputs))
-    if not step_stride:  # all steps share the matrix, so one long product sums them
-        adjoints, inputs = adjoints.flatten(0, 1)[None], inputs.flatten(0, 1)[None]
-    product = torch.bmm(adjoints.mT, inputs)
-    sums.as_strided(product.shape, (step_stride, *instruction.strides), offset).add_(product)
-
-
-def _taken(sums: Tensor, tensor: Tensor) -> Tensor:
-    """Move a tensor's gradient out of that of its storage, so that an overlapping view does not count it again."""
-    own = sums.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
-    gradient = own.clone()
-    own.zero_()
-    return gradient
+    def _filled(self, seeds: Sequence[Tensor | None], steps: int, batch: int) -> Iterator[Tensor]:
+        for seed, like in zip(seeds, self.results, strict=True):
+            yield torch.zeros_like(like).expand(steps, batch, *like.shape[1:]) if seed is None else seed

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.backends.native.program import FUNCTIONS, Untraceable
+from codesign.backends.native.program import FUNCTIONS
 from codesign.backends.native.tracing import Traced, any_complex, held_as, parts_of
+from codesign.backends.unsupported import Unsupported
 
 
 def promoted(*values: Any) -> torch.dtype:
@@ -26,7 +27,7 @@ def _apply(code: str, *values: Any, dtype: torch.dtype | None = None) -> Traced:
     """Append one elementwise instruction on the broadcast `values`, and return its traced result."""
     trace, dtype = next(value.owner for value in values if isinstance(value, Traced)), dtype or promoted(*values)
     if dtype == torch.bool and code not in ("multiply", "maximum", "equal", "where"):
-        raise Untraceable("arithmetic on truth values")
+        raise Unsupported("arithmetic on truth values")
     held = held_as(dtype)
     operands = torch.broadcast_tensors(*(trace.lift(value, dtype).rows for value in values))
     numbers = trace.program.apply(code, [rows.long().numpy() for rows in operands], held)
@@ -125,6 +126,9 @@ ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     "neg": lambda value: multiply(value, -1),
     "reciprocal": lambda value: divide(1, value),
     "pow": power,
+    "rsqrt": lambda value: 1 / value.sqrt(),
+    "lerp": lambda start, end, weight: start + weight * (end - start),
+    "masked_fill": lambda value, mask, fill: where(mask, fill, value),
     "abs": absolute,
     "addcmul": add_product,
     "remainder": lambda value, period: value - period * (value / period).floor(),

@@ -146,6 +146,52 @@ APART void TYPED(sparse)(const Instruction *at, Slot *rows, const REAL *values)
     }
 }
 
+/* Adds to `height` rows of sums, two vectors wide. `right` holds two vectors for each of `lanes` rollouts. */
+INLINE void TYPED(outer_block)(
+    REAL *sums, Index stride, Slot *rows, const int32_t *left, Vector (*right)[2], Index lanes, int height)
+{
+    const REAL *factors[HEIGHT];
+    Vector totals[HEIGHT][2];
+#pragma GCC unroll 8
+    for (int r = 0; r < height; r++) {
+        factors[r] = (const REAL *)rows[left[r]];
+        totals[r][0] = ((Loose *)(sums + r * stride))[0], totals[r][1] = ((Loose *)(sums + r * stride))[1];
+    }
+    for (Index lane = 0; lane < lanes; lane++)
+#pragma GCC unroll 8
+        for (int r = 0; r < height; r++)
+            totals[r][0] += factors[r][lane] * right[lane][0], totals[r][1] += factors[r][lane] * right[lane][1];
+#pragma GCC unroll 8
+    for (int r = 0; r < height; r++)
+        ((Loose *)(sums + r * stride))[0] = totals[r][0], ((Loose *)(sums + r * stride))[1] = totals[r][1];
+}
+
+/* Adds a[i] * b[j] to sums[i][j], for all groups and the first `lanes` rollouts. Rows of sums are padded. */
+APART void TYPED(outer)(const Instruction *at, Slot *rows, REAL *sums, Index lanes)
+{
+    const Index stride = at->row_stride, count = at->count, depth = at->depth;
+    for (Index group = 0; group < at->groups; group++)
+        for (Index column = 0; column < depth; column += 2 * LANES) {
+            const int32_t *left = at->a + group * count, *b = at->b + group * depth;
+            Vector right[ABREAST * LANES][2];
+            for (int side = 0; side < 2; side++)
+                for (int v = 0; v < ABREAST; v++) {
+                    const Index j = column + side * LANES;
+                    Vector block[LANES];
+#pragma GCC unroll 16
+                    for (int i = 0; i < LANES; i++) block[i] = rows[b[j + i < depth ? j + i : depth - 1]][v];
+                    TYPED(transpose)(block);
+#pragma GCC unroll 16
+                    for (int lane = 0; lane < LANES; lane++) right[v * LANES + lane][side] = block[lane];
+                }
+            Index i = 0;
+#define OUTER_BLOCKS(height) \
+    for (; count - i >= height; i += height) \
+        TYPED(outer_block)(sums + i * stride + column, stride, rows, left + i, right, lanes, height);
+            OUTER_BLOCKS(HEIGHT) OUTER_BLOCKS(4) OUTER_BLOCKS(2) OUTER_BLOCKS(1)
+        }
+}
+
 #define A rows[a[i]][v]
 #define B rows[b[i]][v]
 #define C rows[c[i]][v]
@@ -193,6 +239,10 @@ static void TYPED(execute)(
         break;
     case DENSE: TYPED(dense)(at, rows, constants); break;
     case SPARSE: TYPED(sparse)(at, rows, constants); break;
+    case OUTER:
+        TYPED(outer)(at, rows, rollouts + first / TILE * array->rollout_stride + step * at->step_stride,
+            batch - first < ABREAST * LANES ? batch - first : ABREAST * LANES);
+        break;
     EACH_ROW(CONVERT, __builtin_convertvector(((Others *)((Slot *)scratch + a[i]))[half * ABREAST + v], Vector))
     EACH_ROW(SPREAD, constants[at->indices[i]] - zero)
     EACH_ROW(ADD, A + B)

@@ -18,6 +18,13 @@ def kernels(like: Tensor) -> ctypes.CDLL | None:
     return _library() if _wanted(like) else None
 
 
+def library() -> ctypes.CDLL:
+    """Return the C library, where it is known to have compiled."""
+    loaded = _library()
+    assert loaded is not None
+    return loaded
+
+
 def float32_kernels(like: Tensor) -> ctypes.CDLL | None:
     """Return `kernels(like)` for a float32 tensor, and None for any other."""
     return kernels(like) if like.dtype == torch.float32 else None
@@ -44,7 +51,7 @@ def _warn_once() -> None:
 
 @functools.cache
 def _library() -> ctypes.CDLL | None:
-    if library := compiler.load():
-        library.normal.argtypes = [ctypes.c_uint64, Index, Index, Index, Index, Pointer]
-        library.run.argtypes = [Pointer, Index, Index]
-    return library
+    if loaded := compiler.load():
+        loaded.normal.argtypes = [ctypes.c_uint64, Index, Index, Index, Index, Pointer]
+        loaded.run.argtypes = [Pointer, Index, Index]
+    return loaded

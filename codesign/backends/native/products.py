@@ -9,28 +9,29 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from codesign.backends.native.program import Untraceable
 from codesign.backends.native.tracing import Traced, held_as
+from codesign.backends.unsupported import Unsupported
 
 MOSTLY_ZERO = 0.3
 """A constant matrix with a smaller share of nonzero entries than this is applied as a sparse one."""
+MOST_TERMS = 1 << 17
 
 
 def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
-    """Trace start + left @ right, where one of the two factors is the same for all rollouts."""
+    """Trace start + left @ right. It is quick where one of the two factors is the same for all rollouts."""
     if isinstance(right, Traced) and right.origin is None:
         if isinstance(left, Traced):
-            raise Untraceable("a product of two traced matrices")
+            return _own_product(left, right, start)
         result = product(right.T, left.T).T
         return (result if start is None else result + start).contiguous()
     if not isinstance(left, Traced) or left.dtype != right.dtype:
-        raise Untraceable("a product of constants that change with the step")
+        raise Unsupported("the step multiplies a constant matrix by one from a table")
     trace, shape, dtype = left.owner, (len(left), right.shape[1]), held_as(left.dtype)
     numbers = left.numbers
     if isinstance(right, Traced):
         assert right.origin is not None
         place, matrix = right.origin
-    elif trace.is_given(right):
+    elif trace.is_shared(right):
         place, matrix = trace.locate(right)
     elif shape[1] == 1 or right.count_nonzero() < MOSTLY_ZERO * right.numel():
         result = through_sparse(left, sparse.csr_array(right.detach().numpy().T))
@@ -41,6 +42,16 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         matrix = transposed.T
     first = None if start is None else np.broadcast_to(trace.lift(start, dtype).numbers, shape)
     return trace.wrap(trace.program.dense(place, matrix, numbers, first), shape, dtype)
+
+
+def _own_product(left: Tensor, right: Tensor, start: Tensor | None) -> Tensor:
+    """Trace a product of two matrices that are both a rollout's own, term by term."""
+    if left.numel() * right.shape[1] > MOST_TERMS:
+        raise Unsupported("the step multiplies two large matrices that it computes itself")
+    result = left.new_zeros(len(left), right.shape[1]) if start is None else start
+    for column, row in zip(left.T, right, strict=True):
+        result = torch.addcmul(result, column[:, None], row)
+    return result
 
 
 def through_sparse(values: Traced, matrix: sparse.csr_array) -> Traced:
@@ -67,7 +78,7 @@ def total(values: Any, dims: Sequence[int] | None = None, keepdim: bool = False)
     """Trace a sum over some dimensions of a rollout's values, as a product with ones."""
     summed = sorted(dim % values.dim() for dim in dims or range(values.dim()))
     if 0 in summed and len(values) == 1:
-        raise Untraceable("a sum over the rollouts")
+        raise Unsupported("the step sums over the rollouts")
     width = math.prod(values.shape[dim] for dim in summed)
     lines = values.movedim(summed, list(range(-len(summed), 0))).reshape(-1, width)
     shape = [1 if dim in summed else size for dim, size in enumerate(values.shape) if keepdim or dim not in summed]
@@ -84,6 +95,7 @@ PRODUCTS: dict[str, Callable[..., Tensor]] = {
     "addmm": lambda start, left, right: product(left, right, start),
     "mv": lambda matrix, vector: product(matrix, vector[:, None])[:, 0],
     "bmm": batched_product,
+    "baddbmm": lambda start, left, right: batched_product(left, right) + start,
     "sum": total,
     "mean": mean,
 }

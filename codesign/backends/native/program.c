@@ -38,8 +38,8 @@ VECTORISED double pow(double, double);
 /* The instructions' codes, in the order of CODES in program.py. */
 #define CODE(name) CODE_##name,
 enum {
-    LOAD, STORE, SPREAD, CONVERT, DENSE, SPARSE, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MAXIMUM, MINIMUM,
-    LESS, LESS_EQUAL, EQUAL, WHERE, CODE_pow, CODE_fabs, CODE_sqrt, CODE_floor, FUNCTIONS(CODE)
+    LOAD, STORE, SPREAD, CONVERT, DENSE, SPARSE, OUTER, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MAXIMUM,
+    MINIMUM, LESS, LESS_EQUAL, EQUAL, WHERE, CODE_pow, CODE_fabs, CODE_sqrt, CODE_floor, FUNCTIONS(CODE)
 };
 
 typedef ptrdiff_t Index;
@@ -58,7 +58,7 @@ typedef struct {
     const Array *arrays;
     char *scratch; /* (threads, slots, SLOT): a thread's stack may be too small for it */
     _Atomic Index *progress;
-    Index length, slots, batch, threads, backwards;
+    Index length, slots, batch, threads;
 } Job;
 
 #define REAL float
@@ -100,9 +100,11 @@ static Index claim(_Atomic Index *progress, Index tiles, Index end, Index *step)
     }
 }
 
-/* Runs the steps from `begin` up to `end`. Threads claim tiles for a few steps at a time, so they finish together. */
-void run(const Job *job, Index begin, Index end)
+/* Runs the steps between two instants, in reverse if the first is the later one.
+ * Threads claim tiles for a few steps at a time, so they finish together. */
+void run(const Job *job, Index from, Index to)
 {
+    const Index backwards = from > to, begin = backwards ? to : from, end = backwards ? from : to;
     const Index tiles = (job->batch + TILE - 1) / TILE, turn = (end - begin + TURNS - 1) / TURNS;
     for (Index tile = 0; tile < tiles; tile++) job->progress[tile] = begin;
 #pragma omp parallel num_threads(job->threads) if (tiles > 1)
@@ -117,7 +119,7 @@ void run(const Job *job, Index begin, Index end)
 #endif
         for (Index tile, step; (tile = claim(job->progress, tiles, end, &step)) >= 0; job->progress[tile] = step)
             for (const Index stop = step + turn < end ? step + turn : end; step < stop; step++)
-                run_step(job, rows, tile * TILE, job->backwards ? begin + end - 1 - step : step);
+                run_step(job, rows, tile * TILE, backwards ? begin + end - 1 - step : step);
 #ifdef __SSE__
         _mm_setcsr(mode);
 #endif

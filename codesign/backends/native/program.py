@@ -3,6 +3,7 @@
 Instructions read and write numbered rows. A row is one scalar variable, and holds one number per rollout.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,18 +12,16 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from codesign.backends.unsupported import Unsupported
+
 FUNCTIONS = ("abs", "sqrt", "floor", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "erf")
 CODES = (
-    *("load", "store", "spread", "convert", "dense", "sparse", "add", "subtract", "multiply", "divide"),
+    *("load", "store", "spread", "convert", "dense", "sparse", "outer", "add", "subtract", "multiply", "divide"),
     *("multiply_add", "maximum", "minimum", "less", "less_equal", "equal", "where", "pow", *FUNCTIONS),
 )
 """The instructions' names, in the order of the enum in program.c."""
 MAX_ROWS = 1 << 24
 NO_ROWS = np.zeros(0, dtype=np.int64)
-
-
-class Untraceable(Exception):
-    """Raised when the kernels cannot express an operation, so that the caller falls back to PyTorch."""
 
 
 class Place(NamedTuple):
@@ -62,13 +61,14 @@ class Program:
     """A list of instructions under construction. Each method that appends one returns the rows that it writes.
 
     Its arrays are numbered: first the `brought` ones that each run supplies, then the constants that it holds,
-    and then the outputs.
+    then the outputs, and last the sums of `outer`.
     """
 
     def __init__(self, brought: int) -> None:
         self.brought, self.row_count = brought, 0
         self.instructions: list[Instruction] = []
         self.held: list[Tensor] = []
+        self._outers: list[tuple[int, Instruction]] = []
 
     def hold(self, constant: Tensor) -> int:
         """Keep a constant tensor with the program, and return its array number."""
@@ -78,10 +78,6 @@ class Program:
     def load(self, array: int, count: int, dtype: torch.dtype) -> np.ndarray:
         """Read `count` numbers per rollout from an array into new rows."""
         return self._add(Instruction("load", dtype, self._new_rows(count), [], Place(array)))
-
-    def store(self, array: int, rows: np.ndarray, dtype: torch.dtype) -> None:
-        """Write rows to an output array."""
-        self._add(Instruction("store", dtype, NO_ROWS, [rows], Place(array)))
 
     def spread(self, place: Place, elements: np.ndarray, dtype: torch.dtype) -> np.ndarray:
         """Copy the given elements of an array into new rows, which are then the same for all rollouts."""
@@ -103,8 +99,28 @@ class Program:
         operands = [np.concatenate([rows.ravel(), out])[matrix.indices]]
         return self._add(Instruction("sparse", dtype, out, operands, place, indices=matrix.indptr))
 
-    def assemble(self) -> Assembled:
-        """Drop the unused instructions, give each row a scratch slot, and lay out the table for program.c."""
+    def outer(
+        self, number: int, left: np.ndarray, right: np.ndarray, strides: tuple[int, int], dtype: torch.dtype, at: int
+    ) -> None:
+        """Add the outer products of (groups, any) rows to the sums of that number, over all groups and rollouts.
+
+        `strides` are those of the sums' steps and rows. It is done after the first `at` instructions, while the rows
+        are still in the cache.
+        """
+        place = Place(number, 0, strides[0])
+        self._outers.append(
+            (at, Instruction("outer", dtype, NO_ROWS, [left, right], place, (strides[1], 1), len(left)))
+        )
+
+    def assemble(self, outputs: Sequence[tuple[np.ndarray, torch.dtype]]) -> Assembled:
+        """Store the outputs' rows, drop what they do not need, and lay out the table for program.c."""
+        first_output = self.brought + len(self.held)
+        for at, each in reversed(self._outers):
+            each.place = each.place._replace(array=first_output + len(outputs) + each.place.array)
+            self.instructions.insert(at, each)
+        for array, (rows, dtype) in enumerate(outputs, first_output):
+            self._add(Instruction("store", dtype, NO_ROWS, [rows], Place(array)))
+        self._skip_detaching()
         instructions = self._needed()
         slot_of, slots = _allocate(instructions, self.row_count)
         lines, kept = [], []
@@ -116,19 +132,29 @@ class Program:
             return kept[-1].ctypes.data
 
         for each in instructions:
-            rows = [slot_of[rows] for rows in (each.out, *each.operands)]
+            places = [slot_of[rows] for rows in (each.out, *each.operands)]
             count = (each.out.size or each.operands[0].size) // each.groups
-            depth = each.operands[0].shape[-1] if each.code == "dense" else 0
+            depth = each.operands[each.code == "outer"].shape[-1] if each.code in ("dense", "outer") else 0
             sizes = [CODES.index(each.code), each.dtype == torch.float64, count, each.groups, depth]
-            addresses = map(address, [*rows, *[None] * (4 - len(rows)), each.indices])
+            addresses = map(address, [*places, *[None] * (4 - len(places)), each.indices])
             lines.append([*sizes, *each.place, *each.strides, *addresses])
         return Assembled(np.array(lines, dtype=np.intp), slots, kept)
+
+    def _skip_detaching(self) -> None:
+        """Let instructions read the originals of detached rows, which differ from them only in a reverse pass."""
+        if not any(each.code == "detach" for each in self.instructions):
+            return
+        original = np.arange(self.row_count)
+        for each in self.instructions:
+            each.operands = [original[rows] for rows in each.operands]
+            if each.code == "detach":
+                original[each.out] = each.operands[0].ravel()
 
     def _needed(self) -> list[Instruction]:
         """Return the instructions on which a stored row depends (dead-code elimination)."""
         is_needed, needed = np.zeros(self.row_count, dtype=bool), []
         for each in reversed(self.instructions):
-            if is_needed[each.out].any() or (each.code == "store" and each.operands[0].size):
+            if is_needed[each.out].any() or (each.code in ("store", "outer") and each.operands[0].size):
                 needed.append(each)
                 for rows in each.operands:
                     is_needed[rows] = True
@@ -137,7 +163,7 @@ class Program:
     def _new_rows(self, count: int) -> np.ndarray:
         self.row_count += count
         if self.row_count > MAX_ROWS:
-            raise Untraceable("the program would take too much memory")
+            raise Unsupported("the program would take too much memory")
         return np.arange(self.row_count - count, self.row_count)
 
     def _add(self, instruction: Instruction) -> np.ndarray:

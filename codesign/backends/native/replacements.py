@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.backends.native.kernel import Given, Kernel
-from codesign.backends.native.library import float32_kernels, kernels
+from codesign.backends.native.kernel import Kernel
+from codesign.backends.native.library import float32_kernels, kernels, library
 from codesign.backends.native.products import through_sparse
 from codesign.backends.native.program import Place, Program
 from codesign.backends.native.sparse_lu import SparseLU
 from codesign.backends.native.tracing import Traced
+from codesign.backends.shared import Shared
 from codesign.backends.threads import kernel_threads
 from codesign.primitives import RowMap, map_rows
 from codesign.space import fronts, solvers, sparse_map
@@ -30,7 +31,7 @@ def _has_rows_to_run(values: Tensor) -> bool:
 
 @map_rows.replace_where(_has_rows_to_run)
 def _map_rows(values: Tensor, mapping: RowMap) -> Tensor:
-    inputs, nothing = [values[None] if values.dim() == 2 else values], Given()
+    inputs, nothing = [values[None] if values.dim() == 2 else values], Shared()
     if values.dtype not in mapping.translations:
         mapping.translations[values.dtype] = Kernel(lambda _, rows: [mapping.function(rows)], inputs, nothing)
     kernel = mapping.translations[values.dtype]
@@ -95,7 +96,6 @@ def _source(like: Tensor) -> str:
 
 @normal_numbers.fill_normal.replace_where(float32_kernels)
 def _fill_normal(like: Tensor, key: tuple[int, ...], rows: range, columns: int) -> Tensor:
-    numbers, library = like.new_empty(len(rows), columns), float32_kernels(like)
-    assert library is not None
-    library.normal(normal_numbers.seed_of(key), rows.start, len(rows), columns, kernel_threads(), numbers.data_ptr())
+    numbers = like.new_empty(len(rows), columns)
+    library().normal(normal_numbers.seed_of(key), rows.start, len(rows), columns, kernel_threads(), numbers.data_ptr())
     return numbers

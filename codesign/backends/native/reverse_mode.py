@@ -14,7 +14,7 @@ from scipy import sparse
 from torch import Tensor
 
 from codesign.backends.native.program import Instruction
-from codesign.backends.native.tracing import Trace
+from codesign.backends.native.tracing import Trace, Traced, held_as
 
 NONE = -1
 """The adjoint of a row whose gradient is zero."""
@@ -53,7 +53,7 @@ RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "erf": lambda g, y, a: (g * (2 / math.sqrt(math.pi)) * (-a * a).exp(),),
 }
 """From the gradient g of a result y and the operands, the gradient of each operand."""
-STEPWISE = ("less", "less_equal", "equal", "floor")
+STEPWISE = ("less", "less_equal", "equal", "floor", "detach")
 """The instructions whose slope is zero."""
 
 
@@ -62,26 +62,39 @@ class Use(NamedTuple):
 
     instruction: Instruction
     adjoints: np.ndarray
+    position: int
+    """The length of the program when the adjoints were complete."""
 
 
 class ReversePass:
     """Differentiates all that has been traced so far, with respect to some rows and to the `learned` arrays."""
 
-    def __init__(self, trace: Trace, variables: Sequence[np.ndarray], learned: Collection[int]) -> None:
+    def __init__(self, trace: Trace, variables: Sequence[Traced], learned: Collection[int]) -> None:
         self.trace, self.program, self.learned = trace, trace.program, learned
         self.instructions = list(self.program.instructions)
         self.adjoints = np.full(self.program.row_count, NONE)
         self.is_active = np.zeros(self.program.row_count, dtype=bool)
         """Whether a row depends on anything whose gradient is wanted."""
-        for rows in variables:
-            self.is_active[rows] = True
+        for variable in variables:
+            self.is_active[variable.numbers] = True
         for each in self.instructions:
             if each.code in RULES or each.code == "convert":
                 self.is_active[each.out] = np.any([self.is_active[rows.ravel()] for rows in each.operands], axis=0)
             elif each.code not in ("load", *STEPWISE):
                 self.is_active[each.out] = self._learns(each) or any(self.is_active[own].any() for own in each.operands)
 
-    def add(self, rows: np.ndarray, gradients: np.ndarray, dtype: torch.dtype) -> None:
+    def reaches(self, values: Traced) -> bool:
+        """Tell whether any of the values depends on something whose gradient is wanted."""
+        return bool(self.is_active[values.numbers].any())
+
+    def add(self, values: Traced, gradient: Traced) -> None:
+        """Add to the gradient with respect to traced values."""
+        self._add(values.numbers, self.trace.lift(gradient, values.dtype).numbers, held_as(values.dtype))
+
+    def gradient_of(self, values: Traced) -> Traced:
+        return self.trace.wrap(self._of(values.numbers, values.dtype), values.shape, values.dtype)
+
+    def _add(self, rows: np.ndarray, gradients: np.ndarray, dtype: torch.dtype) -> None:
         """Add the `gradients` rows to the adjoints of `rows`, among which one may occur many times."""
         is_wanted = self.is_active[rows.ravel()]
         rows, gradients = rows.ravel()[is_wanted], gradients.ravel()[is_wanted]
@@ -93,7 +106,7 @@ class ReversePass:
             gradients[has_one] = self.program.apply("add", [self.adjoints[rows[has_one]], gradients[has_one]], dtype)
         self.adjoints[rows] = gradients
 
-    def of(self, rows: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    def _of(self, rows: np.ndarray, dtype: torch.dtype) -> np.ndarray:
         """Return the adjoints of those rows, with a row of zeros where there is none."""
         return np.where(self.adjoints[rows] == NONE, self.trace.lift(0.0, dtype).numbers, self.adjoints[rows])
 
@@ -104,7 +117,7 @@ class ReversePass:
             if (self.adjoints[each.out] == NONE).all():
                 continue
             if self._learns(each):
-                uses.append(Use(each, self.of(each.out, each.dtype)))
+                uses.append(Use(each, self._of(each.out, each.dtype), len(self.program.instructions)))
             if each.code == "dense":
                 self._through_dense(each)
             elif each.code == "sparse":
@@ -121,21 +134,21 @@ class ReversePass:
         out, *operands = (rows.ravel()[is_reached] for rows in (each.out, *each.operands))
         if each.code == "convert":
             dtype = torch.float32 if each.dtype == torch.float64 else torch.float64
-            self.add(operands[0], self.program.apply("convert", [self.adjoints[out]], dtype), dtype)
+            self._add(operands[0], self.program.apply("convert", [self.adjoints[out]], dtype), dtype)
             return
         values = [self.trace.wrap(rows, rows.shape, each.dtype) for rows in (self.adjoints[out], out, *operands)]
         for rows, gradient in zip(operands, RULES[each.code](*values), strict=True):
             if gradient is not None:
-                self.add(rows, gradient.numbers, each.dtype)
+                self._add(rows, gradient.numbers, each.dtype)
 
     def _through_dense(self, each: Instruction) -> None:
-        (rows, *start), gradients = each.operands, self.of(each.out, each.dtype).reshape(each.groups, -1)
+        (rows, *start), gradients = each.operands, self._of(each.out, each.dtype).reshape(each.groups, -1)
         for own in start:
-            self.add(own, gradients, each.dtype)
+            self._add(own, gradients, each.dtype)
         if self.is_active[rows].any():
             shape = (gradients.shape[1], rows.shape[1])
             transposed = torch.empty_strided(shape, each.strides, dtype=each.dtype, device="meta")
-            self.add(rows, self.program.dense(each.place, transposed, gradients, None), each.dtype)
+            self._add(rows, self.program.dense(each.place, transposed, gradients, None), each.dtype)
 
     def _through_sparse(self, each: Instruction) -> None:
         """Apply the transpose. Where results use earlier ones, as in a triangular solve, first solve backward."""
@@ -143,7 +156,7 @@ class ReversePass:
         assert each.indices is not None
         values = self.program.held[each.place.array - self.program.brought].numpy()
         results = np.repeat(np.arange(count), np.diff(each.indices))
-        gradients, is_inner = self.of(each.out, each.dtype), sources >= each.out[0]
+        gradients, is_inner = self._of(each.out, each.dtype), sources >= each.out[0]
         if is_inner.any():
             used, users = each.out[-1] - sources[is_inner], count - 1 - results[is_inner]  # counted from the last
             earlier = sparse.csr_array((values[is_inner], (used, users)), (count, count))
@@ -152,4 +165,4 @@ class ReversePass:
         if (is_outer := ~is_inner & self.is_active[sources]).any():
             rows, numbers = np.unique(sources[is_outer], return_inverse=True)
             transposed = sparse.csr_array((values[is_outer], (numbers, results[is_outer])), (len(rows), count))
-            self.add(rows, self.program.sparse(transposed, gradients, each.dtype), each.dtype)
+            self._add(rows, self.program.sparse(transposed, gradients, each.dtype), each.dtype)

@@ -5,14 +5,16 @@ slices or aliases them, is done on those numbers, and so costs nothing when the 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from codesign.backends.native.program import Place, Program, Untraceable
+from codesign.backends.native.program import Place, Program
+from codesign.backends.shared import storage_of
+from codesign.backends.unsupported import Unsupported
 
 
 class Traced(Tensor):
@@ -36,7 +38,7 @@ class Traced(Tensor):
     def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         trace = next((value.owner for value in tensors_in(args) if isinstance(value, Traced)), None)
         if trace is None or "out" in (kwargs or {}):
-            raise Untraceable(f"{function.overloadpacket.__name__} writes to a given place")
+            raise Unsupported(f"{function.overloadpacket.__name__} writes to a given place")
         return trace.translate(trace, function, args, kwargs or {})
 
     @property
@@ -45,54 +47,33 @@ class Traced(Tensor):
         return self.rows.numpy().astype(np.int64)
 
 
-class Step:
-    """A stand-in for the step's number, which can only index a tensor or be multiplied into a time."""
-
-    def __init__(self, trace: "Trace", steps: int) -> None:
-        self.trace, self.steps = trace, steps
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Traced:
-        table, step = args
-        if isinstance(step, tuple) and len(step) == 1:  # torch 2.6 wraps a lone index in a tuple
-            (step,) = step
-        if function is not Tensor.__getitem__ or not isinstance(step, Step) or len(table) < step.steps:
-            raise Untraceable("the step is used for more than an index")
-        return step.trace.entry(table)
-
-    def __mul__(self, factor: float) -> Tensor:
-        return self._number * factor
-
-    @cached_property
-    def _number(self) -> Traced:
-        return self.trace.entry(torch.arange(self.steps, dtype=torch.float64))
-
-
 class Trace:
     """The state of one tracing pass, which turns plain tensors and numbers into rows of its program.
 
     Args:
         program: The program to append to.
-        given: The tensors that each run supplies anew. Any other plain tensor becomes a constant.
+        shared: The tensors that each run supplies anew. Any other plain tensor becomes a constant.
         translate: Records an operation on traced tensors, given (trace, function, args, kwargs).
     """
 
-    def __init__(self, program: Program, given: Sequence[Tensor], translate: Callable[..., Any]) -> None:
+    def __init__(self, program: Program, shared: Sequence[Tensor], translate: Callable[..., Any]) -> None:
         self.program, self.translate = program, translate
         self.zeros: list[int] = []
         """The rows that are known to be zero."""
-        self.arrays = {storage_of(tensor): number for number, tensor in reversed(list(enumerate(given)))}
+        self.arrays = {
+            storage_of(tensor): number for number, tensor in reversed(list(enumerate(shared))) if tensor.numel()
+        }
 
     def wrap(self, numbers: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Traced:
         """Return a traced tensor of that shape and dtype whose elements are the rows `numbers`."""
         return Traced(self, torch.from_numpy(numbers.astype(np.float64)).view(tuple(shape)), dtype)
 
-    def is_given(self, tensor: Tensor) -> bool:
+    def is_shared(self, tensor: Tensor) -> bool:
         return storage_of(tensor) in self.arrays
 
     def locate(self, tensor: Tensor) -> tuple[Place, Tensor]:
         """Return where the program will find a plain tensor, and a tensor with the memory layout that it has there."""
-        if self.is_given(tensor):
+        if self.is_shared(tensor):
             return Place(self.arrays[storage_of(tensor)], int(tensor.storage_offset())), tensor
         copy = tensor.detach().clone(memory_format=torch.contiguous_format)
         return Place(self.program.hold(copy)), copy
@@ -103,9 +84,11 @@ class Trace:
 
     def entry(self, table: Tensor) -> Traced:
         """Trace table[step]."""
-        if not self.is_given(table) and not (table[:1] if table.stride(0) == 0 else table).any():
+        if isinstance(table, Traced):
+            raise Unsupported("the step indexes a table that is computed within the step")
+        if not self.is_shared(table) and not (table[:1] if table.stride(0) == 0 else table).any():
             return self.lift(table[0], table.dtype)
-        array = self.arrays[storage_of(table)] if self.is_given(table) else self.program.hold(table)
+        array = self.arrays[storage_of(table)] if self.is_shared(table) else self.program.hold(table)
         origin = Place(array, int(table.storage_offset()), table.stride(0)), table[0]
         entry = self._spread(*origin)
         entry.origin = origin
@@ -118,7 +101,7 @@ class Trace:
         if dtype.is_complex:
             real, imaginary = (self.lift(part, dtype.to_real()).rows for part in parts_of(value))
             return Traced(self, torch.complex(real, imaginary.expand_as(real)), dtype)
-        if isinstance(value, Tensor) and not isinstance(value, Traced) and self.is_given(value):
+        if isinstance(value, Tensor) and not isinstance(value, Traced) and self.is_shared(value):
             value = self._spread(*self.locate(value))
         if isinstance(value, Traced):
             return self._cast(value, dtype)
@@ -131,7 +114,7 @@ class Trace:
 
     def _cast(self, value: Traced, dtype: torch.dtype) -> Traced:
         if value.is_complex():
-            raise Untraceable("a complex value is made real")
+            raise Unsupported("a complex value is made real")
         if held_as(value.dtype) == held_as(dtype):
             return Traced(self, value.rows.clone(), dtype)
         return self.wrap(self.program.apply("convert", [value.numbers], held_as(dtype)), value.shape, dtype)
@@ -141,10 +124,44 @@ class Trace:
         return self.wrap(self.program.spread(place, elements, held_as(layout.dtype)), layout.shape, layout.dtype)
 
 
+class Watch(TorchDispatchMode):
+    """Brings the operations on shared tensors alone into the trace, which would otherwise freeze their results."""
+
+    def __init__(self, trace: Trace) -> None:
+        super().__init__()
+        self.trace = trace
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # PyTorch would import its compiler, which takes a second
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tensors, name = tensors_in(args), function.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            raise Unsupported("the step draws random numbers")
+        if any(isinstance(each, Traced) for each in tensors):
+            return Traced.__torch_dispatch__(function, types, args, kwargs)
+        shared = [each for each in tensors if self.trace.is_shared(each)]
+        is_view = function.is_view and not (name == "detach" and args[0].requires_grad)
+        if not shared or is_view or name.endswith("_like") or name.startswith("new_"):
+            return function(*args, **kwargs or {})
+        if function._schema.is_mutable and args[0] is shared[0]:
+            raise Unsupported("the step changes a parameter or a buffer")
+        if not any(each.is_floating_point() for each in shared):
+            raise Unsupported("the step computes with a buffer of integers")
+        return Traced.__torch_dispatch__(function, types, [self._lifted(each) for each in args], kwargs)
+
+    def _lifted(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._lifted(each) for each in value]
+        is_shared = isinstance(value, Tensor) and value.is_floating_point() and self.trace.is_shared(value)
+        return self.trace.lift(value, value.dtype) if is_shared else value
+
+
 def held_as(dtype: torch.dtype) -> torch.dtype:
     """Return the dtype in which the kernels hold a value. They hold booleans as float32 zeros and ones."""
     if dtype not in (torch.float32, torch.float64, torch.bool):
-        raise Untraceable(f"the kernels have no {dtype}")
+        raise Unsupported(f"the kernels have no {dtype}")
     return torch.float32 if dtype == torch.bool else dtype
 
 
@@ -161,8 +178,3 @@ def tensors_in(args: tuple[Any, ...]) -> list[Tensor]:
     """List the tensors among an operation's arguments, including those in lists."""
     items = [item for value in args for item in (value if isinstance(value, list | tuple) else [value])]
     return [item for item in items if isinstance(item, Tensor)]
-
-
-def storage_of(tensor: Tensor) -> int:
-    """Return the address of a tensor's storage, which its views share."""
-    return tensor.untyped_storage().data_ptr()

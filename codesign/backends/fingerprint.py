@@ -4,7 +4,7 @@ import sys
 import sysconfig
 import zlib
 from collections import deque
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -19,14 +19,14 @@ PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
-def fingerprint(*objects: Any) -> Hashable:
+def fingerprint(*objects: Any, ignoring: Sequence[Any] = ()) -> Hashable:
     """Return a value that changes with the objects' attributes, also with those that change in place.
 
     It follows containers, arrays, networks, and the user's own classes and functions with the globals that they name.
     """
     marks: list[Hashable] = []
     waiting = deque(value for each in objects for value in (type(each), *_members(each)))
-    seen: dict[int, Any] = {id(each): each for each in objects}  # keeps temporaries alive, so that ids stay distinct
+    seen: dict[int, Any] = {id(each): each for each in (*objects, *ignoring)}  # keeps temporaries and their ids alive
     while waiting and len(marks) < MOST_VALUES:
         value = waiting.popleft()
         if isinstance(value, PLAIN):

@@ -1,0 +1,147 @@
+"""Chooses the backend for a recurrence: the first that can translate it, and whose translation agrees with eager."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from codesign.backends.autograd import run_with_gradients
+from codesign.backends.checks import require_agreement, require_repeatable
+from codesign.backends.compiled.runner import CompiledRunner
+from codesign.backends.eager import run_eagerly
+from codesign.backends.native.runner import NativeRunner
+from codesign.backends.recurrence import Recurrence, Run, Runner
+from codesign.backends.unsupported import Unsupported, reason_for
+
+Backend = Literal["auto", "eager", "native", "compiled"]
+
+MOST_CHOICES = 32
+STEPS_THAT_REPAY_COMPILING = 50_000
+"""From so many steps over all updates, `auto` compiles. A timing cannot decide that, since runs must be repeatable."""
+
+
+class Choice(NamedTuple):
+    """The backend that runs a recurrence, and why none before it does."""
+
+    runner: Runner | None = None
+    """None is eager PyTorch."""
+    form: int = 0
+    """Which of the recurrence's forms it runs."""
+    refusals: tuple[str, ...] = ()
+
+    @property
+    def backend(self) -> str:
+        return self.runner.name if self.runner else "eager"
+
+
+@dataclass
+class Preference:
+    """The backend that the user asked for, and those that have run since."""
+
+    backend: Backend = "auto"
+    updates: int = 0
+    """How many updates are to come."""
+    latest: dict[bool, Choice] = field(default_factory=dict)
+    """The latest choice for rollouts with gradients, and the latest for those without."""
+
+    def candidates(self, steps: int, differentiates: bool) -> Iterator[type[Runner] | str]:
+        """Yield the runners to try in turn, and the reasons for which others are not tried."""
+        if self.backend == "compiled" and differentiates:
+            yield CompiledRunner
+        if self.backend != "eager":
+            yield NativeRunner
+        if self.backend in ("auto", "native") and differentiates:
+            pays = self.updates * steps >= STEPS_THAT_REPAY_COMPILING
+            yield CompiledRunner if pays else "compiled: the run is too short to repay compiling"
+
+
+_preference: ContextVar[Preference | None] = ContextVar("backend", default=None)
+
+
+@contextmanager
+def preferring(preference: Preference) -> Iterator[None]:
+    """Return a context in which recurrences are run as the preference says."""
+    token = _preference.set(preference)
+    try:
+        yield
+    finally:
+        _preference.reset(token)
+
+
+def run(
+    forms: Sequence[Recurrence], plain: Recurrence, choices: dict[Hashable, Any], identity: Callable[[], Hashable]
+) -> Run:
+    """Run a recurrence, with gradients if autograd is on.
+
+    Args:
+        forms: Its forms for the backends that trace it, with the fastest first. They have the same variables.
+        plain: Its form for eager PyTorch.
+        choices: The choices made so far, which this adds to.
+        identity: Returns what else must stay the same for a translation of the step to remain valid.
+    """
+    preference, differentiates = _preference.get() or Preference(), torch.is_grad_enabled()
+    choice = _choice(forms, tuple(preference.candidates(plain.steps, differentiates)), choices, identity)
+    preference.latest[differentiates] = choice
+    if choice.runner is None:
+        return run_eagerly(plain)
+    form = forms[choice.form]
+    return run_with_gradients(choice.runner, form) if differentiates else choice.runner.forward(form)
+
+
+def _choice(
+    forms: Sequence[Recurrence],
+    candidates: Sequence[type[Runner] | str],
+    choices: dict[Hashable, Any],
+    identity: Callable[[], Hashable],
+) -> Choice:
+    """Return the choice that was made for such a recurrence, or make it."""
+    if not forms:
+        return Choice(refusals=("no other backend can differentiate this system",))
+    candidates = [_unless_barred(candidate, forms[0].first[0]) for candidate in candidates]
+    if all(isinstance(candidate, str) for candidate in candidates):
+        return Choice(refusals=tuple(map(str, candidates)))
+    try:
+        key = (identity(), len(forms), *candidates, *_shapes(forms[0], CompiledRunner in candidates))
+    except Unsupported as error:
+        return Choice(refusals=(str(error),))
+    if key not in choices:
+        if len(choices) >= MOST_CHOICES:
+            choices.clear()
+        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):  # hides from checkpointing
+            choices[key] = _first_that_agrees(forms, candidates)
+    return choices[key]
+
+
+def _unless_barred(candidate: type[Runner] | str, like: Tensor) -> type[Runner] | str:
+    if isinstance(candidate, str) or (obstacle := candidate.obstacle(like)) is None:
+        return candidate
+    return f"{candidate.name}: {obstacle}"
+
+
+def _shapes(recurrence: Recurrence, with_batch: bool) -> Iterator[Hashable]:
+    yield recurrence.shared.signature, recurrence.steps, with_batch and len(recurrence.first[0])
+    yield from (each.shape[2:] for each in recurrence.inputs)
+    yield from ((each.shape[1:], each.dtype) for each in (*recurrence.coefficients, *recurrence.first))
+    yield torch.is_grad_enabled() and tuple(each.requires_grad for each in recurrence.variables)
+
+
+def _first_that_agrees(forms: Sequence[Recurrence], candidates: Sequence[type[Runner] | str]) -> Choice:
+    differentiates, refusals = torch.is_grad_enabled(), []
+    for candidate in candidates:
+        if isinstance(candidate, str):
+            refusals.append(candidate)
+            continue
+        for number, form in enumerate(forms):
+            try:
+                require_repeatable(form)
+                runner = candidate(form, differentiates)
+                require_agreement(runner, form, differentiates)
+            except Exception as error:  # users' code may fail on stand-ins in any way; a real fault shows in eager
+                refusals.append(f"{candidate.name}: {reason_for(error)}")
+            else:
+                return Choice(runner, number, tuple(dict.fromkeys(refusals)))
+    return Choice(refusals=tuple(dict.fromkeys(refusals)))
