@@ -34,18 +34,22 @@ class Configurable:
         return functools.partial(type(self), **self._init_args), ()
 
 
-def import_class(path: str, base: type) -> Any:
-    """Import the subclass of `base` at a dotted path, or the shipped equation of that name."""
-    module_name, _, name = path.rpartition(".")
+def import_members(module_name: str) -> dict[str, Any]:
+    """Import a module, which may be a file in the working directory, and return what it defines."""
     if os.getcwd() not in sys.path:  # the user's own file, without shadowing installed packages
         sys.path.append(os.getcwd())
     try:
-        module = importlib.import_module(module_name or SHIPPED)
+        return vars(importlib.import_module(module_name))
     except (ImportError, SyntaxError, TypeError, ValueError) as error:
         raise InputError(f"cannot import '{module_name}': {error}. Run from the folder that holds it.") from None
     except Exception as error:  # from the module's own code
         raise InputError(f"importing '{module_name}' raised {type(error).__name__}: {error}") from error
-    members = vars(module).items()
+
+
+def import_class(path: str, base: type) -> Any:
+    """Import the subclass of `base` at a dotted path, or the shipped equation of that name."""
+    module_name, _, name = path.rpartition(".")
+    members = import_members(module_name or SHIPPED).items()
     classes = {key: value for key, value in members if isinstance(value, type) and base in value.__mro__}
     if name not in classes:
         raise InputError(f"'{path}' is not a known class of this kind. {suggest(name, classes)}")
