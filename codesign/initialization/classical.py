@@ -27,7 +27,9 @@ MODELS = 3
 WORTH_THE_TIME = 0.002
 """The share of the objective that a dependence on time must gain."""
 AS_PREDICTED = 0.05
-"""The share by which two objectives may differ and count as the same: a prediction and a trial, or two trials."""
+"""The share by which a trial may miss its model's prediction, for the model to count as true."""
+WORTH_ANOTHER_MODEL = 0.05
+"""The share of the objective that an identified model must save for one more to be identified."""
 REGULARISATION = 1e-5
 FILTER_ORDER, STATIC_ORDER = 200, 40
 """The largest orders of the models for which a Kalman filter, and a static output feedback, are computed."""
@@ -74,7 +76,7 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
                 found = experiments.tried(feedback_at(experiments, model, layout, sees_state=True))
         except (NoFit, torch.linalg.LinAlgError):
             break
-        if number and not saving(found.objective, guide.objective) > AS_PREDICTED:
+        if number and not saving(found.objective, guide.objective) > WORTH_ANOTHER_MODEL:
             break
         guide = min(guide, found, key=lambda each: each.objective)
     return designs

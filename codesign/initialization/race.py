@@ -5,8 +5,9 @@ Jamieson and Talwalkar (2016), "Non-stochastic best arm identification and hyper
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,25 +15,31 @@ import torch
 from codesign.control.design import State
 from codesign.control.losses import Gradient
 from codesign.errors import InputError
-from codesign.initialization.classical import AS_PREDICTED
+from codesign.initialization.jobs import RunJobs, in_turn
+from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
-Train = Callable[[ClosedLoop, Gradient, range], None]
-"""A function that trains a loop's design in place, for the updates of those numbers."""
+Train = Callable[[Gradient, range], None]
+"""A function that trains the race's design in place, for the updates of those numbers."""
 
 ENTRANTS, SCORING_ROLLOUTS = 8, 512
 FIRST_ROUND = 20
 """The updates that each entrant gets at first, unless the whole race is too short for that."""
 STILL_GAINING = 0.01
 """The share of its objective that an entrant must gain in a round for the race to go on."""
+NEAR_THE_LEAD = 0.05
+"""The share by which an entrant may trail the leader, and still keep the race going."""
+CLEARLY_BETTER = 0.05
+"""The share by which another gradient must end below the preferred one to replace it."""
 
 
 @dataclass(frozen=True)
 class Entrant:
     """A design's whole state, with its objective on the race's common noise."""
 
+    name: str
     state: State
     layout: np.ndarray
     objective: float
@@ -48,43 +55,45 @@ class Entrant:
 
 
 class Race:
-    """Scores and trains one design's states in turn, with at most `budget` updates in all.
+    """Scores and trains states of one design, with at most `budget` updates in all.
+
+    Each entrant's round is one job, which depends on the entrant and on the seed alone. So the outcome is the same
+    wherever and whenever the jobs are run. Between jobs the design holds the leader, for a run that is stopped there.
 
     Args:
         effort: A factor on the length of every round, and on the budget.
     """
 
-    def __init__(self, loop: ClosedLoop, seed: int, train: Train, budget: int, effort: float = 1.0) -> None:
-        self.loop, self.design, self.train = loop, loop.design, train
+    def __init__(
+        self, loop: ClosedLoop, seed: int, train: Train, budget: int, effort: float = 1.0, run: RunJobs = in_turn
+    ) -> None:
+        self.loop, self.design, self.train, self.run = loop, loop.design, train, run
+        self.cost = loop.task.problem.cost
         rollouts = range(min(SCORING_ROLLOUTS, comfortable_chunk(loop.task.problem)))
-        self.noise = loop.sample((seed, Stream.RACE, 0), rollouts, antithetic=True)
+        self.noise = loop.sample((seed, Stream.RACE, 0), rollouts, antithetic=self.cost.is_mean)
         affordable = budget / (ENTRANTS * math.log2(ENTRANTS))  # so that the field can be halved down to one
         self.first_length = int(effort * min(FIRST_ROUND, affordable))
         self.budget, self.updates_made = effort * budget, 0
 
-    @torch.no_grad()
-    def entrant(self, has_feedback: bool) -> Entrant:
-        """Score the design as it stands."""
-        try:
-            objective = self.loop.run(self.noise).terms().objective.double().sum(0).mean().nan_to_num(math.inf).item()
-        except InputError:  # a plant or an equation may refuse the states of a bad design
-            objective = math.inf
-        return Entrant(self.design.snapshot(), self.design.layout, objective, has_feedback)
+    def entrants(self, candidates: dict[str, tuple[State, bool]]) -> list[Entrant]:
+        """Score states, which come by name, and with whether they have a linear feedback."""
+        scores = self.run({name: partial(self._score, state) for name, (state, _) in candidates.items()})
+        return [
+            Entrant(name, state, self._layout(state), objective, has_feedback)
+            for (name, (state, has_feedback)), objective in zip(candidates.items(), scores, strict=True)
+        ]
 
-    def improved(self, entrant: Entrant, gradient: Gradient, number: int = 0) -> Entrant:
-        """Train an entrant for the round of that number, which is twice as long as the last. It never gets worse."""
-        if not self.first_length:
-            return entrant
-        updates = range(self.first_length * (2**number - 1), self.first_length * (2 ** (number + 1) - 1))
-        self.design.load_state_dict(entrant.state)
-        self.train(self.loop, gradient, updates)
-        self.updates_made += len(updates)
-        trained = self.entrant(entrant.has_feedback)
-        if not trained.objective < entrant.objective:
-            return replace(entrant, gain=0.0)
-        gain = saving(trained.objective, entrant.objective)
-        useful_updates = updates.stop if gain > STILL_GAINING else entrant.useful_updates
-        return replace(trained, gain=gain, useful_updates=useful_updates)
+    def first_round(self, entrants: list[Entrant], gradients: Sequence[Gradient]) -> tuple[list[Entrant], Gradient]:
+        """Train the first entrant with each gradient, and the others with the first unless one does clearly better.
+
+        Jumps and chaos can defeat the pathwise gradient, and rare losses the score function.
+        """
+        first, *others = entrants
+        (leader, gradient), *rivals = zip(self.improved([first], gradients), gradients, strict=True)
+        for rival, other in rivals:
+            if saving(rival.objective, leader.objective) > CLEARLY_BETTER:
+                leader, gradient = rival, other
+        return [leader, *self.improved(others, [gradient], leader=leader)], gradient
 
     def winner(self, entrants: list[Entrant], gradient: Gradient) -> Entrant:
         """Run the rounds after the first: one for all that gain, and more while one near the lead does."""
@@ -92,12 +101,29 @@ class Race:
             leader, *rivals = self.distinct(entrants)
             hopefuls = [rival for rival in rivals if rival.may_overtake(leader)]
             entrants = [leader, *hopefuls][: max(2, ENTRANTS // 2**number)]
-            close = [each for each in entrants if saving(each.objective, leader.objective) >= -AS_PREDICTED]
+            close = [each for each in entrants if saving(each.objective, leader.objective) >= -NEAR_THE_LEAD]
             is_open = any(each.gain > STILL_GAINING for each in (entrants if number == 1 else close))
             if not is_open or self.updates_made + len(entrants) * self.first_length * 2**number > self.budget:
                 break
-            entrants = [self.improved(entrant, gradient, number) for entrant in entrants]
+            entrants = self.improved(entrants, [gradient], number)
         return leader
+
+    def improved(
+        self, entrants: list[Entrant], gradients: Sequence[Gradient], number: int = 0, leader: Entrant | None = None
+    ) -> list[Entrant]:
+        """Train each entrant with each gradient for the round of that number, which is twice as long as the last."""
+        trials = list(itertools.product(entrants, gradients))
+        if not self.first_length:
+            return [entrant for entrant, _ in trials]
+        updates = range(self.first_length * (2**number - 1), self.first_length * (2 ** (number + 1) - 1))
+        self.design.load_state_dict((leader or entrants[0]).state)
+        jobs = {
+            f"{entrant.name}, {gradient}, {updates}": partial(self._trial, entrant.state, gradient, updates)
+            for entrant, gradient in trials
+        }
+        self.updates_made += len(trials) * len(updates)
+        outcomes = zip(trials, self.run(jobs), strict=True)
+        return [self._after(entrant, updates, *outcome) for (entrant, _), outcome in outcomes]
 
     def distinct(self, entrants: list[Entrant]) -> list[Entrant]:
         """Sort the entrants, and drop each that is within a cell of a better one of its kind."""
@@ -111,3 +137,30 @@ class Race:
             if not any(are_alike(entrant, better) for better in kept):
                 kept.append(entrant)
         return kept
+
+    def _trial(self, state: State, gradient: Gradient, updates: range) -> tuple[State, float]:
+        """Train a state, and return the part of it that changed, with its new objective."""
+        self.design.load_state_dict(state)
+        self.train(gradient, updates)
+        trained = self.design.snapshot()
+        changes = {key: values for key, values in trained.items() if not torch.equal(values, state[key])}
+        return changes, self._score(trained)
+
+    def _after(self, entrant: Entrant, updates: range, changes: State, objective: float) -> Entrant:
+        """Return the entrant as a trial leaves it. It never gets worse."""
+        if not objective < entrant.objective:
+            return replace(entrant, gain=0.0)
+        state, gain = entrant.state | changes, saving(objective, entrant.objective)
+        useful_updates = updates.stop if gain > STILL_GAINING else entrant.useful_updates
+        return Entrant(entrant.name, state, self._layout(state), objective, entrant.has_feedback, gain, useful_updates)
+
+    @torch.no_grad()
+    def _score(self, state: State) -> float:
+        self.design.load_state_dict(state)
+        try:
+            return value_of(self.cost.objective, self.loop.run(self.noise).terms().costs)
+        except InputError:  # a plant or an equation may refuse the states of a bad design
+            return math.inf
+
+    def _layout(self, state: State) -> np.ndarray:
+        return self.design.placement.from_fractions(state["fractions"].numpy())

@@ -35,7 +35,8 @@ class Growth(NamedTuple):
 @torch.no_grad()
 def growth_of(paths: Paths) -> Growth:
     peaks = paths.states.flatten(2).abs().amax(2).double().nan_to_num(torch.inf, torch.inf).cummax(0).values
-    usual, steps = peaks.median(1).values.clamp(min=paths.task.state_cost.goals.abs().max()), paths.task.steps
+    medians = peaks.sort(1).values[:, (peaks.shape[1] - 1) // 2]  # on CUDA, `deterministic` refuses median(1)
+    usual, steps = medians.clamp(min=paths.task.state_cost.goals.abs().max()), paths.task.steps
     # A source that is switched on late also makes a quiet field grow a millionfold, but not to the very end.
     if not usual[-1] <= max(RUNAWAY * usual[1], 2 * usual[steps * 9 // 10]) or usual[-1].isinf():
         steps = int((usual <= HEADROOM * usual[1]).sum()) - 1

@@ -11,6 +11,7 @@ from codesign.control.settings import DataSettings
 from codesign.rollouts.paths import Paths, Terms
 from codesign.rollouts.streams import Stream, chunks, efficient_chunk
 from codesign.rollouts.stress import stressed
+from codesign.rollouts.weighting import pairs_help
 from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
 
@@ -89,7 +90,9 @@ class RolloutData(LightningDataModule):
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         loop = module.loop.bounded(module.start.state_bound).exploring(module.gradient) if training else module.loop
         count = module.stressed_rollouts if training else 0
-        noise = loop.sample((module.seed, stream, update), rollouts, training and self.settings.antithetic, count)
+        key = module.course.noise_key(module.seed, update) if training else (module.seed, stream, update)
+        in_pairs = training and self.settings.antithetic and pairs_help(module.settings.problem.cost, module.gradient)
+        noise = loop.sample(key, rollouts, in_pairs, count)
         noise = stressed(noise, module.start.stress, count - rollouts.start)
         return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 

@@ -44,6 +44,11 @@ def skip_sigterm_broadcast(trainer: Trainer) -> None:
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
 
+def leave_signals_alone(trainer: Trainer) -> None:
+    """Keep Lightning from installing its own signal handlers, which would act in the middle of an update."""
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+
+
 def ignore_hpc_checkpoints(trainer: Trainer) -> None:
     """Keep Lightning from resuming, under SLURM, any hpc_ckpt file in the root folder, whichever job left it."""
     trainer._checkpoint_connector = _NamedCheckpointsOnly(trainer)

@@ -1,15 +1,12 @@
 """Define the LightningModule, which turns rollouts into a loss and holds the design that is learned."""
 
 from contextlib import AbstractContextManager
-from dataclasses import asdict
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
-from codesign import __version__
-from codesign.backends.native.library import announce_fallback
 from codesign.config.schema import describe
 from codesign.control.actuators import Actuators
 from codesign.control.design import State
@@ -20,28 +17,27 @@ from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.control.task import Task
-from codesign.errors import require, warn
+from codesign.errors import require
 from codesign.initialization.start import Start
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
-from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.stress import stressed_count
-from codesign.rollouts.weighting import COOLING_UPDATES, weigh_update
+from codesign.rollouts.weighting import weigh_update
 from codesign.runs.checkpoint import read_run
-from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 from codesign.training import lightning_internals, slurm
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
+from codesign.training.callbacks.integral_action import IntegralAction
 from codesign.training.callbacks.keep_best import KeepBest
+from codesign.training.callbacks.preparation import Preparation
 from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
-from codesign.training.checks import check_resumable, check_trainer
-from codesign.training.epochs import epoch_length, planned_updates
+from codesign.training.checkpoint_section import read_section, write_section
+from codesign.training.course import Course
 from codesign.training.metrics import Costs, UpdateStatistics, as_numbers, layout_scalars
 from codesign.training.optimizer import build_optimizer
 from codesign.training.ranks import gather_terms, own_rollouts
-from codesign.training.start import find_start
 from codesign.training.stored_settings import stored_settings
 
 
@@ -54,7 +50,15 @@ class CoDesign(lightning_internals.FastHookModule):
 
     training minimises E[J + P/2] over the policy that gives the commands u and over the positions of the footprints
     m_j. J is the state cost, and P = Σ dt <Φ, Φ> is the control effort. It starts from the best of several classical
-    designs and briefly trained ones, and descends an exponentiated cost by the gradient that `Loss` describes.
+    designs and briefly trained ones. By default it then descends the exponentiated cost
+
+        -log mean exp(-β ρ C) / (β ρ),      C = J + P/2,
+
+    by the gradient that `Loss` describes. On the pathwise route β falls to zero over the first 100 updates, which
+    leaves the mean of C, unless `loss.cooling` is false. With the score function β never cools. A `cost.risk` takes
+    the place of the exponential weights. The callbacks `DomainPenalty`, `GradientAccumulation` and `GridRounding` move
+    the hardware on the grid, and are added unless the Trainer has them.
+
     The method follows Evans, Kendall, Boutselis and Theodorou, "Spatio-Temporal Stochastic Optimization: Theory and
     Applications to Optimal Control and Co-Design", Robotics: Science and Systems 2020, arXiv 2002.01397.
 
@@ -103,10 +107,14 @@ class CoDesign(lightning_internals.FastHookModule):
         """Whether the start decides how many updates the run makes, in place of the Trainer's max_steps."""
         self.classical: State | None = None
         """The best classical design, against which the gain of training is measured."""
+        self.start_jobs: dict[str, Any] | None = {}
+        """The results of the start's finished jobs, or None once the start is chosen."""
+        self.is_piloted = False
+        self.stored_noise_source: str | None = None
+        """What drew the noise of the run that is being resumed."""
+        self.course = Course()
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
-        self._is_piloted = self._is_prepared = False
-        self._stored_noise_source: str | None = None
         lightning_internals.exclude_buffers_from_ddp(self)
 
     @classmethod
@@ -135,6 +143,10 @@ class CoDesign(lightning_internals.FastHookModule):
                 self._loop = ClosedLoop(Task(self.settings.problem, like.device, like.dtype), self.design)
         return self._loop
 
+    @loop.setter
+    def loop(self, loop: ClosedLoop) -> None:
+        self._loop = loop
+
     @property
     def data(self) -> DataSettings:
         """The settings of the Trainer's `RolloutData`."""
@@ -144,42 +156,15 @@ class CoDesign(lightning_internals.FastHookModule):
 
     def configure_callbacks(self) -> list[Callback]:
         """Add the callbacks that every run needs, except those that the user has listed."""
-        needed: list[type[Callback]] = [DomainPenalty, GradientAccumulation, GridRounding, Guard, Schedule, KeepBest]
+        needed: list[type[Callback]] = [Preparation, DomainPenalty, GradientAccumulation, GridRounding]
+        needed += [Guard, Schedule]  # in this order, since the Guard may lower the rates that are set next
+        needed += [KeepBest, IntegralAction]  # the integrator is tuned for the design that is kept
         if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
         return [kind() for kind in needed if not lightning_internals.callbacks_of(self.trainer, kind)]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return build_optimizer(self.settings.optimizer, self.design)
-
-    def setup(self, stage: str) -> None:
-        if lightning_internals.start_method(self.trainer) == "fork":
-            torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and waiting for them hangs
-        check_trainer(self.trainer, self.settings, self.data)
-
-    def on_fit_start(self) -> None:
-        """Settle where the noise comes from, and prepare a new run.
-
-        Asking for the noise's source compiles the C kernels. That must precede the catching of signals, since a signal
-        that killed only the compiler would change the noise.
-        """
-        source = self.loop.task.noise.source
-        if self.trainer.is_global_zero:
-            announce_fallback(self.design.network.output_scale)
-            if self._stored_noise_source not in (None, source):
-                warn(
-                    f"this run drew its noise with {self._stored_noise_source} and goes on with {source}. "
-                    "The noise will differ, so it will not end with the same bits as an unbroken run."
-                )
-        self.statistics = None
-        if not self._is_prepared:
-            self._prepare()
-        if self.chooses_length:  # at 0, Lightning would call none of training's hooks
-            lightning_internals.set_max_steps(self.trainer, max(self.start.updates_needed, 1))
-
-    def on_train_start(self) -> None:
-        if not self.makes_updates:
-            lightning_internals.set_max_steps(self.trainer, 0)
 
     @property
     def makes_updates(self) -> bool:
@@ -188,19 +173,7 @@ class CoDesign(lightning_internals.FastHookModule):
     def adopt_pilot(self, piloted: ClosedLoop) -> None:
         """Take over the task and the network's scales from a pilot run with this module's settings and seed."""
         self.design.load_state_dict(piloted.design.state_dict())
-        self._loop, self._is_piloted = ClosedLoop(piloted.task, self.design), True
-
-    def _prepare(self) -> None:
-        """Find the start and the network's scales on the first rank, and copy them to the others."""
-        strategy = self.trainer.strategy
-        self.seed, self._is_prepared = strategy.broadcast(self.seed), True
-        if not self._is_piloted:
-            run_pilot(self.loop, self.seed)
-        if self.trainer.is_global_zero:
-            updates = planned_updates(self.trainer)
-            self.start, self.classical = find_start(self.loop, self.settings, self.data, self.seed, updates)
-        self.start, self.classical, state = strategy.broadcast((self.start, self.classical, self.design.snapshot()))
-        self.design.load_state_dict(state)
+        self.loop, self.is_piloted = ClosedLoop(piloted.task, self.design), True
 
     @property
     def optimization(self) -> Optimization:
@@ -212,7 +185,7 @@ class CoDesign(lightning_internals.FastHookModule):
         trainer, count = self.trainer, self.data.rollouts
         all_terms, signals = gather_terms(trainer, terms, count)
         own, stressed = own_rollouts(trainer, count), self.stressed_rollouts
-        cooled = trainer.global_step / COOLING_UPDATES
+        cooled = trainer.global_step / self.course.cooling_updates
         weighting = weigh_update(all_terms, self.settings, self.gradient, cooled, stressed)
         share = weighting.loss(terms, slice(own.start, own.stop))
         loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
@@ -261,31 +234,10 @@ class CoDesign(lightning_internals.FastHookModule):
         self._log_costs("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[SECTION] = {
-            "format_version": CHECKPOINT_FORMAT,
-            "written_by": __version__,
-            "seed": self.seed,
-            "start": asdict(self.start),
-            "classical": self.classical,
-            "noise_source": self.loop.task.noise.source,
-            "config": self.config | {"data": describe(self.data)},
-            "controller": self.loop.controller().get_extra_state(),
-        }
+        write_section(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
-        section = migrate(checkpoint)[SECTION]
-        self.seed, self.start, self._is_prepared = section["seed"], Start(**section["start"]), True
-        self.classical = section["classical"]
-        if lightning_internals.is_fitting(self):
-            check_resumable(checkpoint)
-            lightning_internals.align_progress(checkpoint, epoch_length(self.trainer))
-            self._stored_noise_source = section["noise_source"]
-        if self.design.linear is not None and "design.linear.matrices" not in checkpoint["state_dict"]:
-            for name, buffer in self.design.linear.named_buffers("design.linear"):  # an older run's feedback is zero
-                checkpoint["state_dict"][name] = torch.zeros_like(buffer)
-        # Lightning loads before it converts the module, which would round a float64 run.
-        self.design.network.set_precision(checkpoint["state_dict"]["design.network.output_scale"].dtype)
+        read_section(self, checkpoint)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loop": None, "statistics": None}

@@ -1,18 +1,30 @@
-"""Share rollouts, signals and errors among the ranks of a distributed run."""
+"""Share rollouts, jobs, signals and errors among the ranks of a distributed run."""
 
-from typing import TYPE_CHECKING, NoReturn
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from signal import raise_signal
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
-from codesign.errors import RunError
+from codesign.errors import InputError, RunError
+from codesign.initialization.jobs import Jobs
 from codesign.rollouts.paths import Terms
 from codesign.training.lightning_internals import callbacks_of
-from codesign.training.signals import NotedSignals
+from codesign.training.signals import Interrupted, NotedSignals
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
+
+
+PULSE = 0.1
+"""The seconds between two collectives while ranks work apart, and so about the longest that one waits in any."""
+
+Result = TypeVar("Result")
 
 
 def own_rollouts(trainer: Trainer, count: int) -> range:
@@ -52,6 +64,84 @@ def agreed_signal(module: "CoDesign", received: int) -> int:
     if module.trainer.world_size == 1:
         return received
     return int(module.statistics.numbers["signal"]) if module.statistics else 0
+
+
+def spread(trainer: Trainer, jobs: Jobs, signals: NotedSignals | None = None) -> tuple[dict[str, Any], int]:
+    """Deal the jobs out to the ranks, and give all results to all. All ranks must call it.
+
+    A signal to any rank abandons the jobs that are under way, and an error in a job is raised on every rank.
+
+    Returns:
+        The results of the finished jobs by their names, and the number of the signal or 0.
+    """
+    signals, results = signals or NotedSignals(), {}
+
+    def work() -> None:
+        with suppress(Interrupted):
+            for name in list(jobs)[trainer.global_rank :: trainer.world_size]:
+                with signals.interrupting():
+                    result = jobs[name]()
+                results[name] = result
+
+    if trainer.world_size == 1:
+        work()
+        return results, signals.received
+    with _keeping_in_touch(trainer, signals):
+        error = _error_of(work)
+    reports: list[Any] = [None] * trainer.world_size
+    torch.distributed.all_gather_object(reports, (results, signals.received, _for_others(trainer, error)))
+    shares, numbers, errors = zip(*reports, strict=True)
+    if failure := error or next(filter(None, errors), None):
+        if isinstance(failure, RunError):
+            failure.global_rank, failure.local_rank = trainer.global_rank, trainer.local_rank
+        raise failure
+    return {name: result for share in shares for name, result in share.items()}, max(numbers)
+
+
+def on_first_rank(trainer: Trainer, job: Callable[[], Result]) -> Result:
+    """Run a job of any length on the first rank, and give its result to all. All ranks must call it."""
+    return spread(trainer, {"job": job})[0]["job"]
+
+
+@contextmanager
+def _keeping_in_touch(trainer: Trainer, signals: NotedSignals) -> Iterator[None]:
+    """Leave the block when every rank has, by short collectives in a thread. One long wait would time out.
+
+    They also pass on any signal. The block must make no collective of its own.
+    """
+    is_done = threading.Event()
+
+    def exchange() -> None:
+        any_is_busy = True
+        while any_is_busy:
+            news = torch.tensor([not is_done.wait(PULSE), signals.received], device=trainer.strategy.root_device)
+            torch.distributed.all_reduce(news, torch.distributed.ReduceOp.MAX)
+            any_is_busy, number = news.tolist()
+            if number and not signals.received:
+                raise_signal(number)
+
+    with ThreadPoolExecutor(1) as helper:
+        exchanging = helper.submit(exchange)
+        try:
+            yield
+        finally:
+            is_done.set()
+        exchanging.result()
+
+
+def _error_of(work: Callable[[], None]) -> Exception | None:
+    try:
+        work()
+    except Exception as error:  # it is raised once the other ranks have heard of it
+        return error
+    return None
+
+
+def _for_others(trainer: Trainer, error: Exception | None) -> Exception | None:
+    """Return what the other ranks raise for this one's error, which may be of a kind that cannot be sent."""
+    if error is None or isinstance(error, InputError):
+        return error
+    return RunError(f"rank {trainer.global_rank} failed with {error!r}.")
 
 
 def halt(trainer: Trainer, message: str, signal: int = 0) -> NoReturn:

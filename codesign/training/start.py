@@ -1,37 +1,89 @@
-"""Prepare a new run: check its discretisation, choose its start, and say which settings that overrides."""
+"""Find a new run's start on all ranks together, and keep its finished work for a run that is stopped meanwhile."""
 
+import time
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from codesign.control.design import State
 from codesign.control.optimization import Optimization
-from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import warn
 from codesign.evaluation.discretisation import discretisation_warnings
+from codesign.initialization.jobs import Jobs
 from codesign.initialization.selection import choose_start
-from codesign.initialization.start import Start
-from codesign.rollouts.loop import ClosedLoop
-from codesign.training.short_runs import train_briefly
+from codesign.initialization.start import MOST_UPDATES
+from codesign.rollouts.pilot import run_pilot
+from codesign.training.callbacks.checkpointer import Checkpointer
+from codesign.training.epochs import planned_updates
+from codesign.training.lightning_internals import callbacks_of
+from codesign.training.ranks import spread
+from codesign.training.trials import run_trial
 from codesign.waiting import waiting_for
 
-LONGEST_RACE = 2000
-"""The race makes no more updates than the run, and at most so many, since no checkpoint saves its work."""
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
+
+SECONDS_BETWEEN_SAVES = 30.0
+"""The start's finished jobs are saved once so long has passed, against a kill that gives no warning."""
 
 
-def find_start(
-    loop: ClosedLoop, model: ModelSettings, data: DataSettings, seed: int, updates: int
-) -> tuple[Start, State | None]:
+def find_start(module: "CoDesign") -> None:
     """Check the discretisation, and then set the positions, the linear feedback and the scales that suit it."""
+    trainer, loop, settings = module.trainer, module.loop, module.settings
+    module.seed = seed = trainer.strategy.broadcast(module.seed)
+    if not module.is_piloted:
+        run_pilot(loop, seed)
+        module.is_piloted = True
+    run = _KeptJobs(module)
+    run({"discretisation": partial(_check_discretisation, module)})
+    updates = min(max(planned_updates(trainer), 0), MOST_UPDATES)  # the race is no longer than the run
+    module.start, module.classical = choose_start(loop, seed, settings, partial(run_trial, module), updates, run)
+    module.start_jobs = None
+    if trainer.is_global_zero:
+        _warn_of_overrides(module)
+
+
+class _KeptJobs:
+    """Spreads the jobs that have no result yet over the ranks. Under `fit`, a signal saves the results and stops."""
+
+    def __init__(self, module: "CoDesign") -> None:
+        assert module.start_jobs is not None
+        self.trainer, self.design, self.results = module.trainer, module.design, module.start_jobs
+        self.checkpointer = next(iter(callbacks_of(self.trainer, Checkpointer)), None)
+        self.saved_at = time.monotonic()
+        if self.checkpointer:
+            self.checkpointer.listen(self.trainer)
+
+    def __call__(self, jobs: Jobs) -> list[Any]:
+        if pending := {name: job for name, job in jobs.items() if name not in self.results}:
+            before = self.design.snapshot()
+            signals = self.checkpointer.signals if self.checkpointer else None
+            results, received = spread(self.trainer, pending, signals)
+            self.design.load_state_dict(before)
+            self.results |= results
+            self._save_if_needed(received)
+        return [self.results[name] for name in jobs]
+
+    def _save_if_needed(self, received: int) -> None:
+        if self.checkpointer is None:
+            return
+        if received:
+            self.checkpointer.stop(self.trainer, received, "while choosing the start")
+        if self.trainer.strategy.broadcast(time.monotonic() - self.saved_at > SECONDS_BETWEEN_SAVES):
+            self.checkpointer.save(self.trainer)
+            self.saved_at = time.monotonic()
+
+
+def _check_discretisation(module: "CoDesign") -> None:
     with waiting_for("checking the discretisation"):
-        messages = list(discretisation_warnings(loop, seed))
+        messages = list(discretisation_warnings(module.loop, module.seed))
     for message in messages:
         warn(message)
-    with waiting_for("searching for positions and a first feedback"):
-        train, settings = partial(train_briefly, model, data, seed), model.optimizer
-        start, classical = choose_start(loop, seed, model, train, min(max(updates, 0), LONGEST_RACE))
-    for key, effect in start.overrides(settings, loop.design).items():
+
+
+def _warn_of_overrides(module: "CoDesign") -> None:
+    settings = module.settings.optimizer
+    for key, effect in module.start.overrides(settings, module.design).items():
         if getattr(settings, key) != getattr(Optimization, key):  # warn only of settings that the user chose
             warn(
                 f"model.optimizer.{effect}, since the search has chosen the positions. "
                 "Set search to false under model.actuators and model.sensors to have it apply in full."
             )
-    return start, classical

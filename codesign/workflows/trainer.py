@@ -90,13 +90,17 @@ def check_monitors(callbacks: list[Any]) -> None:
 
 def leaves_length_open(settings: Config) -> bool:
     """Tell whether the `trainer` section says nothing about how many updates to make."""
-    return "max_steps" not in settings and settings.get("max_epochs") in (None, -1) and not settings.get("fast_dev_run")
+    return not ("max_steps" in settings or _counts_epochs(settings) or settings.get("fast_dev_run"))
+
+
+def _counts_epochs(settings: Config) -> bool:
+    return settings.get("max_epochs") not in (None, -1)
 
 
 def _defaults(given: Config) -> Config:
     """Return the Trainer's defaults. Those that count updates are left out where the user counts epochs."""
     unwanted = []
-    if given.get("max_epochs") not in (None, -1):
+    if _counts_epochs(given):
         unwanted += ["max_steps"]
     if given.get("check_val_every_n_epoch") or isinstance(given.get("val_check_interval"), float):
         unwanted += ["val_check_interval", "check_val_every_n_epoch"]

@@ -85,11 +85,18 @@ def test_fit_and_evaluate_say_what_learning_gained_over_the_classical_design(fit
     assert "learning gained" in capsys.readouterr().out
     for result in (record(run), codesign.evaluate(run, rollouts=300)):
         assert result["objective"] < 0.95 * result["classical_objective"]
-    assert record(run)["uses_time"]
 
-    controller, state = codesign.load(run), torch.full((1, 1, 32), 0.9)
-    assert not torch.allclose(controller(state, 0.0), controller(state, 2.5), atol=0.01)
-    torch.testing.assert_close(controller(state, 1e6), controller(state, 2.5))
+
+@pytest.mark.parametrize(("target", "uses_time"), [("sin(2 * pi * t)", True), (0.0, False)])
+def test_the_controller_keeps_its_time_only_where_that_pays(target, uses_time):
+    model = rod("-u^3", 0.0, 1.0, 0.04, policy={"linear_start": False})
+    model["problem"]["cost"] = {"kappa": 1.0 if uses_time else 1e-3, "targets": [{"value": target}]}
+    run = codesign.fit(brief(60, model))
+    assert record(run)["uses_time"] == uses_time
+
+    controller, state = codesign.load(run), torch.full((1, 1, 17), 0.2)
+    assert torch.equal(controller(state, 0.25), controller(state, 0.75)) != uses_time
+    torch.testing.assert_close(controller(state, 1e6), controller(state, 0.5))
 
 
 # The objectives that scripts/benchmarks/nonlinear_reference.py reaches.

@@ -4,7 +4,7 @@ import io
 import os
 import signal
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import torch
 from pytorch_lightning import Trainer
@@ -14,8 +14,8 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from codesign.runs.checkpoint import LAST
 from codesign.runs.files import write_atomically
 from codesign.training import slurm
-from codesign.training.lightning_internals import callbacks_of, skip_sigterm_broadcast
-from codesign.training.ranks import agreed_signal, halt
+from codesign.training.lightning_internals import callbacks_of, leave_signals_alone, skip_sigterm_broadcast
+from codesign.training.ranks import agreed_signal, halt, on_first_rank
 from codesign.training.run_folder import RunFolder
 from codesign.training.signals import STOPS, NotedSignals
 
@@ -45,28 +45,37 @@ class Checkpointer(Checkpoint):
         states.pop("ModelCheckpoint", None)  # the key of old versions of Lightning
 
     def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
-        self.signals.listen(stop_signals(trainer))
-        skip_sigterm_broadcast(trainer)
+        self.listen(trainer)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
-        received = agreed_signal(pl_module, self.signals.received)
-        if received or not self.has_saved or trainer.global_step % self.every == 0:
+        if received := agreed_signal(pl_module, self.signals.received):
+            self.stop(trainer, received, f"after update {trainer.global_step}")
+        if not self.has_saved or trainer.global_step % self.every == 0:
             self.save(trainer)
-        if received:
-            message = f"Stopped by {signal.Signals(received).name} after update {trainer.global_step}."
-            if received == slurm.requeue_signal(trainer):
-                for logger in trainer.loggers:  # SLURM ends the job once it is requeued
-                    logger.save()
-                outcome = slurm.requeue() if trainer.is_global_zero else ""
-                message += f" {trainer.strategy.broadcast(outcome)}"
-            halt(trainer, f"{message} Resume with:\n  {self.run.resume_command}", received)
 
     def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.save(trainer)
+        self.signals.release(STOPS)
 
     def on_fit_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         if not self.has_saved:  # the resumed run had already finished
             self.save(trainer)
+
+    def listen(self, trainer: Trainer) -> None:
+        """From now on, note the signals on which the run stops, in Lightning's place."""
+        self.signals.listen(stop_signals(trainer))
+        leave_signals_alone(trainer)
+        skip_sigterm_broadcast(trainer)
+
+    def stop(self, trainer: Trainer, received: int, when: str) -> NoReturn:
+        """Save, requeue the job if that is what the signal asks for, and halt. All ranks must call it."""
+        self.save(trainer)
+        message = f"Stopped by {signal.Signals(received).name} {when}."
+        if received == slurm.requeue_signal(trainer):
+            for logger in trainer.loggers:  # SLURM ends the job once it is requeued
+                logger.save()
+            message += f" {on_first_rank(trainer, slurm.requeue)}"
+        halt(trainer, f"{message} Resume with:\n  {self.run.resume_command}", received)
 
     def save(self, trainer: Trainer) -> str:
         """Write last.ckpt atomically and return its path, or halt if that fails. All ranks must call it."""

@@ -100,13 +100,19 @@ class Guard(Callback):
             self._give_up(trainer, cause)
 
     def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
-        if self.skipped and trainer.is_global_zero:
-            warn(f"rollouts blew up in {self.skipped} of the updates. Each was undone, and briefly halved the rates.")
-        if self.relapses and trainer.is_global_zero:
-            warn(
+        if self.skipped:
+            count = f"rollouts blew up in {self.skipped} of the updates."
+            self.warn(trainer, f"{count} Each was undone, and briefly halved the rates.")
+        if self.relapses:
+            self.warn(
+                trainer,
                 f"the objective rose to {RELAPSE:g} times its best, so training went back to its best parameters, and "
-                f"ended at {0.5**self.relapses:g} of the learning rates. Lower model.optimizer.policy_lr to avoid that."
+                f"ended at {0.5**self.relapses:g} of the learning rates. Lower model.optimizer.policy_lr to avoid that.",
             )
+
+    def warn(self, trainer: Trainer, message: str) -> None:
+        if trainer.is_global_zero:
+            warn(message)
 
     @torch.no_grad()
     def _restore(self, pl_module: "CoDesign") -> None:
@@ -148,10 +154,11 @@ class Guard(Callback):
         if self.collapsed >= COLLAPSED_UPDATES:
             return
         self.collapsed = self.collapsed + 1 if effective_sample_size < COLLAPSED_ESS else 0
-        if self.collapsed == COLLAPSED_UPDATES and trainer.is_global_zero:
-            warn(
+        if self.collapsed == COLLAPSED_UPDATES:
+            self.warn(
+                trainer,
                 f"the effective sample size has stayed near 1 for {COLLAPSED_UPDATES} updates, so "
-                "one rollout decides each. Set model.loss.min_ess to 0.7, or raise data.rollouts."
+                "one rollout decides each. Set model.loss.min_ess to 0.7, or raise data.rollouts.",
             )
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,33 +1,31 @@
 """End a run on the best design that it has had."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
-from torch import Tensor
 
 from codesign.control.design import Design, State
 from codesign.errors import warn
 from codesign.initialization.classical import WORTH_THE_TIME
-from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import objectives_on_the_same_noise
-from codesign.rollouts.streams import Stream, comfortable_chunk
-from codesign.training.integral_action import tuned_integrator
+from codesign.rollouts.streams import Stream
+from codesign.training.ranks import on_first_rank
+from codesign.training.rivals import Rival, clear_savings
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
 
-MOST_CHUNKS, MOST_BATCHES = 4, 8
-"""The most chunks of rollouts in a batch, and the most batches on which designs are compared."""
+WORTH_GOING_BACK = 0.002
+"""The share of the objective that an earlier design must save to replace the last one."""
 
 
 class KeepBest(Callback):
     """Compare the last design with the classical, the first and the best-validated one, and keep the best.
 
-    It then freezes the policy's time, if that costs nothing, and adds any integral action. A run that is resumed for
-    more updates goes on from where training stood. An untempered loss, as in the paper's settings, is left to end where
-    it ends.
+    It then freezes the policy's time, if that costs nothing. A run that is resumed for more updates goes on from where
+    training stood. An untempered loss, as in the paper's settings, is left to end where it ends.
     """
 
     def __init__(self) -> None:
@@ -52,9 +50,7 @@ class KeepBest(Callback):
                 self._note(pl_module, "best-validated")
 
     def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
-        if not pl_module.settings.loss.min_ess:
-            return
-        if better := trainer.strategy.broadcast(self._better(pl_module) if trainer.is_global_zero else None):
+        if better := on_first_rank(trainer, partial(self._better, pl_module)):
             self.displaced = pl_module.design.snapshot()
             pl_module.design.load_state_dict(better)
 
@@ -65,22 +61,24 @@ class KeepBest(Callback):
     @torch.no_grad()
     def _better(self, module: "CoDesign") -> State | None:
         """Return the state to hand over, or None if that is the last one."""
-        best, last = module.design, module.design.snapshot()
-        states = self.earlier | ({"classical": module.classical} if module.classical else {})
-        scores, kept = _Scores(module), None
-        for name, state in states.items() if module.global_step else ():
-            rival = best.with_state(last | state)
-            if scores.gain(best, rival) > WORTH_THE_TIME:
-                best, kept = rival, name
-        if kept:
+        best, earlier = module.design, self._earlier_designs(module)
+        compare = partial(clear_savings, module.loop.task, (module.seed, Stream.VALIDATION), module.data.test_rollouts)
+        steady = _without_time(best)
+        savings = compare(best, earlier | steady)
+        if kept := max((name for name in savings if name in earlier), key=savings.__getitem__, default=None):
             warn(f"training ended on a worse design than its {kept} one, so that one is kept.")
-        if best.policy.sees_time is None and best.network.sees_time:
-            steady = best.with_state(best.snapshot())
-            steady.freeze_time()
-            best = steady if scores.gain(best, steady, against=-WORTH_THE_TIME) > -WORTH_THE_TIME else best
-        if (table := tuned_integrator(ClosedLoop(module.loop.task, best), module.seed)) is not None:
-            return best.snapshot() | {"integrator": table.cpu()}
+            best = earlier[kept].design
+            steady = _without_time(best)
+            savings = compare(best, steady)
+        best = steady["steady"].design if "steady" in savings else best
         return None if best is module.design else best.snapshot()
+
+    def _earlier_designs(self, module: "CoDesign") -> dict[str, Rival]:
+        if not (module.global_step and module.settings.loss.min_ess):
+            return {}
+        design, last = module.design, module.design.snapshot()
+        states = self.earlier | ({"classical": module.classical} if module.classical else {})
+        return {name: Rival(design.with_state(last | state), WORTH_GOING_BACK) for name, state in states.items()}
 
     def state_dict(self) -> dict[str, Any]:
         return {"earlier": self.earlier, "best_objective": self.best_objective, "displaced": self.displaced}
@@ -89,39 +87,10 @@ class KeepBest(Callback):
         vars(self).update({key: state_dict[key] for key in self.state_dict()})
 
 
-class _Scores:
-    """Compares designs on common noise. Each is simulated once on each batch of it."""
-
-    def __init__(self, module: "CoDesign") -> None:
-        self.task, self.seed = module.loop.task, module.seed
-        self.affordable = MOST_CHUNKS * comfortable_chunk(self.task.problem)
-        self.rollouts = min(module.data.test_rollouts, self.affordable)
-        self.known: dict[tuple[Design, int], Tensor] = {}
-
-    def gain(self, design: Design, rival: Design, against: float = WORTH_THE_TIME) -> float:
-        """Return the share of the objective that the rival saves, less its standard error.
-
-        While the gain seems to exceed `against` but may not, rollouts are added, since a few lost ones can decide it.
-        So they are while it seems not to but may, as long as few have been used.
-        """
-        batches = []
-        for number in range(MOST_BATCHES):
-            batches.append(self._objectives([design, rival], number))
-            own, rivals = torch.cat(batches, dim=1)
-            if not (own.isfinite().all() and rivals.isfinite().all()):
-                return math.inf if rivals.isinf().sum() < own.isinf().sum() else -math.inf
-            gains = ((own - rivals) / own.mean().abs()).nan_to_num()
-            gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
-            is_open = abs(gain - against) < 2 * error
-            if not (is_open and (gain > against or len(gains) < self.affordable)):
-                break
-        return gain - error
-
-    def _objectives(self, designs: list[Design], number: int) -> Tensor:
-        if self.task.problem.equation.is_black_box:  # a plant's first states are shared only within one sample
-            self.known.clear()
-        if new := [design for design in designs if (design, number) not in self.known]:
-            loops = [ClosedLoop(self.task, design) for design in new]
-            objectives = objectives_on_the_same_noise(loops, (self.seed, Stream.VALIDATION, 1 + number), self.rollouts)
-            self.known.update({(design, number): own for design, own in zip(new, objectives, strict=True)})
-        return torch.stack([self.known[design, number] for design in designs])
+def _without_time(design: Design) -> dict[str, Rival]:
+    """Return the design with its time frozen, unless it has none or the user asked for it."""
+    if design.policy.sees_time is not None or not design.network.sees_time:
+        return {}
+    steady = design.with_state(design.snapshot())
+    steady.freeze_time()
+    return {"steady": Rival(steady, -WORTH_THE_TIME)}

@@ -13,10 +13,7 @@ if TYPE_CHECKING:
 
 
 class Schedule(Callback):
-    """Set each update's learning rates as the one before ends, so that LearningRateMonitor reads the right ones.
-
-    It must come after the Guard in the list of callbacks, since the Guard may lower the rates in the same hook.
-    """
+    """Set each update's learning rates as the one before ends, so that LearningRateMonitor reads the right ones."""
 
     def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self.guard = callbacks_of(trainer, Guard)[0]

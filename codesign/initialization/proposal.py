@@ -1,0 +1,154 @@
+"""Propose the candidates for the start: classical designs, and further layouts with or without a classical feedback.
+
+A linear problem needs no race, since its classical design is the optimum.
+"""
+
+from dataclasses import asdict, replace
+from typing import Any, TypedDict
+
+import numpy as np
+
+from codesign.control.design import Design, State
+from codesign.control.losses import Gradient, Loss
+from codesign.control.settings import ModelSettings
+from codesign.initialization.classical import (
+    WORTH_THE_TIME,
+    Classical,
+    classical_designs,
+    feedback_at,
+    without_needless_time,
+)
+from codesign.initialization.experiments import Candidate, Experiments
+from codesign.initialization.lqg_solver import unmodelled
+from codesign.initialization.moves import Moves
+from codesign.initialization.race import ENTRANTS
+from codesign.initialization.start import NEAR_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start
+from codesign.rollouts.differentiability import possible_gradients
+from codesign.rollouts.growth import free_growth, growth_of
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import saving
+from codesign.rollouts.pilot import rescale
+
+
+class Proposal(TypedDict):
+    """What is known before the race, as plain data."""
+
+    start: dict[str, Any]
+    """The fields of the `Start`, as far as they do not depend on the race."""
+    candidates: list[tuple[State, bool]]
+    """The whole state of each candidate, and whether it has a linear feedback."""
+    gradients: list[Gradient]
+    """The gradients to try, with the one to prefer first. Without a race there are none, and one candidate."""
+
+
+def propose(loop: ClosedLoop, seed: int, model: ModelSettings) -> Proposal:
+    design = loop.design
+    if not design.placement.searched and design.linear is None:
+        return _without_race(design, _start_as_given(loop, seed, model.loss))
+    experiments = Experiments(loop, seed)
+    designs = classical_designs(experiments)
+    start = Start(from_linear_model=True, search_is_complete=experiments.searches_are_complete)
+    if optimum := _optimum(experiments, designs):
+        return _without_race(design, _start_at_optimum(start, experiments, optimum, model))
+    designs.sort(key=lambda each: each.candidate.objective)
+    start = replace(start, state_bound=_state_bound(experiments, designs))
+    candidates = _whole_designs(experiments, _candidates(experiments, designs))
+    return Proposal(start=asdict(start), candidates=candidates, gradients=_gradients(loop, model.loss))
+
+
+def _without_race(design: Design, start: Start) -> Proposal:
+    return Proposal(start=asdict(start), candidates=[(design.snapshot(), bool(start.feedback))], gradients=[])
+
+
+def _start_as_given(loop: ClosedLoop, seed: int, loss: Loss) -> Start:
+    growth = free_growth(loop, seed)
+    return Start(gradient=_gradient_without_race(loop, loss), state_bound=growth.bound if growth.runs_away else None)
+
+
+def _start_at_optimum(start: Start, experiments: Experiments, optimum: Candidate, model: ModelSettings) -> Start:
+    """Give the design the optimum of a linear problem, beside which its network has next to nothing to do."""
+    loop, design = experiments.loop, experiments.loop.design
+    design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
+    _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
+    is_cheap = model.noise_prices_control and not design.placement.sets_values
+    gradient = model.loss.gradient_for("score_function") if is_cheap else _gradient_without_race(loop, model.loss)
+    updates = NEAR_OPTIMUM if model.problem.equation.is_black_box else 0  # a plant's model may have been identified
+    start = replace(start, feedback=feedback_name(design), is_optimal=True, holds_positions=True)
+    return replace(start, gradient=gradient, updates_needed=updates)
+
+
+def _state_bound(experiments: Experiments, designs: list[Classical]) -> float:
+    """Return a size that states stay well within, both without control and under the best classical design."""
+    tamed = [each.candidate for each in designs[:1] if np.isfinite(each.candidate.objective)]
+    return max(growth_of(paths).bound for paths in (experiments.idle, *map(experiments.trial, tamed)))
+
+
+def _whole_designs(experiments: Experiments, candidates: list[Candidate]) -> list[tuple[State, bool]]:
+    design = experiments.loop.design
+    blank, states = design.snapshot(), []
+    for candidate in candidates:
+        design.load_state_dict(blank)
+        _adopt(experiments, candidate)
+        states.append((design.snapshot(), candidate.gains is not None))
+    return states
+
+
+def _gradients(loop: ClosedLoop, loss: Loss) -> list[Gradient]:
+    """List the gradients that both the system and the settings allow, with the one to prefer first."""
+    return list(dict.fromkeys(map(loss.gradient_for, possible_gradients(loop))))
+
+
+def _gradient_without_race(loop: ClosedLoop, loss: Loss) -> Gradient:
+    """Return the gradient to prefer, but never finite differences: a plant that is not searched is not probed."""
+    return loss.gradient_for("score_function") if loop.task.problem.equation.is_black_box else _gradients(loop, loss)[0]
+
+
+def _optimum(experiments: Experiments, designs: list[Classical]) -> Candidate | None:
+    """Return the LQR or LQG design if the problem is linear, and if the design's settings allow that controller."""
+    design = experiments.loop.design
+    if design.linear is None or not _has_exact_layout(experiments.loop, designs):
+        return None
+    best = designs[-1].candidate
+    kept = without_needless_time(experiments, best)
+    return kept if kept.gains is not None and saving(kept.objective, best.objective) > -WORTH_THE_TIME else None
+
+
+def _has_exact_layout(loop: ClosedLoop, designs: list[Classical]) -> bool:
+    """Tell whether the last model is exact, and holds all that makes one layout better than another."""
+    design = loop.design
+    lacks_memory = design.sensors.exist and not design.policy.memory_size
+    differs = lacks_memory or design.actuators.is_limited or design.actuators.width_bounds or unmodelled(loop)
+    return bool(designs) and designs[-1].is_exact and not differs
+
+
+def _candidates(experiments: Experiments, designs: list[Classical]) -> list[Candidate]:
+    """Propose the classical designs, best first, and then fill the field with even and random layouts."""
+    design = experiments.loop.design
+    has_feedback = design.linear is not None
+    layouts = [each.candidate.layout for each in designs[:1]] or [design.layout]
+    if design.placement.searched and not _has_exact_layout(experiments.loop, designs):
+        moves = Moves(design.placement, design.widths.tolist(), design.layout, design.placement.searched)
+        layouts += [moves.evenly_spread(), *moves.random_layouts(ENTRANTS)]
+    # A fixed feedback can hold the hardware in a layout that suits only itself, so some go without.
+    found = [each.candidate for each in designs if has_feedback] + [Candidate(layout, None) for layout in layouts[:2]]
+    for layout in layouts[1:][: ENTRANTS - len(found)]:
+        options = [Candidate(layout, None)]
+        options += [feedback_at(experiments, each.model, layout) for each in designs[:1] if has_feedback]
+        found.append(min(map(experiments.tried, options), key=lambda each: each.objective))
+    return [without_needless_time(experiments, each) for each in found] if design.policy.sees_time is False else found
+
+
+def feedback_name(design: Design) -> str:
+    if not design.sensors.exist:
+        return "LQR"
+    return "LQG" if design.policy.memory_size else "static output feedback"
+
+
+def _adopt(experiments: Experiments, candidate: Candidate, output_share: float = 1.0) -> None:
+    """Give the design a candidate's layout and feedback, and scale its network for those."""
+    loop, design = experiments.loop, experiments.loop.design
+    design.place(candidate.layout)
+    if design.linear is not None and candidate.gains is not None:
+        level = loop.measurement()[1] if design.sensors.exist else experiments.level
+        design.linear.set(candidate.gains.times(loop.basis().from_commands.double().cpu()), level)
+    rescale(loop, experiments.seed, output_share)

@@ -1,0 +1,50 @@
+"""Write this package's section of a Lightning checkpoint, and read it back."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from codesign import __version__
+from codesign.config.schema import describe
+from codesign.errors import require
+from codesign.initialization.start import Start
+from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
+from codesign.training import lightning_internals
+from codesign.training.checks import check_resumable
+from codesign.training.epochs import epoch_length
+
+if TYPE_CHECKING:
+    from codesign.training.module import CoDesign
+
+
+def write_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
+    checkpoint[SECTION] = {
+        "format_version": CHECKPOINT_FORMAT,
+        "written_by": __version__,
+        "seed": module.seed,
+        "start": asdict(module.start),
+        "start_jobs": module.start_jobs,
+        "classical": module.classical,
+        "noise_source": module.loop.task.noise.source,
+        "config": module.config | {"data": describe(module.data)},
+        "controller": module.loop.controller().get_extra_state(),
+    }
+
+
+def read_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
+    """Restore the module's own state, and bring the checkpoint into the form that Lightning is about to load."""
+    require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
+    section = migrate(checkpoint)[SECTION]
+    module.seed, module.start, module.classical = section["seed"], Start(**section["start"]), section["classical"]
+    module.start_jobs, module.is_piloted = section.get("start_jobs"), True
+    if lightning_internals.is_fitting(module):
+        check_resumable(checkpoint)
+        lightning_internals.align_progress(checkpoint, epoch_length(module.trainer))
+        module.stored_noise_source = section["noise_source"]
+    design, state = module.design, checkpoint["state_dict"]
+    if design.linear is not None and "design.linear.matrices" not in state:
+        for name, buffer in design.linear.named_buffers("design.linear"):  # an older run's feedback is zero
+            state[name] = torch.zeros_like(buffer)
+    # Lightning loads before it converts the module, which would round a float64 run.
+    design.network.set_precision(state["design.network.output_scale"].dtype)
