@@ -107,7 +107,8 @@ class Guard(Callback):
             self.warn(
                 trainer,
                 f"the objective rose to {RELAPSE:g} times its best, so training went back to its best parameters, and "
-                f"ended at {0.5**self.relapses:g} of the learning rates. Lower model.optimizer.policy_lr to avoid that.",
+                f"ended at {0.5**self.relapses:g} of the learning rates. "
+                "Lower model.optimizer.policy_lr to avoid that.",
             )
 
     def warn(self, trainer: Trainer, message: str) -> None:
