@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from codesign.backends.eager import run_eagerly
 from codesign.backends.native.runner import NativeRunner
 from codesign.backends.recurrence import Recurrence, Run, Runner
 from codesign.backends.unsupported import Unsupported, reason_for
+from codesign.errors import require, suggest
 
 Backend = Literal["auto", "eager", "native", "compiled"]
 
@@ -47,6 +48,29 @@ class Preference:
     """How many updates are to come."""
     latest: dict[bool, Choice] = field(default_factory=dict)
     """The latest choice for rollouts with gradients, and the latest for those without."""
+
+    def __post_init__(self) -> None:
+        names = get_args(Backend)
+        require(self.backend in names, "backend", f"'{self.backend}' is unknown. {suggest(str(self.backend), names)}")
+
+    def outcome(self) -> dict[str, str]:
+        """Name the backend that ran the updates, or without any the rollouts, and say why it was that one."""
+        choice = self.latest.get(True) or self.latest.get(False) or Choice()
+        if choice.backend == self.backend and not choice.refusals:
+            return {"name": choice.backend, "reason": "as asked"}
+        reasons = [*choice.refusals] or ["the first choice"]
+        if self.backend == "compiled" and True not in self.latest:
+            reasons = ["only updates are compiled, and there were none"]
+        if choice.form:
+            reasons.append("so PyTorch steps the system, and the backend runs the controller")
+        return {"name": choice.backend, "reason": "; ".join(reasons)}
+
+    def warning(self) -> str | None:
+        """Word a warning if the updates do not run in the backend that the user asked for."""
+        outcome = self.outcome()
+        if self.backend in ("auto", outcome["name"]):
+            return None
+        return f"the backend is {outcome['name']}, and not {self.backend} ({outcome['reason']})."
 
     def candidates(self, steps: int, differentiates: bool) -> Iterator[type[Runner] | str]:
         """Yield the runners to try in turn, and the reasons for which others are not tried."""
