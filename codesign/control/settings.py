@@ -100,9 +100,15 @@ class DataSettings:
     chunk_size: int | None = None
     validation_rollouts: int = 100
     test_rollouts: int = 2000
+    test_seed: int | None = None
 
     def __post_init__(self) -> None:
         for key in ("rollouts", "validation_rollouts", "test_rollouts"):
             require(getattr(self, key) >= 2, key, f"must be at least 2, not {getattr(self, key)}.")
         if self.chunk_size is not None:
             require_positive(chunk_size=self.chunk_size)
+        require(self.test_seed is None or 0 <= self.test_seed < 2**32, "test_seed", "must be from 0 to 4294967295.")
+
+    def seed_of_test(self, seed: int) -> int:
+        """Return the seed of the test noise, for a run of that seed."""
+        return seed if self.test_seed is None else self.test_seed

@@ -35,6 +35,7 @@ class RolloutData(LightningDataModule):
         chunk_size: The most rollouts that a rank holds in memory at once. Each chunk is then simulated twice.
         validation_rollouts: The number of rollouts in each validation. Their noise is the same every time.
         test_rollouts: The number of rollouts for the final figures in design.json, and for `test`.
+        test_seed: The seed of the test rollouts' noise; null is the run's own. Runs that share it compare closely.
 
     Example:
         >>> from codesign import RolloutData
@@ -50,9 +51,10 @@ class RolloutData(LightningDataModule):
         chunk_size: int | None = DataSettings.chunk_size,
         validation_rollouts: int = DataSettings.validation_rollouts,
         test_rollouts: int = DataSettings.test_rollouts,
+        test_seed: int | None = DataSettings.test_seed,
     ) -> None:
         super().__init__()
-        self.settings = DataSettings(rollouts, antithetic, chunk_size, validation_rollouts, test_rollouts)
+        self.settings = DataSettings(rollouts, antithetic, chunk_size, validation_rollouts, test_rollouts, test_seed)
 
     def train_dataloader(self) -> Iterable[int]:
         return Tokens(Stream.TRAINING.value, loader_length(self.trainer) if self.trainer else UPDATES_PER_EPOCH)
@@ -90,7 +92,8 @@ class RolloutData(LightningDataModule):
         blend = module.optimization.width_blend(update, planned_updates(module.trainer)) if training else 0.0
         loop = module.loop.bounded(module.start.state_bound).exploring(module.gradient) if training else module.loop
         count = module.stressed_rollouts if training else 0
-        key = module.course.noise_key(module.seed, update) if training else (module.seed, stream, update)
+        seed = self.settings.seed_of_test(module.seed) if stream == Stream.TEST else module.seed
+        key = module.course.noise_key(seed, update) if training else (seed, stream, update)
         in_pairs = training and self.settings.antithetic and pairs_help(module.settings.problem.cost, module.gradient)
         noise = loop.sample(key, rollouts, in_pairs, count)
         noise = stressed(noise, module.start.stress, count - rollouts.start)
