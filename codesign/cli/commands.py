@@ -107,6 +107,7 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
         **violation_rows(record.get("violations", [])),
         **modes_rows(record.get("modes")),
         "peak command": f"{record['peak_command']:.4g}",
+        "backend": "{name} ({reason})".format(**record["backend"]) if "backend" in record else "",
         "run folder": shown(folder),
         "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
     }

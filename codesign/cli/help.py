@@ -1,9 +1,11 @@
 """Print the help of fit, validate and test, which LightningCLI writes from the classes' docstrings."""
 
 import warnings
+from typing import get_args
 
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from codesign.backends.choice import Backend
 from codesign.training import CoDesign, RolloutData
 from codesign.workflows.trainer import DEFAULTS, Parser
 
@@ -15,6 +17,7 @@ class _Help(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", help="A checkpoint or run folder to resume, validate or test.")
         parser.add_argument("--checkpoint_every", type=int, default=100, help="Updates between checkpoints.")
+        parser.add_argument("--backend", choices=get_args(Backend), default="auto", help="What runs the rollouts.")
         parser.add_argument("--trust", action="store_true", help="Import the classes that the checkpoint names.")
         super().add_core_arguments_to_parser(parser)
 

@@ -111,6 +111,7 @@ def _parser(program: str) -> Parser:
         default=argparse.SUPPRESS,
         help="run the trained controller on a changed problem; so do flags such as --model.actuators.lag 0.3",
     )
+    evaluate.add_argument("--controller", metavar="MODULE.NAME", help="also score your own, on the same noise")
     evaluate.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
     evaluate.add_argument("--refine", action="store_true", help="also run on a grid and a step twice as fine")

@@ -1,6 +1,7 @@
 """How good a design is: beside no control and, for a linear problem, beside the exact optimum."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from codesign.evaluation.found_by_fit import found_by_fit
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.evaluation.rival import rival_record, rival_rows, rival_run
 from codesign.evaluation.robustness import robustness, robustness_rows
 from codesign.evaluation.spillover import modes_record, modes_rows, spillover_warnings
 from codesign.evaluation.violations import violation_rows, violations
@@ -50,6 +52,7 @@ def evaluate(
     seed: int = 0,
     search: bool = True,
     refine: bool = False,
+    controller: Any = None,
 ) -> Evaluation:
     """Measure a design on fresh rollouts, and compare it with no control and with any exact optimum."""
     rollouts = affordable_rollouts(loop.task.problem) if rollouts is None else rollouts
@@ -61,7 +64,8 @@ def evaluate(
     announce_fallback(loop.design.network.output_scale)
     key = (seed, Stream.EVALUATION, 0)
     is_changed = loop.trained is not loop
-    measured = result, free, *_ = compare(loop, None if is_changed else saved.classical, key, rollouts)
+    rival = None if controller is None else rival_run(loop, controller)
+    measured = result, free, *_ = compare(loop, None if is_changed else saved.classical, key, rollouts, rival)
     if result.blown_up:
         warn(result.blow_ups())
     evaluation = design_record(loop, measured, saved.updates) | {
@@ -71,6 +75,8 @@ def evaluate(
         "peak_commands": result.peak_command,
         "uncontrolled": {name: getattr(free, name) for name in UNCONTROLLED_FIGURES},
     }
+    if measured.rival:
+        evaluation["controller"] = rival_record(loop, measured.rival, result)
     if is_changed:
         evaluation["unchanged_objective"] = measure(loop.trained, loop.trained.run, key, rollouts).objective
     with waiting_for("trying faults"):
@@ -153,6 +159,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         "  before the changes": _before_changes(evaluation),
         "  of the classical start": format_classical(evaluation),
         "  with no control": format_objective(free["objective"], free["objective_stderr"]),
+        **rival_rows(evaluation),
         "state cost": f"{evaluation['state_cost']:.6g}",
         "control cost": f"{evaluation['control_cost']:.6g}",
         "RMS error per target": listed(evaluation["rms_error"]),

@@ -120,16 +120,6 @@ def costs_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], rollo
 
 
 @torch.no_grad()
-def objectives_on_the_same_noise(loops: list[ClosedLoop], key: tuple[int, ...], rollouts: int) -> Tensor:
-    """Return the (loops, rollouts) objectives of several designs for one task, with infinity for a blow-up."""
-    batches = []
-    for chunk in chunks(range(rollouts), efficient_chunk(loops[0].task.problem)):
-        noise = loops[0].sample(key, chunk)
-        batches.append(torch.stack([loop.run(noise).terms().objective.double().sum(0) for loop in loops]))
-    return torch.cat(batches, dim=1).nan_to_num(torch.inf, torch.inf)
-
-
-@torch.no_grad()
 def _on_the_same_noise(
     loop: ClosedLoop, runs: Mapping[str, Run], key: tuple[int, ...], rollouts: int, watched: Collection[str] = ()
 ) -> dict[str, Performance]:

@@ -67,9 +67,7 @@ class Paths:
 
     def state_costs(self) -> Tensor:
         """Return each step's share of J, (steps, batch)."""
-        # The score function holds the states fixed, but must still reach a term through its commands.
-        needs_commands = self.task.state_cost.sees_commands and self.drives.requires_grad
-        if self.state_cost is None or (needs_commands and not self.state_cost.requires_grad):
+        if self.state_cost is None:
             return self.task.state_cost(self.states[1:], 1, self.noise.set_points, self.commands, self.noise.parameters)
         return self.state_cost
 
@@ -89,10 +87,10 @@ class Paths:
         )
 
 
-def run_agent(task: Task, noise: NoiseSample, agent: Agent) -> Paths:
-    """Roll out an agent. With autograd on, the graph runs through the solver, which gives the pathwise gradient."""
+def run_agent(task: Task, noise: NoiseSample, agent: Agent, through_solver: bool = True) -> Paths:
+    """Roll out an agent. With autograd on, `through_solver` gives the pathwise gradient, and not the score's."""
     noise = task.with_learned(noise, agent.learned)
-    recording = rollout(task, noise, agent)
+    recording = rollout(task, noise, agent, through_solver)
     return Paths(task, noise, recording, agent.actuation, *recording.records)
 
 

@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 
 import torch
-from torch.nn.utils import parameters_to_vector
+from torch.nn.utils import get_total_norm
 
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
@@ -56,4 +56,4 @@ def _gradient_norm(loop: ClosedLoop, noise: NoiseSample) -> float:
     except InputError:
         return math.nan
     gradients = torch.autograd.grad(objective, list(loop.design.network.parameters()))
-    return parameters_to_vector(gradients).double().norm().item()
+    return get_total_norm([gradient.double() for gradient in gradients]).item()

@@ -18,6 +18,7 @@ from codesign.control.objectives import Risk
 from codesign.control.settings import ModelSettings
 from codesign.rollouts import stress
 from codesign.rollouts.paths import Terms
+from codesign.rollouts.running_sums import running_sums
 
 COOLING_UPDATES = 100
 """The updates over which β falls to zero, where the loss is differentiated through the solver."""
@@ -100,7 +101,7 @@ def weigh(
         weights = exponents.sum(0, keepdim=True).softmax(1)
         factors = {"noise_term": -math.sqrt(rho) * weights, "control_effort": -rho / 2 * weights}
         return Weighting(factors, 1 / weights.square().sum(), one, _exponentiated(totals, rho * one))
-    exponents = exponents.flip(0).cumsum(0).flip(0) if loss.cost_to_go else exponents.sum(0, keepdim=True)
+    exponents = running_sums(exponents.flip(0)).flip(0) if loss.cost_to_go else exponents.sum(0, keepdim=True)
     beta = tempering(exponents[0], loss.min_ess * count) if loss.min_ess else one
     weights = (beta * exponents).softmax(1)
     factors = {"noise_term": torch.rsub(weights, math.sqrt(rho) * loss.centred / count, alpha=math.sqrt(rho))}
@@ -187,7 +188,7 @@ def _by_influence(costs: Tensor, objective: Risk, rho: float, sees_commands: boo
 def _thinning(sizes: Tensor, count: int) -> Tensor:
     """Pick at most `count` entries by systematic sampling in proportion to size. Each gets 1 / its chance, others 0."""
     chances = (count * sizes / sizes.sum()).clamp(max=1)
-    is_picked = chances.cumsum(0).round().diff(prepend=chances.new_zeros(1)) > 0
+    is_picked = running_sums(chances).round().diff(prepend=chances.new_zeros(1)) > 0
     return torch.where(is_picked, 1 / chances, 0)
 
 

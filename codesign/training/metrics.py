@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
@@ -19,6 +20,7 @@ MONITORED = (
     *(f"train/{name}" for name in ("objective", "state_cost", "control_cost", "loss")),
     *("weights/effective_sample_size", "weights/tempering"),
 )
+GRADIENT_NORMS = ("gradient_norm/policy", "gradient_norm/actuators", "gradient_norm/parameters")
 
 
 class UpdateStatistics:
@@ -47,9 +49,10 @@ class UpdateStatistics:
     def numbers(self) -> dict[str, float]:
         """The statistics as floats, with a slash in the names of those to log. Read it after the backward pass."""
         design, scalars = self.design, self.metrics | {"worst": self.objectives.max()}
-        for name, group in (("policy", design.network.parameters()), ("actuators", design.hardware_parameters())):
-            if gradients := [parameter.grad.flatten() for parameter in group if parameter.grad is not None]:
-                scalars[f"gradient_norm/{name}"] = torch.linalg.vector_norm(torch.cat(gradients))
+        groups = design.network.parameters(), design.hardware_parameters(), design.learned.parameters()
+        for name, group in zip(GRADIENT_NORMS, groups, strict=True):
+            if gradients := [parameter.grad for parameter in group if parameter.grad is not None]:
+                scalars[name] = get_total_norm(gradients)
         if design.width_logits is not None:
             scalars |= {f"width/{number}": width for number, width in enumerate(design.widths, start=1)}
         if self.signals is not None:
@@ -59,7 +62,7 @@ class UpdateStatistics:
     @property
     def is_finite(self) -> bool:
         """Whether the rollouts' objectives and the gradients are all finite."""
-        watched = ("worst", "train/objective", "gradient_norm/policy", "gradient_norm/actuators")
+        watched = ("worst", "train/objective", *GRADIENT_NORMS)
         return math.isfinite(sum(self.numbers.get(name, 0) for name in watched))
 
 

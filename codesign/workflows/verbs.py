@@ -63,6 +63,7 @@ def fit(*configs: Source, trust: bool = False) -> Path:
 def evaluate(
     run: PathLike,
     *changes: Source,
+    controller: Any = None,
     rollouts: int | None = None,
     seed: int = 0,
     search: bool = True,
@@ -73,13 +74,16 @@ def evaluate(
 ) -> dict[str, Any]:
     """Measure a design on fresh noise, beside no control and, for a linear problem, the LQR or LQG optimum.
 
-    The objective E[J + P/2] is estimated by its mean over the rollouts. A gap is the objective's excess over an
-    optimum's, as a share of that optimum, and is measured on the same noise. The entry `robustness` gives the objective
-    under a gain error, a delay and each dead actuator or sensor, and over ten horizons.
+    The objective is the mean of J + P/2 over the rollouts, or the config's `cost.risk`. A gap is the objective's excess
+    over an optimum's, as a share of that optimum, and is measured on the same noise. The entry `robustness` gives the
+    mean cost under a gain error, a delay and each dead actuator or sensor, and over ten horizons.
 
     Args:
         run: A run folder or a checkpoint.
         changes: Configs, as for `fit`, that change the problem or the hardware. The controller stays as it was trained.
+        controller: Your own controller, or its import path, to score on the same noise, hardware and limits. It is
+            called like the one from `load`: by `step` if it has that, and otherwise as `controller(readings, t)`.
+            The entry `controller` then has its figures, and its `difference` from the design's objective.
         rollouts: The number of rollouts to measure on. By default it is 2,000, or fewer on a very large mesh.
         seed: The seed of their noise.
         search: Whether to search for the best positions too, which gives the placement gap.
@@ -110,7 +114,7 @@ def evaluate(
     loop, described = saved.closed_loop(trust, rho, device), {}
     if config:
         loop, described["changes"] = changed_loop(loop, saved.config, config)
-    return json.loads(to_json(described | summary.evaluate(loop, saved, rollouts, seed, search, refine)))
+    return json.loads(to_json(described | summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)))
 
 
 @borrowed_process()
@@ -207,7 +211,8 @@ def sweep(
 
     Returns:
         A dict for each run, with its varied values, its folder as `run` and its warnings as `notes`. Unless the run
-        failed, the dict also has the content of its design.json.
+        failed, the dict also has the content of its design.json. `objective_mean` and `objective_std` are taken over
+        the `seeds` of its combination that finished, which are all measured on the same noise.
 
     Example:
         >>> import codesign

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from functools import partial
 
 from pytorch_lightning import Callback, Trainer
 
@@ -19,11 +20,12 @@ from codesign.rollouts.streams import Stream, efficient_chunk
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.folder import shown
 from codesign.runs.record import design_record
+from codesign.training.callbacks.backend import BackendChoice
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
 from codesign.training.lightning_internals import callbacks_of
 from codesign.training.module import CoDesign
-from codesign.training.ranks import halt
+from codesign.training.ranks import halt, on_first_rank
 from codesign.training.run_folder import RunFolder
 
 SEARCHED_UNKNOWNS, GAP_ROLLOUTS, GAP_CHUNKS = 300, 256, 2
@@ -37,8 +39,7 @@ class Summary(Callback):
         self.run = run
 
     def on_fit_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
-        failure = self._write(trainer, pl_module) if trainer.is_global_zero else None
-        if failure := trainer.strategy.broadcast(failure):  # it also lets every rank return a finished run
+        if failure := on_first_rank(trainer, partial(self._write, trainer, pl_module)):
             halt(trainer, f"{failure}\nThe run is kept in {shown(self.run.path)}.")
 
     def _write(self, trainer: Trainer, pl_module: CoDesign) -> str | None:
@@ -56,6 +57,8 @@ class Summary(Callback):
         record |= {"modes": modes} if modes else {}
         notes = start.notes(pl_module.settings.optimizer, loop.design, trainer.global_step)
         record["start"] = asdict(start) | {"notes": notes}
+        for choice in callbacks_of(trainer, BackendChoice):
+            record["backend"] = choice.preference.outcome()
         write_atomically(self.run.path / "design.json", to_json(record))
         for logger in () if trainer.global_step else trainer.loggers:  # a run without updates has logged nothing
             learned = {f"parameter/{name}": value for name, value in record.get("parameters", {}).items()}
