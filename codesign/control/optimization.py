@@ -38,6 +38,8 @@ class Optimization:
             It needs `cosine_decay`.
         race: A factor on the trial updates that improve the candidates for the start. With 1 they are at most
             trainer.max_steps or 2,000, whichever is less. With 0, the candidates are only scored.
+        parameter_lr: The learning rate of the problem's learned parameters, as a share of the way between their
+            bounds. They are never held, and take no turns.
 
     Example:
         >>> from codesign import Optimization
@@ -56,9 +58,10 @@ class Optimization:
     alternate: int = 0
     settling: float = 0.15
     race: float = 1.0
+    parameter_lr: float = 2e-2
 
     def __post_init__(self) -> None:
-        require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr)
+        require_positive(policy_lr=self.policy_lr, position_lr=self.position_lr, parameter_lr=self.parameter_lr)
         require_non_negative(hold_positions=self.hold_positions, warmup=self.warmup, alternate=self.alternate)
         require_non_negative(race=self.race)
         require(0 <= self.widening <= 1, "widening", f"is a share, from 0 to 1, not {self.widening}.")
@@ -79,11 +82,16 @@ class Optimization:
         length = int(self.settling * updates) if self.cosine_decay else 0
         return range(updates - 2 * length, updates - length) if length > 0 else None
 
-    def rates(self, update: int, updates: int) -> tuple[float, float]:
-        """Return the learning rates of the policy and of the positions. Zero means that the group rests."""
+    def rate_factor(self, update: int, updates: int) -> float:
+        """Return the share of the full learning rates that the warm-up and the decay leave."""
         factor = min(1.0, (update + 1) / max(self.warmup, 1))
         if self.cosine_decay and updates > 0:
             factor *= (1 + math.cos(math.pi * update / updates)) / 2
+        return factor
+
+    def rates(self, update: int, updates: int) -> tuple[float, float]:
+        """Return the learning rates of the policy and of the positions. Zero means that the group rests."""
+        factor = self.rate_factor(update, updates)
         learns, moves = True, update >= self.hold_positions
         if self.alternate and moves:
             moves = (update - self.hold_positions) // self.alternate % 2 == 1

@@ -70,7 +70,7 @@ def _start_at_optimum(start: Start, experiments: Experiments, optimum: Candidate
     loop, design = experiments.loop, experiments.loop.design
     design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
     _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
-    is_cheap = model.noise_prices_control and not design.placement.sets_values
+    is_cheap = model.noise_prices_control
     gradient = model.loss.gradient_for("score_function") if is_cheap else _gradient_without_race(loop, model.loss)
     updates = NEAR_OPTIMUM if model.problem.equation.is_black_box else 0  # a plant's model may have been identified
     start = replace(start, feedback=feedback_name(design), is_optimal=True, holds_positions=True)

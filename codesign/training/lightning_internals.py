@@ -4,12 +4,16 @@ No other module touches a private name of Lightning's, so this is the one to che
 """
 
 import csv
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 from pytorch_lightning.plugins.environments import ClusterEnvironment
+from pytorch_lightning.profilers import PassThroughProfiler
+from pytorch_lightning.trainer.connectors import callback_connector
 from pytorch_lightning.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 FileLogger = CSVLogger | TensorBoardLogger
@@ -47,6 +51,17 @@ def skip_sigterm_broadcast(trainer: Trainer) -> None:
 def leave_signals_alone(trainer: Trainer) -> None:
     """Keep Lightning from installing its own signal handlers, which would act in the middle of an update."""
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+
+
+def without_installed_callbacks() -> AbstractContextManager[Any]:
+    """Return a context in which a new Trainer does not search all installed packages for callbacks, which is slow."""
+    return mock.patch.object(callback_connector, "_load_external_callbacks", lambda _: [])
+
+
+def quicken_hooks(trainer: Trainer) -> None:
+    """Unless the user profiles, spare each of an update's hundred hook calls the making of a context manager."""
+    if type(profiler := vars(trainer)["profiler"]) is PassThroughProfiler:
+        vars(profiler)["profile"] = nullcontext
 
 
 def ignore_hpc_checkpoints(trainer: Trainer) -> None:

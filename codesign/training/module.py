@@ -1,5 +1,7 @@
 """Define the LightningModule, which turns rollouts into a loss and holds the design that is learned."""
 
+import copy
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -7,6 +9,7 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
+from codesign.backends.choice import Backend, Preference
 from codesign.config.schema import describe
 from codesign.control.actuators import Actuators
 from codesign.control.design import State
@@ -26,6 +29,7 @@ from codesign.rollouts.weighting import weigh_update
 from codesign.runs.checkpoint import read_run
 from codesign.training import lightning_internals, slurm
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
+from codesign.training.callbacks.backend import BackendChoice
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
 from codesign.training.callbacks.integral_action import IntegralAction
@@ -72,6 +76,7 @@ class CoDesign(lightning_internals.FastHookModule):
         sensors: The measurements that the policy gets, if it may not see the whole state.
         loss: The loss, which decides how the gradient is estimated.
         optimizer: The optimizer and the schedule of its learning rates.
+        backend: What runs the rollouts. `auto` takes the fastest that can.
 
     Example:
         >>> from pytorch_lightning import Trainer
@@ -92,14 +97,16 @@ class CoDesign(lightning_internals.FastHookModule):
         sensors: Sensors = Sensors(),
         loss: Loss = Loss(),
         optimizer: Optimization = Optimization(),
+        backend: Backend = "auto",
     ) -> None:
         super().__init__()
         self.settings = ModelSettings(problem, actuators, policy, sensors, loss, optimizer)
         self.config: dict[str, Any] = {"model": describe(self.settings)}
         """The settings that a checkpoint records. `fit` adds those of the Trainer."""
+        self.backend = Preference(backend).backend
         self.seed = torch.initial_seed() % 2**32
         self.design = self.settings.design(self.seed)
-        self.costs = Costs()
+        self.costs = Costs(self.settings.problem.cost.objective)
         self.statistics: UpdateStatistics | None = None
         """The statistics of the latest update, or None before the first."""
         self.start = Start()
@@ -115,6 +122,7 @@ class CoDesign(lightning_internals.FastHookModule):
         self.course = Course()
         self._layout: dict[str, float] = {}
         self._loop: ClosedLoop | None = None
+        self._in_force: tuple[Start, Optimization, Optimization] | None = None
         lightning_internals.exclude_buffers_from_ddp(self)
 
     @classmethod
@@ -161,7 +169,8 @@ class CoDesign(lightning_internals.FastHookModule):
         needed += [KeepBest, IntegralAction]  # the integrator is tuned for the design that is kept
         if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
-        return [kind() for kind in needed if not lightning_internals.callbacks_of(self.trainer, kind)]
+        missing = [kind() for kind in needed if not lightning_internals.callbacks_of(self.trainer, kind)]
+        return [BackendChoice(self.backend), *missing]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return build_optimizer(self.settings.optimizer, self.design)
@@ -178,7 +187,10 @@ class CoDesign(lightning_internals.FastHookModule):
     @property
     def optimization(self) -> Optimization:
         """The optimizer's settings that are in force, after the start has overridden some."""
-        return self.start.optimization(self.settings.optimizer, self.design)
+        if self._in_force is None or self._in_force[:2] != (self.start, self.settings.optimizer):
+            stated = copy.copy(self.settings.optimizer)  # a callback may change them in place
+            self._in_force = self.start, stated, self.start.optimization(stated, self.design)
+        return self._in_force[2]
 
     def training_step(self, terms: Terms) -> Tensor:
         """Weigh the rollouts of all ranks against each other, and return this rank's share of the loss."""
@@ -188,9 +200,8 @@ class CoDesign(lightning_internals.FastHookModule):
         cooled = trainer.global_step / self.course.cooling_updates
         weighting = weigh_update(all_terms, self.settings, self.gradient, cooled, stressed)
         share = weighting.loss(terms, slice(own.start, own.stop))
-        loss = share.detach() if trainer.world_size == 1 else weighting.loss(all_terms)
         ordinary = Terms(*(term[:, stressed:] for term in all_terms))
-        self.statistics = UpdateStatistics(ordinary, weighting, loss, signals, self.design)
+        self.statistics = UpdateStatistics(ordinary, weighting, weighting.value, signals, self.design)
         trainer.callback_metrics.update(self.statistics.metrics)
         self._layout = layout_scalars(self.design) if self._logs_this_update() else {}
         return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages over the ranks
@@ -198,6 +209,10 @@ class CoDesign(lightning_internals.FastHookModule):
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
         with self.suitable_threads():  # the step's closure runs the backward pass
             super().optimizer_step(*arguments, **keywords)
+        self.design.learned.keep_within_bounds()
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
+        _drop_gradients(optimizer.param_groups)  # the optimizer's own way takes a hundredth of a small update
 
     def suitable_threads(self) -> AbstractContextManager[None]:
         """Return a context in which torch uses as many threads as suit the size of an update."""
@@ -216,10 +231,7 @@ class CoDesign(lightning_internals.FastHookModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.statistics and self._logs_this_update():
             self._record({name: value for name, value in self.statistics.numbers.items() if "/" in name} | self._layout)
-        for group in optimizer.param_groups:
-            if not group["lr"]:  # a group that is held must not gather momentum either
-                for parameter in group["params"]:
-                    parameter.grad = None
+        _drop_gradients(group for group in optimizer.param_groups if not group["lr"])  # or they would gather momentum
 
     def validation_step(self, terms: Terms) -> None:
         self.costs.update(terms)
@@ -260,3 +272,9 @@ class CoDesign(lightning_internals.FastHookModule):
         """Write scalars straight to the loggers, since `self.log` would slow every update."""
         for logger in self.loggers:
             logger.log_metrics(scalars, self.global_step if step is None else step)
+
+
+def _drop_gradients(groups: Iterable[dict[str, Any]]) -> None:
+    for group in groups:
+        for parameter in group["params"]:
+            parameter.grad = None

@@ -15,14 +15,25 @@ NAMED = TORCH_OPTIMIZERS | {SHAMPOO: OneSidedShampoo}
 
 
 def build_optimizer(settings: Optimization, design: Design) -> torch.optim.Optimizer:
-    """Build an optimizer with two parameter groups: the policy, and then the positions and widths."""
+    """Build an optimizer with a group for the policy, one for positions and widths, and one for any learned values."""
     algorithm: Any = NAMED.get(settings.algorithm) or import_class(settings.algorithm, torch.optim.Optimizer)
-    policy = {"params": list(design.network.parameters()), "lr": settings.policy_lr}
-    hardware = {"params": design.hardware_parameters(), "lr": settings.position_lr}
+    physical = {"whiten": False, "weight_decay": 0.0}
+    groups = [
+        {"params": list(design.network.parameters()), "lr": settings.policy_lr},
+        {"params": design.hardware_parameters(), "lr": settings.position_lr, **physical},
+    ]
+    if design.learned:
+        groups.append({"params": list(design.learned.parameters()), "lr": settings.parameter_lr, **physical})
     try:
-        return algorithm([policy, hardware | {"whiten": False, "weight_decay": 0.0}], **settings.options)
+        return algorithm(groups, **settings.options)
     except (TypeError, ValueError) as error:
         raise InputError(f"{settings.algorithm} cannot be used like this: {error}", "options") from None
+
+
+def group_rates(settings: Optimization, design: Design, update: int, updates: int) -> list[float]:
+    """Return the learning rate of each of those groups at an update."""
+    of_parameters = [settings.parameter_lr * settings.rate_factor(update, updates)] if design.learned else []
+    return [*settings.rates(update, updates), *of_parameters]
 
 
 def check_optimizer(settings: Optimization, design: Design) -> None:

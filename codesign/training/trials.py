@@ -23,11 +23,11 @@ from codesign.control.settings import DataSettings
 from codesign.errors import InputError, RunError
 from codesign.initialization.start import POSITION_RATE_SHARE, Start
 from codesign.rollouts.streams import Stream
+from codesign.training import lightning_internals
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.guard import Guard
 from codesign.training.callbacks.schedule import Schedule
 from codesign.training.course import Course
-from codesign.training.lightning_internals import callbacks_of, ignore_hpc_checkpoints, leave_signals_alone
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
@@ -49,7 +49,7 @@ def run_trial(module: "CoDesign", state_bound: float | None, gradient: Gradient,
     trial.settings.optimizer = _shortened(module.settings.optimizer, ramp, is_first=not updates.start)
     data.settings = _lighter(module.data) if module.settings.problem.cost.is_mean else module.data
     # A plant may refuse a bad design's states, and the Guard may give up on it.
-    with _without_notices(), suppress(InputError, RunError):
+    with _without_notices(), lightning_internals.without_installed_callbacks(), suppress(InputError, RunError):
         _trainer(module, len(updates)).fit(trial, datamodule=data)
     module.zero_grad()
 
@@ -69,7 +69,7 @@ def _lighter(data: DataSettings) -> DataSettings:
 def _trainer(module: "CoDesign", updates: int) -> Trainer:
     """Build a Trainer that updates as the module's own does, and that writes, shows and shares nothing."""
     run = module.trainer
-    method = [each for each in callbacks_of(run, Callback) if isinstance(each, METHOD)]
+    method = [each for each in lightning_internals.callbacks_of(run, Callback) if isinstance(each, METHOD)]
     copies = [_copied(callback, shared=[run, module, module.design]) for callback in method]
     trainer = Trainer(
         strategy=_InPlace(run.strategy.root_device, run.accelerator),
@@ -87,8 +87,9 @@ def _trainer(module: "CoDesign", updates: int) -> Trainer:
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    ignore_hpc_checkpoints(trainer)
-    leave_signals_alone(trainer)
+    lightning_internals.ignore_hpc_checkpoints(trainer)
+    lightning_internals.leave_signals_alone(trainer)
+    lightning_internals.quicken_hooks(trainer)
     return trainer
 
 

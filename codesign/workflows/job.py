@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 import torch
 
+from codesign.backends.choice import Preference, preferring
 from codesign.config.files import Config, Request, merge
 from codesign.config.objects import split_objects
 from codesign.config.schema import build, describe
@@ -32,6 +33,8 @@ from codesign.workflows.mesh_summary import with_mesh_shown
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
 FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
 """A resumed run may not change these settings, since its weights and optimizer state would lose their meaning."""
+NAMED_BY_THE_USER = ("options", "noise", "uncertain", "set_points", "parameters")
+"""The mappings in which a key that the checkpoint lacks is a change, and not a later release's default."""
 HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 """These settings of the Trainer are dropped when a run that used GPUs goes on without them."""
 
@@ -87,7 +90,7 @@ def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None)
     require_positive(checkpoint_every=config["checkpoint_every"])
     if resumed:
         _refuse_changes(resumed, config)
-    with waiting_for("setting up the problem"):
+    with waiting_for("setting up the problem"), preferring(Preference(config.get("backend", "auto"))):
         piloted = _check_and_pilot(model, data, config["seed_everything"], pilot=resumed is None)
     return Job(model, data, config, resumed, objects, fingerprint, piloted)
 
@@ -148,10 +151,10 @@ def _refuse_changes(saved: SavedRun, config: Config) -> None:
 def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
     """Yield the dotted key, the old value and the new value of each setting that differs.
 
-    A key that only `new` has is a later release's default and is skipped, except in mappings whose keys the user names.
+    A key that only `new` has is skipped, except in the mappings whose keys the user names.
     """
     if isinstance(old, dict) and isinstance(new, dict):
-        for name in old | new if key.endswith(("options", "noise", "uncertain", "set_points")) else old:
+        for name in old | new if key.endswith(NAMED_BY_THE_USER) else old:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and key.endswith("targets"):
         for index, pair in enumerate(zip(old, new, strict=True)):

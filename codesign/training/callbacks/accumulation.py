@@ -38,6 +38,7 @@ class GradientAccumulation(Callback):
         self.wished: Tensor | None = None
         """The layout that the last optimizer step reached, before it was rounded."""
         self._reach: tuple[np.ndarray, Tensor] | None = None
+        """The latest layout, and the reach there."""
 
     def on_train_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         def remember(*_: Any) -> None:
@@ -49,10 +50,10 @@ class GradientAccumulation(Callback):
     def on_after_backward(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         design = pl_module.design
         if self.enabled and self.wished is not None and design.fractions.requires_grad:
-            placement, device = design.placement, design.fractions.device
-            reach = placement.longest_hop(design.layout) * np.array(placement.movable)[:, None]
-            if self._reach is None or not np.array_equal(reach, self._reach[0]):
-                self._reach = reach, upload(reach, device)
+            placement, layout, device = design.placement, design.layout, design.fractions.device
+            if self._reach is None or not np.array_equal(layout, self._reach[0]):
+                reach = placement.longest_hop(layout) * np.array(placement.movable)[:, None]
+                self._reach = layout, upload(reach, device)
             design.approach(self.wished.to(device), self._reach[1])
 
     def forget(self) -> None:

@@ -8,7 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from codesign.backends.native.library import announce_fallback
 from codesign.errors import warn
 from codesign.training.checks import check_trainer
-from codesign.training.lightning_internals import set_max_steps, start_method
+from codesign.training.lightning_internals import quicken_hooks, set_max_steps, start_method
 from codesign.training.start import find_start
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ class Preparation(Callback):
         if start_method(trainer) == "fork":
             torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and waiting for them hangs
         check_trainer(trainer, pl_module.settings, pl_module.data)
+        quicken_hooks(trainer)
 
     def on_fit_start(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         # Asking for the noise's source compiles the C kernels. That must precede the catching of signals, since a

@@ -7,6 +7,7 @@ from pytorch_lightning import Callback, Trainer
 from codesign.training.callbacks.guard import Guard
 from codesign.training.epochs import planned_updates
 from codesign.training.lightning_internals import callbacks_of
+from codesign.training.optimizer import group_rates
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
@@ -23,6 +24,6 @@ class Schedule(Callback):
         self._set_rates(trainer, pl_module)
 
     def _set_rates(self, trainer: Trainer, pl_module: "CoDesign") -> None:
-        rates = pl_module.optimization.rates(trainer.global_step, planned_updates(trainer))
+        rates = group_rates(pl_module.optimization, pl_module.design, trainer.global_step, planned_updates(trainer))
         for group, rate in zip(trainer.optimizers[0].param_groups, rates, strict=True):
             group["lr"] = rate * self.guard.rate_factor
