@@ -21,33 +21,79 @@ Row = dict[str, Any]
 
 FIGURES = ("objective", "objective_stderr", "state_cost", "control_cost", "rms_error", "peak_command")
 LAYOUTS = ("positions", "sensor_positions")
+OVER_SEEDS = ("objective_mean", "objective_std", "seeds")
 PLOTTED = ("objective", "control_cost", "rms_error")
 CROWDED = 0.03
 """Points share a label if they are closer than this share of a panel."""
 
 
+def with_spread(rows: list[Row], keys: list[str]) -> list[Row]:
+    """Give each row the mean and the standard deviation of the objective over its combination's finished seeds."""
+    objectives: dict[tuple[str, ...], dict[int, float | None]] = {}
+    for row in rows:
+        by_seed = objectives.setdefault(_combination(row, keys), {})
+        by_seed |= {row["seed_everything"]: row["objective"]} if "objective" in row else {}
+    return [row | _spread(list(objectives[_combination(row, keys)].values())) for row in rows]
+
+
+def _spread(objectives: list[float | None]) -> Row:
+    """Summarise objectives. One that blew up is None, and leaves its combination without a mean."""
+    values = np.array(objectives, dtype=float)
+    is_finite = len(values) and np.isfinite(values).all()
+    return {
+        "objective_mean": values.mean().item() if is_finite else None,
+        "objective_std": values.std(ddof=1).item() if is_finite and len(values) > 1 else None,
+        "seeds": len(values),
+    }
+
+
+def _combination(row: Row, keys: list[str]) -> tuple[str, ...]:
+    return tuple(str(row[key]) for key in keys)
+
+
+def _learned(rows: list[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row.get("parameters", {})))
+
+
 def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
     """Write sweep.csv and sweep.png. `keys` are the settings that were varied."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes"])
+    writer, learned = csv.writer(text), _learned(rows)
+    writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes", *OVER_SEEDS, *learned])
     for row in rows:
         figures = _figures(row).values()
         settings = [row[key] for key in (*keys, "seed_everything")]
         layouts = [row.get(key, "") for key in LAYOUTS]
-        writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"])])
+        last = [*(row[key] for key in OVER_SEEDS), *(row.get("parameters", {}).get(name, "") for name in learned)]
+        writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"]), *last])
     write_atomically(folder / "sweep.csv", text.getvalue())
     write_atomically(folder / "sweep.png", render(_plot(rows, keys or ["seed_everything"]), "png"))
 
 
 def table(rows: list[Row], keys: list[str]) -> str:
-    """Format the main results as aligned columns for the terminal."""
-    lines = [[*map(_short, keys), "seed", "objective", "control cost", "RMS error", "peak command", "positions"]]
+    """Format each run's main results for the terminal and, if there are several seeds, their mean and spread."""
+    headings, learned = list(map(_short, keys)), _learned(rows)
+    lines = [[*headings, "seed", "objective", "control cost", "RMS error", "peak command", *learned, "positions"]]
     for row in rows:
-        figures, cells = _figures(row), [str(row[key]) for key in (*keys, "seed_everything")]
+        figures, cells = _figures(row), [*_combination(row, keys), str(row["seed_everything"])]
         cells.append(f"{figures['objective']:.6g} ± {figures['objective_stderr']:.2g}")
         cells += [f"{figures[name]:.4g}" for name in ("control_cost", "rms_error", "peak_command")]
+        cells += [_number(row.get("parameters", {}).get(name), 4) for name in learned]
         lines.append([*cells, format_layout(row["positions"]) if "positions" in row else "failed"])
+    if len({row["seed_everything"] for row in rows}) == 1:
+        return _aligned(lines)
+    over_seeds = [[*headings, "seeds", "mean objective", "standard deviation"]]
+    for cells_of_keys, row in {_combination(row, keys): row for row in rows}.items():
+        mean, spread = _number(row["objective_mean"], 6), _number(row["objective_std"], 2)
+        over_seeds.append([*cells_of_keys, str(row["seeds"]), mean, spread])
+    return f"{_aligned(lines)}\n\n{_aligned(over_seeds)}"
+
+
+def _number(value: float | None, digits: int) -> str:
+    return "-" if value is None else f"{value:.{digits}g}"
+
+
+def _aligned(lines: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 

@@ -29,9 +29,7 @@ class UpdateStatistics:
     Every read from a GPU waits for it, so `numbers` fetches them all in one transfer.
     """
 
-    def __init__(
-        self, terms: Terms, weighting: Weighting, loss: Tensor, signals: Tensor | None, design: Design
-    ) -> None:
+    def __init__(self, terms: Terms, weighting: Weighting, signals: Tensor | None, design: Design) -> None:
         self.design, self.signals = design, signals
         state_costs, control_costs = terms.state_cost.sum(0), terms.control_cost.sum(0)
         self.objectives = state_costs + control_costs

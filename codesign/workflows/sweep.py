@@ -19,7 +19,7 @@ from codesign.config.files import Config, Request
 from codesign.config.objects import as_data, read_sources
 from codesign.config.trust import model_classes
 from codesign.errors import InputError, RunError, require, require_positive
-from codesign.reports.sweep_results import Row, write_results
+from codesign.reports.sweep_results import Row, with_spread, write_results
 from codesign.runs.checkpoint import LAST
 from codesign.runs.folder import write_config
 from codesign.runs.record import read_record
@@ -69,6 +69,7 @@ def run_sweep(
     waiting = list({trial.folder: trial for trial in trials if not trial.record}.values())
     _run_trials(waiting, jobs, max(1, cores // jobs))
     rows = [_row(trial) for trial in trials]
+    rows = with_spread(rows, list(vary))
     write_results(rows, list(vary), out)
     return rows
 
@@ -82,17 +83,37 @@ def _trials(base: Config, vary: Mapping[str, Sequence[Any]], seeds: Sequence[int
     for key, values in lists.items():
         require(isinstance(values, list) and values, key, "needs a list of values to try, such as [1, 2, 3].")
     require(math.prod(map(len, lists.values())) <= MAX_RUNS, "vary", f"makes over {MAX_RUNS:,} runs. Vary less.")
-    trials = []
+    trials, shared = [], {"data": {"test_seed": _test_seed(base)}}
     for combination in itertools.product(*lists.values()):
         values = dict(zip(lists, combination, strict=True))
         try:
-            config = _checked(read_sources([base, values]))
+            config = _checked(read_sources([base, shared, values]))
         except InputError as error:
             raise InputError(f"{error} (with {_label(values)})") from None
         digest = hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:8]
         name = re.sub(r"[^\w.=+-]+", "_", _label(values))[:100]
-        trials.append(Trial(values, config, out / "runs" / f"{name}-{digest}"))
+        folder = out / "runs" / f"{name}-{digest}"
+        if not folder.exists():
+            folder = next((each for each in sorted(folder.parent.glob(f"{name}-*")) if _holds(each, config)), folder)
+        trials.append(Trial(values, config, folder))
     return trials
+
+
+def _test_seed(base: Config) -> Any:
+    """Return the one seed of all runs' test noise, so that they differ only by what was learned."""
+    stated, seed = base.get("data", {}).get("test_seed"), base.get("seed_everything", 0)
+    return stated if stated is not None else 0 if isinstance(seed, bool) else seed
+
+
+def _holds(folder: Path, config: Config) -> bool:
+    """Tell whether an earlier release made that folder for this config. It lacked some keys, so its name differs."""
+    try:
+        stored = read_sources([folder / "config.yaml"])
+        if "test_seed" in stored.get("data", {}):
+            return False
+        return _checked(read_sources([stored, {"data.test_seed": config["data"]["test_seed"]}])) == config
+    except InputError:
+        return False
 
 
 def _checked(config: Config) -> Config:
@@ -150,6 +171,8 @@ def _row(trial: Trial) -> Row:
     """Collect a trial's settings, its results, and the warnings or the error from its log."""
     lines = trial.log.read_text(errors="replace").splitlines() if trial.log.exists() else []
     notes = [line.partition(": ")[2] for line in lines if line.startswith("warning: ")]
+    if trial.record and _test_seed(read_sources([trial.folder / "config.yaml"])) != trial.config["data"]["test_seed"]:
+        notes.append("an earlier release measured the design on its own seed's noise, and not on the shared one.")
     if not trial.record:
         errors = [line.partition(": ")[2] for line in lines if line.startswith("error: ")]
         notes = [f"failed: {errors[-1] if errors else f'see {trial.log}'}"]

@@ -1,14 +1,17 @@
 import csv
 import os
 import signal
+import statistics
 import subprocess
 import time
 from pathlib import Path
 
 import pytest
+import yaml
 
 import codesign
 from codesign.cli.main import main
+from codesign.reports.sweep_results import table
 from tests.helpers import PROGRAM, assert_same_weights, brief, small
 
 
@@ -46,6 +49,28 @@ def test_a_failed_run_has_its_row_beside_the_others():
     assert "objective" not in rows[1]
     assert rows[1]["notes"][0].startswith("failed: rollouts keep blowing up")
     assert sorted(os.listdir("out")) == ["runs", "sweep.csv", "sweep.png"]
+
+
+@pytest.mark.slow
+def test_seeds_share_their_test_noise_and_get_their_mean_and_spread():
+    config = brief(2, small(policy={"linear_start": False}, actuators={"search": False}))
+    rows = codesign.sweep(config, seeds=[1, 2], out="out", jobs=1)
+    objectives = [row["objective"] for row in rows]
+    assert rows[0]["uncontrolled_objective"] == rows[1]["uncontrolled_objective"]
+    assert objectives[0] != objectives[1]
+    with open("out/sweep.csv") as file:
+        line = next(csv.DictReader(file))
+    assert float(line["objective_mean"]) == pytest.approx(statistics.mean(objectives))
+    assert float(line["objective_std"]) == pytest.approx(statistics.stdev(objectives))
+    assert table(rows, []).splitlines()[-1].split()[:2] == ["2", f"{statistics.mean(objectives):.6g}"]
+
+    # An earlier release named the folder otherwise, and its config lacked the newer keys.
+    folder = Path(rows[0]["run"]).parents[1].rename("out/runs/seed=1-00000000")
+    stored = yaml.safe_load((folder / "config.yaml").read_text())
+    del stored["data"]["test_seed"], stored["model"]["loss"]["cooling"]
+    (folder / "config.yaml").write_text(yaml.safe_dump(stored))
+    kept, _ = codesign.sweep(config, seeds=[1, 2], out="out")
+    assert folder.name in kept["run"] and "its own seed's noise" in kept["notes"][-1]
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ class Summary(Callback):
     def _write(self, trainer: Trainer, pl_module: CoDesign) -> str | None:
         loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
         data = pl_module.data
-        key, rollouts = (pl_module.seed, Stream.TEST, 0), data.test_rollouts
+        key, rollouts = (data.seed_of_test(pl_module.seed), Stream.TEST, 0), data.test_rollouts
         measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts)
         broken = violations(loop, result)
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
