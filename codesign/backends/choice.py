@@ -16,7 +16,7 @@ from codesign.backends.eager import run_eagerly
 from codesign.backends.native.runner import NativeRunner
 from codesign.backends.recurrence import Recurrence, Run, Runner
 from codesign.backends.unsupported import Unsupported, reason_for
-from codesign.errors import require, suggest
+from codesign.errors import InputError, suggest
 
 Backend = Literal["auto", "eager", "native", "compiled"]
 
@@ -50,8 +50,8 @@ class Preference:
     """The latest choice for rollouts with gradients, and the latest for those without."""
 
     def __post_init__(self) -> None:
-        names = get_args(Backend)
-        require(self.backend in names, "backend", f"'{self.backend}' is unknown. {suggest(str(self.backend), names)}")
+        if self.backend not in (names := get_args(Backend)):
+            raise InputError(f"'{self.backend}' is unknown. {suggest(str(self.backend), names)}", "backend")
 
     def outcome(self) -> dict[str, str]:
         """Name the backend that ran the updates, or without any the rollouts, and say why it was that one."""
