@@ -60,10 +60,6 @@ class CVaR:
         shares = (tail - torch.arange(len(worst), dtype=cost.dtype, device=cost.device)).clamp(max=1)
         return (shares * worst).sum() / tail
 
-    def rollouts_for(self, tail: int) -> int:
-        """Return the least even number of rollouts that has so many in the tail."""
-        return 2 * math.ceil(tail / self.cvar / 2)
-
 
 Risk = CVaR | Objective
 MEAN = CVaR(1.0)

@@ -1,5 +1,6 @@
 """The `model` and `data` sections of a config, checked without importing Lightning."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
@@ -9,6 +10,7 @@ from codesign.control.design import Design
 from codesign.control.hardware.connections import actuated_fields
 from codesign.control.hardware.couplings import couplings_of
 from codesign.control.losses import Loss
+from codesign.control.objectives import CVaR, Risk
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Inputs, Problem
@@ -17,6 +19,10 @@ from codesign.errors import require, require_positive, suggest
 from codesign.space.grid import as_list
 
 Hardware = TypeVar("Hardware", Actuators, Sensors)
+
+IN_THE_TAIL = {"rollouts": 3, "validation_rollouts": 5, "test_rollouts": 20}
+"""How many of each kind of rollout a CVaR's tail holds at least, unless the user says or it takes over MOST_ROLLOUTS."""
+MOST_ROLLOUTS = 20_000
 
 
 @dataclass
@@ -112,3 +118,11 @@ class DataSettings:
     def seed_of_test(self, seed: int) -> int:
         """Return the seed of the test noise, for a run of that seed."""
         return seed if self.test_seed is None else self.test_seed
+
+
+def sizes_for(objective: Risk) -> dict[str, int]:
+    """Return the defaults of the `data` section that a thin tail needs raised, as even numbers."""
+    if not isinstance(objective, CVaR):
+        return {}
+    needed = {key: min(2 * math.ceil(count / objective.cvar / 2), MOST_ROLLOUTS) for key, count in IN_THE_TAIL.items()}
+    return {key: count for key, count in needed.items() if count > getattr(DataSettings, key)}
