@@ -21,7 +21,7 @@ from codesign.space.grid import as_list
 Hardware = TypeVar("Hardware", Actuators, Sensors)
 
 IN_THE_TAIL = {"rollouts": 3, "validation_rollouts": 5, "test_rollouts": 20}
-"""How many of each kind of rollout a CVaR's tail holds at least, unless the user says or it takes over MOST_ROLLOUTS."""
+"""The fewest rollouts of each kind that a CVaR's tail holds by default, as far as MOST_ROLLOUTS allow."""
 MOST_ROLLOUTS = 20_000
 
 
