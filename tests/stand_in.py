@@ -1,5 +1,7 @@
 """A strict stand-in for a GPU. Its tensors hold real numbers, refuse to mix with the CPU's, and count every wait.
 
+Under `trainer.deterministic` it refuses the operations that CUDA refuses.
+
 Registering it cannot be undone, so it is used only in a process of its own: `python -m tests.stand_in`.
 """
 
@@ -27,7 +29,34 @@ from tests.helpers import ROOT, brief, weights
 _setup_privateuseone_for_python_backend("standin")
 DEVICE = torch.device("standin", 0)
 WAITING = {"_local_scalar_dense", "_linalg_eigh", "_linalg_check_errors", "_linalg_svd", "nonzero", "equal", "_unique2"}
+RACED = "burgers"
 counts = Counter()
+
+
+def always(*_, **__):
+    return True
+
+
+def along_an_axis(values, *axis, **named):
+    return bool(axis or named)
+
+
+BACKWARD_OF = [
+    *("avg_pool3d", "_adaptive_avg_pool2d", "_adaptive_avg_pool3d", "adaptive_max_pool2d", "_ctc_loss"),
+    *("fractional_max_pool2d", "fractional_max_pool3d", "reflection_pad1d", "reflection_pad2d", "reflection_pad3d"),
+    *("upsample_linear1d", "upsample_bilinear2d", "upsample_bicubic2d", "upsample_trilinear3d"),
+    *("grid_sampler_2d", "grid_sampler_3d", "_embedding_bag_dense"),
+]
+NOT_DETERMINISTIC = {
+    **{f"{name}_backward": always for name in BACKWARD_OF},
+    **dict.fromkeys(["max_unpool2d", "max_unpool3d", "nll_loss_forward", "nll_loss2d_forward", "put", "histc"], always),
+    "median": along_an_axis,
+    "nanmedian": along_an_axis,
+    "cumsum": lambda values, *_, **__: values.is_floating_point() or values.is_complex(),
+    "bincount": lambda values, weights=None, *_: weights is not None,
+    "scatter_reduce": lambda values, axis, index, source, reduce, **_: reduce == "prod",
+}
+"""What CUDA refuses, and for which arguments, by the docs of `torch.use_deterministic_algorithms`."""
 
 
 class Remote(torch.Tensor):
@@ -62,6 +91,9 @@ def execute(function, args, kwargs):
     ends_remote = bool(remote) if asked is None else torch.device(asked).type == DEVICE.type
     if not (remote or ends_remote):
         return function(*args, **kwargs)
+    is_refused = NOT_DETERMINISTIC.get(name.removesuffix("_"))
+    if is_refused and torch.are_deterministic_algorithms_enabled() and is_refused(*args, **kwargs):
+        raise RuntimeError(f"{name} does not have a deterministic implementation")
     if (result := function.decompose(*args, **kwargs) if remote else NotImplemented) is not NotImplemented:
         return result
     if name in ("_to_copy", "copy_"):
@@ -144,9 +176,13 @@ def trial(case, searches):
     """Counts per update of a real fit, and how far its weights end from those of the same fit on the CPU."""
     config, tally = brief(14, ALL_CASES[case], precision=64, logger=True, enable_progress_bar=True), Tally()
     config["data"] |= {"rollouts": 8, "test_rollouts": 8}
-    changes = {"model.optimizer": {"hold_positions": 1, "warmup": 2}, "trainer.logger": {"class_path": "CSVLogger"}}
+    changes = {
+        "model.optimizer": {"hold_positions": 1, "warmup": 2, "race": 4},
+        "trainer.logger": {"class_path": "CSVLogger"},
+    }
     changes |= {} if searches else {"model.actuators.search": False}
     on_device = {"trainer.strategy": SingleDeviceStrategy(DEVICE, StandIn()), "trainer.accelerator": "auto"}
+    on_device["trainer.deterministic"] = True
     with standing_in():
         run = codesign.fit(config, changes, on_device, {"trainer.callbacks": [tally]})
     ours, reference = weights(run), weights(codesign.fit(config, changes))
@@ -155,14 +191,31 @@ def trial(case, searches):
         for name, values in reference.items()
         if values.numel()
     )
-    return run, {"updates": tally.updates[3:], "error": error}
+    start = json.loads((run / "design.json").read_text())["start"]
+    return run, {"updates": tally.updates[3:], "error": error, "race updates": start["race_updates"]}
+
+
+def refusals():
+    """Name those of a few operations that the stand-in refuses in deterministic mode."""
+    operations = {"cumsum": lambda x: x.cumsum(0), "median": torch.median, "axis median": lambda x: x.median(0)}
+    refused = []
+    with standing_in():
+        torch.use_deterministic_algorithms(True)
+        for name, operation in operations.items():
+            try:
+                operation(torch.ones(3, device=DEVICE))
+            except RuntimeError:
+                refused.append(name)
+        torch.use_deterministic_algorithms(False)
+    return refused
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     first, *others = sys.argv[1:]
     run, results = trial(first, searches=True)
-    results = {"fits": {first: results} | {case: trial(case, searches=False)[1] for case in others}}
+    results = {"fits": {first: results} | {case: trial(case, case == RACED)[1] for case in others}}
+    results["refusals"] = refusals()
     sys.path.append(str(ROOT / "scripts"))
     from check_device import disagreement
 

@@ -45,6 +45,7 @@ NEEDLESS_WARNINGS = (
     "Experiment logs directory .* exists and is not empty",
     "The number of training batches",
 )
+SET_BY_LIGHTNING = ("PL_GLOBAL_SEED", "PL_SEED_WORKERS", "CUBLAS_WORKSPACE_CONFIG")
 
 
 @dataclass(frozen=True)
@@ -191,10 +192,11 @@ def _error_of_spawned_rank(error: ProcessRaisedException) -> Exception:
 
 @contextmanager
 def lightning_session(job: Job) -> Iterator[None]:
-    """Seed the random generators and silence Lightning's needless notices, until the context ends."""
+    """Seed the random generators and silence Lightning's needless notices. What it sets is undone at the end."""
     levels = {"pytorch_lightning": logging.WARNING, "lightning_fabric": logging.WARNING}
     levels["torch.multiprocessing.spawn"] = logging.ERROR
-    seeds = {name: os.environ.get(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")}
+    variables = {name: os.environ.get(name) for name in SET_BY_LIGHTNING}
+    determinism, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
     with log_levels(levels), warnings.catch_warnings(), isolate_rng(include_cuda=False):
         for message in NEEDLESS_WARNINGS:
             warnings.filterwarnings("ignore", message)
@@ -203,7 +205,10 @@ def lightning_session(job: Job) -> Iterator[None]:
         try:
             yield
         finally:
-            for name, value in seeds.items():
+            if torch.get_deterministic_debug_mode() != determinism:
+                torch.use_deterministic_algorithms(determinism > 0, warn_only=determinism == 1)
+            torch.backends.cudnn.benchmark = benchmark
+            for name, value in variables.items():
                 os.environ.pop(name, None)
                 if value is not None:
                     os.environ[name] = value

@@ -172,6 +172,12 @@ def test_the_learning_rate_monitor_shows_each_updates_own_rates():
     assert column(run, "lr-OneSidedShampoo/pg2") == pytest.approx({0: 0, 1: 0, 2: 0.0225, 3: 0.03, 4: 0.03})
 
 
+def test_a_deterministic_fit_ends_like_any_other_and_leaves_the_mode_off():
+    model = small(problem={"equation": equation("Burgers")})
+    assert_same_weights(codesign.fit(brief(5, model, deterministic=True)), codesign.fit(brief(5, model)))
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
 def test_forking_is_refused_once_cuda_has_started(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     with pytest.raises(codesign.InputError, match="ddp_fork and ddp_notebook cannot fork"):

@@ -15,6 +15,7 @@ from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.runs.checkpoint import read_run
 from tests.helpers import PROGRAM, ROOT, Signal, assert_same_weights, brief, equation, free_port, small
+from tests.training.test_trials import RACED, UPDATES, Meddler
 
 RUN = Path("lightning_logs/version_0")
 MOVING = small(actuators={"search": False}, optimizer={"hold_positions": 2})
@@ -61,6 +62,16 @@ def test_a_requeued_job_goes_on_in_its_folders(slurm):
     assert sorted(os.listdir("lightning_logs")) == [first.name, second.name] == ["version_0", "version_1"]
     assert read_run(first).updates == 10
     assert_same_weights(second, unbroken)
+
+
+def test_a_job_is_requeued_from_within_the_race(slurm):
+    unbroken = codesign.fit(brief(UPDATES, RACED, default_root_dir="unbroken"))
+    slurm()
+    with pytest.raises(codesign.RunError, match=r"SIGUSR1 while choosing the start\. Job 41 is requeued"):
+        codesign.fit(brief(UPDATES, RACED, callbacks=[Meddler(signal.SIGUSR1, trial=3)]))
+    slurm(RESTART_COUNT=1)
+    assert_same_weights(codesign.fit(brief(UPDATES, RACED, callbacks=[Meddler()])), unbroken)
+    assert os.listdir("lightning_logs") == [RUN.name]
 
 
 @pytest.mark.parametrize("later", [{}, {"JOB_ID": 42, "RESTART_COUNT": 1}])

@@ -13,6 +13,7 @@ from tests.helpers import ROOT
 
 CASES = [
     "heat",
+    "burgers",
     "state-dependent gain",
     "memory, riding sensors, limits",
     "learned widths",
@@ -24,11 +25,13 @@ CASES = [
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(registration, "_setup_privateuseone_for_python_backend"), reason="needs a newer torch")
-def test_a_device_gives_the_cpus_results_and_is_rarely_waited_for():
+def test_a_deterministic_device_gives_the_cpus_results_and_is_rarely_waited_for():
     environment = os.environ | {"PYTHONPATH": str(ROOT), "SPDE_CODESIGN_NATIVE": "0"}  # so both draw the same noise
     printed = subprocess.run([sys.executable, "-m", "tests.stand_in", *CASES], env=environment, capture_output=True)
     assert printed.returncode == 0, printed.stderr.decode()[-3000:]
     results = json.loads(printed.stdout)
+    assert results["refusals"] == ["cumsum", "axis median"]
+    assert results["fits"]["burgers"]["race updates"] > 0
     for case, fit in results["fits"].items():
         assert fit["error"] < 1e-7, case
         assert len(fit["updates"]) > 10
