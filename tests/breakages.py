@@ -12,11 +12,12 @@ import pytest
 import torch
 
 from codesign.control.design import Design
-from codesign.control.policies.network import Network
+from codesign.control.policies.network import DefaultNetwork
+from codesign.control.policies.wrapped import WrappedNetwork
 from codesign.errors import RunError
-from codesign.initialization import classical, selection
+from codesign.initialization import classical, proposal
 from codesign.initialization.search import Best
-from codesign.training import CoDesign, start
+from codesign.training import CoDesign
 
 
 def skip_the_optimizer_step(patch):
@@ -28,21 +29,20 @@ def skip_the_optimizer_step(patch):
         optimizer.zero_grad(set_to_none=True)
 
     patch.setattr(CoDesign, "on_before_optimizer_step", without_gradients)
-    patch.setattr(start, "train_briefly", lambda *_: None)
 
 
 def zero_the_network(patch):
     """Make the network's output zero, whatever its weights. The linear feedback still acts."""
-    layers = Network.layers
+    for kind in (DefaultNetwork, WrappedNetwork):
 
-    def silent(self, *arguments):
-        scale, self.output_scale = self.output_scale, torch.zeros_like(self.output_scale)
-        try:
-            return layers(self, *arguments)
-        finally:
-            self.output_scale = scale
+        def silent(self, surroundings, part=kind.part):
+            scale, self.output_scale = self.output_scale, torch.zeros_like(self.output_scale)
+            try:
+                return part(self, surroundings)
+            finally:
+                self.output_scale = scale
 
-    patch.setattr(Network, "layers", silent)
+        patch.setattr(kind, "part", silent)
 
 
 def flip_the_position_gradient(patch):
@@ -63,7 +63,7 @@ def no_moves(placement, widths, layout, free):
 def skip_the_search(patch):
     """Make `fit` keep the layout that it drew. `evaluate` still searches, so it can tell."""
     patch.setattr(classical, "best_lqg_layout", lambda _, layout, *__: Best(layout, math.nan, "skipped", True))
-    patch.setattr(selection, "Moves", no_moves)
+    patch.setattr(proposal, "Moves", no_moves)
 
 
 BREAKAGES = {

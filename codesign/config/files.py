@@ -15,7 +15,7 @@ Config = dict[str, Any]
 PACKAGE = Path(__file__).parents[1]
 SHIPPED = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 """The folder of the shipped configs, which is inside an installed package and beside a checked-out one."""
-SECTIONS = ("seed_everything", "checkpoint_every", "ckpt_path", "trainer", "model", "data")
+SECTIONS = ("seed_everything", "checkpoint_every", "backend", "ckpt_path", "trainer", "model", "data")
 DATA_FILE = re.compile(r"(.*\.(?:csv|npy|msh|vtk|vtu|inp|npz|mtx|mat|sti|mas|dof|txt))(:\w+)?", re.IGNORECASE)
 """The name of a file that may lie beside a config, perhaps followed by that of a variable in it."""
 SWITCHES = ("trust", "print_config")
@@ -58,12 +58,14 @@ def merge(base: Any, update: Any, key: str = "") -> Any:
     if key == "callbacks" and isinstance(base, list) and isinstance(update, list):
         replaced = {class_name(callback) for callback in update}
         return [callback for callback in base if class_name(callback) not in replaced] + update
-    if key == "equation" and isinstance(update, dict) and hasattr(base, "_init_args"):
+    if key in ("equation", "network") and isinstance(update, dict) and hasattr(base, "_init_args"):
         base = {"class_path": type(base), "init_args": base._init_args}
     if not (isinstance(base, dict) and isinstance(update, dict)) or key == "boundary" or "values" in update:
         return update
     if key == "cost" and update.keys() & {"kappa", "weight"}:  # either takes the place of the other
         base = {name: value for name, value in base.items() if name not in ("kappa", "weight")}
+    if key == "risk" and ("cvar" in base) != ("cvar" in update):
+        return update
     if "class_path" in update and "class_path" in base and class_name(update) != class_name(base):
         return update
     return base | {name: merge(base.get(name), value, name) for name, value in update.items()}
@@ -75,10 +77,10 @@ def nest(path: list[str], value: Any) -> Any:
 
 
 def normalised(config: Config) -> Config:
-    """Check a config's sections, and rewrite its callbacks as a list and its equation in full, in place."""
+    """Check a config's sections, and rewrite its callbacks as a list and its equation and network in full, in place."""
     for key, section in config.items():
         require(key in SECTIONS, key, f"is not a known key. {suggest(key, (*SECTIONS, 'config', *SWITCHES))}")
-        require(key not in SECTIONS[3:] or isinstance(section, dict), key, "must be a mapping of keys to values.")
+        require(key not in SECTIONS[-3:] or isinstance(section, dict), key, "must be a mapping of keys to values.")
     callbacks = config.get("trainer", {}).get("callbacks")
     if callbacks is not None and not isinstance(callbacks, list):
         config["trainer"]["callbacks"] = [callbacks]
@@ -87,6 +89,9 @@ def normalised(config: Config) -> Config:
         problem["equation"] = {"class_path": equation}
     elif isinstance(problem, dict) and isinstance(equation, dict) and "class_path" not in equation:
         problem["equation"] = equation if "init_args" in equation else {"init_args": equation}
+    policy = config.get("model", {}).get("policy")
+    if isinstance(policy, dict) and isinstance(policy.get("network"), str | type):
+        policy["network"] = {"class_path": policy["network"]}
     return config
 
 

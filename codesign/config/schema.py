@@ -12,6 +12,9 @@ import types
 import typing
 from typing import Any, Literal
 
+from torch import nn
+
+from codesign.config.networks import build_network, describe_network
 from codesign.errors import InputError, require, suggest, under
 from codesign.inputs.classes import DERIVED, Configurable, class_path, import_class
 from codesign.profiles.profile import inline_files
@@ -31,6 +34,8 @@ NOUNS = {
 def build(hint: Any, value: Any) -> Any:
     """Build an instance of the type `hint` from plain data, or raise an InputError that names the key at fault."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if hint == nn.Module | None and value is not None:
+        return build_network(value, _network_and_arguments)
     if origin in (types.UnionType, typing.Union):
         return _build_union(arguments, value)
     if origin is Literal:
@@ -56,6 +61,8 @@ def build(hint: Any, value: Any) -> Any:
 
 def describe(value: Any) -> Any:
     """Return the plain data from which `build` makes `value` again."""
+    if isinstance(value, nn.Module):
+        return describe_network(value, describe)
     if isinstance(value, Configurable):
         hints = typing.get_type_hints(type(value).__init__)
         given = {
@@ -97,6 +104,8 @@ def _build_union(options: tuple[Any, ...], value: Any) -> Any:
     """Build the first option that accepts the value, or raise the error of the first that fits its type."""
     if _takes_profile(options):
         value = inline_files(value)
+    if isinstance(value, dict) and any(map(_is_configurable, options)) and any(map(dataclasses.is_dataclass, options)):
+        options = tuple(option for option in options if _is_configurable(option) == ("class_path" in value))
     errors = []
     for option in options:
         if _fits(option, value):
@@ -152,6 +161,10 @@ def _build_configurable(base: type, value: str | dict[str, Any]) -> Any:
             cls = import_class(build(str, cls), base)
     with under("init_args"):
         return _construct(cls, build(dict, spec.get("init_args") or {}))
+
+
+def _network_and_arguments(cls: type, given: Any) -> tuple[Any, dict[str, Any]]:
+    return _construct(cls, build(dict, given)), given
 
 
 def _construct(cls: Any, given: dict[str, Any]) -> Any:

@@ -24,6 +24,7 @@ LOGGER_PATHS = ("save_dir", "name", "version", "sub_dir")
 LOGGER_OPTIONS = ("prefix", "flush_logs_every_n_steps", "log_graph", "default_hp_metric", "flush_secs", "max_queue")
 PLAIN_FILE_NAME = re.compile(r"([\w=. -]|\{[\w/]+(:\d*(\.\d+)?[defg])?\})*")
 """A file name that cannot lead out of its folder, such as best-{step}-{validation/objective:.1f}."""
+HOLDS_PICKLE = "holds a pickled network, and reading that runs its code"
 
 
 def needs_trust(config: dict[str, Any]) -> bool:
@@ -33,7 +34,7 @@ def needs_trust(config: dict[str, Any]) -> bool:
 
 def require_trusted(config: dict[str, Any], named_by_user: dict[str, Any] | None = None) -> None:
     """Refuse a checkpoint's config if it names a class or a path that is neither trusted nor named by the user."""
-    if risks := _risks(config) - _risks(named_by_user or {}):
+    if risks := _risks(config) - (_risks(named_by_user or {}) - {HOLDS_PICKLE}):
         raise InputError(f"the checkpoint {min(risks)}. If you trust it, add --trust (trust=True in Python).")
 
 
@@ -51,11 +52,20 @@ def without_own_folder(config: dict[str, Any]) -> dict[str, Any]:
 
 def _risks(config: dict[str, Any]) -> set[str]:
     """Describe each untrusted import and each outside path of a config, as a clause for an error message."""
-    allowed = TRUSTED | {SHIPPED: importlib.import_module(SHIPPED).__all__}
+    from codesign.control.policies.shipped import SHIPPED_NETWORKS  # late, since it loads torch
+
+    allowed = TRUSTED | {SHIPPED: importlib.import_module(SHIPPED).__all__, "codesign": SHIPPED_NETWORKS}
     names = {form for module, listed in allowed.items() for name in listed for form in (name, f"{module}.{name}")}
     classes = {_path_of(named) for named in _named_classes(config)} - names
     imports = {f"names {path[:80]!r}, and importing that runs its code" for path in classes}
+    imports |= {HOLDS_PICKLE} if _holds_key(config.get("model"), "pickled") else set()
     return imports | {f"has its {name} write to {str(path)[:80]!r}" for name, path in _own_paths(config)}
+
+
+def _holds_key(value: Any, key: str) -> bool:
+    if isinstance(value, dict):
+        return key in value or _holds_key(list(value.values()), key)
+    return isinstance(value, list) and any(_holds_key(item, key) for item in value)
 
 
 def _path_of(named: Any) -> str:
@@ -66,19 +76,27 @@ def _path_of(named: Any) -> str:
 
 
 def model_classes(model: dict[str, Any]) -> list[Any]:
-    """List the classes that a simulation needs: the equation, the cost terms and the actuators' dynamics."""
+    """List the classes that a simulation needs: those of the equation, the cost, the actuators and the network."""
     problem, actuators = model.get("problem", {}), model.get("actuators", {})
+    risk = problem.get("cost", {}).get("risk")
     specs = [
         problem.get("equation"),
         *_listed(problem.get("cost", {}).get("terms")),
         *_listed(actuators.get("dynamics")),
+        risk if not isinstance(risk, dict) or "class_path" in risk else None,
+        model.get("policy", {}).get("network"),
     ]
     return [spec.get("class_path") if isinstance(spec, dict) else spec for spec in specs if spec]
 
 
 def simulated_part(config: dict[str, Any]) -> dict[str, Any]:
     """Return the part of a config that must be trusted to simulate its design without training it."""
-    return {"model": {key: config["model"][key] for key in ("problem", "actuators")}}
+    return {"model": {key: config["model"][key] for key in ("problem", "actuators", "policy")}}
+
+
+def controlling_part(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the part of a config that must be trusted to run its controller alone."""
+    return {"model": {"policy": config["model"]["policy"]}}
 
 
 def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
@@ -87,6 +105,7 @@ def _named_classes(config: dict[str, Any]) -> Iterator[Any]:
     if "." in (algorithm := str(model.get("optimizer", {}).get("algorithm"))):
         yield algorithm
     yield from model_classes(model)
+    yield from _nested_classes(model.get("policy"))
     for key in CLASS_KEYS:
         for item in _listed(trainer.get(key)):
             if isinstance(item, dict):

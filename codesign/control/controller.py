@@ -1,5 +1,6 @@
 """The trained controller, which needs neither the equation nor Lightning."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from codesign.control.policies.feedback import Feedback
 from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import Limiter
 from codesign.control.policies.network import Layers
+from codesign.control.policies.scaled import in_precision
+from codesign.control.policies.wrapped import ModuleCall
 from codesign.inputs.nested import map_leaves
 from codesign.linear.gains import Gains
 from codesign.spde.fields import join_complex, split_complex
@@ -33,6 +36,7 @@ class Controller(nn.Module):
 
     Args:
         parts: The weights, gains and positions, as a checkpoint stores them.
+        network: The trained module, if the network is not the default one. It keeps a copy.
 
     Example:
         >>> import tempfile, torch, codesign
@@ -43,9 +47,10 @@ class Controller(nn.Module):
         torch.Size([5, 3])
     """
 
-    def __init__(self, parts: dict[str, Any]) -> None:
+    def __init__(self, parts: dict[str, Any], network: nn.Module | None = None) -> None:
         super().__init__()
         self._parts = _map_tensors(parts, lambda tensor: tensor.detach().to("cpu", copy=True))
+        self.network = None if network is None else copy.deepcopy(network).cpu().eval().requires_grad_(False)
 
     @property
     def positions(self) -> Tensor:
@@ -117,7 +122,7 @@ class Controller(nn.Module):
 
     @property
     def _feedback(self) -> Feedback:
-        return feedback_of(self._parts)
+        return feedback_of(self._parts, self.network)
 
     def _on_state(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
         parts = self._parts
@@ -161,8 +166,7 @@ class Controller(nn.Module):
         if memory.shape != expected:
             raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
         progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
-        _, following, activations = feedback(readings, state, self._told(set_points, readings), memory, progress)
-        commands = feedback.commands(activations, memory)
+        _, following, commands = feedback(readings, state, self._told(set_points, readings), memory, progress)
         return join_complex(commands) if is_complex else commands, following
 
     def _told(self, given: Any, readings: Tensor) -> Tensor:
@@ -180,6 +184,14 @@ class Controller(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
         """Make .to(), .cuda() and .double() reach the parts."""
         self._parts = _map_tensors(self._parts, fn)
+        if self.network is not None:
+            like = self._parts["level"]
+            self.network._apply(lambda values: in_precision(values, like.dtype).to(like.device))
+        return self
+
+    def train(self, mode: bool = True) -> "Controller":
+        """Leave the network in evaluation mode, in which it was trained."""
+        self.training = mode
         return self
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -189,12 +201,12 @@ class Controller(nn.Module):
         self._parts = state
 
 
-def feedback_of(parts: dict[str, Any]) -> Feedback:
-    """Build the feedback that a controller's parts describe."""
-    linear, filters = (None if parts[key] is None else Gains(**parts[key]) for key in ("linear", "filters"))
-    layers = Layers(parts["weights"], parts["biases"], parts["time_weight"], parts["writer"])
+def feedback_of(parts: dict[str, Any], module: nn.Module | None) -> Feedback:
+    """Build the feedback that a controller's parts describe, around its module if it has one."""
+    network = Layers.of(parts) if module is None else ModuleCall.of(parts["network"], module)
+    linear = None if parts["linear"] is None else Gains(**parts["linear"])
     integrator = None if parts["integrator"] is None else Integrator(**parts["integrator"])
-    return Feedback(layers, linear, filters, parts["probes"] is None, Limiter(**parts["limiter"]), integrator)
+    return Feedback(network, linear, parts["probes"] is None, Limiter(**parts["limiter"]), integrator)
 
 
 def _as_tensor(given: Any) -> Tensor:

@@ -12,16 +12,20 @@ from codesign.control.actuators import Actuators
 from codesign.control.hardware.actuation import check_dynamics
 from codesign.control.hardware.connections import actuated_fields, sensed_fields
 from codesign.control.hardware.footprints import Footprints
-from codesign.control.hardware.measurement import points_read
 from codesign.control.hardware.placement import Placement
+from codesign.control.hardware.readings import places_read, shape_read
 from codesign.control.learned import LearnedParameters
+from codesign.control.policies.interface import Shapes
 from codesign.control.policies.linear_feedback import LinearFeedback
-from codesign.control.policies.network import InputSizes, Network, optional_buffer
+from codesign.control.policies.neighbourhoods import Neighbourhoods
+from codesign.control.policies.network import DefaultNetwork, InputSizes
+from codesign.control.policies.scaled import ScaledNetwork, optional_buffer
+from codesign.control.policies.wrapped import WrappedNetwork
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.devices import upload
-from codesign.errors import under
+from codesign.errors import require, under
 from codesign.space.domain import CPU
 
 WIDE = 0.2
@@ -69,24 +73,33 @@ class Design(nn.Module):
         check_dynamics(actuators, self.actuated.command_count)
         start = self.placement.start(np.random.default_rng(seed))
 
-        readings = len(self.sensed.parts) * points_read(self.sensed.count, domain.geometry, policy.resolution)
-        readings = problem.unknowns if problem.reduction and not sensors.exist else readings
+        points = shape_read(self.sensed.count, domain.geometry, policy.resolution)
+        shape = (
+            problem.reduction.shape if problem.reduction and not sensors.exist else (len(self.sensed.parts), *points)
+        )
+        readings = math.prod(shape)
         commands, estimated = self.actuated.command_count, 0
         set_points, lagged = len(problem.set_points), commands * any(actuators.lags)
         self.period = round((policy.period or problem.dt) / problem.dt)
         """The steps from one sample to the next."""
-        self.must_settle = bool(problem.set_points or problem.uncertain or actuators.has_uncertain_gain)
+        self.must_settle = bool(problem.set_points or problem.is_uncertain or actuators.has_uncertain_gain)
         """Whether the steady state differs from rollout to rollout, so that the controller has to find it."""
         linear = None
         if policy.linear_start and not self.linear_start_obstacle:
-            estimated = math.ceil(ESTIMATE_SHARE * policy.memory_size) if sensors.exist else 0
+            share = ESTIMATE_SHARE if policy.network is None else 1  # another network brings its own memory
+            estimated = math.ceil(share * policy.memory_size) if sensors.exist else 0
             inputs = readings if sensors.exist else problem.unknowns
             known = set_points if sensors.exist else set_points + lagged
             linear = LinearFeedback(inputs, known, problem.steps, commands, sensors.exist, estimated)
-        generator = torch.Generator().manual_seed(seed)
-        tracked = lagged + commands * actuators.has_rate_limits
-        sizes = InputSizes(readings, set_points, estimated, policy.memory_size - estimated, tracked)
-        self.network = Network(sizes, commands, policy, problem.steps, generator)
+        self.network: ScaledNetwork
+        if policy.network is None:
+            tracked = lagged + commands * actuators.has_rate_limits
+            sizes = InputSizes(readings, set_points, estimated, policy.memory_size - estimated, tracked)
+            self.network = DefaultNetwork(sizes, commands, policy, problem.steps, torch.Generator().manual_seed(seed))
+        else:
+            with under("policy.network"):
+                shapes = Shapes(tuple(map(int, shape)), set_points, commands)
+                self.network = WrappedNetwork(policy, shapes, actuators.count, self._neighbourhoods(problem), seed)
         self.linear = linear
         self.learned = LearnedParameters(problem)
 
@@ -104,6 +117,16 @@ class Design(nn.Module):
             low, high = actuators.width_bounds
             self.width_logits = nn.Parameter(torch.logit((self.first_widths - low) / (high - low), 0.05) / 10)
 
+    def _neighbourhoods(self, problem: Problem) -> Neighbourhoods | None:
+        if not self.policy.is_local:
+            return None
+        message = "a local network reads the field at places, but this system's state is modes. Give it sensors."
+        require(self.sensors.exist or not problem.reduction, "", message)
+        domain, network = self.placement.domain, self.policy.network
+        places = None if self.sensors.exist else places_read(domain, self.policy.resolution)
+        reach, points = (getattr(network, name, None) for name in ("reach", "points"))
+        return Neighbourhoods(domain, self.actuators.count, places, reach, points)
+
     def _load_from_state_dict(self, state: State, prefix: str, *others: Any) -> None:
         self.integrator = optional_buffer(state, f"{prefix}integrator", self.fractions.device)
         super()._load_from_state_dict(state, prefix, *others)
@@ -111,6 +134,8 @@ class Design(nn.Module):
     @property
     def linear_start_obstacle(self) -> str | None:
         """The setting that rules out a linear start, in words, if there is one."""
+        if self.policy.is_local:
+            return "it suits only one count of actuators, and the network is local"
         if len(self.placement.searched) < sum(self.placement.movable):
             return "it suits only one layout, and positions are learned without the search"
         if self.policy.resolution and not self.sensors.exist:

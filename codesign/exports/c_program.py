@@ -1,25 +1,19 @@
-"""Builds the text of a C function from constant tables and products with them."""
+"""Builds the text of a C function from constant tables and statements."""
 
+import re
 import textwrap
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
-import torch
-from scipy import sparse
-from torch import Tensor
 
 from codesign.errors import RunError
 
-FACTORING_ERROR = 2e-6
-"""By how much factoring a table may change an entry, relative to the largest of its row and of its column."""
 TINY = 1e-30
 """Smaller constants are written as 0, since subnormal products are slow."""
+FLOAT_MAX = float(np.finfo(np.float32).max)
 
 HELPERS = {
-    "copy": """
-static void copy(const float *from, long count, float *to)
-{
-    for (long i = 0; i < count; i++) to[i] = from[i];
-}""",
     "add_product": """
 /* out += in * matrix, for a matrix that is stored row by row. */
 static void add_product(const float *restrict in, long rows, const float *restrict matrix, long columns,
@@ -28,114 +22,102 @@ static void add_product(const float *restrict in, long rows, const float *restri
     for (long i = 0; i < rows; i++)
         for (long j = 0; j < columns; j++) out[j] += in[i] * matrix[i * columns + j];
 }""",
-    "clip": """
-static float clip(float value, float low, float high)
+    "at_least": """
+static float at_least(float value, float low)
 {
-    return value < low ? low : value > high ? high : value;
+    return value < low ? low : value;
 }""",
-    "saturate": """
-/* The limits are the lowest and highest value, those between which nothing changes, and the width of each bend. */
-static float saturate(float value, const float *limits)
+    "at_most": """
+static float at_most(float value, float high)
 {
-    const float straight = clip(value, limits[2], limits[3]);
-    return clip(straight + limits[4] * tanhf((value - straight) / limits[4]), limits[0], limits[1]);
+    return value > high ? high : value;
 }""",
 }
-"""The functions that a step may call, each after those that it calls."""
+"""The functions that a step may call."""
 
 
 def literal(value: float) -> str:
     """Write a number as a float constant that reads back to the same bits."""
-    return f"{np.float32(value if abs(value) > TINY else 0)!s}f"
+    return f"{np.float32(np.clip(value, -FLOAT_MAX, FLOAT_MAX) if abs(value) > TINY else 0)!s}f"
 
 
 class CProgram:
-    """The tables and the statements of one function. Tables that change with time are indexed by `sample`."""
+    """The tables and the statements of one function.
 
-    def __init__(self) -> None:
+    Args:
+        known: Arrays by name. A table that holds the same numbers, in any order, takes that name.
+    """
+
+    def __init__(self, known: Mapping[str, np.ndarray]) -> None:
         self.tables: list[str] = []
         self.lines: list[str] = []
+        self.prefix, self._counts = "", Counter[str]()
+        self._known = {np.sort(values.astype(np.float32), axis=None).tobytes(): name for name, values in known.items()}
+        self._stored: dict[tuple[str, bytes], str] = {}
 
     def add(self, *lines: str) -> None:
         self.lines += lines
 
-    def section(self, comment: str) -> None:
+    def section(self, prefix: str, comment: str) -> None:
+        """Begin a part of the function, whose arrays and tables are named by the prefix."""
+        self.prefix = prefix
         self.add(*[""] * bool(self.lines), f"/* {comment} */")
 
     def each(self, count: int, statement: str) -> None:
         """Add a statement for each `i` below the count."""
-        if count:
+        if count == 1:
+            self.add(re.sub(r"\bi\b", "0", statement))
+        elif count:
             self.add(f"for (long i = 0; i < {count}; i++) {statement}")
 
-    def table(self, name: str, values: Tensor) -> str:
+    def array(self, count: int, kind: str = "") -> str:
+        """Declare an array of floats, and return its name."""
+        name = self._numbered(f"{self.prefix}{kind}")
+        self.add(f"float {name}[{count}];")
+        return name
+
+    def scalar(self, expression: str) -> str:
+        """Declare one float with that value, and return its name."""
+        name = self._numbered(self.prefix)
+        self.each(1, f"const float {name} = {expression};")
+        return name
+
+    def table(self, values: np.ndarray) -> str:
         """Store values as a flat array of constants, and return its name."""
-        if not values.isfinite().all():
+        if np.isnan(values).any():
             raise RunError("the controller's weights are not finite, so nothing was written. Train it again.")
-        words = map(literal, values.flatten().tolist())
-        return self._array("float", name, list(words))
+        values = values.astype(np.float32).ravel()
+        name = self._known.get(np.sort(values).tobytes(), f"{self.prefix}_table")
+        return self._constants("float", name, values, list(map(literal, values.tolist())))
 
-    def by_sample(self, name: str, values: Tensor) -> str:
-        """Store one entry per sample, or only one if they are equal, and return a pointer to the present one."""
-        if (values == values[0]).all():
-            return self.table(name, values[0])
-        return f"{self.table(name, values)} + sample * {values[0].numel()}"
-
-    def start(self, name: str, values: Tensor, table: str) -> None:
-        """Declare an array that holds the present one of the (samples, count) values."""
-        count = values.shape[1]
-        self.add(f"float {name}[{count}];", f"copy({self.by_sample(table, values)}, {count}, {name});")
-
-    def add_product(self, source: str, matrices: Tensor, target: str, name: str) -> None:
-        """Add  source @ matrix  to the target, for (samples, rows, columns) matrices."""
-        samples, rows, columns = matrices.shape
-        if not matrices.any():
-            return
-        steady = matrices[samples // 2]
-        directions, changes = _factored(matrices.double(), steady.double())
-        rank = directions.shape[1]
-        if not rank or steady.numel() + directions.numel() + changes.numel() >= matrices.numel():
-            stored = self.by_sample(name, matrices if rank else steady[None])
-            self.add(f"add_product({source}, {rows}, {stored}, {columns}, {target});")
-            return
-        along, stored = f"{name}_along", self.by_sample(f"{name}_changes", changes)
-        self.add(f"float {along}[{rank}] = {{0}};")
-        self.add(f"add_product({source}, {rows}, {self.table(name, steady)}, {columns}, {target});")
-        self.add(f"add_product({source}, {rows}, {self.table(f'{name}_directions', directions)}, {rank}, {along});")
-        self.add(f"add_product({along}, {rank}, {stored}, {columns}, {target});")
-
-    def add_sparse_product(self, source: str, matrix: sparse.coo_array, target: str, name: str) -> None:
-        """Add  source @ matrix  to the target, for a matrix that is mostly zero."""
-        rows, columns = (
-            self._array("long", f"{name}_{kind}", list(map(str, indices)))
-            for kind, indices in (("from", matrix.row), ("to", matrix.col))
-        )
-        weights = self.table(name, torch.from_numpy(matrix.data))
-        self.each(matrix.nnz, f"{target}[{columns}[i]] += {weights}[i] * {source}[{rows}[i]];")
+    def index(self, indices: np.ndarray) -> str:
+        """Return an expression for the `i`th of some whole numbers: a formula if they are regular, or else a table."""
+        steps = np.diff(indices)
+        inner = int(np.argmax(steps != steps[0])) + 1 if (steps != steps[:1]).any() else len(indices)
+        across, along = int(indices[inner % len(indices)] - indices[0]), int(steps[:1].sum())
+        counts = np.arange(len(indices))
+        if np.array_equal(indices, indices[0] + across * (counts // inner) + along * (counts % inner)):
+            factors = {f"(i / {inner})": across, f"(i % {inner})": along} if inner < len(indices) else {"i": along}
+            terms = [term if factor == 1 else f"{factor} * {term}" for term, factor in factors.items() if factor]
+            return " + ".join([str(indices[0])] * bool(indices[0]) + terms).replace("+ -", "- ") or "0"
+        kind = "unsigned short" if indices.max() < 1 << 16 else "long"
+        return self._constants(kind, f"{self.prefix}_order", indices, list(map(str, indices))) + "[i]"
 
     def text(self, signature: str) -> str:
         """Return the tables, the helpers that are called, and the function."""
-        parts = [signature, "{", textwrap.indent("\n".join(self.lines), "    "), "}", ""]
-        for name, helper in reversed(HELPERS.items()):
-            if any(f"{name}(" in part for part in parts):
-                parts.insert(0, helper.lstrip() + "\n")
-        return "\n".join([*self.tables, *parts])
+        body = textwrap.indent("\n".join(self.lines), "    ")
+        helpers = [helper.lstrip() + "\n" for name, helper in HELPERS.items() if f"{name}(" in body]
+        return "\n".join([*self.tables, *helpers, signature, "{", body, "}", ""])
 
-    def _array(self, kind: str, name: str, words: list[str]) -> str:
-        lines = (", ".join(words[first : first + 7]) for first in range(0, len(words), 7))
-        self.tables.append(f"static const {kind} {name}[{len(words)}] = {{\n    " + ",\n    ".join(lines) + "\n};\n")
-        return name
+    def _numbered(self, stem: str) -> str:
+        self._counts[stem] += 1
+        return f"{stem}_{self._counts[stem]}"
 
-
-def _factored(matrices: Tensor, steady: Tensor) -> tuple[Tensor, Tensor]:
-    """Write each matrix as  steady + directions @ changes[sample],  with as few directions as float32 can tell apart.
-
-    A Kalman filter's matrix changes only along its readings, so this makes its table many times smaller.
-    """
-    by_row = matrices.abs().amax((0, 2)).clamp(min=TINY)[:, None]
-    by_column = (matrices / by_row).abs().amax((0, 1)).clamp(min=TINY)
-    left = ((matrices - steady) / by_row / by_column).transpose(0, 1).flatten(1)
-    directions, rank = torch.linalg.svd(left, full_matrices=False).U, 0
-    while left.abs().max() > FACTORING_ERROR:
-        left = left - torch.outer(directions[:, rank], directions[:, rank] @ left)
-        rank += 1
-    return directions[:, :rank] * by_row, directions[:, :rank].T @ ((matrices - steady) / by_row)
+    def _constants(self, kind: str, stem: str, values: np.ndarray, words: list[str]) -> str:
+        if (key := (kind, values.tobytes())) not in self._stored:
+            is_new_name = stem in self._known.values() and stem not in self._stored.values()
+            self._stored[key] = name = stem if is_new_name else self._numbered(stem)
+            width = 7 if kind == "float" else 16
+            lines = ",\n    ".join(", ".join(words[first : first + width]) for first in range(0, len(words), width))
+            self.tables.append(f"static const {kind} {name}[{len(words)}] = {{\n    {lines}\n}};\n")
+        return self._stored[key]

@@ -1,8 +1,10 @@
 """Export the controller as ONNX."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -42,17 +44,32 @@ def onnx_files(controller: Controller, samples: dict[str, Tensor]) -> dict[str, 
     return files
 
 
-def _to_onnx(module: nn.Module, samples: dict[str, Tensor]) -> bytes:
+def _to_onnx(module: _Method, samples: dict[str, Tensor]) -> bytes:
     """Export a module as ONNX, check it on the named sample inputs, and return the file's content."""
+    proto = None
+    with suppress(*[Exception] * (module.controller.network is not None)):  # a user's code may fix the batch's size
+        proto = _exported(module, samples, takes_batches=True)
+    if module.controller.network is not None and not (proto and _agrees(proto, module, samples)):
+        proto = _row_by_row(_exported(module, samples, takes_batches=False))
+    if not (proto and _agrees(proto, module, samples)):
+        raise RunError(
+            f"the ONNX model that torch {torch.__version__} made does not match the controller, so nothing was "
+            "written. Upgrade torch and onnxscript, and export again."
+        )
+    proto.metadata_props.add(key="format_version", value=str(RECORD_FORMAT))
+    return proto.SerializeToString()
+
+
+def _exported(module: nn.Module, samples: dict[str, Tensor], takes_batches: bool) -> Any:
     batch = torch.export.Dim("batch", max=2**31)  # without a bound, torch 2.6 gives up and fixes the size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             module.eval(),
-            tuple(values[:2] for values in samples.values()),
+            tuple(values[: 1 + takes_batches] for values in samples.values()),
             input_names=list(samples),
             output_names=["commands", "next_memory"] if "memory" in samples else ["commands"],
-            dynamic_shapes=(tuple({0: batch} for _ in samples),),
+            dynamic_shapes=(tuple({0: batch} for _ in samples),) if takes_batches else None,
             dynamo=True,
             verbose=False,
         )
@@ -60,26 +77,51 @@ def _to_onnx(module: nn.Module, samples: dict[str, Tensor]) -> bytes:
     proto = program.model_proto
     for node in proto.graph.node:
         del node.metadata_props[:]  # stack traces, with paths of the exporting machine
-    proto.metadata_props.add(key="format_version", value=str(RECORD_FORMAT))
-    for size in (1, TRIALS):
-        _require_agreement(proto, module, {name: values[:size] for name, values in samples.items()})
-    return proto.SerializeToString()
+    return proto
 
 
-def _require_agreement(proto: Any, module: nn.Module, inputs: dict[str, Tensor]) -> None:
-    """Require the ONNX model to match the module and to take any batch size, which exporters may silently fix."""
+def _row_by_row(proto: Any) -> Any:
+    """Make a model for a batch of one take any batch, by scanning over its rows. `len(readings)` leads to that."""
+    from onnx import compose, helper, numpy_helper
+
+    def batched(value: Any) -> Any:
+        kind = value.type.tensor_type
+        return helper.make_tensor_value_info(
+            value.name, kind.elem_type, ["batch", *(own.dim_value for own in kind.shape.dim[1:])]
+        )
+
+    inputs, outputs = (list(map(batched, values)) for values in (proto.graph.input, proto.graph.output))
+    body, axis = compose.add_prefix_graph(proto.graph, "row/"), numpy_helper.from_array(np.array([1]), "row_axis")
+    rows, results = ([f"rows/{value.name}" for value in values] for values in (inputs, outputs))
+    nodes = [
+        *(
+            helper.make_node("Unsqueeze", [value.name, axis.name], [own])
+            for value, own in zip(inputs, rows, strict=True)
+        ),
+        helper.make_node("Scan", rows, results, body=body, num_scan_inputs=len(rows)),
+        *(
+            helper.make_node("Squeeze", [own, axis.name], [value.name])
+            for value, own in zip(outputs, results, strict=True)
+        ),
+    ]
+    proto.graph.CopyFrom(helper.make_graph(nodes, "controller", inputs, outputs, [axis]))
+    return proto
+
+
+def _agrees(proto: Any, module: nn.Module, samples: dict[str, Tensor]) -> bool:
+    """Tell whether the ONNX model matches the module and takes any batch size, which exporters may silently fix."""
     from onnx.reference import ReferenceEvaluator
 
-    expected = as_list(module(*inputs.values()))
-    batches = [value.type.tensor_type.shape.dim[0] for value in (*proto.graph.input, *proto.graph.output)]
-    try:
-        found = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
-        results = [torch.from_numpy(own).view_as(other) for own, other in zip(found, expected, strict=True)]
-        agrees = all(map(is_close, results, expected)) and not any(batch.dim_value for batch in batches)
-    except (RuntimeError, TypeError, ValueError):
-        agrees = False
-    if not agrees:
-        raise RunError(
-            f"the ONNX model that torch {torch.__version__} made does not match the controller, so nothing was "
-            "written. Upgrade torch and onnxscript, and export again."
-        )
+    if any(value.type.tensor_type.shape.dim[0].dim_value for value in (*proto.graph.input, *proto.graph.output)):
+        return False
+    for size in (1, TRIALS):
+        inputs = {name: values[:size] for name, values in samples.items()}
+        expected = as_list(module(*inputs.values()))
+        try:
+            found = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
+            results = [torch.from_numpy(own).view_as(other) for own, other in zip(found, expected, strict=True)]
+        except (RuntimeError, TypeError, ValueError):
+            return False
+        if not all(map(is_close, results, expected)):
+            return False
+    return True

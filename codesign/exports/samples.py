@@ -5,18 +5,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from codesign.runs.checkpoint import SavedRun
+from codesign.control.controller import Controller
 
 TRIALS = 5
 TOLERANCE = 1e-3
 """An export may differ from the controller by this share of the largest output."""
 
 
-def sample_inputs(saved: SavedRun) -> dict[str, Tensor]:
+def sample_inputs(controller: Controller) -> dict[str, Tensor]:
     """Return TRIALS rows of each input by its name. `state` and `readings` are float64, and any may have no columns."""
-    parts, weights = saved.controller.get_extra_state(), saved.design
+    parts = controller.get_extra_state()
     normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    shifts, scales = weights["network.input_shift"], weights["network.input_scale"]
+    shifts, scales = (torch.tensor(parts["usual"][name], dtype=torch.float64) for name in ("centres", "sizes"))
     seen, told = len(shifts) - len(parts["set_points"]), len(shifts)
     states = normal(TRIALS, *parts["state_shape"])
     groups = parts["sensor_level"].shape[1] if parts["probes"] is not None else len(states[0])
@@ -27,9 +27,10 @@ def sample_inputs(saved: SavedRun) -> dict[str, Tensor]:
     if size.numel() in (1, len(parts["read_parts"] or states[0])):  # otherwise the sensors read no whole parts
         read = parts["read_parts"] or slice(None)
         states.flatten(2)[:, read] = level + size * states.flatten(2)[:, read]
-    sizes = scales[told:]
+    sizes = torch.ones(controller.initial_memory().shape[1], dtype=torch.float64)
+    sizes[: len(scales) - told] = scales[told:]
     if parts["integrator"]:
-        sizes = torch.cat([sizes, parts["integrator"]["longest_step"]])
+        sizes[-len(parts["integrator"]["longest_step"]) :] = parts["integrator"]["longest_step"]
     return {
         "state": states,
         "readings": level + size * normal(TRIALS, *parts["sensor_level"].shape[1:]),

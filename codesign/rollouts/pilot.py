@@ -5,19 +5,15 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from codesign.control.policies.network import Network
-from codesign.errors import require
+from codesign.errors import require, warn
 from codesign.rollouts.diagnosis import require_true_blow_up
-from codesign.rollouts.growth import growth_of
+from codesign.rollouts.growth import Growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream, comfortable_chunk
 
 PILOT_ROLLOUTS = 64
-FAINTEST = 0.1
-"""The least scale of a number in a protected estimate, as a share of the largest."""
 UNSCALED = 1e-15
 """The output's scale in the first pilot run, at which a one-sided limit adds no command of its own."""
 
@@ -25,6 +21,7 @@ UNSCALED = 1e-15
 @torch.no_grad()
 def run_pilot(loop: ClosedLoop, seed: int) -> None:
     """Refuse a system that cannot be simulated, and scale the network of one that can."""
+    _warn_of_idle_memory(loop)
     if loop.design.policy.pilot_scaling:
         loop.design.network.output_scale.fill_(UNSCALED)
     paths = _pilot_paths(loop, seed)
@@ -38,6 +35,13 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     if loop.design.placement.sets_values:
         _require_effect(loop, paths)
     _set_scales(loop, paths, 1.0)
+
+
+def _warn_of_idle_memory(loop: ClosedLoop) -> None:
+    design = loop.design
+    has_filter = design.linear is not None and design.linear.memory_size
+    if design.policy.network is not None and design.policy.memory_size and not (has_filter or design.must_settle):
+        warn("model.policy.memory has no effect here: there is no Kalman filter, and the network keeps its own memory.")
 
 
 def _require_effect(loop: ClosedLoop, paths: Paths) -> None:
@@ -64,9 +68,22 @@ def _pilot_paths(loop: ClosedLoop, seed: int) -> Paths:
 def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
     if not loop.design.policy.pilot_scaling:
         return
-    task, network, calm = loop.task, loop.design.network, growth_of(paths)
-    objective = calm.of(paths.terms().objective).double().sum(0).mean().item() * task.steps / calm.steps
+    design, calm = loop.design, growth_of(paths)
+    centres, sizes = _fields_centres_and_sizes(loop, paths, calm)
+    design.network.scale_inputs(*_inputs_centres_and_sizes(loop, paths, calm, centres, sizes))
+    design.network.scale_memory(lambda: calm.of(loop.memories(paths.noise)), protects_estimate=design.must_settle)
+    drive = _typical_drive(loop, paths, calm, sizes)
 
+    def typical_commands() -> Tensor:
+        in_use = calm.of(paths.commands).square().mean((0, 1)).sqrt()
+        return torch.maximum(in_use, drive / paths.basis.from_commands.diagonal())
+
+    design.network.scale_output(output_share * drive, typical_commands)
+
+
+def _fields_centres_and_sizes(loop: ClosedLoop, paths: Paths, calm: Growth) -> tuple[Tensor, Tensor]:
+    """Return the state about which inputs are centred, with a batch of one, and each field's typical size."""
+    task = loop.task
     # A field's typical size covers both where it goes by itself and where it is asked to go.
     by_field = (paths.states[: calm.steps + 1, calm.is_calm] + loop.level).flatten(3)
     variance, mean = torch.var_mean(by_field, dim=(0, 1, 3), correction=0)
@@ -77,53 +94,44 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
         return torch.where(targeted.any(1), (values.mean(0) * targeted).sum(1) / targeted.sum(1), otherwise)
 
     size = (variance + over_targets((goal - mean[:, None]) ** 2, 0 * mean)).sqrt()
-    size = torch.where(size > 0, size, 1)
     # Inputs are measured from the targets. A drive toward them then starts out as negative feedback;
     # measured from the free state it starts out as positive feedback, and the loop can go unstable.
     centre = torch.where(targeted, goal.mean(0), over_targets(goal, mean)[:, None])
-    relative = (centre - level).view_as(paths.states[0, :1]).to(paths.states)
-    measurement, reading_level = loop.measurement()
-    network.input_shift[: network.readings] = measurement(relative)[0] + reading_level
-    if loop.design.sensors.exist and loop.design.sensed.readouts:  # they read no part of the state, so are measured
-        readings = measurement(calm.of(paths.states[1:]).flatten(0, 1)) - measurement(relative)
-        sizes_read = readings.double().unflatten(1, (len(loop.design.sensed.parts), -1)).square().mean((0, 2)).sqrt()
-        sizes_read = torch.where(sizes_read > 0, sizes_read, 1)
-    else:
-        sizes_read = size if task.stepping.reduction else torch.stack([size[part] for part in loop.design.sensed.parts])
-    network.input_scale[: network.readings] = sizes_read.repeat_interleave(network.readings // len(sizes_read))
-    if task.set_points:
-        network.input_shift[network.readings :] = task.set_points.means.mean(0)
-        network.input_scale[network.readings : network.told] = task.set_points.spreads
-    if len(network.input_scale) > network.told:  # what the filters hold depends on the scales above
-        memories = calm.of(loop.memories(paths.noise))
-        held = memories.double().square().mean((0, 1)).sqrt()
-        network.input_scale[network.told :] = torch.where((held > 0) & held.isfinite(), held, 1)
-        if loop.design.must_settle and loop.design.linear is not None and loop.design.linear.memory_size:
-            _protect_estimate(loop.design.network, held[: loop.design.linear.memory_size] > 0)
+    return (centre - level).view_as(paths.states[0, :1]).to(paths.states), torch.where(size > 0, size, 1)
 
+
+def _inputs_centres_and_sizes(
+    loop: ClosedLoop, paths: Paths, calm: Growth, centre: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the physical centre and the typical size of each reading, and then of each set point."""
+    task, sensed, (measurement, reading_level) = loop.task, loop.design.sensed, loop.measurement()
+    centres = measurement(centre)[0] + reading_level
+    if sensed.count and sensed.readouts:  # they read no part of the state, so are measured
+        readings = measurement(calm.of(paths.states[1:]).flatten(0, 1)) - measurement(centre)
+        sizes = readings.double().unflatten(1, (len(sensed.parts), -1)).square().mean((0, 2)).sqrt()
+        sizes = torch.where(sizes > 0, sizes, 1)
+    else:
+        sizes = size if task.stepping.reduction else torch.stack([size[part] for part in sensed.parts])
+    sizes = sizes.repeat_interleave(len(centres) // len(sizes))
+    if not task.set_points:
+        return centres, sizes
+    set_points = task.set_points
+    return torch.cat([centres, set_points.means.mean(0).to(centres)]), torch.cat([sizes, set_points.spreads.to(sizes)])
+
+
+def _typical_drive(loop: ClosedLoop, paths: Paths, calm: Growth, size: Tensor) -> float:
+    task = loop.task
+    objective = calm.of(paths.terms().objective).double().sum(0).mean().item() * task.steps / calm.steps
     # A tenth of the drive that would cost as much as the pilot did.
     drive = 0.1 * math.sqrt(2 * abs(objective) / task.problem.horizon) or 1.0
     fields = paths.basis.fields
     per_command = paths.basis.from_commands.diagonal()
-    drive = min(drive, ((loop.ratings.high - loop.ratings.low).double() / 2 * per_command).max().item())
+    within_limits = ((loop.ratings.high - loop.ratings.low).double() / 2 * per_command).max().item()
+    drive = min(drive, within_limits)
     # Where control is cheap that is far too much: it must not move the state by its size in one step.
     simulator = task.simulator_of(paths.noise, 0)
     start = simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
     pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
     overshoot = (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
-    network.output_scale.fill_(output_share * drive / max(1.0, overshoot))
-    if tracked := len(network.input_scale) - network.told - loop.design.policy.memory_size:
-        in_use = calm.of(paths.commands).square().mean((0, 1)).sqrt()
-        typical = torch.maximum(in_use, drive / max(1.0, overshoot) / per_command)
-        network.input_scale[-tracked:] = typical.repeat(tracked // len(typical))
-
-
-def _protect_estimate(network: Network, is_used: Tensor) -> None:
-    """Keep the network from writing to the Kalman filter's estimate, and from magnifying its faintest numbers.
-
-    Either lets it form slow loops, which no horizon is long enough to show, and which a changed plant makes unstable.
-    """
-    scales = network.input_scale[network.told :][: len(is_used)]
-    scales.copy_(torch.where(is_used, scales.clamp(min=FAINTEST * (scales * is_used).max()), scales))
-    if network.writer is not None:
-        network.writable = pad(~is_used, (0, len(network.writer) - len(is_used)), value=True).to(scales)
+    is_free = loop.footprints.is_free and not loop.design.actuators.command_price  # then only its effect sizes a drive
+    return min(drive / (overshoot if is_free and overshoot > 0 else max(1.0, overshoot)), within_limits)

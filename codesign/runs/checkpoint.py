@@ -9,9 +9,11 @@ from typing import Any
 import torch
 
 from codesign.config.schema import build
-from codesign.config.trust import require_trusted, simulated_part
+from codesign.config.trust import controlling_part, require_trusted, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.design import State
+from codesign.control.policies.wrapped import stored_module
+from codesign.control.policy import Policy
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.devices import usable_device
@@ -32,6 +34,8 @@ class SavedRun:
 
     path: Path
     checkpoint: dict[str, Any]
+    is_as_fitted: bool = True
+    """False once its hardware has been changed, so that what its folder records no longer describes it."""
 
     @property
     def folder(self) -> Path:
@@ -53,7 +57,20 @@ class SavedRun:
 
     @property
     def controller(self) -> Controller:
-        return Controller(self.checkpoint[SECTION]["controller"])
+        return self.load_controller()
+
+    def load_controller(self, trust: bool = False) -> Controller:
+        """Return the trained controller. Only a network of the user's own needs `trust`."""
+        parts = self.checkpoint[SECTION]["controller"]
+        if parts["network"] is None:
+            return Controller(parts)
+        if not trust:
+            require_trusted(controlling_part(self.config))
+        with under("model.policy"):
+            template = build(Policy, self.config["model"]["policy"]).network
+        state = {key.removeprefix("network."): own for key, own in self.design.items() if key.startswith("network.")}
+        with under("model.policy.network"):
+            return Controller(parts, stored_module(template, parts["network"], state, self.seed))
 
     @property
     def design(self) -> State:

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from codesign.control.policies.limiter import soft_limits
+from codesign.control.policies.scaled import usual_inputs
 
-CHECKPOINT_FORMAT = 5
+CHECKPOINT_FORMAT = 6
 """The format version of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """The format version of design.json and of exports."""
@@ -109,4 +110,13 @@ def _from_format_4(checkpoint: dict[str, Any]) -> None:
                 del state[key]
 
 
-MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
+def _from_format_5(checkpoint: dict[str, Any]) -> None:
+    """Say that the network is the default one, and give the controller the sizes of its usual inputs."""
+    section, state = checkpoint[SECTION], checkpoint["state_dict"]
+    usual = usual_inputs(state["design.network.input_shift"], state["design.network.input_scale"])
+    section["controller"] |= {"network": None, "usual": usual}
+    section["config"]["model"]["policy"]["network"] = None
+    section["start_jobs"] = None  # it was saved only once its start was chosen
+
+
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4, 5: _from_format_5}

@@ -25,7 +25,8 @@ class OneSidedShampoo(torch.optim.Optimizer):
 
     Here g is the (outputs, inputs) gradient, and m and E are Adam's bias-corrected moving averages. This is Shampoo
     (Gupta, Koren and Singer 2018, "Shampoo: Preconditioned Stochastic Tensor Optimization", ICML) with only its right
-    factor, whose exponent is then -1/2.
+    factor, whose exponent is then -1/2. A tensor with more axes counts as a matrix with a row for each output, and a
+    complex number as two real ones.
 
     Neighbouring nodes of a field carry nearly the same value. Adam learns their mean quickly, but their differences,
     which feedback needs, slowly. Whitening the inputs evens that out. Vectors, very wide matrices and groups with
@@ -59,10 +60,12 @@ class OneSidedShampoo(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        stepping = [(each, group) for group in self.param_groups for each in group["params"] if each.grad is not None]
-        if not stepping:
+        every = [(each, group) for group in self.param_groups for each in group["params"]]
+        if not (reached := [(each, group) for each, group in every if each.grad is not None and each.numel()]):
             return loss
-        states, gradients = [self.state[each] for each, _ in stepping], [each.grad for each, _ in stepping]
+        stepping = [(_as_real(each), group) for each, group in reached]
+        states = [self.state[each] for each, _ in reached]
+        gradients = [_as_matrix(_as_real(each.grad)) for each, _ in reached]
         # A run of format 1 or 2 stored no `spike`, and goes on as it began.
         spikes = [group.get("spike", SPIKE) if _whitens(each, group) else SPIKE for each, group in stepping]
         stale, gradients = [], _clipped(gradients, states, spikes)
@@ -79,8 +82,17 @@ class OneSidedShampoo(torch.optim.Optimizer):
         return loss
 
 
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def _as_matrix(values: Tensor) -> Tensor:
+    """Make the (outputs, inputs, *kernel) weights of a convolution a matrix with a row for each output."""
+    return values.flatten(1) if values.dim() > 2 else values
+
+
 def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
-    return group["whiten"] and parameter.dim() == 2 and parameter.shape[1] <= MAX_COLUMNS
+    return group["whiten"] and parameter.dim() >= 2 and parameter[0].numel() <= MAX_COLUMNS
 
 
 def _clipped(gradients: list[Tensor], states: list[dict[str, Any]], spikes: list[float]) -> list[Tensor]:
@@ -130,7 +142,8 @@ def _eigenpairs(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
 def _descend(parameter: Tensor, state: dict[str, Any], rate: float) -> None:
     """Take the preconditioned step. Its norm is capped, or a stale preconditioner could make it a leap."""
     if "inverse_root" not in state:
-        parameter.addcdiv_(state["mean"], state["square"].sqrt() + 1e-12, value=-rate)
+        mean, square = (state[name].view(parameter.shape) for name in ("mean", "square"))
+        parameter.addcdiv_(mean, square.sqrt() + 1e-12, value=-rate)
         return
-    direction, usual_norm = state["mean"] @ state["inverse_root"], math.sqrt(parameter.numel())
+    direction, usual_norm = (state["mean"] @ state["inverse_root"]).view(parameter.shape), math.sqrt(parameter.numel())
     parameter.addcdiv_(direction, vector_norm(direction).clamp_(min=usual_norm), value=-rate * usual_norm)

@@ -11,10 +11,10 @@ import torch
 from scipy.io import loadmat
 
 import codesign
-from codesign.control.controller import Controller
 from codesign.exports.c_check import CompiledController
-from codesign.exports.c_program import CProgram
+from codesign.exports.c_program import HELPERS
 from codesign.exports.c_source import c_files
+from codesign.exports.compact_gains import Table
 from codesign.exports.state_space import state_space_file
 from codesign.rollouts.pilot import rescale
 from tests.cases import CASES
@@ -70,9 +70,11 @@ def test_strict_c_gives_the_commands_of_the_closed_loop_for_two_horizons(tmp_pat
 def test_a_table_that_changes_along_few_directions_is_stored_small():
     normal = torch.Generator().manual_seed(0)
     steady, directions, changes = (torch.randn(shape, generator=normal) for shape in [(50, 40), (50, 2), (30, 2, 40)])
-    program, units = CProgram(), torch.logspace(-3, 3, 50)[:, None]
-    program.add_product("x", units * (steady + directions @ changes), "y", "table")
-    assert sum(int(re.search(r"\[(\d+)\]", table)[1]) for table in program.tables) == 50 * 40 + 50 * 2 + 30 * 2 * 40
+    matrices = torch.logspace(-3, 3, 50)[:, None] * (steady.double() + directions.double() @ changes.double())
+    table, values = Table(matrices), torch.logspace(3, -3, 50)[None]
+    assert table.steady.numel() + table.directions.numel() + table.changes.numel() == 50 * 40 + 50 * 2 + 30 * 2 * 40
+    found = table.add_product(torch.zeros(40), values, lambda entries: entries[7])
+    torch.testing.assert_close(found, (values.double() @ matrices[7]).float(), rtol=0, atol=1e-4)
 
 
 def test_without_extras_or_a_compiler_the_c_files_are_still_written(trained, monkeypatch):
@@ -88,8 +90,7 @@ def test_without_extras_or_a_compiler_the_c_files_are_still_written(trained, mon
 
 @needs_compiler
 def test_c_code_that_does_not_match_the_controller_is_not_written(trained, refused, monkeypatch, tmp_path):
-    step = Controller.step
-    monkeypatch.setattr(Controller, "step", lambda *given: [1.01 * own for own in step(*given)])
+    monkeypatch.setitem(HELPERS, "add_product", HELPERS["add_product"].replace("+= in[i]", "+= 1.01f * in[i]"))
     assert "controller.c does not match" in refused("export", trained, "--out", "out", code=1)
     assert not (tmp_path / "out").exists()
 

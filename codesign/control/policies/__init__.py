@@ -1,1 +1,1 @@
-"""Feedback laws: the network, its memory, and the linear feedback to which it adds."""
+"""The parts of a policy: a network, a linear feedback, an integrator and a limiter, and how they compose."""

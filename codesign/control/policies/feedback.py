@@ -1,4 +1,4 @@
-"""One step of a controller. Training, the linear controllers and `codesign.load` all run this one."""
+"""One step of a controller. Training, the linear controllers, `codesign.load` and the exports all run this one."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,12 +8,14 @@ from torch import Tensor
 
 from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import Limiter
-from codesign.control.policies.network import Layers
-from codesign.linear.gains import Gains
+from codesign.control.policies.part import Part, Signals, joined
 
 
 class Law(Protocol):
-    """A feedback with a state of its own, such as an LQG controller or a recurrent memory."""
+    """A linear feedback with a state of its own, such as an LQG controller. It sees all that it is told in one row.
+
+    One whose `intake` is not None also has `corrected`, by which it learns what drives really acted.
+    """
 
     @property
     def memory_size(self) -> int: ...
@@ -26,14 +28,12 @@ class Law(Protocol):
 class Feedback:
     """drives = limiter(network + linear feedback + integral action),  where any part may be absent.
 
-    The network sees the readings, the set points, the memory and t. The linear feedback sees the readings or the state,
-    and the set points. The memory holds its estimate of the state, what the learned `filters` keep, what the limiter
-    knows of the actuators, and last the integrator's trims, which the network does not see.
+    The memory holds each part's own, in the order of `memory_sizes`. A network may return more than its own memory.
+    What comes first is then added to the linear feedback's estimate of the state.
     """
 
-    layers: Layers | None = None
+    network: Part | None = None
     linear: Law | None = None
-    filters: Law | None = None
     linear_sees_state: bool = False
     """Whether the linear feedback sees the state and the lagging commands, in place of the readings."""
     limiter: Limiter | None = None
@@ -42,7 +42,7 @@ class Feedback:
 
     @property
     def memory_sizes(self) -> list[int]:
-        parts = (self.linear, self.filters, self.limiter, self.integrator)
+        parts = (self.linear, self.network, self.limiter, self.integrator)
         return [0 if part is None else part.memory_size for part in parts]
 
     @property
@@ -51,40 +51,28 @@ class Feedback:
 
     def __call__(
         self, readings: Tensor, state: Tensor | None, set_points: Tensor, memory: Tensor, when: int | Tensor
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Return the drives within their limits, the next memory, and the activations.
-
-        The activations are the network's input and each layer's result. The last is the drives before their limits.
-        """
-        told = _joined(readings, set_points)
-        inputs = _joined(told, memory)
-        estimate, filtered, tracked, trims = memory.split(self.memory_sizes, dim=1)
-        activations = [inputs, *self.layers(inputs[:, : len(self.layers.weights[0])], when)] if self.layers else []
-        seen, lagged = told, tracked[:, :0]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the drives within their limits, the next memory, and the physical commands."""
+        estimate, learned, actuators, trims = memory.split(self.memory_sizes, dim=1)
+        signals, linear, limiter = Signals(set_points, estimate, actuators), self.linear, self.limiter
+        seen, lagged, written = readings, actuators[:, :0], estimate[:, :0]
         if self.linear_sees_state and state is not None:
-            seen = _joined(state.flatten(1), set_points)
-            lagged = tracked[:, : self.limiter.lagged_size] if self.limiter else lagged
-        if self.linear is not None:
-            linear_drives, estimate = self.linear(_joined(seen, lagged), estimate, when)
-            activations.append(activations.pop() + linear_drives if activations else linear_drives)
-        if self.integrator and self.limiter:
-            activations.append(torch.addmm(activations.pop(), trims, self.limiter.from_commands))
-            trims = self.integrator(seen, trims, self.commands(activations, memory), self.limiter, when)
-        drives, tracked = self.limiter(activations[-1], tracked) if self.limiter else (activations[-1], tracked)
-        if isinstance(self.linear, Gains) and self.linear.intake is not None:
-            estimate = self.linear.corrected(estimate, drives - linear_drives, when)
-        learned = estimate if self.filters is None else _joined(estimate, self.filters(told, filtered, when)[1])
-        if self.layers and self.layers.writer:
-            learned = self.layers.written(learned, activations[-2][:, : len(self.layers.weights[-1])])
-        return drives, _joined(learned, tracked, trims), activations
+            seen, lagged = state.flatten(1), actuators[:, : limiter.lagged_size if limiter else 0]
 
-    def commands(self, activations: list[Tensor], memory: Tensor) -> Tensor:
-        """Return a step's physical commands, from its activations and the memory with which it began."""
-        assert self.limiter is not None
-        return self.limiter.commands(activations[-1], memory.split(self.memory_sizes, dim=1)[2])
+        if self.network is not None:
+            asked, following = self.network(readings, signals, learned, when)
+            written, learned = following.split([following.shape[1] - learned.shape[1], learned.shape[1]], dim=1)
+        if linear is not None:
+            linear_drives, estimate = linear(joined(seen, set_points, lagged), estimate, when)
+            asked = linear_drives if self.network is None else asked + linear_drives
+        if self.integrator and limiter:
+            trimming, summed = self.integrator(seen, signals, trims, when)
+            asked = torch.addmm(asked, trimming, limiter.from_commands)
 
-
-def _joined(*pieces: Tensor) -> Tensor:
-    """Put (batch, any) values side by side, without a copy if only one has any."""
-    filled = [piece for piece in pieces if piece.shape[1]]
-    return torch.cat(filled, dim=1) if len(filled) > 1 else (filled or pieces)[0]
+        drives, actuators, commands = limiter(asked, actuators) if limiter else (asked, actuators, asked)
+        if self.integrator and limiter:
+            trims = limiter.without_windup(trims, summed, commands)
+        if getattr(linear, "intake", None) is not None:
+            estimate = linear.corrected(estimate, drives - linear_drives, when)  # type: ignore[union-attr]
+        estimate = estimate + written if written.shape[1] else estimate
+        return drives, joined(estimate, learned, actuators, trims), commands

@@ -5,17 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from codesign.control.policies.limiter import Limiter
-
-LEAST_HEADROOM = 0.05
-"""The share of a limit's bend within which a command counts as saturated."""
+from codesign.control.policies.part import Signals, joined
 
 
 class Integrator(NamedTuple):
     """Sums  [readings or state, set points] @ matrix + shift  into a trim of each command, which is its memory.
 
     Within the horizon it rests, since the rest of the controller is optimal there. Against windup, it adds at most
-    `longest_step` at a time, and nothing toward a limit that a command has reached.
+    `longest_step` at a time.
     """
 
     matrix: Tensor
@@ -36,13 +33,9 @@ class Integrator(NamedTuple):
     def memory_size(self) -> int:
         return len(self.shift)
 
-    def __call__(self, seen: Tensor, trims: Tensor, commands: Tensor, limiter: Limiter, when: int | Tensor) -> Tensor:
-        """Return the next trims, given the commands that these ones have led to."""
-        steps = torch.addmm(self.shift, seen, self.matrix)
+    def __call__(self, seen: Tensor, signals: Signals, trims: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
+        """Return what it adds to the commands, and the next trims."""
+        steps = torch.addmm(self.shift, joined(seen, signals.set_points), self.matrix)
         steps = (steps / self.longest_step).clamp(-1, 1) * self.longest_step
-        if limiter.limits:
-            low, high, *_, softness = limiter.limits
-            headroom = torch.where(steps > 0, high - commands, commands - low) / softness
-            steps = torch.where(headroom > LEAST_HEADROOM, steps, 0)
         is_active = when[:, None] >= 1 if isinstance(when, Tensor) else self.is_active[when] > 0
-        return torch.where(is_active, trims + steps, trims)
+        return trims, torch.where(is_active, trims + steps, trims)

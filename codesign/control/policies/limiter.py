@@ -8,6 +8,8 @@ from torch import Tensor
 
 FAR = 1e30
 """It stands for no limit, since infinity would make gradients undefined."""
+LEAST_HEADROOM = 0.05
+"""The share of a limit's bend within which a command counts as saturated."""
 
 
 def soft_limits(low: Tensor, high: Tensor, softness: Tensor) -> list[Tensor]:
@@ -47,7 +49,7 @@ class Limiter(NamedTuple):
     def memory_size(self) -> int:
         return self.lagged_size + (len(self.to_commands) if self.step_limits else 0)
 
-    def commands(self, drives: Tensor, memory: Tensor) -> Tensor:
+    def _commands(self, drives: Tensor, memory: Tensor) -> Tensor:
         commands = drives @ self.to_commands
         if self.limits:
             commands = saturate(commands, self.limits)
@@ -57,15 +59,21 @@ class Limiter(NamedTuple):
             commands = commands.clamp(*self.limits[:2]) if self.limits else commands  # the first 0 may lie outside
         return commands
 
-    def __call__(self, drives: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the drives that give the limited commands, and the next memory."""
-        if not (self.limits or self.memory_size):
-            return drives, memory
-        commands, kept = self.commands(drives, memory), []
+    def without_windup(self, trims: Tensor, summed: Tensor, commands: Tensor) -> Tensor:
+        """Return an integrator's `summed` trims, except where they grow toward a limit that a command has reached."""
+        if not self.limits:
+            return summed
+        low, high, *_, softness = self.limits
+        headroom = torch.where(summed > trims, high - commands, commands - low) / softness
+        return torch.where(headroom > LEAST_HEADROOM, summed, trims)
+
+    def __call__(self, drives: Tensor, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the drives that give the limited commands, the next memory, and those commands."""
+        commands, kept = self._commands(drives, memory), []
         if self.response is not None:
             lagged = memory[:, : self.lagged_size]
             kept.append(torch.addcmul(lagged, commands - lagged, self.response))
         if self.step_limits:
             kept.append(commands)
         limited = commands @ self.from_commands if self.limits or self.step_limits else drives
-        return limited, torch.cat(kept, dim=1) if kept else memory
+        return limited, torch.cat(kept, dim=1) if kept else memory, commands

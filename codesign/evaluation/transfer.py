@@ -1,0 +1,130 @@
+"""Put a trained local network on other actuators, or on another domain."""
+
+from dataclasses import replace
+
+from codesign.config.files import Config, merge
+from codesign.config.schema import build, describe
+from codesign.control.design import Design
+from codesign.control.policies.wrapped import WrappedNetwork
+from codesign.control.settings import ModelSettings
+from codesign.control.task import Task
+from codesign.errors import require, under
+from codesign.evaluation.changes import PLACING, RETRAIN
+from codesign.initialization.moves import Moves
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.pilot import run_pilot
+from codesign.runs.checkpoint import SavedRun
+from codesign.runs.formats import SECTION
+from codesign.waiting import waiting_for
+
+DOMAIN = ("model.problem.grid", "model.problem.mesh")
+REARRANGING = (
+    *DOMAIN,
+    *(f"model.{group}.{key}" for group in ("actuators", "sensors") for key in ("count", "positions")),
+)
+"""The changes for which a local network is set up anew. Under any other it stays as it is, like every controller."""
+
+
+def is_transfer(trained: ClosedLoop, stored: Config, changes: Config) -> bool:
+    return trained.design.policy.is_local and any(key.startswith(REARRANGING) for key in _changed_keys(stored, changes))
+
+
+def transferred_run(saved: SavedRun, changes: Config, trust: bool) -> SavedRun:
+    """Return the run as it would be stored with the changed hardware, or the run itself if nothing changes."""
+    if not (keys := _changed_keys(saved.config, changes)):
+        return saved
+    trained = saved.closed_loop(trust)
+    message = "cannot change a trained controller. Only a local network takes other actuators, sensors or a grid."
+    require(is_transfer(trained, saved.config, changes), keys[0], message)
+    loop, settings = _transferred(trained, saved.config, changes)
+    section = {
+        "config": saved.config | {"model": describe(settings)},
+        "controller": loop.controller().get_extra_state(),
+    }
+    state = {f"design.{name}": values for name, values in loop.design.snapshot().items()}
+    checkpoint = saved.checkpoint | {SECTION: saved.checkpoint[SECTION] | section, "state_dict": state}
+    return replace(saved, checkpoint=checkpoint, is_as_fitted=False)
+
+
+def transferred_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
+    """Return the local network's loop on the problem as a config changes it, and the keys that differ."""
+    return _transferred(trained, stored, changes)[0], _changed_keys(stored, changes)
+
+
+def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, ModelSettings]:
+    keys, domain = _changed_keys(stored, changes), trained.task.domain
+    for key in keys:
+        is_fixed = key.startswith("model.policy") and key not in ("model.policy.period", "model.policy.resolution")
+        is_fixed |= key.startswith(("model.sensors.fields", "model.sensors.kind"))
+        require(not is_fixed, key, f"is part of the trained controller. {RETRAIN}")
+    model = merge(stored["model"], changes.get("model", {}))
+    with under("model"):
+        for section, value in model.items():
+            require(isinstance(value, dict), section, "must be a mapping of keys to values.")
+        settings = build(ModelSettings, _with_hardware(trained, model, keys))
+        design = settings.design(seed=0)
+        _require_same_inputs(trained, settings, design)
+        _spread_evenly(design)
+        design.learned = trained.design.learned
+        design.network.set_precision(domain.dtype)
+        with under("problem"), waiting_for("setting up the changed problem"):
+            task = Task(settings.problem, domain.device, domain.dtype)
+    loop = ClosedLoop(task, design.to(domain.device), trained)
+    run_pilot(loop, seed=0)  # for the targets, from which readings at new places are measured
+    sees_the_same = not design.sensors.exist and not any(key.startswith((*DOMAIN, "model.policy")) for key in keys)
+    _local(design).adopt_weights(_local(trained.design), sees_the_same)
+    return loop, settings
+
+
+def _changed_keys(stored: object, changes: object, key: str = "") -> list[str]:
+    """List the dotted key of each value that the changes give and the stored config does not have."""
+    if isinstance(changes, dict) and isinstance(stored, dict):
+        nested = (_changed_keys(stored.get(name), value, f"{key}.{name}") for name, value in changes.items())
+        return [each for own in nested for each in own]
+    return [] if stored == changes else [key.lstrip(".")]
+
+
+def _with_hardware(trained: ClosedLoop, model: Config, keys: list[str]) -> Config:
+    """Fix each group of hardware at its stated or trained positions, or leave it free to be spread evenly."""
+    design, has_moved = trained.design, any(key.startswith(DOMAIN) for key in keys)
+    layouts = {"actuators": design.actuator_layout} | (
+        {"sensors": design.sensor_layout} if design.sensors.placed else {}
+    )
+    for group, layout in layouts.items():
+        stated = {key: model[group][key] for key in ("count", "positions") if f"model.{group}.{key}" in keys}
+        if isinstance(positions := stated.get("positions"), list) and positions:
+            found = PLACING | {"count": stated.get("count", len(positions))}
+        elif "count" in stated or has_moved:
+            found = {"positions": None if group == "actuators" else [], "learn_positions": True, "search": False}
+            found["count"] = stated.get("count", len(layout))
+        else:
+            found = PLACING | {"positions": layout.tolist()}
+        model = merge(model, {group: found})
+    widths = design.widths.detach()
+    is_recounted = model["actuators"]["count"] != len(widths)
+    found = {"actuators.width": (widths.mean() if is_recounted else widths).tolist(), "actuators.width_bounds": None}
+    found["policy.period"] = design.period * trained.task.dt
+    for key, value in found.items():
+        section, name = key.split(".")
+        model = model if f"model.{key}" in keys else merge(model, {section: {name: value}})
+    return model
+
+
+def _spread_evenly(design: Design) -> None:
+    if free := [row for row, is_movable in enumerate(design.placement.movable) if is_movable]:
+        design.place(Moves(design.placement, design.widths.tolist(), design.layout, free).evenly_spread())
+
+
+def _require_same_inputs(trained: ClosedLoop, settings: ModelSettings, design: Design) -> None:
+    problem, original = settings.problem, trained.task.problem
+    message = f"the network was trained for the fields {', '.join(original.fields.parts)}, and takes no others."
+    require(problem.fields == original.fields, "problem.equation", f"{message} {RETRAIN}")
+    message = f"the network was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
+    require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
+    message = f"the network was trained on a domain with {original.geometry.dims} axes. {RETRAIN}"
+    require(_local(design).shapes == _local(trained.design).shapes, "problem", message)
+
+
+def _local(design: Design) -> WrappedNetwork:
+    assert isinstance(design.network, WrappedNetwork)
+    return design.network
