@@ -17,7 +17,7 @@ from codesign.config.objects import split_objects
 from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted, without_own_folder
 from codesign.control.optimization import SHAMPOO
-from codesign.control.settings import DataSettings, ModelSettings
+from codesign.control.settings import DataSettings, ModelSettings, sizes_for
 from codesign.control.task import Task
 from codesign.errors import InputError, require, require_positive, under
 from codesign.inputs.classes import class_name
@@ -76,7 +76,7 @@ def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None)
     with under("model"):
         model = build(ModelSettings, config["model"])
         config["model"] = describe(model)
-    sizes = _affordable_sizes(model)
+    sizes = sizes_for(model.problem.cost.objective) | _affordable_sizes(model)
     with under("data"):
         data = build(DataSettings, merge({"data": sizes}, {"data": config["data"]})["data"])
         config["data"] = describe(data)
