@@ -1,13 +1,14 @@
 """Export trained runs as C, and measure each compiled controller: in closed loop, and for its time and its size."""
 
 import argparse
-import math
 import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import torch
+from benchmarks.fits import last_checkpoint
+from results.page import Row, markdown
 from torch import Tensor
 
 from codesign.evaluation.refinement import Resolution
@@ -52,7 +53,12 @@ def objectives(loop: ClosedLoop, controller: Any, rollouts: int) -> tuple[Tensor
     return torch.cat(found), kept["inputs"]
 
 
-def row(run: Path, rollouts: int, folder: Path) -> list[str]:
+def row(run: Path, rollouts: int) -> Row:
+    with tempfile.TemporaryDirectory() as scratch:
+        return _measured_in(Path(scratch), run, rollouts)
+
+
+def _measured_in(folder: Path, run: Path, rollouts: int) -> Row:
     saved = read_run(run)
     loop, controller = saved.closed_loop(trust=True), saved.controller.float()
     for name, text in c_files(controller, saved.design).items():
@@ -65,12 +71,11 @@ def row(run: Path, rollouts: int, folder: Path) -> list[str]:
     for command in ("cc -std=c99 -O2 -c controller.c", "cc -std=c99 -O2 timer.c controller.o -o timer -lm"):
         subprocess.run(command.split(), cwd=folder, check=True)
     microseconds = float(subprocess.run([folder / "timer"], capture_output=True, check=True).stdout)
-    return [
-        f"{python.mean():.6g} ± {python.std() / math.sqrt(rollouts):.2g}",
-        f"{compiled.mean():.6g}",
-        f"{microseconds:.1f}",
-        f"{(folder / 'controller.o').stat().st_size / 1024:.0f}",
-    ]
+    return {
+        "objective, C over Python": f"{compiled.mean() / python.mean():.5f}",
+        "time per step": f"{microseconds:.1f} µs",
+        "size": f"{(folder / 'controller.o').stat().st_size / 1024:.0f} KiB",
+    }
 
 
 def main() -> None:
@@ -80,11 +85,7 @@ def main() -> None:
     )
     parser.add_argument("--rollouts", type=int, default=200)
     options = parser.parse_args()
-    print("| run | objective in Python | in C | µs per step | KiB |", "|---" * 5 + "|", sep="\n")
-    for folder in options.folders:
-        with tempfile.TemporaryDirectory() as scratch:
-            cells = row(max(folder.glob("**/checkpoints/last.ckpt")), options.rollouts, Path(scratch))
-        print("|", " | ".join([folder.name, *cells]), "|", flush=True)
+    print(markdown([{"run": each.name} | row(last_checkpoint(each), options.rollouts) for each in options.folders]))
 
 
 if __name__ == "__main__":

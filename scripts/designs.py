@@ -7,8 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from benchmarks.fits import RECIPES, in_parallel, remembered, trained
+from benchmarks.fits import RECIPES, Workload, in_parallel, remembered, trained
 from benchmarks.problems import KINDS, generate, generate_on_rig, generate_sensed
+from results.page import Row, markdown, percent
 
 import codesign
 from codesign.initialization.lqg_search import best_lqg_layout
@@ -17,23 +18,25 @@ from codesign.runs.checkpoint import read_run
 
 GENERATORS = {"designs": generate, "sensed_designs": generate_sensed, "rig_designs": generate_on_rig}
 REFERENCE_STARTS = {1: 30, 2: 12}
+FIRST_SEED = 1000
 
 
-def outcome(seed: int, recipe: str, out: Path, kind: str) -> dict[str, Any]:
+def outcome(seed: int, recipe: str, kind: str, work: Workload) -> dict[str, Any]:
     """Finished ones are kept."""
     warnings.simplefilter("ignore")
-    model = remembered(out / f"{seed}/problem.json", lambda: GENERATORS[kind](seed))
-    folder = out / str(seed) / recipe
+    model = remembered(work.out / f"{seed}/problem.json", lambda: GENERATORS[kind](seed))
+    folder = work.out / str(seed) / recipe
 
     def measure() -> dict[str, Any]:
-        path, seconds = trained(model, recipe, folder)
+        path, seconds = trained(model, recipe, folder, work)
         if not path.name:
             return {"gap": float("inf"), "seconds": seconds}
-        result, loop = codesign.evaluate(path, search=False, rollouts=1000), read_run(path).closed_loop()
+        result, loop = codesign.evaluate(path, search=False, rollouts=work.size(1000, 16)), read_run(path).closed_loop()
         design, optimum = loop.design, result["optimum_at_positions"]
-        search = (design.layout, REFERENCE_STARTS[loop.task.domain.dims])
+        search = (design.layout, work.size(REFERENCE_STARTS[loop.task.domain.dims]))
         best = min(
-            optimum, remembered(out / f"{seed}/best.json", lambda: best_lqg_layout(LQGSolver(loop), *search).objective)
+            optimum,
+            remembered(work.out / f"{seed}/best.json", lambda: best_lqg_layout(LQGSolver(loop), *search).objective),
         )
         policy_gap = float("inf") if result["policy_gap"] is None else result["policy_gap"]
         worth = result["uncontrolled_objective"] / best
@@ -47,13 +50,34 @@ def outcome(seed: int, recipe: str, out: Path, kind: str) -> dict[str, Any]:
     return remembered(folder / "outcome.json", measure)
 
 
-def outcomes(seed: int, recipes: list[str], out: Path, kind: str) -> list[dict[str, Any]]:
-    return [outcome(seed, recipe, out, kind) for recipe in recipes]
+def outcomes(seed: int, recipes: list[str], kind: str, work: Workload) -> list[dict[str, Any]]:
+    return [outcome(seed, recipe, kind, work) for recipe in recipes]
+
+
+def chosen_seeds(first: int, count: int, has_plates: bool) -> list[int]:
+    return [seed for seed in range(first, first + count) if has_plates or KINDS[seed % len(KINDS)] != "plate"]
+
+
+def rows(kind: str, seeds: list[int], recipes: list[str], work: Workload) -> list[Row]:
+    results = in_parallel(work.jobs, outcomes, [(seed, recipes, kind, work) for seed in seeds])
+    return list(map(_summary, recipes, zip(*results, strict=True)))
+
+
+def _summary(recipe: str, results: tuple[dict[str, Any], ...]) -> Row:
+    gaps, limits = [each["gap"] for each in results], {"within 0.5%": 0.005, "1%": 0.01, "3%": 0.03}
+    return {
+        "recipe": recipe,
+        "problems": len(gaps),
+        **{column: sum(gap <= limit for gap in gaps) for column, limit in limits.items()},
+        "median gap": percent(statistics.median(gaps)),
+        "worst": percent(max(gaps)),
+        "median fit": f"{statistics.median(each['seconds'] for each in results):.1f} s",
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed; those below 1000 were used in tuning")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed; lower ones were used in tuning")
     parser.add_argument("--count", type=int, default=36)
     parser.add_argument("--recipes", nargs="+", default=["default"], choices=[*RECIPES, "all"], metavar="NAME")
     parser.add_argument("--no-plates", action="store_true", help="leave out the slow ones")
@@ -66,16 +90,8 @@ def main() -> None:
     out = (options.out or Path("runs", kind)).absolute()
     every_recipe = [recipe for recipe in RECIPES if options.sensors or recipe != "no memory"]
     recipes = every_recipe if "all" in options.recipes else options.recipes
-    seeds = range(options.first, options.first + options.count)
-    chosen = [seed for seed in seeds if not (options.no_plates and KINDS[seed % len(KINDS)] == "plate")]
-    results = list(in_parallel(options.jobs, outcomes, [(seed, recipes, out, kind) for seed in chosen]))
-    print("| recipe | problems | within 0.5% | 1% | 3% | median gap | worst | median fit |", "|---" * 8 + "|", sep="\n")
-    for recipe, column in zip(recipes, zip(*results, strict=True), strict=True):
-        gaps, seconds = [each["gap"] for each in column], statistics.median(each["seconds"] for each in column)
-        counts = " | ".join(str(sum(gap <= limit for gap in gaps)) for limit in (0.005, 0.01, 0.03))
-        print(
-            f"| {recipe} | {len(gaps)} | {counts} | {statistics.median(gaps):.2%} | {max(gaps):.2%} | {seconds:.1f} s |"
-        )
+    seeds = chosen_seeds(options.first, options.count, not options.no_plates)
+    print(markdown(rows(kind, seeds, recipes, Workload(out, options.jobs))))
 
 
 if __name__ == "__main__":

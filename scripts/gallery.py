@@ -4,15 +4,16 @@ import argparse
 import io
 from pathlib import Path
 
+from benchmarks.fits import last_checkpoint
 from matplotlib.figure import Figure
 from PIL import Image
-from reproduce import FLOW, ROOT, folder_name
+from results.runs import ROOT, folder_name
 
 from codesign.config.files import shipped_names
 from codesign.reports.figures.animation import side_by_side
 from codesign.reports.figures.fields import space_time
 from codesign.reports.figures.scene import Scene
-from codesign.runs.checkpoint import LAST, read_run
+from codesign.runs.checkpoint import read_run
 
 
 def picture(scene: Scene) -> Figure:
@@ -29,7 +30,7 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=Path("runs", "full"))
     options = parser.parse_args()
     for name in options.names:
-        (checkpoint,) = (options.runs / folder_name(name).replace(FLOW, f"{FLOW}_seed_0")).glob(f"*/*/{LAST}")
+        checkpoint = last_checkpoint(options.runs / folder_name(name))
         picture(Scene(read_run(checkpoint).closed_loop(), seed=0, rollouts=1)).savefig(buffer := io.BytesIO(), dpi=100)
         small = Image.open(buffer).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
         small.save(ROOT / "docs" / "figures" / f"{folder_name(name)}.png", optimize=True)

@@ -10,30 +10,46 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from benchmarks.fits import in_parallel, remembered, trained
+from benchmarks.fits import Workload, in_parallel, remembered, trained
 from benchmarks.nonlinear_problems import family, generate, generate_on_rig
 from benchmarks.precision import FEWEST_ROLLOUTS, rollouts_needed
+from results.page import Row, markdown, percent
 
 from codesign.runs.files import nulls_as_nan
 
+GENERATORS = {"nonlinear_designs": generate, "nonlinear_rig_designs": generate_on_rig}
+DIFFICULTIES = {
+    "flip": "It pays only to nucleate a front.",
+    "hold": "Tight limits lose some rollouts.",
+    "catalyst": "It grows fast.",
+    "blowup": "Left alone, it reaches infinity.",
+    "heater": "The heaters cannot cool.",
+    "harvest": "The gain vanishes, and below zero the state runs away.",
+    "front": "The best place depends on the path.",
+    "burgers": "It has many good layouts.",
+    "kuramoto_sivashinsky": "Several waves grow and interact.",
+    "two_fields": "A pulse must be blocked.",
+    "plate": "It has two dimensions.",
+}
 
-def reference(model: dict[str, Any]) -> dict[str, Any]:
+
+def reference(model: dict[str, Any], work: Workload) -> dict[str, Any]:
     from benchmarks.nonlinear_reference import solve  # JAX loads only if a reference is missing
 
-    return solve(model)
+    return solve(model, share=0.01 if work.is_smoke else 1.0)
 
 
-def ours(model: dict[str, Any], recipe: str, folder: Path) -> dict[str, Any]:
+def ours(model: dict[str, Any], recipe: str, folder: Path, work: Workload) -> dict[str, Any]:
     import codesign.workflows.training  # so that neither side's time includes its imports
 
     start = time.process_time()
-    path, _ = trained(model, recipe, folder)
+    path, _ = trained(model, recipe, folder, work)
     seconds = time.process_time() - start
     if not path.name:
         return {"objective": math.inf, "stderr": 0.0, "cpu_seconds": seconds, "classical": math.nan}
-    result = nulls_as_nan(codesign.evaluate(path, rollouts=FEWEST_ROLLOUTS, search=False))
+    result = nulls_as_nan(codesign.evaluate(path, rollouts=work.size(FEWEST_ROLLOUTS, 16), search=False))
     deviation = result["objective_stderr"] * math.sqrt(FEWEST_ROLLOUTS) / result["objective"]
-    if not result["blown_up"] and (count := rollouts_needed(deviation)) > FEWEST_ROLLOUTS:
+    if not (result["blown_up"] or work.is_smoke) and (count := rollouts_needed(deviation)) > FEWEST_ROLLOUTS:
         result = nulls_as_nan(codesign.evaluate(path, rollouts=count, search=False))
     return {
         "objective": math.inf if result["blown_up"] else result["objective"],
@@ -43,15 +59,16 @@ def ours(model: dict[str, Any], recipe: str, folder: Path) -> dict[str, Any]:
     }
 
 
-def own_outcome(model: dict[str, Any], recipe: str, out: Path) -> dict[str, Any]:
+def own_outcome(kind: str, seed: int, recipe: str, work: Workload) -> dict[str, Any]:
     warnings.simplefilter("ignore")
-    return remembered(out / recipe / "outcome.json", lambda: ours(model, recipe, out / recipe))
+    folder = work.out / str(seed) / recipe
+    return remembered(folder / "outcome.json", lambda: ours(GENERATORS[kind](seed), recipe, folder, work))
 
 
-def outcome(model: dict[str, Any], recipe: str, out: Path) -> dict[str, float]:
+def outcome(kind: str, seed: int, recipe: str, work: Workload) -> dict[str, float]:
     """Compare one design with its reference. Finished ones of either kind are kept."""
-    own = own_outcome(model, recipe, out)
-    bar = remembered(out / "reference.json", lambda: reference(model))
+    own = own_outcome(kind, seed, recipe, work)
+    bar = remembered(work.out / str(seed) / "reference.json", lambda: reference(GENERATORS[kind](seed), work))
     return {
         "gap": own["objective"] / bar["objective"] - 1,
         "error": math.hypot(own["stderr"], bar["stderr"]) / bar["objective"],
@@ -61,22 +78,46 @@ def outcome(model: dict[str, Any], recipe: str, out: Path) -> dict[str, float]:
     }
 
 
-def print_tables(seeds: range, results: list[dict[str, float]]) -> None:
-    print("| seed | family | sensors | gap | classical start | seconds | reference |", "|---" * 7 + "|", sep="\n")
-    for seed, each in zip(seeds, results, strict=True):
-        cells = [seed, family(seed), "sensors" in generate(seed), f"{each['gap']:+.2%} ± {each['error']:.2%}"]
-        cells += [f"{each['classical gap']:+.1%}", f"{each['seconds']:.1f}", f"{each['reference seconds']:.1f}"]
-        print("|", " | ".join(map(str, cells)), "|")
-    gaps = [each["gap"] for each in results]
-    own, bar = (statistics.median(each[key] for each in results) for key in ("seconds", "reference seconds"))
-    counts = [sum(gap <= limit for gap in gaps) for limit in (0, 0.01, 0.03)]
-    cells = [len(gaps), *counts, f"{statistics.median(gaps):+.2%}", f"{max(gaps):+.2%}", f"{own:.1f} s", f"{bar:.1f} s"]
-    print(
-        "\n| problems | under it | within 1% | 3% | median gap | worst | median fit | reference |",
-        "|---" * 8 + "|",
-        sep="\n",
-    )
-    print("|", " | ".join(map(str, cells)), "|")
+def outcomes(kind: str, seeds: range, recipe: str, work: Workload) -> list[dict[str, float]]:
+    return list(in_parallel(work.jobs, outcome, [(kind, seed, recipe, work) for seed in seeds]))
+
+
+def row(seed: int, result: dict[str, float]) -> Row:
+    return {
+        "seed": seed,
+        "family": family(seed),
+        "sensors": "sensors" in generate(seed),
+        "gap": f"{result['gap']:+.2%} ± {result['error']:.2%}",
+        "classical start": f"{result['classical gap']:+.1%}",
+        "seconds": f"{result['seconds']:.1f}",
+        "reference": f"{result['reference seconds']:.1f}",
+    }
+
+
+def summary(results: list[dict[str, float]]) -> Row:
+    gaps, classical = ([each[key] for each in results] for key in ("gap", "classical gap"))
+    classical = [gap for gap in classical if not math.isnan(gap)]
+    return {
+        "problems": len(gaps),
+        "within 1%": sum(gap <= 0.01 for gap in gaps),
+        "under it": sum(gap <= 0 for gap in gaps),
+        "blown up": gaps.count(math.inf),
+        "median gap": percent(statistics.median(gaps)),
+        "worst gap": percent(max(gaps)),
+        "classical start: median; worst": f"{statistics.median(classical):.1%}; {max(classical):.1%}"
+        if classical
+        else "",
+        "median fit": f"{statistics.median(each['seconds'] for each in results):.0f} s",
+        "median reference": f"{statistics.median(each['reference seconds'] for each in results):.0f} s",
+    }
+
+
+def by_family(seeds: range, results: list[dict[str, float]]) -> list[Row]:
+    rows = []
+    for name, difficulty in DIFFICULTIES.items():
+        if own := [result for seed, result in zip(seeds, results, strict=True) if family(seed) == name]:
+            rows.append({"family": name, "what makes it hard": difficulty} | summary(own))
+    return rows
 
 
 def print_comparison(old: Path, new: Path) -> None:
@@ -120,13 +161,15 @@ def main() -> None:
     if options.compare:
         return print_comparison(*options.compare)
     seeds, recipe = range(options.first, options.first + options.count), "black box" if options.black_box else "default"
-    draw, name = (generate_on_rig, "nonlinear_rig_designs") if options.rig else (generate, "nonlinear_designs")
-    out = (options.out or Path("runs", name)).absolute()
-    calls = [(draw(seed), recipe, out / str(seed)) for seed in seeds]
-    if not options.ours_only:
-        return print_tables(seeds, list(in_parallel(options.jobs, outcome, calls)))
-    for seed, own in zip(seeds, in_parallel(options.jobs, own_outcome, calls), strict=True):
-        print(json.dumps({"seed": seed} | own), flush=True)
+    kind = "nonlinear_rig_designs" if options.rig else "nonlinear_designs"
+    work = Workload((options.out or Path("runs", kind)).absolute(), options.jobs)
+    if options.ours_only:
+        own = in_parallel(work.jobs, own_outcome, [(kind, seed, recipe, work) for seed in seeds])
+        for seed, result in zip(seeds, own, strict=True):
+            print(json.dumps({"seed": seed} | result), flush=True)
+    else:
+        results = outcomes(kind, seeds, recipe, work)
+        print(markdown(list(map(row, seeds, results))), markdown([summary(results)]), sep="\n")
 
 
 if __name__ == "__main__":

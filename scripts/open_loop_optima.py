@@ -11,24 +11,18 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from benchmarks.fits import Workload, fitted
+from results.page import Row, markdown, percent
 from torch import Tensor
 
-import codesign
 from codesign.backends.native.allocator import retain_freed_memory
 from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.loop import ClosedLoop
-from codesign.runs.checkpoint import LAST, read_run
+from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import NoiseSample
 
-PUSHED_STEPS = 10
+PUSHED_STEPS, STARTS, ITERATIONS = 10, 100, 40
 MOVED: dict[str, object] = {"model.actuators": {"positions": None, "learn_positions": True}}
-
-
-def trained(folder: Path, changes: dict[str, object]) -> Path:
-    """Return the run in that folder, after training it if there is none."""
-    if done := sorted(folder.glob("*/*/design.json")):
-        return done[-1].parent / LAST
-    return codesign.fit("unstable_burgers", changes, {"trainer.default_root_dir": folder})
 
 
 def add_next(commands: Tensor, corrections: Tensor, dt: float) -> tuple[Tensor, Tensor]:
@@ -66,33 +60,33 @@ def optima(loop: ClosedLoop, noise: NoiseSample, iterations: int, push: tuple[in
     return least
 
 
+def rows(work: Workload, starts: int = STARTS, iterations: int = ITERATIONS) -> list[Row]:
+    fixed = read_run(fitted(work.out / "unstable_burgers", "unstable_burgers", work.changes))
+    moved = read_run(fitted(work.out / "unstable_burgers_moved", "unstable_burgers", MOVED, work.changes)).closed_loop()
+    learned, iterations = fixed.closed_loop(), work.size(iterations)
+    assert fixed.classical is not None
+    classical = ClosedLoop(learned.task, learned.design.with_state(fixed.classical))
+    noise = learned.sample((2021,), range(work.size(starts, 4)))
+    pushed = [optima(classical, noise, iterations, push) for push in [(0, 0), *itertools.product((-1, 1), repeat=2)]]
+    bar = torch.stack([optima(learned, noise, iterations), *pushed]).amin(0).mean().item()
+
+    places = " and ".join(f"{place:.2f}" for place in moved.design.actuator_layout.ravel())
+    loops = {"learned feedback": learned, "LQR": classical, f"learned, with the actuators moved to {places}": moved}
+    means = {name: objectives(loop, noise).mean().item() for name, loop in loops.items()}
+    return [{"controller": "open-loop optima", "mean objective": f"{bar:.4f}"}] + [
+        {"controller": name, "mean objective": f"{mean:.4f}", "over the open-loop optima": percent(mean / bar - 1)}
+        for name, mean in means.items()
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--starts", type=int, default=100)
-    parser.add_argument("--iterations", type=int, default=40)
+    parser.add_argument("--starts", type=int, default=STARTS)
+    parser.add_argument("--iterations", type=int, default=ITERATIONS)
     parser.add_argument("--out", type=Path, default=Path("runs/open_loop_optima"))
     options = parser.parse_args()
     retain_freed_memory()
-    fixed = read_run(trained(options.out / "fixed", {}))
-    learned = fixed.closed_loop()
-    assert fixed.classical is not None
-    classical = ClosedLoop(learned.task, learned.design.with_state(fixed.classical))
-    noise = learned.sample((2021,), range(options.starts))
-    from_lqr = optima(classical, noise, options.iterations)
-    pushed = [optima(classical, noise, options.iterations, push) for push in itertools.product((-1, 1), repeat=2)]
-    bar = torch.stack([optima(learned, noise, options.iterations), from_lqr, *pushed]).amin(0).mean()
-
-    def show(name: str, loop: ClosedLoop) -> None:
-        mean = objectives(loop, noise).mean()
-        print(f"| {name} | {mean:.4f} | {mean / bar - 1:+.2%} |", flush=True)
-
-    print("| controller | mean objective | over the open-loop optima |", "|---|---|---|", sep="\n")
-    print(f"| open-loop optima | {bar:.4f} | |")
-    print(f"| those found from the LQR alone | {from_lqr.mean():.4f} | {from_lqr.mean() / bar - 1:+.2%} |")
-    show("learned feedback", learned)
-    show("LQR", classical)
-    moved = read_run(trained(options.out / "moved", MOVED)).closed_loop()
-    show(f"learned, with the actuators moved to {moved.design.actuator_layout.ravel().round(2).tolist()}", moved)
+    print(markdown(rows(Workload(options.out.absolute()), options.starts, options.iterations)))
 
 
 if __name__ == "__main__":

@@ -3,11 +3,12 @@
 import argparse
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from benchmarks.pyelastica_arm import PyElasticaArm
+from benchmarks.fits import Workload, fitted
+from results.page import Row, markdown, number
 
 import codesign
 from codesign.config.files import merge, read_config
@@ -18,21 +19,23 @@ from codesign.profiles.expressions import evaluate
 from codesign.rollouts.rollout import rollout
 from codesign.runs.checkpoint import read_run
 
-ELEMENTS = 24
+if TYPE_CHECKING:
+    from benchmarks.pyelastica_arm import PyElasticaArm
+
+ELEMENTS, DRIVEN = 24, 24
 EVENLY = {"learn_positions": False, "positions": [0.4 / 6, 0.2, 2 / 6]}
 """Each muscle and each sensor in the middle of its third of the arm."""
 SWINGS = {
     "From a curl of 160°": {"initial": 7.0},
     "Held out level, without damping": {"initial": 0.0, "direction": 0.0, "kelvin_voigt": 0.0, "viscous": 0.0},
 }
-RUNS: dict[str, dict[str, Any]] = {
-    "learned": {},
-    "evenly spaced": {"model.actuators": EVENLY | {"width_bounds": None, "width": 0.4 / 6}, "model.sensors": EVENLY},
-}
+EVENLY_SPACED = {"model.actuators": EVENLY | {"width_bounds": None, "width": 0.4 / 6}, "model.sensors": EVENLY}
 
 
-def twin(problem: dict[str, Any], curvatures: np.ndarray, elements: int = ELEMENTS) -> PyElasticaArm:
+def twin(problem: dict[str, Any], curvatures: np.ndarray, elements: int = ELEMENTS) -> "PyElasticaArm":
     """Build the arm of a config in PyElastica, bent as those curvatures at evenly spaced points say."""
+    from benchmarks.pyelastica_arm import PyElasticaArm  # only here, since it needs an extra
+
     settings, length = problem["equation"]["init_args"], problem["grid"]["length"]
 
     def profile(key: str, distances: np.ndarray) -> np.ndarray:
@@ -62,47 +65,58 @@ def swing(changes: dict[str, Any], horizon: float = 1.6, elements: int = 2 * ELE
 
 
 @torch.no_grad()
-def reaching(run: Path, driven: int) -> list[str]:
+def reaching(run: Path, driven: int, rollouts: int) -> Row:
     """Measure the tip's last distance from fresh targets: on our arm, and in so many rollouts on PyElastica's."""
     saved = read_run(run)
     loop, controller, model = saved.closed_loop(), saved.controller, saved.config["model"]
-    length, noise = model["problem"]["grid"]["length"], loop.sample((12345,), range(2000))
+    length, noise = model["problem"]["grid"]["length"], loop.sample((12345,), range(rollouts))
     states, targets = loop.run(noise).states, noise.set_points[0]
     ours, theirs = (states[-1, :, :2, -1] - targets).norm(dim=1) / length, []
-    bends = (states[-1, :, 2] * torch.from_numpy(loop.task.domain.weights)).sum(1).abs().rad2deg()
-    for number in range(driven):
-        arm, memory = twin(model["problem"], states[0, number, 2].numpy()), controller.initial_memory()
+    for row in range(driven):
+        arm, memory = twin(model["problem"], states[0, row, 2].numpy()), controller.initial_memory()
         reach = controller.widths.numpy()[:, None] - abs(arm.joints - controller.positions.numpy())
         muscles = (reach / arm.spacing + 0.5).clip(0, 1)
-        for step, errors in enumerate(noise.sensors[:, number].numpy()):
+        for step, errors in enumerate(noise.sensors[:, row].numpy()):
             readings = arm.curvature_at(controller.sensor_positions[:, 0].numpy()) + model["sensors"]["noise"] * errors
-            commands, memory = controller.step(readings[None, None], step * controller.period, memory, targets[number])
+            commands, memory = controller.step(readings[None, None], step * controller.period, memory, targets[row])
             arm.moments = commands[0].numpy() @ muscles
             arm.advance(controller.period)
-        theirs.append(np.linalg.norm(arm.tip - targets[number].numpy()) / length)
-    objective = codesign.evaluate(run)["objective"]
-    return [
-        f"{objective:.4g}",
-        f"{ours.mean():.2%}",
-        f"{np.mean(theirs):.2%}",
-        f"{bends.min():.0f}° to {bends.max():.0f}°",
+        theirs.append(np.linalg.norm(arm.tip - targets[row].numpy()) / length)
+    return {"tip's miss": f"{ours.mean():.2%}", "when the controller drives PyElastica": f"{np.mean(theirs):.2%}"}
+
+
+def swing_rows(work: Workload) -> list[Row]:
+    brief: dict[str, Any] = {"horizon": 0.04, "elements": 8} if work.is_smoke else {}
+    misses = {name: swing(arguments, **brief)[0] for name, arguments in SWINGS.items()}
+    return [{"start": name, "largest distance between the tips": f"{miss:.1%}"} for name, miss in misses.items()]
+
+
+def reaching_rows(work: Workload, driven: int = DRIVEN) -> list[Row]:
+    runs = {
+        "placed and sized by `fit`": fitted(work.out / "soft_arm", "soft_arm", work.changes),
+        "evenly spaced": fitted(work.out / "soft_arm_evenly_spaced", "soft_arm", EVENLY_SPACED, work.changes),
+    }
+    rollouts = work.size(2000, 16)
+    results = [codesign.evaluate(run, rollouts=rollouts) for run in runs.values()]
+    baselines = {"no control": "uncontrolled_objective", "the classical start": "classical_objective"}
+    rows = [
+        {"design": name, "objective": number(results[0][key])} for name, key in baselines.items() if key in results[0]
     ]
+    for (name, run), result in zip(runs.items(), results, strict=True):
+        rows.append(
+            {"design": name, "objective": number(result["objective"], 3)} | reaching(run, work.size(driven), rollouts)
+        )
+    return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/soft_arm"), help="finished runs there are reused")
-    parser.add_argument("--driven", type=int, default=40, help="rollouts on PyElastica, of a few seconds each")
+    parser.add_argument("--driven", type=int, default=DRIVEN, help="rollouts on PyElastica, of a few seconds each")
     options = parser.parse_args()
-    for name, arguments in SWINGS.items():
-        miss, path = swing(arguments)
-        print(f"{name}: the tips stay within {miss:.2%} of the length, over a path of {path:.1f} lengths.\n")
-    print("| hardware | objective | tip's miss | on PyElastica | bending |", "|---" * 5 + "|", sep="\n")
-    for name, changes in RUNS.items():
-        folder = options.out / name.replace(" ", "_")
-        finished = [path.parent for path in folder.glob("*/*/design.json")]
-        run = finished[0] if finished else codesign.fit("soft_arm", changes, {"trainer.default_root_dir": folder})
-        print("|", " | ".join([name, *reaching(run, options.driven)]), "|", flush=True)
+    work = Workload(options.out.absolute())
+    print(markdown(swing_rows(work)), flush=True)
+    print(markdown(reaching_rows(work, options.driven)))
 
 
 if __name__ == "__main__":

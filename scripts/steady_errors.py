@@ -1,19 +1,22 @@
 """Train controllers for generated rods with one sensor on the target and an unknown load, and measure their offset."""
 
 import argparse
+import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks.fits import remembered, trained
+from benchmarks.fits import Workload, in_parallel, remembered, trained
 from benchmarks.nonlinear_problems import Draw
+from results.page import Row, markdown
 
 from codesign.evaluation.long_run import HORIZONS
 from codesign.runs.checkpoint import read_run
 
 POINTS, STEPS, ROLLOUTS = 25, 50, 256
+FIRST_SEED, RODS = 1000, 6
 
 
 def generate(seed: int) -> dict[str, Any]:
@@ -66,25 +69,35 @@ def worst_errors(run: Path) -> list[float]:
     return errors.view(2 * HORIZONS, STEPS, -1).mean(1).abs().amax(1).tolist()
 
 
+def outcome(seed: int, work: Workload) -> list[float]:
+    warnings.simplefilter("ignore")
+    folder = work.out / "steady_errors" / str(seed)
+    return remembered(folder / "errors.json", lambda: worst_errors(trained(generate(seed), "default", folder, work)[0]))
+
+
+def rows(work: Workload, first: int = FIRST_SEED, count: int = RODS) -> list[Row]:
+    """Give the worst errors over all rods."""
+    calls = [(seed, work) for seed in range(first, first + work.size(count))]
+    worst = list(map(max, zip(*in_parallel(work.jobs, outcome, calls), strict=True)))
+    return [
+        {
+            "set point": name,
+            "second horizon": f"{own[1]:.2%}",
+            "third": f"{own[2]:.2%}",
+            "fourth to tenth": f"{max(own[3:]):.2%}",
+        }
+        for name, own in (("from the start", worst[:HORIZONS]), ("after the change", worst[HORIZONS:]))
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed; those below 1000 were used in tuning")
-    parser.add_argument("--count", type=int, default=12)
-    parser.add_argument("--out", type=Path, default=Path("runs/steady_errors"))
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed; lower ones were used in tuning")
+    parser.add_argument("--count", type=int, default=RODS)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time, on one thread each")
+    parser.add_argument("--out", type=Path, default=Path("runs"), help="the runs go to its folder steady_errors")
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    print("| seed | horizon 2 | 3 | 4 to 10 | after the change: 2 | 3 | 4 to 10 | fit |", "|---" * 8 + "|", sep="\n")
-    for seed in range(options.first, options.first + options.count):
-        folder = options.out.absolute() / str(seed)
-
-        def measure(seed: int = seed, folder: Path = folder) -> dict[str, Any]:
-            path, seconds = trained(generate(seed), "default", folder)
-            return {"errors": worst_errors(path), "seconds": seconds}
-
-        outcome = remembered(folder / "outcome.json", measure)
-        halves = outcome["errors"][:HORIZONS], outcome["errors"][HORIZONS:]
-        cells = [f"{error:.2%}" for own in halves for error in (own[1], own[2], max(own[3:]))]
-        print("|", " | ".join([str(seed), *cells, f"{outcome['seconds']:.0f} s"]), "|", flush=True)
+    print(markdown(rows(Workload(options.out.absolute(), options.jobs), options.first, options.count)))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -52,13 +53,53 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 
 
+SMOKE = {
+    "trainer.max_steps": 2,
+    "data": {"validation_rollouts": 8, "test_rollouts": 16},
+    "model": {"optimizer": {"race": 0}, "actuators": {"search": False}, "sensors": {"search": False}},
+}
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Where runs are kept, how many are made at a time, and whether they are only to show that the code works."""
+
+    out: Path
+    jobs: int = 1
+    is_smoke: bool = False
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return SMOKE if self.is_smoke else {}
+
+    def size(self, full: int, smoke: int = 1) -> int:
+        return smoke if self.is_smoke else full
+
+
 def remembered(path: Path, make: Any) -> Any:
     if not path.exists():
         write_atomically(path, json.dumps(make()))
     return json.loads(path.read_text())
 
 
-def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, float]:
+def last_checkpoint(folder: Path) -> Path:
+    return max(folder.glob(f"*/*/{LAST}"), key=os.path.getmtime)
+
+
+def fitted(folder: Path, *configs: Any) -> Path:
+    """Return the last checkpoint of the run in that folder, after making or finishing it if need be."""
+    if not any(folder.glob(f"*/*/{LAST}")):
+        codesign.fit(*configs, _quietly_in(folder))
+    elif not any(folder.glob("*/*/design.json")):
+        codesign.fit({"ckpt_path": last_checkpoint(folder)}, trust=True)
+    return last_checkpoint(folder)
+
+
+def _quietly_in(folder: Path) -> dict[str, Any]:
+    return {"trainer": {"logger": False, "enable_progress_bar": False, "default_root_dir": folder}}
+
+
+def trained(model: dict[str, Any], recipe: str, folder: Path, work: Workload) -> tuple[Path, float]:
     """The checkpoint, which states the real equation whatever it was trained on; and the seconds that `fit` took."""
     problem = model["problem"]
     hidden = {}
@@ -66,13 +107,12 @@ def trained(model: dict[str, Any], recipe: str, folder: Path) -> tuple[Path, flo
         from benchmarks.problems import Hidden
 
         hidden["model.problem.equation"] = Hidden(problem, model["actuators"].get("field"))
-    quiet = {"trainer": {"logger": False, "enable_progress_bar": False, "default_root_dir": folder}}
     start = time.perf_counter()
     try:
-        codesign.fit({"model": model}, hidden, RECIPES[recipe], quiet)
+        codesign.fit({"model": model}, hidden, RECIPES[recipe], work.changes, _quietly_in(folder))
     except codesign.RunError:
         return Path(), time.perf_counter() - start
-    seconds, path = time.perf_counter() - start, max(folder.glob(f"*/*/{LAST}"), key=os.path.getmtime)
+    seconds, path = time.perf_counter() - start, last_checkpoint(folder)
     checkpoint = torch.load(path)
     checkpoint["codesign"]["config"]["model"]["problem"]["equation"] = problem["equation"]
     torch.save(checkpoint, path)

@@ -332,27 +332,29 @@ def measure(system: System, design: Design, key: Array) -> dict[str, Any]:
     }
 
 
-def solve(model: Model, seed: int = 0) -> dict[str, Any]:
+def solve(model: Model, seed: int = 0, share: float = 1.0) -> dict[str, Any]:
     """Design the hardware and the policy for a config's `model` section, and score them.
 
     The times include compilation, and leave out the final scoring. Positions are (count, dims) lists.
+    `share` is the share of the usual updates to make.
     """
     wall, cpu = time.perf_counter(), time.process_time()
     system, random = System(model), np.random.default_rng(seed)
     start_key, further_key, rounded_key, test_key = jax.random.split(jax.random.key(seed), 4)
     run = jax.jit(partial(train, system))
+    first, further, rounded = (round(share * count) for count in (START_UPDATES, FURTHER_UPDATES, ROUNDED_UPDATES))
 
     # All starts meet the same noise, so that their losses can be compared.
     starts = [first_design(system, random, is_even=number % 2 == 0) for number in range(STARTS)]
-    trials = [run(start, start_key, START_UPDATES, POLICY_RATE, POSITION_RATE) for start in starts]
+    trials = [run(start, start_key, first, POLICY_RATE, POSITION_RATE) for start in starts]
     design, _ = trials[np.nanargmin([recent for _, recent in trials])]
-    design, _ = run(design, further_key, FURTHER_UPDATES, POLICY_RATE / 2, POSITION_RATE / 2)
+    design, _ = run(design, further_key, further, POLICY_RATE / 2, POSITION_RATE / 2)
 
     wished = np.split(np.asarray(design["positions"], float) * system.length, [system.actuators["count"]])
     actuators = nearest_nodes(system, wished[0], system.actuators["min_spacing"])
     sensors = nearest_nodes(system, wished[1], 0.0)
     design["positions"] = jnp.asarray(np.vstack([actuators, sensors]) / system.length, jnp.float32)
-    design, _ = jax.block_until_ready(run(design, rounded_key, ROUNDED_UPDATES, POLICY_RATE / 2, 0.0))
+    design, _ = jax.block_until_ready(run(design, rounded_key, rounded, POLICY_RATE / 2, 0.0))
 
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     layout = {"positions": actuators.tolist(), "sensor_positions": sensors.tolist()}
