@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from benchmarks.tasks import TASKS, closed_loop
+from codesign.control.policies.network import DefaultNetwork
 from codesign.inputs.nested import map_leaves
 from codesign.profiles.expressions import DRAWS
 from codesign.rollouts.measure import measure
@@ -23,6 +24,7 @@ Arrays = dict[str, Any]
 def as_arrays(name: str) -> Arrays:
     job, loop = closed_loop(TASKS[name])
     task, design, network = loop.task, loop.design, loop.design.network
+    assert isinstance(network, DefaultNetwork)
     cost_weight, target, _ = task.state_cost.nodal.quadratic
     measurement, reading_level = loop.measurement()
     arrays = _dynamics(task) | noise_arrays(task.noise.channels[0])

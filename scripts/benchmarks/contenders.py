@@ -93,6 +93,8 @@ def fit(
 
     def after_update(module: CoDesign, *arguments: Any) -> None:
         usual_hook(module, *arguments)
+        if is_trial(module):
+            return
         if inspect:
             watch.findings = partial(inspect, module)
         watch.tick()
@@ -103,6 +105,29 @@ def fit(
     time.monotonic = time.process_time
     with tempfile.TemporaryDirectory() as root, _quiet_unless_it_fails():
         main(["fit", *arguments, "--trainer.default_root_dir", root, "--trainer.max_steps", "5000"])
+
+
+def is_trial(module: Any) -> bool:
+    """Tell whether a CoDesign is one of the race's copies, whose hooks are called too."""
+    from codesign.rollouts.streams import Stream
+
+    return module.course.stream == Stream.RACE
+
+
+def mark_training(marks: list[float]) -> None:
+    """From now on, note the time at which each run's own updates begin and end."""
+    from codesign.training import CoDesign
+
+    def marking(usual_hook: Callable[[Any], None]) -> Callable[[Any], None]:
+        def hook(module: Any) -> None:
+            usual_hook(module)
+            if not is_trial(module):
+                marks.append(time.perf_counter())
+
+        return hook
+
+    for name in ("on_train_start", "on_train_end"):
+        setattr(CoDesign, name, marking(getattr(CoDesign, name)))
 
 
 @contextlib.contextmanager
@@ -179,7 +204,7 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
 
     marks.append(time.perf_counter())
     from codesign.cli.main import main
-    from codesign.training import CoDesign, start
+    from codesign.training import start
 
     choose_start = start.choose_start
 
@@ -190,8 +215,7 @@ def outside_the_loop(seconds: Any, arguments: list[str]) -> None:
         return found
 
     start.choose_start = timed_start  # type: ignore[assignment]
-    for hook in ("on_train_start", "on_train_end"):
-        setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
+    mark_training(marks)
     with tempfile.TemporaryDirectory() as root:
         with _quiet_unless_it_fails():
             main(["fit", *arguments, "--trainer.default_root_dir", root])

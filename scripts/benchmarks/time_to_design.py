@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 import codesign
+from benchmarks.contenders import mark_training
 from codesign.cli.main import main
 from codesign.training import CoDesign
 
@@ -32,8 +33,7 @@ def ours(seeds: range, jax_seconds: float | None) -> float:
         if module.trainer.callback_metrics["validation/objective"] <= GOAL:
             reached.append(time.perf_counter() - marks[-1])
 
-    for hook in ("on_train_start", "on_train_end"):
-        setattr(CoDesign, hook, lambda _: marks.append(time.perf_counter()))
+    mark_training(marks)
     CoDesign.on_validation_end = validated  # type: ignore[method-assign, assignment]
     print(
         f"| seed | objective | first validation under {GOAL} | training loop | in JAX iterations |\n" + "|---" * 5 + "|"

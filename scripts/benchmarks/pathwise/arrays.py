@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from benchmarks.arrays import Arrays, as_numpy, noise_arrays
+from codesign.control.policies.network import DefaultNetwork
 from codesign.rollouts import stress
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ def arrays_of(name: str, module: "CoDesign") -> Arrays:
         raise ValueError(f"{name} does not make the update that is to be timed, with a pathwise gradient in positions")
     loop = module.loop.bounded(start.state_bound)
     task, design, network = loop.task, loop.design, loop.design.network
+    assert isinstance(network, DefaultNetwork)
     shares = torch.where(torch.arange(count) < stressed, stress.WEIGHT, 1.0) / (count - stressed)
 
     noise = stress.stressed(loop.sample((0, 0, 0), range(count), antithetic=True), start.stress, stressed)
