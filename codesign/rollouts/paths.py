@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     @property
     def costs(self) -> Tensor:
         """Each rollout's whole state cost and control cost, as float64 (2, batch). An objective takes these."""
-        return torch.stack([self.state_cost.double().sum(0), self.control_cost.double().sum(0)])
+        return torch.stack([self.state_cost, self.control_cost]).double().sum(1)
 
 
 class Paths:

@@ -129,18 +129,24 @@ class _Slopes(NamedTuple):
         return (weights.sum() / vector_norm(weights)) ** 2
 
 
+def _unit(size: Tensor) -> Tensor:
+    return torch.where(size > 0, size, 1)
+
+
 def _exponentiated(totals: Tensor, rate: Tensor) -> Tensor:
-    """Return  -log mean exp(-rate totals) / rate,  which is the mean at a rate of 0."""
-    mean = totals.mean()
-    shortfall = ((rate * (mean - totals)).logsumexp(0) - math.log(len(totals))) / rate
-    return torch.where(rate > 0, mean - shortfall, mean)
+    """Return  -log mean exp(-rate totals) / rate,  which tends to the mean as the rate falls to 0."""
+    return (math.log(len(totals)) - (-rate * totals).logsumexp(0)) / rate
 
 
 def _exponential_slopes(costs: Tensor, rho: float, effective_share: float) -> _Slopes:
     totals = costs.sum(0)
-    beta = tempering(-rho * totals, effective_share * len(totals)) if effective_share < 1 else totals.new_zeros(())
+    if effective_share >= 1:
+        return _Slopes(
+            totals.mean(), torch.full_like(costs, 1 / len(totals)), _unit(totals.abs().mean()), totals.new_zeros(())
+        )
+    beta = tempering(-rho * totals, effective_share * len(totals))
     weights = (-beta * rho * totals).softmax(0)
-    return _Slopes(_exponentiated(totals, beta * rho), weights.expand(2, -1), weights @ totals.abs(), beta)
+    return _Slopes(_exponentiated(totals, beta * rho), weights.expand(2, -1), _unit(weights @ totals.abs()), beta)
 
 
 def _slopes_of(objective: Risk, costs: Tensor) -> _Slopes:
@@ -150,7 +156,7 @@ def _slopes_of(objective: Risk, costs: Tensor) -> _Slopes:
         value = objective.value(*costs)
         (slopes,) = torch.autograd.grad(value, costs)
     size = slopes.abs().amax(0).sum() * costs.sum(0).abs().mean()
-    return _Slopes(value.detach(), slopes, size, size.new_zeros(()))
+    return _Slopes(value.detach(), slopes, _unit(size), size.new_zeros(()))
 
 
 def _direct_factors(slopes: Tensor) -> dict[str, Tensor]:
@@ -160,8 +166,9 @@ def _direct_factors(slopes: Tensor) -> dict[str, Tensor]:
 
 def _through_solver(costs: Tensor, ordinary: _Slopes, stressed: int, thins: bool) -> dict[str, Tensor]:
     """Weigh each rollout's own costs, by the chain rule."""
-    of_stressed = stress.WEIGHT * ordinary.slopes.abs().mean(1, keepdim=True).expand(-1, stressed)
-    slopes = torch.cat([of_stressed, ordinary.slopes], dim=1) / torch.where(ordinary.size > 0, ordinary.size, 1)
+    slopes = ordinary.slopes / ordinary.size
+    if stressed:
+        slopes = torch.cat([(stress.WEIGHT * slopes.abs().mean(1, keepdim=True)).expand(-1, stressed), slopes], dim=1)
     if thins:
         count = math.ceil(DIFFERENCED_SHARE * ordinary.slopes.shape[1])
         slopes = slopes * _thinning((slopes * costs).abs().sum(0), count)
@@ -177,9 +184,8 @@ def _by_influence(costs: Tensor, objective: Risk, rho: float, sees_commands: boo
     own, count = _slopes_of(objective, costs), costs.shape[1]
     others = (torch.cat([costs[:, :number], costs[:, number + 1 :]], dim=1) for number in range(count))
     without = torch.stack([objective.value(*each) for each in others])
-    size = torch.where(own.size > 0, own.size, 1)
-    factors = _direct_factors(own.slopes / size)
-    factors["noise_term"] = math.sqrt(rho) * (count - 1) / count * (without.mean() - without)[None] / size
+    factors = _direct_factors(own.slopes / own.size)
+    factors["noise_term"] = math.sqrt(rho) * (count - 1) / count * (without.mean() - without)[None] / own.size
     if not sees_commands:
         del factors["state_cost"]
     return Weighting(factors, own.effective_sample_size, own.tempering, own.value, is_of_mean=False)
