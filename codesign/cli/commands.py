@@ -60,8 +60,8 @@ def report(**options: Any) -> None:
     print(verbs.report(**options))
 
 
-def export(**options: Any) -> None:
-    print(*verbs.export(**options), sep="\n")
+def export(run: str, out: str, changes: list[str], **options: Any) -> None:
+    print(*verbs.export(run, out, read_request(changes).config, **options), sep="\n")
 
 
 def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> None:

@@ -57,7 +57,7 @@ def _dispatch(arguments: list[str], program: str) -> None:
         if arguments[:1] == ["sweep"]:  # the flags that sweep does not know are passed on to fit
             options, settings = parser.parse_known_args(arguments)
             options.settings = settings
-        elif arguments[:1] == ["evaluate"]:
+        elif arguments[:1] in (["evaluate"], ["export"]):
             changes, others = split_settings(arguments)
             options = parser.parse_args(others)
             options.changes = changes
@@ -124,7 +124,13 @@ def _parser(program: str) -> Parser:
         command.add_argument("--device", default="cpu", help="where the rollouts run, such as cuda (default: cpu)")
         command.add_argument("--no-search", dest="search", action="store_false", help="do not search for positions")
     export = add("export", "write the controller as C and ONNX, with state-space models and 2D or 3D fields")
-    export.add_argument("--trust", action="store_true", help="import the run's own equation, to simulate it")
+    export.add_argument("--trust", action="store_true", help="import the run's own network and equation")
+    export.add_argument(
+        "--config",
+        metavar="FILE",
+        default=argparse.SUPPRESS,
+        help="export a local network for other hardware; so do flags such as --model.actuators.count 16",
+    )
     export.add_argument("--out", metavar="DIR", required=True, help="where to write")
     sweep = subcommands.add_parser(
         "sweep",

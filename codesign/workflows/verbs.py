@@ -104,6 +104,7 @@ def evaluate(
     config = read_sources(changes)
     from codesign.evaluation import summary
     from codesign.evaluation.changes import changed_loop
+    from codesign.evaluation.transfer import is_transfer, transferred_loop
     from codesign.runs.checkpoint import read_run
     from codesign.runs.files import to_json
 
@@ -113,7 +114,8 @@ def evaluate(
     saved = read_run(run)
     loop, described = saved.closed_loop(trust, rho, device), {}
     if config:
-        loop, described["changes"] = changed_loop(loop, saved.config, config)
+        change = transferred_loop if is_transfer(loop, saved.config, config) else changed_loop
+        loop, described["changes"] = change(loop, saved.config, config)
     return json.loads(to_json(described | summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)))
 
 
@@ -164,7 +166,7 @@ def report(
 
 
 @borrowed_process()
-def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
+def export(run: PathLike, out: PathLike, *changes: Source, trust: bool = False) -> list[Path]:
     """Write the controller as C and as ONNX, with the design, linear models and any 2D or 3D fields. Return the paths.
 
     controller.c and controller.h hold `controller_step` in C99. state_space.mat holds the linearised plant and
@@ -178,18 +180,22 @@ def export(run: PathLike, out: PathLike, *, trust: bool = False) -> list[Path]:
     Args:
         run: A run folder or a checkpoint.
         out: The folder to write.
-        trust: Whether to import the classes that the checkpoint names. The linear models and the fields need them.
+        changes: Configs that give a local network other actuators, sensors or another grid.
+        trust: Whether to import the classes that the checkpoint names. A network of your own needs that, and so do the
+            linear models and the fields of an equation of your own.
 
     Example:
         >>> import codesign
         >>> [path.name for path in codesign.export(codesign.fit("heat"), "exported")]  # doctest: +SKIP
         ['controller.onnx', 'controller.c', 'controller.h', 'state_space.mat', 'design.json']
     """
+    config = read_sources(changes)
+    from codesign.evaluation.transfer import transferred_run
     from codesign.exports.bundle import write_export
     from codesign.runs.checkpoint import read_run
 
     with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}), waiting_for("exporting"):
-        return write_export(read_run(run), local_path(out, "out"), trust)
+        return write_export(transferred_run(read_run(run), config, trust), local_path(out, "out"), trust)
 
 
 @borrowed_process()
@@ -226,13 +232,15 @@ def sweep(
 
 
 @borrowed_process()
-def load(run: PathLike) -> "Controller":
-    """Load the trained controller of a run, without importing anything that its checkpoint names.
+def load(run: PathLike, *changes: Source, trust: bool = False) -> "Controller":
+    """Load the trained controller of a run. Without `trust`, it imports no class of your own.
 
     The controller is the feedback u = π(Z, t). It maps (batch, fields, *grid) states to (batch, actuators) commands.
 
     Args:
         run: A run folder or a checkpoint.
+        changes: Configs that give a local network other actuators, sensors or another grid.
+        trust: Whether to import the run's own network, which runs its code. With `changes`, its equation too.
 
     Example:
         >>> import codesign, torch
@@ -240,9 +248,15 @@ def load(run: PathLike) -> "Controller":
         >>> controller(torch.zeros(8, 1, 64), t=0.5).shape  # doctest: +SKIP
         torch.Size([8, 3])
     """
+    config = read_sources(changes)
     from codesign.runs.checkpoint import read_run
 
-    return read_run(run).controller
+    saved = read_run(run)
+    if config:
+        from codesign.evaluation.transfer import transferred_run
+
+        saved = transferred_run(saved, config, trust)
+    return saved.load_controller(trust)
 
 
 @borrowed_process()
