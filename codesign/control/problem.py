@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from codesign.control.cost import Cost
-from codesign.errors import require, require_non_negative, require_positive, suggest, under
+from codesign.errors import InputError, require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import DERIVED
 from codesign.profiles.expressions import names_in
 from codesign.profiles.parameters import Parameters
@@ -19,6 +19,8 @@ from codesign.space.domain import CPU, Domain
 from codesign.space.grid import Grid
 from codesign.space.mesh.mesh import Mesh
 from codesign.spde.fields import Fields, part_domains
+from codesign.spde.parametric.arguments import at_values, names_used
+from codesign.spde.parametric.family import Family
 from codesign.spde.reduction import Reduction
 from codesign.spde.scope import state_names
 from codesign.spde.strain import Strain
@@ -84,8 +86,14 @@ class Problem:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
         require_non_negative(correlation_length=self.correlation_length)
         require(isinstance(self.equation, System), "equation", "must be an Equation or a Plant.")
+        with under("parameters"):
+            for name in self.parameters:
+                _require_name(name)
+                is_free = name not in (*KINDS, "draws", "integral") and not name.startswith("_")
+                require(is_free, name, "is a reserved name. Choose another, which begins with a letter.")
         self.named = Parameters(self.parameters, self.uncertain)
         """The parameters, sorted by kind. Those that `uncertain` draws are among them."""
+        self._fill_equation()
         self._check_fields()
         with under("parameters"):
             self._check_parameters()
@@ -113,8 +121,21 @@ class Problem:
         return replace(self, parameters=self.parameters | dict(values))
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave out the modes, since a copy's system is built anew and finds its own."""
-        return {name: value for name, value in vars(self).items() if name not in ("reduction", "strain")}
+        """Leave out what was found from the system, since a copy's system is built anew."""
+        return {name: value for name, value in vars(self).items() if name not in ("reduction", "strain", "family")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._fill_equation()
+
+    def _fill_equation(self) -> None:
+        with under("equation.init_args"):
+            self.equation = at_values(self.equation, self.named.nominal)
+
+    @cached_property
+    def family(self) -> Family:
+        """The systems that the equation becomes as its parameters vary. `equation` has their nominal values."""
+        return Family(self.equation, self.named)
 
     @cached_property
     def fields(self) -> Fields:
@@ -196,17 +217,21 @@ class Problem:
             require(is_valid, f"noise.{name}", f"must be 0 or a positive number, not {amplitude!r}.")
 
     def _check_name(self, name: Any) -> None:
-        is_name = isinstance(name, str) and name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
-        require(is_name, str(name), "is no name. Use letters, digits and _, as in `level`.")
+        _require_name(name)
         is_free = names_in(name) and not state_names(name, self.equation.fields) and name not in set("xyzt")
         require(is_free, name, "is a field, a coordinate, a constant or a function already. Choose another name.")
 
     def _check_parameters(self) -> None:
         for name in self.parameters:
             self._check_name(name)
-            is_free = name not in (*KINDS, "draws", "integral") and not name.startswith("_")
-            require(is_free, name, "is a reserved name. Choose another, which begins with a letter.")
             require(name not in self.set_points, name, "is a set point already. Choose another name.")
+        if self.cost.terms or not (stated := set(self.named.varying) & set(self.parameters)):
+            return
+        targets = [[target.value, target.weight] for target in self.cost.targets]
+        places = [self.equation._init_args, self.uncertain, self.set_points, self.cost.running, targets]
+        used = names_used(places, self.parameters)
+        for name in sorted(stated.difference(*map(self.named.varying_in, used))):
+            raise InputError("varies, but nothing uses it. Name it in the equation or the cost, or drop it.", name)
 
     def _check_set_points(self) -> None:
         for name, value in self.set_points.items():
@@ -216,3 +241,8 @@ class Problem:
             profiles = [self.cost.running, *(target.value for target in self.cost.targets)]
             message = "is used by no target's value and no running cost. Name it in one, or drop it."
             require(any(name in names_in(profile) for profile in profiles), name, message)
+
+
+def _require_name(name: Any) -> None:
+    is_name = isinstance(name, str) and name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    require(is_name, str(name), "is no name. Use letters, digits and _, as in `level`.")

@@ -1,5 +1,6 @@
 """Lay a cost's targets out on the nodes of a domain."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,37 +10,44 @@ from codesign.control.cost import Cost, Target
 from codesign.errors import require, suggest, under
 from codesign.profiles.distributions import Distribution
 from codesign.profiles.expressions import evaluate, names_in, scalar
+from codesign.profiles.parameters import Parameters, Values
 from codesign.profiles.profile import Profile
 from codesign.space.domain import Domain, Window
 from codesign.space.grid import Region
 from codesign.spde.fields import Fields
+from codesign.spde.parametric.arguments import filled
 
 
 @dataclass(frozen=True)
 class Goal:
-    """A target's value as a function of the set points."""
+    """A target's value as a function of the set points and of the parameters."""
 
     expression: str
     names: list[str]
     coordinates: dict[str, Tensor]
     """The domain's variables, in the shape of the target's window."""
+    nominal: Mapping[str, float]
+    """The values of the parameters that it names, where a rollout's own are not given."""
     parts: int = 1
     is_complex: bool = False
 
     def on(self, domain: Domain) -> "Goal":
         return replace(self, coordinates={name: domain.tensor(values) for name, values in self.coordinates.items()})
 
-    def raw(self, set_points: Tensor, t: Tensor) -> Tensor:
+    def raw(self, set_points: Tensor, t: Tensor, parameters: Values | None = None) -> Tensor:
         """Return the (..., *window) values for (..., set points) at times that broadcast to (...)."""
         shape = self.coordinates["x"].shape
         spread = (..., *[None] * len(shape))
         variables = self.coordinates | set_point_variables(self.names, set_points, len(shape))
+        for name, value in self.nominal.items():
+            variables[name] = parameters[name][spread] if parameters and name in parameters else scalar(value)
         values = evaluate(self.expression, variables | {"t": t[spread] if t.dim() else t})
+        values = values if values.dim() else values + torch.zeros_like(self.coordinates["x"])
         return values.expand(*set_points.shape[:-1], *shape)
 
-    def __call__(self, set_points: Tensor, t: float | Tensor) -> Tensor:
+    def __call__(self, set_points: Tensor, t: float | Tensor, parameters: Values | None = None) -> Tensor:
         """Return those values for each of the target's parts, as (..., parts, *window)."""
-        values = self.raw(set_points, scalar(t))
+        values = self.raw(set_points, scalar(t), parameters)
         parts = [values]
         if self.is_complex:
             parts = [values.real, values.imag] if values.is_complex() else [values, torch.zeros_like(values)]
@@ -62,7 +70,7 @@ class GridTarget:
     weights: Tensor
     """What a squared error counts, (steps or 1, *window)."""
     goal: Goal | None = None
-    """Its values at any set points, if it names one."""
+    """Its values at any set points, or parameters, if it names one that varies."""
 
 
 def lay_out(
@@ -72,16 +80,19 @@ def lay_out(
 
     With `real_only`, a target reaches an imaginary part only by naming it.
     """
-    targets = []
-    for number, target in enumerate(cost.targets):
+    targets, parameters = [], set_points.parameters
+    for number, stated_target in enumerate(cost.targets):
+        target = _with_constants(stated_target, parameters)
         with under(f"targets[{number}].region"):
             window, weights = node_weights(cost, domain, target.region, 1.0 if target.terminal else dt)
         with under(f"targets[{number}].weight"):
+            message = "may name constant parameters, but none that is drawn or learned. Write it as a running cost."
+            require(not parameters.varying_in(target.weight), "", message)
             weights = weights * _factors(target, domain, window, dt, steps)
         with under(f"targets[{number}].field"):
             chosen = _chosen_parts(target.field, fields, real_only)
         with under(f"targets[{number}].value"):
-            goal = _goal(target.value, domain, window, set_points.names)
+            goal = _goal(target.value, domain, window, set_points.names, parameters)
             stated = _at_means(goal, set_points, dt) if goal else _by_step(target.value, domain, window, dt, steps)
             values = stated[:, None]
             names = fields.parts[chosen]
@@ -94,13 +105,19 @@ def lay_out(
     return targets
 
 
-def _goal(value: Profile, domain: Domain, window: Window, names: list[str]) -> Goal | None:
-    """Prepare a target's value for any set points, or return None if it names none."""
-    if not names or (names_in(value) <= {"t", *domain.variables}):
+def _with_constants(target: Target, parameters: Parameters) -> Target:
+    value, weight = filled([target.value, target.weight], parameters.constants)
+    return target if (value, weight) == (target.value, target.weight) else replace(target, value=value, weight=weight)
+
+
+def _goal(value: Profile, domain: Domain, window: Window, names: list[str], parameters: Parameters) -> Goal | None:
+    """Prepare a target's value for any set points and parameters, or return None if it names none."""
+    if not (names or parameters.varying) or (names_in(value) <= {"t", *domain.variables}):
         return None
-    require(isinstance(value, str), "", "names a set point in one of its regions. Make that a target of its own.")
+    require(isinstance(value, str), "", "differs by rollout in one of its regions. Make that a target of its own.")
     coordinates = {name: values.expand(domain.shape)[window] for name, values in domain.variables.items()}
-    return Goal(str(value), names, coordinates)
+    nominal = {name: own for name, own in parameters.nominal.items() if name in names_in(value)}
+    return Goal(str(value), names, coordinates, nominal)
 
 
 def _at_means(goal: Goal, set_points: Distribution, dt: float) -> Tensor:

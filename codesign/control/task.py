@@ -1,7 +1,7 @@
 """A problem laid out on a device."""
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -14,20 +14,25 @@ from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
 from codesign.devices import full_precision
-from codesign.errors import InputError, require, under
+from codesign.errors import InputError, under
 from codesign.profiles.distributions import Distribution
-from codesign.profiles.expressions import DRAWS
+from codesign.profiles.expressions import DRAWS, quasi_random_draws
+from codesign.profiles.parameters import Values
 from codesign.space.domain import CPU
 from codesign.space.multifrontal import rough_solves
 from codesign.spde.equation import Equation
 from codesign.spde.noise import ModalNoise, Noise, NoiseSample
+from codesign.spde.parametric.choice import parametric_simulator
+from codesign.spde.parametric.simulator import ParametricSimulator
 from codesign.spde.simulator import Bounded, Simulator, Stepping
 from codesign.spde.stepping.stiffness import substeps_needed
-from codesign.spde.uncertainty import AT_ONCE, Mixture, extreme_variants, variants_of
+from codesign.spde.system import System
 
 LARGE_OFFSET = 4.0
 """A field counts as offset when its start is this many times larger than its distance from its targets."""
 PROBE_ROLLOUTS = 4
+AVERAGED = 8
+"""The number of draws over which a mean step is taken."""
 
 
 class Task:
@@ -47,10 +52,11 @@ class Task:
         self.noise = self._noise()
 
         exact = problem.domain()
+        for key, names in (("set_points", problem.set_points), ("parameters", problem.parameters)):
+            for name in set(names) & set(exact.variables):
+                raise InputError("is a group of the mesh already. Choose another name.", f"{key}.{name}")
         with under("set_points"):
-            self.set_points = Distribution(problem.set_points, self.steps, self.dt)
-            for name in problem.set_points:
-                require(name not in exact.variables, name, "is a group of the mesh already. Choose another name.")
+            self.set_points = Distribution(problem.set_points, self.steps, self.dt, problem.named)
         with under("cost"):
             real_only = fields.is_complex and not problem.equation.is_complex
             targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only, self.set_points)
@@ -67,16 +73,15 @@ class Task:
         if problem.reduction:
             self.stepping = replace(self.stepping, reduction=problem.reduction)
             self.state_cost = ModalCost(self.state_cost.nodal, self.stepping, problem.reduction)
-        with under("uncertain"):
-            self.systems = variants_of(problem.equation, problem.uncertain) if problem.uncertain else [problem.equation]
         self.kernels: dict[Hashable, Any] = {}
         """The kernels that have been traced for this task so far."""
-        self._variants_kernels: list[dict[Hashable, Any]] = [{} for _ in self.systems]
-        self.simulators = self._simulators()
-        has_reaction = any(simulator.has_reaction for simulator in self.simulators)
-        if not substeps and has_reaction and (needed := _substeps(problem)) > 1:
+        self.bound: float | None = None
+        self.simulator = self._nominal_simulator()
+        """The simulator for the nominal parameters. `simulator_for` gives a batch's own."""
+        if not substeps and (self._parametric or self.simulator).has_reaction and (needed := _substeps(problem)) > 1:
             self.stepping = replace(self.stepping, substeps=needed)
-            self.simulators = self._simulators()
+            self.simulator = self._nominal_simulator()
+            del self._parametric
 
     @property
     def exact(self) -> "Task":
@@ -88,28 +93,28 @@ class Task:
         with torch.inference_mode(False):
             return Task(self.problem, dtype=torch.float64, substeps=self.stepping.substeps)
 
-    @property
-    def simulator(self) -> Simulator:
-        """The only simulator, unless parameters are uncertain."""
-        (simulator,) = self.simulators
-        return simulator
+    @full_precision()
+    def _nominal_simulator(self) -> Simulator:
+        with under("uncertain" if self.problem.uncertain else "equation"):
+            return self.problem.family.nominal_system().build_simulator(self.stepping)
+
+    @cached_property
+    def _parametric(self) -> ParametricSimulator | None:
+        if not self.problem.family.names:
+            return None
+        with torch.inference_mode(False), torch.no_grad(), full_precision(), rough_solves(False):
+            return parametric_simulator(self.problem.family, self.simulator)
+
+    def warnings(self) -> Iterator[str]:
+        """Say where the system is not simulated as its author may expect."""
+        yield from (self._parametric or self.simulator).warnings()
+        yield from self.problem.family.warnings()
 
     def bounded(self, bound: float) -> "Task":
         """Return the same task with its states clipped to ± bound."""
-        task = copy.copy(self)
-        task.simulators = [Bounded(simulator, bound) for simulator in self.simulators]
+        parametric, task = self._parametric, copy.copy(self)
+        task.simulator, task.bound, task._parametric = Bounded(self.simulator, bound), bound, parametric
         return task
-
-    def of_variant(self, number: int) -> "Task":
-        """Return the same task for only one of the systems that uncertain parameters give."""
-        task = copy.copy(self)
-        task.systems, task.simulators = [self.systems[number]], [self.simulators[number]]
-        task.kernels = self._variants_kernels[number]
-        return task
-
-    @property
-    def has_variants(self) -> bool:
-        return len(self.simulators) > 1
 
     def exploring(self, amplitude: float) -> "Task":
         """Return the same task with white noise of that amplitude on each forced field that has none."""
@@ -124,39 +129,66 @@ class Task:
         noise = Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
         return ModalNoise(noise, problem.reduction.loads(list(problem.channels))) if problem.reduction else noise
 
+    def draw_parameters(self, draws: Tensor) -> Values:
+        """Return all parameters that vary, for standard normal numbers. The learned ones are at their start."""
+        named = self.problem.named
+        drawn = self.problem.family.held_in_range(named.draw(draws)) if self._parametric else named.draw(draws)
+        starts = {
+            name: draws.new_full([len(draws)], named.nominal[name], dtype=torch.float64) for name in named.learned
+        }
+        return named.completed(drawn | starts)
+
     def with_learned(self, noise: NoiseSample, learned: Mapping[str, Tensor] | None) -> NoiseSample:
         """Return the sample with those values for the learned parameters. Without any, they keep their start."""
-        if not learned:
+        names = [name for name in self.problem.named.learned if name in (learned or {})]
+        if not (learned and names):
             return noise
-        values = {name: value.expand(len(noise.draws)) for name, value in learned.items()}
-        return replace(noise, parameters={**noise.parameters, **values})
+        values = {name: learned[name].to(noise.draws.device).expand(len(noise.draws)) for name in names}
+        return replace(noise, parameters=self.problem.named.completed({**self._values_in(noise), **values}))
 
     def simulator_for(self, noise: NoiseSample) -> Simulator:
         """Return a simulator for the whole batch."""
-        return Mixture(self.simulators, noise.variants) if self.has_variants else self.simulator
+        return self.simulator_at(self._values_in(noise))
+
+    def simulator_of(self, noise: NoiseSample, rollout: int) -> Simulator:
+        """Return a simulator that steps any batch as that row of the sample is stepped."""
+        return self.simulator_at({name: own[rollout, None].detach() for name, own in self._values_in(noise).items()})
+
+    @full_precision()
+    def simulator_at(self, values: Values) -> Simulator:
+        if self._parametric is None:
+            return self.simulator
+        simulator = self._parametric.for_rollouts({name: values[name] for name in self.problem.family.names})
+        return simulator if self.bound is None else Bounded(simulator, self.bound)
+
+    def _values_in(self, noise: NoiseSample) -> Values:
+        """Return a sample's parameters, or the nominal ones if it was drawn without any."""
+        named = self.problem.named
+        if all(name in noise.parameters for name in named.varying):
+            return noise.parameters
+        return {**self.draw_parameters(noise.draws.new_zeros(len(noise.draws), named.draw_count)), **noise.parameters}
+
+    def even_sample(self, count: int) -> Values:
+        """Return so many values of the parameters, which cover their distribution evenly."""
+        ranks = quasi_random_draws(count, self.problem.named.draw_count or 1).argsort(0).argsort(0)
+        return self.draw_parameters(torch.special.ndtri((ranks.double() + 0.5) / count).to(self.domain.device))
 
     def at_mean_set_points(self, noise: NoiseSample) -> NoiseSample:
         means = self.domain.tensor(self.set_points.means)[:, None]
         return replace(noise, set_points=means.expand_as(noise.set_points))
 
     def mean_step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
-        """Advance states by one step, on average over an even sample of any uncertain parameters."""
-        simulators = self.simulators[:AT_ONCE]
+        """Advance states by one step, on average over an even sample of any drawn parameters."""
+        simulators = self._sampled_simulators if self.problem.is_uncertain else [self.simulator]
         return sum((each.step(state, forcing, step) for each in simulators), torch.zeros_like(state)) / len(simulators)
 
-    def simulator_of(self, noise: NoiseSample, rollout: int) -> Simulator:
-        """Return the simulator that steps that row of the batch."""
-        return self.simulators[noise.variants.of(noise.variants.rollouts[rollout]) if self.has_variants else 0]
-
-    @full_precision()
-    def _simulators(self) -> list[Simulator]:
-        if not self.problem.uncertain:
-            with under("equation"):
-                return [self.problem.equation.build_simulator(self.stepping)]
-        try:
-            return [system.build_simulator(self.stepping) for system in self.systems]
-        except InputError as error:
-            raise InputError(f"in one of the draws, {error}", "uncertain") from None
+    @cached_property
+    def _sampled_simulators(self) -> list[Simulator]:
+        with torch.inference_mode(False):
+            values = self.even_sample(AVERAGED)
+            return [
+                self.simulator_at({name: own[row, None] for name, own in values.items()}) for row in range(AVERAGED)
+            ]
 
 
 def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
@@ -186,8 +218,12 @@ def _substeps(problem: Problem) -> int:
         def at_goals(state: Tensor) -> Tensor:
             return torch.where(cost.importance > 0, cost.goals[-1], state.flatten(2)).view_as(state)
 
-        variants = extreme_variants(problem.uncertain) if problem.uncertain else [0]
-        equations = [cast(Equation, task.systems[variant]) for variant in variants]  # only they have reactions
-        needed = [substeps_needed(equation, task.stepping, draws, forcing, at_goals) for equation in equations]
+        def probe(system: System) -> None:
+            equation = cast(Equation, system)  # only they have reactions
+            needed.append(substeps_needed(equation, task.stepping, draws, forcing, at_goals))
+
+        needed: list[int] = []
+        probe(problem.family.nominal_system())
+        problem.family.narrow(lambda point: probe(problem.family.at(point)))
         vars(problem)["_substeps"] = max(needed)
     return vars(problem)["_substeps"]

@@ -27,7 +27,7 @@ PUSH = 0.01
 
 def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
-    yield from dict.fromkeys(message for simulator in loop.task.simulators for message in simulator.warnings())
+    yield from loop.task.warnings()
     problem = loop.task.problem
     if not (problem.equation.is_black_box or problem.reduction or is_huge(problem)):
         with suppress(InputError):  # a target may have no weight yet while the motion is calm

@@ -54,7 +54,7 @@ def linearised_loop(loop: ClosedLoop, seed: int) -> LinearisedLoop:
     """Linearise a loop, or raise an InputError that says why that cannot be done."""
     task, period = loop.task.exact, loop.design.period
     message = "the plant's step depends on more than its arguments, so it cannot be linearised."
-    require(not task.problem.equation.is_black_box or task.simulators[0].is_repeatable, "", message)
+    require(not task.problem.equation.is_black_box or task.simulator.is_repeatable, "", message)
     point = _operating_point(loop, seed)
     plant, seen = _plant(loop, point, task.steps // 2 // period * period)
     return LinearisedLoop(plant, _controller(loop, point, seen), point, seen)

@@ -21,7 +21,7 @@ class ReducedSimulator(Simulator):
         self.full, self.model, self.projection = task.simulator, model, projection
         self.task = copy.copy(task)
         """The same task, stepped by the model."""
-        self.task.simulators = [self]
+        self.task.simulator, self.task._parametric = self, None
 
     def reset(self, draws: Tensor) -> Tensor:
         start = self.full.reset(draws)

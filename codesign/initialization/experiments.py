@@ -81,7 +81,7 @@ class Experiments:
     @rough_solves(False)
     def is_linear(self) -> bool:
         """Tell whether twice the forcing has twice the effect, from one start, under forcing as strong as control."""
-        if self.task.problem.uncertain:
+        if self.task.problem.is_uncertain:
             return False
         task, noise = self.task, self.trial_noise
         pushes = self._excitation(self.idle, 1, 0, is_gentle=False).mean(0) * math.sqrt(task.steps)
@@ -178,7 +178,7 @@ class Experiments:
         """Sample first states: many if they are random, since the best layout depends on their spread."""
         task, noise = self.task, self.trial_noise
         first = task.simulator_for(noise).reset(noise.draws)
-        if (first == first[0]).all() or task.problem.uncertain:
+        if (first == first[0]).all() or task.problem.is_uncertain:
             return first
         draws = first_draws(task.problem)[: FULL_BATCH if is_huge(task.problem) else None]
-        return torch.cat([task.simulator_of(noise, 0).reset(chunk) for chunk in draws.split(len(first))])
+        return torch.cat([task.simulator.reset(chunk) for chunk in draws.split(len(first))])

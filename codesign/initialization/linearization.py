@@ -8,7 +8,7 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.model import LinearModel
-from codesign.profiles.distributions import quasi_random_draws
+from codesign.profiles.expressions import quasi_random_draws
 from codesign.space.multifrontal import rough_solves
 from codesign.spde.simulator import Simulator
 
@@ -33,7 +33,7 @@ class TooLarge(NoExactOptimum):
 @rough_solves(False)
 def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_UNKNOWNS) -> LinearModel:
     """Return the exact model of a float64 task on the CPU. The probes are huge, so a plant gets them only if asked."""
-    if task.problem.uncertain:
+    if task.problem.is_uncertain:
         raise NoExactOptimum("its parameters are uncertain")
     simulator, is_black_box = task.simulator, task.problem.equation.is_black_box
     if is_black_box and not probes_plants:

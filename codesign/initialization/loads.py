@@ -13,6 +13,7 @@ from codesign.rollouts.loop import ClosedLoop
 
 MOST_LOADS, NEGLIGIBLE = 8, 1e-3
 """The most loads in a model, and the share of the largest below which one is left out."""
+SAMPLED = 32
 
 
 def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, of_gains: bool = True) -> Identified:
@@ -25,7 +26,7 @@ def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, 
     """
     design, task = loop.design, loop.task.exact
     of_gains = of_gains and design.actuators.has_uncertain_gain
-    if not (design.sensors.exist and design.policy.memory_size and (task.problem.uncertain or of_gains)):
+    if not (design.sensors.exist and design.policy.memory_size and (task.problem.is_uncertain or of_gains)):
         return known
     solver, model, middle = LQGSolver(loop, known), known.model, task.steps // 2
     solution, to_commands = solver.solve(layout[None], model, regularisation=1e-7)
@@ -33,10 +34,11 @@ def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, 
     commands, fields = drives @ to_commands[0], solver.hardware.footprints.forcing(solver.mean_fields(layout))
 
     rows = []
-    if task.problem.uncertain:
+    if task.problem.is_uncertain:
         state = states[:1, : model.order] if model.to_state is None else states[:1, : model.order] @ model.to_state.T
         state = (state if model.rest is None else state + model.rest[middle]).view(1, *task.state_cost.shape)
-        steps = torch.cat([each.step(state, commands[:1] @ fields, middle) for each in task.simulators]).flatten(1)
+        state, forcing = (own.repeat_interleave(SAMPLED, dim=0) for own in (state, commands[:1] @ fields))
+        steps = task.simulator_at(task.even_sample(SAMPLED)).step(state, forcing, middle).flatten(1)
         differences = (steps - steps.mean(0)) / len(steps) ** 0.5
         rows.append(differences if known.projection is None else differences @ known.projection)
     if of_gains:

@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from codesign.errors import require, under
+from codesign.errors import InputError, require, under
 from codesign.profiles.expressions import RANDOM, evaluate, names_in, quasi_random_draws
+from codesign.profiles.parameters import Parameters, Values
 
 SAMPLES = 1 << 12
 
@@ -18,10 +19,21 @@ class Distribution:
     Args:
         expressions: A number or an expression for each, by the key that an error names.
         steps: For how many steps of `dt` to give values, from t = 0.
+        parameters: Those that the expressions may name, unless they are learned.
     """
 
-    def __init__(self, expressions: Mapping[str, float | str], steps: int = 1, dt: float = 0.0) -> None:
-        self.names, self.texts = list(expressions), [str(own) for own in expressions.values()]
+    def __init__(
+        self,
+        expressions: Mapping[str, float | str],
+        steps: int = 1,
+        dt: float = 0.0,
+        parameters: Parameters | None = None,
+    ) -> None:
+        self.parameters = parameters or Parameters({})
+        self.names, self.texts = list(expressions), [self.parameters.expanded(str(own)) for own in expressions.values()]
+        for key, text in zip(self.names, self.texts, strict=True):
+            for name in names_in(text) & set(self.parameters.learned):
+                raise InputError(f"cannot use '{name}', which is learned. Only the equation and the cost can.", key)
         self.counts = [sum(text.count(name) for name in RANDOM) for text in self.texts]
         self.draw_count, self.steps, self.dt = sum(self.counts), steps, dt
         self.is_steady = not any("t" in names_in(text) for text in self.texts)
@@ -31,25 +43,27 @@ class Distribution:
     def __len__(self) -> int:
         return len(self.names)
 
-    def __call__(self, draws: Tensor) -> Tensor:
+    def __call__(self, draws: Tensor, parameters: Values | None = None) -> Tensor:
         """Return the (steps, batch, count) values for (batch, draw_count) standard normal numbers."""
-        return self._values(draws).expand(self.steps, -1, -1)
+        return self._values(draws, parameters or {}).expand(self.steps, -1, -1)
 
-    def _values(self, draws: Tensor) -> Tensor:
+    def _values(self, draws: Tensor, parameters: Values) -> Tensor:
         times = self.dt * torch.arange(1 if self.is_steady else self.steps, dtype=draws.dtype, device=draws.device)
         values = draws.new_zeros(len(times), len(draws), len(self))
         for number, own in enumerate(draws.split(self.counts, dim=1) if self.names else ()):
             with under(self.names[number]):
-                drawn = evaluate(self.texts[number], {"t": times[:, None], "draws": own.T})
+                drawn = evaluate(self.texts[number], {"t": times[:, None], "draws": own.T, **parameters})
                 require(not drawn.is_complex(), "", "must be real.")
             values[..., number] += drawn
         return values
 
     def _samples(self) -> Tensor:
         draws = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
-        if self.draw_count:
-            draws = quasi_random_draws(SAMPLES // 2, self.draw_count)
-        samples = self._values(torch.cat([draws, -draws]))
+        more = self.parameters.draw_count if any(map(self.parameters.varying_in, self.texts)) else 0
+        if self.draw_count + more:
+            draws = quasi_random_draws(SAMPLES // 2, self.draw_count + more)
+        own, others = torch.cat([draws, -draws]).split([self.draw_count, more], dim=1)
+        samples = self._values(own, self.parameters.draw(others) if more else {})
         for name, own in zip(self.names, samples.unbind(-1), strict=True):
             require(own.isfinite().all(), name, "is not finite in every draw. Check each division, sqrt and log.")
         return samples

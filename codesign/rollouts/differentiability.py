@@ -27,8 +27,7 @@ def possible_gradients(loop: ClosedLoop) -> list[Gradient]:
         require(_is_differentiable(loop), "model.actuators.sides", message)
         return ["pathwise"]
     is_small = task.problem.unknowns + task.noise.size <= MOST_DIFFERENCES
-    is_repeatable = all(each.is_repeatable for each in task.simulators)
-    return ["pathwise", "score_function"] if is_small and is_repeatable else ["score_function"]
+    return ["pathwise", "score_function"] if is_small and task.simulator.is_repeatable else ["score_function"]
 
 
 def _is_differentiable(loop: ClosedLoop) -> bool:
@@ -38,7 +37,7 @@ def _is_differentiable(loop: ClosedLoop) -> bool:
     """
     task = loop.task.exact
     source = task.exploring(loop.exploration).noise
-    simulator, noise = task.simulators[0], source.sample((0, Stream.INITIALIZATION, 0), range(4))
+    simulator, noise = task.simulator, source.sample((0, Stream.INITIALIZATION, 0), range(4))
 
     def outcome(strength: Tensor) -> Tensor:
         state = simulator.reset(noise.draws)

@@ -11,7 +11,6 @@ import psutil
 from codesign.control.hardware.measurement import points_read
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError, under
-from codesign.spde.uncertainty import VARIANTS
 
 LIBRARIES = 0.5e9
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -42,11 +41,11 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
         tables += 100 * fields * nodes * problem.unknowns
     elif problem.mesh:  # the solvers' bands in both precisions, or on a large mesh their fronts
         per_node = min(40 * nodes ** (1 - 1 / grid.dims), 250 * nodes ** (1 / 3) if grid.dims == 3 else 4000)
-        tables += fields**2 * nodes * per_node * (VARIANTS / 4 if problem.uncertain else 1)
+        tables += fields**2 * nodes * per_node
     elif problem.correlation_length or grid.dims > 1:
         tables += 60 * max(grid.shape) ** 2
-    if problem.uncertain:
-        tables += VARIANTS * itemsize * fields * nodes * (2 * min(fields * nodes, 2048) + problem.steps)
+    if problem.named.varying:  # each rollout may have its own sparse operator, in float64 too
+        per_step += 20 * 3**grid.dims * fields * values / problem.steps
     return LIBRARIES + tables + itemsize * (rollouts * problem.steps * per_step + 8 * parameters)
 
 

@@ -11,8 +11,7 @@ from codesign.control.hardware.ratings import Ratings
 from codesign.control.problem import Problem
 from codesign.control.settings import DataSettings
 from codesign.control.task import Task
-from codesign.profiles.distributions import quasi_random_draws
-from codesign.profiles.expressions import DRAWS
+from codesign.profiles.expressions import DRAWS, quasi_random_draws
 from codesign.spde.noise import NoiseSample
 
 CHUNK_NUMBERS = 1 << 24
@@ -47,21 +46,24 @@ def draw(
     antithetic: bool = False,
     switched: int = 0,
 ) -> NoiseSample:
-    """Draw the numbered rollouts' noise, with their sensors' errors, their set points and their actuators' gains.
+    """Draw the numbered rollouts' noise, with their sensors' errors, set points, actuators' gains and parameters.
 
     In the rollouts numbered below `switched`, the set points jump to those of the opposite draws halfway through.
     """
-    counts = [task.set_points.draw_count, ratings.gains.draw_count]
+    counts = [task.set_points.draw_count, ratings.gains.draw_count, task.problem.named.draw_count]
     noise = task.noise.sample(key, rollouts, error_count, antithetic, sum(counts))
-    if not (task.set_points or ratings.gains):
+    if not (task.set_points or ratings.gains or task.problem.named.varying):
         return noise
-    draws, for_set_points, for_gains = noise.draws.split([DRAWS, *counts], dim=1)
-    gains = ratings.gains(for_gains)[:1].repeat_interleave(ratings.repeats, dim=2).expand(task.steps, -1, -1)
-    set_points = task.set_points(for_set_points)
+    draws, for_set_points, for_gains, for_parameters = noise.draws.split([DRAWS, *counts], dim=1)
+    parameters = task.draw_parameters(for_parameters)
+    gains = (
+        ratings.gains(for_gains, parameters)[:1].repeat_interleave(ratings.repeats, dim=2).expand(task.steps, -1, -1)
+    )
+    set_points = task.set_points(for_set_points, parameters)
     if task.set_points and (count := switched - rollouts.start) > 0:
         set_points, later = set_points.clone(), slice(task.steps // 2, None)
-        set_points[later, :count] = task.set_points(-for_set_points[:count])[later]
-    return replace(noise, draws=draws, set_points=set_points, gains=gains)
+        set_points[later, :count] = task.set_points(-for_set_points, parameters)[later, :count]
+    return replace(noise, draws=draws, set_points=set_points, gains=gains, parameters=parameters)
 
 
 def chunks(rollouts: range, size: int) -> list[range]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -66,6 +66,10 @@ class Domain(ABC):
     """The smallest distance between neighbouring nodes."""
     narrowest: float
     """The smallest width of an actuator's or a sensor's footprint that the nodes resolve."""
+    parameters: Mapping[str, Tensor] = {}
+    """Each rollout's values of the parameters that expressions may name here, as (batch, 1, ...) tensors."""
+    _constants: Mapping[str, Tensor] = {}
+    _plain: "Domain | None" = None
 
     def __new__(cls, grid: Any = None, *_: Any, **__: Any) -> "Domain":
         if cls is not Domain:
@@ -98,6 +102,16 @@ class Domain(ABC):
     def with_boundary(self, boundary: BoundarySpec) -> "Self":
         """Return a domain on the same geometry with other boundary conditions."""
         return self if boundary == self.boundary else type(self)(self.geometry, boundary, self.device, self.dtype)
+
+    def _with_parameters(self, values: Mapping[str, Tensor], constants: Mapping[str, Tensor] | None = None) -> "Self":
+        """Return this domain for one batch. What it remembers may depend on the parameters, so is kept apart."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), parameters=values, _constants=constants or {}, _remembered={}, _plain=self)
+        return other
+
+    def _remember_for_all(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Do as `remember` does, for something that no parameter changes."""
+        return (self._plain or self).remember(key, make)
 
     def tensor(self, values: Any) -> Tensor:
         """Convert a number, an array or a tensor to this domain's device and precision.
@@ -219,7 +233,7 @@ class Domain(ABC):
 
     def integral(self, values: Tensor) -> Tensor:
         """Integrate (..., *grid) values over the whole domain."""
-        volumes = self.remember("volumes", lambda: self.tensor(self.quadrature(None)[1]))
+        volumes = self._remember_for_all("volumes", lambda: self.tensor(self.quadrature(None)[1]))
         return (values * volumes).flatten(-len(self.shape)).sum(-1)
 
     def field(
@@ -249,11 +263,15 @@ class Domain(ABC):
         else:
             if t is not None:
                 variables["t"] = scalar(t)
+            variables |= self.parameters
             if draws is not None:
+                variables |= {name: own.reshape(-1, *[1] * len(shape)) for name, own in self.parameters.items()}
                 variables["draws"] = draws.T.reshape(-1, len(draws), *[1] * len(shape))
             values = self.tensor(evaluate(profile, variables))
         if draws is not None:
             return values.expand(len(draws), *shape)
+        if self.parameters:
+            return values.expand(*values.shape[: -len(shape)], *shape)
         return (finite(values) if values.device == CPU else values).expand(shape)
 
     @abstractmethod
@@ -262,7 +280,7 @@ class Domain(ABC):
 
     def is_constant(self, profile: Profile) -> bool:
         """Tell whether a profile depends on the position alone."""
-        return names_in(profile) <= set(self.variables)
+        return names_in(profile) <= {*self.variables, *self.parameters}
 
     def robin(self, side: int) -> np.ndarray:
         """Return a side's Robin coefficient as a flat field. It is zero off that side, and unless it is constant."""

@@ -63,4 +63,4 @@ class Upwinding:
 
 def upwinding_on(domain: Domain, axes: Sequence[int]) -> Upwinding:
     """Return the domain's upwinding for those axes, which is built once."""
-    return domain.remember((Upwinding, *axes), lambda: Upwinding(domain, axes))
+    return domain._remember_for_all((Upwinding, *axes), lambda: Upwinding(domain, axes))

@@ -34,6 +34,47 @@ def sparse_product(values: Tensor, mapping: SparseMap) -> Tensor:
     return products.T.reshape(*values.shape[:-1], len(mapping.starts))
 
 
+class Pattern:
+    """The places of a sparse matrix's entries, whose values each rollout brings along.
+
+    Args:
+        numbers: A matrix that holds, from 1 on, the number that each entry has in some longer list.
+    """
+
+    def __init__(self, numbers: sparse.sparray, device: torch.device) -> None:
+        rows = sparse.csr_array(numbers, copy=True)
+        rows.eliminate_zeros()
+        self.shape = rows.shape
+        indices = (rows.data - 1, rows.tocoo().row, rows.indices)
+        self.picks, self.rows, self.columns = (torch.tensor(own, dtype=torch.int64, device=device) for own in indices)
+        sums = sparse.csr_array((np.ones(rows.nnz), np.arange(rows.nnz), rows.indptr), (rows.shape[0], rows.nnz))
+        self._sums = {dtype: SparseMap(sums, device, dtype) for dtype in (torch.float32, torch.float64)}
+
+    def pick(self, listed: Tensor) -> Tensor:
+        """Take this pattern's (batch, entries) from the longer list."""
+        return listed[:, self.picks]
+
+    def times(self, entries: Tensor, values: Tensor) -> Tensor:
+        """Multiply (batch, columns) values by each rollout's own real matrix. Either batch may have size 1."""
+        if values.is_complex():
+            return torch.complex(self.times(entries, values.real), self.times(entries, values.imag))
+        return self.row_sums(entries * values.index_select(1, self.columns))
+
+    def row_sums(self, entries: Tensor) -> Tensor:
+        if not len(self.picks):
+            return entries.new_zeros(len(entries), self.shape[0])
+        return self._sums[entries.dtype](entries)
+
+    def dense(self, entries: Tensor) -> Tensor:
+        flat = entries.new_zeros(len(entries), self.shape[0] * self.shape[1])
+        return flat.index_copy(1, self.rows * self.shape[1] + self.columns, entries).unflatten(1, self.shape)
+
+
+def row_products(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Multiply (batch, n) rows by one (n, m) matrix, or each by its own of (batch, n, m) matrices."""
+    return rows @ matrices if matrices.dim() == 2 else (rows[..., None] * matrices).sum(1)
+
+
 def as_real(matrix: sparse.sparray) -> sparse.csr_array:
     """Return the real matrix that does to interleaved real and imaginary parts what a complex one does."""
     return sparse.kron(matrix.real, np.eye(2), "csr") + sparse.kron(matrix.imag, [[0, -1], [1, 0]], "csr")

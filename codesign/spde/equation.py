@@ -1,6 +1,8 @@
 """The base class of all equations."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from codesign.errors import InputError
 from codesign.profiles.expressions import is_random
 from codesign.profiles.profile import Profile
 from codesign.space.boundary import BoundarySpec
-from codesign.space.domain import Domain
+from codesign.space.domain import CPU, Domain
 from codesign.space.operators import Operator
 from codesign.spde.fields import Fields, per_field
 from codesign.spde.simulator import Stepping
@@ -76,6 +78,17 @@ class Equation(System):
         """Return the (batch, fields, *grid) first states, given (batch, 16) standard normal `draws`."""
         profiles = per_field(self.initial, len(self.fields))
         return torch.stack([domain.field(profile, draws=draws) for profile in profiles], dim=1)
+
+    def _constants(self, domain: Domain) -> dict[str, Any]:
+        """Return the real arrays that the explicit terms need and that only NumPy can compute, by name."""
+        return {}
+
+    def _constant(self, name: str, domain: Domain) -> Tensor:
+        """Return one of those with a leading axis, along which each rollout has its own if there are parameters."""
+        if name in domain._constants:
+            return domain._constants[name]
+        exact = partial(domain.to, CPU, torch.float64)
+        return domain.remember((self, name), lambda: domain.tensor(self._constants(exact())[name])[None])
 
     def build_simulator(self, stepping: Stepping) -> EquationSimulator:
         has_fixed_start = type(self).initial_state is Equation.initial_state and not is_random(self.initial)

@@ -15,7 +15,6 @@ from codesign.profiles.expressions import DRAWS
 from codesign.space.domain import Domain
 from codesign.spde.correlation import correlation_on
 from codesign.spde.normal_numbers import source_of, standard_normal
-from codesign.spde.uncertainty import Variants
 
 
 class Exogenous(NamedTuple):
@@ -37,14 +36,12 @@ class NoiseSample:
     """(batch, DRAWS) standard normal numbers for the initial state."""
     sensors: Tensor
     """(steps, batch, sensors) standard normal measurement errors."""
-    variants: Variants
-    """Which system each rollout meets if parameters are uncertain."""
     set_points: Tensor
     """(steps, batch, set points): the values that the controller is told to hold."""
     gains: Tensor
     """(steps, batch, commands): each actuator's true gain. There are no columns if all are 1."""
     parameters: Mapping[str, Tensor] = field(default_factory=dict)
-    """The (batch,) values of the parameters that are drawn or learned, by name."""
+    """The (batch,) float64 values of all parameters that are not constant, by name."""
 
     @property
     def exogenous(self) -> Exogenous:
@@ -54,14 +51,16 @@ class NoiseSample:
         return Exogenous(*(values[step] for values in self.exogenous))
 
     def rows(self, rows: Tensor) -> "NoiseSample":
-        """Return the numbers of some rollouts, for a task without variants."""
+        """Return the numbers of some rollouts."""
         by_step = {name: values[:, rows] for name, values in self.exogenous._asdict().items()}
-        return replace(self, draws=self.draws[rows], **by_step)
+        parameters = {name: values[rows] for name, values in self.parameters.items()}
+        return replace(self, draws=self.draws[rows], parameters=parameters, **by_step)
 
     def exact(self) -> "NoiseSample":
         """Return the same sample in float64 on the CPU."""
         tensors = {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}
-        return replace(self, **{name: values.cpu().double() for name, values in tensors.items()})  # type: ignore[arg-type]
+        parameters = {name: values.cpu() for name, values in self.parameters.items()}
+        return replace(self, parameters=parameters, **{name: own.cpu().double() for name, own in tensors.items()})
 
 
 class Channel:
@@ -174,7 +173,7 @@ class Noise:
             kept = slice(rollouts.start % 2, rollouts.start % 2 + len(rollouts))
             forcing, draws, errors = forcing[:, kept].contiguous(), draws[kept], errors[:, kept]
         nothing = forcing.new_zeros(self.steps, len(rollouts), 0)
-        return NoiseSample(forcing, draws, errors, Variants(key, rollouts, copies), nothing, nothing)
+        return NoiseSample(forcing, draws, errors, nothing, nothing)
 
 
 class ModalNoise(Noise):

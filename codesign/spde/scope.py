@@ -41,6 +41,11 @@ def by_name(state: Tensor, fields: Sequence[str]) -> dict[str, Tensor]:
     return dict(zip(fields, state.split(1, dim=1) if len(fields) > 1 else [state], strict=True))
 
 
+def parameters_like(state: Tensor, domain: Domain) -> dict[str, Tensor]:
+    """Return the domain's parameters in a shape that broadcasts against (batch, fields, ...) values."""
+    return {name: own.reshape(-1, *[1] * (state.dim() - 1)) for name, own in domain.parameters.items()}
+
+
 def like_a_field(values: Tensor, state: Tensor) -> Tensor:
     """Give an expression's values the state's precision and device, and the shape (batch, 1, ...) of one field."""
     require(state.is_complex() or not values.is_complex(), "", "is complex, but the field is real.")
@@ -54,7 +59,8 @@ class Scope:
 
     def __init__(self, domain: Domain, fields: Sequence[str], state: Tensor, t: float, /, **more: Tensor) -> None:
         self.domain, self.fields, self.state = domain, fields, state
-        self.known: dict[str, Any] = domain.variables | by_name(state, fields) | {"t": scalar(t)} | more
+        own = parameters_like(state, domain) | more
+        self.known: dict[str, Any] = domain.variables | by_name(state, fields) | {"t": scalar(t)} | own
         self._integrals: dict[Evaluator, Tensor] = {}
 
     def __call__(self, profile: Any) -> Tensor:
@@ -83,7 +89,7 @@ class Scope:
         """Evaluate a profile, in whatever shape and precision its parts give it."""
         if not isinstance(profile, dict):
             return evaluate(profile, self.variables(profile))
-        if varies(profile, self.fields):
+        if varies(profile, self.fields) or not names_in(profile).isdisjoint(self.known.keys() - self.domain.variables):
             return self.domain.sampled(profile, self.domain.window(None), self.raw)
         return self.domain.remember(id(profile), lambda: (profile, self.domain.field(profile)))[1]
 
@@ -101,7 +107,7 @@ def _derivative(domain: Domain, values: Tensor, name: str, axes: str) -> Tensor:
     )
     if values.is_complex():
         return torch.complex(*(_derivative(domain, part, name, axes) for part in (values.real, values.imag)))
-    differentiate = domain.remember(("derivative", axes), partial(_derivative_map, domain, axes))
+    differentiate = domain._remember_for_all(("derivative", axes), partial(_derivative_map, domain, axes))
     return differentiate(values.reshape(len(values), -1)).reshape(values.shape)
 
 

@@ -113,6 +113,10 @@ class Bounded(Simulator):
     def __init__(self, inner: Simulator, bound: float) -> None:
         super().__init__(inner.stepping)
         self.inner, self.bound, self.is_traceable = inner, bound, inner.is_traceable
+        self.coefficients, self.shared, self.has_reaction = inner.coefficients, inner.shared, inner.has_reaction
+
+    def with_coefficients(self, coefficients: Sequence[Tensor]) -> Simulator:
+        return Bounded(self.inner.with_coefficients(coefficients), self.bound)
 
     def reset(self, draws: Tensor) -> Tensor:
         return self.inner.reset(draws)

@@ -1,6 +1,8 @@
 """The base class of everything that can be controlled."""
 
-from typing import Any
+import typing
+from functools import cache
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -29,6 +31,21 @@ class System(Configurable):
     has_default_forcing: bool = True
     is_black_box: bool = False
     position_fields: tuple[str, ...] = ()
+    _names_parameters = False
+    """Whether it was built with values of the parameters that its remembered arguments name."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Put off building a system that is given an expression for a number, until a problem has its parameters."""
+        made = super().__new__(cls, *args, **kwargs)
+        unfilled = Unfilled(cls, made._init_args)
+        return unfilled if unfilled.numbers_in_text else made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (Unfilled, (self._class, self._init_args)) if self._names_parameters else super().__reduce__()
+
+    @property
+    def _class(self) -> type["System"]:
+        return type(self)
 
     @property
     def has_explicit_derivatives(self) -> bool:
@@ -60,3 +77,49 @@ class System(Configurable):
     def with_more_modes(self, reduction: Reduction) -> "System":
         """Return the same system with some of the modes that its reduction leaves out."""
         raise NotImplementedError
+
+
+class Unfilled(System):
+    """The class and the arguments of a system that cannot be built before its parameters have values."""
+
+    _names_parameters = True
+
+    def __new__(cls, *_: Any) -> "Unfilled":
+        return object.__new__(cls)
+
+    def __init__(self, kind: type[System], arguments: dict[str, Any]) -> None:
+        self._kind, self._init_args = kind, arguments
+
+    @property
+    def _class(self) -> type[System]:
+        return self._kind
+
+    @property
+    def numbers_in_text(self) -> list[str]:
+        """The arguments that are declared as numbers, and hold text."""
+
+        def has_text(value: Any) -> bool:
+            return isinstance(value, str) or (isinstance(value, list) and any(isinstance(own, str) for own in value))
+
+        declared = ((key, _types_of(cast(Any, self._class)).get(key, set())) for key in self._init_args)
+        numeric = [key for key, types in declared if types & {int, float, complex} and not types & {str, Any}]
+        return [key for key in numeric if has_text(self._init_args[key])]
+
+
+def takes_text(kind: type[System], key: str) -> bool:
+    """Tell whether an argument's type hint allows an expression."""
+    return str in _types_of(cast(Any, kind)).get(key, ())
+
+
+@cache
+def _types_of(kind: Any) -> dict[str, set[Any]]:
+    """Return all the plain types that occur in the hint of each of a constructor's arguments."""
+
+    def within(hint: Any) -> set[Any]:
+        parts = typing.get_args(hint)
+        return set().union(*map(within, parts)) if parts else {hint} if isinstance(hint, type) or hint is Any else set()
+
+    try:
+        return {key: within(hint) for key, hint in typing.get_type_hints(kind.__init__).items()}
+    except (NameError, TypeError):
+        return {}

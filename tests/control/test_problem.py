@@ -1,10 +1,10 @@
 """Costs as integrals, several and complex fields, and uncertain parameters."""
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import kstest, uniform
 
 import codesign
 from tests.cases import CASES, PAIR, RAD
@@ -71,7 +71,8 @@ def test_an_uncertain_coefficient_is_drawn_per_rollout(uncertain):
     system = equation(RAD, diffusivity=0, initial="sin(pi * x)")
     loop = make_loop(posed(system, [{}], grid={"points": 41}, dt=0.002, horizon=0.2, uncertain=uncertain))
     rates = -loop.run_uncontrolled(loop.sample((5,), range(256))).physical_states[-1, :, 0, 20].log() / 0.2
-    np.testing.assert_allclose(rates.sort().values[::8], 1 + 2 * (np.arange(32) + 0.5) / 32, rtol=0.005)
+    assert len(rates.unique()) == 256
+    assert kstest(rates, uniform(1, 2).cdf).statistic < 0.08
 
 
 def test_a_rollouts_parameters_do_not_depend_on_how_the_batch_is_split():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from codesign.errors import require, under
@@ -109,7 +110,7 @@ class FieldTerms:
         """Return the constant diffusivity along each axis, as flat (1, nodes) fields."""
         rows = as_list(self.diffusivity, domain.dims)
         diagonal = [row[axis] if isinstance(row, list | tuple) else row for axis, row in enumerate(rows)]
-        return [domain.field(entry).reshape(1, -1) for entry in diagonal]
+        return list(torch.broadcast_tensors(*(domain.field(entry).reshape(-1, domain.size) for entry in diagonal)))
 
 
 def _require_dissipation(domain: Domain, diffusivity: Any) -> None:

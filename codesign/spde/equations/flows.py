@@ -1,5 +1,7 @@
 """Models of fluid flow: the Burgers, Kuramoto-Sivashinsky and complex Ginzburg-Landau equations."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -51,28 +53,35 @@ class Burgers(Equation):
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor:
         advection = domain.gradient(state * state).mul_(-0.5)
-        if isinstance(domain, GridDomain) and domain.remember(self, lambda: self._may_outrun_viscosity(domain)):
-            return advection + self._upwinding(state, domain)
-        return advection
+        if not isinstance(domain, GridDomain):
+            return advection
+        if domain.parameters:
+            may_outrun = (self._constant("excess", domain) > 0).view(-1, *[1] * (state.dim() - 1))
+            return advection + may_outrun * self._upwinding(state, domain)
+        excess = domain.remember(self, lambda: self._constants(domain.to(CPU, torch.float64))["excess"])
+        return advection + self._upwinding(state, domain) if excess > 0 else advection
 
-    def _may_outrun_viscosity(self, domain: GridDomain) -> bool:
-        """Return whether the initial or boundary values may be fast enough to need upwinding.
+    def _constants(self, domain: Domain) -> dict[str, Any]:
+        """Find by how much the initial or boundary values may outrun the viscosity, which then needs upwinding.
 
         This is decided once, so that a resolved flow pays nothing for upwinding.
         """
-        exact, axis = domain.to(CPU, torch.float64), domain.axes[0]
+        if not isinstance(domain, GridDomain):
+            return {}
         draws = torch.linspace(-3, 3, 7, dtype=torch.float64)[:, None].expand(-1, DRAWS)
         held = [end.value for line in domain.axes for _, end in line.ends if end.kind == "dirichlet"]
         if any(isinstance(value, str | dict) for value in held):
-            return True
-        speed = max([self.initial_state(exact, draws).abs().max().item(), *(np.abs(value).max() for value in held)])
-        return bool(speed * axis.dx > self.viscosity)
+            return {"excess": 1.0}
+        speed = max([self.initial_state(domain, draws).abs().max().item(), *(np.abs(value).max() for value in held)])
+        return {"excess": float(speed * domain.axes[0].dx - self.viscosity)}
 
     def _upwinding(self, state: Tensor, domain: GridDomain) -> Tensor:
         """Return the diffusion that raises the viscosity to |u| dx / 2 where it is less."""
         upwinding, flat = upwinding_on(domain, [0]), state.flatten(1)
-        unit = domain.remember(upwinding, lambda: upwinding.credit([domain.field(1).reshape(1, -1)] * domain.dims))
-        return upwinding(flat, [flat], self.viscosity * unit).reshape(state.shape)
+        unit = domain._remember_for_all(
+            upwinding, lambda: upwinding.credit([domain.tensor(np.ones((1, domain.size)))] * domain.dims)
+        )
+        return upwinding(flat, [flat], (self.viscosity * unit).flatten(0, -2)).reshape(state.shape)
 
 
 class KuramotoSivashinsky(Equation):
@@ -166,4 +175,5 @@ class GinzburgLandau(Equation):
         return self.diffusivity * domain.laplacian - self.velocity * domain.derivative(0) + growth
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
-        return -self.saturation * state.abs().square() * state if self.saturation else None
+        is_linear = not isinstance(self.saturation, Tensor) and self.saturation == 0
+        return None if is_linear else -self.saturation * state.abs().square() * state

@@ -20,7 +20,7 @@ from codesign.spde.matrices.structure import structure_of
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.strain import Strain, curvature_on, of_displacements, surface_stretch
-from codesign.spde.system import System
+from codesign.spde.system import System, Unfilled
 
 DIRECTIONS = ("ux", "uy", "uz", "rx", "ry", "rz")
 """The fields that Abaqus and CalculiX number from 1 to 6."""
@@ -96,13 +96,13 @@ class MatrixModel(System):
     def reduction(self, domain: Domain) -> Reduction:
         return self._model(domain).reduction
 
-    def with_more_modes(self, reduction: Reduction) -> "MatrixModel":
+    def with_more_modes(self, reduction: Reduction) -> System:
         arguments: dict[str, Any] = self._init_args | {"modes": CHECKED * reduction.shape[1]}
-        return type(self)(**arguments)
+        return Unfilled(type(self), arguments) if self._names_parameters else type(self)(**arguments)
 
     def build_simulator(self, stepping: Stepping) -> Simulator:
         model = self._model(stepping.domain)
-        require(model.reduction is stepping.reduction, "", "has other modes. Only its damping and load can be drawn.")
+        require(model.reduction is stepping.reduction, "", "has other modes. Only its damping and load can vary.")
         return ModalSimulator(self, model, stepping)
 
     def strain(self, domain: Domain) -> Strain | None:

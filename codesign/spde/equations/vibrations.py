@@ -1,6 +1,7 @@
 """Vibrating structures: the string and the membrane, the Euler-Bernoulli beam and the Kirchhoff plate."""
 
-import numpy as np
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -135,10 +136,13 @@ class Beam(Equation):
         """Return 1 / m on the velocity, since the forcing is a force; or None for a unit mass."""
 
         def per_mass() -> Tensor:
-            mass = domain.cell_means(self.mass)
-            return domain.tensor(np.stack([0 * mass, 1 / mass]))
+            mass = self._constant("mass", domain)
+            return torch.stack([0 * mass, 1 / mass], dim=1)
 
         return None if self.mass == 1 else domain.remember(self, per_mass)
+
+    def _constants(self, domain: Domain) -> dict[str, Any]:
+        return {"mass": domain.cell_means(self.mass).copy()}
 
     def strain(self, domain: Domain) -> Strain | None:
         """Return the curvature, or the sum of a plate's two, to which the strain of the surface is proportional."""

@@ -1,5 +1,6 @@
 """A model's equations in its slowest modes, and their exact time step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +88,9 @@ class ModalSimulator(Simulator):
 
     def __init__(self, system: Any, model: ModalModel, stepping: Stepping) -> None:
         super().__init__(stepping)
-        reduction, tensor, self.system = model.reduction, stepping.domain.tensor, system
+        reduction, tensor = model.reduction, stepping.domain.tensor
+        self.coupling: Callable[[Tensor], Tensor] | None = None
+        """Each rollout's own map from its flat state and its forcing, side by side, in place of the shared matrices."""
         fields, on_host = len(reduction.shapes), stepping.domain.to(CPU, torch.float64)
         self.nodal = stepping.domain.to(stepping.domain.device, torch.float64)
         self.amplitudes = self.nodal.tensor(reduction.amplitudes).unflatten(0, (fields, -1))
@@ -99,7 +102,8 @@ class ModalSimulator(Simulator):
         self.from_state, self.from_force = tensor(from_state.T), tensor(from_force.T)
         self.offset = tensor(from_force @ (load.numpy() @ reduction.loads(list(range(fields)))))
         with under("initial"):
-            for profile in per_field(system.initial, len(system.fields)):
+            self.initial = system.initial
+            for profile in per_field(self.initial, reduction.shape[0] * fields):
                 values = on_host.field(profile, draws=on_host.tensor(np.zeros((1, DRAWS))))
                 require(not values.is_complex() and values.isfinite().all(), "", "must be real and finite.")
         self.fixed_start: Tensor | None = None
@@ -109,19 +113,22 @@ class ModalSimulator(Simulator):
     def reset(self, draws: Tensor) -> Tensor:
         if self.fixed_start is not None:
             return self.fixed_start.repeat(len(draws), 1, 1)
-        starts = [self._fitted(some) for some in draws.double().split(STARTS_AT_ONCE)]
+        at_once = len(draws) if self.nodal.parameters else STARTS_AT_ONCE
+        starts = [self._fitted(some) for some in draws.double().split(at_once)]
         return self.stepping.domain.tensor(torch.cat(starts))
 
     def _fitted(self, draws: Tensor) -> Tensor:
         """Fit the modes to the first fields."""
         states = draws.new_zeros(len(draws), *self.units.shape)
-        for part, profile in enumerate(per_field(self.system.initial, len(self.system.fields))):
+        for part, profile in enumerate(per_field(self.initial, len(self.units) * len(self.amplitudes))):
             if profile != 0:
                 derivative, field = divmod(part, len(self.amplitudes))
                 states[:, derivative] += self.nodal.field(profile, draws=draws) @ self.amplitudes[field]
         return states / self.units
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        if self.coupling:
+            return (self.coupling(torch.cat([state.flatten(1), forcing], dim=1)) + self.offset).view_as(state)
         pushed = torch.addmm(self.offset, forcing, self.from_force)
         return torch.addmm(pushed, state.flatten(1), self.from_state).view_as(state)
 

@@ -45,18 +45,19 @@ class BoundaryFlux:
 
     def __init__(self, boundary: BoundaryValues, linear: LinearPart, stepping: Stepping) -> None:
         domain, self.stepping, self.names = stepping.domain, stepping, stepping.fields.names
-        firsts = np.cumsum([0, *(own.scheme.sides for own in boundary.domains)])
         self.patches: list[_Patch] = []
-        columns, per_diffusivity = [], []
+        columns, per_diffusivity = [np.zeros(0, dtype=int)], []
         for entry in boundary.of_state:
             nodes, own = boundary.nodes_of(entry), boundary.domains[entry.field]
             if entry.side is not None and len(nodes := nodes[own.weights.ravel()[nodes] > 0]):
                 self.patches.append(_Patch(entry.field, torch.tensor(nodes, device=domain.device), entry.profile))
-                columns.append(linear.flux[:, (firsts[entry.field] + entry.side) * domain.size + nodes])
+                columns.append((boundary.first_side(entry.field) + entry.side) * domain.size + nodes)
                 into_field = sparse.eye_array(len(self.names), 1, k=-entry.field)
                 per_diffusivity.append(sparse.kron(into_field, own.laplacian.flux[:, entry.side * domain.size + nodes]))
+        self.columns = np.concatenate(columns)
+        """The places of the values among those of all sides."""
         if self.patches:
-            matrices = (sparse.hstack(blocks, format="csr") for blocks in (columns, per_diffusivity))
+            matrices = linear.flux[:, self.columns], sparse.hstack(per_diffusivity, format="csr")
             self.to_drift, self.per_diffusivity = (
                 SparseMap(matrix, domain.device, domain.dtype) for matrix in matrices
             )

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from codesign.errors import require
 from codesign.profiles.expressions import names_in
@@ -21,6 +22,17 @@ class Entry(NamedTuple):
     """The part's number among the scheme's sides, or None for a Dirichlet value."""
     window: Window
     profile: Any
+
+
+class Known(NamedTuple):
+    """What the values that do not depend on the state add to a substep."""
+
+    offset: Tensor
+    """To the flat state that it reaches."""
+    inflow: Tensor | None
+    """To the flat drift, unless the offset holds that already."""
+    slopes: Tensor | None
+    """To a diffusion whose coefficient varies."""
 
 
 class BoundaryValues:
@@ -45,14 +57,36 @@ class BoundaryValues:
                     self.of_state.append(entry)
                 elif profile != 0:
                     self.known.append(entry)
-        self.is_steady = not any("t" in names_in(entry.profile) for entry in self.known)
+        self.is_steady = not any(map(_moves, self.known))
 
     def at(self, t: float) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the known (parts, *grid) Dirichlet values at t, and each part's (sides, *grid) other known values."""
+        return self._laid_out(self.known, t)
+
+    def steady(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the same with zeros in place of the values that change with time."""
+        return self._laid_out([own._replace(profile=0) if _moves(own) else own for own in self.known], 0.0)
+
+    def moving(self) -> list[tuple[Entry, np.ndarray]]:
+        """List the known entries that change with time, each with its nodes. A corner takes the later side's value."""
+        is_taken, found = np.zeros((len(self.fields.names), self.domains[0].size), dtype=bool), []
+        for entry in reversed(self.known):
+            nodes = self.nodes_of(entry)
+            if entry.side is None:
+                nodes = nodes[~is_taken[entry.field, nodes]]
+                is_taken[entry.field, nodes] = True
+            found += [(entry, nodes)] if _moves(entry) and len(nodes) else []
+        return found
+
+    def first_side(self, part: int) -> int:
+        """Return the number of a part's first side among those of all parts."""
+        return sum(own.scheme.sides for own in self.domains[:part])
+
+    def _laid_out(self, entries: list[Entry], t: float) -> tuple[np.ndarray, list[np.ndarray]]:
         domain, each = self.domains[0], self.fields.parts_per_field
         pinned = np.zeros((len(self.domains), *domain.shape))
         slopes = [np.zeros((own.scheme.sides, *domain.shape)) for own in self.domains]
-        for field, number, side, profile in self.known:
+        for field, number, side, profile in entries:
             values = domain.field(profile, t, window=side)
             require(each == 2 or not values.is_complex(), "", "is complex. Set is_complex = True on the equation.")
             for part, share in enumerate(self.fields.split(values[None, None])[0].numpy(), start=each * field):
@@ -64,6 +98,10 @@ class BoundaryValues:
         """Return the numbers of an entry's nodes in a flattened field."""
         domain = self.domains[0]
         return np.arange(domain.size).reshape(domain.shape)[entry.window].ravel()
+
+
+def _moves(entry: Entry) -> bool:
+    return "t" in names_in(entry.profile)
 
 
 def _with_coefficient(value: Any, condition: Boundary, name: str) -> str:

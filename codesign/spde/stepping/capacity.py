@@ -24,7 +24,7 @@ class Capacity:
     def __init__(self, profiles: Mapping[str, Any], fields: Fields, domain: Domain, start: Tensor) -> None:
         self.names, self.domain = fields.names, domain
         exact, means = domain.to(CPU, torch.float64), []
-        self.varying = [profile if varies(profile, self.names) else 1 for profile in profiles.values()]
+        self.vary_as(profiles)
         for (key, profile), varying in zip(profiles.items(), self.varying, strict=True):
             with under(key):
                 require(varying == 1 or not fields.is_complex, "", "may use the fields or t only if they are real.")
@@ -34,11 +34,14 @@ class Capacity:
                 require(is_positive, "", "must be positive everywhere.")
         self.constant = 1 / np.repeat(means, fields.parts_per_field, axis=0)
         """The (parts, *grid) values of 1 / c, with ones for a field whose c varies."""
-        self._constant = domain.tensor(self.constant)
+        self.factors = domain.tensor(self.constant)
+
+    def vary_as(self, profiles: Mapping[str, Any]) -> None:
+        self.varying = [profile if varies(profile, self.names) else 1 for profile in profiles.values()]
 
     def inverse(self, state: Tensor, t: float) -> Tensor:
         """Return 1 / c for physical states, as a factor that broadcasts against them."""
         if all(profile == 1 for profile in self.varying):
-            return self._constant
+            return self.factors
         scope = Scope(self.domain, self.names, state, t)
-        return self._constant / torch.cat([scope(profile) for profile in self.varying], dim=1)
+        return self.factors / torch.cat([scope(profile) for profile in self.varying], dim=1)

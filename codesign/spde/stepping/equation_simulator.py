@@ -1,6 +1,6 @@
 """Integrate a semilinear equation: its linear part implicitly or exactly, and all else explicitly."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,21 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.errors import require, under
+from codesign.errors import under
 from codesign.profiles.expressions import DRAWS
-from codesign.space.domain import CPU
-from codesign.space.mesh.domain import MeshDomain
 from codesign.spde.fields import part_domains
 from codesign.spde.scope import Scope
 from codesign.spde.simulator import Simulator, Stepping
-from codesign.spde.stepping.assembly import LinearPart, assemble
+from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.boundary_flux import BoundaryFlux
-from codesign.spde.stepping.boundary_values import BoundaryValues
-from codesign.spde.stepping.capacity import Capacity
+from codesign.spde.stepping.boundary_values import BoundaryValues, Known
 from codesign.spde.stepping.dirichlet_inputs import DirichletInputs
-from codesign.spde.stepping.methods import Methods
+from codesign.spde.stepping.discretised import Discretised
 from codesign.spde.stepping.propagators import make_propagator
-from codesign.spde.stepping.varying_diffusion import MeshDiffusion, VaryingDiffusion, clamped
+from codesign.spde.stepping.varying_diffusion import clamped
 from codesign.spde.system import System
 
 FAR_ORIGIN = 100
@@ -42,15 +39,9 @@ class EquationSimulator(Simulator):
         # The equation's own terms see physical states.
         self.works_exactly = stepping.level is not None or is_far
         self.working = domain.to(domain.device, torch.float64) if self.works_exactly else domain
-        self.methods = Methods(equation, fields, self.working)
-        exact = Methods(equation, fields, domain.to(CPU, torch.float64))
-        with under("boundary"):
-            exact_domains = part_domains(equation.boundary, fields, exact.domain)
-            boundary = BoundaryValues(exact, exact_domains)
-        linear, start = assemble(exact, exact_domains), exact.nominal_start()
-        profiles = equation.capacity_profiles()
-        self.capacity = Capacity(profiles, fields, self.working, start) if profiles else None
-        linear = linear.times(self.capacity.constant) if self.capacity else linear
+        self.discretised = own = Discretised(equation, stepping, self.working)
+        self.methods, self.capacity, self.diffusion, boundary = own.methods, own.capacity, own.diffusion, own.boundary
+        self.linear = linear = own.linear.times(self.capacity.constant) if self.capacity else own.linear
         self.oscillates = linear.oscillates
         self.propagate = make_propagator(linear, part_domains(equation.boundary, fields, domain), self.substep, stepper)
         self.starts_free = domain.tensor(linear.free).bool().view(-1, *domain.shape)
@@ -58,18 +49,13 @@ class EquationSimulator(Simulator):
         self.forced = stepping.forced or tuple(parts[-fields.parts_per_field :])
         self.forced_index = torch.tensor(self.forced, device=domain.device)
 
-        self.diffusion: Any = None
-        if (diffusivity := exact.varying_diffusivity(start, 0.0, exact.domain.variables)) is not None:
-            require((diffusivity >= 0).all(), "diffusivity", "is negative at the start. Keep it at 0 or more.")
-            domains = part_domains(equation.boundary, fields, self.working)
-            if self.capacity:
-                diffusivity = diffusivity * self.capacity.inverse(start.to(domain.device), 0.0).cpu()
-            self.diffusion = self._varying_diffusion(domains, linear, diffusivity)
+        self.own_boundary: Callable[[Scope], Known] | None = None
+        """What each rollout's own boundary adds at a scope's time, in place of the shared tables."""
         with under("boundary"):
             self._lay_out_boundary(boundary, linear)
         self.dirichlet = DirichletInputs(boundary, linear, stepping, self.forced)
         self.flux = BoundaryFlux(boundary, linear, stepping)
-        self.lumped_flux = self.flux.lumped(self._flux_response, 1)
+        self.lumped_flux = self.lump_flux(1)
         # Fills the domain's caches now: tensors first made during validation could not join a graph.
         self.fixed_start: Tensor | None = None
         state = self.reset(self.offsets.new_zeros(2, DRAWS))
@@ -78,16 +64,12 @@ class EquationSimulator(Simulator):
         self.step(state, state.new_zeros(2, len(self.forced) * domain.size), 0)
         self.has_reaction = any(self.reaction(state, self.time(step, 0)) is not None for step in range(stepping.steps))
 
-    def _varying_diffusion(self, domains: list[Any], linear: LinearPart, at_start: Tensor) -> Any:
-        if isinstance(domains[0], MeshDomain):
-            return MeshDiffusion(self.methods.varying_diffusivity, domains, self.substep, at_start)
-        return VaryingDiffusion(self.methods.varying_diffusivity, domains, linear.upwinding)
-
     def reset(self, draws: Tensor) -> Tensor:
         if self.fixed_start is not None:
             return self.fixed_start.repeat(len(draws), *[1] * (self.fixed_start.dim() - 1))
         initial = self.methods.initial_state(draws.to(self.working.dtype))
-        return torch.where(self.starts_free, self.stepping.relative(initial), self.first_pinned)
+        pinned = self.own_boundary(self._scope(initial, 0.0)).offset if self.own_boundary else self.first_pinned
+        return torch.where(self.starts_free, self.stepping.relative(initial), pinned.view(-1, *self.stepping.shape))
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         for substep in range(self.stepping.substeps):
@@ -122,9 +104,12 @@ class EquationSimulator(Simulator):
     def reaction(self, state: Tensor, t: float) -> Tensor | None:
         """Return what the explicit terms add to the state's rate, or None if there are none."""
         seen = self.seen(state)
-        if (reaction := self.methods.nonlinear(seen, t)) is None:
-            return None
-        return (reaction * self.capacity.inverse(seen, t) if self.capacity else reaction).to(state.dtype)
+        reaction = self._reaction(seen, t, self.capacity.inverse(seen, t) if self.capacity else None)
+        return None if reaction is None else reaction.to(state.dtype)
+
+    def _reaction(self, seen: Tensor, t: float, per_capacity: Tensor | None) -> Tensor | None:
+        reaction = self.methods.nonlinear(seen, t)
+        return reaction if reaction is None or per_capacity is None else reaction * per_capacity
 
     def seen(self, state: Tensor) -> Tensor:
         """Return the physical state, as the equation's own terms see it."""
@@ -134,7 +119,9 @@ class EquationSimulator(Simulator):
         """Advance states by one substep."""
         t, seen = self.time(step, substep), self.seen(state)
         per_capacity = self.capacity.inverse(seen, t) if self.capacity else None
-        drift, offset = self._drift(state, forcing, t, per_capacity), self.offsets[:, substep][step]
+        offset, inflow, slopes = self._known(seen, step, substep)
+        drift = self._drift(state, seen, forcing, t, per_capacity)
+        drift = drift if inflow is None else drift + inflow
         if self.dirichlet.exist:
             with under("boundary"):
                 values, inflow = self.dirichlet(self._scope(seen, t + self.substep), forcing)
@@ -143,23 +130,28 @@ class EquationSimulator(Simulator):
             following = self.propagate(state.flatten(1), drift, offset).view_as(state)
             respond, lumped = self._flux_response, self.lumped_flux
         else:
-            rows = self.diffusion.rows(seen, t, self.slopes[:, substep][step], per_capacity)
+            rows = self.diffusion.rows(seen, t, slopes, per_capacity)
             drift = drift + self.diffusion.rate(seen, rows).flatten(1).to(drift.dtype)
             explicit = self.propagate(state.flatten(1), drift, offset).view_as(state)
             following = state + self.diffusion.implicit(explicit - state, rows, self.substep).to(state.dtype)
-            respond = partial(self._varying_flux_response, seen, t, rows)
+            respond = partial(self._varying_flux_response, seen, t, per_capacity, rows)
             lumped = self.flux.lumped(respond, len(state))
         if not self.flux.patches:
             return following
         with under("boundary"):
             return self.flux(self._scope(seen, t + self.substep), following, respond, lumped)
 
-    def _drift(self, state: Tensor, forcing: Tensor, t: float, per_capacity: Tensor | None) -> Tensor:
+    def _known(self, seen: Tensor, step: int, substep: int) -> Known:
+        if self.own_boundary:
+            return self.own_boundary(self._scope(seen, self.time(step, substep) + self.substep))
+        return Known(self.offsets[:, substep][step], None, self.slopes[:, substep][step] if self.diffusion else None)
+
+    def _drift(self, state: Tensor, seen: Tensor, forcing: Tensor, t: float, per_capacity: Tensor | None) -> Tensor:
         """Return the flat rate that is held over a substep: that of the forcing and of the explicit terms."""
-        drift, reaction = self._forcing_term(state, forcing, t), self.reaction(state, t)
+        drift, reaction = self._forcing_term(state, seen, forcing, t), self._reaction(seen, t, per_capacity)
         if per_capacity is not None:
             drift = (drift.reshape(state.shape) * per_capacity.to(drift.dtype)).flatten(1)
-        return drift if reaction is None else drift + reaction.flatten(1)
+        return drift if reaction is None else drift + reaction.flatten(1).to(drift.dtype)
 
     def _scope(self, seen: Tensor, t: float) -> Scope:
         return Scope(self.working, self.stepping.fields.names, self.stepping.fields.join(seen), t)
@@ -169,21 +161,26 @@ class EquationSimulator(Simulator):
         change = self.propagate(torch.zeros_like(drift), drift, drift.new_zeros(drift.shape[1]))
         return change.reshape(len(drift), -1, *self.stepping.domain.shape)
 
+    def lump_flux(self, batch: int) -> list[Tensor]:
+        return self.flux.lumped(self._flux_response, batch)
+
     def _flux_response(self, values: Tensor) -> Tensor:
         return self.response(self.flux.to_drift(values))
 
-    def _varying_flux_response(self, seen: Tensor, t: float, rows: Any, values: Tensor) -> Tensor:
+    def _varying_flux_response(
+        self, seen: Tensor, t: float, per_capacity: Tensor | None, rows: Any, values: Tensor
+    ) -> Tensor:
         """Return the change that boundary values cause when the diffusivity varies, and so carries them in."""
         diffusivity = clamped(self.methods.varying_diffusivity, seen, t, self.working.variables)
-        diffusivity = diffusivity * self.capacity.inverse(seen, t) if self.capacity else diffusivity
+        diffusivity = diffusivity if per_capacity is None else diffusivity * per_capacity
         carried = self.flux.per_diffusivity(values) * diffusivity.flatten(1).to(values.dtype)
         constant = self.flux.to_drift(values)  # from a constant D, or from upwinding, which counts toward D
         drift = torch.where(carried.abs() > constant.abs(), carried, constant)
         return self.diffusion.implicit(self.response(drift), rows, self.substep).to(values.dtype)
 
-    def _forcing_term(self, state: Tensor, forcing: Tensor, t: float) -> Tensor:
+    def _forcing_term(self, state: Tensor, seen: Tensor, forcing: Tensor, t: float) -> Tensor:
         """Return G times the forcing, flattened."""
-        gain, fields = self.methods.gain(self.seen(state), t), self.stepping.fields
+        gain, fields = self.methods.gain(seen, t), self.stepping.fields
         if gain is None and len(self.forced) == state.shape[1]:
             return forcing
         forcing = forcing.view(len(state), -1, *state.shape[2:])
@@ -210,7 +207,7 @@ class EquationSimulator(Simulator):
             sources.append(linear.matrix @ known + linear.flux @ np.concatenate(slope).ravel())
             if self.diffusion:
                 slopes.append(self.diffusion.boundary_values(slope))
-        self.first_pinned = domain.tensor(pinned[0]).view(-1, *domain.shape)
+        self.first_pinned = domain.tensor(pinned[0])
         for entry in boundary.of_state:  # these start at the initial profile
             self.starts_free[entry.field].view(-1)[boundary.nodes_of(entry)] |= entry.side is None
         drift = domain.tensor(np.stack(sources[1:]))

@@ -12,6 +12,7 @@ from codesign.profiles.expressions import DRAWS
 from codesign.space.domain import Domain
 from codesign.space.operators import Operator, Term, terms_of
 from codesign.spde.fields import Fields
+from codesign.spde.scope import parameters_like
 from codesign.spde.system import System
 
 PACKAGE = Path(__file__).parents[2]
@@ -89,7 +90,7 @@ class Methods:
         return None if gain is None else self._checked("gain", gain, (len(state), *self.shape), broadcasts=True)
 
     def varying_diffusivity(self, state: Tensor, t: float, coordinates: dict[str, Tensor]) -> Tensor | None:
-        method = "varying_diffusivity"
+        method, coordinates = "varying_diffusivity", coordinates | parameters_like(state, self.domain)
         values = call(self.equation, method, self.shapes, self.fields.join(state), t, coordinates)
         require(values is None or not self.fields.is_complex, "", f"{method}() is for real fields only.")
         return None if values is None else self._checked(method, values, state.shape, broadcasts=True).expand_as(state)

@@ -9,6 +9,7 @@ These are the implicit-explicit Euler method and the exponential Euler method (E
 A acts on the free nodes. Dirichlet nodes come out as zero, for the offset to fill.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,14 +55,22 @@ def make_propagator(linear: LinearPart, domains: list[Domain], dt: float, steppe
         if len(free) > MAX_DENSE_BESIDE_FACTORS:
             return factored
         return FactoredOrDense(factored, DensePropagator(inner, free, domain, dt, is_exact))
-    if len(domain.shape) == 1 and len(free) <= (MAX_DENSE_UNKNOWNS if grids else MAX_DENSE_ON_MESH):
+    if steps_densely(domain, len(free)):
         return DensePropagator(inner, free, domain, dt, is_exact)
     if len(domain.shape) > 1 and (modes := find_modes(inner, grids)):
         return ModalPropagator(modes, domain, dt, is_exact)
-    rational = BACKWARD_EULER
-    if is_exact:
-        rational = DAMPING_PADE if linear.is_diffusive and not linear.oscillates else CONSERVING_PADE
-    return SparsePropagator(linear, domain, dt, rational)
+    return SparsePropagator(linear, domain, dt, rational_for(linear, is_exact))
+
+
+def steps_densely(domain: Domain, unknowns: int) -> bool:
+    most = MAX_DENSE_UNKNOWNS if isinstance(domain, GridDomain) else MAX_DENSE_ON_MESH
+    return len(domain.shape) == 1 and unknowns <= most
+
+
+def rational_for(linear: LinearPart, is_exact: bool) -> "Rational":
+    if not is_exact:
+        return BACKWARD_EULER
+    return DAMPING_PADE if linear.is_diffusive and not linear.oscillates else CONSERVING_PADE
 
 
 @Primitive
@@ -118,7 +127,7 @@ class ModalPropagator:
 
     def __init__(self, modes: Modes, domain: Domain, dt: float, is_exact: bool) -> None:
         def parts_first(matrices: Tensor) -> Tensor:
-            return domain.tensor(matrices.movedim((-2, -1), (0, 1)))
+            return domain.tensor(matrices.movedim((-2, -1), (0, 1)))[None]
 
         self.shape, self.dt = (modes.rates.shape[-1], *domain.shape), dt
         self.to_modes = [domain.tensor(matrix.T) for matrix in modes.analysis]
@@ -126,6 +135,12 @@ class ModalPropagator:
         from_state, from_drift = step_matrices(torch.from_numpy(modes.rates), dt, is_exact)
         self.from_state = parts_first(from_state)
         self.from_drift = None if from_drift is None else parts_first(from_drift)
+
+    def with_matrices(self, from_state: Tensor, from_drift: Tensor | None) -> "ModalPropagator":
+        """Return the same transforms around each rollout's own (batch, parts, parts, *modes) matrices."""
+        other = copy.copy(self)
+        other.from_state, other.from_drift = from_state, from_drift
+        return other
 
     def __call__(self, state: Tensor, drift: Tensor, offset: Tensor) -> Tensor:
         if self.from_drift is None:
@@ -136,7 +151,7 @@ class ModalPropagator:
 
     def _stepped(self, matrices: Tensor, flat: Tensor) -> Tensor:
         modes = transform_axes(flat.unflatten(1, self.shape), self.to_modes)
-        return matrices[0] * modes if len(matrices) == 1 else (matrices * modes[:, None]).sum(2)
+        return matrices[:, 0] * modes if self.shape[0] == 1 else (matrices * modes[:, None]).sum(2)
 
 
 def step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Tensor | None]:
@@ -146,9 +161,9 @@ def step_matrices(rates: Tensor, dt: float, is_exact: bool) -> tuple[Tensor, Ten
     integrals involving the matrix exponential").
     """
     size = rates.shape[-1]
-    identity = torch.eye(size, dtype=torch.float64).expand_as(rates)
+    identity = torch.eye(size, dtype=torch.float64, device=rates.device).expand_as(rates)
     if not is_exact:
-        return torch.linalg.inv(identity - dt * rates), None
+        return (1 / (1 - dt * rates) if size == 1 else torch.linalg.inv_ex(identity - dt * rates).inverse), None
     top = torch.cat([rates, identity], dim=-1)
     exponential = torch.matrix_exp(dt * torch.cat([top, torch.zeros_like(top)], dim=-2))
     return exponential[..., :size, :size], exponential[..., :size, size:]

@@ -21,7 +21,7 @@ from codesign.space.grid_domain import GridDomain
 from codesign.space.mesh.domain import MeshDomain
 from codesign.space.solvers import Solver
 from codesign.space.sparse_map import SparseMap
-from codesign.space.stencils import on_axis
+from codesign.space.stencils import diagonal, on_axis
 
 TOLERANCE, MAX_ROUNDS = 1e-4, 200
 """The relative residual at which conjugate gradients stop, and their most iterations."""
@@ -55,7 +55,11 @@ class VaryingDiffusion:
         domain = self.domain
         require(domain.grid.order == 2, "", "a diffusivity that varies with u or t needs grid.order 2.")
         self.per_volume, self.conductances, self.areas = [], [], []
-        self.robin, self.present, self.samples = [], [], []
+        self.samples = []
+        self.tables: dict[str, Tensor] = {}
+        """Each axis's Robin coefficients and upwinding, which parameters may change."""
+        self.from_boundary = sparse.eye_array(len(domains) * domain.scheme.sides * domain.size, format="csr")
+        """The matrix that `boundary_values` applies."""
         for index, axis in enumerate(domain.axes):
             robin = np.array([own.robin(2 * index) + own.robin(2 * index + 1) for own in domains])
             present = np.zeros((len(domains), *domain.shape))
@@ -64,11 +68,11 @@ class VaryingDiffusion:
                     present[part] = np.take(added[index], np.arange(axis.points), index, mode="clip")
             per_volume = [(own.weights > 0) / on_axis(axis.volumes, index, domain.dims) for own in domains]
             self.per_volume.append(domain.tensor(np.stack(per_volume)))
-            self.robin.append(domain.tensor(robin.reshape(-1, *domain.shape)))
+            self.tables[f"robin {index}"] = domain.tensor(robin.reshape(-1, *domain.shape))
             conductances = np.pad(axis.faces.conductance, (0, axis.points - axis.cells))
             self.conductances.append(domain.tensor(on_axis(conductances, index, domain.dims)))
             self.areas.append(domain.tensor(on_axis(axis.area(axis.nodes), index, domain.dims)))
-            self.present.append(domain.tensor(present))
+            self.tables[f"present {index}"] = domain.tensor(present)
             name = "xyz"[index]
             shifted = [domain.coordinates[name] + share * axis.dx for share in (0.25, 0.75)]
             self.samples.append([domain.coordinates | {name: values} for values in shifted])
@@ -82,7 +86,7 @@ class VaryingDiffusion:
         at_nodes, rows = clamped(self.diffusivity, state, t, self.domain.coordinates), []
         for index, per_volume in enumerate(self.per_volume):
             per_volume = per_volume if per_capacity is None else per_volume * per_capacity
-            dim, present = index - self.domain.dims, self.present[index]
+            dim, present = index - self.domain.dims, self.tables[f"present {index}"]
             between = (state + state.roll(-1, dim)) / 2
             near, far = (clamped(self.diffusivity, between, t, coordinates) for coordinates in self.samples[index])
             in_series = 2 * near * far / (near + far).clamp(min=torch.finfo(state.dtype).tiny)
@@ -93,8 +97,8 @@ class VaryingDiffusion:
             )
             through_end = (at_nodes - present).clamp(min=0) * (self.areas[index] * per_volume)
             below, above = faces.roll(1, dim) * per_volume, faces * per_volume
-            source = through_end * (slopes[:, 2 * index] + slopes[:, 2 * index + 1])
-            rows.append(Rows(below, above, through_end * self.robin[index], source))
+            low, high = (slopes.select(-1 - self.domain.dims, 2 * index + end) for end in (0, 1))
+            rows.append(Rows(below, above, through_end * self.tables[f"robin {index}"], through_end * (low + high)))
         return rows
 
     def rate(self, state: Tensor, rows: list[Rows]) -> Tensor:
@@ -167,22 +171,23 @@ class MeshDiffusion:
         self.at_centres = {name: values[: len(mesh.cells)] for name, values in domain.site_variables.items()}
         free = np.stack([own.scheme.free for own in domains])
         self.free = domain.tensor(free)
-        self.areas = [np.array(own.scheme.conductances(1.0)) for own in domains]
-        self.robin = domain.tensor(np.stack([own.scheme.losses(own.scheme.conductances(1.0)) for own in domains]))
+        areas = [own.scheme.conductances(1.0) for own in domains]
+        self.from_boundary = sparse.block_diag([sparse.hstack(list(map(diagonal, own))) for own in areas], "csr")
+        robin = [own.scheme.losses(sides) for own, sides in zip(domains, areas, strict=True)]
+        self.tables = {"robin": domain.tensor(np.stack(robin))}
         even = sparse.block_diag([domain.scheme.smoothing(math.sqrt(dt * own.mean().item())) for own in at_start[0]])
         self.guide = Solver(sparse.csr_array(even), free.ravel(), domain)
 
     def boundary_values(self, slopes: list[np.ndarray]) -> Tensor:
         """Integrate each part's (sides, nodes) Neumann and Robin values into the `slopes` that `rows` takes."""
-        inflows = [(own * areas).sum(0) for own, areas in zip(slopes, self.areas, strict=True)]
-        return self.domain.tensor(np.stack(inflows))
+        return self.domain.tensor(self.from_boundary @ np.concatenate(slopes).ravel()).view(len(slopes), -1)
 
     def rows(self, state: Tensor, t: float, slopes: Tensor, per_capacity: Tensor | None) -> Coefficients:
         """Evaluate the coefficients at a physical (batch, parts, nodes) state and a time."""
         at_nodes = clamped(self.diffusivity, state, t, self.domain.variables)
         at_cells = clamped(self.diffusivity, self.to_centres(state), t, self.at_centres)
         mass = self.mass if per_capacity is None else self.mass / per_capacity
-        return Coefficients(at_cells * self.cell_volumes, at_nodes * self.robin, at_nodes * slopes, mass)
+        return Coefficients(at_cells * self.cell_volumes, at_nodes * self.tables["robin"], at_nodes * slopes, mass)
 
     def rate(self, state: Tensor, rows: Coefficients) -> Tensor:
         """Return the term's contribution to du/dt."""
