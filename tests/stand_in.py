@@ -176,10 +176,8 @@ def trial(case, searches):
     """Counts per update of a real fit, and how far its weights end from those of the same fit on the CPU."""
     config, tally = brief(14, ALL_CASES[case], precision=64, logger=True, enable_progress_bar=True), Tally()
     config["data"] |= {"rollouts": 8, "test_rollouts": 8}
-    changes = {
-        "model.optimizer": {"hold_positions": 1, "warmup": 2, "race": 4},
-        "trainer.logger": {"class_path": "CSVLogger"},
-    }
+    changes = {"model.optimizer": {"hold_positions": 1, "warmup": 2, "race": 4}}
+    changes["trainer.logger"] = {"class_path": "CSVLogger"}
     changes |= {} if searches else {"model.actuators.search": False}
     on_device = {"trainer.strategy": SingleDeviceStrategy(DEVICE, StandIn()), "trainer.accelerator": "auto"}
     on_device["trainer.deterministic"] = True

@@ -20,6 +20,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import PILOT_ROLLOUTS
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
+from codesign.rollouts.unstable_memory import memory_discount
 from codesign.space.multifrontal import rough_solves
 from codesign.waiting import waiting_for
 
@@ -45,7 +46,7 @@ def choose_start(
     start = Start(**proposal["start"])
     if not proposal["gradients"]:
         loop.design.load_state_dict(proposal["candidates"][0][0])
-        return start, None
+        return replace(start, memory_discount=memory_discount(loop)), None
     with waiting_for("racing the candidates"):
         bounded, train_within = loop.bounded(start.state_bound), partial(train, start.state_bound)
         race = Race(bounded, seed, train_within, updates, model.optimizer.race, run)
@@ -66,6 +67,7 @@ def _raced(race: Race, proposal: Proposal, seed: int, model: ModelSettings) -> t
         feedback=feedback_name(race.design) if winner.has_feedback else None,
         gradient=gradient,
         stress=race.run({"stress": partial(_stress, race, seed)})[0] if is_stressed else 1.0,
+        memory_discount=memory_discount(race.loop),
         candidates=len(entrants),
         race_updates=race.updates_made,
         updates_needed=updates_after(winner.useful_updates, is_precise and race.updates_made > 0),

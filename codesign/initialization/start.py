@@ -37,6 +37,7 @@ class Start:
         gradient: How the loss is differentiated, unless the settings say.
         state_bound: The size to which states are clipped in training, so that rollouts which run away stay finite.
         stress: The factor on the noise of a few training rollouts, from which the policy learns rare states.
+        memory_discount: The share of the score function's gradient that an unstable memory passes on at each step.
         candidates: How many designs were compared on the real system.
         race_updates: How many updates went into improving them.
         updates_needed: The length of the run, if neither trainer.max_steps nor trainer.max_epochs sets it.
@@ -50,6 +51,7 @@ class Start:
     gradient: Gradient = "score_function"
     state_bound: float | None = None
     stress: float = 1.0
+    memory_discount: float = 1.0
     candidates: int = 0
     race_updates: int = 0
     updates_needed: int = USUAL_UPDATES

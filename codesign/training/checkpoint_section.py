@@ -37,7 +37,7 @@ def read_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
     require(SECTION in checkpoint, "ckpt_path", "was not written by spde-codesign. Give one that was.")
     section = migrate(checkpoint)[SECTION]
     module.seed, module.start, module.classical = section["seed"], Start(**section["start"]), section["classical"]
-    module.start_jobs, module.is_piloted = section.get("start_jobs"), True
+    module.start_jobs, module.is_piloted = section["start_jobs"], True
     if lightning_internals.is_fitting(module):
         check_resumable(checkpoint)
         lightning_internals.align_progress(checkpoint, epoch_length(module.trainer))

@@ -8,9 +8,11 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.checkpoint import checkpoint
 
 from codesign.control.settings import DataSettings
+from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.paths import Paths, Terms
 from codesign.rollouts.streams import Stream, chunks, efficient_chunk
 from codesign.rollouts.stress import stressed
+from codesign.rollouts.unstable_memory import discounted
 from codesign.rollouts.weighting import pairs_help
 from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
@@ -97,6 +99,9 @@ class RolloutData(LightningDataModule):
         in_pairs = training and self.settings.antithetic and pairs_help(module.settings.problem.cost, module.gradient)
         noise = loop.sample(key, rollouts, in_pairs, count)
         noise = stressed(noise, module.start.stress, count - rollouts.start)
+        if training and module.gradient == "score_function" and module.start.memory_discount < 1:
+            agent = discounted(loop.agent(blend, module.start.holds_positions), module.start.memory_discount)
+            return differentiable_paths(loop.task, noise, agent, through_solver=False)
         return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 
     @property

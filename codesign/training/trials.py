@@ -23,6 +23,7 @@ from codesign.control.settings import DataSettings
 from codesign.errors import InputError, RunError
 from codesign.initialization.start import POSITION_RATE_SHARE, Start
 from codesign.rollouts.streams import Stream
+from codesign.rollouts.unstable_memory import memory_discount
 from codesign.training import lightning_internals
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
 from codesign.training.callbacks.guard import Guard
@@ -42,7 +43,8 @@ def run_trial(module: "CoDesign", state_bound: float | None, gradient: Gradient,
     """Train the module's design in place, with a schedule as short as `updates`."""
     ramp = int(RAMP_SHARE * len(updates))
     trial, data = copy.copy(module), copy.copy(module.trainer.datamodule)  # type: ignore[attr-defined]
-    trial.loop, trial.start = module.loop, Start(gradient=gradient, state_bound=state_bound)
+    trial.loop = module.loop
+    trial.start = Start(gradient=gradient, state_bound=state_bound, memory_discount=memory_discount(module.loop))
     trial.course = Course(Stream.RACE, first_draw=1 + updates.start, cooling_updates=max(2 * ramp, 1))
     trial.configure_callbacks = list  # type: ignore[method-assign]
     trial.settings = copy.copy(module.settings)

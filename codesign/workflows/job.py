@@ -30,7 +30,7 @@ from codesign.space.mesh import storage
 from codesign.waiting import waiting_for
 from codesign.workflows.mesh_summary import with_mesh_shown
 
-DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "trainer": {}, "data": {}}
+DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "backend": "auto", "trainer": {}, "data": {}}
 FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
 """A resumed run may not change these settings, since its weights and optimizer state would lose their meaning."""
 NAMED_BY_THE_USER = ("options", "noise", "uncertain", "set_points", "parameters")
@@ -90,7 +90,7 @@ def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None)
     require_positive(checkpoint_every=config["checkpoint_every"])
     if resumed:
         _refuse_changes(resumed, config)
-    with waiting_for("setting up the problem"), preferring(Preference(config.get("backend", "auto"))):
+    with waiting_for("setting up the problem"), preferring(Preference(config["backend"])):
         piloted = _check_and_pilot(model, data, config["seed_everything"], pilot=resumed is None)
     return Job(model, data, config, resumed, objects, fingerprint, piloted)
 
@@ -159,8 +159,13 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, 
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and key.endswith("targets"):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from _differences(pair[0], pair[1], f"{key}[{index}]")
-    elif old != new and not (key.endswith(storage.KEY) and storage.are_alike(old, new)):
+    elif old != new and not _mean_the_same(old, new, key):
         yield key, old, new
+
+
+def _mean_the_same(old: Any, new: Any, key: str) -> bool:
+    """Tell whether two values differ only as stored. A pickled network holds first weights, which a resume replaces."""
+    return ".network.pickled" in key or (key.endswith(storage.KEY) and storage.are_alike(old, new))
 
 
 def _check_and_pilot(model: ModelSettings, data: DataSettings, seed: int, pilot: bool) -> ClosedLoop | None:

@@ -153,7 +153,7 @@ def _own_folder(job: Job, trainer: Trainer) -> Path | None:
 
 def launch(trainer: Trainer, stage: str, job: Job) -> None:
     """Run the Trainer's fit, validate or test, and turn Lightning's errors and exits into this package's errors."""
-    module, data = CoDesign(**vars(job.model), backend=job.config.get("backend", "auto")), RolloutData(**vars(job.data))
+    module, data = CoDesign(**vars(job.model), backend=job.config["backend"]), RolloutData(**vars(job.data))
     module.config, module.chooses_length = stored_config(job, trainer), leaves_length_open(job.config["trainer"])
     if job.piloted:
         module.adopt_pilot(job.piloted)

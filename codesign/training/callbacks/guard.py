@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import sys
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,10 @@ RELAPSE, WINDOW = 3.0, 10
 """Training has relapsed when the objective over WINDOW updates is RELAPSE times that of the best window."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 """The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
+GRADIENT_BLOWS_UP = (
+    "their costs are finite, but their gradient is not. The likely cause is chaos, an unstable memory in the policy, "
+    "or a sqrt at zero. Shorten model.problem.horizon, or try the other model.loss.gradient."
+)
 
 
 @dataclass(eq=False)
@@ -138,6 +143,8 @@ class Guard(Callback):
     def _diagnose(self, trainer: Trainer, pl_module: "CoDesign") -> str:
         """Simulate the worst rollout of the failed update again, and say what probably made it blow up."""
         assert pl_module.statistics
+        if pl_module.statistics.numbers["worst"] <= min(OUTLIER * self.usual_objective, sys.float_info.max):
+            return GRADIENT_BLOWS_UP
         worst = pl_module.stressed_rollouts + int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
         return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
