@@ -15,3 +15,8 @@ RunJobs = Callable[[Jobs], list[Any]]
 
 def in_turn(jobs: Jobs) -> list[Any]:
     return [job() for job in jobs.values()]
+
+
+def named(prefix: str, run: RunJobs) -> RunJobs:
+    """Return a way to run jobs whose names have been used before."""
+    return lambda jobs: run({f"{prefix}: {name}": job for name, job in jobs.items()})

@@ -11,6 +11,7 @@ import numpy as np
 from codesign.control.design import Design, State
 from codesign.control.losses import Gradient, Loss
 from codesign.control.settings import ModelSettings
+from codesign.errors import require
 from codesign.initialization.classical import (
     WORTH_THE_TIME,
     Classical,
@@ -22,7 +23,7 @@ from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
 from codesign.initialization.race import ENTRANTS
-from codesign.initialization.start import NEAR_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start
+from codesign.initialization.start import NEAR_OPTIMUM, OPTIMAL_OUTPUT_SHARE, Start, updates_after
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
@@ -44,7 +45,7 @@ class Proposal(TypedDict):
 def propose(loop: ClosedLoop, seed: int, model: ModelSettings) -> Proposal:
     design = loop.design
     if not design.placement.searched and design.linear is None:
-        return _without_race(design, _start_as_given(loop, seed, model.loss))
+        return _without_race(design, _start_as_given(loop, seed, model))
     experiments = Experiments(loop, seed)
     designs = classical_designs(experiments)
     start = Start(from_linear_model=True, search_is_complete=experiments.searches_are_complete)
@@ -60,9 +61,13 @@ def _without_race(design: Design, start: Start) -> Proposal:
     return Proposal(start=asdict(start), candidates=[(design.snapshot(), bool(start.feedback))], gradients=[])
 
 
-def _start_as_given(loop: ClosedLoop, seed: int, loss: Loss) -> Start:
+def _start_as_given(loop: ClosedLoop, seed: int, model: ModelSettings) -> Start:
     growth = free_growth(loop, seed)
-    return Start(gradient=_gradient_without_race(loop, loss), state_bound=growth.bound if growth.runs_away else None)
+    return Start(
+        gradient=_gradient_without_race(loop, model.loss),
+        state_bound=growth.bound if growth.runs_away else None,
+        updates_needed=updates_after(0, False, model.policy),
+    )
 
 
 def _start_at_optimum(start: Start, experiments: Experiments, optimum: Candidate, model: ModelSettings) -> Start:
@@ -72,7 +77,8 @@ def _start_at_optimum(start: Start, experiments: Experiments, optimum: Candidate
     _adopt(experiments, optimum, OPTIMAL_OUTPUT_SHARE)
     is_cheap = model.noise_prices_control
     gradient = model.loss.gradient_for("score_function") if is_cheap else _gradient_without_race(loop, model.loss)
-    updates = NEAR_OPTIMUM if model.problem.equation.is_black_box else 0  # a plant's model may have been identified
+    # A plant's model may have been identified, and whoever brings a network expects it to be trained.
+    updates = NEAR_OPTIMUM if model.problem.equation.is_black_box or model.policy.network is not None else 0
     start = replace(start, feedback=feedback_name(design), is_optimal=True, holds_positions=True)
     return replace(start, gradient=gradient, updates_needed=updates)
 
@@ -95,7 +101,14 @@ def _whole_designs(experiments: Experiments, candidates: list[Candidate]) -> lis
 
 def _gradients(loop: ClosedLoop, loss: Loss) -> list[Gradient]:
     """List the gradients that both the system and the settings allow, with the one to prefer first."""
-    return list(dict.fromkeys(map(loss.gradient_for, possible_gradients(loop))))
+    gradients = list(dict.fromkeys(map(loss.gradient_for, possible_gradients(loop))))
+    if not loop.design.learned:
+        return gradients
+    message = (
+        "learned ones need the pathwise gradient. Leave model.loss at its defaults, and write the equation in torch."
+    )
+    require("pathwise" in gradients, "model.problem.parameters", message)
+    return ["pathwise"]
 
 
 def _gradient_without_race(loop: ClosedLoop, loss: Loss) -> Gradient:
@@ -118,7 +131,7 @@ def _has_exact_layout(loop: ClosedLoop, designs: list[Classical]) -> bool:
     design = loop.design
     lacks_memory = design.sensors.exist and not design.policy.memory_size
     differs = lacks_memory or design.actuators.is_limited or design.actuators.width_bounds or unmodelled(loop)
-    return bool(designs) and designs[-1].is_exact and not differs
+    return bool(designs) and designs[-1].is_exact and not (differs or design.learned)
 
 
 def _candidates(experiments: Experiments, designs: list[Classical]) -> list[Candidate]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.waiting import waiting_for
 
 Train = Callable[[Gradient, range], None]
 """A function that trains the race's design in place, for the updates of those numbers."""
@@ -54,6 +56,21 @@ class Entrant:
         return self.objective - abs(self.objective) * self.gain * (2 - min(self.gain, 1)) < leader.objective
 
 
+class Outcome(NamedTuple):
+    winner: Entrant
+    gradient: Gradient
+    entrants: int
+    updates: int
+    classical: State | None
+    """The best state with a linear feedback, before any training."""
+
+    def after(self, earlier: "Outcome") -> "Outcome":
+        """Count in an earlier race, whose winner ran in this one too."""
+        useful_updates = max(self.winner.useful_updates, earlier.winner.useful_updates)
+        counts = self.entrants + earlier.entrants - 1, self.updates + earlier.updates
+        return Outcome(replace(self.winner, useful_updates=useful_updates), self.gradient, *counts, earlier.classical)
+
+
 class Race:
     """Scores and trains states of one design, with at most `budget` updates in all.
 
@@ -74,6 +91,17 @@ class Race:
         affordable = budget / (ENTRANTS * math.log2(ENTRANTS))  # so that the field can be halved down to one
         self.first_length = int(effort * min(FIRST_ROUND, affordable))
         self.budget, self.updates_made = effort * budget, 0
+
+    def outcome(self, candidates: list[tuple[State, bool]], gradients: Sequence[Gradient]) -> Outcome:
+        """Run the whole race, and leave the winner in the design."""
+        with waiting_for("racing the candidates"):
+            named = {f"candidate {number}": candidate for number, candidate in enumerate(candidates)}
+            entrants = self.distinct(self.entrants(named))
+            improved, gradient = self.first_round(entrants, gradients)
+            winner = self.winner(improved, gradient)
+        self.design.load_state_dict(winner.state)
+        classical = next((each.state for each in entrants if each.has_feedback), None)
+        return Outcome(winner, gradient, len(entrants), self.updates_made, classical)
 
     def entrants(self, candidates: dict[str, tuple[State, bool]]) -> list[Entrant]:
         """Score states, which come by name, and with whether they have a linear feedback."""

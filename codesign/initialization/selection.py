@@ -9,12 +9,13 @@ from functools import partial
 
 import torch
 
-from codesign.control.design import State
+from codesign.control.design import Design, State
 from codesign.control.losses import Gradient
 from codesign.control.settings import ModelSettings
-from codesign.initialization.jobs import RunJobs, in_turn
+from codesign.control.task import Task
+from codesign.initialization.jobs import RunJobs, in_turn, named
 from codesign.initialization.proposal import Proposal, feedback_name, propose
-from codesign.initialization.race import Race
+from codesign.initialization.race import Outcome, Race
 from codesign.initialization.start import Start, updates_after
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import PILOT_ROLLOUTS
@@ -26,6 +27,9 @@ from codesign.waiting import waiting_for
 
 TrainWithin = Callable[[float | None, Gradient, range], None]
 """The race's `Train`, which is first given the bound on the states."""
+LEARNED = "learned."
+WORTH_A_NEW_SEARCH = 0.05
+"""The share of its range by which a learned parameter must have moved for the candidates to be proposed again."""
 
 
 @torch.no_grad()
@@ -41,38 +45,62 @@ def choose_start(
     Returns:
         The start; and the state of the best classical design, if there is one and training may beat it.
     """
-    with waiting_for("searching for positions and a first feedback"):
-        (proposal,) = run({"proposal": partial(propose, loop, seed, model)})
-    start = Start(**proposal["start"])
+    design = loop.design
+    (blank,) = run({"blank": design.snapshot})  # a resumed run's design holds a candidate
+    proposal = _proposed(partial(propose, loop, seed, model), run)
     if not proposal["gradients"]:
-        loop.design.load_state_dict(proposal["candidates"][0][0])
-        return replace(start, memory_discount=memory_discount(loop)), None
-    with waiting_for("racing the candidates"):
-        bounded, train_within = loop.bounded(start.state_bound), partial(train, start.state_bound)
-        race = Race(bounded, seed, train_within, updates, model.optimizer.race, run)
-        return _raced(race, proposal, seed, model)
+        design.load_state_dict(proposal["candidates"][0][0])
+        start = Start(**proposal["start"])
+        return replace(start, memory_discount=memory_discount(loop, start.gradient)), None
+
+    def race_of(proposal: Proposal, run: RunJobs) -> Race:
+        bound = proposal["start"]["state_bound"]
+        return Race(loop.bounded(bound), seed, partial(train, bound), updates, model.optimizer.race, run)
+
+    race = race_of(proposal, run)
+    outcome = race.outcome(proposal["candidates"], proposal["gradients"])
+    if _has_changed_the_plant(design, blank):
+        run = named("again", run)
+        proposal = _proposed(partial(_propose_at_learned_values, loop, seed, model, blank), run)
+        race = race_of(proposal, run)
+        candidates = [(outcome.winner.state, outcome.winner.has_feedback), *proposal["candidates"]]
+        outcome = race.outcome(candidates, [outcome.gradient]).after(outcome)
+    return _recorded(Start(**proposal["start"]), race, outcome, seed, model), outcome.classical
 
 
-def _raced(race: Race, proposal: Proposal, seed: int, model: ModelSettings) -> tuple[Start, State | None]:
-    """Race the proposed candidates, and give the design the winner's state."""
-    named = {f"candidate {number}": candidate for number, candidate in enumerate(proposal["candidates"])}
-    entrants = race.distinct(race.entrants(named))
-    improved, gradient = race.first_round(entrants, proposal["gradients"])
-    winner = race.winner(improved, gradient)
-    race.design.load_state_dict(winner.state)
+def _proposed(job: Callable[[], Proposal], run: RunJobs) -> Proposal:
+    with waiting_for("searching for positions and a first feedback"):
+        return run({"proposal": job})[0]
+
+
+def _has_changed_the_plant(design: Design, blank: State) -> bool:
+    """Tell whether the race took a learned parameter so far that the layout and the feedback may no longer suit."""
+    now = design.snapshot()
+    return any((now[key] - blank[key]).abs().max() > WORTH_A_NEW_SEARCH for key in now if key.startswith(LEARNED))
+
+
+def _propose_at_learned_values(loop: ClosedLoop, seed: int, model: ModelSettings, blank: State) -> Proposal:
+    design, domain = loop.design, loop.task.domain
+    design.load_state_dict(blank | design.learned.state_dict(prefix=LEARNED))
+    task = Task(model.problem.with_values(design.learned.numbers()), domain.device, domain.dtype)
+    return propose(ClosedLoop(task, design), seed, model)
+
+
+def _recorded(start: Start, race: Race, outcome: Outcome, seed: int, model: ModelSettings) -> Start:
+    """Complete the start with what the race found. The design holds the winner."""
+    winner, gradient = outcome.winner, outcome.gradient
     is_precise = gradient == "pathwise" and not model.problem.equation.is_black_box
     is_stressed = is_precise and model.loss.kind == "exponentiated"
-    start = replace(
-        Start(**proposal["start"]),
+    return replace(
+        start,
         feedback=feedback_name(race.design) if winner.has_feedback else None,
         gradient=gradient,
         stress=race.run({"stress": partial(_stress, race, seed)})[0] if is_stressed else 1.0,
-        memory_discount=memory_discount(race.loop),
-        candidates=len(entrants),
-        race_updates=race.updates_made,
-        updates_needed=updates_after(winner.useful_updates, is_precise and race.updates_made > 0),
+        memory_discount=memory_discount(race.loop, gradient),
+        candidates=outcome.entrants,
+        race_updates=outcome.updates,
+        updates_needed=updates_after(winner.useful_updates, is_precise and outcome.updates > 0, model.policy),
     )
-    return start, next((each.state for each in entrants if each.has_feedback), None)
 
 
 def _stress(race: Race, seed: int) -> float:

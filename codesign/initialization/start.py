@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from codesign.control.design import Design
 from codesign.control.losses import Gradient
 from codesign.control.optimization import Optimization
+from codesign.control.policy import Policy
 
 POSITION_RATE_SHARE = 0.3
 """The share of `position_lr` at which positions move once the search has placed them. A race that settles them
@@ -14,14 +15,18 @@ OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
 NEAR_OPTIMUM, FEWEST_UPDATES, USUAL_UPDATES, MOST_UPDATES = 100, 400, 500, 2000
 """The lengths of a run whose settings leave that open. One that starts at an equation's optimum makes no updates."""
+FEWEST_FOR_OTHER_NETWORKS = 1000
+"""The rates and the optimizer are tuned for the default network. Another may gain too slowly for the race to see."""
 
 
-def updates_after(useful_updates: int, is_precise: bool) -> int:
+def updates_after(useful_updates: int, is_precise: bool, policy: Policy) -> int:
     """Choose the length of a run from the number of updates for which the race's winner kept gaining.
 
     Only a race with a precise gradient, one through the solver, can show that little is left to gain.
     """
-    return min(max(2 * useful_updates, FEWEST_UPDATES if is_precise else USUAL_UPDATES), MOST_UPDATES)
+    fewest = FEWEST_UPDATES if is_precise else USUAL_UPDATES
+    fewest = fewest if policy.network is None else FEWEST_FOR_OTHER_NETWORKS
+    return min(max(2 * useful_updates, fewest), MOST_UPDATES)
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Start:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
         if len(placement.searched) < sum(placement.movable):
             return replace(settings, widening=0.0) if design.actuators.is_searched else settings
-        has_settled = self.race_updates and self.updates_needed <= USUAL_UPDATES
+        has_settled = self.race_updates and self.updates_needed <= USUAL_UPDATES and not design.learned
         share = POSITION_RATE_SHARE ** (2 if has_settled else 1)
         return replace(settings, widening=0.0, position_lr=settings.position_lr * share)
 

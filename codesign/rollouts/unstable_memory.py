@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from codesign.control.losses import Gradient
 from codesign.control.policies.feedback import Feedback
 from codesign.linear.gains import Gains
 from codesign.rollouts.agent import Agent
@@ -20,13 +21,13 @@ BEARABLE_GROWTH = 100.0
 
 
 @torch.no_grad()
-def memory_discount(loop: ClosedLoop) -> float:
+def memory_discount(loop: ClosedLoop, gradient: Gradient) -> float:
     """Return the factor per step that cancels the growth of the linear feedback's memory, or 1 if none is needed."""
-    gains = loop.agent().feedback.linear
+    gains = loop.agent().feedback.linear if gradient == "score_function" else None
     if not isinstance(gains, Gains) or not (size := gains.memory_size):
         return 1.0
     transitions = gains.matrices[:: max(1, len(gains.matrices) // 8), -size:, -size:]
-    radius = torch.linalg.eigvals(transitions.cpu().double()).abs().max().item()
+    radius = torch.linalg.eigvals(transitions.cpu().double()).abs().amax(1).median().item()
     return 1 / radius if radius > BEARABLE_GROWTH ** (1 / loop.task.steps) else 1.0
 
 

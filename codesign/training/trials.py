@@ -43,8 +43,8 @@ def run_trial(module: "CoDesign", state_bound: float | None, gradient: Gradient,
     """Train the module's design in place, with a schedule as short as `updates`."""
     ramp = int(RAMP_SHARE * len(updates))
     trial, data = copy.copy(module), copy.copy(module.trainer.datamodule)  # type: ignore[attr-defined]
-    trial.loop = module.loop
-    trial.start = Start(gradient=gradient, state_bound=state_bound, memory_discount=memory_discount(module.loop))
+    trial.loop, discount = module.loop, memory_discount(module.loop, gradient)
+    trial.start = Start(gradient=gradient, state_bound=state_bound, memory_discount=discount)
     trial.course = Course(Stream.RACE, first_draw=1 + updates.start, cooling_updates=max(2 * ramp, 1))
     trial.configure_callbacks = list  # type: ignore[method-assign]
     trial.settings = copy.copy(module.settings)
