@@ -118,7 +118,7 @@ class Problem:
 
     def with_values(self, values: Mapping[str, float]) -> "Problem":
         """Return the problem with those parameters made constants, such as the learned ones after training."""
-        return replace(self, parameters=self.parameters | dict(values))
+        return replace(self, parameters=self.parameters | dict(values)) if values else self
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out what was found from the system, since a copy's system is built anew."""

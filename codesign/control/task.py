@@ -110,6 +110,12 @@ class Task:
         yield from (self._parametric or self.simulator).warnings()
         yield from self.problem.family.warnings()
 
+    def at_values(self, values: Mapping[str, float]) -> "Task":
+        """Return the task with those parameters made constants, such as a design's learned ones after training."""
+        if all(self.problem.named.constants.get(name) == value for name, value in values.items()):
+            return self
+        return Task(self.problem.with_values(values), self.domain.device, self.domain.dtype)
+
     def bounded(self, bound: float) -> "Task":
         """Return the same task with its states clipped to ± bound."""
         parametric, task = self._parametric, copy.copy(self)

@@ -21,6 +21,21 @@ ONLY_TRAINING = (
 )
 
 
+def as_designed(loop: ClosedLoop) -> ClosedLoop:
+    """Return a design's loop on the problem in which its learned parameters are constants, as linear models need."""
+    task = loop.task.at_values(loop.design.learned.numbers())
+    return loop if task is loop.task else ClosedLoop(task, loop.design)
+
+
+def with_learned_values(model: Config, design: Design) -> Config:
+    """Put the design's values in place of each parameter that a `model` section leaves to be learned."""
+    stated = model["problem"].get("parameters")
+    if not isinstance(stated, dict):
+        return model
+    found = {name: value for name, value in design.learned.numbers().items() if isinstance(stated.get(name), dict)}
+    return model | {"problem": model["problem"] | {"parameters": stated | found}}
+
+
 def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
     """Return the trained controller's loop on the problem as a config changes it, and the keys that differ.
 
@@ -38,7 +53,7 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         for section, value in model.items():
             require(isinstance(value, dict), section, "must be a mapping of keys to values.")
         _require_same_controller(design, model, keys)
-        settings = build(ModelSettings, _as_trained(trained, model, keys))
+        settings = build(ModelSettings, _as_trained(trained, with_learned_values(model, design), keys))
         changed = settings.design(seed=0)
         _require_same_signals(trained, settings, changed)
     changed.adopt_controller(design)

@@ -46,10 +46,14 @@ def refined(problem: Problem, space: int, time: int) -> Problem:
 
 @dataclass(frozen=True)
 class Outcome:
-    objectives: Tensor
-    """The objective of each rollout."""
+    costs: Tensor
+    """Each rollout's state cost and control cost, (2, rollouts)."""
     states: Tensor
     """The physical states, at the design's own nodes and steps."""
+
+    @property
+    def objectives(self) -> Tensor:
+        return self.costs.sum(0)
 
 
 class Resolution:
@@ -92,8 +96,8 @@ class Resolution:
             task.problem.cost.weight is None and self is not coarse
         ):  # kappa's sum runs over the design's own nodes and steps
             states, set_points = coarse.task.stepping.relative(sampled[1:]), noise.set_points[:: self.time]
-            state_cost = coarse.task.state_cost(states, set_points=set_points)
-        return Outcome(state_cost.sum(0) + terms.control_cost.sum(0), sampled)
+            state_cost = coarse.task.state_cost(states, 1, set_points, paths.commands[:: self.time], noise.parameters)
+        return Outcome(terms._replace(state_cost=state_cost).costs, sampled)
 
 
 class _Sampled:

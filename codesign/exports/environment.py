@@ -98,7 +98,8 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.state = self.simulator.step(self.state, outside.forcing + acting @ self.basis.fields, step)
         self.steps_taken += 1
         effort = acting @ self.basis.gram @ acting + self.actuation.command_price * commands @ commands
-        return float(task.state_cost(self.state[None], step + 1, outside.set_points[None])), task.dt / 2 * float(effort)
+        given = outside.set_points[None], commands[None, None], self.noise.parameters
+        return float(task.state_cost(self.state[None], step + 1, *given)), task.dt / 2 * float(effort)
 
     def _observe(self) -> np.ndarray:
         outside = self.noise.at(min(self.steps_taken, self.task.steps - 1))

@@ -172,7 +172,8 @@ class Experiments:
         moved = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
         spread = states.std(1).transpose(0, 1).flatten(1).amax(1)
         overshoot = (moved.transpose(0, 1).flatten(1).abs().amax(1) / spread).nan_to_num(0, 0).max().item()
-        return drive / max(1.0, overshoot)
+        is_free = self.hardware.footprints.is_free  # then only its effect sizes a drive
+        return drive / (overshoot if is_free and overshoot > 0 else max(1.0, overshoot))
 
     def _first_states(self) -> Tensor:
         """Sample first states: many if they are random, since the best layout depends on their spread."""

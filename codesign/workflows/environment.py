@@ -13,6 +13,7 @@ from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under
+from codesign.evaluation.changes import with_learned_values
 from codesign.exports.environment import FieldEnv
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure
@@ -50,7 +51,7 @@ def _of_run(saved: SavedRun, positions: Sequence[Any] | None, trust: bool) -> Fi
     loop = saved.closed_loop(trust)
     peak = max(measure(loop, loop.run, (saved.seed, Stream.PILOT, 1), HEADROOM_ROLLOUTS).peak_command)
     if positions is not None:
-        model = saved.config["model"]
+        model = with_learned_values(saved.config["model"], loop.design)
         model = model | {"actuators": model["actuators"] | {"width": loop.design.widths.tolist()}}
         if loop.design.sensors.placed:
             kept = {"positions": loop.design.sensor_layout.tolist(), "learn_positions": False, "min_spacing": 0.0}
