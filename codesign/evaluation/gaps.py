@@ -15,7 +15,7 @@ from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver, unmodelled
 from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import saving
+from codesign.rollouts.measure import measure, saving
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import chunks, efficient_chunk, make_room
 from codesign.space.multifrontal import rough_solves
@@ -26,6 +26,8 @@ Evaluation = dict[str, Any]
 REDUCTION_ROLLOUTS = 32
 PRECISE = 1e-4
 """The standard error of a gap at which no more rollouts are added."""
+NOTHING = 1e-6
+"""The share of the cost without control below which the optimum of free control counts as zero."""
 TRUSTED = 1e-3
 """The error of a reduced model up to which it stands in for an exact one that is slow to solve."""
 
@@ -73,6 +75,8 @@ def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollo
     with waiting_for("solving for the optimum"):
         (optimum,) = solver.objectives([layout])
         optimal = solver.controller(layout)
+    if loop.footprints.is_free and abs(optimum) < NOTHING * abs(measure(loop, loop.run_uncontrolled, key, 2).objective):
+        raise NoExactOptimum("free control brings the cost to zero, of which a gap can be no share")
     with waiting_for("running the optimal controller"):
         excesses, *misses = _differences(loop, solver, optimal, key, rollouts, PRECISE * abs(optimum))
 
