@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Callback
 
 import codesign
 from tests.helpers import brief, equation, small
@@ -76,3 +77,19 @@ def test_a_run_that_is_resumed_tunes_its_integrator_again(run):
     after = codesign.load(codesign.fit({"ckpt_path": run, "trainer.max_steps": 22})).get_extra_state()["integrator"]
     assert not torch.equal(after["matrix"], before)
     torch.testing.assert_close(after["matrix"], before, rtol=0.2, atol=0)
+
+
+class NotedIntegrators(Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_start(self, trainer, module, *_):
+        self.seen.append(module.design.integrator)
+
+
+def test_an_untempered_loss_gets_its_integrator_too_and_trains_on_without_it():
+    run = codesign.fit(brief(1, MODEL), {"model.loss.min_ess": 0})
+    settled = errors(codesign.load(run), np.full((10, 2), 1.5), np.array([-0.4, 0.2]), np.ones(2))[-1]
+    assert abs(settled).max() < 1e-3
+    codesign.fit({"ckpt_path": run, "trainer.max_steps": 2, "trainer.callbacks": [noted := NotedIntegrators()]})
+    assert noted.seen == [None]

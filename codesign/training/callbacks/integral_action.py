@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
+from codesign.evaluation.changes import as_designed
 from codesign.training.integral_action import tuned_integrator
 from codesign.training.ranks import on_first_rank
 
@@ -25,5 +26,5 @@ class IntegralAction(Callback):
 
 
 def _table(module: "CoDesign") -> Tensor | None:
-    table = tuned_integrator(module.loop, module.seed)
+    table = tuned_integrator(as_designed(module.loop), module.seed)
     return None if table is None else table.cpu()
