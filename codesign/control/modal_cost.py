@@ -93,18 +93,21 @@ class ModalCost:
             shares.append(factors[step] * ((error * error).sum(1, keepdim=True) + floors[step]))
         return sum(shares[1:], shares[0])
 
-    def mean_squares(self, states: Tensor, set_points: Tensor | None = None) -> Tensor:
+    def mean_squares(self, states: Tensor, set_points: Tensor | None = None, parameters: Parameters = None) -> Tensor:
         if self.needs_nodes:
             told = [None] * states.shape[1] if set_points is None else set_points.split(1, dim=1)
-            rollouts = zip(states.split(1, dim=1), told, strict=True)
-            return torch.cat([self.nodal.mean_squares(self.stepping.physical(own), points) for own, points in rollouts])
+            values = [{name: own[row, None] for name, own in (parameters or {}).items()} for row in range(len(told))]
+            rollouts = zip(map(self.stepping.physical, states.split(1, dim=1)), told, values, strict=True)
+            return torch.cat([self.nodal.mean_squares(*rollout) for rollout in rollouts])
         shares = zip(self._shares(states, 1), self.modal, strict=True)
         return torch.stack([share.sum(0) / (own.total * own.factors.sum()) for share, own in shares], dim=1)
 
-    def errors(self, number: int, states: Tensor, first_step: int, set_points: Tensor | None) -> Tensor:
+    def errors(
+        self, number: int, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters = None
+    ) -> Tensor:
         """Return a target's errors as StateCost does, but for the mean of the steps' states at each of them."""
         mean = self.stepping.physical(states.mean(0))
-        return self.nodal.errors(number, mean.expand(len(states), *mean.shape), first_step, set_points)
+        return self.nodal.errors(number, mean.expand(len(states), *mean.shape), first_step, set_points, parameters)
 
     def _shares(self, states: Tensor, first_step: int) -> list[Tensor]:
         steps, shares = slice(first_step - 1, first_step - 1 + len(states)), []

@@ -109,7 +109,7 @@ class StateCost:
         parameters: Parameters = None,
     ) -> Tensor:
         """Return the (steps, batch) shares of J of (steps, batch, parts, *grid) states, from `first_step` on."""
-        shares = self._tracking(states, first_step, set_points)
+        shares = self._tracking(states, first_step, set_points, parameters)
         if not self.has_further_terms:
             return shares
         steps = zip(states, itertools.count(first_step - 1), by_step(set_points), by_step(commands))
@@ -124,7 +124,7 @@ class StateCost:
         parameters: Parameters = None,
     ) -> Tensor:
         """Return the (batch, 1) share of the state that this step has reached, in a form that the kernels can trace."""
-        shares = [self._steered_share(number, state, step, set_points) for number in self.steered]
+        shares = [self._steered_share(number, state, step, set_points, parameters) for number in self.steered]
         weight, centre, floor = self.fixed.quadratic
         if len(nodes := self.fixed.importance.flatten().nonzero()[:, 0]):
             error = state.flatten(1)[:, nodes] - centre[:, nodes][step]
@@ -134,17 +134,19 @@ class StateCost:
             shares.append(self._further(state, step, set_points, commands, parameters)[:, None])
         return sum(shares[1:], shares[0])
 
-    def _steered_share(self, number: int, state: Tensor, step: int, set_points: Tensor) -> Tensor:
+    def _steered_share(
+        self, number: int, state: Tensor, step: int, set_points: Tensor, parameters: Parameters
+    ) -> Tensor:
         (goal, level), root, dt = self.steered[number], self.roots[number], self.stepping.dt
-        error = state[(slice(None), *self.indices[number])] - (goal(set_points, step * dt + dt) - level)
+        error = state[(slice(None), *self.indices[number])] - (goal(set_points, step * dt + dt, parameters) - level)
         if root is not None:
             error = error * root[step if len(root) > 1 else 0]
         return self.sizes[number] * (error * error).flatten(1).sum(1, keepdim=True)
 
-    def mean_squares(self, states: Tensor, set_points: Tensor | None = None) -> Tensor:
+    def mean_squares(self, states: Tensor, set_points: Tensor | None = None, parameters: Parameters = None) -> Tensor:
         """Return the (batch, targets) squared errors, averaged over all steps and over each target by its weights."""
         means = states.new_zeros(states.shape[1], len(self.targets))
-        for number, square in enumerate(self._squares(states, 1, set_points)):
+        for number, square in enumerate(self._squares(states, 1, set_points, parameters)):
             values, root = self.values[number], self.roots[number]
             nodes = values[0, 0].numel() if root is None else root.square().sum() / len(root)
             means[:, number] = square.mean(0) / (values.shape[1] * nodes)
@@ -177,27 +179,33 @@ class StateCost:
         require(is_valid, "", f"{type(term).__name__}.rate() must return one real number per rollout, (batch,).")
         return rate.to(state.dtype)
 
-    def _tracking(self, states: Tensor, first_step: int, set_points: Tensor | None) -> Tensor:
-        shares = zip(self.sizes, self._squares(states, first_step, set_points), strict=True)
+    def _tracking(
+        self, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters = None
+    ) -> Tensor:
+        shares = zip(self.sizes, self._squares(states, first_step, set_points, parameters), strict=True)
         return sum((size * square for size, square in shares), states.new_zeros(states.shape[:2]))
 
-    def _squares(self, states: Tensor, first_step: int, set_points: Tensor | None) -> list[Tensor]:
+    def _squares(
+        self, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters
+    ) -> list[Tensor]:
         squares = []
         for number, root in enumerate(self.roots):
-            error = self.errors(number, states, first_step, set_points)
+            error = self.errors(number, states, first_step, set_points, parameters)
             if root is not None:
                 error = error * (root[first_step - 1 :][: len(states)] if len(root) > 1 else root)
             norm = torch.linalg.vector_norm(error.flatten(2), dim=-1)  # makes no temporary of the error's size
             squares.append(norm * norm)
         return squares
 
-    def errors(self, number: int, states: Tensor, first_step: int, set_points: Tensor | None) -> Tensor:
+    def errors(
+        self, number: int, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters = None
+    ) -> Tensor:
         """Return by how much states exceed the target of that number, as (steps, batch, its parts, *its window)."""
         own = states[(slice(None), slice(None), *self.indices[number])]
         if number in self.steered and set_points is not None:
             goal, level = self.steered[number]
             steps = torch.arange(first_step, first_step + len(states), dtype=states.dtype, device=states.device)
-            return own - (goal(set_points, self.stepping.dt * steps[:, None]) - level)
+            return own - (goal(set_points, self.stepping.dt * steps[:, None], parameters) - level)
         return own if self.is_zero[number] else own - self.values[number][first_step - 1 :][: len(states), None]
 
 

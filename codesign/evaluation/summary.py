@@ -11,12 +11,13 @@ from codesign.errors import require, require_non_negative, under, warn
 from codesign.evaluation.found_by_fit import found_by_fit
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
-from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.evaluation.rival import rival_record, rival_rows, rival_run
 from codesign.evaluation.robustness import robustness, robustness_rows
 from codesign.evaluation.spillover import modes_record, modes_rows, spillover_warnings
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
+from codesign.rollouts.estimates import difference, value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare, measure, saving
 from codesign.rollouts.streams import Stream, affordable_rollouts, chunks, comfortable_chunk
@@ -131,8 +132,10 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
     for chunk in chunks(range(rollouts), comfortable_chunk(fine)):
         noise = refinement.noise((seed, Stream.REFINEMENT, 1), chunk)
         outcomes = refinement.run(noise, act)
-        pairs.append(torch.stack([outcome.objectives for outcome in outcomes]))
-    change, error = relative_change(*torch.cat(pairs, dim=1))
+        pairs.append(torch.stack([outcome.costs for outcome in outcomes]))
+    (on_coarse, on_fine), risk = torch.cat(pairs, dim=2), fine.cost.objective
+    size = abs(value_of(risk, on_coarse)) or math.nan
+    change, error = (figure / size for figure in difference(risk, on_fine, on_coarse))
     if not math.isfinite(change):
         warn("the refined run blows up, so the controller or an explicit term is unstable there. Lower dt.")
     return {

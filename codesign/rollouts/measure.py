@@ -102,7 +102,9 @@ def compare(
         "uncontrolled": partial(run_uncontrolled, task, basis=agent.actuation.basis, learned=agent.learned),
     }
     if classical is not None:
-        runs["classical"] = partial(run_agent, task, agent=ClosedLoop(task, loop.design.with_state(classical)).agent())
+        design = loop.design.with_state(classical)
+        own = task.at_values(design.learned.numbers())  # it was made for the learned parameters' start
+        runs["classical"] = partial(run_agent, own, agent=ClosedLoop(own, design).agent())
     if rival is not None:
         runs["rival"] = rival
     with waiting_for("measuring the design"):
@@ -140,7 +142,7 @@ def _sums(paths: Paths, actuators: int, watches_limits: bool) -> _Sums:
     own_costs = (basis.from_commands @ basis.gram * basis.from_commands).sum(1)
     return _Sums(
         terms.costs.T,
-        paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.set_points),
+        paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.set_points, paths.noise.parameters),
         sizes.mean(0),
         sizes.amax(0),
         paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),

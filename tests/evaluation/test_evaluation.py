@@ -2,10 +2,14 @@ import json
 import math
 import re
 import shutil
+from pathlib import Path
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import codesign
 from codesign.cli.main import main
+from codesign.evaluation.summary import rows
 from tests.helpers import PLANE, equation, small
 
 
@@ -62,3 +66,15 @@ def test_report_compares_runs_and_keeps_their_names_as_text(trained, fit, tmp_pa
     animations = list((tmp_path / "out/figures").glob("*.gif"))
     assert len(animations) == 2
     assert page.count("<img") == len(figures) + len(animations)
+
+
+def test_learned_parameters_are_reported(config, capsys):
+    heat = {"init_args": {"diffusivity": "k"}}
+    model = small(problem={"parameters": {"k": {"start": 0.5, "bounds": [0.1, 1]}}, "equation": heat})
+    main(["fit", "--config", str(config(model, 40)), "--model.optimizer.race", "0", "--trainer.log_every_n_steps", "5"])
+    run = Path("lightning_logs/version_0")
+    learned = json.loads((run / "design.json").read_text())["parameters"]["k"]
+    assert learned != 0.5
+    assert f"parameters    k = {learned:.6g}" in capsys.readouterr().out
+    assert rows(codesign.evaluate(run, rollouts=16, search=False))["parameters"] == f"k = {learned:.6g}"
+    assert len(EventAccumulator(str(run)).Reload().Scalars("parameter/k")) == 8

@@ -142,14 +142,15 @@ class Figures(Callback):
     on_train_end = on_train_batch_end
 
 
-def test_a_linear_problem_is_trained_for_its_tail_and_has_no_gap_to_the_riccati_optimum(capsys):
+def test_a_linear_problem_is_trained_for_its_tail_and_has_no_gap_to_the_riccati_optimum():
     figures = Figures()
     run = codesign.fit(brief(5, risky({"cvar": 0.25}), callbacks=[figures], val_check_interval=5))
-    record, result = json.loads((run / "design.json").read_text()), codesign.evaluate(run, rollouts=100)
+    record, result = json.loads((run / "design.json").read_text()), codesign.evaluate(run, rollouts=100, refine=True)
     assert not record["start"]["is_optimal"]
     assert not [name for name in record | result if "gap" in name]
     assert "not the mean" in result["baseline_note"]
     assert result["objective"] > result["mean_cost"] + 3 * result["objective_stderr"]
+    assert result["refined"]["objective"] == pytest.approx(result["objective"], rel=0.1)
     assert rows(result)["  which is"].startswith("mean of the worst 25%")
     for stage, logged in (("train", figures.logged[0]), ("validation", figures.logged[-1])):
         assert logged[f"{stage}/objective"] > 1.01 * (logged[f"{stage}/state_cost"] + logged[f"{stage}/control_cost"])

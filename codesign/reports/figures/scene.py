@@ -109,7 +109,8 @@ def _goals(paths: Paths) -> np.ndarray:
     wanted = torch.full_like(states, torch.nan)
     for number, target in enumerate(task.state_cost.targets):
         index = (slice(None), slice(None), *target.index)
-        wanted[index] = states[index] - task.state_cost.errors(number, states, 1, paths.noise.set_points)
+        errors = task.state_cost.errors(number, states, 1, paths.noise.set_points, paths.noise.parameters)
+        wanted[index] = states[index] - errors
     places = wanted[:, :, parts].transpose(2, 3).cpu().numpy()
     return places[:, :, np.isfinite(places[0, 0]).all(1)]
 

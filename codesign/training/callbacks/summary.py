@@ -7,6 +7,7 @@ from functools import partial
 from pytorch_lightning import Callback, Trainer
 
 from codesign.errors import InputError, warn
+from codesign.evaluation.changes import as_designed
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.long_run import long_run
@@ -43,7 +44,7 @@ class Summary(Callback):
             halt(trainer, f"{failure}\nThe run is kept in {shown(self.run.path)}.")
 
     def _write(self, trainer: Trainer, pl_module: CoDesign) -> str | None:
-        loop, start = pl_module.to(trainer.strategy.root_device).loop, pl_module.start
+        loop, start = as_designed(pl_module.to(trainer.strategy.root_device).loop), pl_module.start
         data = pl_module.data
         key, rollouts = (data.seed_of_test(pl_module.seed), Stream.TEST, 0), data.test_rollouts
         measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts)
@@ -51,7 +52,7 @@ class Summary(Callback):
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
         runs_away = _past_the_horizon(loop, pl_module.seed)
         pl_module.cpu()
-        gaps = _optimality_gaps(pl_module.loop, key, rollouts, search=not start.is_optimal)
+        gaps = _optimality_gaps(as_designed(pl_module.loop), key, rollouts, search=not start.is_optimal)
         record = design_record(loop, measured, trainer.global_step) | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
