@@ -12,7 +12,6 @@ import torch
 from codesign.control.design import Design, State
 from codesign.control.losses import Gradient
 from codesign.control.settings import ModelSettings
-from codesign.control.task import Task
 from codesign.initialization.jobs import RunJobs, in_turn, named
 from codesign.initialization.proposal import Proposal, feedback_name, propose
 from codesign.initialization.race import Outcome, Race
@@ -55,7 +54,7 @@ def choose_start(
 
     def race_of(proposal: Proposal, run: RunJobs) -> Race:
         bound = proposal["start"]["state_bound"]
-        return Race(loop.bounded(bound), seed, partial(train, bound), updates, model.optimizer.race, run)
+        return Race(loop.bounded(bound), seed, lambda *trial: train(bound, *trial), updates, model.optimizer.race, run)
 
     race = race_of(proposal, run)
     outcome = race.outcome(proposal["candidates"], proposal["gradients"])
@@ -80,10 +79,9 @@ def _has_changed_the_plant(design: Design, blank: State) -> bool:
 
 
 def _propose_at_learned_values(loop: ClosedLoop, seed: int, model: ModelSettings, blank: State) -> Proposal:
-    design, domain = loop.design, loop.task.domain
+    design = loop.design
     design.load_state_dict(blank | design.learned.state_dict(prefix=LEARNED))
-    task = Task(model.problem.with_values(design.learned.numbers()), domain.device, domain.dtype)
-    return propose(ClosedLoop(task, design), seed, model)
+    return propose(ClosedLoop(loop.task.at_values(design.learned.numbers()), design), seed, model)
 
 
 def _recorded(start: Start, race: Race, outcome: Outcome, seed: int, model: ModelSettings) -> Start:
