@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     @property
     def costs(self) -> Tensor:
         """Each rollout's whole state cost and control cost, as float64 (2, batch). An objective takes these."""
-        return torch.stack([self.state_cost, self.control_cost]).double().sum(1)
+        return torch.stack([cost.sum(0, dtype=torch.float64) for cost in (self.state_cost, self.control_cost)])
 
 
 class Paths:
