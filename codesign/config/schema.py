@@ -15,9 +15,13 @@ from typing import Any, Literal
 from torch import nn
 
 from codesign.config.networks import build_network, describe_network
+from codesign.control.problem import Problem
 from codesign.errors import InputError, require, suggest, under
 from codesign.inputs.classes import DERIVED, Configurable, class_path, import_class
+from codesign.profiles.parameters import Parameters
 from codesign.profiles.profile import inline_files
+from codesign.spde.parametric.arguments import filled, stated_as
+from codesign.spde.system import System
 
 NOUNS = {
     bool: "true or false",
@@ -50,7 +54,7 @@ def build(hint: Any, value: Any) -> Any:
     if _is_configurable(hint):
         return _build_configurable(hint, value)
     if dataclasses.is_dataclass(hint):
-        return _construct(hint, value)
+        return _construct(hint, _with_equation(value) if hint is Problem else value)
     if origin is list:
         return [_build_at(f"[{index}]", arguments[0], item) for index, item in enumerate(value)]
     if hint in (int, float):
@@ -86,6 +90,18 @@ def describe(value: Any) -> Any:
     plain = value is None or isinstance(value, int | float | str)
     require(plain, "", f"a checkpoint cannot hold a {type(value).__name__}. Pass numbers, text, lists or mappings.")
     return value
+
+
+def _with_equation(problem: dict[str, Any]) -> dict[str, Any]:
+    """Build a problem's equation at the nominal values of its parameters, which may stand for numbers in it."""
+    spec = problem.get("equation")
+    if not (problem.get("parameters") and isinstance(spec, dict) and isinstance(spec.get("init_args"), dict)):
+        return problem
+    nominal = Parameters(_build_at("parameters", dict, problem["parameters"])).nominal
+    with under("equation.init_args"):
+        arguments = filled(spec["init_args"], nominal)
+    equation = _build_at("equation", System, spec | {"init_args": arguments})
+    return problem | {"equation": stated_as(equation, spec["init_args"], nominal)}
 
 
 def _build_at(key: str, hint: Any, value: Any) -> Any:

@@ -131,7 +131,12 @@ def _typical_drive(loop: ClosedLoop, paths: Paths, calm: Growth, size: Tensor) -
     # Where control is cheap that is far too much: it must not move the state by its size in one step.
     simulator = task.simulator_of(paths.noise, 0)
     start = simulator.reset(paths.noise.draws[:1].expand(len(fields), -1))
-    pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
-    overshoot = (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
-    is_free = loop.footprints.is_free and not loop.design.actuators.command_price  # then only its effect sizes a drive
-    return min(drive / (overshoot if is_free and overshoot > 0 else max(1.0, overshoot)), within_limits)
+
+    def overshoot(drive: float) -> float:
+        pushed = simulator.step(start, drive * fields, 0) - simulator.step(start, 0 * fields, 0)
+        return (pushed.flatten(2).abs().amax((0, 2)) / size).max().item()
+
+    if loop.footprints.is_free and not loop.design.actuators.command_price:  # then only its effect sizes a drive
+        larger = (drive * 10**power for power in range(16))
+        drive = next((each for each in larger if overshoot(each) >= 1), drive)
+    return min(drive / max(1.0, overshoot(drive)), within_limits)

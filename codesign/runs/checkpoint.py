@@ -101,7 +101,8 @@ class SavedRun:
         design.network.set_precision(self.dtype)
         design.load_state_dict(self.design)
         with waiting_for("setting up the problem"):
-            return ClosedLoop(Task(settings.problem, device, self.dtype), design.to(device))
+            problem = settings.problem.with_values(design.learned.numbers())
+            return ClosedLoop(Task(problem, device, self.dtype), design.to(device))
 
 
 def read_run(run: PathLike) -> SavedRun:
