@@ -85,6 +85,9 @@ class PlantSimulator(Simulator):
         states[1:] = torch.where(is_twin, states[:-1], states[1:])
         return self._starts.setdefault(draws, states)
 
+    def adopt_first_states(self, draws: Tensor, states: Tensor) -> None:
+        self._starts[draws] = states
+
     @cached_property
     def is_repeatable(self) -> bool:  # type: ignore[override]
         """Whether a step depends on its arguments alone, and so not on hidden state or on noise of the plant's own."""

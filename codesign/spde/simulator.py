@@ -98,6 +98,9 @@ class Simulator(ABC):
         """Return the same simulator with stand-ins for its `coefficients`, through which a backend traces `step`."""
         return self
 
+    def adopt_first_states(self, draws: Tensor, states: Tensor) -> None:  # noqa: B027
+        """Give these draws the first states that another process got. Only a black box, which draws its own, must."""
+
     def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
         """Say why that step from one finite state is not finite, if there is more to it than growth."""
         return None

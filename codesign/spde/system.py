@@ -2,7 +2,7 @@
 
 import typing
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 from torch import Tensor
 
@@ -101,20 +101,18 @@ class Unfilled(System):
         def has_text(value: Any) -> bool:
             return isinstance(value, str) or (isinstance(value, list) and any(isinstance(own, str) for own in value))
 
-        declared = ((key, _types_of(cast(Any, self._class)).get(key, set())) for key in self._init_args)
+        declared = ((key, types_of(self._class, key)) for key in self._init_args)
         numeric = [key for key, types in declared if types & {int, float, complex} and not types & {str, Any}]
         return [key for key in numeric if has_text(self._init_args[key])]
 
 
-def takes_text(kind: type[System], key: str) -> bool:
-    """Tell whether an argument's type hint allows an expression."""
-    return str in _types_of(cast(Any, kind)).get(key, ())
+def types_of(kind: Any, key: str) -> set[Any]:
+    """Return all the plain types that occur in the hint of one of a constructor's arguments."""
+    return _hinted_types(kind).get(key, set())
 
 
 @cache
-def _types_of(kind: Any) -> dict[str, set[Any]]:
-    """Return all the plain types that occur in the hint of each of a constructor's arguments."""
-
+def _hinted_types(kind: Any) -> dict[str, set[Any]]:
     def within(hint: Any) -> set[Any]:
         parts = typing.get_args(hint)
         return set().union(*map(within, parts)) if parts else {hint} if isinstance(hint, type) or hint is Any else set()

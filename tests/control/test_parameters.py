@@ -89,7 +89,12 @@ def test_the_stiffest_draw_sets_the_substeps():
 
 def test_an_equation_takes_parameters_in_python_and_keeps_their_names():
     stated = Problem(Heat(diffusivity="2 * k"), Cost([Target()]), Grid(points=9), parameters={"k": LEARNED})
-    for problem in (stated, copy.deepcopy(stated), pickle.loads(pickle.dumps(stated)), build(Problem, describe(stated))):
+    for problem in (
+        stated,
+        copy.deepcopy(stated),
+        pickle.loads(pickle.dumps(stated)),
+        build(Problem, describe(stated)),
+    ):
         assert problem.equation.diffusivity == 2.0
         assert problem.with_values({"k": 0.75}).equation.diffusivity == 1.5
         assert describe(problem)["equation"]["init_args"]["diffusivity"] == "2 * k"
@@ -156,7 +161,10 @@ def optimal_cost(diffusivity):
     """The least cost of the rod below, from a Riccati recursion on its 15 inner nodes and a constant 1."""
     x, dx, inner = np.linspace(0, 1, POINTS)[1:-1], 1 / (POINTS - 1), POINTS - 2
     second = (np.eye(inner, k=1) - 2 * np.eye(inner) + np.eye(inner, k=-1)) / dx**2
-    step, shapes = np.linalg.inv(np.eye(inner) - DT * diffusivity * second), np.exp(-0.5 * ((x[:, None] - PLACES) / WIDTH) ** 2)
+    step, shapes = (
+        np.linalg.inv(np.eye(inner) - DT * diffusivity * second),
+        np.exp(-0.5 * ((x[:, None] - PLACES) / WIDTH) ** 2),
+    )
     transition = np.block([[step, np.zeros((inner, 1))], [np.zeros(inner), 1]])
     inputs, price = np.vstack([DT * step @ shapes, np.zeros(2)]), DT / 2 * dx * shapes.T @ shapes
     value, of_noise = np.zeros((inner + 1, inner + 1)), 0.0
@@ -170,6 +178,7 @@ def optimal_cost(diffusivity):
     return start @ value @ start + of_noise
 
 
+@pytest.mark.filterwarnings("ignore:the discretisation is too coarse")
 def test_fit_learns_the_diffusivity_that_riccati_says_is_best_and_all_that_follows_uses_it():
     """More diffusion damps the noise, and takes the rod away from its target."""
     best = optimize.minimize_scalar(optimal_cost, bounds=(0.1, 3), method="bounded")
@@ -177,14 +186,12 @@ def test_fit_learns_the_diffusivity_that_riccati_says_is_best_and_all_that_follo
     problem = {"parameters": {"k": {"start": 2.5, "bounds": [0.1, 3]}}, "horizon": STEPS * DT, "dt": DT, "rho": RHO}
     model = posed(system, [{"value": "exp(-4 * t) * sin(pi * x)"}], grid={"points": POINTS}, **problem)
     model["problem"]["cost"]["weight"] = WEIGHT
-    model["actuators"] = {"positions": PLACES, "width": WIDTH, "learn_positions": False}
+    model["actuators"] = {"count": 2, "positions": PLACES, "width": WIDTH, "learn_positions": False}
     run = codesign.fit(brief(200, model | {"policy": {"hidden": [16]}}), {"data.rollouts": 64})
     k = json.loads((run / "design.json").read_text())["parameters"]["k"]
-    print(k, best.x, best.fun)
     assert k == pytest.approx(best.x, rel=0.05)
 
     result = codesign.evaluate(run, rollouts=4000)
-    print(result)
     assert result["objective"] == pytest.approx(best.fun, rel=0.03)
     assert optimal_cost(2.5) > 2 * best.fun
     assert abs(result["policy_gap"]) < 0.03
@@ -194,6 +201,7 @@ def test_fit_learns_the_diffusivity_that_riccati_says_is_best_and_all_that_follo
         assert env.task.problem.equation.diffusivity == k
 
 
+@pytest.mark.slow
 def test_fit_learns_the_taper_that_makes_a_cantilever_of_given_volume_stiffest():
     def deflection(taper):
         volume = 1 - taper + taper**2 / 3
@@ -207,5 +215,4 @@ def test_fit_learns_the_taper_that_makes_a_cantilever_of_given_volume_stiffest()
     model = posed(arm, [tip], grid={"points": 13}, **problem)
     model["problem"]["cost"] |= {"weight": 1.0, "effort": 1e6}
     run = codesign.fit(brief(80, model), {"data.rollouts": 2})
-    print(json.loads((run / "design.json").read_text())["parameters"], best)
     assert json.loads((run / "design.json").read_text())["parameters"]["taper"] == pytest.approx(best, abs=0.015)

@@ -74,6 +74,7 @@ class MatrixModel(System):
         require(order in (1, 2), "order", f"must be 1 or 2, not {order!r:.20}.")
         require(damping is None or order == 2, "damping", "belongs to a model of second order. Set order to 2.")
         if modes is not None:
+            require(modes % 1 == 0, "modes", f"must be a whole number, not {modes}.")
             require_positive(modes=modes)
         given, self.rayleigh = {"mass": mass, "stiffness": stiffness}, (0.0, 0.0)
         if isinstance(damping, list | tuple) and all(isinstance(own, int | float) for own in damping):

@@ -7,7 +7,7 @@ from codesign.errors import InputError, suggest
 from codesign.inputs.nested import map_leaves
 from codesign.inputs.packed import is_packed
 from codesign.profiles.expressions import INTEGRAL, MAX_CHARACTERS, evaluate, is_random, names_in, parse, substituted
-from codesign.spde.system import System, Unfilled, takes_text
+from codesign.spde.system import System, Unfilled, types_of
 
 
 def is_expression_in(leaf: Any, names: Collection[str]) -> bool:
@@ -52,8 +52,11 @@ def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str,
     """Build a system with those values. With `keeps_text`, the arguments that take expressions keep their names."""
     given = dict(arguments)
     for key, argument in arguments.items():
-        if not (keeps_text and takes_text(kind, key)):
-            given[key] = filled(argument, values, complex_as_text=takes_text(kind, key))
+        takes_text = str in types_of(kind, key)
+        if not (keeps_text and takes_text):
+            given[key] = filled(argument, values, complex_as_text=takes_text)
+        if isinstance(given[key], float) and types_of(kind, key) - {type(None)} == {int} and given[key].is_integer():
+            given[key] = int(given[key])
     try:
         system = kind(**given)
     except InputError:
@@ -69,7 +72,7 @@ def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str,
 
 def at_values(system: System, values: Mapping[str, float]) -> System:
     """Return the system with those values for the parameters that it names. It still describes itself by the names."""
-    if not (isinstance(system, Unfilled) or names_used(system._init_args, values)):
+    if not (system._names_parameters or names_used(system._init_args, values)):
         return system
     return stated_as(built(system._class, system._init_args, values, keeps_text=False), system._init_args, values)
 

@@ -4,6 +4,7 @@ Expressions find them in the domain. An attribute that holds a number, such as t
 tensor. Users' methods were written for numbers, so each is compared with equations that were built with numbers.
 """
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, cast
@@ -97,7 +98,8 @@ class Terms:
         matter = [name for name in probes.names if any(not _agree(*own[probes.ends_of(name)]) for own in results)]
         learned = [name for name in matter if name in self.family.learned]
         for way in (LIKE_STATES, LIKE_A_FIELD):
-            with suppress(InputError, RuntimeError):
+            with suppress(InputError, RuntimeError), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 if self._reproduces(method, way, probes, cases, learned):
                     self.ways[method] = way
                     return
