@@ -102,7 +102,10 @@ class CoDesign(lightning_internals.FastHookModule):
         super().__init__()
         self.settings = ModelSettings(problem, actuators, policy, sensors, loss, optimizer)
         self.config: dict[str, Any] = {"model": describe(self.settings)}
-        """The settings that a checkpoint records. `fit` adds those of the Trainer."""
+        """The settings that a checkpoint records. `fit` adds those of the Trainer.
+
+        `save_hyperparameters` is not used, since Lightning would import the classes that they name without trust.
+        """
         self.backend = Preference(backend).backend
         self.seed = torch.initial_seed() % 2**32
         self.design = self.settings.design(self.seed)
