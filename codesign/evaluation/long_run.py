@@ -66,7 +66,9 @@ def _last_errors(paths: Paths) -> Tensor:
     cost, first = paths.task.state_cost, paths.task.steps - paths.task.steps // HORIZONS
     means = paths.states.new_zeros(len(cost.targets), paths.states.shape[1])
     for number, target in enumerate(cost.targets):
-        errors = cost.errors(number, paths.states[first + 1 :], first + 1, paths.noise.set_points[first:])
+        errors = cost.errors(
+            number, paths.states[first + 1 :], first + 1, paths.noise.set_points[first:], paths.noise.parameters
+        )
         weights = target.weights.mean(0).flatten().to(errors)
         means[number] = (errors.mean(0).flatten(2) @ weights / weights.sum()).square().mean(1).sqrt()
     return means

@@ -9,7 +9,7 @@ from codesign.control.policies.wrapped import WrappedNetwork
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under
-from codesign.evaluation.changes import PLACING, RETRAIN
+from codesign.evaluation.changes import PLACING, RETRAIN, with_learned_values
 from codesign.initialization.moves import Moves
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
@@ -61,11 +61,10 @@ def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
     with under("model"):
         for section, value in model.items():
             require(isinstance(value, dict), section, "must be a mapping of keys to values.")
-        settings = build(ModelSettings, _with_hardware(trained, model, keys))
+        settings = build(ModelSettings, _with_hardware(trained, with_learned_values(model, trained.design), keys))
         design = settings.design(seed=0)
         _require_same_inputs(trained, settings, design)
         _spread_evenly(design)
-        design.learned = trained.design.learned
         design.network.set_precision(domain.dtype)
         with under("problem"), waiting_for("setting up the changed problem"):
             task = Task(settings.problem, domain.device, domain.dtype)
