@@ -126,7 +126,7 @@ class _Slopes(NamedTuple):
     @property
     def effective_sample_size(self) -> Tensor:
         weights = self.slopes[0].abs()
-        return (weights.sum() / vector_norm(weights)) ** 2
+        return (weights.sum() / _unit(vector_norm(weights))) ** 2
 
 
 def _unit(size: Tensor) -> Tensor:
@@ -141,9 +141,8 @@ def _exponentiated(totals: Tensor, rate: Tensor) -> Tensor:
 def _exponential_slopes(costs: Tensor, rho: float, effective_share: float) -> _Slopes:
     totals = costs.sum(0)
     if effective_share >= 1:
-        return _Slopes(
-            totals.mean(), torch.full_like(costs, 1 / len(totals)), _unit(totals.abs().mean()), totals.new_zeros(())
-        )
+        even = torch.full_like(costs, 1 / len(totals))
+        return _Slopes(totals.mean(), even, _unit(totals.abs().mean()), totals.new_zeros(()))
     beta = tempering(-rho * totals, effective_share * len(totals))
     weights = (-beta * rho * totals).softmax(0)
     return _Slopes(_exponentiated(totals, beta * rho), weights.expand(2, -1), _unit(weights @ totals.abs()), beta)

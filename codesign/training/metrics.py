@@ -10,7 +10,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from codesign.control.design import Design
-from codesign.control.objectives import MEAN, Risk
+from codesign.control.objectives import Risk
 from codesign.rollouts.estimates import estimate
 from codesign.rollouts.paths import Terms
 from codesign.rollouts.weighting import Weighting
@@ -85,7 +85,7 @@ class Costs(Metric):
     full_state_update = False
     rows: list[Tensor]
 
-    def __init__(self, objective: Risk = MEAN) -> None:
+    def __init__(self, objective: Risk) -> None:
         super().__init__()
         self.objective = objective
         self.add_state("rows", [], dist_reduce_fx="cat")

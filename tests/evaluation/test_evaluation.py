@@ -69,7 +69,7 @@ def test_report_compares_runs_and_keeps_their_names_as_text(trained, fit, tmp_pa
 
 
 def test_learned_parameters_are_reported(config, capsys):
-    heat = {"init_args": {"diffusivity": "k"}}
+    heat = equation("ReactionAdvectionDiffusion", diffusivity="k")
     model = small(problem={"parameters": {"k": {"start": 0.5, "bounds": [0.1, 1]}}, "equation": heat})
     main(["fit", "--config", str(config(model, 40)), "--model.optimizer.race", "0", "--trainer.log_every_n_steps", "5"])
     run = Path("lightning_logs/version_0")

@@ -28,13 +28,13 @@ class MeanAndSpread(Objective):
 
 
 def one_push(risk=None, **model):
-    """A flat field gets one free push u, through a gain g that is unknown, and costs (g u - 1)²."""
+    """A flat field gets one free push u, through a gain g that is unknown, and costs (g u + noise - 1)²."""
     problem = {
-        "equation": equation("Heat", diffusivity=1.0, boundary="neumann"),
+        "equation": equation("Heat", diffusivity=1e4, boundary="neumann"),
         "grid": {"points": 5},
         "horizon": 1.0,
         "dt": 1.0,
-        "noise": 0,
+        "rho": 100.0,
         "cost": {"weight": 1.0, "targets": [{"value": 1.0}], "effort": 0.0, "risk": risk},
     }
     actuators = {"count": 1, "width": 100.0, "positions": [0.5], "learn_positions": False, "gain": "uniform(0.2, 1.8)"}
@@ -46,9 +46,12 @@ def push_of(run):
 
 
 def best_push(statistic):
-    """The push that minimises a statistic of the sorted costs, and that minimum, by quadrature over g."""
-    gains = 0.2 + 1.6 * (np.arange(100_000) + 0.5) / 100_000
-    best = optimize.minimize_scalar(lambda push: statistic(np.sort((gains * push - 1) ** 2)), bounds=(0.5, 1.5))
+    """The push that minimises a statistic of the sorted costs, and that minimum, by quadrature over g and noise."""
+    middles = (np.arange(400) + 0.5) / 400
+    gains, noise = 0.2 + 1.6 * middles, 0.1 * stats.norm.ppf(middles)[:, None]
+    best = optimize.minimize_scalar(
+        lambda push: statistic(np.sort((gains * push + noise - 1) ** 2, axis=None)), bounds=(0.5, 1.5)
+    )
     return best.x, best.fun
 
 
@@ -73,7 +76,7 @@ CASES = {
     ],
 )
 def test_each_objective_moves_the_design_to_its_own_optimum(case, gradient):
-    """The optima are 0.824, 0.967 and 0.888, and the classical start is at 1."""
+    """The optima are 0.824, 0.935 and 0.890, and the classical start is at 1."""
     risk, statistic = CASES[case]
     model = one_push(risk, loss={"gradient": gradient}, optimizer={"race": 0})
     run = codesign.fit(
