@@ -53,6 +53,8 @@ class Run(NamedTuple):
     """Each carried value, (steps + 1, batch, ...)."""
     results: Sequence[Any]
     """Each result, (steps, batch, ...)."""
+    kept: Sequence[Tensor] = ()
+    """What else a runner's backward pass needs."""
 
 
 class Runner(ABC):
@@ -81,8 +83,8 @@ class Runner(ABC):
         """Run all steps, without autograd."""
 
     @abstractmethod
-    def backward(self, recurrence: Recurrence, histories: Sequence[Tensor], seeds: Run) -> Sequence[Tensor | None]:
-        """From the gradients with respect to a run, return those of the recurrence's `variables`."""
+    def backward(self, recurrence: Recurrence, run: Run, seeds: Run) -> Sequence[Tensor | None]:
+        """From the gradients with respect to a run, return those of the `variables`. `run` has no results."""
 
 
 def new_histories(recurrence: Recurrence) -> list[Tensor]:

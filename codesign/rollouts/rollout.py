@@ -59,7 +59,7 @@ def rollout(
         forms.append(replace(plain, step=step.acting, black_box=simulator.step))
         plain = forms[-1]
     with one_thread_if(state.is_cpu and state.numel() < SMALL_BATCH):
-        (states, *memories), results = choice.run(forms, plain, task.kernels, partial(_identity, step))
+        (states, *memories), results, _ = choice.run(forms, plain, task.kernels, partial(_identity, step))
     records, costs = list(results[: agent.record_count(noise)]), results[agent.record_count(noise) :]
     memories = [history[:-1] for history in memories]
     states = states.detach() if holds_states else states

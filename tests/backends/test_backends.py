@@ -114,7 +114,7 @@ def recurrence_of(module, dtype=torch.float64):
 
 def outcome(run, recurrence):
     """The run's values, and the gradients of a loss that uses both its history and its results."""
-    (history,), (results,) = run
+    (history,), (results,), _ = run
     leaves = [each for each in [*recurrence.variables, OUTSIDER] if each.requires_grad]
     gradients = torch.autograd.grad(history.sin().sum() + results.sum(), leaves, materialize_grads=True)
     return history, results, *gradients

@@ -173,7 +173,7 @@ def test_a_value_that_changes_in_place_takes_effect_and_nothing_else_makes_a_new
 @pytest.mark.parametrize("index", [lambda step: step, lambda step: (step,)], ids=["alone", "in a tuple"])
 def test_the_step_picks_its_row_of_a_table(index):
     values, given = torch.ones(6, 3, 6, dtype=torch.float64), Shared(MATRIX)
-    kernel = Kernel(lambda step, rows: [rows * MATRIX[index(step)]], [values], given)
+    kernel = Kernel.of(lambda step, rows: [rows * MATRIX[index(step)]], [values], given)
     (result,) = kernel.new_outputs(6, 3)
     kernel.bind(given, [values], [result])(0, 6)
     assert torch.equal(result, values * MATRIX[:, None])

@@ -42,10 +42,14 @@ class CompiledRunner(Runner):
             torch._foreach_copy_(places, outputs)
         return Run(histories, results)
 
-    def backward(self, recurrence: Recurrence, histories: Sequence[Tensor], seeds: Run) -> Sequence[Tensor | None]:
+    def backward(self, recurrence: Recurrence, run: Run, seeds: Run) -> Sequence[Tensor | None]:
         assert self.step_back is not None
-        steps, fixed, arguments = recurrence.steps, len(recurrence.coefficients), self._arguments(recurrence, histories)
-        like_results = self.step(*arguments(0))[len(histories) :]
+        steps, fixed, arguments = (
+            recurrence.steps,
+            len(recurrence.coefficients),
+            self._arguments(recurrence, run.histories),
+        )
+        like_results = self.step(*arguments(0))[len(run.histories) :]
         of_results = [
             like.new_zeros(like.shape).expand(steps, *like.shape) if seed is None else seed.contiguous()
             for seed, like in zip(seeds.results, like_results, strict=True)

@@ -1,17 +1,23 @@
-"""The backward pass of a recurrence in C. It computes each step again from what was carried into it."""
+"""The backward pass of a recurrence in C, and a forward pass that keeps what is dear to compute again."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from codesign.backends.native.kernel import Kernel, at_every_step
+from codesign.backends.native.kernel import Kernel, at_every_step, storing, tiles_of, trace_body
 from codesign.backends.native.reverse_mode import ReversePass
+from codesign.backends.native.tape import with_tape
 from codesign.backends.native.tracing import Traced
 from codesign.backends.native.weight_gradients import WeightGradients
 from codesign.backends.recurrence import Recurrence, Run
+
+TAPE, SUMS, FIRST_SEED = -1, -2, -4
+"""The numbers of the arrays that only these passes have. The seeds are the gradients that enter a step."""
+SPARE_SLOTS = 1024
+"""The tape may take as much memory as the histories do, and so many slots more."""
 
 
 class Adjoint:
@@ -20,40 +26,36 @@ class Adjoint:
     The gradients of the coefficients and of the carried values are updated in place, from the last step to the first.
 
     Args:
-        results: A (batch, ...) tensor like each of the step's results.
-        seeded: For each carried value, whether its history has a gradient of its own.
+        seeded: For each carried value, whether its history has a gradient of its own. If any has, there is no tape,
+            so that the pass can follow another's forward pass.
     """
 
-    def __init__(self, recurrence: Recurrence, results: Sequence[Tensor], seeded: Sequence[bool]) -> None:
-        self.results, self.seeded = results, seeded
-        own = [*recurrence.coefficients, *recurrence.first]
-        groups = [recurrence.inputs, own, own, results, list(itertools.compress(recurrence.first, seeded))]
+    def __init__(self, recurrence: Recurrence, seeded: Sequence[bool]) -> None:
+        own = at_every_step([*recurrence.coefficients, *recurrence.first], recurrence.steps)
+        trace, arguments, outputs = trace_body(recurrence.step, [*recurrence.inputs, *own], recurrence.shared)
+        self.seeded, program, length = seeded, trace.program, len(trace.program.instructions)
+        with torch.no_grad():
+            gradients = self._trace_backwards(recurrence, arguments[len(recurrence.inputs) :], outputs)
+        carried = sum(math.prod(each.shape[1:]) * each.itemsize // 4 for each in recurrence.first)
+        passes = storing(program, outputs, length), storing(program, gradients)
+        taped = with_tape(*passes, program.row_count, TAPE, 0 if any(seeded) else carried + SPARE_SLOTS)
+        self.forward, self.tape_slots = Kernel(program, taped.forward, outputs), taped.slots
+        self.backward = Kernel(program, taped.backward, gradients)
 
-        def backward_step(step: Any, *values: Traced) -> list[Tensor]:
-            remaining = iter(values)
-            return self._trace(recurrence, step, *(list(itertools.islice(remaining, len(each))) for each in groups))
-
-        constant = at_every_step([each for group in groups[1:] for each in group], recurrence.steps)
-        self.kernel = Kernel(backward_step, [*recurrence.inputs, *constant], recurrence.shared)
-
-    def _trace(self, recurrence: Recurrence, step: Any, *groups: list[Traced]) -> list[Tensor]:
-        """Trace one step backwards, and return the gradients of the values numbered in `self.differentiated`."""
-        inputs, own, of_own, of_results, of_histories = groups
-        trace, fixed = inputs[0].owner, len(recurrence.coefficients)
-        outputs = [trace.lift(each, each.dtype) for each in recurrence.step(step, *inputs, *own)]
-        following, results = dict(enumerate(outputs[: len(own) - fixed], fixed)), outputs[len(own) - fixed :]
+    def _trace_backwards(self, recurrence: Recurrence, own: list[Traced], outputs: list[Traced]) -> list[Traced]:
+        """Trace the reverse pass, and return the gradients of the values numbered in `self.differentiated`."""
+        trace, fixed, carried = own[0].owner, len(recurrence.coefficients), len(recurrence.first)
+        following, results = dict(enumerate(outputs[:carried], fixed)), outputs[carried:]
         if recurrence.black_box:
             del following[fixed]
         reverse = self._reverse_pass(recurrence, own, following)
-        for number in self.differentiated:
-            later = following.get(number, own[number])  # a coefficient is carried unchanged
-            if number < fixed or number in following:
-                reverse.add(later, of_own[number])
-        for output, seed in zip(results, of_results, strict=True):
-            reverse.add(output, seed)
-        for value, seed in zip(itertools.compress(own[fixed:], self.seeded), of_histories, strict=True):
-            reverse.add(value, seed)
-        self.weights = WeightGradients(trace, reverse, recurrence.steps)
+        unchanged = dict(enumerate(own[:fixed]))  # a coefficient is carried on as it is
+        later = [(unchanged | following).get(number) for number in self.differentiated]
+        seeded = [*later, *results, *itertools.compress(own[fixed:], self.seeded)]
+        for number, values in enumerate(seeded):
+            if values is not None:
+                reverse.add(values, trace.load(FIRST_SEED - number, values))
+        self.weights = WeightGradients(trace, reverse, recurrence.shared, recurrence.steps, SUMS)
         return [reverse.gradient_of(own[number]) for number in self.differentiated]
 
     def _reverse_pass(self, recurrence: Recurrence, own: list[Traced], following: dict[int, Traced]) -> ReversePass:
@@ -70,25 +72,21 @@ class Adjoint:
                 return reverse
             self.differentiated = needed
 
-    def __call__(self, recurrence: Recurrence, histories: Sequence[Tensor], seeds: Run) -> list[Tensor | None]:
-        steps, batch, shared = recurrence.steps, len(histories[0][0]), recurrence.shared
-        gradients = [each.new_zeros(each.shape) for each in (*recurrence.coefficients, *recurrence.first)]
-        for gradient, seed in zip(gradients[len(recurrence.coefficients) :], seeds.histories, strict=True):
-            if seed is not None:
+    def __call__(self, recurrence: Recurrence, run: Run, seeds: Run) -> list[Tensor | None]:
+        steps, batch, fixed = recurrence.steps, len(recurrence.first[0]), len(recurrence.coefficients)
+        own, at_the_end = [*recurrence.coefficients, *recurrence.first], [None] * fixed + list(seeds.histories)
+        gradients = {number: own[number].new_zeros(own[number].shape) for number in self.differentiated}
+        for number, gradient in gradients.items():
+            if (seed := at_the_end[number]) is not None:
                 gradient.copy_(seed[-1])
-        in_place = at_every_step(gradients, steps)
-        reads = [
-            *recurrence.inputs,
-            *at_every_step(recurrence.coefficients, steps),
-            *(history[:-1] for history in histories),
-            *in_place,
-            *self._filled(seeds.results, steps, batch),
-            *(seed[:-1] for seed in seeds.histories if seed is not None),
-        ]
-        sums = self.weights.new_sums(self.kernel.tiles(batch))
-        self.kernel.bind(shared, reads, [in_place[number] for number in self.differentiated], sums)(steps, 0)
-        return [*gradients, *self.weights.gradients(sums, shared)]
+        in_place = at_every_step(list(gradients.values()), steps)
+        inputs = [*recurrence.inputs, *at_every_step(recurrence.coefficients, steps), *run.histories]
+        of_histories = [seed for seed in seeds.histories if seed is not None]
+        sums = self.weights.new_sums(tiles_of(batch))
+        entering = [*in_place, *self._filled(seeds.results, steps, batch), *of_histories]
+        self.backward.bind(recurrence.shared, inputs, in_place, [*run.kept, *sums, *entering])(steps, 0)
+        return [*map(gradients.get, range(len(own))), *self.weights.gradients(sums, recurrence.shared)]
 
     def _filled(self, seeds: Sequence[Tensor | None], steps: int, batch: int) -> Iterator[Tensor]:
-        for seed, like in zip(seeds, self.results, strict=True):
-            yield torch.zeros_like(like).expand(steps, batch, *like.shape[1:]) if seed is None else seed
+        for seed, (shape, dtype) in zip(seeds, self.forward.results[len(self.seeded) :], strict=True):
+            yield torch.zeros(shape, dtype=dtype, device="cpu").expand(steps, batch, *shape) if seed is None else seed

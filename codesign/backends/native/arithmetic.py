@@ -94,12 +94,19 @@ def add_product(start: Tensor, first: Tensor, second: Tensor, value: Any = 1) ->
 
 
 def clamp(value: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    if min is not None and max is not None:
+        return _apply("clamp", value, min, max)
     value = value.clone() if min is None else _apply("maximum", value, min)
     return value if max is None else _apply("minimum", value, max)
 
 
 def where(test: Tensor, yes: Any, no: Any) -> Tensor:
     return _apply("where", test, yes, no, dtype=promoted(yes, no))
+
+
+def pass_if(test: str, first: Tensor, second: Tensor, values: Tensor) -> Tensor:
+    """Trace where(first < second, values, 0), or the same with "equal" for "less", as one instruction."""
+    return _apply(f"pass_if_{test}", first, second, values)
 
 
 def _compare(code: str, first: Any, second: Any) -> Tensor:

@@ -18,6 +18,12 @@ INLINE Vector TYPED(choose)(Mask test, Vector yes, Vector no)
     return (Vector)((test & (Mask)yes) | (~test & (Mask)no));
 }
 
+INLINE Vector TYPED(clamp)(Vector value, Vector low, Vector high)
+{
+    value = TYPED(choose)(value < low, low, value); /* NaN stays NaN */
+    return TYPED(choose)(value > high, high, value);
+}
+
 /* Interleaves a and b for a transpose: of each 2 * size lanes, takes the first or second half of a and then of b. */
 INLINE Vector TYPED(halves)(Vector a, Vector b, int size, int second)
 {
@@ -87,10 +93,20 @@ APART void TYPED(store)(const Instruction *at, Slot *rows, int v, REAL *data, In
     }
 }
 
-/* Computes `height` results of one group, from result i on. `height` is a constant, so the sums stay in registers. */
-INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *matrix, Index group, Index i, int height)
+/* Lists the places among `count` rows of those that are not zero throughout, and returns how many there are. */
+INLINE Index TYPED(nonzero)(Slot *rows, const int32_t *numbers, Index count, int32_t *places)
 {
-    const int32_t *inputs = at->a + group * at->depth, *end = inputs + at->depth;
+    Index found = 0;
+    for (Index i = 0; i < count; i++) places[found] = i, found += !is_zero(rows[numbers[i]]);
+    return found;
+}
+
+/* Computes `height` results of one group, from result i on. `height` is a constant, so the sums stay in registers.
+ * It reads `depth` inputs: those at the given places, or else the first. */
+INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *matrix, Index group, Index i, int height,
+    const int32_t *places, Index depth)
+{
+    const int32_t *inputs = at->a + group * at->depth;
     const REAL *lines[HEIGHT];
     Index results[HEIGHT];
     Slot sums[HEIGHT];
@@ -102,9 +118,11 @@ INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *ma
         EACH_VECTOR sums[r][v] = at->b ? rows[at->b[results[r]]][v] : (Vector){0};
     }
 #pragma GCC unroll 2
-    for (Index column = 0; inputs < end; inputs++, column += at->column_stride)
+    for (Index k = 0; k < depth; k++) {
+        const Index place = places ? places[k] : k, column = place * at->column_stride;
 #pragma GCC unroll 8
-        for (int r = 0; r < height; r++) EACH_VECTOR sums[r][v] += lines[r][column] * rows[*inputs][v];
+        for (int r = 0; r < height; r++) EACH_VECTOR sums[r][v] += lines[r][column] * rows[inputs[place]][v];
+    }
 #pragma GCC unroll 8
     for (int r = 0; r < height; r++) {
         Vector *result = rows[at->out[results[r]]];
@@ -112,15 +130,42 @@ INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *ma
     }
 }
 
+INLINE void TYPED(dense_group)(
+    const Instruction *at, Slot *rows, const REAL *matrix, Index group, const int32_t *places, Index depth)
+{
+    Index i = 0;
+    for (; at->count - i > 4; i += HEIGHT) TYPED(dense_block)(at, rows, matrix, group, i, HEIGHT, places, depth);
+    if (at->count - i > 2) TYPED(dense_block)(at, rows, matrix, group, i, 4, places, depth);
+    else if (i < at->count) TYPED(dense_block)(at, rows, matrix, group, i, 2, places, depth);
+}
+
+/* Computes the results one by one from so few inputs that those stay in registers. `depth` is a constant. */
+INLINE void TYPED(dense_shallow)(const Instruction *at, Slot *rows, const REAL *matrix, int depth)
+{
+    const int32_t *starts = at->b, *out = at->out;
+    const Index count = at->count, row_stride = at->row_stride, column_stride = at->column_stride;
+    Slot inputs[SHALLOW];
+#pragma GCC unroll 8
+    for (int k = 0; k < depth; k++) EACH_VECTOR inputs[k][v] = rows[at->a[k]][v];
+    for (Index i = 0; i < count; i++, matrix += row_stride) EACH_VECTOR {
+        Vector sum = starts ? rows[starts[i]][v] : (Vector){0};
+#pragma GCC unroll 8
+        for (int k = 0; k < depth; k++) sum += matrix[k * column_stride] * inputs[k][v];
+        rows[out[i]][v] = sum;
+    }
+}
+
 /* Computes out = b + matrix @ a for each group. */
 APART void TYPED(dense)(const Instruction *at, Slot *rows, const REAL *matrix)
 {
-    for (Index group = 0; group < at->groups; group++) {
-        Index i = 0;
-        for (; at->count - i > 4; i += HEIGHT) TYPED(dense_block)(at, rows, matrix, group, i, HEIGHT);
-        if (at->count - i > 2) TYPED(dense_block)(at, rows, matrix, group, i, 4);
-        else if (i < at->count) TYPED(dense_block)(at, rows, matrix, group, i, 2);
-    }
+#define IF_DEPTH(inputs) if (at->depth == inputs) TYPED(dense_shallow)(at, rows, matrix, inputs); else
+    if (at->groups == 1 && at->depth && at->depth <= SHALLOW) {
+        IF_DEPTH(1) IF_DEPTH(2) IF_DEPTH(3) IF_DEPTH(4) IF_DEPTH(5) IF_DEPTH(6) IF_DEPTH(7) IF_DEPTH(8) {}
+    } else if (at->skips_zeros && at->depth <= MOST_SKIPPING && at->count > HEIGHT) {
+        int32_t places[MOST_SKIPPING];
+        TYPED(dense_group)(at, rows, matrix, 0, places, TYPED(nonzero)(rows, at->a, at->depth, places));
+    } else
+        for (Index group = 0; group < at->groups; group++) TYPED(dense_group)(at, rows, matrix, group, NULL, at->depth);
 }
 
 /* Multiplies by a CSR matrix. Its entries may refer to earlier results, so it does triangular solves too. */
@@ -146,49 +191,64 @@ APART void TYPED(sparse)(const Instruction *at, Slot *rows, const REAL *values)
     }
 }
 
-/* Adds to `height` rows of sums, two vectors wide. `right` holds two vectors for each of `lanes` rollouts. */
-INLINE void TYPED(outer_block)(
-    REAL *sums, Index stride, Slot *rows, const int32_t *left, Vector (*right)[2], Index lanes, int height)
+/* Adds to `height` rows of sums, two vectors wide, at the given places. `right` has those vectors for each lane. */
+INLINE void TYPED(outer_block)(REAL *sums, Index stride, Slot *rows, const int32_t *left, const int32_t *places,
+    Vector (*right)[2], Index lanes, int height)
 {
     const REAL *factors[HEIGHT];
     Vector totals[HEIGHT][2];
 #pragma GCC unroll 8
     for (int r = 0; r < height; r++) {
-        factors[r] = (const REAL *)rows[left[r]];
-        totals[r][0] = ((Loose *)(sums + r * stride))[0], totals[r][1] = ((Loose *)(sums + r * stride))[1];
+        const Loose *line = (const Loose *)(sums + places[r] * stride);
+        factors[r] = (const REAL *)rows[left[places[r]]], totals[r][0] = line[0], totals[r][1] = line[1];
     }
     for (Index lane = 0; lane < lanes; lane++)
 #pragma GCC unroll 8
         for (int r = 0; r < height; r++)
             totals[r][0] += factors[r][lane] * right[lane][0], totals[r][1] += factors[r][lane] * right[lane][1];
 #pragma GCC unroll 8
-    for (int r = 0; r < height; r++)
-        ((Loose *)(sums + r * stride))[0] = totals[r][0], ((Loose *)(sums + r * stride))[1] = totals[r][1];
+    for (int r = 0; r < height; r++) {
+        Loose *line = (Loose *)(sums + places[r] * stride);
+        line[0] = totals[r][0], line[1] = totals[r][1];
+    }
 }
 
-/* Adds a[i] * b[j] to sums[i][j], for all groups and the first `lanes` rollouts. Rows of sums are padded. */
-APART void TYPED(outer)(const Instruction *at, Slot *rows, REAL *sums, Index lanes)
+/* Adds left[i] * b[j] to sums[i][j] for the i at `count` places, over the first `lanes` rollouts. */
+INLINE void TYPED(outer_rows)(const Instruction *at, Slot *rows, REAL *sums, const int32_t *left, const int32_t *b,
+    const int32_t *places, Index count, Index lanes)
 {
-    const Index stride = at->row_stride, count = at->count, depth = at->depth;
-    for (Index group = 0; group < at->groups; group++)
-        for (Index column = 0; column < depth; column += 2 * LANES) {
-            const int32_t *left = at->a + group * count, *b = at->b + group * depth;
-            Vector right[ABREAST * LANES][2];
-            for (int side = 0; side < 2; side++)
-                for (int v = 0; v < ABREAST; v++) {
-                    const Index j = column + side * LANES;
-                    Vector block[LANES];
+    for (Index column = 0, depth = at->depth; column < depth; column += 2 * LANES) {
+        Vector right[ABREAST * LANES][2];
+        for (int side = 0; side < 2; side++)
+            for (int v = 0; v < ABREAST; v++) {
+                const Index j = column + side * LANES;
+                Vector block[LANES];
 #pragma GCC unroll 16
-                    for (int i = 0; i < LANES; i++) block[i] = rows[b[j + i < depth ? j + i : depth - 1]][v];
-                    TYPED(transpose)(block);
+                for (int i = 0; i < LANES; i++) block[i] = rows[b[j + i < depth ? j + i : depth - 1]][v];
+                TYPED(transpose)(block);
 #pragma GCC unroll 16
-                    for (int lane = 0; lane < LANES; lane++) right[v * LANES + lane][side] = block[lane];
-                }
-            Index i = 0;
+                for (int lane = 0; lane < LANES; lane++) right[v * LANES + lane][side] = block[lane];
+            }
+        Index i = 0;
 #define OUTER_BLOCKS(height) \
     for (; count - i >= height; i += height) \
-        TYPED(outer_block)(sums + i * stride + column, stride, rows, left + i, right, lanes, height);
-            OUTER_BLOCKS(HEIGHT) OUTER_BLOCKS(4) OUTER_BLOCKS(2) OUTER_BLOCKS(1)
+        TYPED(outer_block)(sums + column, at->row_stride, rows, left, places + i, right, lanes, height);
+        OUTER_BLOCKS(HEIGHT) OUTER_BLOCKS(4) OUTER_BLOCKS(2) OUTER_BLOCKS(1)
+    }
+}
+
+/* Adds the outer product of a and b to the sums, for all groups. Rows of sums are padded. */
+APART void TYPED(outer)(const Instruction *at, Slot *rows, REAL *sums, Index lanes)
+{
+    int32_t places[MOST_SKIPPING];
+    for (Index group = 0; group < at->groups; group++)
+        for (Index first = 0; first < at->count; first += MOST_SKIPPING) {
+            const int32_t *left = at->a + group * at->count + first;
+            Index count = at->count - first < MOST_SKIPPING ? at->count - first : MOST_SKIPPING;
+            if (at->skips_zeros) count = TYPED(nonzero)(rows, left, count, places);
+            else for (Index i = 0; i < count; i++) places[i] = i;
+            TYPED(outer_rows)(
+                at, rows, sums + first * at->row_stride, left, at->b + group * at->depth, places, count, lanes);
         }
 }
 
@@ -216,7 +276,8 @@ APART void TYPED(outer)(const Instruction *at, Slot *rows, REAL *sums, Index lan
 #define FUNCTION(name) EACH_LANE(CODE_##name, TYPED(name)(x[lane]))
 
 static void TYPED(execute)(
-    const Instruction *shared, const Array *array, char *scratch, int half, Index first, Index batch, Index step)
+    const Instruction *shared, const Array *array, char *scratch, int half, Index first, Index batch, Index step,
+    Index onward)
 {
     const Instruction own = *shared, *at = &own; /* a copy, which no store to a row can change */
     const int32_t *out = at->out, *a = at->a, *b = at->b, *c = at->c;
@@ -232,15 +293,27 @@ static void TYPED(execute)(
     case STORE:
         for (Index lane = 0; count <= NARROW && lane < ABREAST * LANES; lane++)
             for (Index j = 0; j < count; j += 64 / sizeof(REAL))
-                __builtin_prefetch(rollouts + array->step_stride + (first + lane) * array->rollout_stride + j, 0, 2);
+                __builtin_prefetch(
+                    rollouts + onward * array->step_stride + (first + lane) * array->rollout_stride + j, 0, 2);
         for (int v = 0; v < ABREAST; v++)
             if (at->code == LOAD) TYPED(load)(at, rows, v, rollouts, array->rollout_stride, first + v * LANES, batch);
             else TYPED(store)(at, rows, v, rollouts, array->rollout_stride, first + v * LANES, batch);
         break;
+    case KEEP:
+    case FETCH: { /* the tape's strides are in bytes, and its offsets in slots */
+        char *tile = array->data + step * array->step_stride + first / TILE * array->rollout_stride;
+        Slot *tape = (Slot *)tile + at->offset + half * count;
+        for (Index i = 0; i < count; i++) {
+            if (count <= NARROW) __builtin_prefetch((char *)(tape + i) + onward * array->step_stride, 0, 2);
+            if (at->code == KEEP) EACH_VECTOR tape[i][v] = A;
+            else EACH_VECTOR rows[out[i]][v] = tape[i][v];
+        }
+        break;
+    }
     case DENSE: TYPED(dense)(at, rows, constants); break;
     case SPARSE: TYPED(sparse)(at, rows, constants); break;
     case OUTER:
-        TYPED(outer)(at, rows, rollouts + first / TILE * array->rollout_stride + step * at->step_stride,
+        TYPED(outer)(at, rows, (REAL *)constants + first / TILE * array->rollout_stride,
             batch - first < ABREAST * LANES ? batch - first : ABREAST * LANES);
         break;
     EACH_ROW(CONVERT, __builtin_convertvector(((Others *)((Slot *)scratch + a[i]))[half * ABREAST + v], Vector))
@@ -252,6 +325,9 @@ static void TYPED(execute)(
     EACH_ROW(MULTIPLY_ADD, A * B + C)
     EACH_ROW(MAXIMUM, TYPED(choose)((A > B) | (A != A), A, B)) /* NaN stays NaN */
     EACH_ROW(MINIMUM, TYPED(choose)((A < B) | (A != A), A, B))
+    EACH_ROW(CLAMP, TYPED(clamp)(A, B, C))
+    EACH_ROW(PASS_IF_LESS, TYPED(choose)(A < B, C, zero))
+    EACH_ROW(PASS_IF_EQUAL, TYPED(choose)(A == B, C, zero))
     EACH_ROW(LESS, TYPED(choose)(A < B, one, zero))
     EACH_ROW(LESS_EQUAL, TYPED(choose)(A <= B, one, zero))
     EACH_ROW(EQUAL, TYPED(choose)(A == B, one, zero))

@@ -9,7 +9,7 @@
 #include <stddef.h>
 #include <stdint.h>
 #ifdef __SSE__
-#include <xmmintrin.h>
+#include <immintrin.h>
 #endif
 #ifdef _OPENMP
 #include <omp.h>
@@ -21,6 +21,7 @@
 enum { ABREAST = BYTES == 64 ? 1 : 2, HEIGHT = BYTES == 64 ? 8 : 6 };
 enum { SLOT = ABREAST * BYTES, TILE = SLOT / sizeof(float), TURNS = 12 };
 enum { NARROW = 256 }; /* arrays up to this wide are prefetched, as the processor would not foresee the next step */
+enum { MOST_SKIPPING = 512, SHALLOW = 8 }; /* the most inputs of a product that skips zeros, and of a shallow one */
 #define BUSY PTRDIFF_MAX
 
 #define FUNCTIONS(EACH) \
@@ -38,14 +39,15 @@ VECTORISED double pow(double, double);
 /* The instructions' codes, in the order of CODES in program.py. */
 #define CODE(name) CODE_##name,
 enum {
-    LOAD, STORE, SPREAD, CONVERT, DENSE, SPARSE, OUTER, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MAXIMUM,
-    MINIMUM, LESS, LESS_EQUAL, EQUAL, WHERE, CODE_pow, CODE_fabs, CODE_sqrt, CODE_floor, FUNCTIONS(CODE)
+    LOAD, STORE, KEEP, FETCH, SPREAD, CONVERT, DENSE, SPARSE, OUTER, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD,
+    MAXIMUM, MINIMUM, CLAMP, LESS, LESS_EQUAL, EQUAL, WHERE, PASS_IF_LESS, PASS_IF_EQUAL,
+    CODE_pow, CODE_fabs, CODE_sqrt, CODE_floor, FUNCTIONS(CODE)
 };
 
 typedef ptrdiff_t Index;
 
 typedef struct {
-    Index code, is_double, count, groups, depth;
+    Index code, is_double, count, groups, depth, skips_zeros;
     Index array, offset, step_stride, row_stride, column_stride; /* where constants are, in elements */
     const int32_t *out, *a, *b, *c;                              /* rows, counted in slots */
     const int32_t *indices;
@@ -61,6 +63,20 @@ typedef struct {
     Index length, slots, batch, threads;
 } Job;
 
+/* Tells whether a slot is zero in every lane. Where that takes more than a few instructions, it says no. */
+static inline int is_zero(const void *slot)
+{
+#if BYTES == 64 && defined(__AVX512F__)
+    return !_mm512_test_epi32_mask(*(const __m512i *)slot, *(const __m512i *)slot);
+#elif BYTES == 32 && defined(__AVX2__)
+    const __m256i both = ((const __m256i *)slot)[0] | ((const __m256i *)slot)[1];
+    return _mm256_testz_si256(both, both);
+#else
+    (void)slot;
+    return 0;
+#endif
+}
+
 #define REAL float
 #define OTHER double
 #define INTEGER int32_t
@@ -73,13 +89,13 @@ typedef struct {
 #define TYPED(name) name
 #include "instructions.h"
 
-static void run_step(const Job *job, char *rows, Index first, Index step)
+static void run_step(const Job *job, char *rows, Index first, Index step, Index onward)
 {
     for (const Instruction *at = job->instructions; at < job->instructions + job->length; at++) {
         const Array *array = job->arrays + at->array;
-        if (!at->is_double) executef(at, array, rows, 0, first, job->batch, step);
+        if (!at->is_double) executef(at, array, rows, 0, first, job->batch, step, onward);
         for (int half = 0; at->is_double && half < 2; half++)
-            execute(at, array, rows, half, first + half * TILE / 2, job->batch, step);
+            execute(at, array, rows, half, first + half * TILE / 2, job->batch, step, onward);
     }
 }
 
@@ -119,7 +135,7 @@ void run(const Job *job, Index from, Index to)
 #endif
         for (Index tile, step; (tile = claim(job->progress, tiles, end, &step)) >= 0; job->progress[tile] = step)
             for (const Index stop = step + turn < end ? step + turn : end; step < stop; step++)
-                run_step(job, rows, tile * TILE, backwards ? begin + end - 1 - step : step);
+                run_step(job, rows, tile * TILE, backwards ? begin + end - 1 - step : step, backwards ? -1 : 1);
 #ifdef __SSE__
         _mm_setcsr(mode);
 #endif

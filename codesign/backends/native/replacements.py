@@ -33,7 +33,7 @@ def _has_rows_to_run(values: Tensor) -> bool:
 def _map_rows(values: Tensor, mapping: RowMap) -> Tensor:
     inputs, nothing = [values[None] if values.dim() == 2 else values], Shared()
     if values.dtype not in mapping.translations:
-        mapping.translations[values.dtype] = Kernel(lambda _, rows: [mapping.function(rows)], inputs, nothing)
+        mapping.translations[values.dtype] = Kernel.of(lambda _, rows: [mapping.function(rows)], inputs, nothing)
     kernel = mapping.translations[values.dtype]
     (result,) = kernel.new_outputs(*inputs[0].shape[:2])
     kernel.bind(nothing, inputs, [result])(0, len(result))

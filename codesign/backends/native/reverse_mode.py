@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from codesign.backends.native.arithmetic import pass_if
 from codesign.backends.native.program import Instruction
 from codesign.backends.native.tracing import Trace, Traced, held_as
 
@@ -20,8 +21,13 @@ NONE = -1
 """The adjoint of a row whose gradient is zero."""
 
 
-def _larger(gradient: Tensor, is_first: Tensor) -> tuple[Tensor, Tensor]:
+def _split(gradient: Tensor, is_first: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(is_first, gradient, 0), torch.where(is_first, 0, gradient)
+
+
+def _clamped(gradient: Tensor, result: Tensor, value: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, ...]:
+    of_high, of_low = _split(torch.where(result == value, 0, gradient), result == high)
+    return pass_if("equal", result, value, gradient), of_low, of_high
 
 
 def _power(gradient: Tensor, result: Tensor, base: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,9 +41,10 @@ RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "multiply": lambda g, y, a, b: (g * b, g * a),
     "divide": lambda g, y, a, b: (g / b, -g * y / b),
     "multiply_add": lambda g, y, a, b, c: (g * b, g * a, g),
-    "maximum": lambda g, y, a, b: _larger(g, a > b),
-    "minimum": lambda g, y, a, b: _larger(g, a < b),
-    "where": lambda g, y, test, a, b: (None, *_larger(g, test != 0)),
+    "maximum": lambda g, y, a, b: (pass_if("less", b, a, g), torch.where(b < a, 0, g)),
+    "minimum": lambda g, y, a, b: (pass_if("less", a, b, g), torch.where(a < b, 0, g)),
+    "clamp": _clamped,
+    "where": lambda g, y, test, a, b: (None, *_split(g, test != 0)),
     "pow": _power,
     "abs": lambda g, y, a: (g * a.sign(),),
     "sqrt": lambda g, y, a: (torch.where(y > 0, g / (2 * y), 0),),  # so that |z| has a slope at z = 0
@@ -157,12 +164,27 @@ class ReversePass:
         values = self.program.held[each.place.array - self.program.brought].numpy()
         results = np.repeat(np.arange(count), np.diff(each.indices))
         gradients, is_inner = self._of(each.out, each.dtype), sources >= each.out[0]
+        is_outer = ~is_inner & self.is_active[sources]
+        has_one_source_each = np.array_equal(results[~is_inner], np.arange(count)) and values[~is_inner].all()
         if is_inner.any():
-            used, users = each.out[-1] - sources[is_inner], count - 1 - results[is_inner]  # counted from the last
-            earlier = sparse.csr_array((values[is_inner], (used, users)), (count, count))
-            solve = sparse.csr_array(sparse.hstack([sparse.eye_array(count), earlier], format="csr"))
-            gradients = self.program.sparse(solve, gradients[::-1], each.dtype)[::-1]
-        if (is_outer := ~is_inner & self.is_active[sources]).any():
+            scales = values[~is_inner].astype(float) if has_one_source_each else np.ones(count)
+            gradients = self._solved_backward(each, gradients, values, results, scales)
+            if has_one_source_each:  # the solve has applied their factors
+                self._add(sources[~is_inner], gradients, each.dtype)
+                return
+        if is_outer.any():
             rows, numbers = np.unique(sources[is_outer], return_inverse=True)
             transposed = sparse.csr_array((values[is_outer], (numbers, results[is_outer])), (len(rows), count))
             self._add(rows, self.program.sparse(transposed, gradients, each.dtype), each.dtype)
+
+    def _solved_backward(
+        self, each: Instruction, gradients: np.ndarray, values: np.ndarray, results: np.ndarray, scales: np.ndarray
+    ) -> np.ndarray:
+        """Return the whole gradient of each result of a triangular solve, times its scale."""
+        (sources,), count = each.operands, len(each.out)
+        is_inner = sources >= each.out[0]
+        used, users = sources[is_inner] - each.out[0], results[is_inner]
+        factors = values[is_inner] * scales[used] / scales[users]
+        earlier = sparse.csr_array((factors, (count - 1 - used, count - 1 - users)), (count, count))  # from the last
+        solve = sparse.csr_array(sparse.hstack([sparse.diags_array(scales[::-1]), earlier], format="csr"))
+        return self.program.sparse(solve, gradients[::-1], each.dtype)[::-1]

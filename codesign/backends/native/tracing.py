@@ -4,6 +4,7 @@ A traced tensor holds a row number for each of its elements. An operation that o
 slices or aliases them, is done on those numbers, and so costs nothing when the program runs.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -67,6 +68,11 @@ class Trace:
     def wrap(self, numbers: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Traced:
         """Return a traced tensor of that shape and dtype whose elements are the rows `numbers`."""
         return Traced(self, torch.from_numpy(numbers.astype(np.float64)).view(tuple(shape)), dtype)
+
+    def load(self, array: int, like: Tensor) -> Traced:
+        """Trace the reading of a rollout's values from an array, whose steps are like that (batch, ...) tensor."""
+        shape = (1, *like.shape[1:])
+        return self.wrap(self.program.load(array, math.prod(shape), like.dtype), shape, like.dtype)
 
     def is_shared(self, tensor: Tensor) -> bool:
         return storage_of(tensor) in self.arrays

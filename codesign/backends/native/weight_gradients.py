@@ -3,15 +3,13 @@
 Each tile of rollouts has its own sums, so the result does not depend on the number of threads.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from codesign.backends.native.program import Instruction
-from codesign.backends.native.reverse_mode import ReversePass
+from codesign.backends.native.program import NO_ROWS, Instruction, Place
+from codesign.backends.native.reverse_mode import ReversePass, Use
 from codesign.backends.native.tracing import Trace
 from codesign.backends.shared import Shared, viewed_like, whole_storage
 
@@ -19,77 +17,85 @@ WIDEST_BLOCK = 32
 """Rows of sums are padded to a multiple of this, which is the most columns that the kernel works on at once."""
 
 
-class _Sum(NamedTuple):
-    """Where the kernel sums the outer products for one use of a shared tensor."""
-
-    use: Instruction
-    shape: tuple[int, int, int]
-    """The steps, or 1 if all use the same values, and the two sides of the product."""
-    is_transposed: bool
-
-
 class WeightGradients:
-    """Runs a reverse pass with instructions that sum each use's gradient, and later gathers the sums by tensor."""
+    """Runs a reverse pass with instructions that sum each use's gradient, and later gathers the sums by tensor.
 
-    def __init__(self, trace: Trace, reverse: ReversePass, steps: int) -> None:
-        self.sums: list[_Sum] = []
-        ones = {dtype: trace.lift(1.0, dtype).numbers.reshape(1, 1) for dtype in (torch.float32, torch.float64)}
-        for use, adjoints, position in reverse.run():
-            if use.code == "dense":
-                left, right = adjoints.reshape(use.groups, -1), use.operands[0]
-            else:
-                left, right = ones[use.dtype], adjoints.reshape(1, -1)
-            is_transposed = _work(right, left) < _work(left, right)
-            left, right = (right, left) if is_transposed else (left, right)
-            shape = (steps if use.place.step_stride else 1, left.shape[1], right.shape[1])
-            strides = (shape[1] * _padded(shape[2]) if use.place.step_stride else 0, _padded(shape[2]))
-            trace.program.outer(len(self.sums), left, right, strides, use.dtype, position)
-            self.sums.append(_Sum(use, shape, is_transposed))
+    The sums of each precision lie in one array, whose number is `array` for float32 and one less for float64.
+    """
+
+    def __init__(self, trace: Trace, reverse: ReversePass, shared: Shared, steps: int, array: int) -> None:
+        self.sizes = {torch.float32: 0, torch.float64: 0}
+        self._pairs: dict[torch.dtype, list[np.ndarray]] = {dtype: [np.zeros((2, 0), int)] for dtype in self.sizes}
+        """For each precision, the places of gradients among all learned tensors' values, and those of their sums."""
+        self._place_of, self.counts = _places(shared)
+        ones = {dtype: trace.lift(1.0, dtype).numbers.reshape(1, 1) for dtype in self.sizes}
+        outers = [(use.position, self._outer(use, ones, steps, array)) for use in reverse.run()]
+        for position, outer in reversed(outers):  # each is done at once, while its rows are still in the cache
+            trace.program.instructions.insert(position, outer)
+        self.gatherings = {dtype: self._gathering(dtype) for dtype, size in self.sizes.items() if size}
+        del self._pairs, self._place_of
+
+    def _outer(self, use: Use, ones: dict[torch.dtype, np.ndarray], steps: int, array: int) -> Instruction:
+        """Return the instruction that sums one use's gradient, and note where each of its sums belongs."""
+        read, dtype = use.instruction, use.instruction.dtype
+        if read.indices is None:
+            left, right = use.adjoints.reshape(read.groups, -1), read.operands[0]
+            elements = np.add.outer(
+                read.strides[0] * np.arange(left.shape[1]), read.strides[1] * np.arange(right.shape[1])
+            )
+        else:
+            left, right, elements = ones[dtype], use.adjoints.reshape(1, -1), read.indices.reshape(1, -1)
+        if _work(right, left) < _work(left, right):
+            left, right, elements = right, left, elements.T
+        tables, (height, width) = steps if read.place.step_stride else 1, elements.shape
+        padded = width + -width % WIDEST_BLOCK
+        sums = self.sizes[dtype] + np.arange(tables * height * padded).reshape(tables, height, padded)
+        elements = read.place.offset + np.add.outer(read.place.step_stride * np.arange(tables), elements)
+        self._pairs[dtype].append(
+            np.stack([self._place_of[read.place.array][elements], sums[..., :width]]).reshape(2, -1)
+        )
+        place = Place(array - (dtype == torch.float64), self.sizes[dtype], height * padded * (tables > 1))
+        self.sizes[dtype] += sums.size
+        return Instruction("outer", dtype, NO_ROWS, [left, right], place, (padded, 1), len(left))
+
+    def _gathering(self, dtype: torch.dtype) -> sparse.csr_array:
+        """Return the matrix that turns sums into the gradients of all learned tensors' values."""
+        pairs = np.concatenate(self._pairs[dtype], axis=1)
+        places, sums = pairs[:, pairs[0] >= 0]
+        ones = torch.ones(len(places), dtype=dtype).numpy()
+        return sparse.csr_array((ones, (places, sums)), (sum(self.counts), self.sizes[dtype]))
 
     def new_sums(self, tiles: int) -> list[Tensor]:
-        return [
-            torch.zeros(tiles, *shape[:2], _padded(shape[2]), dtype=use.dtype, device="cpu")
-            for use, shape, _ in self.sums
-        ]
+        return [torch.zeros(1, tiles, size, dtype=dtype, device="cpu") for dtype, size in self.sizes.items()]
 
-    def gradients(self, sums: Sequence[Tensor], shared: Shared) -> list[Tensor | None]:
+    def gradients(self, sums: list[Tensor], shared: Shared) -> list[Tensor | None]:
         """Return the gradient of each shared tensor that has one."""
-        storages: dict[int, Tensor] = {}
-        for (use, shape, is_transposed), by_tile in zip(self.sums, sums, strict=True):
-            storage = shared.storages[use.place.array]
-            if storage not in storages:
-                storages[storage] = torch.zeros_like(whole_storage(shared.tensors[use.place.array]))
-            total = by_tile.sum(0)[..., : shape[2]]
-            _add(storages[storage], use, total.mT if is_transposed else total)
+        gathered = {
+            dtype: torch.from_numpy(self.gatherings[dtype] @ own.sum((0, 1)).numpy()).split(self.counts)
+            for dtype, own in zip(self.sizes, sums, strict=True)
+            if dtype in self.gatherings
+        }
         return [
-            _taken(storages[storage], tensor) if tensor.requires_grad and storage in storages else None
-            for storage, tensor in zip(shared.storages, shared.tensors, strict=True)
+            gathered[tensor.dtype][number].view(tensor.shape) if count and tensor.dtype in gathered else None
+            for number, (tensor, count) in enumerate(zip(shared.tensors, self.counts, strict=True))
         ]
 
 
-def _padded(width: int) -> int:
-    return width + -width % WIDEST_BLOCK
+def _places(shared: Shared) -> tuple[dict[int, np.ndarray], list[int]]:
+    """Number the values of all learned tensors in turn. Return each storage's numbers, and each tensor's count.
+
+    A storage goes by the first tensor that views it. Where views overlap, one of them gets the whole gradient.
+    """
+    places: dict[int, np.ndarray] = {}
+    counts = [tensor.numel() * tensor.requires_grad for tensor in shared.tensors]
+    for tensor, storage, count, end in zip(shared.tensors, shared.storages, counts, np.cumsum(counts), strict=True):
+        if count:
+            size = len(whole_storage(tensor))
+            own = places.setdefault(shared.storages.index(storage), np.full(size, -1))
+            own[viewed_like(torch.arange(size), tensor).numpy().ravel()] = np.arange(end - count, end)
+    return places, counts
 
 
 def _work(left: np.ndarray, right: np.ndarray) -> int:
     """Estimate the cost of a sum. The kernel transposes the right side, which costs as much as a few more rows."""
     return (left.shape[1] + 3) * (right.shape[1] + -right.shape[1] % 16)
-
-
-def _add(gradient: Tensor, use: Instruction, total: Tensor) -> None:
-    """Add one use's share to the gradient of a whole storage."""
-    _, offset, step_stride = use.place
-    if use.indices is None:
-        gradient.as_strided(total.shape, (step_stride, *use.strides), offset).add_(total)
-    else:
-        places = offset + np.add.outer(step_stride * np.arange(len(total)), np.ravel(use.indices))
-        gradient.index_add_(0, torch.from_numpy(places.ravel()), total.flatten())
-
-
-def _taken(gradient: Tensor, tensor: Tensor) -> Tensor:
-    """Move a tensor's gradient out of that of its storage, so that an overlapping view does not count it again."""
-    distinct = tuple(slice(None if stride else 1) for stride in tensor.stride())  # a broadcast one repeats its values
-    own, taken = viewed_like(gradient, tensor)[distinct], tensor.new_zeros(tensor.shape)
-    taken[distinct] = own
-    own.zero_()
-    return taken

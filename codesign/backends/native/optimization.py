@@ -1,0 +1,102 @@
+"""Rewrites a program's instructions so that they give the same results sooner."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from codesign.backends.native.program import ELEMENTWISE, Instruction
+
+BLOCK, MOST_BLOCKS = 64, 32
+"""The rows of which a chain of elementwise instructions should work on at a time, and the most such blocks."""
+
+
+def optimized(instructions: list[Instruction], row_count: int) -> list[Instruction]:
+    instructions = needed(instructions, row_count)
+    instructions = needed(list(_fused(instructions, row_count)), row_count)
+    return list(_in_blocks(list(_skipping_zeros(instructions, row_count)), row_count))
+
+
+def without_detaching(instructions: list[Instruction], row_count: int) -> list[Instruction]:
+    """Let instructions read the originals of detached rows, which differ from them only in a reverse pass."""
+    if not any(each.code == "detach" for each in instructions):
+        return instructions
+    original, rewritten = np.arange(row_count), []
+    for each in instructions:
+        rewritten.append(replace(each, operands=[original[rows] for rows in each.operands]))
+        if each.code == "detach":
+            original[each.out] = rewritten[-1].operands[0].ravel()
+    return rewritten
+
+
+def needed(instructions: list[Instruction], row_count: int) -> list[Instruction]:
+    """Return the instructions on which something that is written out depends (dead-code elimination)."""
+    is_needed, kept = np.zeros(row_count, dtype=bool), []
+    for each in reversed(instructions):
+        if each.writes_out or is_needed[each.out].any():
+            kept.append(each)
+            for rows in each.operands:
+                is_needed[rows] = True
+    return kept[::-1]
+
+
+def _fused(instructions: list[Instruction], row_count: int) -> Iterator[Instruction]:
+    """Turn a sum with a product that nothing else reads into one multiply-add."""
+    read = [rows.ravel() for each in instructions for rows in each.operands]
+    uses = np.bincount(np.concatenate([np.zeros(0, dtype=int), *read]), minlength=row_count)
+    factors = np.full((2, row_count), -1)
+    for each in instructions:
+        if each.code == "multiply":
+            factors[:, each.out] = [rows.ravel() for rows in each.operands]
+        for product, term in (each.operands, each.operands[::-1]) if each.code == "add" else ():
+            if (factors[0, product] >= 0).all() and (uses[product] == 1).all():
+                yield replace(each, code="multiply_add", operands=[*factors[:, product], term])
+                break
+        else:
+            yield each
+
+
+def _skipping_zeros(instructions: list[Instruction], row_count: int) -> Iterator[Instruction]:
+    """Mark the products that read a ReLU's results or their gradients. Many are zero for all rollouts of a tile."""
+    is_gated = np.zeros(row_count, dtype=bool)
+    for each in instructions:
+        is_gated[each.out] = each.code in ("maximum", "pass_if_less")
+        is_product = each.code in ("dense", "outer") and each.groups == 1
+        yield replace(each, skips_zeros=True) if is_product and is_gated[each.operands[0]].all() else each
+
+
+def _in_blocks(instructions: list[Instruction], row_count: int) -> Iterator[Instruction]:
+    """Run each chain of long elementwise instructions block by block, so that its values stay in the first cache."""
+    chain: list[list[Instruction]] = []
+    block_of = np.full(row_count, -1)  # in which block the chain computes each row
+    for each in instructions:
+        if each.code == "spread" and len(each.out) < BLOCK:  # it depends on nothing, so it may go before the chain
+            yield each
+            continue
+        blocks = _blocks(each)
+        is_ready = (block_of[rows].max() <= number for number, own in enumerate(blocks) for rows in own.operands)
+        if chain and not (len(blocks) == len(chain[0]) and all(is_ready)):
+            yield from _block_by_block(chain, block_of)
+            chain = []
+        if len(blocks) == 1:
+            yield each
+            continue
+        chain.append(blocks)
+        for number, own in enumerate(blocks):
+            block_of[own.out] = number
+    yield from _block_by_block(chain, block_of)
+
+
+def _blocks(whole: Instruction) -> list[Instruction]:
+    count = min(len(whole.out) // BLOCK, MOST_BLOCKS)
+    if whole.code not in ELEMENTWISE or count < 4:
+        return [whole]
+    parts = zip(*(np.array_split(rows.ravel(), count) for rows in (whole.out, *whole.operands)), strict=True)
+    return [replace(whole, out=out, operands=operands) for out, *operands in parts]
+
+
+def _block_by_block(chain: list[list[Instruction]], block_of: np.ndarray) -> Iterator[Instruction]:
+    for blocks in zip(*chain, strict=True):
+        for each in blocks:
+            block_of[each.out] = -1
+            yield each
