@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from codesign.control.losses import Loss
     from codesign.control.objectives import CVaR, Objective
     from codesign.control.optimization import Optimization
+    from codesign.control.policies.interface import PolicyNetwork
+    from codesign.control.policies.shipped import GRUNetwork, LocalNetwork
     from codesign.control.policy import Policy
     from codesign.control.problem import Problem
     from codesign.control.sensors import Sensors
@@ -40,6 +42,8 @@ _NAMES = {
     "control.actuators": ["ActuatorDynamics", "Actuators"],
     "control.sensors": ["Sensors"],
     "control.policy": ["Policy"],
+    "control.policies.interface": ["PolicyNetwork"],
+    "control.policies.shipped": ["GRUNetwork", "LocalNetwork"],
     "control.losses": ["Loss"],
     "control.optimization": ["Optimization"],
     "space.grid": ["Grid"],

@@ -16,8 +16,8 @@ from results.page import Row, markdown, percent
 from torch import Tensor
 
 from codesign.backends.native.allocator import retain_freed_memory
-from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import run_agent
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import NoiseSample
 
@@ -47,7 +47,7 @@ def optima(loop: ClosedLoop, noise: NoiseSample, iterations: int, push: tuple[in
 
     def total() -> Tensor:
         actuation = replace(agent.actuation, first_states=[corrections], stages=[add_next])
-        paths = differentiable_paths(loop.task, noise, agent._replace(actuation=actuation), through_solver=True)
+        paths = run_agent(loop.task, noise, agent._replace(actuation=actuation))
         terms, applied = paths.terms(), paths.drives @ paths.basis.to_commands
         price = actuation.command_price * loop.task.dt / 2 * applied.square().sum(-1)
         found = (terms.state_cost + terms.control_effort / 2 + price).double().sum(0)

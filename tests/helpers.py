@@ -148,7 +148,7 @@ def weighting_of(terms, loop, loss):
 
 def start_without_race(loop):
     """Give the loop's design the best of the candidates as they are proposed, and return the record of that."""
-    return choose_start(loop, 0, ModelSettings(loop.task.problem, loop.design.actuators), None, 0)[0]
+    return choose_start(loop, 0, ModelSettings(loop.task.problem, loop.design.actuators), lambda *_: None, 0)[0]
 
 
 def task_of(system, length, points, horizon, dt, dtype=torch.float64, **grid):

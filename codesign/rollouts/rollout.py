@@ -119,5 +119,4 @@ def _identity(step: _Step) -> Hashable:
     systems = [] if task.problem.equation.is_black_box else [task.problem.equation]
     stages = agent.actuation.stages if isinstance(agent, Agent) else ()
     users_objects = fingerprint(*systems, *task.problem.cost.terms, *stages)
-    simulator = task.simulators[0] if hasattr(task, "simulators") else task.simulator
-    return simulator, users_objects, step.parameters, step.holds_states
+    return task.simulator, users_objects, step.parameters, step.holds_states

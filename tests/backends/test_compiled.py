@@ -12,6 +12,8 @@ from tests.cases import CASES
 from tests.helpers import make_loop
 
 WAITING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.nondeterministic_seeded}
+ITERATING = "mesh, white, varying diffusivity"
+"""Its step iterates until it has converged, so it is no graph."""
 
 
 def briefly(name):
@@ -53,7 +55,7 @@ def test_a_shipped_step_and_its_backward_pass_are_one_graph_each_that_never_wait
 
 
 @pytest.mark.parametrize("kind", ["pathwise", "score_function"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != ITERATING])
 def test_the_recorded_graphs_give_eagers_gradients(name, kind, monkeypatch):
     monkeypatch.setattr(runner, "_compiled", lambda graph, device: graph)
     assert_as_in_eager(make_loop(CASES[name], active=0.05), kind)

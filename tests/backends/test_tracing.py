@@ -35,7 +35,7 @@ def written_in_place(u):
 
 def as_complex(u):
     q = torch.complex(u[:, :9], u[:, 9:])
-    return torch.view_as_real((1 - 2j) * q.abs() ** 2 * q - q.conj() / 3 + q**2).flatten(1)
+    return torch.view_as_real((1 - 2j) * q.abs() ** 2 * q - q.conj() / 3 + q**2 + (q / 2).exp()).flatten(1)
 
 
 FUNCTIONS = {

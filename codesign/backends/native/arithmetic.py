@@ -86,6 +86,13 @@ def absolute(value: Tensor) -> Tensor:
     return (value.real.square() + value.imag.square()).sqrt() if value.is_complex() else _apply("abs", value)
 
 
+def exponential(value: Tensor) -> Tensor:
+    if not value.is_complex():
+        return _apply("exp", value)
+    size = value.real.exp()
+    return _complex(size * value.imag.cos(), size * value.imag.sin(), value)
+
+
 def add_product(start: Tensor, first: Tensor, second: Tensor, value: Any = 1) -> Tensor:
     """Trace start + value * first * second, as torch.addcmul does."""
     if value != 1 or any_complex(start, first, second):
@@ -137,6 +144,7 @@ ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     "lerp": lambda start, end, weight: start + weight * (end - start),
     "masked_fill": lambda value, mask, fill: where(mask, fill, value),
     "abs": absolute,
+    "exp": exponential,
     "addcmul": add_product,
     "remainder": lambda value, period: value - period * (value / period).floor(),
     "sigmoid": lambda value: 1 / (1 + (-value).exp()),
