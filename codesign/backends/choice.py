@@ -21,7 +21,7 @@ from codesign.errors import InputError, suggest
 Backend = Literal["auto", "eager", "native", "compiled"]
 
 MOST_CHOICES = 32
-STEPS_THAT_REPAY_COMPILING = 50_000
+STEPS_THAT_REPAY_COMPILING = 100_000
 """From so many steps over all updates, `auto` compiles. A timing cannot decide that, since runs must be repeatable."""
 
 
