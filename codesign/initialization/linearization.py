@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from codesign.control.probing import probe_sizes
 from codesign.control.task import Task
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.model import LinearModel
@@ -39,15 +40,14 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
     if is_black_box and not probes_plants:
         raise NoExactOptimum("the plant is a black box")
     shape, nodes, unknowns = task.stepping.shape, task.noise.size, task.problem.unknowns
-    # A probe must not drown in the rounding error of the level.
-    unit = 1.0 if task.stepping.level is None else max(1.0, task.stepping.level.abs().max().item())
+    unit, sizes = probe_sizes(task.stepping)
 
     def advance(inputs: Tensor, step: int) -> Tensor:
         states, forcing = inputs.split([unknowns, nodes], dim=1)
         return simulator.step(states.reshape(-1, *shape), forcing.contiguous(), step).flatten(1)
 
-    sizes = unit * torch.logspace(-3, 6, 10, dtype=torch.float64)[:, None]
-    probes = sizes * torch.randn(10, unknowns + nodes, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    generator = torch.Generator().manual_seed(0)
+    probes = sizes[:, None] * torch.randn(len(sizes), unknowns + nodes, generator=generator, dtype=torch.float64)
     offsets, responses, is_constant = [], [], True
     for step in range(task.steps):
         results = advance(torch.cat([0 * probes[:1], probes, probes + probes.roll(1, 0)]), step)

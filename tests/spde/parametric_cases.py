@@ -107,13 +107,13 @@ CASES = {
     "wave": on(equation("Wave", speed="a", damping="b", reaction="-b * u^3", initial=HUMP)),
     "wave, mesh": on(equation("Wave", speed="a", damping="b * x", initial=HUMP), mesh=meshes.uneven(19)),
     "beam": on(equation("Beam", stiffness="a", kelvin_voigt="b / 100")),
+    "cantilever": on(equation("Beam", stiffness="a", viscous="b", boundary=FREE_END)),
     "beam, tapered": on(equation("Beam", stiffness="(1 - b * x)^3", mass="a * (1 - b * x)", boundary=FREE_END)),
     "terms": on(
         equation(RAD, diffusivity="a * (1 + x)", velocity="b", reaction="-a * u^3", gain="1 + b * u", capacity="1 + b")
     ),
     "only explicit terms": on(equation(RAD, reaction="-a * u + exp(-(t - b)^2) + b * integral(u)", gain="b")),
     "upwinding that sets in": on(equation(RAD, diffusivity=0.05, velocity="a", reaction="b", initial=HUMP)),
-    "an interface that moves": on(equation(RAD, diffusivity="where(x < b, 0.1, a)", initial=HUMP)),
     "explicit advection": on(equation(RAD, diffusivity="b / 9", velocity="a * u", initial=HUMP)),
     "radiation": on(equation(RAD, diffusivity="a", capacity="1 + b", boundary=RADIATING, initial=1.0)),
     "varying diffusivity": on(
@@ -148,6 +148,7 @@ CASES = {
 }
 """These have gradients, so their parameters may be learned too."""
 
+INTERFACE = on(equation(RAD, diffusivity="where(x < b, 0.1, 1)", reaction="a", initial=HUMP))
 ONLY_DRAWN = {
     "own class, plain numbers": on(own(Scalar, diffusivity="a", rate="b")),
     "own class, written expressions": on(own(Writer, amplitude="a * b")),

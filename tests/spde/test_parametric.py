@@ -1,7 +1,9 @@
 """A rollout with its own parameters is the rollout of the problem that states them as constants."""
 
 from dataclasses import replace
+from functools import cache
 
+import numpy as np
 import pytest
 import torch
 
@@ -10,72 +12,130 @@ from codesign.backends.choice import Preference, preferring
 from codesign.config.schema import build
 from codesign.control.task import Task
 from codesign.rollouts.rollout import rollout
+from codesign.spde.parametric.polynomial import interpolate
+from codesign.spde.parametric.propagators import DenseWay, IteratedWay, ModalWay
 from codesign.spde.parametric.separate import SeparateSystems
-from tests.spde.parametric_cases import CASES, ONLY_DRAWN, RANGES
+from tests.helpers import quick_only
+from tests.spde.parametric_cases import CASES, INTERFACE, ONLY_DRAWN, RANGES
 
 DRAWN = {name: f"uniform{bounds}" for name, bounds in RANGES.items()}
 LEARNED = {name: {"start": low, "bounds": [low, high]} for name, (low, high) in RANGES.items()}
 VALUES = {"a": [0.52, 1.13, 1.97], "b": [0.59, 0.21, 0.37]}
-UNTRACEABLE = ("varying diffusivity, mesh",)
+ITERATED_IN_PYTORCH = "varying diffusivity, mesh"
+SLOW = ("wave, mesh", "beam, tapered", "upwinding that sets in")
+QUICK = [name for name in CASES if name not in SLOW]
 
 
 def task_with(case, parameters, dtype=torch.float64):
     return Task(build(Problem, case | {"parameters": parameters}), dtype=dtype, substeps=1)
 
 
-def states_of(task, noise):
-    return task.stepping.physical(rollout(task, noise).states)
+def sample_at(task, rows):
+    parameters = {name: torch.tensor(own, dtype=torch.float64)[rows] for name, own in VALUES.items()}
+    return replace(task.noise.sample((0,), range(len(rows))), parameters=parameters)
 
 
-def sample_at(task, values):
-    parameters = {name: torch.as_tensor(own, dtype=torch.float64) for name, own in values.items()}
-    return replace(task.noise.sample((0,), range(len(values["a"]))), parameters=parameters)
-
-
+@torch.no_grad()
 def assert_as_with_constants(case, task, rows, tolerance=2e-6):
-    noise = sample_at(task, {name: [own[row] for row in rows] for name, own in VALUES.items()})
-    with torch.no_grad():
-        states = states_of(task, noise)
-        for place, row in list(enumerate(rows))[-len(set(rows)) :]:
-            constant = task_with(case, {name: own[row] for name, own in VALUES.items()})
-            with preferring(Preference("eager")):
-                expected = states_of(constant, replace(noise.exact(), parameters={}))[:, place]
-            change = (expected - expected[0]).abs().max().item()
-            torch.testing.assert_close(states[:, place].double(), expected, rtol=0, atol=tolerance * change)
+    """Compare the rollouts that have those rows of VALUES, relative to how far their states move."""
+    noise = sample_at(task, rows)
+    states = task.stepping.physical(rollout(task, noise).states).double()
+    for row, place in dict(zip(rows, range(len(rows)), strict=True)).items():
+        constant = task_with(case, {name: own[row] for name, own in VALUES.items()})
+        with preferring(Preference("eager")):
+            expected = constant.stepping.physical(rollout(constant, replace(noise.exact(), parameters={})).states)
+        change = (expected - expected[0])[:, place].abs().max().item()
+        torch.testing.assert_close(states[:, place], expected[:, place], rtol=0, atol=tolerance * change)
 
 
-def backends_of(task):
-    return {str(choice.backend) for choice in task.kernels.values()}
-
-
-@pytest.mark.parametrize("name", [*CASES, *ONLY_DRAWN])
-def test_a_drawn_value_acts_as_that_constant_does(name):
-    case = (CASES | ONLY_DRAWN)[name]
-    task = task_with(case, DRAWN)
-    assert_as_with_constants(case, task, [0, 1, 2], 2e-4 if name in UNTRACEABLE else 2e-6)
-    simulator = task.simulator_for(sample_at(task, VALUES))
-    assert simulator.is_traceable == (name in CASES)
-    assert isinstance(simulator, SeparateSystems) == (name in ("plant", "own class, written expressions"))
-    assert [choice.refusals for choice in task.kernels.values() if name in CASES and name not in UNTRACEABLE] in (
-        [],
-        [()],
-    )
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_gradients_in_learned_values_match_finite_differences(name):
-    task = task_with(CASES[name], LEARNED)
-    assert_as_with_constants(CASES[name], task, [1, 1], 2e-4 if name in UNTRACEABLE else 2e-6)
+def cost_of(task):
+    """The uncontrolled cost of two rollouts, as a function of the learned values."""
     noise = task.noise.sample((0,), range(2))
 
     def cost(values):
         paths = rollout(task, task.with_learned(noise, dict(zip(RANGES, values, strict=True))))
-        shares = task.state_cost(paths.states[1:]) if paths.state_cost is None else paths.state_cost
-        return shares.sum()
+        return (task.state_cost(paths.states[1:]) if paths.state_cost is None else paths.state_cost).sum()
 
-    values, nudges = torch.tensor([1.3, 0.43], dtype=torch.float64), 1e-5 * torch.eye(2, dtype=torch.float64)
-    with torch.no_grad():
-        expected = torch.stack([cost(values + nudge) - cost(values - nudge) for nudge in nudges]) / 2e-5
+    return cost
+
+
+@torch.no_grad()
+def differences(cost, values, step):
+    nudges = step * torch.eye(2, dtype=torch.float64)
+    return torch.stack([cost(values + nudge) - cost(values - nudge) for nudge in nudges]) / (2 * step)
+
+
+def assert_traced(task):
+    """Unless the kernels are switched off or cannot be built, they must take the whole step."""
+    choices = list(task.kernels.values())
+    assert not any(choice.refusals and choice.backend == "native" for choice in choices)
+    if any(choice.backend == "native" for choice in task_of_heat().kernels.values()):
+        assert "native" in {choice.backend for choice in choices}
+
+
+@cache
+@torch.no_grad()
+def task_of_heat():
+    task = task_with(CASES["heat"], {"a": 1, "b": 1})
+    rollout(task, task.noise.sample((0,), range(1)))
+    return task
+
+
+@pytest.mark.parametrize("name", quick_only(CASES, *QUICK))
+def test_a_drawn_value_acts_as_that_constant_does(name):
+    task = task_with(CASES[name], DRAWN)
+    assert_as_with_constants(CASES[name], task, [0, 1, 2], 2e-4 if name == ITERATED_IN_PYTORCH else 2e-6)
+    assert task.simulator_for(sample_at(task, [0])).is_traceable
+    if name != ITERATED_IN_PYTORCH:
+        assert_traced(task)
+
+
+@pytest.mark.parametrize("name", ONLY_DRAWN)
+def test_a_system_that_takes_no_tensors_still_draws_its_values(name):
+    task = task_with(ONLY_DRAWN[name], DRAWN)
+    assert_as_with_constants(ONLY_DRAWN[name], task, [0, 0, 1, 2])
+    is_separate = isinstance(task.simulator_for(sample_at(task, [0])), SeparateSystems)
+    assert is_separate == (name != "own class, plain numbers")
+    assert any("which is slow" in message for message in task.warnings()) == (name != "plant")
+
+
+@pytest.mark.parametrize(("name", "way"), [("offset", ModalWay), ("terms", DenseWay), ("heat, long line", IteratedWay)])
+def test_each_way_to_solve_is_accurate_in_single_precision(name, way):
+    task = task_with(CASES[name], DRAWN, torch.float32)
+    assert isinstance(task.simulator_for(sample_at(task, [0])).way, way)
+    assert_as_with_constants(CASES[name], task, [0, 1, 2], 2e-4)
+
+
+@pytest.mark.parametrize("name", quick_only(CASES, "heat, boundary", "heat, long line", "beam", "arm", "own class"))
+def test_gradients_in_learned_values_match_finite_differences(name):
+    task = task_with(CASES[name], LEARNED)
+    assert_as_with_constants(CASES[name], task, [1, 1], 2e-4 if name == ITERATED_IN_PYTORCH else 2e-6)
+    cost, values = cost_of(task), torch.tensor([1.3, 0.43], dtype=torch.float64)
+    expected = differences(cost, values, 1e-5)
+    assert expected.all()
     for backend in ("eager", "auto"):
         with preferring(Preference(backend)):
             torch.testing.assert_close(torch.autograd.functional.jacobian(cost, values), expected, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_interface_that_moves_is_followed_exactly_and_has_the_gradient_of_its_trend():
+    task = task_with(INTERFACE, LEARNED)
+    assert_as_with_constants(INTERFACE, task, [2])
+    cost, values = cost_of(task), torch.tensor([1.3, 0.46], dtype=torch.float64)
+    gradient = torch.autograd.functional.jacobian(cost, values)
+    torch.testing.assert_close(gradient, differences(cost, values, 0.005), rtol=0.05, atol=0)
+
+
+def test_interpolation_takes_as_many_nodes_as_the_function_needs():
+    def nodes_for(function, count):
+        calls, points = [], np.random.default_rng(0).uniform(-1, 1, (6, count))
+        checks = [(point, function(point)) for point in points]
+        polynomial = interpolate(lambda point: calls.append(point) or function(point), checks, np.array(1e-9), 100)
+        fresh = np.linspace(-0.9, 0.8, count)
+        assert polynomial is None or polynomial(torch.tensor(fresh[None])).numpy()[0] == pytest.approx(function(fresh))
+        return polynomial and len(calls)
+
+    assert nodes_for(lambda x: 3 * x + x.sum(), 5) == 5
+    assert 10 < nodes_for(lambda x: 1 / (2 + x), 1) < 20
+    assert nodes_for(abs, 1) is None

@@ -26,23 +26,23 @@ KINDS: dict[type[Simulator], Any] = {
 def parametric_simulator(family: Family, nominal: Simulator) -> ParametricSimulator:
     """Find how far the parameters may go, and return a simulator that follows them that far."""
     stepping, kind = nominal.stepping, KINDS.get(type(nominal))
-    reason = f"a {family.system._class.__name__} has no gradient in its arguments. Draw it, or sweep over it."
     if kind is None:
+        reason = f"a {family.system._class.__name__} has no gradient in its arguments. Draw it, or sweep over it."
+        family.refuse_learning(family.names, reason)
         family.remember("checked", lambda: family.narrow(lambda point: family.at(point).build_simulator(stepping)))
-    else:
+        return SeparateSystems(nominal, family)
 
-        def tabulate(point: Point) -> Tables:
-            return kind.tables(family.at(point), stepping)
+    def tabulate(point: Point) -> Tables:
+        return kind.tables(family.at(point), stepping)
 
-        family.remember("checked", lambda: family.narrow(tabulate))
-        try:
-            with under("equation"):
-                tabulation = family.remember(Tabulation, lambda: Tabulation(tabulate, family, Probes(family)))
-            return _tried(kind(family, tabulation, stepping), family)
-        except CannotFollow as obstacle:
-            reason = str(obstacle)
-    family.refuse_learning(family.names, reason)
-    return SeparateSystems(nominal, family)
+    family.remember("checked", lambda: family.narrow(tabulate))
+    with under("equation"):
+        tabulation = family.remember(Tabulation, lambda: Tabulation(tabulate, family, Probes(family)))
+    try:
+        return _tried(kind(family, tabulation, stepping), family)
+    except CannotFollow as obstacle:
+        family.refuse_learning(family.names, str(obstacle))
+        return SeparateSystems(nominal, family, str(obstacle))
 
 
 def _tried(simulator: ParametricSimulator, family: Family) -> ParametricSimulator:

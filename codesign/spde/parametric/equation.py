@@ -17,10 +17,10 @@ from codesign.space.domain import CPU
 from codesign.space.sparse_map import Pattern, selection
 from codesign.spde.fields import part_domains
 from codesign.spde.parametric.boundary import RolloutBoundary
-from codesign.spde.parametric.family import Family, as_batch
-from codesign.spde.parametric.propagators import Way, choose_way
+from codesign.spde.parametric.family import Family, Point, as_batch
+from codesign.spde.parametric.propagators import IteratedWay, Way, choose_way
 from codesign.spde.parametric.simulator import CannotFollow, ParametricSimulator, prefixed, replaced, section
-from codesign.spde.parametric.tabulation import Tables, Tabulation
+from codesign.spde.parametric.tabulation import MOST_NODES, Tables, Tabulation
 from codesign.spde.parametric.terms import SEPARATELY, Terms
 from codesign.spde.scope import varies
 from codesign.spde.simulator import Stepping
@@ -31,6 +31,9 @@ from codesign.spde.stepping.discretised import Discretised
 from codesign.spde.stepping.equation_simulator import EquationSimulator
 from codesign.spde.stepping.methods import Methods
 from codesign.spde.system import System
+
+MOST_NUMBERS = 1 << 24
+"""The most numbers that the polynomial of a step's matrices may hold."""
 
 
 class ParametricEquation(ParametricSimulator):
@@ -63,6 +66,7 @@ class ParametricEquation(ParametricSimulator):
             raise CannotFollow("its class writes their values into expressions. Let it take those as arguments.")
         boundary = self._name_parameters(as_batch(probes.points, CPU))
         self.way: Way | None = None
+        self.exponentials: Tabulation | None = None
         self.boundary: RolloutBoundary | None = None
         moves = any(names_in(entry.profile) & set(family.names) for entry, _ in boundary.moving())
         if tabulation.varying or moves:
@@ -100,8 +104,24 @@ class ParametricEquation(ParametricSimulator):
         domains = part_domains(plain.methods.equation.boundary, self.stepping.fields, domain)
         is_exact = plain.stepper == "exponential" or plain.oscillates
         linear, is_drawn = replace(plain.linear, matrix=matrix), self.tabulation.is_drawn
-        self.way = choose_way(linear, among_free, probed, domains, plain.substep, is_exact, is_drawn)
+        way_on = choose_way(linear, among_free, probed, domains, plain.substep, is_exact, is_drawn)
+        self.way = way_on(domain)
+        if is_exact and is_drawn and self.tabulation.polynomial and not isinstance(self.way, IteratedWay):
+            tabulate = partial(self._tabulate_exponentials, family, way_on(domain.to(CPU, torch.float64)))
+            self.exponentials = family.remember(("exponentials", plain.substep), tabulate)
         self.shared_keys = [f"step/{key}" for key in self.way.shared_keys]
+
+    def _tabulate_exponentials(self, family: Family, way: Way) -> Tabulation | None:
+        """Interpolate the step's own matrices too, if a few nodes do, since an exponential for each rollout is slow."""
+        tabulation, rows = self.tabulation, self.tabulation.patterns["operator"].tocoo().row
+
+        def tabulate(point: Point) -> Tables:
+            tables = tabulation(as_batch([point], CPU))
+            return {key: own[0] for key, own in way.prepare(tables["operator"] / tables["capacity"][:, rows]).items()}
+
+        most_nodes = min(MOST_NODES, MOST_NUMBERS // sum(own.numel() for own in tabulate(family.nominal).values()))
+        exponentials = Tabulation(tabulate, family, tabulation.probes, most_nodes)
+        return exponentials if exponentials.varying and exponentials.polynomial else None
 
     def prepare(self, values: Values) -> dict[str, Tensor]:
         plain, dtype = self.plain, self.stepping.domain.dtype
@@ -118,7 +138,8 @@ class ParametricEquation(ParametricSimulator):
         tensors |= {key: own.to(plain.working.dtype) for key, own in explicit.items()}
         if self.way is None:
             return tensors
-        tensors |= prefixed("step", self.way.prepare(entries))
+        step = self.exponentials(values) if self.exponentials else self.way.prepare(entries)
+        tensors |= {f"step/{key}": own.to(dtype) for key, own in step.items()}
         tensors |= {"dirichlet": self.dirichlet.pick(entries).to(dtype)} if plain.dirichlet.exist else {}
         if plain.flux.patches:
             tensors["flux"] = self.flux.pick(entries).to(dtype)

@@ -4,7 +4,7 @@ Each way takes the very step that `stepping/propagators.py` would for constant v
 tensors from the (batch or 1, entries) float64 values of A, and `bind` makes a propagator of them.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Protocol, cast
 
@@ -50,8 +50,8 @@ def choose_way(
     dt: float,
     is_exact: bool,
     is_drawn: bool,
-) -> Way:
-    """Choose the cheapest way that is right for all the probed matrices, by trying it on the CPU.
+) -> Callable[[Domain], Way]:
+    """Choose the cheapest way that is right for all the probed matrices, and return what builds it on a domain.
 
     Args:
         linear: The linear part at typical values.
@@ -63,22 +63,21 @@ def choose_way(
     host, is_line = domain.to(CPU, domain.dtype), len(domain.shape) == 1
     if isinstance(domain, GridDomain) and not (is_line and domain.size > MOST_MODES_ON_A_LINE):
         modes = find_modes(linear.matrix[linear.free][:, linear.free], cast(list[GridDomain], domains))
-        if modes and ModalWay(modes, numbers, host, dt, is_exact).diagonalises(probed):
-            return ModalWay(modes, numbers, domain, dt, is_exact)
-    dense = partial(DenseWay, linear.free, numbers, domain, dt, is_exact, is_drawn)
+        if modes and (modal := partial(ModalWay, modes, numbers, dt, is_exact))(host).diagonalises(probed):
+            return modal
+    dense = partial(DenseWay, linear.free, numbers, dt, is_exact, is_drawn)
     if is_exact and propagators.steps_densely(domain, size):
-        return dense()
+        return dense
     may_be_dense, most = not is_exact and size <= propagators.MAX_DENSE_UNKNOWNS, MOST_ITERATIONS
     if may_be_dense:
         per_iteration = (2 + WORK_OF_A_SOLVE[domain.dims]) * numbers.nnz + 4 * size
         most = min(most, int(WORK_OF_A_DENSE_ENTRY[is_drawn] * size**2 / per_iteration))
     iterated = partial(IteratedWay, linear, numbers, dt, propagators.rational_for(linear, is_exact))
-    trial = iterated(host, most + 1)
-    if count := trial.iterations_needed(probed):
-        return iterated(domain, count)
+    if count := iterated(most + 1, host).iterations_needed(probed):
+        return partial(iterated, count)
     if not may_be_dense:
         raise CannotFollow("its operator changes too much over their range. Narrow that.")
-    return dense()
+    return dense
 
 
 class ModalWay:
@@ -86,7 +85,7 @@ class ModalWay:
 
     shared_keys: tuple[str, ...] = ()
 
-    def __init__(self, modes: Modes, numbers: sparse.csr_array, domain: Domain, dt: float, is_exact: bool) -> None:
+    def __init__(self, modes: Modes, numbers: sparse.csr_array, dt: float, is_exact: bool, domain: Domain) -> None:
         self.plain = propagators.ModalPropagator(modes, domain, dt, is_exact)
         self.pattern, self.dtype, self.dt, self.is_exact = Pattern(numbers, domain.device), domain.dtype, dt, is_exact
         exact = partial(torch.tensor, device=domain.device)
@@ -121,7 +120,7 @@ class DenseWay:
     """Inverts or exponentiates the whole matrix, for each rollout or once for all."""
 
     def __init__(
-        self, free: np.ndarray, numbers: sparse.csr_array, domain: Domain, dt: float, is_exact: bool, is_drawn: bool
+        self, free: np.ndarray, numbers: sparse.csr_array, dt: float, is_exact: bool, is_drawn: bool, domain: Domain
     ) -> None:
         self.pattern, self.dtype, self.dt, self.is_exact = Pattern(numbers, domain.device), domain.dtype, dt, is_exact
         self.free = torch.tensor(np.outer(free, free), device=domain.device)
@@ -160,8 +159,8 @@ class IteratedWay:
         numbers: sparse.csr_array,
         dt: float,
         rational: Rational,
-        domain: Domain,
         iterations: int,
+        domain: Domain,
     ) -> None:
         self.pattern, self.domain, self.dt, self.rational = Pattern(numbers, domain.device), domain, dt, rational
         self.solve: Solver = propagators.SparsePropagator(linear, domain, dt, rational).solve

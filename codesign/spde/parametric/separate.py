@@ -28,9 +28,14 @@ class SeparateSystems(ParametricSimulator):
 
     is_traceable = False
 
-    def __init__(self, plain: Simulator, family: Family) -> None:
+    def __init__(self, plain: Simulator, family: Family, obstacle: str | None = None) -> None:
         super().__init__(plain)
-        self.family = family
+        self.family, self.obstacle = family, obstacle
+
+    def warnings(self) -> Iterable[str]:
+        yield from self.plain.warnings()
+        if self.obstacle:
+            yield f"the equation is built anew for each rollout's parameters, which is slow, since {self.obstacle}"
 
     @property
     def is_repeatable(self) -> bool:  # type: ignore[override]

@@ -2,12 +2,12 @@
 
 Assembly is too slow to repeat for each rollout, and users' `linear` may do anything. So it is run at a few values and
 interpolated, which is exact where the arrays are polynomials in the parameters, as most are. Where they have a kink or
-a jump, it is run for each rollout after all, and gradients are central differences.
+a jump, they are interpolated piece by piece on the host, and gradients are central differences.
 """
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch import Tensor
 from codesign.errors import InputError, require
 from codesign.profiles.parameters import Values
 from codesign.spde.parametric.family import Family, Point
+from codesign.spde.parametric.pieces import Piece
 from codesign.spde.parametric.polynomial import Polynomial, interpolate
 
 TOLERANCE, FLOOR = 1e-8, 1e-4
@@ -26,8 +27,6 @@ ROUNDING = 1e-13
 MOST_NODES = 160
 INSIDE = 1 - 1e-9
 """How near to its bounds a parameter is probed. At a bound of exactly 0, a term may drop out of the system."""
-NUDGE = 1e-5
-"""The step of a central difference, as a share of a learned parameter's range."""
 
 Tables = Mapping[str, Any]
 """Real arrays and sparse matrices, by name."""
@@ -57,6 +56,10 @@ class Probes:
 
     def point(self, coordinates: np.ndarray) -> Point:
         return dict(zip(self.names, (self.middles + self.radii * coordinates).tolist(), strict=True))
+
+    def coordinate(self, name: str, values: Tensor) -> Tensor:
+        axis = self.names.index(name)
+        return (values - self.middles[axis].item()) / self.radii[axis].item()
 
     def ends_of(self, name: str) -> slice:
         """Return the places in the list at which only that parameter has moved."""
@@ -97,7 +100,8 @@ class Tabulation:
         self.names = [name for axis, name in enumerate(probes.names) if changes[2 * axis + 1] | changes[2 * axis + 2]]
         self._samples = {number: self._flat(tables) for number, tables in samples.items()}
         self._firsts_on_devices: dict[torch.device, dict[str, Tensor]] = {}
-        if self.varying and self.polynomial is None:
+        self._moving_axes = [probes.names.index(name) for name in self.names]
+        if self.varying and self.polynomial is None:  # a parameter may matter between the ends of its range alone
             self.names = probes.names
 
     @property
@@ -119,17 +123,29 @@ class Tabulation:
         tables = self._firsts_on_devices[like.device]
         if not self.varying:
             return tables
-        own = {name: values[name] for name in self.names}
-        flat = self._interpolated(self.polynomial, own) if self.polynomial else self._one_by_one(own)
+        coordinates = torch.stack([self.probes.coordinate(name, values[name]) for name in self.names], dim=1)
+        flat = self.polynomial(coordinates) if self.polynomial else self._piece_by_piece(coordinates)
         pieces = zip(self.varying, flat.split([self.first[key].size for key in self.varying], dim=1), strict=True)
         return tables | {key: piece.reshape(len(flat), *self.first[key].shape) for key, piece in pieces}
 
     @cached_property
-    def polynomial(self) -> Polynomial | None:
-        probes, axes = self.probes, [self.probes.names.index(name) for name in self.names]
+    def _tolerance(self) -> np.ndarray:
         sizes = np.max(np.abs(list(self._samples.values())), axis=0)
         tables = np.split(sizes, np.cumsum([self.first[key].size for key in self.varying])[:-1])
-        tolerance = TOLERANCE * np.concatenate([own + FLOOR * own.max() for own in tables])
+        return TOLERANCE * np.concatenate([own + FLOOR * own.max() for own in tables])
+
+    @cached_property
+    def _pieces(self) -> Piece:
+        def function(coordinates: np.ndarray) -> np.ndarray:
+            return self._flat(self.tabulate(self.probes.point(coordinates)))
+
+        count = len(self.probes.names)
+        return Piece(function, self._tolerance, self._moving_axes, np.zeros(count), np.ones(count))
+
+    @cached_property
+    def polynomial(self) -> Polynomial | None:
+        """The polynomial that serves over the whole range, if there is one."""
+        probes, axes = self.probes, self._moving_axes
         checks = [(probes.coordinates[number][axes], flat) for number, flat in self._samples.items()]
 
         def function(node: np.ndarray) -> np.ndarray:
@@ -142,33 +158,20 @@ class Tabulation:
             return self._flat(self.tabulate(probes.point(coordinates))) if flat is None else flat
 
         with suppress(InputError):  # a node may combine values that are only valid one by one
-            return interpolate(function, checks, tolerance, self.most_nodes)
+            return interpolate(function, checks, self._tolerance, self.most_nodes)
         return None
 
-    def _interpolated(self, polynomial: Polynomial, values: Values) -> Tensor:
-        axes = zip(self.probes.names, self.probes.middles.tolist(), self.probes.radii.tolist(), strict=True)
-        coordinates = [(values[name] - middle) / radius for name, middle, radius in axes if name in values]
-        return polynomial(torch.stack(coordinates, dim=1))
+    def _piece_by_piece(self, coordinates: Tensor) -> Tensor:
+        rows, places = np.unique(coordinates.detach().cpu().numpy(), axis=0, return_inverse=True)
 
-    def _one_by_one(self, values: Values) -> Tensor:
-        stacked = torch.stack(list(values.values()), dim=1)
-        rows, places = np.unique(stacked.detach().cpu().numpy(), axis=0, return_inverse=True)
-        points = [dict(zip(values, row.tolist(), strict=True)) for row in rows]
+        def batch(of: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+            return torch.from_numpy(np.stack(list(map(of, rows)))[places.ravel()]).to(coordinates.device)
 
-        def batch(of: Callable[[Point], np.ndarray]) -> Tensor:
-            return torch.from_numpy(np.stack(list(map(of, points)))[places.ravel()]).to(stacked.device)
-
-        flat = batch(lambda point: self._flat(self.tabulate(point)))
-        for name, own in values.items():
-            if own.requires_grad:
-                flat = flat + (own - own.detach())[:, None] * batch(lambda point, name=name: self._slope(point, name))  # type: ignore[misc]
+        flat = batch(self._pieces.at)
+        for name in self.family.learned if coordinates.requires_grad else ():
+            own = coordinates[:, self.names.index(name), None]
+            flat = flat + (own - own.detach()) * batch(partial(self._pieces.slope, self.names.index(name)))
         return flat
-
-    def _slope(self, point: Point, name: str) -> np.ndarray:
-        low, high = self.family.ranges[name]
-        below, above = max(point[name] - NUDGE * (high - low), low), min(point[name] + NUDGE * (high - low), high)
-        lower, upper = (self._flat(self.tabulate({**point, name: value})) for value in (below, above))
-        return (upper - lower) / (above - below)
 
     def _flat(self, tables: Tables) -> np.ndarray:
         return np.concatenate([np.zeros(0), *(self._entries(key, tables.get(key)).ravel() for key in self.varying)])

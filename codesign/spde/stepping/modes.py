@@ -40,7 +40,10 @@ def find_modes(inner: sparse.csr_array, domains: list[GridDomain]) -> Modes | No
     shape = [int((axis.weights > 0).sum()) for axis in axes]
     lines = [np.arange(size) * math.prod(shape[index + 1 :]) for index, size in enumerate(shape)]
     own = [inner[line][:, line].toarray() for line in lines]
-    for operators in (own, [_laplacian(domains[0], index) for index in range(len(axes))]):
+    candidates = [own, [_laplacian(domains[0], index) for index in range(len(axes))]]
+    if len(axes) == 1 and len(domains) == 2:  # a beam's restoring force, whatever its supports
+        candidates.append([inner[shape[0] :, : shape[0]].toarray()])
+    for operators in candidates:
         analysis, synthesis = zip(*map(_eigenvectors, axes, operators), strict=True)
         rates = _rates(inner, len(domains), shape, analysis, synthesis)
         if rates is not None:
