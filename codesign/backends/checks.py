@@ -1,6 +1,7 @@
 """Tries a step, and a backend's translation of it, on a few steps before either is trusted."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -22,34 +23,33 @@ JITTER = 0.01
 """The size of the values that stand in for zeros in learned tensors. A zero layer would hide the layers before it."""
 
 
-def require_repeatable(recurrence: Recurrence) -> None:
-    """Refuse a step that draws random numbers or counts its calls, since a trace would freeze that."""
-    trial = _shortened(recurrence, 1, ROLLOUTS)
-    with torch.no_grad():
-        first, second = (_flat(run_eagerly(trial)) for _ in range(2))
-    if not all(map(partial(_is_near, tolerance=1e-6), first, second)):  # a GPU may add in any order
-        raise Unsupported("the step gives another result each time, as if it drew random numbers")
-
-
-def require_agreement(runner: Runner, recurrence: Recurrence, differentiates: bool) -> None:
-    """Refuse a runner whose values, or whose gradients, are not those of eager PyTorch."""
-    trial = _shortened(recurrence, STEPS, None if runner.has_fixed_batch else ROLLOUTS)
+def checked_runner(kind: type[Runner], recurrence: Recurrence, differentiates: bool) -> Runner:
+    """Translate a step, and raise Unsupported unless that gives eager PyTorch's values and, if asked, its gradients."""
+    _require_repeatable(_shortened(recurrence, 1, ROLLOUTS))
+    trial = _shortened(recurrence, STEPS, None if kind.has_fixed_batch else ROLLOUTS)
 
     def eagerly(own: Recurrence) -> Run:
-        if not differentiates:
-            return run_eagerly(own)
-        with recurrence.shared.replaced_by(own.shared.tensors):
+        with recurrence.shared.replaced_by(own.shared.tensors) if differentiates else nullcontext():
             return run_eagerly(own)
 
     outcome = _values_and_gradients if differentiates else _values
-    expected = outcome(eagerly, trial)
+    expected, runner = outcome(eagerly, trial), kind(recurrence, differentiates)
     found = outcome(partial(run_with_gradients, runner) if differentiates else runner.forward, trial)
     tolerance = TOLERANCES[trial.first[0].dtype]
     if all(map(partial(_is_near, tolerance=tolerance), found, expected)):
-        return
+        return runner
     for ours, theirs, rounded in zip(found, expected, outcome(eagerly, _rounded(trial)), strict=True):
         if not _is_near(ours, theirs, tolerance, slack=ROUNDINGS * (rounded - theirs).nan_to_num(0, 0, 0).norm()):
             raise Unsupported(f"its {'values or gradients' if differentiates else 'values'} differ from eager's")
+    return runner
+
+
+def _require_repeatable(trial: Recurrence) -> None:
+    """Refuse a step that draws random numbers or counts its calls, since a trace would freeze that."""
+    first, second = (_values(run_eagerly, trial) for _ in range(2))
+    tolerance = 0.0 if trial.first[0].is_cpu else 1e-6  # a GPU may add in any order
+    if not all(map(partial(_is_near, tolerance=tolerance), first, second)):
+        raise Unsupported("the step gives another result each time, as if it drew random numbers")
 
 
 def _shortened(recurrence: Recurrence, steps: int, rollouts: int | None) -> Recurrence:

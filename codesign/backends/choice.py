@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.backends.autograd import run_with_gradients
-from codesign.backends.checks import require_agreement, require_repeatable
+from codesign.backends.checks import checked_runner
 from codesign.backends.compiled.runner import CompiledRunner
 from codesign.backends.eager import run_eagerly
 from codesign.backends.native.runner import NativeRunner
@@ -20,7 +20,7 @@ from codesign.errors import InputError, suggest
 
 Backend = Literal["auto", "eager", "native", "compiled"]
 
-MOST_CHOICES = 32
+MOST_CHOICES, MOST_COMPILATIONS = 32, 8
 STEPS_THAT_REPAY_COMPILING = 100_000
 """From so many steps over all updates, `auto` compiles. A timing cannot decide that, since runs must be repeatable."""
 
@@ -48,6 +48,7 @@ class Preference:
     """How many updates are to come."""
     latest: dict[bool, Choice] = field(default_factory=dict)
     """The latest choice for rollouts with gradients, and the latest for those without."""
+    compilations: int = 0
 
     def __post_init__(self) -> None:
         if self.backend not in (names := get_args(Backend)):
@@ -71,6 +72,12 @@ class Preference:
         if self.backend in ("auto", outcome["name"]):
             return None
         return f"the backend is {outcome['name']}, and not {self.backend} ({outcome['reason']})."
+
+    def allow(self, kind: type[Runner]) -> None:
+        """Refuse to compile again and again, as a callback that changes the equation at every update would ask."""
+        self.compilations += kind is CompiledRunner
+        if kind is CompiledRunner and self.compilations > MOST_COMPILATIONS:
+            raise Unsupported("the step keeps changing")
 
     def candidates(self, steps: int, differentiates: bool) -> Iterator[type[Runner] | str]:
         """Yield the runners to try in turn, and the reasons for which others are not tried."""
@@ -108,7 +115,7 @@ def run(
         identity: Returns what else must stay the same for a translation of the step to remain valid.
     """
     preference, differentiates = _preference.get() or Preference(), torch.is_grad_enabled()
-    choice = _choice(forms, tuple(preference.candidates(plain.steps, differentiates)), choices, identity)
+    choice = _choice(forms, preference, choices, identity)
     preference.latest[differentiates] = choice
     if choice.runner is None:
         return run_eagerly(plain)
@@ -118,14 +125,15 @@ def run(
 
 def _choice(
     forms: Sequence[Recurrence],
-    candidates: Sequence[type[Runner] | str],
+    preference: Preference,
     choices: dict[Hashable, Any],
     identity: Callable[[], Hashable],
 ) -> Choice:
     """Return the choice that was made for such a recurrence, or make it."""
     if not forms:
         return Choice(refusals=("no other backend can differentiate this system",))
-    candidates = [_unless_barred(candidate, forms[0].first[0]) for candidate in candidates]
+    wanted = preference.candidates(forms[0].steps, torch.is_grad_enabled())
+    candidates = [_unless_barred(candidate, forms[0].first[0]) for candidate in wanted]
     if all(isinstance(candidate, str) for candidate in candidates):
         return Choice(refusals=tuple(map(str, candidates)))
     try:
@@ -136,7 +144,7 @@ def _choice(
         if len(choices) >= MOST_CHOICES:
             choices.clear()
         with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):  # hides from checkpointing
-            choices[key] = _first_that_agrees(forms, candidates)
+            choices[key] = _first_that_agrees(forms, candidates, preference)
     return choices[key]
 
 
@@ -153,7 +161,9 @@ def _shapes(recurrence: Recurrence, with_batch: bool) -> Iterator[Hashable]:
     yield torch.is_grad_enabled() and tuple(each.requires_grad for each in recurrence.variables)
 
 
-def _first_that_agrees(forms: Sequence[Recurrence], candidates: Sequence[type[Runner] | str]) -> Choice:
+def _first_that_agrees(
+    forms: Sequence[Recurrence], candidates: Sequence[type[Runner] | str], preference: Preference
+) -> Choice:
     differentiates, refusals = torch.is_grad_enabled(), []
     for candidate in candidates:
         if isinstance(candidate, str):
@@ -161,9 +171,8 @@ def _first_that_agrees(forms: Sequence[Recurrence], candidates: Sequence[type[Ru
             continue
         for number, form in enumerate(forms):
             try:
-                require_repeatable(form)
-                runner = candidate(form, differentiates)
-                require_agreement(runner, form, differentiates)
+                preference.allow(candidate)
+                runner = checked_runner(candidate, form, differentiates)
             except Exception as error:  # users' code may fail on stand-ins in any way; a real fault shows in eager
                 refusals.append(f"{candidate.name}: {reason_for(error)}")
             else:

@@ -175,6 +175,16 @@ def test_a_short_run_is_not_compiled_unless_the_user_asks():
     )
 
 
+def test_a_step_that_keeps_changing_is_not_compiled_for_ever(uncompiled):
+    recurrence, preference, backends = recurrence_of(TRACED["a GRU"]().double()), Preference("compiled"), []
+    with preferring(preference):
+        for _ in range(choice.MOST_COMPILATIONS + 1):
+            choice.run([recurrence], recurrence, {}, lambda: None)
+            backends.append(preference.outcome()["name"])
+    assert backends == ["compiled"] * choice.MOST_COMPILATIONS + ["native"]
+    assert preference.warning() == "the backend is native, and not compiled (compiled: the step keeps changing)."
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_the_compiler_itself_keeps_values_and_gradients():
