@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from codesign.control.design import Design, State
 from codesign.control.losses import Gradient
@@ -22,6 +23,7 @@ from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
 from codesign.rollouts.unstable_memory import memory_discount
 from codesign.space.multifrontal import rough_solves
+from codesign.spde.simulator import Simulator
 from codesign.waiting import waiting_for
 
 TrainWithin = Callable[[float | None, Gradient, range], None]
@@ -57,6 +59,8 @@ def choose_start(
         return Race(loop.bounded(bound), seed, lambda *trial: train(bound, *trial), updates, model.optimizer.race, run)
 
     race = race_of(proposal, run)
+    if model.problem.equation.is_black_box:
+        _share_first_states(loop.task.simulator_for(race.noise), race.noise.draws, run)
     outcome = race.outcome(proposal["candidates"], proposal["gradients"])
     if _has_changed_the_plant(design, blank):
         run = named("again", run)
@@ -70,6 +74,12 @@ def choose_start(
 def _proposed(job: Callable[[], Proposal], run: RunJobs) -> Proposal:
     with waiting_for("searching for positions and a first feedback"):
         return run({"proposal": job})[0]
+
+
+def _share_first_states(plant: Simulator, draws: Tensor, run: RunJobs) -> None:
+    """Have every process score on the same first states, although a plant draws its own."""
+    (states,) = run({"first states": lambda: plant.reset(draws).cpu()})
+    plant.adopt_first_states(draws, states.to(draws.device))
 
 
 def _has_changed_the_plant(design: Design, blank: State) -> bool:

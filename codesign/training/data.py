@@ -8,8 +8,7 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.checkpoint import checkpoint
 
 from codesign.control.settings import DataSettings
-from codesign.rollouts.backpropagation import differentiable_paths
-from codesign.rollouts.paths import Paths, Terms
+from codesign.rollouts.paths import Paths, Terms, run_agent
 from codesign.rollouts.streams import Stream, chunks, efficient_chunk
 from codesign.rollouts.stress import stressed
 from codesign.rollouts.unstable_memory import discounted
@@ -101,7 +100,7 @@ class RolloutData(LightningDataModule):
         noise = stressed(noise, module.start.stress, count - rollouts.start)
         if training and module.gradient == "score_function" and module.start.memory_discount < 1:
             agent = discounted(loop.agent(blend, module.start.holds_positions), module.start.memory_discount)
-            return differentiable_paths(loop.task, noise, agent, through_solver=False)
+            return run_agent(loop.task, noise, agent, through_solver=False)
         return loop.run(noise, module.gradient, blend, module.start.holds_positions)
 
     @property

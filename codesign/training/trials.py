@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
@@ -84,7 +85,8 @@ def _trainer(module: "CoDesign", updates: int) -> Trainer:
         limit_train_batches=updates,
         limit_val_batches=0,
         log_every_n_steps=0,
-        logger=False,
+        logger=DummyLogger(),  # for a user's callback that writes to it
+        default_root_dir=run.default_root_dir,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,

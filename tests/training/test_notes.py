@@ -30,6 +30,7 @@ def test_an_optimal_start_is_recorded_and_defaults_draw_no_warning():
         "gradient": "score_function",
         "state_bound": None,
         "stress": 1.0,
+        "memory_discount": 1.0,
         "candidates": 0,
         "race_updates": 0,
         "updates_needed": 0,

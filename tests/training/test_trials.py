@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
 import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
@@ -18,10 +19,12 @@ import codesign
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
 from codesign.initialization import proposal
+from codesign.initialization.selection import choose_start
 from codesign.runs.checkpoint import read_run
 from codesign.training import start
 from codesign.training.callbacks import DomainPenalty, GradientAccumulation, GridRounding
-from tests.helpers import ROOT, assert_same_weights, brief, equation, free_port, small
+from tests.helpers import ROOT, assert_same_weights, brief, equation, free_port, make_loop, small
+from tests.training.test_lightning import column
 
 RUN = Path("lightning_logs/version_0")
 RACED = small(problem={"equation": equation("Burgers")}, policy={"linear_start": False}, optimizer={"race": 5})
@@ -62,15 +65,16 @@ class CountingPenalty(DomainPenalty):
         assert self.steps == list(range(trainer.global_step))
         self.steps.append(trainer.global_step)
         self.coefficients[self.coefficient] += 1
+        trainer.logger.log_metrics({"violations": self.violations}, trainer.global_step)
 
 
 def test_each_trial_runs_its_own_copy_of_a_users_callback():
     CountingPenalty.coefficients.clear()
     with Path("log.txt").open("w") as uncopiable:
-        run, _ = raced(penalty := CountingPenalty(7.0, uncopiable))
+        run, _ = raced(penalty := CountingPenalty(7.0, uncopiable), logger="CSVLogger")
     assert start_of(run)["race_updates"] > 40
     assert CountingPenalty.coefficients == {7.0: start_of(run)["race_updates"] + UPDATES}
-    assert len(penalty.steps) == UPDATES
+    assert len(penalty.steps) == len(column(run, "violations")) == UPDATES
 
 
 class NotedRounding(GridRounding):
@@ -80,8 +84,7 @@ class NotedRounding(GridRounding):
         type(self).hops += (len(self.layouts) - 1) * is_trial(module)
 
 
-@pytest.mark.needs("optimizer")
-@pytest.mark.parametrize("enabled", [True, False])
+@pytest.mark.parametrize("enabled", [pytest.param(True, marks=pytest.mark.needs("optimizer")), False])
 def test_without_accumulation_small_steps_are_lost_in_the_race_too(enabled):
     NotedRounding.hops = 0
     raced(NotedRounding(), GradientAccumulation(enabled), model={"optimizer": {"position_lr": 0.02}})
@@ -100,9 +103,10 @@ class Contrary(codesign.CoDesign):
         return -super().training_step(terms)
 
 
-@pytest.mark.needs("optimizer")
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("kind", "learns"), [(codesign.CoDesign, True), (Contrary, False)])
+@pytest.mark.parametrize(
+    ("kind", "learns"), [pytest.param(codesign.CoDesign, True, marks=pytest.mark.needs("optimizer")), (Contrary, False)]
+)
 def test_the_race_runs_the_training_step_of_a_subclass(kind, learns):
     """A trial that ascends the cost is always undone, which leaves the last layer at zero."""
     won = Won()
@@ -182,6 +186,34 @@ def test_a_long_race_is_saved_as_it_goes(unbroken, monkeypatch):
     codesign.fit({"ckpt_path": RUN, "trainer.callbacks": [Meddler()]})
     assert trials <= Meddler.finished() < trials + 4  # only the last round is repeated
     assert_same_weights(RUN, run)
+
+
+class Scattered(codesign.Plant):
+    """Its first states are wider than the last time, as a stand-in for another process's random numbers."""
+
+    resets = 0
+
+    def reset(self, batch):
+        Scattered.resets += 1
+        return np.full((batch, 1, 17), 0.01 * Scattered.resets)
+
+    def step(self, state, forcing, t):
+        return state + 0.02 * (forcing[:, None] - state**3)
+
+
+def test_a_plant_is_scored_on_the_first_states_that_were_kept():
+    """Scores that are lost are made again by another process, and must be those of the first."""
+    model, kept = small(problem={"equation": Scattered()}, policy={"linear_start": False}), {}
+
+    def run(jobs):
+        kept.update({name: job() for name, job in jobs.items() if name not in kept})
+        return [kept[name] for name in jobs]
+
+    def score():
+        choose_start(make_loop(model), 0, build(ModelSettings, model), None, 0, run)
+        return kept.pop("candidate 0")
+
+    assert score() == score()
 
 
 RANK = """
