@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its wheel, its tutorial and its reproduction script."""
 
 import ast
+import csv
 import graphlib
 import importlib
 import json
@@ -164,6 +165,18 @@ def test_the_tutorial():
     assert design["objective"] < design["uncontrolled_objective"] / 2
     assert any(0.6 < station <= 1 for (station,) in design["sensor_positions"])
     assert all(-20 <= command < 0 for command in json.loads(output.rpartition("commands ")[2]))
+
+
+@pytest.mark.slow
+def test_the_researchers_page_ends_with_a_table_over_seeds():
+    run_page("research")
+    design = json.loads(Path("lightning_logs/version_0/design.json").read_text())
+    assert design["objective"] < design["uncontrolled_objective"] / 2
+    assert design["backend"]["name"] == "native"
+    with Path("sweep/sweep.csv").open(encoding="utf-8-sig") as table:
+        rows = list(csv.DictReader(table))
+    assert [row["seeds"] for row in rows] == ["3"] * 6
+    assert all(0 < float(row["objective_std"]) < 0.1 * float(row["objective_mean"]) for row in rows)
 
 
 @pytest.mark.parametrize(("given", "spins"), [({}, "20000"), ({"OMP_WAIT_POLICY": "active"}, "None")])
