@@ -30,7 +30,7 @@ MODELS = CASES | {
     "3d modes": small(problem=PLANE | {"grid": {"length": [1.0] * 3, "points": [7, 5, 6]}}, actuators={"width": 0.2}),
     "moving boundary": small(problem={"equation": equation("Burgers", boundary={"dirichlet": "sin(9 * t)"})}),
 }
-STEPPED_IN_PYTORCH = ("uncertain", "mesh, white, varying diffusivity")
+STEPPED_IN_PYTORCH = ("mesh, white, varying diffusivity",)
 LINEAR_START = (
     "heat",
     "linear policy",
