@@ -15,6 +15,7 @@ from typing import Any, Literal
 from torch import nn
 
 from codesign.config.networks import build_network, describe_network
+from codesign.control.policies.interface import PolicyNetwork
 from codesign.control.problem import Problem
 from codesign.errors import InputError, require, suggest, under
 from codesign.inputs.classes import DERIVED, Configurable, class_path, import_class
@@ -38,7 +39,7 @@ NOUNS = {
 def build(hint: Any, value: Any) -> Any:
     """Build an instance of the type `hint` from plain data, or raise an InputError that names the key at fault."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-    if hint == nn.Module | None and value is not None:
+    if hint == PolicyNetwork | None and value is not None:
         return build_network(value, _network_and_arguments)
     if origin in (types.UnionType, typing.Union):
         return _build_union(arguments, value)

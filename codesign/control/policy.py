@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from torch import nn
-
+from codesign.control.policies.interface import PolicyNetwork
 from codesign.errors import require, require_positive
 
 DEFAULT_MEMORY, MAX_MEMORY = 64, 512
@@ -46,7 +45,7 @@ class Policy:
     memory: bool | int = False
     nonlinear_memory: bool = True
     period: float | None = None
-    network: nn.Module | None = None
+    network: PolicyNetwork | None = None
 
     def __post_init__(self) -> None:
         for width in self.hidden:

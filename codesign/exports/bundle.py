@@ -14,7 +14,7 @@ from codesign.errors import InputError, RunError, import_extra, warn
 from codesign.exports.c_check import check_compiled
 from codesign.exports.c_source import c_files
 from codesign.exports.onnx_models import onnx_files
-from codesign.exports.samples import sample_inputs
+from codesign.exports.samples import Mismatch, sample_inputs
 from codesign.exports.state_space import state_space_file
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
@@ -63,11 +63,17 @@ def _unless_the_network_prevents(subject: str, controller: Controller, export: C
     try:
         return export()
     except Exception as error:  # a user's code may fail on an exporter's stand-ins in any way
-        if controller.network is None or isinstance(error, InputError | RunError):
+        is_mismatch = isinstance(error, Mismatch)
+        if controller.network is None or (isinstance(error, InputError | RunError) and not is_mismatch):
             raise
-        reason = reason_for(error).replace("the kernels have no", "there is no translation of the operation")
+        reason = "the result does not match the controller" if is_mismatch else reason_for(_first_cause(error))
+        reason = reason.replace("the kernels have no", "there is no translation of the operation")
         warn(f"{subject} left out, since {type(controller.network).__name__} cannot be written so: {reason}.")
         return {}
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    return _first_cause(error.__cause__) if error.__cause__ else error
 
 
 def _simulated(saved: SavedRun, controller: Controller, trust: bool) -> Files:

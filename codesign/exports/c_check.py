@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from codesign.control.controller import Controller
-from codesign.errors import RunError, warn
-from codesign.exports.samples import is_close
+from codesign.errors import warn
+from codesign.exports.samples import Mismatch, is_close
 
 
 class CompiledController:
@@ -49,4 +49,4 @@ def check_compiled(files: dict[str, str], controller: Controller, samples: dict[
             warn("controller.c is not checked, since no C compiler here could build it. Set CC to one that can.")
             return
     if not all(map(is_close, compiled.step(*inputs), expected)):
-        raise RunError("controller.c does not match the controller, so nothing was written. Try another CC.")
+        raise Mismatch("controller.c does not match the controller, so nothing was written. Try another CC.")

@@ -1,7 +1,7 @@
 """Export the controller as ONNX."""
 
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.controller import Controller
-from codesign.errors import RunError
-from codesign.exports.samples import TRIALS, is_close
+from codesign.exports.samples import TRIALS, Mismatch, is_close
 from codesign.runs.formats import RECORD_FORMAT
 from codesign.space.grid import as_list
 
@@ -46,13 +45,15 @@ def onnx_files(controller: Controller, samples: dict[str, Tensor]) -> dict[str, 
 
 def _to_onnx(module: _Method, samples: dict[str, Tensor]) -> bytes:
     """Export a module as ONNX, check it on the named sample inputs, and return the file's content."""
-    proto = None
-    with suppress(*[Exception] * (module.controller.network is not None)):  # a user's code may fix the batch's size
+    proto, is_default = None, module.controller.network is None
+    with nullcontext() if is_default else suppress(Exception):  # a user's code may fix the size of the batch
         proto = _exported(module, samples, takes_batches=True)
-    if module.controller.network is not None and not (proto and _agrees(proto, module, samples)):
+    agrees = proto is not None and _agrees(proto, module, samples)
+    if not (agrees or is_default):
         proto = _row_by_row(_exported(module, samples, takes_batches=False))
-    if not (proto and _agrees(proto, module, samples)):
-        raise RunError(
+        agrees = _agrees(proto, module, samples)
+    if proto is None or not agrees:
+        raise Mismatch(
             f"the ONNX model that torch {torch.__version__} made does not match the controller, so nothing was "
             "written. Upgrade torch and onnxscript, and export again."
         )

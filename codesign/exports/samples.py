@@ -6,10 +6,15 @@ import torch
 from torch import Tensor
 
 from codesign.control.controller import Controller
+from codesign.errors import RunError
 
 TRIALS = 5
 TOLERANCE = 1e-3
 """An export may differ from the controller by this share of the largest output."""
+
+
+class Mismatch(RunError):
+    """Raised when an exported file does not give the controller's results."""
 
 
 def sample_inputs(controller: Controller) -> dict[str, Tensor]:

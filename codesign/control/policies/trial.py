@@ -45,8 +45,9 @@ class Trial:
 
     def require_function_of_one_rollout(self) -> None:
         """Refuse a module that is random, keeps a hidden state, mixes rollouts, or gives no gradient."""
-        module, name, numbers = self.module, f"{self.name}.forward()", torch.get_rng_state()
-        first, second = self.run(module), self.run(module)
+        module, name = self.module, f"{self.name}.forward()"
+        first = self.run(module)  # in which lazy layers draw their weights
+        numbers, second = torch.get_rng_state(), self.run(module)
         message = f"{name} draws random numbers, so no run could be repeated or exported. Leave that out."
         require(torch.equal(numbers, torch.get_rng_state()), "", message)
         message = f"{name} gives other results when it is called again. Keep its state in `memory`, not in attributes."

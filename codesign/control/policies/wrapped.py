@@ -1,5 +1,6 @@
 """Any `nn.Module` as a design's network."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -94,6 +95,12 @@ class WrappedNetwork(ScaledNetwork):
     @property
     def own_module(self) -> nn.Module:
         return self.module
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "WrappedNetwork":
+        """Make complex weights follow a change of precision, which `double()` leaves them out of."""
+        super()._apply(fn, recurse)
+        self.module._apply(lambda values: in_precision(values, self.output_scale.dtype))
+        return self
 
     def set_precision(self, dtype: torch.dtype) -> None:
         neighbourhoods, self.neighbourhoods = self.neighbourhoods, None  # like all positions, theirs stay float64
