@@ -22,6 +22,7 @@ EXPRESSIONS = {
     "multiply_add": "({} * {} + {})",
     "maximum": "at_least({}, {})",
     "minimum": "at_most({}, {})",
+    "clamp": "at_most(at_least({}, {}), {})",
     "where": "({} != 0 ? {} : {})",
     "pow": "powf({}, {})",
 }

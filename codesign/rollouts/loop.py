@@ -17,7 +17,6 @@ from codesign.control.losses import Gradient
 from codesign.control.task import Task
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.assembly import Assembly
-from codesign.rollouts.backpropagation import differentiable_paths
 from codesign.rollouts.driving import Driving
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.rollout import rollout
@@ -122,9 +121,7 @@ class ClosedLoop:
     ) -> Paths:
         """Roll out the policy. With "score_function", autograd sees the drives but not the solver."""
         agent = self.agent(width_blend, holds_sensors)
-        if not torch.is_grad_enabled():
-            return run_agent(self.task, noise, agent)
-        return differentiable_paths(self.task, noise, agent, through_solver=gradient == "pathwise")
+        return run_agent(self.task, noise, agent, through_solver=gradient == "pathwise")
 
     @torch.no_grad()
     def memories(self, noise: NoiseSample) -> Tensor:
