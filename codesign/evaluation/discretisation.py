@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -13,7 +12,8 @@ from codesign.errors import InputError
 from codesign.evaluation.refinement import Refinement, Resolution, relative_change
 from codesign.rollouts.growth import free_growth
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import Stream, comfortable_chunk, is_huge
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import budget_of, comfortable_chunk
 from codesign.space.multifrontal import rough_solves
 
 TOLERANCE = 0.05
@@ -29,14 +29,20 @@ def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
     yield from loop.task.warnings()
     problem = loop.task.problem
-    if not (problem.equation.is_black_box or problem.reduction or is_huge(problem)):
-        with suppress(InputError):  # a target may have no weight yet while the motion is calm
-            yield from _refinement_warnings(_while_calm(loop, seed), seed)
+    if problem.equation.is_black_box or problem.reduction or not budget_of(problem).checks_discretisation:
+        return
+    steps = free_growth(loop, seed, ROLLOUTS).steps
+    try:
+        calm = _cut_short(loop, steps)
+    except InputError:
+        yield "the grid and dt were not checked, since the free motion runs away before the cost is defined."
+        return
+    yield from _refinement_warnings(calm, seed)
 
 
-def _while_calm(loop: ClosedLoop, seed: int) -> ClosedLoop:
+def _cut_short(loop: ClosedLoop, steps: int) -> ClosedLoop:
     """Cut the horizon short if the free motion runs away, which would magnify any error without limit."""
-    task, steps = loop.task, free_growth(loop, seed, ROLLOUTS).steps
+    task = loop.task
     if steps == task.steps:
         return loop
     shorter = replace(task.problem, horizon=steps * task.dt)

@@ -13,7 +13,8 @@ from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, NUDGE, NoExactOptimum
 from codesign.rollouts.growth import growth_of
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 
 SETTLING_HORIZONS, ROLLOUTS = 3, 32
 

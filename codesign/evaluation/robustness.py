@@ -13,7 +13,8 @@ from codesign.rollouts.agent import Agent
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import run_agent
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 from codesign.spde.noise import NoiseSample
 
 GAIN_ERRORS, EXTRA_PERIODS = (-0.3, 0.3), (1, 3)

@@ -17,7 +17,7 @@ from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import linearised_loop
 from codesign.evaluation.refinement import relative_change
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import comfortable_chunk
+from codesign.rollouts.workload import comfortable_chunk
 from codesign.runs.record import format_share
 from codesign.waiting import waiting_for
 

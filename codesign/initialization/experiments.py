@@ -18,7 +18,8 @@ from codesign.linear.identification import MAX_ORDER, Identified, Known, identif
 from codesign.rollouts.growth import RUNAWAY, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.streams import FULL_BATCH, Stream, comfortable_chunk, draw, efficient_chunk, first_draws, is_huge
+from codesign.rollouts.streams import Stream, draw
+from codesign.rollouts.workload import budget_of, comfortable_chunk, efficient_chunk, first_draws
 from codesign.space.multifrontal import rough_solves
 from codesign.spde.noise import NoiseSample
 
@@ -181,5 +182,5 @@ class Experiments:
         first = task.simulator_for(noise).reset(noise.draws)
         if (first == first[0]).all() or task.problem.is_uncertain:
             return first
-        draws = first_draws(task.problem)[: FULL_BATCH if is_huge(task.problem) else None]
+        draws = first_draws(task.problem)[: budget_of(task.problem).kept_first_states]
         return torch.cat([task.simulator.reset(chunk) for chunk in draws.split(len(first))])

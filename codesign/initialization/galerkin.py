@@ -21,7 +21,7 @@ from codesign.initialization.moves import spread_nodes
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.identification import Identified, Known, Matrices, about_mean
 from codesign.linear.model import LinearModel
-from codesign.rollouts.streams import FULL_BATCH, chunks, first_draws, is_huge, make_room
+from codesign.rollouts.workload import FULL_BATCH, budget_of, chunks, first_draws, make_room
 from codesign.waiting import counted, waiting_for
 
 QUICK_UNKNOWNS = 1200
@@ -83,7 +83,7 @@ class _Projector:
         self.shape = (len(task.fields), *task.domain.shape)
         order = min(ORDER, MODES * self.shape[0], MOST_NUMBERS // task.problem.unknowns)
         self.modes, self.sources = max(1, order // self.shape[0]), max(FULL_BATCH, int(SOURCES_PER_STATE * order))
-        self.at_once = FULL_BATCH if is_huge(task.problem) else 4 * FULL_BATCH
+        self.at_once = budget_of(task.problem).solves_at_once
         self.generator = torch.Generator().manual_seed(0)
         self.rest = self.simulator.step(_zeros(1, *self.shape), _zeros(1, task.noise.size), 0).flatten(1)
         volumes = np.max([domain.weights.ravel() for domain in task.problem.part_domains()], axis=0)

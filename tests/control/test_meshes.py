@@ -22,10 +22,10 @@ from codesign.evaluation.gaps import compare_with_optimum
 from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.initialization import experiments, galerkin
 from codesign.initialization.lqg_solver import LQGSolver
-from codesign.rollouts import streams
+from codesign.rollouts import workload
 from codesign.rollouts.measure import measure
 from codesign.space import solvers
-from codesign.space.mesh import distances
+from codesign.space.mesh import distances, triangulation
 from codesign.space.mesh.distances import Distances
 from codesign.training.callbacks import summary
 from tests import meshes
@@ -293,10 +293,10 @@ def test_evaluate_takes_from_fit_what_it_would_find_again_and_only_for_that_very
 def test_a_mesh_that_counts_as_huge_gets_the_same_design_on_fewer_rollouts(monkeypatch):
     model = on_horseshoe(actuators={"count": 1})
     usual = json.loads((codesign.fit(brief(1, model)) / "design.json").read_text())
-    limits = [(streams, "HUGE", 0), (streams, "MOST_WORK", 1.0), (solvers, "WIDE_CUT", 0)]
+    limits = [(workload, "Budget", lambda: workload.FRUGAL), (workload, "MOST_WORK", 1.0), (solvers, "WIDE_CUT", 0)]
     for module, name, value in [*limits, (experiments, "QUICK_UNKNOWNS", 50), (summary, "QUICK_UNKNOWNS", 50)]:
         monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(streams, "release_freed_memory", lambda: None)
+    monkeypatch.setattr(workload, "release_freed_memory", lambda: None)
     huge = json.loads((codesign.fit({"model": model, "trainer.logger": False}) / "design.json").read_text())
     assert (huge["rollouts"], huge["updates"]) == (64, 0)
     assert huge["optimum_at_positions"] == pytest.approx(usual["optimum_at_positions"], rel=0.005)
@@ -308,7 +308,7 @@ def test_paths_through_clusters_go_round_a_gap_as_those_through_all_nodes_do(mon
     tip = int(mesh.nearest_nodes(np.array([1.0, 0.1])))
     straight = np.square(mesh.points - mesh.points[tip]).sum(1)
     exact = np.sqrt(straight + Distances(mesh).detours(tip))
-    monkeypatch.setattr(distances, "LARGE", 0)
+    monkeypatch.setattr(triangulation, "LARGE", 0)
     monkeypatch.setattr(distances, "CLUSTERS", mesh.size // 2)
     np.testing.assert_allclose(np.sqrt(straight + Distances(mesh).detours(tip)), exact, rtol=0.1, atol=0.1)  # two cells
     assert (exact > 5 * np.sqrt(straight)).any()

@@ -16,8 +16,8 @@ SHORTCUT = 1.5
 """A path of two edges gets a straight shortcut if it is at most this many times as long as the shortcut."""
 ZIGZAG = {2: 1.15, 3: 1.25}
 """The factor by which merely following the edges may lengthen a straight path, by the number of axes."""
-LARGE, CLUSTERS = 50_000, 15_000
-"""On a mesh of over LARGE nodes, paths lead through the centres of so many clusters of nodes."""
+CLUSTERS = 15_000
+"""On a large mesh, paths lead through the centres of so many clusters of nodes."""
 KEPT_NUMBERS = 1 << 25
 """The most numbers that the cache of detours holds."""
 APART = 1e3
@@ -57,7 +57,7 @@ class Distances:
         """The points through which paths lead, the one that stands for each node, and the graph that links them."""
         mesh, clusters = self.mesh, np.arange(self.mesh.size)
         points, edges = mesh.points, mesh.edges
-        if mesh.size > LARGE:
+        if mesh.is_large:
             centres, clusters = np.unique(_nearest_centres(mesh), return_inverse=True)
             ends = np.sort(clusters[edges])
             pairs = np.unique((ends[:, 0] * len(centres) + ends[:, 1])[ends[:, 0] < ends[:, 1]])

@@ -13,6 +13,9 @@ from codesign.formats.meshes import cells as simplices
 ROUNDING = 1e-12
 """How far below 0 a barycentric coordinate of a point in a cell may come out."""
 
+LARGE = 50_000
+"""The nodes beyond which a rollout takes seconds, so that distances are rougher and checks are fewer."""
+
 
 class Surface(NamedTuple):
     """The boundary of a mesh, which consists of the facets that belong to only one cell."""
@@ -53,6 +56,10 @@ class Triangulation:
     @property
     def size(self) -> int:
         return len(self.points)
+
+    @property
+    def is_large(self) -> bool:
+        return self.size > LARGE
 
     @property
     def numbering(self) -> Numbering:
