@@ -267,7 +267,7 @@ class Domain(ABC):
             if draws is not None:
                 variables |= {name: own.reshape(-1, *[1] * len(shape)) for name, own in self.parameters.items()}
                 variables["draws"] = draws.T.reshape(-1, len(draws), *[1] * len(shape))
-            values = self.tensor(evaluate(profile, variables))
+            values = self.tensor(profile if isinstance(profile, Tensor) else evaluate(profile, variables))
         if draws is not None:
             return values.expand(len(draws), *shape)
         if self.parameters:

@@ -16,10 +16,9 @@ RANGES = {"a": (0.5, 2.0), "b": (0.2, 0.6)}
 class Fisher(Equation):
     """Has no type hints, computes from its arguments, and picks its field out of the state."""
 
-    boundary = "neumann"
-
-    def __init__(self, diffusivity=1.0, rate=1.0):
-        self.diffusivity, self.rates, self.initial = math.sqrt(diffusivity), {"growth": math.exp(rate)}, 0.3
+    def __init__(self, diffusivity=1.0, rate=1.0, initial=0.3, boundary="neumann"):
+        self.diffusivity, self.rates = math.sqrt(diffusivity), {"growth": math.exp(rate)}
+        self.initial, self.boundary = initial, boundary
 
     def linear(self, domain):
         return domain.diffusion(self.diffusivity * (1 + domain.coordinates["x"].numpy()))
@@ -144,7 +143,7 @@ CASES = {
         horizon=0.02,
     ),
     "matrices": matrices(damping=["a", 0.001], load="b * x", initial="a * y"),
-    "own class": on(own(Fisher, diffusivity="a", rate="b")),
+    "own class": on(own(Fisher, diffusivity="a", rate="b", initial="a / 4", boundary=ROBIN)),
 }
 """These have gradients, so their parameters may be learned too."""
 

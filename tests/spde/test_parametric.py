@@ -119,6 +119,16 @@ def test_gradients_in_learned_values_match_finite_differences(name):
 
 
 @pytest.mark.slow
+def test_gradients_in_learned_values_match_finite_differences_when_compiled():
+    task = task_with(CASES["heat, boundary"], LEARNED)
+    cost, values = cost_of(task), torch.tensor([1.3, 0.43], dtype=torch.float64)
+    with preferring(Preference("compiled")):
+        gradient = torch.autograd.functional.jacobian(cost, values)
+    assert {choice.backend for choice in task.kernels.values()} == {"compiled"}
+    torch.testing.assert_close(gradient, differences(cost, values, 1e-5), rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.slow
 def test_an_interface_that_moves_is_followed_exactly_and_has_the_gradient_of_its_trend():
     task = task_with(INTERFACE, LEARNED)
     assert_as_with_constants(INTERFACE, task, [2])

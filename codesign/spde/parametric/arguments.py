@@ -49,12 +49,19 @@ def filled(arguments: Any, values: Mapping[str, float], complex_as_text: bool = 
 
 
 def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str, float], keeps_text: bool) -> System:
-    """Build a system with those values. With `keeps_text`, the arguments that take expressions keep their names."""
+    """Build a system with those values. With `keeps_text`, they only go where a number may be expected."""
+
+    def number_or_same(text: str) -> Any:
+        number = filled(text, values, complex_as_text=False)
+        return text if isinstance(number, str) else number
+
     given = dict(arguments)
     for key, argument in arguments.items():
         takes_text = str in types_of(kind, key)
-        if not (keeps_text and takes_text):
+        if not keeps_text:
             given[key] = filled(argument, values, complex_as_text=takes_text)
+        elif not takes_text:
+            given[key] = map_expressions(argument, values, number_or_same)
         if isinstance(given[key], float) and types_of(kind, key) - {type(None)} == {int} and given[key].is_integer():
             given[key] = int(given[key])
     try:
