@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from codesign.inputs.classes import Configurable
+from codesign.profiles.expressions import names_in
 from codesign.space.boundary import BoundarySpec
 from codesign.space.domain import Domain
 from codesign.spde.fields import Fields
@@ -96,10 +97,12 @@ class Unfilled(System):
 
     @property
     def numbers_in_text(self) -> list[str]:
-        """The arguments that are declared as numbers, and hold text."""
+        """The arguments that are declared as numbers, and hold an expression that could only be in parameters."""
 
         def has_text(value: Any) -> bool:
-            return isinstance(value, str) or (isinstance(value, list) and any(isinstance(own, str) for own in value))
+            if isinstance(value, list):
+                return any(map(has_text, value))
+            return isinstance(value, str) and bool(names := names_in(value)) and names.isdisjoint("xyzt")
 
         declared = ((key, types_of(self._class, key)) for key in self._init_args)
         numeric = [key for key, types in declared if types & {int, float, complex} and not types & {str, Any}]
