@@ -49,7 +49,7 @@ RODS = {
     "flowing": rod(ENDS, 2, diffusivity=0.05, velocity="u", reaction="sin(3 * u)", boundary="dirichlet"),
 }
 MORE = {"model.actuators.count": 16}
-TRANSFERS = {
+TRANSFERS: dict[str, dict[str, Any]] = {
     "8, as trained": {},
     "16": MORE,
     "16, on a ring twice as long": MORE | {"model.problem.grid": {"length": 44.0, "points": 128}},

@@ -12,9 +12,9 @@ from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
 from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import Limiter
+from codesign.control.policies.module_call import ModuleCall
 from codesign.control.policies.network import Layers
 from codesign.control.policies.scaled import in_precision
-from codesign.control.policies.wrapped import ModuleCall
 from codesign.inputs.nested import map_leaves
 from codesign.linear.gains import Gains
 from codesign.spde.fields import join_complex, split_complex

@@ -18,6 +18,7 @@ from codesign.runs.formats import SECTION
 from codesign.waiting import waiting_for
 
 DOMAIN = ("model.problem.grid", "model.problem.mesh")
+EXTENT = ("model.problem.grid.length", "model.problem.grid.origin")
 REARRANGING = (
     *DOMAIN,
     *(f"model.{group}.{key}" for group in ("actuators", "sensors") for key in ("count", "positions")),
@@ -85,7 +86,7 @@ def _changed_keys(stored: object, changes: object, key: str = "") -> list[str]:
 
 def _with_hardware(trained: ClosedLoop, model: Config, keys: list[str]) -> Config:
     """Fix each group of hardware at its stated or trained positions, or leave it free to be spread evenly."""
-    design, has_moved = trained.design, any(key.startswith(DOMAIN) for key in keys)
+    design, has_moved = trained.design, any(key.startswith(EXTENT) for key in keys)
     layouts = {"actuators": design.actuator_layout} | (
         {"sensors": design.sensor_layout} if design.sensors.placed else {}
     )

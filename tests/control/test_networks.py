@@ -204,6 +204,19 @@ def test_dropout_and_batch_norm_run_as_in_evaluation_and_are_named():
     torch.testing.assert_close(first, second)
 
 
+def test_constants_are_stored_with_the_weights_and_are_not_trained():
+    def build(self):
+        self.plain, self.frozen = torch.randn(2), nn.Parameter(torch.randn(2), requires_grad=False)
+        self.register_buffer("fleeting", torch.randn(2), persistent=False)
+
+    network = variant(lambda self, own, _, memory: (own * self.plain * self.frozen * self.fleeting, memory), build)
+    trained, other = active_loop(with_network(small(), network)), make_loop(with_network(small(), network), seed=1)
+    other.design.load_state_dict(trained.design.state_dict())
+    state = torch.ones(1, 1, 17)
+    assert other.controller()(state).equal(trained.controller()(state))
+    assert len(list(trained.design.network.parameters())) == 2
+
+
 def test_the_seed_alone_decides_the_first_weights():
     def first_weights(seed):
         torch.rand(3)

@@ -43,10 +43,10 @@ def built(template: nn.Module, shapes: Shapes) -> nn.Module:
 
 
 def _keep_constants_as_buffers(layer: nn.Module) -> None:
-    """Make buffers of frozen weights and of plain tensors, so that they are stored and moved, but never trained."""
+    """Make stored buffers of all tensors that are not trained, so that they are saved and moved with the weights."""
     frozen = {name: each for name, each in layer.named_parameters(recurse=False) if not each.requires_grad}
     plain = {name: each for name, each in vars(layer).items() if isinstance(each, Tensor) and not each.requires_grad}
-    for name, values in (frozen | plain).items():
+    for name, values in (frozen | plain | dict(layer.named_buffers(recurse=False))).items():
         delattr(layer, name)
         layer.register_buffer(name, values.detach())
 

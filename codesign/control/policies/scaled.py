@@ -36,7 +36,6 @@ class ScaledNetwork(nn.Module, ABC):
     input_scale: Tensor
     output_scale: Tensor
     switches: Tensor | None
-    is_local = False
 
     def __init__(self, readings: int, set_points: int, others: int, sees_time: bool, writes_memory: bool) -> None:
         super().__init__()

@@ -1,7 +1,7 @@
 """Any `nn.Module` as a design's network."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,56 +9,14 @@ from torch import Tensor, nn
 
 from codesign.control.hardware.footprints import Basis
 from codesign.control.policies.interface import Shapes
+from codesign.control.policies.module_call import ModuleCall, stored_shapes
 from codesign.control.policies.neighbourhoods import Neighbourhoods
-from codesign.control.policies.part import Signals, joined, within_horizon
 from codesign.control.policies.preparation import built, seeded, settle_mode
 from codesign.control.policies.scaled import ScaledNetwork, Surroundings, in_precision
 from codesign.control.policies.trial import Trial
 from codesign.control.policies.zero_start import start_at_zero
 from codesign.control.policy import Policy
 from codesign.errors import InputError, require, under
-
-
-@dataclass(frozen=True)
-class ModuleCall:
-    """Scales a module's inputs, shapes them as it expects, and turns its commands into drives."""
-
-    module: nn.Module
-    shapes: Shapes
-    memory_size: int
-    shift: Tensor
-    factor: Tensor
-    """The module gets  shift + factor * [readings, set points]."""
-    to_drives: Tensor
-    windows: Tensor | None
-    """For a local module, the weights that give each actuator's neighbourhood from one field's readings."""
-    sees_time: bool
-    times: Any = None
-    """The (steps, 1) times that it is told, where steps are given by their number."""
-
-    @classmethod
-    def of(cls, stored: dict[str, Any], module: nn.Module) -> "ModuleCall":
-        return replace(cls(module, **stored), shapes=stored_shapes(stored))
-
-    def time_at(self, progress: Tensor) -> Tensor:
-        return (within_horizon(progress) if self.sees_time else torch.full_like(progress, 0.5))[:, None]
-
-    def __call__(self, readings: Tensor, signals: Signals, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
-        batch, count, (fields, *points) = readings.shape[0], readings.shape[1], self.shapes.readings
-        scaled = torch.addcmul(self.shift, joined(readings, signals.set_points), self.factor)
-        readings, told = scaled[:, :count], scaled[:, count:]
-        t = (self.time_at(when) if isinstance(when, Tensor) else self.times[when]).expand(batch, 1)
-        copies = len(self.to_drives) // self.shapes.commands
-        if self.windows is not None:  # each actuator becomes a row of the batch
-            readings = readings.reshape(batch * fields, len(self.windows)) @ self.windows
-            readings = readings.view(batch, fields, copies, -1).transpose(1, 2)
-            told, t = (own[:, None].expand(batch, copies, own.shape[1]).flatten(0, 1) for own in (told, t))
-        rows = batch * copies
-        readings = readings.reshape(rows, fields, *points).contiguous()
-        own_memory = memory.reshape(rows, self.memory_size // copies).contiguous()
-        commands, following = self.module(readings, told, own_memory, t[:, 0].contiguous())
-        drives = commands.reshape(batch, len(self.to_drives)) @ self.to_drives
-        return drives, following.reshape(batch, self.memory_size) if self.memory_size else memory
 
 
 class WrappedNetwork(ScaledNetwork):
@@ -73,7 +31,7 @@ class WrappedNetwork(ScaledNetwork):
     ) -> None:
         assert policy.network is not None
         super().__init__(torch.Size(shapes.readings).numel(), shapes.signals, 0, policy.sees_time is not False, False)
-        self.fields, self.neighbourhoods, self.is_local = shapes.readings[0], neighbourhoods, neighbourhoods is not None
+        self.fields, self.neighbourhoods = shapes.readings[0], neighbourhoods
         if neighbourhoods is not None:
             shapes = Shapes((self.fields, *neighbourhoods.shape), shapes.signals, shapes.commands // actuators)
         with seeded(seed), torch.inference_mode(False), torch.enable_grad():
@@ -82,7 +40,7 @@ class WrappedNetwork(ScaledNetwork):
             trial.require_function_of_one_rollout()
             settle_mode(self.module, trial)
             needs_gate = policy.pilot_scaling and not start_at_zero(self.module, trial)
-        self.memory_size = trial.memory_size * (actuators if self.is_local else 1)
+        self.memory_size = trial.memory_size * (1 if neighbourhoods is None else actuators)
         self.gate = nn.Parameter(torch.zeros((), dtype=torch.float32)) if needs_gate else None
         """A factor on the output, which starts at zero if no layer can."""
         require(list(self.parameters()), "", f"{type(self.module).__name__} has no weights to learn. Give it some.")
@@ -131,7 +89,8 @@ class WrappedNetwork(ScaledNetwork):
         Actuators that overlap share that drive, so the same outputs make the same field however many there are.
         """
         from_commands = basis.from_commands
-        overlaps = (from_commands @ basis.gram @ from_commands.T).abs()
+        priced = torch.where(basis.gram.any(), from_commands @ basis.gram, from_commands)  # control may be free
+        overlaps = (priced @ from_commands.T).abs()
         totals = overlaps.sum(1)
         shares = torch.where(totals > 0, overlaps.diagonal() / torch.where(totals > 0, totals, 1), 1)
         scale = self.output_scale if self.gate is None else self.output_scale * self.gate
@@ -176,8 +135,3 @@ def _require_same_layers(module: nn.Module, weights: dict[str, Tensor]) -> None:
     if differing := [key for key in own | stored if own.get(key) != stored.get(key)]:
         name = type(module).__name__
         raise InputError(f"{name} has changed since the run, at '{differing[0]}'. Restore the class, or run fit again.")
-
-
-def stored_shapes(stored: dict[str, Any]) -> Shapes:
-    readings, signals, commands = stored["shapes"]
-    return Shapes(tuple(readings), signals, commands)
