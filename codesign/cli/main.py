@@ -31,7 +31,7 @@ class Parser(argparse.ArgumentParser):
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. It exits with 2 for bad input, 1 for a failure, and 128 plus the number of a signal."""
     if arguments is None:  # the process is ours, so what the imports have made can stay exempt until it ends
-        arguments = sys.argv[1:]
+        arguments = sys.argv[1:]  # a copy, since Lightning's DDP launcher replays the original
         gc.freeze()
     started_as_module = os.path.basename(sys.argv[0]) == "__main__.py"
     program = os.environ.get("SPDE_CODESIGN_PROGRAM", "python -m codesign" if started_as_module else "spde-codesign")
