@@ -73,6 +73,8 @@ class OneSidedShampoo(torch.optim.Optimizer):
             _update_moments(gradient, state, group)
             if _whitens(parameter, group) and (state["step"] <= EAGER_STEPS or state["step"] % group["refresh"] == 0):
                 stale.append((state, group["damping"]))
+        # A matrix root, and not Adam in the eigenbasis: rounding decides the eigenvectors of a rank-deficient matrix,
+        # so runs on one rank and on two would diverge.
         eigenpairs = _eigenpairs([state["square"] for state, _ in stale])
         for (state, damping), (values, vectors) in zip(stale, eigenpairs, strict=True):
             roots = values.clamp(min=0).sqrt()
