@@ -79,6 +79,12 @@ def trained(tmp_path_factory):
 
 
 @pytest.fixture
+def uncompiled(monkeypatch):
+    """Runs the recorded graphs as they are, which saves the compiler's seconds."""
+    monkeypatch.setattr("codesign.backends.compiled.runner._compiled", lambda graph, device: graph)
+
+
+@pytest.fixture
 def problems(monkeypatch):
     """The benchmarks' generator of problems."""
     monkeypatch.syspath_prepend(ROOT / "scripts")

@@ -11,7 +11,6 @@ from torch.nn import functional
 
 from codesign.backends import choice
 from codesign.backends.choice import Preference, preferring
-from codesign.backends.compiled import runner as compiled
 from codesign.backends.eager import run_eagerly
 from codesign.backends.recurrence import Recurrence
 from codesign.backends.shared import Shared
@@ -92,12 +91,6 @@ ONLY_EAGER = {
         "nn.Parameter",
     ),
 }
-
-
-@pytest.fixture
-def uncompiled(monkeypatch):
-    """Runs the recorded graphs as they are, which saves the compiler's seconds."""
-    monkeypatch.setattr(compiled, "_compiled", lambda graph, device: graph)
 
 
 def recurrence_of(module, dtype=torch.float64):

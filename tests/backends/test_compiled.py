@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from codesign.backends.choice import Preference, preferring
-from codesign.backends.compiled import runner
 from codesign.config.files import read_config, shipped_names
 from tests.cases import CASES
 from tests.helpers import make_loop
@@ -56,8 +55,7 @@ def test_a_shipped_step_and_its_backward_pass_are_one_graph_each_that_never_wait
 
 @pytest.mark.parametrize("kind", ["pathwise", "score_function"])
 @pytest.mark.parametrize("name", [name for name in CASES if name != ITERATING])
-def test_the_recorded_graphs_give_eagers_gradients(name, kind, monkeypatch):
-    monkeypatch.setattr(runner, "_compiled", lambda graph, device: graph)
+def test_the_recorded_graphs_give_eagers_gradients(name, kind, uncompiled):
     assert_as_in_eager(make_loop(CASES[name], active=0.05), kind)
 
 

@@ -107,15 +107,16 @@ def test_each_way_to_solve_is_accurate_in_single_precision(name, way):
 
 
 @pytest.mark.parametrize("name", quick_only(CASES, "heat, boundary", "heat, long line", "beam", "arm", "own class"))
-def test_gradients_in_learned_values_match_finite_differences(name):
+def test_gradients_in_learned_values_match_finite_differences(name, uncompiled):
     task = task_with(CASES[name], LEARNED)
     assert_as_with_constants(CASES[name], task, [1, 1], 2e-4 if name == ITERATED_IN_PYTORCH else 2e-6)
     cost, values = cost_of(task), torch.tensor([1.3, 0.43], dtype=torch.float64)
     expected = differences(cost, values, 1e-5)
     assert expected.all()
-    for backend in ("eager", "auto"):
-        with preferring(Preference(backend)):
+    for backend in ("eager", "native", "compiled"):
+        with preferring(preference := Preference(backend)):
             torch.testing.assert_close(torch.autograd.functional.jacobian(cost, values), expected, rtol=1e-4, atol=1e-7)
+        assert name == ITERATED_IN_PYTORCH or preference.warning() is None
 
 
 @pytest.mark.slow

@@ -92,7 +92,7 @@ def test_the_kernels_run_it_and_give_pytorchs_gradient():
     noise, gradients = loop.sample((0,), range(4)), []
     for paths in (loop.run(noise, "pathwise"), run_agent(loop.task, noise, loop.agent())):
         gradients.append(torch.autograd.grad(paths.terms().objective.sum(), list(loop.design.parameters())))
-    assert all(loop.task.kernels.values())
+    assert {each.backend for each in loop.task.kernels.values()} == {"native"}
     torch.testing.assert_close(*gradients, rtol=1e-6, atol=1e-12)
 
 
