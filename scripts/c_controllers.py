@@ -15,7 +15,8 @@ from codesign.evaluation.refinement import Resolution
 from codesign.exports.c_check import CompiledController
 from codesign.exports.c_source import c_files
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import Stream, chunks, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import chunks, comfortable_chunk
 from codesign.runs.checkpoint import read_run
 
 TIMER = """

@@ -17,7 +17,7 @@ from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure, saving
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import chunks, efficient_chunk, make_room
+from codesign.rollouts.workload import chunks, efficient_chunk, make_room
 from codesign.space.multifrontal import rough_solves
 from codesign.waiting import counted, waiting_for
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from codesign.rollouts.growth import HEADROOM
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import Stream, comfortable_chunk, efficient_chunk, is_huge, make_room
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import budget_of, comfortable_chunk, efficient_chunk, make_room
 from codesign.waiting import waiting_for
 
 HORIZONS, ROLLOUTS = 10, 32
@@ -44,8 +45,8 @@ def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
     problem = long.task.problem
     count = min(rollouts, max(comfortable_chunk(problem), min(FEWEST_ROLLOUTS, efficient_chunk(problem, itemsize=8))))
     with waiting_for(f"running for {HORIZONS} horizons"):
-        noise = (loop if is_huge(problem) else long).sample((seed, Stream.ROBUSTNESS, 1), range(count))
-        if is_huge(problem):  # drawing the noise takes as long as the run, so one horizon's is repeated
+        noise = (loop if budget_of(problem).repeats_noise else long).sample((seed, Stream.ROBUSTNESS, 1), range(count))
+        if budget_of(problem).repeats_noise:  # drawing the noise takes as long as the run, so one horizon's is repeated
             repeated: Any = {name: own.repeat(HORIZONS, 1, 1) for name, own in noise.exogenous._asdict().items()}
             noise = replace(noise, **repeated)
         paths = long.run(noise)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import comfortable_chunk
+from codesign.rollouts.workload import comfortable_chunk
 
 ROLLOUTS, MAX_NODES, SAMPLES_PER_FEATURE = 128, 256, 20
 FORGETTING = (1.0, 0.5, 0.15, 0.04)

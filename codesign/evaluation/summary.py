@@ -20,7 +20,8 @@ from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.estimates import difference, value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare, measure, saving
-from codesign.rollouts.streams import Stream, affordable_rollouts, chunks, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import affordable_rollouts, chunks, comfortable_chunk
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.record import (
     design_record,

@@ -2,9 +2,7 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +13,7 @@ from torch import Tensor
 
 from codesign.backends.native.operations import translate
 from codesign.backends.native.program import Program
-from codesign.backends.native.tracing import Trace
+from codesign.backends.native.tracing import Trace, tracing_mode
 from codesign.control.controller import Controller
 from codesign.control.policies.feedback import Feedback
 from codesign.exports.c_program import CProgram, literal
@@ -30,15 +28,6 @@ COMMENTS = {
     "integrator": "Integral action, once the horizon has passed.",
     "limiter": "The commands, within the actuators' limits.",
 }
-
-
-@contextmanager
-def _without_fused_layers() -> Iterator[None]:
-    """Have PyTorch spell out an LSTM, which it would otherwise hand whole to oneDNN."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of settings for other hardware
-        with torch.backends.mkldnn.flags(enabled=False):
-            yield
 
 
 class _Marked:
@@ -76,7 +65,7 @@ class TracedStep(Controller):
 
         seen = parts["level" if parts["probes"] is None else "sensor_level"].shape[1:]
         shapes = [seen, (), (self.marked.memory_size,), (len(parts["set_points"]),)]
-        with torch.inference_mode(False), torch.no_grad(), _without_fused_layers():
+        with tracing_mode():
             results = self.step(*map(self._loaded, range(len(INPUTS)), shapes))
             commands, memory = (self.trace.lift(each, torch.float32).numbers for each in results)
         self.readings, self.commands, self.memory_size = math.prod(seen), commands.size, memory.size

@@ -21,7 +21,7 @@ from codesign.initialization.search import STARTS
 from codesign.linear.identification import Identified
 from codesign.linear.output_feedback import static_output_feedback
 from codesign.rollouts.measure import saving
-from codesign.rollouts.streams import is_huge, make_room
+from codesign.rollouts.workload import budget_of, make_room
 
 MODELS = 3
 WORTH_THE_TIME = 0.002
@@ -114,7 +114,7 @@ def without_needless_time(experiments: Experiments, candidate: Candidate) -> Can
     sees_time = experiments.loop.design.policy.sees_time
     if sees_time or candidate.gains is None:
         return candidate
-    steps = [experiments.task.steps * own // 4 for own in ([2] if is_huge(experiments.task.problem) else range(4))]
+    steps = [experiments.task.steps * own // 4 for own in budget_of(experiments.task.problem).frozen_quarters]
     steady = [replace(candidate, gains=gains) for gains in (None, *map(candidate.gains.frozen_at, steps))]
     best = min(map(experiments.tried, steady), key=lambda each: each.objective)
     return best if sees_time is False or saving(best.objective, candidate.objective) > -WORTH_THE_TIME else candidate

@@ -23,7 +23,7 @@ from codesign.linear.lqr import LQRSolution, solve_lqr
 from codesign.linear.model import LinearModel, each
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
-from codesign.rollouts.streams import make_room
+from codesign.rollouts.workload import make_room
 
 SMALL_ORDER = 128
 NEARLY_FREE = 1e-9

@@ -20,7 +20,8 @@ from codesign.initialization.jobs import RunJobs, in_turn
 from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 from codesign.waiting import waiting_for
 
 Train = Callable[[Gradient, range], None]

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 
 RUNAWAY = 1e6
 """Rollouts run away if they grow by this factor and are still growing at the end."""

@@ -17,7 +17,7 @@ from codesign.rollouts.excesses import Excess, excess_of_each_limit, joined
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
-from codesign.rollouts.streams import chunks, efficient_chunk, make_room
+from codesign.rollouts.workload import chunks, efficient_chunk, make_room
 from codesign.spde.noise import NoiseSample
 from codesign.waiting import counted, waiting_for
 

@@ -11,7 +11,8 @@ from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import Growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 
 PILOT_ROLLOUTS = 64
 UNSCALED = 1e-15

@@ -4,11 +4,8 @@ from dataclasses import replace
 from enum import IntEnum
 
 from codesign.control.hardware.ratings import Ratings
-from codesign.control.problem import Problem
 from codesign.control.task import Task
 from codesign.profiles.expressions import DRAWS
-from codesign.rollouts.workload import *  # noqa: F403
-from codesign.rollouts.workload import budget_of
 from codesign.spde.noise import NoiseSample
 
 
@@ -54,7 +51,3 @@ def draw(
         set_points, later = set_points.clone(), slice(task.steps // 2, None)
         set_points[later, :count] = task.set_points(-for_set_points, parameters)[later, :count]
     return replace(noise, draws=draws, set_points=set_points, gains=gains, parameters=parameters)
-
-
-def is_huge(problem: Problem) -> bool:
-    return budget_of(problem).repeats_noise

@@ -56,4 +56,4 @@ def _gradient_norm(loop: ClosedLoop, noise: NoiseSample) -> float:
     except InputError:
         return math.nan
     gradients = torch.autograd.grad(objective, list(loop.design.network.parameters()))
-    return get_total_norm([gradient.double() for gradient in gradients]).item()
+    return get_total_norm([gradient.abs().double() for gradient in gradients]).item()

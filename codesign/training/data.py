@@ -9,10 +9,11 @@ from torch.utils.checkpoint import checkpoint
 
 from codesign.control.settings import DataSettings
 from codesign.rollouts.paths import Paths, Terms, run_agent
-from codesign.rollouts.streams import Stream, chunks, efficient_chunk
+from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import stressed
 from codesign.rollouts.unstable_memory import discounted
 from codesign.rollouts.weighting import pairs_help
+from codesign.rollouts.workload import chunks, efficient_chunk
 from codesign.training.epochs import UPDATES_PER_EPOCH, Tokens, loader_length, planned_updates
 from codesign.training.ranks import own_rollouts
 

@@ -19,7 +19,8 @@ from codesign.errors import InputError
 from codesign.initialization.quadratic_cost import is_affine_in_set_points, set_point_cost
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 from codesign.spde.noise import NoiseSample
 
 HORIZONS, ROLLOUTS = 6, 32

@@ -12,7 +12,7 @@ from codesign.control.task import Task
 from codesign.rollouts.estimates import difference, value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import costs_on_the_same_noise, saving
-from codesign.rollouts.streams import comfortable_chunk
+from codesign.rollouts.workload import comfortable_chunk
 
 MOST_CHUNKS, MOST_BATCHES = 4, 8
 """The most chunks of rollouts in a batch, and the most batches on which designs are compared."""

@@ -24,7 +24,7 @@ from codesign.inputs.classes import class_name
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.memory_budget import available, require_fit
 from codesign.rollouts.pilot import run_pilot
-from codesign.rollouts.streams import FULL_BATCH, affordable_rollouts, efficient_chunk
+from codesign.rollouts.workload import FULL_BATCH, affordable_rollouts, efficient_chunk
 from codesign.runs.checkpoint import SavedRun, read_run
 from codesign.space.mesh import storage
 from codesign.waiting import waiting_for

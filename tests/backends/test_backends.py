@@ -66,6 +66,10 @@ TRACED = {
     ),
     "a plane": lambda: on_grid((1, 3, 4), nn.Conv2d(1, 3, 3, stride=(1, 2), padding=1), nn.Conv2d(3, 2, 1, bias=False)),
     "pooling": lambda: on_grid((2, 6), nn.Conv1d(2, 2, 2), nn.AdaptiveAvgPool1d(3), nn.Upsample(6, mode="linear")),
+    "max pooling": lambda: on_grid((2, 6), nn.Conv1d(2, 4, 1), nn.MaxPool1d(3, 2, padding=1)),
+    "a layer of LSTMs": lambda: Function(
+        lambda u, own: own(u.view(-1, 2, 6))[0].flatten(1), nn.LSTM(6, 6, 1, True, True)
+    ),
     "a GRU": lambda: Function(lambda u, cell: cell(u[:, :5], u), nn.GRUCell(5, WIDTH)),
     "an LSTM": lambda: Function(lambda u, cell: torch.cat(cell(u, u.chunk(2, 1)), 1), nn.LSTMCell(WIDTH, 6)),
     "activations": lambda: nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.PReLU(), nn.LeakyReLU(), *ACTIVATIONS),

@@ -15,7 +15,7 @@ from codesign.backends.native.library import library
 from codesign.backends.native.operations import translate
 from codesign.backends.native.optimization import optimized, without_detaching
 from codesign.backends.native.program import Instruction, Program
-from codesign.backends.native.tracing import Trace, Traced, Watch
+from codesign.backends.native.tracing import Trace, Traced, Watch, tracing_mode
 from codesign.backends.recurrence import Body, Step
 from codesign.backends.shared import Shared, storage_of
 from codesign.backends.threads import kernel_threads
@@ -35,7 +35,7 @@ def trace_body(body: Body, inputs: Sequence[Tensor], shared: Shared) -> tuple[Tr
     first_input = len(shared.tensors)
     program = Program(brought=first_input + len(inputs))
     trace = Trace(program, shared.tensors, translate)
-    with torch.inference_mode(False), torch.no_grad():
+    with tracing_mode():
         values = [trace.load(array, each[0]) for array, each in enumerate(inputs, first_input)]
         with Watch(trace) if shared.tensors else nullcontext():
             results = body(Step(trace.entry, len(inputs[0]), torch.device("cpu")), *values)

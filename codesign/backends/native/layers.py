@@ -35,15 +35,38 @@ def convolution(
     if is_transposed:
         raise Unsupported("the kernels have no transposed convolution")
     sizes = weight.shape[2:]
-    stride, padding, dilation = (list(each) * (len(sizes) // len(each)) for each in (stride, padding, dilation))
-    windows = pad(values, [width for width in reversed(padding) for _ in range(2)])
-    for axis, size in enumerate(sizes):
-        windows = windows.unfold(2 + axis, (size - 1) * dilation[axis] + 1, stride[axis])[..., :: dilation[axis]]
-    windows = windows.movedim(1, 1 + len(sizes))  # (batch, *places, channels, *window)
+    windows = _windows(values, sizes, stride, padding, dilation, 0.0).movedim(1, 1 + len(sizes))
     places, starts = windows.shape[: 1 + len(sizes)], [None] * groups if bias is None else bias.chunk(groups)
     parts = zip(windows.reshape(places.numel(), -1).chunk(groups, 1), weight.chunk(groups), starts, strict=True)
     results = [product(seen, own.view(len(own), -1).T, start) for seen, own, start in parts]
     return torch.cat(results, 1).view(*places, -1).movedim(-1, 1).contiguous()
+
+
+def max_pooling(
+    values: Tensor,
+    sizes: Sequence[int],
+    stride: Sequence[int] = (),
+    padding: Sequence[int] = (0,),
+    dilation: Sequence[int] = (1,),
+    rounds_up: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Trace the largest value in each window. Their places, which PyTorch returns too, are not known."""
+    if rounds_up:
+        raise Unsupported("the kernels have no pooling with ceil_mode")
+    sizes = list(sizes) * (2 // len(sizes))
+    largest = _windows(values, sizes, stride or sizes, padding, dilation, -math.inf).amax((-2, -1))
+    return largest, torch.empty(largest.shape, dtype=torch.int64, device="meta")
+
+
+def _windows(
+    values: Tensor, sizes: Sequence[int], stride: Sequence[int], pads: Sequence[int], gaps: Sequence[int], fill: float
+) -> Tensor:
+    """View (batch, channels, *grid) values as (batch, channels, *places, *window)."""
+    stride, pads, gaps = (list(each) * (len(sizes) // len(each)) for each in (stride, pads, gaps))
+    windows = pad(values, [width for width in reversed(pads) for _ in range(2)], value=fill)
+    for axis, size in enumerate(sizes):
+        windows = windows.unfold(2 + axis, (size - 1) * gaps[axis] + 1, stride[axis])[..., :: gaps[axis]]
+    return windows
 
 
 def as_matrix(function: Any, values: Traced, *arguments: Any, **keywords: Any) -> Tensor:
@@ -107,6 +130,7 @@ def vector_norm(values: Tensor, order: float = 2, dim: Any = None, keepdim: bool
 
 LAYERS: dict[str, Callable[..., Any]] = {
     "convolution": convolution,
+    "max_pool2d_with_indices": max_pooling,
     "amax": lambda values, dims=(), keepdim=False: extreme(torch.maximum, values, dims, keepdim),
     "amin": lambda values, dims=(), keepdim=False: extreme(torch.minimum, values, dims, keepdim),
     "_softmax": softmax,

@@ -5,7 +5,8 @@ slices or aliases them, is done on those numbers, and so costs nothing when the 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -162,6 +163,17 @@ class Watch(TorchDispatchMode):
             return [self._lifted(each) for each in value]
         is_shared = isinstance(value, Tensor) and value.is_floating_point() and self.trace.is_shared(value)
         return self.trace.lift(value, value.dtype) if is_shared else value
+
+
+@contextmanager
+def tracing_mode() -> Iterator[None]:
+    """Return the context in which code runs on traced tensors. Without MKL-DNN, PyTorch spells out an LSTM."""
+    was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        torch.backends.mkldnn.enabled = was_enabled
 
 
 def held_as(dtype: torch.dtype) -> torch.dtype:

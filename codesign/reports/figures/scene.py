@@ -16,7 +16,8 @@ from codesign.profiles.expressions import names_in
 from codesign.rollouts.excesses import excesses
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.streams import Stream, comfortable_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
 
 SEVERAL = 8
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")

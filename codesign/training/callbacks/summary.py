@@ -17,7 +17,8 @@ from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import compare
-from codesign.rollouts.streams import Stream, efficient_chunk
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import efficient_chunk
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.folder import shown
 from codesign.runs.record import design_record
