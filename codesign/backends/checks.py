@@ -1,10 +1,13 @@
 """Tries a step, and a backend's translation of it, on a few steps before either is trusted."""
 
+import pickle
+import random
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,10 +49,18 @@ def checked_runner(kind: type[Runner], recurrence: Recurrence, differentiates: b
 
 def _require_repeatable(trial: Recurrence) -> None:
     """Refuse a step that draws random numbers or counts its calls, since a trace would freeze that."""
+    before = _random_states()
     first, second = (_values(run_eagerly, trial) for _ in range(2))
+    if _random_states() != before:
+        raise Unsupported("the step draws random numbers")
     tolerance = 0.0 if trial.first[0].is_cpu else 1e-6  # a GPU may add in any order
     if not all(map(partial(_is_near, tolerance=tolerance), first, second)):
         raise Unsupported("the step gives another result each time, as if it drew random numbers")
+
+
+def _random_states() -> bytes:
+    """Return the states of Python's and NumPy's own generators. Tracing notices PyTorch's."""
+    return pickle.dumps((random.getstate(), np.random.get_state()))
 
 
 def _shortened(recurrence: Recurrence, steps: int, rollouts: int | None) -> Recurrence:

@@ -59,7 +59,7 @@ class Preference:
         choice = self.latest.get(True) or self.latest.get(False) or Choice()
         if choice.backend == self.backend and not choice.refusals:
             return {"name": choice.backend, "reason": "as asked"}
-        reasons = [*choice.refusals] or ["the first choice"]
+        reasons = [*choice.refusals] or ["the C kernels can trace the step"]
         if self.backend == "compiled" and True not in self.latest:
             reasons = ["only updates are compiled, and there were none"]
         if choice.form:

@@ -87,6 +87,8 @@ OUTSIDER = nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
 ONLY_EAGER = {
     "random numbers": (linear(lambda u, own: functional.dropout(own(u), 0.5)), "random"),
     "Python's random numbers": (linear(lambda u, own: own(u) * random.random()), "random"),
+    "random numbers that seldom count": (linear(lambda u, own: own(u) + (np.random.rand() < 1e-9)), "random"),
+    "a list of weights": (linear(lambda u, own: own(u) * own.bias.tolist()[0]), "out of PyTorch"),
     "a branch": (linear(lambda u, own: own(u) if u.sum() > -1e9 else u), "depends on a tensor's values"),
     "a number from a weight": (linear(lambda u, own: own(u) * own.bias[0].item()), "depends on a tensor's values"),
     "NumPy": (linear(lambda u, own: own(u) * float(np.sum(own.bias.detach().numpy()))), "out of PyTorch"),
@@ -160,6 +162,16 @@ def test_what_no_trace_can_hold_runs_eagerly_and_says_why(name, uncompiled):
     chosen = chosen_for(make, "auto")
     assert chosen.backend == "eager"
     assert reason in chosen.refusals[-1]
+
+
+@pytest.mark.parametrize("backend", ["native", "compiled"])
+def test_carried_values_that_change_places_keep_their_gradients(backend, uncompiled):
+    first = [torch.full((2, 1), value, requires_grad=True) for value in (1.0, 2.0)]
+    recurrence = Recurrence(lambda _, push, a, b: [b, a, a * push], [torch.ones(3, 2, 1)], first, Shared())
+    with preferring(preference := Preference(backend)):
+        (results,) = choice.run([recurrence], recurrence, {}, lambda: None).results
+    assert preference.warning() is None
+    assert [each[0].item() for each in torch.autograd.grad(results.sum(), first)] == [2, 1]
 
 
 def test_a_short_run_is_not_compiled_unless_the_user_asks():

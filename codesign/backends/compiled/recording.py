@@ -6,16 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from codesign.backends.compiled.solves import solves_as_one_operation
+from codesign.backends.reading import NoReading
 from codesign.backends.shared import storage_of
 from codesign.backends.unsupported import Unsupported
-
-READING = (Tensor.numpy, Tensor.tolist, Tensor.__array__)
-"""The functions that read a tensor's values without any operation."""
 
 
 def record(function: Callable[[], Sequence[Tensor]], arguments: Sequence[Tensor]) -> fx.GraphModule:
@@ -24,7 +21,7 @@ def record(function: Callable[[], Sequence[Tensor]], arguments: Sequence[Tensor]
     It has fixed shapes, and never waits for the device, so a CUDA graph can replay it.
     """
     recorder = _Recorder(arguments)
-    with solves_as_one_operation(), _NoReading(recorder), recorder:
+    with solves_as_one_operation(), NoReading(recorder.is_recorded), recorder:
         results = function()
     recorder.graph.output(list(map(recorder.node_of, results)))
     recorder.graph.eliminate_dead_code(lambda node: node.is_impure() or _writes(node))
@@ -83,17 +80,6 @@ class _Recorder(TorchDispatchMode):
         if tensor.untyped_storage().nbytes():
             self._storages.setdefault(storage_of(tensor), tensor)
             self._nodes[_view(tensor)] = node
-
-
-class _NoReading(TorchFunctionMode):
-    def __init__(self, recorder: _Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function in READING and self.recorder.is_recorded(args[0]):
-            raise Unsupported("the step takes a tensor's values out of PyTorch")
-        return function(*args, **kwargs or {})
 
 
 def _view(tensor: Tensor) -> Hashable:

@@ -44,18 +44,15 @@ class CompiledRunner(Runner):
 
     def backward(self, recurrence: Recurrence, run: Run, seeds: Run) -> Sequence[Tensor | None]:
         assert self.step_back is not None
-        steps, fixed, arguments = (
-            recurrence.steps,
-            len(recurrence.coefficients),
-            self._arguments(recurrence, run.histories),
-        )
+        steps, fixed = recurrence.steps, len(recurrence.coefficients)
+        arguments = self._arguments(recurrence, run.histories)
         like_results = self.step(*arguments(0))[len(run.histories) :]
         of_results = [
             like.new_zeros(like.shape).expand(steps, *like.shape) if seed is None else seed.contiguous()
             for seed, like in zip(seeds.results, like_results, strict=True)
         ]
-        is_kept = _has_gradient(recurrence)
-        gradients = [each.new_zeros(each.shape) if kept else None for each, kept in zip(recurrence.variables, is_kept)]  # noqa: B905
+        variables = zip(recurrence.variables, _has_gradient(recurrence), strict=True)
+        gradients = [each.new_zeros(each.shape) if has_one else None for each, has_one in variables]
         kept = [each for each in gradients if each is not None]
         for number in reversed(range(steps + 1)):
             if number < steps:
@@ -89,6 +86,7 @@ def backward_graph(recurrence: Recurrence) -> fx.GraphModule:
     arguments, carried = _examples(recurrence), len(recurrence.first)
     with torch.no_grad():
         of_results = list(map(_fresh, _take_step(recurrence, arguments)[carried:]))
+    # The places count from the first carried value, so those of the coefficients are negative.
     every = list(enumerate(arguments[1 + len(recurrence.inputs) :], -len(recurrence.coefficients)))
     variables = {place: each.requires_grad_() for place, each in itertools.compress(every, _has_gradient(recurrence))}
     so_far = {place: each.new_zeros(each.shape) for place, each in variables.items()}
@@ -105,7 +103,8 @@ def backward_graph(recurrence: Recurrence) -> fx.GraphModule:
             materialize_grads=True,
         )
         places = zip(variables, found, strict=True)
-        return [gradient if 0 <= place < carried else so_far[place] + gradient for place, gradient in places]
+        # A carried value's gradient may be an argument as it is, which the caller is about to overwrite.
+        return [own.clone() if 0 <= place < carried else so_far[place] + own for place, own in places]
 
     with torch.enable_grad(), torch.autograd.set_multithreading_enabled(False):  # other threads would not record
         return record(step_back, [*arguments, *of_results, *so_far.values()])

@@ -3,7 +3,6 @@
 import ctypes
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from codesign.backends.native.operations import translate
 from codesign.backends.native.optimization import optimized, without_detaching
 from codesign.backends.native.program import Instruction, Program
 from codesign.backends.native.tracing import Trace, Traced, Watch, tracing_mode
+from codesign.backends.reading import NoReading
 from codesign.backends.recurrence import Body, Step
 from codesign.backends.shared import Shared, storage_of
 from codesign.backends.threads import kernel_threads
@@ -37,7 +37,7 @@ def trace_body(body: Body, inputs: Sequence[Tensor], shared: Shared) -> tuple[Tr
     trace = Trace(program, shared.tensors, translate)
     with tracing_mode():
         values = [trace.load(array, each[0]) for array, each in enumerate(inputs, first_input)]
-        with Watch(trace) if shared.tensors else nullcontext():
+        with NoReading(trace.may_change), Watch(trace):
             results = body(Step(trace.entry, len(inputs[0]), torch.device("cpu")), *values)
         return trace, values, [trace.lift(result, result.dtype) for result in results]
 

@@ -78,6 +78,9 @@ class Trace:
     def is_shared(self, tensor: Tensor) -> bool:
         return storage_of(tensor) in self.arrays
 
+    def may_change(self, tensor: Tensor) -> bool:
+        return isinstance(tensor, Traced) or self.is_shared(tensor)
+
     def locate(self, tensor: Tensor) -> tuple[Place, Tensor]:
         """Return where the program will find a plain tensor, and a tensor with the memory layout that it has there."""
         if self.is_shared(tensor):
