@@ -116,6 +116,13 @@ class Problem:
         """Whether each rollout draws any of the parameters."""
         return bool(self.named.drawn)
 
+    @property
+    def named_in_expressions(self) -> set[str]:
+        """The parameters that the equation, the set points or the cost name. A cost term may read any other."""
+        targets = [[target.value, target.weight] for target in self.cost.targets]
+        places = [self.equation._init_args, self.uncertain, self.set_points, self.cost.running, targets]
+        return set(names_used(places, self.parameters))
+
     def with_values(self, values: Mapping[str, float]) -> "Problem":
         """Return the problem with those parameters made constants, such as the learned ones after training."""
         return replace(self, parameters=self.parameters | dict(values)) if values else self
@@ -227,9 +234,7 @@ class Problem:
             require(name not in self.set_points, name, "is a set point already. Choose another name.")
         if self.cost.terms or not (stated := set(self.named.varying) & set(self.parameters)):
             return
-        targets = [[target.value, target.weight] for target in self.cost.targets]
-        places = [self.equation._init_args, self.uncertain, self.set_points, self.cost.running, targets]
-        used = names_used(places, self.parameters)
+        used = self.named_in_expressions
         for name in sorted(stated.difference(*map(self.named.varying_in, used))):
             raise InputError("varies, but nothing uses it. Name it in the equation or the cost, or drop it.", name)
 

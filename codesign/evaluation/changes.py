@@ -6,10 +6,12 @@ from typing import Any
 from codesign.config.files import Config, merge
 from codesign.config.schema import build, describe
 from codesign.control.design import Design
+from codesign.control.problem import Problem
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
-from codesign.errors import require, under, warn
+from codesign.errors import require, suggest, under, warn
 from codesign.rollouts.loop import ClosedLoop
+from codesign.spde.parametric.arguments import names_used
 from codesign.waiting import waiting_for
 
 RETRAIN = "Leave it as it was, or run fit with the change."
@@ -36,6 +38,15 @@ def with_learned_values(model: Config, design: Design) -> Config:
     return model | {"problem": model["problem"] | {"parameters": stated | found}}
 
 
+def require_known_parameters(problem: Problem, original: Problem) -> None:
+    """Refuse a parameter that the changes add and nothing uses, since its name is probably misspelt."""
+    used = problem.named_in_expressions | set(names_used(list(problem.parameters.values()), problem.parameters))
+    has_other_terms = describe(problem.cost.terms) != describe(original.cost.terms)
+    for name in set(problem.parameters) - set(original.parameters) - used:
+        message = f"is no parameter of this run, and nothing uses it. {suggest(name, original.parameters)}"
+        require(has_other_terms, f"problem.parameters.{name}", message)
+
+
 def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
     """Return the trained controller's loop on the problem as a config changes it, and the keys that differ.
 
@@ -54,6 +65,7 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
             require(isinstance(value, dict), section, "must be a mapping of keys to values.")
         _require_same_controller(design, model, keys)
         settings = build(ModelSettings, _as_trained(trained, with_learned_values(model, design), keys))
+        require_known_parameters(settings.problem, task.problem)
         changed = settings.design(seed=0)
         _require_same_signals(trained, settings, changed)
     changed.adopt_controller(design)

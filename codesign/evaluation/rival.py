@@ -49,9 +49,14 @@ def rival_run(loop: ClosedLoop, controller: Any) -> Run:
 
 def _imported(path: str) -> Any:
     module, _, name = path.rpartition(".")
-    require(module, "", f"'{path}' is no import path. Write mine.law for the `law` in mine.py.")
+    require(
+        module and all(map(str.isidentifier, path.split("."))),
+        "",
+        f"'{path}' is no import path. Write mine.law for the `law` in mine.py.",
+    )
     members = import_members(module)
-    require(name in members, "", f"{module} has no '{name}'. {suggest(name, members)}")
+    public = [key for key, member in members.items() if callable(member) and not key.startswith("_")]
+    require(name in members, "", f"{module} has no '{name}'. {suggest(name, public)}")
     return members[name]
 
 

@@ -80,7 +80,8 @@ def evaluate(
     if measured.rival:
         evaluation["controller"] = rival_record(loop, measured.rival, result)
     if is_changed:
-        evaluation["unchanged_objective"] = measure(loop.trained, loop.trained.run, key, rollouts).objective
+        unchanged = measure(loop.trained, loop.trained.run, key, rollouts).costs
+        evaluation["unchanged_objective"] = value_of(loop.task.problem.cost.objective, unchanged)  # like with like
     with waiting_for("trying faults"):
         evaluation["robustness"] = robustness(loop, seed, rollouts)
     if loop.task.problem.reduction:
@@ -151,7 +152,7 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
 def rows(evaluation: Evaluation) -> dict[str, str]:
     """Format an evaluation as labelled text, for the terminal and the report."""
     free = evaluation["uncontrolled"]
-    noise = f"at rho = {evaluation['rho']:g}" if evaluation["has_noise"] else "without noise"
+    noise = f"at rho = {evaluation['rho']:g}" if evaluation["has_noise"] else "without noise in the field"
 
     def listed(values: list[float]) -> str:
         return ", ".join(f"{value:.4g}" for value in values)

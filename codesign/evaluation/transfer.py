@@ -9,12 +9,13 @@ from codesign.control.policies.wrapped import WrappedNetwork
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under
-from codesign.evaluation.changes import PLACING, RETRAIN, with_learned_values
+from codesign.evaluation.changes import PLACING, RETRAIN, require_known_parameters, with_learned_values
 from codesign.initialization.moves import Moves
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.formats import SECTION
+from codesign.runs.record import learned_values
 from codesign.waiting import waiting_for
 
 DOMAIN = ("model.problem.grid", "model.problem.mesh")
@@ -44,7 +45,7 @@ def transferred_run(saved: SavedRun, changes: Config, trust: bool) -> SavedRun:
     }
     state = {f"design.{name}": values for name, values in loop.design.snapshot().items()}
     checkpoint = saved.checkpoint | {SECTION: saved.checkpoint[SECTION] | section, "state_dict": state}
-    return replace(saved, checkpoint=checkpoint, is_as_fitted=False)
+    return replace(saved, checkpoint=checkpoint, is_as_fitted=False, learned=learned_values(loop))
 
 
 def transferred_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
@@ -63,6 +64,7 @@ def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         for section, value in model.items():
             require(isinstance(value, dict), section, "must be a mapping of keys to values.")
         settings = build(ModelSettings, _with_hardware(trained, with_learned_values(model, trained.design), keys))
+        require_known_parameters(settings.problem, trained.task.problem)
         design = settings.design(seed=0)
         _require_same_inputs(trained, settings, design)
         _spread_evenly(design)

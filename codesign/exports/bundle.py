@@ -85,7 +85,7 @@ def _simulated(saved: SavedRun, controller: Controller, trust: bool) -> Files:
         files |= vtk.hardware_file(controller)
     if not trust and needs_trust(simulated_part(saved.config)):
         names = "the state-space models" + " and the VTK fields" * has_vtk
-        warn(f"{names} are left out, since simulating them imports this run's own equation. Add --trust for them.")
+        warn(f"{names} are left out, since simulating them imports this run's own classes. Add --trust for them.")
         return files
     loop = saved.closed_loop(trust)
     try:
@@ -127,6 +127,8 @@ def _described(saved: SavedRun, controller: Controller) -> dict[str, Any]:
 
 
 def _measured(saved: SavedRun) -> dict[str, Any]:
-    """Return the run's design.json if it was measured at this checkpoint's update, and otherwise an empty dict."""
+    """Return the run's design.json if it was measured at this checkpoint's update and with its hardware."""
     record = read_record(saved.folder)
-    return record if saved.is_as_fitted and record.get("updates") == saved.updates else {}
+    if not saved.is_as_fitted:
+        return {"parameters": saved.learned} if saved.learned else {}
+    return record if record.get("updates") == saved.updates else {}

@@ -52,7 +52,8 @@ def import_class(path: str, base: type) -> Any:
     members = import_members(module_name or SHIPPED).items()
     classes = {key: value for key, value in members if isinstance(value, type) and base in value.__mro__}
     if name not in classes:
-        raise InputError(f"'{path}' is not a known class of this kind. {suggest(name, classes)}")
+        advice = suggest(name, classes) if classes else f"Write mine.Name for the {base.__name__} `Name` in mine.py."
+        raise InputError(f"'{path}' is not a known class of this kind. {advice}")
     return classes[name]
 
 

@@ -48,7 +48,7 @@ def _spread(objectives: list[float | None]) -> Row:
 
 
 def _combination(row: Row, keys: list[str]) -> tuple[str, ...]:
-    return tuple(str(row[key]) for key in keys)
+    return tuple("null" if row[key] is None else str(row[key]) for key in keys)
 
 
 def _learned(rows: list[Row]) -> list[str]:
@@ -62,7 +62,7 @@ def write_results(rows: list[Row], keys: list[str], folder: Path) -> None:
     writer.writerow([*keys, "seed", *FIGURES, *LAYOUTS, "run", "notes", *OVER_SEEDS, *learned])
     for row in rows:
         figures = _figures(row).values()
-        settings = [row[key] for key in (*keys, "seed_everything")]
+        settings = ["null" if row[key] is None else row[key] for key in (*keys, "seed_everything")]
         layouts = [row.get(key, "") for key in LAYOUTS]
         last = [*(row[key] for key in OVER_SEEDS), *(row.get("parameters", {}).get(name, "") for name in learned)]
         writer.writerow([*settings, *figures, *layouts, row["run"], " ".join(row["notes"]), *last])

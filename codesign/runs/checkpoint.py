@@ -36,6 +36,8 @@ class SavedRun:
     checkpoint: dict[str, Any]
     is_as_fitted: bool = True
     """False once its hardware has been changed, so that what its folder records no longer describes it."""
+    learned: dict[str, float] | None = None
+    """The values of the parameters that were learned, if such a change has made them constants."""
 
     @property
     def folder(self) -> Path:

@@ -31,13 +31,19 @@ def design_record(loop: ClosedLoop, measured: Comparison, updates: int) -> dict[
         "blown_up": result.blown_up,
         "updates": updates,
     }
-    if design.learned:
-        record["parameters"] = design.learned.numbers()
+    if learned := learned_values(loop):
+        record["parameters"] = learned
     if not cost.is_mean:
         record |= {"risk": name_of(cost.objective), "mean_cost": result.state_cost + result.control_cost}
     if classical:
         record |= {"classical_objective": classical.objective, "classical_objective_stderr": classical.objective_stderr}
     return record
+
+
+def learned_values(loop: ClosedLoop) -> dict[str, float]:
+    """Return the values in force of the parameters that training has learned. A change may have replaced some."""
+    learned, constants = loop.trained.design.learned.numbers(), loop.task.problem.named.constants
+    return learned if loop.trained is loop else {name: constants[name] for name in learned if name in constants}
 
 
 def format_risk(record: dict[str, Any]) -> str:
@@ -60,11 +66,12 @@ def format_classical(record: dict[str, Any]) -> str:
     """Say what the classical design costs and what learning has gained over it, or nothing if there is none."""
     if (classical := record.get("classical_objective")) is None:
         return ""
-    text, gain = (
-        format_objective(classical, record["classical_objective_stderr"]),
-        saving(record["objective"], classical),
-    )
-    return f"{text}; learning gained {format_share(gain)}" if math.isfinite(classical) and math.isfinite(gain) else text
+    text, free = format_objective(classical, record["classical_objective_stderr"]), record["uncontrolled_objective"]
+    if not (math.isfinite(classical) and math.isfinite(gain := saving(record["objective"], classical))):
+        return text
+    if free is not None and free < classical:  # a gain over that would flatter learning
+        return f"{text}, which is worse than no control"
+    return f"{text}; learning gained {format_share(gain)}"
 
 
 def format_layout(positions: list[list[float]], digits: int = 4) -> str:

@@ -33,7 +33,7 @@ def test_no_figure_includes_the_exploration():
     result = codesign.evaluate(run, rollouts=20)
     assert result["objective_stderr"] < 1e-6 * result["objective"]
     assert result["objective"] == pytest.approx(result["best_objective"], rel=5e-3)
-    assert rows(result)["measured on"] == "20 fresh rollouts without noise"
+    assert rows(result)["measured on"] == "20 fresh rollouts without noise in the field"
     with pytest.raises(codesign.InputError, match="without noise"):
         codesign.evaluate(run, rho=5.0)
 

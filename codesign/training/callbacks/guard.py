@@ -31,6 +31,10 @@ RELAPSE, WINDOW = 3.0, 10
 """Training has relapsed when the objective over WINDOW updates is RELAPSE times that of the best window."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 """The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
+OBJECTIVE_OVERFLOWS = (
+    "their costs are finite, but the value that model.problem.cost.risk makes of them is not. Look in it for an exp "
+    "that overflows, for which logsumexp serves, or for a division by zero."
+)
 GRADIENT_BLOWS_UP = (
     "their costs are finite, but their gradient is not. The likely cause is chaos, an unstable memory in the policy, "
     "or a sqrt at zero. Shorten model.problem.horizon, or try the other model.loss.gradient."
@@ -144,6 +148,8 @@ class Guard(Callback):
         """Simulate the worst rollout of the failed update again, and say what probably made it blow up."""
         assert pl_module.statistics
         if pl_module.statistics.numbers["worst"] <= min(OUTLIER * self.usual_objective, sys.float_info.max):
+            if not math.isfinite(pl_module.statistics.numbers["train/objective"]):
+                return OBJECTIVE_OVERFLOWS
             return GRADIENT_BLOWS_UP
         worst = pl_module.stressed_rollouts + int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
         data = trainer.datamodule  # type: ignore[attr-defined]
