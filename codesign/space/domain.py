@@ -92,7 +92,7 @@ class Domain(ABC):
         self._spans = list(map(Span, self.origins, self.lengths, self.cell))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Domain, (self.geometry, self.boundary, self.device, self.dtype)
+        return type(self), (self.geometry, self.boundary, self.device, self.dtype)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Self":
         """Return this domain with its tensors on another device or in another precision."""
