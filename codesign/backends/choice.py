@@ -22,7 +22,7 @@ Backend = Literal["auto", "eager", "native", "compiled"]
 
 MOST_CHOICES, MOST_COMPILATIONS = 32, 8
 STEPS_THAT_REPAY_COMPILING = 100_000
-"""From so many steps over all updates, `auto` compiles. A timing cannot decide that, since runs must be repeatable."""
+"""From so many steps over all updates, `auto` compiles for a GPU. No timing may decide, as runs must be repeatable."""
 
 
 class Choice(NamedTuple):
@@ -79,15 +79,20 @@ class Preference:
         if kind is CompiledRunner and self.compilations > MOST_COMPILATIONS:
             raise Unsupported("the step keeps changing")
 
-    def candidates(self, steps: int, differentiates: bool) -> Iterator[type[Runner] | str]:
+    def candidates(self, steps: int, differentiates: bool, like: Tensor) -> Iterator[type[Runner] | str]:
         """Yield the runners to try in turn, and the reasons for which others are not tried."""
         if self.backend == "compiled" and differentiates:
             yield CompiledRunner
         if self.backend != "eager":
             yield NativeRunner
         if self.backend in ("auto", "native") and differentiates:
-            pays = self.updates * steps >= STEPS_THAT_REPAY_COMPILING
-            yield CompiledRunner if pays else "compiled: the run is too short to repay compiling"
+            yield self._why_not_to_compile(steps, like) or CompiledRunner
+
+    def _why_not_to_compile(self, steps: int, like: Tensor) -> str | None:
+        if like.is_cpu:
+            return "compiled: it is no faster than eager on a CPU"
+        is_short = self.updates * steps < STEPS_THAT_REPAY_COMPILING
+        return "compiled: the run is too short to repay compiling" if is_short else None
 
 
 _preference: ContextVar[Preference | None] = ContextVar("backend", default=None)
@@ -132,7 +137,7 @@ def _choice(
     """Return the choice that was made for such a recurrence, or make it."""
     if not forms:
         return Choice(refusals=("no other backend can differentiate this system",))
-    wanted = preference.candidates(forms[0].steps, torch.is_grad_enabled())
+    wanted = preference.candidates(forms[0].steps, torch.is_grad_enabled(), forms[0].first[0])
     candidates = [_unless_barred(candidate, forms[0].first[0]) for candidate in wanted]
     if all(isinstance(candidate, str) for candidate in candidates):
         return Choice(refusals=tuple(map(str, candidates)))

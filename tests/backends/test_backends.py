@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from codesign.backends import choice
 from codesign.backends.choice import Preference, preferring
+from codesign.backends.compiled import runner as compiled
 from codesign.backends.eager import run_eagerly
 from codesign.backends.recurrence import Recurrence
 from codesign.backends.shared import Shared
@@ -150,18 +151,20 @@ def test_a_module_gives_what_it_does_in_eager(name, backend, dtype, uncompiled):
 
 
 @pytest.mark.parametrize("name", ONLY_COMPILED)
-def test_what_the_kernels_would_get_wrong_is_compiled(name, uncompiled):
+def test_what_the_kernels_would_get_wrong_is_left_to_the_others(name, uncompiled):
     chosen = chosen_for(ONLY_COMPILED[name], "auto")
-    assert chosen.backend == "compiled"
+    assert chosen.backend == "eager"
     assert chosen.refusals[0].startswith("native: ")
+    assert chosen_for(ONLY_COMPILED[name], "compiled").backend == "compiled"
 
 
 @pytest.mark.parametrize("name", ONLY_EAGER)
 def test_what_no_trace_can_hold_runs_eagerly_and_says_why(name, uncompiled):
     make, reason = ONLY_EAGER[name]
-    chosen = chosen_for(make, "auto")
+    chosen = chosen_for(make, "compiled")
     assert chosen.backend == "eager"
-    assert reason in chosen.refusals[-1]
+    assert [refusal.partition(":")[0] for refusal in chosen.refusals] == ["compiled", "native"]
+    assert reason in chosen.refusals[0]
 
 
 @pytest.mark.parametrize("backend", ["native", "compiled"])
@@ -174,14 +177,16 @@ def test_carried_values_that_change_places_keep_their_gradients(backend, uncompi
     assert [each[0].item() for each in torch.autograd.grad(results.sum(), first)] == [2, 1]
 
 
-def test_a_short_run_is_not_compiled_unless_the_user_asks():
-    recurrence, preference = recurrence_of(ONLY_COMPILED["sorting"]().double()), Preference(updates=10)
-    with preferring(preference):
-        choice.run([recurrence], recurrence, {}, lambda: None)
-    assert preference.latest[True].refusals == (
-        "native: the kernels have no sort",
-        "compiled: the run is too short to repay compiling",
-    )
+@pytest.mark.parametrize(
+    ("device", "updates", "last"),
+    [
+        ("cpu", 10**6, "compiled: it is no faster than eager on a CPU"),
+        ("meta", 10, "compiled: the run is too short to repay compiling"),
+        ("meta", 10**6, compiled.CompiledRunner),
+    ],
+)
+def test_auto_compiles_only_a_long_run_off_the_cpu(device, updates, last):
+    assert list(Preference(updates=updates).candidates(100, True, torch.zeros(1, device=device)))[1:] == [last]
 
 
 def test_a_step_that_keeps_changing_is_not_compiled_for_ever(uncompiled):
