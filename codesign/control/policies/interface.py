@@ -37,6 +37,7 @@ class PolicyNetwork(nn.Module, Configurable):
         >>> class Linear(codesign.PolicyNetwork):
         ...     def build(self, shapes):
         ...         self.layer = torch.nn.Linear(math.prod(shapes.readings), shapes.commands)
+        ...
         ...     def forward(self, readings, signals, memory, t):
         ...         return self.layer(readings.flatten(1)), memory
         >>> codesign.fit("heat", {"model.policy.network": Linear()})  # doctest: +SKIP
