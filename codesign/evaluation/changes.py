@@ -47,6 +47,23 @@ def require_known_parameters(problem: Problem, original: Problem) -> None:
         require(has_other_terms, f"problem.parameters.{name}", message)
 
 
+def require_same_fields_and_set_points(problem: Problem, original: Problem, trained: str) -> None:
+    """Refuse a problem with other fields or set points than `trained`, which names what was trained, takes."""
+    message = f"{trained} was trained for the fields {', '.join(original.fields.parts)}, and takes no others."
+    require(problem.fields == original.fields, "problem.equation", f"{message} {RETRAIN}")
+    message = f"{trained} was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
+    require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
+
+
+def changed_model(stored: Config, changes: Config) -> Config:
+    """Merge the changes into the stored `model` section, and refuse a part of it that is no longer a mapping."""
+    model = merge(stored["model"], changes.get("model", {}))
+    with under("model"):
+        for section, value in model.items():
+            require(isinstance(value, dict), section, "must be a mapping of keys to values.")
+    return model
+
+
 def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
     """Return the trained controller's loop on the problem as a config changes it, and the keys that differ.
 
@@ -59,10 +76,8 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
     if idle := [key for key in keys if not key.startswith("model.") or key.startswith(ONLY_TRAINING)]:
         warn(f"a trained controller does not depend on {', '.join(idle)}, so that change has no effect.")
     keys = [key for key in keys if key not in idle]
-    model = merge(stored["model"], changes.get("model", {}))
+    model = changed_model(stored, changes)
     with under("model"):
-        for section, value in model.items():
-            require(isinstance(value, dict), section, "must be a mapping of keys to values.")
         _require_same_controller(design, model, keys)
         settings = build(ModelSettings, _as_trained(trained, with_learned_values(model, design), keys))
         require_known_parameters(settings.problem, task.problem)
@@ -119,10 +134,7 @@ def _as_trained(trained: ClosedLoop, model: Config, keys: list[str]) -> Config:
 def _require_same_signals(trained: ClosedLoop, settings: ModelSettings, changed: Design) -> None:
     """Refuse a problem that would give the controller other inputs, or need other outputs."""
     problem, original = settings.problem, trained.task.problem
-    message = f"the controller was trained for the fields {', '.join(original.fields.parts)}, and takes no others."
-    require(problem.fields == original.fields, "problem.equation", f"{message} {RETRAIN}")
-    message = f"the controller was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
-    require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
+    require_same_fields_and_set_points(problem, original, "the controller")
     if not changed.sensors.exist:
         message = f"the controller sees the state in another form than this system has. {RETRAIN}"
         require(bool(problem.reduction) == bool(original.reduction), "problem.equation", message)

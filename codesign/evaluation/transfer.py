@@ -9,7 +9,14 @@ from codesign.control.policies.wrapped import WrappedNetwork
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
 from codesign.errors import require, under
-from codesign.evaluation.changes import PLACING, RETRAIN, require_known_parameters, with_learned_values
+from codesign.evaluation.changes import (
+    PLACING,
+    RETRAIN,
+    changed_model,
+    require_known_parameters,
+    require_same_fields_and_set_points,
+    with_learned_values,
+)
 from codesign.initialization.moves import Moves
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
@@ -59,10 +66,8 @@ def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         is_fixed = key.startswith("model.policy") and key not in ("model.policy.period", "model.policy.resolution")
         is_fixed |= key.startswith(("model.sensors.fields", "model.sensors.kind"))
         require(not is_fixed, key, f"is part of the trained controller. {RETRAIN}")
-    model = merge(stored["model"], changes.get("model", {}))
+    model = changed_model(stored, changes)
     with under("model"):
-        for section, value in model.items():
-            require(isinstance(value, dict), section, "must be a mapping of keys to values.")
         settings = build(ModelSettings, _with_hardware(trained, with_learned_values(model, trained.design), keys))
         require_known_parameters(settings.problem, trained.task.problem)
         design = settings.design(seed=0)
@@ -119,10 +124,7 @@ def _spread_evenly(design: Design) -> None:
 
 def _require_same_inputs(trained: ClosedLoop, settings: ModelSettings, design: Design) -> None:
     problem, original = settings.problem, trained.task.problem
-    message = f"the network was trained for the fields {', '.join(original.fields.parts)}, and takes no others."
-    require(problem.fields == original.fields, "problem.equation", f"{message} {RETRAIN}")
-    message = f"the network was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
-    require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
+    require_same_fields_and_set_points(problem, original, "the network")
     message = f"the network was trained on a domain with {original.geometry.dims} axes. {RETRAIN}"
     require(_local(design).shapes == _local(trained.design).shapes, "problem", message)
 
