@@ -25,11 +25,6 @@ def one_thread_if(is_small: bool) -> AbstractContextManager[None]:
     return _pytorch_on(1) if is_small else nullcontext()
 
 
-def all_threads() -> AbstractContextManager[None]:
-    """Return a context in which PyTorch has all its threads again, for a large product inside `one_thread_if`."""
-    return _pytorch_on(kernel_threads())
-
-
 @contextmanager
 def _pytorch_on(threads: int) -> Iterator[None]:
     before = torch.get_num_threads()

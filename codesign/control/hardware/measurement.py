@@ -40,10 +40,6 @@ class Measurement:
     gives_state: bool = False
     """Whether the readings are the state as the controller knows it, where the system has other coordinates."""
 
-    @property
-    def is_identity(self) -> bool:
-        return self.probes is None and not self.pools
-
     def __call__(self, state: Tensor) -> Tensor:
         """Return the readings without delay or noise."""
         state = self.parts_read(state)
