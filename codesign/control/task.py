@@ -13,7 +13,7 @@ from codesign.control.modal_cost import ModalCost
 from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
-from codesign.devices import full_precision
+from codesign.devices import full_precision, upload
 from codesign.errors import InputError, under
 from codesign.profiles.distributions import Distribution
 from codesign.profiles.expressions import DRAWS, quasi_random_draws
@@ -23,6 +23,7 @@ from codesign.space.multifrontal import rough_solves
 from codesign.spde.equation import Equation
 from codesign.spde.noise import ModalNoise, Noise, NoiseSample
 from codesign.spde.parametric.choice import parametric_simulator
+from codesign.spde.parametric.groups import shared_draws
 from codesign.spde.parametric.simulator import ParametricSimulator
 from codesign.spde.simulator import Bounded, Simulator, Stepping
 from codesign.spde.stepping.stiffness import substeps_needed
@@ -134,6 +135,16 @@ class Task:
         channels = [(domains[part], amplitude) for part, amplitude in problem.channels.items()]
         noise = Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
         return ModalNoise(noise, problem.reduction.loads(list(problem.channels))) if problem.reduction else noise
+
+    def parameters_of(self, key: tuple[int, ...], rollouts: range, draws: Tensor) -> Values:
+        """Return the parameters of a key's numbered rollouts, given the standard normal numbers that those drew.
+
+        Where each value takes work of its own, groups of rollouts share one, unless a risk needs the tail in full.
+        """
+        is_costly = self._parametric is not None and self._parametric.works_value_by_value
+        if is_costly and self.problem.is_uncertain and self.problem.cost.is_mean:
+            draws = upload(shared_draws(key, rollouts, draws.shape[1]).numpy(), draws.device)
+        return self.draw_parameters(draws)
 
     def draw_parameters(self, draws: Tensor) -> Values:
         """Return all parameters that vary, for standard normal numbers. The learned ones are at their start."""

@@ -103,10 +103,10 @@ def substituted(text: str, values: Mapping[str, float | str]) -> str:
     return re.sub(NAME, lambda name: f"({values[name[0]]})" if name[0] in values else name[0], text)
 
 
-def quasi_random_draws(count: int, width: int = DRAWS) -> Tensor:
+def quasi_random_draws(count: int, width: int = DRAWS, seed: int = 0) -> Tensor:
     """Return (count, width) standard normal numbers from a scrambled Sobol sequence."""
     with torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(width, scramble=True, seed=0).draw(count, dtype=torch.float64)
+        uniform = torch.quasirandom.SobolEngine(width, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12))
 
 

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from codesign.errors import require, suggest, under
 from codesign.profiles.expressions import (
+    MAX_CHARACTERS,
     RANDOM,
     evaluate,
     has_imaginary,
@@ -74,7 +75,10 @@ class Parameters:
 
     def expanded(self, text: str) -> str:
         """Rewrite an expression so that it names no parameters but the independent ones that vary."""
-        return substituted(text, self.constants | self.definitions)
+        expanded = substituted(text, self.constants | self.definitions)
+        message = f"has over {MAX_CHARACTERS} characters with its parameters' definitions written out. Shorten those."
+        require(len(expanded) <= max(MAX_CHARACTERS, len(text)), "", message)
+        return expanded
 
     def varying_in(self, profile: Any) -> set[str]:
         """Return the independent parameters that vary and on which a profile depends."""
@@ -82,7 +86,24 @@ class Parameters:
         return named.union(*(names_in(self.definitions.get(name)) for name in named)) & set(self.varying)
 
     def draw(self, draws: Tensor) -> dict[str, Tensor]:
-        """Return the drawn parameters' float64 values for (batch, draw_count) standard normal numbers."""
+        """Return the drawn parameters' float64 values for (batch, draw_count) standard normal numbers.
+
+        A value that is not finite, such as the root of a negative draw, is replaced by the nominal one.
+        """
+        return {name: own.where(own.isfinite(), self.nominal[name]) for name, own in self._evaluated(draws).items()}
+
+    def warnings(self) -> Iterator[str]:
+        """Say where `draw` replaces a noticeable share of the values."""
+        if not self.drawn:
+            return
+        for name, values in self._evaluated(quasi_random_draws(8 * SAMPLES, self.draw_count)).items():
+            if share := 1 - values.isfinite().double().mean().item():
+                yield (
+                    f"{self.keys[name]}: {share:.2%} of its draws are not finite, and are replaced by "
+                    f"{self.nominal[name]:.3g}. Keep the argument of each sqrt and log positive, as exp(normal()) is."
+                )
+
+    def _evaluated(self, draws: Tensor) -> dict[str, Tensor]:
         own = draws.double().T.split(self.draw_counts) if self.drawn else ()
         return {name: evaluate(text, {"draws": z}) for (name, text), z in zip(self.drawn.items(), own, strict=True)}
 
@@ -164,7 +185,7 @@ class Parameters:
         return ast.unparse(Namer().visit(syntax_tree(text)))
 
     def _nominal(self) -> dict[str, float]:
-        middles = self.draw(torch.zeros(1, self.draw_count, device="cpu"))
+        middles = self._evaluated(torch.zeros(1, self.draw_count, device="cpu"))
         starts = {name: scalar(own.start) for name, own in self.learned.items()}
         nominal = self.constants | {name: value.item() for name, value in self.completed(middles | starts).items()}
         for name, value in nominal.items():

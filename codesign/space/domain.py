@@ -67,15 +67,13 @@ class Domain(ABC):
     narrowest: float
     """The smallest width of an actuator's or a sensor's footprint that the nodes resolve."""
     parameters: Mapping[str, Tensor] = {}
-    """Each rollout's values of the parameters that expressions may name here, as (batch, 1, ...) tensors."""
-    _constants: Mapping[str, Tensor] = {}
-    _plain: "Domain | None" = None
+    """The (batch, 1, ...) values that expressions may name too. Only a batch's own domain has any."""
 
     def __new__(cls, grid: Any = None, *_: Any, **__: Any) -> "Domain":
         if cls is not Domain:
             return super().__new__(cls)
         for kind in cls.__subclasses__():
-            if isinstance(grid, kind.geometry_type):
+            if isinstance(grid, getattr(kind, "geometry_type", ())):
                 return super().__new__(kind)
         raise TypeError(f"a Domain needs a Grid or a Mesh, not {grid!r:.40}.")
 
@@ -97,21 +95,14 @@ class Domain(ABC):
     def to(self, device: torch.device, dtype: torch.dtype) -> "Self":
         """Return this domain with its tensors on another device or in another precision."""
         is_same = (device, dtype) == (self.device, self.dtype)
-        return self if is_same else type(self)(self.geometry, self.boundary, device, dtype)
+        return self if is_same else self._made_anew(self.boundary, device, dtype)
 
     def with_boundary(self, boundary: BoundarySpec) -> "Self":
         """Return a domain on the same geometry with other boundary conditions."""
-        return self if boundary == self.boundary else type(self)(self.geometry, boundary, self.device, self.dtype)
+        return self if boundary == self.boundary else self._made_anew(boundary, self.device, self.dtype)
 
-    def _with_parameters(self, values: Mapping[str, Tensor], constants: Mapping[str, Tensor] | None = None) -> "Self":
-        """Return this domain for one batch. What it remembers may depend on the parameters, so is kept apart."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), parameters=values, _constants=constants or {}, _remembered={}, _plain=self)
-        return other
-
-    def _remember_for_all(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Do as `remember` does, for something that no parameter changes."""
-        return (self._plain or self).remember(key, make)
+    def _made_anew(self, boundary: BoundarySpec, device: torch.device, dtype: torch.dtype) -> "Self":
+        return type(self)(self.geometry, boundary, device, dtype)
 
     def tensor(self, values: Any) -> Tensor:
         """Convert a number, an array or a tensor to this domain's device and precision.
@@ -137,6 +128,10 @@ class Domain(ABC):
         if key not in self._remembered:
             self._remembered[key] = make()
         return self._remembered[key]
+
+    def _remember_for_all(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Do as `remember` does, for something that depends on the geometry alone, and so serves every batch."""
+        return self.remember(key, make)
 
     @cached_property
     @abstractmethod
@@ -263,15 +258,15 @@ class Domain(ABC):
         else:
             if t is not None:
                 variables["t"] = scalar(t)
-            variables |= self.parameters
             if draws is not None:
-                variables |= {name: own.reshape(-1, *[1] * len(shape)) for name, own in self.parameters.items()}
                 variables["draws"] = draws.T.reshape(-1, len(draws), *[1] * len(shape))
-            values = self.tensor(profile if isinstance(profile, Tensor) else evaluate(profile, variables))
-        if draws is not None:
-            return values.expand(len(draws), *shape)
-        if self.parameters:
-            return values.expand(*values.shape[: -len(shape)], *shape)
+            values = self._evaluated(profile, variables)
+        return self._as_field(values, shape) if draws is None else values.expand(len(draws), *shape)
+
+    def _evaluated(self, profile: Profile, variables: dict[str, Tensor]) -> Tensor:
+        return self.tensor(profile if isinstance(profile, Tensor) else evaluate(profile, variables))
+
+    def _as_field(self, values: Tensor, shape: torch.Size) -> Tensor:
         return (finite(values) if values.device == CPU else values).expand(shape)
 
     @abstractmethod
@@ -280,7 +275,7 @@ class Domain(ABC):
 
     def is_constant(self, profile: Profile) -> bool:
         """Tell whether a profile depends on the position alone."""
-        return names_in(profile) <= {*self.variables, *self.parameters}
+        return names_in(profile) <= set(self.variables)
 
     def robin(self, side: int) -> np.ndarray:
         """Return a side's Robin coefficient as a flat field. It is zero off that side, and unless it is constant."""

@@ -13,6 +13,7 @@ from codesign.profiles.profile import Profile
 from codesign.space.boundary import BoundarySpec
 from codesign.space.domain import CPU, Domain
 from codesign.space.operators import Operator
+from codesign.spde.batch_domain import BatchDomain
 from codesign.spde.fields import Fields, per_field
 from codesign.spde.simulator import Stepping
 from codesign.spde.stepping.equation_simulator import EquationSimulator
@@ -85,8 +86,8 @@ class Equation(System):
 
     def _constant(self, name: str, domain: Domain) -> Tensor:
         """Return one of those with a leading axis, along which each rollout has its own if there are parameters."""
-        if name in domain._constants:
-            return domain._constants[name]
+        if isinstance(domain, BatchDomain) and name in domain.constants:
+            return domain.constants[name]
         exact = partial(domain.to, CPU, torch.float64)
         return domain.remember((self, name), lambda: domain.tensor(self._constants(exact())[name])[None])
 

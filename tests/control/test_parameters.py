@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,14 @@ def test_a_tail_that_the_equation_refuses_is_held_and_reported():
     assert values.min() == pytest.approx(1 - 2.5 * 0.35)
     assert values.max() > 1 + 3 * 0.35
     assert "lowest 0.62% of its draws" in " ".join(loop.task.warnings())
+
+
+def test_a_draw_that_is_not_finite_is_replaced_and_reported_wherever_it_is_used():
+    loop = make_loop(stating({"k": 1, "goal": "sqrt(normal(1, 1))"}, cost={"targets": [{"value": "goal"}]}))
+    values = loop.sample((1,), range(4000)).parameters["goal"]
+    assert values.isfinite().all()
+    assert (values == 1).double().mean() == pytest.approx(stats.norm.cdf(-1), abs=0.02)
+    assert re.search(r"parameters.goal: 15.[89]\d% of its draws are not finite", " ".join(loop.task.warnings()))
 
 
 def test_one_draw_reaches_the_equation_the_targets_the_running_cost_and_the_set_points():
@@ -145,6 +154,13 @@ class Detached(Fisher):
         ({"equation": own(Scalar, rate="k")}, r"parameters.k: cannot be learned, since Scalar.nonlinear\(\)"),
         ({"equation": {"class_path": Detached, "init_args": {"rate": "k"}}}, "parameters.k: cannot be learned"),
         ({"equation": own(Writer, amplitude="k")}, "cannot be learned, since its class writes their values"),
+        (
+            {
+                "parameters": {"j": LEARNED, "k": "j" + " + 0 * (1 + 2 + 3 + 4)" * 30},
+                "equation": own(Leak, rate="k*k*k*k"),
+            },
+            "init_args.rate: has over 2000 characters",
+        ),
         (matrices(modes="k") | {"parameters": {"k": LEARNED | {"start": 2}}}, "parameters.k: at its bound"),
     ],
 )

@@ -62,7 +62,8 @@ def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str,
             given[key] = filled(argument, values, complex_as_text=takes_text)
         elif not takes_text:
             given[key] = map_expressions(argument, values, number_or_same)
-        if isinstance(given[key], float) and types_of(kind, key) - {type(None)} == {int} and given[key].is_integer():
+        takes_only_whole_numbers = types_of(kind, key) - {type(None)} == {int}
+        if takes_only_whole_numbers and isinstance(given[key], float) and given[key].is_integer():
             given[key] = int(given[key])
     try:
         system = kind(**given)

@@ -20,7 +20,7 @@ KINDS: dict[type[Simulator], Any] = {
     ElasticaSimulator: ParametricArm,
     ModalSimulator: ParametricModes,
 }
-"""The simulators that can take parameters as tensors. Any other, such as a Plant's, is built for each rollout."""
+"""The simulators that can take parameters as tensors. Any other, such as a Plant's, is built for each value."""
 
 
 def parametric_simulator(family: Family, nominal: Simulator) -> ParametricSimulator:

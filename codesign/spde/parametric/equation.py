@@ -15,13 +15,14 @@ from codesign.profiles.expressions import names_in
 from codesign.profiles.parameters import Values
 from codesign.space.domain import CPU
 from codesign.space.sparse_map import Pattern, selection
+from codesign.spde.batch_domain import for_batch
 from codesign.spde.fields import part_domains
 from codesign.spde.parametric.boundary import RolloutBoundary
 from codesign.spde.parametric.family import Family, Point, as_batch
 from codesign.spde.parametric.propagators import IteratedWay, Way, choose_way
 from codesign.spde.parametric.simulator import CannotFollow, ParametricSimulator, prefixed, replaced, section
 from codesign.spde.parametric.tabulation import MOST_NODES, Tables, Tabulation
-from codesign.spde.parametric.terms import SEPARATELY, Terms
+from codesign.spde.parametric.terms import Terms
 from codesign.spde.scope import varies
 from codesign.spde.simulator import Stepping
 from codesign.spde.stepping.boundary_flux import BoundaryFlux
@@ -60,7 +61,8 @@ class ParametricEquation(ParametricSimulator):
         probes = tabulation.probes
         super().__init__(family.at(probes.points[0]).build_simulator(stepping))
         self.tabulation, self.terms = tabulation, family.remember(Terms, lambda: Terms(family, probes, stepping))
-        self.is_traceable = all(way is not SEPARATELY for key, way in self.terms.ways.items() if key != "initial_state")
+        self.is_traceable = not self.terms.separate_in_step
+        self.works_value_by_value = bool(self.terms.separate_in_step) or tabulation.is_assembled_for_each_draw
         stated = [_expressions_in_step(family.at(point, keeps_text=True)) for point in probes.points]
         if any(own != stated[0] for own in stated):
             raise CannotFollow("its class writes their values into expressions. Let it take those as arguments.")
@@ -80,7 +82,7 @@ class ParametricEquation(ParametricSimulator):
         """Make the plain simulator's expressions in the state name the parameters, and return such boundary values."""
         plain, stepping, named = self.plain, self.stepping, self.terms.named
         exact = stepping.domain.to(CPU, torch.float64)
-        domains = [own._with_parameters(values) for own in part_domains(named.boundary, stepping.fields, exact)]
+        domains = [for_batch(own, values) for own in part_domains(named.boundary, stepping.fields, exact)]
         boundary = BoundaryValues(Methods(named, stepping.fields, exact), domains)
         boundary.domains = plain.discretised.boundary.domains
         plain.dirichlet = DirichletInputs(boundary, plain.linear, stepping, plain.forced)
@@ -106,7 +108,8 @@ class ParametricEquation(ParametricSimulator):
         linear, is_drawn = replace(plain.linear, matrix=matrix), self.tabulation.is_drawn
         way_on = choose_way(linear, among_free, probed, domains, plain.substep, is_exact, is_drawn)
         self.way = way_on(domain)
-        if is_exact and is_drawn and self.tabulation.polynomial and not isinstance(self.way, IteratedWay):
+        has_exponential_per_rollout = is_exact and is_drawn and not isinstance(self.way, IteratedWay)
+        if has_exponential_per_rollout and self.tabulation.polynomial:
             tabulate = partial(self._tabulate_exponentials, family, way_on(domain.to(CPU, torch.float64)))
             self.exponentials = family.remember(("exponentials", plain.substep), tabulate)
         self.shared_keys = [f"step/{key}" for key in self.way.shared_keys]

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError, under
+from codesign.errors import InputError, require, under
 from codesign.profiles.parameters import FURTHEST, Parameters, Range, Values
 from codesign.spde.parametric.arguments import assign, built, map_expressions, names_used
 from codesign.spde.system import System
@@ -38,7 +38,10 @@ class Family:
 
     def __init__(self, system: System, parameters: Parameters) -> None:
         self.system, self.parameters = system, parameters
-        self.arguments = map_expressions(system._init_args, parameters.stated, parameters.expanded)
+        self.arguments = {}
+        for key, argument in system._init_args.items():
+            with under(f"equation.init_args.{key}"):
+                self.arguments[key] = map_expressions(argument, parameters.stated, parameters.expanded)
         for path, text in parameters.replacements.items():
             with under(f"uncertain.{path}"):
                 assign(self.arguments, path.split("."), text)
@@ -80,7 +83,8 @@ class Family:
 
     def _furthest(self, name: str, side: int, check: Callable[[Point], object]) -> float:
         is_learned, reached = name in self.learned, self._deviations.get((name, side), FURTHEST)
-        for deviations in [own for own in DEVIATIONS if own <= reached][: 1 if is_learned else None]:
+        cuts = [FURTHEST] if is_learned else [own for own in DEVIATIONS if own <= reached]  # a bound is never cut
+        for deviations in cuts:
             value = self.parameters.range_of(name, deviations)[side]
             try:
                 check(self.nominal | {name: value})
@@ -94,10 +98,10 @@ class Family:
 
     def held_in_range(self, values: Values) -> dict[str, Tensor]:
         """Move each drawn value that the system would refuse to the end of its range."""
-        finite = {name: own.nan_to_num(self.parameters.nominal[name]) for name, own in values.items()}
-        return {name: own.clamp(*self.ranges[name]) if name in self.ranges else own for name, own in finite.items()}
+        return {name: own.clamp(*self.ranges[name]) if name in self.ranges else own for name, own in values.items()}
 
     def warnings(self) -> Iterator[str]:
+        yield from self.parameters.warnings()
         for (name, side), deviations in self._deviations.items():
             if deviations < NOTICEABLE:
                 draws = f"{'highest' if side else 'lowest'} {math.erfc(deviations / math.sqrt(2)) / 2:.2%} of its draws"
@@ -108,5 +112,5 @@ class Family:
 
     def refuse_learning(self, names: list[str], reason: str) -> None:
         """Raise an InputError if any of those parameters is learned."""
-        for name in set(names) & set(self.learned):
-            raise InputError(f"cannot be learned, since {reason}", self.parameters.keys[name])
+        for name in names:
+            require(name not in self.learned, self.parameters.keys[name], f"cannot be learned, since {reason}")

@@ -41,6 +41,9 @@ class Piece:
     def at(self, point: np.ndarray) -> np.ndarray:
         return self._piece_of(point)._value(point)
 
+    def is_smooth_at(self, point: np.ndarray) -> bool:
+        return self._piece_of(point)._polynomial is not None
+
     def slope(self, axis: int, point: np.ndarray) -> np.ndarray:
         """Take a central difference within [-1, 1]. Where the function is not smooth, a long one gives its trend."""
         piece = self._piece_of(point)
@@ -52,7 +55,8 @@ class Piece:
         return self._polynomial.at((point - self.centre) / self.radii) if self._polynomial else self.function(point)
 
     def _piece_of(self, point: np.ndarray) -> "Piece":
-        if self._polynomial or self.halvings == MOST_HALVINGS or not 0 < len(self.axes) <= MOST_AXES:
+        can_be_halved = self.halvings < MOST_HALVINGS and 0 < len(self.axes) <= MOST_AXES
+        if self._polynomial or not can_be_halved:
             return self
         axis = self.axes[self.halvings % len(self.axes)]
         is_upper = bool(point[axis] > self.centre[axis])

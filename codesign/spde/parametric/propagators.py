@@ -61,10 +61,11 @@ def choose_way(
     """
     domain, size = domains[0], len(linear.free)
     host, is_line = domain.to(CPU, domain.dtype), len(domain.shape) == 1
-    if isinstance(domain, GridDomain) and not (is_line and domain.size > MOST_MODES_ON_A_LINE):
+    is_long_line = is_line and domain.size > MOST_MODES_ON_A_LINE
+    if isinstance(domain, GridDomain) and not is_long_line:
         modes = find_modes(linear.matrix[linear.free][:, linear.free], cast(list[GridDomain], domains))
-        if modes and (modal := partial(ModalWay, modes, numbers, dt, is_exact))(host).diagonalises(probed):
-            return modal
+        if modes and ModalWay(modes, numbers, dt, is_exact, host).diagonalises(probed):
+            return partial(ModalWay, modes, numbers, dt, is_exact)
     dense = partial(DenseWay, linear.free, numbers, dt, is_exact, is_drawn)
     if is_exact and propagators.steps_densely(domain, size):
         return dense

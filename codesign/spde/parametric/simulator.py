@@ -21,9 +21,11 @@ class ParametricSimulator(Simulator):
 
     Attributes:
         shared_keys: The keys of the tensors that all rollouts share.
+        works_value_by_value: Whether its time grows with the count of distinct values, so that rollouts should share.
     """
 
     shared_keys: Collection[str] = ()
+    works_value_by_value = False
 
     def __init__(self, plain: Simulator) -> None:
         super().__init__(plain.stepping)

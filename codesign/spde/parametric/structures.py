@@ -12,6 +12,7 @@ from torch import Tensor
 from codesign.profiles.parameters import Values
 from codesign.space.domain import CPU, Domain
 from codesign.space.sparse_map import Pattern
+from codesign.spde.batch_domain import for_batch
 from codesign.spde.matrices.modal_model import ModalSimulator
 from codesign.spde.parametric.family import Family
 from codesign.spde.parametric.simulator import ParametricSimulator, prefixed, replaced, section
@@ -36,7 +37,7 @@ class ParametricArm(ParametricSimulator):
         needed = (elastica.substeps_for(tabulation.tabulate(point), stepping.dt) for point in points)
         substeps = family.remember("substeps", lambda: max(needed))
         super().__init__(elastica.ElasticaSimulator(family.at(points[0]), stepping, substeps))
-        self.initial = _initial_of(family)
+        self.initial, self.works_value_by_value = _initial_of(family), tabulation.is_assembled_for_each_draw
         marked = {
             key: torch.tensor(own, requires_grad=key in tabulation.varying) for key, own in tabulation.first.items()
         }
@@ -66,6 +67,7 @@ class ParametricModes(ParametricSimulator):
     def __init__(self, family: Family, tabulation: Tabulation, stepping: Stepping) -> None:
         super().__init__(family.at(tabulation.probes.points[0]).build_simulator(stepping))
         self.tabulation, self.initial = tabulation, _initial_of(family)
+        self.works_value_by_value = tabulation.is_assembled_for_each_draw
         self.pattern = Pattern(tabulation.patterns["step"], stepping.domain.device)
 
     def prepare(self, values: Values) -> dict[str, Tensor]:
@@ -88,4 +90,4 @@ def _initial_of(family: Family) -> Any:
 
 
 def _with_values(domain: Domain, tensors: Mapping[str, Tensor]) -> Domain:
-    return domain._with_parameters({name: own[:, None] for name, own in section(tensors, "value").items()})
+    return for_batch(domain, {name: own[:, None] for name, own in section(tensors, "value").items()})

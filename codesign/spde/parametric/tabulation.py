@@ -6,8 +6,8 @@ a jump, they are interpolated piece by piece on the host, and gradients are cent
 """
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import cached_property, partial
+from contextlib import nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch import Tensor
 from codesign.errors import InputError, require
 from codesign.profiles.parameters import Values
 from codesign.spde.parametric.family import Family, Point
+from codesign.spde.parametric.groups import RecentlyBuilt
 from codesign.spde.parametric.pieces import Piece
 from codesign.spde.parametric.polynomial import Polynomial, interpolate
 
@@ -53,6 +54,8 @@ class Probes:
                 family.at(self.point(joint))
                 self.coordinates.append(joint)
         self.points = list(map(self.point, self.coordinates))
+        self.joint = range(1 + len(ends), len(self.points))
+        """The places in the list at which all parameters have moved."""
 
     def point(self, coordinates: np.ndarray) -> Point:
         return dict(zip(self.names, (self.middles + self.radii * coordinates).tolist(), strict=True))
@@ -84,7 +87,8 @@ class Tabulation:
         self.tabulate, self.family, self.probes, self.most_nodes = tabulate, family, probes, most_nodes
         samples = {}
         for number, point in enumerate(probes.points):
-            with suppress(*([InputError] if number > 2 * len(probes.names) else [])):
+            may_fail = number in probes.joint  # values that are valid one by one may not be together
+            with suppress(InputError) if may_fail else nullcontext():
                 samples[number] = tabulate(point)
         self.valid_points = [probes.points[number] for number in samples]
         sparse_keys = [key for key, table in samples[0].items() if sparse.issparse(table)]
@@ -100,6 +104,8 @@ class Tabulation:
         self.names = [name for axis, name in enumerate(probes.names) if changes[2 * axis + 1] | changes[2 * axis + 2]]
         self._samples = {number: self._flat(tables) for number, tables in samples.items()}
         self._firsts_on_devices: dict[torch.device, dict[str, Tensor]] = {}
+        self._inner_samples = [0, *(number for number in probes.joint[:1] if number in samples)]
+        self._rows = RecentlyBuilt(self._row_at)
         self._moving_axes = [probes.names.index(name) for name in self.names]
         if self.varying and self.polynomial is None:  # a parameter may matter between the ends of its range alone
             self.names = probes.names
@@ -108,6 +114,13 @@ class Tabulation:
     def is_drawn(self) -> bool:
         """Whether the tables differ from rollout to rollout. Otherwise only learning changes them."""
         return not set(self.names) <= set(self.family.learned)
+
+    @cached_property
+    def is_assembled_for_each_draw(self) -> bool:
+        """Whether drawn values change the tables so roughly that not even small pieces have a polynomial."""
+        if not self.varying or self.polynomial or not self.is_drawn:
+            return False
+        return not all(self._pieces.is_smooth_at(self.probes.coordinates[number]) for number in self._inner_samples)
 
     def of_rollouts(self, values: Values) -> dict[str, Tensor]:
         """Return the tables for a batch of rollouts, all of which have the same learned values."""
@@ -136,11 +149,14 @@ class Tabulation:
 
     @cached_property
     def _pieces(self) -> Piece:
-        def function(coordinates: np.ndarray) -> np.ndarray:
-            return self._flat(self.tabulate(self.probes.point(coordinates)))
-
         count = len(self.probes.names)
-        return Piece(function, self._tolerance, self._moving_axes, np.zeros(count), np.ones(count))
+        return Piece(self._assembled, self._tolerance, self._moving_axes, np.zeros(count), np.ones(count))
+
+    def _assembled(self, coordinates: np.ndarray) -> np.ndarray:
+        return self._flat(self.tabulate(self.probes.point(coordinates)))
+
+    def _row_at(self, coordinates: tuple[float, ...]) -> np.ndarray:
+        return (self._assembled if self.is_assembled_for_each_draw else self._pieces.at)(np.array(coordinates))
 
     @cached_property
     def polynomial(self) -> Polynomial | None:
@@ -151,11 +167,10 @@ class Tabulation:
         def function(node: np.ndarray) -> np.ndarray:
             coordinates = probes.coordinates[0].copy()
             coordinates[axes] = node
-            known = (
-                flat for number, flat in self._samples.items() if (probes.coordinates[number] == coordinates).all()
-            )
-            flat = next(known, None)
-            return self._flat(self.tabulate(probes.point(coordinates))) if flat is None else flat
+            for number, flat in self._samples.items():
+                if (probes.coordinates[number] == coordinates).all():
+                    return flat
+            return self._assembled(coordinates)
 
         with suppress(InputError):  # a node may combine values that are only valid one by one
             return interpolate(function, checks, self._tolerance, self.most_nodes)
@@ -164,13 +179,14 @@ class Tabulation:
     def _piece_by_piece(self, coordinates: Tensor) -> Tensor:
         rows, places = np.unique(coordinates.detach().cpu().numpy(), axis=0, return_inverse=True)
 
-        def batch(of: Callable[[np.ndarray], np.ndarray]) -> Tensor:
-            return torch.from_numpy(np.stack(list(map(of, rows)))[places.ravel()]).to(coordinates.device)
+        def by_rollout(by_row: list[np.ndarray]) -> Tensor:
+            return torch.from_numpy(np.stack(by_row)[places.ravel()]).to(coordinates.device)
 
-        flat = batch(self._pieces.at)
+        flat = by_rollout(self._rows(list(map(tuple, rows))))
         for name in self.family.learned if coordinates.requires_grad else ():
-            own = coordinates[:, self.names.index(name), None]
-            flat = flat + (own - own.detach()) * batch(partial(self._pieces.slope, self.names.index(name)))
+            axis = self.names.index(name)
+            own, slopes = coordinates[:, axis, None], by_rollout([self._pieces.slope(axis, row) for row in rows])
+            flat = flat + (own - own.detach()) * slopes
         return flat
 
     def _flat(self, tables: Tables) -> np.ndarray:

@@ -7,6 +7,7 @@ tensor. Users' methods were written for numbers, so each is compared with equati
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -17,9 +18,10 @@ from codesign.errors import InputError
 from codesign.profiles.expressions import DRAWS
 from codesign.profiles.parameters import Values
 from codesign.space.domain import CPU, Domain
+from codesign.spde.batch_domain import for_batch
 from codesign.spde.equation import Equation
 from codesign.spde.parametric.family import Family, Point, as_batch
-from codesign.spde.parametric.separate import runs_of, shares
+from codesign.spde.parametric.groups import Groups
 from codesign.spde.parametric.simulator import CannotFollow, prefixed, replaced, section
 from codesign.spde.parametric.tabulation import Probes, Tables, Tabulation
 from codesign.spde.simulator import Stepping
@@ -49,10 +51,15 @@ class Terms:
         except InputError as error:
             raise CannotFollow(f"its class takes no expression in them: {error}") from None
         self.ways: dict[str, int | None] = {}
-        references = [Methods(family.at(point), self.fields, self.exact) for point in probes.points]
-        trials = list(_trials(references[0].nominal_start(), stepping))
+        reference = _Separately(Methods(self.named, self.fields, self.exact), family, as_batch(probes.points, CPU))
+        trials = list(_trials(reference.members[0].nominal_start(), stepping))
         for method in METHODS:
-            self._choose_way(method, probes, references, trials[:1] if method == "initial_state" else trials)
+            self._choose_way(method, probes, reference, trials[:1] if method == "initial_state" else trials)
+
+    @property
+    def separate_in_step(self) -> list[str]:
+        """The methods that every step must call once for each value."""
+        return [method for method, way in self.ways.items() if way is SEPARATELY and method != "initial_state"]
 
     def prepare(self, values: Values, domain: Domain) -> dict[str, Tensor]:
         """Return the tensors that the methods need on that domain."""
@@ -67,8 +74,7 @@ class Terms:
 
     def _methods(self, tensors: Mapping[str, Tensor], domain: Domain, way: int | None) -> Methods:
         if way is None:
-            points, counts = runs_of(section(tensors, "exact"))
-            return _Separately([Methods(self.family.at(point), self.fields, domain) for point in points], counts)
+            return _Separately(Methods(self.named, self.fields, domain), self.family, section(tensors, "exact"))
         spread = (..., *[None] * (way + len(domain.shape)))
         numbers = {
             path: (torch.complex(own[:, 0], own[:, 1]) if own.dim() == 2 else own)[spread]
@@ -76,7 +82,7 @@ class Terms:
         }
         equation = replaced(self.named, **_map_numbers(_attributes(self.named), numbers.get)) if numbers else self.named
         values = {name: own[spread] for name, own in section(tensors, "value").items()}
-        return Methods(equation, self.fields, domain._with_parameters(values, section(tensors, "constant")))
+        return Methods(equation, self.fields, for_batch(domain, values, section(tensors, "constant")))
 
     def _numbers(self, point: Point) -> Tables:
         """List the numbers among the equation's attributes, and the constants of its explicit terms."""
@@ -89,14 +95,17 @@ class Terms:
         equation = cast(Equation, self.family.at(point))
         return prefixed("attribute", numbers) | prefixed("constant", equation._constants(self.exact))
 
-    def _choose_way(self, method: str, probes: Probes, references: list[Methods], trials: list[Any]) -> None:
+    def _choose_way(self, method: str, probes: Probes, reference: Methods, trials: list[Any]) -> None:
         cases = []
         for trial in trials:
             with suppress(InputError):  # an equation may refuse such a state
-                cases.append((trial, _outcome(_Separately(references, [1] * len(references)), method, trial, probes)))
+                cases.append((trial, _outcome(reference, method, trial, probes)))
         results = [result for _, result in cases if result is not None]
-        matter = [name for name in probes.names if any(not _agree(*own[probes.ends_of(name)]) for own in results)]
-        learned = [name for name in matter if name in self.family.learned]
+
+        def matters(name: str) -> bool:
+            return not all(_agree(*own[probes.ends_of(name)]) for own in results)
+
+        learned = list(filter(matters, self.family.learned))
         for way in (LIKE_STATES, LIKE_A_FIELD):
             with suppress(InputError, RuntimeError), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -124,8 +133,8 @@ class Terms:
         return all(gradient is not None for gradient in gradients)
 
     def warnings(self) -> Iterator[str]:
-        for method in (method for method in METHODS[:-1] if self.ways[method] is SEPARATELY):
-            yield f"each rollout is computed by itself, which is slow, since {self._complaint(method)}"
+        for method in self.separate_in_step:
+            yield f"each draw of the parameters is computed by itself, which is slow, since {self._complaint(method)}"
 
     def _complaint(self, method: str) -> str:
         return (
@@ -155,11 +164,22 @@ class RolloutMethods(Methods):
 
 
 class _Separately(Methods):
-    """Calls each rollout's own equation."""
+    """Calls an equation that is built with each group's own values.
 
-    def __init__(self, members: list[Methods], counts: list[int]) -> None:
-        super().__init__(members[0].equation, members[0].fields, members[0].domain)
-        self.members, self.counts = members, counts
+    Those are read only when a method is called, so a step that calls none can be traced with stand-ins for them.
+    """
+
+    def __init__(self, usual: Methods, family: Family, values: Values) -> None:
+        super().__init__(usual.equation, usual.fields, usual.domain)
+        self.family, self.values = family, values
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.values)
+
+    @cached_property
+    def members(self) -> list[Methods]:
+        return [Methods(self.family.at(point), self.fields, self.domain) for point in self.groups.points]
 
     def initial_state(self, draws: Tensor) -> Tensor:
         return cast(Tensor, self._joined(Methods.initial_state, draws))
@@ -178,13 +198,14 @@ class _Separately(Methods):
         return self._joined(Methods.varying_diffusivity, state, t, coordinates)
 
     def _joined(self, method: Callable[..., Any], batch: Tensor, *more: Any, absent: float = 0.0) -> Tensor | None:
-        parts = list(shares(batch, self.counts))
+        parts = self.groups.split(batch)
         results = [method(member, own, *more) for member, own in zip(self.members, parts, strict=True)]
         if (like := next((own for own in results if own is not None), None)) is None:
             return None
         filler = like.new_full((1, *like.shape[1:]), absent)
         pairs = zip(parts, results, strict=True)
-        return torch.cat([filler.expand(len(part), *like.shape[1:]) if own is None else own for part, own in pairs])
+        filled = [filler.expand(len(part), *like.shape[1:]) if own is None else own for part, own in pairs]
+        return self.groups.join(filled)
 
 
 def _trials(start: Tensor, stepping: Stepping) -> Iterator[tuple[Tensor, float]]:

@@ -1,0 +1,61 @@
+"""The domain as one batch sees it, in which expressions may name each rollout's own parameters."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from codesign.profiles.expressions import names_in
+from codesign.profiles.profile import Profile
+from codesign.space.domain import Domain
+
+AnyDomain = TypeVar("AnyDomain", bound=Domain)
+
+
+class BatchDomain(Domain):
+    """Adds a batch's values to a grid's or a mesh's domain. What it remembers may depend on them, so is kept apart.
+
+    Attributes:
+        plain: The domain without them.
+        constants: Each rollout's own `Equation._constants`.
+    """
+
+    plain: Domain
+    constants: Mapping[str, Tensor]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.plain.__reduce__()
+
+    def is_constant(self, profile: Profile) -> bool:
+        return names_in(profile) <= {*self.variables, *self.parameters}
+
+    def _made_anew(self, boundary: Any, device: torch.device, dtype: torch.dtype) -> Any:
+        return self.plain._made_anew(boundary, device, dtype)
+
+    def _remember_for_all(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        return self.plain.remember(key, make)
+
+    def _evaluated(self, profile: Profile, variables: dict[str, Tensor]) -> Tensor:
+        parameters = dict(self.parameters)
+        if "draws" in variables:  # the result then has no axis for fields
+            parameters = {name: own.reshape(-1, *[1] * variables["x"].dim()) for name, own in parameters.items()}
+        return super()._evaluated(profile, variables | parameters)
+
+    def _as_field(self, values: Tensor, shape: torch.Size) -> Tensor:
+        return values.expand(*values.shape[: -len(shape)], *shape)
+
+
+def for_batch(
+    domain: AnyDomain, parameters: Mapping[str, Tensor], constants: Mapping[str, Tensor] | None = None
+) -> AnyDomain:
+    """Return the domain for a batch with those (batch, 1, ...) values. It shares the plain one's arrays."""
+    other: Any = object.__new__(_joined_with(type(domain)))
+    vars(other).update(vars(domain), plain=domain, parameters=parameters, constants=constants or {}, _remembered={})
+    return cast(AnyDomain, other)
+
+
+@cache
+def _joined_with(kind: type) -> type:
+    return type(kind.__name__, (BatchDomain, kind), {"__module__": __name__})
