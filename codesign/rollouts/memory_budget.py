@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -11,6 +12,7 @@ import psutil
 from codesign.control.hardware.measurement import points_read
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.errors import InputError, under
+from codesign.rollouts.network_size import NetworkSize, size_of_own_network
 
 LIBRARIES = 0.5e9
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -18,21 +20,26 @@ LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 """The file that holds a control group's limit, by the controller's name, which is empty in version 2."""
 
 
-def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
-    """Estimate the peak bytes of one process that holds so many training rollouts at once."""
+def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4, network: NetworkSize | None = None) -> float:
+    """Estimate the peak bytes of one process that holds so many training rollouts at once.
+
+    `network` is the size of `policy.network`, which counts as nothing without it.
+    """
     problem, policy, grid = model.problem, model.policy, model.problem.geometry
     nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
     fields, channels = parts * len(problem.equation.fields), parts * len(problem.amplitudes)
     sensors = model.actuators.count if model.sensors.on_actuators else model.sensors.placed
     inputs = fields * points_read(sensors, grid, policy.resolution) + policy.memory_size
-    widths = [inputs, *policy.hidden, model.actuators.count]
+    if policy.network is None:
+        widths = [inputs, *policy.hidden, model.actuators.count]
+        network = NetworkSize(sum(a * b for a, b in itertools.pairwise(widths)), sum(widths))
+    weights, activations = network or NetworkSize()
     with under("model.problem"):
         reduction = problem.reduction if problem.mesh else None  # a grid may be too large even to lay out
     values = problem.unknowns / fields if reduction else nodes
-    per_step = 2.5 * channels * values + 2 * fields * values + 2 * sum(widths) + 6 * policy.memory_size + 32
+    per_step = 2.5 * channels * values + 2 * fields * values + 2 * activations + 6 * policy.memory_size + 32
     if model.loss.gradient_for("score_function" if problem.equation.is_black_box else "pathwise") == "pathwise":
         per_step *= 3
-    parameters = sum(a * b for a, b in itertools.pairwise(widths))
     tables: float = (
         problem.steps * (60 * grid.dims * fields * nodes + 4000) + (2000 + 50 * model.actuators.count) * nodes
     )
@@ -46,7 +53,7 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4) -> float:
         tables += 60 * max(grid.shape) ** 2
     if problem.named.varying:  # each rollout may have its own sparse operator, in float64 too
         per_step += 20 * 3**grid.dims * fields * values / problem.steps
-    return LIBRARIES + tables + itemsize * (rollouts * problem.steps * per_step + 8 * parameters)
+    return LIBRARIES + tables + itemsize * (rollouts * problem.steps * per_step + 8 * weights)
 
 
 def available() -> float:
@@ -69,15 +76,20 @@ def _limit_files() -> Iterator[Path]:
 
 def require_fit(model: ModelSettings, data: DataSettings, limit: float, ranks: int = 1, itemsize: int = 4) -> None:
     """Raise InputError, with advice, if a rank would need more than `limit` bytes."""
+    has_own_network = model.policy.network is not None
+    can_be_laid_out = estimate(model, 1, itemsize) <= limit
+    network = size_of_own_network(model) if has_own_network and can_be_laid_out else None
+    needed_for = partial(estimate, model, itemsize=itemsize, network=network)
     share = -(-data.rollouts // ranks)
-    needed = estimate(model, min(share, data.chunk_size or share), itemsize)
+    needed = needed_for(min(share, data.chunk_size or share))
     needed += 100 * model.problem.steps * data.rollouts  # every rollout's terms and weights
     if needed <= limit:
         return
     size = f"this job needs about {needed / 1e9:.3g} GB per process, and {limit / 1e9:.3g} GB is there."
-    single = estimate(model, 1, itemsize)
+    single = needed_for(1)
     if single > limit:
         nodes = "the mesh's nodes" if model.problem.mesh else "model.problem.grid.points"
-        raise InputError(f"{size} Lower {nodes}, the steps (horizon / dt) or model.policy.hidden.", "model.problem")
-    fitting = max(1, int((limit - single) / 2 / (single - estimate(model, 0, itemsize))))
+        layers = "the size of model.policy.network" if has_own_network else "model.policy.hidden"
+        raise InputError(f"{size} Lower {nodes}, the steps (horizon / dt) or {layers}.", "model.problem")
+    fitting = max(1, int((limit - single) / 2 / (single - needed_for(0))))
     raise InputError(f"{size} Lower it, or set data.chunk_size to {fitting} or less.", "data.rollouts")

@@ -1,6 +1,7 @@
 """Networks other than the default one: what they get, how they start, what is refused, and that they learn."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -202,6 +203,23 @@ def test_dropout_and_batch_norm_run_as_in_evaluation_and_are_named():
     noise = loop.sample((0,), range(4))
     first, second = (loop.run(noise.rows(torch.arange(count))).commands[:, :2] for count in (4, 2))
     torch.testing.assert_close(first, second)
+
+
+def test_layers_in_a_plain_list_are_not_left_untrained_in_silence():
+    def forward(self, commands, _, memory):
+        return self.more[0](commands), memory
+
+    with pytest.warns(codesign.CodesignWarning, match=r"uses 2 tensors .* neither trained nor stored"):
+        make_loop(with_network(small(), variant(forward, lambda self: setattr(self, "more", [nn.Linear(2, 2)]))))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        listed = variant(forward, lambda self: setattr(self, "more", nn.ModuleList([nn.Linear(2, 2)])))
+        make_loop(with_network(small(), listed))
+
+
+def test_a_memory_size_may_come_from_numpy():
+    network = variant(memory_size=np.prod([2, 3]))
+    assert make_loop(with_network(small(), network, linear_start=False)).controller().initial_memory(1).shape == (1, 6)
 
 
 def test_constants_are_stored_with_the_weights_and_are_not_trained():

@@ -7,8 +7,10 @@ from codesign import InputError
 from codesign.config.schema import build
 from codesign.control.settings import DataSettings, ModelSettings
 from codesign.rollouts import memory_budget
+from codesign.rollouts.network_size import size_of_own_network
 from codesign.training.checks import check_trainer
 from tests.helpers import small
+from tests.networks import Convolutional, Linear
 
 
 @pytest.mark.parametrize(
@@ -41,3 +43,33 @@ def test_a_gpu_counts_by_what_is_free(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1e9, 80e9))
     with pytest.raises(InputError, match="1 GB is there"):
         check_trainer(trainer, settings, DataSettings(rollouts=100_000))
+
+
+def with_network(network, **changes):
+    return build(ModelSettings, small(policy={"network": network}, **changes))
+
+
+class Peeking(Linear):
+    def forward(self, readings, signals, memory, t):
+        return super().forward(readings / max(1, t.tolist()[0]), signals, memory, t)
+
+
+def test_a_network_of_your_own_counts_by_its_weights_and_by_what_a_step_keeps():
+    assert size_of_own_network(with_network(Convolutional(3))) == (6 * 3 + 2 * (3 * 17 + 2), 17 + 3 * 17 + 3 * 17 + 1)
+    assert size_of_own_network(with_network(Peeking(), sensors={"count": 3})) == (2 * 4, 3)
+    local = {"class_path": "LocalNetwork", "init_args": {"hidden": [8], "points": 5}}
+    assert size_of_own_network(with_network(local, actuators={"count": 4})) == (7 * 8 + 9, 4 * (6 + 8))
+
+
+@pytest.mark.parametrize(
+    ("network", "words"),
+    [
+        ({"class_path": "GRUNetwork", "init_args": {"hidden": [10**6, 10**6]}}, "the size of model.policy.network"),
+        (Convolutional(10**4), "data.chunk_size to"),
+    ],
+)
+def test_a_network_that_cannot_fit_is_refused_without_being_allocated(network, words):
+    data = DataSettings(rollouts=1000)
+    memory_budget.require_fit(with_network(Convolutional()), data, 4e9)
+    with pytest.raises(InputError, match=words):
+        memory_budget.require_fit(with_network(network), data, 4e9)

@@ -60,7 +60,7 @@ class PolicyNetwork(nn.Module, Configurable):
     __reduce__ = object.__reduce__  # type: ignore[assignment]
 
     def build(self, shapes: Shapes) -> None:
-        """Make the layers. It is called once, on a copy, with PyTorch's random numbers seeded by the run's seed.
+        """Make the layers. It is called on a fresh copy, with PyTorch's random numbers seeded by the run's seed.
 
         Args:
             shapes: `shapes.readings` is (fields, *points). `shapes.signals` and `shapes.commands` are counts.

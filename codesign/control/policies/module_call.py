@@ -37,17 +37,17 @@ class ModuleCall:
     def __call__(self, readings: Tensor, signals: Signals, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
         batch, count, (fields, *points) = readings.shape[0], readings.shape[1], self.shapes.readings
         scaled = torch.addcmul(self.shift, joined(readings, signals.set_points), self.factor)
-        readings, told = scaled[:, :count], scaled[:, count:]
+        readings, set_points = scaled[:, :count], scaled[:, count:]
         t = (self.time_at(when) if isinstance(when, Tensor) else self.times[when]).expand(batch, 1)
         copies = len(self.to_drives) // self.shapes.commands
         if self.windows is not None:  # each actuator becomes a row of the batch
             readings = readings.reshape(batch * fields, len(self.windows)) @ self.windows
             readings = readings.view(batch, fields, copies, -1).transpose(1, 2)
-            told, t = (own[:, None].expand(batch, copies, own.shape[1]).flatten(0, 1) for own in (told, t))
+            set_points, t = (own[:, None].expand(batch, copies, own.shape[1]).flatten(0, 1) for own in (set_points, t))
         rows = batch * copies
         readings = readings.reshape(rows, fields, *points).contiguous()
         own_memory = memory.reshape(rows, self.memory_size // copies).contiguous()
-        commands, following = self.module(readings, told, own_memory, t[:, 0].contiguous())
+        commands, following = self.module(readings, set_points, own_memory, t[:, 0].contiguous())
         drives = commands.reshape(batch, len(self.to_drives)) @ self.to_drives
         return drives, following.reshape(batch, self.memory_size) if self.memory_size else memory
 

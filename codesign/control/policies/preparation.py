@@ -28,6 +28,14 @@ def seeded(seed: int) -> Iterator[None]:
 
 def built(template: nn.Module, shapes: Shapes) -> nn.Module:
     """Return a copy of the module in float32, with its layers made, and with every tensor in its state."""
+    module = with_layers(template, shapes)
+    for layer in module.modules():
+        _keep_constants_as_buffers(layer)
+    return module.cpu()._apply(lambda values: in_precision(values, torch.float32))
+
+
+def with_layers(template: nn.Module, shapes: Shapes) -> nn.Module:
+    """Return a copy of the module, on which any `build` has been called."""
     name = type(template).__name__
     try:
         module = type(template)(**vars(template)["_init_args"]) if NAMED in vars(template) else copy.deepcopy(template)
@@ -37,9 +45,7 @@ def built(template: nn.Module, shapes: Shapes) -> nn.Module:
         ) from error
     if hasattr(module, "build"):
         call(module, "build", f"It got {shapes}.", shapes)
-    for layer in module.modules():
-        _keep_constants_as_buffers(layer)
-    return module.cpu()._apply(lambda values: in_precision(values, torch.float32))
+    return module
 
 
 def _keep_constants_as_buffers(layer: nn.Module) -> None:

@@ -1,13 +1,13 @@
 """Runs a user's network on made-up inputs, and says what is wrong with it before anything is trained."""
 
-import math
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor, nn
 
 from codesign.control.policies.interface import Shapes
-from codesign.errors import InputError, require
+from codesign.errors import InputError, require, warn
 from codesign.spde.stepping.methods import call
 
 
@@ -16,9 +16,10 @@ class Trial:
 
     def __init__(self, module: nn.Module, shapes: Shapes) -> None:
         self.module, self.name, self.commands = module, type(module).__name__, shapes.commands
-        self.memory_size = size = getattr(module, "memory_size", 0)
+        size = getattr(module, "memory_size", 0)
         message = f"{self.name}.memory_size must be a whole number, 0 or more, not {size!r:.40}."
-        require(isinstance(size, int) and size >= 0, "", message)
+        require(isinstance(size, Integral) and int(size) >= 0, "", message)
+        self.memory_size = size = int(size)
         sizes = [shapes.readings, (shapes.signals,), (size,)]
         taken = {*shapes.readings, shapes.signals, shapes.commands, size}
         rows = min(set(range(5, 5 + len(taken) + 1)) - taken)  # like no other size, so that a mix-up shows
@@ -56,11 +57,20 @@ class Trial:
         require(not kept, "", f"{name} keeps a result in the attribute '{''.join(kept[:1])}'. Keep state in `memory`.")
         message = f"{name} mixes the rollouts of a batch, as BatchNorm or a sum over axis 0 does. Treat each alone."
         require(self.agree([own[1:2] for own in first], self.run(module, slice(1, 2))), "", message)
-        if weights := list(module.parameters()):
+        self._check_gradients(first[0])
+
+    def _check_gradients(self, commands: Tensor) -> None:
+        name, weights = f"{self.name}.forward()", list(self.module.parameters())
+        if unregistered := _leaves_of(commands).keys() - set(map(id, weights)):
+            warn(
+                f"{name} uses {len(unregistered)} tensors of weights that are not among its parameters(), so they are "
+                "neither trained nor stored. Use nn.Parameter, and keep layers in an nn.ModuleList, not a plain list."
+            )
+        if weights:
             message = f"{name} returns commands that have no gradient. Use no detach(), no_grad() or NumPy on the way."
-            require(first[0].requires_grad, "", message)
+            require(commands.requires_grad, "", message)
             try:
-                torch.autograd.grad(first[0].sum(), weights, allow_unused=True)
+                torch.autograd.grad(commands.sum(), weights, allow_unused=True)
             except RuntimeError as error:
                 raise InputError(f"{name} cannot be differentiated: {error!s:.200}") from error
 
@@ -76,11 +86,19 @@ class Trial:
         message = f"{returned} of shape {tuple(result.shape)}, not {wanted}. {self.described}"
         require(result.shape == (rows, size), "", message)
         require(result.dtype == torch.float32, "", f"{returned} in {result.dtype}. Keep the dtype of the readings.")
-        message = (
-            f"{returned} with NaN or infinity in it, for inputs near 1 in size. Guard each sqrt, log and division."
-        )
-        require(math.isfinite(result.detach().sum()), "", message)
+        message = "with NaN or infinity in it, for inputs near 1 in size. Guard each sqrt, log and division."
+        require(result.isfinite().all(), "", f"{returned} {message}")
         return result
+
+
+def _leaves_of(result: Tensor) -> dict[int, Tensor]:
+    """Return the tensors in which a result has a gradient, by their ids."""
+    waiting, seen = [result.grad_fn], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting.extend(earlier for earlier, _ in node.next_functions)
+    return {id(node.variable): node.variable for node in seen if hasattr(node, "variable")}
 
 
 def _in_words(sizes: Sequence[int]) -> str:
