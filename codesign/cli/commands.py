@@ -55,9 +55,9 @@ def evaluate(run: str, changes: list[str], json: bool, **options: Any) -> None:
         print_table(rows(nulls_as_nan(result)), 29)
 
 
-def report(**options: Any) -> None:
+def report(run: list[str], out: str | None, changes: list[str], **options: Any) -> None:
     retain_freed_memory()
-    print(verbs.report(**options))
+    print(verbs.report(run, out, read_request(changes).config, **options))
 
 
 def export(run: str, out: str, changes: list[str], **options: Any) -> None:

@@ -57,7 +57,7 @@ def _dispatch(arguments: list[str], program: str) -> None:
         if arguments[:1] == ["sweep"]:  # the flags that sweep does not know are passed on to fit
             options, settings = parser.parse_known_args(arguments)
             options.settings = settings
-        elif arguments[:1] in (["evaluate"], ["export"]):
+        elif arguments[:1] in (["evaluate"], ["report"], ["export"]):
             changes, others = split_settings(arguments)
             options = parser.parse_args(others)
             options.changes = changes
@@ -105,12 +105,6 @@ def _parser(program: str) -> Parser:
         return command
 
     evaluate = add("evaluate", "measure a design beside no control and, if linear, the exact optimum")
-    evaluate.add_argument(
-        "--config",
-        metavar="FILE",
-        default=argparse.SUPPRESS,
-        help="run the trained controller on a changed problem; so do flags such as --model.actuators.lag 0.3",
-    )
     evaluate.add_argument("--controller", metavar="MODULE.NAME", help="also score your own, on the same noise")
     evaluate.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--rho", type=float, help="evaluate at this noise level")
@@ -118,6 +112,12 @@ def _parser(program: str) -> Parser:
     report = add("report", "write an HTML page of figures and numbers; several runs stand side by side", "+")
     report.add_argument("--out", metavar="DIR", help="the folder (default: report/ or comparison/ in the first RUN)")
     for command in (evaluate, report):
+        command.add_argument(
+            "--config",
+            metavar="FILE",
+            default=argparse.SUPPRESS,
+            help="run the trained controller on a changed problem; so do flags such as --model.actuators.lag 0.3",
+        )
         command.add_argument("--trust", action="store_true", help="import the classes that the checkpoint names")
         command.add_argument("--rollouts", type=int, help="fresh rollouts (default: 2000, or fewer on a large mesh)")
         command.add_argument("--seed", type=int, default=0, help="the seed of the fresh noise (default: 0)")

@@ -1,8 +1,5 @@
 """Put a trained controller on a changed problem, and refuse a change that it cannot meet."""
 
-from collections.abc import Iterator
-from typing import Any
-
 from codesign.config.files import Config, merge
 from codesign.config.schema import build, describe
 from codesign.control.design import Design
@@ -72,7 +69,7 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
     design, task = trained.design, trained.task
     with under("model"):
         stored = stored | {"model": describe(build(ModelSettings, stored["model"]))}
-    keys = list(_differing(stored, changes))
+    keys = changed_keys(stored, changes)
     if idle := [key for key in keys if not key.startswith("model.") or key.startswith(ONLY_TRAINING)]:
         warn(f"a trained controller does not depend on {', '.join(idle)}, so that change has no effect.")
     keys = [key for key in keys if key not in idle]
@@ -89,14 +86,17 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
     return ClosedLoop(other, changed.to(task.domain.device), trained), keys
 
 
-def _differing(stored: Any, changes: Config, prefix: str = "") -> Iterator[str]:
-    """Yield the dotted key of each value that the changes give and the stored config does not have."""
+def changed_keys(stored: Config, changes: Config) -> list[str]:
+    """List the dotted key of each value that the changes give and the stored config does not have."""
+    keys = []
     for key, value in changes.items():
-        known = stored.get(key) if isinstance(stored, dict) else None
+        known = stored.get(key)
+        is_short_name = key == "class_path" and str(known).endswith(f".{value}")
         if isinstance(value, dict) and isinstance(known, dict):
-            yield from _differing(known, value, f"{prefix}{key}.")
-        elif not (value == known or (key == "class_path" and str(known).endswith(f".{value}"))):
-            yield f"{prefix}{key}"
+            keys += [f"{key}.{inner}" for inner in changed_keys(known, value)]
+        elif value != known and not is_short_name:
+            keys.append(key)
+    return keys
 
 
 def _require_same_controller(design: Design, model: Config, keys: list[str]) -> None:

@@ -7,9 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from codesign.control.objectives import MEAN
 from codesign.control.task import Task
 from codesign.errors import InputError
-from codesign.evaluation.refinement import Refinement, Resolution, relative_change
+from codesign.evaluation.doubtful_draws import draw_warnings
+from codesign.evaluation.paired import enough_for, relative_change
+from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.rollouts.growth import free_growth
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
@@ -26,9 +29,10 @@ PUSH = 0.01
 
 
 def discretisation_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
-    """Yield the simulator's own warnings, and then one for each refinement that changes the results much."""
-    yield from loop.task.warnings()
+    """Yield the draws' and the simulator's warnings, and one for each refinement that changes the results much."""
     problem = loop.task.problem
+    yield from draw_warnings(problem, loop.design.actuators)
+    yield from loop.task.warnings()
     if problem.equation.is_black_box or problem.reduction or not budget_of(problem).checks_discretisation:
         return
     steps = free_growth(loop, seed, ROLLOUTS).steps
@@ -73,7 +77,8 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
 @rough_solves()
 def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float]:
     """Return the changes beyond the tolerance and beyond chance. A finer run that blows up is ignored."""
-    rollouts = range(max(2, min(ROLLOUTS, comfortable_chunk(refinement.fine.task.problem))))
+    objective = loop.task.problem.cost.objective
+    rollouts = range(max(2, min(enough_for(objective, ROLLOUTS), comfortable_chunk(refinement.fine.task.problem))))
     noise = refinement.noise((seed, Stream.REFINEMENT, 0), rollouts)
     with torch.no_grad():
         typical = loop.design.network.output_scale / loop.basis().from_commands[0, 0]
@@ -83,11 +88,13 @@ def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, f
     is_targeted = refinement.coarse.task.state_cost.importance.any(1)
 
     def response(at: int) -> Tensor:
-        return (pushed[at].states - free[at].states)[:, :, is_targeted].flatten(2).square().sum((0, 2))
+        """Return the squared response in the form of a cost, with nothing for the control."""
+        squares = (pushed[at].states - free[at].states)[:, :, is_targeted].flatten(2).square().sum((0, 2))
+        return torch.stack([squares, torch.zeros_like(squares)])
 
     measures = {
-        "the cost without control": relative_change(free[0].objectives, free[1].objectives),
-        "the squared response to the actuators": relative_change(response(0), response(1)),
+        "the cost without control": relative_change(objective, free[0].costs, free[1].costs),
+        "the squared response to the actuators": relative_change(MEAN, response(0), response(1)),
     }
     return {
         name: change

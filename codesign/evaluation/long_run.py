@@ -21,8 +21,8 @@ FEWEST_ROLLOUTS = 4
 class LongRun:
     """What becomes of rollouts that go on for HORIZONS times the horizon."""
 
-    objectives: Tensor
-    """The (horizons, rollouts) share of J + P/2 that falls in each horizon."""
+    costs: Tensor
+    """The (horizons, 2, rollouts) shares of the state cost and of the control cost that fall in each horizon."""
     unbounded: int
     """How many rollouts end up HEADROOM times beyond all that the first horizon reached, and beyond the targets."""
     steady_errors: list[float]
@@ -32,7 +32,7 @@ class LongRun:
         if not self.unbounded:
             return None
         return (
-            f"the loop does not stay bounded past its horizon: {self.unbounded} of {self.objectives.shape[1]} rollouts "
+            f"the loop does not stay bounded past its horizon: {self.unbounded} of {self.costs.shape[2]} rollouts "
             f"run away within {HORIZONS} horizons. If the controller is to run for longer, raise model.problem.horizon."
         )
 
@@ -51,11 +51,13 @@ def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
             noise = replace(noise, **repeated)
         paths = long.run(noise)
     peaks = _by_horizon(torch.linalg.vector_norm(paths.states[1:].flatten(2), torch.inf, dim=2)).amax(1)
-    measured = _by_horizon(paths.terms().objective).sum(1), peaks, _last_errors(paths)
-    objectives, peaks, errors = (own.double().cpu() for own in measured)
+    terms = paths.terms()
+    by_step = torch.stack([terms.state_cost, terms.control_cost], dim=1)
+    measured = _by_horizon(by_step).sum(1), peaks, _last_errors(paths)
+    costs, peaks, errors = (own.double().cpu() for own in measured)
     usual = max(peaks[0].nan_to_num(0, 0).max().item(), long.task.state_cost.goals.abs().max().item())
     is_bounded = peaks[-1] <= HEADROOM * usual
-    return LongRun(objectives, int((~is_bounded).sum()), errors.square().mean(1).sqrt().tolist())
+    return LongRun(costs, int((~is_bounded).sum()), errors.square().mean(1).sqrt().tolist())
 
 
 def _by_horizon(values: Tensor) -> Tensor:

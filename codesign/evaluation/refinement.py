@@ -152,9 +152,3 @@ class Refinement:
 
     def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:
         return self.coarse.run(noise[0], commands, self.coarse), self.fine.run(noise[1], commands, self.coarse)
-
-
-def relative_change(coarse: Tensor, fine: Tensor) -> tuple[float, float]:
-    """Return the relative change of the mean from coarse to fine, and its standard error, from paired rollouts."""
-    differences = (fine - coarse) / coarse.mean().abs()
-    return differences.mean().item(), differences.std().item() / math.sqrt(len(differences))

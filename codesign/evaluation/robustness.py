@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.control.objectives import MEAN, Objective, Risk
 from codesign.errors import InputError
-from codesign.evaluation.long_run import HORIZONS, long_run
+from codesign.evaluation.long_run import HORIZONS, LongRun, long_run
+from codesign.evaluation.paired import enough_for, relative_change
 from codesign.rollouts.agent import Agent
+from codesign.rollouts.estimates import value_of
 from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import run_agent
@@ -32,21 +35,43 @@ class Fault(NamedTuple):
 @torch.no_grad()
 def robustness(loop: ClosedLoop, seed: int, rollouts: int) -> dict[str, Any]:
     """Try each fault on the same noise, and the long run. Together they simulate about as much as `rollouts`."""
-    faults = _faults(loop)
-    count = min(max(rollouts // len(faults), FEWEST_ROLLOUTS), MOST_ROLLOUTS, rollouts)
+    faults, objective = _faults(loop), loop.task.problem.cost.objective
+    count = min(max(rollouts // len(faults), enough_for(objective, FEWEST_ROLLOUTS)), MOST_ROLLOUTS, rollouts)
     noise = loop.sample((seed, Stream.ROBUSTNESS, 0), range(min(count, max(2, comfortable_chunk(loop.task.problem)))))
-    sound, *others = (_objectives(loop, fault, noise) for fault in faults.values())
-    cases = [{"case": name} | _beside(own, sound) for name, own in zip(list(faults)[1:], others, strict=True)]
-    record: dict[str, Any] = {"rollouts": len(sound), "cases": cases}
+    costs = {name: _costs(loop, fault, noise) for name, fault in faults.items()}
+    sound = costs.pop("none")
+    cases = [{"case": name} | _beside(objective, own, sound) for name, own in costs.items()]
+    record: dict[str, Any] = {"rollouts": sound.shape[1], "cases": cases}
     try:
         long = long_run(loop, seed, count)
     except InputError as error:
         return record | {"long_run": {"note": f"not run, since the problem does not go on: {error}"}}
+    return record | {"long_run": _long_run_record(objective, long)}
+
+
+def _long_run_record(objective: Risk, long: LongRun) -> dict[str, Any]:
+    """Compare the objective's mean over the horizons with that of the first."""
+    if objective == MEAN:  # the two means commute, which keeps the standard error in closed form
+        record = _beside(objective, long.costs.mean(0), long.costs[0])
+    else:
+        first = long.costs[:1].expand_as(long.costs)
+        record = _beside(_MeanOverHorizons(objective), *(own.permute(1, 2, 0) for own in (long.costs, first)))
     return record | {
-        "long_run": _beside(long.objectives.mean(0), long.objectives[0])
-        | {"objective_by_horizon": long.objectives.mean(1).tolist(), "steady_error": long.steady_errors}
-        | {"rollouts": long.objectives.shape[1], "unbounded": long.unbounded}
+        "objective_by_horizon": [value_of(objective, costs) for costs in long.costs],
+        "steady_error": long.steady_errors,
+        "rollouts": long.costs.shape[2],
+        "unbounded": long.unbounded,
     }
+
+
+class _MeanOverHorizons(Objective):
+    """Takes (rollouts, horizons) costs. Averaging each rollout's costs first would thin their tail."""
+
+    def __init__(self, objective: Risk) -> None:
+        self.objective = objective
+
+    def value(self, state_cost: Tensor, control_cost: Tensor) -> Tensor:
+        return torch.stack(list(map(self.objective.value, state_cost.T, control_cost.T))).mean()
 
 
 def _faults(loop: ClosedLoop) -> dict[str, Fault]:
@@ -87,24 +112,24 @@ def _without_sensor(agent: Agent, number: int) -> Agent:
     return agent._replace(measurement=replace(agent.measurement, probes=probes))
 
 
-def _objectives(loop: ClosedLoop, fault: Fault, noise: NoiseSample) -> Tensor:
+def _costs(loop: ClosedLoop, fault: Fault, noise: NoiseSample) -> Tensor:
     drawn = noise.gains[0] if noise.gains.shape[2] else 1
     gains = (drawn * fault.gains).expand(*noise.forcing.shape[:2], -1)
     try:
-        return run_agent(loop.task, replace(noise, gains=gains), fault.agent).terms().objective.double().sum(0).cpu()
+        return run_agent(loop.task, replace(noise, gains=gains), fault.agent).terms().costs.cpu()
     except InputError:  # a plant may refuse the states to which a fault leads
-        return torch.full([len(noise.draws)], math.inf, dtype=torch.float64)
+        return torch.full([2, len(noise.draws)], math.inf, dtype=torch.float64)
 
 
-def _beside(objectives: Tensor, sound: Tensor) -> dict[str, Any]:
-    """Compare rollouts with those that met the same noise without the fault."""
-    usual = sound.nanmean().abs()
-    blown_up = int((~(objectives.abs() <= RUNAWAY * (usual or math.inf))).sum())
-    changes = (objectives - sound) / usual
+def _beside(objective: Risk, costs: Tensor, sound: Tensor) -> dict[str, Any]:
+    """Compare the (2, rollouts, ...) costs of rollouts with those that met the same noise without the fault."""
+    totals, usual = costs.sum(0).reshape(costs.shape[1], -1).mean(1), sound.sum(0).nanmean().abs()
+    blown_up = int((~(totals.abs() <= RUNAWAY * (usual or math.inf))).sum())
+    change, error = relative_change(objective, sound, costs)
     return {
-        "objective": objectives.mean().item(),
-        "change": math.inf if blown_up else changes.mean().item(),
-        "change_stderr": changes.std().item() / math.sqrt(len(changes)),
+        "objective": value_of(objective, costs),
+        "change": math.inf if blown_up else change,
+        "change_stderr": error,
         "blown_up": blown_up,
     }
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import linearised_loop
-from codesign.evaluation.refinement import relative_change
+from codesign.evaluation.paired import relative_change
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.workload import comfortable_chunk
 from codesign.runs.record import format_share
@@ -39,7 +39,8 @@ def modes_record(loop: ClosedLoop, key: tuple[int, ...], rollouts: int) -> dict[
         return record
     with waiting_for("checking the modes that were left out"):
         fuller = _with_more_modes(loop)
-        error, chance = relative_change(*_paired_objectives(loop, fuller, key, min(rollouts, ROLLOUTS)))
+        costs = _paired_costs(loop, fuller, key, min(rollouts, ROLLOUTS))
+        error, chance = relative_change(loop.task.problem.cost.objective, *costs)
         growth = _growth(fuller, key[0])
     checked = {"checked": fuller.task.stepping.shape[1], "error": error, "error_stderr": chance}
     return record | checked | {"growth": growth, "is_stable": growth < GROWING}
@@ -53,11 +54,11 @@ def _with_more_modes(loop: ClosedLoop) -> ClosedLoop:
     return ClosedLoop(Task(problem, task.domain.device, task.domain.dtype), moved, loop)
 
 
-def _paired_objectives(loop: ClosedLoop, fuller: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[Tensor]:
+def _paired_costs(loop: ClosedLoop, fuller: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[Tensor]:
     """Run both models on one noise, of which the reduced one meets the share of its own modes."""
     noise = fuller.sample(key, range(max(2, min(rollouts, comfortable_chunk(fuller.task.problem)))))
     own = replace(noise, forcing=noise.forcing[..., : loop.task.noise.size].contiguous())
-    return [each.run(sample).terms().objective.double().sum(0) for each, sample in ((loop, own), (fuller, noise))]
+    return [each.run(sample).terms().costs for each, sample in ((loop, own), (fuller, noise))]
 
 
 def _growth(loop: ClosedLoop, seed: int) -> float:

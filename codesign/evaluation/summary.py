@@ -11,15 +11,16 @@ from codesign.errors import require, require_non_negative, under, warn
 from codesign.evaluation.found_by_fit import found_by_fit
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
+from codesign.evaluation.paired import relative_change
 from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.evaluation.rival import rival_record, rival_rows, rival_run
 from codesign.evaluation.robustness import robustness, robustness_rows
 from codesign.evaluation.spillover import modes_record, modes_rows, spillover_warnings
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
-from codesign.rollouts.estimates import difference, value_of
+from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import compare, measure, saving
+from codesign.rollouts.measure import Comparison, compare, measure, saving
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import affordable_rollouts, chunks, comfortable_chunk
 from codesign.runs.checkpoint import SavedRun
@@ -55,8 +56,11 @@ def evaluate(
     search: bool = True,
     refine: bool = False,
     controller: Any = None,
-) -> Evaluation:
-    """Measure a design on fresh rollouts, and compare it with no control and with any exact optimum."""
+) -> tuple[Evaluation, Comparison]:
+    """Measure a design on fresh rollouts, and compare it with no control and with any exact optimum.
+
+    The first result is plain data. The second also has each rollout's costs.
+    """
     rollouts = affordable_rollouts(loop.task.problem) if rollouts is None else rollouts
     require(rollouts >= 2, "rollouts", f"must be at least 2, not {rollouts}.")
     require_non_negative(seed=seed)
@@ -100,7 +104,7 @@ def evaluate(
         evaluation["baseline_note"] = f"None: {reason}."
     if note := _memory_note(loop, key, evaluation):
         evaluation["memory_note"] = f"{note} Set model.policy.memory to true."
-    return evaluation
+    return evaluation, measured
 
 
 def _memory_note(loop: ClosedLoop, key: tuple[int, ...], evaluation: Evaluation) -> str | None:
@@ -135,9 +139,7 @@ def _refined(loop: ClosedLoop, objective: float, rollouts: int, seed: int) -> Ev
         noise = refinement.noise((seed, Stream.REFINEMENT, 1), chunk)
         outcomes = refinement.run(noise, act)
         pairs.append(torch.stack([outcome.costs for outcome in outcomes]))
-    (on_coarse, on_fine), risk = torch.cat(pairs, dim=2), fine.cost.objective
-    size = abs(value_of(risk, on_coarse)) or math.nan
-    change, error = (figure / size for figure in difference(risk, on_fine, on_coarse))
+    change, error = relative_change(fine.cost.objective, *torch.cat(pairs, dim=2))
     if not math.isfinite(change):
         warn("the refined run blows up, so the controller or an explicit term is unstable there. Lower dt.")
     return {
@@ -203,8 +205,6 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
     table["exact optimum"] = evaluation.get("baseline_note", "")
     table["memory"] = evaluation.get("memory_note", "")
     table |= robustness_rows(evaluation["robustness"])
-    if "risk" in evaluation:  # each fault gets too few rollouts to show a tail
-        table["robustness"] = table["robustness"].replace("objective", "mean cost")
     return {label: text for label, text in table.items() if text}
 
 

@@ -8,15 +8,18 @@ from codesign.control.design import Design
 from codesign.control.policies.wrapped import WrappedNetwork
 from codesign.control.settings import ModelSettings
 from codesign.control.task import Task
-from codesign.errors import require, under
+from codesign.errors import require, under, warn
 from codesign.evaluation.changes import (
     PLACING,
     RETRAIN,
+    changed_keys,
+    changed_loop,
     changed_model,
     require_known_parameters,
     require_same_fields_and_set_points,
     with_learned_values,
 )
+from codesign.evaluation.doubtful_draws import draw_warnings
 from codesign.initialization.moves import Moves
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import run_pilot
@@ -34,17 +37,29 @@ REARRANGING = (
 """The changes for which a local network is set up anew. Under any other it stays as it is, like every controller."""
 
 
-def is_transfer(trained: ClosedLoop, stored: Config, changes: Config) -> bool:
-    return trained.design.policy.is_local and any(key.startswith(REARRANGING) for key in _changed_keys(stored, changes))
+def loop_with_changes(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
+    """Return a trained loop on the problem and the hardware as a config changes them, and the keys that differ."""
+    keys = changed_keys(stored, changes)
+    if _is_transfer(trained, keys):
+        loop = _transferred(trained, stored, changes)[0]
+    else:
+        loop, keys = changed_loop(trained, stored, changes)
+    for message in draw_warnings(loop.task.problem, loop.design.actuators):
+        warn(message)
+    return loop, keys
+
+
+def _is_transfer(trained: ClosedLoop, keys: list[str]) -> bool:
+    return trained.design.policy.is_local and any(key.startswith(REARRANGING) for key in keys)
 
 
 def transferred_run(saved: SavedRun, changes: Config, trust: bool) -> SavedRun:
     """Return the run as it would be stored with the changed hardware, or the run itself if nothing changes."""
-    if not (keys := _changed_keys(saved.config, changes)):
+    if not (keys := changed_keys(saved.config, changes)):
         return saved
     trained = saved.closed_loop(trust)
     message = "cannot change a trained controller. Only a local network takes other actuators, sensors or a grid."
-    require(is_transfer(trained, saved.config, changes), keys[0], message)
+    require(_is_transfer(trained, keys), keys[0], message)
     loop, settings = _transferred(trained, saved.config, changes)
     section = {
         "config": saved.config | {"model": describe(settings)},
@@ -55,13 +70,8 @@ def transferred_run(saved: SavedRun, changes: Config, trust: bool) -> SavedRun:
     return replace(saved, checkpoint=checkpoint, is_as_fitted=False, learned=learned_values(loop))
 
 
-def transferred_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, list[str]]:
-    """Return the local network's loop on the problem as a config changes it, and the keys that differ."""
-    return _transferred(trained, stored, changes)[0], _changed_keys(stored, changes)
-
-
 def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[ClosedLoop, ModelSettings]:
-    keys, domain = _changed_keys(stored, changes), trained.task.domain
+    keys, domain = changed_keys(stored, changes), trained.task.domain
     for key in keys:
         is_fixed = key.startswith("model.policy") and key not in ("model.policy.period", "model.policy.resolution")
         is_fixed |= key.startswith(("model.sensors.fields", "model.sensors.kind"))
@@ -83,20 +93,12 @@ def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
     return loop, settings
 
 
-def _changed_keys(stored: object, changes: object, key: str = "") -> list[str]:
-    """List the dotted key of each value that the changes give and the stored config does not have."""
-    if isinstance(changes, dict) and isinstance(stored, dict):
-        nested = (_changed_keys(stored.get(name), value, f"{key}.{name}") for name, value in changes.items())
-        return [each for own in nested for each in own]
-    return [] if stored == changes else [key.lstrip(".")]
-
-
 def _with_hardware(trained: ClosedLoop, model: Config, keys: list[str]) -> Config:
     """Fix each group of hardware at its stated or trained positions, or leave it free to be spread evenly."""
     design, has_moved = trained.design, any(key.startswith(EXTENT) for key in keys)
-    layouts = {"actuators": design.actuator_layout} | (
-        {"sensors": design.sensor_layout} if design.sensors.placed else {}
-    )
+    layouts = {"actuators": design.actuator_layout}
+    if design.sensors.placed:
+        layouts["sensors"] = design.sensor_layout
     for group, layout in layouts.items():
         stated = {key: model[group][key] for key in ("count", "positions") if f"model.{group}.{key}" in keys}
         if isinstance(positions := stated.get("positions"), list) and positions:

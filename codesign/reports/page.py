@@ -10,14 +10,22 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from codesign.config.files import Config
+from codesign.config.schema import describe
 from codesign.evaluation.summary import Evaluation, rows
 from codesign.formats.tables import is_table
+from codesign.inputs.classes import Configurable, class_name
 from codesign.inputs.nested import map_leaves
 from codesign.inputs.packed import is_packed, kind_of
+from codesign.profiles.parameters import Parameters
 from codesign.reports.figures import design_figures, histories
 from codesign.reports.figures.animation import animation
 from codesign.reports.figures.robustness import robustness
 from codesign.reports.figures.scene import Scene, render
+from codesign.reports.figures.tail import cost_tail
+from codesign.reports.logged import logged_curves
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import Comparison
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_yaml, write_atomically
 
@@ -31,8 +39,10 @@ CAPTIONS = {
     "commands": "The physical command of each actuator.",
     "state_cost": "Each step's share of the state cost.",
     "limits": "When and where rollouts break each limit of the running cost.",
+    "cost_tail": "How the cost varies from rollout to rollout. A CVaR is the mean over the shaded share.",
     "robustness": "What each fault of the hardware costs, and how the controller goes on past its horizon.",
     "positions": "Where the hardware stood during training.",
+    "parameters": "The learned parameters during training, between their bounds. The race comes before update 0.",
 }
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: white; margin: 2rem auto; padding: 0 1rem;
@@ -49,12 +59,14 @@ img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem;
 
 @dataclass(frozen=True)
 class Entry:
-    """All that the page shows of one run. `layout` holds the final positions of the actuators and the sensors."""
+    """All that the page shows of one run. The loop, and all that follows it here, is that under the changes."""
 
     saved: SavedRun
-    layout: np.ndarray
+    changes: Config
+    loop: ClosedLoop
     scene: Scene
     evaluation: Evaluation
+    measured: Comparison
 
 
 def write_report(entries: list[Entry], folder: Path) -> Path:
@@ -82,6 +94,8 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
         if any(key in run for run in images):
             heading = key.replace("_", " ").capitalize()
             body += [f"<h2>{heading}</h2><p>{caption}</p>", side_by_side([run.get(key, "") for run in images])]
+    if changes := entries[0].changes:
+        body += ["<h2>Changes</h2>", f"<pre>{escape(to_yaml(_without_arrays(map_leaves(changes, _as_data))))}</pre>"]
     configs = [to_yaml(_without_arrays(entry.saved.config)) for entry in entries]
     body += ["<h2>Config</h2>", side_by_side([f"<pre>{escape(config)}</pre>" for config in configs])]
     head = (
@@ -104,8 +118,12 @@ def _names(runs: list[SavedRun]) -> list[str]:
 
 def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
     """Draw and save all figures of one run, and return their HTML elements by name."""
-    figures = design_figures(entry.scene) | {"positions": _positions(entry)}
-    figures["robustness"] = robustness(entry.evaluation["robustness"])
+    figures = design_figures(entry.scene) | {"robustness": robustness(entry.evaluation["robustness"])}
+    cost = entry.loop.task.problem.cost
+    if not cost.is_mean:
+        figures["cost_tail"] = cost_tail(entry.measured, cost.objective)
+    if not entry.evaluation["changes"]:  # training met another problem than the rest of the page would show
+        figures |= {"positions": _positions(entry)} | _parameters(entry)
     images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
     return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
 
@@ -114,8 +132,18 @@ def _positions(entry: Entry) -> Figure:
     """Plot the positions over training, from the history that GridRounding left in the checkpoint."""
     history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
     updates = [*map(int, history.get("updates", [])), entry.saved.updates]
-    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.layout]
+    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.loop.design.layout]
     return histories.positions(entry.scene, updates, np.array(layouts))
+
+
+def _parameters(entry: Entry) -> dict[str, Figure]:
+    """Plot the learned parameters over training, if the run has any and its logger has kept them."""
+    saved, final = entry.saved, entry.loop.design.learned.numbers()
+    tags = {name: f"parameter/{name}" for name in final}
+    logged = logged_curves(saved.folder, list(tags.values()), saved.updates) if tags else {}
+    curves = {name: [*logged[tag], (saved.updates, final[name])] for name, tag in tags.items() if logged.get(tag)}
+    stated = saved.config["model"]["problem"]
+    return {"parameters": histories.parameters(curves, Parameters(stated["parameters"]).learned)} if curves else {}
 
 
 def _save(figure: Figure, folder: Path, name: str) -> str:
@@ -138,6 +166,13 @@ def _table(names: list[str], columns: list[dict[str, str]]) -> str:
         cells = "".join(f"<td>{escape(column.get(label, ''))}</td>" for column in columns)
         lines.append(f"<tr><th>{escape(label)}</th>{cells}</tr>")
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(lines)}</tbody></table></div>'
+
+
+def _as_data(leaf: Any) -> Any:
+    """Turn an object that a caller from Python has put among the changes into what YAML can show."""
+    if isinstance(leaf, Configurable):
+        return describe(leaf)
+    return leaf if leaf is None or isinstance(leaf, int | float | str) else class_name(leaf)
 
 
 def _without_arrays(config: dict[str, Any]) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def evaluate(
 
     The objective is the mean of J + P/2 over the rollouts, or the config's `cost.risk`. A gap is the objective's excess
     over an optimum's, as a share of that optimum, and is measured on the same noise. The entry `robustness` gives the
-    mean cost under a gain error, a delay and each dead actuator or sensor, and over ten horizons.
+    objective under a gain error, a delay and each dead actuator or sensor, and over ten horizons.
 
     Args:
         run: A run folder or a checkpoint.
@@ -103,8 +103,7 @@ def evaluate(
     """
     config = read_sources(changes)
     from codesign.evaluation import summary
-    from codesign.evaluation.changes import changed_loop
-    from codesign.evaluation.transfer import is_transfer, transferred_loop
+    from codesign.evaluation.transfer import loop_with_changes
     from codesign.runs.checkpoint import read_run
     from codesign.runs.files import to_json
 
@@ -114,16 +113,16 @@ def evaluate(
     saved = read_run(run)
     loop, described = saved.closed_loop(trust, rho, device), {}
     if config:
-        change = transferred_loop if is_transfer(loop, saved.config, config) else changed_loop
-        loop, described["changes"] = change(loop, saved.config, config)
-    return json.loads(to_json(described | summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)))
+        loop, described["changes"] = loop_with_changes(loop, saved.config, config)
+    evaluation, _ = summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)
+    return json.loads(to_json(described | evaluation))
 
 
 @borrowed_process()
 def report(
     run: PathLike | Sequence[PathLike],
     out: PathLike | None = None,
-    *,
+    *changes: Source,
     rollouts: int | None = None,
     seed: int = 0,
     search: bool = True,
@@ -134,7 +133,9 @@ def report(
 
     Args:
         run: A run folder or a checkpoint, or several to show side by side.
-        out: The folder to write. By default it is report/ in the run, or comparison/ in the first of several.
+        out: The folder to write. By default it is report/ in the run, or comparison/ in the first of several. With
+            `changes` it is report_changed/ or comparison_changed/.
+        changes: Configs that change each run's problem or hardware, as for `evaluate`.
         rollouts: The number of rollouts to measure on. By default it is 2,000, or fewer on a very large mesh.
         seed: The seed of their noise.
         search: Whether to search for the best positions too, which gives the placement gap.
@@ -146,21 +147,28 @@ def report(
         >>> runs = [codesign.fit("heat", {"model.actuators.count": count}) for count in (2, 3)]  # doctest: +SKIP
         >>> codesign.report(runs, "comparison").name  # doctest: +SKIP
         'report.html'
+        >>> codesign.report(runs[0], "lagging", {"model.actuators.lag": 0.05})  # doctest: +SKIP
     """
+    message = "must be a folder or None. Changes come after it, as in report(run, None, changes)."
+    require(out is None or isinstance(out, str | os.PathLike), "out", message)
+    config = read_sources(changes)
     from codesign.evaluation import summary
+    from codesign.evaluation.transfer import loop_with_changes
     from codesign.reports.figures.scene import Scene
     from codesign.reports.page import Entry, write_report
     from codesign.runs.checkpoint import read_run
 
     runs = [read_run(path) for path in ([run] if isinstance(run, str | os.PathLike) else run)]
     require(runs, "run", "is empty. Give at least one run.")
-    loops = [saved.closed_loop(trust, device=device) for saved in runs]
-    folder = local_path(out, "out") if out else runs[0].folder / ("report" if len(runs) == 1 else "comparison")
+    trained = [(saved.closed_loop(trust, device=device), saved.config) for saved in runs]
+    loops = [loop_with_changes(loop, stored, config) if config else (loop, []) for loop, stored in trained]
+    name = ("report" if len(runs) == 1 else "comparison") + ("_changed" if config else "")
+    folder = local_path(out, "out") if out else runs[0].folder / name
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
-    for saved, loop in zip(runs, loops, strict=True):
-        result = summary.evaluate(loop, saved, rollouts, seed, search)
-        entries.append(Entry(saved, loop.design.layout, Scene(loop, seed), result))
+    for saved, (loop, keys) in zip(runs, loops, strict=True):
+        evaluation, measured = summary.evaluate(loop, saved, rollouts, seed, search)
+        entries.append(Entry(saved, config, loop, Scene(loop, seed), evaluation | {"changes": keys}, measured))
     with waiting_for("drawing the figures"):
         return write_report(entries, folder)
 

@@ -1,4 +1,4 @@
-"""What evaluate and export say of learned parameters and of objectives, once the problem is changed."""
+"""What evaluate, report and export say of learned parameters and objectives, once the problem is changed."""
 
 import json
 
@@ -7,6 +7,8 @@ import torch
 
 import codesign
 from codesign import InputError, Objective, RunError
+from codesign.cli.main import main
+from codesign.reports import page
 from codesign.runs.record import format_classical
 from tests.helpers import brief, equation, small
 
@@ -52,6 +54,31 @@ def test_another_objective_is_applied_before_the_changes_too(run):
     result = codesign.evaluate(run, {"model.problem.cost.risk": {"cvar": 0.1}}, **QUICK)
     assert result["unchanged_objective"] == pytest.approx(result["objective"], rel=1e-4)
     assert result["objective"] > 1.01 * result["mean_cost"]
+
+
+def test_the_runs_own_classes_by_their_short_names_are_no_change(run):
+    same = {"model.policy.network": "LocalNetwork", "model.problem.equation": "ReactionAdvectionDiffusion"}
+    assert codesign.load(run, same).positions.equal(codesign.load(run).positions)
+    assert len(codesign.load(run, same, {"model.actuators.count": 4}).positions) == 4
+
+
+def test_a_report_shows_a_local_network_on_other_actuators_under_another_objective(run, capsys, monkeypatch):
+    drawn = {}
+    monkeypatch.setattr(page, "_save", lambda figure, folder, name: drawn.update({name: figure}) or "")
+    monkeypatch.setattr(page, "animation", lambda scene: b"")
+    flags = ["--model.actuators.count", "4", "--model.problem.cost.risk.cvar", "0.25"]
+    main(["report", *flags, str(run), "--rollouts", "40", "--no-search"])
+    assert capsys.readouterr().out.strip() == str(run / "report_changed" / "report.html")
+    result = codesign.evaluate(run, {"model.actuators.count": 4, "model.problem.cost.risk": {"cvar": 0.25}}, **QUICK)
+    text = (run / "report_changed" / "report.html").read_text()
+    assert f"{result['objective']:.6g} ±" in text
+    assert "count: 4" in text
+    assert len(drawn["commands"].axes[0].lines) == 4
+    assert "positions" not in drawn
+    (curve,) = (line for line in drawn["cost_tail"].axes[0].lines if line.get_label() == "controlled")
+    assert curve.get_xdata()[curve.get_ydata() <= 25].mean() == pytest.approx(result["objective"])
+    with pytest.raises(InputError, match="out: must be a folder"):
+        codesign.report(run, {"model.actuators.count": 4})
 
 
 class Overflowing(Objective):

@@ -10,7 +10,10 @@ import torch
 import codesign
 from codesign.cli.main import main
 from codesign.config.files import shipped_names
+from codesign.config.schema import build
+from codesign.control.settings import ModelSettings
 from codesign.evaluation.discretisation import discretisation_warnings
+from codesign.evaluation.doubtful_draws import draw_warnings
 from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.rollouts.pilot import run_pilot
 from tests.cases import CASES, RAD
@@ -48,6 +51,41 @@ def test_a_coarse_discretisation_is_told_what_to_change(system, problem, advice,
     message = said(posed(system, ZERO, **problem))
     assert advice in message
     assert silent_on not in message
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"actuators": {"gain": "uniform(1.2, 0.8)"}}, "actuators.gain: uniform(1.2, 0.8) has its higher bound first"),
+        ({"problem": {"uncertain": {"diffusivity": "uniform(0.6, 0.4)"}}}, "diffusivity: uniform(0.6, 0.4) has its"),
+        (
+            {"problem": {"parameters": {"s": 0.1}, "equation": equation("Heat", initial="x * normal(0, -s)")}},
+            "init_args.initial: normal(0, -s) has a negative standard deviation, which acts as 0.1",
+        ),
+        ({"problem": {"equation": equation("Heat", initial="uniform(-2, -1) + normal(-1, x) + uniform(1, 1)")}}, ""),
+    ],
+)
+def test_a_draw_with_its_arguments_the_wrong_way_round_earns_a_warning(changes, words):
+    settings = build(ModelSettings, small(**changes))
+    found = list(draw_warnings(settings.problem, settings.actuators))
+    assert [words in message for message in found] == ([True] if words else [])
+
+
+def test_the_grid_is_judged_by_the_objective():
+    class Squared(codesign.Objective):
+        def value(self, state_cost, control_cost):
+            return (state_cost + control_cost).mean() ** 2
+
+    def change_under(risk):
+        """A decay so fast that the first steps make the whole cost, which halving dt changes."""
+        model = posed(equation("Heat", initial="sin(pi * x)"), ZERO, grid={"points": 33}, dt=0.05, horizon=0.2)
+        model["problem"]["cost"] |= {"weight": 1, "risk": risk}
+        model["actuators"] |= {"gain": "uniform(1.2, 0.8)"}
+        messages = said(model)
+        assert "higher bound first" in messages
+        return float(re.search(r"time step, the cost without control changes by ([+-]\d+)%", messages)[1]) / 100
+
+    assert 1 + change_under(Squared()) == pytest.approx((1 + change_under(None)) ** 2, abs=0.02)
 
 
 def test_a_field_at_rest_is_checked_by_its_response():

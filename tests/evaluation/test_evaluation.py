@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import codesign
 from codesign.cli.main import main
 from codesign.evaluation.summary import rows
+from codesign.reports.logged import logged_curves
 from tests.helpers import PLANE, equation, small
 
 
@@ -68,7 +69,7 @@ def test_report_compares_runs_and_keeps_their_names_as_text(trained, fit, tmp_pa
     assert page.count("<img") == len(figures) + len(animations)
 
 
-def test_learned_parameters_are_reported(config, capsys):
+def test_learned_parameters_are_reported(config, capsys, monkeypatch):
     heat = equation("ReactionAdvectionDiffusion", diffusivity="k")
     model = small(problem={"parameters": {"k": {"start": 0.5, "bounds": [0.1, 1]}}, "equation": heat})
     main(["fit", "--config", str(config(model, 40)), "--model.optimizer.race", "0", "--trainer.log_every_n_steps", "5"])
@@ -77,4 +78,17 @@ def test_learned_parameters_are_reported(config, capsys):
     assert learned != 0.5
     assert f"parameters    k = {learned:.6g}" in capsys.readouterr().out
     assert rows(codesign.evaluate(run, rollouts=16, search=False))["parameters"] == f"k = {learned:.6g}"
-    assert len(EventAccumulator(str(run)).Reload().Scalars("parameter/k")) == 8
+    logged = EventAccumulator(str(run)).Reload().Scalars("parameter/k")
+    assert len(logged) == 8
+    drawn = {}
+    monkeypatch.setattr("codesign.reports.page._save", lambda figure, folder, name: drawn.update({name: figure}) or "")
+    monkeypatch.setattr("codesign.reports.page.animation", lambda scene: b"")
+    codesign.report(run, rollouts=16, search=False)
+    curve = drawn["parameters"].axes[0].lines[0].get_xydata().tolist()
+    assert curve == [*([event.step, event.value] for event in logged), [40, learned]]
+
+
+def test_a_logged_curve_follows_the_last_resume_up_to_the_checkpoint(tmp_path):
+    (tmp_path / "metrics.csv").write_text("loss,k,step\n1,1,9\n1,2,19\n1,3,29\n5,,29\n1,4,19\n1,5,29\n1,6,39\n1,7")
+    assert logged_curves(tmp_path, ["k", "other"], 30) == {"k": [(9, 1), (19, 4), (29, 5)]}
+    assert logged_curves(tmp_path / "nowhere", ["k"], 30) == {}

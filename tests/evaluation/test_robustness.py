@@ -83,6 +83,21 @@ def test_each_fault_costs_what_it_costs_in_a_loop_closed_by_hand(sensed):
     assert len(record["long_run"]["objective_by_horizon"]) == 10
 
 
+@torch.no_grad()
+def test_under_a_risk_the_faults_and_the_long_run_are_judged_by_the_tail(sensed):
+    loop = changed(sensed, {"model.problem.cost.risk": {"cvar": 0.1}})
+    record = robustness(loop, 0, 40)
+    assert record["rollouts"] == 30  # three in the tail
+    noise = loop.sample((0, Stream.ROBUSTNESS, 0), range(30))
+    sound, weak = (by_hand(codesign.load(sensed), loop, noise, gain=gain).topk(3).values.mean() for gain in (1, 0.7))
+    assert record["cases"][0]["objective"] == pytest.approx(weak.item(), rel=1e-3)
+    assert 1 + record["cases"][0]["change"] == pytest.approx((weak / sound).item(), rel=1e-3)
+    tails, long = long_run(loop, 0, 30).costs.sum(1).topk(3).values.mean(1), record["long_run"]
+    assert long["objective_by_horizon"] == pytest.approx(tails.tolist())
+    assert 1 + long["change"] == pytest.approx((tails.mean() / tails[0]).item())
+    assert 0 < long["change_stderr"] < 1
+
+
 def test_the_command_takes_a_file_and_flags_in_any_order(sensed, capsys):
     Path("changes.yaml").write_text("model: {actuators: {lag: 0.1}}\ntrainer: {max_steps: 3}")
     main(

@@ -5,7 +5,19 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
-from codesign.reports.figures.scene import COLOURS, TARGET, Scene, band, labelled, panels, plain
+from codesign.profiles.parameters import Learned
+from codesign.reports.figures.scene import (
+    COLOURS,
+    CONTROLLED,
+    TARGET,
+    UNCONTROLLED,
+    Scene,
+    band,
+    labelled,
+    panels,
+    plain,
+)
+from codesign.reports.logged import Point
 from codesign.runs.record import format_layout
 
 
@@ -61,4 +73,18 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
     panel.set_xlabel("update")
     if is_untrained:
         panel.set(xlabel="no updates were made", xticks=[])
+    return labelled(figure)
+
+
+def parameters(curves: dict[str, list[Point]], stated: dict[str, Learned]) -> Figure:
+    """Plot each learned parameter over training, on a log scale if its bounds lie far apart."""
+    figure, axes = panels(len(curves), 1, (7, 1.2 + 1.8 * len(curves)))
+    for panel, (name, curve) in zip(axes[:, 0], curves.items(), strict=True):
+        start, (low, high) = stated[name]
+        panel.plot(*zip(*curve, strict=True), color=CONTROLLED, label="learned value")
+        panel.axhline(start, color=UNCONTROLLED, linestyle=":", linewidth=1, label="start")
+        for bound in (low, high):
+            panel.axhline(bound, color=UNCONTROLLED, linestyle="--", linewidth=1, label="bounds")
+        panel.set(ylabel=plain(name), yscale="log" if 0 < 10 * low <= high else "linear", xlim=(0, curve[-1][0]))
+    panel.set_xlabel("update")
     return labelled(figure)

@@ -38,7 +38,7 @@ def _faults(panel: Axes, cases: list[dict[str, Any]]) -> None:
     for row, (case, end) in enumerate(zip(cases, ends, strict=True)):
         panel.annotate(format_change(case), (max(end, 1), row), (4, 0), textcoords="offset points", va="center", size=8)
     panel.axvline(1, color=UNCONTROLLED, linewidth=0.8)
-    panel.set(xscale="log", xlim=(low / high**0.03, high**1.45), xlabel="mean cost over that without the fault")
+    panel.set(xscale="log", xlim=(low / high**0.03, high**1.45), xlabel="objective over that without the fault")
     plain = StrMethodFormatter("{x:.3g}")
     panel.xaxis.set(major_formatter=plain, minor_formatter=plain if high < 3 else NullFormatter())
     panel.invert_yaxis()
@@ -47,7 +47,7 @@ def _faults(panel: Axes, cases: list[dict[str, Any]]) -> None:
 def _horizons(panel: Axes, long: dict[str, Any]) -> None:
     values = [value if abs(value) < 1e15 else math.nan for value in long.get("objective_by_horizon", [])]
     panel.plot(range(1, len(values) + 1), values, "o-", color=CONTROLLED)
-    panel.set(xlabel="horizon", ylabel="mean cost in that horizon", xticks=range(1, len(values) + 1))
+    panel.set(xlabel="horizon", ylabel="objective in that horizon", xticks=range(1, len(values) + 1))
     finite = [value for value in values if math.isfinite(value)]
     if finite and min(finite) > 0:
         panel.set(**({"yscale": "log"} if max(finite) > 30 * min(finite) else {"ylim": (0, 1.1 * max(finite))}))
