@@ -41,11 +41,12 @@ def _shapes(model: ModelSettings) -> Shapes:
     sensed, commands = sensed_fields(problem, model.sensors, count), actuated_fields(problem, model.actuators)
     fields, dims, signals = len(sensed.parts), problem.geometry.dims, len(problem.set_points)
     if policy.is_local:
-        points = getattr(policy.network, "points", None) or DEFAULT_POINTS[dims]
-        return Shapes((fields, *[points] * dims), signals, commands.command_count // count)
-    readings = (fields, *shape_read(sensed.count, problem.geometry, policy.resolution))
-    sees_modes = problem.reduction and not sensed.count
-    return Shapes(problem.reduction.shape if sees_modes else readings, signals, commands.command_count)
+        per_axis = getattr(policy.network, "points", None) or DEFAULT_POINTS[dims]
+        return Shapes((fields, *[per_axis] * dims), signals, commands.command_count // count)
+    if problem.reduction and not sensed.count:
+        return Shapes(problem.reduction.shape, signals, commands.command_count)
+    points = shape_read(sensed.count, problem.geometry, policy.resolution)
+    return Shapes((fields, *points), signals, commands.command_count)
 
 
 def _saved_numbers(module: nn.Module, shapes: Shapes, rows: int, device: str) -> int:
