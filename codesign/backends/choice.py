@@ -145,12 +145,12 @@ def _choice(
         key = (identity(), len(forms), *candidates, *_shapes(forms[0], CompiledRunner in candidates))
     except Unsupported as error:
         return Choice(refusals=(str(error),))
-    if key not in choices:
+    if (choice := choices.get(key)) is None:
         if len(choices) >= MOST_CHOICES:
             choices.clear()
         with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):  # hides from checkpointing
-            choices[key] = _first_that_agrees(forms, candidates, preference)
-    return choices[key]
+            choice = choices[key] = _first_that_agrees(forms, candidates, preference)
+    return choice
 
 
 def _unless_barred(candidate: type[Runner] | str, like: Tensor) -> type[Runner] | str:

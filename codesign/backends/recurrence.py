@@ -38,7 +38,7 @@ class Recurrence:
 
     @property
     def steps(self) -> int:
-        return len(self.inputs[0])
+        return self.inputs[0].shape[0]
 
     @property
     def variables(self) -> list[Tensor]:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from torch import Tensor, nn
@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_map_only
 from codesign.backends.fingerprint import fingerprint
 from codesign.backends.unsupported import Unsupported
 from codesign.primitives import STEADY
+
+PLAIN = (type(None), bool, int, float, str, range)
 
 
 class Shared:
@@ -52,22 +54,30 @@ class Shared:
 
 def _describe(value: Any, tensors: dict[int, tuple[int, Tensor]]) -> Any:
     """Add the tensors in `value` to those found so far, and describe all else."""
+    if type(value) in PLAIN:
+        return value
+    if isinstance(value, tuple | list):
+        return type(value), *[_describe(item, tensors) for item in value]
     if isinstance(value, Tensor):
         number, _ = tensors.setdefault(id(value), (len(tensors), value))
         return number, value.shape, value.stride(), value.storage_offset(), value.dtype
-    if value is None or isinstance(value, int | float | str | range):
-        return value
-    if isinstance(value, tuple | list):
-        return type(value), *(_describe(item, tensors) for item in value)
     if isinstance(value, dict):
         return tuple(value), _describe(list(value.values()), tensors)
     if isinstance(value, nn.Module):
         own = [*value.parameters(), *value.buffers()]
         return _describe(own, tensors), fingerprint(value, ignoring=own)
     if dataclasses.is_dataclass(value):
-        members = [(getattr(value, field.name), field.metadata == STEADY) for field in dataclasses.fields(value)]
-        return type(value), *(tuple(own) if is_steady else _describe(own, tensors) for own, is_steady in members)
+        members = [(getattr(value, name), is_steady) for name, is_steady in _fields(type(value))]
+        return type(value), *[tuple(own) if is_steady else _describe(own, tensors) for own, is_steady in members]
+    if isinstance(value, PLAIN):  # such as NumPy's float64
+        return value
     raise Unsupported(f"a {type(value).__name__} hides its tensors")
+
+
+@cache
+def _fields(kind: type) -> list[tuple[str, bool]]:
+    """List the names of a dataclass's fields, each with whether it is steady."""
+    return [(field.name, field.metadata == STEADY) for field in dataclasses.fields(kind)]
 
 
 class _Replacing(TorchFunctionMode):

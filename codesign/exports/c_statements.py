@@ -23,6 +23,7 @@ EXPRESSIONS = {
     "maximum": "at_least({}, {})",
     "minimum": "at_most({}, {})",
     "clamp": "at_most(at_least({}, {}), {})",
+    "hardtanh": "at_most(at_least({}, {}), {})",
     "where": "({} != 0 ? {} : {})",
     "pow": "powf({}, {})",
 }

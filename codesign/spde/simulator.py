@@ -11,6 +11,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 from codesign.space.domain import Domain
 from codesign.spde.fields import Fields
@@ -125,7 +126,8 @@ class Bounded(Simulator):
         return self.inner.reset(draws)
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
-        return self.inner.step(state, forcing, step).clamp(-self.bound, self.bound)
+        # Unlike a clamp's, its slope follows from its result, so a backward pass need not step the system again.
+        return hardtanh(self.inner.step(state, forcing, step), -self.bound, self.bound)
 
     def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
         return self.inner.explain_failure(state, forcing, step)

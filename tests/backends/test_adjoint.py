@@ -4,8 +4,10 @@ import shutil
 
 import pytest
 import torch
+from torch.nn.functional import hardtanh
 
 from codesign.backends.autograd import run_with_gradients
+from codesign.backends.eager import run_eagerly
 from codesign.backends.native.runner import NativeRunner
 from codesign.backends.recurrence import Recurrence
 from codesign.backends.shared import Shared
@@ -22,6 +24,7 @@ REACTIONS = [
     "max(u, 0.05) * min(u, 0.1) + (u > 0.02) * u",
     "(1.5 + sin(u))^(1 + u / 5)",
 ]
+MIXING = torch.tensor([[0.5, -1.0, 0.2], [0.7, 0.1, -0.4], [-0.3, 0.6, 0.9]], dtype=torch.float64)
 SYSTEMS = ("burgers", "beam", "complex", "limits", "learned sensors", "memory, delayed sensors", "stiff", "mesh")
 MODELS = {name: CASES[name] for name in SYSTEMS} | ENGINEERING
 MODELS |= {each: small(problem={"equation": equation(RAD, diffusivity=0.5, reaction=each)}) for each in REACTIONS}
@@ -76,3 +79,26 @@ def test_a_value_that_is_broadcast_in_two_places_and_a_small_solve_get_their_gra
         run_with_gradients(NativeRunner(recurrence, True), recurrence).results[0].sum(), leaf
     )
     torch.testing.assert_close(found, leaf.grad)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: hardtanh(2 * x, -1, 1),  # one value lies on the limit, where the slope is zero
+        lambda x: (2 * x).clamp(-1, 1),  # and here it is not
+        lambda x: x.flip(1),
+        lambda x: x[:, :1].expand(-1, 3) * 1.5,
+        lambda x: (x @ MIXING).relu() + x @ MIXING.T,
+    ],
+)
+def test_next_values_that_are_read_from_the_history_give_the_gradient_of_those_that_are_computed(function):
+    def body(step, shift, x, constant):
+        following = function(x)
+        return [following, torch.ones_like(constant), (following + shift).square() * constant]
+
+    first = torch.tensor([[0.5, -0.2, 0.1], [0.3, 0.9, -0.05]], dtype=torch.float64, requires_grad=True)
+    shifts = torch.linspace(0, 1, 24, dtype=torch.float64).view(4, 2, 3)
+    recurrence = Recurrence(body, [shifts], [first, 2 * first], Shared())
+    runs = run_with_gradients(NativeRunner(recurrence, True), recurrence), run_eagerly(recurrence)
+    found, expected = (torch.autograd.grad(run.results[0].sum(), first, retain_graph=True) for run in runs)
+    torch.testing.assert_close(found, expected)

@@ -2,20 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from codesign.backends.native.kernel import Kernel, at_every_step, storing, tiles_of, trace_body
+from codesign.backends.native.optimization import reading
+from codesign.backends.native.program import Instruction, Program
 from codesign.backends.native.reverse_mode import ReversePass
 from codesign.backends.native.tape import with_tape
 from codesign.backends.native.tracing import Traced
 from codesign.backends.native.weight_gradients import WeightGradients
 from codesign.backends.recurrence import Recurrence, Run
 
-TAPE, SUMS, FIRST_SEED = -1, -2, -4
-"""The numbers of the arrays that only these passes have. The seeds are the gradients that enter a step."""
+TAPE, SUMS, FIRST_FOLLOWING = -1, -2, -4
+"""The numbers of the arrays that only these passes have. After the next values come the seeds, which are the
+gradients that enter a step."""
 SPARE_SLOTS = 1024
 """The tape may take as much memory as the histories do, and so many slots more."""
 
@@ -37,10 +40,29 @@ class Adjoint:
         with torch.no_grad():
             gradients = self._trace_backwards(recurrence, arguments[len(recurrence.inputs) :], outputs)
         carried = sum(math.prod(each.shape[1:]) * each.itemsize // 4 for each in recurrence.first)
-        passes = storing(program, outputs, length), storing(program, gradients)
-        taped = with_tape(*passes, program.row_count, TAPE, 0 if any(seeded) else carried + SPARE_SLOTS)
+        backward = self._reading_histories(recurrence, program, outputs, gradients)
+        taped = with_tape(
+            storing(program, outputs, length),
+            backward,
+            program.row_count,
+            TAPE,
+            0 if any(seeded) else carried + SPARE_SLOTS,
+        )
         self.forward, self.tape_slots = Kernel(program, taped.forward, outputs), taped.slots
         self.backward = Kernel(program, taped.backward, gradients)
+        self.zeros = [_zero_throughout(*result) for result in self.forward.results[len(seeded) :]]
+
+    def _reading_histories(
+        self, recurrence: Recurrence, program: Program, outputs: list[Traced], gradients: list[Traced]
+    ) -> list[Instruction]:
+        """Return the backward instructions. They take the step's next values from the histories, without computing."""
+        instructions = storing(program, gradients)
+        for number, values in enumerate(outputs[: len(recurrence.first)]):
+            if number or not recurrence.black_box:
+                rows = program.load(FIRST_FOLLOWING - number, values.numel(), values.dtype)
+                loading = program.instructions.pop()
+                instructions = [loading, *reading(instructions, values.numbers.ravel(), rows, program.row_count)]
+        return instructions
 
     def _trace_backwards(self, recurrence: Recurrence, own: list[Traced], outputs: list[Traced]) -> list[Traced]:
         """Trace the reverse pass, and return the gradients of the values numbered in `self.differentiated`."""
@@ -54,7 +76,7 @@ class Adjoint:
         seeded = [*later, *results, *itertools.compress(own[fixed:], self.seeded)]
         for number, values in enumerate(seeded):
             if values is not None:
-                reverse.add(values, trace.load(FIRST_SEED - number, values))
+                reverse.add(values, trace.load(FIRST_FOLLOWING - carried - number, values))
         self.weights = WeightGradients(trace, reverse, recurrence.shared, recurrence.steps, SUMS)
         return [reverse.gradient_of(own[number]) for number in self.differentiated]
 
@@ -83,10 +105,13 @@ class Adjoint:
         inputs = [*recurrence.inputs, *at_every_step(recurrence.coefficients, steps), *run.histories]
         of_histories = [seed for seed in seeds.histories if seed is not None]
         sums = self.weights.new_sums(tiles_of(batch))
-        entering = [*in_place, *self._filled(seeds.results, steps, batch), *of_histories]
-        self.backward.bind(recurrence.shared, inputs, in_place, [*run.kept, *sums, *entering])(steps, 0)
+        following = [history[1:] for history in run.histories]
+        of_results = [zero if seed is None else seed for seed, zero in zip(seeds.results, self.zeros, strict=True)]
+        entering = [*in_place, *of_results, *of_histories]
+        self.backward.bind(recurrence.shared, inputs, in_place, [*run.kept, *sums, *following, *entering])(steps, 0)
         return [*map(gradients.get, range(len(own))), *self.weights.gradients(sums, recurrence.shared)]
 
-    def _filled(self, seeds: Sequence[Tensor | None], steps: int, batch: int) -> Iterator[Tensor]:
-        for seed, (shape, dtype) in zip(seeds, self.forward.results[len(self.seeded) :], strict=True):
-            yield torch.zeros(shape, dtype=dtype, device="cpu").expand(steps, batch, *shape) if seed is None else seed
+
+def _zero_throughout(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Return an array that a kernel reads as zero at any step and for any rollout."""
+    return torch.zeros(shape, dtype=dtype, device="cpu").expand(2, 2, *shape)

@@ -153,6 +153,7 @@ ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     "_conj": lambda value: value.conj_physical(),
     "relu": lambda value: clamp(value, 0),
     "clamp": clamp,
+    "hardtanh": lambda value, low=-1, high=1: _apply("hardtanh", value, low, high),
     "clamp_min": clamp,
     "clamp_max": lambda value, max: clamp(value, None, max),
     "where": where,

@@ -19,18 +19,18 @@ class Assembled(NamedTuple):
     """The arrays that the table points to, which must stay alive with it."""
 
 
-def assemble(instructions: list[Instruction], row_count: int) -> Assembled:
+def assemble(instructions: list[Instruction], row_count: int, slot_bytes: int) -> Assembled:
     slot_of, slots = _allocate(instructions, row_count)
     lines, kept = [], []
 
     def address(values: np.ndarray | None) -> int:
         if values is None:
             return 0
-        kept.append(np.ascontiguousarray(values, dtype=np.int32))
+        kept.append(np.ascontiguousarray(values, dtype=np.uint32))
         return kept[-1].ctypes.data
 
     for each in instructions:
-        places = [slot_of[rows] for rows in (each.out, *each.operands)]
+        places = [slot_bytes * slot_of[rows] for rows in (each.out, *each.operands)]
         count = (each.out.size or each.operands[0].size) // each.groups
         depth = each.operands[each.code == "outer"].shape[-1] if each.code in ("dense", "outer") else 0
         sizes = [CODES.index(each.code), each.dtype == torch.float64, count, each.groups, depth, each.skips_zeros]

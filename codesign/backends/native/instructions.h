@@ -6,6 +6,7 @@
 #define Loose TYPED(Loose_)
 #define Mask TYPED(Mask_)
 #define EACH_VECTOR _Pragma("GCC unroll 2") for (int v = 0; v < ABREAST; v++)
+#define ROW(offset) ((Vector *)(rows + (offset)))
 #define APART static __attribute__((noinline)) /* so that each loop has the registers to itself */
 #define INLINE static inline __attribute__((always_inline))
 typedef REAL Vector __attribute__((vector_size(BYTES), may_alias));
@@ -27,14 +28,14 @@ INLINE Vector TYPED(clamp)(Vector value, Vector low, Vector high)
 #include "transposes.h"
 #include "products.h"
 
-#define A rows[a[i]][v]
-#define B rows[b[i]][v]
-#define C rows[c[i]][v]
+#define A ROW(a[i])[v]
+#define B ROW(b[i])[v]
+#define C ROW(c[i])[v]
 #define EACH_ROW(code, formula) \
     case code: \
-        for (Index i = 0; i < count; i++) { \
+        _Pragma("GCC unroll 4") for (Index i = 0; i < count; i++) { \
             Slot results; \
-            Vector *to = rows[out[i]]; \
+            Vector *to = ROW(out[i]); \
             EACH_VECTOR results[v] = formula; \
             EACH_VECTOR to[v] = results[v]; \
         } \
@@ -42,8 +43,8 @@ INLINE Vector TYPED(clamp)(Vector value, Vector low, Vector high)
 #define EACH_LANE(code, formula) \
     case code: \
         for (Index i = 0; i < count; i++) { \
-            REAL *to = (REAL *)rows[out[i]]; \
-            const REAL *x = (const REAL *)rows[a[i]], *y = b ? (const REAL *)rows[b[i]] : x; \
+            REAL *to = (REAL *)ROW(out[i]); \
+            const REAL *x = (const REAL *)ROW(a[i]), *y = b ? (const REAL *)ROW(b[i]) : x; \
             _Pragma("omp simd simdlen(LANES)") for (int lane = 0; lane < ABREAST * LANES; lane++) to[lane] = formula; \
             (void)y; \
         } \
@@ -55,12 +56,12 @@ static void TYPED(execute)(
     Index onward)
 {
     const Instruction own = *shared, *at = &own; /* a copy, which no store to a row can change */
-    const int32_t *out = at->out, *a = at->a, *b = at->b, *c = at->c;
+    const uint32_t *out = at->out, *a = at->a, *b = at->b, *c = at->c;
     const Index count = at->count;
     const Vector zero = {0}, one = zero + 1;
     const REAL *constants = (const REAL *)array->data + at->offset + step * at->step_stride;
     REAL *rollouts = (REAL *)array->data + step * array->step_stride;
-    Slot *rows = (Slot *)scratch + half;
+    char *rows = scratch + half * SLOT;
     typedef OTHER Others __attribute__((vector_size(LANES * sizeof(OTHER)), aligned(4), may_alias));
 
     switch (at->code) {
@@ -81,7 +82,7 @@ static void TYPED(execute)(
         for (Index i = 0; i < count; i++) {
             if (count <= NARROW) __builtin_prefetch((char *)(tape + i) + onward * array->step_stride, 0, 2);
             if (at->code == KEEP) EACH_VECTOR tape[i][v] = A;
-            else EACH_VECTOR rows[out[i]][v] = tape[i][v];
+            else EACH_VECTOR ROW(out[i])[v] = tape[i][v];
         }
         break;
     }
@@ -91,7 +92,7 @@ static void TYPED(execute)(
         TYPED(outer)(at, rows, (REAL *)constants + first / TILE * array->rollout_stride,
             batch - first < ABREAST * LANES ? batch - first : ABREAST * LANES);
         break;
-    EACH_ROW(CONVERT, __builtin_convertvector(((Others *)((Slot *)scratch + a[i]))[half * ABREAST + v], Vector))
+    EACH_ROW(CONVERT, __builtin_convertvector(((Others *)(scratch + a[i]))[half * ABREAST + v], Vector))
     EACH_ROW(SPREAD, constants[at->indices[i]] - zero)
     EACH_ROW(ADD, A + B)
     EACH_ROW(SUBTRACT, A - B)
@@ -100,6 +101,7 @@ static void TYPED(execute)(
     EACH_ROW(MULTIPLY_ADD, A * B + C)
     EACH_ROW(MAXIMUM, TYPED(choose)((A > B) | (A != A), A, B)) /* NaN stays NaN */
     EACH_ROW(MINIMUM, TYPED(choose)((A < B) | (A != A), A, B))
+    case HARDTANH: /* it differs from a clamp only in its slope at the limits */
     EACH_ROW(CLAMP, TYPED(clamp)(A, B, C))
     EACH_ROW(PASS_IF_LESS, TYPED(choose)(A < B, C, zero))
     EACH_ROW(PASS_IF_EQUAL, TYPED(choose)(A == B, C, zero))

@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class Kernel:
     """Instructions of a program, ready to run on any number of rollouts."""
 
     def __init__(self, program: Program, instructions: list[Instruction], outputs: Sequence[Traced]) -> None:
-        self.code = assemble(optimized(instructions, program.row_count), program.row_count)
+        self.code = assemble(optimized(instructions, program.row_count), program.row_count, slot_bytes())
         self.results = [(output.shape[1:], output.dtype) for output in outputs]
         self.held = program.held
         self.constants = [(storage_of(constant), 0, 0) for constant in program.held]
@@ -109,6 +110,11 @@ def _layout(values: Tensor) -> tuple[int, ...]:
 
 
 def _contiguous_within_rollouts(values: Tensor) -> Tensor:
-    if values.is_contiguous() or values[:1, :1].is_contiguous():
+    if values.is_contiguous() or _is_packed(values.shape[2:], values.stride()[2:]):
         return values
     return values.contiguous() if values.stride(0) else values[:1].contiguous().expand_as(values)
+
+
+@cache
+def _is_packed(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
+    return torch.empty_strided(shape, strides, device="meta").is_contiguous()

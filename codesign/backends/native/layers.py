@@ -143,6 +143,5 @@ LAYERS: dict[str, Callable[..., Any]] = {
     "mish": lambda values: values * softplus(values).tanh(),
     "leaky_relu": lambda values, slope=0.01: torch.where(values > 0, values, slope * values),
     "_prelu_kernel": lambda values, slope: torch.where(values > 0, values, slope * values),
-    "hardtanh": lambda values, low=-1, high=1: values.clamp(low, high),
 }
 """The translation of each layer, by its name in ATen."""

@@ -29,6 +29,17 @@ def without_detaching(instructions: list[Instruction], row_count: int) -> list[I
     return rewritten
 
 
+def reading(instructions: list[Instruction], rows: np.ndarray, others: np.ndarray, row_count: int) -> list[Instruction]:
+    """Let instructions read `others` in place of `rows`, whose values they hold. A solve still reads its own."""
+    substitute, rewritten = np.arange(row_count), []
+    wanted = substitute.copy()
+    wanted[rows] = others
+    for each in instructions:
+        rewritten.append(replace(each, operands=[substitute[read] for read in each.operands]))
+        substitute[each.out] = wanted[each.out]
+    return rewritten
+
+
 def needed(instructions: list[Instruction], row_count: int) -> list[Instruction]:
     """Return the instructions on which something that is written out depends (dead-code elimination)."""
     is_needed, kept = np.zeros(row_count, dtype=bool), []
@@ -41,19 +52,26 @@ def needed(instructions: list[Instruction], row_count: int) -> list[Instruction]
 
 
 def _fused(instructions: list[Instruction], row_count: int) -> Iterator[Instruction]:
-    """Turn a sum with a product that nothing else reads into one multiply-add."""
+    """Turn a sum with a product that nothing else reads into one multiply-add, or one matrix product with a start."""
     read = [rows.ravel() for each in instructions for rows in each.operands]
     uses = np.bincount(np.concatenate([np.zeros(0, dtype=int), *read]), minlength=row_count)
     factors = np.full((2, row_count), -1)
+    matrix_products: dict[bytes, Instruction] = {}
     for each in instructions:
         if each.code == "multiply":
             factors[:, each.out] = [rows.ravel() for rows in each.operands]
+        if each.code == "dense" and len(each.operands) == 1:
+            matrix_products[each.out.tobytes()] = each
         for product, term in (each.operands, each.operands[::-1]) if each.code == "add" else ():
-            if (factors[0, product] >= 0).all() and (uses[product] == 1).all():
-                yield replace(each, code="multiply_add", operands=[*factors[:, product], term])
+            if (uses[product] > 1).any():
+                continue
+            if (factors[0, product] >= 0).all():
+                each = replace(each, code="multiply_add", operands=[*factors[:, product], term])
                 break
-        else:
-            yield each
+            if dense := matrix_products.get(product.tobytes()):
+                each = replace(dense, out=each.out, operands=[*dense.operands, term])
+                break
+        yield each
 
 
 def _skipping_zeros(instructions: list[Instruction], row_count: int) -> Iterator[Instruction]:

@@ -1,19 +1,19 @@
 /* The products: dense, sparse and outer ones. instructions.h includes this for each precision. */
 
 /* Lists the places among `count` rows of those that are not zero throughout, and returns how many there are. */
-INLINE Index TYPED(nonzero)(Slot *rows, const int32_t *numbers, Index count, int32_t *places)
+INLINE Index TYPED(nonzero)(char *rows, const uint32_t *numbers, Index count, uint32_t *places)
 {
     Index found = 0;
-    for (Index i = 0; i < count; i++) places[found] = i, found += !is_zero(rows[numbers[i]]);
+    for (Index i = 0; i < count; i++) places[found] = i, found += !is_zero(ROW(numbers[i]));
     return found;
 }
 
 /* Computes `height` results of one group, from result i on. `height` is a constant, so the sums stay in registers.
  * It reads `depth` inputs: those at the given places, or else the first. */
-INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *matrix, Index group, Index i, int height,
-    const int32_t *places, Index depth)
+INLINE void TYPED(dense_block)(const Instruction *at, char *rows, const REAL *matrix, Index group, Index i, int height,
+    const uint32_t *places, Index depth)
 {
-    const int32_t *inputs = at->a + group * at->depth;
+    const uint32_t *inputs = at->a + group * at->depth;
     const REAL *lines[HEIGHT];
     Index results[HEIGHT];
     Slot sums[HEIGHT];
@@ -22,23 +22,23 @@ INLINE void TYPED(dense_block)(const Instruction *at, Slot *rows, const REAL *ma
         const Index line = i + r < at->count ? i + r : at->count - 1;
         lines[r] = matrix + line * at->row_stride;
         results[r] = group * at->count + line;
-        EACH_VECTOR sums[r][v] = at->b ? rows[at->b[results[r]]][v] : (Vector){0};
+        EACH_VECTOR sums[r][v] = at->b ? ROW(at->b[results[r]])[v] : (Vector){0};
     }
 #pragma GCC unroll 2
     for (Index k = 0; k < depth; k++) {
         const Index place = places ? places[k] : k, column = place * at->column_stride;
 #pragma GCC unroll 8
-        for (int r = 0; r < height; r++) EACH_VECTOR sums[r][v] += lines[r][column] * rows[inputs[place]][v];
+        for (int r = 0; r < height; r++) EACH_VECTOR sums[r][v] += lines[r][column] * ROW(inputs[place])[v];
     }
 #pragma GCC unroll 8
     for (int r = 0; r < height; r++) {
-        Vector *result = rows[at->out[results[r]]];
+        Vector *result = ROW(at->out[results[r]]);
         EACH_VECTOR result[v] = sums[r][v];
     }
 }
 
 INLINE void TYPED(dense_group)(
-    const Instruction *at, Slot *rows, const REAL *matrix, Index group, const int32_t *places, Index depth)
+    const Instruction *at, char *rows, const REAL *matrix, Index group, const uint32_t *places, Index depth)
 {
     Index i = 0;
     for (; at->count - i > 4; i += HEIGHT) TYPED(dense_block)(at, rows, matrix, group, i, HEIGHT, places, depth);
@@ -47,59 +47,63 @@ INLINE void TYPED(dense_group)(
 }
 
 /* Computes the results one by one from so few inputs that those stay in registers. `depth` is a constant. */
-INLINE void TYPED(dense_shallow)(const Instruction *at, Slot *rows, const REAL *matrix, int depth)
+INLINE void TYPED(dense_shallow)(const Instruction *at, char *rows, const REAL *matrix, int depth)
 {
-    const int32_t *starts = at->b, *out = at->out;
+    const uint32_t *starts = at->b, *out = at->out;
     const Index count = at->count, row_stride = at->row_stride, column_stride = at->column_stride;
     Slot inputs[SHALLOW];
 #pragma GCC unroll 8
-    for (int k = 0; k < depth; k++) EACH_VECTOR inputs[k][v] = rows[at->a[k]][v];
+    for (int k = 0; k < depth; k++) EACH_VECTOR inputs[k][v] = ROW(at->a[k])[v];
     for (Index i = 0; i < count; i++, matrix += row_stride) EACH_VECTOR {
-        Vector sum = starts ? rows[starts[i]][v] : (Vector){0};
+        Vector sum = starts ? ROW(starts[i])[v] : (Vector){0};
 #pragma GCC unroll 8
         for (int k = 0; k < depth; k++) sum += matrix[k * column_stride] * inputs[k][v];
-        rows[out[i]][v] = sum;
+        ROW(out[i])[v] = sum;
     }
 }
 
 /* Computes out = b + matrix @ a for each group. */
-APART void TYPED(dense)(const Instruction *at, Slot *rows, const REAL *matrix)
+APART void TYPED(dense)(const Instruction *at, char *rows, const REAL *matrix)
 {
 #define IF_DEPTH(inputs) if (at->depth == inputs) TYPED(dense_shallow)(at, rows, matrix, inputs); else
     if (at->groups == 1 && at->depth && at->depth <= SHALLOW) {
         IF_DEPTH(1) IF_DEPTH(2) IF_DEPTH(3) IF_DEPTH(4) IF_DEPTH(5) IF_DEPTH(6) IF_DEPTH(7) IF_DEPTH(8) {}
-    } else if (at->skips_zeros && at->depth <= MOST_SKIPPING && at->count > HEIGHT) {
-        int32_t places[MOST_SKIPPING];
-        TYPED(dense_group)(at, rows, matrix, 0, places, TYPED(nonzero)(rows, at->a, at->depth, places));
-    } else
+        return;
+    }
+    uint32_t places[MOST_SKIPPING];
+    const int looks = at->skips_zeros && at->depth <= MOST_SKIPPING && at->count > HEIGHT;
+    const Index found = looks ? TYPED(nonzero)(rows, at->a, at->depth, places) : at->depth;
+    if (5 * found < 4 * at->depth) /* going by a list makes each input a quarter dearer */
+        TYPED(dense_group)(at, rows, matrix, 0, places, found);
+    else
         for (Index group = 0; group < at->groups; group++) TYPED(dense_group)(at, rows, matrix, group, NULL, at->depth);
 }
 
 /* Multiplies by a CSR matrix. Its entries may refer to earlier results, so it does triangular solves too. */
-APART void TYPED(sparse)(const Instruction *at, Slot *rows, const REAL *values)
+APART void TYPED(sparse)(const Instruction *at, char *rows, const REAL *values)
 {
-    const int32_t *inputs = at->a, *starts = at->indices, *out = at->out;
+    const uint32_t *inputs = at->a, *starts = at->indices, *out = at->out;
     for (Index i = 0, k = 0, count = at->count; i < count; i++) {
         const Index end = starts[i + 1];
-        Vector *result = rows[out[i]];
+        Vector *result = ROW(out[i]);
         Slot sum = {0};
         if (end - k > 8) {
             Slot second = {0}, third = {0}, fourth = {0};
             for (; k + 4 < end; k += 4) EACH_VECTOR {
-                sum[v] += values[k] * rows[inputs[k]][v];
-                second[v] += values[k + 1] * rows[inputs[k + 1]][v];
-                third[v] += values[k + 2] * rows[inputs[k + 2]][v];
-                fourth[v] += values[k + 3] * rows[inputs[k + 3]][v];
+                sum[v] += values[k] * ROW(inputs[k])[v];
+                second[v] += values[k + 1] * ROW(inputs[k + 1])[v];
+                third[v] += values[k + 2] * ROW(inputs[k + 2])[v];
+                fourth[v] += values[k + 3] * ROW(inputs[k + 3])[v];
             }
             EACH_VECTOR sum[v] = (sum[v] + second[v]) + (third[v] + fourth[v]);
         }
-        for (; k < end; k++) EACH_VECTOR sum[v] += values[k] * rows[inputs[k]][v];
+        for (; k < end; k++) EACH_VECTOR sum[v] += values[k] * ROW(inputs[k])[v];
         EACH_VECTOR result[v] = sum[v];
     }
 }
 
 /* Adds to `height` rows of sums, two vectors wide, at the given places. `right` has those vectors for each lane. */
-INLINE void TYPED(outer_block)(REAL *sums, Index stride, Slot *rows, const int32_t *left, const int32_t *places,
+INLINE void TYPED(outer_block)(REAL *sums, Index stride, char *rows, const uint32_t *left, const uint32_t *places,
     Vector (*right)[2], Index lanes, int height)
 {
     const REAL *factors[HEIGHT];
@@ -107,8 +111,9 @@ INLINE void TYPED(outer_block)(REAL *sums, Index stride, Slot *rows, const int32
 #pragma GCC unroll 8
     for (int r = 0; r < height; r++) {
         const Loose *line = (const Loose *)(sums + places[r] * stride);
-        factors[r] = (const REAL *)rows[left[places[r]]], totals[r][0] = line[0], totals[r][1] = line[1];
+        factors[r] = (const REAL *)ROW(left[places[r]]), totals[r][0] = line[0], totals[r][1] = line[1];
     }
+#pragma GCC unroll 4
     for (Index lane = 0; lane < lanes; lane++)
 #pragma GCC unroll 8
         for (int r = 0; r < height; r++)
@@ -121,8 +126,8 @@ INLINE void TYPED(outer_block)(REAL *sums, Index stride, Slot *rows, const int32
 }
 
 /* Adds left[i] * b[j] to sums[i][j] for the i at `count` places, over the first `lanes` rollouts. */
-INLINE void TYPED(outer_rows)(const Instruction *at, Slot *rows, REAL *sums, const int32_t *left, const int32_t *b,
-    const int32_t *places, Index count, Index lanes)
+INLINE void TYPED(outer_rows)(const Instruction *at, char *rows, REAL *sums, const uint32_t *left, const uint32_t *b,
+    const uint32_t *places, Index count, Index lanes)
 {
     for (Index column = 0, depth = at->depth; column < depth; column += 2 * LANES) {
         Vector right[ABREAST * LANES][2];
@@ -131,7 +136,7 @@ INLINE void TYPED(outer_rows)(const Instruction *at, Slot *rows, REAL *sums, con
                 const Index j = column + side * LANES;
                 Vector block[LANES];
 #pragma GCC unroll 16
-                for (int i = 0; i < LANES; i++) block[i] = rows[b[j + i < depth ? j + i : depth - 1]][v];
+                for (int i = 0; i < LANES; i++) block[i] = ROW(b[j + i < depth ? j + i : depth - 1])[v];
                 TYPED(transpose)(block);
 #pragma GCC unroll 16
                 for (int lane = 0; lane < LANES; lane++) right[v * LANES + lane][side] = block[lane];
@@ -145,12 +150,12 @@ INLINE void TYPED(outer_rows)(const Instruction *at, Slot *rows, REAL *sums, con
 }
 
 /* Adds the outer product of a and b to the sums, for all groups. Rows of sums are padded. */
-APART void TYPED(outer)(const Instruction *at, Slot *rows, REAL *sums, Index lanes)
+APART void TYPED(outer)(const Instruction *at, char *rows, REAL *sums, Index lanes)
 {
-    int32_t places[MOST_SKIPPING];
+    uint32_t places[MOST_SKIPPING];
     for (Index group = 0; group < at->groups; group++)
         for (Index first = 0; first < at->count; first += MOST_SKIPPING) {
-            const int32_t *left = at->a + group * at->count + first;
+            const uint32_t *left = at->a + group * at->count + first;
             Index count = at->count - first < MOST_SKIPPING ? at->count - first : MOST_SKIPPING;
             if (at->skips_zeros) count = TYPED(nonzero)(rows, left, count, places);
             else for (Index i = 0; i < count; i++) places[i] = i;

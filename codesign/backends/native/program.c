@@ -40,7 +40,7 @@ VECTORISED double pow(double, double);
 #define CODE(name) CODE_##name,
 enum {
     LOAD, STORE, KEEP, FETCH, SPREAD, CONVERT, DENSE, SPARSE, OUTER, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD,
-    MAXIMUM, MINIMUM, CLAMP, LESS, LESS_EQUAL, EQUAL, WHERE, PASS_IF_LESS, PASS_IF_EQUAL,
+    MAXIMUM, MINIMUM, CLAMP, HARDTANH, LESS, LESS_EQUAL, EQUAL, WHERE, PASS_IF_LESS, PASS_IF_EQUAL,
     CODE_pow, CODE_fabs, CODE_sqrt, CODE_floor, FUNCTIONS(CODE)
 };
 
@@ -49,8 +49,8 @@ typedef ptrdiff_t Index;
 typedef struct {
     Index code, is_double, count, groups, depth, skips_zeros;
     Index array, offset, step_stride, row_stride, column_stride; /* where constants are, in elements */
-    const int32_t *out, *a, *b, *c;                              /* rows, counted in slots */
-    const int32_t *indices;
+    const uint32_t *out, *a, *b, *c;                             /* where rows are in the scratch space, in bytes */
+    const uint32_t *indices;
 } Instruction;
 
 typedef struct { char *data; Index step_stride, rollout_stride; } Array;
@@ -117,11 +117,11 @@ static Index claim(_Atomic Index *progress, Index tiles, Index end, Index *step)
 }
 
 /* Runs the steps between two instants, in reverse if the first is the later one.
- * Threads claim tiles for a few steps at a time, so they finish together. */
+ * Threads claim a tile for half of its remaining steps, so they finish together and seldom pass tiles between caches. */
 void run(const Job *job, Index from, Index to)
 {
     const Index backwards = from > to, begin = backwards ? to : from, end = backwards ? from : to;
-    const Index tiles = (job->batch + TILE - 1) / TILE, turn = (end - begin + TURNS - 1) / TURNS;
+    const Index tiles = (job->batch + TILE - 1) / TILE, shortest = (end - begin + TURNS - 1) / TURNS;
     for (Index tile = 0; tile < tiles; tile++) job->progress[tile] = begin;
 #pragma omp parallel num_threads(job->threads) if (tiles > 1)
     {
@@ -134,7 +134,7 @@ void run(const Job *job, Index from, Index to)
         _mm_setcsr(mode | 0x8040); /* subnormal numbers count as zero: they slow some processors severely */
 #endif
         for (Index tile, step; (tile = claim(job->progress, tiles, end, &step)) >= 0; job->progress[tile] = step)
-            for (const Index stop = step + turn < end ? step + turn : end; step < stop; step++)
+            for (const Index stop = end - step > shortest ? (step + end) / 2 + 1 : end; step < stop; step++)
                 run_step(job, rows, tile * TILE, backwards ? begin + end - 1 - step : step, backwards ? -1 : 1);
 #ifdef __SSE__
         _mm_setcsr(mode);

@@ -16,8 +16,8 @@ from codesign.backends.unsupported import Unsupported
 
 FUNCTIONS = ("abs", "sqrt", "floor", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "erf")
 ELEMENTWISE = (
-    *("add", "subtract", "multiply", "divide", "multiply_add", "maximum", "minimum", "clamp", "less", "less_equal"),
-    *("equal", "where", "pass_if_less", "pass_if_equal", "pow", *FUNCTIONS),
+    *("add", "subtract", "multiply", "divide", "multiply_add", "maximum", "minimum", "clamp", "hardtanh"),
+    *("less", "less_equal", "equal", "where", "pass_if_less", "pass_if_equal", "pow", *FUNCTIONS),
 )
 CODES = ("load", "store", "keep", "fetch", "spread", "convert", "dense", "sparse", "outer", *ELEMENTWISE)
 """The instructions' names, in the order of the enum in program.c."""
@@ -89,6 +89,9 @@ class Program:
 
     def sparse(self, matrix: sparse.csr_array, rows: np.ndarray, dtype: torch.dtype) -> np.ndarray:
         """Compute result = matrix @ [rows, result], in which each result may use those before it."""
+        only_picks = (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
+        if only_picks and (matrix.indices < rows.size).all():
+            return rows.ravel()[matrix.indices]
         out = self._new_rows(matrix.shape[0])
         place = Place(self.hold(torch.tensor(matrix.data, dtype=dtype)))
         operands = [np.concatenate([rows.ravel(), out])[matrix.indices]]

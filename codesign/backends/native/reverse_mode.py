@@ -41,9 +41,10 @@ RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "multiply": lambda g, y, a, b: (g * b, g * a),
     "divide": lambda g, y, a, b: (g / b, -g * y / b),
     "multiply_add": lambda g, y, a, b, c: (g * b, g * a, g),
-    "maximum": lambda g, y, a, b: (pass_if("less", b, a, g), torch.where(b < a, 0, g)),
-    "minimum": lambda g, y, a, b: (pass_if("less", a, b, g), torch.where(a < b, 0, g)),
+    "maximum": lambda g, y, a, b: (pass_if("less", b, y, g), torch.where(b < y, 0, g)),
+    "minimum": lambda g, y, a, b: (pass_if("less", y, b, g), torch.where(y < b, 0, g)),
     "clamp": _clamped,
+    "hardtanh": lambda g, y, a, low, high: (pass_if("less", low, y, pass_if("less", y, high, g)), None, None),
     "where": lambda g, y, test, a, b: (None, *_split(g, test != 0)),
     "pow": _power,
     "abs": lambda g, y, a: (g * a.sign(),),
@@ -59,7 +60,10 @@ RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "log": lambda g, y, a: (g / a,),
     "erf": lambda g, y, a: (g * (2 / math.sqrt(math.pi)) * (-a * a).exp(),),
 }
-"""From the gradient g of a result y and the operands, the gradient of each operand."""
+"""From the gradient g of a result y and the operands, the gradient of each operand.
+
+A rule reads y where it can, since later instructions tend to need y anyway.
+"""
 STEPWISE = ("less", "less_equal", "equal", "floor", "detach")
 """The instructions whose slope is zero."""
 

@@ -36,7 +36,7 @@ class NativeRunner(Runner):
 
     def forward(self, recurrence: Recurrence) -> Run:
         steps, batch, histories = recurrence.steps, len(recurrence.first[0]), new_histories(recurrence)
-        inputs = [*recurrence.inputs, *at_every_step(recurrence.coefficients, steps), *(own[:-1] for own in histories)]
+        inputs = [*recurrence.inputs, *at_every_step(recurrence.coefficients, steps), *histories]
         following = [history[1:] for history in histories]
         results = self.kernel.new_outputs(steps, batch, slice(len(histories), None))
         tape = [torch.empty(steps, tiles_of(batch), self.tape_slots * slot_bytes(), dtype=torch.uint8, device="cpu")]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codesign.backends.native.program import FUNCTIONS, NO_ROWS, Instruction, Place
+from codesign.backends.native.program import ELEMENTWISE, FUNCTIONS, NO_ROWS, Instruction, Place
 
 WORTH_KEEPING = 8
 """A row is kept if computing it takes at least so many multiply-adds, which is what writing and reading it costs."""
@@ -26,16 +26,20 @@ def with_tape(
     Args:
         array: The tape's array number.
     """
-    is_needed, is_forward = np.zeros((2, row_count), dtype=bool)
+    is_needed, is_forward, is_dear = np.zeros((3, row_count), dtype=bool)
     for each in forward:
         is_forward[each.out] = True
+        is_dear[each.out] = len(each.out) and _is_dear(each, len(each.out))
     fetching, keeping, slots = [], {}, 0
     for each in reversed(backward):
         rows = each.out[is_needed[each.out]]
         if not (each.writes_out or len(rows)):
             continue
         size = len(rows) * each.dtype.itemsize // 4
-        if len(rows) and is_forward[rows[0]] and _is_dear(each, len(rows)) and slots + size <= most_slots:
+        # A ReLU is kept in place of the product before it, unless that is needed too.
+        spares_one = each.code in ELEMENTWISE and any((is_dear[own] > is_needed[own]).all() for own in each.operands)
+        is_worth_it = len(rows) and is_forward[rows[0]] and (spares_one or _is_dear(each, len(rows)))
+        if is_worth_it and slots + size <= most_slots:
             keeping[each.out[0]] = Instruction("keep", each.dtype, NO_ROWS, [rows], Place(array, slots))
             each, slots = replace(keeping[each.out[0]], code="fetch", out=rows, operands=[]), slots + size
         fetching.append(each)

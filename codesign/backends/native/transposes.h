@@ -33,35 +33,35 @@ INLINE Index TYPED(block_at)(Index column, Index count) { return column + LANES 
 
 /* Transposes rollouts' values into rows, from rollout `first` on. Lanes past the batch repeat its last rollout. */
 APART void TYPED(load)(
-    const Instruction *at, Slot *rows, int v, const REAL *data, Index stride, Index first, Index batch)
+    const Instruction *at, char *rows, int v, const REAL *data, Index stride, Index first, Index batch)
 {
     const REAL *lines[LANES];
     for (int lane = 0; lane < LANES; lane++)
         lines[lane] = data + (first + lane < batch ? first + lane : batch - 1) * stride;
     for (Index j = 0; at->count < LANES && j < at->count; j++)
-        for (int lane = 0; lane < LANES; lane++) rows[at->out[j]][v][lane] = lines[lane][j];
+        for (int lane = 0; lane < LANES; lane++) ROW(at->out[j])[v][lane] = lines[lane][j];
     for (Index column = 0; at->count >= LANES && column < at->count; column += LANES) {
         const Index j = TYPED(block_at)(column, at->count);
-        const int32_t *out = at->out + j;
+        const uint32_t *out = at->out + j;
         Vector block[LANES];
 #pragma GCC unroll 16
         for (int lane = 0; lane < LANES; lane++) block[lane] = *(const Loose *)(lines[lane] + j);
         TYPED(transpose)(block);
 #pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++) rows[out[i]][v] = block[i];
+        for (int i = 0; i < LANES; i++) ROW(out[i])[v] = block[i];
     }
 }
 
-APART void TYPED(store)(const Instruction *at, Slot *rows, int v, REAL *data, Index stride, Index first, Index batch)
+APART void TYPED(store)(const Instruction *at, char *rows, int v, REAL *data, Index stride, Index first, Index batch)
 {
     const Index lanes = batch - first < LANES ? batch - first : LANES;
     for (Index j = 0; at->count < LANES && j < at->count; j++)
-        for (int lane = 0; lane < lanes; lane++) data[(first + lane) * stride + j] = rows[at->a[j]][v][lane];
+        for (int lane = 0; lane < lanes; lane++) data[(first + lane) * stride + j] = ROW(at->a[j])[v][lane];
     for (Index column = 0; at->count >= LANES && column < at->count; column += LANES) {
         const Index j = TYPED(block_at)(column, at->count);
         Vector block[LANES];
 #pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++) block[i] = rows[at->a[j + i]][v];
+        for (int i = 0; i < LANES; i++) block[i] = ROW(at->a[j + i])[v];
         TYPED(transpose)(block);
 #pragma GCC unroll 16
         for (int lane = 0; lane < LANES; lane++)

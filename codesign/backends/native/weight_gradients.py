@@ -33,6 +33,7 @@ class WeightGradients:
         for position, outer in reversed(outers):  # each is done at once, while its rows are still in the cache
             trace.program.instructions.insert(position, outer)
         self.gatherings = {dtype: self._gathering(dtype) for dtype, size in self.sizes.items() if size}
+        self.spans = list(map(self._span, shared.tensors, self.counts, np.cumsum(self.counts).tolist()))
         del self._pairs, self._place_of
 
     def _outer(self, use: Use, ones: dict[torch.dtype, np.ndarray], steps: int, array: int) -> Instruction:
@@ -69,16 +70,23 @@ class WeightGradients:
         return [torch.zeros(1, tiles, size, dtype=dtype, device="cpu") for dtype, size in self.sizes.items()]
 
     def gradients(self, sums: list[Tensor], shared: Shared) -> list[Tensor | None]:
-        """Return the gradient of each shared tensor that has one."""
+        """Return the gradient of each shared tensor that the step uses."""
         gathered = {
-            dtype: torch.from_numpy(self.gatherings[dtype] @ own.sum((0, 1)).numpy()).split(self.counts)
+            dtype: self.gatherings[dtype] @ own.numpy().sum((0, 1))
             for dtype, own in zip(self.sizes, sums, strict=True)
             if dtype in self.gatherings
         }
         return [
-            gathered[tensor.dtype][number].view(tensor.shape) if count and tensor.dtype in gathered else None
-            for number, (tensor, count) in enumerate(zip(shared.tensors, self.counts, strict=True))
+            None if span is None else torch.from_numpy(gathered[tensor.dtype][span].reshape(tensor.shape))
+            for tensor, span in zip(shared.tensors, self.spans, strict=True)
         ]
+
+    def _span(self, tensor: Tensor, count: int, end: int) -> slice | None:
+        """Say where a tensor's gradient lies among the gathered ones, or None if autograd need not follow it."""
+        if not count or tensor.dtype not in self.gatherings:
+            return None
+        is_used = self.gatherings[tensor.dtype][end - count : end].nnz > 0
+        return slice(end - count, end) if is_used or tensor.is_leaf else None
 
 
 def _places(shared: Shared) -> tuple[dict[int, np.ndarray], list[int]]:
