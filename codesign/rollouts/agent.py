@@ -40,15 +40,15 @@ class Agent(NamedTuple):
         return torch.addmm(outside.forcing, records[-1], basis.fields), (remembered, queue, *actuators), records
 
     def record_count(self, noise: NoiseSample) -> int:
-        return 2 if self.actuation.has_state or noise.gains.shape[2] else 1
+        return 1 if self.actuation.passes_drives(noise.gains) else 2
 
     def commands(self, records: Sequence[Tensor]) -> Tensor | None:
-        """Return the physical commands that are in force, from the records of a step."""
-        return records[0] if len(records) > 1 else records[0] @ self.actuation.basis.to_commands
+        return self.actuation.commands(records)
 
     def pairings(self, records: Sequence[Tensor], outside: Exogenous) -> list[Tensor]:
-        """Return `Basis.pairings` of a step, without gradients."""
-        return [each.detach() for each in self.actuation.basis.pairings(records[-1], outside.forcing)]
+        """Return `Basis.pairings` of a step. Those with the noise lack gradients, which few losses need of them."""
+        projections, with_noise, with_itself = self.actuation.basis.pairings(records[-1], outside.forcing)
+        return [projections.detach(), with_noise.detach(), with_itself]
 
 
 class NoControl(NamedTuple):

@@ -10,7 +10,7 @@ from codesign.control.design import Design
 from codesign.control.hardware.footprints import Basis
 from codesign.control.policies.feedback import Feedback
 from codesign.control.policies.integrator import Integrator
-from codesign.control.policies.scaled import Surroundings
+from codesign.control.policies.scaled import Surroundings, clock
 from codesign.control.task import Task
 from codesign.linear.gains import Gains
 from codesign.rollouts.agent import Agent
@@ -30,6 +30,7 @@ class Assembly:
         self.is_as_trained, self.original = trained is None, trained or task
         self.progress = task.domain.tensor(range(task.steps)) / self.original.steps * (task.dt / self.original.dt)
         """Each step's t / horizon."""
+        self.clock = clock(self.progress)
         self._kept_gains: tuple[list[tuple[int, int]], Gains | None] = [], None
 
     def agent(self, width_blend: float, holds_sensors: bool) -> Agent:
@@ -65,7 +66,8 @@ class Assembly:
 
     def _surroundings(self, reading_level: Tensor, basis: Basis, holds_sensors: bool) -> Surroundings:
         known = partial(self.driving.as_the_controller_knows, basis)
-        return Surroundings(reading_level, self.progress, known, partial(self.driving.positions, holds_sensors))
+        positions = partial(self.driving.positions, holds_sensors)
+        return Surroundings(reading_level, self.progress, self.clock, known, positions)
 
     def _integrator(self, reading_level: Tensor) -> Integrator | None:
         if (table := self.design.integrator) is None:

@@ -59,7 +59,7 @@ class Paths:
     @property
     def commands(self) -> Tensor:
         """The (steps, batch, commands) physical commands that the controller gave."""
-        return self.control[0] if len(self.control) > 1 else self.drives @ self.basis.to_commands
+        return self.actuation.commands(self.control)
 
     @property
     def physical_states(self) -> Tensor:
@@ -67,16 +67,16 @@ class Paths:
 
     def state_costs(self) -> Tensor:
         """Return each step's share of J, (steps, batch)."""
-        if self.state_cost is None:
-            return self.task.state_cost(self.states[1:], 1, self.noise.set_points, self.commands, self.noise.parameters)
-        return self.state_cost
+        if self.state_cost is not None:
+            return self.state_cost
+        commands = self.commands if self.task.state_cost.sees_commands else None
+        return self.task.state_cost(self.states[1:], 1, self.noise.set_points, commands, self.noise.parameters)
 
     def terms(self) -> Terms:
         dt, basis, price = self.task.dt, self.basis, self.actuation.command_price * self.task.dt / 2
         if self.pairings:
-            with_noise, with_itself = _Paired.apply(
-                self.drives, basis.duals, basis.gram, self.noise.forcing, *self.pairings
-            )
+            *recorded, with_itself = self.pairings
+            with_noise = _WithNoise.apply(self.drives, basis.duals, self.noise.forcing, *recorded)
         else:
             _, with_noise, with_itself = basis.pairings(self.drives, self.noise.forcing)
         return Terms(
@@ -104,25 +104,20 @@ def run_uncontrolled(
     return Paths(task, noise, recording, Actuation(basis, task.dt), drives)
 
 
-class _Paired(torch.autograd.Function):
-    """Gives recorded pairings their gradients."""
+class _WithNoise(torch.autograd.Function):
+    """Gives the recorded pairing of the drives with the noise its gradient."""
 
     @staticmethod
-    def forward(context: Any, drives: Tensor, duals: Tensor, gram: Tensor, forcing: Tensor, *recorded: Tensor) -> Any:
-        projections, *pairings = recorded
-        context.set_materialize_grads(False)
-        context.save_for_backward(drives, gram, forcing, projections)
-        return tuple(pairing.view_as(pairing) for pairing in pairings)
+    def forward(
+        context: Any, drives: Tensor, duals: Tensor, noise: Tensor, projections: Tensor, pairing: Tensor
+    ) -> Any:
+        context.save_for_backward(drives, noise, projections)
+        return pairing.view_as(pairing)
 
     @staticmethod
-    def backward(context: Any, with_noise: Tensor | None, with_itself: Tensor | None) -> tuple[Tensor | None, ...]:
-        drives, gram, forcing, projections = context.saved_tensors
-        of_drives, of_duals, of_gram = torch.zeros_like(drives), None, None
-        if with_noise is not None:
-            of_drives = with_noise[..., None] * projections
-            if context.needs_input_grad[1]:
-                of_duals = torch.bmm((with_noise[..., None] * drives).mT, forcing).sum(0)
-        if with_itself is not None:
-            weighted = with_itself[..., None] * drives
-            of_drives, of_gram = of_drives + weighted @ (gram + gram.T), torch.bmm(weighted.mT, drives).sum(0)
-        return of_drives, of_duals, of_gram, None, None, None, None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        drives, noise, projections = context.saved_tensors
+        gradient, of_duals = gradient[..., None], None
+        if context.needs_input_grad[1]:
+            of_duals = torch.bmm((gradient * drives).mT, noise).sum(0)
+        return gradient * projections, of_duals, None, None, None

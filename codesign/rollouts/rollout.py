@@ -31,7 +31,7 @@ class Recording(NamedTuple):
     """The (steps, batch) state cost, if the backend summed it on the way."""
     records: list[Tensor]
     pairings: Sequence[Tensor] = ()
-    """The results of `Basis.pairings`, without gradients, if the backend computed them on the way."""
+    """The results of `Agent.pairings`, if the backend computed them on the way."""
     memories: Sequence[Tensor] = ()
     """The agent's memory as each step began."""
 
@@ -60,12 +60,13 @@ def rollout(
         plain = forms[-1]
     with one_thread_if(state.is_cpu and state.numel() < SMALL_BATCH):
         (states, *memories), results, _ = choice.run(forms, plain, task.kernels, partial(_identity, step))
-    records, costs = list(results[: agent.record_count(noise)]), results[agent.record_count(noise) :]
+    count = agent.record_count(noise)
+    records, costs = list(results[:count]), results[count:]
     memories = [history[:-1] for history in memories]
     states = states.detach() if holds_states else states
     if not costs:
         return Recording(states, None, records, (), memories)
-    return Recording(states, costs[0].squeeze(-1), records, [each.detach() for each in costs[1:]], memories)
+    return Recording(states, costs[0].squeeze(-1), records, costs[1:], memories)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ on a rig.
 """
 
 import math
-from dataclasses import replace
+from copy import deepcopy
 
 import torch
 from torch.nn.utils import get_total_norm
@@ -28,12 +28,11 @@ def stressed_count(rollouts: int) -> int:
 
 
 def stressed(noise: NoiseSample, strength: float, count: int) -> NoiseSample:
-    """Multiply all randomness of the first `count` rollouts. One factor for all keeps a linear optimum optimal."""
-    if count <= 0:
-        return noise
-    factors = noise.draws.new_ones(len(noise.draws), 1)
-    factors[:count] = strength
-    return replace(noise, forcing=factors * noise.forcing, draws=factors * noise.draws, sensors=factors * noise.sensors)
+    """Multiply all randomness of the first `count` rollouts in place. One factor for all keeps an optimum optimal."""
+    if count > 0:
+        for values in (noise.forcing[:, :count], noise.draws[:count], noise.sensors[:, :count]):
+            values.mul_(strength)
+    return noise
 
 
 def bearable_stress(loop: ClosedLoop, update: NoiseSample, trial: NoiseSample) -> float:
@@ -43,7 +42,7 @@ def bearable_stress(loop: ClosedLoop, update: NoiseSample, trial: NoiseSample) -
     """
     most = MOST_GRADIENT * _gradient_norm(loop, update)
     for strength in STRENGTHS:
-        added = SHARE * WEIGHT * _gradient_norm(loop, stressed(trial, strength, len(trial.draws)))
+        added = SHARE * WEIGHT * _gradient_norm(loop, stressed(deepcopy(trial), strength, len(trial.draws)))
         if added < most:
             return strength
     return 1.0

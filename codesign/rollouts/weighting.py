@@ -36,6 +36,8 @@ class Weighting:
     tempering: Tensor
     value: Tensor
     """What the update descends, in the cost's own units: the exponentiated cost, or the objective of `cost.risk`."""
+    costs: Tensor
+    """The (2, rollouts) state costs and control costs of the rollouts that are not stressed."""
     is_of_mean: bool = True
     """Whether the objective is the mean cost. Otherwise it is `value`."""
 
@@ -69,13 +71,14 @@ def weigh_update(terms: Terms, model: ModelSettings, gradient: Gradient, cooled:
     costs = terms.costs
     if gradient == "score_function":
         return _by_influence(costs, cost.objective, rho, cost.sees_commands)
+    ordinary = costs[:, stressed:]
     if cost.is_mean:
         share = loss.min_ess + (1 - loss.min_ess) * cooled * loss.cooling if loss.kind == "exponentiated" else 1.0
-        slopes = _exponential_slopes(costs[:, stressed:], rho, share)
+        slopes = _exponential_slopes(ordinary, rho, share)
     else:
-        slopes = _slopes_of(cost.objective, costs[:, stressed:])
+        slopes = _slopes_of(cost.objective, ordinary)
     factors = _through_solver(costs, slopes, stressed, problem.equation.is_black_box)
-    return Weighting(factors, slopes.effective_sample_size, slopes.tempering, slopes.value, cost.is_mean)
+    return Weighting(factors, slopes.effective_sample_size, slopes.tempering, slopes.value, ordinary, cost.is_mean)
 
 
 @torch.no_grad()
@@ -92,15 +95,15 @@ def weigh(
     If the noise prices control, N brings in the gradient of P. Otherwise P is differentiated directly, and so are the
     commands' price and a state cost that `sees_commands`.
     """
-    objective = terms.objective.double()
-    totals, count, one = objective.sum(0), objective.shape[1], objective.new_ones(())
+    objective, costs = terms.objective.double(), terms.costs
+    totals, count, one = costs.sum(0), objective.shape[1], objective.new_ones(())
 
     # -ρ J~ from each step onward. A step's noise cannot change the cost before it.
     exponents = objective.add(terms.noise_term, alpha=noise_prices_control / math.sqrt(rho)).mul_(-rho)
     if loss.kind == "printed":
         weights = exponents.sum(0, keepdim=True).softmax(1)
         factors = {"noise_term": -math.sqrt(rho) * weights, "control_effort": -rho / 2 * weights}
-        return Weighting(factors, 1 / weights.square().sum(), one, _exponentiated(totals, rho * one))
+        return Weighting(factors, 1 / weights.square().sum(), one, _exponentiated(totals, rho * one), costs)
     exponents = running_sums(exponents.flip(0)).flip(0) if loss.cost_to_go else exponents.sum(0, keepdim=True)
     beta = tempering(exponents[0], loss.min_ess * count) if loss.min_ess else one
     weights = (beta * exponents).softmax(1)
@@ -111,7 +114,7 @@ def weigh(
         factors["command_cost"] = beta * rho * weights
     if not noise_prices_control:
         factors["control_effort"] = beta * rho / 2 * weights
-    return Weighting(factors, vector_norm(weights[0]) ** -2, beta, _exponentiated(totals, beta * rho))
+    return Weighting(factors, vector_norm(weights[0]) ** -2, beta, _exponentiated(totals, beta * rho), costs)
 
 
 class _Slopes(NamedTuple):
@@ -122,11 +125,7 @@ class _Slopes(NamedTuple):
     size: Tensor
     """The loss's order of magnitude. The gradient is divided by it, so that clipping is free of units."""
     tempering: Tensor
-
-    @property
-    def effective_sample_size(self) -> Tensor:
-        weights = self.slopes[0].abs()
-        return (weights.sum() / _unit(vector_norm(weights))) ** 2
+    effective_sample_size: Tensor
 
 
 def _unit(size: Tensor) -> Tensor:
@@ -139,13 +138,14 @@ def _exponentiated(totals: Tensor, rate: Tensor) -> Tensor:
 
 
 def _exponential_slopes(costs: Tensor, rho: float, effective_share: float) -> _Slopes:
-    totals = costs.sum(0)
+    totals, count = costs.sum(0), costs.shape[1]
     if effective_share >= 1:
-        even = torch.full_like(costs, 1 / len(totals))
-        return _Slopes(totals.mean(), even, _unit(totals.abs().mean()), totals.new_zeros(()))
-    beta = tempering(-rho * totals, effective_share * len(totals))
+        even, size = costs.new_full((2, count), 1 / count), _unit(totals.abs().mean())
+        return _Slopes(totals.mean(), even, size, costs.new_full((), 0), costs.new_full((), count))
+    beta = tempering(-rho * totals, effective_share * count)
     weights = (-beta * rho * totals).softmax(0)
-    return _Slopes(_exponentiated(totals, beta * rho), weights.expand(2, -1), _unit(weights @ totals.abs()), beta)
+    value, size = _exponentiated(totals, beta * rho), _unit(weights @ totals.abs())
+    return _Slopes(value, weights.expand(2, -1), size, beta, vector_norm(weights) ** -2)
 
 
 def _slopes_of(objective: Risk, costs: Tensor) -> _Slopes:
@@ -155,12 +155,12 @@ def _slopes_of(objective: Risk, costs: Tensor) -> _Slopes:
         value = objective.value(*costs)
         (slopes,) = torch.autograd.grad(value, costs)
     size = slopes.abs().amax(0).sum() * costs.sum(0).abs().mean()
-    return _Slopes(value.detach(), slopes, _unit(size), size.new_zeros(()))
+    sample_size = (slopes[0].abs().sum() / _unit(vector_norm(slopes[0]))) ** 2
+    return _Slopes(value.detach(), slopes, _unit(size), size.new_zeros(()), sample_size)
 
 
 def _direct_factors(slopes: Tensor) -> dict[str, Tensor]:
-    of_state, of_control = slopes.split(1)
-    return {"state_cost": of_state, "control_effort": of_control / 2, "command_cost": of_control}
+    return {"state_cost": slopes[:1], "control_cost": slopes[1:]}
 
 
 def _through_solver(costs: Tensor, ordinary: _Slopes, stressed: int, thins: bool) -> dict[str, Tensor]:
@@ -187,7 +187,7 @@ def _by_influence(costs: Tensor, objective: Risk, rho: float, sees_commands: boo
     factors["noise_term"] = math.sqrt(rho) * (count - 1) / count * (without.mean() - without)[None] / own.size
     if not sees_commands:
         del factors["state_cost"]
-    return Weighting(factors, own.effective_sample_size, own.tempering, own.value, is_of_mean=False)
+    return Weighting(factors, own.effective_sample_size, own.tempering, own.value, costs, is_of_mean=False)
 
 
 def _thinning(sizes: Tensor, count: int) -> Tensor:

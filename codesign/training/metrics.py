@@ -5,7 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.utils import get_total_norm
+from torch.linalg import vector_norm
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
@@ -29,15 +29,15 @@ class UpdateStatistics:
     Every read from a GPU waits for it, so `numbers` fetches them all in one transfer.
     """
 
-    def __init__(self, terms: Terms, weighting: Weighting, signals: Tensor | None, design: Design) -> None:
+    def __init__(self, weighting: Weighting, signals: Tensor | None, design: Design) -> None:
         self.design, self.signals = design, signals
-        state_costs, control_costs = terms.state_cost.sum(0), terms.control_cost.sum(0)
-        self.objectives = state_costs + control_costs
+        self.objectives = weighting.costs.sum(0)
+        state_cost, control_cost = weighting.costs.mean(1).unbind()
         self.metrics = {
             "train/loss": weighting.value,
-            "train/objective": self.objectives.mean() if weighting.is_of_mean else weighting.value,
-            "train/state_cost": state_costs.mean(),
-            "train/control_cost": control_costs.mean(),
+            "train/objective": state_cost + control_cost if weighting.is_of_mean else weighting.value,
+            "train/state_cost": state_cost,
+            "train/control_cost": control_cost,
             "weights/effective_sample_size": weighting.effective_sample_size,
             "weights/tempering": weighting.tempering,
         }
@@ -49,8 +49,8 @@ class UpdateStatistics:
         design, scalars = self.design, self.metrics | {"worst": self.objectives.max()}
         groups = design.network.parameters(), design.hardware_parameters(), design.learned.parameters()
         for name, group in zip(GRADIENT_NORMS, groups, strict=True):
-            if gradients := [parameter.grad for parameter in group if parameter.grad is not None]:
-                scalars[name] = get_total_norm(gradients)
+            if gradients := [parameter.grad.flatten() for parameter in group if parameter.grad is not None]:
+                scalars[name] = vector_norm(torch.cat(gradients)).double()
         if design.width_logits is not None:
             scalars |= {f"width/{number}": width for number, width in enumerate(design.widths, start=1)}
         if self.signals is not None:

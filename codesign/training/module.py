@@ -203,8 +203,7 @@ class CoDesign(lightning_internals.FastHookModule):
         cooled = trainer.global_step / self.course.cooling_updates
         weighting = weigh_update(all_terms, self.settings, self.gradient, cooled, stressed)
         share = weighting.loss(terms, slice(own.start, own.stop))
-        ordinary = Terms(*(term[:, stressed:] for term in all_terms))
-        self.statistics = UpdateStatistics(ordinary, weighting, signals, self.design)
+        self.statistics = UpdateStatistics(weighting, signals, self.design)
         trainer.callback_metrics.update(self.statistics.metrics)
         self._layout = layout_scalars(self.design) if self._logs_this_update() else {}
         return share if trainer.world_size == 1 else share * trainer.world_size  # DDP averages over the ranks

@@ -94,23 +94,24 @@ def _as_matrix(values: Tensor) -> Tensor:
 
 
 def _whitens(parameter: Tensor, group: dict[str, Any]) -> bool:
-    return group["whiten"] and parameter.dim() >= 2 and parameter[0].numel() <= MAX_COLUMNS
+    return group["whiten"] and parameter.dim() >= 2 and math.prod(parameter.shape[1:]) <= MAX_COLUMNS
 
 
 def _clipped(gradients: list[Tensor], states: list[dict[str, Any]], spikes: list[float]) -> list[Tensor]:
     """Clip each gradient, since a single wild one would freeze its parameter for hundreds of updates."""
-    usual = torch.stack(list(map(_mean_square_norm, gradients, states))).sqrt()
-    limits = torch.stack(list(map(torch.mul, usual, spikes)))
+    limits = torch.stack(list(map(_squared_limit, gradients, states, spikes))).sqrt()
     norms = torch.stack(list(map(vector_norm, gradients)))
     excess = (norms / limits).nan_to_num(1, 1).clamp(min=1)  # no clipping at the first step
-    return list(map(torch.div, gradients, excess))
+    return list(map(torch.div, gradients, excess.unbind()))
 
 
-def _mean_square_norm(gradient: Tensor, state: dict[str, Any]) -> Tensor:
-    """Return the moving average of the gradient's squared norm, or 0 before the first step."""
+def _squared_limit(gradient: Tensor, state: dict[str, Any], spike: float) -> Tensor:
+    """Return the moving average of (spike times the gradient's norm)², or 0 before the first step."""
     if not state:
         return gradient.new_zeros(())
-    return state["square"].trace() * len(gradient) if "inverse_root" in state else state["square"].sum()
+    if "inverse_root" in state:
+        return state["square"].trace() * (gradient.shape[0] * spike**2)
+    return state["square"].sum() * spike**2
 
 
 def _update_moments(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Nonlinear and unstable systems, from the config to the controller."""
 
+import copy
 import json
 
 import numpy as np
@@ -159,7 +160,7 @@ def test_the_network_learns_to_write_to_its_memory_and_the_export_does_the_same(
 def test_stress_scales_all_randomness_of_the_first_rollouts_alone():
     loop = make_loop(small(problem={"equation": equation("Heat", initial="normal(0, 1) * sin(pi * x)")}))
     noise = loop.sample((0,), range(5))
-    plain, strong = (loop.run_uncontrolled(each).states for each in (noise, stressed(noise, 3.0, 2)))
+    plain, strong = (loop.run_uncontrolled(each).states for each in (noise, stressed(copy.deepcopy(noise), 3.0, 2)))
     torch.testing.assert_close(strong, plain * torch.tensor([3.0, 3, 1, 1, 1])[:, None, None])
 
 

@@ -30,9 +30,13 @@ class Actuation:
     stages: Sequence[Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]] = field(default=(), metadata=STEADY)
     """The `step` of each of the actuators' dynamics."""
 
-    @property
-    def has_state(self) -> bool:
-        return self.is_sample is not None or self.response is not None or bool(self.stages)
+    def passes_drives(self, gains: Tensor) -> bool:
+        """Tell whether drives act as they are, under those (..., commands or 0) gains."""
+        return self.is_sample is None and self.response is None and not self.stages and not gains.shape[-1]
+
+    def commands(self, results: Sequence[Tensor]) -> Tensor:
+        """Return the physical commands that are in force, from the results of `step`."""
+        return results[0] if len(results) > 1 else results[0] @ self.basis.to_commands
 
     def at_rest(self, batch: int) -> list[Tensor]:
         """Return the actuators' states before the first step: the held command, those of `stages`, and the lag's."""
@@ -53,7 +57,7 @@ class Actuation:
 
         The results are the commands in force and the drives that act; or the drives alone, if they act as they are.
         """
-        if not (self.has_state or gains.shape[1]):
+        if self.passes_drives(gains):
             return [drives], []
         commands, remaining, following = drives @ self.basis.to_commands, iter(states), []
         if self.is_sample is not None:

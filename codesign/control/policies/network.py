@@ -2,15 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from codesign.control.policies.filters import Filters
-from codesign.control.policies.part import Signals, joined, within_horizon
-from codesign.control.policies.scaled import ScaledNetwork, Surroundings, optional_buffer
+from codesign.control.policies.part import Signals, joined
+from codesign.control.policies.scaled import ScaledNetwork, Surroundings, clock, optional_buffer
 from codesign.control.policy import Policy
 from codesign.linear.gains import Gains
 
@@ -46,7 +46,7 @@ class Layers:
 
     def first_bias(self, progress: Tensor) -> Tensor:
         """Return the first layer's bias for each entry of `progress`, which is t / horizon."""
-        return self.biases[0] + (2 * within_horizon(progress)[:, None] - 1) * self.time_weight
+        return self.biases[0] + clock(progress) * self.time_weight
 
     def __call__(self, readings: Tensor, signals: Signals, memory: Tensor, when: int | Tensor) -> tuple[Tensor, Tensor]:
         """Return the drives and the next memory. If it writes, its additions to the estimate precede that memory."""
@@ -137,14 +137,15 @@ class DefaultNetwork(ScaledNetwork):
             self.input_scale[-tracked:] = typical.repeat(tracked // len(typical))
 
     def part(self, surroundings: Surroundings) -> Layers:
-        centre = self._centre(surroundings.level)
-        matrices = list(self.matrices)
+        centre, inputs = self._centre(surroundings.level), self.input_scale.shape[0]
+        matrices = list(self.matrices.parameters())
         matrices[-1] = matrices[-1] * self.output_scale
-        parts = [matrix.split([matrix.shape[1] - 1, 1], dim=1) for matrix in matrices]
-        weights, biases = [weight for weight, _ in parts], [bias.squeeze(1) for _, bias in parts]
-        time_weight = weights[0][:, -1] if self.sees_time else torch.zeros_like(biases[0])
-        weights[0] = weights[0][:, : len(self.input_scale)] / self.input_scale
-        biases[0] = biases[0] - weights[0][:, : self.told] @ centre
+        scaled, timed, bias = matrices[0].T.split_with_sizes([inputs, matrices[0].shape[1] - inputs - 1, 1])
+        scaled = scaled / self.input_scale[:, None]
+        parts = [(scaled, torch.addmm(bias, centre[None], scaled[: self.told], alpha=-1))]
+        parts += [matrix.T.split_with_sizes([matrix.shape[1] - 1, 1]) for matrix in matrices[1:]]
+        weights, biases = map(list, zip(*parts, strict=True))
+        time_weight = timed if self.sees_time else torch.zeros_like(bias)
         writer: list[Tensor] = []
         if self.writer is not None and self.has_nonlinear_memory:
             sizes = self.input_scale[self.told : self.told + len(self.writer)]
@@ -153,14 +154,16 @@ class DefaultNetwork(ScaledNetwork):
         elif self.writer is not None:  # DDP needs a gradient for every parameter
             biases[-1] = biases[-1] + 0 * self.writer[0, 0]
         filters = None if self.filters is None else self.filters.gains(centre, self.input_scale[: self.told])
-        layers = Layers([weight.T for weight in weights], biases, time_weight, writer, filters)
-        return replace(layers, first_biases=layers.first_bias(surroundings.progress))
+        first_biases = torch.addmm(biases[0], surroundings.clock, time_weight)
+        return Layers(weights, biases, time_weight, writer, filters, first_biases)
 
     def stored(self, surroundings: Surroundings) -> dict[str, Any]:
         layers = self.part(surroundings)
-        stored = {name: getattr(layers, name) for name in ("weights", "biases", "time_weight", "writer")}
-        return (
-            super().stored(surroundings)
-            | stored
-            | {"filters": layers.filters and layers.filters._asdict(), "network": None}
-        )
+        return super().stored(surroundings) | {
+            "weights": layers.weights,
+            "biases": [bias[0] for bias in layers.biases],
+            "time_weight": layers.time_weight[0],
+            "writer": layers.writer,
+            "filters": layers.filters and layers.filters._asdict(),
+            "network": None,
+        }

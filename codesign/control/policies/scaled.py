@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from codesign.control.hardware.footprints import Basis
-from codesign.control.policies.part import Part
+from codesign.control.policies.part import Part, within_horizon
 
 
 class Surroundings(NamedTuple):
@@ -18,6 +18,8 @@ class Surroundings(NamedTuple):
     """The flat level from which readings are measured."""
     progress: Tensor
     """Each step's t / horizon."""
+    clock: Tensor
+    """The same, as a network sees it."""
     basis: Callable[[], Basis]
     positions: Callable[[], tuple[Tensor, Tensor]]
     """Returns the positions of the actuators and of the sensors."""
@@ -91,6 +93,11 @@ class ScaledNetwork(nn.Module, ABC):
     def _centre(self, level: Tensor) -> Tensor:
         """Return the inputs' centres, for readings that are measured from `level`."""
         return (self.input_shift - nn.functional.pad(level, (0, self.told - self.readings))).to(self.input_scale)
+
+
+def clock(progress: Tensor) -> Tensor:
+    """Return a column that runs from -1 to 1 as t / horizon runs from 0 to 1."""
+    return 2 * within_horizon(progress)[:, None] - 1
 
 
 def usual_inputs(centres: Tensor, sizes: Tensor) -> dict[str, list[float]]:

@@ -66,7 +66,7 @@ class EquationSimulator(Simulator):
 
     def reset(self, draws: Tensor) -> Tensor:
         if self.fixed_start is not None:
-            return self.fixed_start.repeat(len(draws), *[1] * (self.fixed_start.dim() - 1))
+            return self.fixed_start.expand(len(draws), *self.fixed_start.shape[1:]).clone()
         initial = self.methods.initial_state(draws.to(self.working.dtype))
         pinned = self.own_boundary(self._scope(initial, 0.0)).offset if self.own_boundary else self.first_pinned
         return torch.where(self.starts_free, self.stepping.relative(initial), pinned.view(-1, *self.stepping.shape))
