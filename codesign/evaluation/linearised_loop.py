@@ -1,5 +1,6 @@
-"""Linearise the plant and the controller where the loop settles, as discrete systems at the controller's period."""
+"""Linearise the plant and the controller at an equilibrium of the loop, as discrete systems at its period."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,28 +8,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.control.controller import Controller
 from codesign.errors import InputError, require
+from codesign.evaluation.stability.quiet_run import QuietRun, Snapshot, quiet_run
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, NUDGE, NoExactOptimum
-from codesign.rollouts.growth import growth_of
+from codesign.linear.fixed_point import fixed_point
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.streams import Stream
-from codesign.rollouts.workload import comfortable_chunk
+from codesign.rollouts.workload import budget_of
+from codesign.space.multifrontal import rough_solves
 
-SETTLING_HORIZONS, ROLLOUTS = 3, 32
+SAME_SLOPE = 1e-7
+"""The share of the usual sizes within which two linearisations of the plant count as one."""
 
 
 class OperatingPoint(NamedTuple):
-    """The float64 means about which the loop settles, each with a batch of one."""
+    """The float64 values about which a loop is linearised, each with a batch of one."""
 
     state: Tensor
     """Measured from the task's level."""
     memory: Tensor
     set_points: Tensor
     commands: Tensor
-    sizes: tuple[float, float]
-    """The largest state and the largest command."""
 
 
 class LinearisedLoop(NamedTuple):
@@ -42,107 +44,220 @@ class LinearisedLoop(NamedTuple):
     readings: Tensor
     """The physical readings at that point."""
 
-    def poles(self) -> Tensor:
-        """Return the poles of the closed loop."""
+    def closed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return A, B and C of the closed loop, from a disturbance of the commands to the commands."""
         (a, b, c, _), (memory, intake, output, direct) = self.plant, self.controller
         intake, direct = intake[:, : len(c)], direct[:, : len(c)]
-        rows = [torch.cat([a + b @ direct @ c, b @ output], dim=1), torch.cat([intake @ c, memory], dim=1)]
-        return torch.linalg.eigvals(torch.cat(rows))
+        to_commands = torch.cat([direct @ c, output], dim=1)
+        pushes = torch.cat([b, b.new_zeros(len(memory), b.shape[1])])
+        free = torch.block_diag(a, memory)
+        free[len(a) :, : len(a)] = intake @ c
+        return free + pushes @ to_commands, pushes, to_commands
+
+    def poles(self) -> Tensor:
+        """Return the poles of the closed loop."""
+        return torch.linalg.eigvals(self.closed()[0])
+
+
+class Case(NamedTuple):
+    """The conditions under which a loop is held. The tensors are float64, with a batch of one."""
+
+    step: Callable[[Tensor, Tensor, int], Tensor]
+    """The simulator's, for the case's parameters."""
+    set_points: Tensor
+    gains: Tensor
+    time: int
+    """The step at which all that depends on time is frozen."""
+
+
+class Equilibrium(NamedTuple):
+    linear: LinearisedLoop
+    is_far: bool
+    """Whether a nonlinear search led far from the guess, so that the loop need not ever go there."""
 
 
 @torch.no_grad()
+@rough_solves(False)
 def linearised_loop(loop: ClosedLoop, seed: int) -> LinearisedLoop:
-    """Linearise a loop, or raise an InputError that says why that cannot be done."""
-    task, period = loop.task.exact, loop.design.period
+    """Linearise a loop at its mean set points, on average over its gains and parameters; or raise an InputError.
+
+    Where it has no equilibrium, its mean motion serves.
+    """
+    require_repeatable(loop)
+    run, task = quiet_run(loop, seed, most_cases=1), loop.task.exact
+    periods = PeriodMap(run)
+    gains = periods.ratings.gains.means[:1].repeat_interleave(periods.ratings.repeats, dim=1)
+    case = Case(task.mean_step, task.set_points.means[-1:], gains, task.steps - 1)
+    if found := periods.equilibrium(case, 0):
+        return found.linear
+    if run.calm.runs_away:
+        raise InputError("rollouts run away under this controller, so there is no operating point.")
+    return periods.linearised(case, periods.values_of(run.mean(0)))
+
+
+def require_repeatable(loop: ClosedLoop) -> None:
     message = "the plant's step depends on more than its arguments, so it cannot be linearised."
-    require(not task.problem.equation.is_black_box or task.simulator.is_repeatable, "", message)
-    point = _operating_point(loop, seed)
-    plant, seen = _plant(loop, point, task.steps // 2 // period * period)
-    return LinearisedLoop(plant, _controller(loop, point, seen), point, seen)
+    require(not loop.task.problem.equation.is_black_box or loop.task.exact.simulator.is_repeatable, "", message)
 
 
-def _operating_point(loop: ClosedLoop, seed: int) -> OperatingPoint:
-    """Average over the end of long rollouts at the mean set points; or of ordinary ones, if long ones fail."""
-    for horizons in (SETTLING_HORIZONS, 1):
-        with suppress(InputError):
-            long = loop.longer(horizons)
-            task = long.task
-            noise = long.sample((seed, Stream.FIGURES, 1), range(min(ROLLOUTS, comfortable_chunk(task.problem))), True)
-            noise = task.at_mean_set_points(noise)
-            paths = long.run(noise)
-            if (calm := growth_of(paths)).steps == task.steps:
-                memories = long.memories(noise)
-                histories = (paths.states[1:], memories, noise.set_points, paths.commands)
-                last = [calm.of(own)[-(loop.task.steps + 1) // 2 :].double() for own in histories]
-                state, memory, set_points, commands = (own.mean((0, 1))[None].cpu() for own in last)
-                sizes = last[0].abs().max().item() or 1.0, last[3].abs().max().item() or 1.0
-                return OperatingPoint(state, memory, set_points, commands, sizes)
-    raise InputError("rollouts run away under this controller, so there is no operating point.")
+class PeriodMap:
+    """One period of the loop without noise, as it runs past its horizon, in float64 on the CPU.
+
+    Its values are the plant's and then the controller's memory. The plant's are the field's, the readings on their
+    way, and the actuators' own. A large linear field is reduced, and an InputError refuses any other that is too large.
+    """
+
+    def __init__(self, run: QuietRun, most_unknowns: int = MAX_UNKNOWNS) -> None:
+        self.run, self.loop, self.task = run, run.loop, run.loop.task.exact
+        design, hardware = run.loop.design, Hardware(self.task, run.loop.design)
+        self.projection, self.back = _reduction(run.loop, most_unknowns)
+        measurement, _, actuation, _ = hardware.agent(design.layout, None, design.sensors.exist)
+        self.actuation, self.measurement = replace(actuation, is_sample=None), replace(measurement, errors=None)
+        self.ratings, self.controller = hardware.ratings, run.loop.controller().cpu().double()
+        level, state = self.task.stepping.level, run.sizes.state
+        self.level = self.measurement(torch.zeros_like(state) if level is None else level[None])
+        self.rest = torch.zeros_like(state).flatten(1)
+        """The part of the state that a reduced model leaves out."""
+        sizes = state.flatten(1) if self.back is None else 1 / (self.back.abs() / state.view(-1, 1)).amax(0)[None]
+        self.pieces = self._pieces(sizes, run.sizes)
+        self.sizes = torch.cat([own.flatten() for own in (*self.pieces, run.sizes.memory)])
+        self.order = len(self.sizes) - run.sizes.memory.shape[1]
+        self._nudges = NUDGE * torch.cat([self.sizes[: self.order], run.sizes.commands[0]])
+        self._slopes: Tensor | None = None
+
+    def case(self, row: int) -> Case:
+        """Return the conditions that a rollout of the run meets past its horizon."""
+        noise = self.run.paths.noise
+        step = self.task.simulator_of(replace(noise, forcing=noise.forcing[:0]).exact(), row).step
+        set_points, gains = (own[-1, row, None].cpu().double() for own in (noise.set_points, noise.gains))
+        return Case(step, set_points, gains, self.task.steps - 1)
+
+    def values_of(self, snapshot: Snapshot) -> Tensor:
+        state = snapshot.state.flatten(1)
+        if self.projection is not None and self.back is not None:
+            self.rest, state = state - state @ self.projection @ self.back.T, state @ self.projection
+        return torch.cat([own.flatten() for own in (*self._pieces(state, snapshot), snapshot.memory)])
+
+    def equilibrium(self, case: Case, row: int) -> Equilibrium | None:
+        """Look for the equilibrium from where that rollout ends up, and else from the targets."""
+        for snapshot in (self.run.mean, self.run.start):
+            guess = self.values_of(snapshot(row)) / self.sizes
+            if not guess.abs().max() < 1 / NUDGE:
+                continue
+            with suppress(InputError):  # a plant may refuse the states that the search tries
+                found = fixed_point(
+                    lambda scaled: self.advance(case, scaled * self.sizes) / self.sizes,
+                    lambda scaled: self.scaled(self.linearised(case, scaled * self.sizes).closed()[0]),
+                    guess,
+                )
+                if found:
+                    is_far = found.jacobians > 2 and (found.point - guess).abs().max().item() > 0.5
+                    return Equilibrium(self.linearised(case, found.point * self.sizes), is_far)
+        return None
+
+    def scaled(self, transition: Tensor) -> Tensor:
+        """Express the loop's or the plant's transition matrix for values in units of their usual sizes."""
+        sizes = self.sizes[: len(transition)]
+        return transition * sizes / sizes[:, None]
+
+    def advance(self, case: Case, values: Tensor) -> Tensor:
+        _, commands, memory = self._act(case, values)
+        following = self._plant(case, torch.cat([values[None, : self.order], commands], dim=1))
+        return torch.cat([following[0, : self.order], memory[0]])
+
+    def linearised(self, case: Case, values: Tensor) -> LinearisedLoop:
+        (seen, commands, _), own = self._act(case, values), values[None, : self.order]
+        point = OperatingPoint(self._parts(own)[0], values[None, self.order :], case.set_points, commands)
+        centre = torch.cat([own, commands], dim=1)
+        if not self._has_known_slopes(case, centre):
+            at_once = budget_of(self.task.problem).solves_at_once
+            changes = [self._changes(case, centre, nudges) for nudges in self._nudges.diag().split(at_once)]
+            self._slopes = (torch.cat(changes) / self._nudges[:, None]).T
+        assert self._slopes is not None
+        controller = linearised_controller(self.loop, self.controller, point, seen)
+        return LinearisedLoop(_blocks(self._slopes, self.order), controller, point, seen)
+
+    def _has_known_slopes(self, case: Case, centre: Tensor) -> bool:
+        """Tell from one random direction whether the plant's last linearisation holds here too, as a linear one's does."""
+        if self._slopes is None:
+            return False
+        generator = torch.Generator().manual_seed(0)
+        nudge = self._nudges * torch.randn(len(self._nudges), generator=generator, dtype=torch.float64)
+        error = (self._changes(case, centre, nudge[None])[0] - self._slopes @ nudge)[: self.order]
+        return bool((error.abs() <= SAME_SLOPE * self._nudges[: self.order]).all())
+
+    def _changes(self, case: Case, centre: Tensor, nudges: Tensor) -> Tensor:
+        ahead, behind = self._plant(case, centre + torch.cat([nudges, -nudges])).chunk(2)
+        return (ahead - behind) / 2
+
+    def _act(self, case: Case, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the physical readings, the commands and the next memory."""
+        state, queue, *_ = self._parts(values[None, : self.order])
+        seen = self.measurement.read(state, queue, state)[0] + self.level
+        return seen, *_step(self.loop, self.controller, seen, values[None, self.order :], case.set_points)
+
+    def _plant(self, case: Case, inputs: Tensor) -> Tensor:
+        """Map rows of the plant's values and the commands to its values a period later and the readings now."""
+        (state, queue, *own), commands = self._parts(inputs[:, : self.order]), inputs[:, self.order :]
+        if self.loop.driving.trained:  # the actuators enforce limits that the controller may not know
+            commands = commands.clamp(self.ratings.low, self.ratings.high)
+        readings = self.measurement.read(state, queue, commands)[0]
+        for _ in range(self.loop.design.period):
+            queue = self.measurement.read(state, queue, commands)[1]
+            results, own = self.actuation.step(commands, own, case.gains, case.time)
+            state = case.step(state, results[-1] @ self.actuation.basis.fields, case.time)
+        field = state.flatten(1) if self.projection is None else state.flatten(1) @ self.projection
+        return torch.cat([field, *(each.flatten(1) for each in (queue, *own)), readings], dim=1)
+
+    def _pieces(self, field: Tensor, snapshot: Snapshot) -> list[Tensor]:
+        """List the plant's values. A held command is none of them, since each period begins with a new one."""
+        held = len(snapshot.actuators) - len(self.actuation.at_rest(1))
+        return [field, snapshot.queue, *snapshot.actuators[held:]]
+
+    def _parts(self, values: Tensor) -> list[Tensor]:
+        """Split rows of the plant's values into the whole state, the queue and the actuators' states."""
+        field, *others = values.split([own.numel() for own in self.pieces], dim=1)
+        state = field if self.back is None else self.rest + field @ self.back.T
+        shapes = [self.task.stepping.shape, *(own.shape[1:] for own in self.pieces[1:])]
+        return [own.reshape(len(values), *shape) for own, shape in zip([state, *others], shapes, strict=True)]
 
 
-def _coordinates(loop: ClosedLoop) -> tuple[Tensor, Tensor]:
-    """Return the (unknowns, order) maps to the plant's states and back. A large linear system is reduced."""
+def _reduction(loop: ClosedLoop, most_unknowns: int) -> tuple[Tensor, Tensor] | tuple[None, None]:
+    """Return the (unknowns, order) maps to a large linear system's reduced states and back."""
     task, unknowns = loop.task.exact, loop.task.problem.unknowns
     if unknowns > QUICK_UNKNOWNS:
         with suppress(NoExactOptimum):
             known = model_of(task, loop.design, loop.design.layout, False, QUICK_UNKNOWNS)
             if known.projection is not None and known.model.to_state is not None:
                 return known.projection, known.model.to_state
-    message = f"the state has {unknowns:,} values, and only a linear system of over {MAX_UNKNOWNS:,} can be reduced."
-    require(unknowns <= MAX_UNKNOWNS, "", message)
-    return (torch.eye(unknowns, dtype=torch.float64),) * 2
+    message = f"the state has {unknowns:,} values, and only a linear system of over {most_unknowns:,} can be reduced."
+    require(unknowns <= most_unknowns, "", message)
+    return None, None
 
 
-def _plant(loop: ClosedLoop, point: OperatingPoint, first_step: int) -> tuple[list[Tensor], Tensor]:
-    """Take central differences of one period. Return A, B, C and D, and the physical readings at the point.
-
-    Its states are the field's, the readings on their way, and the actuators' own.
-    """
-    task, design = loop.task.exact, loop.design
-    hardware, (projection, back) = Hardware(task, design), _coordinates(loop)
-    measurement, _, actuation, _ = hardware.agent(design.layout, None, design.sensors.exist)
-    actuation, measurement = replace(actuation, is_sample=None), replace(measurement, errors=None)
-    gains = hardware.ratings.gains.means.repeat_interleave(hardware.ratings.repeats, dim=1)
-    settled = actuation.at_rest(1)
-    for step in range(task.steps):
-        settled = actuation.step(point.commands, settled, gains, step)[1]
-    centres = [point.state.new_zeros(1, back.shape[1]), measurement.first_queue(point.state), *settled, point.commands]
-
-    def advance(changes: Tensor) -> Tensor:
-        pieces = zip(centres, changes.split([centre.numel() for centre in centres], dim=1), strict=True)
-        moved = [centre + change.view(len(change), *centre.shape[1:]) for centre, change in pieces]
-        reduced, queue, *own, commands = moved
-        state = point.state + (reduced @ back.T).unflatten(1, point.state.shape[1:])
-        readings = measurement.read(state, queue, commands)[0]
-        for step in range(first_step, first_step + design.period):
-            queue = measurement.read(state, queue, commands)[1]
-            results, own = actuation.step(commands, own, gains, step)
-            state = task.mean_step(state, results[-1] @ actuation.basis.fields, step)
-        return torch.cat([state.flatten(1) @ projection, *(each.flatten(1) for each in (queue, *own)), readings], dim=1)
-
-    of_states, of_commands = point.sizes
-    sizes = [of_states] * centres[1].numel() + [of_commands] * sum(centre.numel() for centre in centres[2:])
-    nudges = NUDGE * torch.cat([of_states / back.abs().amax(0), back.new_tensor(sizes)])
-    jacobian = ((advance(nudges.diag()) - advance(-nudges.diag())) / (2 * nudges[:, None])).T
-    seen = measurement(point.state if task.stepping.level is None else point.state + task.stepping.level)
-    return _blocks(jacobian, len(nudges) - point.commands.shape[1]), seen
+def _step(
+    loop: ClosedLoop, controller: Controller, seen: Tensor, memory: Tensor, told: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Run the controller past its horizon, on flat physical readings."""
+    task, sensors = loop.task.exact, loop.design.sensed.count
+    readings = seen.reshape(len(seen), *((-1, sensors) if sensors else task.stepping.shape))
+    readings = task.stepping.physical(readings) if task.problem.reduction and not sensors else readings
+    return controller.step(readings, 2 * loop.trained.task.problem.horizon, memory, told)
 
 
+@torch.inference_mode(False)
 @torch.enable_grad()
-def _controller(loop: ClosedLoop, point: OperatingPoint, seen: Tensor) -> list[Tensor]:
+def linearised_controller(
+    loop: ClosedLoop, controller: Controller, point: OperatingPoint, seen: Tensor
+) -> list[Tensor]:
     """Differentiate the whole controller's step, as it runs past its horizon. Return A, B, C and D."""
-    controller, sensors = loop.controller().cpu().double(), loop.design.sensed.count
-    sees_modes = loop.task.problem.reduction and not sensors
-    shape = (1, -1, sensors) if sensors else point.state.shape
-    centres, t = [point.memory, seen, point.set_points], 2 * loop.task.problem.horizon
-
-    def step(values: Tensor) -> Tensor:
-        memory, readings, set_points = values[None].split([centre.shape[1] for centre in centres], dim=1)
-        readings = loop.task.exact.stepping.physical(readings.view(shape)) if sees_modes else readings.view(shape)
-        commands, memory = controller.step(readings, t, memory, set_points)
-        return torch.cat([memory, commands], dim=1)[0]
-
-    return _blocks(torch.autograd.functional.jacobian(step, torch.cat(centres, dim=1)[0]), point.memory.shape[1])
+    centres, order = [point.memory, seen, point.set_points], point.memory.shape[1]
+    # A copy of the inputs for each output gives all rows of the Jacobian in one backward pass.
+    copies = torch.cat(centres, dim=1).repeat(order + point.commands.shape[1], 1).requires_grad_()
+    memory, readings, set_points = copies.split([centre.shape[1] for centre in centres], dim=1)
+    commands, following = _step(loop, controller.cpu().double(), readings, memory, set_points)
+    total = torch.cat([following, commands], dim=1).trace() + 0 * copies.sum()  # a network may ignore its inputs
+    return _blocks(torch.autograd.grad(total, copies)[0], order)
 
 
 def _blocks(jacobian: Tensor, order: int) -> list[Tensor]:

@@ -1,0 +1,116 @@
+"""The loop's equilibria over its set points, gains and parameters, with the poles and the margins at each."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.evaluation.linearised_loop import Case, LinearisedLoop, PeriodMap
+from codesign.linear.margins import Margins, Response, margins
+
+GROWING = 1.001
+"""The factor per horizon from which a mode counts as growing. One that changes by less, up or down, is neutral."""
+WORK, FEWEST_SPECTRA = 1e9, 3
+"""The sum of the cubed orders of all loops whose poles are found, and how many of those there may be in any case."""
+
+
+class Spectrum:
+    """The poles of a closed loop's A, B and C.
+
+    Args:
+        periods: How many periods a horizon has.
+    """
+
+    def __init__(self, matrices: list[Tensor], periods: float, needs_margins: bool) -> None:
+        self.matrices, self.neutral_radius = matrices, GROWING ** (1 / periods)
+        self.poles = self._response.poles if needs_margins else torch.linalg.eigvals(matrices[0]).numpy()
+        radii = abs(self.poles)
+        self.grows = bool(radii.max() > self.neutral_radius)
+        is_neutral = (radii <= self.neutral_radius) & (radii >= 1 / self.neutral_radius)
+        self.neutral = int(is_neutral.sum())
+        self.radius = float(radii[~is_neutral].max(initial=0))
+        """The spectral radius without the neutral modes."""
+
+    @cached_property
+    def _response(self) -> Response:
+        return Response(*(own.numpy() for own in self.matrices))
+
+    @cached_property
+    def margins(self) -> Margins:
+        return margins(self._response, self.neutral_radius if self.neutral else 1.0)
+
+    def is_that_of(self, matrices: list[Tensor]) -> bool:
+        return all(torch.allclose(*pair, rtol=1e-7, atol=1e-9) for pair in zip(self.matrices, matrices, strict=True))
+
+    def rings_at(self, cycles_per_period: float, periods: float) -> bool:
+        """Tell whether a mode near that frequency keeps over half of its size for so many periods."""
+        angle = abs(np.angle(np.exp(2j * math.pi * cycles_per_period)))  # as the samples see it
+        lasting = self.poles[abs(self.poles) > 0.5 ** (1 / periods)]
+        return bool((abs(abs(np.angle(lasting)) - angle) <= angle / 5).any())
+
+
+@dataclass(frozen=True)
+class Point:
+    """The equilibrium of one case, whose first rollout in the quiet run is `row`."""
+
+    row: int
+    case: Case
+    linear: LinearisedLoop
+    spectrum: Spectrum
+
+
+class OperatingPoints:
+    """Sorts the cases of a quiet run by what is found at their equilibria.
+
+    Args:
+        is_slowing: Whether each rollout's motion fades. One that does is not leaving a distant unstable equilibrium.
+    """
+
+    def __init__(self, periods: PeriodMap, is_slowing: list[bool], needs_margins: bool) -> None:
+        self.periods, self.needs_margins = periods, needs_margins
+        self._spectra: list[Spectrum] = []
+        self.found: list[Point] = []
+        self.missing: list[int] = []
+        """The rows of the cases that have no equilibrium, or whose stability changes over time."""
+        self.changes_over_time = False
+        for row in range(0, 2 * periods.run.cases, 2):
+            if len(self._spectra) >= max(FEWEST_SPECTRA, WORK / len(periods.sizes) ** 3):
+                break
+            point = self._point(periods.case(row), row, is_slowing[row])
+            if point and point.spectrum.grows and self._is_stable_earlier(point):
+                point, self.changes_over_time = None, True
+            self.found += [point] if point else []
+            self.missing += [] if point else [row]
+
+    @property
+    def worst(self) -> Point:
+        return max(self.found, key=lambda point: point.spectrum.radius)
+
+    def _point(self, case: Case, row: int, is_slowing: bool) -> Point | None:
+        if (found := self.periods.equilibrium(case, row)) is None:
+            return None
+        (a, b, c), sizes, loop = found.linear.closed(), self.periods.sizes, self.periods.loop
+        commands = self.periods.run.sizes.commands.max()
+        matrices = [self.periods.scaled(a), b * commands / sizes[:, None], c * sizes / commands]
+        if not all(own.isfinite().all() for own in matrices):
+            return None
+        spectrum = next((own for own in self._spectra if own.is_that_of(matrices)), None)
+        if spectrum is None:
+            spectrum = Spectrum(matrices, loop.task.steps / loop.design.period, self.needs_margins)
+            self._spectra.append(spectrum)
+        return None if spectrum.grows and found.is_far and is_slowing else Point(row, case, found.linear, spectrum)
+
+    def _is_stable_earlier(self, point: Point) -> bool:
+        """Tell whether the loop would be stable if the system were frozen at another time of the horizon."""
+        case, values = point.case, self.periods.sizes
+        last = self.periods.advance(case, values)
+        for time in {case.time * share // 7 for share in range(7)}:
+            earlier = case._replace(time=time)
+            if not torch.equal(self.periods.advance(earlier, values).nan_to_num(), last.nan_to_num()):
+                other = self._point(earlier, point.row, is_slowing=False)
+                if other and not other.spectrum.grows:
+                    return True
+        return False

@@ -1,0 +1,179 @@
+"""Stir the loop for one horizon, and then let it run on with the noise switched off and the set points held.
+
+Rollouts come in twins, which share their set points, gains and parameters but are stirred differently.
+"""
+
+import itertools
+import weakref
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from codesign.control.task import Task
+from codesign.errors import InputError
+from codesign.evaluation.stability.randomness import Randomness
+from codesign.profiles.expressions import quasi_random_draws
+from codesign.rollouts.growth import Growth, growth_of
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.rollout import rollout
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import budget_of, comfortable_chunk, make_room
+from codesign.spde.noise import NoiseSample
+from codesign.spde.normal_numbers import standard_normal
+
+HORIZONS = 10
+FEWEST_TWINS, MOST_TWINS = 3, 9
+EXTREME = 2.576
+"""The standard deviations between which 99% of a draw's values lie."""
+STIRRING = 0.1
+"""The size of the random pushes that tell twins apart even without noise, as a share of the network's usual output."""
+
+_longer_tasks: "weakref.WeakKeyDictionary[Task, dict[int, Task]]" = weakref.WeakKeyDictionary()
+
+
+class Snapshot(NamedTuple):
+    """All that a loop carries from one step to the next, and its commands. Each is float64, with a batch of one."""
+
+    state: Tensor
+    queue: Tensor
+    """The readings that are on their way."""
+    actuators: list[Tensor]
+    memory: Tensor
+    commands: Tensor
+
+
+@dataclass(frozen=True)
+class QuietRun:
+    """Twins 2k and 2k + 1 meet case k, and the cases repeat once there are no more. Case 0 is the nominal one."""
+
+    loop: ClosedLoop
+    paths: Paths
+    memories: list[Tensor]
+    cases: int
+    cut_short: str | None
+    """Why it lasted only one horizon, if it did."""
+
+    @cached_property
+    def calm(self) -> Growth:
+        return growth_of(self.paths)
+
+    @cached_property
+    def sizes(self) -> Snapshot:
+        """The usual size of each value, from the first horizon or from the part of it before rollouts run away."""
+        goals = self.loop.task.state_cost.goals.abs().amax((0, 2)).cpu()
+        basis, network = self.paths.basis, self.loop.design.network
+        typical = (network.output_scale / basis.from_commands.norm(dim=1)).max().item()
+
+        def peaks(history: Tensor) -> Tensor:
+            early = self.calm.of(history)[: self.loop.task.steps]
+            return early.abs().nan_to_num(0, 0).amax((0, 1))[None].double().cpu()
+
+        def floored(sizes: Tensor, share: float) -> Tensor:
+            largest = sizes.max().item() if sizes.numel() else 0
+            return torch.where(sizes > 0, sizes.clamp(min=share * largest), largest or 1.0)
+
+        state, memory, queue, *actuators = map(peaks, [self.paths.states[1:], *self.memories])
+        by_part = state.flatten(2).amax(2, keepdim=True)
+        by_part = by_part if self.loop.task.problem.reduction else torch.maximum(by_part, goals[:, None])
+        state = floored(by_part, 0).expand_as(state.flatten(2)).reshape(state.shape)
+        commands = floored(peaks(self.paths.commands).clamp(min=typical), 1)
+        actuators = [torch.full_like(own, commands.max().item()) for own in actuators]
+        return Snapshot(state, floored(queue, 1e-3), actuators, floored(memory, 1e-3), commands)
+
+    def mean(self, row: int) -> Snapshot:
+        """Return a rollout's mean over the last horizon, which for a limit cycle is near its centre."""
+        return self._mean_over(slice(-self.loop.task.steps, None), row)
+
+    def start(self, row: int) -> Snapshot:
+        """Return a rollout's first values, with the state on the targets wherever there are any."""
+        first, task = self._mean_over(slice(1), row), self.loop.task
+        if task.problem.reduction:
+            return first
+        cost, state = task.state_cost, first.state
+        return first._replace(
+            state=torch.where(cost.importance.cpu() > 0, cost.goals[-1].cpu(), state.flatten(2)).view_as(state)
+        )
+
+    def _mean_over(self, steps: slice, row: int) -> Snapshot:
+        histories = [self.paths.states[:-1], self.paths.commands, *self.memories]
+        state, commands, memory, queue, *own = (each[steps, row].double().mean(0)[None].cpu() for each in histories)
+        return Snapshot(state, queue, own, memory, commands)
+
+
+@torch.no_grad()
+def quiet_run(loop: ClosedLoop, seed: int, most_cases: int = MOST_TWINS) -> QuietRun:
+    """Simulate the twins. Where the problem does not go on past its horizon, they run for that one, without noise."""
+    problem = loop.task.problem
+    make_room(problem)
+    twins = min(max(comfortable_chunk(problem) // (2 * HORIZONS), FEWEST_TWINS), MOST_TWINS)
+    noise, cases = _stirring(loop, seed, twins, min(most_cases, twins))
+    try:
+        return _run(loop, longer(loop, HORIZONS), then_quiet(noise, HORIZONS, _held_set_points(noise, cases)), cases)
+    except InputError as error:
+        calm = replace(noise, forcing=0 * noise.forcing, sensors=0 * noise.sensors)
+        return replace(_run(loop, loop, calm, cases), cut_short=str(error))
+
+
+def longer(loop: ClosedLoop, horizons: int) -> ClosedLoop:
+    """Return `loop.longer`. Its task is kept, with its kernels, for other designs on the same problem."""
+    if budget_of(loop.task.problem).frees_memory:
+        return loop.longer(horizons)
+    known = _longer_tasks.setdefault(loop.task, {})
+    if horizons not in known:
+        with torch.inference_mode(False):
+            known[horizons] = loop.longer(horizons).task
+    return ClosedLoop(known[horizons], loop.design, loop)
+
+
+def then_quiet(noise: NoiseSample, horizons: int, set_points: Tensor | None = None) -> NoiseSample:
+    """Extend a sample to so many horizons, in which nothing comes from outside but its last set points, or those."""
+    held = {"gains": noise.gains[-1], "set_points": noise.set_points[-1] if set_points is None else set_points}
+    extended: Any = {}
+    for name, values in noise.exogenous._asdict().items():
+        later = held[name] if name in held else torch.zeros_like(values[-1])
+        extended[name] = torch.cat([values, later.expand((horizons - 1) * len(values), -1, -1)])
+    return replace(noise, **extended)
+
+
+def _run(loop: ClosedLoop, long: ClosedLoop, noise: NoiseSample, cases: int) -> QuietRun:
+    agent = long.agent()
+    noise = long.task.with_learned(noise, agent.learned)
+    recording = rollout(long.task, noise, agent)
+    paths = Paths(long.task, noise, recording, agent.actuation, *recording.records)
+    return QuietRun(loop, paths, list(recording.memories), cases, None)
+
+
+def _stirring(loop: ClosedLoop, seed: int, twins: int, most_cases: int) -> tuple[NoiseSample, int]:
+    """Draw one horizon's noise for the twins, and return it with the number of different cases."""
+    task, randomness = loop.task, Randomness(loop)
+    rows, conditions = randomness.rows((seed, Stream.ROBUSTNESS, 2), 2 * twins), randomness.conditions
+    corners = _corners(conditions, fewest=1 if task.set_points.is_steady else 3)[:most_cases]
+    rows[:, rows.shape[1] - conditions :] = corners[torch.arange(2 * twins) // 2 % len(corners)].to(rows)
+    noise, fields = randomness.sample(rows), loop.basis().fields
+    normal = standard_normal((seed, Stream.ROBUSTNESS, 3), range(task.steps), len(rows) * len(fields), task.domain)
+    pushes = loop.design.network.output_scale * normal.reshape(task.steps, len(rows), -1) @ fields
+    if not task.problem.has_noise:  # to stir the modes that the actuators cannot reach, too
+        pushes = pushes + Randomness(loop.exploring("score_function")).sample(rows).forcing
+    return replace(noise, forcing=noise.forcing + STIRRING * pushes), len(corners)
+
+
+def _corners(count: int, fewest: int) -> Tensor:
+    """Return the middle of so many standard normal draws, and then their extremes: all of those, or opposite pairs."""
+    if 2**count < MOST_TWINS:
+        signs = torch.tensor([[1, *own] for own in itertools.product([1, -1], repeat=max(count - 1, 0))])[:, :count]
+    else:
+        signs = torch.cat([torch.ones(1, count), (quasi_random_draws(MOST_TWINS, count) > 0) * 2.0 - 1])
+    corners = torch.cat([0 * signs[:1], EXTREME * torch.stack([signs, -signs], dim=1).flatten(0, 1)])
+    return corners if count else corners[:fewest]
+
+
+def _held_set_points(noise: NoiseSample, cases: int) -> Tensor:
+    """Return what each rollout holds past the horizon: by turns its last set points, its highest and its lowest."""
+    values, rows = noise.set_points, torch.arange(noise.set_points.shape[1], device=noise.set_points.device)
+    heights = values.sum(2)
+    steps = torch.stack([torch.full_like(rows, len(values) - 1), heights.argmax(0), heights.argmin(0)])
+    return values[steps[rows // 2 % cases % 3, rows], rows]

@@ -1,0 +1,165 @@
+"""Judge whether a loop is stable, by its linearisations and by a run without noise."""
+
+import math
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+
+from codesign.errors import InputError
+from codesign.evaluation.linearised_loop import PeriodMap, require_repeatable
+from codesign.evaluation.stability.diagnosis import cause_of
+from codesign.evaluation.stability.motion import Kind, Motion, is_asked_for, motion_of
+from codesign.evaluation.stability.operating_points import OperatingPoints
+from codesign.evaluation.stability.quiet_run import HORIZONS, quiet_run
+from codesign.initialization.galerkin import QUICK_UNKNOWNS
+from codesign.initialization.linearization import MAX_UNKNOWNS
+from codesign.linear.margins import Margins, gain_within, phase_within
+from codesign.rollouts.loop import ClosedLoop
+from codesign.space.multifrontal import rough_solves
+
+SETTLING = (Kind.RESTS, Kind.FADES, Kind.FORCED)
+
+
+class Stability(NamedTuple):
+    is_stable: bool | None
+    """None if nothing can be said."""
+    spectral_radius: float | None
+    """Per period, without neutral modes, and the largest over all cases. None without a linearisation."""
+
+
+def stability_of(loop: ClosedLoop, seed: int = 0) -> Stability:
+    """Judge a loop as it stands, without its margins. Further designs for the same task reuse the kernels."""
+    verdict = Verdict(loop, seed, is_quick=True)
+    return Stability(verdict.is_stable, verdict.spectral_radius)
+
+
+class Verdict:
+    """All that is found of a loop's stability.
+
+    Args:
+        is_quick: Whether to leave out the margins, and the linearisation of a large nonlinear system.
+    """
+
+    @torch.no_grad()
+    def __init__(self, loop: ClosedLoop, seed: int, is_quick: bool = False) -> None:
+        self.loop, self.run = loop, quiet_run(loop, seed)
+        self.motion = None if self.run.cut_short else motion_of(self.run)
+        self.points: OperatingPoints | None = None
+        """None unless the loop was linearised in at least one case."""
+        self.obstacle = self._linearise(is_quick)
+        """Why it was not, in all cases or in some."""
+        self.is_stable, self.finding = self._judge()
+
+    @rough_solves(False)
+    def _linearise(self, is_quick: bool) -> str | None:
+        is_slowing = self.motion.is_slowing if self.motion else [False] * 2 * self.run.cases
+        try:
+            require_repeatable(self.loop)
+            periods = PeriodMap(self.run, QUICK_UNKNOWNS if is_quick else MAX_UNKNOWNS)
+            points = OperatingPoints(periods, is_slowing, needs_margins=not is_quick)
+        except InputError as error:
+            return str(error)
+        except (RuntimeError, NotImplementedError):
+            if self.loop.design.network.own_module is None:
+                raise
+            return "the network cannot be differentiated in float64, so it cannot be linearised."
+        self.points = points if points.found else None
+        if points.changes_over_time:
+            return "the system changes over time, so its linearisation at any one time does not decide."
+        if points.missing:
+            where = f" in {len(points.missing)} of {self.run.cases} cases" * bool(points.found)
+            return f"no equilibrium was found{where}."
+        return None
+
+    @property
+    def spectral_radius(self) -> float | None:
+        return self.points.worst.spectrum.radius if self.points else None
+
+    @property
+    def grows(self) -> bool:
+        return self.points is not None and self.points.worst.spectrum.grows
+
+    def _judge(self) -> tuple[bool | None, str]:
+        """Return whether the loop is stable, and what it does when left alone."""
+        motion = self.motion
+        if motion is None:
+            finding = f"it was not run past its horizon, since the problem does not go on: {self.run.cut_short}"
+            return (False if self.grows else None if self.obstacle else True), finding.rstrip(".")
+        share = f"{len(motion.rows)} of {len(motion.is_slowing)} rollouts"
+        if motion.kind is Kind.RUNS_AWAY:
+            return False, f"it runs away within {HORIZONS} horizons, in {share}"
+        if motion.kind is Kind.OSCILLATES:
+            return self._judge_oscillation(motion, share)
+        is_explained = self.points is not None and not {self._case_of(row) for row in motion.rows} & {
+            *self.points.missing
+        }
+        if motion.kind is Kind.DRIFTS_AWAY and (self.grows or not is_explained):
+            return False, f"it drifts without bound, in {share}"
+        finding = f"it {motion.kind.value}"
+        if motion.kind not in SETTLING:
+            finding = f"it is still moving after {HORIZONS} horizons"
+        if self.grows:
+            return False, f"it shows no growth yet within {HORIZONS} horizons" if motion.kind in SETTLING else finding
+        return (True if is_explained or motion.kind in SETTLING else None), finding
+
+    def _judge_oscillation(self, motion: Motion, share: str) -> tuple[bool | None, str]:
+        task, period = self.loop.task, self.loop.design.period
+        row, frequency = motion.rows[0], f"at a frequency of {motion.frequency:.3g}"
+        if is_asked_for(self.run, row):
+            return None, f"it keeps up a motion {frequency}, which the cost asks for, so it has no operating point"
+        if task.problem.equation.is_black_box and not task.simulator.is_repeatable and not motion.repeats:
+            return None, "it keeps moving, perhaps by noise of the plant's own, which cannot be switched off"
+        cycles, periods = motion.frequency * period * task.dt, 6 * task.steps / period
+        if self.points and not self.grows and any(own.spectrum.rings_at(cycles, periods) for own in self.points.found):
+            return True, f"it rings on {frequency}, in a mode with next to no damping"
+        peak = self.run.paths.commands[-task.steps :, motion.rows]
+        swing = (peak.amax(0) - peak.amin(0)).max().item() / 2
+        return False, f"an oscillation feeds itself {frequency}, and commands swing by ±{swing:.3g}, in {share}"
+
+    def _case_of(self, row: int) -> int:
+        return row // 2 % self.run.cases * 2
+
+    @torch.no_grad()
+    def record(self) -> dict[str, Any]:
+        """Return the entries of design.json: `stability`, which is None if nothing can be said, and then a note."""
+        if self.is_stable is None:
+            return unknown(" ".join(filter(None, [f"without noise {self.finding}.", sentence(self.obstacle)])))
+        found: dict[str, Any] = {"is_stable": self.is_stable, "spectral_radius": self.spectral_radius}
+        found |= {"gain_margin": None, "phase_margin": None}
+        if self.points:
+            found |= self._margins(self.points) if not self.grows else {}
+            found |= {"neutral_modes": self.points.worst.spectrum.neutral, "cases": len(self.points.found)}
+        found["without_noise"] = self.finding
+        if not self.is_stable and (cause := cause_of(self.run, self.motion, self.points)):
+            found["cause"] = cause
+        return {"stability": found | ({"note": self.obstacle} if self.obstacle else {})}
+
+    def _margins(self, points: OperatingPoints) -> dict[str, Any]:
+        """Return the worst margins of all cases. One that is infinite is None, as JSON has it."""
+        worst = reduce(Margins.worst, (point.spectrum.margins for point in points.found))
+        found: dict[str, Any] = {
+            "gain_margin": _finite(worst.gain),
+            "phase_margin": _finite(worst.phase),
+            "lower_gain_margin": worst.lower_gain,
+            "delay_margin": _finite(worst.delay * self.loop.design.period * self.loop.task.dt),
+            "disk_margin": _finite(worst.disk),
+        }
+        if self.loop.design.actuated.command_count > 1:
+            disk = worst.joint_disk
+            joint = {"disk_margin": disk, "gain_margin": gain_within(disk), "phase_margin": phase_within(disk)}
+            found["all_at_once"] = {name: _finite(value) for name, value in joint.items()}
+        return found
+
+
+def unknown(reason: str) -> dict[str, Any]:
+    """Return the entries of design.json for a design of whose stability nothing can be said."""
+    return {"stability": None, "stability_note": reason}
+
+
+def sentence(text: str | None) -> str:
+    return f"{text[0].upper()}{text[1:].rstrip('.')}." if text else ""
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
