@@ -178,7 +178,7 @@ class PeriodMap:
         return LinearisedLoop(_blocks(self._slopes, self.order), controller, point, seen)
 
     def _has_known_slopes(self, case: Case, centre: Tensor) -> bool:
-        """Tell from one random direction whether the plant's last linearisation holds here too, as a linear one's does."""
+        """Tell from one random direction whether the last slopes hold here too, as those of a linear plant do."""
         if self._slopes is None:
             return False
         generator = torch.Generator().manual_seed(0)

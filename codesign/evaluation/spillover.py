@@ -16,6 +16,7 @@ from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import linearised_loop
 from codesign.evaluation.paired import relative_change
+from codesign.evaluation.stability.operating_points import GROWING
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.workload import comfortable_chunk
 from codesign.runs.record import format_share
@@ -23,8 +24,6 @@ from codesign.waiting import waiting_for
 
 ROLLOUTS, LISTED = 256, 10
 LARGE_ERROR = 0.02
-GROWING = 1.001
-"""The factor per horizon from which a motion counts as growing."""
 
 
 @torch.no_grad()
