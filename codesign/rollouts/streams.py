@@ -42,7 +42,7 @@ def draw(
     if not (task.set_points or ratings.gains or task.problem.named.varying):
         return noise
     draws, for_set_points, for_gains, for_parameters = noise.draws.split([DRAWS, *counts], dim=1)
-    parameters = task.draw_parameters(for_parameters)
+    parameters = task.parameters_of(key, rollouts, for_parameters)
     gains = (
         ratings.gains(for_gains, parameters)[:1].repeat_interleave(ratings.repeats, dim=2).expand(task.steps, -1, -1)
     )

@@ -1,22 +1,25 @@
 """A rollout with its own parameters is the rollout of the problem that states them as constants."""
 
+import math
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from codesign import Problem
 from codesign.backends.choice import Preference, preferring
 from codesign.config.schema import build
 from codesign.control.task import Task
 from codesign.rollouts.rollout import rollout
+from codesign.spde.parametric.groups import BATCHES_PER_DRAW, shared_draws
 from codesign.spde.parametric.polynomial import interpolate
 from codesign.spde.parametric.propagators import DenseWay, IteratedWay, ModalWay
 from codesign.spde.parametric.separate import SeparateSystems
-from tests.helpers import quick_only
-from tests.spde.parametric_cases import CASES, INTERFACE, ONLY_DRAWN, RANGES
+from tests.helpers import make_loop, quick_only
+from tests.spde.parametric_cases import CASES, INTERFACE, ONLY_DRAWN, RANGES, Fisher, Leak, on
 
 DRAWN = {name: f"uniform{bounds}" for name, bounds in RANGES.items()}
 LEARNED = {name: {"start": low, "bounds": [low, high]} for name, (low, high) in RANGES.items()}
@@ -93,10 +96,83 @@ def test_a_drawn_value_acts_as_that_constant_does(name):
 @pytest.mark.parametrize("name", ONLY_DRAWN)
 def test_a_system_that_takes_no_tensors_still_draws_its_values(name):
     task = task_with(ONLY_DRAWN[name], DRAWN)
-    assert_as_with_constants(ONLY_DRAWN[name], task, [0, 0, 1, 2])
+    assert_as_with_constants(ONLY_DRAWN[name], task, [1, 0, 0, 2, 1])
     is_separate = isinstance(task.simulator_for(sample_at(task, [0])), SeparateSystems)
     assert is_separate == (name != "own class, plain numbers")
     assert any("which is slow" in message for message in task.warnings()) == (name != "plant")
+
+
+class Started(Fisher):
+    def initial_state(self, domain, draws):
+        return math.cos(self.rates["growth"]) * super().initial_state(domain, draws)
+
+
+def test_a_start_that_needs_plain_numbers_leaves_the_step_to_the_kernels():
+    case = on({"class_path": Started, "init_args": {"diffusivity": "a", "rate": "b"}})
+    task = task_with(case, DRAWN)
+    assert_as_with_constants(case, task, [0, 1, 2])
+    assert_traced(task)
+
+
+def test_shared_draws_are_normal_and_fresh_with_whole_tails_however_the_batch_is_cut():
+    first = torch.stack([shared_draws((3, 0, BATCHES_PER_DRAW * number), range(64), 2) for number in range(400)])
+    assert len(first[..., 0].unique()) == 400 * 8
+    assert first.abs().max() > 3.5
+    assert min(stats.kstest(first[:, row, axis], "norm").pvalue for row in (0, 63) for axis in (0, 1)) > 0.01
+    assert first[:, ::2].equal(first[:, 1::2])
+    whole = shared_draws((3, 0, 0), range(2048), 2)
+    assert whole[101:333].equal(shared_draws((3, 0, 0), range(101, 333), 2))
+    assert not torch.isin(whole, shared_draws((3, 1, 0), range(2048), 2)).any()
+
+
+def test_the_standard_error_of_independent_rollouts_covers_shared_draws():
+    means = torch.stack([shared_draws((seed, 2, 0), range(2000), 1).square().mean() for seed in range(100)])
+    assert (means - 1).square().mean().sqrt() < math.sqrt(2 / 2000)
+
+
+def plant_loop(kind, **cost):
+    problem = on({"class_path": kind, "init_args": {"rate": "a"}}, parameters={"a": DRAWN["a"]})
+    return make_loop({"problem": problem | {"cost": problem["cost"] | cost}, "actuators": {"count": 1, "width": 0.2}})
+
+
+def test_a_plant_is_built_a_few_times_for_a_batch_unless_a_risk_needs_every_draw():
+    class Counted(Leak):
+        def __init__(self, rate: float = 1.0):
+            built.append(rate)
+            self.rate = rate
+
+    built = []
+    loop = plant_loop(Counted)
+    loop.task.simulator_for(loop.sample((0, 0, 100), range(1)))
+    built.clear()
+    for update in range(2 * BATCHES_PER_DRAW):
+        noise = loop.sample((0, 0, update), range(64), antithetic=True)
+        loop.run_uncontrolled(noise)
+        assert set(noise.parameters["a"].tolist()) == set(built[-8:])
+    assert len(built) == len(set(built)) == 16
+    assert len(plant_loop(Leak, risk={"cvar": 0.1}).sample((0, 0, 0), range(64)).parameters["a"].unique()) == 64
+
+
+def test_designs_that_meet_the_same_noise_meet_the_same_random_starts_of_a_plant():
+    class Restless(Leak):
+        def reset(self, batch):
+            return generator.normal(size=(batch, 1, 13))
+
+    generator = np.random.default_rng(0)
+    loop = plant_loop(Restless)
+    noise, other = (loop.sample((seed, 0, 0), range(6)) for seed in (0, 1))
+    first, again, others = (loop.run_uncontrolled(own).states[0] for own in (noise, noise, other))
+    assert first.equal(again)
+    assert not first.equal(others)
+    loop.task.simulator_for(other).adopt_first_states(other.draws, first)
+    assert loop.run_uncontrolled(other).states[0].equal(first)
+
+
+def test_an_interface_at_a_drawn_place_is_assembled_for_shared_draws():
+    task = task_with(INTERFACE, DRAWN)
+    assert_as_with_constants(INTERFACE, task, [2, 0, 2])
+    draws = torch.randn(64, 2, generator=torch.Generator().manual_seed(0))
+    assert len(task.parameters_of((0, 0, 0), range(64), draws)["b"].unique()) == 8
 
 
 @pytest.mark.parametrize(("name", "way"), [("offset", ModalWay), ("terms", DenseWay), ("heat, long line", IteratedWay)])
