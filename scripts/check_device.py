@@ -42,7 +42,9 @@ def disagreement(
     assert isinstance(loop.design.network, DefaultNetwork)
     with torch.no_grad():  # so that the policy acts
         loop.design.network.matrices[-1].normal_(0, 0.01, generator=torch.Generator().manual_seed(0))
-    there = ClosedLoop(Task(loop.task.problem, device), copy.deepcopy(loop.design).to(device))
+    there = ClosedLoop(
+        Task(loop.task.problem, device, actuators=loop.design.actuators), copy.deepcopy(loop.design).to(device)
+    )
     noise = loop.sample((0,), range(ROLLOUTS))
     moved = {name: getattr(noise, name).to(device) for name in ("forcing", "draws", "sensors")}
     with preferring(preference or Preference()):

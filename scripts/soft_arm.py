@@ -14,7 +14,6 @@ import codesign
 from codesign.config.files import merge, read_config
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
-from codesign.control.task import Task
 from codesign.profiles.expressions import evaluate
 from codesign.rollouts.rollout import rollout
 from codesign.runs.checkpoint import read_run
@@ -54,7 +53,7 @@ def swing(changes: dict[str, Any], horizon: float = 1.6, elements: int = 2 * ELE
     """
     problem = {"equation": {"init_args": changes}, "noise": 0, "horizon": horizon}
     model = merge(read_config("soft_arm")["model"], {"problem": problem})
-    task, length = Task(build(ModelSettings, model).problem), model["problem"]["grid"]["length"]
+    task, length = build(ModelSettings, model).task(), model["problem"]["grid"]["length"]
     with torch.no_grad():
         states = rollout(task, task.noise.sample((0,), range(1))).states[:, 0].numpy()
     arm, misses = twin(model["problem"], states[0, 2], elements), []

@@ -131,7 +131,7 @@ def make_loop(model, dtype=torch.float64, active=0.0, seed=0):
     settings = build(ModelSettings, model)
     design = settings.design(seed)
     design.network.set_precision(dtype)
-    loop = ClosedLoop(Task(settings.problem, dtype=dtype), design)
+    loop = ClosedLoop(settings.task(dtype=dtype), design)
     if active:
         run_pilot(loop, seed)
         with torch.no_grad():

@@ -18,7 +18,7 @@ from codesign.config.networks import build_network, describe_network
 from codesign.control.policies.interface import PolicyNetwork
 from codesign.control.problem import Problem
 from codesign.errors import InputError, require, suggest, under
-from codesign.inputs.classes import DERIVED, Configurable, class_path, import_class
+from codesign.inputs.classes import Configurable, class_path, constructed, import_class
 from codesign.profiles.parameters import Parameters
 from codesign.profiles.profile import inline_files
 from codesign.spde.parametric.arguments import filled, stated_as
@@ -76,8 +76,7 @@ def describe(value: Any) -> Any:
         }
         return {"class_path": class_path(type(value)), "init_args": given}
     if dataclasses.is_dataclass(value):
-        stated = [field.name for field in dataclasses.fields(value) if field.metadata != DERIVED]
-        return {name: describe(getattr(value, name)) for name in stated}
+        return {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -191,10 +190,6 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     user may have written `rate: float = None`.
     """
     parameters = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
-    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
-        if field.metadata == DERIVED:
-            del parameters[field.name]
-            given = {key: item for key, item in given.items() if key != field.name}  # `dataclasses.asdict` includes it
     hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     for key in given:
@@ -205,9 +200,4 @@ def _construct(cls: Any, given: dict[str, Any]) -> Any:
     optional = [name for name, parameter in parameters.items() if parameter.default is None]
     hints |= {name: Any for name in optional if given.get(name) is None}
     arguments = {key: _build_at(key, hints.get(key, Any), item) for key, item in given.items()}
-    try:
-        return cls(**arguments)
-    except InputError:
-        raise
-    except Exception as error:  # from the user's own constructor
-        raise InputError(f"{cls.__name__}() raised {type(error).__name__}: {error}") from error
+    return constructed(cls, arguments)

@@ -5,13 +5,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from codesign.control.cost import Cost
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest, under
-from codesign.inputs.classes import DERIVED
 from codesign.profiles.expressions import names_in
 from codesign.profiles.parameters import Parameters
 from codesign.space.boundary import KINDS, field_boundaries
@@ -25,15 +24,6 @@ from codesign.spde.reduction import Reduction
 from codesign.spde.scope import state_names
 from codesign.spde.strain import Strain
 from codesign.spde.system import System
-
-
-class Inputs(NamedTuple):
-    """What a problem must know of the actuators. The model's settings fill it in, and configs do not state it."""
-
-    driven: tuple[str, ...] = ()
-    """The fields that the actuators name."""
-    on_sides: bool = False
-    """Whether any stands on a side, where it may set a Dirichlet value."""
 
 
 @dataclass
@@ -80,7 +70,6 @@ class Problem:
     mesh: Mesh | None = None
     set_points: dict[str, float | str] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
-    _inputs: Inputs = field(default=Inputs(), kw_only=True, repr=False, compare=False, metadata=DERIVED)
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
@@ -165,39 +154,6 @@ class Problem:
     def unknowns(self) -> int:
         """How many numbers a state has."""
         return math.prod(self.reduction.shape if self.reduction else (len(self.fields.parts), *self.geometry.shape))
-
-    @property
-    def amplitudes(self) -> dict[str, float]:
-        """The fields on which noise or control acts, in order, each with the amplitude of its noise."""
-        names, driven = self.equation.fields, self._inputs.driven
-        if isinstance(self.noise, dict):
-            stated = dict.fromkeys(driven, 0.0) | self.noise
-        else:
-            stated = dict.fromkeys(driven or names[-1:], 1.0 if self.noise is None else self.noise)
-        return {name: stated[name] for name in names if name in stated}
-
-    @property
-    def channels(self) -> dict[int, float]:
-        """The same, for each real part of the state."""
-        return {part: amplitude for name, amplitude in self.amplitudes.items() for part in self.fields.parts_of(name)}
-
-    @property
-    def names_forced_fields(self) -> bool:
-        """Whether the settings say which fields are forced. Otherwise the equation's gain spreads one forcing."""
-        return isinstance(self.noise, dict) or bool(self._inputs.driven)
-
-    @property
-    def drives_boundary(self) -> bool:
-        return self._inputs.on_sides
-
-    @property
-    def has_noise(self) -> bool:
-        return any(self.amplitudes.values())
-
-    @property
-    def rho_in_force(self) -> float:
-        """ρ, or 1 where there is no noise, so that ρ changes nothing there."""
-        return self.rho if self.has_noise else 1.0
 
     def domain(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Domain:
         """Build the domain, with the first field's boundary."""

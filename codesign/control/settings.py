@@ -5,17 +5,22 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
+import torch
+
 from codesign.control.actuators import Actuators
 from codesign.control.design import Design
+from codesign.control.forced_fields import ForcedFields, forced_fields
 from codesign.control.hardware.connections import actuated_fields
 from codesign.control.hardware.couplings import couplings_of
 from codesign.control.losses import Loss
 from codesign.control.objectives import CVaR, Risk
 from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
-from codesign.control.problem import Inputs, Problem
+from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
+from codesign.control.task import Task
 from codesign.errors import require, require_positive, suggest
+from codesign.space.domain import CPU
 from codesign.space.grid import as_list
 
 Hardware = TypeVar("Hardware", Actuators, Sensors)
@@ -49,18 +54,15 @@ class ModelSettings:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
     def _connect_actuators(self) -> None:
-        """Tell the problem where the actuators act. Unless it says otherwise, the fields that they name get noise."""
+        """Check the fields that the actuators name. Unless the problem says otherwise, those get noise."""
         problem, names, driven = self.problem, self.problem.equation.fields, as_list(self.actuators.field or [])
         is_clear = driven or isinstance(problem.noise, dict) or problem.equation.has_default_forcing or len(names) == 1
         is_clear = is_clear or set(self.actuators.kinds) == {"moment"}
         require(is_clear, "actuators.field", f"is missing. Say which to drive: {', '.join(names)}.")
         for name in driven:
             require(name in names, "actuators.field", f"'{name}' is no field. {suggest(name, names)}")
-        noise = dict.fromkeys(driven, 1.0) if driven and problem.noise is None else problem.noise
-        on_sides = any(self.actuators.sides or ()) and not problem.equation.is_black_box
-        inputs = Inputs(tuple(dict.fromkeys(driven)), on_sides)
-        if (noise, inputs) != (problem.noise, problem._inputs):
-            self.problem = replace(problem, noise=noise, _inputs=inputs)
+        if driven and problem.noise is None:
+            self.problem = replace(problem, noise=dict.fromkeys(driven, 1.0))
 
     def _check_period(self) -> None:
         period, dt, horizon = self.policy.period or self.problem.dt, self.problem.dt, self.problem.horizon
@@ -69,17 +71,24 @@ class ModelSettings:
         message = f"{period:g} is no multiple of dt = {dt:g}. Use {steps * dt:g}, or change dt."
         require(abs(period / dt - steps) < 1e-6, "policy.period", message)
 
+    @property
+    def forced(self) -> ForcedFields:
+        return forced_fields(self.problem, self.actuators)
+
     @cached_property
     def noise_prices_control(self) -> bool:
         """Whether P is the very term of Girsanov's formula, as in the paper. That needs forces among noise."""
         problem, actuators = self.problem, self.actuators
         are_forces = set(actuators.kinds) == {"force"} and not problem.reduction
-        if problem.cost.effort is not None or not are_forces or not all(problem.amplitudes.values()):
+        if problem.cost.effort is not None or not are_forces or not self.forced.all_have_noise:
             return False
-        if not problem.drives_boundary:
+        if not self.forced.drives_boundary:
             return True
         couplings = couplings_of(actuators, actuated_fields(problem, actuators).domains, None)
         return not any(coupling.sets_value for coupling in couplings)
+
+    def task(self, device: torch.device = CPU, dtype: torch.dtype = torch.float32) -> Task:
+        return Task(self.problem, device, dtype, actuators=self.actuators)
 
     def design(self, seed: int) -> Design:
         design = Design(self.problem, self.actuators, self.policy, self.sensors, seed)

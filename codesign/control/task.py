@@ -9,6 +9,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from codesign.control.actuators import Actuators
+from codesign.control.forced_fields import forced_fields
 from codesign.control.modal_cost import ModalCost
 from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
@@ -41,12 +43,19 @@ class Task:
 
     Args:
         substeps: The number of substeps per step. By default, as many as a stiff reaction needs.
+        actuators: Those that will act on it, since they may name the forced fields or drive the boundary.
     """
 
     def __init__(
-        self, problem: Problem, device: torch.device = CPU, dtype: torch.dtype = torch.float32, substeps: int = 0
+        self,
+        problem: Problem,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float32,
+        substeps: int = 0,
+        actuators: Actuators | None = None,
     ) -> None:
-        self.problem, self.steps, self.dt, self.rho = problem, problem.steps, problem.dt, problem.rho_in_force
+        self.problem, self.actuators, self.forced = problem, actuators, forced_fields(problem, actuators)
+        self.steps, self.dt, self.rho = problem.steps, problem.dt, self.forced.rho
         self.domain, fields = problem.domain(device, dtype), problem.fields
         self.fields = fields.parts
         """The names of the state's real parts."""
@@ -65,9 +74,9 @@ class Task:
             start = problem.equation.nominal_start(fields, exact)
         level = None if start is None else _level(start[0], targets)
 
-        forced = tuple(problem.channels) if problem.names_forced_fields else None
+        forced = tuple(self.forced.channels(fields)) if self.forced.are_named else None
         self.stepping = Stepping(
-            self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, problem.drives_boundary
+            self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, self.forced.drives_boundary
         )
         self.stepping = replace(self.stepping, parameters=problem.named.nominal)
         self.state_cost: StateCost | ModalCost = StateCost(targets, problem.cost, self.stepping, self.set_points)
@@ -79,10 +88,20 @@ class Task:
         self.bound: float | None = None
         self.simulator = self._nominal_simulator()
         """The simulator for the nominal parameters. `simulator_for` gives a batch's own."""
-        if not substeps and (self._parametric or self.simulator).has_reaction and (needed := _substeps(problem)) > 1:
+        may_be_stiff = not substeps and (self._parametric or self.simulator).has_reaction
+        if may_be_stiff and (needed := self._substeps_needed()) > 1:
             self.stepping = replace(self.stepping, substeps=needed)
             self.simulator = self._nominal_simulator()
             del self._parametric
+
+    def _substeps_needed(self) -> int:
+        """Find them once for all devices and precisions. They depend on the noise, and so on the forced fields."""
+        key = (_substeps, self.forced.are_named, *self.forced.amplitudes.items())
+        return self.problem.family.remember(key, partial(_substeps, self.problem, self.actuators))
+
+    def with_problem(self, problem: Problem, substeps: int = 0) -> "Task":
+        """Lay out another problem for the same actuators, on the same device and in the same precision."""
+        return Task(problem, self.domain.device, self.domain.dtype, substeps, self.actuators)
 
     @property
     def exact(self) -> "Task":
@@ -92,7 +111,7 @@ class Task:
     @cached_property
     def _exact_copy(self) -> "Task":
         with torch.inference_mode(False):
-            return Task(self.problem, dtype=torch.float64, substeps=self.stepping.substeps)
+            return Task(self.problem, CPU, torch.float64, self.stepping.substeps, self.actuators)
 
     @full_precision()
     def _nominal_simulator(self) -> Simulator:
@@ -115,7 +134,7 @@ class Task:
         """Return the task with those parameters made constants, such as a design's learned ones after training."""
         if all(self.problem.named.constants.get(name) == value for name, value in values.items()):
             return self
-        return Task(self.problem.with_values(values), self.domain.device, self.domain.dtype)
+        return self.with_problem(self.problem.with_values(values))
 
     def bounded(self, bound: float) -> "Task":
         """Return the same task with its states clipped to ± bound."""
@@ -130,11 +149,11 @@ class Task:
         return task
 
     def _noise(self, exploration: float = 0.0) -> Noise:
-        problem = self.problem
+        problem, amplitudes = self.problem, self.forced.channels(self.problem.fields)
         domains = problem.part_domains(self.domain.device, self.domain.dtype)
-        channels = [(domains[part], amplitude) for part, amplitude in problem.channels.items()]
+        channels = [(domains[part], amplitude) for part, amplitude in amplitudes.items()]
         noise = Noise(channels, self.dt, self.steps, self.rho, problem.correlation_length, exploration)
-        return ModalNoise(noise, problem.reduction.loads(list(problem.channels))) if problem.reduction else noise
+        return ModalNoise(noise, problem.reduction.loads(list(amplitudes))) if problem.reduction else noise
 
     def parameters_of(self, key: tuple[int, ...], rollouts: range, draws: Tensor) -> Values:
         """Return the parameters of a key's numbered rollouts, given the standard normal numbers that those drew.
@@ -224,23 +243,21 @@ def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
 
 
 @rough_solves()
-def _substeps(problem: Problem) -> int:
-    """Return the substeps that a stiff reaction needs. They do not depend on the device, so the problem keeps them."""
-    if "_substeps" not in vars(problem):
-        task = Task(problem, dtype=torch.float64, substeps=1)
-        normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-        cost, draws = task.state_cost, normal(PROBE_ROLLOUTS, DRAWS)
-        forcing = task.noise.colour(normal(task.steps, PROBE_ROLLOUTS, task.noise.size))
+def _substeps(problem: Problem, actuators: Actuators | None) -> int:
+    """Return the substeps that a stiff reaction needs."""
+    task = Task(problem, CPU, torch.float64, 1, actuators)
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    cost, draws = task.state_cost, normal(PROBE_ROLLOUTS, DRAWS)
+    forcing = task.noise.colour(normal(task.steps, PROBE_ROLLOUTS, task.noise.size))
+    needed: list[int] = []
 
-        def at_goals(state: Tensor) -> Tensor:
-            return torch.where(cost.importance > 0, cost.goals[-1], state.flatten(2)).view_as(state)
+    def at_goals(state: Tensor) -> Tensor:
+        return torch.where(cost.importance > 0, cost.goals[-1], state.flatten(2)).view_as(state)
 
-        def probe(system: System) -> None:
-            equation = cast(Equation, system)  # only they have reactions
-            needed.append(substeps_needed(equation, task.stepping, draws, forcing, at_goals))
+    def probe(system: System) -> None:
+        equation = cast(Equation, system)  # only they have reactions
+        needed.append(substeps_needed(equation, task.stepping, draws, forcing, at_goals))
 
-        needed: list[int] = []
-        probe(problem.family.nominal_system())
-        problem.family.narrow(lambda point: probe(problem.family.at(point)))
-        vars(problem)["_substeps"] = max(needed)
-    return vars(problem)["_substeps"]
+    probe(problem.family.nominal_system())
+    problem.family.narrow(lambda point: probe(problem.family.at(point)))
+    return max(needed)

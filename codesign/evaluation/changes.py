@@ -5,7 +5,6 @@ from codesign.config.schema import build, describe
 from codesign.control.design import Design
 from codesign.control.problem import Problem
 from codesign.control.settings import ModelSettings
-from codesign.control.task import Task
 from codesign.errors import require, suggest, under, warn
 from codesign.rollouts.loop import ClosedLoop
 from codesign.spde.parametric.arguments import names_used
@@ -82,7 +81,7 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         _require_same_signals(trained, settings, changed)
     changed.adopt_controller(design)
     with under("model.problem"), waiting_for("setting up the changed problem"):
-        other = Task(settings.problem, task.domain.device, task.domain.dtype)
+        other = settings.task(task.domain.device, task.domain.dtype)
     return ClosedLoop(other, changed.to(task.domain.device), trained), keys
 
 

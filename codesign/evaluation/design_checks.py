@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from codesign.control.problem import Problem
+from codesign.control.task import Task
 from codesign.evaluation.gaps import Evaluation
 from codesign.rollouts.measure import Performance, saving
 
@@ -18,11 +18,11 @@ MOSTLY_CANCELLED = 100.0
 
 
 def design_warnings(
-    problem: Problem, result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
+    task: Task, result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
 ) -> Iterator[str]:
     """Yield warnings about a trained design. `history` is each update's objective since the widening ended."""
     is_useless = result.objective >= free.objective - result.objective_stderr
-    price = _price_set_by_noise(problem)
+    price = _price_set_by_noise(task)
     if price >= DEAR and (is_useless or saving(result.objective, free.objective) < LITTLE_GAIN):
         yield (
             f"the design is {'no' if is_useless else 'little'} better than no control. The noise sets the price of "
@@ -49,9 +49,9 @@ def design_warnings(
         )
 
 
-def _price_set_by_noise(problem: Problem) -> float:
+def _price_set_by_noise(task: Task) -> float:
     """Return the largest factor by which a field's noise multiplies the price of control in it."""
-    amplitudes = problem.amplitudes.values() if problem.cost.effort is None else ()
+    amplitudes = task.forced.amplitudes.values() if task.problem.cost.effort is None else ()
     return max((amplitude**-2 for amplitude in amplitudes if amplitude), default=1.0)
 
 

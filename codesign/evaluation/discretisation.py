@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from codesign.control.objectives import MEAN
-from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.doubtful_draws import draw_warnings
 from codesign.evaluation.paired import enough_for, relative_change
@@ -50,7 +49,7 @@ def _cut_short(loop: ClosedLoop, steps: int) -> ClosedLoop:
     if steps == task.steps:
         return loop
     shorter = replace(task.problem, horizon=steps * task.dt)
-    return ClosedLoop(Task(shorter, task.domain.device, task.domain.dtype, task.stepping.substeps), loop.design)
+    return ClosedLoop(task.with_problem(shorter, task.stepping.substeps), loop.design)
 
 
 def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
@@ -59,7 +58,7 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
     checks = [(1, 2, "half the time step", "Lower model.problem.dt")]
     if loop.task.domain.size * 2**grid.dims <= MAX_NODES and (problem.mesh or 2 * max(grid.shape) <= MAX_POINTS):
         advice = "Refine the mesh" if problem.mesh else "Raise model.problem.grid.points"
-        if grid.dims > 1 and problem.has_noise and not problem.correlation_length:
+        if grid.dims > 1 and loop.task.forced.has_noise and not problem.correlation_length:
             advice += ", and set correlation_length, since white noise has no limit in 2D and 3D"
         checks.append((2, 1, f"a {'mesh' if problem.mesh else 'grid'} twice as fine", advice))
     coarse = Resolution(loop)

@@ -16,7 +16,6 @@ from codesign.control.hardware.placement import Placement
 from codesign.control.hardware.ratings import Ratings
 from codesign.control.policies.feedback import Feedback
 from codesign.control.problem import Problem
-from codesign.control.task import Task
 from codesign.evaluation.restriction import restriction
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.loop import ClosedLoop
@@ -67,7 +66,7 @@ class Resolution:
         self.space, self.time, self.actuators = space, time, design.actuators
         self.task = loop.task.exact
         if (space, time) != (1, 1):
-            self.task = Task(problem, dtype=torch.float64, substeps=loop.task.stepping.substeps)
+            self.task = self.task.with_problem(problem, loop.task.stepping.substeps)
         footprints = Footprints(Placement(design.actuators, actuated_fields(problem, design.actuators)), CPU)
         fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
         self.basis = footprints.basis(fields, self.task.noise, orthonormal=False)

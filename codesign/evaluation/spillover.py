@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import linearised_loop
 from codesign.evaluation.paired import relative_change
@@ -50,7 +49,7 @@ def _with_more_modes(loop: ClosedLoop) -> ClosedLoop:
     assert task.problem.reduction is not None
     problem = replace(task.problem, equation=task.problem.equation.with_more_modes(task.problem.reduction))
     moved = design.on(problem).to(task.domain.device)
-    return ClosedLoop(Task(problem, task.domain.device, task.domain.dtype), moved, loop)
+    return ClosedLoop(task.with_problem(problem), moved, loop)
 
 
 def _paired_costs(loop: ClosedLoop, fuller: ClosedLoop, key: tuple[int, ...], rollouts: int) -> list[Tensor]:

@@ -76,7 +76,7 @@ def evaluate(
         warn(result.blow_ups())
     evaluation = design_record(loop, measured, saved.updates) | {
         "rho": loop.task.problem.rho,
-        "has_noise": loop.task.problem.has_noise,
+        "has_noise": loop.task.forced.has_noise,
         "mean_commands": result.mean_command,
         "peak_commands": result.peak_command,
         "uncontrolled": {name: getattr(free, name) for name in UNCONTROLLED_FIGURES},

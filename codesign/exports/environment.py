@@ -64,7 +64,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         design, own = state["design"], state["own"]
-        task = Task(state["problem"], dtype=design.network.output_scale.dtype)
+        task = Task(state["problem"], dtype=design.network.output_scale.dtype, actuators=design.actuators)
         FieldEnv.__init__(self, ClosedLoop(task, design), own["command_range"])
         vars(task.problem.equation).update(state["hidden"])
         vars(self).update(own)

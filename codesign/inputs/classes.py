@@ -10,8 +10,6 @@ from typing import Any
 from codesign.errors import InputError, suggest
 
 SHIPPED = "codesign.spde"
-DERIVED = {"derived": True}
-"""Metadata that marks a dataclass field as computed from other settings, and so as no part of a config."""
 
 
 class Configurable:
@@ -32,6 +30,16 @@ class Configurable:
     def __reduce__(self) -> tuple[Any, ...]:
         """Let a spawned rank build its own, since a solver or a rig's connection seldom pickles."""
         return functools.partial(type(self), **self._init_args), ()
+
+
+def constructed(cls: type, arguments: dict[str, Any]) -> Any:
+    """Call a class, and turn whatever a user's own constructor raises into an InputError."""
+    try:
+        return cls(**arguments)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{cls.__name__}() raised {type(error).__name__}: {error}") from error
 
 
 def import_members(module_name: str) -> dict[str, Any]:

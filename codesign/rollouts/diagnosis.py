@@ -2,7 +2,6 @@
 
 import torch
 
-from codesign.control.task import Task
 from codesign.errors import InputError, require
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.rollout import rollout
@@ -31,7 +30,7 @@ def require_true_blow_up(paths: Paths) -> None:
     is_finite = paths.states.flatten(2).isfinite().all(2)
     require(is_finite[1].all(), "model.problem.equation", "is not finite after one step. Check its terms, or lower dt.")
     if task.simulator_of(paths.noise, 0).has_reaction:
-        finer = Task(task.problem, task.domain.device, task.domain.dtype, FINER * task.stepping.substeps)
+        finer = task.with_problem(task.problem, FINER * task.stepping.substeps)
         lost, lost_anyway = ~is_finite[-1], ~rollout(finer, paths.noise).states[-1].flatten(1).isfinite().all(1)
         require(
             2 * lost_anyway.sum() >= lost.sum(),

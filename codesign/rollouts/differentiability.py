@@ -36,7 +36,7 @@ def _is_differentiable(loop: ClosedLoop) -> bool:
     An equation that calls NumPy, detaches a value or draws random numbers fails this.
     """
     task = loop.task.exact
-    source = task.noise if all(task.problem.amplitudes.values()) else task.exploring(loop.exploration).noise
+    source = task.noise if task.forced.all_have_noise else task.exploring(loop.exploration).noise
     simulator, noise = task.simulator, source.sample((0, Stream.INITIALIZATION, 0), range(4))
 
     def outcome(strength: Tensor) -> Tensor:

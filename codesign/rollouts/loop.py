@@ -11,6 +11,7 @@ from codesign.backends.native.library import float32_kernels
 from codesign.backends.threads import one_thread_if
 from codesign.control.controller import Controller
 from codesign.control.design import Design
+from codesign.control.forced_fields import forced_fields
 from codesign.control.hardware.footprints import Basis
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.losses import Gradient
@@ -39,6 +40,7 @@ class ClosedLoop:
     """
 
     def __init__(self, task: Task, design: Design, trained: "ClosedLoop | None" = None) -> None:
+        assert task.forced == forced_fields(task.problem, design.actuators), "the task was not told of the actuators"
         self.task, self.design, self._trained = task, design, trained and trained.trained
         is_same_network = trained is not None and trained.design.network is design.network
         known = (trained.driving.trained or trained.driving) if trained and is_same_network else None
@@ -66,12 +68,11 @@ class ClosedLoop:
         """Return the same controller on the same system, for so many times the horizon."""
         task = self.task
         problem = replace(task.problem, horizon=horizons * task.problem.horizon)
-        longer = Task(problem, task.domain.device, task.domain.dtype, task.stepping.substeps)
-        return ClosedLoop(longer, self.design, self)
+        return ClosedLoop(task.with_problem(problem, task.stepping.substeps), self.design, self)
 
     def exploring(self, gradient: Gradient) -> "ClosedLoop":
         """Return the loop on which to train. The score function learns from noise, so a field without any gets some."""
-        if gradient != "score_function" or all(self.task.problem.amplitudes.values()):
+        if gradient != "score_function" or self.task.forced.all_have_noise:
             return self
         scale = self.design.network.output_scale
         if self._exploring is None or self._exploring[0] != scale._version:  # reading the scale waits for the device

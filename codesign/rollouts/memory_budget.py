@@ -27,7 +27,7 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4, network: Ne
     """
     problem, policy, grid = model.problem, model.policy, model.problem.geometry
     nodes, parts = math.prod(grid.shape), 2 if problem.equation.is_complex else 1
-    fields, channels = parts * len(problem.equation.fields), parts * len(problem.amplitudes)
+    fields, channels = parts * len(problem.equation.fields), parts * len(model.forced.amplitudes)
     sensors = model.actuators.count if model.sensors.on_actuators else model.sensors.placed
     inputs = fields * points_read(sensors, grid, policy.resolution) + policy.memory_size
     if policy.network is None:

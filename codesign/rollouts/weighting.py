@@ -64,7 +64,7 @@ def weigh_update(terms: Terms, model: ModelSettings, gradient: Gradient, cooled:
         cooled: How far a pathwise gradient's β has fallen, from 0 at first to 1 or more once it is zero.
         stressed: How many of the first rollouts met stronger noise than the problem states.
     """
-    loss, problem, cost, rho = model.loss, model.problem, model.problem.cost, model.problem.rho_in_force
+    loss, problem, cost, rho = model.loss, model.problem, model.problem.cost, model.forced.rho
     if gradient == "score_function" and cost.is_mean:
         is_priced = bool(model.actuators.command_price)
         return weigh(terms, loss, rho, is_priced, model.noise_prices_control, cost.sees_commands)

@@ -99,12 +99,12 @@ class SavedRun:
         with under("model"):
             settings = build(ModelSettings, model)
             design = settings.design(self.seed)
-        require(rho is None or settings.problem.has_noise, "rho", "has no effect on a problem without noise. Drop it.")
+        require(rho is None or settings.forced.has_noise, "rho", "has no effect on a problem without noise. Drop it.")
         design.network.set_precision(self.dtype)
         design.load_state_dict(self.design)
         with waiting_for("setting up the problem"):
             problem = settings.problem.with_values(design.learned.numbers())
-            return ClosedLoop(Task(problem, device, self.dtype), design.to(device))
+            return ClosedLoop(Task(problem, device, self.dtype, actuators=settings.actuators), design.to(device))
 
 
 def read_run(run: PathLike) -> SavedRun:

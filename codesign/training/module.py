@@ -19,7 +19,6 @@ from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
-from codesign.control.task import Task
 from codesign.errors import require
 from codesign.initialization.start import Start
 from codesign.rollouts.loop import ClosedLoop
@@ -151,7 +150,7 @@ class CoDesign(lightning_internals.FastHookModule):
         domain = self._loop.task.domain if self._loop else None
         if self._loop is None or domain is None or (domain.device, domain.dtype) != (like.device, like.dtype):
             with torch.inference_mode(False):
-                self._loop = ClosedLoop(Task(self.settings.problem, like.device, like.dtype), self.design)
+                self._loop = ClosedLoop(self.settings.task(like.device, like.dtype), self.design)
         return self._loop
 
     @loop.setter

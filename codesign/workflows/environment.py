@@ -11,7 +11,6 @@ from codesign.config.files import Config, shipped_names
 from codesign.config.objects import Source, read_sources
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
-from codesign.control.task import Task
 from codesign.errors import require, under
 from codesign.evaluation.changes import with_learned_values
 from codesign.exports.environment import FieldEnv
@@ -66,7 +65,7 @@ def _untrained(model: Config, positions: Sequence[Any] | None) -> ClosedLoop:
         changes["actuators"] = {"positions": positions, "learn_positions": False}
     with under("model"):
         settings = build(ModelSettings, read_sources([{"model": model}, {"model": changes}])["model"])
-        return ClosedLoop(Task(settings.problem), settings.design(seed=0))
+        return ClosedLoop(settings.task(), settings.design(seed=0))
 
 
 def _environment(loop: ClosedLoop, reach: float) -> FieldEnv:

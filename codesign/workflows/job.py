@@ -18,7 +18,6 @@ from codesign.config.schema import build, describe
 from codesign.config.trust import require_trusted, without_own_folder
 from codesign.control.optimization import SHAMPOO
 from codesign.control.settings import DataSettings, ModelSettings, sizes_for
-from codesign.control.task import Task
 from codesign.errors import InputError, require, require_positive, under
 from codesign.inputs.classes import class_name
 from codesign.rollouts.loop import ClosedLoop
@@ -174,7 +173,7 @@ def _check_and_pilot(model: ModelSettings, data: DataSettings, seed: int, pilot:
     with under("model"):
         design = model.design(seed)
         with under("problem"):
-            task = Task(model.problem)
+            task = model.task()
         if model.optimizer.algorithm != SHAMPOO or model.optimizer.options:  # the default always works
             from codesign.training.optimizer import check_optimizer  # this loads Lightning, which takes seconds
 

@@ -10,7 +10,6 @@ import torch
 import codesign
 from codesign.config.schema import build
 from codesign.control.settings import ModelSettings
-from codesign.control.task import Task
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.linear.lqr import solve_lqr
 from codesign.rollouts.loop import ClosedLoop
@@ -64,7 +63,7 @@ def generate_on_rig(seed: int) -> Model:
 
 def _sensors(model: Model, random: np.random.Generator) -> dict[str, Any]:
     """Their errors are 1% to 50% of how far the field strays early on, without control."""
-    task = Task(build(ModelSettings, copy.deepcopy(model)).problem, dtype=torch.float64)
+    task = build(ModelSettings, copy.deepcopy(model)).task(dtype=torch.float64)
     with torch.no_grad():
         early = rollout(task, task.noise.sample((0,), range(64))).states[task.steps // 5]
     spreads = dict(zip(task.fields, early.var(0).mean(1).sqrt().tolist(), strict=True))
@@ -146,7 +145,7 @@ def _worth(model: Model) -> float:
     """With the actuators on the targets as far as they go, and the others spread out."""
     settings = build(ModelSettings, copy.deepcopy(model))
     design = settings.design(seed=0)
-    solver, placement = LQGSolver(ClosedLoop(Task(settings.problem), design)), design.placement
+    solver, placement = LQGSolver(ClosedLoop(settings.task(), design)), design.placement
     wished = placement.from_fractions(np.linspace(0.15, 0.85, len(design.layout))[:, None] + 0 * design.layout)
     for number, target in enumerate(settings.problem.cost.targets[: len(wished)]):
         if target.region:
@@ -160,9 +159,10 @@ class Hidden(codesign.Plant):
     """A generated problem behind `reset` and `step`."""
 
     def __init__(self, problem: dict[str, Any], driven: str | None = None) -> None:
-        stated = build(ModelSettings, {"problem": problem, "actuators": {"count": 1, "field": driven}}).problem
+        settings = build(ModelSettings, {"problem": problem, "actuators": {"count": 1, "field": driven}})
+        stated = settings.problem
         self.fields, self.boundary, self.dt = stated.equation.fields, stated.equation.boundary, stated.dt
-        self.task = Task(stated, dtype=torch.float64)
+        self.task = settings.task(dtype=torch.float64)
         self.simulator: Any = self.task.simulator
         self.generator = torch.Generator().manual_seed(0)
 

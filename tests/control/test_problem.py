@@ -7,8 +7,20 @@ from hypothesis import strategies as st
 from scipy.stats import kstest, uniform
 
 import codesign
+from codesign import Actuators, Problem
+from codesign.config.schema import build
+from codesign.control.settings import ModelSettings
 from tests.cases import CASES, PAIR, RAD
 from tests.helpers import brief, equation, free_cost, make_loop, posed, shipped, small
+
+
+def test_one_problem_serves_any_actuators_and_keeps_nothing_of_them():
+    problem = build(Problem, small(problem={"equation": equation("Beam"), "noise": 0.5})["problem"])
+    first, second = problem.equation.fields
+    named, plain = (ModelSettings(problem, Actuators(count=1, field=name)) for name in (first, None))
+    assert named.problem is plain.problem is problem
+    assert (named.task().forced.amplitudes, plain.task().forced.amplitudes) == ({first: 0.5}, {second: 0.5})
+    assert named.task().exact.stepping.forced == named.task().with_problem(problem).stepping.forced == (0,)
 
 
 def integral(targets, points, boundary="neumann", dt=0.25):

@@ -6,7 +6,6 @@ from torch.utils._pytree import tree_leaves
 from codesign.config.schema import build
 from codesign.control.losses import Loss
 from codesign.control.settings import ModelSettings
-from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.rollout import rollout
 from tests.cases import ALL_CASES
@@ -30,7 +29,7 @@ class NoCpuTensors(TorchDispatchMode):
 
 def loop_on(device, case):
     settings = build(ModelSettings, ALL_CASES[case])
-    return ClosedLoop(Task(settings.problem, torch.device(device)), settings.design(0).to(device))
+    return ClosedLoop(settings.task(torch.device(device)), settings.design(0).to(device))
 
 
 def update(loop, kind):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from codesign.control.actuators import Actuators
+from codesign.control.forced_fields import forced_fields
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, suggest, under
@@ -44,12 +45,13 @@ class ActuatedFields:
 
 def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
     with under("problem"):
-        fields, forced, domains = problem.fields, list(problem.channels), problem.part_domains()
-        reduction = problem.reduction
+        fields, domains, reduction = problem.fields, problem.part_domains(), problem.reduction
+    amplitudes = forced_fields(problem, actuators).channels(fields)
+    forced = list(amplitudes)
     last = fields.names[forced[-1] // fields.parts_per_field]
     driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
-    is_correlated = bool(problem.correlation_length) and any(problem.channels[parts[0]] for parts in driven)
+    is_correlated = bool(problem.correlation_length) and any(amplitudes[parts[0]] for parts in driven)
     own_domains = [domains[parts[0]] for parts in driven]
     actuated = ActuatedFields(own_domains, channels, len(forced), is_correlated, problem.cost.effort)
     if reduction:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from codesign.errors import InputError, suggest
+from codesign.inputs.classes import constructed
 from codesign.inputs.nested import map_leaves
 from codesign.inputs.packed import is_packed
 from codesign.profiles.expressions import INTEGRAL, MAX_CHARACTERS, evaluate, is_random, names_in, parse, substituted
@@ -65,12 +66,7 @@ def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str,
         takes_only_whole_numbers = types_of(kind, key) - {type(None)} == {int}
         if takes_only_whole_numbers and isinstance(given[key], float) and given[key].is_integer():
             given[key] = int(given[key])
-    try:
-        system = kind(**given)
-    except InputError:
-        raise
-    except Exception as error:  # from the user's own constructor
-        raise InputError(f"{kind.__name__}() raised {type(error).__name__}: {error}") from error
+    system = constructed(kind, given)
     if isinstance(system, Unfilled):
         key = system.numbers_in_text[0]
         message = f"must be a number, or an expression in the parameters alone, not {arguments[key]!r:.60}."

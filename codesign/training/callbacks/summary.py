@@ -70,7 +70,7 @@ class Summary(Callback):
 
         history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
-        for message in design_warnings(loop.task.problem, result, free, history[widened:], gaps):
+        for message in design_warnings(loop.task, result, free, history[widened:], gaps):
             warn(message)
         for message in filter(None, [runs_away, *spillover_warnings(modes)]):
             warn(message)
