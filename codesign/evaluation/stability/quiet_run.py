@@ -156,7 +156,7 @@ def _stirring(loop: ClosedLoop, seed: int, twins: int, most_cases: int) -> tuple
     noise, fields = randomness.sample(rows), loop.basis().fields
     normal = standard_normal((seed, Stream.ROBUSTNESS, 3), range(task.steps), len(rows) * len(fields), task.domain)
     pushes = loop.design.network.output_scale * normal.reshape(task.steps, len(rows), -1) @ fields
-    if not task.problem.has_noise:  # to stir the modes that the actuators cannot reach, too
+    if not task.forced.has_noise:  # to stir the modes that the actuators cannot reach, too
         pushes = pushes + Randomness(loop.exploring("score_function")).sample(rows).forcing
     return replace(noise, forcing=noise.forcing + STIRRING * pushes), len(corners)
 
