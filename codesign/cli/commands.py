@@ -61,7 +61,13 @@ def report(run: list[str], out: str | None, changes: list[str], **options: Any) 
 
 
 def export(run: str, out: str, changes: list[str], **options: Any) -> None:
-    print(*verbs.export(run, out, read_request(changes).config, **options), sep="\n")
+    paths = verbs.export(run, out, read_request(changes).config, **options)
+    print(*paths, sep="\n")
+    if options["max_kib"] is not None:
+        from codesign.exports.size_limit import size_rows
+        from codesign.runs.record import read_record
+
+        print_table(size_rows(nulls_as_nan(read_record(paths[-1].parent))["size_limit"]))
 
 
 def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> None:

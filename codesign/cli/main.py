@@ -12,6 +12,7 @@ from codesign.cli.collector import collect_once_at_exit
 from codesign.cli.flags import split_settings
 from codesign.config.files import shipped_names
 from codesign.errors import InputError, RunError, print_warnings_plainly
+from codesign.exports.options import DEFAULT_NAME
 from codesign.workflows.process import borrowed_process
 
 LIGHTNING_COMMANDS = {
@@ -132,6 +133,8 @@ def _parser(program: str) -> Parser:
         help="export a local network for other hardware; so do flags such as --model.actuators.count 16",
     )
     export.add_argument("--out", metavar="DIR", required=True, help="where to write")
+    export.add_argument("--name", default=DEFAULT_NAME, help="oven gives oven.c and oven_step (default: controller)")
+    export.add_argument("--max-kib", type=float, metavar="N", help="reduce the controller until its C takes N KiB")
     sweep = subcommands.add_parser(
         "sweep",
         help="fit every combination of some settings, and compare them",

@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from codesign.control.hardware.measurement import Measurement
+from codesign.control.policies.bridge import Bridge, GuardedIntegrator, GuardedLimiter, is_sound, sound_or
 from codesign.control.policies.feedback import Feedback
 from codesign.control.policies.integrator import Integrator
-from codesign.control.policies.limiter import Limiter
 from codesign.control.policies.module_call import ModuleCall
 from codesign.control.policies.network import Layers
 from codesign.control.policies.scaled import in_precision
@@ -26,13 +27,23 @@ def in_two_terms(level: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.stack([rounded, level - rounded]).to(dtype)
 
 
+class _Seen(NamedTuple):
+    """Readings or states, measured from their level."""
+
+    values: Tensor
+    is_sound: Tensor
+    is_complex: bool
+    """Whether they were given as complex numbers."""
+
+
 class Controller(nn.Module):
     """A trained feedback from states or sensor readings to physical commands. Get one from `codesign.load`.
 
         commands, memory' = limited(network + linear feedback)(readings, set points, memory, t)
 
     States are (batch, fields, *grid), readings (batch, fields, sensors) and commands (batch, actuators).
-    Inputs may be tensors or NumPy arrays, in the problem's own units.
+    Inputs may be tensors or NumPy arrays, in the problem's own units. A reading that is NaN, infinite or absurd is
+    replaced by the one that the controller expects, and the commands are always within their limits.
 
     Args:
         parts: The weights, gains and positions, as a checkpoint stores them.
@@ -125,19 +136,22 @@ class Controller(nn.Module):
         return feedback_of(self._parts, self.network)
 
     def _on_state(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
-        parts = self._parts
-        state, is_complex = self._relative(given, parts["level"], "state has", "(batch, fields, *grid)")
-        state = state if parts["to_modes"] is None else state.flatten(1) @ parts["to_modes"]
-        readings = Measurement(parts["probes"], parts["pools"], parts["read_parts"])(state)
-        return self._act(readings, state, t, memory, set_points, is_complex)
+        parts, bridge = self._parts, Bridge.of(self._parts)
+        seen = self._seen(given, parts["level"], bridge, "state has", "(batch, fields, *grid)")
+        if parts["probes"] is not None:  # a sensor's reading is bad if it touches a bad node
+            state, is_bad = torch.where(seen.is_sound, seen.values, 0.0), (~seen.is_sound).to(seen.values)
+            readings = Measurement(parts["probes"], [], parts["read_parts"])(state)
+            touched = Measurement(parts["probes"].abs(), [], parts["read_parts"])(is_bad)
+            seen = _Seen(readings, touched == 0, seen.is_complex)
+        return self._act(seen, bridge, t, memory, set_points)
 
     def _on_readings(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
-        level = self._parts["sensor_level"]
-        readings, is_complex = self._relative(given, level, "readings have", "(batch, fields, sensors)")
-        return self._act(readings.flatten(1), None, t, memory, set_points, is_complex)
+        bridge = Bridge.of(self._parts)
+        seen = self._seen(given, self._parts["sensor_level"], bridge, "readings have", "(batch, fields, sensors)")
+        return self._act(seen, bridge, t, memory, set_points)
 
-    def _relative(self, given: Any, level: Tensor, subject: str, layout: str) -> tuple[Tensor, bool]:
-        """Check an input's shape, and subtract the level before float32 can round it. Also tell if it was complex."""
+    def _seen(self, given: Any, level: Tensor, bridge: Bridge, subject: str, layout: str) -> _Seen:
+        """Check an input's shape, and subtract the level before float32 can round it."""
         values = _as_tensor(given)
         is_complex, shape = values.is_complex(), tuple(values.shape)
         if is_complex and not self._parts["is_complex"]:
@@ -147,27 +161,47 @@ class Controller(nn.Module):
             fields = level.shape[1] // 2 if is_complex else level.shape[1]
             expected = ", ".join(map(str, ["batch", fields, *level.shape[2:]]))
             raise ValueError(f"{subject} shape {shape}, not {layout} = ({expected}).")
-        values = values.to(level.device)
+        values = values.to(level.device, torch.float64 if values.dtype == torch.float64 else level.dtype)
+        sound = is_sound(values, bridge.largest)
         if self._parts["has_level"]:
             values = values - level[0] - level[1]
-        return values.to(level.dtype), is_complex
+        return _Seen(values.to(level.dtype), sound, is_complex)
 
     def _act(
-        self, readings: Tensor, state: Tensor | None, t: float | Tensor, memory: Any, set_points: Any, is_complex: bool
+        self, seen: _Seen, bridge: Bridge, t: float | Tensor, memory: Any, set_points: Any
     ) -> tuple[Tensor, Tensor]:
-        parts, feedback = self._parts, self._feedback
-        if memory is None and feedback.memory_size:
+        parts, feedback, values, sound = self._parts, self._feedback, seen.values.flatten(1), seen.is_sound.flatten(1)
+        memory = sound_or(self._remembered(memory, feedback.memory_size, values), 0.0)
+        set_points = sound_or(self._told(set_points, values), bridge.usual_set_points, bridge.largest)
+        t = torch.as_tensor(t, dtype=values.dtype, device=values.device).reshape(-1)
+        progress = torch.where(is_sound(t), t / parts["horizon"], -1.0)
+        readings, state = torch.where(sound, values, bridge.stand_ins(set_points, memory, progress)), None
+        if parts["probes"] is None:
+            state = readings.reshape(seen.values.shape) if parts["to_modes"] is None else readings @ parts["to_modes"]
+            readings = Measurement(None, parts["pools"])(state)
+        if feedback.integrator is not None:
+            feedback = replace(feedback, integrator=GuardedIntegrator(feedback.integrator, self._missed(sound, values)))
+        _, following, commands = feedback(readings, state, set_points, memory, progress)
+        return join_complex(commands) if seen.is_complex else commands, following
+
+    def _missed(self, sound: Tensor, like: Tensor) -> Tensor:
+        """Count in each row the bad readings that the integrator reads. Modes are made of all nodes."""
+        matrix, count = self._parts["integrator"]["matrix"], sound.shape[1]
+        is_read = matrix[:count].abs().sum(1) > 0 if self._parts["to_modes"] is None else like.new_ones(count)
+        return ((~sound).to(like) @ is_read.to(like)[:, None])[:, 0]
+
+    def _remembered(self, given: Any, size: int, readings: Tensor) -> Tensor:
+        """Check the memory, which may be None if the controller keeps none."""
+        if given is None and size:
             raise ValueError(
                 "this controller has memory. Start with `memory = controller.initial_memory(batch)`, "
                 "and then call `commands, memory = controller.step(readings, t, memory)` once per period."
             )
-        expected = (readings.shape[0], feedback.memory_size)
-        memory = readings.new_zeros(expected) if memory is None else _as_tensor(memory).to(readings)
+        expected = (readings.shape[0], size)
+        memory = readings.new_zeros(expected) if given is None else _as_tensor(given).to(readings)
         if memory.shape != expected:
             raise ValueError(f"memory has shape {tuple(memory.shape)}, not {expected}. Use `initial_memory`.")
-        progress = torch.as_tensor(t, dtype=readings.dtype, device=readings.device).reshape(-1) / parts["horizon"]
-        _, following, commands = feedback(readings, state, self._told(set_points, readings), memory, progress)
-        return join_complex(commands) if is_complex else commands, following
+        return memory
 
     def _told(self, given: Any, readings: Tensor) -> Tensor:
         """Check the set points, and return them with one row for each of the readings."""
@@ -206,7 +240,7 @@ def feedback_of(parts: dict[str, Any], module: nn.Module | None) -> Feedback:
     network = Layers.of(parts) if module is None else ModuleCall.of(parts["network"], module)
     linear = None if parts["linear"] is None else Gains(**parts["linear"])
     integrator = None if parts["integrator"] is None else Integrator(**parts["integrator"])
-    return Feedback(network, linear, parts["probes"] is None, Limiter(**parts["limiter"]), integrator)
+    return Feedback(network, linear, parts["probes"] is None, GuardedLimiter(**parts["limiter"]), integrator)
 
 
 def _as_tensor(given: Any) -> Tensor:

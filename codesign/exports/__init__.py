@@ -1,1 +1,1 @@
-"""Take a design to other programs: ONNX, JSON, VTK and Gymnasium."""
+"""Take a design to other programs: C, ONNX, state-space models, JSON, VTK and Gymnasium."""

@@ -1,26 +1,31 @@
 """Write all files of an export."""
 
+import copy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from codesign.backends.unsupported import reason_for
 from codesign.config.trust import needs_trust, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.sensors import Sensors
-from codesign.errors import InputError, RunError, import_extra, warn
+from codesign.errors import InputError, import_extra, warn
 from codesign.exports.c_check import check_compiled
-from codesign.exports.c_source import c_files
+from codesign.exports.c_source import traced, written
 from codesign.exports.onnx_models import onnx_files
-from codesign.exports.samples import Mismatch, sample_inputs
-from codesign.exports.state_space import state_space_file
+from codesign.exports.options import DEFAULT_NAME
+from codesign.exports.reduction import Reduced
+from codesign.exports.samples import obstacle, sample_inputs
+from codesign.exports.size_limit import fitted, size_rows
+from codesign.exports.state_space import fields_read, state_space_file
+from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
 from codesign.runs.formats import RECORD_FORMAT
 from codesign.runs.record import read_record
 from codesign.space.grid import as_list
+from codesign.spde.fields import Fields
 
 Files = dict[str, bytes | str]
 
@@ -28,34 +33,57 @@ ACTUATOR_DEFAULTS = {"kind": "force", "lag": 0.0, "rate_limit": None}
 """The settings that design.json repeats, and that the config of an older run lacks."""
 
 
-def write_export(saved: SavedRun, folder: Path, trust: bool = False) -> list[Path]:
+def write_export(
+    saved: SavedRun, folder: Path, trust: bool = False, name: str = DEFAULT_NAME, max_kib: float | None = None
+) -> list[Path]:
     """Write all files of an export and return their paths. Only `trust` lets it import what the checkpoint names."""
     controller = saved.load_controller(trust)
-    single = saved.load_controller(trust).float()
+    single, reduced, record = copy.deepcopy(controller).float(), None, _measured(saved)
+    loop = saved.closed_loop(trust) if trust or not needs_trust(simulated_part(saved.config)) else None
+    fields = _fields_stated(saved, controller) if loop is None else fields_read(loop)
+    if max_kib is not None:
+        reduced, size = fitted(saved, max_kib, trust)
+        if reduced is not None:  # what the run measured is the trained controller's
+            single, record = reduced.controller, {key: record[key] for key in ("parameters",) if key in record}
+        record["size_limit"] = size
     samples = sample_inputs(single)
-    sources = _unless_the_network_prevents("controller.c is", single, lambda: _c(single, saved, samples))
-    files = _unless_the_network_prevents("the ONNX models are", single, lambda: _onnx(single, samples))
-    files |= sources | _simulated(saved, controller, trust)
-    files["design.json"] = to_json(_measured(saved) | _described(saved, controller))
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    return [folder / name for name in files]
+
+    def c_files() -> Files:
+        step = traced(single, saved.design) if reduced is None else reduced.step
+        sources = written(step, name, fields, "" if reduced is None else _note(record["size_limit"]))
+        check_compiled(sources, single, samples, name)
+        return {**sources}
+
+    sources = _unless_the_network_prevents(f"{name}.c is", single, c_files)
+    files = _unless_the_network_prevents("the ONNX models are", single, lambda: _onnx(single, samples, name)) | sources
+    files |= _simulated(loop, saved.seed, controller, reduced)
+    described = _described(saved, controller) | {"name": name, "fields_read": fields or None}
+    files["design.json"] = to_json(record | described | {"memory_size": single.initial_memory().shape[1]})
+    for file, content in files.items():
+        write_atomically(folder / file, content)
+    return [folder / file for file in files]
 
 
-def _c(controller: Controller, saved: SavedRun, samples: dict[str, Tensor]) -> Files:
-    sources = c_files(controller, saved.design)
-    check_compiled(sources, controller, samples)
-    return {**sources}
+def _fields_stated(saved: SavedRun, controller: Controller) -> list[str]:
+    """Name the fields that the sensors read, if the config does. Only an equation knows all of its own."""
+    sensors = Sensors(**saved.config["model"]["sensors"])
+    names = ["strain"] if sensors.kind == "strain" else sensors.fields or []
+    return list(Fields(tuple(names), controller.get_extra_state()["is_complex"]).parts) if sensors.exist else []
 
 
-def _onnx(controller: Controller, samples: dict[str, Tensor]) -> Files:
+def _note(size_limit: dict[str, Any]) -> str:
+    rows = size_rows(size_limit)
+    return f"It is reduced {rows['reduced']}. That costs {rows['which costs']}."
+
+
+def _onnx(controller: Controller, samples: dict[str, Tensor], name: str) -> Files:
     try:
         for module in ("onnx", "onnxscript"):
             import_extra(module, "onnx")
     except InputError as error:
         warn(f"the ONNX models are left out: {error}")
         return {}
-    return {**onnx_files(controller, samples)}
+    return {**onnx_files(controller, samples, name)}
 
 
 def _unless_the_network_prevents(subject: str, controller: Controller, export: Callable[[], Files]) -> Files:
@@ -63,38 +91,28 @@ def _unless_the_network_prevents(subject: str, controller: Controller, export: C
     try:
         return export()
     except Exception as error:  # a user's code may fail on an exporter's stand-ins in any way
-        is_mismatch = isinstance(error, Mismatch)
-        if controller.network is None or (isinstance(error, InputError | RunError) and not is_mismatch):
-            raise
-        reason = "the result does not match the controller" if is_mismatch else reason_for(_first_cause(error))
-        reason = reason.replace("the kernels have no", "there is no translation of the operation")
-        warn(f"{subject} left out, since {type(controller.network).__name__} cannot be written so: {reason}.")
+        warn(f"{subject} left out, since {obstacle(controller, error)}.")
         return {}
 
 
-def _first_cause(error: BaseException) -> BaseException:
-    return _first_cause(error.__cause__) if error.__cause__ else error
-
-
-def _simulated(saved: SavedRun, controller: Controller, trust: bool) -> Files:
+def _simulated(loop: ClosedLoop | None, seed: int, controller: Controller, reduced: Reduced | None) -> Files:
     """Build the state-space models and the VTK files. What needs the equation is left out unless that is trusted."""
     files: Files = {}
     if has_vtk := controller.positions.shape[1] > 1:
         from codesign.exports import vtk  # matplotlib and meshio load only when they are needed
 
         files |= vtk.hardware_file(controller)
-    if not trust and needs_trust(simulated_part(saved.config)):
+    if loop is None:
         names = "the state-space models" + " and the VTK fields" * has_vtk
         warn(f"{names} are left out, since simulating them imports this run's own classes. Add --trust for them.")
         return files
-    loop = saved.closed_loop(trust)
     try:
         files |= _unless_the_network_prevents(
-            "the state-space models are", controller, lambda: {"state_space.mat": state_space_file(loop, saved.seed)}
+            "the state-space models are", controller, lambda: {"state_space.mat": state_space_file(loop, seed, reduced)}
         )
     except InputError as error:
         warn(f"the state-space models are left out: {error}")
-    return files | (vtk.field_files(loop, saved.seed) if has_vtk else {})
+    return files | (vtk.field_files(loop, seed) if has_vtk else {})
 
 
 def _described(saved: SavedRun, controller: Controller) -> dict[str, Any]:
@@ -114,7 +132,6 @@ def _described(saved: SavedRun, controller: Controller) -> dict[str, Any]:
         "sensor_kind": sensors.kind,
         "sensor_fields": sensors.fields,
         "sensor_delay": sensors.delay,
-        "memory_size": controller.initial_memory().shape[1],
         "set_points": controller.set_point_names,
         "driven_fields": model["actuators"].get("field"),
         "state_shape": parts["state_shape"],

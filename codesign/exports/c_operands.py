@@ -8,6 +8,8 @@ CONSTANT = -1
 """It stands in place of an array's number, for a row whose value is known."""
 MOST_RUNS = 8
 """Values in more pieces than this are copied by a table of indices, and not by a loop for each piece."""
+MOST_REPEATS = 4
+"""Values that repeat more often than this are gathered once each, and read through a table of indices."""
 
 
 class Operands:
@@ -26,6 +28,10 @@ class Operands:
         self.arrays[rows], self.indices[rows] = len(self.names), np.arange(len(rows))
         self.names.append(name)
 
+    def put_scalar(self, rows: np.ndarray, name: str) -> None:
+        self.put(rows, name)
+        self.scalars.add(name)
+
     def alias(self, rows: np.ndarray, originals: np.ndarray) -> None:
         for known in (self.arrays, self.indices, self.values):
             known[rows] = known[originals]
@@ -35,7 +41,9 @@ class Operands:
         arrays = self.arrays[rows]
         if (arrays != arrays[0]).any():
             distinct, order = np.unique(rows, return_inverse=True)
-            return f"{self.pointer(rows)}[i]" if len(distinct) == len(rows) else self._pooled(distinct, order)
+            if len(rows) <= MOST_REPEATS * len(distinct):
+                return f"{self.pointer(rows)}[i]"
+            return f"{self.pointer(distinct)}[{self.code.index(order)}]"
         if arrays[0] != CONSTANT:
             name = self.names[arrays[0]]
             return name if name in self.scalars else f"{name}[{self.code.index(self.indices[rows])}]"
@@ -67,9 +75,6 @@ class Operands:
             pieces = [np.flatnonzero(self.arrays[rows] == array) for array in np.unique(self.arrays[rows])]
         for places in pieces:
             self.code.each(len(places), f"{target}[{self.code.index(places)}] = {self.element(rows[places])};")
-
-    def _pooled(self, distinct: np.ndarray, order: np.ndarray) -> str:
-        return f"{self.pointer(distinct)}[{self.code.index(order)}]"
 
     def _runs(self, rows: np.ndarray) -> list[np.ndarray]:
         """Split the rows' places wherever the rows stop being neighbours in one array."""

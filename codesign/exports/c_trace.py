@@ -12,22 +12,39 @@ import torch
 from torch import Tensor
 
 from codesign.backends.native.operations import translate
-from codesign.backends.native.program import Program
+from codesign.backends.native.program import NO_ROWS, Instruction, Place, Program
 from codesign.backends.native.tracing import Trace, tracing_mode
 from codesign.control.controller import Controller
+from codesign.control.design import State
 from codesign.control.policies.feedback import Feedback
-from codesign.exports.c_program import CProgram, literal
-from codesign.exports.c_statements import Section, Statements
-from codesign.exports.compact_gains import CompactGains
+from codesign.exports.c_program import CProgram
+from codesign.exports.c_statements import SAMPLE, TIME, Section, Statements
+from codesign.exports.compact_gains import CompactGains, Observer, Sampling
+from codesign.linear.gains import Gains
 
-INPUTS = ("readings", "time", "last", "set_points")
-"""The arrays that hold the arguments of `Controller.step`."""
+ARGUMENTS = ("readings", TIME, "memory", "set_points")
+"""Those of `Controller.step`, by their names in C."""
+ARRAYS = (*ARGUMENTS, "commands", SAMPLE)
 COMMENTS = {
     "network": "The network. Outside the horizon, it acts as in the middle of it.",
-    "linear": "The linear feedback, and any estimate of the state that it keeps.",
+    "linear": "The linear feedback, and any estimate that it keeps. Outside the horizon, its gains are the middle's.",
     "integrator": "Integral action, once the horizon has passed.",
     "limiter": "The commands, within the actuators' limits.",
 }
+
+
+def sampling_of(controller: Controller) -> Sampling:
+    """Return the steps for which a controller with a linear feedback has gains."""
+    parts = controller.get_extra_state()
+    steps = len(parts["linear"]["shifts"])
+    return Sampling(steps, max(1, round(parts["period"] / parts["horizon"] * steps)))
+
+
+def observer_of(controller: Controller, design: State) -> Observer | None:
+    """Return any linear feedback as an observer. The design's state tells how drives move its estimate."""
+    if (linear := controller.get_extra_state()["linear"]) is None:
+        return None
+    return Observer.of(Gains(**linear), design.get("linear.intake"), sampling_of(controller).period)
 
 
 class _Marked:
@@ -45,56 +62,82 @@ class _Marked:
         return _Marked(member, self._announce) if callable(member) else member
 
 
+class _TracedClock:
+    """A `Clock` in a trace. C gets the sample's number as an index only if a table needs it."""
+
+    def __init__(self, trace: Trace, sample: Tensor) -> None:
+        self.trace, self.sample, self.is_stored = trace, sample, False
+
+    def __call__(self, table: Tensor) -> Tensor:
+        if not self.is_stored:
+            _store(self.trace, self.sample, SAMPLE)
+        self.is_stored = True
+        return self.trace.entry(table)
+
+
+class _TracedGains:
+    """Runs compact gains in a trace, in place of the `Gains` whose intake it is given."""
+
+    def __init__(self, gains: CompactGains, intake: Any, sampling: Sampling, trace: Trace) -> None:
+        self.gains, self.intake, self.sampling, self.trace = gains, intake, sampling, trace
+        self.memory_size = gains.memory_size
+
+    def __call__(self, seen: Tensor, memory: Tensor, progress: Tensor) -> tuple[Tensor, Tensor]:
+        self.clock = _TracedClock(self.trace, self.sampling.sample_at(progress))
+        return self.gains(seen, memory, self.clock)
+
+    def corrected(self, memory: Tensor, excess: Tensor, progress: Tensor) -> Tensor:
+        return self.gains.corrected(memory, excess, self.clock)
+
+
 class TracedStep(Controller):
     """A controller whose linear feedback is compact, and which notes where each part's instructions begin.
 
     The constructor raises whatever tracing raises. `code` holds the C statements.
-
-    Args:
-        intake: How drives move the Kalman filter, if there is one.
     """
 
-    def __init__(self, controller: Controller, intake: Tensor | None) -> None:
+    def __init__(self, controller: Controller, linear: CompactGains | None) -> None:
         super().__init__(controller.get_extra_state(), controller.network)
-        parts, self.program = self._parts, Program(brought=len(INPUTS))
-        self.trace = Trace(self.program, [], translate)
-        self.sections: dict[int, Section] = {0: ("seen", "What the controller sees.")}
-        self.steps = 1 if parts["linear"] is None else len(parts["linear"]["shifts"])
-        self.sample_steps = round(parts["period"] / parts["horizon"] * self.steps)
-        self.marked = self._marked(super()._feedback, intake)
+        parts, program = self._parts, Program(brought=len(ARRAYS))
+        self.trace = Trace(program, [], translate)
+        self.sections: dict[int, Section] = {0: ("seen", "What the controller sees, with stand-ins for bad values.")}
+        self.marked = self._marked(super()._feedback, linear)
 
         seen = parts["level" if parts["probes"] is None else "sensor_level"].shape[1:]
         shapes = [seen, (), (self.marked.memory_size,), (len(parts["set_points"]),)]
         with tracing_mode():
-            results = self.step(*map(self._loaded, range(len(INPUTS)), shapes))
-            commands, memory = (self.trace.lift(each, torch.float32).numbers for each in results)
-        self.readings, self.commands, self.memory_size = math.prod(seen), commands.size, memory.size
+            commands, memory = self.step(*map(self._loaded, range(len(ARGUMENTS)), shapes))
+            self.sections[len(program.instructions)] = "result", "The results."
+            _store(self.trace, commands, "commands")
+            _store(self.trace, memory, "memory")  # what it reads is the checked copy, so it overwrites no source
+        self.readings, self.commands, self.memory_size = math.prod(seen), commands.numel(), memory.numel()
         self.code = CProgram(dict(self._named_tensors()))
-        Statements(self.code, self.program, INPUTS, self.sections).write({"commands": commands, "memory": memory})
-        self.code.lines[:0] = self._preamble("\n".join(self.code.lines))
+        Statements(self.code, program, ARRAYS, self.sections).write()
+        body = "\n".join(line for line in self.code.lines if not line.startswith("/*"))
+        if unused := [f"(void){name};" for name in ARGUMENTS if not re.search(rf"\b{name}\b", body)]:
+            self.code.lines[:0] = [*unused, ""]
 
     @property
     def _feedback(self) -> Feedback:
         return self.marked
 
-    def _marked(self, feedback: Any, intake: Tensor | None) -> Feedback:
-        if feedback.linear is not None:
-            feedback = replace(
-                feedback, linear=CompactGains(feedback.linear, intake, self.sample_steps, self.trace.entry)
-            )
+    def _marked(self, feedback: Any, linear: CompactGains | None) -> Feedback:
+        if linear is not None:
+            traced = _TracedGains(linear, feedback.linear.intake, sampling_of(self), self.trace)
+            feedback = replace(feedback, linear=traced)
         present = {name: part for name in COMMENTS if (part := getattr(feedback, name)) is not None}
         return replace(feedback, **{name: _Marked(part, partial(self._begin, name)) for name, part in present.items()})
 
     def _begin(self, name: str) -> None:
-        self.sections[len(self.program.instructions)] = name, COMMENTS[name]
+        self.sections[len(self.trace.program.instructions)] = name, COMMENTS[name]
 
     def _loaded(self, array: int, shape: tuple[int, ...]) -> Tensor:
-        return self.trace.wrap(self.program.load(array, math.prod(shape), torch.float32), (1, *shape), torch.float32)
+        return self.trace.load(array, torch.empty(1, *shape, dtype=torch.float32))
 
     def _named_tensors(self) -> Iterator[tuple[str, np.ndarray]]:
         """Name the controller's tensors by their place in it, as in limiter_to_commands or network_head_weight."""
         waiting: list[tuple[str, Any]] = list(self._parts.items())
-        waiting.append(("network", self.network.state_dict() if self.network else None))
+        waiting.append(("network", None if self.network is None else self.network.state_dict()))
         for name, value in waiting:
             if isinstance(value, Tensor) and value.is_floating_point() and value.numel():
                 yield re.sub(r"\W", "_", name, flags=re.ASCII), value.numpy()
@@ -102,23 +145,7 @@ class TracedStep(Controller):
                 members = value.items() if isinstance(value, dict) else enumerate(value, start=1)
                 waiting += [(f"{name}_{key}", member) for key, member in members]
 
-    def _preamble(self, body: str) -> list[str]:
-        """Declare what the body reads of the arguments. The memory is copied, since the body overwrites it."""
 
-        def uses(name: str) -> bool:
-            return bool(re.search(rf"\b{name}\b(?![^\n]*\*/)", body))
-
-        lines, steps, size = [], self.steps, self.memory_size
-        if uses("time"):
-            lines.append("const float time[1] = {t};")
-        if uses("last"):
-            lines += [f"float last[{size}];", f"for (long i = 0; i < {size}; i++) last[i] = memory[i];"]
-        if uses("sample"):
-            lines += [
-                "/* Outside the horizon, the gains are those of its middle. */",
-                f"const float step = floorf(t / {literal(self._parts['horizon'])} * {steps} + 0.01f);",
-                f"const long sample = (step >= 0 && step < {steps} ? (long)step : {steps // 2}) / {self.sample_steps};",
-            ]
-        unused = [name for name in ("readings", "set_points", "memory") if not uses(name)]
-        unused += ["t"] * (not (uses("time") or uses("sample")))
-        return [*lines, *(f"(void){name};" for name in unused), ""]
+def _store(trace: Trace, values: Tensor, name: str) -> None:
+    rows = trace.lift(values, torch.float32).numbers
+    trace.program.instructions.append(Instruction("store", torch.float32, NO_ROWS, [rows], Place(ARRAYS.index(name))))

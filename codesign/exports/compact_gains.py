@@ -1,91 +1,194 @@
 """The linear feedback in a form whose tables are small enough for a microcontroller."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from codesign.control.policies.part import joined
+from codesign.control.policies.ramps import Ramps, increments
 from codesign.exports.c_program import TINY
+from codesign.exports.fixed_point import FLOAT_BITS, rounded
 from codesign.linear.gains import Gains
 
 FACTORING_ERROR = 2e-6
 """By how much factoring a table may change an entry, relative to the largest of its row and of its column."""
 
-Present = Callable[[Tensor], Tensor]
-"""A function that picks the present sample's entry from a table."""
+
+class Sampling(NamedTuple):
+    """The steps of the horizon, and those from one sample to the next."""
+
+    steps: int
+    period: int
+
+    @property
+    def middle(self) -> int:
+        """The sample whose gains apply outside the horizon."""
+        return self.steps // 2 // self.period
+
+    def sample_at(self, progress: Tensor) -> Tensor:
+        """Return the number of the sample whose gains apply at each t / horizon, as a float."""
+        step = progress * self.steps + 0.01
+        return (torch.where((step >= 0) & (step < self.steps), step, self.steps // 2 + 0.01) / self.period).floor()
+
+
+class Clock(Protocol):
+    """Knows the present sample."""
+
+    @property
+    def sample(self) -> Tensor:
+        """Its number, as a (1,) float."""
+
+    def __call__(self, table: Tensor) -> Tensor:
+        """Return its entry of a table that has one for each sample."""
 
 
 class Table:
-    """One float64 matrix for each sample, held as  steady + directions @ changes[sample]  where that is smaller."""
+    """One matrix for each sample, held as  steady + directions @ changes[sample]  where that is smaller.
 
-    def __init__(self, matrices: Tensor) -> None:
-        steady = matrices[len(matrices) // 2]
-        directions, changes = _factored(matrices, steady)
-        self.steady: Tensor | None = steady.float()
-        self.directions: Tensor | None = directions.float()
-        self.changes = changes.float()
-        if directions.numel() and steady.numel() + directions.numel() + changes.numel() >= matrices.numel():
-            self.steady, self.directions, self.changes = None, None, matrices.float()
+    Args:
+        matrices: The float64 (samples, rows, columns) matrices.
+        knots: The only samples to keep, with straight lines between them. The first is the steady one.
+        bits: The precision of all that is not held for every sample.
+    """
 
-    def add_product(self, start: Tensor, values: Tensor, present: Present) -> Tensor:
+    def __init__(self, matrices: Tensor, knots: Sequence[int] | None = None, bits: int = FLOAT_BITS) -> None:
+        self.samples = torch.arange(len(matrices), dtype=torch.float32)
+        self.ramps = None if knots is None else Ramps.between(self.samples, knots)
+        steady = matrices[len(matrices) // 2 if knots is None else knots[0]]
+        changes = matrices - steady if knots is None else increments(matrices, knots)
+        directions, along = _factored(changes, matrices)
+        self.steady: Tensor | None = rounded(steady.float(), bits)
+        self.directions: Tensor | None = None
+        if directions.numel() + along.numel() + steady.numel() * (knots is None) <= changes.numel():
+            self.directions, changes = rounded(directions.float(), bits), along
+        elif knots is None:
+            self.steady, changes = None, matrices
+        self.changes = changes.float() if knots is None else rounded(changes.float(), bits)
+
+    def add_product(self, start: Tensor, values: Tensor, clock: Clock) -> Tensor:
         """Return  start + values @ the present matrix."""
         if self.steady is not None:
             start = torch.addmm(start, values, self.steady)
         if not self.changes.numel():
             return start
         along = values if self.directions is None else values @ self.directions
-        return torch.addmm(start, along, present(self.changes))
+        if self.ramps is None:
+            return torch.addmm(start, along, clock(self.changes))
+        weighted = self.ramps(clock.sample)[:, :, None] * along[:, None]
+        return torch.addmm(start, weighted.flatten(1), self.changes.flatten(0, 1))
+
+    def whole(self) -> Tensor:
+        """Return the float64 (samples, rows, columns) matrices that it stands for."""
+        changes = self.changes.double()
+        if self.ramps is not None:
+            changes = torch.tensordot(self.ramps(self.samples).double(), changes, 1)
+        changes = changes if self.directions is None else self.directions.double() @ changes
+        return changes if self.steady is None else self.steady + changes
 
 
-class CompactGains:
-    """The same law as some `Gains`, with entries only at the samples, and with its estimate advanced as an observer's.
+class Shifts:
+    """One row for each sample, of which it may keep only those at some knots, as a `Table` does."""
 
-    The estimate follows the model and the readings, and then the drives. Apart from those, a Kalman filter's matrix
-    changes only along its readings, which makes its table many times smaller.
+    def __init__(self, rows: Tensor, knots: Sequence[int] | None = None) -> None:
+        knots = [0] if (rows == rows[0]).all() else knots
+        self.samples = torch.arange(len(rows), dtype=torch.float32)
+        self.ramps = None if knots is None else Ramps.between(self.samples, knots)
+        self.steady = rows[0 if knots is None else knots[0]].float()
+        self.rows = (rows if knots is None else increments(rows, knots)).float()
 
-    Args:
-        intake: How drives move the estimate, if that is known, whether or not the law is told the limited ones.
-        period: The steps from one sample to the next.
+    def present(self, clock: Clock) -> Tensor:
+        if self.ramps is None:
+            return clock(self.rows)
+        return torch.addmm(self.steady, self.ramps(clock.sample), self.rows) if len(self.rows) else self.steady
+
+    def whole(self) -> Tensor:
+        rows = self.rows.double()
+        return rows if self.ramps is None else self.steady + self.ramps(self.samples).double() @ rows
+
+
+class Observer(NamedTuple):
+    """Some `Gains` at the samples, in float64, with the estimate advanced as an observer's.
+
+        drives = feedforward + [seen, estimate] @ gain
+        estimate' = drift + [seen, estimate] @ transition + drives @ intake
+
+    Apart from the drives, a Kalman filter's matrix changes only along its readings, so its table is many times smaller.
     """
 
-    def __init__(self, gains: Gains, intake: Tensor | None, period: int, present: Present) -> None:
-        self.memory_size, self.intake, self.present = gains.memory_size, gains.intake, present
-        matrices = gains.matrices[::period].double()
-        matrices = matrices if gains.projection is None else gains.projection.double() @ matrices
-        affine = torch.cat([matrices, gains.shifts[::period, None].double()], dim=1)
-        own, observer = affine.split([gains.outputs, gains.memory_size], dim=2)
-        self.gain, self.feedforward = Table(own[:, :-1]), own[:, -1].float()
-        if not self.memory_size:
-            return
-        intake = intake if gains.intake is None else gains.intake
-        self.from_drives = None if intake is None else Table(intake[::period].double())
-        observer = observer if intake is None else observer - own @ intake[::period].double()
-        self.observer, self.drift = Table(observer[:, :-1]), observer[:, -1].float()
+    gain: Tensor
+    feedforward: Tensor
+    transition: Tensor
+    drift: Tensor
+    intake: Tensor
 
-    def __call__(self, seen: Tensor, memory: Tensor, when: Any) -> tuple[Tensor, Tensor]:
+    @classmethod
+    def of(cls, gains: Gains, intake: Tensor | None, period: int) -> "Observer":
+        """`intake` is how drives move the estimate, if that is known although the gains are not told them."""
+        matrices, shifts = gains.matrices[::period].double(), gains.shifts[::period, None].double()
+        matrices = matrices if gains.projection is None else gains.projection.double() @ matrices
+        own, estimate = torch.cat([matrices, shifts], dim=1).split([gains.outputs, gains.memory_size], dim=2)
+        intake = intake if gains.intake is None else gains.intake
+        shape = len(shifts), gains.outputs, gains.memory_size
+        intake = shifts.new_zeros(shape) if intake is None else intake[::period].double()
+        estimate = estimate - own @ intake
+        return cls(own[:, :-1], own[:, -1], estimate[:, :-1], estimate[:, -1], intake)
+
+    def gains(self, sampling: Sampling, is_told_the_drives: bool) -> Gains:
+        """Return the same law as float32 gains for every step."""
+        own = torch.cat([self.gain, self.feedforward[:, None]], dim=1)
+        estimate = torch.cat([self.transition, self.drift[:, None]], dim=1) + own @ self.intake
+        samples, size = torch.arange(sampling.steps) // sampling.period, self.drift.shape[1]
+        affine = torch.cat([own, estimate], dim=2)[samples].float()
+        intake = self.intake[samples].float() if is_told_the_drives and size else None
+        return Gains(None, affine[:, :-1], affine[:, -1], size, intake)
+
+
+@dataclass(frozen=True)
+class CompactGains:
+    """An `Observer` as C stores it. It is a `Law` whose time is a `Clock`."""
+
+    gain: Table
+    feedforward: Shifts
+    transition: Table
+    drift: Shifts
+    from_drives: Table
+
+    @classmethod
+    def of(cls, exact: Observer) -> "CompactGains":
+        gain, feedforward, transition, drift, intake = exact
+        return cls(Table(gain), Shifts(feedforward), Table(transition), Shifts(drift), Table(intake))
+
+    @property
+    def memory_size(self) -> int:
+        return len(self.drift.steady)
+
+    def __call__(self, seen: Tensor, memory: Tensor, clock: Clock) -> tuple[Tensor, Tensor]:
         features = joined(seen, memory)
-        drives = self.gain.add_product(self._now(self.feedforward), features, self.present)
+        drives = self.gain.add_product(self.feedforward.present(clock), features, clock)
         if not self.memory_size:
             return drives, memory
-        memory = self.observer.add_product(self._now(self.drift), features, self.present)
-        return drives, self.corrected(memory, drives, when)
+        memory = self.transition.add_product(self.drift.present(clock), features, clock)
+        return drives, self.corrected(memory, drives, clock)
 
-    def corrected(self, memory: Tensor, drives: Tensor, when: Any) -> Tensor:
-        return memory if self.from_drives is None else self.from_drives.add_product(memory, drives, self.present)
+    def corrected(self, memory: Tensor, drives: Tensor, clock: Clock) -> Tensor:
+        return self.from_drives.add_product(memory, drives, clock)
 
-    def _now(self, rows: Tensor) -> Tensor:
-        return rows[0] if (rows == rows[0]).all() else self.present(rows)
+    def whole(self) -> Observer:
+        return Observer(*(part.whole() for part in vars(self).values()))
 
 
-def _factored(matrices: Tensor, steady: Tensor) -> tuple[Tensor, Tensor]:
-    """Write each matrix as  steady + directions @ changes[sample],  with no more directions than float32 needs."""
+def _factored(changes: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Write each change as  directions @ along[number],  with no more directions than the float32 matrices need."""
+    if not changes.numel():
+        return changes.new_zeros(changes.shape[1], 0), changes[:, :0]
     by_row = matrices.abs().amax((0, 2)).clamp(min=TINY)[:, None]
     by_column = (matrices / by_row).abs().amax((0, 1)).clamp(min=TINY)
-    left = ((matrices - steady) / by_row / by_column).transpose(0, 1).flatten(1)
+    left = (changes / by_row / by_column).transpose(0, 1).flatten(1)
     directions, rank = torch.linalg.svd(left, full_matrices=False).U, 0
     while left.abs().max() > FACTORING_ERROR:
         left = left - torch.outer(directions[:, rank], directions[:, rank] @ left)
         rank += 1
-    return directions[:, :rank] * by_row, directions[:, :rank].T @ ((matrices - steady) / by_row)
+    return directions[:, :rank] * by_row, directions[:, :rank].T @ (changes / by_row)

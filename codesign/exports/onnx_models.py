@@ -25,19 +25,19 @@ class _Method(nn.Module):
         return getattr(self.controller, self.name)(*inputs)
 
 
-def onnx_files(controller: Controller, samples: dict[str, Tensor]) -> dict[str, bytes]:
+def onnx_files(controller: Controller, samples: dict[str, Tensor], name: str) -> dict[str, bytes]:
     """Return each ONNX model by its file's name, after checking it on the samples."""
     has_sensors = bool(len(controller.sensor_positions))
-    models = {"controller": ("forward", "state")}
+    models = {name: ("forward", "state")}
     if samples["memory"].numel():
-        models = {"controller_step": ("step", "readings" if has_sensors else "state")}
+        models = {f"{name}_step": ("step", "readings" if has_sensors else "state")}
     elif has_sensors:
-        models["controller_from_sensors"] = ("from_sensors", "readings")
+        models[f"{name}_from_sensors"] = ("from_sensors", "readings")
     files = {}
     for stem, (method, seen) in models.items():
-        inputs = {name: samples[name] for name in (seen, "time", "memory", "set_points") if samples[name].numel()}
+        inputs = {key: samples[key] for key in (seen, "time", "memory", "set_points") if samples[key].numel()}
         module = _Method(controller, method)
-        files[f"{stem}.onnx"] = _to_onnx(module, {name: values.float() for name, values in inputs.items()})
+        files[f"{stem}.onnx"] = _to_onnx(module, {key: values.float() for key, values in inputs.items()})
         if controller.get_extra_state()["has_level"]:  # float32 inputs may be too coarse for the signal
             files[f"{stem}_float64.onnx"] = _to_onnx(module, inputs)
     return files
@@ -119,7 +119,8 @@ def _agrees(proto: Any, module: nn.Module, samples: dict[str, Tensor]) -> bool:
         inputs = {name: values[:size] for name, values in samples.items()}
         expected = as_list(module(*inputs.values()))
         try:
-            found = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
+            with np.errstate(all="ignore"):  # some samples are bad on purpose
+                found = ReferenceEvaluator(proto).run(None, {key: value.numpy() for key, value in inputs.items()})
             results = [torch.from_numpy(own).view_as(other) for own, other in zip(found, expected, strict=True)]
         except (RuntimeError, TypeError, ValueError):
             return False

@@ -1,5 +1,6 @@
 """Write the linearised plant and controller as discrete state-space systems in a .mat file."""
 
+import copy
 import io
 import re
 from typing import Any
@@ -8,14 +9,21 @@ import numpy as np
 from scipy.io import savemat
 from torch import Tensor
 
-from codesign.evaluation.linearised_loop import linearised_loop
+from codesign.evaluation.linearised_loop import linearised_controller, linearised_loop
+from codesign.exports.reduction import Reduced
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import RECORD_FORMAT
 
 
-def state_space_file(loop: ClosedLoop, seed: int) -> bytes:
-    """Return the content of the file. Both systems act on deviations, and commands = +controller(readings)."""
+def state_space_file(loop: ClosedLoop, seed: int, reduced: Reduced | None = None) -> bytes:
+    """Return the content of the file. Both systems act on deviations, and commands = +controller(readings).
+
+    A reduced controller is linearised where the trained one settles.
+    """
     task, (plant, controller, point, seen) = loop.task.exact, linearised_loop(loop, seed)
+    if reduced is not None:
+        point = point._replace(memory=point.memory[:, reduced.kept])
+        controller = linearised_controller(loop, copy.deepcopy(reduced.controller), point, seen)
     period, (commands, readings) = loop.design.period * task.dt, _names(loop)
     values = {"state": task.stepping.physical(point.state), "readings": seen}
     values |= {"commands": point.commands, "set_points": point.set_points}
@@ -36,14 +44,18 @@ def _system(matrices: list[Tensor], period: float, inputs: list[str], outputs: l
     return named | {"Ts": period, "InputName": np.array(inputs, object), "OutputName": np.array(outputs, object)}
 
 
+def fields_read(loop: ClosedLoop) -> list[str]:
+    """Name the real fields that the controller reads, in their order."""
+    sensed = loop.design.sensed
+    return ["strain"] if sensed.strain else [loop.task.fields[part] for part in sensed.parts]
+
+
 def _names(loop: ClosedLoop) -> tuple[list[str], list[str]]:
     """Name the commands and the readings."""
     design, task = loop.design, loop.task
     suffixes = ("_real", "_imag") if task.problem.fields.is_complex else ("",)
     commands = [f"command_{number + 1}{suffix}" for number in range(design.actuators.count) for suffix in suffixes]
-    parts = (
-        ["strain"] if design.sensed.strain else [re.sub(r"\W", "_", task.fields[own]) for own in design.sensed.parts]
-    )
+    parts = [re.sub(r"\W", "_", name) for name in fields_read(loop)]
     kind, count = ("sensor", design.sensed.count) if design.sensors.exist else ("node", task.domain.size)
     if task.problem.reduction and not design.sensors.exist:
         order, count = task.problem.reduction.shape

@@ -8,7 +8,7 @@ import torch
 from codesign.control.policies.limiter import soft_limits
 from codesign.control.policies.scaled import usual_inputs
 
-CHECKPOINT_FORMAT = 6
+CHECKPOINT_FORMAT = 7
 """The format version of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """The format version of design.json and of exports."""
@@ -119,4 +119,11 @@ def _from_format_5(checkpoint: dict[str, Any]) -> None:
     section["start_jobs"] = None  # it was saved only once its start was chosen
 
 
-MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4, 5: _from_format_5}
+def _from_format_6(checkpoint: dict[str, Any]) -> None:
+    """Say that nothing has been measured to stand in for a bad reading."""
+    checkpoint[SECTION]["controller"]["stand_ins"] = None
+
+
+MIGRATIONS = dict(
+    enumerate([_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5, _from_format_6], start=1)
+)

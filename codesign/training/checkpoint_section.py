@@ -8,11 +8,12 @@ import torch
 from codesign import __version__
 from codesign.config.schema import describe
 from codesign.errors import require
+from codesign.exports.stand_ins import measured_stand_ins
 from codesign.initialization.start import Start
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 from codesign.training import lightning_internals
 from codesign.training.checks import check_resumable
-from codesign.training.epochs import epoch_length
+from codesign.training.epochs import epoch_length, planned_updates
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
@@ -28,8 +29,16 @@ def write_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
         "classical": module.classical,
         "noise_source": module.loop.task.noise.source,
         "config": module.config | {"data": describe(module.data)},
-        "controller": module.loop.controller().get_extra_state(),
+        "controller": module.loop.controller().get_extra_state() | {"stand_ins": _stand_ins(module)},
     }
+
+
+def _stand_ins(module: "CoDesign") -> dict[str, Any] | None:
+    """Measure what stands in for bad readings. That takes a batch of rollouts, so only a finished run has it."""
+    trainer = module.trainer
+    if trainer.should_stop or trainer.max_steps == 0 or 0 < planned_updates(trainer) <= trainer.global_step:
+        return measured_stand_ins(module.loop, module.seed)
+    return None
 
 
 def read_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from codesign.config.files import Request
 from codesign.config.objects import Source, read_sources
 from codesign.errors import RunError, import_extra, require, require_positive
+from codesign.exports.options import DEFAULT_NAME, check_name, check_size
 from codesign.inputs.paths import PathLike, local_path
 from codesign.waiting import waiting_for
 from codesign.workflows.process import borrowed_process, leaving_no_garbage, log_levels
@@ -174,7 +175,14 @@ def report(
 
 
 @borrowed_process()
-def export(run: PathLike, out: PathLike, *changes: Source, trust: bool = False) -> list[Path]:
+def export(
+    run: PathLike,
+    out: PathLike,
+    *changes: Source,
+    name: str = DEFAULT_NAME,
+    max_kib: float | None = None,
+    trust: bool = False,
+) -> list[Path]:
     """Write the controller as C and as ONNX, with the design, linear models and any 2D or 3D fields. Return the paths.
 
     controller.c and controller.h hold `controller_step` in C99. state_space.mat holds the linearised plant and
@@ -189,6 +197,9 @@ def export(run: PathLike, out: PathLike, *changes: Source, trust: bool = False) 
         run: A run folder or a checkpoint.
         out: The folder to write.
         changes: Configs that give a local network other actuators, sensors or another grid.
+        name: The name that takes the place of `controller` in the files' names, the C function and its macros.
+        max_kib: The most KiB that the compiled C may take. A larger controller is reduced, in C, ONNX and the linear
+            models alike, and the entry `size_limit` of design.json says how, and what that costs.
         trust: Whether to import the classes that the checkpoint names. A network of your own needs that, and so do the
             linear models and the fields of an equation of your own.
 
@@ -198,12 +209,14 @@ def export(run: PathLike, out: PathLike, *changes: Source, trust: bool = False) 
         ['controller.onnx', 'controller.c', 'controller.h', 'state_space.mat', 'design.json']
     """
     config = read_sources(changes)
+    check_name(name)
+    check_size(max_kib)
     from codesign.evaluation.transfer import transferred_run
     from codesign.exports.bundle import write_export
     from codesign.runs.checkpoint import read_run
 
     with log_levels({"torch.onnx": logging.ERROR, "onnxscript": logging.ERROR}), waiting_for("exporting"):
-        return write_export(transferred_run(read_run(run), config, trust), local_path(out, "out"), trust)
+        return write_export(transferred_run(read_run(run), config, trust), local_path(out, "out"), trust, name, max_kib)
 
 
 @borrowed_process()
@@ -240,7 +253,7 @@ def sweep(
 
 
 @borrowed_process()
-def load(run: PathLike, *changes: Source, trust: bool = False) -> "Controller":
+def load(run: PathLike, *changes: Source, max_kib: float | None = None, trust: bool = False) -> "Controller":
     """Load the trained controller of a run. Without `trust`, it imports no class of your own.
 
     The controller is the feedback u = π(Z, t). It maps (batch, fields, *grid) states to (batch, actuators) commands.
@@ -248,7 +261,9 @@ def load(run: PathLike, *changes: Source, trust: bool = False) -> "Controller":
     Args:
         run: A run folder or a checkpoint.
         changes: Configs that give a local network other actuators, sensors or another grid.
-        trust: Whether to import the run's own network, which runs its code. With `changes`, its equation too.
+        max_kib: A size, to get the reduced controller that `export` writes for it. That repeats the export's search.
+        trust: Whether to import the run's own network, which runs its code. With `changes` or `max_kib`, its equation
+            too.
 
     Example:
         >>> import codesign, torch
@@ -257,6 +272,7 @@ def load(run: PathLike, *changes: Source, trust: bool = False) -> "Controller":
         torch.Size([8, 3])
     """
     config = read_sources(changes)
+    check_size(max_kib)
     from codesign.runs.checkpoint import read_run
 
     saved = read_run(run)
@@ -264,6 +280,11 @@ def load(run: PathLike, *changes: Source, trust: bool = False) -> "Controller":
         from codesign.evaluation.transfer import transferred_run
 
         saved = transferred_run(saved, config, trust)
+    if max_kib is not None:
+        from codesign.exports.size_limit import fitted
+
+        if reduced := fitted(saved, max_kib, trust).reduced:
+            return reduced.controller
     return saved.load_controller(trust)
 
 

@@ -1,5 +1,4 @@
 import re
-import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -12,15 +11,15 @@ from scipy.io import loadmat
 
 import codesign
 from codesign.exports.c_check import CompiledController
-from codesign.exports.c_program import HELPERS
+from codesign.exports.c_helpers import HELPERS
 from codesign.exports.c_source import c_files
 from codesign.exports.compact_gains import Table
 from codesign.exports.state_space import state_space_file
 from codesign.rollouts.pilot import rescale
 from tests.cases import CASES
+from tests.exports.helpers import needs_compiler
 from tests.helpers import equation, make_loop, quick_only, small, start_without_race
 
-needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 STRICT = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror", "-c", "controller.c"]
 KINDS = ["heat", "linear policy", "coarse, timed, plain basis", "complex", "sensors", "memory", "rig"]
 KINDS += ["memory, riding sensors, limits", "memory, sensors on a slope", "rig, sensors, memory"]

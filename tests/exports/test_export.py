@@ -67,6 +67,10 @@ def test_onnxruntime_stepped_for_a_whole_horizon_gives_the_rollouts_commands(fit
     assert model.name.startswith("controller_step")
     assert abs(memory).max() > 0
 
+    inputs[name].reshape(3, -1)[:, 0], inputs["time"][0], inputs["memory"][1] = [np.nan, np.inf, -3e38], np.nan, np.nan
+    for found, expected in zip(session.run(None, inputs), codesign.load(run).step(*inputs.values()), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4 * expected.abs().max().item(), equal_nan=False)
+
 
 @pytest.mark.parametrize("fault", ["fixed batch", "other numbers"])
 def test_a_model_that_does_not_match_the_controller_is_not_written(trained, refused, monkeypatch, tmp_path, fault):

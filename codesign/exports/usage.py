@@ -1,0 +1,93 @@
+"""Records what a controller sees and remembers in closed loop, and fits linear maps to such records."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from codesign.rollouts.growth import growth_of
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.paths import Paths
+from codesign.rollouts.rollout import rollout
+from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import comfortable_chunk
+from codesign.spde.noise import NoiseSample
+
+ROLLOUTS, FEWEST_ROLLOUTS, ENOUGH_SAMPLES = 64, 8, 4096
+RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
+
+
+class Usage(NamedTuple):
+    """A feedback's inputs at the samples, as (samples, rollouts, any) values on the CPU, measured from their levels."""
+
+    readings: Tensor
+    """What the network reads."""
+    seen: Tensor
+    """What the linear feedback reads: the same, or without sensors the state."""
+    set_points: Tensor
+    memory: Tensor
+    progress: Tensor
+    """(samples,): t / horizon."""
+
+    def beside(self, other: "Usage") -> "Usage":
+        """Return these rollouts, followed by the other's."""
+        joined: Any = [torch.cat(pair, dim=1) for pair in zip(self[:-1], other[:-1], strict=True)]
+        return Usage._make([*joined, self.progress])
+
+
+def with_gain_errors(loop: ClosedLoop, noise: NoiseSample, share: float) -> NoiseSample:
+    """In the later half of the rollouts, let each command act too weakly or too strongly, by up to that share."""
+    if not share:
+        return noise
+    (steps, batch, stated), generator = noise.gains.shape, torch.Generator().manual_seed(0)
+    errors = 2 * torch.rand(batch, loop.design.actuated.command_count, generator=generator) - 1
+    errors[: batch // 2] = 0
+    factors = (1 + share * errors).to(noise.forcing).expand(steps, -1, -1)
+    return replace(noise, gains=factors * noise.gains if stated else factors)
+
+
+@torch.no_grad()
+def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0) -> Usage | None:
+    """Roll out the design. Return the rollouts that stay calm to the end, or None if there are none."""
+    task, agent, period = loop.task, loop.agent(), loop.design.period
+    wanted = max(FEWEST_ROLLOUTS, ENOUGH_SAMPLES * period // task.steps)
+    noise = loop.sample((seed, Stream.PILOT, 1), range(min(ROLLOUTS, wanted, comfortable_chunk(task.problem))))
+    noise = task.with_learned(with_gain_errors(loop, noise, gain_error), agent.learned)
+    recording = rollout(task, noise, agent)
+    growth = growth_of(Paths(task, noise, recording, agent.actuation, *recording.records))
+    if growth.steps < task.steps or not growth.is_calm.any():
+        return None
+    states = recording.states[:-1]
+    readings = agent.measurement.along(states, noise.sensors)
+    seen = readings if loop.design.sensors.exist else states.flatten(2)
+    histories = readings, seen, noise.set_points, recording.memories[0]
+    readings, seen, set_points, memory = (growth.of(own)[::period].cpu() for own in histories)
+    if loop.design.integrator is not None:  # it rests within the horizon, so the rollout has left it out
+        memory = pad(memory, (0, loop.design.actuated.command_count))
+    return Usage(readings, seen, set_points, memory, torch.arange(task.steps)[::period] / task.steps)
+
+
+def regression(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit  targets = shift + features @ matrix  to (samples, rollouts, any) values. Return both in float64.
+
+    Its ridge is the one with which half of the rollouts predict the other half best.
+    """
+    features, targets = features.double(), targets.double()
+    centres, means = features.mean((0, 1)), targets.mean((0, 1))
+    spreads = (features - centres).square().mean((0, 1)).sqrt()
+    spreads = torch.where(spreads > 1e-6 * centres.abs(), spreads, torch.inf)  # a constant explains nothing
+    scaled, targets = (features - centres) / spreads, targets - means
+    halves = [(scaled[:, half::2].flatten(0, 1), targets[:, half::2].flatten(0, 1)) for half in (0, 1)]
+    grams, moments = [x.T @ x for x, _ in halves], [x.T @ y for x, y in halves]
+    per_ridge = len(halves[0][0]) * torch.eye(len(centres), dtype=torch.float64)
+    weights = 1 / targets.square().mean((0, 1)).clamp(min=1e-200)
+
+    def held_out_error(ridge: float) -> float:
+        matrix = torch.linalg.solve(grams[0] + ridge * per_ridge, moments[0])
+        return ((matrix * (grams[-1] @ matrix - 2 * moments[-1])).sum(0) @ weights).item()
+
+    gram, moment = torch.stack(grams).sum(0), torch.stack(moments).sum(0)
+    matrix = torch.linalg.solve(gram + min(reversed(RIDGES), key=held_out_error) * per_ridge, moment) / spreads[:, None]
+    return means - centres @ matrix, matrix
