@@ -180,7 +180,8 @@ class Controller(nn.Module):
             state = readings.reshape(seen.values.shape) if parts["to_modes"] is None else readings @ parts["to_modes"]
             readings = Measurement(None, parts["pools"])(state)
         if feedback.integrator is not None:
-            feedback = replace(feedback, integrator=GuardedIntegrator(feedback.integrator, self._missed(sound, values)))
+            guarded: Any = GuardedIntegrator(feedback.integrator, self._missed(sound, values))
+            feedback = replace(feedback, integrator=guarded)
         _, following, commands = feedback(readings, state, set_points, memory, progress)
         return join_complex(commands) if seen.is_complex else commands, following
 

@@ -24,7 +24,9 @@ class Products:
             return
         width, is_used = matrix.shape[1], matrix.any(1)
         if len(rows) == 1:
-            rows, matrix = rows[:, is_used], matrix[is_used, : np.flatnonzero(matrix.any(0))[-1] + 1]
+            matrix = matrix[:, : np.flatnonzero(matrix.any(0))[-1] + 1]
+        if matrix[~is_used].size >= rows.size:  # what that saves must pay for gathering the other rows' values
+            rows, matrix = rows[:, is_used], matrix[is_used]
         if matrix.size < WORTH_PACKING or not (packed := as_integers(matrix)):
             return self.add_table(rows, self.code.table(matrix), matrix.shape[1], target)
         integers, units = packed

@@ -66,7 +66,10 @@ class Table:
             self.directions, changes = rounded(directions.float(), bits), along
         elif knots is None:
             self.steady, changes = None, matrices
-        self.changes = changes.float() if knots is None else rounded(changes.float(), bits)
+        self.changes = changes.float()
+        if knots is not None:
+            by_direction = self.changes.transpose(0, 1)
+            self.changes = rounded(by_direction.flatten(1), bits).view_as(by_direction).transpose(0, 1)
 
     def add_product(self, start: Tensor, values: Tensor, clock: Clock) -> Tensor:
         """Return  start + values @ the present matrix."""
@@ -77,8 +80,8 @@ class Table:
         along = values if self.directions is None else values @ self.directions
         if self.ramps is None:
             return torch.addmm(start, along, clock(self.changes))
-        weighted = self.ramps(clock.sample)[:, :, None] * along[:, None]
-        return torch.addmm(start, weighted.flatten(1), self.changes.flatten(0, 1))
+        by_ramp = (along @ self.changes.transpose(0, 1).flatten(1)).unflatten(1, (len(self.changes), -1))
+        return start + (self.ramps(clock.sample)[:, :, None] * by_ramp).sum(1)
 
     def whole(self) -> Tensor:
         """Return the float64 (samples, rows, columns) matrices that it stands for."""

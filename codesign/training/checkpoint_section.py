@@ -1,5 +1,6 @@
 """Write this package's section of a Lightning checkpoint, and read it back."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,8 @@ def _stand_ins(module: "CoDesign") -> dict[str, Any] | None:
     """Measure what stands in for bad readings. That takes a batch of rollouts, so only a finished run has it."""
     trainer = module.trainer
     if trainer.should_stop or trainer.max_steps == 0 or 0 < planned_updates(trainer) <= trainer.global_step:
-        return measured_stand_ins(module.loop, module.seed)
+        with suppress(Exception):  # a user's system that fails must not cost the checkpoint; the summary reports it
+            return measured_stand_ins(module.loop, module.seed)
     return None
 
 

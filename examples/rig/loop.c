@@ -1,5 +1,6 @@
 /* The loop of a rig. It reads a line "t set_points... readings..." for each sample, and answers with the commands.
- * On a PLC or a microcontroller, a timer and the drivers of your hardware take the place of scanf and printf. */
+ * On a PLC or a microcontroller, a timer and the drivers of your hardware take the place of scanf and printf.
+ * A driver that finds its sensor broken passes NAN. */
 
 #include <stdio.h>
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import Limiter
 from codesign.control.policies.part import Part, Signals, joined
 
@@ -36,7 +37,7 @@ class Feedback:
     linear_sees_state: bool = False
     """Whether the linear feedback sees the state and the lagging commands, in place of the readings."""
     limiter: Limiter | None = None
-    integrator: Part | None = None
+    integrator: Integrator | None = None
     """It sees what the linear feedback sees, without the lagging commands. It needs the limiter."""
 
     @property
