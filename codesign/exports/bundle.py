@@ -46,6 +46,11 @@ def write_export(
         if reduced is not None:  # what the run measured is the trained controller's
             single, record = reduced.controller, {key: record[key] for key in ("parameters",) if key in record}
         record["size_limit"] = size
+    if saved.is_as_fitted and len(single.sensor_positions) and not single.get_extra_state()["stand_ins"]:
+        warn(
+            "this run has not measured which readings to expect, so only a constant stands in for a sensor that "
+            "fails. Finish it with `fit --ckpt_path`, which also does that for an older run."
+        )
     samples = sample_inputs(single)
 
     def c_files() -> Files:

@@ -24,6 +24,7 @@ Plan = Mapping[str, int]
 
 BITS = [FLOAT_BITS, 16, 8]
 COUNTS = [512, 384, 256, 192, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1]
+ONLY_IN_THE_GAINS = ("gain_bits", "gain_times", "shift_times")
 KNOTS = [64, 32, 16, 8, 4, 2, 1]
 
 
@@ -33,6 +34,16 @@ class Reduced(NamedTuple):
     controller: Controller
     step: TracedStep
     kept: Tensor
+
+
+class _Network(NamedTuple):
+    """A reduced controller without its new gains, and the means at each sample of what its network puts out."""
+
+    parts: dict[str, Any]
+    module: nn.Module | None
+    kept: Tensor
+    asked: Tensor
+    written: Tensor
 
 
 class Reducer:
@@ -53,6 +64,7 @@ class Reducer:
         self.usage, self.observer = Usage(*(own.float() for own in usage)), observer_of(controller, design)
         self.sizes = feedback_of(self.parts, controller.network).memory_sizes
         self.asked, self.written = self._network_means(self.parts, controller.network, self.usage.memory)
+        self._networks: dict[tuple[int, ...], _Network] = {}
 
     @cached_property
     def choices(self) -> dict[str, list[int]]:
@@ -81,12 +93,26 @@ class Reducer:
 
     @torch.no_grad()
     def __call__(self, plan: Plan) -> Reduced:
+        key = tuple(size for part, size in plan.items() if part not in ONLY_IN_THE_GAINS)
+        if key not in self._networks:
+            self._networks[key] = self._network(plan)
+        parts, module, kept, asked, written = self._networks[key]
+        linear = None
+        if self.observer is not None:
+            linear = self._linear(self.observer, plan, asked, written)
+            gains = linear.whole().gains(sampling_of(self.controller), self._is_told_the_drives)
+            parts = parts | {"linear": gains._asdict()}
+        controller = Controller(parts, module)
+        return Reduced(controller, TracedStep(controller, linear), kept)
+
+    def _network(self, plan: Plan) -> _Network:
         (estimated, filtered, *_), told = self.sizes, len(self.parts["usual"]["centres"])
         filters = self._best_filters(0 if plan["units"] == NO_NETWORK else plan.get("filters", filtered))
         own = torch.cat([torch.arange(plan.get("states", 0)), estimated + filters])
         kept = torch.cat([own, torch.arange(estimated + filtered, sum(self.sizes))])
         usage, parts, module = self.usage._replace(memory=self.usage.memory[..., kept]), dict(self.parts), None
         parts["linear"] = parts["linear"] and parts["linear"] | {"memory_size": plan["states"]}
+        parts["stand_ins"] = stand_ins_for(self.loop, usage)
         if self.controller.network is None:
             inputs = torch.cat([torch.arange(told), told + kept[kept < sum(self.sizes[:3])]])
             parts |= self._layers(plan, inputs, own if plan["written_memory"] else own[:0])
@@ -95,14 +121,7 @@ class Reducer:
         else:
             run = partial(self._network_means, parts, memory=usage.memory)
             module = smaller_module(self.controller.network, run, plan["units"], plan["weight_bits"])
-        linear = None
-        if self.observer is not None:
-            linear = self._linear(self.observer, plan, *self._network_means(parts, module, usage.memory))
-            gains = linear.whole().gains(sampling_of(self.controller), self._is_told_the_drives)
-            parts["linear"] = gains._asdict()
-        parts["stand_ins"] = stand_ins_for(self.loop, usage)
-        controller = Controller(parts, module)
-        return Reduced(controller, TracedStep(controller, linear), kept)
+        return _Network(parts, module, kept, *self._network_means(parts, module, usage.memory))
 
     @property
     def _is_told_the_drives(self) -> bool:

@@ -15,7 +15,7 @@ from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
 from codesign.spde.noise import NoiseSample
 
-ROLLOUTS, FEWEST_ROLLOUTS, ENOUGH_SAMPLES = 64, 8, 4096
+ROLLOUTS, FEWEST_ROLLOUTS, ENOUGH_SAMPLES = 64, 8, 16384
 RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
 
 

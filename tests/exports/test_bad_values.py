@@ -1,6 +1,9 @@
 """Readings, set points, times and memories that are NaN, infinite or absurd."""
 
 import math
+import shutil
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,7 +17,7 @@ from codesign.exports.c_source import traced
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES
 from tests.exports.helpers import Rig, compiled, needs_compiler
-from tests.helpers import make_loop, small
+from tests.helpers import ROOT, make_loop, small
 
 # What -ffast-math assumes. That flag itself would make the library change how this whole process rounds.
 CARELESS = "cc -ffinite-math-only -fno-signed-zeros -fno-trapping-math -fassociative-math -freciprocal-math"
@@ -138,6 +141,15 @@ def test_a_network_that_makes_nan_itself_is_bridged_but_not_in_training(tmp_path
         assert ((commands >= 1) & (commands <= 3)).all()
         assert each.step(torch.zeros(1, 1, 1), 0.02, memory, nothing)[1].item() == pytest.approx(10)
     assert loop.agent().feedback(torch.tensor([[-200.0]]), None, nothing, torch.ones(1, 1), 0)[0].isnan().all()
+
+
+def test_export_warns_of_an_older_run_and_resuming_it_measures_its_stand_ins(monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    run = shutil.copytree(ROOT / "tests/runs/format_6/sensors", Path("run"))
+    with pytest.warns(codesign.CodesignWarning) as caught:
+        codesign.export(run, "out")
+    assert any("fit --ckpt_path" in str(each.message) for each in caught)
+    assert codesign.load(codesign.fit({"ckpt_path": run})).get_extra_state()["stand_ins"]["matrix"].any()
 
 
 def test_a_run_without_measured_stand_ins_takes_the_usual_readings_at_their_level():
