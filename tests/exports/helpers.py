@@ -8,6 +8,7 @@ import torch
 from codesign.evaluation.rival import rival_run
 from codesign.exports.c_check import CompiledController
 from codesign.exports.c_source import written
+from codesign.spde.fields import join_complex, split_complex
 from tests.helpers import small
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
@@ -42,6 +43,9 @@ class Rig:
         return torch.zeros(batch, self.memory_size)
 
     def step(self, readings, t, memory, set_points=None):
+        if readings.is_complex():
+            commands, memory = self.step(split_complex(readings), t, memory, set_points)
+            return join_complex(commands), memory
         self.sample += 1
         set_points = torch.zeros(len(readings), 0) if set_points is None else set_points
         arguments = {"readings": readings, "t": t, "memory": memory, "set_points": set_points}
