@@ -64,7 +64,7 @@ def export(run: str, out: str, changes: list[str], **options: Any) -> None:
     paths = verbs.export(run, out, read_request(changes).config, **options)
     print(*paths, sep="\n")
     if options["max_kib"] is not None:
-        from codesign.exports.size_limit import size_rows
+        from codesign.exports.size_report import size_rows
         from codesign.runs.record import read_record
 
         print_table(size_rows(nulls_as_nan(read_record(paths[-1].parent))["size_limit"]))

@@ -17,7 +17,8 @@ from codesign.exports.onnx_models import onnx_files
 from codesign.exports.options import DEFAULT_NAME
 from codesign.exports.reduction import Reduced
 from codesign.exports.samples import obstacle, sample_inputs
-from codesign.exports.size_limit import fitted, size_rows
+from codesign.exports.size_limit import fitted
+from codesign.exports.size_report import size_rows
 from codesign.exports.state_space import fields_read, state_space_file
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import SavedRun

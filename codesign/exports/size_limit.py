@@ -15,9 +15,9 @@ from codesign.exports.c_check import object_size
 from codesign.exports.c_source import traced, written
 from codesign.exports.c_trace import TracedStep
 from codesign.exports.options import LONGEST_NAME
-from codesign.exports.pruning import LINEAR, NO_NETWORK
 from codesign.exports.reduction import Plan, Reduced, Reducer
 from codesign.exports.samples import obstacle
+from codesign.exports.size_report import KIB, cost_in_words, in_kib
 from codesign.exports.usage import usage_of, with_gain_errors
 from codesign.rollouts.estimates import difference, value_of
 from codesign.rollouts.loop import ClosedLoop
@@ -25,10 +25,8 @@ from codesign.rollouts.measure import saving
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import affordable_rollouts, chunks, comfortable_chunk
 from codesign.runs.checkpoint import SavedRun
-from codesign.runs.record import format_objective, format_share
 from codesign.waiting import show_progress, waiting_for
 
-KIB = 1024
 COUNTED_NAME = "n" * LONGEST_NAME
 """Sizes are counted under the longest name, so that no name changes which controller fits."""
 BYTES_PER_FILE, BYTES_PER_TABLE, BYTES_PER_LINE = 2560, 64, 96
@@ -42,17 +40,6 @@ REPORTED_ROLLOUTS, LONG_ROLLOUTS = 500, 32
 LEAST_COST = 1e-4
 """The share of the objective that each reduction is taken to add, so that the larger of two free ones goes first."""
 WORTH_A_WARNING = 0.1
-WORDS = {
-    "states": "{kept} of {trained} states of the estimate",
-    "filters": "{kept} of {trained} states of the learned filters",
-    "written_memory": "a network that does not write to the memory",
-    "units": "{kept} of {trained} units in a layer",
-    "weight_bits": "weights of {kept} bits",
-    "gain_bits": "gains of {kept} bits",
-    "gain_times": "gains at {kept} of {trained} times",
-    "shift_times": "feedforward at {kept} of {trained} times",
-}
-SPECIAL = {("units", LINEAR): "a linear network", ("units", NO_NETWORK): "no network"}
 
 
 class Fitted(NamedTuple):
@@ -202,21 +189,21 @@ def _search(reducer: Reducer, seed: int, limit: float) -> tuple[_Candidate, int]
     smallest = reducer(least)
     least_size = _size(smallest.step)[0]
     advice = "Allow more, or fit a design with fewer readings or a smaller network."
-    require(least_size <= limit, "", f"this controller cannot get smaller than {_kib(least_size)}. {advice}")
+    require(least_size <= limit, "", f"this controller cannot get smaller than {in_kib(least_size)}. {advice}")
     key, loop, trained = (seed, Stream.VALIDATION, 1), reducer.loop, reducer.controller
     stated = _Yardstick(loop, trained, key, min(SEARCH_ROLLOUTS, comfortable_chunk(loop.task.problem)))
     search = _Search(reducer, stated, _longer(loop, trained, key, DISTURBED_HORIZONS, GAIN_ERROR))
     correction = least_size - estimated_size(smallest.step)
     while True:
         present = search.present
-        show_progress(f"at {_kib(present.size + correction)}")
+        show_progress(f"at {in_kib(present.size + correction)}")
         if present.size + correction <= limit * WORTH_COMPILING:
             correction = _size(present.reduced.step)[0] - present.size
         if present.size + correction <= limit:
             return present, present.size + correction
         if not search.shrink(math.ceil(present.size + correction - limit)):
             last = search.candidate(least, smallest)
-            message = f"the loop blows up with each controller below {_kib(_size(present.reduced.step)[0])}."
+            message = f"the loop blows up with each controller below {in_kib(_size(present.reduced.step)[0])}."
             require(math.isfinite(last.excess), "", f"{message} {advice}")
             return last, least_size
 
@@ -239,40 +226,7 @@ def _figures(loop: ClosedLoop, trained: Controller, reduced: Controller, seed: i
     if long := _longer(loop, trained, key, HORIZONS):
         figures["long_run_excess"] = long.excess(reduced)
     if max(figures["excess"], figures.get("long_run_excess", 0)) > WORTH_A_WARNING:
-        warn(f"the reduced controller is much worse than the trained one: {_cost(figures)}. Raise max_kib if you can.")
+        warn(
+            f"the reduced controller is much worse than the trained one: {cost_in_words(figures)}. Raise max_kib if you can."
+        )
     return figures
-
-
-def size_rows(record: dict[str, Any]) -> dict[str, str]:
-    """Format the entry `size_limit` of design.json as labelled text."""
-    counted = "as an object file" if record["is_compiled"] else "by an estimate, since no compiler could build it"
-    size, stack = (_kib(record[key] * KIB) for key in ("kib", "stack_kib"))
-    rows = {"size": f"{size} {counted}; its arrays take at most {stack} of the stack"}
-    if "reduced" not in record:
-        return rows | {"reduced": "not at all, since the trained controller fits"}
-    parts = [_in_words(part, *sizes) for part, sizes in record["reduced"].items()]
-    objectives = [format_objective(record[key]) for key in ("objective", "trained_objective")]
-    return rows | {
-        "reduced": f"from {_kib(record['trained_kib'] * KIB)}, to {', '.join(parts) or 'its own tables, stored anew'}",
-        "objective": "{}, against {} as trained, on the same {:,} rollouts".format(*objectives, record["rollouts"]),
-        "which costs": _cost(record),
-    }
-
-
-def _in_words(part: str, kept: int, trained: int) -> str:
-    return SPECIAL.get((part, kept)) or WORDS[part].format(kept=kept, trained=trained)
-
-
-def _cost(figures: dict[str, Any]) -> str:
-    def share(excess: float, error: float | None = None) -> str:
-        return f"{format_share(excess, error)} more" if math.isfinite(excess) else "a blow-up"
-
-    cost = share(figures["excess"], figures["excess_stderr"])
-    if "long_run_excess" not in figures:
-        return cost
-    return f"{cost}, and over {HORIZONS} horizons {share(figures['long_run_excess'])}"
-
-
-def _kib(size: float) -> str:
-    """Round up, so that the figure can be given as the limit."""
-    return f"{math.ceil(10 * size / KIB) / 10:g} KiB"
