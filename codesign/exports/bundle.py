@@ -79,7 +79,7 @@ def _fields_stated(saved: SavedRun, controller: Controller) -> list[str]:
 
 def _note(size_limit: dict[str, Any]) -> str:
     rows = size_rows(size_limit)
-    return f"It is reduced {rows['reduced']}. That costs {rows['which costs']}."
+    return f"It is reduced {rows['reduced']}. That costs {rows['which costs']}.".replace("±", "+/-")
 
 
 def _onnx(controller: Controller, samples: dict[str, Tensor], name: str) -> Files:

@@ -226,7 +226,5 @@ def _figures(loop: ClosedLoop, trained: Controller, reduced: Controller, seed: i
     if long := _longer(loop, trained, key, HORIZONS):
         figures["long_run_excess"] = long.excess(reduced)
     if max(figures["excess"], figures.get("long_run_excess", 0)) > WORTH_A_WARNING:
-        warn(
-            f"the reduced controller is much worse than the trained one: {cost_in_words(figures)}. Raise max_kib if you can."
-        )
+        warn(f"the reduced controller is much worse: it costs {cost_in_words(figures)}. Raise max_kib if you can.")
     return figures

@@ -28,10 +28,10 @@ def size_rows(record: dict[str, Any]) -> dict[str, str]:
     rows = {"size": f"{size} {counted}; its arrays take at most {stack} of the stack"}
     if "reduced" not in record:
         return rows | {"reduced": "not at all, since the trained controller fits"}
-    parts = [_in_words(part, *sizes) for part, sizes in record["reduced"].items()]
+    parts = ", ".join(_in_words(part, *sizes) for part, sizes in record["reduced"].items())
     objectives = [format_objective(record[key]) for key in ("objective", "trained_objective")]
     return rows | {
-        "reduced": f"from {in_kib(record['trained_kib'] * KIB)}, to {', '.join(parts) or 'its own tables, stored anew'}",
+        "reduced": f"from {in_kib(record['trained_kib'] * KIB)}, to {parts or 'its own tables, stored anew'}",
         "objective": "{}, against {} as trained, on the same {:,} rollouts".format(*objectives, record["rollouts"]),
         "which costs": cost_in_words(record),
     }
