@@ -5,12 +5,14 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import torch
+from pytorch_lightning import Callback
 
 from codesign import __version__
 from codesign.config.schema import describe
 from codesign.errors import require
 from codesign.exports.stand_ins import measured_stand_ins
 from codesign.initialization.start import Start
+from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import CHECKPOINT_FORMAT, SECTION, migrate
 from codesign.training import lightning_internals
 from codesign.training.checks import check_resumable
@@ -18,6 +20,13 @@ from codesign.training.epochs import epoch_length, planned_updates
 
 if TYPE_CHECKING:
     from codesign.training.module import CoDesign
+
+
+class Keeper(Callback):
+    """A callback that may put a better design into last.ckpt than the one that is being trained."""
+
+    def hand_over_in(self, checkpoint: dict[str, Any], module: "CoDesign") -> None:
+        """Change a checkpoint that is about to be written. Only the first rank calls this."""
 
 
 def write_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
@@ -41,6 +50,12 @@ def _stand_ins(module: "CoDesign") -> dict[str, Any] | None:
         with suppress(Exception):  # a user's system that fails must not cost the checkpoint; the summary reports it
             return measured_stand_ins(module.loop, module.seed)
     return None
+
+
+def replace_design(checkpoint: dict[str, Any], loop: ClosedLoop) -> None:
+    """Put another design of the same run into a checkpoint, with its controller."""
+    checkpoint["state_dict"] |= loop.design.state_dict(prefix="design.")
+    checkpoint[SECTION]["controller"] |= loop.controller().get_extra_state()
 
 
 def read_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:

@@ -1,14 +1,16 @@
 import itertools
 import json
+import signal
 
 import pytest
 import torch
 from pytorch_lightning import Callback
 
 import codesign
+from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
-from tests.helpers import assert_same_weights, brief, equation, small, warnings_of, weights
+from tests.helpers import Signal, assert_same_weights, brief, equation, small, warnings_of, weights
 
 NAMES = ["DomainPenalty", "GradientAccumulation", "GridRounding"]
 CELL = 1 / 16
@@ -147,9 +149,12 @@ def test_skipped_updates_are_counted_in_a_warning(monkeypatch, updates):
 class Spoil(Callback):
     """Makes the policy far worse, but not so much that a rollout blows up."""
 
+    def __init__(self, shift: float = 3e3):
+        self.shift = shift
+
     def on_train_batch_end(self, trainer, pl_module, *_):
         if trainer.global_step == 15:
-            pl_module.design.network.matrices[-1].data[:, -1] += 3e3
+            pl_module.design.network.matrices[-1].data[:, -1] += self.shift
 
 
 @pytest.mark.parametrize("stop", [20, 27])
@@ -189,3 +194,36 @@ def test_collapsed_weights_and_a_useless_result_are_warned_of(fit, capsys):
     warnings = capsys.readouterr().err
     assert warnings.count("effective sample size has stayed near 1") == 1
     assert "no better than no control" in warnings
+
+
+class Fail(Callback):
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        if trainer.global_step == 22:
+            raise MemoryError
+
+
+@pytest.mark.parametrize(
+    ("stopper", "is_spoilt"), [(Signal(signal.SIGINT, 17), False), (Signal(signal.SIGINT, 17), True), (Fail(), True)]
+)
+def test_a_stopped_run_hands_over_its_best_design_and_resumes_from_its_last(stopper, is_spoilt, tmp_path):
+    def fit(folder, *callbacks, **changes):
+        model = small(actuators={"search": False}, policy={"linear_start": False}, optimizer={"widening": 0})
+        config = brief(
+            24, model, callbacks=[Spoil(30.0)] * is_spoilt + [*callbacks], default_root_dir=tmp_path / folder
+        )
+        return codesign.fit(config, {"checkpoint_every": 10, "model.optimizer.warmup": 0}, changes)
+
+    with pytest.raises((KeyboardInterrupt, MemoryError)):
+        fit("stopped", stopper)
+    stopped = tmp_path / "stopped/lightning_logs/version_0"
+    saved = read_run(stopped)
+    loop, states = saved.closed_loop(), torch.randn(3, 1, 17)
+    torch.testing.assert_close(codesign.load(stopped)(states, 0.0), loop.controller()(states, 0.0))
+    free = measure(loop, loop.run_uncontrolled, (1,), 64).objective
+    assert measure(loop, loop.run, (1,), 64).objective < (1.001 if is_spoilt else 0.9) * free
+    assert (saved.checkpoint["callbacks"]["KeepBest"]["displaced"] is not None) == is_spoilt
+
+    unbroken, resumed = fit("unbroken"), fit("stopped", ckpt_path=stopped)
+    histories = [read_run(run).checkpoint["callbacks"]["Guard"]["history"] for run in (unbroken, resumed)]
+    assert histories[0] == histories[1]
+    assert_same_weights(unbroken, resumed)

@@ -14,6 +14,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from codesign.runs.checkpoint import LAST
 from codesign.runs.files import write_atomically
 from codesign.training import slurm
+from codesign.training.checkpoint_section import Keeper
 from codesign.training.lightning_internals import callbacks_of, leave_signals_alone, skip_sigterm_broadcast
 from codesign.training.ranks import agreed_signal, halt, on_first_rank
 from codesign.training.run_folder import RunFolder
@@ -79,7 +80,7 @@ class Checkpointer(Checkpoint):
 
     def save(self, trainer: Trainer) -> str:
         """Write last.ckpt atomically and return its path, or halt if that fails. All ranks must call it."""
-        path, writer = self.run.path / LAST, _AtomicWriter()
+        path, writer = self.run.path / LAST, _AtomicWriter(trainer.lightning_module)
         usual, trainer.strategy.checkpoint_io = trainer.strategy.checkpoint_io, writer
         try:
             trainer.save_checkpoint(path, weights_only=False)
@@ -112,9 +113,13 @@ def _stays_in_folder(callback: ModelCheckpoint, states: dict[str, Any]) -> bool:
 class _AtomicWriter(TorchCheckpointIO):
     """Write a checkpoint whole or not at all. A failure is kept for later, as the other ranks wait at a barrier."""
 
-    failure = ""
+    def __init__(self, module: Any) -> None:
+        super().__init__()
+        self.module, self.failure = module, ""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        for keeper in callbacks_of(self.module.trainer, Keeper):
+            keeper.hand_over_in(checkpoint, self.module)
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         try:

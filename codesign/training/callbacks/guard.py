@@ -6,6 +6,7 @@ import sys
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
@@ -77,6 +78,14 @@ class Guard(Callback):
     def rate_factor(self) -> float:
         """The factor by which strikes and relapses lower the learning rates."""
         return 0.5 ** (self.strikes + self.relapses)
+
+    @property
+    def has_got_worse(self) -> bool:
+        """Whether the latest updates cost more than the best ones, by over three of their standard errors."""
+        if not self.best or len(self.recent) < 2 or min(self.recent) <= 0:
+            return False
+        logs = np.log(self.recent)
+        return bool(logs.mean() - math.log(self.best_objective) > 3 * np.diff(logs).std() / math.sqrt(len(logs)))
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]
@@ -161,7 +170,7 @@ class Guard(Callback):
     def _give_up(self, trainer: Trainer, cause: str) -> None:
         message = f"rollouts keep blowing up (update {trainer.global_step}): {cause}"
         for checkpointer in callbacks_of(trainer, Checkpointer):
-            message += f"\nThe last good state is in {checkpointer.save(trainer)}."
+            message += f"\nThe best design so far is in {checkpointer.save(trainer)}."
         halt(trainer, message)
 
     def _warn_of_collapse(self, trainer: Trainer, effective_sample_size: float) -> None:
