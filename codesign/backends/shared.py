@@ -67,7 +67,7 @@ def _describe(value: Any, tensors: dict[int, tuple[int, Tensor]]) -> Any:
         own = [*value.parameters(), *value.buffers()]
         return _describe(own, tensors), fingerprint(value, ignoring=own)
     if dataclasses.is_dataclass(value):
-        members = [(getattr(value, name), is_steady) for name, is_steady in _fields(type(value))]
+        members = [(getattr(value, name), is_steady) for name, is_steady in _fields(value.__class__)]
         return type(value), *[tuple(own) if is_steady else _describe(own, tensors) for own, is_steady in members]
     if isinstance(value, PLAIN):  # such as NumPy's float64
         return value

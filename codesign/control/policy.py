@@ -24,7 +24,7 @@ class Policy:
         pilot_scaling: Whether a pilot run scales its inputs and output, and it starts at zero output.
         linear_start: Whether it adds to the LQR or LQG controller of a linear model that is found before training.
             It needs `pilot_scaling`, positions that are searched or fixed, and without sensors no `resolution`.
-        memory: Whether it remembers earlier readings; or in how many numbers, where true is 64.
+        memory: Whether it remembers earlier readings; or in how many numbers. True is 64, and more where those pay.
         nonlinear_memory: Whether the network also writes to the memory, which is otherwise a linear filter of the
             readings. It needs `pilot_scaling`.
         period: The time between two samples, for which each command is held. It is a multiple of dt; null is dt.

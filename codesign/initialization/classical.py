@@ -6,6 +6,7 @@ under the best feedback so far, until a model predicts its own result or stops i
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ import torch
 
 from codesign.control.policy import DEFAULT_MEMORY
 from codesign.initialization.experiments import Candidate, Experiments, NoFit
+from codesign.initialization.filter_size import with_states_that_pay
+from codesign.initialization.linearization import NotLinear
 from codesign.initialization.loads import with_unknown_loads
 from codesign.initialization.lqg_search import best_lqg_layout, reduced_for
 from codesign.initialization.lqg_solver import LQGSolver
@@ -46,11 +49,18 @@ class Classical(NamedTuple):
 
 def classical_designs(experiments: Experiments) -> list[Classical]:
     """Return one design for each linear model that could be had."""
-    design, designs = experiments.loop.design, []
     cost = experiments.task.state_cost
     if not (cost.targets or (cost.running and cost.running.quadratic_part)):
         return []
-    is_linear, guide = experiments.is_linear(), experiments.tried(Candidate(design.layout, None))
+    if experiments.is_linear():
+        with suppress(NotLinear):  # one trajectory can miss what the probes or the closed loop then meet
+            return _designs(experiments, is_linear=True)
+    return _designs(experiments, is_linear=False)
+
+
+def _designs(experiments: Experiments, is_linear: bool) -> list[Classical]:
+    design, designs = experiments.loop.design, []
+    guide = experiments.tried(Candidate(design.layout, None))
     fixed_layout = None if design.placement.searched else design.layout
     model = experiments.probe(fixed_layout) if is_linear else experiments.linearised()
     is_probed = is_linear and model is not None
@@ -67,6 +77,8 @@ def classical_designs(experiments: Experiments) -> list[Classical]:
             if not math.isfinite(predicted.objective):
                 break
             found = experiments.tried(predicted)
+            if is_linear and not (is_probed and model.projection is not None):  # so many nodes were probed at any size
+                experiments.require_superposition(found)
             miss = found.objective - predicted.objective
             is_true = (miss if is_linear else abs(miss)) < AS_PREDICTED * abs(predicted.objective) + 3 * found.error
             designs.append(Classical(model, found, is_linear and model.is_faithful and is_true))
@@ -104,9 +116,11 @@ def feedback_at(experiments: Experiments, model: Identified, layout: np.ndarray,
     is_static = design.linear is not None and not design.linear.memory_size
     reduced = reduced_for(solver, [layout], STATIC_ORDER if is_static else FILTER_ORDER)
     optimal = solver.kalman(layout, reduced, price)
-    size = DEFAULT_MEMORY if design.linear is None else design.linear.memory_size
+    size = DEFAULT_MEMORY if design.linear is None else design.linear.usual_size
     gains = static_output_feedback(optimal) if is_static else optimal.compressed(size)
-    return Candidate(layout, gains, solver.objectives([layout], reduced, price)[0], reads_sensors=True)
+    candidate = Candidate(layout, gains, solver.objectives([layout], reduced, price)[0], reads_sensors=True)
+    may_grow = design.linear is not None and design.policy.memory is True
+    return with_states_that_pay(experiments, candidate, optimal) if may_grow else candidate
 
 
 def without_needless_time(experiments: Experiments, candidate: Candidate) -> Candidate:

@@ -11,7 +11,7 @@ from torch import Tensor
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
-from codesign.initialization.linearization import NoExactOptimum, about_targets
+from codesign.initialization.linearization import NoExactOptimum, NotLinear, about_targets
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.linear.gains import Gains
 from codesign.linear.identification import MAX_ORDER, Identified, Known, identify
@@ -24,6 +24,8 @@ from codesign.space.multifrontal import rough_solves
 from codesign.spde.noise import NoiseSample
 
 SAMPLES, TRIAL_ROLLOUTS = 8000, 128
+SUPERPOSED = 1e-3
+"""The share by which the effects of control may fail to add up. That leaves room for rough solves."""
 
 
 class NoFit(Exception):
@@ -98,6 +100,17 @@ class Experiments:
         free, once, twice = state
         return bool((twice - 2 * once + free).norm() <= 1e-5 * (once - free).norm())
 
+    def require_superposition(self, candidate: Candidate) -> None:
+        """Raise NotLinear unless half of a candidate's control has half of its effect, at the states that it visits."""
+        if not math.isfinite(candidate.objective):
+            return
+        paths, calm = self.trial(candidate), slice(self.growth.steps + 1)
+        forcing = self.trial_noise.forcing + paths.drives @ paths.basis.fields / 2
+        halved = run_uncontrolled(self.task, replace(self.trial_noise, forcing=forcing), paths.basis)
+        free, half, whole = (each.states[calm] for each in (self.idle, halved, paths))
+        if (whole - 2 * half + free).norm() > SUPERPOSED * (whole - free).norm():
+            raise NotLinear
+
     def linearised(self) -> Identified | None:
         """Return the Jacobian linearisation about the targets, unless identification would be much quicker."""
         if self.starts[0].numel() > (QUICK_UNKNOWNS if self.growth.runs_away else MAX_ORDER):
@@ -116,8 +129,12 @@ class Experiments:
         """
         try:
             return model_of(self.task, self.loop.design, layout, True, QUICK_UNKNOWNS)
+        except NotLinear:
+            if not self.task.problem.equation.is_black_box:  # a plant with a hidden state fails the probes too
+                raise
         except (NoExactOptimum, InputError):
-            return None
+            pass
+        return None
 
     def fit(self, candidate: Candidate, number: int) -> Identified:
         """Identify a linear model from rollouts under the candidate, with random extra forcing at random places."""

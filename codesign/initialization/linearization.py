@@ -26,6 +26,13 @@ class NoExactOptimum(Exception):
     """The problem has no exact optimum that can be computed here; the message says why."""
 
 
+class NotLinear(NoExactOptimum):
+    """The system's responses do not add up."""
+
+    def __init__(self, message: str = "the problem is not linear") -> None:
+        super().__init__(message)
+
+
 class TooLarge(NoExactOptimum):
     """The system is too large to read off, but is linear and time-invariant, so a reduced model can stand for it."""
 
@@ -53,7 +60,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
         results = advance(torch.cat([0 * probes[:1], probes, probes + probes.roll(1, 0)]), step)
         offset, (response, of_sums) = results[:1].clone(), (results[1:] - results[:1]).chunk(2)
         if not _agree(of_sums, response + response.roll(1, 0), offset):
-            raise NoExactOptimum("the problem is not linear")
+            raise NotLinear
         offsets.append(offset)
         responses += [response] if unknowns <= MAX_UNKNOWNS or not step else []
         is_constant = is_constant and _agree(responses[0], response, offset)
@@ -75,7 +82,7 @@ def linearize(task: Task, probes_plants: bool = False, most_unknowns: int = MAX_
                 raise NoExactOptimum("its matrices change over time and are too large to hold")
             jacobian = (advance(unit * torch.eye(unknowns + nodes, dtype=torch.float64), step) - offset) / unit
             if not _agree(probes @ jacobian, response, offset):
-                raise NoExactOptimum("the problem is not linear")
+                raise NotLinear
             shocks = colour @ jacobian[unknowns:]
             current = (jacobian[:unknowns].T.contiguous(), jacobian[unknowns:].T.contiguous(), shocks.T @ shocks)
         matrices.append(current)

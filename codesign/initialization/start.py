@@ -1,7 +1,9 @@
 """The record of how training starts, and what follows from it for the optimizer."""
 
+import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from codesign.control.design import Design
 from codesign.control.losses import Gradient
@@ -13,6 +15,8 @@ POSITION_RATE_SHARE = 0.3
 lowers it once more."""
 OPTIMAL_OUTPUT_SHARE = 0.005
 """The share of its usual output that the network gets beside an optimal feedback, where large steps only add noise."""
+OPTIMAL_GAP = 0.005
+"""The largest measured gap at which a design is called optimal."""
 NEAR_OPTIMUM, FEWEST_UPDATES, USUAL_UPDATES, MOST_UPDATES = 100, 400, 500, 2000
 """The lengths of a run whose settings leave that open. One that starts at an equation's optimum makes no updates."""
 FEWEST_FOR_OTHER_NETWORKS = 1000
@@ -36,7 +40,7 @@ class Start:
     Attributes:
         from_linear_model: Whether a linear model chose the feedback, or the positions that are left to the search.
         feedback: The linear feedback to which the network adds: "LQR", "LQG", "static output feedback" or None.
-        is_optimal: Whether that feedback is already the optimum of a linear problem.
+        is_optimal: Whether the problem proved linear, so that training has next to nothing to add to that feedback.
         holds_positions: Whether positions and widths stay, because their gradient would be useless.
         search_is_complete: False if the search for positions stopped at its work limit.
         gradient: How the loss is differentiated, unless the settings say.
@@ -82,16 +86,24 @@ class Start:
             return {key: f"{key} has no effect" for key in ("position_lr", "hold_positions", *keys)}
         return {key: f"{key} is {getattr(used, key):g}, not {getattr(settings, key):g}" for key in keys}
 
-    def notes(self, settings: Optimization, design: Design, updates: int) -> list[str]:
+    def record(self, settings: Optimization, design: Design, updates: int, gaps: dict[str, Any]) -> dict[str, Any]:
+        """Return the start as design.json has it. There it is optimal only if its measured gap shows that."""
+        gap, error = gaps.get("policy_gap", math.inf), gaps.get("policy_gap_stderr", 0.0)
+        shown_gap = gap if self.is_optimal and gap - 2 * error <= OPTIMAL_GAP else None
+        notes = self._notes(settings, design, updates, shown_gap)
+        return asdict(self) | {"is_optimal": shown_gap is not None, "notes": notes}
+
+    def _notes(self, settings: Optimization, design: Design, updates: int, gap: float | None) -> list[str]:
         """Describe the start in sentences, with every setting that did not do what it says."""
         notes = []
         if self.candidates > 1:
             notes.append(f"The best of {self.candidates} candidates was kept, after {self.race_updates} trial updates.")
+        optimal = "" if gap is None else f", which is optimal to within {max(gap, 0.0):.2%}"
         if self.is_optimal and not updates:
-            notes.append(f"The design is a linear model's {self.feedback}, which is optimal, so it needed no updates.")
+            notes.append(f"The design is a linear model's {self.feedback}{optimal}. It got no updates.")
         elif self.feedback:
-            rest = "is optimal, so the network takes very small steps" if self.is_optimal else "the network adds to"
-            notes.append(f"Training began from a linear model's {self.feedback}, which {rest}.")
+            network = "takes very small steps" if self.is_optimal else "adds to it"
+            notes.append(f"Training began from a linear model's {self.feedback}{optimal}. The network {network}.")
         elif design.policy.linear_start:
             reason = design.linear_start_obstacle or "a design without one did better on the real system"
             notes.append(f"There is no linear start, since {reason}.")

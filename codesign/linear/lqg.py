@@ -4,6 +4,8 @@ By the separation principle the two are designed apart, and their costs add. See
 Stochastic Control Theory".
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -99,8 +101,8 @@ class LQGController:
 
     def compressed(self, size: int) -> Gains:
         """Reduce the controller to a memory of that size, by balanced truncation."""
-        into, back = balance(self.spread(), self._importance(), size, NEGLIGIBLE)
-        into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))
+        into, back, _ = self._balanced
+        into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))  # or cut
         seen = len(self.readout) + len(self.set_points.variances)
         # The response is affine, so it is read off at zero and at each unit.
         units = pad(torch.block_diag(torch.eye(seen, dtype=torch.float64), back.T), (0, 0, 1, 0))
@@ -113,6 +115,17 @@ class LQGController:
             intakes[step] = intake @ into.T
         table, intake = (torch.stack([own[step] for step in self.samples]) for own in (responses, intakes))
         return Gains(None, table[:, 1:] - table[:, :1], table[:, 0], size, intake).times(self.to_commands)
+
+    @property
+    def hankel_values(self) -> Tensor:
+        """The weight of each balanced state, from the largest down. Dropping one costs about its square."""
+        return self._balanced[2]
+
+    @cached_property
+    def _balanced(self) -> tuple[Tensor, Tensor, Tensor]:
+        spread = self.spread()
+        into, back = balance(spread, self._importance(), self.memory_size, NEGLIGIBLE)
+        return into, back, (into @ spread * into).sum(1)
 
     def spread(self) -> Tensor:
         """Return the memory's second moment in closed loop, summed over the steps."""

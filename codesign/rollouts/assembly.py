@@ -67,7 +67,8 @@ class Assembly:
     def _surroundings(self, reading_level: Tensor, basis: Basis, holds_sensors: bool) -> Surroundings:
         known = partial(self.driving.as_the_controller_knows, basis)
         positions = partial(self.driving.positions, holds_sensors)
-        return Surroundings(reading_level, self.progress, self.clock, known, positions)
+        estimated = 0 if self.design.linear is None else self.design.linear.memory_size
+        return Surroundings(reading_level, self.progress, self.clock, estimated, known, positions)
 
     def _integrator(self, reading_level: Tensor) -> Integrator | None:
         if (table := self.design.integrator) is None:

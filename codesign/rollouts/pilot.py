@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.control.design import Design
 from codesign.errors import require, warn
 from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import Growth, growth_of
@@ -72,14 +73,21 @@ def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
     design, calm = loop.design, growth_of(paths)
     centres, sizes = _fields_centres_and_sizes(loop, paths, calm)
     design.network.scale_inputs(*_inputs_centres_and_sizes(loop, paths, calm, centres, sizes))
-    design.network.scale_memory(lambda: calm.of(loop.memories(paths.noise)), protects_estimate=design.must_settle)
     drive = _typical_drive(loop, paths, calm, sizes)
+    echoes = _echoes(design, output_share * drive)
+    design.network.scale_memory(lambda: calm.of(loop.memories(paths.noise)), echoes, design.must_settle)
 
     def typical_commands() -> Tensor:
         in_use = calm.of(paths.commands).square().mean((0, 1)).sqrt()
         return torch.maximum(in_use, drive / paths.basis.from_commands.diagonal())
 
     design.network.scale_output(output_share * drive, typical_commands)
+
+
+def _echoes(design: Design, drive: float) -> Tensor | None:
+    """Return how far one step of drives of that size moves each number of a Kalman filter that is told of them."""
+    intake = design.linear.intake if design.linear is not None and design.tells_filter else None
+    return None if intake is None else drive * intake.square().sum(1).mean(0).sqrt()
 
 
 def _fields_centres_and_sizes(loop: ClosedLoop, paths: Paths, calm: Growth) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ class LinearFeedback(nn.Module):
         inputs: How many readings, or values of the state, it sees.
         known: How many set points and lagging commands follow those.
         reads_sensors: Whether it acts on sensor readings. Otherwise it sees the state.
-        memory_size: The size of its estimate of the state.
+        memory_size: The usual size of its estimate of the state. Gains that are set or loaded may have a larger one.
     """
 
     projection: Tensor
@@ -30,7 +30,7 @@ class LinearFeedback(nn.Module):
         self, inputs: int, known: int, steps: int, commands: int, reads_sensors: bool, memory_size: int
     ) -> None:
         super().__init__()
-        self.reads_sensors, self.memory_size = reads_sensors, memory_size
+        self.reads_sensors, self.usual_size, self.commands = reads_sensors, memory_size, commands
         self.rank = inputs if reads_sensors else min(inputs, max(MAX_RANK, 2 * commands))
         features, outputs = self.rank + known + memory_size, commands + memory_size
         self.known = known
@@ -41,9 +41,23 @@ class LinearFeedback(nn.Module):
         self.register_buffer("intake", intake if memory_size else None)
         self.register_buffer("level", torch.zeros(inputs, dtype=torch.float64))
 
+    @property
+    def memory_size(self) -> int:
+        return self.shifts.shape[1] - self.commands
+
+    @torch.inference_mode(False)
+    def _make_room(self, tables: dict[str, Tensor | None]) -> None:
+        """Give the tables the shapes of those, which depend on the size of the estimate."""
+        for name, table in tables.items():
+            own = getattr(self, name)
+            if own is not None and table is not None and own.shape[1:] != table.shape[1:]:
+                setattr(self, name, own.new_zeros(len(own), *table.shape[1:]))
+
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         if f"{prefix}intake" not in state:  # a run of format 1 or 2
             self.intake = None
+        if self.usual_size:
+            self._make_room({name: state.get(prefix + name) for name in ("matrices", "shifts", "intake")})
         super()._load_from_state_dict(state, prefix, *others)
 
     def set(self, gains: Gains, level: Tensor) -> None:
@@ -54,6 +68,8 @@ class LinearFeedback(nn.Module):
             directions = torch.linalg.svd(matrices.transpose(0, 1).flatten(1), full_matrices=False).U[:, : self.rank]
             self.projection.zero_()[:, : directions.shape[1]] = directions
             matrices = torch.cat([self.projection.cpu().T @ matrices, from_known], dim=1)
+        if self.usual_size:
+            self._make_room({"matrices": matrices, "shifts": gains.shifts, "intake": gains.intake})
         self.matrices.copy_(matrices)
         self.shifts.copy_(gains.shifts)
         self.level.copy_(level)

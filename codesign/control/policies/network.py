@@ -81,7 +81,7 @@ class DefaultNetwork(ScaledNetwork):
     """A ReLU network. Each layer is one matrix whose last column is the bias, so an optimizer sees them together.
 
     Its own filters keep a part of the memory. Its last hidden layer also writes to that part and to the estimate of
-    the state, which makes the memory nonlinear.
+    the state, which makes the memory nonlinear. Of an estimate that is larger than usual, it sees only the start.
     """
 
     writable: Tensor | None
@@ -112,10 +112,14 @@ class DefaultNetwork(ScaledNetwork):
             self.writer = self.switches = None
         super()._load_from_state_dict(state, prefix, *others)
 
-    def scale_memory(self, memories: Callable[[], Tensor], protects_estimate: bool) -> None:
+    def scale_memory(self, memories: Callable[[], Tensor], echoes: Tensor | None, protects_estimate: bool) -> None:
         if len(self.input_scale) == self.told:
             return
         held = memories().double().square().mean((0, 1)).sqrt()
+        if echoes is not None:  # read at a finer scale, its output would come back to it magnified, and could run away
+            held[: len(echoes)].clamp_(min=echoes)
+        unseen, seen = len(held) + self.told - len(self.input_scale), self.sizes.estimated
+        held = torch.cat([held[:seen], held[seen + unseen :]])
         self.input_scale[self.told :] = torch.where((held > 0) & held.isfinite(), held, 1)
         if protects_estimate and self.sizes.estimated:
             self._protect_estimate(held[: self.sizes.estimated] > 0)
@@ -138,13 +142,13 @@ class DefaultNetwork(ScaledNetwork):
 
     def part(self, surroundings: Surroundings) -> Layers:
         centre, inputs = self._centre(surroundings.level), self.input_scale.shape[0]
-        matrices = list(self.matrices.parameters())
+        matrices: list[Tensor] = list(self.matrices.parameters())
         matrices[-1] = matrices[-1] * self.output_scale
         scaled, timed, bias = matrices[0].T.split_with_sizes([inputs, matrices[0].shape[1] - inputs - 1, 1])
         scaled = scaled / self.input_scale[:, None]
-        parts = [(scaled, torch.addmm(bias, centre[None], scaled[: self.told], alpha=-1))]
-        parts += [matrix.T.split_with_sizes([matrix.shape[1] - 1, 1]) for matrix in matrices[1:]]
-        weights, biases = map(list, zip(*parts, strict=True))
+        later = [matrix.T.split_with_sizes([matrix.shape[1] - 1, 1]) for matrix in matrices[1:]]
+        weights = [scaled, *(weight for weight, _ in later)]
+        biases = [torch.addmm(bias, centre[None], scaled[: self.told], alpha=-1), *(own for _, own in later)]
         time_weight = timed if self.sees_time else torch.zeros_like(bias)
         writer: list[Tensor] = []
         if self.writer is not None and self.has_nonlinear_memory:
@@ -153,13 +157,19 @@ class DefaultNetwork(ScaledNetwork):
             writer = [self.writer[:, :-1].T, self.writer[:, -1], WRITTEN_SHARE * sizes]
         elif self.writer is not None:  # DDP needs a gradient for every parameter
             biases[-1] = biases[-1] + 0 * self.writer[0, 0]
+        if unseen := surroundings.estimated - self.sizes.estimated:
+            weights[0] = _with_zeros(weights[0].T, self.told + self.sizes.estimated, unseen).T
+            writer = [_with_zeros(each, self.sizes.estimated, unseen) for each in writer]
         filters = None if self.filters is None else self.filters.gains(centre, self.input_scale[: self.told])
         first_biases = torch.addmm(biases[0], surroundings.clock, time_weight)
         return Layers(weights, biases, time_weight, writer, filters, first_biases)
 
     def stored(self, surroundings: Surroundings) -> dict[str, Any]:
         layers = self.part(surroundings)
-        return super().stored(surroundings) | {
+        stored, end = super().stored(surroundings), self.told + self.sizes.estimated
+        sizes = stored["usual"]["sizes"]
+        sizes[end:end] = sizes[end - 1 : end] * (surroundings.estimated - self.sizes.estimated)
+        return stored | {
             "weights": layers.weights,
             "biases": [bias[0] for bias in layers.biases],
             "time_weight": layers.time_weight[0],
@@ -167,3 +177,8 @@ class DefaultNetwork(ScaledNetwork):
             "filters": layers.filters and layers.filters._asdict(),
             "network": None,
         }
+
+
+def _with_zeros(values: Tensor, place: int, count: int) -> Tensor:
+    """Insert so many zeros at a place of the last axis."""
+    return torch.cat([nn.functional.pad(values[..., :place], (0, count)), values[..., place:]], dim=-1)

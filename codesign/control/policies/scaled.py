@@ -20,6 +20,8 @@ class Surroundings(NamedTuple):
     """Each step's t / horizon."""
     clock: Tensor
     """The same, as a network sees it."""
+    estimated: int
+    """The size of the linear feedback's estimate of the state."""
     basis: Callable[[], Basis]
     positions: Callable[[], tuple[Tensor, Tensor]]
     """Returns the positions of the actuators and of the sensors."""
@@ -66,8 +68,13 @@ class ScaledNetwork(nn.Module, ABC):
         self.input_shift.copy_(centres)
         self.input_scale[: self.told] = sizes
 
-    def scale_memory(self, memories: Callable[[], Tensor], protects_estimate: bool) -> None:
-        """Scale any memory that it reads. `memories` simulates the pilot's (steps, batch, size) ones."""
+    def scale_memory(self, memories: Callable[[], Tensor], echoes: Tensor | None, protects_estimate: bool) -> None:
+        """Scale any memory that it reads.
+
+        Args:
+            memories: Simulates the pilot's (steps, batch, size) memories.
+            echoes: How far one step of its own output moves each number of the estimate, if the filter is told of it.
+        """
 
     def scale_output(self, drive: float, commands: Callable[[], Tensor]) -> None:
         """Take the drive that an output of 1 stands for. `commands` gives each command's typical size."""

@@ -1,7 +1,6 @@
 """Measure the finished design, and write design.json."""
 
 import math
-from dataclasses import asdict
 from functools import partial
 
 from pytorch_lightning import Callback, Trainer
@@ -57,8 +56,7 @@ class Summary(Callback):
         record = design_record(loop, measured, trainer.global_step) | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
-        notes = start.notes(pl_module.settings.optimizer, loop.design, trainer.global_step)
-        record["start"] = asdict(start) | {"notes": notes}
+        record["start"] = start.record(pl_module.settings.optimizer, loop.design, trainer.global_step, gaps)
         for choice in callbacks_of(trainer, BackendChoice):
             record["backend"] = choice.preference.outcome()
         write_atomically(self.run.path / "design.json", to_json(record))
