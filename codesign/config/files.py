@@ -64,11 +64,21 @@ def merge(base: Any, update: Any, key: str = "") -> Any:
         return update
     if key == "cost" and update.keys() & {"kappa", "weight"}:  # either takes the place of the other
         base = {name: value for name, value in base.items() if name not in ("kappa", "weight")}
+    if key == "signals":
+        base = {name: _without_replaced_source(own, update.get(name)) for name, own in base.items()}
     if key == "risk" and ("cvar" in base) != ("cvar" in update):
         return update
     if "class_path" in update and "class_path" in base and class_name(update) != class_name(base):
         return update
     return base | {name: merge(base.get(name), value, name) for name, value in update.items()}
+
+
+def _without_replaced_source(signal: Any, update: Any) -> Any:
+    """Drop a signal's value, file or noise if the update gives another of those."""
+    if not (isinstance(signal, dict) and isinstance(update, dict)):
+        return signal
+    is_replaced = any(key not in signal for key in update.keys() & {"value", "file", "noise"})
+    return {key: own for key, own in signal.items() if key == "measured"} if is_replaced else signal
 
 
 def nest(path: list[str], value: Any) -> Any:

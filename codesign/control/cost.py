@@ -23,7 +23,7 @@ class Target:
     Args:
         region: [low, high], or one such pair per axis; null is the whole domain. On a mesh, also a group's name
             or an expression.
-        value: A number, an expression in x, y, z, t and the set points, or a .csv or .npy file.
+        value: A number, an expression in x, y, z, t and the signals, or a .csv or .npy file.
         field: The name of the field it applies to; null is all of them. q.real and q.imag name a complex one's parts.
         weight: A factor on this target's share of the cost, as a profile that may use t.
         terminal: Whether it counts at the last step alone, as  weight ∫ |Z(T) - value|² dx.

@@ -79,10 +79,10 @@ class Design(nn.Module):
         )
         readings = math.prod(shape)
         commands, estimated = self.actuated.command_count, 0
-        set_points, lagged = len(problem.set_points), commands * any(actuators.lags)
+        set_points, lagged = len(problem.all_signals.measured), commands * any(actuators.lags)
         self.period = round((policy.period or problem.dt) / problem.dt)
         """The steps from one sample to the next."""
-        self.must_settle = bool(problem.set_points or problem.is_uncertain or actuators.has_uncertain_gain)
+        self.must_settle = bool(problem.all_signals.sources or problem.is_uncertain or actuators.has_uncertain_gain)
         """Whether the steady state differs from rollout to rollout, so that the controller has to find it."""
         linear = None
         if policy.linear_start and not self.linear_start_obstacle:

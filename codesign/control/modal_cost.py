@@ -40,7 +40,7 @@ class ModalCost:
     def __init__(self, nodal: StateCost, stepping: Stepping, reduction: Reduction) -> None:
         self.nodal, self.stepping, self.shape = nodal, stepping, stepping.shape
         self.targets, self.terms, self.running = nodal.targets, nodal.terms, nodal.running
-        self.set_points, self.steered = nodal.set_points, nodal.steered
+        self.signals, self.steered = nodal.signals, nodal.steered
         self.sees_commands = nodal.sees_commands
         self.exact = [_on_modes(target, reduction, stepping.steps) for target in nodal.targets]
         are_plain = all(map(_keeps_its_shape, nodal.targets))
@@ -67,12 +67,12 @@ class ModalCost:
         self,
         states: Tensor,
         first_step: int = 1,
-        set_points: Tensor | None = None,
+        signals: Tensor | None = None,
         commands: Tensor | None = None,
         parameters: Parameters = None,
     ) -> Tensor:
         if self.needs_nodes:
-            held, given = (by_step(None if own is None else own[:, None]) for own in (set_points, commands))
+            held, given = (by_step(None if own is None else own[:, None]) for own in (signals, commands))
             steps = zip(map(self.stepping.physical, states[:, None]), itertools.count(first_step), held, given)
             return torch.cat([self.nodal(*step, parameters) for step in steps])
         return torch.stack(self._shares(states, first_step)).sum(0)
@@ -81,21 +81,21 @@ class ModalCost:
         self,
         state: Tensor,
         step: int,
-        set_points: Tensor,
+        signals: Tensor,
         commands: Tensor | None = None,
         parameters: Parameters = None,
     ) -> Tensor:
         if self.needs_nodes:
-            return self.nodal.of_step(self.stepping.physical(state), step, set_points, commands, parameters)
+            return self.nodal.of_step(self.stepping.physical(state), step, signals, commands, parameters)
         shares = []
         for rows, values, floors, factors, _ in self.modal:
             error = state.flatten(1) @ rows - values[step]
             shares.append(factors[step] * ((error * error).sum(1, keepdim=True) + floors[step]))
         return sum(shares[1:], shares[0])
 
-    def mean_squares(self, states: Tensor, set_points: Tensor | None = None, parameters: Parameters = None) -> Tensor:
+    def mean_squares(self, states: Tensor, signals: Tensor | None = None, parameters: Parameters = None) -> Tensor:
         if self.needs_nodes:
-            told = [None] * states.shape[1] if set_points is None else set_points.split(1, dim=1)
+            told = [None] * states.shape[1] if signals is None else signals.split(1, dim=1)
             values = [{name: own[row, None] for name, own in (parameters or {}).items()} for row in range(len(told))]
             rollouts = zip(map(self.stepping.physical, states.split(1, dim=1)), told, values, strict=True)
             return torch.cat([self.nodal.mean_squares(*rollout) for rollout in rollouts])
@@ -103,11 +103,11 @@ class ModalCost:
         return torch.stack([share.sum(0) / (own.total * own.factors.sum()) for share, own in shares], dim=1)
 
     def errors(
-        self, number: int, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters = None
+        self, number: int, states: Tensor, first_step: int, signals: Tensor | None, parameters: Parameters = None
     ) -> Tensor:
         """Return a target's errors as StateCost does, but for the mean of the steps' states at each of them."""
         mean = self.stepping.physical(states.mean(0))
-        return self.nodal.errors(number, mean.expand(len(states), *mean.shape), first_step, set_points, parameters)
+        return self.nodal.errors(number, mean.expand(len(states), *mean.shape), first_step, signals, parameters)
 
     def _shares(self, states: Tensor, first_step: int) -> list[Tensor]:
         steps, shares = slice(first_step - 1, first_step - 1 + len(states)), []

@@ -13,6 +13,7 @@ from codesign.control.cost import Cost
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest, under
 from codesign.profiles.expressions import names_in
 from codesign.profiles.parameters import Parameters
+from codesign.profiles.signals import StatedSignals
 from codesign.space.boundary import KINDS, field_boundaries
 from codesign.space.domain import CPU, Domain
 from codesign.space.grid import Grid
@@ -50,6 +51,9 @@ class Problem:
             Each rollout draws its own, and they may depend on t.
         parameters: Values that expressions and the equation's arguments may name. Each is a constant, is drawn by
             each rollout, as in "uniform(16, 24)", or is learned, as in {start: 0.3, bounds: [0, 0.9]}.
+        signals: Functions of time that the equation and the cost may name. Each is {value: an expression},
+            {file: a CSV over time} or {noise: a root mean square, band: [low, high]}. With measured: true, the
+            controller is told it, after the set points.
 
     Example:
         >>> from codesign import Cost, Grid, Problem, Target
@@ -70,18 +74,25 @@ class Problem:
     mesh: Mesh | None = None
     set_points: dict[str, float | str] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
+    signals: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
         require_non_negative(correlation_length=self.correlation_length)
         require(isinstance(self.equation, System), "equation", "must be an Equation or a Plant.")
-        with under("parameters"):
-            for name in self.parameters:
-                _require_name(name)
-                is_free = name not in (*KINDS, "draws", "integral") and not name.startswith("_")
-                require(is_free, name, "is a reserved name. Choose another, which begins with a letter.")
+        for key, names in (("parameters", self.parameters), ("signals", self.signals)):
+            with under(key):
+                for name in names:
+                    _require_name(name)
+                    require(
+                        not _is_reserved(name), name, "is a reserved name. Choose another, which begins with a letter."
+                    )
         self.named = Parameters(self.parameters, self.uncertain)
         """The parameters, sorted by kind. Those that `uncertain` draws are among them."""
+        self.all_signals = StatedSignals(self.set_points, self.signals, self.dt)
+        self.signals = self.all_signals.inlined  # so that a run needs none of the files
+        self.loads = self._loads()
+        """The signals that act on the system, each with the text that stands for it in the equation."""
         self._fill_equation()
         self._check_fields()
         with under("parameters"):
@@ -89,8 +100,7 @@ class Problem:
         require(self.horizon / self.dt < 1e9, "dt", "gives over a billion steps. Raise it.")
         message = f"{self.horizon:g} is no multiple of dt = {self.dt:g}. Use {max(self.steps, 1) * self.dt:g}."
         require(self.steps >= 1 and abs(self.horizon / self.dt - self.steps) < 1e-6, "horizon", message)
-        with under("set_points"):
-            self._check_set_points()
+        self._check_signals()
 
     @property
     def geometry(self) -> Grid | Mesh:
@@ -107,9 +117,9 @@ class Problem:
 
     @property
     def named_in_expressions(self) -> set[str]:
-        """The parameters that the equation, the set points or the cost name. A cost term may read any other."""
+        """The parameters that the equation, the signals or the cost name. A cost term may read any other."""
         targets = [[target.value, target.weight] for target in self.cost.targets]
-        places = [self.equation._init_args, self.uncertain, self.set_points, self.cost.running, targets]
+        places = [self.equation._init_args, self.uncertain, self.all_signals.texts, self.cost.running, targets]
         return set(names_used(places, self.parameters))
 
     def with_values(self, values: Mapping[str, float]) -> "Problem":
@@ -124,14 +134,23 @@ class Problem:
         vars(self).update(state)
         self._fill_equation()
 
+    def _loads(self) -> dict[str, str]:
+        names = [name for name in self.all_signals.sources if isinstance(name, str) and not _is_reserved(name)]
+        used, kind = names_used([self.equation._init_args, self.uncertain], names), self.equation._class
+        if kind.takes_signals:
+            return {name: self.all_signals.text_in_equation(name, self.named) for name in names if name in used}
+        for name in sorted(used & set(self.signals)):
+            raise InputError(f"a {kind.__name__} takes no signals, so only the cost may name it.", f"signals.{name}")
+        return {}
+
     def _fill_equation(self) -> None:
         with under("equation.init_args"):
-            self.equation = at_values(self.equation, self.named.nominal)
+            self.equation = at_values(self.equation, {**self.named.nominal, **self.loads})
 
     @cached_property
     def family(self) -> Family:
         """The systems that the equation becomes as its parameters vary. `equation` has their nominal values."""
-        return Family(self.equation, self.named)
+        return Family(self.equation, self.named, self.loads)
 
     @cached_property
     def fields(self) -> Fields:
@@ -188,20 +207,27 @@ class Problem:
         for name in self.parameters:
             self._check_name(name)
             require(name not in self.set_points, name, "is a set point already. Choose another name.")
+            require(name not in self.signals, name, "is a signal already. Choose another name.")
         if self.cost.terms or not (stated := set(self.named.varying) & set(self.parameters)):
             return
         used = self.named_in_expressions
         for name in sorted(stated.difference(*map(self.named.varying_in, used))):
             raise InputError("varies, but nothing uses it. Name it in the equation or the cost, or drop it.", name)
 
-    def _check_set_points(self) -> None:
-        for name, value in self.set_points.items():
-            self._check_name(name)
-            is_value = isinstance(value, int | float | str) and not isinstance(value, bool)
-            require(is_value, name, f'must be a number or an expression such as "uniform(1, 2)", not {value!r:.40}.')
-            profiles = [self.cost.running, *(target.value for target in self.cost.targets)]
-            message = "is used by no target's value and no running cost. Name it in one, or drop it."
-            require(any(name in names_in(profile) for profile in profiles), name, message)
+    def _check_signals(self) -> None:
+        """Refuse one that is idle. A measured one may tell of a drawn parameter, as a warning of a load does."""
+        signals, profiles = self.all_signals, [self.cost.running, *(target.value for target in self.cost.targets)]
+        for name, key in signals.keys.items():
+            with under(key.partition(".")[0]):
+                self._check_name(name)
+            is_named = name in self.loads or any(name in names_in(profile) for profile in profiles)
+            informs = name in signals.measured and self.named.varying_in(signals.texts.get(name))
+            message = "is used by no target's value, no running cost and no term of the equation. Name it, or drop it."
+            require(is_named or informs, key, message)
+
+
+def _is_reserved(name: str) -> bool:
+    return name in (*KINDS, "draws", "integral") or name.startswith("_")
 
 
 def _require_name(name: Any) -> None:

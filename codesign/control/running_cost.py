@@ -8,7 +8,7 @@ from torch import Tensor
 
 from codesign.control.cost import Cost
 from codesign.control.probing import probe_sizes
-from codesign.control.targets import node_weights, set_point_variables
+from codesign.control.targets import node_weights, signal_variables
 from codesign.errors import require
 from codesign.profiles.distributions import Distribution
 from codesign.profiles.expressions import names_in, scalar
@@ -23,29 +23,29 @@ Parameters = Mapping[str, Tensor] | None
 class RunningCost:
     """Sums an expression over the nodes, with the weights of the cost's own sum or integral."""
 
-    def __init__(self, expression: str, cost: Cost, stepping: Stepping, set_points: Distribution) -> None:
-        self.expression, self.cost, self.stepping, self.set_points = expression, cost, stepping, set_points
+    def __init__(self, expression: str, cost: Cost, stepping: Stepping, signals: Distribution) -> None:
+        self.expression, self.cost, self.stepping, self.signals = expression, cost, stepping, signals
         domain = stepping.domain
         self.domain = domain if stepping.level is None else domain.to(domain.device, torch.float64)
         _, weights = node_weights(cost, self.domain, None, stepping.dt)
         self.weights = weights.expand(domain.shape).reshape(-1, 1)
-        self.means = domain.tensor(set_points.means).expand(stepping.steps, -1)[:, None]
+        self.means = domain.tensor(signals.means).expand(stepping.steps, -1)[:, None]
 
     def __call__(
-        self, state: Tensor, step: int, set_points: Tensor | None = None, parameters: Parameters = None
+        self, state: Tensor, step: int, signals: Tensor | None = None, parameters: Parameters = None
     ) -> Tensor:
         """Return the (batch,) cost of the state that this step has reached, by default at the nominal values."""
-        values = self.values(self.expression, state, step, set_points, parameters)
+        values = self.values(self.expression, state, step, signals, parameters)
         return (values.flatten(1) @ self.weights)[:, 0].to(state.dtype)
 
     def values(
-        self, expression: str, state: Tensor, step: int, set_points: Tensor | None = None, parameters: Parameters = None
+        self, expression: str, state: Tensor, step: int, signals: Tensor | None = None, parameters: Parameters = None
     ) -> Tensor:
         """Evaluate any real expression at the nodes of the state that this step has reached, as (batch, 1, *grid)."""
-        stepping, told = self.stepping, self.means[step] if set_points is None else set_points
+        stepping, told = self.stepping, self.means[step] if signals is None else signals
         physical, t = stepping.fields.join(stepping.physical(state)), step * stepping.dt + stepping.dt
         axes = 1 + len(self.domain.shape)
-        named = set_point_variables(self.set_points.names, told, axes)
+        named = signal_variables(self.signals.names, told, axes)
         named |= {name: scalar(value) for name, value in stepping.parameters.items()}
         named |= {name: own.to(self.domain.dtype)[(..., *[None] * axes)] for name, own in (parameters or {}).items()}
         values = Scope(self.domain, stepping.fields.names, physical, t, **named).raw(expression)
@@ -59,11 +59,11 @@ class RunningCost:
 
     @property
     def is_steady(self) -> bool:
-        return "t" not in names_in(self.expression) and (self.set_points.is_steady or not self.names_set_points)
+        return "t" not in names_in(self.expression) and (self.signals.is_steady or not self.names_signals)
 
     @property
-    def names_set_points(self) -> bool:
-        return bool(names_in(self.expression) & set(self.set_points.names))
+    def names_signals(self) -> bool:
+        return bool(names_in(self.expression) & set(self.signals.names))
 
     @cached_property
     def quadratic_part(self) -> "RunningCost | None":
@@ -77,7 +77,7 @@ class RunningCost:
         return together if curvatures is not None and (curvatures >= 0).all() else None
 
     def _with(self, expression: str) -> "RunningCost":
-        return RunningCost(expression, self.cost, self.stepping, self.set_points)
+        return RunningCost(expression, self.cost, self.stepping, self.signals)
 
     @torch.no_grad()
     def _curvatures(self) -> Tensor | None:

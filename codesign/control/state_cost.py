@@ -33,14 +33,14 @@ class QuadraticCost(NamedTuple):
 class StateCost:
     """The squared distance from the targets, plus any further terms, for states that are measured from a level.
 
-    Wherever a method is given no set points or parameters, their nominal values hold. Without commands, the terms that
+    Wherever a method is given no signals or parameters, their nominal values hold. Without commands, the terms that
     need them are left out.
     """
 
-    def __init__(self, targets: list[GridTarget], cost: Cost, stepping: Stepping, set_points: Distribution) -> None:
-        self.targets, self.terms, self.stepping, self.set_points = targets, cost.terms, stepping, set_points
+    def __init__(self, targets: list[GridTarget], cost: Cost, stepping: Stepping, signals: Distribution) -> None:
+        self.targets, self.terms, self.stepping, self.signals = targets, cost.terms, stepping, signals
         self.sees_commands = cost.sees_commands
-        self.running = RunningCost(cost.running, cost, stepping, set_points) if cost.running else None
+        self.running = RunningCost(cost.running, cost, stepping, signals) if cost.running else None
         domain, level = stepping.domain, stepping.level
         self.shape = (len(stepping.fields.parts), *domain.shape)
         relative = [target.values - (0 if level is None else level[target.index]) for target in targets]
@@ -57,9 +57,9 @@ class StateCost:
             for number, target in enumerate(targets)
             if target.goal
         }
-        """The goal and the level of each target that names a set point, by its number."""
+        """The goal and the level of each target that names a signal, by its number."""
         fixed = [target for target in targets if not target.goal]
-        self.fixed = StateCost(fixed, cost, stepping, set_points) if self.steered else self
+        self.fixed = StateCost(fixed, cost, stepping, signals) if self.steered else self
         """The same cost without those targets."""
         # This shows a faulty term now, and fills the domain's caches outside inference mode.
         self._further(domain.tensor(0.0).new_zeros(2, *self.shape), 0, None, None, None)
@@ -71,7 +71,7 @@ class StateCost:
 
     @cached_property
     def quadratic(self) -> QuadraticCost:
-        """The targets' share as a quadratic form, which at the mean set points is J without its further terms."""
+        """The targets' share as a quadratic form, which at the mean signals is J without its further terms."""
         domain, steps = self.stepping.domain, self.stepping.steps
         rows = max((len(target.weights) for target in self.targets), default=1)
         weight, centre = (domain.tensor(0.0).new_zeros(count, *self.shape) for count in (rows, steps))
@@ -104,60 +104,58 @@ class StateCost:
         self,
         states: Tensor,
         first_step: int = 1,
-        set_points: Tensor | None = None,
+        signals: Tensor | None = None,
         commands: Tensor | None = None,
         parameters: Parameters = None,
     ) -> Tensor:
         """Return the (steps, batch) shares of J of (steps, batch, parts, *grid) states, from `first_step` on."""
-        shares = self._tracking(states, first_step, set_points, parameters)
+        shares = self._tracking(states, first_step, signals, parameters)
         if not self.has_further_terms:
             return shares
-        steps = zip(states, itertools.count(first_step - 1), by_step(set_points), by_step(commands))
+        steps = zip(states, itertools.count(first_step - 1), by_step(signals), by_step(commands))
         return shares + torch.stack([self._further(*step, parameters) for step in steps])
 
     def of_step(
         self,
         state: Tensor,
         step: int,
-        set_points: Tensor,
+        signals: Tensor,
         commands: Tensor | None = None,
         parameters: Parameters = None,
     ) -> Tensor:
         """Return the (batch, 1) share of the state that this step has reached, in a form that the kernels can trace."""
-        shares = [self._steered_share(number, state, step, set_points, parameters) for number in self.steered]
+        shares = [self._steered_share(number, state, step, signals, parameters) for number in self.steered]
         weight, centre, floor = self.fixed.quadratic
         if len(nodes := self.fixed.importance.flatten().nonzero()[:, 0]):
             error = state.flatten(1)[:, nodes] - centre[:, nodes][step]
             weights = weight[:, nodes, None][step if len(weight) > 1 else 0]
             shares.append(torch.addmm(floor[step], error * error, weights))
         if self.has_further_terms:
-            shares.append(self._further(state, step, set_points, commands, parameters)[:, None])
+            shares.append(self._further(state, step, signals, commands, parameters)[:, None])
         return sum(shares[1:], shares[0])
 
-    def _steered_share(
-        self, number: int, state: Tensor, step: int, set_points: Tensor, parameters: Parameters
-    ) -> Tensor:
+    def _steered_share(self, number: int, state: Tensor, step: int, signals: Tensor, parameters: Parameters) -> Tensor:
         (goal, level), root, dt = self.steered[number], self.roots[number], self.stepping.dt
-        error = state[(slice(None), *self.indices[number])] - (goal(set_points, step * dt + dt, parameters) - level)
+        error = state[(slice(None), *self.indices[number])] - (goal(signals, step * dt + dt, parameters) - level)
         if root is not None:
             error = error * root[step if len(root) > 1 else 0]
         return self.sizes[number] * (error * error).flatten(1).sum(1, keepdim=True)
 
-    def mean_squares(self, states: Tensor, set_points: Tensor | None = None, parameters: Parameters = None) -> Tensor:
+    def mean_squares(self, states: Tensor, signals: Tensor | None = None, parameters: Parameters = None) -> Tensor:
         """Return the (batch, targets) squared errors, averaged over all steps and over each target by its weights."""
         means = states.new_zeros(states.shape[1], len(self.targets))
-        for number, square in enumerate(self._squares(states, 1, set_points, parameters)):
+        for number, square in enumerate(self._squares(states, 1, signals, parameters)):
             values, root = self.values[number], self.roots[number]
             nodes = values[0, 0].numel() if root is None else root.square().sum() / len(root)
             means[:, number] = square.mean(0) / (values.shape[1] * nodes)
         return means
 
     def _further(
-        self, state: Tensor, step: int, set_points: Tensor | None, commands: Tensor | None, parameters: Parameters
+        self, state: Tensor, step: int, signals: Tensor | None, commands: Tensor | None, parameters: Parameters
     ) -> Tensor:
         """Return the (batch,) cost that the running cost and the user's terms give the state at that step's end."""
         with under("cost.running"):
-            total = self.running(state, step, set_points, parameters) if self.running else state.new_zeros(len(state))
+            total = self.running(state, step, signals, parameters) if self.running else state.new_zeros(len(state))
         for term in self.terms:
             if commands is not None or "commands" not in asked_by(term):
                 total = total + self.stepping.dt * self._rate(term, state, step, commands, parameters)
@@ -180,17 +178,15 @@ class StateCost:
         return rate.to(state.dtype)
 
     def _tracking(
-        self, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters = None
+        self, states: Tensor, first_step: int, signals: Tensor | None, parameters: Parameters = None
     ) -> Tensor:
-        shares = zip(self.sizes, self._squares(states, first_step, set_points, parameters), strict=True)
+        shares = zip(self.sizes, self._squares(states, first_step, signals, parameters), strict=True)
         return sum((size * square for size, square in shares), states.new_zeros(states.shape[:2]))
 
-    def _squares(
-        self, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters
-    ) -> list[Tensor]:
+    def _squares(self, states: Tensor, first_step: int, signals: Tensor | None, parameters: Parameters) -> list[Tensor]:
         squares = []
         for number, root in enumerate(self.roots):
-            error = self.errors(number, states, first_step, set_points, parameters)
+            error = self.errors(number, states, first_step, signals, parameters)
             if root is not None:
                 error = error * (root[first_step - 1 :][: len(states)] if len(root) > 1 else root)
             norm = torch.linalg.vector_norm(error.flatten(2), dim=-1)  # makes no temporary of the error's size
@@ -198,14 +194,14 @@ class StateCost:
         return squares
 
     def errors(
-        self, number: int, states: Tensor, first_step: int, set_points: Tensor | None, parameters: Parameters = None
+        self, number: int, states: Tensor, first_step: int, signals: Tensor | None, parameters: Parameters = None
     ) -> Tensor:
         """Return by how much states exceed the target of that number, as (steps, batch, its parts, *its window)."""
         own = states[(slice(None), slice(None), *self.indices[number])]
-        if number in self.steered and set_points is not None:
+        if number in self.steered and signals is not None:
             goal, level = self.steered[number]
             steps = torch.arange(first_step, first_step + len(states), dtype=states.dtype, device=states.device)
-            return own - (goal(set_points, self.stepping.dt * steps[:, None], parameters) - level)
+            return own - (goal(signals, self.stepping.dt * steps[:, None], parameters) - level)
         return own if self.is_zero[number] else own - self.values[number][first_step - 1 :][: len(states), None]
 
 

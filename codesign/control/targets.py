@@ -20,7 +20,7 @@ from codesign.spde.parametric.arguments import filled
 
 @dataclass(frozen=True)
 class Goal:
-    """A target's value as a function of the set points and of the parameters."""
+    """A target's value as a function of the signals and of the parameters."""
 
     expression: str
     names: list[str]
@@ -34,28 +34,28 @@ class Goal:
     def on(self, domain: Domain) -> "Goal":
         return replace(self, coordinates={name: domain.tensor(values) for name, values in self.coordinates.items()})
 
-    def raw(self, set_points: Tensor, t: Tensor, parameters: Values | None = None) -> Tensor:
-        """Return the (..., *window) values for (..., set points) at times that broadcast to (...)."""
+    def raw(self, signals: Tensor, t: Tensor, parameters: Values | None = None) -> Tensor:
+        """Return the (..., *window) values for (..., signals) at times that broadcast to (...)."""
         shape = self.coordinates["x"].shape
         spread = (..., *[None] * len(shape))
-        variables = self.coordinates | set_point_variables(self.names, set_points, len(shape))
+        variables = self.coordinates | signal_variables(self.names, signals, len(shape))
         for name, value in self.nominal.items():
             variables[name] = parameters[name][spread] if parameters and name in parameters else scalar(value)
         values = evaluate(self.expression, variables | {"t": t[spread] if t.dim() else t})
         values = values if values.dim() else values + torch.zeros_like(self.coordinates["x"])
-        return values.expand(*set_points.shape[:-1], *shape)
+        return values.expand(*signals.shape[:-1], *shape)
 
-    def __call__(self, set_points: Tensor, t: float | Tensor, parameters: Values | None = None) -> Tensor:
+    def __call__(self, signals: Tensor, t: float | Tensor, parameters: Values | None = None) -> Tensor:
         """Return those values for each of the target's parts, as (..., parts, *window)."""
-        values = self.raw(set_points, scalar(t), parameters)
+        values = self.raw(signals, scalar(t), parameters)
         parts = [values]
         if self.is_complex:
             parts = [values.real, values.imag] if values.is_complex() else [values, torch.zeros_like(values)]
-        return torch.stack(parts * (self.parts // len(parts)), dim=set_points.dim() - 1).to(set_points.dtype)
+        return torch.stack(parts * (self.parts // len(parts)), dim=signals.dim() - 1).to(signals.dtype)
 
 
-def set_point_variables(names: list[str], values: Tensor, axes: int) -> dict[str, Tensor]:
-    """Split (..., set points) values by name, each with so many further axes of size 1."""
+def signal_variables(names: list[str], values: Tensor, axes: int) -> dict[str, Tensor]:
+    """Split (..., signals) values by name, each with so many further axes of size 1."""
     return {name: values[(..., number, *[None] * axes)] for number, name in enumerate(names)}
 
 
@@ -66,21 +66,21 @@ class GridTarget:
     index: Window
     """Selects the target's parts and nodes from a (parts, *grid) state."""
     values: Tensor
-    """The (steps or 1, parts, *window) physical values to hold at steps 1..T, at the mean set points."""
+    """The (steps or 1, parts, *window) physical values to hold at steps 1..T, at the mean signals."""
     weights: Tensor
     """What a squared error counts, (steps or 1, *window)."""
     goal: Goal | None = None
-    """Its values at any set points, or parameters, if it names one that varies."""
+    """Its values at any signals, or parameters, if it names one that varies."""
 
 
 def lay_out(
-    cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, real_only: bool, set_points: Distribution
+    cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, real_only: bool, signals: Distribution
 ) -> list[GridTarget]:
     """Evaluate each target's nodes, values and weights on a float64 domain on the CPU.
 
     With `real_only`, a target reaches an imaginary part only by naming it.
     """
-    targets, parameters = [], set_points.parameters
+    targets, parameters = [], signals.parameters
     for number, stated_target in enumerate(cost.targets):
         target = _with_constants(stated_target, parameters)
         with under(f"targets[{number}].region"):
@@ -92,8 +92,8 @@ def lay_out(
         with under(f"targets[{number}].field"):
             chosen = _chosen_parts(target.field, fields, real_only)
         with under(f"targets[{number}].value"):
-            goal = _goal(target.value, domain, window, set_points.names, parameters)
-            stated = _at_means(goal, set_points, dt) if goal else _by_step(target.value, domain, window, dt, steps)
+            goal = _goal(target.value, domain, window, signals.names, parameters)
+            stated = _at_means(goal, signals, dt) if goal else _by_step(target.value, domain, window, dt, steps)
             values = stated[:, None]
             names = fields.parts[chosen]
             is_whole_complex = fields.is_complex and not real_only and target.field not in fields.parts
@@ -111,7 +111,7 @@ def _with_constants(target: Target, parameters: Parameters) -> Target:
 
 
 def _goal(value: Profile, domain: Domain, window: Window, names: list[str], parameters: Parameters) -> Goal | None:
-    """Prepare a target's value for any set points and parameters, or return None if it names none."""
+    """Prepare a target's value for any signals and parameters, or return None if it names none."""
     if not (names or parameters.varying) or (names_in(value) <= {"t", *domain.variables}):
         return None
     require(isinstance(value, str), "", "differs by rollout in one of its regions. Make that a target of its own.")
@@ -120,11 +120,11 @@ def _goal(value: Profile, domain: Domain, window: Window, names: list[str], para
     return Goal(str(value), names, coordinates, nominal)
 
 
-def _at_means(goal: Goal, set_points: Distribution, dt: float) -> Tensor:
-    """Evaluate a goal at the mean set points: at the end of each step, or only once if nothing uses t."""
-    steps = 1 if set_points.is_steady and "t" not in names_in(goal.expression) else set_points.steps
-    values = goal.raw(set_points.means.expand(steps, -1), dt * torch.arange(1, steps + 1, dtype=torch.float64))
-    require(values.isfinite().all(), "", "is not finite at the mean set points. Check each division, sqrt and log.")
+def _at_means(goal: Goal, signals: Distribution, dt: float) -> Tensor:
+    """Evaluate a goal at the mean signals: at the end of each step, or only once if nothing uses t."""
+    steps = 1 if signals.is_steady and "t" not in names_in(goal.expression) else signals.steps
+    values = goal.raw(signals.means.expand(steps, -1), dt * torch.arange(1, steps + 1, dtype=torch.float64))
+    require(values.isfinite().all(), "", "is not finite at the mean signals. Check each division, sqrt and log.")
     return values
 
 

@@ -1,7 +1,7 @@
 """A problem laid out on a device."""
 
 import copy
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -16,8 +16,7 @@ from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
 from codesign.devices import full_precision, upload
-from codesign.errors import InputError, under
-from codesign.profiles.distributions import Distribution
+from codesign.errors import require, under
 from codesign.profiles.expressions import DRAWS, quasi_random_draws
 from codesign.profiles.parameters import Values
 from codesign.space.domain import CPU
@@ -62,14 +61,16 @@ class Task:
         self.noise = self._noise()
 
         exact = problem.domain()
-        for key, names in (("set_points", problem.set_points), ("parameters", problem.parameters)):
-            for name in set(names) & set(exact.variables):
-                raise InputError("is a group of the mesh already. Choose another name.", f"{key}.{name}")
-        with under("set_points"):
-            self.set_points = Distribution(problem.set_points, self.steps, self.dt, problem.named)
+        for name, key in (
+            problem.all_signals.keys | {name: f"parameters.{name}" for name in problem.parameters}
+        ).items():
+            require(name not in exact.variables, key, "is a group of the mesh already. Choose another name.")
+        self.signals = problem.all_signals.distribution(self.steps, self.dt, problem.named)
+        self.set_points = self.signals.measured()
+        """The signals that the controller is told."""
         with under("cost"):
             real_only = fields.is_complex and not problem.equation.is_complex
-            targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only, self.set_points)
+            targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only, self.signals)
         with under("equation"):
             start = problem.equation.nominal_start(fields, exact)
         level = None if start is None else _level(start[0], targets)
@@ -78,8 +79,10 @@ class Task:
         self.stepping = Stepping(
             self.domain, fields, self.dt, self.steps, forced, level, substeps or 1, self.forced.drives_boundary
         )
-        self.stepping = replace(self.stepping, parameters=problem.named.nominal)
-        self.state_cost: StateCost | ModalCost = StateCost(targets, problem.cost, self.stepping, self.set_points)
+        self.stepping = replace(
+            self.stepping, parameters=problem.named.nominal, loads=self._as_loads(self.signals.means)
+        )
+        self.state_cost: StateCost | ModalCost = StateCost(targets, problem.cost, self.stepping, self.signals)
         if problem.reduction:
             self.stepping = replace(self.stepping, reduction=problem.reduction)
             self.state_cost = ModalCost(self.state_cost.nodal, self.stepping, problem.reduction)
@@ -93,6 +96,18 @@ class Task:
             self.stepping = replace(self.stepping, substeps=needed)
             self.simulator = self._nominal_simulator()
             del self._parametric
+
+    def _as_loads(self, signals: Tensor) -> dict[str, Tensor]:
+        """Turn one path of all signals, (steps or 1, count), into a stepping's loads."""
+        return self.loads_in(self.domain.tensor(signals.expand(self.steps, -1)[:, None])) if self.problem.loads else {}
+
+    def loads_in(self, signals: Tensor) -> dict[str, Tensor]:
+        """Pick the signals that act on the system from (..., signals) values of all."""
+        return {name: signals[..., self.signals.names.index(name)] for name in self.problem.loads}
+
+    def in_step(self, simulator: Simulator, signals: Tensor) -> Simulator:
+        """Give a simulator one step's (batch, signals) values. Without any, it steps with their means."""
+        return simulator.with_signals(self.loads_in(signals)) if self.problem.loads and signals.shape[1] else simulator
 
     def _substeps_needed(self) -> int:
         """Find them once for all devices and precisions. They depend on the noise, and so on the forced fields."""
@@ -210,8 +225,14 @@ class Task:
         return self.draw_parameters(torch.special.ndtri((ranks.double() + 0.5) / count).to(self.domain.device))
 
     def at_mean_set_points(self, noise: NoiseSample) -> NoiseSample:
-        means = self.domain.tensor(self.set_points.means)[:, None]
-        return replace(noise, set_points=means.expand_as(noise.set_points))
+        """Put every signal that does not act on the system at its mean."""
+        return self.at_means(noise, [name for name in self.signals.names if name not in self.problem.loads])
+
+    def at_means(self, noise: NoiseSample, names: Collection[str]) -> NoiseSample:
+        is_chosen = self.domain.tensor([float(name in names) for name in self.signals.names]) > 0
+        return noise.with_signals(
+            torch.where(is_chosen, self.domain.tensor(self.signals.means)[:, None], noise.signals)
+        )
 
     def mean_step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         """Advance states by one step, on average over an even sample of any drawn parameters."""
@@ -242,6 +263,14 @@ def _level(start: Tensor, targets: list[GridTarget]) -> Tensor | None:
     return level if level.any() else None
 
 
+def _extremes(task: Task) -> list[Stepping]:
+    """Return the task's stepping with each sample of the signals in which a load is highest or lowest."""
+    samples = task.signals.samples
+    ends = (end for own in task.loads_in(samples).values() for end in (own.amax(0).argmax(), own.amin(0).argmin()))
+    paths = [samples[:, row] for row in sorted(set(map(int, ends)))]
+    return [replace(task.stepping, loads=task._as_loads(path)) for path in paths] or [task.stepping]
+
+
 @rough_solves()
 def _substeps(problem: Problem, actuators: Actuators | None) -> int:
     """Return the substeps that a stiff reaction needs."""
@@ -256,7 +285,7 @@ def _substeps(problem: Problem, actuators: Actuators | None) -> int:
 
     def probe(system: System) -> None:
         equation = cast(Equation, system)  # only they have reactions
-        needed.append(substeps_needed(equation, task.stepping, draws, forcing, at_goals))
+        needed.extend(substeps_needed(equation, own, draws, forcing, at_goals) for own in _extremes(task))
 
     probe(problem.family.nominal_system())
     problem.family.narrow(lambda point: probe(problem.family.at(point)))

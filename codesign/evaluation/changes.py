@@ -47,8 +47,11 @@ def require_same_fields_and_set_points(problem: Problem, original: Problem, trai
     """Refuse a problem with other fields or set points than `trained`, which names what was trained, takes."""
     message = f"{trained} was trained for the fields {', '.join(original.fields.parts)}, and takes no others."
     require(problem.fields == original.fields, "problem.equation", f"{message} {RETRAIN}")
-    message = f"{trained} was trained for {', '.join(original.set_points) or 'none'}, and takes no others."
-    require(list(problem.set_points) == list(original.set_points), "problem.set_points", f"{message} {RETRAIN}")
+    measured, key = original.all_signals.measured, "signals" if problem.signals or original.signals else "set_points"
+    message = f"{trained} was trained for {', '.join(measured) or 'none'}, and takes no others."
+    if key == "signals":
+        message = f"{trained} is told {', '.join(measured) or 'no signal'}, and takes no other measured ones."
+    require(problem.all_signals.measured == measured, f"problem.{key}", f"{message} {RETRAIN}")
 
 
 def changed_model(stored: Config, changes: Config) -> Config:

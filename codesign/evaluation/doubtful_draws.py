@@ -19,6 +19,7 @@ def draw_warnings(problem: Problem, actuators: Actuators) -> Iterator[str]:
         "problem.parameters": problem.parameters,
         "problem.uncertain": problem.uncertain,
         "problem.set_points": problem.set_points,
+        "problem.signals": problem.signals,
         "problem.equation.init_args": problem.equation._init_args,
         "actuators": {"gain": actuators.gain},
     }

@@ -128,9 +128,10 @@ class PeriodMap:
     def case(self, row: int) -> Case:
         """Return the conditions that a rollout of the run meets past its horizon."""
         noise = self.run.paths.noise
-        step = self.task.simulator_of(replace(noise, forcing=noise.forcing[:0]).exact(), row).step
-        set_points, gains = (own[-1, row, None].cpu().double() for own in (noise.set_points, noise.gains))
-        return Case(step, set_points, gains, self.task.steps - 1)
+        simulator = self.task.simulator_of(replace(noise, forcing=noise.forcing[:0]).exact(), row)
+        last = (noise.signals, noise.set_points, noise.gains)
+        signals, set_points, gains = (own[-1, row, None].cpu().double() for own in last)
+        return Case(self.task.in_step(simulator, signals).step, set_points, gains, self.task.steps - 1)
 
     def values_of(self, snapshot: Snapshot) -> Tensor:
         state = snapshot.state.flatten(1)

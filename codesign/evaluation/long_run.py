@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.control.task import Task
 from codesign.rollouts.growth import HEADROOM
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import budget_of, comfortable_chunk, efficient_chunk, make_room
+from codesign.spde.noise import NoiseSample
+from codesign.spde.normal_numbers import standard_normal
 from codesign.waiting import waiting_for
 
 HORIZONS, ROLLOUTS = 10, 32
@@ -48,7 +51,7 @@ def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
         noise = (loop if budget_of(problem).repeats_noise else long).sample((seed, Stream.ROBUSTNESS, 1), range(count))
         if budget_of(problem).repeats_noise:  # drawing the noise takes as long as the run, so one horizon's is repeated
             repeated: Any = {name: own.repeat(HORIZONS, 1, 1) for name, own in noise.exogenous._asdict().items()}
-            noise = replace(noise, **repeated)
+            noise = _with_signals_going_on(long.task, replace(noise, **repeated), seed)
         paths = long.run(noise)
     peaks = _by_horizon(torch.linalg.vector_norm(paths.states[1:].flatten(2), torch.inf, dim=2)).amax(1)
     terms = paths.terms()
@@ -58,6 +61,14 @@ def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
     usual = max(peaks[0].nan_to_num(0, 0).max().item(), long.task.state_cost.goals.abs().max().item())
     is_bounded = peaks[-1] <= HEADROOM * usual
     return LongRun(costs, int((~is_bounded).sum()), errors.square().mean(1).sqrt().tolist())
+
+
+def _with_signals_going_on(task: Task, noise: NoiseSample, seed: int) -> NoiseSample:
+    """Draw the signals for the whole of a long task, since a recipe or a load must not come again with the noise."""
+    draws, needed = noise.signal_draws, task.signals.draw_count
+    if draws.shape[1] != needed:
+        draws = standard_normal((seed, Stream.ROBUSTNESS, 2), range(len(draws)), needed, task.domain)
+    return replace(noise, signal_draws=draws).with_signals(task.signals(draws, noise.parameters))
 
 
 def _by_horizon(values: Tensor) -> Tensor:
@@ -70,7 +81,7 @@ def _last_errors(paths: Paths) -> Tensor:
     means = paths.states.new_zeros(len(cost.targets), paths.states.shape[1])
     for number, target in enumerate(cost.targets):
         errors = cost.errors(
-            number, paths.states[first + 1 :], first + 1, paths.noise.set_points[first:], paths.noise.parameters
+            number, paths.states[first + 1 :], first + 1, paths.noise.signals[first:], paths.noise.parameters
         )
         weights = target.weights.mean(0).flatten().to(errors)
         means[number] = (errors.mean(0).flatten(2) @ weights / weights.sum()).square().mean(1).sqrt()

@@ -94,8 +94,8 @@ class Resolution:
         if (
             task.problem.cost.weight is None and self is not coarse
         ):  # kappa's sum runs over the design's own nodes and steps
-            states, set_points = coarse.task.stepping.relative(sampled[1:]), noise.set_points[:: self.time]
-            state_cost = coarse.task.state_cost(states, 1, set_points, paths.commands[:: self.time], noise.parameters)
+            states, signals = coarse.task.stepping.relative(sampled[1:]), noise.signals[:: self.time]
+            state_cost = coarse.task.state_cost(states, 1, signals, paths.commands[:: self.time], noise.parameters)
         return Outcome(terms._replace(state_cost=state_cost).costs, sampled)
 
 
@@ -143,10 +143,11 @@ class Refinement:
             spares = spares.view(len(rollouts), coarse.steps, -1).transpose(0, 1)
         by_channel = (values.split(fine.domain.size, -1) for values in (summed, spares))
         restricted = [restrict(*own) for restrict, *own in zip(self.restrictions, *by_channel, strict=True)]
-        _, errors, set_points, gains = (own.repeat_interleave(self.fine.time, dim=0) for own in shared.exogenous)
+        errors, gains = (own.repeat_interleave(self.fine.time, dim=0) for own in (shared.sensors, shared.gains))
+        finer = shared.with_signals(fine.signals(shared.signal_draws, shared.parameters))
         return (
             replace(shared, forcing=coarse.noise.colour(torch.cat(restricted, -1))),
-            replace(shared, forcing=fine.noise.colour(numbers), sensors=errors, set_points=set_points, gains=gains),
+            replace(finer, forcing=fine.noise.colour(numbers), sensors=errors, gains=gains),
         )
 
     def run(self, noise: tuple[NoiseSample, NoiseSample], commands: Commands) -> tuple[Outcome, Outcome]:

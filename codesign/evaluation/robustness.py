@@ -1,13 +1,16 @@
-"""Measure what a design loses when its hardware misbehaves, and when it runs past its horizon."""
+"""Measure what a design loses when its hardware misbehaves or its loads differ, and past its horizon."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from codesign.control.objectives import MEAN, Objective, Risk
+from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.long_run import HORIZONS, LongRun, long_run
 from codesign.evaluation.paired import enough_for, relative_change
@@ -17,19 +20,23 @@ from codesign.rollouts.growth import RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import run_agent
 from codesign.rollouts.streams import Stream
+from codesign.rollouts.varied_signals import delayed, rest_of, scaled
 from codesign.rollouts.workload import comfortable_chunk
 from codesign.spde.noise import NoiseSample
 
 GAIN_ERRORS, EXTRA_PERIODS = (-0.3, 0.3), (1, 3)
+LOAD_ERROR, LOAD_DELAY = 0.3, 0.1
+"""The share by which a load is off, and the share of the horizon by which it comes late."""
 FEWEST_ROLLOUTS, MOST_ROLLOUTS = 8, 256
 
 
 class Fault(NamedTuple):
-    """One way in which hardware differs from what the controller was trained on."""
+    """One way in which the hardware or a load differs from what the controller was trained on."""
 
     agent: Agent
     gains: Tensor
     """The (commands,) factors on what acts."""
+    change: Callable[[NoiseSample], NoiseSample] = lambda noise: noise
 
 
 @torch.no_grad()
@@ -89,7 +96,23 @@ def _faults(loop: ClosedLoop) -> dict[str, Fault]:
         faults[f"actuator {number + 1} dead"] = Fault(agent, gains)
     for number in range(design.sensed.count):
         faults[f"sensor {number + 1} dead"] = Fault(_without_sensor(agent, number), ones)
+    for name in loop.task.problem.loads:
+        faults |= {case: Fault(agent, ones, change) for case, change in _changes_of_load(loop.task, name).items()}
     return faults
+
+
+def _changes_of_load(task: Task, name: str) -> dict[str, Callable[[NoiseSample], NoiseSample]]:
+    """List the ways to remove, scale and delay a load, but for those that would change nothing."""
+    samples, rest = task.signals.samples[..., task.signals.names.index(name)], rest_of(task, name)
+    changes: dict[str, Any] = {}
+    if not torch.allclose(samples, samples.new_tensor(rest), rtol=1e-9, atol=0):
+        factors = {f"held at {rest:.4g}" if rest else "absent": 0.0}
+        factors |= {f"{LOAD_ERROR:.0%} weaker": 1 - LOAD_ERROR, f"{LOAD_ERROR:.0%} stronger": 1 + LOAD_ERROR}
+        changes = {f"{name} {case}": partial(scaled, task, name=name, factor=own) for case, own in factors.items()}
+    if (samples != samples[0]).any():
+        steps = max(1, round(LOAD_DELAY * task.steps))
+        changes[f"{name} late by {steps * task.dt:.3g}"] = partial(delayed, task, name=name, steps=steps)
+    return changes
 
 
 def _delayed(agent: Agent, steps: int) -> Agent:
@@ -116,7 +139,7 @@ def _costs(loop: ClosedLoop, fault: Fault, noise: NoiseSample) -> Tensor:
     drawn = noise.gains[0] if noise.gains.shape[2] else 1
     gains = (drawn * fault.gains).expand(*noise.forcing.shape[:2], -1)
     try:
-        return run_agent(loop.task, replace(noise, gains=gains), fault.agent).terms().costs.cpu()
+        return run_agent(loop.task, replace(fault.change(noise), gains=gains), fault.agent).terms().costs.cpu()
     except InputError:  # a plant may refuse the states to which a fault leads
         return torch.full([2, len(noise.draws)], math.inf, dtype=torch.float64)
 

@@ -18,10 +18,10 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
         command = low + (action + 1) / 2 · (high - low),      reward = -(the step's share of J + P/2)
 
-    The observation is what the policy would see, flattened, followed by any set points and by t / horizon. An action
-    in [-1, 1] per actuator spans `command_range`, and holds for one sample period. The actuators enforce their rate
-    limits. The rewards sum to minus the rollout's objective. A deep copy or a pickle goes on by itself from the same
-    point of the episode.
+    The observation is what the policy would see, flattened, followed by measured signals and by t / horizon. An
+    action in [-1, 1] per actuator spans `command_range`, and holds for one sample period. The actuators enforce their
+    rate limits. The rewards sum to minus the rollout's objective. A deep copy or a pickle goes on by itself from the
+    same point of the episode.
 
     Args:
         loop: The problem and the hardware.
@@ -95,10 +95,11 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         task, step, outside = self.task, self.steps_taken, self.noise.at(self.steps_taken)
         results, self.actuator_states = self.actuation.step(asked, self.actuator_states, outside.gains, step)
         commands, acting = results[0][0], results[-1][0]
-        self.state = self.simulator.step(self.state, outside.forcing + acting @ self.basis.fields, step)
+        simulator = task.in_step(self.simulator, outside.signals)
+        self.state = simulator.step(self.state, outside.forcing + acting @ self.basis.fields, step)
         self.steps_taken += 1
         effort = acting @ self.basis.gram @ acting + self.actuation.command_price * commands @ commands
-        given = outside.set_points[None], commands[None, None], self.noise.parameters
+        given = outside.signals[None], commands[None, None], self.noise.parameters
         return float(task.state_cost(self.state[None], step + 1, *given)), task.dt / 2 * float(effort)
 
     def _observe(self) -> np.ndarray:

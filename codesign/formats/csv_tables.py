@@ -1,8 +1,8 @@
-"""Parses CSV profiles in the dialects that people save, and refuses to guess where one is ambiguous."""
+"""Parses CSV tables in the dialects that people save, and refuses to guess where one is ambiguous."""
 
 import math
 import re
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -15,6 +15,14 @@ POSITIONS = {"x", "pos", "position", "location", "distance", "dist", "coordinate
 """The words that head a column of positions and no other column."""
 LENGTHS = {"length", "depth", "height", "radius", "r", "s", "z"}
 """The words that may head either the positions or the values, as the depth of a river does."""
+TIMES = {"t", "time", "times", "timestamp", "zeit", "temps", "tiempo", "seconds", "minutes", "hours", "days"}
+TIME_UNITS = {"s", "sec", "secs", "seconds", "ms", "us", "min", "mins", "minutes", "h", "hr", "hours", "days"}
+FILLERS = {"in", "elapsed", "stamp", "step", "sim", "simulation", "flow", "physical"}
+"""The words that may stand beside one of TIMES without changing its meaning, as "constant" would."""
+OVER_TIME = (
+    "a table over time, and a profile is one over space. State it under model.problem.signals, as in "
+    "{recipe: {file: recipe.csv, measured: true}}, and write that name here."
+)
 
 
 def parse_csv(text: str) -> dict[str, Any]:
@@ -22,13 +30,13 @@ def parse_csv(text: str) -> dict[str, Any]:
 
     The text holds rows `x, value`, or rows `x, y, value` that fill a grid, or a single column of values.
     """
-    delimiter, rows = read_cells(text)
-    header, rows = _find_data(rows, spaced=delimiter == " ")
-    _refuse_ambiguous_marks(rows, delimiter, header)
-    numbers = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
-    require(np.isfinite(numbers).all(), "", "holds a number too large to compute with.")
-    numbers = numbers[:, _column_order(header, numbers)]
-    *coordinates, values = numbers.T
+    titles, numbers = _columns(text)
+    if len(titles) > 1 and _names_time(titles[0], is_beside_position=_names_position(titles[1:])):
+        _refuse_time(titles[0])
+    order = _column_order(titles, numbers)
+    for title in filter(_names_time, (titles[column] for column in order[:-1])):
+        _refuse_time(title)
+    *coordinates, values = numbers[:, order].T
     if not coordinates:
         return {"values": values.tolist()}
     axes = [np.unique(column) for column in coordinates]
@@ -36,6 +44,46 @@ def parse_csv(text: str) -> dict[str, Any]:
         raise InputError("the coordinates repeat or leave gaps. Give each point of a grid one row.")
     ordered = values[np.lexsort(coordinates[::-1])].reshape([len(axis) for axis in axes])
     return {"axes": [axis.tolist() for axis in axes], "values": ordered.tolist()}
+
+
+def parse_time_csv(text: str, name: str) -> dict[str, Any]:
+    """Parse rows `t, value`. The time is the first column unless the header says otherwise. `name` picks a value."""
+    titles, numbers = _columns(text)
+    require(len(titles) > 1, "", "has one column. Give each value its time, as 't,value'.")
+    time = next((column for column, title in enumerate(titles) if _names_time(title)), 0)
+    is_spatial = _names_position(titles[time : time + 1]) and not _names_time(titles[time])
+    require(not is_spatial, "", f"its column {titles[time][:30]!r} is a position. Head the column of times 't'.")
+    others = [column for column in range(len(titles)) if column != time]
+    if len(others) > 1:
+        others = [column for column in others if re.split(r"[(\[/]", titles[column])[0].strip() == name]
+    require(len(others) == 1, "", f"has several columns of values. Head just one of them '{name}'.")
+    return {"times": numbers[:, time].tolist(), "values": numbers[:, others[0]].tolist()}
+
+
+def _columns(text: str) -> tuple[list[str], np.ndarray]:
+    """Return each column's title, which is empty without a header, and the numbers."""
+    delimiter, rows = read_cells(text)
+    header, rows = _find_data(rows, spaced=delimiter == " ")
+    _refuse_ambiguous_marks(rows, delimiter, header)
+    numbers = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    require(np.isfinite(numbers).all(), "", "holds a number too large to compute with.")
+    if delimiter == " " and len(header) > numbers.shape[1]:  # a unit in brackets is no column of its own
+        header = re.split(r" (?![(\[])", " ".join(header))
+    return header if len(header) == numbers.shape[1] else [""] * numbers.shape[1], numbers
+
+
+def _names_time(title: str, is_beside_position: bool = False) -> bool:
+    """Tell whether a title is that of times. T is a temperature, and beside a position t may be a thickness."""
+    name, *unit = (re.findall(r"[a-z]+", part.lower()) for part in re.split(r"[(\[/]", title, maxsplit=1))
+    has_unit_of_time = any(len(words) == 1 and words[0] in TIME_UNITS for words in (*unit, name[1:]))
+    if name == ["t"] and not has_unit_of_time:
+        return not (title.startswith("T") or unit or is_beside_position)
+    is_called_time = bool(TIMES & set(name)) and set(name) <= TIMES | TIME_UNITS | FILLERS
+    return is_called_time or (has_unit_of_time and not is_beside_position and not _names_position(name))
+
+
+def _refuse_time(title: str) -> NoReturn:
+    raise InputError(f"its column {title[:30]!r} makes it {OVER_TIME} If that is a position, head it 'x'.")
 
 
 def _find_data(rows: list[Row], spaced: bool) -> tuple[list[str], list[Row]]:
@@ -68,10 +116,9 @@ def _names_position(cells: list[str]) -> bool:
     return bool(POSITIONS & set(re.findall(r"[a-z]+", " ".join(cells).lower())))
 
 
-def _column_order(header: list[str], numbers: np.ndarray) -> list[int]:
+def _column_order(titles: list[str], numbers: np.ndarray) -> list[int]:
     """Return the columns' numbers with the coordinates first. Columns headed x, y and z may stand anywhere."""
     columns = numbers.shape[1]
-    titles = header if len(header) == columns else [""] * columns
     # Units, in brackets or after a slash, say nothing of a column's role.
     words = [re.findall(r"[a-z]+", re.split(r"[(\[/]", title)[0].lower()) for title in titles]
     order = []

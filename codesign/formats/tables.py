@@ -1,17 +1,20 @@
 """Reads and writes profiles as CSV and .npy files.
 
 A table is plain data, {"values": nested list, "axes": [coordinates per axis]}, so a checkpoint can
-carry it. Without "axes", the values are spread evenly from one end of the domain to the other.
+carry it. Without "axes", the values are spread evenly from one end of the domain to the other. A table over time is
+{"times": list, "values": list}.
 """
 
 import io
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from codesign.errors import InputError
-from codesign.formats.csv_tables import parse_csv
+from codesign.errors import InputError, require
+from codesign.formats.csv_tables import parse_csv, parse_time_csv
 from codesign.inputs.text import read_text
 
 Table = dict[str, Any]
@@ -25,7 +28,13 @@ def is_table_file(value: object) -> bool:
 
 
 def is_table(value: object) -> bool:
-    return isinstance(value, dict) and isinstance(value.get("values"), list) and set(value) <= {"axes", "values"}
+    if not (isinstance(value, dict) and isinstance(value.get("values"), list)):
+        return False
+    return set(value) <= {"axes", "values"} or set(value) == {"times", "values"}
+
+
+def is_time_table(value: object) -> bool:
+    return isinstance(value, dict) and "times" in value and is_table(value)
 
 
 def is_by_region(profile: object) -> bool:
@@ -36,6 +45,9 @@ def is_by_region(profile: object) -> bool:
 def table_file(table: Table) -> tuple[str, bytes]:
     """Return the suffix and the content of a file from which `read_table` reads the same table."""
     buffer, values = io.BytesIO(), np.array(table["values"])
+    if is_time_table(table):
+        np.savetxt(buffer, np.stack([table["times"], values], axis=1), "%s", ",", header="t,value", comments="")
+        return ".csv", buffer.getvalue()
     if "axes" not in table:
         np.save(buffer, values)
         return ".npy", buffer.getvalue()
@@ -48,9 +60,19 @@ def read_table(path: Path) -> Table:
     """Read a table from a CSV or .npy file."""
     if path.suffix.lower() == ".npy":
         return {"values": _read_array(path).tolist()}
+    return _parsed(path, parse_csv)
+
+
+def read_time_table(path: Path, name: str) -> Table:
+    """Read a table over time from a CSV file. Of several columns of values, that with this name is taken."""
+    require(path.suffix.lower() != ".npy", "", f"{path} holds no times. Give a CSV file with the columns t and value.")
+    return _parsed(path, partial(parse_time_csv, name=name))
+
+
+def _parsed(path: Path, parse: Callable[[str], Table]) -> Table:
     text = read_text(path, MAX_BYTES)
     try:
-        return parse_csv(text)
+        return parse(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

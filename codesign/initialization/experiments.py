@@ -141,6 +141,7 @@ class Experiments:
         task = self.task
         count = min(max(SAMPLES // task.steps, 32), self.most_rollouts)
         noise = self._noise(number + 1, count)
+        noise = task.at_means(noise, task.problem.loads)  # or what they do would be taken for the system's own motion
         excitation = self._excitation(self.trial(candidate), count, number)
         for strength in (1.0, 0.2, 0.0):
             excited = replace(noise, forcing=noise.forcing + strength * excitation)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from codesign.control.design import Design
 from codesign.control.task import Task
+from codesign.initialization.disturbances import disturbances_of
 from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, TooLarge, linearize
 from codesign.initialization.moves import spread_nodes
@@ -121,6 +122,8 @@ class _Projector:
             for batches in (anywhere, noises)
         ]
         sets += [self._echoes(next(self._starts())[:FULL_BATCH].flatten(1) - path[0]), path]
+        if task.problem.loads:
+            sets += [self._later(own.push[None]) for own in disturbances_of(task, hides_time=False).each]
         make_room(task.problem)
         return _Reduction(path, self._leading(self._weighted(sets)))
 
@@ -165,10 +168,13 @@ class _Projector:
 
     def _responses(self, pushes: Tensor) -> Tensor:
         """Collect the responses to the actuators where they stand: all early ones, and some of the later."""
-        own = [self._step(None, pushes)]
+        return self._later(self._step(None, pushes))
+
+    def _later(self, states: Tensor) -> Tensor:
+        own = [states]
         while len(own) < self.task.steps:
             own.append(self._step(own[-1], None))
-        return torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(pushes) // self.sources])
+        return torch.cat(own[:ECHO_STEPS] + own[ECHO_STEPS :: 1 + len(own) * len(states) // self.sources])
 
     def _echoes(self, states: Tensor) -> Tensor:
         """Compress each state's free motion over the next steps into two sums with random signs."""

@@ -1,4 +1,4 @@
-"""Give a linear model the constant loads by which uncertain parameters and gains make the real system differ."""
+"""Give a linear model the loads that it cannot foresee: those of signals, and of uncertain parameters and gains."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.initialization.disturbances import with_disturbances
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.linear.augmentation import with_loads
 from codesign.linear.identification import Identified
@@ -17,12 +18,18 @@ SAMPLED = 32
 
 
 def with_unknown_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, of_gains: bool = True) -> Identified:
-    """Add a load for each way in which the uncertain systems' steps differ, at the model's own operating point.
-
-    Only a Kalman filter can use them, so a design without one keeps its model.
+    """Add states for both kinds.
 
     Args:
         of_gains: Whether to count the actuators' uncertain gains too. Their loads hold only for this layout.
+    """
+    return with_disturbances(loop.task.exact, loop.design, _with_constant_loads(loop, known, layout, of_gains))
+
+
+def _with_constant_loads(loop: ClosedLoop, known: Identified, layout: np.ndarray, of_gains: bool) -> Identified:
+    """Add a load for each way in which the uncertain systems' steps differ, at the model's own operating point.
+
+    Only a Kalman filter can use them, so a design without one keeps its model.
     """
     design, task = loop.design, loop.task.exact
     of_gains = of_gains and design.actuators.has_uncertain_gain

@@ -187,9 +187,15 @@ def unmodelled(loop: ClosedLoop) -> str | None:
     running = cost.running and loop.task.exact.state_cost.running
     if running and running.quadratic_part is not running:
         return "the running cost is not quadratic"
-    if running and running.names_set_points:
+    if loads := loop.task.problem.loads:
+        return f"the signal '{next(iter(loads))}' acts on the system"
+    if loop.task.problem.equation.has_moving_load and loop.design.sensors.exist:
+        return "the load changes over time, and the controller is not told it"
+    if unmeasured := cost.signals.names[cost.signals.measured_count :]:
+        return f"the cost names the signal '{unmeasured[0]}', which is not measured"
+    if running and running.names_signals:
         return "the running cost names a set point"
-    if not cost.set_points.is_steady:
+    if not cost.signals.is_steady:
         return "the set points change over time"
     if cost.steered and not is_affine_in_set_points(loop.task.exact.state_cost.nodal):
         return "a target is not linear in the set points"

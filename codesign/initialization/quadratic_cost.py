@@ -43,8 +43,8 @@ def quadratic_cost(cost: StateCost | ModalCost, back: Tensor | None = None, rest
 
 
 def set_point_cost(cost: StateCost, back: Tensor | None) -> SetPointCost:
-    """Return what the set points add to the targets' cost, with each target taken as affine in them."""
-    told, steps = cost.set_points, cost.stepping.steps
+    """Return what the measured signals add to the targets' cost, with each target taken as affine in them."""
+    told, steps = cost.signals, cost.stepping.steps
     pulls, constant = torch.zeros(steps, len(told), *cost.shape, dtype=torch.float64), 0.0
     for number in cost.steered:
         target, slopes = cost.targets[number], _slopes(cost, number)
@@ -52,12 +52,13 @@ def set_point_cost(cost: StateCost, back: Tensor | None) -> SetPointCost:
         pulls[(slice(None), slice(None), *target.index)] += weighted
         constant += ((weighted * slopes).flatten(2).sum((0, 2)) @ told.variances).item()
     pulls = pulls.flatten(2) if back is None else pulls.flatten(2) @ back
-    return SetPointCost(pulls, told.means.expand(steps, -1), told.variances, constant)
+    count = told.measured_count
+    return SetPointCost(pulls[:, :count], told.means.expand(steps, -1)[:, :count], told.variances[:count], constant)
 
 
 def _slopes(cost: StateCost, number: int) -> Tensor:
     """Return a target's (steps, set points, parts, *window) secant slopes over the spread of each set point."""
-    spreads = cost.set_points.spreads
+    spreads = cost.signals.spreads
     rise = _goals(cost, number, spreads.diag()) - _goals(cost, number, -spreads.diag())
     return (rise.movedim(1, -1) / (2 * spreads)).movedim(-1, 1)
 
@@ -65,13 +66,13 @@ def _slopes(cost: StateCost, number: int) -> Tensor:
 def _goals(cost: StateCost, number: int, deviations: Tensor) -> Tensor:
     """Return a target's values at each step, for (count, set points) deviations from the means."""
     steps, dt = cost.stepping.steps, cost.stepping.dt
-    set_points = cost.set_points.means.expand(steps, -1)[:, None] + deviations
+    set_points = cost.signals.means.expand(steps, -1)[:, None] + deviations
     return cost.steered[number][0](set_points, dt * torch.arange(1, steps + 1, dtype=torch.float64)[:, None])
 
 
 def is_affine_in_set_points(cost: StateCost) -> bool:
     """Tell whether every target of a float64 task is an affine function of the set points, over their range."""
-    deviations = (cost.set_points.samples[0] - cost.set_points.means[0])[:AFFINE_TRIALS]
+    deviations = (cost.signals.samples[0] - cost.signals.means[0])[:AFFINE_TRIALS]
     for number in cost.steered:
         values = _goals(cost, number, deviations)
         predicted = (_slopes(cost, number).movedim(1, -1) @ deviations.T).movedim(-1, 1)

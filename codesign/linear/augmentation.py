@@ -1,4 +1,4 @@
-"""Add states to a linear model: those of lagging and sampled actuators, and unknown constant loads."""
+"""Add states to a linear model: those of lagging and sampled actuators, of unknown constant loads, and of signals."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from codesign.linear.model import LinearModel, as_matrix, each
-
-LOAD_HORIZONS = 100
+from codesign.linear.shaping import LASTING_HORIZONS, Shaping
 
 
 class LinearActuators(NamedTuple):
@@ -65,12 +64,12 @@ def with_loads(model: LinearModel, loads: Tensor) -> LinearModel:
     """Append constant states d of unit variance, which add  d @ loads  to each step. `loads` is (count, order).
 
     A Kalman filter then estimates them, which gives its controller integral action. See Pannocchia and Rawlings
-    (2003), "Disturbance models for offset-free model-predictive control". They fade over LOAD_HORIZONS, since a load
+    (2003), "Disturbance models for offset-free model-predictive control". They fade over LASTING_HORIZONS, since a load
     that no sensor can tell from another would leave a pole at 1, which rounding may push outside the unit circle.
     """
     order, count = model.order, len(loads)
     sizes = loads.norm(dim=1)  # the states get the units of z, so that a reduction weighs them fairly
-    padded, kept = model.padded(count), 1 - 1 / (LOAD_HORIZONS * len(model.transition))
+    padded, kept = model.padded(count), 1 - 1 / (LASTING_HORIZONS * len(model.transition))
 
     def loaded(transition: Tensor) -> Tensor:
         transition[:, order:] = torch.cat([loads.T / sizes, kept * torch.eye(count, dtype=torch.float64)])
@@ -78,3 +77,25 @@ def with_loads(model: LinearModel, loads: Tensor) -> LinearModel:
 
     padded.initial_moment[order:, order:] = sizes.square().diag()
     return replace(padded, transition=each(padded.transition, loaded))
+
+
+def with_disturbance(model: LinearModel, push: Tensor, shaping: Shaping) -> LinearModel:
+    """Append the states of a signal that adds  signal * push  to the first states in each step.
+
+    The first new state is the signal times the length of `push`, and so has the units of z, as in `with_loads`.
+    """
+    order, length = model.order, push.norm().clamp(min=1e-300)
+    padded, variance = model.padded(len(shaping.shock)), (shaping.size * length) ** 2
+
+    def driven(transition: Tensor) -> Tensor:
+        transition[: len(push), order], transition[order:, order:] = push / length, shaping.transition
+        return transition
+
+    def shaken(covariance: Tensor) -> Tensor:
+        covariance[order:, order:] = variance * torch.outer(shaping.shock, shaping.shock)
+        return covariance
+
+    padded.initial_moment.diagonal()[order:] = variance
+    return replace(
+        padded, transition=each(padded.transition, driven), noise_covariance=each(padded.noise_covariance, shaken)
+    )

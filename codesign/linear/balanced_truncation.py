@@ -37,6 +37,7 @@ def truncated(
         into @ model.initial_moment @ into.T,
         back if model.to_state is None else model.to_state @ back,
         model.rest,
+        model.told and model.told._replace(rows=model.told.rows @ back),
     )
 
 
@@ -50,7 +51,7 @@ def _gramians(model: LinearModel, pushes: Tensor | None, probes: Tensor | None) 
     transition = _without_growth(model.transition[middle], steps)
     reach, cost = _summed(reach, transition, steps), as_matrix(sum(model.quadratic[1:], model.quadratic[0]) / steps)
     if probes is not None:  # together the readings count as much as the cost, whatever their units
-        rows = model.readout(probes)
+        rows = torch.cat([model.readout(probes), model.told.rows]) if model.told else model.readout(probes)
         sizes = (rows @ reach * rows).sum(1)
         rows = rows[sizes > 0] / sizes[sizes > 0, None].sqrt()
         cost = cost + rows.T @ rows * (cost * reach).sum() / max(len(rows), 1)

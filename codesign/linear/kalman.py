@@ -4,7 +4,7 @@ Kalman (1960), "A new approach to linear filtering and prediction problems".
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -48,7 +48,18 @@ class MeasuredSystem:
 
 
 def measured_system(model: LinearModel, probes: Tensor, variances: Tensor, delay: int, period: int) -> MeasuredSystem:
-    """Attach sensors to a model, given (layouts, readings, unknowns) probes on the task's state."""
+    """Attach sensors to a model, given (layouts, readings, unknowns) probes on the task's state.
+
+    If the model has states for measured signals, all of those signals follow the readings, without their delay.
+    """
+    system = _with_sensors(model, probes, variances, delay, period)
+    if model.told is None:
+        return system
+    readout = torch.cat([system.readout, system.widened(model.told.rows).expand(len(probes), -1, -1)], dim=1)
+    return replace(system, readout=readout, variances=torch.cat([variances, model.told.variances]))
+
+
+def _with_sensors(model: LinearModel, probes: Tensor, variances: Tensor, delay: int, period: int) -> MeasuredSystem:
     readout = model.readout(probes)
     start = model.initial_moment - torch.outer(model.initial_mean, model.initial_mean)
     if not delay:

@@ -50,7 +50,7 @@ class LQGController:
         model, self.samples = solution.model, solution.samples
         self.system = system = measured_system(model, probes[None], variances, delay, solution.period)
         self.readout, self.to_commands, self.set_points = system.readout[0], to_commands, model.set_points
-        self.memory_size = self.readout.shape[1]
+        self.memory_size, self.reading_count, self.told = self.readout.shape[1], len(probes), model.told
         self.transitions = [matrix.view(self.memory_size, -1) for matrix in system.transition]
         self.gains = [system.widened(gain[0]) for gain in solution.gains]
         self.controls = each(solution.controls, lambda control: system.widened(control[0].T))
@@ -86,8 +86,11 @@ class LQGController:
         return drives @ self.to_commands, memory
 
     def _respond(self, seen: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        readings, set_points = seen.split([len(self.readout), len(self.set_points.variances)], dim=1)
-        innovations = readings - self.reference_readings[step] - memory @ self.readout.T
+        readings, set_points = seen.split([self.reading_count, len(self.set_points.variances)], dim=1)
+        readings = readings - self.reference_readings[step]
+        if self.told:
+            readings = torch.cat([readings, set_points - self.told.levels], dim=1)
+        innovations = readings - memory @ self.readout.T
         estimate = memory + innovations @ self.corrections[step].T
         drives = -estimate @ self.gains[step].T - (set_points - self.set_points.means[step]) @ self.feedforward[step]
         for later in self._period_from(step):
@@ -103,7 +106,7 @@ class LQGController:
         """Reduce the controller to a memory of that size, by balanced truncation."""
         into, back, _ = self._balanced
         into, back = pad(into, (0, 0, 0, size - len(into))), pad(back, (0, size - len(into)))  # or cut
-        seen = len(self.readout) + len(self.set_points.variances)
+        seen = self.reading_count + len(self.set_points.variances)
         # The response is affine, so it is read off at zero and at each unit.
         units = pad(torch.block_diag(torch.eye(seen, dtype=torch.float64), back.T), (0, 0, 1, 0))
         responses, intakes = {}, {}

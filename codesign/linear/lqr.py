@@ -46,13 +46,21 @@ class LQRSolution:
     def feedback(self, order: int, lagged: int, projection: Tensor | None = None) -> Gains:
         """Return the first layout's feedback on a state, the set points, and so many states of the actuators.
 
-        Those follow the first `order` states of the model, to which `projection` takes the state.
+        Those follow the first `order` states of the model, to which `projection` takes the state. Any of these that
+        stand for signals are left out, but for the present value of a measured one.
         """
-        gains, shifts = -torch.cat(self.gains).mT, -torch.cat(self.shifts).mT
-        matrices = torch.cat([gains[:, :order], shifts[:, 1:], gains[:, order : order + lagged]], dim=1)
-        constants = shifts[:, 0] - (self.model.set_points.means[:, None] @ shifts[:, 1:])[:, 0]
+        gains, shifts, model = -torch.cat(self.gains).mT, -torch.cat(self.shifts).mT, self.model
+        seen = order if model.to_state is None else len(model.to_state)
+        seen = seen if projection is None else projection.shape[1]
+        feedforward = shifts[:, 1:]
+        constants = shifts[:, 0] - (model.set_points.means[:, None] @ feedforward)[:, 0]
+        if model.told:
+            rows = model.told.rows
+            of_loads = rows / rows.square().sum(1, keepdim=True).clamp(min=1e-300) @ gains
+            feedforward, constants = feedforward + of_loads, constants - model.told.levels @ of_loads
+        matrices = torch.cat([gains[:, :seen], feedforward, gains[:, order : order + lagged]], dim=1)
         if projection is not None:
-            projection = torch.block_diag(projection, torch.eye(matrices.shape[1] - order, dtype=torch.float64))
+            projection = torch.block_diag(projection, torch.eye(matrices.shape[1] - seen, dtype=torch.float64))
         return Gains(projection, matrices[self.samples], constants[self.samples])
 
     def mean_path(self) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,14 @@ class SetPointCost(NamedTuple):
     """The expected sum of the parts that no control changes."""
 
 
+class Told(NamedTuple):
+    """How the measured signals r read a model's state:  r = levels + rows @ z + an error.  A row may be zero."""
+
+    rows: Tensor
+    levels: Tensor
+    variances: Tensor
+
+
 class ModelCost(NamedTuple):
     """The cost of a LinearModel, which describes the fields."""
 
@@ -60,6 +68,8 @@ class LinearModel:
     """The task's flat state is  to_state z + rest[step].  None is the identity."""
     rest: Tensor | None = None
     """The (steps, unknowns) part of the task's state that z does not hold. None is zero."""
+    told: Told | None = None
+    """It is None unless a state stands for a measured signal."""
 
     @property
     def order(self) -> int:
@@ -93,6 +103,7 @@ class LinearModel:
             initial_mean=wider(self.initial_mean),
             initial_moment=larger(self.initial_moment),
             to_state=wider(torch.eye(self.order, dtype=torch.float64) if self.to_state is None else self.to_state),
+            told=self.told and self.told._replace(rows=wider(self.told.rows)),
         )
 
 

@@ -1,5 +1,6 @@
-"""Numbers that each rollout draws from expressions such as uniform(1, 2)."""
+"""Numbers that each rollout draws, from expressions such as uniform(1, 2) or from other sources."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -7,36 +8,42 @@ import torch
 from torch import Tensor
 
 from codesign.errors import InputError, require, under
-from codesign.profiles.expressions import RANDOM, evaluate, names_in, quasi_random_draws
+from codesign.profiles.expressions import names_in, quasi_random_draws
 from codesign.profiles.parameters import Parameters, Values
+from codesign.profiles.sources import Band, Formula, Source
 
-SAMPLES = 1 << 12
+MOST_SAMPLES, FEWEST_SAMPLES = 1 << 12, 1 << 8
+SAMPLED_NUMBERS = 1 << 21
+"""Values that change with time get fewer samples, so that each has about so many numbers."""
 
 
 class Distribution:
-    """Independent random numbers, each given by an expression. Those may use t.
+    """Independent random numbers, each given by an expression or another source. They may change with time.
 
     Args:
-        expressions: A number or an expression for each, by the key that an error names.
+        stated: A number, an expression or a source for each name.
         steps: For how many steps of `dt` to give values, from t = 0.
         parameters: Those that the expressions may name, unless they are learned.
+        keys: The key by which an error names each, if that is not its name.
+        measured_count: How many of the first ones the controller is told.
     """
 
     def __init__(
         self,
-        expressions: Mapping[str, float | str],
+        stated: Mapping[str, float | str | Source],
         steps: int = 1,
         dt: float = 0.0,
         parameters: Parameters | None = None,
+        keys: Mapping[str, str] | None = None,
+        measured_count: int = 0,
     ) -> None:
-        self.parameters = parameters or Parameters({})
-        self.names, self.texts = list(expressions), [self.parameters.expanded(str(own)) for own in expressions.values()]
-        for key, text in zip(self.names, self.texts, strict=True):
-            for name in names_in(text) & set(self.parameters.learned):
-                raise InputError(f"cannot use '{name}', which is learned. Only the equation and the cost can.", key)
-        self.counts = [sum(text.count(name) for name in RANDOM) for text in self.texts]
+        self.measured_count = measured_count
+        self.parameters, self.names = parameters or Parameters({}), list(stated)
+        self.keys = [(keys or {}).get(name, name) for name in stated]
+        self.sources = list(map(self._source, self.keys, stated.values()))
+        self.counts = [source.draw_count(steps * dt) for source in self.sources]
         self.draw_count, self.steps, self.dt = sum(self.counts), steps, dt
-        self.is_steady = not any("t" in names_in(text) for text in self.texts)
+        self.is_steady = all(source.is_steady for source in self.sources)
         self.samples = self._samples()
         """(steps or 1, samples, count) float64 values on the CPU that cover the distribution evenly."""
 
@@ -47,26 +54,60 @@ class Distribution:
         """Return the (steps, batch, count) values for (batch, draw_count) standard normal numbers."""
         return self._values(draws, parameters or {}).expand(self.steps, -1, -1)
 
+    def measured(self) -> "Distribution":
+        """Return the distribution of the numbers that the controller is told."""
+        if (count := self.measured_count) == len(self):
+            return self
+        other = copy.copy(self)
+        vars(other).update({key: vars(self)[key][:count] for key in ("names", "keys", "sources", "counts")})
+        other.draw_count, other.samples = sum(other.counts), self.samples[..., :count]
+        other.means, other.variances, other.spreads = (
+            self.means[:, :count],
+            self.variances[:count],
+            self.spreads[:count],
+        )
+        return other
+
+    def _source(self, key: str, stated: float | str | Source) -> Source:
+        if isinstance(stated, Source):
+            return stated
+        text = self.parameters.expanded(str(stated))
+        for name in names_in(text) & set(self.parameters.learned):
+            raise InputError(f"cannot use '{name}', which is learned. Only the equation and the cost can.", key)
+        return Formula(text)
+
     def _values(self, draws: Tensor, parameters: Values) -> Tensor:
-        times = self.dt * torch.arange(1 if self.is_steady else self.steps, dtype=draws.dtype, device=draws.device)
-        values = draws.new_zeros(len(times), len(draws), len(self))
+        steps = 1 if self.is_steady else self.steps
+        values = draws.new_zeros(steps, len(draws), len(self))
         for number, own in enumerate(draws.split(self.counts, dim=1) if self.names else ()):
-            with under(self.names[number]):
-                drawn = evaluate(self.texts[number], {"t": times[:, None], "draws": own.T, **parameters})
-                require(not drawn.is_complex(), "", "must be real.")
-            values[..., number] += drawn
+            with under(self.keys[number]):
+                values[..., number] += self.sources[number].values(own, steps, self.dt, parameters)
         return values
 
     def _samples(self) -> Tensor:
-        draws = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
-        more = self.parameters.draw_count if any(map(self.parameters.varying_in, self.texts)) else 0
-        if self.draw_count + more:
-            draws = quasi_random_draws(SAMPLES // 2, self.draw_count + more)
+        texts = [source.text for source in self.sources if isinstance(source, Formula)]
+        more = self.parameters.draw_count if any(map(self.parameters.varying_in, texts)) else 0
+        draws = self._even_draws(more)
         own, others = torch.cat([draws, -draws]).split([self.draw_count, more], dim=1)
         samples = self._values(own, self.parameters.draw(others) if more else {})
-        for name, own in zip(self.names, samples.unbind(-1), strict=True):
-            require(own.isfinite().all(), name, "is not finite in every draw. Check each division, sqrt and log.")
+        for key, own in zip(self.keys, samples.unbind(-1), strict=True):
+            require(own.isfinite().all(), key, "is not finite in every draw. Check each division, sqrt and log.")
         return samples
+
+    def _even_draws(self, more: int) -> Tensor:
+        """Return half of the samples' draws, and so many more columns. A band's are too many for Sobol's sequence."""
+        is_band = [
+            isinstance(own, Band) for own, count in zip(self.sources, self.counts, strict=True) for _ in range(count)
+        ]
+        is_even = ~torch.tensor(is_band + [False] * more, dtype=torch.bool, device="cpu")
+        count = FEWEST_SAMPLES if any(is_band) else MOST_SAMPLES
+        while not self.is_steady and count > FEWEST_SAMPLES and count * self.steps > SAMPLED_NUMBERS:
+            count //= 2
+        shape = (count // 2 if len(is_even) else 1, len(is_even))
+        draws = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64, device="cpu")
+        if is_even.any():
+            draws[:, is_even] = quasi_random_draws(len(draws), int(is_even.sum()))
+        return draws
 
     @cached_property
     def means(self) -> Tensor:

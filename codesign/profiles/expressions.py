@@ -27,6 +27,9 @@ DRAWS = 16
 INTEGRAL = "integral()"
 """The variable that integrates an Evaluator over the domain. An expression may call integral() only if it is there."""
 
+SIGNAL = "_signal"
+"""The function that stands for a signal in an equation's expressions. See `signal_text`."""
+
 NAME = re.compile(r"(?<![\w.])(?!integral\s*\()[^\W\d]\w*")
 
 Variables = Mapping[str, Any]
@@ -95,12 +98,24 @@ def names_in(expression: Any) -> set[str]:
 @lru_cache(maxsize=1024)
 def _names_in_text(text: str) -> frozenset[str]:
     words = [] if is_table_file(text) else re.findall(NAME, text)
-    return frozenset(words) - {*CONSTANTS, *FUNCTIONS, *RANDOM}
+    return frozenset(words) - {*CONSTANTS, *FUNCTIONS, *RANDOM, SIGNAL}
 
 
 def substituted(text: str, values: Mapping[str, float | str]) -> str:
     """Write numbers or other expressions into an expression, in place of the names that they go by."""
     return re.sub(NAME, lambda name: f"({values[name[0]]})" if name[0] in values else name[0], text)
+
+
+def signal_text(name: str, nominal: float) -> str:
+    """Write a signal so that it names t, and so counts as varying. Without a value, it has the nominal one."""
+    return f"{SIGNAL}({name}, {nominal!r}, t)"
+
+
+def signals_in(profile: Any) -> list[str]:
+    """Return the signals that `signal_text` has written into a profile."""
+    if is_by_region(profile):
+        return [name for own in profile.values() for name in signals_in(own)]
+    return re.findall(rf"\b{SIGNAL}\((\w+),", profile) if isinstance(profile, str) else []
 
 
 def quasi_random_draws(count: int, width: int = DRAWS, seed: int = 0) -> Tensor:
@@ -178,6 +193,9 @@ class _Translator:
                 draw = self._next_draw(name, len(arguments))
                 bounds: Any = apply(lambda *values: values, *arguments)  # type: ignore[arg-type]
                 return lambda variables: RANDOM[name](variables["draws"][draw], *bounds(variables))
+            case ast.Call(func=ast.Name(id=function), args=[ast.Name(id=name), nominal, _]) if function == SIGNAL:
+                require("t" in self.names, "", f"cannot change with time, and so cannot use the signal '{name}'.")
+                return self._variable(name) if name in self.names else self.translate(nominal, depth + 1)
             case ast.Call(func=ast.Name(id="integral"), args=arguments, keywords=[]):
                 require(self.may_integrate, "", "integral() cannot be used here, but only in a term of the state.")
                 require(len(arguments) == 1, "", "write integral(...) with one argument. It covers the whole domain.")
@@ -199,7 +217,7 @@ class _Translator:
 
     def _next_draw(self, name: str, arguments: int) -> int:
         if not self.may_draw:
-            raise InputError(f"{name}() is random, as only an initial state, a set point or a parameter may be.")
+            raise InputError(f"{name}() is random, as only an initial state, a signal or a parameter may be.")
         require(arguments == 2, "", "write normal(mean, std) or uniform(low, high).")
         require(self.drawn < DRAWS, "", f"the expression draws over {DRAWS} random numbers. Use fewer.")
         self.drawn += 1

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError
+from codesign.errors import InputError, require
+from codesign.formats.csv_tables import OVER_TIME
 from codesign.formats.tables import Table, is_table_file, read_table
 from codesign.inputs.nested import map_leaves
 from codesign.profiles.expressions import evaluate
@@ -56,6 +57,7 @@ def interpolate_at(table: Table, axes: Sequence[Span], points: np.ndarray) -> np
 
 def _knots(table: Table, axes: Sequence[Span], lines: Iterable[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
     """Return a table's coordinates and values, after checking that it covers `lines` to within one cell."""
+    require("times" not in table, "", f"is {OVER_TIME}")
     try:
         values = np.array(table["values"], dtype=np.float64)
         sizes = zip(axes, values.shape, strict=False)

@@ -1,4 +1,4 @@
-"""Takes expressions apart: into their summands, their derivatives and their one-sided limits."""
+"""Takes expressions apart: into their summands and factors, their derivatives and their one-sided limits."""
 
 import ast
 from collections.abc import Collection
@@ -72,6 +72,34 @@ def summands(expression: str) -> list[str]:
         parts.insert(0, last if isinstance(node.op, ast.Add) else f"-({last})")
         node = node.left
     return [ast.unparse(node), *parts]
+
+
+def separated(expression: str, of_space: Collection[str]) -> list[tuple[str, str]] | None:
+    """Write an expression as a sum of products of two factors, of which the second holds just the names `of_space`.
+
+    Return None if its form does not show that it is one.
+    """
+    products = []
+    for summand in summands(expression):
+        others, spatial = ["1"], ["1"]
+        for factor in _factors(syntax_tree(summand)):
+            is_spatial = {name in of_space for name in names_in(factor)}
+            if len(is_spatial) > 1:
+                return None
+            (spatial if True in is_spatial else others).append(f"({factor})")
+        products.append((" * ".join(others), " * ".join(spatial)))
+    return products
+
+
+def _factors(node: ast.expr) -> list[str]:
+    match node:
+        case ast.UnaryOp(op=ast.USub()):
+            return ["-1", *_factors(node.operand)]
+        case ast.BinOp(op=ast.Mult()):
+            return _factors(node.left) + _factors(node.right)
+        case ast.BinOp(op=ast.Div()):
+            return _factors(node.left) + [f"1 / ({own})" for own in _factors(node.right)]
+    return [ast.unparse(node)]
 
 
 class Limit(NamedTuple):

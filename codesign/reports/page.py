@@ -36,11 +36,12 @@ CAPTIONS = {
     "space_time": "That rollout over space and time. Triangles are actuators, dots sensors.",
     "states": "That rollout at three times, and the spread over rollouts.",
     "final_profile": "The field at the end of the horizon.",
+    "signals": "The signals over time: the rollout shown above, a few others, and the range of nine in ten.",
     "commands": "The physical command of each actuator.",
     "state_cost": "Each step's share of the state cost.",
     "limits": "When and where rollouts break each limit of the running cost.",
     "cost_tail": "How the cost varies from rollout to rollout. A CVaR is the mean over the shaded share.",
-    "robustness": "What each fault of the hardware costs, and how the controller goes on past its horizon.",
+    "robustness": "What each fault of the hardware or a load costs, and how the controller goes on past its horizon.",
     "positions": "Where the hardware stood during training.",
     "parameters": "The learned parameters during training, between their bounds. The race comes before update 0.",
 }

@@ -18,7 +18,7 @@ def undefined_term(paths: Paths) -> str | None:
         return None
     step, row = (is_broken[1:].nonzero()[0]).tolist()
     forcing = paths.noise.forcing[step, row, None] + paths.drives[step, row] @ paths.basis.fields
-    simulator = paths.task.simulator_of(paths.noise, row)
+    simulator = paths.task.in_step(paths.task.simulator_of(paths.noise, row), paths.noise.signals[step, row, None])
     return simulator.explain_failure(paths.states[step, row, None], forcing, step)
 
 

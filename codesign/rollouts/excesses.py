@@ -27,8 +27,8 @@ def excesses(limit: Limit, paths: Paths) -> Iterator[Tensor]:
     """
     running, stepping, noise = paths.task.state_cost.running, paths.task.stepping, paths.noise
     assert running is not None
-    for step, (state, set_points) in enumerate(zip(paths.states[1:], noise.set_points, strict=True)):
-        given = stepping.physical(state) if stepping.reduction else state, step, set_points, noise.parameters
+    for step, (state, signals) in enumerate(zip(paths.states[1:], noise.signals, strict=True)):
+        given = stepping.physical(state) if stepping.reduction else state, step, signals, noise.parameters
         excess, term = (running.values(text, *given).flatten(1) for text in (limit.excess, limit.term))
         yield torch.where(term != 0, excess.nan_to_num(torch.inf, torch.inf).clamp(min=0), 0)
 

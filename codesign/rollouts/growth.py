@@ -42,6 +42,9 @@ def growth_of(paths: Paths) -> Growth:
     if not usual[-1] <= max(RUNAWAY * usual[1], 2 * usual[steps * 9 // 10]) or usual[-1].isinf():
         steps = int((usual <= HEADROOM * usual[1]).sum()) - 1
     bound = HEADROOM * usual[steps].item() or 1.0
+    if paths.task.problem.loads and steps == paths.task.steps:  # a load may spare the median rollout
+        has_settled = peaks[-1].isfinite() & (peaks[-1] <= 2 * peaks[steps * 9 // 10])
+        bound = max(bound, HEADROOM * peaks[-1].where(has_settled, 0).max().item())
     return Growth(steps, bound, peaks[steps] <= bound, steps < paths.task.steps or not (peaks[-1] <= bound).all())
 
 

@@ -142,7 +142,7 @@ def _sums(paths: Paths, actuators: int, watches_limits: bool) -> _Sums:
     own_costs = (basis.from_commands @ basis.gram * basis.from_commands).sum(1)
     return _Sums(
         terms.costs.T,
-        paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.set_points, paths.noise.parameters),
+        paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.signals, paths.noise.parameters),
         sizes.mean(0),
         sizes.amax(0),
         paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),

@@ -39,7 +39,7 @@ def size_of_own_network(model: ModelSettings) -> NetworkSize:
 def _shapes(model: ModelSettings) -> Shapes:
     problem, policy, count = model.problem, model.policy, model.actuators.count
     sensed, commands = sensed_fields(problem, model.sensors, count), actuated_fields(problem, model.actuators)
-    fields, dims, signals = len(sensed.parts), problem.geometry.dims, len(problem.set_points)
+    fields, dims, signals = len(sensed.parts), problem.geometry.dims, len(problem.all_signals.measured)
     if policy.is_local:
         per_axis = getattr(policy.network, "points", None) or DEFAULT_POINTS[dims]
         return Shapes((fields, *[per_axis] * dims), signals, commands.command_count // count)

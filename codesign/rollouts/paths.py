@@ -70,7 +70,7 @@ class Paths:
         if self.state_cost is not None:
             return self.state_cost
         commands = self.commands if self.task.state_cost.sees_commands else None
-        return self.task.state_cost(self.states[1:], 1, self.noise.set_points, commands, self.noise.parameters)
+        return self.task.state_cost(self.states[1:], 1, self.noise.signals, commands, self.noise.parameters)
 
     def terms(self) -> Terms:
         dt, basis, price = self.task.dt, self.basis, self.actuation.command_price * self.task.dt / 2

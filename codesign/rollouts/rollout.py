@@ -56,7 +56,7 @@ def rollout(
 
     forms = [replace(plain, step=step.with_costs)] if simulator.is_traceable else []
     if holds_states or not torch.is_grad_enabled():
-        forms.append(replace(plain, step=step.acting, black_box=simulator.step))
+        forms.append(replace(plain, step=step.acting, black_box=partial(step.finished, noise)))
         plain = forms[-1]
     with one_thread_if(state.is_cpu and state.numel() < SMALL_BATCH):
         (states, *memories), results, _ = choice.run(forms, plain, task.kernels, partial(_identity, step))
@@ -87,11 +87,18 @@ class _Step:
         forcing, following, records = self.agent.act(state, memory, outside, number)
         return [forcing, *following, *records]
 
+    def finished(self, noise: NoiseSample, state: Tensor, forcing: Tensor, number: int) -> Tensor:
+        """Return the next state, for a backend that has run only `acting`."""
+        simulator = (
+            self.task.in_step(self.simulator, noise.at(number).signals) if self.task.problem.loads else self.simulator
+        )
+        return simulator.step(state, forcing, number)
+
     def plain(self, number: int, *values: Tensor) -> list[Tensor]:
         """Return the next state, the next memory and the agent's records."""
-        _, _, coefficients, (state, *_) = self._sorted(values)
+        outside, _, coefficients, (state, *_) = self._sorted(values)
         forcing, *others = self.acting(number, *values)
-        step = self.simulator.with_coefficients(coefficients).step
+        step = self.task.in_step(self.simulator.with_coefficients(coefficients), outside.signals).step
         if self.holds_states:
             return [step(state.detach(), forcing.detach(), number).detach(), *others]
         return [step(state, forcing, number), *others]
@@ -102,7 +109,7 @@ class _Step:
         outputs, cost = self.plain(number, *values), self.task.state_cost
         records = outputs[len(carried) :]
         commands = self.agent.commands(records) if cost.sees_commands else None
-        share = cost.of_step(outputs[0], number, outside.set_points, commands, parameters)
+        share = cost.of_step(outputs[0], number, outside.signals, commands, parameters)
         return [*outputs, share, *self.agent.pairings(records, outside)]
 
     def _sorted(self, values: Sequence[Tensor]) -> tuple[Exogenous, dict[str, Tensor], Sequence[Tensor], list[Tensor]]:

@@ -33,21 +33,22 @@ def draw(
     antithetic: bool = False,
     switched: int = 0,
 ) -> NoiseSample:
-    """Draw the numbered rollouts' noise, with their sensors' errors, set points, actuators' gains and parameters.
+    """Draw the numbered rollouts' noise, with their sensors' errors, signals, actuators' gains and parameters.
 
-    In the rollouts numbered below `switched`, the set points jump to those of the opposite draws halfway through.
+    In the rollouts numbered below `switched`, the measured signals jump to those of the opposite draws halfway.
     """
-    counts = [task.set_points.draw_count, ratings.gains.draw_count, task.problem.named.draw_count]
+    counts = [task.signals.draw_count, ratings.gains.draw_count, task.problem.named.draw_count]
     noise = task.noise.sample(key, rollouts, error_count, antithetic, sum(counts))
-    if not (task.set_points or ratings.gains or task.problem.named.varying):
+    if not (task.signals or ratings.gains or task.problem.named.varying):
         return noise
-    draws, for_set_points, for_gains, for_parameters = noise.draws.split([DRAWS, *counts], dim=1)
+    draws, for_signals, for_gains, for_parameters = noise.draws.split([DRAWS, *counts], dim=1)
     parameters = task.parameters_of(key, rollouts, for_parameters)
     gains = (
         ratings.gains(for_gains, parameters)[:1].repeat_interleave(ratings.repeats, dim=2).expand(task.steps, -1, -1)
     )
-    set_points = task.set_points(for_set_points, parameters)
+    set_points, disturbances = task.signals(for_signals, parameters).tensor_split([len(task.set_points)], dim=2)
     if task.set_points and (count := switched - rollouts.start) > 0:
         set_points, later = set_points.clone(), slice(task.steps // 2, None)
-        set_points[later, :count] = task.set_points(-for_set_points, parameters)[later, :count]
-    return replace(noise, draws=draws, set_points=set_points, gains=gains, parameters=parameters)
+        set_points[later, :count] = task.signals(-for_signals, parameters)[later, :count, : len(task.set_points)]
+    noise = replace(noise, set_points=set_points, disturbances=disturbances, signal_draws=for_signals)
+    return replace(noise, draws=draws, gains=gains, parameters=parameters)

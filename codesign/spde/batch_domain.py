@@ -1,4 +1,4 @@
-"""The domain as one batch sees it, in which expressions may name each rollout's own parameters."""
+"""The domain as one batch sees it, in which expressions may name each rollout's own parameters and signals."""
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import cache
@@ -53,6 +53,16 @@ def for_batch(
     """Return the domain for a batch with those (batch, 1, ...) values. It shares the plain one's arrays."""
     other: Any = object.__new__(_joined_with(type(domain)))
     vars(other).update(vars(domain), plain=domain, parameters=parameters, constants=constants or {}, _remembered={})
+    return cast(AnyDomain, other)
+
+
+def for_step(domain: AnyDomain, signals: Mapping[str, Tensor]) -> AnyDomain:
+    """Return the domain in which expressions may name one step's (batch,) signals too. The two share a memory."""
+    axes = next((own.dim() - 1 for own in domain.parameters.values()), 1 + len(domain.shape))
+    values = {name: own.to(domain.dtype)[(..., *[None] * axes)] for name, own in signals.items()}
+    plain, constants = (domain.plain, domain.constants) if isinstance(domain, BatchDomain) else (domain, {})
+    other = for_batch(plain, {**domain.parameters, **values}, constants)
+    other._remembered = domain._remembered
     return cast(AnyDomain, other)
 
 

@@ -54,6 +54,7 @@ class Equation(System):
     boundary: BoundarySpec = "dirichlet"
     initial: Profile | list[Profile] = 0.0
     stepper: str = "auto"
+    takes_signals = True
 
     def linear(self, domain: Domain) -> Operator | Blocks:
         """Return A, which is stepped implicitly or exactly. With several fields, rows of operators and numbers."""

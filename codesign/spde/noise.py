@@ -24,6 +24,15 @@ class Exogenous(NamedTuple):
     sensors: Tensor
     set_points: Tensor
     gains: Tensor
+    disturbances: Tensor
+
+    @property
+    def signals(self) -> Tensor:
+        """The measured signals, followed by the others."""
+        measured, others = self.set_points, self.disturbances
+        if measured.shape[-1] and others.shape[-1]:
+            return torch.cat([measured, others], dim=others.dim() - 1)
+        return others if others.shape[-1] else measured
 
 
 @dataclass(frozen=True)
@@ -37,15 +46,27 @@ class NoiseSample:
     sensors: Tensor
     """(steps, batch, sensors) standard normal measurement errors."""
     set_points: Tensor
-    """(steps, batch, set points): the values that the controller is told to hold."""
+    """(steps, batch, measured signals): the set points, and all other signals that the controller is told."""
     gains: Tensor
     """(steps, batch, commands): each actuator's true gain. There are no columns if all are 1."""
+    disturbances: Tensor
+    """(steps, batch, unmeasured signals): those that it is not told."""
+    signal_draws: Tensor
+    """The (batch, any) standard normal numbers behind both kinds, which give the same signals at another dt."""
     parameters: Mapping[str, Tensor] = field(default_factory=dict)
     """The (batch,) float64 values of all parameters that are not constant, by name."""
 
     @property
     def exogenous(self) -> Exogenous:
-        return Exogenous(self.forcing, self.sensors, self.set_points, self.gains)
+        return Exogenous(self.forcing, self.sensors, self.set_points, self.gains, self.disturbances)
+
+    @property
+    def signals(self) -> Tensor:
+        return self.exogenous.signals
+
+    def with_signals(self, signals: Tensor) -> "NoiseSample":
+        set_points, disturbances = signals.tensor_split([self.set_points.shape[-1]], dim=-1)
+        return replace(self, set_points=set_points, disturbances=disturbances)
 
     def at(self, step: int) -> Exogenous:
         return Exogenous(*(values[step] for values in self.exogenous))
@@ -54,7 +75,8 @@ class NoiseSample:
         """Return the numbers of some rollouts."""
         by_step = {name: values[:, rows] for name, values in self.exogenous._asdict().items()}
         parameters = {name: values[rows] for name, values in self.parameters.items()}
-        return replace(self, draws=self.draws[rows], parameters=parameters, **by_step)
+        draws, signal_draws = self.draws[rows], self.signal_draws[rows]
+        return replace(self, draws=draws, signal_draws=signal_draws, parameters=parameters, **by_step)
 
     def exact(self) -> "NoiseSample":
         """Return the same sample in float64 on the CPU."""
@@ -173,7 +195,7 @@ class Noise:
             kept = slice(rollouts.start % 2, rollouts.start % 2 + len(rollouts))
             forcing, draws, errors = forcing[:, kept].contiguous(), draws[kept], errors[:, kept]
         nothing = forcing.new_zeros(self.steps, len(rollouts), 0)
-        return NoiseSample(forcing, draws, errors, nothing, nothing)
+        return NoiseSample(forcing, draws, errors, nothing, nothing, nothing, nothing[0])
 
 
 class ModalNoise(Noise):

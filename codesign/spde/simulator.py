@@ -37,6 +37,8 @@ class Stepping:
     """The modes that the states hold, if they do not hold the parts at the nodes."""
     parameters: Mapping[str, float] = field(default_factory=dict)
     """The nominal value of each of the problem's parameters, which holds wherever a rollout's own is not given."""
+    loads: Mapping[str, Tensor] = field(default_factory=dict)
+    """The (steps, 1) mean of each signal that acts on the system, which holds likewise."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,6 +55,9 @@ class Stepping:
     @cached_property
     def _level_on_device(self) -> Tensor | None:
         return None if self.level is None else self.level.to(self.domain.device)
+
+    def mean_loads(self, step: int) -> dict[str, Tensor]:
+        return {name: means[step] for name, means in self.loads.items()}
 
     def physical(self, states: Tensor) -> Tensor:
         """Return the physical values of states at the nodes. If there is a level, they are float64."""
@@ -99,6 +104,10 @@ class Simulator(ABC):
         """Return the same simulator with stand-ins for its `coefficients`, through which a backend traces `step`."""
         return self
 
+    def with_signals(self, values: Mapping[str, Tensor]) -> "Simulator":
+        """Return the simulator for one step, in which the stepping's `loads` have those (batch,) values."""
+        return self
+
     def adopt_first_states(self, draws: Tensor, states: Tensor) -> None:  # noqa: B027
         """Give these draws the first states that another process got. Only a black box, which draws its own, must."""
 
@@ -121,6 +130,9 @@ class Bounded(Simulator):
 
     def with_coefficients(self, coefficients: Sequence[Tensor]) -> Simulator:
         return Bounded(self.inner.with_coefficients(coefficients), self.bound)
+
+    def with_signals(self, values: Mapping[str, Tensor]) -> Simulator:
+        return Bounded(self.inner.with_signals(values), self.bound)
 
     def reset(self, draws: Tensor) -> Tensor:
         return self.inner.reset(draws)

@@ -23,6 +23,8 @@ class System(Configurable):
         has_default_forcing: Whether the last of several fields is the forced one, unless the problem names others.
         is_black_box: Whether it can only be run as it is: not differentiated, repeated, refined or probed.
         position_fields: The two fields that give each point's place in the plane, if figures should draw it there.
+        takes_signals: Whether its expressions may name signals. Its simulator then defines `with_signals`.
+        has_moving_load: Whether a load that it states changes with time. Only sensors tell a controller of that.
         has_explicit_derivatives: Whether substeps must also keep short waves stable under its explicit terms.
     """
 
@@ -32,6 +34,8 @@ class System(Configurable):
     has_default_forcing: bool = True
     is_black_box: bool = False
     position_fields: tuple[str, ...] = ()
+    takes_signals: bool = False
+    has_moving_load: bool = False
     _names_parameters = False
     """Whether it was built with values of the parameters that its remembered arguments name."""
 

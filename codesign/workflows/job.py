@@ -32,7 +32,7 @@ from codesign.workflows.mesh_summary import with_mesh_shown
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "backend": "auto", "trainer": {}, "data": {}}
 FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
 """A resumed run may not change these settings, since its weights and optimizer state would lose their meaning."""
-NAMED_BY_THE_USER = ("options", "noise", "uncertain", "set_points", "parameters")
+NAMED_BY_THE_USER = ("options", "noise", "uncertain", "set_points", "parameters", "signals")
 """The mappings in which a key that the checkpoint lacks is a change, and not a later release's default."""
 HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 """These settings of the Trainer are dropped when a run that used GPUs goes on without them."""

@@ -129,7 +129,7 @@ def is_asked_for(run: QuietRun, row: int) -> bool:
     shifts = torch.linspace(0, len(last) - length, 128, device=last.device).long().unique()
     stretches = last[shifts + torch.arange(length, device=last.device)[:, None]]
     states = torch.cat([last.mean(0).expand_as(stretches[:, :1]), stretches], dim=1)
-    set_points = noise.set_points[task.steps - length : task.steps, row, None].expand(-1, states.shape[1], -1)
+    signals = noise.signals[task.steps - length : task.steps, row, None].expand(-1, states.shape[1], -1)
     parameters = {name: own[row].expand(states.shape[1]) for name, own in noise.parameters.items()}
-    resting, *moving = task.state_cost(states, task.steps - length + 1, set_points, None, parameters).sum(0).tolist()
+    resting, *moving = task.state_cost(states, task.steps - length + 1, signals, None, parameters).sum(0).tolist()
     return min(moving) < resting - abs(resting) / 2

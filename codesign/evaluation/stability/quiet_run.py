@@ -21,6 +21,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.rollout import rollout
 from codesign.rollouts.streams import Stream
+from codesign.rollouts.varied_signals import without_loads
 from codesign.rollouts.workload import budget_of, comfortable_chunk, make_room
 from codesign.spde.noise import NoiseSample
 from codesign.spde.normal_numbers import standard_normal
@@ -112,10 +113,11 @@ def quiet_run(loop: ClosedLoop, seed: int, most_cases: int = MOST_TWINS) -> Quie
     twins = min(max(comfortable_chunk(problem) // (2 * HORIZONS), FEWEST_TWINS), MOST_TWINS)
     noise, cases = _stirring(loop, seed, twins, min(most_cases, twins))
     try:
-        return _run(loop, longer(loop, HORIZONS), then_quiet(noise, HORIZONS, _held_set_points(noise, cases)), cases)
+        extended = then_quiet(noise, HORIZONS, _held_set_points(noise, cases))
+        return _run(loop, longer(loop, HORIZONS), without_loads(loop.task, extended, loop.task.steps), cases)
     except InputError as error:
         calm = replace(noise, forcing=0 * noise.forcing, sensors=0 * noise.sensors)
-        return replace(_run(loop, loop, calm, cases), cut_short=str(error))
+        return replace(_run(loop, loop, without_loads(loop.task, calm), cases), cut_short=str(error))
 
 
 def longer(loop: ClosedLoop, horizons: int) -> ClosedLoop:
@@ -130,8 +132,9 @@ def longer(loop: ClosedLoop, horizons: int) -> ClosedLoop:
 
 
 def then_quiet(noise: NoiseSample, horizons: int, set_points: Tensor | None = None) -> NoiseSample:
-    """Extend a sample to so many horizons, in which nothing comes from outside but its last set points, or those."""
+    """Extend a sample to so many horizons, in which nothing comes from outside but its last signals, or those."""
     held = {"gains": noise.gains[-1], "set_points": noise.set_points[-1] if set_points is None else set_points}
+    held["disturbances"] = noise.disturbances[-1]
     extended: Any = {}
     for name, values in noise.exogenous._asdict().items():
         later = held[name] if name in held else torch.zeros_like(values[-1])

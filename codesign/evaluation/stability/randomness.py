@@ -48,7 +48,7 @@ class Randomness:
                 for own, size in zip(by_step, self.per_step, strict=True)
             )
             nothing = torch.empty_like(errors[..., :0])
-            return NoiseSample(noise.colour(field), draws, errors, nothing, nothing)
+            return NoiseSample(noise.colour(field), draws, errors, nothing, nothing, nothing, nothing[0])
 
         task: Any = copy.copy(loop.task)
         task.noise = copy.copy(noise)

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from codesign.reports.figures.arm import poses
 from codesign.reports.figures.fields import final_profile, hardware_on_solid, space_time, states
-from codesign.reports.figures.histories import commands, state_cost
+from codesign.reports.figures.histories import commands, signals, state_cost
 from codesign.reports.figures.limits import limit_violations
 from codesign.reports.figures.scene import Scene
 from codesign.rollouts.loop import ClosedLoop
@@ -14,6 +14,8 @@ from codesign.space.mesh.domain import MeshDomain
 def design_figures(scene: Scene) -> dict[str, Figure]:
     """Draw the field, the commands and the state cost, and return the figures by name."""
     figures = _field_figures(scene) | {"commands": commands(scene), "state_cost": state_cost(scene)}
+    if scene.task.signals:
+        figures["signals"] = signals(scene)
     return figures | ({"limits": limit_violations(scene)} if scene.controlled.violations else {})
 
 

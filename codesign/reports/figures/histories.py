@@ -20,6 +20,8 @@ from codesign.reports.figures.scene import (
 from codesign.reports.logged import Point
 from codesign.runs.record import format_layout
 
+OTHER_ROLLOUTS = 3
+
 
 def commands(scene: Scene) -> Figure:
     """Plot the mean and the 2σ band of each actuator's command over time."""
@@ -30,6 +32,27 @@ def commands(scene: Scene) -> Figure:
     for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
     panel.set(xlabel="time", ylabel="command, mean ± 2σ")
+    return labelled(figure)
+
+
+def signals(scene: Scene) -> Figure:
+    """Plot each signal over time. A value is held for its step."""
+    names, measured = scene.task.signals.names, scene.task.set_points.names
+    figure, axes = panels(len(names), 1, (7, 1.2 + 1.8 * len(names)))
+    for number, (panel, name) in enumerate(zip(axes[:, 0], names, strict=True)):
+        drawn = scene.drawn_signals[..., number]
+        if np.ptp(drawn, axis=1).any():
+            low, high = np.quantile(drawn, [0.05, 0.95], axis=1)
+            panel.stairs(high, scene.times, baseline=low, fill=True, color=CONTROLLED, alpha=0.15, label="5% to 95%")
+            for other in drawn.T[1 : 1 + OTHER_ROLLOUTS]:
+                panel.stairs(
+                    other, scene.times, baseline=None, color=UNCONTROLLED, linewidth=0.5, label="other rollouts"
+                )
+        shown = scene.shown_signals[:, number]
+        panel.stairs(shown, scene.times, baseline=None, color=CONTROLLED, linewidth=1.3, label="the rollout shown")
+        panel.set(ylabel=f"{plain(name)}\n({'measured' if name in measured else 'not measured'})")
+        panel.use_sticky_edges = False
+    panel.set_xlabel("time")
     return labelled(figure)
 
 

@@ -45,7 +45,7 @@ class Case:
 class Scene:
     """Rollouts of a design and of no control on the same noise, with the geometry that figures need.
 
-    All are at the mean set points, which is where the figures draw the targets.
+    All are at the mean set points, which is where the figures draw the targets. Each has its own loads.
     """
 
     def __init__(self, loop: ClosedLoop, seed: int, rollouts: int = 200) -> None:
@@ -59,7 +59,10 @@ class Scene:
         noise = loop.sample(
             (seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem, at_nodes=True)))
         )
+        self.drawn_signals = noise.signals.cpu().numpy()
+        """The (steps, rollouts, signals) values as they were drawn."""
         noise = task.at_mean_set_points(noise)
+        self.shown_signals = noise.signals[:, 0].cpu().numpy()
         with torch.no_grad():
             self.controlled = _case("controlled", CONTROLLED, loop.run(noise))
             self.uncontrolled = _case("no control", UNCONTROLLED, loop.run_uncontrolled(noise))
@@ -110,7 +113,7 @@ def _goals(paths: Paths) -> np.ndarray:
     wanted = torch.full_like(states, torch.nan)
     for number, target in enumerate(task.state_cost.targets):
         index = (slice(None), slice(None), *target.index)
-        errors = task.state_cost.errors(number, states, 1, paths.noise.set_points, paths.noise.parameters)
+        errors = task.state_cost.errors(number, states, 1, paths.noise.signals, paths.noise.parameters)
         wanted[index] = states[index] - errors
     places = wanted[:, :, parts].transpose(2, 3).cpu().numpy()
     return places[:, :, np.isfinite(places[0, 0]).all(1)]

@@ -12,12 +12,14 @@ from codesign.formats.matrices import Dofs
 from codesign.inputs.packed import Packed
 from codesign.profiles.profile import Profile
 from codesign.space.domain import Domain
+from codesign.space.grid import as_list
 from codesign.space.mesh.domain import MeshDomain
 from codesign.space.mesh.triangulation import Triangulation
 from codesign.spde.matrices.modal_model import CHECKED, ModalModel, ModalSimulator, Spectrum
 from codesign.spde.matrices.storage import dofs_in, pack_dofs, pack_matrix, unpack_matrix
 from codesign.spde.matrices.structure import structure_of
 from codesign.spde.reduction import Reduction
+from codesign.spde.scope import varies
 from codesign.spde.simulator import Simulator, Stepping
 from codesign.spde.strain import Strain, curvature_on, of_displacements, surface_stretch
 from codesign.spde.system import System, Unfilled
@@ -50,7 +52,9 @@ class MatrixModel(System):
         fields: Names for a node's unknowns. By default one is "u", and numbered ones are ux, uy, uz, rx, ry and rz.
         modes: How many modes to keep. By default a model of up to 600 states keeps all, and a larger one 200 or, if of
             second order, 50.
-        load: A constant force per volume on the first field, or a list with one per field, as profiles.
+        load: A force per volume on the first field, or a list with one per field, as profiles that may use t.
+        base_acceleration: The acceleration of the supports along the first field, or a list with one per field, as
+            expressions in t. The fields are then measured from the supports. Give 0 for a rotation.
 
     Example:
         >>> import numpy as np
@@ -58,6 +62,8 @@ class MatrixModel(System):
         >>> MatrixModel(mass=np.eye(8), stiffness=2 * np.eye(8), order=2, fields=["ux", "uy"]).fields
         ('ux', 'uy', 'ux_rate', 'uy_rate')
     """
+
+    takes_signals = True
 
     def __init__(
         self,
@@ -70,9 +76,12 @@ class MatrixModel(System):
         fields: list[str] | None = None,
         modes: int | None = None,
         load: Profile | list[Profile] = 0.0,
+        base_acceleration: float | str | list[float | str] = 0.0,
     ) -> None:
         require(order in (1, 2), "order", f"must be 1 or 2, not {order!r:.20}.")
         require(damping is None or order == 2, "damping", "belongs to a model of second order. Set order to 2.")
+        message = "belongs to a model of second order. Set order to 2."
+        require(order == 2 or not any(as_list(base_acceleration)), "base_acceleration", message)
         if modes is not None:
             require(modes % 1 == 0, "modes", f"must be a whole number, not {modes}.")
             require_positive(modes=modes)
@@ -89,6 +98,7 @@ class MatrixModel(System):
                 self.packed[role] = pack_dofs(value) if role == "dofs" else pack_matrix(value, role)
         self._init_args |= self.packed  # so that a run needs none of the files
         self.order, self.initial, self.modes, self.load = order, initial, modes, load
+        self.base_acceleration, self.has_moving_load = base_acceleration, varies([load, base_acceleration], ())
 
         self.labels, names = _named(_dofs(_frozen(self.packed)), fields)
         self.fields = (*names, *(f"{name}_rate" for name in names if order == 2))

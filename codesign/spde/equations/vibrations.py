@@ -13,7 +13,7 @@ from codesign.space.domain import Domain
 from codesign.space.grid_domain import GridDomain
 from codesign.spde.equation import Blocks, Equation
 from codesign.spde.equations import materials
-from codesign.spde.scope import Scope
+from codesign.spde.scope import Scope, varies
 from codesign.spde.strain import Strain, of_displacements
 
 
@@ -75,7 +75,7 @@ class Wave(Equation):
 class Beam(Equation):
     """A damped Euler-Bernoulli beam in 1D, or a Kirchhoff plate in 2D.
 
-        m ∂²y/∂t² + (EI (y + C ∂y/∂t)'')'' + μ ∂y/∂t = forcing
+        m ∂²y/∂t² + (EI (y + C ∂y/∂t)'')'' + μ ∂y/∂t = load - m a + forcing
 
     States are (batch, 2, *grid), with the fields "deflection" y and "velocity" ∂y/∂t. The time step is exponential,
     so without C and μ the energy is conserved at any dt. On a length of 1, 32 points and dt = 0.01 work. It needs a
@@ -84,11 +84,14 @@ class Beam(Equation):
     Args:
         kelvin_voigt: The internal (Kelvin-Voigt) damping C.
         viscous: The external (viscous) damping μ.
-        initial: y at t = 0, or [y, velocity]. If left out, y is sin(3πx / length), at rest.
+        initial: y at t = 0, or [y, velocity]. If left out, it is at rest: straight if it is loaded, and otherwise
+            at y = sin(3πx / length).
         boundary: The supports: clamped, pinned or free, for all sides or for each. If left out, they are pinned.
         stiffness: The bending stiffness EI, or a plate's flexural rigidity, as a profile.
         mass: The mass m per length or area, as a profile.
         poisson: A plate's Poisson ratio.
+        load: A force per length or area, as a profile that may use t and the fields.
+        base_acceleration: The acceleration a of the supports, as an expression in t. y is then measured from them.
 
     Example:
         The lowest natural frequency of a cantilever is 3.516.
@@ -107,6 +110,8 @@ class Beam(Equation):
     stiffness: Profile = 1.0
     mass: Profile = 1.0
     poisson = 0.3
+    load: Profile = 0.0
+    base_acceleration: float | str = 0.0
 
     def __init__(
         self,
@@ -117,10 +122,15 @@ class Beam(Equation):
         stiffness: Profile = 1.0,
         mass: Profile = 1.0,
         poisson: float = 0.3,
+        load: Profile = 0.0,
+        base_acceleration: float | str = 0.0,
     ) -> None:
         require_non_negative(kelvin_voigt=kelvin_voigt, viscous=viscous)
         require(-1 < poisson <= 0.5, "poisson", f"must be above -1 and at most 0.5, not {poisson}.")
-        self.kelvin_voigt, self.viscous, self.third_mode = kelvin_voigt, viscous, initial is None
+        self.kelvin_voigt, self.viscous = kelvin_voigt, viscous
+        self.load, self.base_acceleration = load, base_acceleration
+        self.has_moving_load = varies([load, base_acceleration], ())
+        self.third_mode = initial is None and not self._is_loaded
         self.initial = 0.0 if initial is None else initial
         self.stiffness, self.mass, self.poisson = stiffness, mass, poisson
         if boundary is not None:
@@ -131,6 +141,20 @@ class Beam(Equation):
         mass = materials.positive_means("mass", self.mass, domain)
         bending = domain.bending(self.stiffness, self.poisson)
         return [[0.0, 1.0], [-bending / mass, (-self.kelvin_voigt * bending - self.viscous) / mass]]
+
+    @property
+    def _is_loaded(self) -> bool:
+        return self.load != 0 or self.base_acceleration != 0
+
+    def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
+        if not self._is_loaded:
+            return None
+        scope = Scope(domain, self.fields, state, t)
+        with under("load"):
+            load = scope(self.load)
+        with under("base_acceleration"):
+            acceleration = load / self._constant("mass", domain)[:, None] - scope(self.base_acceleration)
+        return torch.cat([torch.zeros_like(acceleration), acceleration], dim=1)
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         """Return 1 / m on the velocity, since the forcing is a force; or None for a unit mass."""

@@ -1,6 +1,7 @@
 """A model's equations in its slowest modes, and their exact time step."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from codesign.profiles.expressions import DRAWS, is_random
 from codesign.space.domain import CPU
 from codesign.spde.fields import per_field
 from codesign.spde.matrices.eigenmodes import Eigenmodes, slowest_modes
+from codesign.spde.matrices.loads import MovingLoads, constant_force
 from codesign.spde.matrices.structure import Structure, is_symmetric
 from codesign.spde.reduction import Reduction
 from codesign.spde.simulator import Simulator, Stepping
@@ -36,6 +38,8 @@ class ModalModel:
     masses: np.ndarray
     stiffness: np.ndarray
     damping: np.ndarray | None
+    participation: np.ndarray
+    """The (fields, modes) forces that a unit acceleration of the whole body along each field takes."""
 
 
 class Spectrum:
@@ -80,7 +84,8 @@ class Spectrum:
         stiffness = matrices["stiffness"]
         stiffness = np.diag(values * scales**2) if is_symmetric(stiffness) else projected(stiffness)
         damping = projected(matrices["damping"]) if "damping" in matrices else None
-        return ModalModel(reduction, scales**2, stiffness, damping)
+        rigid = np.array([fields == field for field in range(self.fields)], dtype=float)
+        return ModalModel(reduction, scales**2, stiffness, damping, rigid @ (matrices["mass"] @ vectors))
 
 
 class ModalSimulator(Simulator):
@@ -96,11 +101,12 @@ class ModalSimulator(Simulator):
         self.amplitudes = self.nodal.tensor(reduction.amplitudes).unflatten(0, (fields, -1))
         self.units = self.nodal.tensor(reduction.units)
         from_state, from_force = _exact_step(*_first_order(model, system.rayleigh), stepping.dt, len(reduction.units))
-        with under("load"):
-            load = torch.cat([on_host.field(profile) for profile in per_field(system.load, fields)])
-            require(not load.is_complex(), "", "must be real.")
         self.from_state, self.from_force = tensor(from_state.T), tensor(from_force.T)
-        self.offset = tensor(from_force @ (load.numpy() @ reduction.loads(list(range(fields)))))
+        self.offset = tensor(from_force @ constant_force(system, reduction, model.participation, on_host))
+        self.model = model
+        self.loads = self.moving_loads_of(system)
+        self.named: Mapping[str, Tensor] = {}
+        """The (batch, 1) values of the parameters and the signals that the moving loads name."""
         with under("initial"):
             self.initial = system.initial
             for profile in per_field(self.initial, reduction.shape[0] * fields):
@@ -109,6 +115,14 @@ class ModalSimulator(Simulator):
         self.fixed_start: Tensor | None = None
         start = self.reset(tensor(np.zeros((1, DRAWS))))
         self.fixed_start = None if is_random(system.initial) else start
+
+    def moving_loads_of(self, system: Any) -> MovingLoads:
+        return MovingLoads(system, self.model.reduction, self.model.participation, self.stepping.domain)
+
+    def with_signals(self, values: Mapping[str, Tensor]) -> Simulator:
+        other = copy.copy(self)
+        other.named = {**self.named, **{name: own[:, None] for name, own in values.items()}}
+        return other
 
     def reset(self, draws: Tensor) -> Tensor:
         if self.fixed_start is not None:
@@ -127,6 +141,8 @@ class ModalSimulator(Simulator):
         return states / self.units
 
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        means = {name: own[step][:, None] for name, own in self.stepping.loads.items() if name not in self.named}
+        forcing = self.loads.added_to(forcing, step * self.stepping.dt, {**means, **self.named})
         if self.coupling:
             return (self.coupling(torch.cat([state.flatten(1), forcing], dim=1)) + self.offset).view_as(state)
         pushed = torch.addmm(self.offset, forcing, self.from_force)

@@ -34,7 +34,7 @@ def names_used(arguments: Any, names: Collection[str]) -> set[str]:
     return found & set(names)
 
 
-def filled(arguments: Any, values: Mapping[str, float], complex_as_text: bool = True) -> Any:
+def filled(arguments: Any, values: Mapping[str, float | str], complex_as_text: bool = True) -> Any:
     """Write values into the expressions of nested data. One that names nothing else becomes a number."""
 
     def fill(stated: str) -> Any:
@@ -49,7 +49,9 @@ def filled(arguments: Any, values: Mapping[str, float], complex_as_text: bool = 
     return map_expressions(arguments, values, fill)
 
 
-def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str, float], keeps_text: bool) -> System:
+def built(
+    kind: type[System], arguments: Mapping[str, Any], values: Mapping[str, float | str], keeps_text: bool
+) -> System:
     """Build a system with those values. With `keeps_text`, they only go where a number may be expected."""
 
     def number_or_same(text: str) -> Any:
@@ -74,8 +76,8 @@ def built(kind: type[System], arguments: Mapping[str, Any], values: Mapping[str,
     return system
 
 
-def at_values(system: System, values: Mapping[str, float]) -> System:
-    """Return the system with those values for the parameters that it names. It still describes itself by the names."""
+def at_values(system: System, values: Mapping[str, float | str]) -> System:
+    """Return the system with those values or expressions for what it names. It still describes itself by the names."""
     if not (system._names_parameters or names_used(system._init_args, values)):
         return system
     return stated_as(built(system._class, system._init_args, values, keeps_text=False), system._init_args, values)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from codesign.errors import InputError, require, under
+from codesign.profiles.expressions import substituted
 from codesign.profiles.parameters import FURTHEST, Parameters, Range, Values
 from codesign.spde.parametric.arguments import assign, built, map_expressions, names_used
 from codesign.spde.system import System
@@ -30,13 +32,16 @@ def as_batch(points: Sequence[Point], device: torch.device) -> Values:
 class Family:
     """Builds a problem's system for any values of the parameters that vary.
 
+    Args:
+        loads: The text that stands for each signal in the system's expressions.
+
     Attributes:
         names: The independent parameters that vary and that the system's arguments use.
         nominal: Their nominal values.
         ranges: The values that each may take, once `narrow` has run.
     """
 
-    def __init__(self, system: System, parameters: Parameters) -> None:
+    def __init__(self, system: System, parameters: Parameters, loads: Mapping[str, str]) -> None:
         self.system, self.parameters = system, parameters
         self.arguments = {}
         for key, argument in system._init_args.items():
@@ -45,6 +50,7 @@ class Family:
         for path, text in parameters.replacements.items():
             with under(f"uncertain.{path}"):
                 assign(self.arguments, path.split("."), text)
+        self.arguments = map_expressions(self.arguments, loads, partial(substituted, values=loads))
         used = names_used(self.arguments, parameters.varying)
         self.names = [name for name in parameters.varying if name in used]
         self.nominal = {name: parameters.nominal[name] for name in self.names}

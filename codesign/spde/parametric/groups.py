@@ -54,6 +54,12 @@ class Groups:
         """Return the rows of each group."""
         return [batch] if len(self.points) == 1 else batch.index_select(0, self._order).split(self._counts)
 
+    def split_values(self, values: Values) -> list[Values]:
+        """Split named (batch,) values. One that has a batch of one serves every group."""
+        count = len(self.points)
+        shares = {name: [own] * count if len(own) == 1 else self.split(own) for name, own in values.items()}
+        return [{name: own[group] for name, own in shares.items()} for group in range(count)]
+
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Undo `split`."""
         return parts[0] if len(self.points) == 1 else torch.cat(list(parts)).index_select(0, self._back)

@@ -59,6 +59,10 @@ class _SideBySide(Simulator):
         super().__init__(members[0].stepping)
         self.members, self.groups = members, groups
 
+    def with_signals(self, values: Values) -> Simulator:
+        shares = zip(self.members, self.groups.split_values(values), strict=True)
+        return _SideBySide([member.with_signals(own) for member, own in shares], self.groups)
+
     def reset(self, draws: Tensor) -> Tensor:
         shares = zip(self.members, self.groups.split(draws), strict=True)
         return self.groups.join([member.reset(own) for member, own in shares])

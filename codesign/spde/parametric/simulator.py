@@ -56,6 +56,9 @@ class ParametricSimulator(Simulator):
         keys = [key for key in self._tensors if key not in self.shared_keys]
         return self._with({**self._tensors, **dict(zip(keys, coefficients, strict=True))})
 
+    def with_signals(self, values: Values) -> Simulator:
+        return self.bound.with_signals(values)
+
     def _with(self, tensors: Mapping[str, Tensor]) -> Simulator:
         other = copy.copy(self)
         other._tensors, other.bound = tensors, self.bind(tensors)

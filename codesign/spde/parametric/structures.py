@@ -68,6 +68,7 @@ class ParametricModes(ParametricSimulator):
         super().__init__(family.at(tabulation.probes.points[0]).build_simulator(stepping))
         self.tabulation, self.initial = tabulation, _initial_of(family)
         self.works_value_by_value = tabulation.is_assembled_for_each_draw
+        self.loads = self.plain.moving_loads_of(family.at({}, keeps_text=True))
         self.pattern = Pattern(tabulation.patterns["step"], stepping.domain.device)
 
     def prepare(self, values: Values) -> dict[str, Tensor]:
@@ -75,7 +76,8 @@ class ParametricModes(ParametricSimulator):
         return {key: tables[key].to(dtype) for key in self.tabulation.varying} | prefixed("value", values)
 
     def bind(self, tensors: Mapping[str, Tensor]) -> Simulator:
-        bound = replaced(self.plain, offset=tensors.get("offset", self.plain.offset))
+        bound = replaced(self.plain, offset=tensors.get("offset", self.plain.offset), loads=self.loads)
+        bound.named = {name: own[:, None] for name, own in section(tensors, "value").items()}
         if self.initial != self.plain.initial:
             bound.initial, bound.nodal, bound.fixed_start = self.initial, _with_values(bound.nodal, tensors), None
         if "step" in tensors:

@@ -150,6 +150,12 @@ class RolloutMethods(Methods):
         super().__init__(usual.equation, usual.fields, usual.domain)
         self.by_method = by_method
 
+    def with_signals(self, values: Values) -> Methods:
+        bound = {id(own): own for own in self.by_method.values()}
+        bound = {key: own.with_signals(values) for key, own in bound.items()}
+        by_method = {method: bound[id(own)] for method, own in self.by_method.items()}
+        return RolloutMethods(super().with_signals(values), by_method)
+
     def initial_state(self, draws: Tensor) -> Tensor:
         return self.by_method["initial_state"].initial_state(draws)
 
@@ -172,6 +178,9 @@ class _Separately(Methods):
     def __init__(self, usual: Methods, family: Family, values: Values) -> None:
         super().__init__(usual.equation, usual.fields, usual.domain)
         self.family, self.values = family, values
+
+    def with_signals(self, values: Values) -> Methods:
+        return _SeparatelyInStep(self, values)
 
     @cached_property
     def groups(self) -> Groups:
@@ -206,6 +215,23 @@ class _Separately(Methods):
         pairs = zip(parts, results, strict=True)
         filled = [filler.expand(len(part), *like.shape[1:]) if own is None else own for part, own in pairs]
         return self.groups.join(filled)
+
+
+class _SeparatelyInStep(_Separately):
+    """Gives each group its own share of one step's signals, once a method is called."""
+
+    def __init__(self, whole: _Separately, signals: Values) -> None:
+        super().__init__(whole, whole.family, whole.values)
+        self.whole, self.signals = whole, signals
+
+    @cached_property
+    def groups(self) -> Groups:
+        return self.whole.groups
+
+    @cached_property
+    def members(self) -> list[Methods]:
+        shares = zip(self.whole.members, self.groups.split_values(self.signals), strict=True)
+        return [member.with_signals(own) for member, own in shares]
 
 
 def _trials(start: Tensor, stepping: Stepping) -> Iterator[tuple[Tensor, float]]:

@@ -18,7 +18,7 @@ from codesign.profiles.expressions import evaluate
 from codesign.profiles.syntax import partial_derivative
 from codesign.space.domain import CPU
 from codesign.space.sparse_map import SparseMap
-from codesign.spde.scope import Scope
+from codesign.spde.scope import Scope, state_names
 from codesign.spde.simulator import Stepping
 from codesign.spde.stepping.assembly import LinearPart
 from codesign.spde.stepping.boundary_values import BoundaryValues
@@ -73,6 +73,9 @@ class BoundaryFlux:
 
     def __call__(self, scope: Scope, without: Tensor, respond: Response, lumped: list[Tensor]) -> Tensor:
         """Complete a step, given its result `without` these values. `scope` has its first state and its last time."""
+        if not any(state_names(patch.expression, self.names) for patch in self.patches):  # they name only signals
+            given = [_evaluated(patch, scope) for patch in self.patches]
+            return without + respond(torch.cat(given, dim=1).to(without.dtype))
         guess, reached = scope.state, self.stepping.physical(without).to(scope.state.dtype)
         values = [guess.new_zeros(len(guess), len(patch.nodes)) for patch in self.patches]
         for _ in range(SWEEPS):
@@ -84,6 +87,11 @@ class BoundaryFlux:
             state = without + respond(torch.cat(values, dim=1).to(without.dtype))
             guess = reached = self.stepping.physical(state).to(guess.dtype)
         return state
+
+
+def _evaluated(patch: _Patch, scope: Scope) -> Tensor:
+    values = evaluate(patch.expression, scope.at(patch.nodes, patch.expression))
+    return values + scope.state.new_zeros(len(scope.state), len(patch.nodes))
 
 
 def _solve(

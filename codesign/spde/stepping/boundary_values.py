@@ -1,4 +1,4 @@
-"""Sorts an equation's boundary values into those that are known beforehand and those that depend on the state."""
+"""Sorts an equation's boundary values into those that are known beforehand and those that only a step can evaluate."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from codesign.errors import require
-from codesign.profiles.expressions import names_in
+from codesign.profiles.expressions import names_in, signals_in
 from codesign.space.boundary import Boundary, is_per_field
 from codesign.space.domain import Domain, Window
 from codesign.spde.fields import per_field
@@ -44,16 +44,17 @@ class BoundaryValues:
         is_shared = not is_per_field(methods.equation.boundary, names)
         self.known: list[Entry] = []
         self.of_state: list[Entry] = []
-        """The entries that are expressions in the state. A Robin coefficient that varies is folded into its value."""
+        """The entries that name the state or a signal. A Robin coefficient that varies is folded into its value."""
         for field, domain in enumerate(domains[:: self.fields.parts_per_field]):
             for number, window, condition in domain.conditions():
                 profile = per_field(condition.value, len(names))[field] if is_shared else condition.value
                 if not domain.is_constant(condition.coefficient):
                     profile = _with_coefficient(profile, condition, names[field])
                 entry = Entry(field, None if condition.kind == "dirichlet" else number, window, profile)
-                if state_names(profile, names):
-                    require(not self.fields.is_complex, "", "may use the fields only if they are real.")
-                    require(isinstance(profile, str), "", "uses the fields, so must be one expression on each side.")
+                if (signals := signals_in(profile)) or state_names(profile, names):
+                    used = f"the signal '{signals[0]}'" if signals else "the fields"
+                    require(not self.fields.is_complex, "", f"may use {used} only if the fields are real.")
+                    require(isinstance(profile, str), "", f"uses {used}, so must be one expression on each side.")
                     self.of_state.append(entry)
                 elif profile != 0:
                     self.known.append(entry)

@@ -1,6 +1,7 @@
 """Integrate a semilinear equation: its linear part implicitly or exactly, and all else explicitly."""
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,9 @@ SANE = 1e12
 
 class EquationSimulator(Simulator):
     """Integrates an equation. Control and noise enter as one forcing, so Girsanov's formula is exact."""
+
+    has_signals = False
+    """Whether it is the simulator of one step, and has that one's signals."""
 
     def __init__(self, equation: System, stepping: Stepping, stepper: str, has_fixed_start: bool) -> None:
         super().__init__(stepping)
@@ -61,7 +65,10 @@ class EquationSimulator(Simulator):
         state = self.reset(self.offsets.new_zeros(2, DRAWS))
         if has_fixed_start:
             self.fixed_start = state[:1]
-        self.step(state, state.new_zeros(2, len(self.forced) * domain.size), 0)
+        forcing = state.new_zeros(2, len(self.forced) * domain.size)
+        if stepping.loads:  # a step's own domain takes its caches from this one
+            self.advance(state, forcing, 0, 0)
+        self.step(state, forcing, 0)
         self.has_reaction = any(self.reaction(state, self.time(step, 0)) is not None for step in range(stepping.steps))
 
     def reset(self, draws: Tensor) -> Tensor:
@@ -71,18 +78,37 @@ class EquationSimulator(Simulator):
         pinned = self.own_boundary(self._scope(initial, 0.0)).offset if self.own_boundary else self.first_pinned
         return torch.where(self.starts_free, self.stepping.relative(initial), pinned.view(-1, *self.stepping.shape))
 
+    def with_signals(self, values: Mapping[str, Tensor]) -> "EquationSimulator":
+        other = copy.copy(self)
+        other.has_signals, other.methods = True, self.methods.with_signals(values)
+        other.working = other.methods.domain
+        if self.capacity:
+            other.capacity = copy.copy(self.capacity)
+            other.capacity.domain = other.working
+        if self.diffusion:
+            other.diffusion = copy.copy(self.diffusion)
+            other.diffusion.diffusivity = other.methods.varying_diffusivity
+        return other
+
+    def _for_step(self, step: int) -> "EquationSimulator":
+        return (
+            self if self.has_signals or not self.stepping.loads else self.with_signals(self.stepping.mean_loads(step))
+        )
+
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+        advance = self._for_step(step).advance
         for substep in range(self.stepping.substeps):
-            state = self.advance(state, forcing, step, substep)
+            state = advance(state, forcing, step, substep)
         return state
 
     def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
+        own = self._for_step(step)
         for substep in range(self.stepping.substeps):
             if not state.abs().max() < SANE:
                 break
-            if message := self.methods.undefined_term(self.seen(state), self.time(step, substep)):
+            if message := own.methods.undefined_term(self.seen(state), self.time(step, substep)):
                 return message
-            state = self.advance(state, forcing, step, substep)
+            state = own.advance(state, forcing, step, substep)
         return None
 
     def warnings(self) -> Iterator[str]:
@@ -103,8 +129,8 @@ class EquationSimulator(Simulator):
 
     def reaction(self, state: Tensor, t: float) -> Tensor | None:
         """Return what the explicit terms add to the state's rate, or None if there are none."""
-        seen = self.seen(state)
-        reaction = self._reaction(seen, t, self.capacity.inverse(seen, t) if self.capacity else None)
+        own, seen = self._for_step(min(round(t / self.stepping.dt), self.stepping.steps - 1)), self.seen(state)
+        reaction = own._reaction(seen, t, own.capacity.inverse(seen, t) if own.capacity else None)
         return None if reaction is None else reaction.to(state.dtype)
 
     def _reaction(self, seen: Tensor, t: float, per_capacity: Tensor | None) -> Tensor | None:

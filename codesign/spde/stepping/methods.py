@@ -1,6 +1,8 @@
 """Calls the methods that users write, and says what is wrong with them."""
 
+import copy
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from codesign.errors import InputError, require, under
 from codesign.profiles.expressions import DRAWS
 from codesign.space.domain import Domain
 from codesign.space.operators import Operator, Term, terms_of
+from codesign.spde.batch_domain import for_step
 from codesign.spde.fields import Fields
 from codesign.spde.scope import parameters_like
 from codesign.spde.system import System
@@ -44,6 +47,11 @@ class Methods:
         self.equation, self.fields, self.domain = equation, fields, domain
         self.shape = (len(fields.names), *domain.shape)
         self.shapes = f"States are (batch, fields, *grid) = (batch, {', '.join(map(str, self.shape))})."
+
+    def with_signals(self, values: Mapping[str, Tensor]) -> "Methods":
+        other = copy.copy(self)
+        other.domain = for_step(self.domain, values)
+        return other
 
     def linear(self) -> list[list[tuple[Term, ...]]]:
         """Return the terms of A, by the row and column of their fields."""

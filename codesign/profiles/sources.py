@@ -1,0 +1,95 @@
+"""Where a signal's values come from: an expression, a table over time, or noise in a band."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from codesign.devices import upload
+from codesign.errors import require
+from codesign.profiles.expressions import RANDOM, evaluate, names_in
+from codesign.profiles.parameters import Values
+
+PERIOD_IN_HORIZONS = 4
+"""Noise in a band repeats after so many horizons, which is too late to show in its correlations within one."""
+
+
+class Source(ABC):
+    """A random function of time. The same draws give the same function whatever the step."""
+
+    @property
+    def is_steady(self) -> bool:
+        return False
+
+    def draw_count(self, horizon: float) -> int:
+        """Return how many standard normal numbers a rollout takes."""
+        return 0
+
+    @abstractmethod
+    def values(self, draws: Tensor, steps: int, dt: float, parameters: Values) -> Tensor:
+        """Return the values at the start of each step, in a shape that broadcasts to (steps, batch)."""
+
+
+@dataclass(frozen=True)
+class Formula(Source):
+    text: str
+
+    @property
+    def is_steady(self) -> bool:
+        return "t" not in names_in(self.text)
+
+    def draw_count(self, horizon: float) -> int:
+        return sum(self.text.count(name) for name in RANDOM)
+
+    def values(self, draws: Tensor, steps: int, dt: float, parameters: Values) -> Tensor:
+        times = dt * torch.arange(steps, dtype=draws.dtype, device=draws.device)
+        values = evaluate(self.text, {"t": times[:, None], "draws": draws.T, **parameters})
+        require(not values.is_complex(), "", "must be real.")
+        return values
+
+
+@dataclass(frozen=True)
+class Recorded(Source):
+    """A table, which is linear between its rows and held past its ends. Two rows at one time make a jump."""
+
+    times: list[float]
+    rows: list[float]
+
+    def values(self, draws: Tensor, steps: int, dt: float, parameters: Values) -> Tensor:
+        times, known = dt * np.arange(steps), np.array(self.times)
+        nearest_step = dt * np.round(known / dt)
+        known = np.where(abs(known - nearest_step) < 1e-9 * dt, nearest_step, known)  # or a jump may come a step late
+        return upload(np.interp(times, known, self.rows), draws.device)[:, None]
+
+
+@dataclass(frozen=True)
+class Band(Source):
+    """Gaussian noise whose spectrum is flat between two frequencies, and zero outside.
+
+    It is a sum of evenly spaced tones with normal amplitudes. See Rice (1944), "Mathematical analysis of random noise".
+    """
+
+    root_mean_square: float
+    low: float
+    high: float
+
+    def draw_count(self, horizon: float) -> int:
+        return 2 * max(1, math.ceil(self._width_in_tones(horizon) - 1e-6))
+
+    def _width_in_tones(self, horizon: float) -> float:
+        return (self.high - self.low) * PERIOD_IN_HORIZONS * horizon
+
+    def values(self, draws: Tensor, steps: int, dt: float, parameters: Values) -> Tensor:
+        count, length = draws.shape[1] // 2, PERIOD_IN_HORIZONS * steps
+        shares = np.ones(count)
+        if count > 1:  # the band covers only a part of each outermost tone's cell
+            shares[[0, -1]] = (self._width_in_tones(steps * dt) - count + 2) / 2
+        sizes = upload(self.root_mean_square * np.sqrt(shares / shares.sum()), draws.device).to(draws.dtype)
+        amplitudes = torch.complex(*(sizes * own for own in draws.chunk(2, dim=1)))
+        envelope = torch.fft.ifft(amplitudes, length, norm="forward")[:, :steps].T
+        lowest = (self.low + self.high) / 2 - (count - 1) / (2 * length * dt)
+        phases = upload(2 * np.pi * lowest * dt * np.arange(steps), draws.device)[:, None]
+        return envelope.real * phases.cos().to(draws.dtype) - envelope.imag * phases.sin().to(draws.dtype)
