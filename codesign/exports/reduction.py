@@ -54,14 +54,23 @@ class Reducer:
     Args:
         usual: Its inputs on the stated problem, which give those means.
         disturbed: Any on a plant that is off. They show how it answers errors, even if the problem has no noise.
+        longer: Any past the horizon. They give the means of the middle sample, whose shifts serve from then on.
     """
 
     def __init__(
-        self, loop: ClosedLoop, controller: Controller, design: State, usual: Usage, disturbed: Usage | None
+        self,
+        loop: ClosedLoop,
+        controller: Controller,
+        design: State,
+        usual: Usage,
+        disturbed: Usage | None = None,
+        longer: Usage | None = None,
     ) -> None:
-        usage, self.usual = usual.beside(disturbed) if disturbed else usual, usual.memory.shape[1]
         self.loop, self.controller, self.parts = loop, controller, controller.get_extra_state()
-        self.usage, self.observer = Usage(*(own.float() for own in usage)), observer_of(controller, design)
+        self.observer, self.usual_rollouts = observer_of(controller, design), usual.memory.shape[1]
+        self.usage = self.recorded = Usage(*(own.float() for own in (usual.beside(disturbed) if disturbed else usual)))
+        if longer and self.observer:
+            self.usage = self.usage.with_end_of(longer, sampling_of(controller).middle)
         self.sizes = feedback_of(self.parts, controller.network).memory_sizes
         self.asked, self.written = self._network_means(self.parts, controller.network, self.usage.memory)
         self._networks: dict[tuple[int, ...], _Network] = {}
@@ -112,7 +121,7 @@ class Reducer:
         kept = torch.cat([own, torch.arange(estimated + filtered, sum(self.sizes))])
         usage, parts, module = self.usage._replace(memory=self.usage.memory[..., kept]), dict(self.parts), None
         parts["linear"] = parts["linear"] and parts["linear"] | {"memory_size": plan["states"]}
-        parts["stand_ins"] = stand_ins_for(self.loop, usage)
+        parts["stand_ins"] = stand_ins_for(self.loop, self.recorded._replace(memory=self.recorded.memory[..., kept]))
         if self.controller.network is None:
             inputs = torch.cat([torch.arange(told), told + kept[kept < sum(self.sizes[:3])]])
             parts |= self._layers(plan, inputs, own if plan["written_memory"] else own[:0])
@@ -139,7 +148,7 @@ class Reducer:
         return self._mean(asked.unflatten(0, shape)), self._mean(written.unflatten(0, shape))
 
     def _mean(self, values: Tensor) -> Tensor:
-        return values[:, : self.usual].double().mean(1)
+        return values[:, : self.usual_rollouts].double().mean(1)
 
     def _best_filters(self, count: int) -> Tensor:
         """Return the numbers of the oscillators, two to each, that move the first layer most."""

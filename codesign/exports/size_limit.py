@@ -1,6 +1,7 @@
 """Fits a controller into a small processor, by the reductions that cost least in closed loop."""
 
 import math
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ BYTES_PER_FILE, BYTES_PER_TABLE, BYTES_PER_LINE = 2560, 64, 96
 """A generous estimate of what an object file holds beside its tables' numbers."""
 WORTH_COMPILING = 1.25
 """A controller is compiled once its estimated size is within this factor of the limit."""
-SEARCH_ROLLOUTS = 64
+SEARCH_ROLLOUTS, SETTLING_HORIZONS = 64, 3
 DISTURBED_HORIZONS, GAIN_ERROR, DISTURBED_WEIGHT = 2, 0.1, 0.1
 """The search also counts a longer run with wrong gains. Without noise, a replay of the commands would seem as good."""
 REPORTED_ROLLOUTS, LONG_ROLLOUTS = 500, 32
@@ -173,7 +174,10 @@ def fitted(saved: SavedRun, max_kib: float, trust: bool) -> Fitted:
         usage = usage_of(loop, saved.seed)
         require(usage, "", "needs a loop that stays calm, to measure on, but the trained one runs away.")
         assert usage is not None
-        reducer = Reducer(loop, trained, saved.design, usage, usage_of(loop, saved.seed, GAIN_ERROR))
+        disturbed, longer = usage_of(loop, saved.seed, GAIN_ERROR), None
+        with suppress(InputError):  # the problem may not be defined past its horizon
+            longer = usage_of(loop.longer(SETTLING_HORIZONS), saved.seed)
+        reducer = Reducer(loop, trained, saved.design, usage, disturbed, longer)
         (plan, reduced, *_), size = _search(reducer, saved.seed, max_kib * KIB)
         record |= _footprint(reduced.step, size) | _figures(loop, trained, reduced.controller, saved.seed)
     return Fitted(reduced, record | {"reduced": reducer.changes(plan)})
@@ -226,5 +230,5 @@ def _figures(loop: ClosedLoop, trained: Controller, reduced: Controller, seed: i
     if long := _longer(loop, trained, key, HORIZONS):
         figures["long_run_excess"] = long.excess(reduced)
     if max(figures["excess"], figures.get("long_run_excess", 0)) > WORTH_A_WARNING:
-        warn(f"the reduced controller is much worse: it costs {cost_in_words(figures)}. Raise max_kib if you can.")
+        warn(f"the reduced controller costs {cost_in_words(figures)}. If that is too much, raise max_kib.")
     return figures

@@ -36,6 +36,13 @@ class Usage(NamedTuple):
         joined: Any = [torch.cat(pair, dim=1) for pair in zip(self[:-1], other[:-1], strict=True)]
         return Usage._make([*joined, self.progress])
 
+    def with_end_of(self, longer: "Usage", sample: int) -> "Usage":
+        """Return these rollouts with the last inputs of some longer ones in place of one sample's."""
+        changed = [own.clone() for own in self[:-1]]
+        for own, other in zip(changed, longer, strict=False):
+            own[sample] = other[-1, torch.arange(own.shape[1]) % other.shape[1]]
+        return Usage._make([*changed, self.progress])
+
 
 def with_gain_errors(loop: ClosedLoop, noise: NoiseSample, share: float) -> NoiseSample:
     """In the later half of the rollouts, let each command act too weakly or too strongly, by up to that share."""
@@ -64,7 +71,7 @@ def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0) -> Usage | No
     seen = readings if loop.design.sensors.exist else states.flatten(2)
     histories = readings, seen, noise.set_points, recording.memories[0]
     readings, seen, set_points, memory = (growth.of(own)[::period].cpu() for own in histories)
-    if loop.design.integrator is not None:  # it rests within the horizon, so the rollout has left it out
+    if loop.design.integrator is not None and agent.feedback.integrator is None:  # it rests within the horizon
         memory = pad(memory, (0, loop.design.actuated.command_count))
     return Usage(readings, seen, set_points, memory, torch.arange(task.steps)[::period] / task.steps)
 

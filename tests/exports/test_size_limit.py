@@ -27,7 +27,7 @@ from codesign.runs.checkpoint import read_run
 from tests.cases import CASES
 from tests.exports.helpers import STRICT, Rig, compiled, needs_compiler
 from tests.exports.test_c_and_state_space import busy_loop
-from tests.helpers import make_loop, quick_only, small
+from tests.helpers import equation, make_loop, quick_only, small
 
 pytestmark = pytest.mark.filterwarnings("ignore:the ONNX")
 
@@ -134,6 +134,17 @@ def test_c_and_python_agree_in_closed_loop_however_far_a_controller_is_reduced(k
         sizes.append(object_size(written(step), "controller"))
         assert sizes[-1] <= estimated_size(step)
     assert sizes[2] < sizes[0]
+
+
+def test_what_a_dropped_network_gave_past_the_horizon_stays_in_the_feedforward():
+    loop = busy_loop(small(problem={"noise": 0, "equation": equation("Heat", diffusivity=0.05)}))
+    controller, long = loop.controller(), loop.longer(8)
+    trained, errors = Rig(controller, 0).paths(long, 1).commands[-1], []
+    for longer in (None, usage_of(long, 0)):
+        reducer = Reducer(loop, controller, {}, usage_of(loop, 0), None, longer)
+        reduced = reducer({part: sizes[0] for part, sizes in reducer.choices.items()} | {"units": NO_NETWORK})
+        errors.append((Rig(reduced.controller, 0).paths(long, 1).commands[-1] - trained).norm())
+    assert errors[1] < 0.2 * errors[0]
 
 
 def test_knots_find_the_corners_of_a_broken_line_and_tables_follow_it():
