@@ -2,7 +2,7 @@
 
 import pickle
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -16,6 +16,7 @@ from codesign.backends.eager import run_eagerly
 from codesign.backends.recurrence import Recurrence, Run, Runner
 from codesign.backends.shared import Shared, storage_of, viewed_like, whole_storage
 from codesign.backends.unsupported import Unsupported
+from codesign.gradients import leaves_of
 
 STEPS, ROLLOUTS = 2, 3
 TOLERANCES = {torch.float32: 2e-3, torch.float64: 1e-6}
@@ -98,7 +99,7 @@ def _values_and_gradients(run: Callable[[Recurrence], Run], recurrence: Recurren
     values = [each.detach() for each in _flat(outcome)]
     if not (isinstance(total, Tensor) and total.requires_grad):
         return values + [torch.zeros_like(leaf) for leaf in leaves]
-    if set(map(id, _leaves_of(total))) - set(map(id, leaves)):
+    if leaves_of(total) - set(map(id, leaves)):
         raise Unsupported("the step uses a tensor that needs a gradient, such as an nn.Parameter, outside the design")
     return values + list(torch.autograd.grad(total, leaves, allow_unused=True, materialize_grads=True))
 
@@ -118,16 +119,6 @@ def _on_leaves(recurrence: Recurrence, generator: torch.Generator) -> tuple[Recu
     )
     leaves = [*storages.values(), *(each for each in (*first, *coefficients) if each.requires_grad)]
     return replace(recurrence, first=first, coefficients=coefficients, shared=Shared(shared)), leaves
-
-
-def _leaves_of(result: Tensor) -> Iterator[Tensor]:
-    """Yield the tensors in which autograd would gather this one's gradient."""
-    waiting, seen = [result.grad_fn], set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting += [following for following, _ in node.next_functions]
-            yield from [node.variable] if hasattr(node, "variable") else []
 
 
 def _normal_like(values: Tensor, generator: torch.Generator) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from codesign.control.policies.interface import Shapes
 from codesign.errors import InputError, require, warn
+from codesign.gradients import leaves_of
 from codesign.spde.stepping.methods import call
 
 
@@ -61,7 +62,7 @@ class Trial:
 
     def _check_gradients(self, commands: Tensor) -> None:
         name, weights = f"{self.name}.forward()", list(self.module.parameters())
-        if unregistered := _leaves_of(commands).keys() - set(map(id, weights)):
+        if unregistered := leaves_of(commands) - set(map(id, weights)):
             warn(
                 f"{name} uses {len(unregistered)} tensors of weights that are not among its parameters(), so they are "
                 "neither trained nor stored. Use nn.Parameter, and keep layers in an nn.ModuleList, not a plain list."
@@ -89,16 +90,6 @@ class Trial:
         message = "with NaN or infinity in it, for inputs near 1 in size. Guard each sqrt, log and division."
         require(result.isfinite().all(), "", f"{returned} {message}")
         return result
-
-
-def _leaves_of(result: Tensor) -> dict[int, Tensor]:
-    """Return the tensors in which a result has a gradient, by their ids."""
-    waiting, seen = [result.grad_fn], set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting.extend(earlier for earlier, _ in node.next_functions)
-    return {id(node.variable): node.variable for node in seen if hasattr(node, "variable")}
 
 
 def _in_words(sizes: Sequence[int]) -> str:
