@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Hashable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -16,7 +17,7 @@ from codesign.control.problem import Problem
 from codesign.control.state_cost import StateCost
 from codesign.control.targets import GridTarget, lay_out
 from codesign.devices import full_precision, upload
-from codesign.errors import require, under
+from codesign.errors import InputError, require, under
 from codesign.profiles.expressions import DRAWS, quasi_random_draws
 from codesign.profiles.parameters import Values
 from codesign.space.domain import CPU
@@ -28,11 +29,14 @@ from codesign.spde.parametric.groups import shared_draws
 from codesign.spde.parametric.simulator import ParametricSimulator
 from codesign.spde.simulator import Bounded, Simulator, Stepping
 from codesign.spde.stepping.stiffness import substeps_needed
+from codesign.spde.stepping.wave_stability import StepTooLong
 from codesign.spde.system import System
 
 LARGE_OFFSET = 4.0
 """A field counts as offset when its start is this many times larger than its distance from its targets."""
 PROBE_ROLLOUTS = 4
+SHORTER_STEPS, TRIED_STEPS = 8, 100
+"""How many ever shorter steps are tried in place of one that is too long, and for how many steps at most."""
 AVERAGED = 8
 """The number of draws over which a mean step is taken."""
 
@@ -112,7 +116,10 @@ class Task:
     def _substeps_needed(self) -> int:
         """Find them once for all devices and precisions. They depend on the noise, and so on the forced fields."""
         key = (_substeps, self.forced.are_named, *self.forced.amplitudes.items())
-        return self.problem.family.remember(key, partial(_substeps, self.problem, self.actuators))
+        try:
+            return self.problem.family.remember(key, partial(_substeps, self.problem, self.actuators))
+        except StepTooLong as refusal:
+            raise InputError(f"{refusal.message} {_shorter_step(self.problem, self.actuators)}", "dt") from None
 
     def with_problem(self, problem: Problem, substeps: int = 0) -> "Task":
         """Lay out another problem for the same actuators, on the same device and in the same precision."""
@@ -290,3 +297,14 @@ def _substeps(problem: Problem, actuators: Actuators | None) -> int:
     probe(problem.family.nominal_system())
     problem.family.narrow(lambda point: probe(problem.family.at(point)))
     return max(needed)
+
+
+def _shorter_step(problem: Problem, actuators: Actuators | None) -> str:
+    """Try steps that are shorter by powers of ten, and name the first that passes."""
+    steps = min(problem.steps, TRIED_STEPS)
+    for power in range(1, SHORTER_STEPS + 1):
+        dt = problem.dt / 10**power
+        with suppress(InputError):
+            _substeps(replace(problem, dt=dt, horizon=steps * dt), actuators)
+            return f"Set it to {dt:.6g}, which passed a trial of {steps} steps."
+    return f"No step down to {dt:.6g} passed either. Check the equation's terms and their units."

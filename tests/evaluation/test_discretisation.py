@@ -143,6 +143,12 @@ def test_a_jump_is_not_taken_for_stiffness(reaction):
     assert make_loop(posed(equation(RAD, reaction=reaction), ZERO, rho=10)).task.stepping.substeps == 1
 
 
+@pytest.mark.parametrize("capacity", [1, 1e6])
+def test_the_substeps_do_not_depend_on_the_units_of_the_capacity(capacity):
+    system = equation(RAD, capacity=capacity, diffusivity=0.1 * capacity, reaction=f"-{capacity} * u^3", initial=0.5)
+    assert make_loop(posed(system, ZERO, rho=100 / capacity**2)).task.stepping.substeps == 1
+
+
 def test_a_reaction_too_stiff_for_substeps_is_given_a_dt_that_works():
     system = equation(RAD, reaction="-3e5 * u", initial=1, boundary="neumann")
     with pytest.raises(codesign.InputError, match="dt: is too long") as refusal:

@@ -1,5 +1,6 @@
 import itertools
 import json
+import re
 import signal
 
 import pytest
@@ -10,6 +11,8 @@ import codesign
 from codesign.rollouts.measure import measure
 from codesign.runs.checkpoint import read_run
 from codesign.spde.noise import Noise
+from codesign.training.callbacks.guard import Guard
+from codesign.training.lightning_internals import callbacks_of
 from tests.helpers import Signal, assert_same_weights, brief, equation, small, warnings_of, weights
 
 NAMES = ["DomainPenalty", "GradientAccumulation", "GridRounding"]
@@ -184,9 +187,26 @@ def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refu
     flags = ("--model.optimizer.policy_lr", 1e7, "--trainer.logger", "false")
     message = refused("fit", "--config", config(steps=100), *flags, code=1)
     assert "keep blowing up" in message
-    assert "model.problem.dt" in message
-    assert "policy_lr" in message
+    assert "model.problem.dt" not in message  # a linear equation is stepped implicitly
+    assert "the cause is the controller" in message
+    assert 1e7 / 2**10 < float(re.search(r"policy_lr was lowered to (\S+)\.", message)[1]) < 1e7 / 2**8
     assert not weights("lightning_logs/version_0")["design.network.matrices.2"].any()
+
+
+class Kick(Callback):
+    """Holds the commands at a value that takes the field to where its reaction is too stiff for the step."""
+
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        if trainer.global_step >= 2:
+            pl_module.design.network.matrices[-1].data[:, -1] = 150 / pl_module.design.network.output_scale
+            callbacks_of(trainer, Guard)[0].last_good = []
+
+
+def test_a_shorter_step_is_advised_where_it_was_found_to_help():
+    problem = {"equation": equation("ReactionAdvectionDiffusion", diffusivity=0.01, reaction="-u^3"), "horizon": 0.4}
+    model = small(problem=problem, actuators={"search": False}, policy={"linear_start": False})
+    with pytest.raises(codesign.RunError, match=r"stays sound with a step 16 times as short. Lower model.problem.dt"):
+        codesign.fit(brief(30, model, callbacks=[Kick()]))
 
 
 def test_collapsed_weights_and_a_useless_result_are_warned_of(fit, capsys):

@@ -7,11 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from codesign.errors import InputError
 from codesign.spde.equation import Equation
 from codesign.spde.simulator import Stepping
 from codesign.spde.stepping.equation_simulator import EquationSimulator
-from codesign.spde.stepping.wave_stability import part_sizes, substeps_for_waves
+from codesign.spde.stepping.wave_stability import StepTooLong, part_sizes, substeps_for_waves
 
 GENTLE = 0.25
 """The most of a disturbance that a substep may take back, once there are substeps."""
@@ -32,10 +31,10 @@ def substeps_needed(
         start = simulator.reset(draws)
         goals = at_goals(start)
         # How far a part can be expected to go. A root's slope at zero says nothing at that scale.
-        reach = part_sizes(goals - start) + stepping.dt * forcing.std()
+        reach = part_sizes(goals - start) + stepping.dt * forcing.std() * _per_capacity(simulator, start)
         overshoot = _first_overshoot(simulator, start, forcing, reach, limit)
         if substeps * overshoot > MAX_SUBSTEPS:
-            raise _too_stiff(stepping.dt, substeps * overshoot)
+            raise StepTooLong(f"is too long for so fast a reaction, even in {MAX_SUBSTEPS} substeps.", "dt")
         wanted = min(_cut(substeps, overshoot), MAX_SUBSTEPS)
         at_targets = _overshoot(simulator, goals, 0.0, reach)
         if at_targets > 1:
@@ -51,13 +50,11 @@ def _cut(substeps: int, overshoot: float) -> int:
     return substeps * 2 ** math.ceil(math.log2(max(overshoot / GENTLE, 1)))
 
 
-def _too_stiff(dt: float, stiffness: float) -> InputError:
-    works = dt / 10 ** math.ceil(math.log10(stiffness / 4))
-    return InputError(
-        f"is too long for so fast a reaction, even in {MAX_SUBSTEPS} substeps. Set it to {works:.6g}, "
-        "or move the reaction's linear part into linear().",
-        "dt",
-    )
+def _per_capacity(simulator: EquationSimulator, state: Tensor) -> Tensor | float:
+    """Return each part's typical 1 / c, by which a forcing becomes a rate."""
+    if simulator.capacity is None:
+        return 1.0
+    return part_sizes(simulator.capacity.inverse(simulator.seen(state), 0.0).expand_as(state))
 
 
 def _first_overshoot(

@@ -20,6 +20,10 @@ CALM = 10.0
 """Rollouts are probed only while they stay within so many times their reach, and so not as they run away."""
 
 
+class StepTooLong(InputError):
+    """The explicit terms need more substeps than are allowed."""
+
+
 def substeps_for_waves(
     simulator: EquationSimulator, start: Tensor, goals: Tensor, forcing: Tensor, reach: Tensor, most: int
 ) -> int:
@@ -37,10 +41,9 @@ def substeps_for_waves(
             wanted = math.ceil(substeps * max(MARGIN * change / 2, 1.25))  # a change of 2 flips a wave at its size
             if substeps < most:
                 return min(wanted, most)
-            works = simulator.stepping.dt * most / wanted
-            raise InputError(
+            raise StepTooLong(
                 f"is too long for the explicit derivatives on this grid, even in {most} substeps. "
-                f"Set it below {works:.2g}, or write second derivatives as a diffusivity.",
+                "A second derivative that is written as a diffusivity sets no such limit.",
                 "dt",
             )
     return substeps

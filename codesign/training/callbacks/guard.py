@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import sys
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +12,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from codesign.errors import warn
-from codesign.rollouts.diagnosis import undefined_term
-from codesign.rollouts.streams import Stream
+from codesign.training.blow_ups import cause_of_blow_up
 from codesign.training.callbacks.accumulation import GradientAccumulation
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.lightning_internals import callbacks_of
@@ -32,14 +30,6 @@ RELAPSE, WINDOW = 3.0, 10
 """Training has relapsed when the objective over WINDOW updates is RELAPSE times that of the best window."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 """The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
-OBJECTIVE_OVERFLOWS = (
-    "their costs are finite, but the value that model.problem.cost.risk makes of them is not. Look in it for an exp "
-    "that overflows, for which logsumexp serves, or for a division by zero."
-)
-GRADIENT_BLOWS_UP = (
-    "their costs are finite, but their gradient is not. The likely cause is chaos, an unstable memory in the policy, "
-    "or a sqrt at zero. Shorten model.problem.horizon, or try the other model.loss.gradient."
-)
 
 
 @dataclass(eq=False)
@@ -109,9 +99,11 @@ class Guard(Callback):
             if pl_module.start.from_linear_model and not pl_module.optimization.widening:
                 self._undo_relapse(trainer, pl_module)
             return
+        tried_rates = self.rate_factor
         self.strikes += 1
         self.skipped += 1
-        cause = self._diagnose(trainer, pl_module) if self.strikes >= MAX_STRIKES else None
+        most = OUTLIER * self.usual_objective
+        cause = cause_of_blow_up(pl_module, most, tried_rates) if self.strikes >= MAX_STRIKES else None
         self._restore(pl_module)
         if cause:
             self.strikes = 0.0
@@ -151,21 +143,6 @@ class Guard(Callback):
             self._restore(pl_module)
             for accumulation in callbacks_of(trainer, GradientAccumulation):
                 accumulation.forget()
-
-    @torch.no_grad()
-    def _diagnose(self, trainer: Trainer, pl_module: "CoDesign") -> str:
-        """Simulate the worst rollout of the failed update again, and say what probably made it blow up."""
-        assert pl_module.statistics
-        if pl_module.statistics.numbers["worst"] <= min(OUTLIER * self.usual_objective, sys.float_info.max):
-            if not math.isfinite(pl_module.statistics.numbers["train/objective"]):
-                return OBJECTIVE_OVERFLOWS
-            return GRADIENT_BLOWS_UP
-        worst = pl_module.stressed_rollouts + int(pl_module.statistics.objectives.nan_to_num(math.inf).argmax())
-        data = trainer.datamodule  # type: ignore[attr-defined]
-        return undefined_term(data.paths(Stream.TRAINING, trainer.global_step - 1, range(worst, worst + 1))) or (
-            "the likely cause is too large a model.problem.dt for the nonlinearity, or too high a "
-            "model.optimizer.policy_lr."
-        )
 
     def _give_up(self, trainer: Trainer, cause: str) -> None:
         message = f"rollouts keep blowing up (update {trainer.global_step}): {cause}"
