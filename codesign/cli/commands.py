@@ -95,6 +95,7 @@ def _with_paths(config: Any, given: Any) -> Any:
 def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     """Print the results of a finished run, and the command to try next."""
     from codesign.evaluation.spillover import modes_rows
+    from codesign.evaluation.stability.wording import safety_rows
     from codesign.evaluation.violations import violation_rows
     from codesign.runs.folder import shown
     from codesign.runs.record import format_classical, format_layout, format_parameters, format_risk, read_record
@@ -110,6 +111,7 @@ def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
         f"against {free} with no control{_describe_gap(record)}",
         "  which is": format_risk(record),
         "classical": format_classical(record),
+        **safety_rows(record, in_full=False),
         **violation_rows(record.get("violations", [])),
         **modes_rows(record.get("modes")),
         "peak command": f"{record['peak_command']:.4g}",

@@ -10,16 +10,22 @@ GAPS = ("optimum_at_positions", "policy_gap", "policy_gap_stderr", "reduction")
 OF_SENSORS = ("full_state_optimum", "baseline_note")
 
 
-def found_by_fit(loop: ClosedLoop, saved: SavedRun, search: bool) -> Evaluation | None:
-    """Return what `compare_with_optimum` would, from design.json; or None if that does not hold it for this loop."""
+def record_if_large(loop: ClosedLoop, saved: SavedRun) -> Evaluation:
+    """Return the run's design.json if the problem is large and the file describes this loop, and else nothing."""
     design, record = loop.design, read_record(saved.folder)
     is_as_fitted = loop.trained is loop and loop.task.problem.rho == saved.config["model"]["problem"]["rho"]
     if loop.task.problem.unknowns <= QUICK_UNKNOWNS or not is_as_fitted or not isinstance(record, dict):
-        return None
+        return {}
     hardware = {"positions": design.actuator_layout.tolist(), "sensor_positions": design.sensor_layout.tolist()}
     describes = hardware | {"updates": saved.updates}
     if saved.path != saved.folder / LAST or any(record.get(name) != value for name, value in describes.items()):
-        return None
+        return {}
+    return record
+
+
+def found_by_fit(loop: ClosedLoop, saved: SavedRun, search: bool) -> Evaluation | None:
+    """Return what `compare_with_optimum` would, from design.json; or None if that does not hold it for this loop."""
+    design, record = loop.design, record_if_large(loop, saved)
     found: Evaluation = {name: record.get(name) for name in GAPS + OF_SENSORS * design.sensors.exist}
     if None in found.values() or None in found["reduction"].values() or not is_trusted(found):
         return None
@@ -29,7 +35,7 @@ def found_by_fit(loop: ClosedLoop, saved: SavedRun, search: bool) -> Evaluation 
     if not (start.get("is_optimal") and len(design.placement.searched) == len(design.layout)):
         return None
     found |= {
-        "best_positions": hardware["positions"],
+        "best_positions": record["positions"],
         "best_objective": found["optimum_at_positions"],
         "search": "the search of fit" + ("" if start["search_is_complete"] else ", stopped early at its work limit"),
         "placement_gap": 0.0,
@@ -37,6 +43,6 @@ def found_by_fit(loop: ClosedLoop, saved: SavedRun, search: bool) -> Evaluation 
         "total_gap_stderr": found["policy_gap_stderr"],
     }
     if design.sensors.exist:
-        found |= {"best_sensor_positions": hardware["sensor_positions"]}
+        found |= {"best_sensor_positions": record["sensor_positions"]}
         found |= {"sensor_placement_gap": 0.0, "actuator_placement_gap": 0.0}
     return found

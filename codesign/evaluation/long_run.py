@@ -31,14 +31,6 @@ class LongRun:
     steady_errors: list[float]
     """For each target, the root mean square over the rollouts of its mean error in the last horizon."""
 
-    def warning(self) -> str | None:
-        if not self.unbounded:
-            return None
-        return (
-            f"the loop does not stay bounded past its horizon: {self.unbounded} of {self.costs.shape[2]} rollouts "
-            f"run away within {HORIZONS} horizons. If the controller is to run for longer, raise model.problem.horizon."
-        )
-
 
 @torch.no_grad()
 def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:

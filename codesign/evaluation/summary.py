@@ -8,7 +8,7 @@ from torch import Tensor
 
 from codesign.backends.native.library import announce_fallback
 from codesign.errors import require, require_non_negative, under, warn
-from codesign.evaluation.found_by_fit import found_by_fit
+from codesign.evaluation.found_by_fit import found_by_fit, record_if_large
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.paired import relative_change
@@ -16,6 +16,8 @@ from codesign.evaluation.refinement import Refinement, Resolution
 from codesign.evaluation.rival import rival_record, rival_rows, rival_run
 from codesign.evaluation.robustness import robustness, robustness_rows
 from codesign.evaluation.spillover import modes_record, modes_rows, spillover_warnings
+from codesign.evaluation.stability.record import safety_record, stored_safety
+from codesign.evaluation.stability.wording import safety_rows, stability_warning
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.estimates import value_of
@@ -92,6 +94,10 @@ def evaluate(
         evaluation["modes"] = modes = modes_record(loop, key, rollouts)
         for message in spillover_warnings(modes):
             warn(message)
+    known = stored_safety(record_if_large(loop, saved))
+    evaluation |= known or safety_record(loop, saved.seed + seed, result, evaluation.get("modes"))
+    if warning := stability_warning(evaluation):
+        warn(warning)
     if found := violations(loop, result):
         evaluation["violations"] = found
     if refine:
@@ -167,6 +173,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         "  of the classical start": format_classical(evaluation),
         "  with no control": format_objective(free["objective"], free["objective_stderr"]),
         **rival_rows(evaluation),
+        **safety_rows(evaluation),
         "state cost": f"{evaluation['state_cost']:.6g}",
         "control cost": f"{evaluation['control_cost']:.6g}",
         "RMS error per target": listed(evaluation["rms_error"]),

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from codesign.config.files import Config
 from codesign.config.schema import describe
+from codesign.evaluation.stability.wording import headline, is_unstable
 from codesign.evaluation.summary import Evaluation, rows
 from codesign.formats.tables import is_table
 from codesign.inputs.classes import Configurable, class_name
@@ -54,6 +55,8 @@ th, td { text-align: left; padding: .3rem 1rem .3rem 0; border-bottom: 1px solid
 tbody th { font-weight: 400; color: #505a66; white-space: pre } tbody tr:first-child td { font-weight: 700 }
 .runs { display: grid; grid-template-columns: repeat(var(--runs), minmax(20rem, 1fr)); gap: 1rem }
 .runs, .scroll, pre { overflow-x: auto } figure { margin: 0 } figcaption { font-weight: 600 }
+.verdict { color: #1c2127; background: #f4f6f8; border-left: .3rem solid #8a949f; padding: .5rem .8rem }
+.stable { border-color: #2e7d46 } .unstable { border-color: #b3261e; background: #fdecea; font-weight: 600 }
 img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem; font-size: .8rem; margin: 0 }
 """
 
@@ -83,6 +86,7 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
 
     body = [
         "<h1>Co-design report</h1>",
+        *(_verdict(entry.evaluation, f"{name}: " * several) for name, entry in zip(names, entries, strict=True)),
         "<p>The objective is the expected state cost plus control cost, unless the table names another; lower is "
         "better. For a linear problem, the policy gap is what a perfect controller would gain, and the placement gap "
         "what better positions would.</p>",
@@ -107,6 +111,11 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
     )
     write_atomically(folder / "report.html", "\n".join([head, *body, "</body></html>\n"]))
     return folder / "report.html"
+
+
+def _verdict(evaluation: Evaluation, prefix: str) -> str:
+    kind = "unstable" if is_unstable(evaluation) else "stable" if evaluation["stability"] else "unknown"
+    return f'<p class="verdict {kind}">{escape(prefix + headline(evaluation))}</p>'
 
 
 def _names(runs: list[SavedRun]) -> list[str]:

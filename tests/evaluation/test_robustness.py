@@ -159,6 +159,6 @@ def test_fit_warns_if_the_loop_runs_away_past_its_horizon():
         "equation": equation(RAD, diffusivity=0.01, reaction="4 * u"),
         "cost": {"targets": [{"region": [0.1, 0.2]}]},
     }
-    assert "does not stay bounded past its horizon" in warnings_of(brief(2, small(problem=problem)))[1]
+    assert "it runs away within 10 horizons" in warnings_of(brief(2, small(problem=problem)))[1]
     wandering = make_loop(small(problem={"equation": equation("Heat", boundary="neumann")}))
-    assert long_run(wandering, 0).warning() is None
+    assert long_run(wandering, 0).unbounded == 0

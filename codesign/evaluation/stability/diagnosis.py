@@ -48,10 +48,10 @@ def _of_growing_mode(run: QuietRun, points: OperatingPoints, point: Point) -> st
             continue
         if _misses(pushes, left[:, is_same]):
             whose = "actuator's" if loop.design.actuators.count == 1 else "actuators'"
-            return _of_own_mode(loop.task.problem, cmath.log(pole) / period, f"is out of the {whose} reach")
+            return _of_own_mode(loop.task, cmath.log(pole) / period, f"is out of the {whose} reach")
         if loop.design.sensors.exist and _misses(readings, right[:, is_same]):
             whose = "sensor" if loop.design.sensed.count == 1 else "sensors"
-            return _of_own_mode(loop.task.problem, cmath.log(pole) / period, f"cannot be seen by the {whose}")
+            return _of_own_mode(loop.task, cmath.log(pole) / period, f"cannot be seen by the {whose}")
     closed, free = cmath.log(growing[0]) / period, math.log(max(abs(own).max(), 1e-300)) / period
     if abs(own).max() <= spectrum.neutral_radius:
         return f"the controller itself makes {_mode(closed, 'grow')}, where nothing grows without it"
@@ -73,27 +73,28 @@ def _mode(rate: complex, verb: str) -> str:
     return f"a mode{f' of frequency {frequency:.3g}' * is_oscillating} {verb} at the rate {rate.real:.3g}"
 
 
-def _of_own_mode(problem: Problem, rate: complex, fault: str) -> str:
+def _of_own_mode(task: Task, rate: complex, fault: str) -> str:
     """Name a mode of the plant by the equation's own rate, which is the one that a user can check."""
-    true = _rate_when_refined(problem, rate)
+    true = _rate_when_refined(task, rate)
     simulated = f" (on this grid and step its rate is {rate.real:.3g})" * (abs(true.real / rate.real - 1) > 0.01)
     return f"{_mode(true, 'which grows')} {fault}{simulated}"
 
 
-def _rate_when_refined(problem: Problem, rate: complex) -> complex:
+def _rate_when_refined(task: Task, rate: complex) -> complex:
     """Follow a mode to a finer grid and a far finer step, if it is one that the system has at rest and at t = 0."""
+    problem = task.problem
     is_large = problem.unknowns * 2**problem.geometry.dims > MOST_FINE_UNKNOWNS
     if is_large or problem.reduction or problem.equation.is_black_box or problem.named.varying:
         return rate
     with suppress(InputError):
-        if abs(_nearest_rate(problem, rate) - rate) < rate.real / 100:
-            found = _nearest_rate(refined(problem, 2, FINER_STEPS), rate)
+        if abs(_nearest_rate(task, problem, rate) - rate) < rate.real / 100:
+            found = _nearest_rate(task, refined(problem, 2, FINER_STEPS), rate)
             return found if abs(found - rate) < abs(rate) / 2 and found.real > 0 else rate
     return rate
 
 
-def _nearest_rate(problem: Problem, rate: complex) -> complex:
-    task = Task(replace(problem, horizon=problem.dt), dtype=torch.float64)
+def _nearest_rate(like: Task, problem: Problem, rate: complex) -> complex:
+    task = like.exact.with_problem(replace(problem, horizon=problem.dt))
     nudges = NUDGE * torch.eye(problem.unknowns, dtype=torch.float64).view(-1, *task.stepping.shape)
     forcing = nudges.new_zeros(len(nudges), task.noise.size)
     changes = task.simulator.step(nudges, forcing, 0) - task.simulator.step(-nudges, forcing, 0)

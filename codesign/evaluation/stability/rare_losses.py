@@ -12,14 +12,7 @@ from codesign.control.probing import probe_sizes
 from codesign.errors import InputError
 from codesign.evaluation.stability.quiet_run import HORIZONS, longer, then_quiet
 from codesign.evaluation.stability.randomness import Randomness
-from codesign.evaluation.stability.splitting import (
-    Chance,
-    Stage,
-    chance_by_splitting,
-    counted_chance,
-    extrapolated,
-    first_stage,
-)
+from codesign.evaluation.stability.splitting import RAREST, Chance, chance_by_splitting, counted_chance
 from codesign.rollouts.growth import HEADROOM, RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
@@ -57,19 +50,18 @@ def loss_record(loop: ClosedLoop, seed: int, measured: Performance, free_growth:
 
 
 @torch.no_grad()
-def rough_chance_of_loss(loop: ClosedLoop, key: tuple[int, ...], rollouts: int = 256) -> float:
-    """Estimate the chance of a blow-up within the horizon from a few batches, well enough to rank designs by.
+def chance_of_loss(loop: ClosedLoop, key: tuple[int, ...]) -> float:
+    """Estimate the chance of a blow-up within the horizon to a factor of about two, which is enough to rank designs.
 
-    It magnifies the noise until losses are common, and extrapolates. Designs with the same key meet the same noise.
+    It is 0 if the chance is under one in 100,000, or cannot be found by splitting.
     """
-    if not _can_be_magnified(loop):
-        return 0.0
     randomness = Randomness(loop)
-    rows = randomness.rows(key, max(2, min(rollouts, MOST_NUMBERS // randomness.width)))
-    ordinary = loop.run(randomness.sample(rows[:32])).terms().costs.sum(0)
-    magnification, lost = first_stage(_Losses(loop, randomness, ordinary, free_growth=0), rows)
-    share = lost.double().mean().item()
-    return share if share > 0.5 else extrapolated(Stage(magnification, share))
+    if not _can_be_magnified(loop) or FEWEST_ROWS * randomness.width > MOST_NUMBERS:
+        return 0.0
+    ordinary = loop.run(loop.sample(key, range(16))).terms().costs.sum(0)
+    normals = (randomness.rows((*key, number), FEWEST_ROWS) for number in itertools.count())
+    chance = chance_by_splitting(_Losses(loop, randomness, ordinary, free_growth=0), normals).estimate
+    return chance if chance and chance >= RAREST else 0.0
 
 
 class _Losses:
@@ -81,7 +73,7 @@ class _Losses:
 
     def __init__(self, loop: ClosedLoop, randomness: Randomness, ordinary_costs: Tensor, free_growth: float) -> None:
         self.randomness, self.steps, self.rollouts = randomness, loop.task.steps, 0
-        self.most = RUNAWAY * (ordinary_costs.abs().nanmedian().item() or math.inf)
+        self.most = RUNAWAY * (ordinary_costs.nan_to_num(math.inf, math.inf).abs().median().item() or math.inf)
         runs_on = free_growth > 0 and loop.design.actuators.is_limited
         self.horizons = min(1 + math.ceil(math.log(ESCAPE) / free_growth), HORIZONS) if runs_on else 1
         self.loop = longer(loop, self.horizons) if runs_on else loop

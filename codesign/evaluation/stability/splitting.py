@@ -44,40 +44,21 @@ def counted_chance(losses: int, rollouts: int) -> Chance:
     return Chance(losses / rollouts if losses else None, bound)
 
 
-def first_stage(is_lost: IsLost, rows: Tensor) -> tuple[float, Tensor]:
-    """Return a magnification at which a fair share of the rows is lost, if there is one, and which those are."""
-    low, high, lost = 1.0, MAGNIFICATION, is_lost(MAGNIFICATION * rows)
-    if 0 < _share(lost) < FEWEST_SURVIVING and _share(more := is_lost(2 * high * rows)) > _share(lost):
-        low, high, lost = high, 2 * high, more
-    while _share(lost) > 1.5 * SURVIVING and high > 1.03 * low:
-        middle = math.sqrt(low * high)
-        if _share(fewer := is_lost(middle * rows)) < FEWEST_SURVIVING:
-            low = middle
-        else:
-            high, lost = middle, fewer
-    return high, lost
-
-
-def extrapolated(stage: Stage) -> float:
-    """Return the chance without magnification if a plane bounds the losses. It is lower for any convex safe set."""
-    return float(special.ndtr(stage.magnification * special.ndtri(min(stage.chance, 0.5))))
-
-
 def chance_by_splitting(is_lost: IsLost, normals: Iterator[Tensor]) -> Chance:
     """Estimate the chance, with an upper bound. Each of `normals` is a fresh (rows, columns) matrix."""
     rows = next(normals)
-    magnification, lost = first_stage(is_lost, rows)
+    magnification, lost = _first_stage(is_lost, rows)
     if not lost.any():
         return Chance(None, RAREST)
     stages, ancestors = [Stage(magnification, _share(lost))], torch.arange(len(rows), device=rows.device)
-    stride, bound, least_variance, earlier = 0.6, 1.0, 0.0, None
+    stride, least_variance, earlier = 0.6, 0.0, None
     while True:
         least_variance += (1 - _share(lost)) / int(lost.sum())
         magnification, chance = stages[-1]
-        bound = min(bound, chance * _uncertainty(ancestors[lost], len(rows), least_variance))
+        bound = min(1.0, chance * _uncertainty(ancestors[lost], len(rows), least_variance))
         if magnification == 1:
-            return Chance(chance, max(bound, chance, RAREST))
-        if bound <= RAREST or (bound < 1e-3 and extrapolated(Stage(magnification, bound)) < 1e-12):
+            return Chance(min(chance, 1.0), max(bound, RAREST))
+        if bound <= RAREST or (bound < 1e-3 and _extrapolated(Stage(magnification, bound)) < 1e-12):
             return Chance(None, RAREST)
         if len(stages) == MOST_STAGES:
             return Chance(None, bound)
@@ -94,6 +75,25 @@ def chance_by_splitting(is_lost: IsLost, normals: Iterator[Tensor]) -> Chance:
         if not lost.any():
             return Chance(None, bound)
         stages.append(Stage(magnification, chance * _share(lost)))
+
+
+def _first_stage(is_lost: IsLost, rows: Tensor) -> tuple[float, Tensor]:
+    """Return a magnification at which a fair share of the rows is lost, if there is one, and which those are."""
+    low, high, lost = 1.0, MAGNIFICATION, is_lost(MAGNIFICATION * rows)
+    if 0 < _share(lost) < FEWEST_SURVIVING and _share(more := is_lost(2 * high * rows)) > _share(lost):
+        low, high, lost = high, 2 * high, more
+    while _share(lost) > 1.5 * SURVIVING and high > 1.03 * low:
+        middle = math.sqrt(low * high)
+        if _share(fewer := is_lost(middle * rows)) < FEWEST_SURVIVING:
+            low = middle
+        else:
+            high, lost = middle, fewer
+    return high, lost
+
+
+def _extrapolated(stage: Stage) -> float:
+    """Return the chance without magnification if a plane bounds the losses. It is lower for any convex safe set."""
+    return float(special.ndtr(stage.magnification * special.ndtri(min(stage.chance, 0.5))))
 
 
 def _next_stage(is_lost: IsLost, rows: Tensor, stages: list[Stage]) -> tuple[float, Tensor]:

@@ -10,8 +10,9 @@ from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import PeriodMap, require_repeatable
 from codesign.evaluation.stability.diagnosis import cause_of
 from codesign.evaluation.stability.motion import Kind, Motion, is_asked_for, motion_of
-from codesign.evaluation.stability.operating_points import OperatingPoints
+from codesign.evaluation.stability.operating_points import GROWING, OperatingPoints
 from codesign.evaluation.stability.quiet_run import HORIZONS, quiet_run
+from codesign.evaluation.stability.wording import sentence
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import MAX_UNKNOWNS
 from codesign.linear.margins import Margins, gain_within, phase_within
@@ -80,6 +81,13 @@ class Verdict:
     def grows(self) -> bool:
         return self.points is not None and self.points.worst.spectrum.grows
 
+    def free_growth(self) -> float:
+        """Return the logarithm of the most that the plant grows in a horizon without control, or 0 if it does not."""
+        plants = {id(point.spectrum): point.linear.plant[0] for point in self.points.found} if self.points else {}
+        radius = max((torch.linalg.eigvals(own).abs().max().item() for own in plants.values()), default=0)
+        growth = math.log(max(radius, 1)) * self.loop.task.steps / self.loop.design.period
+        return growth if growth > math.log(GROWING) else 0
+
     def _judge(self) -> tuple[bool | None, str]:
         """Return whether the loop is stable, and what it does when left alone."""
         motion = self.motion
@@ -91,9 +99,7 @@ class Verdict:
             return False, f"it runs away within {HORIZONS} horizons, in {share}"
         if motion.kind is Kind.OSCILLATES:
             return self._judge_oscillation(motion, share)
-        is_explained = self.points is not None and not {self._case_of(row) for row in motion.rows} & {
-            *self.points.missing
-        }
+        is_explained = self.points is not None and {*self.points.missing}.isdisjoint(map(self._case_of, motion.rows))
         if motion.kind is Kind.DRIFTS_AWAY and (self.grows or not is_explained):
             return False, f"it drifts without bound, in {share}"
         finding = f"it {motion.kind.value}"
@@ -155,10 +161,6 @@ class Verdict:
 def unknown(reason: str) -> dict[str, Any]:
     """Return the entries of design.json for a design of whose stability nothing can be said."""
     return {"stability": None, "stability_note": reason}
-
-
-def sentence(text: str | None) -> str:
-    return f"{text[0].upper()}{text[1:].rstrip('.')}." if text else ""
 
 
 def _finite(value: float) -> float | None:

@@ -5,17 +5,18 @@ from functools import partial
 
 from pytorch_lightning import Callback, Trainer
 
-from codesign.errors import InputError, warn
+from codesign.errors import warn
 from codesign.evaluation.changes import as_designed
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
-from codesign.evaluation.long_run import long_run
 from codesign.evaluation.spillover import modes_record, spillover_warnings
+from codesign.evaluation.stability.record import safety_record
+from codesign.evaluation.stability.wording import stability_warning
 from codesign.evaluation.violations import violations
 from codesign.initialization.galerkin import QUICK_UNKNOWNS
 from codesign.initialization.linearization import NoExactOptimum
 from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import compare
+from codesign.rollouts.measure import Performance, compare
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import efficient_chunk
 from codesign.runs.files import to_json, write_atomically
@@ -50,10 +51,10 @@ class Summary(Callback):
         measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts)
         broken = violations(loop, result)
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
-        runs_away = _past_the_horizon(loop, pl_module.seed)
+        safety = safety_record(loop, pl_module.seed, result, modes)
         pl_module.cpu()
         gaps = _optimality_gaps(as_designed(pl_module.loop), key, rollouts, search=not start.is_optimal)
-        record = design_record(loop, measured, trainer.global_step) | gaps
+        record = design_record(loop, measured, trainer.global_step) | safety | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
         record["start"] = start.record(pl_module.settings.optimizer, loop.design, trainer.global_step, gaps)
@@ -64,23 +65,23 @@ class Summary(Callback):
             learned = {f"parameter/{name}": value for name, value in record.get("parameters", {}).items()}
             logger.log_metrics({"test/objective": result.objective} | learned, 0)
         if result.blown_up:
-            return result.blow_ups()
+            cause = (safety["stability"] or {}).get("cause")
+            return _blow_ups(result, cause)
 
         history = callbacks_of(trainer, Guard)[0].history
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
         for message in design_warnings(loop.task, result, free, history[widened:], gaps):
             warn(message)
-        for message in filter(None, [runs_away, *spillover_warnings(modes)]):
+        for message in filter(None, [*spillover_warnings(modes), stability_warning(safety)]):
             warn(message)
         return None
 
 
-def _past_the_horizon(loop: ClosedLoop, seed: int) -> str | None:
-    """Word a warning if the loop does not stay bounded past its horizon."""
-    try:
-        return long_run(loop, seed).warning()
-    except InputError:  # the problem is not defined there, so nobody will run it there
-        return None
+def _blow_ups(result: Performance, cause: str | None) -> str:
+    """Say how many rollouts blew up. A cause that was found takes the place of guesses."""
+    if cause is None or result.undefined_term:
+        return result.blow_ups()
+    return f"{result.blown_up:,} of {result.rollouts:,} rollouts blow up under this controller: {cause}."
 
 
 def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:

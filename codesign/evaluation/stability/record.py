@@ -1,0 +1,48 @@
+"""What design.json and an evaluation hold of a design's safety."""
+
+import math
+from typing import Any
+
+from codesign.evaluation.stability.rare_losses import loss_record
+from codesign.evaluation.stability.verdict import Verdict
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import Performance
+from codesign.waiting import waiting_for
+
+KEYS = ("stability", "stability_note", "losses")
+
+
+def safety_record(
+    loop: ClosedLoop, seed: int, measured: Performance | None = None, modes: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Judge a design's stability and, given its `measured` performance, its chance of running away.
+
+    Args:
+        modes: The `modes_record` of a reduced model, whose loop may be unstable in the modes that were left out.
+    """
+    with waiting_for("checking stability"):
+        verdict = Verdict(loop, seed)
+        record = verdict.record()
+    if modes and not modes.get("is_stable", True) and verdict.is_stable is not False:
+        return {"stability": _of_spillover(loop, modes)}
+    if measured is None or verdict.grows:
+        return record
+    with waiting_for("looking for rare losses"):
+        losses = loss_record(loop, seed, measured, verdict.free_growth() if loop.design.actuators.is_limited else 0)
+    return record | ({"losses": losses} if losses else {})
+
+
+def stored_safety(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the same entries from a design.json. One that an earlier version wrote has none."""
+    return {key: record[key] for key in KEYS if key in record}
+
+
+def _of_spillover(loop: ClosedLoop, modes: dict[str, Any]) -> dict[str, Any]:
+    radius = modes["growth"] ** (loop.design.period / loop.task.steps)
+    return {
+        "is_stable": False,
+        "spectral_radius": radius if math.isfinite(radius) else None,
+        "gain_margin": None,
+        "phase_margin": None,
+        "cause": f"with {modes['checked']} modes in place of the {modes['kept']} that the design knows, one grows",
+    }
