@@ -62,12 +62,15 @@ def report(run: list[str], out: str | None, changes: list[str], **options: Any) 
 
 def export(run: str, out: str, changes: list[str], **options: Any) -> None:
     paths = verbs.export(run, out, read_request(changes).config, **options)
-    print(*paths, sep="\n")
-    if options["max_kib"] is not None:
-        from codesign.exports.size_report import size_rows
-        from codesign.runs.record import read_record
+    from codesign.evaluation.stability.wording import safety_rows
+    from codesign.exports.size_report import size_rows
+    from codesign.runs.record import read_record
 
-        print_table(size_rows(nulls_as_nan(read_record(paths[-1].parent))["size_limit"]))
+    print(*paths, sep="\n")
+    record = nulls_as_nan(read_record(paths[-1].parent))
+    print_table(
+        safety_rows(record, in_full=False) | (size_rows(record["size_limit"]) if "size_limit" in record else {})
+    )
 
 
 def sweep(settings: list[str], vary: list[str], out: str, **options: Any) -> None:

@@ -1,5 +1,6 @@
 """Linearise the plant and the controller at an equilibrium of the loop, as discrete systems at its period."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -113,7 +114,8 @@ class PeriodMap:
         self.projection, self.back = _reduction(run.loop, most_unknowns)
         measurement, _, actuation, _ = hardware.agent(design.layout, None, design.sensors.exist)
         self.actuation, self.measurement = replace(actuation, is_sample=None), replace(measurement, errors=None)
-        self.ratings, self.controller = hardware.ratings, run.loop.controller().cpu().double()
+        self.ratings, self.controller = hardware.ratings, copy.deepcopy(run.controller) or run.loop.controller()
+        self.controller.cpu().double()
         level, state = self.task.stepping.level, run.sizes.state
         self.level = self.measurement(torch.zeros_like(state) if level is None else level[None])
         self.rest = torch.zeros_like(state).flatten(1)

@@ -20,6 +20,7 @@ from codesign.exports.samples import obstacle, sample_inputs
 from codesign.exports.size_limit import fitted
 from codesign.exports.size_report import size_rows
 from codesign.exports.state_space import fields_read, state_space_file
+from codesign.exports.verdict import plain_verdict, safety_of, with_verdict
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
@@ -62,9 +63,11 @@ def write_export(
 
     sources = _unless_the_network_prevents(f"{name}.c is", single, c_files)
     files = _unless_the_network_prevents("the ONNX models are", single, lambda: _onnx(single, samples, name)) | sources
-    files |= _simulated(loop, saved.seed, controller, reduced)
+    safety = safety_of(record, loop, saved.seed, reduced)
+    files |= _simulated(loop, saved.seed, controller, reduced, plain_verdict(safety))
+    files = {file: with_verdict(file, content, safety) for file, content in files.items()}
     described = _described(saved, controller) | {"name": name, "fields_read": fields or None}
-    files["design.json"] = to_json(record | described | {"memory_size": single.initial_memory().shape[1]})
+    files["design.json"] = to_json(safety | record | described | {"memory_size": single.initial_memory().shape[1]})
     for file, content in files.items():
         write_atomically(folder / file, content)
     return [folder / file for file in files]
@@ -101,7 +104,9 @@ def _unless_the_network_prevents(subject: str, controller: Controller, export: C
         return {}
 
 
-def _simulated(loop: ClosedLoop | None, seed: int, controller: Controller, reduced: Reduced | None) -> Files:
+def _simulated(
+    loop: ClosedLoop | None, seed: int, controller: Controller, reduced: Reduced | None, verdict: str
+) -> Files:
     """Build the state-space models and the VTK files. What needs the equation is left out unless that is trusted."""
     files: Files = {}
     if has_vtk := controller.positions.shape[1] > 1:
@@ -114,7 +119,9 @@ def _simulated(loop: ClosedLoop | None, seed: int, controller: Controller, reduc
         return files
     try:
         files |= _unless_the_network_prevents(
-            "the state-space models are", controller, lambda: {"state_space.mat": state_space_file(loop, seed, reduced)}
+            "the state-space models are",
+            controller,
+            lambda: {"state_space.mat": state_space_file(loop, seed, reduced, verdict)},
         )
     except InputError as error:
         warn(f"the state-space models are left out: {error}")

@@ -15,7 +15,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import RECORD_FORMAT
 
 
-def state_space_file(loop: ClosedLoop, seed: int, reduced: Reduced | None = None) -> bytes:
+def state_space_file(loop: ClosedLoop, seed: int, reduced: Reduced | None = None, verdict: str = "") -> bytes:
     """Return the content of the file. Both systems act on deviations, and commands = +controller(readings).
 
     A reduced controller is linearised where the trained one settles.
@@ -28,6 +28,7 @@ def state_space_file(loop: ClosedLoop, seed: int, reduced: Reduced | None = None
     values = {"state": task.stepping.physical(point.state), "readings": seen}
     values |= {"commands": point.commands, "set_points": point.set_points}
     content = {
+        "stability": verdict,
         "format_version": RECORD_FORMAT,
         "plant": _system(plant, period, commands, readings),
         "controller": _system(controller, period, readings + task.set_points.names, commands),

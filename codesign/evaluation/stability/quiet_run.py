@@ -3,6 +3,7 @@
 Rollouts come in twins, which share their set points, gains and parameters but are stirred differently.
 """
 
+import copy
 import itertools
 import weakref
 from dataclasses import dataclass, replace
@@ -12,6 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.control.controller import Controller, feedback_of
+from codesign.control.policies.feedback import Feedback
 from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.stability.randomness import Randomness
@@ -55,7 +58,9 @@ class QuietRun:
     paths: Paths
     memories: list[Tensor]
     cases: int
-    cut_short: str | None
+    controller: Controller | None
+    """What ran in the place of the design's own, if anything."""
+    cut_short: str | None = None
     """Why it lasted only one horizon, if it did."""
 
     @cached_property
@@ -106,18 +111,20 @@ class QuietRun:
 
 
 @torch.no_grad()
-def quiet_run(loop: ClosedLoop, seed: int, most_cases: int = MOST_TWINS) -> QuietRun:
+def quiet_run(
+    loop: ClosedLoop, seed: int, most_cases: int = MOST_TWINS, controller: Controller | None = None
+) -> QuietRun:
     """Simulate the twins. Where the problem does not go on past its horizon, they run for that one, without noise."""
     problem = loop.task.problem
     make_room(problem)
     twins = min(max(comfortable_chunk(problem) // (2 * HORIZONS), FEWEST_TWINS), MOST_TWINS)
     noise, cases = _stirring(loop, seed, twins, min(most_cases, twins))
     try:
-        extended = then_quiet(noise, HORIZONS, _held_set_points(noise, cases))
-        return _run(loop, longer(loop, HORIZONS), without_loads(loop.task, extended, loop.task.steps), cases)
+        quiet = without_loads(loop.task, then_quiet(noise, HORIZONS, _held_set_points(noise, cases)), loop.task.steps)
+        return QuietRun(loop, *_run(longer(loop, HORIZONS), quiet, controller), cases, controller)
     except InputError as error:
-        calm = replace(noise, forcing=0 * noise.forcing, sensors=0 * noise.sensors)
-        return replace(_run(loop, loop, without_loads(loop.task, calm), cases), cut_short=str(error))
+        calm = without_loads(loop.task, replace(noise, forcing=0 * noise.forcing, sensors=0 * noise.sensors))
+        return QuietRun(loop, *_run(longer(loop, 1), calm, controller), cases, controller, str(error))
 
 
 def longer(loop: ClosedLoop, horizons: int) -> ClosedLoop:
@@ -142,12 +149,27 @@ def then_quiet(noise: NoiseSample, horizons: int, set_points: Tensor | None = No
     return replace(noise, **extended)
 
 
-def _run(loop: ClosedLoop, long: ClosedLoop, noise: NoiseSample, cases: int) -> QuietRun:
-    agent = long.agent()
-    noise = long.task.with_learned(noise, agent.learned)
-    recording = rollout(long.task, noise, agent)
-    paths = Paths(long.task, noise, recording, agent.actuation, *recording.records)
-    return QuietRun(loop, paths, list(recording.memories), cases, None)
+def _run(loop: ClosedLoop, noise: NoiseSample, controller: Controller | None) -> tuple[Paths, list[Tensor]]:
+    agent = loop.agent()
+    if controller is not None:
+        controller = copy.deepcopy(controller).to(noise.forcing)
+        feedback = feedback_of(controller.get_extra_state(), controller.network)
+        agent = agent._replace(feedback=_OnTheClock(**vars(feedback), progress=loop.assembly.progress))
+    noise = loop.task.with_learned(noise, agent.learned)
+    recording = rollout(loop.task, noise, agent)
+    return Paths(loop.task, noise, recording, agent.actuation, *recording.records), list(recording.memories)
+
+
+@dataclass(frozen=True)
+class _OnTheClock(Feedback):
+    """Tells a finished controller's feedback each step's t / horizon, in place of its number."""
+
+    progress: Any = None
+
+    def __call__(
+        self, readings: Tensor, state: Tensor | None, set_points: Tensor, memory: Tensor, when: int | Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return super().__call__(readings, state, set_points, memory, self.progress[when].reshape(1))
 
 
 def _stirring(loop: ClosedLoop, seed: int, twins: int, most_cases: int) -> tuple[NoiseSample, int]:

@@ -12,7 +12,7 @@ from codesign.control.probing import probe_sizes
 from codesign.errors import InputError
 from codesign.evaluation.stability.quiet_run import HORIZONS, longer, then_quiet
 from codesign.evaluation.stability.randomness import Randomness
-from codesign.evaluation.stability.splitting import RAREST, Chance, chance_by_splitting, counted_chance
+from codesign.evaluation.stability.splitting import Chance, chance_by_splitting, counted_chance
 from codesign.rollouts.growth import HEADROOM, RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
@@ -53,15 +53,14 @@ def loss_record(loop: ClosedLoop, seed: int, measured: Performance, free_growth:
 def chance_of_loss(loop: ClosedLoop, key: tuple[int, ...]) -> float:
     """Estimate the chance of a blow-up within the horizon to a factor of about two, which is enough to rank designs.
 
-    It is 0 if the chance is under one in 100,000, or cannot be found by splitting.
+    It is 0 if the chance is well under one in 100,000, or cannot be found by splitting.
     """
     randomness = Randomness(loop)
     if not _can_be_magnified(loop) or FEWEST_ROWS * randomness.width > MOST_NUMBERS:
         return 0.0
     ordinary = loop.run(loop.sample(key, range(16))).terms().costs.sum(0)
     normals = (randomness.rows((*key, number), FEWEST_ROWS) for number in itertools.count())
-    chance = chance_by_splitting(_Losses(loop, randomness, ordinary, free_growth=0), normals).estimate
-    return chance if chance and chance >= RAREST else 0.0
+    return chance_by_splitting(_Losses(loop, randomness, ordinary, free_growth=0), normals).estimate or 0.0
 
 
 class _Losses:

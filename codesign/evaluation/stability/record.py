@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from codesign.control.controller import Controller
 from codesign.evaluation.stability.rare_losses import loss_record
 from codesign.evaluation.stability.verdict import Verdict
 from codesign.rollouts.loop import ClosedLoop
@@ -13,15 +14,20 @@ KEYS = ("stability", "stability_note", "losses")
 
 
 def safety_record(
-    loop: ClosedLoop, seed: int, measured: Performance | None = None, modes: dict[str, Any] | None = None
+    loop: ClosedLoop,
+    seed: int,
+    measured: Performance | None = None,
+    modes: dict[str, Any] | None = None,
+    controller: Controller | None = None,
 ) -> dict[str, Any]:
     """Judge a design's stability and, given its `measured` performance, its chance of running away.
 
     Args:
         modes: The `modes_record` of a reduced model, whose loop may be unstable in the modes that were left out.
+        controller: A reduced form of the design's controller, to judge in its place.
     """
     with waiting_for("checking stability"):
-        verdict = Verdict(loop, seed)
+        verdict = Verdict(loop, seed, controller=controller)
         record = verdict.record()
     if modes and not modes.get("is_stable", True) and verdict.is_stable is not False:
         return {"stability": _of_spillover(loop, modes)}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from codesign.control.controller import Controller
 from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import PeriodMap, require_repeatable
 from codesign.evaluation.stability.diagnosis import cause_of
@@ -40,11 +41,14 @@ class Verdict:
 
     Args:
         is_quick: Whether to leave out the margins, and the linearisation of a large nonlinear system.
+        controller: A reduced form of the design's controller, to judge in its place.
     """
 
     @torch.no_grad()
-    def __init__(self, loop: ClosedLoop, seed: int, is_quick: bool = False) -> None:
-        self.loop, self.run = loop, quiet_run(loop, seed)
+    def __init__(
+        self, loop: ClosedLoop, seed: int, is_quick: bool = False, controller: Controller | None = None
+    ) -> None:
+        self.loop, self.run = loop, quiet_run(loop, seed, controller=controller)
         self.motion = None if self.run.cut_short else motion_of(self.run)
         self.points: OperatingPoints | None = None
         """None unless the loop was linearised in at least one case."""
@@ -121,7 +125,8 @@ class Verdict:
             return True, f"it rings on {frequency}, in a mode with next to no damping"
         peak = self.run.paths.commands[-task.steps :, motion.rows]
         swing = (peak.amax(0) - peak.amin(0)).max().item() / 2
-        return False, f"an oscillation feeds itself {frequency}, and commands swing by ±{swing:.3g}, in {share}"
+        commands = f", and commands swing by ±{swing:.3g}" * (swing > 0)
+        return False, f"an oscillation feeds itself {frequency}, in {share}{commands}"
 
     def _case_of(self, row: int) -> int:
         return row // 2 % self.run.cases * 2

@@ -1,0 +1,52 @@
+"""Put the verdict on a design's stability at the head of its exported files."""
+
+import re
+import textwrap
+from typing import Any
+
+from codesign.errors import warn
+from codesign.evaluation.spillover import modes_record
+from codesign.evaluation.stability.record import safety_record, stored_safety
+from codesign.evaluation.stability.verdict import unknown
+from codesign.evaluation.stability.wording import headline, stability_warning
+from codesign.exports.reduction import Reduced
+from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.streams import Stream
+
+
+def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduced: Reduced | None) -> dict[str, Any]:
+    """Take the verdict from a design.json that describes the exported controller, or else judge that now."""
+    if not (safety := stored_safety(record)):
+        if loop is None:
+            safety = unknown("checking it imports this run's own classes. Add --trust for that.")
+        elif reduced is not None:
+            safety = safety_record(loop, seed, controller=reduced.controller)
+        else:
+            modes = modes_record(loop, (seed, Stream.EVALUATION, 0), 2) if loop.task.problem.reduction else None
+            safety = safety_record(loop, seed, modes=modes)
+    if warning := stability_warning(safety):
+        warn(warning)
+    return safety
+
+
+def with_verdict(name: str, content: bytes | str, safety: dict[str, Any]) -> bytes | str:
+    """Return the content of a C, ONNX or VTK file with the verdict first. Other files stay as they are."""
+    text = plain_verdict(safety)
+    if isinstance(content, str):
+        return f"/* {textwrap.fill(text, 114, subsequent_indent=' * ')} */\n{content}"
+    if name.endswith(".vtu"):
+        return content.replace(b"<VTKFile", f"<!-- {re.sub('-+', '-', text)} -->\n<VTKFile".encode(), 1)
+    if name.endswith(".onnx"):
+        import onnx
+
+        model = onnx.load_from_string(content)
+        model.doc_string = text
+        model.metadata_props.add(key="stability", value=text)
+        return model.SerializeToString()
+    return content
+
+
+def plain_verdict(safety: dict[str, Any]) -> str:
+    """Word it in characters that any program reads, and that cannot end a comment. A note may quote a user's error."""
+    text = headline(safety).replace("°", " degrees").replace("±", "+-")
+    return re.sub(r"[^\w .,:;()'%=+-]", "_", text, flags=re.ASCII)
