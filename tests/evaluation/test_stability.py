@@ -96,6 +96,13 @@ def test_a_forced_motion_a_slow_decay_and_a_conserved_mean_are_no_instability(re
     assert words in found["without_noise"]
 
 
+def test_signals_are_switched_off_and_make_no_cases():
+    signals = {"shake": {"noise": 3.0, "band": [1, 2]}, "tone": {"value": "uniform(1, 2) * sin(4 * t)"}}
+    found = judged(lumped("shake + tone - u", 2.0, problem={"signals": signals}))
+    assert (found["without_noise"], found["cases"]) == ("it comes to rest", 1)
+    assert found["spectral_radius"] == pytest.approx(1 - 3 * DT)
+
+
 def test_a_free_beam_that_rings_and_drifts_is_not_unstable():
     beam = equation("Beam", boundary="free", kelvin_voigt=0, viscous=0, initial=0, stiffness=0.01)
     model = small(problem={"equation": beam, "grid": {"points": 7}, "horizon": 1.0, "dt": 0.05})

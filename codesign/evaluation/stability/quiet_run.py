@@ -1,4 +1,4 @@
-"""Stir the loop for one horizon, and then let it run on with the noise switched off and the set points held.
+"""Stir the loop for one horizon, and then let it run on with its noise and loads off and its set points held.
 
 Rollouts come in twins, which share their set points, gains and parameters but are stirred differently.
 """
@@ -19,6 +19,7 @@ from codesign.control.task import Task
 from codesign.errors import InputError
 from codesign.evaluation.stability.randomness import Randomness
 from codesign.profiles.expressions import quasi_random_draws
+from codesign.profiles.sources import Band
 from codesign.rollouts.growth import Growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
@@ -175,15 +176,26 @@ class _OnTheClock(Feedback):
 def _stirring(loop: ClosedLoop, seed: int, twins: int, most_cases: int) -> tuple[NoiseSample, int]:
     """Draw one horizon's noise for the twins, and return it with the number of different cases."""
     task, randomness = loop.task, Randomness(loop)
-    rows, conditions = randomness.rows((seed, Stream.ROBUSTNESS, 2), 2 * twins), randomness.conditions
-    corners = _corners(conditions, fewest=1 if task.set_points.is_steady else 3)[:most_cases]
-    rows[:, rows.shape[1] - conditions :] = corners[torch.arange(2 * twins) // 2 % len(corners)].to(rows)
+    rows = randomness.rows((seed, Stream.ROBUSTNESS, 2), 2 * twins)
+    conditions, lasting = rows[:, rows.shape[1] - randomness.conditions :], _lasting(task, randomness.conditions)
+    set_points_move = (task.set_points.samples != task.set_points.samples[:1]).any()
+    corners = _corners(len(lasting), fewest=3 if set_points_move else 1)[:most_cases]
+    conditions[1::2] = conditions[::2]
+    conditions[:, lasting] = corners[torch.arange(2 * twins) // 2 % len(corners)].to(rows)
     noise, fields = randomness.sample(rows), loop.basis().fields
     normal = standard_normal((seed, Stream.ROBUSTNESS, 3), range(task.steps), len(rows) * len(fields), task.domain)
     pushes = loop.design.network.output_scale * normal.reshape(task.steps, len(rows), -1) @ fields
     if not task.forced.has_noise:  # to stir the modes that the actuators cannot reach, too
         pushes = pushes + Randomness(loop.exploring("score_function")).sample(rows).forcing
     return replace(noise, forcing=noise.forcing + STIRRING * pushes), len(corners)
+
+
+def _lasting(task: Task, conditions: int) -> list[int]:
+    """Return the conditions that still count past the horizon: all but the draws of loads and of noise in a band."""
+    signals, passing = task.signals, []
+    for name, source, count in zip(signals.names, signals.sources, signals.counts, strict=True):
+        passing += [name in task.problem.loads or isinstance(source, Band)] * count
+    return [column for column in range(conditions) if column >= len(passing) or not passing[column]]
 
 
 def _corners(count: int, fewest: int) -> Tensor:

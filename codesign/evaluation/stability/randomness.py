@@ -17,7 +17,7 @@ from codesign.spde.normal_numbers import standard_normal
 class Randomness:
     """A row holds the field's noise, the sensors' errors, the draws of the first state, and then the conditions.
 
-    The conditions are what stays the same during a rollout: the draws of set points, gains and parameters.
+    The conditions are the draws of the signals, the gains and the parameters.
     """
 
     def __init__(self, loop: ClosedLoop) -> None:

@@ -18,6 +18,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
 from codesign.rollouts.paths import run_agent
 from codesign.rollouts.streams import Stream
+from codesign.rollouts.varied_signals import without_loads
 from codesign.rollouts.workload import efficient_chunk
 from codesign.space.multifrontal import rough_solves
 
@@ -85,7 +86,9 @@ class _Losses:
 
     def _are_lost(self, rows: Tensor) -> Tensor:
         noise = self.randomness.sample(rows)
-        paths = run_agent(self.loop.task, then_quiet(noise, self.horizons) if self.horizons > 1 else noise, self.agent)
+        if self.horizons > 1:
+            noise = without_loads(self.randomness.loop.task, then_quiet(noise, self.horizons), self.steps)
+        paths = run_agent(self.loop.task, noise, self.agent)
         costs = paths.terms().objective[: self.steps].sum(0)
         is_sound = costs.isfinite() & (costs.abs() <= self.most) & paths.states[-1].flatten(1).isfinite().all(1)
         if self.horizons > 1:
