@@ -225,7 +225,7 @@ class PeriodMap:
         return [own.reshape(len(values), *shape) for own, shape in zip([state, *others], shapes, strict=True)]
 
 
-def _reduction(loop: ClosedLoop, most_unknowns: int) -> tuple[Tensor, Tensor] | tuple[None, None]:
+def _reduction(loop: ClosedLoop, most_unknowns: int) -> tuple[Tensor | None, Tensor | None]:
     """Return the (unknowns, order) maps to a large linear system's reduced states and back."""
     task, unknowns = loop.task.exact, loop.task.problem.unknowns
     if unknowns > QUICK_UNKNOWNS:

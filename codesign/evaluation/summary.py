@@ -90,12 +90,13 @@ def evaluate(
         evaluation["unchanged_objective"] = value_of(loop.task.problem.cost.objective, unchanged)  # like with like
     with waiting_for("trying faults"):
         evaluation["robustness"] = robustness(loop, seed, rollouts)
-    if loop.task.problem.reduction:
-        evaluation["modes"] = modes = modes_record(loop, key, rollouts)
+    modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
+    if modes:
+        evaluation["modes"] = modes
         for message in spillover_warnings(modes):
             warn(message)
     known = stored_safety(record_if_large(loop, saved))
-    evaluation |= known or safety_record(loop, saved.seed + seed, result, evaluation.get("modes"))
+    evaluation |= known or safety_record(loop, saved.seed + seed, result, modes)
     if warning := stability_warning(evaluation):
         warn(warning)
     if found := violations(loop, result):

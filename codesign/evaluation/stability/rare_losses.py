@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.control.policies.network import DefaultNetwork
 from codesign.control.probing import probe_sizes
 from codesign.errors import InputError
 from codesign.evaluation.stability.quiet_run import HORIZONS, longer, then_quiet
@@ -114,7 +115,7 @@ def _can_run_away(loop: ClosedLoop, free_growth: float) -> bool:
     design, ratings = loop.design, loop.ratings
     if free_growth <= 0 and all(map(math.isfinite, itertools.chain(*design.actuators.limits))):
         return False
-    is_silent = design.network.own_module is None and not design.network.matrices[-1].any()
+    is_silent = isinstance(design.network, DefaultNetwork) and not design.network.matrices[-1].any()
     is_certain = not (loop.task.problem.is_uncertain or ratings.gains.draw_count)
     return not (is_silent and is_certain) or design.actuators.is_limited or bool(design.actuators.dynamics)
 
