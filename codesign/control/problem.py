@@ -220,6 +220,8 @@ class Problem:
         for name, key in signals.keys.items():
             with under(key.partition(".")[0]):
                 self._check_name(name)
+            message = "cannot stand in a target's weight. Write that target as a running cost."
+            require(not any(name in names_in(target.weight) for target in self.cost.targets), key, message)
             is_named = name in self.loads or any(name in names_in(profile) for profile in profiles)
             informs = name in signals.measured and self.named.varying_in(signals.texts.get(name))
             message = "is used by no target's value, no running cost and no term of the equation. Name it, or drop it."

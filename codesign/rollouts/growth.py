@@ -42,10 +42,21 @@ def growth_of(paths: Paths) -> Growth:
     if not usual[-1] <= max(RUNAWAY * usual[1], 2 * usual[steps * 9 // 10]) or usual[-1].isinf():
         steps = int((usual <= HEADROOM * usual[1]).sum()) - 1
     bound = HEADROOM * usual[steps].item() or 1.0
-    if paths.task.problem.loads and steps == paths.task.steps:  # a load may spare the median rollout
-        has_settled = peaks[-1].isfinite() & (peaks[-1] <= 2 * peaks[steps * 9 // 10])
-        bound = max(bound, HEADROOM * peaks[-1].where(has_settled, 0).max().item())
+    if steps == paths.task.steps:
+        bound = max(bound, HEADROOM * peaks[-1].where(is_only_loaded(paths), 0).max().item())
     return Growth(steps, bound, peaks[steps] <= bound, steps < paths.task.steps or not (peaks[-1] <= bound).all())
+
+
+def is_only_loaded(paths: Paths) -> Tensor:
+    """Tell of each rollout whether a load may explain its size, since it has stopped growing.
+
+    A load that seldom comes spares the median rollout, which then says nothing of how far the others may go.
+    """
+    if not paths.task.problem.loads:
+        return paths.states.new_zeros(paths.states.shape[1], dtype=torch.bool)
+    sizes = torch.linalg.vector_norm(paths.states.detach().flatten(2), torch.inf, dim=2)
+    peaks = sizes.amax(0)
+    return peaks.isfinite() & (peaks <= 2 * sizes[: paths.task.steps * 9 // 10 + 1].amax(0))
 
 
 def free_growth(loop: ClosedLoop, seed: int, rollouts: int = 64) -> Growth:

@@ -14,7 +14,7 @@ from codesign.control.objectives import Risk
 from codesign.rollouts.diagnosis import undefined_term
 from codesign.rollouts.estimates import estimate
 from codesign.rollouts.excesses import Excess, excess_of_each_limit, joined
-from codesign.rollouts.growth import RUNAWAY
+from codesign.rollouts.growth import RUNAWAY, is_only_loaded
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent, run_uncontrolled
 from codesign.rollouts.workload import chunks, efficient_chunk, make_room
@@ -65,6 +65,7 @@ class _Sums(NamedTuple):
     squared_errors: Tensor
     mean_commands: Tensor
     peak_commands: Tensor
+    is_only_loaded: Tensor
     effort_apart: float
     effort: float
     fault: str | None
@@ -145,6 +146,7 @@ def _sums(paths: Paths, actuators: int, watches_limits: bool) -> _Sums:
         paths.task.state_cost.mean_squares(paths.states[1:], paths.noise.signals, paths.noise.parameters),
         sizes.mean(0),
         sizes.amax(0),
+        is_only_loaded(paths),
         paths.task.dt * ((paths.drives @ basis.to_commands).square() * own_costs).sum().item(),
         terms.control_effort.sum().item(),
         None if terms.state_cost.isfinite().all() else undefined_term(paths),
@@ -154,9 +156,10 @@ def _sums(paths: Paths, actuators: int, watches_limits: bool) -> _Sums:
 
 def _performance(batches: Sequence[_Sums], objective: Risk) -> Performance:
     *by_rollout, apart, together, faults, excesses = zip(*batches, strict=True)
-    costs, squared_errors, means, peaks = (torch.cat(column).cpu().double() for column in by_rollout)
+    costs, squared_errors, means, peaks, is_loaded = (torch.cat(column).cpu().double() for column in by_rollout)
     totals, rollouts = costs.sum(1), len(costs)
     typical = totals.abs().nanmedian().item() or math.inf  # a one-sided cost may be zero in most rollouts
+    typical = max(typical, totals.abs().nan_to_num(0, 0).where(is_loaded > 0, 0).max().item())
     is_sound = totals.isfinite() & (totals.abs() <= RUNAWAY * typical)
     estimated, (state_cost, control_cost) = estimate(objective, costs.T), costs.mean(0).tolist()
     return Performance(

@@ -77,7 +77,7 @@ def evaluate(
 
     The objective is the mean of J + P/2 over the rollouts, or the config's `cost.risk`. A gap is the objective's excess
     over an optimum's, as a share of that optimum, and is measured on the same noise. The entry `robustness` gives the
-    objective under a gain error, a delay and each dead actuator or sensor, and over ten horizons.
+    objective under a gain error, a delay, each dead actuator or sensor and each varied load, and over ten horizons.
 
     Args:
         run: A run folder or a checkpoint.
@@ -191,7 +191,7 @@ def export(
     The ONNX models need the extra `onnx`. controller.onnx maps (batch, fields, *grid) states and (batch,) times to
     (batch, actuators) commands. A design with sensors also gets controller_from_sensors.onnx, for (batch, fields,
     sensors) readings. One with memory gets only controller_step.onnx, which takes and returns the (batch, size) memory
-    as well. Each also takes any set points.
+    as well. Each also takes any set points, among which are all measured signals.
 
     Args:
         run: A run folder or a checkpoint.

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codesign.errors import InputError
-from codesign.formats.csv_tables import parse_csv
+from codesign.formats.csv_tables import parse_csv, parse_time_csv
 from codesign.formats.tables import read_table, table_file
 from codesign.space.domain import Domain
 from codesign.space.grid import Grid
@@ -117,3 +117,39 @@ def test_a_pickled_array_is_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}, {}]), allow_pickle=True)
     with pytest.raises(InputError, match="must be a real array"):
         read_table(tmp_path / "a.npy")
+
+
+RECIPE = "0,100.0\n150,130.0\n330,130.0\n"
+
+
+@pytest.mark.parametrize(
+    "header", ["time_s,temperature_C", "t,T", "Time (min),x", "elapsed time,value", "Dauer [s],Wert", "t_ms,level"]
+)
+def test_a_table_over_time_is_a_signal_and_never_a_profile(header):
+    assert parse_time_csv(f"{header}\n{RECIPE}", "recipe") == {"times": [0, 150, 330], "values": [100, 130, 130]}
+    with pytest.raises(InputError, match=r"table over time.*problem\.signals"):
+        parse_csv(f"{header}\n{RECIPE}")
+
+
+@pytest.mark.parametrize(
+    "header", ["x,t", "x,time", "s,T", "T (K),k", "time constant,x", "r,residence time (s)", "t,x"]
+)
+def test_a_value_that_is_a_time_or_looks_like_one_leaves_a_profile_alone(header):
+    assert "axes" in parse_csv(f"{header}\n0,1.0\n1,2.0\n2,3.0\n")
+
+
+def test_a_time_among_the_coordinates_is_refused():
+    with pytest.raises(InputError, match="'time' makes it a table over time"):
+        parse_csv("x,time,value\n0,0,1.0\n0,1,2.0\n1,0,3.0\n1,1,4.0\n")
+
+
+def test_a_signal_takes_its_own_column_of_a_log():
+    log = "air (C);time;wafer\n20,5;0;1\n21,5;10;0\n"
+    assert parse_time_csv(log, "air") == {"times": [0, 10], "values": [20.5, 21.5]}
+    for text, message in (
+        (log, "Head just one of them 'lamp'"),
+        (CLEAN, "is a position"),
+        ("1.0\n2.0\n", "one column"),
+    ):
+        with pytest.raises(InputError, match=message):
+            parse_time_csv(text, "lamp")

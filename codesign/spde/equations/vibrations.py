@@ -110,8 +110,8 @@ class Beam(Equation):
     stiffness: Profile = 1.0
     mass: Profile = 1.0
     poisson = 0.3
-    load: Profile = 0.0
-    base_acceleration: float | str = 0.0
+    load: Profile | None = None
+    base_acceleration: float | str | None = None
 
     def __init__(
         self,
@@ -122,8 +122,8 @@ class Beam(Equation):
         stiffness: Profile = 1.0,
         mass: Profile = 1.0,
         poisson: float = 0.3,
-        load: Profile = 0.0,
-        base_acceleration: float | str = 0.0,
+        load: Profile | None = None,
+        base_acceleration: float | str | None = None,
     ) -> None:
         require_non_negative(kelvin_voigt=kelvin_voigt, viscous=viscous)
         require(-1 < poisson <= 0.5, "poisson", f"must be above -1 and at most 0.5, not {poisson}.")
@@ -144,16 +144,16 @@ class Beam(Equation):
 
     @property
     def _is_loaded(self) -> bool:
-        return self.load != 0 or self.base_acceleration != 0
+        return self.load is not None or self.base_acceleration is not None
 
     def nonlinear(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
         if not self._is_loaded:
             return None
         scope = Scope(domain, self.fields, state, t)
         with under("load"):
-            load = scope(self.load)
+            load = scope(self.load or 0)
         with under("base_acceleration"):
-            acceleration = load / self._constant("mass", domain)[:, None] - scope(self.base_acceleration)
+            acceleration = load / self._constant("mass", domain)[:, None] - scope(self.base_acceleration or 0)
         return torch.cat([torch.zeros_like(acceleration), acceleration], dim=1)
 
     def gain(self, state: Tensor, t: float, domain: Domain) -> Tensor | None:
