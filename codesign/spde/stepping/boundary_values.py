@@ -52,8 +52,8 @@ class BoundaryValues:
                     profile = _with_coefficient(profile, condition, names[field])
                 entry = Entry(field, None if condition.kind == "dirichlet" else number, window, profile)
                 if (signals := signals_in(profile)) or state_names(profile, names):
-                    used = f"the signal '{signals[0]}'" if signals else "the fields"
-                    require(not self.fields.is_complex, "", f"may use {used} only if the fields are real.")
+                    used, subject = (f"the signal '{signals[0]}'", "the fields") if signals else ("the fields", "they")
+                    require(not self.fields.is_complex, "", f"may use {used} only if {subject} are real.")
                     require(isinstance(profile, str), "", f"uses {used}, so must be one expression on each side.")
                     self.of_state.append(entry)
                 elif profile != 0:
