@@ -52,6 +52,17 @@ CASES = {
         actuators=SLUGGISH | {"command_limits": [[0, None], [-20, 30]], "gain": "uniform(0.7, 1.3)"},
         policy={"period": 0.06},
     ),
+    "signals": small(
+        problem={
+            "equation": equation(
+                RAD, reaction="-4 * part * u", boundary={"left": {"neumann": "inlet"}, "all": "neumann"}
+            ),
+            "signals": {
+                "part": {"value": "t > uniform(0, 0.2)"},
+                "inlet": {"noise": 1.0, "band": [2, 9], "measured": True},
+            },
+        }
+    ),
     "rig, sensors, memory": small(
         problem=STEERED,
         actuators=SLUGGISH,

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -84,12 +85,12 @@ class Band(Source):
 
     def values(self, draws: Tensor, steps: int, dt: float, parameters: Values) -> Tensor:
         count, length = draws.shape[1] // 2, PERIOD_IN_HORIZONS * steps
-        shares = np.ones(count)
-        if count > 1:  # the band covers only a part of each outermost tone's cell
-            shares[[0, -1]] = (self._width_in_tones(steps * dt) - count + 2) / 2
-        sizes = upload(self.root_mean_square * np.sqrt(shares / shares.sum()), draws.device).to(draws.dtype)
+        numbers = partial(torch.arange, dtype=torch.float64, device=draws.device)
+        width, from_centre = self._width_in_tones(steps * dt), (numbers(count) - (count - 1) / 2).abs()
+        shares = (width / 2 + 0.5 - from_centre).clamp(max=1)  # the band covers only a part of the outermost cells
+        sizes = (self.root_mean_square * (shares / shares.sum()).sqrt()).to(draws.dtype)
         amplitudes = torch.complex(*(sizes * own for own in draws.chunk(2, dim=1)))
         envelope = torch.fft.ifft(amplitudes, length, norm="forward")[:, :steps].T
         lowest = (self.low + self.high) / 2 - (count - 1) / (2 * length * dt)
-        phases = upload(2 * np.pi * lowest * dt * np.arange(steps), draws.device)[:, None]
+        phases = 2 * math.pi * lowest * dt * numbers(steps)[:, None]
         return envelope.real * phases.cos().to(draws.dtype) - envelope.imag * phases.sin().to(draws.dtype)
