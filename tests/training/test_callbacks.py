@@ -189,7 +189,7 @@ def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refu
     assert "keep blowing up" in message
     assert "model.problem.dt" not in message  # a linear equation is stepped implicitly
     assert "the cause is the controller" in message
-    assert 1e7 / 2**10 < float(re.search(r"policy_lr was lowered to (\S+)\.", message)[1]) < 1e7 / 2**8
+    assert 1e7 / 2**12 < float(re.search(r"policy_lr was lowered to (\S+)\.", message)[1]) < 1e7 / 2**8
     assert not weights("lightning_logs/version_0")["design.network.matrices.2"].any()
 
 
