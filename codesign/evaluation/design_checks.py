@@ -34,6 +34,8 @@ def design_warnings(
             "the design is no better than no control. Train for longer, lower model.optimizer.policy_lr, "
             "or raise the weight of model.problem.cost or lower its effort if control does not pay."
         )
+    elif _misses_optimum(gaps) and not history:
+        yield f"the design is {gaps['policy_gap']:.0%} over the exact optimum at these positions."
     elif reason := _unconverged(history, gaps):
         yield f"training has not converged: {reason}"
     if gaps.get("placement_gap", 0) > LARGE_GAP:
@@ -55,8 +57,12 @@ def _price_set_by_noise(task: Task) -> float:
     return max((amplitude**-2 for amplitude in amplitudes if amplitude), default=1.0)
 
 
+def _misses_optimum(gaps: Evaluation) -> bool:
+    return gaps.get("policy_gap", 0) - 2 * gaps.get("policy_gap_stderr", 0) > LARGE_GAP
+
+
 def _unconverged(history: Sequence[float], gaps: Evaluation) -> str | None:
-    if gaps.get("policy_gap", 0) - 2 * gaps.get("policy_gap_stderr", 0) > LARGE_GAP:
+    if _misses_optimum(gaps):
         return (
             f"the objective is {gaps['policy_gap']:.0%} over the optimum at these positions. "
             "Raise trainer.max_steps or data.rollouts, and let the policy see time if it does not."
