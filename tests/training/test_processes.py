@@ -27,6 +27,8 @@ LOCAL = ["--model.actuators.search", "false"]
 SENSED = ["--model.sensors", "{count: 2, noise: 0.05, delay: 1}", "--model.policy.memory", "8"]
 MESHED = ["--model.problem", "{mesh: {file: part.vtu}, correlation_length: 0.2, cost: {targets: [{value: x * y}]}}"]
 MESHED += [*LOCAL, "--model.sensors.count", "2", "--model.sensors.search", "false"]
+SHAKEN = ["--model.problem.signals", "{inlet: {noise: 1, band: [2, 9]}}"]
+SHAKEN += ["--model.problem.equation.init_args.boundary", "{dirichlet: inlet}"]
 COUNTING = """
 import pytorch_lightning, torch
 
@@ -66,6 +68,7 @@ def assert_matches_one_rank(fit, *flags):
         ("ddp", LOCAL),
         slow("ddp", [*LOCAL, *SENSED, "--data.chunk_size=9"]),
         slow("ddp", SENSED),
+        slow("ddp", [*LOCAL, *SHAKEN, "--data.chunk_size=9"]),
         slow("ddp_spawn", MESHED),
         slow("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL]),
     ],
