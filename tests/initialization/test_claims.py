@@ -75,6 +75,7 @@ def test_a_short_memory_is_not_called_optimal_and_true_takes_the_states_that_pay
     run, grown = fitted_string(True)
     assert grown["policy_gap"] < 0.005
     assert grown["start"]["is_optimal"] and "optimal to within" in grown["start"]["notes"][0]
+    assert "hides its tensors" not in grown["backend"]["reason"]  # the optimal controller does, which ran last
     controller = codesign.load(run)
     assert 64 < controller.initial_memory().shape[1] <= 16 + 2 * 45
     assert codesign.evaluate(run, rollouts=16, search=False)["policy_gap"] < 0.01

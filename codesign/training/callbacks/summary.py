@@ -49,6 +49,7 @@ class Summary(Callback):
         data = pl_module.data
         key, rollouts = (data.seed_of_test(pl_module.seed), Stream.TEST, 0), data.test_rollouts
         measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts)
+        backends = [choice.preference.outcome() for choice in callbacks_of(trainer, BackendChoice)]  # before others run
         broken = violations(loop, result)
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
         safety = safety_record(loop, pl_module.seed, result, modes)
@@ -58,8 +59,7 @@ class Summary(Callback):
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
         record["start"] = start.record(pl_module.settings.optimizer, loop.design, trainer.global_step, gaps)
-        for choice in callbacks_of(trainer, BackendChoice):
-            record["backend"] = choice.preference.outcome()
+        record |= {"backend": backends[0]} if backends else {}
         write_atomically(self.run.path / "design.json", to_json(record))
         for logger in () if trainer.global_step else trainer.loggers:  # a run without updates has logged nothing
             learned = {f"parameter/{name}": value for name, value in record.get("parameters", {}).items()}
