@@ -15,13 +15,15 @@ from codesign.evaluation.stability.quiet_run import QuietRun, Snapshot, quiet_ru
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
 from codesign.initialization.linearization import MAX_UNKNOWNS, NUDGE, NoExactOptimum
-from codesign.linear.fixed_point import fixed_point
+from codesign.linear.fixed_point import FixedPoint, fixed_point
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.workload import budget_of
 from codesign.space.multifrontal import rough_solves
 
 SAME_SLOPE = 1e-7
 """The share of the usual sizes within which two linearisations of the plant count as one."""
+CREEPING = 0.01
+"""The share of its usual size by which a field may move in a horizon, and still have an operating point."""
 
 
 class OperatingPoint(NamedTuple):
@@ -75,6 +77,8 @@ class Equilibrium(NamedTuple):
     linear: LinearisedLoop
     is_far: bool
     """Whether a nonlinear search led far from the guess, so that the loop need not ever go there."""
+    creeps: bool
+    """Whether it is none in truth, since something slow still drifts."""
 
 
 @torch.no_grad()
@@ -142,20 +146,33 @@ class PeriodMap:
         return torch.cat([own.flatten() for own in (*self._pieces(state, snapshot), snapshot.memory)])
 
     def equilibrium(self, case: Case, row: int) -> Equilibrium | None:
-        """Look for the equilibrium from where that rollout ends up, and else from the targets."""
-        for snapshot in (self.run.mean, self.run.start):
+        """Look for the equilibrium from where that rollout ends up, and else from the targets.
+
+        Estimates and integrators may creep on for hundreds of horizons. If the field hardly moves meanwhile, the point
+        serves at which all that is quicker than a horizon has settled.
+        """
+        periods = self.task.steps / self.loop.design.period
+        for snapshot, tether in ((self.run.mean, 0), (self.run.mean, 1 / periods), (self.run.start, 0)):
             guess = self.values_of(snapshot(row)) / self.sizes
-            if not guess.abs().max() < 1 / NUDGE:
+            if (found := self._fixed_point(case, guess, tether)) is None:
                 continue
-            with suppress(InputError):  # a plant may refuse the states that the search tries
-                found = fixed_point(
-                    lambda scaled: self.advance(case, scaled * self.sizes) / self.sizes,
-                    lambda scaled: self.scaled(self.linearised(case, scaled * self.sizes).closed()[0]),
-                    guess,
-                )
-                if found:
-                    is_far = found.jacobians > 2 and (found.point - guess).abs().max().item() > 0.5
-                    return Equilibrium(self.linearised(case, found.point * self.sizes), is_far)
+            distances = (found.point - guess).abs()  # under the tether, each is also the drift in a horizon
+            if not tether or distances[: self.pieces[0].numel()].max() < CREEPING:
+                is_far = found.jacobians > 2 and distances.max().item() > 0.5
+                return Equilibrium(self.linearised(case, found.point * self.sizes), is_far, bool(tether))
+        return None
+
+    def _fixed_point(self, case: Case, guess: Tensor, tether: float) -> FixedPoint | None:
+        """Solve for values in units of their sizes, which each period pulls back to the guess by the share `tether`."""
+
+        def advance(scaled: Tensor) -> Tensor:
+            return self.advance(case, scaled * self.sizes) / self.sizes - tether * (scaled - guess)
+
+        def jacobian(scaled: Tensor) -> Tensor:
+            return self.scaled(self.linearised(case, scaled * self.sizes).closed()[0]) - tether * torch.eye(len(guess))
+
+        with suppress(InputError):  # a plant may refuse the states that the search tries
+            return fixed_point(advance, jacobian, guess) if guess.abs().max() < 1 / NUDGE else None
         return None
 
     def scaled(self, transition: Tensor) -> Tensor:

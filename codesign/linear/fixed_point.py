@@ -13,7 +13,9 @@ from torch import Tensor
 
 LONGEST, SHORTEST = 1e8, 1.0
 """The lengths of an implicit step, in applications of the map."""
-MOST_JACOBIANS, TOLERANCE = 30, 1e-7
+MOST_JACOBIANS, TOLERANCE = 20, 1e-7
+FURTHEST = 10.0
+"""How far from its guess a search may go, unless Newton's whole steps take it there."""
 
 
 class FixedPoint(NamedTuple):
@@ -29,7 +31,7 @@ def fixed_point(
     point, residual, length = guess, advance(guess) - guess, LONGEST
     identity = torch.eye(len(guess), dtype=guess.dtype)
     for count in range(MOST_JACOBIANS):
-        if not residual.isfinite().all():
+        if not residual.isfinite().all() or (length < LONGEST and (point - guess).abs().max() > FURTHEST):
             return None
         if residual.abs().max() <= TOLERANCE**2:
             return FixedPoint(point, count)

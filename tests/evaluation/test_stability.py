@@ -103,6 +103,13 @@ def test_signals_are_switched_off_and_make_no_cases():
     assert found["spectral_radius"] == pytest.approx(1 - 3 * DT)
 
 
+@pytest.mark.parametrize("wrong_way", [0.0, 1e-3])
+def test_an_integrator_that_winds_for_ever_is_not_stable_though_the_field_hardly_moves(wrong_way):
+    loop = lumped("-u - u^3", 2.0, command_limits=[-9, 9])
+    loop.design.integrator = torch.tensor([[wrong_way], [1e-4], [1.0]], dtype=torch.float64)
+    assert stability_of(loop).is_stable is (False if wrong_way else None)
+
+
 def test_a_free_beam_that_rings_and_drifts_is_not_unstable():
     beam = equation("Beam", boundary="free", kelvin_voigt=0, viscous=0, initial=0, stiffness=0.01)
     model = small(problem={"equation": beam, "grid": {"points": 7}, "horizon": 1.0, "dt": 0.05})

@@ -60,6 +60,7 @@ class Point:
     case: Case
     linear: LinearisedLoop
     spectrum: Spectrum
+    creeps: bool
 
 
 class OperatingPoints:
@@ -80,10 +81,13 @@ class OperatingPoints:
             if len(self._spectra) >= max(FEWEST_SPECTRA, WORK / len(periods.sizes) ** 3):
                 break
             point = self._point(periods.case(row), row, is_slowing[row])
-            if point and point.spectrum.grows and self._is_stable_earlier(point):
+            is_first_to_grow = point and point.spectrum.grows and not any(own.spectrum.grows for own in self.found)
+            if point and is_first_to_grow and self._is_stable_earlier(point):
                 point, self.changes_over_time = None, True
             self.found += [point] if point else []
             self.missing += [] if point else [row]
+            if point and point.creeps and point.spectrum.grows:  # each such case takes long, and this one decides
+                break
 
     @property
     def worst(self) -> Point:
@@ -101,7 +105,9 @@ class OperatingPoints:
         if spectrum is None:
             spectrum = Spectrum(matrices, loop.task.steps / loop.design.period, self.needs_margins)
             self._spectra.append(spectrum)
-        return None if spectrum.grows and found.is_far and is_slowing else Point(row, case, found.linear, spectrum)
+        if spectrum.grows and found.is_far and is_slowing:
+            return None
+        return Point(row, case, found.linear, spectrum, found.creeps)
 
     def _is_stable_earlier(self, point: Point) -> bool:
         """Tell whether the loop would be stable if the system were frozen at another time of the horizon."""

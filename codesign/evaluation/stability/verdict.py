@@ -109,6 +109,11 @@ class Verdict:
         finding = f"it {motion.kind.value}"
         if motion.kind not in SETTLING:
             finding = f"it is still moving after {HORIZONS} horizons"
+        if self.points and any(point.creeps for point in self.points.found):
+            finding = (
+                f"its field hardly moves after {HORIZONS} horizons, but the loop creeps on, with no equilibrium near"
+            )
+            return (False if self.grows else None), finding
         if self.grows:
             return False, f"it shows no growth yet within {HORIZONS} horizons" if motion.kind in SETTLING else finding
         return (True if is_explained or motion.kind in SETTLING else None), finding
