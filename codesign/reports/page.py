@@ -169,7 +169,11 @@ def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
 
 
 def _table(names: list[str], columns: list[dict[str, str]]) -> str:
-    labels = dict.fromkeys(label for column in columns for label in column)
+    labels: list[str] = []
+    for column in columns:  # a row that earlier runs lack goes after the one that it follows in its own run
+        for before, label in zip([None, *column], column, strict=False):
+            if label not in labels:
+                labels.insert(0 if before is None else labels.index(before) + 1, label)
     head = "".join(f"<th>{escape(name)}</th>" for name in ["", *names])
     lines = []
     for label in labels:

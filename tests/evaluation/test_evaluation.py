@@ -61,6 +61,7 @@ def test_report_compares_runs_and_keeps_their_names_as_text(trained, fit, tmp_pa
     page = (tmp_path / "out/report.html").read_text()
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
+    assert page.index("The loop is stable") < page.index("<table>")
     assert not re.search(r'(src|href)="(?!data:)', page)
     figures = {path.stem for path in (tmp_path / "out/figures").glob("*.pdf")}
     assert {"1_space_time", "1_final_profile", "2_states", "2_commands", "2_positions", "comparison"} <= figures

@@ -11,7 +11,7 @@ from codesign.evaluation.stability.randomness import Randomness
 from codesign.evaluation.stability.rare_losses import chance_of_loss
 from codesign.evaluation.stability.record import safety_record
 from codesign.evaluation.stability.splitting import RAREST, chance_by_splitting, counted_chance
-from codesign.evaluation.stability.wording import safety_rows
+from codesign.evaluation.stability.wording import headline
 from codesign.rollouts.measure import measure
 from tests.evaluation.test_stability import RAD, lumped
 from tests.helpers import equation
@@ -65,7 +65,7 @@ def test_limited_commands_lose_an_unstable_plant_long_before_it_blows_up():
     exact = 2 * TAIL(1 / 0.27)
     assert exact / 2 < record["losses"]["chance"] < exact * 2
     assert exact <= record["losses"]["upper_bound"]
-    assert "of 100,000 rollouts, and in at most" in safety_rows(record)["runs away"]
+    assert "of 100,000 rollouts, and in at most" in headline(record)
 
 
 @pytest.mark.parametrize("limits", [{}, {"command_limits": [-1, 1]}])

@@ -197,6 +197,28 @@ def blind(actuator, **sensors):
     return model | {"sensors": sensors, "policy": {"hidden": [4], "memory": 8 if sensors else False}}
 
 
+def test_a_reduced_model_gives_the_figures_of_the_whole(monkeypatch):
+    loop = make_loop(
+        small(problem={"grid": {"points": 33}}, actuators={"positions": [0.25, 0.75], "learn_positions": False})
+    )
+    start_without_race(loop)
+    whole = judged(loop)
+    monkeypatch.setattr("codesign.evaluation.linearised_loop.QUICK_UNKNOWNS", 10)
+    monkeypatch.setattr("codesign.initialization.galerkin.MODES", 12)
+    verdict = Verdict(loop, 0)
+    assert len(verdict.points.worst.linear.plant[0]) == 12
+    reduced = verdict.record()["stability"]
+    for name in ("spectral_radius", "gain_margin", "disk_margin"):
+        assert reduced[name] == pytest.approx(whole[name], rel=1e-3)
+
+
+def test_a_controller_in_the_place_of_the_designs_own_gets_its_own_verdict():
+    loop, other = lumped("-u", 2.0), lumped("-u", 30.0)
+    verdict = Verdict(loop, 0, controller=other.controller())
+    assert (verdict.is_stable, verdict.spectral_radius) == (False, pytest.approx(31 * DT - 1))
+    assert "runs away" in verdict.finding
+
+
 def test_a_mode_that_the_sensor_cannot_see_is_named():
     loop = make_loop(blind(0.25, positions=[0.5], noise=0.01))
     start_without_race(loop)

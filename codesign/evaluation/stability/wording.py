@@ -15,7 +15,10 @@ def headline(record: Record) -> str:
     if not (found := _stability(record)):
         return f"Stability is unknown: {record.get('stability_note', 'it was not checked.')}"
     if found["is_stable"]:
-        return " ".join(filter(None, [f"The loop is {_summary(found)}.", sentence(_margins(found)), _caveat(found)]))
+        losses = record.get("losses", {})
+        risk = f"it runs away {_losses(losses)}" if math.isfinite(_number(losses.get("chance"))) else None
+        clauses = [f"the loop is {_summary(found)}", _margins(found), found.get("note"), risk]
+        return " ".join(map(sentence, filter(None, clauses)))
     return f"The loop is {_summary(found)}. {_explanation(found)}"
 
 
@@ -73,10 +76,6 @@ def _radius(radius: float) -> str:
 def _explanation(found: Record) -> str:
     quiet = found.get("without_noise")
     return " ".join(filter(None, [sentence(found.get("cause")), sentence(quiet and f"without noise {quiet}")]))
-
-
-def _caveat(found: Record) -> str:
-    return sentence(found.get("note"))
 
 
 def _margins(found: Record) -> str:
