@@ -46,7 +46,9 @@ def test_the_margins_are_python_controls_worst_with_one_loop_open_at_a_time(seed
     for own in range(commands):
         others = np.arange(commands) != own
         opened = control.ss(a - b[:, others] @ c[others], b[:, [own]], c[[own]], 0, 1)
-        sampled = control.frd(opened, np.linspace(1e-3, math.pi - 1e-3, 3000), smooth=True)
+        resonances = np.unique(abs(np.angle(opened.poles())).round(6))[:, None] + np.linspace(-3e-3, 3e-3, 100)
+        frequencies = np.concatenate([np.linspace(0, math.pi, 3000), resonances.ravel()])  # its splines need both
+        sampled = control.frd(opened, np.unique(frequencies.clip(1e-3, math.pi - 1e-3)), smooth=True)
         gains, angles, *_ = control.stability_margins(sampled, returnall=True)  # its polynomials have false roots
         at_the_ends = -1 / opened([1, -1]).real
         factors, phases = [*factors, *gains, *at_the_ends], [*phases, *abs(angles)]
