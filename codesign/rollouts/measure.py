@@ -52,10 +52,9 @@ class Performance:
     """How the rollouts break each limit of the running cost, if that was watched."""
 
     def blow_ups(self) -> str:
-        """Say how many rollouts blew up, and what may help."""
-        advice = "The actuators may be too few or too weak for it, or need more of trainer.max_steps to learn."
+        """Say how many rollouts blew up, and why if a term had no value."""
         count = f"{self.blown_up:,} of {self.rollouts:,} rollouts blow up under this controller"
-        return f"{count}: {self.undefined_term}" if self.undefined_term else f"{count}. {advice}"
+        return f"{count}: {self.undefined_term}" if self.undefined_term else f"{count}."
 
 
 class _Sums(NamedTuple):
