@@ -60,7 +60,7 @@ def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0) -> Usage | No
     """Roll out the design. Return the rollouts that stay calm to the end, or None if there are none."""
     task, agent, period = loop.task, loop.agent(), loop.design.period
     wanted = max(FEWEST_ROLLOUTS, ENOUGH_SAMPLES * period // task.steps)
-    noise = loop.sample((seed, Stream.PILOT, 1), range(min(ROLLOUTS, wanted, comfortable_chunk(task.problem))))
+    noise = loop.sample((seed, Stream.USAGE, 0), range(min(ROLLOUTS, wanted, comfortable_chunk(task.problem))))
     noise = task.with_learned(with_gain_errors(loop, noise, gain_error), agent.learned)
     recording = rollout(task, noise, agent)
     growth = growth_of(Paths(task, noise, recording, agent.actuation, *recording.records))

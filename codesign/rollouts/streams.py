@@ -27,6 +27,7 @@ class Stream(IntEnum):
     INITIALIZATION = 7
     RACE = 8
     ROBUSTNESS = 9
+    USAGE = 10
 
 
 def draw(
