@@ -122,7 +122,8 @@ def require_non_negative(**values: float) -> None:
 def suggest(word: object, known: Iterable[str]) -> str:
     """Return a sentence that suggests the known word nearest to `word`, or lists the known words if none is near."""
     known = list(known)
-    nearest = difflib.get_close_matches(str(word), known, n=1)
+    # Checks word their message before they know that they fail, and comparing words is slow.
+    nearest = [word] if str(word) in known else difflib.get_close_matches(str(word), known, n=1)
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(known[:16]) or 'nothing'}{', ...' * (len(known) > 16)}."

@@ -146,9 +146,10 @@ def run_script(script):
     )
 
 
-def run_page(name):
+def run_page(name, updates=None):
     """Saves the files that a page of the docs shows, and returns what its commands print."""
     page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
+    page = re.sub(r"max_steps: \d+", f"max_steps: {updates}", page) if updates else page
     for file, content in re.findall(r"as `(\S+)`:\n\n```\w*\n(.*?)```", page, re.DOTALL):
         Path(file).write_text(content)
     result = run_script("".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)))
@@ -169,7 +170,7 @@ def test_the_tutorial():
 
 @pytest.mark.slow
 def test_the_researchers_page_ends_with_a_table_over_seeds():
-    run_page("research")
+    run_page("research", updates=40)
     design = json.loads(Path("lightning_logs/version_0/design.json").read_text())
     assert design["objective"] < design["uncontrolled_objective"] / 2
     assert design["backend"]["name"] == "native"

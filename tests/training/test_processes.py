@@ -66,9 +66,8 @@ def assert_matches_one_rank(fit, *flags):
     ("name", "flags"),
     [
         ("ddp", LOCAL),
-        slow("ddp", [*LOCAL, *SENSED, "--data.chunk_size=9"]),
+        slow("ddp", [*LOCAL, *SENSED, *SHAKEN, "--data.chunk_size=9"]),
         slow("ddp", SENSED),
-        slow("ddp", [*LOCAL, *SHAKEN, "--data.chunk_size=9"]),
         slow("ddp_spawn", MESHED),
         slow("ddp_spawn", ["--model.loss.kind=pathwise", "--data.chunk_size=9", *LOCAL]),
     ],

@@ -181,7 +181,8 @@ def _stirring(loop: ClosedLoop, seed: int, twins: int, most_cases: int) -> tuple
     set_points_move = (task.set_points.samples != task.set_points.samples[:1]).any()
     corners = _corners(len(lasting), fewest=3 if set_points_move else 1)[:most_cases]
     conditions[1::2] = conditions[::2]
-    conditions[:, lasting] = corners[torch.arange(2 * twins) // 2 % len(corners)].to(rows)
+    columns = torch.tensor(lasting, dtype=torch.long, device=rows.device)
+    conditions.index_copy_(1, columns, corners[torch.arange(2 * twins) // 2 % len(corners)].to(rows))
     noise, fields = randomness.sample(rows), loop.basis().fields
     normal = standard_normal((seed, Stream.ROBUSTNESS, 3), range(task.steps), len(rows) * len(fields), task.domain)
     pushes = loop.design.network.output_scale * normal.reshape(task.steps, len(rows), -1) @ fields
