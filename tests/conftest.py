@@ -12,9 +12,6 @@ from tests.helpers import ROOT, small
 
 pytest_plugins = ["tests.breakages"]
 
-os.environ.setdefault(
-    "NUMBA_OPT", "0"
-)  # the other solvers run briefly, so optimising their code costs more than it saves
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
 

@@ -9,7 +9,7 @@ import json
 import sys
 import warnings
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import torch
@@ -22,6 +22,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import codesign
+from codesign.evaluation.stability.verdict import unknown
 from codesign.rollouts import loop, paths
 from tests.cases import ALL_CASES
 from tests.helpers import ROOT, brief, weights
@@ -172,6 +173,11 @@ def standing_in():
         yield
 
 
+def without_verdict():
+    """The verdict takes most of a small fit here. The raced case, `evaluate` and `report` give one on the device."""
+    return mock.patch("codesign.training.callbacks.summary.safety_record", lambda *_: unknown("skipped."))
+
+
 def trial(case, searches):
     """Counts per update of a real fit, and how far its weights end from those of the same fit on the CPU."""
     config, tally = brief(14, ALL_CASES[case], precision=64, logger=True, enable_progress_bar=True), Tally()
@@ -181,9 +187,10 @@ def trial(case, searches):
     changes |= {} if searches else {"model.actuators.search": False}
     on_device = {"trainer.strategy": SingleDeviceStrategy(DEVICE, StandIn()), "trainer.accelerator": "auto"}
     on_device["trainer.deterministic"] = True
-    with standing_in():
+    with standing_in(), nullcontext() if case == RACED else without_verdict():
         run = codesign.fit(config, changes, on_device, {"trainer.callbacks": [tally]})
-    ours, reference = weights(run), weights(codesign.fit(config, changes))
+    with without_verdict():
+        ours, reference = weights(run), weights(codesign.fit(config, changes))
     error = max(
         (ours[name].double() - values.double()).abs().max().item()
         for name, values in reference.items()

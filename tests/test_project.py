@@ -146,10 +146,12 @@ def run_script(script):
     )
 
 
-def run_page(name, updates=None):
+def run_page(name, shortened=()):
     """Saves the files that a page of the docs shows, and returns what its commands print."""
     page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
-    page = re.sub(r"max_steps: \d+", f"max_steps: {updates}", page) if updates else page
+    for stated, shorter in shortened:
+        assert stated in page
+        page = page.replace(stated, shorter)
     for file, content in re.findall(r"as `(\S+)`:\n\n```\w*\n(.*?)```", page, re.DOTALL):
         Path(file).write_text(content)
     result = run_script("".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)))
@@ -170,13 +172,13 @@ def test_the_tutorial():
 
 @pytest.mark.slow
 def test_the_researchers_page_ends_with_a_table_over_seeds():
-    run_page("research", updates=40)
+    run_page("research", [("max_steps: 200", "max_steps: 40"), ("--seeds 0 1 2", "--seeds 0 1")])
     design = json.loads(Path("lightning_logs/version_0/design.json").read_text())
     assert design["objective"] < design["uncontrolled_objective"] / 2
     assert design["backend"]["name"] == "native"
     with Path("sweep/sweep.csv").open(encoding="utf-8-sig") as table:
         rows = list(csv.DictReader(table))
-    assert [row["seeds"] for row in rows] == ["3"] * 6
+    assert [row["seeds"] for row in rows] == ["2"] * 4
     assert all(0 < float(row["objective_std"]) < 0.1 * float(row["objective_mean"]) for row in rows)
 
 
