@@ -78,7 +78,8 @@ class KeepBest(Keeper):
         if update != module.global_step or math.isnan(last):
             last = _validated(module, module.design)
         if self._first_objective is None:
-            self._first_objective = _validated(module, _with(module, self.earlier.get("first", {})))
+            first = self.earlier.get("first")  # a run of an early format has none
+            self._first_objective = _validated(module, _with(module, first)) if first else math.inf
         objectives = {"first": self._first_objective, "best-validated": self.best_objective}
         if last <= min(objectives.values()):
             return None
