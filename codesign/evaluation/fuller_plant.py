@@ -1,5 +1,6 @@
 """Put a design on a plant that is nearer to the truth than its own: one with more modes, or on a finer grid."""
 
+import math
 import weakref
 from contextlib import suppress
 from dataclasses import replace
@@ -12,8 +13,11 @@ from codesign.evaluation.refinement import refined
 from codesign.rollouts.loop import ClosedLoop
 
 MOST_UNKNOWNS, MOST_HALVINGS = 600, 2
+FINEST_STEP, MOST_VALUES = 64, 1 << 23
+"""How many times shorter a step stands for continuous time, and the most values that a rollout at it may have."""
 
 _fuller_tasks: "weakref.WeakKeyDictionary[Task, Task | None]" = weakref.WeakKeyDictionary()
+_shorter_steps: "weakref.WeakKeyDictionary[Task, dict[int, Task]]" = weakref.WeakKeyDictionary()
 
 
 @torch.inference_mode(False)
@@ -28,6 +32,29 @@ def on_a_fuller_plant(loop: ClosedLoop) -> ClosedLoop | None:
         return None
     moved = design.on(fuller.problem, steps_per_step=round(task.dt / fuller.dt))
     return ClosedLoop(fuller, moved.to(task.domain.device), loop)
+
+
+def substeps_to_continuous_time(loop: ClosedLoop, finer: ClosedLoop) -> int:
+    """Return into how many parts to cut the finer loop's steps. A scheme of first order needs many.
+
+    Half a step of error in its phase is enough to hide an instability near half the sample rate.
+    """
+    problem = finer.task.problem
+    if problem.equation.is_black_box or problem.unknowns > MOST_UNKNOWNS or loop.design.actuators.dynamics:
+        return 1
+    wanted = round(FINEST_STEP * finer.task.dt / loop.task.dt)
+    return max(1, min(wanted, MOST_VALUES // (problem.steps * problem.unknowns)))
+
+
+@torch.inference_mode(False)
+def with_shorter_steps(task: Task, parts: int) -> Task:
+    if parts == 1:
+        return task
+    known = _shorter_steps.setdefault(task, {})
+    if parts not in known:
+        substeps = math.ceil(task.stepping.substeps / parts)
+        known[parts] = task.with_problem(refined(task.problem, space=1, time=parts), substeps)
+    return known[parts]
 
 
 def _with_more_modes(task: Task) -> Task | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from codesign.control.controller import Controller
 from codesign.errors import InputError, require
+from codesign.evaluation.fuller_plant import with_shorter_steps
 from codesign.evaluation.stability.quiet_run import QuietRun, Snapshot, quiet_run
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
@@ -74,6 +75,7 @@ class Case(NamedTuple):
 
 
 class Equilibrium(NamedTuple):
+    values: Tensor
     linear: LinearisedLoop
     is_far: bool
     """Whether a nonlinear search led far from the guess, so that the loop need not ever go there."""
@@ -111,11 +113,15 @@ class PeriodMap:
 
     Its values are the plant's and then the controller's memory. The plant's are the field's, the readings on their
     way, and the actuators' own. A large linear field is reduced, and an InputError refuses any other that is too large.
+
+    Args:
+        substeps: Into how many parts each step of the field and of the actuators is cut.
     """
 
-    def __init__(self, run: QuietRun) -> None:
+    def __init__(self, run: QuietRun, substeps: int = 1) -> None:
         self.run, self.loop, self.task = run, run.loop, run.loop.task.exact
-        design, hardware = run.loop.design, Hardware(self.task, run.loop.design)
+        self.substeps, self.stepped = substeps, with_shorter_steps(self.task, substeps)
+        design, hardware = run.loop.design, Hardware(self.stepped, run.loop.design)
         self.projection, self.back = _reduction(run.loop)
         measurement, _, actuation, _ = hardware.agent(design.layout, None, design.sensors.exist)
         self.actuation, self.measurement = replace(actuation, is_sample=None), replace(measurement, errors=None)
@@ -135,10 +141,10 @@ class PeriodMap:
     def case(self, row: int) -> Case:
         """Return the conditions that a rollout of the run meets past its horizon."""
         noise = self.run.paths.noise
-        simulator = self.task.simulator_of(replace(noise, forcing=noise.forcing[:0]).exact(), row)
+        simulator = self.stepped.simulator_of(replace(noise, forcing=noise.forcing[:0]).exact(), row)
         last = (noise.signals, noise.set_points, noise.gains)
         signals, set_points, gains = (own[-1, row, None].cpu().double() for own in last)
-        return Case(self.task.in_step(simulator, signals).step, set_points, gains, self.task.steps - 1)
+        return Case(self.stepped.in_step(simulator, signals).step, set_points, gains, self.task.steps - 1)
 
     def values_of(self, snapshot: Snapshot) -> Tensor:
         state = snapshot.state.flatten(1)
@@ -160,12 +166,14 @@ class PeriodMap:
             distances = (found.point - guess).abs()  # under the tether, each is also the drift in a horizon
             if not tether or distances[: self.pieces[0].numel()].max() < CREEPING:
                 is_far = found.jacobians > 2 and distances.max().item() > 0.5
-                return Equilibrium(self.linearised(case, found.point * self.sizes), is_far, bool(tether))
+                values = found.point * self.sizes
+                return Equilibrium(values, self.linearised(case, values), is_far, bool(tether))
         return None
 
     def where_it_ends(self, case: Case, row: int) -> Equilibrium:
         """Take a rollout's last mean for the equilibrium."""
-        return Equilibrium(self.linearised(case, self.values_of(self.run.mean(row))), is_far=False, creeps=False)
+        values = self.values_of(self.run.mean(row))
+        return Equilibrium(values, self.linearised(case, values), is_far=False, creeps=False)
 
     def _fixed_point(self, case: Case, guess: Tensor, tether: float) -> FixedPoint | None:
         """Solve for values in units of their sizes, which each period pulls back to the guess by the share `tether`."""
@@ -226,11 +234,12 @@ class PeriodMap:
         (state, queue, *own), commands = self._parts(inputs[:, : self.order]), inputs[:, self.order :]
         if self.loop.driving.trained:  # the actuators enforce limits that the controller may not know
             commands = commands.clamp(self.ratings.low, self.ratings.high)
-        readings = self.measurement.read(state, queue, commands)[0]
+        readings, time = self.measurement.read(state, queue, commands)[0], case.time * self.substeps
         for _ in range(self.loop.design.period):
             queue = self.measurement.read(state, queue, commands)[1]
-            results, own = self.actuation.step(commands, own, case.gains, case.time)
-            state = case.step(state, results[-1] @ self.actuation.basis.fields, case.time)
+            for _ in range(self.substeps):
+                results, own = self.actuation.step(commands, own, case.gains, time)
+                state = case.step(state, results[-1] @ self.actuation.basis.fields, time)
         field = state.flatten(1) if self.projection is None else state.flatten(1) @ self.projection
         return torch.cat([field, *(each.flatten(1) for each in (queue, *own)), readings], dim=1)
 

@@ -9,6 +9,8 @@ from codesign.rollouts.loop import ClosedLoop
 
 PRICE_OF_A_LOSS = 100.0
 """How many ordinary rollouts a lost one costs. That is about what it costs in training, where states are clipped."""
+PRICE_OF_CHATTER = 10.0
+"""The same for a plant on which the commands never come to rest."""
 
 
 class Instability(IntEnum):
@@ -31,17 +33,24 @@ class Hazard(NamedTuple):
 
     instability: int = 0
     chance_of_loss: float = 0.0
+    chatter: float = 0.0
+    """The share of plants with small offsets on which the controller keeps up an oscillation."""
 
     def rank(self, objective: float) -> tuple[bool, float]:
         surcharge = SURCHARGES.get(self.instability, 0.0) + PRICE_OF_A_LOSS * self.chance_of_loss
+        surcharge += PRICE_OF_CHATTER * self.chatter
         return self.instability == Instability.AS_SIMULATED, objective + abs(objective) * surcharge
+
+    def is_worse_than(self, other: "Hazard") -> bool:
+        return self.rank(1.0) > other.rank(1.0)
 
 
 class Judge:
     """Finds the hazards of a loop as it stands. This one finds none, so that the objective alone decides."""
 
-    def instability(self, loop: ClosedLoop) -> int:
-        return 0
+    def instability(self, loop: ClosedLoop) -> Hazard:
+        """Return the hazard without its rare losses, which take longer to find."""
+        return Hazard()
 
     def hazard(self, loop: ClosedLoop) -> Hazard:
         return Hazard()

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from codesign.errors import InputError
 from codesign.initialization.classical import Classical
 from codesign.initialization.experiments import Experiments
-from codesign.initialization.hazards import Instability, Judge
+from codesign.initialization.hazards import Hazard, Instability, Judge
 from codesign.initialization.hedge import Hedge
 from codesign.initialization.hedge_trials import HedgeTrials, Trial
 from codesign.initialization.start import OPTIMAL_GAP
@@ -29,40 +29,47 @@ STRONGER = ((0.04, 0.1), (0.16, 0.1), (0.16, 1), (0.32, 1), (0.16, 10), (0.64, 1
 EASING_STEPS, DAMPING_STEP = 5, 0.07
 
 
-def hedged(experiments: Experiments, classical: Classical, judge: Judge, is_optimal: bool) -> Classical:
+def hedged(
+    experiments: Experiments, classical: Classical, judge: Judge, is_optimal: bool, moves_sensors: bool = True
+) -> Classical:
     """Return the design with the hedge that suits it, which may be none."""
     design = experiments.loop.design
     if design.linear is None or not math.isfinite(classical.candidate.objective):
         return classical
     trials = HedgeTrials(experiments, classical, is_optimal)
-    chosen = _Choice(trials, judge).chosen()
+    chosen = _Choice(trials, judge, moves_sensors).chosen()
     design.load_state_dict(trials.blank)
     return classical._replace(candidate=chosen.candidate, hedge=chosen.hedge)
 
 
 class _Choice:
-    def __init__(self, trials: HedgeTrials, judge: Judge) -> None:
+    def __init__(self, trials: HedgeTrials, judge: Judge, moves_sensors: bool = True) -> None:
+        self.moves_sensors = moves_sensors
         self.trials, self.judge, self.problem = trials, judge, trials.loop.task.problem
 
     def chosen(self) -> Trial:
-        """Return the preferred trial, or else the first stronger one that is stable, or else the least unstable."""
+        """Return the preferred trial, unless it is unsafe and one that is hedged more strongly ranks better."""
         best = self._preferred()
-        least = self._instability(best)
-        for trial in self._stronger(best.hedge) if least else ():
-            is_stable_optimum = self.trials.is_optimal and least < Instability.AS_SIMULATED
+        hazard = self._hazard(best)
+        for trial in self._stronger(best.hedge) if hazard != Hazard() else ():
+            is_stable_optimum = self.trials.is_optimal and hazard.instability < Instability.AS_SIMULATED
             if is_stable_optimum and saving(trial.objective, self.trials.plain.objective) < -OPTIMAL_GAP:
                 break
-            if (instability := self._instability(trial)) < least:
-                best, least = trial, instability
-            if not least:
+            if Hazard().rank(trial.objective) >= hazard.rank(best.objective):
+                continue
+            own = self._hazard(trial)
+            if not hazard.is_worse_than(own) or own.rank(trial.objective) >= hazard.rank(best.objective):
+                continue
+            best, hazard = trial, own
+            if hazard == Hazard():
                 return self._eased(best) if self.problem.model_error else best
         return best
 
-    def _instability(self, trial: Trial) -> int:
+    def _hazard(self, trial: Trial) -> Hazard:
         try:
             self.trials.adopt(trial.candidate)
         except InputError:  # a plant may refuse the states of a bad design
-            return Instability.AS_SIMULATED
+            return Hazard(Instability.AS_SIMULATED)
         return self.judge.instability(self.trials.loop)
 
     def _preferred(self) -> Trial:
@@ -76,7 +83,8 @@ class _Choice:
         best = min(affordable, key=lambda trial: trial.with_errors, default=plain)
         saved = saving(best.with_errors, plain.with_errors)
         best = best if saved > WORTH_A_HEDGE or not self._is_nearly_free(plain) else plain
-        return self._with_sensors_moved(best) if saved > MOSTLY_DEAF or self.problem.model_error else best
+        may_gain = self.moves_sensors and (saved > MOSTLY_DEAF or self.problem.model_error)
+        return self._with_sensors_moved(best) if may_gain else best
 
     def _with_sensors_moved(self, trial: Trial) -> Trial:
         """Search again for the sensors, since the first search knew nothing of the gains' errors."""
@@ -122,7 +130,7 @@ class _Choice:
             damped = [own._replace(damping=hedge.damping + DAMPING_STEP) for own in weaker]
             trials = sorted(map(self.trials, weaker + damped), key=lambda trial: trial.objective)
             gaining = (own for own in trials if saving(own.objective, best.objective) > WORTH_A_HEDGE)
-            if (better := next((own for own in gaining if not self._instability(own)), None)) is None:
+            if (better := next((own for own in gaining if self._hazard(own) == Hazard()), None)) is None:
                 break
             best = better
         return best

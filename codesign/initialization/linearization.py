@@ -126,6 +126,28 @@ def about_targets(task: Task, starts: Tensor, size: float) -> LinearModel:
     return LinearModel(task.dt, transitions, forcings, noises, offsets, *quadratic_cost(task.state_cost), *moments)
 
 
+@torch.no_grad()
+@rough_solves(False)
+def has_affine_step(task: Task) -> bool:
+    """Tell whether the step is affine along some random lines, from small states to huge ones.
+
+    Unlike `linearize`, this is cheap at any size and takes drawn parameters. A black box is not given such states.
+    """
+    if task.problem.equation.is_black_box:
+        return False
+    task, generator = task.exact, torch.Generator().manual_seed(0)
+    sizes, unknowns = probe_sizes(task.stepping)[1][::3, None], task.problem.unknowns
+    probes = sizes * torch.randn(len(sizes), unknowns + task.noise.size, generator=generator, dtype=torch.float64)
+    states, forcing = torch.cat([0 * probes, probes, -2 * probes]).split([unknowns, task.noise.size], dim=1)
+    simulator = task.simulator_at(task.even_sample(1)) if task.problem.named.varying else task.simulator
+    for step in {0, task.steps // 2, task.steps - 1}:
+        results = simulator.step(states.reshape(-1, *task.stepping.shape), forcing.contiguous(), step)
+        offset, once, twice = results.flatten(1).chunk(3)
+        if not ((2 * once + twice - 3 * offset).abs().amax(1) <= 1e-6 * (once.abs() + offset.abs()).amax(1)).all():
+            return False
+    return True
+
+
 def _agree(a: Tensor, b: Tensor, offset: Tensor) -> bool:
     """Tell whether two responses agree, up to the rounding error of each row."""
     return bool(((a - b).abs().amax(1) <= ROUNDING * (b.abs().amax(1) + offset.abs().max())).all())

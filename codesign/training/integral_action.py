@@ -16,7 +16,7 @@ from codesign.control.hardware.measurement import MeasurementModel
 from codesign.control.policies.integrator import Integrator
 from codesign.control.policies.limiter import FAR
 from codesign.errors import InputError
-from codesign.initialization.hazards import Judge
+from codesign.initialization.hazards import Hazard, Judge
 from codesign.initialization.quadratic_cost import is_affine_in_set_points, set_point_cost
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
@@ -62,12 +62,12 @@ def tuned_integrator(loop: ClosedLoop, seed: int, judge: Judge) -> Tensor | None
     except InputError:  # the problem is not defined past its horizon
         return None
 
-    def instability(table: Tensor | None) -> int:
+    def hazard(table: Tensor | None) -> Hazard:
         design = loop.design.with_state(loop.design.snapshot())
         design.integrator = table
         return judge.instability(ClosedLoop(loop.task, design))
 
-    return next((table for table in tables if instability(table) <= instability(None)), None)
+    return next((table for table in tables if not hazard(table).is_worse_than(hazard(None))), None)
 
 
 def _measurable_errors(loop: ClosedLoop) -> Errors | None:

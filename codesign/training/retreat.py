@@ -15,10 +15,6 @@ from codesign.rollouts.workload import comfortable_chunk
 
 SHARES = (0.85, 0.7, 0.5, 0.25)
 """The shares of the way from the run's first network to the last at which designs are tried."""
-FAULTS: dict[int, str] = {
-    Instability.NONE_FOUND: "runs away more often",
-    Instability.NARROWLY_STABLE: "has next to no margin",
-}
 
 
 @torch.no_grad()
@@ -35,12 +31,17 @@ def safe_retreat(task: Task, seed: int, judge: Judge, cheapest: Design, others: 
     objectives = [value_of(task.problem.cost.objective, own) for own in costs]
     chosen = safest(objectives, lambda number: judge.hazard(loops[number]) if number else hazard)
     if chosen and (price := -saving(objectives[chosen], objectives[0])) > 0:
-        fault = FAULTS.get(hazard.instability, "is unstable")
         warn(
-            f"the run's cheapest design {fault}, so another is kept, which costs {price:.1%} more. "
+            f"the run's cheapest design {_fault(hazard)}, so another is kept, which costs {price:.1%} more. "
             "To keep the cheapest, set model.optimizer.keep_stable to false."
         )
     return loops[chosen].design
+
+
+def _fault(hazard: Hazard) -> str:
+    if hazard.instability:
+        return "has next to no margin" if hazard.instability == Instability.NARROWLY_STABLE else "is unstable"
+    return "oscillates where its sensors or actuators have offsets" if hazard.chatter else "runs away more often"
 
 
 def _between(first: Design, last: Design, share: float) -> Design:

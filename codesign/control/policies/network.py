@@ -112,6 +112,10 @@ class DefaultNetwork(ScaledNetwork):
             self.writer = self.switches = None
         super()._load_from_state_dict(state, prefix, *others)
 
+    @property
+    def is_silent(self) -> bool:
+        return not self.matrices[-1].any()
+
     def scale_memory(self, memories: Callable[[], Tensor], echoes: Tensor | None, protects_estimate: bool) -> None:
         if len(self.input_scale) == self.told:
             return

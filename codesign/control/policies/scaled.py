@@ -66,6 +66,11 @@ class ScaledNetwork(nn.Module, ABC):
         """The module that a `Controller` must hold beside those, if there is one."""
         return None
 
+    @property
+    def is_silent(self) -> bool:
+        """Whether its output is known to be zero, as it is before training."""
+        return False
+
     def scale_inputs(self, centres: Tensor, sizes: Tensor) -> None:
         """Take the physical centre and the typical size of each reading, and then of each set point."""
         self.input_shift.copy_(centres)

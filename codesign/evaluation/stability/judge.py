@@ -6,7 +6,7 @@ import torch
 
 from codesign.errors import InputError
 from codesign.evaluation.spillover import spills_over
-from codesign.evaluation.stability.findings import findings_of
+from codesign.evaluation.stability.findings import Findings, findings_of
 from codesign.evaluation.stability.rare_losses import chance_of_loss
 from codesign.initialization.hazards import Hazard, Instability, Judge
 from codesign.rollouts.loop import ClosedLoop
@@ -25,19 +25,26 @@ class ByVerdict(Judge):
 
     @torch.no_grad()
     @rough_solves(False)
-    def instability(self, loop: ClosedLoop) -> int:
+    def instability(self, loop: ClosedLoop) -> Hazard:
         try:
             found = findings_of(loop, self.seed)
-            if found.instability or spills_over(loop, self.seed):
-                return int(found.instability or Instability.ON_A_FULLER_PLANT)
+            if found.hazard is None:
+                found.hazard = Hazard(int(self._level(loop, found)), chatter=found.chatter)
         except InputError:  # a plant may refuse the states of a bad design
-            return int(Instability.AS_SIMULATED)
-        is_narrow = found.margin < LEAST_MARGIN and not loop.task.problem.model_error  # its extremes are a margin
-        return int(Instability.NARROWLY_STABLE if is_narrow else Instability.NONE_FOUND)
+            return Hazard(int(Instability.AS_SIMULATED))
+        return found.hazard
 
     @torch.no_grad()
     def hazard(self, loop: ClosedLoop) -> Hazard:
-        if instability := self.instability(loop):
-            return Hazard(instability)
-        key = (self.seed, Stream.ROBUSTNESS, 6)
-        return Hazard(0, chance_of_loss(loop, key, findings_of(loop, self.seed).free_growth))
+        if (hazard := self.instability(loop)).instability == Instability.AS_SIMULATED:
+            return hazard
+        found = findings_of(loop, self.seed)
+        if found.chance_of_loss is None:
+            found.chance_of_loss = chance_of_loss(loop, (self.seed, Stream.ROBUSTNESS, 6), found.free_growth)
+        return hazard._replace(chance_of_loss=found.chance_of_loss)
+
+    def _level(self, loop: ClosedLoop, found: Findings) -> Instability:
+        if found.instability or spills_over(loop, self.seed):
+            return found.instability or Instability.ON_A_FULLER_PLANT
+        is_narrow = found.margin < LEAST_MARGIN and not loop.task.problem.model_error  # its extremes are a margin
+        return Instability.NARROWLY_STABLE if is_narrow or found.nearly_rings else Instability.NONE_FOUND

@@ -20,6 +20,8 @@ FAINT = 1e-3
 """The share of the usual size below which a motion counts as rest. Rounding errors stay well under it."""
 STEADY, GONE = 0.9, 0.25
 """The shares of a motion that are left after six horizons if it does not fade, and if it plainly does."""
+HUNTING = 0.01
+"""The share of its usual size from which the motion of a number in the controller's memory counts."""
 SWINGS = 3.0
 """How often a value must cross its range to oscillate."""
 
@@ -60,12 +62,38 @@ def motion_of(run: QuietRun) -> Motion:
     kinds = [_kind(peaks[:, row], own[row], apart[row // 2], later[:, row]) for row in range(len(own))]
     worst = min(kinds, key=list(Kind).index)
     rows = [row for row, kind in enumerate(kinds) if kind is worst]
+    if worst not in (Kind.RUNS_AWAY, Kind.OSCILLATES) and (hunting := hunting_rows(run)):
+        worst, rows, later = Kind.OSCILLATES, hunting, _controller_values(run)
     is_slowing = [last < before or last < FAINT for _, before, last in own]
     motion = Motion(worst, rows, is_slowing, [kind is Kind.RESTS for kind in kinds])
     if worst is not Kind.OSCILLATES:
         return motion
     values = _liveliest(later[:, rows[0]])
     return motion._replace(frequency=_cycles_per_step(values) / run.loop.task.dt, repeats=_repeats(values))
+
+
+def hunting_rows(run: QuietRun) -> list[int]:
+    """Return the rollouts whose commands or memory keep up an oscillation, however little the field moves."""
+    values = _controller_values(run)
+    own, apart = _amplitudes(values), _amplitudes(values[:, ::2] - values[:, 1::2])
+    return [row for row in range(len(own)) if _feeds_itself(own[row], apart[row // 2], values[:, row])]
+
+
+def command_swing(run: QuietRun, rows: list[int]) -> float:
+    """Return the largest amplitude of a command in the last horizon of those rollouts."""
+    last = run.paths.commands[-run.loop.task.steps :, rows]
+    return (last.amax(0) - last.amin(0)).max().item() / 2
+
+
+def _controller_values(run: QuietRun) -> Tensor:
+    """Return the commands and the memory past the horizon, scaled so that FAINT is where each begins to count."""
+    paths, steps = run.paths, run.loop.task.steps
+    sizes = torch.cat([run.sizes.commands, run.sizes.memory * HUNTING / FAINT], dim=1)
+    return torch.cat([paths.commands[steps:], paths.memories[0][steps:]], dim=2).cpu() / sizes.float()
+
+
+def _feeds_itself(own: list[float], apart: list[float], history: Tensor) -> bool:
+    return _lasts(own) and _lasts(apart) and _swings(_liveliest(history))
 
 
 def _kind(peaks: Tensor, own: list[float], apart: list[float], history: Tensor) -> Kind:
@@ -76,7 +104,7 @@ def _kind(peaks: Tensor, own: list[float], apart: list[float], history: Tensor) 
         return Kind.RUNS_AWAY
     if own[-1] < FAINT:
         return Kind.RESTS
-    if _lasts(own) and _lasts(apart) and _swings(_liveliest(history)):
+    if _feeds_itself(own, apart, history):
         return Kind.OSCILLATES
     if is_far:
         return Kind.DRIFTS_AWAY

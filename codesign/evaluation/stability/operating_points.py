@@ -10,6 +10,7 @@ from torch import Tensor
 
 from codesign.evaluation.linearised_loop import Case, LinearisedLoop, PeriodMap
 from codesign.evaluation.stability.motion import Motion
+from codesign.evaluation.stability.quiet_run import QuietRun
 from codesign.linear.margins import Margins, Response, margins
 
 GROWING = 1.001
@@ -60,22 +61,29 @@ class Point:
     spectrum: Spectrum
     creeps: bool
 
+    @property
+    def may_creep_on(self) -> bool:
+        """Whether nothing is known to end a slow drift. Where every mode decays, it only takes long."""
+        return self.creeps and (self.spectrum.grows or self.spectrum.neutral > 0)
+
 
 class OperatingPoints:
     """Sorts the cases of a quiet run by what is found at their equilibria.
 
     Args:
         motion: That of the run, if it was long. A rollout whose motion fades is not leaving a distant equilibrium.
+        substeps: Into how many parts the linearisation cuts each step. The equilibria do not depend on the step.
     """
 
-    def __init__(self, periods: PeriodMap, motion: Motion | None) -> None:
-        self.periods = periods
+    def __init__(self, run: QuietRun, motion: Motion | None, substeps: int = 1) -> None:
+        self.periods = periods = PeriodMap(run)
+        self.finest = periods if substeps == 1 else PeriodMap(run, substeps)
         self._spectra: list[Spectrum] = []
         self.found: list[Point] = []
         self.missing: list[int] = []
         """The rows of the cases that have no equilibrium, or whose stability changes over time."""
         self.changes_over_time = False
-        for row in range(0, 2 * periods.run.cases, 2):
+        for row in range(0, 2 * run.cases, 2):
             if len(self._spectra) >= max(FEWEST_SPECTRA, WORK / len(periods.sizes) ** 3):
                 break
             is_slowing, is_at_rest = (motion.is_slowing[row], motion.is_at_rest[row]) if motion else (False, False)
@@ -92,13 +100,22 @@ class OperatingPoints:
     def worst(self) -> Point:
         return max(self.found, key=lambda point: point.spectrum.radius)
 
+    @property
+    def fast_radius(self) -> float:
+        """The largest radius of a pole above a quarter of the sample rate, where a grid's errors are largest."""
+        poles = np.concatenate([point.spectrum.poles for point in self.found])
+        return float(abs(poles[poles.real < 0]).max(initial=0))
+
     def _point(self, case: Case, row: int, is_slowing: bool, is_at_rest: bool = False) -> Point | None:
         found = self.periods.equilibrium(case, row)
         if is_at_rest and (found is None or found.is_far):  # a kink of the network can mislead the search
             found = self.periods.where_it_ends(case, row)
         if found is None:
             return None
-        (a, b, c), sizes, loop = found.linear.closed(), self.periods.sizes, self.periods.loop
+        linear = found.linear
+        if self.finest is not self.periods:
+            linear = self.finest.linearised(self.finest.case(row)._replace(time=case.time), found.values)
+        (a, b, c), sizes, loop = linear.closed(), self.periods.sizes, self.periods.loop
         commands = self.periods.run.sizes.commands.max()
         matrices = [self.periods.scaled(a), b * commands / sizes[:, None], c * sizes / commands]
         if not all(own.isfinite().all() for own in matrices):
@@ -109,7 +126,7 @@ class OperatingPoints:
             self._spectra.append(spectrum)
         if spectrum.grows and found.is_far and is_slowing:
             return None
-        return Point(row, case, found.linear, spectrum, found.creeps)
+        return Point(row, case, linear, spectrum, found.creeps)
 
     def _is_stable_earlier(self, point: Point) -> bool:
         """Tell whether the loop would be stable if the system were frozen at another time of the horizon."""

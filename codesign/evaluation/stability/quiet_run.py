@@ -120,10 +120,10 @@ def quiet_run(
     try:
         quiet = then_quiet(noise, HORIZONS, _held_set_points(noise, corners))
         quiet = with_lasting_loads(loop.task, without_loads(loop.task, quiet, loop.task.steps), is_loaded)
-        return QuietRun(loop, _run(loop.longer(HORIZONS), quiet, controller), cases, controller)
+        return QuietRun(loop, run_with(loop.longer(HORIZONS), quiet, controller), cases, controller)
     except InputError as error:
         calm = without_loads(loop.task, replace(noise, forcing=0 * noise.forcing, sensors=0 * noise.sensors))
-        return QuietRun(loop, _run(loop.longer(1), calm, controller), cases, controller, str(error))
+        return QuietRun(loop, run_with(loop.longer(1), calm, controller), cases, controller, str(error))
 
 
 def then_quiet(noise: NoiseSample, horizons: int, set_points: Tensor | None = None) -> NoiseSample:
@@ -137,7 +137,8 @@ def then_quiet(noise: NoiseSample, horizons: int, set_points: Tensor | None = No
     return replace(noise, **extended)
 
 
-def _run(loop: ClosedLoop, noise: NoiseSample, controller: Controller | None) -> Paths:
+def run_with(loop: ClosedLoop, noise: NoiseSample, controller: Controller | None) -> Paths:
+    """Roll out the design, or a finished controller in its place."""
     agent = loop.agent()
     if controller is not None:
         controller = copy.deepcopy(controller).to(noise.forcing)
@@ -169,12 +170,22 @@ def _stirring(loop: ClosedLoop, seed: int, twins: int, most_cases: int) -> tuple
     conditions[1::2] = conditions[::2]
     columns = torch.tensor(lasting, dtype=torch.long, device=rows.device)
     conditions.index_copy_(1, columns, corners[numbers[torch.arange(2 * twins) // 2 % len(numbers)]].to(rows))
-    noise, fields = randomness.sample(rows), loop.basis().fields
-    normal = standard_normal((seed, Stream.ROBUSTNESS, 3), range(task.steps), len(rows) * len(fields), task.domain)
-    pushes = loop.design.network.output_scale * normal.reshape(task.steps, len(rows), -1) @ fields
-    if not task.forced.has_noise:  # to stir the modes that the actuators cannot reach, too
+    return stirred(loop, seed, rows), numbers, is_loaded > 0
+
+
+def stirred(loop: ClosedLoop, seed: int, rows: Tensor) -> NoiseSample:
+    """Return the noise that those rows of `Randomness` stand for, with small pushes added."""
+    noise, pushes = Randomness(loop).sample(rows), random_pushes(loop, seed, len(rows))
+    if not loop.task.forced.has_noise:  # to stir the modes that the actuators cannot reach, too
         pushes = pushes + Randomness(loop.exploring("score_function")).sample(rows).forcing
-    return replace(noise, forcing=noise.forcing + STIRRING * pushes), numbers, is_loaded > 0
+    return replace(noise, forcing=noise.forcing + STIRRING * pushes)
+
+
+def random_pushes(loop: ClosedLoop, seed: int, batch: int) -> Tensor:
+    """Return the (steps, batch, any) forcing of random commands, which are as large as the network's usual ones."""
+    task, fields = loop.task, loop.basis().fields
+    normal = standard_normal((seed, Stream.ROBUSTNESS, 3), range(task.steps), batch * len(fields), task.domain)
+    return loop.design.network.output_scale * normal.reshape(task.steps, batch, -1) @ fields
 
 
 def _cases(corners: int, has_lasting_loads: bool) -> Tensor:

@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from codesign.control.policies.network import DefaultNetwork
-from codesign.control.probing import probe_sizes
 from codesign.errors import InputError
 from codesign.evaluation.long_run import HORIZONS
 from codesign.evaluation.stability.quiet_run import then_quiet
 from codesign.evaluation.stability.randomness import Randomness
 from codesign.evaluation.stability.splitting import Chance, chance_by_splitting, counted_chance
+from codesign.initialization.linearization import has_affine_step
 from codesign.rollouts.growth import HEADROOM, RUNAWAY
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
@@ -22,7 +21,6 @@ from codesign.rollouts.paths import run_agent
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.varied_signals import without_loads
 from codesign.rollouts.workload import efficient_chunk
-from codesign.space.multifrontal import rough_solves
 
 FEWEST_ROWS, MOST_ROWS, MOST_NUMBERS = 128, 512, 1 << 26
 """How many rollouts are split at once, and the most random numbers that they may hold in all."""
@@ -115,27 +113,12 @@ def _can_be_magnified(loop: ClosedLoop) -> bool:
 
 def _can_run_away(loop: ClosedLoop, free_growth: float) -> bool:
     """A linear system cannot, if its commands are bounded and it does not grow, or if its stable feedback is linear."""
-    if loop.task.problem.equation.is_black_box or not _is_linear(loop):
+    if not has_affine_step(loop.task):
         return True
     design, ratings = loop.design, loop.ratings
     if free_growth <= 0 and all(map(math.isfinite, itertools.chain(*design.actuators.limits))):
         return False
-    is_silent = isinstance(design.network, DefaultNetwork) and not design.network.matrices[-1].any()
     is_certain = not (loop.task.problem.is_uncertain or ratings.gains.draw_count)
-    return not (is_silent and is_certain) or design.actuators.is_limited or bool(design.actuators.dynamics)
-
-
-@rough_solves(False)
-def _is_linear(loop: ClosedLoop) -> bool:
-    """Tell whether the step is affine along some random lines, from small states to huge ones."""
-    task, generator = loop.task.exact, torch.Generator().manual_seed(0)
-    sizes, unknowns = probe_sizes(task.stepping)[1][::3, None], task.problem.unknowns
-    probes = sizes * torch.randn(len(sizes), unknowns + task.noise.size, generator=generator, dtype=torch.float64)
-    states, forcing = torch.cat([0 * probes, probes, -2 * probes]).split([unknowns, task.noise.size], dim=1)
-    simulator = task.simulator_at(task.even_sample(1)) if task.problem.named.varying else task.simulator
-    for step in {0, task.steps // 2, task.steps - 1}:
-        results = simulator.step(states.reshape(-1, *task.stepping.shape), forcing.contiguous(), step)
-        offset, once, twice = results.flatten(1).chunk(3)
-        if not ((2 * once + twice - 3 * offset).abs().amax(1) <= 1e-6 * (once.abs() + offset.abs()).amax(1)).all():
-            return False
-    return True
+    return (
+        not (design.network.is_silent and is_certain) or design.actuators.is_limited or bool(design.actuators.dynamics)
+    )

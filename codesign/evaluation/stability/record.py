@@ -10,7 +10,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
 from codesign.waiting import waiting_for
 
-KEYS = ("stability", "stability_note", "losses")
+KEYS = ("stability", "stability_note", "chatter", "losses")
 
 
 def safety_record(
@@ -27,14 +27,14 @@ def safety_record(
         controller: A reduced form of the design's controller, to judge in its place.
     """
     with waiting_for("checking stability"):
-        record, instability, grows, free_growth, _ = findings_of(loop, seed, controller)
-    if modes and not modes.get("is_stable", True) and not instability:
+        found = findings_of(loop, seed, controller)
+    if modes and not modes.get("is_stable", True) and not found.instability:
         return {"stability": _of_spillover(loop, modes)}
-    if measured is None or grows:
-        return dict(record)
+    if measured is None or found.grows:
+        return dict(found.record)
     with waiting_for("looking for rare losses"):
-        losses = loss_record(loop, seed, measured, free_growth)
-    return record | ({"losses": losses} if losses else {})
+        losses = loss_record(loop, seed, measured, found.free_growth)
+    return found.record | ({"losses": losses} if losses else {})
 
 
 def stored_safety(record: dict[str, Any]) -> dict[str, Any]:

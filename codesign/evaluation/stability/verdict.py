@@ -8,10 +8,10 @@ import torch
 
 from codesign.control.controller import Controller
 from codesign.errors import InputError
-from codesign.evaluation.linearised_loop import PeriodMap, require_repeatable
+from codesign.evaluation.linearised_loop import require_repeatable
 from codesign.evaluation.long_run import HORIZONS
 from codesign.evaluation.stability.diagnosis import cause_of
-from codesign.evaluation.stability.motion import Kind, Motion, is_asked_for, motion_of
+from codesign.evaluation.stability.motion import Kind, Motion, command_swing, is_asked_for, motion_of
 from codesign.evaluation.stability.operating_points import GROWING, OperatingPoints
 from codesign.evaluation.stability.quiet_run import quiet_run
 from codesign.evaluation.stability.wording import sentence
@@ -27,23 +27,24 @@ class Verdict:
 
     Args:
         controller: A reduced form of the design's controller, to judge in its place.
+        substeps: Into how many parts the linearisation cuts each step.
     """
 
     @torch.no_grad()
-    def __init__(self, loop: ClosedLoop, seed: int, controller: Controller | None = None) -> None:
+    def __init__(self, loop: ClosedLoop, seed: int, controller: Controller | None = None, substeps: int = 1) -> None:
         self.loop, self.run = loop, quiet_run(loop, seed, controller=controller)
         self.motion = None if self.run.cut_short else motion_of(self.run)
         self.points: OperatingPoints | None = None
         """None unless the loop was linearised in at least one case."""
-        self.obstacle = self._linearise()
+        self.obstacle = self._linearise(substeps)
         """Why it was not, in all cases or in some."""
         self.is_stable, self.finding = self._judge()
 
     @rough_solves(False)
-    def _linearise(self) -> str | None:
+    def _linearise(self, substeps: int) -> str | None:
         try:
             require_repeatable(self.loop)
-            points = OperatingPoints(PeriodMap(self.run), self.motion)
+            points = OperatingPoints(self.run, self.motion, substeps)
         except InputError as error:
             return str(error)
         except (RuntimeError, NotImplementedError):
@@ -90,7 +91,7 @@ class Verdict:
         finding = f"it {motion.kind.value}"
         if motion.kind not in SETTLING:
             finding = f"it is still moving after {HORIZONS} horizons"
-        if self.points and any(point.creeps for point in self.points.found):
+        if self.points and any(point.may_creep_on for point in self.points.found):
             finding = (
                 f"its field hardly moves after {HORIZONS} horizons, but the loop creeps on, with no equilibrium near"
             )
@@ -109,8 +110,7 @@ class Verdict:
         cycles, periods = motion.frequency * period * task.dt, 6 * task.steps / period
         if self.points and not self.grows and any(own.spectrum.rings_at(cycles, periods) for own in self.points.found):
             return True, f"it rings on {frequency}, in a mode with next to no damping"
-        peak = self.run.paths.commands[-task.steps :, motion.rows]
-        swing = (peak.amax(0) - peak.amin(0)).max().item() / 2
+        swing = command_swing(self.run, motion.rows)
         commands = f", and commands swing by ±{swing:.3g}" * (swing > 0)
         return False, f"an oscillation feeds itself {frequency}, in {share}{commands}"
 

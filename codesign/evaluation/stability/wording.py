@@ -17,22 +17,25 @@ def headline(record: Record) -> str:
     if found["is_stable"]:
         losses = record.get("losses", {})
         risk = f"it runs away {_losses(losses)}" if math.isfinite(_number(losses.get("chance"))) else None
-        clauses = [f"the loop is {_summary(found)}", _margins(found), found.get("note"), risk]
+        clauses = [f"the loop is {_summary(found)}", _margins(found), found.get("note"), _chatter(record), risk]
         return " ".join(map(sentence, filter(None, clauses)))
     return f"The loop is {_summary(found)}. {_explanation(found)}"
 
 
 def stability_warning(record: Record) -> str | None:
-    return f"t{headline(record)[1:]}" if is_unstable(record) else None
+    if is_unstable(record):
+        return f"t{headline(record)[1:]}"
+    return f"{_chatter(record)}." if "chatter" in record else None
 
 
 def safety_rows(record: Record, in_full: bool = True) -> dict[str, str]:
     """Format the record as labelled text. Without `in_full` it gives only the main figures."""
     if "stability" not in record:
         return {}
-    losses = {"runs away": _losses(record["losses"])} if "losses" in record else {}
+    risks = {"chatter": _chatter(record)} if "chatter" in record else {}
+    risks |= {"runs away": _losses(record["losses"])} if "losses" in record else {}
     if not (found := _stability(record)):
-        return {"stability": f"unknown: {record['stability_note']}"} | losses
+        return {"stability": f"unknown: {record['stability_note']}"} | risks
     table = {"stability": _summary(found), "  margins": _margins(found)}
     if in_full:
         table |= {
@@ -41,7 +44,7 @@ def safety_rows(record: Record, in_full: bool = True) -> dict[str, str]:
             "  cause": found.get("cause", ""),
             "  note": found.get("note", ""),
         }
-    return table | losses
+    return table | risks
 
 
 def sentence(text: str | None) -> str:
@@ -101,6 +104,13 @@ def _joint_margins(joint: Record | None) -> str:
 
 def _limit(value: float, unit: str = "") -> str:
     return "unlimited" if math.isinf(value) else f"{float(f'{value:.3g}'):g}{unit}"
+
+
+def _chatter(record: Record) -> str:
+    if not isinstance(found := record.get("chatter"), dict):
+        return ""
+    where = f"on {found['oscillating']} of {found['plants']} plants whose sensors and actuators have small offsets"
+    return f"{where}, the controller keeps oscillating, and commands swing by up to ±{found['swing']:.2g}"
 
 
 def _losses(losses: Record) -> str:

@@ -11,6 +11,7 @@ from pytorch_lightning import Trainer
 from codesign.control.design import Design, State
 from codesign.errors import warn
 from codesign.initialization.classical import WORTH_THE_TIME
+from codesign.initialization.hazards import Hazard
 from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import costs_on_the_same_noise, saving
@@ -116,7 +117,7 @@ class KeepBest(Keeper):
         if best is not module.design:
             steady = _without_time(best)
             savings = compare(best, steady)
-        if "steady" in savings and _instability(module, steady["steady"].design) <= _instability(module, best):
+        if "steady" in savings and not _hazard(module, steady["steady"].design).is_worse_than(_hazard(module, best)):
             best = steady["steady"].design
         return None if best is module.design else best.snapshot()
 
@@ -154,7 +155,7 @@ def _with(module: "CoDesign", changes: State) -> Design:
     return module.design.with_state(module.design.snapshot() | changes)
 
 
-def _instability(module: "CoDesign", design: Design) -> int:
+def _hazard(module: "CoDesign", design: Design) -> Hazard:
     return module.judge.instability(ClosedLoop(module.loop.task, design))
 
 
