@@ -183,6 +183,29 @@ def test_a_relapse_is_warned_of_with_the_rates_that_it_left():
     assert policy["lr"] == pytest.approx(0.5 * codesign.Optimization().policy_lr)
 
 
+class Hop(Callback):
+    """Moves the actuators to the rod's far end, where their feedback is of no use."""
+
+    def on_train_batch_end(self, trainer, module, *_):
+        if trainer.global_step == 12:
+            self.before = module.design.layout
+            module.design.place(1 - 0.2 * self.before[::-1])
+
+
+def test_a_move_that_spoils_the_linear_feedback_is_undone_before_the_network_learns_from_it():
+    problem = {"cost": {"targets": [{"region": [0.1, 0.3], "value": 1}], "kappa": 1000}}
+    model, hop = (
+        small(problem=problem, actuators={"command_limits": [-50, 50]}, optimizer={"race": 0, "settling": 0}),
+        Hop(),
+    )
+    checkpoint = read_run(codesign.fit(brief(16, model, callbacks=[hop]))).checkpoint["callbacks"]
+    layouts, history = checkpoint["GridRounding"]["layouts"].numpy(), checkpoint["Guard"]["history"]
+    assert layouts[-1] == pytest.approx(hop.before)
+    assert layouts[-2].min() > 0.7 > 0.5 > layouts[-1].max()
+    assert len(history) == 15
+    assert max(history) < 1.25 * history[0]
+
+
 def test_lasting_blow_ups_stop_the_run_and_keep_the_last_good_state(config, refused):
     flags = ("--model.optimizer.policy_lr", 1e7, "--trainer.logger", "false")
     message = refused("fit", "--config", config(steps=100), *flags, code=1)

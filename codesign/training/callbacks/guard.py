@@ -28,6 +28,8 @@ OUTLIER = 1e6
 """A rollout that costs this many times the last sound mean counts as blown up, even if it is finite."""
 RELAPSE, WINDOW = 3.0, 10
 """Training has relapsed when the objective over WINDOW updates is RELAPSE times that of the best window."""
+BAD_HOP = 1.25
+"""A move to other nodes is undone if the next update costs this many times as much as any in the last window."""
 COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 """The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
 
@@ -39,6 +41,9 @@ class Guard(Callback):
     Each such strike also halves the learning rates for a while, or the next step would repeat the last. From a good
     start, training can also drift into instability by sound steps. After such a relapse it returns to its best
     parameters, and halves the rates for the rest of the run.
+
+    A linear feedback suits one layout. If a move to other nodes makes the objective jump, that move is undone too, and
+    its gradient is not used: the network would spend itself on mending the feedback.
 
     Attributes:
         strikes: The recent updates that blew up. Each sound update forgives a part of one.
@@ -85,7 +90,8 @@ class Guard(Callback):
         numbers = pl_module.statistics.numbers
         mean = numbers["train/objective"]
         self.sound = pl_module.statistics.is_finite and numbers["worst"] <= OUTLIER * self.usual_objective
-        if self.sound:
+        self.is_bad_hop = self.sound and self._has_hopped_badly(pl_module, mean)
+        if self.sound and not self.is_bad_hop:
             self.usual_objective = mean if mean > 0 else math.inf
             self.history.append(mean)
         else:
@@ -93,6 +99,9 @@ class Guard(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         assert pl_module.statistics
+        if self.is_bad_hop:
+            self._go_back(trainer, pl_module)
+            return
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
             self._warn_of_collapse(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
@@ -129,6 +138,20 @@ class Guard(Callback):
         for parameter, good in zip(pl_module.design.parameters(), self.last_good, strict=False):
             parameter.copy_(good)
 
+    def _go_back(self, trainer: Trainer, pl_module: "CoDesign") -> None:
+        """Restore the parameters, and drop the steps toward other nodes that have added up."""
+        self._restore(pl_module)
+        for accumulation in callbacks_of(trainer, GradientAccumulation):
+            accumulation.forget()
+
+    def _has_hopped_badly(self, pl_module: "CoDesign", objective: float) -> bool:
+        design, usual = pl_module.design, max(self.history[-WINDOW:], default=math.inf)
+        if design.linear is None or not 0 < BAD_HOP * usual < objective:
+            return False
+        place = next(number for number, own in enumerate(design.parameters()) if own is design.fractions)
+        has_moved = not torch.equal(self.current[place], self.last_good[place].to(self.current[place]))
+        return has_moved and bool(design.linear.matrices.any())
+
     def _undo_relapse(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         """Remember the best parameters so far, and return to them if training has relapsed."""
         self.recent = [*self.recent, self.history[-1]][-WINDOW:]
@@ -139,9 +162,7 @@ class Guard(Callback):
             self.best_objective, self.best = typical, self.current
         elif typical > RELAPSE * self.best_objective:
             self.last_good, self.recent, self.relapses = self.best, [], self.relapses + 1
-            self._restore(pl_module)
-            for accumulation in callbacks_of(trainer, GradientAccumulation):
-                accumulation.forget()
+            self._go_back(trainer, pl_module)
 
     def _give_up(self, trainer: Trainer, cause: str) -> None:
         message = f"rollouts keep blowing up (update {trainer.global_step}): {cause}"
