@@ -1,12 +1,12 @@
 """Records what a controller sees and remembers in closed loop, and fits linear maps to such records."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from codesign.evaluation.stability.quiet_run import then_quiet
 from codesign.rollouts.growth import growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import run_agent
@@ -52,19 +52,26 @@ def with_gain_errors(loop: ClosedLoop, noise: NoiseSample, share: float) -> Nois
     """In the later half of the rollouts, let each command act too weakly or too strongly, by up to that share."""
     if not share:
         return noise
-    (steps, batch, stated), generator = noise.gains.shape, torch.Generator().manual_seed(0)
+    batch, generator = len(noise.draws), torch.Generator().manual_seed(0)
     errors = 2 * torch.rand(batch, loop.design.actuated.command_count, generator=generator) - 1
     errors[: batch // 2] = 0
-    factors = (1 + share * errors).to(noise.forcing).expand(steps, -1, -1)
-    return replace(noise, gains=factors * noise.gains if stated else factors)
+    return noise.with_gains_times(1 + share * errors)
 
 
 @torch.no_grad()
-def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0) -> Usage | None:
-    """Roll out the design. Return the rollouts that stay calm to the end, or None if there are none."""
+def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0, settles: bool = False) -> Usage | None:
+    """Roll out the design. Return the rollouts that stay calm to the end, or None if there are none.
+
+    Args:
+        settles: Whether a longer loop has its noise off and its signals held once the trained horizon is over.
+    """
     task, agent, period = loop.task, loop.agent(), loop.design.period
-    wanted = max(FEWEST_ROLLOUTS, ENOUGH_SAMPLES * period // task.steps)
-    noise = loop.sample((seed, Stream.USAGE, 0), range(min(ROLLOUTS, wanted, comfortable_chunk(task.problem))))
+    horizon = loop.trained.task.steps
+    wanted = max(FEWEST_ROLLOUTS, ENOUGH_SAMPLES * period // horizon)
+    key, rollouts = (seed, Stream.USAGE, 0), range(min(ROLLOUTS, wanted, comfortable_chunk(task.problem)))
+    noise = (
+        then_quiet(loop.trained.sample(key, rollouts), task.steps // horizon) if settles else loop.sample(key, rollouts)
+    )
     paths = run_agent(task, with_gain_errors(loop, noise, gain_error), agent)
     growth = growth_of(paths)
     if growth.steps < task.steps or not growth.is_calm.any():
@@ -76,19 +83,24 @@ def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0) -> Usage | No
     readings, seen, set_points, memory = (growth.of(own)[::period].cpu() for own in histories)
     if loop.design.integrator is not None and agent.feedback.integrator is None:  # it rests within the horizon
         memory = pad(memory, (0, loop.design.actuated.command_count))
-    return Usage(readings, seen, set_points, memory, torch.arange(task.steps)[::period] / task.steps)
+    return Usage(readings, seen, set_points, memory, torch.arange(task.steps)[::period] / horizon)
 
 
-def regression(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+def regression(features: Tensor, targets: Tensor, importance: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Fit  targets = shift + features @ matrix  to (samples, rollouts, any) values. Return both in float64.
 
     Its ridge is the one with which half of the rollouts predict the other half best.
+
+    Args:
+        importance: A weight for each sample, if they do not count alike.
     """
     features, targets = features.double(), targets.double()
-    centres, means = features.mean((0, 1)), targets.mean((0, 1))
+    shares = features.new_ones(len(features)) if importance is None else importance.double()
+    centres, means = (shares @ own.mean(1) / shares.sum() for own in (features, targets))
     spreads = (features - centres).square().mean((0, 1)).sqrt()
     spreads = torch.where(spreads > 1e-6 * centres.abs(), spreads, torch.inf)  # a constant explains nothing
-    scaled, targets = (features - centres) / spreads, targets - means
+    roots = shares.sqrt()[:, None, None]
+    scaled, targets = roots * (features - centres) / spreads, roots * (targets - means)
     halves = [(scaled[:, half::2].flatten(0, 1), targets[:, half::2].flatten(0, 1)) for half in (0, 1)]
     grams, moments = [x.T @ x for x, _ in halves], [x.T @ y for x, y in halves]
     per_ridge = len(halves[0][0]) * torch.eye(len(centres), dtype=torch.float64)

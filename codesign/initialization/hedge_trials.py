@@ -3,7 +3,6 @@
 import copy
 import math
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -109,8 +108,6 @@ class HedgeTrials:
 
     def _with_gain_errors(self) -> NoiseSample:
         """Return the noise with gains that are off, in part all alike, as under `model_error`."""
-        (steps, rollouts, stated), count = self.noise.gains.shape, self.design.actuated.command_count
+        rollouts, count = len(self.noise.draws), self.design.actuated.command_count
         draws: Tensor = 2 * torch.special.ndtr(quasi_random_draws(rollouts, 1 + count)) - 1
-        errors = (draws[:, :1] + draws[:, 1:]).clamp(-1, 1).to(self.noise.forcing)
-        factors = 1 + TRIED_ERROR * errors.expand(steps, -1, -1)
-        return replace(self.noise, gains=factors * self.noise.gains if stated else factors)
+        return self.noise.with_gains_times(1 + TRIED_ERROR * (draws[:, :1] + draws[:, 1:]).clamp(-1, 1))

@@ -68,6 +68,11 @@ class NoiseSample:
         set_points, disturbances = signals.tensor_split([self.set_points.shape[-1]], dim=-1)
         return replace(self, set_points=set_points, disturbances=disturbances)
 
+    def with_gains_times(self, factors: Tensor) -> "NoiseSample":
+        """Let each command act more or less strongly, by (batch, commands) factors."""
+        factors = factors.to(self.forcing).expand(len(self.gains), -1, -1)
+        return replace(self, gains=factors * self.gains if self.gains.shape[2] else factors)
+
     def at(self, step: int) -> Exogenous:
         return Exogenous(*(values[step] for values in self.exogenous))
 

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -91,6 +92,19 @@ def test_what_fits_is_left_alone_and_what_cannot_is_refused_with_the_least_size(
 @pytest.mark.parametrize("size", ["0", "-3", "nan", "inf", "big"])
 def test_a_size_that_is_none_is_refused(refused, size):
     assert re.search("max.kib", refused("export", "no-run", "--out", "out", "--max-kib", size))
+
+
+@needs_compiler
+def test_a_reduction_that_gives_up_stability_is_searched_again_among_the_stable_ones(heated_rod, monkeypatch):
+    def has_hidden_units(controller):
+        return len(controller.get_extra_state()["weights"]) > 1
+
+    def findings(loop, seed, controller):
+        return SimpleNamespace(instability=controller is not None and not has_hidden_units(controller))
+
+    assert not has_hidden_units(codesign.load(heated_rod, max_kib=8))
+    monkeypatch.setattr("codesign.exports.size_limit.findings_of", findings)
+    assert has_hidden_units(codesign.load(heated_rod, max_kib=8))
 
 
 def with_own_network():
