@@ -14,7 +14,7 @@ from codesign.rollouts.agent import Agent
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.retimed import RetimedTask, has_terms_in_time
-from codesign.rollouts.varied_signals import delayed, rest_of, scaled
+from codesign.rollouts.varied_signals import delayed, scaled
 from codesign.spde.noise import NoiseSample
 
 GAIN_ERRORS, EXTRA_PERIODS = (-0.3, 0.3), (1, 3)
@@ -75,7 +75,7 @@ def load_faults(sound: Fault, noise: NoiseSample) -> dict[str, Fault]:
     steps = max(1, round(LOAD_DELAY * task.steps))
     late = f"late by {steps * task.dt:.3g}"
     for name in task.problem.loads:
-        samples, rest = task.signals.samples[..., task.signals.names.index(name)], rest_of(task, name)
+        samples, rest = task.signals.samples[..., task.signals.names.index(name)], task.signals.rest_of(name)
         moves = bool((samples != samples[0]).any())
         if not torch.allclose(samples, samples.new_tensor(rest), rtol=1e-9, atol=0):
             absent, weaker, stronger = (

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from codesign.evaluation.faults import TERMS_IN_TIME, Fault, gain_faults, load_faults
-from codesign.evaluation.field_errors import field_errors, format_errors
+from codesign.evaluation.field_errors import field_errors, format_errors, settling_step
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_uncontrolled
 from codesign.rollouts.streams import Stream
@@ -96,7 +96,9 @@ class Reliance:
         )
 
     def _errors(self, paths: Paths) -> str:
-        own, usual = (format_errors(field_errors(each.task, each)) for each in (paths, self.sound))
+        settled = settling_step(self.sound)
+        errors = (field_errors(each.task, each, settled) for each in (paths, self.sound))
+        own, usual = (format_errors(each, settled * paths.task.dt) for each in errors)
         return own and f" ({own}; but without that fault, {usual})"
 
 

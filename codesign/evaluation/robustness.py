@@ -9,7 +9,7 @@ from torch import Tensor
 from codesign.control.objectives import MEAN, Objective, Risk
 from codesign.errors import InputError
 from codesign.evaluation.faults import Fault, gain_faults, hardware_faults, load_faults
-from codesign.evaluation.field_errors import field_errors, format_errors
+from codesign.evaluation.field_errors import field_errors, format_errors, settling_step
 from codesign.evaluation.long_run import HORIZONS, LongRun, long_run
 from codesign.evaluation.paired import enough_for, relative_change
 from codesign.evaluation.reliance import Reliance
@@ -37,11 +37,14 @@ def robustness(loop: ClosedLoop, seed: int, rollouts: int) -> dict[str, Any]:
 
     usual = sound.paths(noise)
     usual_costs, reliance, cases = costs_of(usual), Reliance(loop, usual), []
+    settled = settling_step(usual)
     for name, fault in faults.items():
         paths = fault.paths_unless_refused(noise)
-        cases.append({"case": name} | _beside(objective, costs_of(paths), usual_costs) | field_errors(task, paths))
+        errors = field_errors(task, paths, settled)
+        cases.append({"case": name} | _beside(objective, costs_of(paths), usual_costs) | errors)
         reliance.add(name, fault, paths)
-    record = {"rollouts": len(noise.draws), **field_errors(task, usual), "cases": cases, **reliance.record()}
+    record = {"rollouts": len(noise.draws), **field_errors(task, usual, settled), "cases": cases, **reliance.record()}
+    record |= {"settled_from": settled * task.dt} if settled else {}
     del usual, paths, reliance  # the long run needs their memory
     try:
         long = long_run(loop, seed, count)
@@ -100,9 +103,9 @@ def format_change(case: dict[str, Any]) -> str:
 def robustness_rows(record: dict[str, Any]) -> dict[str, str]:
     """Format the record as labelled text."""
     table = {"robustness": f"the objective's change, on {record['rollouts']} rollouts"}
-    table["  no fault"] = format_errors(record)
+    table["  no fault"] = format_errors(record, record.get("settled_from"))
     for case in record["cases"]:
-        errors = "" if case["blown_up"] else format_errors(case)
+        errors = "" if case["blown_up"] else format_errors(case, record.get("settled_from"))
         table[f"  {case['case']}"] = format_change(case) + (errors and f" ({errors})")
     long, label = record["long_run"], f"  {HORIZONS} times the horizon"
     if "note" in long:

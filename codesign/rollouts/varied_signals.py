@@ -15,14 +15,9 @@ LASTING = 0.05
 """The share of its strongest value that a load must keep to the end, and the most by which it may then still move."""
 
 
-def rest_of(task: Task, name: str) -> float:
-    """Return the value of a signal that is switched off."""
-    return task.signals.rest_of(name)
-
-
 def scaled(task: Task, noise: NoiseSample, name: str, factor: float) -> NoiseSample:
     """Multiply a signal's distance from its rest. A factor of 0 switches it off."""
-    signals, column, rest = noise.signals.clone(), task.signals.names.index(name), rest_of(task, name)
+    signals, column, rest = noise.signals.clone(), task.signals.names.index(name), task.signals.rest_of(name)
     signals[..., column] = rest + factor * (signals[..., column] - rest)
     return noise.with_signals(signals)
 
@@ -39,7 +34,7 @@ def without_loads(task: Task, noise: NoiseSample, first_step: int = 0) -> NoiseS
     """Switch off every load from that step on. Signals that only the cost names, such as set points, stay."""
     signals = noise.signals.clone()
     for name in task.problem.loads:
-        signals[first_step:, :, task.signals.names.index(name)] = rest_of(task, name)
+        signals[first_step:, :, task.signals.names.index(name)] = task.signals.rest_of(name)
     return noise.with_signals(signals)
 
 
@@ -47,7 +42,7 @@ def lasting_loads(task: Task) -> dict[str, float]:
     """Return the strongest last value of each load that can come to stay, as a step does and a tone does not."""
     found = {}
     for name in task.problem.loads:
-        rest = rest_of(task, name)
+        rest = task.signals.rest_of(name)
         paths = task.signals.samples[..., task.signals.names.index(name)] - rest
         last, end = paths[-1], paths[-max(2, len(paths) // 20) :]
         is_steady = (end - last).abs().amax(0) <= LASTING * last.abs()

@@ -11,15 +11,15 @@ from codesign.control.policies.feedback import Feedback
 from codesign.evaluation.faults import Fault, load_faults
 from codesign.evaluation.field_errors import field_errors
 from codesign.evaluation.reliance import reliance_warnings
-from codesign.evaluation.robustness import robustness
+from codesign.evaluation.robustness import robustness, robustness_rows
 from tests.helpers import brief, custom, equation, make_loop, small, warnings_of
 
 RAD, DT, STEPS = "ReactionAdvectionDiffusion", 0.02, 50
 
 
-def tank(load="0", target="1", **problem):
+def tank(load="0", target="1", initial=1, **problem):
     """A uniform field with u' = command - u + load, which a command of 1 holds at its start."""
-    system = equation(RAD, diffusivity=1, reaction=f"{load} - u", boundary="neumann", initial=1)
+    system = equation(RAD, diffusivity=1, reaction=f"{load} - u", boundary="neumann", initial=initial)
     cost = {"weight": 1e4, "targets": [{"value": target}]}
     problem = {"equation": system, "grid": {"points": 5}, "horizon": 1, "dt": DT, "noise": 0, "cost": cost} | problem
     actuators = {"count": 1, "positions": [0.5], "learn_positions": False, "footprint": "indicator", "width": 1}
@@ -69,6 +69,19 @@ def test_each_faults_errors_are_those_of_a_tank_stepped_by_hand(case, gain, land
     assert found["rms_error"] == pytest.approx([np.sqrt(np.mean(np.square(errors)))])
     assert found["worst_error"] == pytest.approx([np.abs(errors).max()])
     assert record["rms_error"] + record["worst_error"] == pytest.approx([0, 0], abs=1e-9)
+
+
+def test_a_start_far_from_the_target_does_not_hide_the_worst_error_of_a_later_fault():
+    loop = under(tank("-3 * (t > 0.49)", initial=-9), timed(3), 24)
+    record, level, errors = robustness(loop, 0, 2), -9.0, []
+    for t in DT * np.arange(STEPS):
+        level += DT * (1 + 3 * (t > 0.49) + 24 * (1 - level) - level)
+        errors.append(abs(level - 1))
+    found = next(own for own in record["cases"] if own["case"] == "terms in t held")
+    assert found["worst_error"] == record["worst_error"] == pytest.approx([errors[0]])
+    assert found["worst_settled_error"] == pytest.approx([max(errors[round(record["settled_from"] / DT) :])])
+    assert 100 * record["worst_settled_error"][0] < found["worst_settled_error"][0] < errors[0] / 10
+    assert f"after t = {record['settled_from']:.3g}" in robustness_rows(record)["  no fault"]
 
 
 @torch.no_grad()

@@ -32,12 +32,12 @@ def space_time(scene: Scene) -> Figure:
 
 
 def final_profile(scene: Scene) -> Figure:
-    """Plot the mean and the 2σ band of the last 1D state, with the targets, the actuators and the sensors."""
+    """Plot the mean and the 95% band of the last 1D state, with the targets, the actuators and the sensors."""
     figure, axes = panels(len(scene.fields), 1, (7, 1 + 2.3 * len(scene.fields)))
     nodes = scene.domain.points[:, 0]
     for field, (name, panel) in enumerate(zip(scene.fields, axes[:, 0], strict=True)):
         for case in scene.cases:
-            band(panel, nodes, case.states[-1, :, field].T, case.colour, f"{case.label}, mean ± 2σ")
+            band(panel, nodes, case.states[-1, :, field].T, case.colour, f"{case.label}, mean and 95% band")
         mark_line(panel, scene, field)
         panel.set_ylabel(f"{plain(name)} at t = {scene.times[-1]:g}")
     panel.set_xlabel("x")

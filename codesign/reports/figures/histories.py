@@ -24,14 +24,14 @@ OTHER_ROLLOUTS = 3
 
 
 def commands(scene: Scene) -> Figure:
-    """Plot the mean and the 2σ band of each actuator's command over time."""
+    """Plot the mean and the 95% band of each actuator's command over time."""
     figure, ((panel,),) = panels()
     parts = (", real", ", imaginary") if scene.is_complex else ("",)
     actuators = enumerate(scene.layout.tolist(), start=1)
     labels = [f"{number} at {format_layout([point])}{part}" for number, point in actuators for part in parts]
     for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
-    panel.set(xlabel="time", ylabel="command, mean ± 2σ")
+    panel.set(xlabel="time", ylabel="command, mean and 95% band")
     return labelled(figure)
 
 
@@ -60,11 +60,11 @@ def state_cost(scene: Scene) -> Figure:
     """Plot each step's state cost without and with control, on a log scale if they lie far apart."""
     figure, ((panel,),) = panels()
     for case in scene.cases:
-        band(panel, scene.times[1:], case.state_cost, case.colour, case.label, floor=min(0, np.nanmin(case.state_cost)))
+        band(panel, scene.times[1:], case.state_cost, case.colour, case.label)
     means = np.ma.masked_invalid([case.state_cost.mean(1) for case in scene.cases])
     if means.count() and means.min() >= 0 and 0 < 30 * np.ma.median(means[1]) < means.max():
         panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
-    panel.set(xlabel="time", ylabel="state cost per step, mean ± 2σ")
+    panel.set(xlabel="time", ylabel="state cost per step, mean and 95% band")
     return labelled(figure)
 
 

@@ -12,8 +12,6 @@ from codesign.evaluation.robustness import format_change
 from codesign.reports.figures.scene import COLOURS, CONTROLLED, UNCONTROLLED
 
 MOST_CASES = 24
-ERRORS = (("rms_error", "o", "-"), ("worst_error", ">", ":"))
-"""Each kind of error, with its marker and the dashes of its line."""
 
 
 def robustness(record: dict[str, Any]) -> Figure:
@@ -53,18 +51,20 @@ def _faults(panel: Axes, cases: list[dict[str, Any]]) -> None:
 
 def _errors(panel: Axes, sound: dict[str, Any], cases: list[dict[str, Any]]) -> None:
     """Join each target's RMS error to its worst one. Upright lines are those without a fault."""
-    count = len(sound["rms_error"])
+    count, settled = len(sound["rms_error"]), sound.get("settled_from")
+    kinds = (("rms_error", "o", "-"), ("worst_settled_error" if settled else "worst_error", ">", ":"))
     for target in range(count):
         colour = COLOURS[target % len(COLOURS)]
         rows = np.arange(len(cases)) + 0.6 * ((target + 0.5) / count - 0.5)
-        rms, worst = ([math.nan if case["blown_up"] else case[name][target] for case in cases] for name, _, _ in ERRORS)
+        rms, worst = ([math.nan if case["blown_up"] else case[name][target] for case in cases] for name, _, _ in kinds)
         panel.hlines(rows, rms, worst, color=colour, linewidth=0.8, label=f"target {target + 1}" * (count > 1))
-        for values, (name, marker, dashes) in zip((rms, worst), ERRORS, strict=True):
+        for values, (name, marker, dashes) in zip((rms, worst), kinds, strict=True):
             panel.plot(values, rows, marker, color=colour, markersize=4)
             panel.axvline(sound[name][target], color=colour, linewidth=0.8, linestyle=dashes, alpha=0.6)
     is_wide = max(panel.get_xlim()) > 30 * min(sound["rms_error"]) > 0
     panel.set(**({"xscale": "log"} if is_wide else {"xlim": (0, None)}))
-    panel.set_xlabel("RMS (●) and worst (▶) error;\nupright lines are without a fault")
+    since = f" after t = {settled:.3g}" if settled else ""
+    panel.set_xlabel(f"RMS error (●), and the worst{since} (▶);\nupright lines are without a fault")
     if count > 1:
         panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=min(count, 3), frameon=False, fontsize=8)
 

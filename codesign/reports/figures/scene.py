@@ -157,10 +157,10 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.2)
     return figure, axes
 
 
-def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: str, floor: float = -np.inf) -> None:
-    """Plot the mean of (len(x), rollouts) samples within a band of two standard deviations."""
-    mean, spread = samples.mean(1, dtype=float), 2 * samples.std(1, dtype=float)
-    panel.fill_between(x, np.maximum(mean - spread, floor), mean + spread, color=colour, alpha=0.18, linewidth=0)
+def band(panel: Axes, x: np.ndarray, samples: np.ndarray, colour: str, label: str) -> None:
+    """Plot the mean of (len(x), rollouts) samples, within the band that holds 95% of them."""
+    mean, edges = samples.mean(1, dtype=float), np.quantile(samples, [0.025, 0.975], axis=1)
+    panel.fill_between(x, *edges, color=colour, alpha=0.18, linewidth=0)
     panel.plot(x, mean, color=colour, label=label, linewidth=1.6)
 
 
