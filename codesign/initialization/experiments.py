@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from codesign.errors import InputError
 from codesign.initialization.galerkin import QUICK_UNKNOWNS, model_of
 from codesign.initialization.hardware import Hardware
-from codesign.initialization.linearization import NoExactOptimum, NotLinear, about_targets
+from codesign.initialization.linearization import NoExactOptimum, NotLinear, about_targets, has_affine_step
 from codesign.initialization.quadratic_cost import quadratic_cost
 from codesign.initialization.start import OPTIMAL_OUTPUT_SHARE
 from codesign.linear.gains import Gains
@@ -86,16 +86,26 @@ class Experiments:
     def adopt(self, candidate: Candidate, is_optimal: bool = False) -> None:
         """Give the design a candidate's layout and feedback, and scale its network for those.
 
-        Beside the optimum of a linear problem, the network has next to nothing to do.
+        Beside the optimum of a linear problem, the network has next to nothing to do. Beside the Kalman filter of a
+        linear system, what it writes to the memory gains nothing, and can make the controller oscillate by itself.
         """
         loop, design = self.loop, self.loop.design
         if is_optimal:
             design.network.switch_off(time=not design.policy.sees_time, nonlinear_memory=True)
+        elif candidate.gains is not None and design.network.has_nonlinear_memory and self._filter_suffices:
+            design.network.switch_off(nonlinear_memory=True)
         design.place(candidate.layout)
         if design.linear is not None and candidate.gains is not None:
             level = loop.measurement()[1] if design.sensors.exist else self.level
             design.linear.set(candidate.gains.times(loop.basis().from_commands.double().cpu()), level)
         rescale(loop, self.seed, OPTIMAL_OUTPUT_SHARE if is_optimal else 1.0)
+
+    @cached_property
+    def _filter_suffices(self) -> bool:
+        try:
+            return not self.loop.design.actuators.dynamics and has_affine_step(self.task)
+        except InputError:  # the equation may refuse huge states
+            return False
 
     @rough_solves(False)
     def is_linear(self) -> bool:

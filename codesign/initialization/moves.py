@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -94,6 +95,23 @@ class Moves:
             fractions = (0.5 + np.outer(turns, [1 / max(len(rows), 1), 0.618, 0.382][: wished.shape[1]])) % 1
             wished[rows] = placement.from_fractions(fractions[:, np.argsort(-placement.lengths).argsort()])
         return self.in_order(placement.arrange(wished, np.random.default_rng(0), self.free))
+
+    def collocated(self, layout: np.ndarray) -> np.ndarray:
+        """Return the layout with its free sensors moved onto the nearest actuators, one each.
+
+        Each then sees what its own actuator does, whatever the model has wrong.
+        """
+        actuators, wished = self.placement.actuators_of(layout), layout.copy()
+        if not (rows := [row for row in self.free if row >= len(actuators)]):
+            return layout
+        distances = np.linalg.norm(self.placement.offset(layout[rows, None], actuators[None]), axis=2)
+        for _ in range(min(distances.shape)):
+            sensor, actuator = np.unravel_index(distances.argmin(), distances.shape)
+            wished[rows[sensor]] = actuators[actuator]
+            distances[sensor], distances[:, actuator] = np.inf, np.inf
+        with suppress(InputError):  # the sensors' constraints may leave no room there
+            return self.in_order(self.placement.arrange(wished, np.random.default_rng(0), rows))
+        return layout
 
     def jumps(self, layout: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the layouts in which one piece has moved to any of its places."""

@@ -21,7 +21,7 @@ from codesign.initialization.classical import (
     feedback_at,
     without_needless_time,
 )
-from codesign.initialization.experiments import Candidate, Experiments
+from codesign.initialization.experiments import Candidate, Experiments, NoFit
 from codesign.initialization.hazards import Judge
 from codesign.initialization.hedge import Hedge
 from codesign.initialization.hedging import hedged
@@ -58,10 +58,24 @@ def propose(loop: ClosedLoop, seed: int, model: ModelSettings, judge: Judge) -> 
         return _without_race(design, _start_at_optimum(start, experiments, optimum.candidate, model))
     designs.sort(key=lambda each: each.candidate.objective)
     designs[:1] = [hedged(experiments, best, judge, is_optimal=False) for best in designs[:1]]
+    designs[1:1] = _collocated(experiments, designs[0], judge) if designs and model.problem.model_error else []
     start = _with_hedge(start, designs[0].hedge) if designs else start
     start = replace(start, state_bound=_state_bound(experiments, designs))
     candidates = _whole_designs(experiments, _candidates(experiments, designs))
     return Proposal(start=asdict(start), candidates=candidates, gradients=_gradients(loop, model.loss))
+
+
+def _collocated(experiments: Experiments, best: Classical, judge: Judge) -> list[Classical]:
+    """Return the design with a sensor on each actuator, which needs a hedge of its own, if that is a further one."""
+    design, layout = experiments.loop.design, best.candidate.layout
+    moves = Moves(design.placement, design.widths.tolist(), layout, design.placement.searched)
+    if design.linear is None or np.allclose(collocated := moves.collocated(layout), layout):
+        return []
+    try:
+        plain = Classical(best.model, feedback_at(experiments, best.model, collocated), is_exact=False)
+    except (NoFit, torch.linalg.LinAlgError):
+        return []
+    return [hedged(experiments, plain, judge, is_optimal=False, moves_sensors=False)]
 
 
 def _with_hedge(start: Start, hedge: Hedge) -> Start:

@@ -28,8 +28,8 @@ def test_a_loss_and_a_capacity_are_each_off_by_up_to_the_share():
     loop = loop_of(rod(reaction="-3 * u", capacity=2, initial=1))
     before, after = free_states(loop, ROLLOUTS)[:2, :, 0, 5]
     ratios = (1 - after / before) / (0.02 * 3 / 2)
-    assert 0.8 / 1.2 <= ratios.min() < 0.69
-    assert 1.46 < ratios.max() <= 1.2 / 0.8
+    assert (ratios.min().item(), ratios.max().item()) == pytest.approx((0.8 / 1.2, 1.2 / 0.8))
+    assert (ratios > 1.2 / 0.8 - 1e-6).double().mean() == pytest.approx(1 / 16, abs=0.02)  # a quarter, twice over
 
 
 def test_a_beam_rings_at_the_frequencies_of_its_drawn_stiffness_and_mass():

@@ -16,6 +16,7 @@ from codesign.config.files import merge
 from codesign.errors import RunError
 from codesign.evaluation.stability.findings import findings_of
 from codesign.evaluation.stability.judge import ByVerdict
+from codesign.initialization.hazards import Hazard, Instability
 from codesign.runs.checkpoint import read_run
 from tests.helpers import Signal, brief, equation, make_loop, start_without_race, warnings_of
 
@@ -136,6 +137,26 @@ def test_a_design_for_a_model_error_bears_that_error():
     assert max(last_error(run, loss, gain) for loss in (1.6, 2.4) for gain in (0.8, 1.2)) < 0.04
 
 
+def test_with_its_sensor_dead_a_robust_design_does_not_wait_for_ever_for_the_load():
+    signals = {"signals": {"wafer": {"value": "-1.5 * (t > uniform(1.2, 1.8))"}}}
+    model = heated(model_error=0.2, **signals)
+    model["problem"]["equation"]["init_args"]["reaction"] = "-2 * u + wafer"
+    controller, state = codesign.load(codesign.fit(brief(1, model))), torch.zeros(1, 1, 1)
+    memory = controller.initial_memory(1)
+    for step in range(300):
+        command, memory = controller.step(state * (1 if step < 120 else torch.nan), step * DT, memory)
+        state = state + DT * (command - 2 * state - 1.5 * (step > 30))
+    assert state.item() == pytest.approx(1, abs=0.1)  # the load alone is worth 0.75
+
+
+@pytest.mark.parametrize(("reaction", "writes"), [("-u", False), ("-u - u^3", True)])
+def test_the_network_writes_to_a_filters_memory_only_where_the_system_is_nonlinear(reaction, writes):
+    sensed = {"sensors": {"positions": [0.5], "noise": 0.05}, "policy": {"memory": True}}
+    loop = make_loop(lumped(reaction, weight=20.0, actuators={"command_limits": [-3, 3]}, **sensed))
+    assert start_without_race(loop).feedback == "LQG"
+    assert loop.design.network.has_nonlinear_memory == writes
+
+
 def coarse_beam():
     """Cheap patches and exact gauges, with which the LQG leans on modes that this grid gets wrong."""
     beam = equation("Beam", boundary={"left": "clamped", "right": "free"}, kelvin_voigt=2e-4, viscous=0.05, initial=0)
@@ -165,7 +186,7 @@ def test_a_loop_that_is_stable_only_on_its_own_grid_is_called_unstable_and_wins_
 
 def test_a_design_is_judged_anew_once_it_has_changed():
     loop = make_loop(lumped("u", weight=20.0))
-    assert ByVerdict(0).instability(loop)
+    assert ByVerdict(0).instability(loop).instability == Instability.AS_SIMULATED
     start_without_race(loop)
-    assert not ByVerdict(0).instability(loop)
+    assert ByVerdict(0).instability(loop) == Hazard()
     assert np.isfinite(findings_of(loop, 0).record["stability"]["gain_margin"])

@@ -14,6 +14,8 @@ from codesign.spde.parametric.arguments import map_expressions, names_used
 from codesign.spde.system import System
 
 SHARED_GAIN, LATENESS, COEFFICIENT = "_gain_error", "_lateness", "_error"
+DRAW = "uniform(-2, 2)"
+"""It is cut off at ±1, so half of all errors are as large as they may be. A design must do well there too."""
 
 
 class ModelError:
@@ -25,9 +27,9 @@ class ModelError:
 
     def __init__(self, share: float, system: System) -> None:
         self.share, self.inexact = share, _inexact_arguments(system) if share else ()
-        self.parameters: dict[str, str] = {SHARED_GAIN: "uniform(-1, 1)"} if share else {}
+        self.parameters: dict[str, str] = {SHARED_GAIN: DRAW} if share else {}
         """What each rollout draws, by name."""
-        factor = f"uniform({1 - share!r}, {1 + share!r})"
+        factor = _off_by(share, DRAW)
 
         def note(name: str, value: Any) -> Any:
             self.parameters[name] = factor
@@ -50,8 +52,11 @@ class ModelError:
 
     def gain(self, stated: float | str) -> float | str:
         """Return an actuator's gain. All actuators share a part of the error, or many of them would average it out."""
-        error = f"max(min({SHARED_GAIN} + uniform(-1, 1), 1), -1)"
-        return f"({stated}) * (1 + {self.share!r} * {error})" if self.share else stated
+        return f"({stated}) * ({_off_by(self.share, f'{SHARED_GAIN} + {DRAW}')})" if self.share else stated
+
+
+def _off_by(share: float, draw: str) -> str:
+    return f"1 + {share!r} * max(min({draw}, 1), -1)"
 
 
 def _inexact_arguments(system: System) -> Collection[str]:
