@@ -2,16 +2,19 @@ import json
 import math
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import codesign
 from codesign.cli.main import main
 from codesign.evaluation.summary import rows
+from codesign.reports.figures.scene import band, panels
 from codesign.reports.logged import logged_curves
-from tests.helpers import PLANE, equation, small
+from tests.helpers import PLANE, equation, program, small
 
 
 def evaluate(capsys, run, *flags):
@@ -93,3 +96,21 @@ def test_a_logged_curve_follows_the_last_resume_up_to_the_checkpoint(tmp_path):
     (tmp_path / "metrics.csv").write_text("loss,k,step\n1,1,9\n1,2,19\n1,3,29\n5,,29\n1,4,19\n1,5,29\n1,6,39\n1,7")
     assert logged_curves(tmp_path, ["k", "other"], 30) == {"k": [(9, 1), (19, 4), (29, 5)]}
     assert logged_curves(tmp_path / "nowhere", ["k"], 30) == {}
+
+
+def test_a_band_holds_95_percent_and_stays_within_a_limit():
+    commands = np.random.default_rng(0).normal(size=(3, 4000)).clip(min=0)
+    _, ((panel,),) = panels()
+    band(panel, np.arange(3), commands, "black", "commands")
+    edges = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert edges.min() == 0
+    assert edges.max() == pytest.approx(1.96, abs=0.12)
+
+
+def test_a_reader_that_has_had_enough_gets_no_error_message(trained):
+    arguments = [*program(), "evaluate", str(trained), "--rollouts", "8", "--no-search"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        process.stdout.close()
+        errors = process.stderr.read()
+    assert process.returncode == 141
+    assert "pipe" not in errors.lower()

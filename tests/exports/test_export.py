@@ -9,6 +9,7 @@ import torch
 
 import codesign
 from codesign.cli.main import main
+from codesign.exports import onnx_models
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES
 from tests.helpers import PLANE, equation, small
@@ -87,3 +88,19 @@ def test_a_model_that_does_not_match_the_controller_is_not_written(trained, refu
     monkeypatch.setattr(torch.onnx, "export", faulty)
     assert "does not match the controller" in refused("export", trained, "--out", "out", code=1)
     assert not (tmp_path / "out").exists()
+
+
+class Cancelling(torch.nn.Module):
+    def __init__(self, error):
+        super().__init__()
+        self.error = error
+
+    def forward(self, *inputs):
+        return inputs[0] - 1 + self.error
+
+
+@pytest.mark.parametrize(("error", "agrees"), [(2e-7, True), (0.1, False)])
+def test_the_onnx_check_allows_for_rounding_where_the_first_command_is_zero(error, agrees):
+    samples = {"state": torch.linspace(1, 3, onnx_models.TRIALS)[:, None]}
+    proto = onnx_models._exported(Cancelling(error), samples, takes_batches=True)
+    assert onnx_models._agrees(proto, Cancelling(0.0), samples) is agrees
