@@ -56,6 +56,7 @@ class Reducer:
         usual: Its inputs on the stated problem, which give those means.
         disturbed: Any on a plant that is off. They show how it answers errors, even if the problem has no noise.
         longer: Any past the horizon. They give the means of the sample whose shifts serve from then on.
+        for_stand_ins: Those on which to fit what stands in for bad readings, if not the first two.
     """
 
     def __init__(
@@ -66,10 +67,12 @@ class Reducer:
         usual: Usage,
         disturbed: Usage | None = None,
         longer: Usage | None = None,
+        for_stand_ins: Usage | None = None,
     ) -> None:
         self.loop, self.controller, self.parts = loop, controller, controller.get_extra_state()
         self.observer, self.usual_rollouts = observer_of(controller, design), usual.memory.shape[1]
-        self.usage = self.recorded = Usage(*(own.float() for own in (usual.beside(disturbed) if disturbed else usual)))
+        self.usage = Usage(*(own.float() for own in (usual.beside(disturbed) if disturbed else usual)))
+        self.recorded = Usage(*(own.float() for own in for_stand_ins)) if for_stand_ins else self.usage
         if self.observer and sampling_of(controller).has_sequel:
             self.usage = self.usage.with_sequel()
         if longer and self.observer:

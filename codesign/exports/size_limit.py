@@ -19,9 +19,11 @@ from codesign.exports.c_check import object_size
 from codesign.exports.c_source import traced, written
 from codesign.exports.c_trace import TracedStep
 from codesign.exports.options import LONGEST_NAME
+from codesign.exports.outages import cost_in_outages
 from codesign.exports.reduction import Plan, Reduced, Reducer
 from codesign.exports.samples import obstacle
 from codesign.exports.size_report import KIB, cost_in_words, in_kib
+from codesign.exports.stand_ins import usage_for_stand_ins
 from codesign.exports.usage import usage_of, with_gain_errors
 from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
@@ -43,7 +45,8 @@ DISTURBED_HORIZONS, GAIN_ERROR, DISTURBED_WEIGHT = 2, 0.1, 0.1
 REPORTED_ROLLOUTS, LONG_ROLLOUTS = 500, 32
 LEAST_COST = 1e-4
 """The share of the objective that each reduction is taken to add, so that the larger of two free ones goes first."""
-WORTH_A_WARNING = 0.1
+WORTH_A_WARNING, WORSE_IN_OUTAGES = 0.1, 4.0
+"""The excess of the objective that gets a warning, and likewise the factor on the state cost with dead sensors."""
 
 
 class Fitted(NamedTuple):
@@ -196,7 +199,7 @@ def fitted(saved: SavedRun, max_kib: float, trust: bool, loop: ClosedLoop | None
         disturbed, longer = usage_of(loop, saved.seed, GAIN_ERROR), None
         with suppress(InputError):  # the problem may not be defined past its horizon
             longer = usage_of(loop.longer(SETTLING_HORIZONS), saved.seed)
-        reducer = Reducer(loop, trained, saved.design, usage, disturbed, longer)
+        reducer = Reducer(loop, trained, saved.design, usage, disturbed, longer, usage_for_stand_ins(loop, saved.seed))
         (plan, reduced, *_), size = _stable_search(reducer, saved.seed, max_kib * KIB)
         record |= _footprint(reduced.step, size) | _figures(loop, trained, reduced.controller, saved.seed)
     return Fitted(reduced, record | {"reduced": reducer.changes(plan)})
@@ -266,4 +269,12 @@ def _figures(loop: ClosedLoop, trained: Controller, reduced: Controller, seed: i
         figures["long_run_excess"] = long.excess(reduced)
     if max(figures["excess"], figures.get("long_run_excess", 0)) > WORTH_A_WARNING:
         warn(f"the reduced controller costs {cost_in_words(figures)}. If that is too much, raise max_kib.")
+    with suppress(InputError):  # the problem may not be defined past its horizon
+        if loop.design.sensors.exist:
+            figures["outage_factor"] = cost_in_outages(loop, seed, reduced, trained)
+    if (factor := figures.get("outage_factor", 1)) > WORSE_IN_OUTAGES:
+        warn(
+            f"while sensors give NaN, the reduced controller's state cost is {factor:.0f} times the trained one's. "
+            "Stop the plant when a sensor fails, or raise max_kib."
+        )
     return figures

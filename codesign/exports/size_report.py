@@ -43,7 +43,9 @@ def _in_words(part: str, kept: int, trained: int) -> str:
 
 def cost_in_words(figures: dict[str, Any]) -> str:
     def share(excess: float, error: float | None = None) -> str:
-        return f"{format_share(excess, error)} more" if math.isfinite(excess) else "a blow-up"
+        if not math.isfinite(excess):
+            return "a blow-up"
+        return f"{format_share(abs(excess), error)} {'less' if round(excess, 4) < 0 else 'more'}"
 
     cost = share(figures["excess"], figures["excess_stderr"])
     if "long_run_excess" not in figures:

@@ -5,19 +5,21 @@ from typing import Any
 
 import torch
 
+from codesign.control.controller import Controller
 from codesign.control.policies.bridge import StandIns
 from codesign.control.policies.part import within_horizon
 from codesign.control.policies.ramps import Ramps, best_knots
 from codesign.errors import InputError
+from codesign.exports.outages import GAIN_ERROR, HORIZONS, cost_in_outages
 from codesign.exports.usage import FEWEST_ROLLOUTS, Usage, regression, usage_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.workload import comfortable_chunk
 
-MOST_KNOTS, HORIZONS = 16, 4
-GAIN_ERROR, AT_REST = 0.2, 1e4
-"""How far gains are off in a long run, and how many ordinary samples one of its last horizon counts for.
+MOST_KNOTS = 16
+AT_REST = 1e4
+"""How many ordinary samples one of a long run's last horizon counts for.
 
-Integral action sums a stand-in's error. So it must be right at rest, or commands would drift while sensors are dead.
+Integral action sums a stand-in's error. So any error at rest makes the commands drift while sensors are dead.
 """
 REACH = 10.0
 """How many times the width of the readings' recorded range a stand-in may lie outside it."""
@@ -25,11 +27,26 @@ REACH = 10.0
 
 def measured_stand_ins(loop: ClosedLoop, seed: int) -> dict[str, Any] | None:
     """Return the stand-ins as a controller holds them, or None if the loop runs away."""
-    usage = _long_usage(loop, seed) or usage_of(loop, seed)
+    usage = usage_for_stand_ins(loop, seed)
     return usage and stand_ins_for(loop, usage)
 
 
-def _long_usage(loop: ClosedLoop, seed: int) -> Usage | None:
+def usage_for_stand_ins(loop: ClosedLoop, seed: int) -> Usage | None:
+    """Return the rollouts of one horizon, or those that go on to rest, whichever give the better stand-ins."""
+    usual, to_rest = usage_of(loop, seed), _usage_to_rest(loop, seed)
+    if usual is None or to_rest is None:
+        return usual or to_rest
+    controller = loop.controller()
+    parts = controller.get_extra_state()
+    rivals = (
+        Controller(parts | {"stand_ins": stand_ins_for(loop, own)}, controller.network) for own in (to_rest, usual)
+    )
+    with suppress(InputError):  # a plant may refuse the states to which an outage leads
+        return to_rest if cost_in_outages(loop, seed, *rivals) < 1 else usual
+    return to_rest
+
+
+def _usage_to_rest(loop: ClosedLoop, seed: int) -> Usage | None:
     """Let a controller that finds its own steady state come to rest, on plants with other gains too."""
     design = loop.design
     is_affordable = comfortable_chunk(loop.task.problem) >= HORIZONS * FEWEST_ROLLOUTS

@@ -14,6 +14,7 @@ from torch import nn
 import codesign
 from codesign.control.controller import Controller
 from codesign.exports.c_source import traced
+from codesign.exports.outages import cost_in_outages
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES
 from tests.exports.helpers import Rig, compiled, needs_compiler
@@ -87,6 +88,14 @@ def test_whatever_is_passed_the_commands_keep_their_limits(rod):
             assert ((commands >= 0) & (commands <= 20)).all()
 
     check()
+
+
+def test_outages_tell_good_stand_ins_from_bad_ones(heated_rod):
+    saved = read_run(heated_rod)
+    loop, good = saved.closed_loop(), saved.controller
+    constant = Controller(good.get_extra_state() | {"stand_ins": {"shift": torch.zeros(2)}})
+    assert cost_in_outages(loop, 0, good, good) == pytest.approx(1)
+    assert cost_in_outages(loop, 0, constant, good) > 4
 
 
 def test_the_integrator_rests_only_while_a_reading_that_it_reads_is_bad():
