@@ -5,17 +5,22 @@ import textwrap
 from typing import Any
 
 from codesign.errors import warn
+from codesign.evaluation.handover import handover_warnings
+from codesign.evaluation.reliance import reliance_warnings
 from codesign.evaluation.spillover import modes_record
 from codesign.evaluation.stability.record import safety_record, stored_safety
 from codesign.evaluation.stability.verdict import unknown
-from codesign.evaluation.stability.wording import headline, stability_warning
+from codesign.evaluation.stability.wording import headline, sentence, stability_warning
 from codesign.exports.reduction import Reduced
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
 
 
 def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduced: Reduced | None) -> dict[str, Any]:
-    """Take the verdict from a design.json that describes the exported controller, or else judge that now."""
+    """Take the verdict from a design.json that describes the exported controller, or else judge that now.
+
+    It gains the `cautions` that wide margins would hide, such as those of a loop that is all but open.
+    """
     if not (safety := stored_safety(record)):
         if loop is None:
             safety = unknown("checking it imports this run's own classes. Add --trust for that.")
@@ -26,7 +31,10 @@ def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduce
             safety = safety_record(loop, seed, modes=modes)
     if warning := stability_warning(safety):
         warn(warning)
-    return safety
+    cautions = [] if loop is None else [*reliance_warnings(loop, seed), *handover_warnings(loop, seed)]
+    for caution in cautions:
+        warn(caution)
+    return safety | ({"cautions": cautions} if cautions else {})
 
 
 def with_verdict(name: str, content: bytes | str, safety: dict[str, Any]) -> bytes | str:
@@ -48,5 +56,6 @@ def with_verdict(name: str, content: bytes | str, safety: dict[str, Any]) -> byt
 
 def plain_verdict(safety: dict[str, Any]) -> str:
     """Word it in characters that any program reads, and that cannot end a comment. A note may quote a user's error."""
-    text = headline(safety).replace("°", " degrees").replace("±", "+-")
-    return re.sub(r"[^\w .,:;()'%=+-]", "_", text, flags=re.ASCII)
+    text = " ".join([headline(safety), *map(sentence, safety.get("cautions", ()))])
+    text = text.replace("°", " degrees").replace("±", "+-")
+    return re.sub(r"[^\w .,:;()'%=+/-]", "_", text, flags=re.ASCII)

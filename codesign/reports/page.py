@@ -93,6 +93,8 @@ def write_report(entries: list[Entry], folder: Path) -> Path:
         "what better positions would.</p>",
         _table(names, [rows(entry.evaluation) for entry in entries]),
     ]
+    if any(entry.scene.task.set_points for entry in entries):
+        body.append("<p>The pictures of rollouts are at the mean set points. The table covers their whole range.</p>")
     if several:
         figure = histories.compared_state_cost({name: e.scene for name, e in zip(names, entries, strict=True)})
         body += ["<h2>State cost of all runs</h2>", _save(figure, folder, "comparison")]

@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,9 @@ from codesign.config.files import merge
 from codesign.errors import RunError
 from codesign.evaluation.stability.findings import findings_of
 from codesign.evaluation.stability.judge import ByVerdict
+from codesign.exports.reduction import Reducer
+from codesign.exports.stand_ins import usage_for_stand_ins
+from codesign.exports.usage import usage_of
 from codesign.initialization.hazards import Hazard, Instability
 from codesign.runs.checkpoint import read_run
 from tests.helpers import Signal, brief, equation, make_loop, start_without_race, warnings_of
@@ -137,16 +141,41 @@ def test_a_design_for_a_model_error_bears_that_error():
     assert max(last_error(run, loss, gain) for loss in (1.6, 2.4) for gain in (0.8, 1.2)) < 0.04
 
 
-def test_with_its_sensor_dead_a_robust_design_does_not_wait_for_ever_for_the_load():
+def test_with_its_sensor_dead_a_robust_design_does_not_wait_for_ever_for_the_load_even_if_it_is_reduced():
     signals = {"signals": {"wafer": {"value": "-1.5 * (t > uniform(1.2, 1.8))"}}}
     model = heated(model_error=0.2, **signals)
     model["problem"]["equation"]["init_args"]["reaction"] = "-2 * u + wafer"
-    controller, state = codesign.load(codesign.fit(brief(1, model))), torch.zeros(1, 1, 1)
-    memory = controller.initial_memory(1)
-    for step in range(300):
-        command, memory = controller.step(state * (1 if step < 120 else torch.nan), step * DT, memory)
-        state = state + DT * (command - 2 * state - 1.5 * (step > 30))
-    assert state.item() == pytest.approx(1, abs=0.1)  # the load alone is worth 0.75
+    run = codesign.fit(brief(1, model))
+    saved = read_run(run)
+    loop = saved.closed_loop()
+    usage = usage_of(loop, 0)
+    reducer = Reducer(loop, saved.controller, saved.design, usage, for_stand_ins=usage_for_stand_ins(loop, 0))
+    reduced = reducer({part: sizes[0] for part, sizes in reducer.choices.items()} | {"weight_bits": 8})
+    for controller in (codesign.load(run), reduced.controller):
+        state, memory = torch.zeros(1, 1, 1), controller.initial_memory(1)
+        for step in range(300):
+            command, memory = controller.step(state * (1 if step < 120 else torch.nan), step * DT, memory)
+            state = state + DT * (command - 2 * state - 1.5 * (step > 30))
+        assert state.item() == pytest.approx(1, abs=0.1)  # the load alone is worth 0.75
+
+
+@pytest.mark.parametrize("sees_time", [None, False])
+def test_an_export_warns_if_easing_off_at_the_horizon_upsets_the_field(sees_time, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    model = lumped("-4 * u", weight=100.0, policy={"sees_time": sees_time}, actuators={"lag": 0.2})
+    model["problem"] |= {"rho": 1e4, "cost": {"weight": 100.0, "effort": 1.0, "targets": [{"value": 1}]}}
+    codesign.export(codesign.fit(brief(1, model)), "out")
+    cautions = json.loads(Path("out/design.json").read_text()).get("cautions", [])
+    assert any("eases off" in caution for caution in cautions) == (sees_time is None)
+    assert ("eases off" in Path("out/controller.h").read_text().replace("\n *", "")) == (sees_time is None)
+
+
+def test_an_export_says_that_its_design_ignores_its_sensors(monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    run = codesign.fit(brief(1, heated(model_error=0)))
+    with pytest.warns(codesign.CodesignWarning, match="ignores its sensors"):
+        codesign.export(run, "out")
+    assert "ignores its sensors" in Path("out/controller.h").read_text().replace("\n *", "")
 
 
 @pytest.mark.parametrize(("reaction", "writes"), [("-u", False), ("-u - u^3", True)])

@@ -91,7 +91,8 @@ def _margins(found: Record) -> str:
         f"phase margin {_limit(phase, '°')}" + f" (a delay of {delay:.3g})" * math.isfinite(delay),
         f"disk margin {_limit(disk)}",
     ]
-    return ", ".join(parts) + ", for one actuator at a time" * ("all_at_once" in found)
+    scope = ", for one actuator at a time" * ("all_at_once" in found)
+    return ", ".join(parts) + scope + "; other cases may have less" * (found.get("cases", 1) > 1)
 
 
 def _joint_margins(joint: Record | None) -> str:
@@ -121,7 +122,7 @@ def _losses(losses: Record) -> str:
         text = f"in about {float(f'{chance * among:.2g}'):g} of {among:,} rollouts, and in at most {most}"
     else:
         text = f"in at most {most} of {among:,} rollouts"
-    return f"{text} (95% confidence, by {losses['method']} {losses['rollouts']:,})"
+    return f"{text} (95% confidence, by {losses['method']} {losses['rollouts']:,} rollouts)"
 
 
 def _rounded_up(value: float) -> float:

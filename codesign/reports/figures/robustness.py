@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import NullFormatter
 
 from codesign.evaluation.robustness import format_change
 from codesign.reports.figures.scene import COLOURS, CONTROLLED, UNCONTROLLED
 
 MOST_CASES = 24
+PLAIN = "{x:g}"
 
 
 def robustness(record: dict[str, Any]) -> Figure:
@@ -44,8 +45,7 @@ def _faults(panel: Axes, cases: list[dict[str, Any]]) -> None:
         panel.annotate(format_change(case), (max(end, 1), row), (4, 0), textcoords="offset points", va="center", size=8)
     panel.axvline(1, color=UNCONTROLLED, linewidth=0.8)
     panel.set(xscale="log", xlim=(low / high**0.03, high**1.45), xlabel="objective over that without the fault")
-    plain = StrMethodFormatter("{x:.3g}")
-    panel.xaxis.set(major_formatter=plain, minor_formatter=plain if high < 3 else NullFormatter())
+    panel.xaxis.set(major_formatter=PLAIN, minor_formatter=PLAIN if high < 3 else NullFormatter())
     panel.invert_yaxis()
 
 
@@ -63,6 +63,8 @@ def _errors(panel: Axes, sound: dict[str, Any], cases: list[dict[str, Any]]) -> 
             panel.axvline(sound[name][target], color=colour, linewidth=0.8, linestyle=dashes, alpha=0.6)
     is_wide = max(panel.get_xlim()) > 30 * min(sound["rms_error"]) > 0
     panel.set(**({"xscale": "log"} if is_wide else {"xlim": (0, None)}))
+    if is_wide:
+        panel.xaxis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
     since = f" after t = {settled:.3g}" if settled else ""
     panel.set_xlabel(f"RMS error (●), and the worst{since} (▶);\nupright lines are without a fault")
     if count > 1:
@@ -72,7 +74,7 @@ def _errors(panel: Axes, sound: dict[str, Any], cases: list[dict[str, Any]]) -> 
 def _horizons(panel: Axes, long: dict[str, Any]) -> None:
     values = [value if abs(value) < 1e15 else math.nan for value in long.get("objective_by_horizon", [])]
     panel.plot(range(1, len(values) + 1), values, "o-", color=CONTROLLED)
-    panel.set(xlabel="horizon", ylabel="its objective", xticks=range(1, len(values) + 1))
+    panel.set(xlabel="horizon", ylabel="objective in\nthat horizon", xticks=range(1, len(values) + 1))
     finite = [value for value in values if math.isfinite(value)]
     if finite and min(finite) > 0:
         panel.set(**({"yscale": "log"} if max(finite) > 30 * min(finite) else {"ylim": (0, 1.1 * max(finite))}))
