@@ -24,9 +24,9 @@ def test_judging_few_designs_finds_the_one_that_judging_all_would(seed):
     hazards = [Hazard(random.choice([0, 0, 1, 2, 3]), random.choice([0, 1e-4, 1e-2])) for _ in objectives]
     judged = []
     winner = safest(objectives, lambda number: judged.append(number) or hazards[number])
-    surcharges = [[0, 3, 9, 0][own.instability] + 100 * own.chance_of_loss for own in hazards]
+    surcharges = [3 * (own.instability == 1) + 100 * own.chance_of_loss for own in hazards]
     ranks = [
-        (own.instability == 3, cost + abs(cost) * more)
+        ([0, 0, 1, 2][own.instability], cost + abs(cost) * more)
         for cost, own, more in zip(objectives, hazards, surcharges, strict=True)
     ]
     assert ranks[winner] == min(ranks)
@@ -88,7 +88,12 @@ class Until(Judge):
 
 @pytest.mark.parametrize(
     ("level", "needed", "chosen"),
-    [(Instability.AS_SIMULATED, 10, 10), (Instability.NARROWLY_STABLE, 1, 1), (Instability.NARROWLY_STABLE, 10, 0)],
+    [
+        (Instability.AS_SIMULATED, 10, 10),
+        (Instability.ON_A_FULLER_PLANT, 30, 30),
+        (Instability.NARROWLY_STABLE, 1, 1),
+        (Instability.NARROWLY_STABLE, 10, 0),
+    ],
 )
 def test_a_start_is_hedged_at_any_price_for_stability_but_not_for_a_margin(level, needed, chosen):
     judge = Until(level, lambda hedge: hedge.price >= needed)
