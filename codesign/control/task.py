@@ -238,9 +238,10 @@ class Task:
             torch.where(is_chosen, self.domain.tensor(self.signals.means)[:, None], noise.signals)
         )
 
-    def mean_step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
+    def mean_step(self, state: Tensor, forcing: Tensor, step: int, signals: Tensor | None = None) -> Tensor:
         """Advance states by one step, on average over an even sample of any drawn parameters."""
         simulators = self._sampled_simulators if self.problem.is_uncertain else [self.simulator]
+        simulators = simulators if signals is None else [self.in_step(each, signals) for each in simulators]
         return sum((each.step(state, forcing, step) for each in simulators), torch.zeros_like(state)) / len(simulators)
 
     @cached_property

@@ -83,9 +83,19 @@ class Equilibrium(NamedTuple):
     """Whether it is none in truth, since something slow still drifts."""
 
 
+class MeanPoint(NamedTuple):
+    periods: "PeriodMap"
+    case: Case
+    found: Equilibrium
+
+
+def linearised_loop(loop: ClosedLoop, seed: int) -> LinearisedLoop:
+    return mean_point(loop, seed).found.linear
+
+
 @torch.no_grad()
 @rough_solves(False)
-def linearised_loop(loop: ClosedLoop, seed: int) -> LinearisedLoop:
+def mean_point(loop: ClosedLoop, seed: int) -> MeanPoint:
     """Linearise a loop at its mean set points, on average over its gains and parameters; or raise an InputError.
 
     Where it has no equilibrium, its mean motion serves.
@@ -97,10 +107,10 @@ def linearised_loop(loop: ClosedLoop, seed: int) -> LinearisedLoop:
     case = Case(task.mean_step, task.set_points.means[-1:], gains, task.steps - 1)
     found = periods.equilibrium(case, 0)
     if found and not (found.is_far and not run.calm.runs_away and found.linear.poles().abs().max() > 1):
-        return found.linear  # but a distant unstable one is not where this loop works
+        return MeanPoint(periods, case, found)  # but a distant unstable one is not where this loop works
     if run.calm.runs_away:
         raise InputError("rollouts run away under this controller, so there is no operating point.")
-    return periods.where_it_ends(case, 0).linear
+    return MeanPoint(periods, case, periods.where_it_ends(case, 0))
 
 
 def require_repeatable(loop: ClosedLoop) -> None:
@@ -195,12 +205,12 @@ class PeriodMap:
 
     def advance(self, case: Case, values: Tensor) -> Tensor:
         _, commands, memory = self._act(case, values)
-        following = self._plant(case, torch.cat([values[None, : self.order], commands], dim=1))
+        following = self.plant(case, torch.cat([values[None, : self.order], commands], dim=1))
         return torch.cat([following[0, : self.order], memory[0]])
 
     def linearised(self, case: Case, values: Tensor) -> LinearisedLoop:
         (seen, commands, _), own = self._act(case, values), values[None, : self.order]
-        point = OperatingPoint(self._parts(own)[0], values[None, self.order :], case.set_points, commands)
+        point = OperatingPoint(self.parts(own)[0], values[None, self.order :], case.set_points, commands)
         centre = torch.cat([own, commands], dim=1)
         if not self._has_known_slopes(case, centre):
             at_once = budget_of(self.task.problem).solves_at_once
@@ -220,18 +230,18 @@ class PeriodMap:
         return bool((error.abs() <= SAME_SLOPE * self._nudges[: self.order]).all())
 
     def _changes(self, case: Case, centre: Tensor, nudges: Tensor) -> Tensor:
-        ahead, behind = self._plant(case, centre + torch.cat([nudges, -nudges])).chunk(2)
+        ahead, behind = self.plant(case, centre + torch.cat([nudges, -nudges])).chunk(2)
         return (ahead - behind) / 2
 
     def _act(self, case: Case, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the physical readings, the commands and the next memory."""
-        state, queue, *_ = self._parts(values[None, : self.order])
+        state, queue, *_ = self.parts(values[None, : self.order])
         seen = self.measurement.read(state, queue, state)[0] + self.level
         return seen, *_step(self.loop, self.controller, seen, values[None, self.order :], case.set_points)
 
-    def _plant(self, case: Case, inputs: Tensor) -> Tensor:
+    def plant(self, case: Case, inputs: Tensor) -> Tensor:
         """Map rows of the plant's values and the commands to its values a period later and the readings now."""
-        (state, queue, *own), commands = self._parts(inputs[:, : self.order]), inputs[:, self.order :]
+        (state, queue, *own), commands = self.parts(inputs[:, : self.order]), inputs[:, self.order :]
         if self.loop.driving.trained:  # the actuators enforce limits that the controller may not know
             commands = commands.clamp(self.ratings.low, self.ratings.high)
         readings, time = self.measurement.read(state, queue, commands)[0], case.time * self.substeps
@@ -248,7 +258,7 @@ class PeriodMap:
         held = len(snapshot.actuators) - len(self.actuation.at_rest(1))
         return [field, snapshot.queue, *snapshot.actuators[held:]]
 
-    def _parts(self, values: Tensor) -> list[Tensor]:
+    def parts(self, values: Tensor) -> list[Tensor]:
         """Split rows of the plant's values into the whole state, the queue and the actuators' states."""
         field, *others = values.split([own.numel() for own in self.pieces], dim=1)
         state = field if self.back is None else self.rest + field @ self.back.T

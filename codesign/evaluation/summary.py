@@ -6,6 +6,7 @@ from typing import Any
 from codesign.backends.native.library import announce_fallback
 from codesign.errors import require, require_non_negative, warn
 from codesign.evaluation.found_by_fit import found_by_fit, record_if_large
+from codesign.evaluation.frequency_responses import frequency_responses, response_rows
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refined_design import refined_record, refinement_warning
@@ -99,6 +100,9 @@ def evaluate(
     evaluation |= known or safety_record(loop, saved.seed + seed, result, modes)
     if warning := stability_warning(evaluation):
         warn(warning)
+    if loop.task.signals.names and loop.task.state_cost.targets and not known:
+        with waiting_for("finding the frequency responses"):
+            evaluation["frequency_responses"] = frequency_responses(loop, saved.seed + seed)
     if found := violations(loop, result):
         evaluation["violations"] = found
     if refine:
@@ -187,6 +191,7 @@ def rows(evaluation: Evaluation) -> dict[str, str]:
         table["  total gap"] = format_share(evaluation["total_gap"], evaluation["total_gap_stderr"])
     table["exact optimum"] = evaluation.get("baseline_note", "")
     table["memory"] = evaluation.get("memory_note", "")
+    table |= response_rows(evaluation.get("frequency_responses"))
     table |= robustness_rows(evaluation["robustness"])
     return {label: text for label, text in table.items() if text}
 

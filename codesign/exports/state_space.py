@@ -9,7 +9,9 @@ import numpy as np
 from scipy.io import savemat
 from torch import Tensor
 
-from codesign.evaluation.linearised_loop import linearised_controller, linearised_loop
+from codesign.errors import InputError, warn
+from codesign.evaluation.linearised_loop import linearised_controller, mean_point
+from codesign.evaluation.whole_plant import WholePlant, whole_plant
 from codesign.exports.reduction import Reduced
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.formats import RECORD_FORMAT
@@ -20,7 +22,8 @@ def state_space_file(loop: ClosedLoop, seed: int, reduced: Reduced | None = None
 
     A reduced controller is linearised where the trained one settles.
     """
-    task, (plant, controller, point, seen) = loop.task.exact, linearised_loop(loop, seed)
+    task, mean = loop.task.exact, mean_point(loop, seed)
+    plant, controller, point, seen = mean.found.linear
     if reduced is not None:
         point = point._replace(memory=point.memory[:, reduced.kept])
         controller = linearised_controller(loop, copy.deepcopy(reduced.controller), point, seen)
@@ -34,6 +37,13 @@ def state_space_file(loop: ClosedLoop, seed: int, reduced: Reduced | None = None
         "controller": _system(controller, period, readings + task.set_points.names, commands),
         "operating_point": {name: own.flatten().numpy() for name, own in values.items()},
     }
+    try:
+        if task.signals.names:
+            whole = whole_plant(mean)
+            names = commands + task.signals.names, readings + _errors(whole)
+            content["whole_plant"] = _system(whole.matrices(), period, *names)
+    except InputError as error:
+        warn(f"state_space.mat has no whole_plant, since {error}")
     file = io.BytesIO()
     savemat(file, content, do_compression=True, oned_as="column")
     return file.getvalue()
@@ -43,6 +53,13 @@ def _system(matrices: list[Tensor], period: float, inputs: list[str], outputs: l
     """Name the parts of a system as MATLAB's `ss` does."""
     named = {name: matrix.numpy() for name, matrix in zip("ABCD", matrices, strict=True)}
     return named | {"Ts": period, "InputName": np.array(inputs, object), "OutputName": np.array(outputs, object)}
+
+
+def _errors(whole: WholePlant) -> list[str]:
+    names = []
+    for number, rows in enumerate(whole.errors, start=1):
+        names += [f"target_{number}", *(f"target_{number}_spread_{row}" for row in range(1, len(rows)))]
+    return names
 
 
 def fields_read(loop: ClosedLoop) -> list[str]:

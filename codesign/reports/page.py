@@ -21,6 +21,7 @@ from codesign.inputs.packed import is_packed, kind_of
 from codesign.profiles.parameters import Parameters
 from codesign.reports.figures import design_figures, histories
 from codesign.reports.figures.animation import animation
+from codesign.reports.figures.responses import responses
 from codesign.reports.figures.robustness import robustness
 from codesign.reports.figures.scene import Scene, render
 from codesign.reports.figures.tail import cost_tail
@@ -42,6 +43,7 @@ CAPTIONS = {
     "state_cost": "Each step's share of the state cost.",
     "limits": "When and where rollouts break each limit of the running cost.",
     "cost_tail": "How the cost varies from rollout to rollout. A CVaR is the mean over the shaded share.",
+    "frequency_responses": "How far a small tone in each signal moves each target. A label is the change of a peak.",
     "robustness": "What each fault costs, the errors that it leaves, and how the controller goes on past its horizon.",
     "positions": "Where the hardware stood during training.",
     "parameters": "The learned parameters during training, between their bounds. The race comes before update 0.",
@@ -135,6 +137,8 @@ def _names(runs: list[SavedRun]) -> list[str]:
 def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
     """Draw and save all figures of one run, and return their HTML elements by name."""
     figures = design_figures(entry.scene) | {"robustness": robustness(entry.evaluation["robustness"])}
+    if (tones := entry.evaluation.get("frequency_responses", {})).get("paths"):
+        figures["frequency_responses"] = responses(tones)
     cost = entry.loop.task.problem.cost
     if not cost.is_mean:
         figures["cost_tail"] = cost_tail(entry.measured, cost.objective)
