@@ -49,7 +49,7 @@ class WholePlant(NamedTuple):
 @torch.no_grad()
 @rough_solves(False)
 def whole_plant(point: MeanPoint) -> WholePlant:
-    """Differentiate about the signals' last mean values. Each signal is held for a period. It may raise an InputError."""
+    """Differentiate about the signals' last mean values. Each is held for a period. It may raise an InputError."""
     message = "the targets' errors at all nodes of so large a model would take too much memory."
     require(point.periods.order * point.periods.task.domain.size <= MOST_VALUES, "", message)
     signals = point.periods.task.signals
