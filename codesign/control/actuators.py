@@ -15,7 +15,10 @@ from codesign.profiles.expressions import evaluate, is_random, names_in
 from codesign.space.grid import Point, Region, as_list
 
 MAX_ACTUATORS = 256
-FOOTPRINTS = ("gaussian", "indicator")
+FOOTPRINTS = {"gaussian": "exp(-r^2 / 2)", "indicator": "1.0 * (r <= 1)"}
+"""The named footprints, with their profiles along an axis."""
+RADII = torch.arange(10001, dtype=torch.float64) / 100
+FAINT = 0.01
 
 Kind = Literal["force", "flux", "moment"]
 Limits = list[float | None]
@@ -85,6 +88,9 @@ class Actuators:
         rate_limit: The most that a command may change per unit of time, for all or for each; null is no limit.
         gain: The factor on what acts, for all or for each. With an expression such as uniform(0.8, 1.2), each
             actuator draws its own in each rollout, and the controller is not told.
+        command: "peak" makes a command the height of its footprint. "total" makes it the footprint's integral over the
+            body or the side, such as a heater's whole power in watts, wherever the actuator stands.
+        overhang: Whether a footprint may reach past the edge of the part, or of its side, where it is cut off.
 
     Example:
         >>> from codesign import Actuators
@@ -110,6 +116,8 @@ class Actuators:
     lag: float | list[float] = 0.0
     rate_limit: float | list[float | None] | None = None
     gain: float | str | list[float | str] = 1.0
+    command: Literal["peak", "total"] = "peak"
+    overhang: bool = True
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
@@ -126,6 +134,9 @@ class Actuators:
         if self.footprint not in FOOTPRINTS:
             with under("footprint"):
                 _check_footprint(self.footprint)
+        if self.command == "total":
+            message = "a total needs a footprint that is nowhere negative. Use peak."
+            require(self._profile.min() >= 0, "command", message)
         for width in self.widths:
             require_positive(width=width)
             if self.width_bounds:
@@ -202,6 +213,16 @@ class Actuators:
         return min(self.width_bounds or self.widths)
 
     @property
+    def reach(self) -> float:
+        """How far from its centre the widest footprint keeps a hundredth of its height."""
+        widest, heights = max(self.width_bounds or self.widths), self._profile.abs()
+        return widest * RADII[heights >= FAINT * heights.max()].max().item()
+
+    @property
+    def _profile(self) -> Tensor:
+        return evaluate(FOOTPRINTS.get(self.footprint, self.footprint), {"r": RADII})
+
+    @property
     def movable(self) -> list[bool]:
         return as_list(self.learn_positions, self.count)
 
@@ -213,6 +234,6 @@ class Actuators:
 def _check_footprint(expression: str) -> None:
     message = f"'{expression:.40}' is no shape, nor an expression in r. {suggest(expression, FOOTPRINTS)}"
     require("r" in names_in(expression), "", message)
-    values = evaluate(expression, {"r": torch.linspace(0, 100, 10001, dtype=torch.float64)})
+    values = evaluate(expression, {"r": RADII})
     is_valid = not values.is_complex() and values.isfinite().all() and values.any()
     require(is_valid, "", "must be real and finite at every r from 0 on, and not all zero. Guard it with max().")

@@ -31,7 +31,7 @@ from codesign.spde.fields import Fields
 
 Files = dict[str, bytes | str]
 
-ACTUATOR_DEFAULTS = {"kind": "force", "lag": 0.0, "rate_limit": None}
+ACTUATOR_DEFAULTS = {"kind": "force", "lag": 0.0, "rate_limit": None, "command": "peak"}
 """The settings that design.json repeats, and that the config of an older run lacks."""
 
 

@@ -321,6 +321,10 @@ class Domain(ABC):
     def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
         """Return whether each of (count, dims) points lies on the side."""
 
+    @abstractmethod
+    def clearance(self, points: np.ndarray, side: str | None, is_square: bool) -> np.ndarray:
+        """Return how far a round or a square shape can reach from each point, and stay in the domain or on a side."""
+
     def cell_at(self, points: np.ndarray) -> np.ndarray:
         """Return the local distance between nodes along each axis, at each of (..., dims) points."""
         return np.broadcast_to(self.cell, points.shape)

@@ -168,6 +168,15 @@ class GridDomain(Domain):
         lines[index] = axis.area(axis.nodes) * (np.arange(axis.points) == node) * (condition.kind != "periodic")
         return reduce(np.multiply.outer, lines).ravel()
 
+    def clearance(self, points: np.ndarray, side: str | None, is_square: bool) -> np.ndarray:
+        below, above = points - self.origins, self.origins + self.lengths - points
+        if self.grid.symmetry and not self.origins[0]:  # the body goes on across its centre
+            below[:, 0] = np.inf
+        has_ends = ~self.periodic
+        if side is not None:
+            has_ends[self.end_of(side)[0]] = False
+        return np.minimum(below, above)[:, has_ends].min(1, initial=np.inf)
+
     def is_on(self, side: str, points: np.ndarray) -> np.ndarray:
         axis, node, _ = self.end_of(side)
         return abs(points[..., axis] - self.axes[axis].nodes[node]) <= 1e-6 * self.cell[axis]

@@ -27,7 +27,11 @@ def couplings_of(actuators: Actuators, domains: list[Domain], bonded: np.ndarray
     """Return each actuator's coupling, given the domain of the field that it drives and the areas for patches."""
     sides = actuators.sides or [None] * actuators.count
     with under("actuators.sides"):
-        return [_coupling(*own, bonded) for own in zip(domains, sides, actuators.kinds, strict=True)]
+        couplings = [_coupling(*own, bonded) for own in zip(domains, sides, actuators.kinds, strict=True)]
+    has_totals = not any(own.sets_value or own.is_bonded for own in couplings)
+    message = "a boundary value or a patch's moment has no total. Use peak, and put its size in the gain."
+    require(has_totals or actuators.command != "total", "actuators.command", message)
+    return couplings
 
 
 def _coupling(domain: Domain, side: str | None, kind: str, bonded: np.ndarray | None) -> Coupling:

@@ -67,6 +67,10 @@ class Footprints:
         actuated, domain = placement.actuated, placement.domain.to(device, torch.float64)
         kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
         self.shapes = kind(domain, placement)
+        self.volumes: Tensor | None = None
+        """The (actuators, nodes) weights of each footprint's integral, if a command is that."""
+        if actuators.command == "total":
+            self.volumes = domain.tensor(np.array([own.weights.ravel() for own in actuated.domains]))
         self.routes = domain.tensor(np.eye(actuated.channel_count)[np.array(actuated.channels)])
         """A one-hot (actuators, commands of each, channels) map from commands to noise channels."""
         self.from_forces, self.from_moments = (
@@ -94,6 +98,8 @@ class Footprints:
     def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
         """Return the footprints. `on_host` holds the same positions, so a mesh need not read them off the device."""
         shapes = self.shapes(positions, widths[:, None], on_host)
+        if self.volumes is not None:
+            shapes = shapes / (shapes * self.volumes).sum(-1, keepdim=True).clamp(min=1e-100)
         if self.routes.shape[-1] == 1:
             return shapes
         return (self.routes[..., None] * shapes[..., None, None, :]).flatten(-2).flatten(-3, -2)

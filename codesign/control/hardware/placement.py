@@ -74,6 +74,14 @@ class Placement:
         kinds = [(tuple(own), side, *nature) for own, side, nature in zip(domains, sides, natures, strict=True)]
         with under(f"{name}.sides"):
             by_kind = {kind: is_open & self._usable_nodes(*kind) for kind in set(kinds)}
+        for kind, is_usable in by_kind.items():
+            by_kind[kind] = is_usable & self._stays_on_the_part(group, kind[1], self.domain.points)
+            if is_usable.any() and not by_kind[kind].any():
+                raise InputError(
+                    f"no node has room for a footprint that reaches {self.actuators.reach:g} from its centre. "
+                    "Narrow it, or allow the overhang. A patch on a solid needs its face in sides.",
+                    "actuators.overhang",
+                )
         self.groups.append(group)
         self.sides += sides
         self.allowed += [self.domain.points[by_kind[kind]] for kind in kinds]
@@ -139,6 +147,8 @@ class Placement:
                 require(is_open, "", f"{point} lies in a forbidden region. Move it.")
                 is_on_side = self._is_on(self.sides[row], layout[row, None])[0]
                 require(is_on_side, "", f"{point} is not on its side. Move it.")
+                stays = self._stays_on_the_part(group, self.sides[row], layout[row, None])[0]
+                require(stays, "", f"a footprint at {point} would hang over the edge. Move it, or allow the overhang.")
                 apart = may_touch or self.is_spaced(layout[: row + 1], [row])
                 require(apart, "", f"{point} is too close to another. Move it, or lower min_spacing.")
         return self.arrange(layout, generator, [row for row in group.rows if self.movable[row]])
@@ -220,6 +230,13 @@ class Placement:
 
     def _is_on(self, side: str | None, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points), dtype=bool) if side is None else self.domain.is_on(side, points)
+
+    def _stays_on_the_part(self, group: Group, side: str | None, points: np.ndarray) -> np.ndarray:
+        """Tell where a footprint may stand. The widest decides for all, so that any two can change places."""
+        if group.name != "actuators" or self.actuators.overhang:
+            return np.ones(len(points), dtype=bool)
+        clearance = self.domain.clearance(points, side, is_square=self.actuators.footprint == "indicator")
+        return clearance >= self.actuators.reach * (1 - 1e-9)
 
     def _is_forbidden(self, group: Group, points: np.ndarray) -> np.ndarray:
         inside = np.zeros(len(points), dtype=bool)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from codesign.devices import upload
@@ -19,6 +20,7 @@ from codesign.space.grid import Region
 from codesign.space.mesh.distances import distances_in
 from codesign.space.mesh.elements import Elements
 from codesign.space.mesh.mesh import Mesh
+from codesign.space.mesh.rims import points_on_the_boundary, points_on_the_rim
 from codesign.space.operators import Operator, Term, on_grid
 from codesign.space.sparse_map import SparseMap
 from codesign.space.stencils import Affine
@@ -157,6 +159,14 @@ class MeshDomain(Domain):
     def side_areas(self, side: str) -> np.ndarray:
         selection, facets = self.regions.select(self.regions.as_side(side)), self.mesh.surface.facets
         return self.mesh.shared_out(facets, selection.facets) if self.is_surface(side) else selection.weights
+
+    def clearance(self, points: np.ndarray, side: str | None, is_square: bool) -> np.ndarray:
+        if side is not None and self.is_surface(side):
+            is_chosen = self.regions.select(self.regions.as_side(side)).facets > 0
+            ends = points_on_the_rim(self.mesh, self.mesh.surface.facets[is_chosen])
+        else:
+            ends = points_on_the_boundary(self.mesh)
+        return KDTree(ends).query(points, p=np.inf if is_square else 2)[0]
 
     def cell_at(self, points: np.ndarray) -> np.ndarray:
         return self.mesh.spacings[self.mesh.nearest_nodes(points)][..., None] * np.ones(self.dims)
