@@ -105,7 +105,10 @@ class Band(Source):
 
 @dataclass(frozen=True)
 class Inexact(Source):
-    """A load that is stronger or weaker, and earlier or later, by up to a share. In half that share it never comes."""
+    """A load that is stronger or weaker, and earlier or later, by up to a share.
+
+    In twice that share of the rollouts, up to half, it never comes. Were that rare, acting ahead of it would still pay.
+    """
 
     source: Source
     share: float
@@ -130,4 +133,4 @@ class Inexact(Source):
         places = torch.arange(steps, dtype=draws.dtype, device=draws.device)[:, None] / lateness
         before = places.long()
         shifted = torch.lerp(known.gather(0, before), known.gather(0, before + 1), places - before)
-        return self.rest + (presence > self.share / 2) * size * (shifted - self.rest)
+        return self.rest + (presence > min(2 * self.share, 0.5)) * size * (shifted - self.rest)

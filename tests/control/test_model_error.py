@@ -66,7 +66,7 @@ def test_a_load_is_scaled_shifted_and_sometimes_absent_but_a_reference_is_not():
     noise = loop.sample((0, 0, 0), ROLLOUTS)
     part = noise.disturbances[..., 0]
     comes = part[-1] > 0
-    assert comes.double().mean().item() == pytest.approx(0.9, abs=0.02)
+    assert comes.double().mean().item() == pytest.approx(0.6, abs=0.03)
     assert (part[-1, comes].min().item(), part[-1, comes].max().item()) == pytest.approx((1.6, 2.4), abs=0.01)
     onsets = 0.02 * (part[:, comes] == 0).sum(0)
     assert (onsets.min().item(), onsets.max().item()) == pytest.approx((0.8, 1.2), abs=0.021)
