@@ -45,7 +45,7 @@ class HedgeTrials:
         self.blank, rollouts = self.design.snapshot(), min(TRIAL_ROLLOUTS, experiments.most_rollouts)
         self.noise = self.loop.sample((experiments.seed, Stream.INITIALIZATION, NOISE_NUMBER), range(rollouts))
         seeks_robustness = self.design.sensors.exist and self.loop.task.problem.model_error != 0
-        self.errors = self._with_gain_errors() if seeks_robustness else None
+        self.errors = with_gains_off(self.noise, self.design.actuated.command_count) if seeks_robustness else None
         self.usage: Usage | None = None
         self.plain = self._measured(NO_HEDGE, classical.candidate)
         self.made = {NO_HEDGE: self.plain}
@@ -106,8 +106,8 @@ class HedgeTrials:
         objective = calm.of(paths.terms().objective).sum(0).mean().item()
         return Usage.of(calm.of(paths.commands), objective, calm.steps * self.loop.task.dt)
 
-    def _with_gain_errors(self) -> NoiseSample:
-        """Return the noise with gains that are off, in part all alike, as under `model_error`."""
-        rollouts, count = len(self.noise.draws), self.design.actuated.command_count
-        draws: Tensor = 2 * torch.special.ndtr(quasi_random_draws(rollouts, 1 + count)) - 1
-        return self.noise.with_gains_times(1 + TRIED_ERROR * (draws[:, :1] + draws[:, 1:]).clamp(-1, 1))
+
+def with_gains_off(noise: NoiseSample, commands: int) -> NoiseSample:
+    """Return the noise with gains that are off, in part all alike, as under `model_error`."""
+    draws: Tensor = 2 * torch.special.ndtr(quasi_random_draws(len(noise.draws), 1 + commands)) - 1
+    return noise.with_gains_times(1 + TRIED_ERROR * (draws[:, :1] + draws[:, 1:]).clamp(-1, 1))

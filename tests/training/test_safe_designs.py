@@ -22,6 +22,7 @@ from codesign.exports.stand_ins import usage_for_stand_ins
 from codesign.exports.usage import usage_of
 from codesign.initialization.hazards import Hazard, Instability
 from codesign.runs.checkpoint import read_run
+from codesign.training.free_robustness import most_robust
 from tests.helpers import Signal, brief, equation, make_loop, start_without_race, warnings_of
 
 RAD, DT = "ReactionAdvectionDiffusion", 0.05
@@ -133,6 +134,16 @@ def test_a_model_without_noise_gets_real_feedback_for_next_to_nothing():
     assert last_error(exact, loss=2.4, gain=1) > 0.15
     assert last_error(run, loss=2.4, gain=1) < 0.03
     assert 1 <= record(run)["objective"] / record(exact)["objective"] < 1.0025
+
+
+def test_a_design_that_gains_next_to_nothing_by_being_deaf_gives_way_to_an_earlier_one():
+    robust, deaf = (make_loop(heated(model_error=own)) for own in (None, 0))
+    for loop in (robust, deaf):
+        start_without_race(loop)
+    untrained_design = make_loop(heated()).design
+    assert most_robust(robust.task, 0, deaf.design, [untrained_design, robust.design]) is robust.design
+    assert most_robust(robust.task, 0, deaf.design, [untrained_design]) is deaf.design
+    assert most_robust(deaf.task, 0, deaf.design, [robust.design]) is deaf.design
 
 
 def test_a_design_for_a_model_error_bears_that_error():

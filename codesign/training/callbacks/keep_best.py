@@ -18,6 +18,7 @@ from codesign.rollouts.measure import costs_on_the_same_noise, saving
 from codesign.rollouts.streams import Stream
 from codesign.training.callbacks.guard import Guard
 from codesign.training.checkpoint_section import Keeper, replace_design
+from codesign.training.free_robustness import most_robust
 from codesign.training.lightning_internals import callbacks_of
 from codesign.training.ranks import on_first_rank
 from codesign.training.retreat import safe_retreat
@@ -111,7 +112,8 @@ class KeepBest(Keeper):
         savings = compare(best, earlier | steady)
         kept = max((name for name in savings if name in earlier), key=savings.__getitem__, default=None)
         cheapest = earlier[kept].design if kept else best
-        best = self._safest(module, cheapest)
+        robust = most_robust(module.loop.task, module.seed, cheapest, [rival.design for rival in earlier.values()])
+        best = self._safest(module, robust)
         if kept and best is cheapest:
             warn(f"training ended on a worse design than its {kept} one, so that one is kept.")
         if best is not module.design:
