@@ -17,7 +17,7 @@ MAX_FOOTPRINTS = 1000
 ROUGH_ORDER, FINE_ORDER = {1: 24, 2: 32, 3: 32}, 80
 """The orders of the model that explores, by the number of axes, and of the one that polishes."""
 MAX_WORK = 6e10
-"""The multiplications that each ranking may spend. Only very many actuators or steps reach it."""
+"""The multiplications that each ranking may spend on all starts. Only very many actuators or steps reach it."""
 
 
 def best_lqg_layout(

@@ -97,6 +97,10 @@ def best_layout(
             ends = _descend_singly(firsts, moves, rough)
             firsts = rough.best(ends, max(EXPLORED, EXPLORED * starts // STARTS))
         found = rough.best([_explore(first, moves, rough) for first in firsts], FINALISTS)
+        if rough.has_skipped:  # the starts have shared the budget, so none has come near its end
+            rough.budget *= 2
+            (leader,) = rough.best([*found, moves.evenly_spread()])
+            found = rough.best([_explore(leader, moves, rough), *found], FINALISTS)
     nearby = [near for start in found[:FINALISTS] for near in (start, *itertools.islice(moves.steps(start, 2), 200))]
     fine = fine_near([layout, *nearby]) if fine_near else rough
     rivals = [*fine.best([layout, *found]), *found]  # the first layout is mostly far off, and then slow to polish

@@ -12,7 +12,7 @@ from codesign.initialization.experiments import Candidate, Experiments
 from codesign.initialization.lqg_search import best_lqg_layout
 from codesign.initialization.lqg_solver import LQGSolver
 from codesign.initialization.moves import Moves
-from codesign.initialization.search import best_layout
+from codesign.initialization.search import Ranking, best_layout
 from codesign.runs.checkpoint import read_run
 from tests.cases import CASES, RAD
 from tests.helpers import PLANE, brief, equation, make_loop, slow, small, start_without_race, warnings_of
@@ -201,8 +201,9 @@ def test_a_linear_feedback_that_is_loaded_later_takes_effect():
     assert not torch.allclose(after, before)
 
 
+@pytest.mark.parametrize("budget", [10**9, 1500])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_search_among_many_neighbours_finds_each_pieces_own_well(seed):
+def test_the_search_among_many_neighbours_finds_each_pieces_own_well_even_if_its_budget_is_tight(seed, budget):
     design = make_loop(
         small(problem=PLANE | {"grid": {"length": [1.0, 1.0], "points": 21}}, actuators={"count": 5})
     ).design
@@ -213,6 +214,7 @@ def test_the_search_among_many_neighbours_finds_each_pieces_own_well(seed):
         return (5 - np.exp(-squares / 0.01).max(1).sum(1)).tolist()
 
     moves = Moves(design.placement, design.widths.tolist(), design.layout, list(range(5)))
-    found = best_layout(costs, moves)
-    assert moves.are_many and found.is_complete
+    found = best_layout(costs, moves, rough=Ranking(costs, budget))
+    assert moves.are_many
+    assert found.is_complete == (budget > 1500)
     assert found.objective == pytest.approx(0, abs=1e-9)
