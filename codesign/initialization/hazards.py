@@ -11,8 +11,6 @@ PRICE_OF_A_LOSS = 100.0
 """How many ordinary rollouts a lost one costs. That is about what it costs in training, where states are clipped."""
 PRICE_OF_CHATTER = 10.0
 """The same for a plant on which the commands never come to rest."""
-PRICE_OF_A_NARROW_MARGIN = 3.0
-"""The share of its objective that such a design is charged. Without a bound, one that shuns the task would win."""
 
 
 class Instability(IntEnum):
@@ -26,6 +24,10 @@ class Instability(IntEnum):
     AS_SIMULATED = 3
 
 
+SURCHARGES: dict[int, float] = {Instability.NARROWLY_STABLE: 3.0, Instability.ON_A_FULLER_PLANT: PRICE_OF_A_LOSS}
+"""The shares of its objective that such a design is charged. Without a bound, one that shuns the task would win."""
+
+
 class Hazard(NamedTuple):
     """What an objective does not show. It is plain data, so a job can return it."""
 
@@ -34,12 +36,10 @@ class Hazard(NamedTuple):
     chatter: float = 0.0
     """The share of plants with small offsets on which the controller keeps up an oscillation."""
 
-    def rank(self, objective: float) -> tuple[int, float]:
-        """Return a key by which every design that the verdict calls unstable comes after all others."""
-        is_narrow = self.instability == Instability.NARROWLY_STABLE
-        surcharge = PRICE_OF_A_NARROW_MARGIN * is_narrow
-        surcharge += PRICE_OF_A_LOSS * self.chance_of_loss + PRICE_OF_CHATTER * self.chatter
-        return 0 if is_narrow else self.instability, objective + abs(objective) * surcharge
+    def rank(self, objective: float) -> tuple[bool, float]:
+        surcharge = SURCHARGES.get(self.instability, 0.0) + PRICE_OF_A_LOSS * self.chance_of_loss
+        surcharge += PRICE_OF_CHATTER * self.chatter
+        return self.instability == Instability.AS_SIMULATED, objective + abs(objective) * surcharge
 
     def is_worse_than(self, other: "Hazard") -> bool:
         return self.rank(1.0) > other.rank(1.0)

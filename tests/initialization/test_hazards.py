@@ -24,9 +24,9 @@ def test_judging_few_designs_finds_the_one_that_judging_all_would(seed):
     hazards = [Hazard(random.choice([0, 0, 1, 2, 3]), random.choice([0, 1e-4, 1e-2])) for _ in objectives]
     judged = []
     winner = safest(objectives, lambda number: judged.append(number) or hazards[number])
-    surcharges = [3 * (own.instability == 1) + 100 * own.chance_of_loss for own in hazards]
+    surcharges = [[0, 3, 100, 0][own.instability] + 100 * own.chance_of_loss for own in hazards]
     ranks = [
-        ([0, 0, 1, 2][own.instability], cost + abs(cost) * more)
+        (own.instability == 3, cost + abs(cost) * more)
         for cost, own, more in zip(objectives, hazards, surcharges, strict=True)
     ]
     assert ranks[winner] == min(ranks)
