@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from codesign.control.cost import Cost
+from codesign.control.units import Units
 from codesign.errors import InputError, require, require_non_negative, require_positive, suggest, under
 from codesign.profiles.distributions import Distribution
 from codesign.profiles.expressions import names_in
@@ -59,6 +60,8 @@ class Problem:
             controller is told it, after the set points.
         model_error: The share by which the actuators' gains, the equation's coefficients, and the size and timing of
             loads may be off, such as 0.2. With null, the design takes what robustness is nearly free; 0 takes none.
+        units: Labels for all output, such as {u: °C, x: m, t: s, command: W}. Fields, signals, parameters and specs
+            go by their names. Nothing is converted.
 
     Example:
         >>> from codesign import Cost, Grid, Problem, Target
@@ -81,6 +84,7 @@ class Problem:
     parameters: dict[str, Any] = field(default_factory=dict)
     signals: dict[str, Any] = field(default_factory=dict)
     model_error: float | None = None
+    units: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive(horizon=self.horizon, dt=self.dt, rho=self.rho)
@@ -114,6 +118,10 @@ class Problem:
     @property
     def geometry(self) -> Grid | Mesh:
         return self.mesh or self.grid
+
+    @property
+    def labels(self) -> Units:
+        return Units(self.units)
 
     @property
     def steps(self) -> int:

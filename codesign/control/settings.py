@@ -19,7 +19,8 @@ from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.control.task import Task
-from codesign.errors import require, require_positive, suggest
+from codesign.control.units import check_units
+from codesign.errors import require, require_positive, suggest, under
 from codesign.space.domain import CPU
 from codesign.space.grid import as_list
 
@@ -50,6 +51,7 @@ class ModelSettings:
         require(self.loss.kind != "printed" or self.problem.cost.is_mean, "loss.kind", message)
         self._connect_actuators()
         self._check_period()
+        self._check_units()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
@@ -70,6 +72,11 @@ class ModelSettings:
         steps = max(round(period / dt), 1)
         message = f"{period:g} is no multiple of dt = {dt:g}. Use {steps * dt:g}, or change dt."
         require(abs(period / dt - steps) < 1e-6, "policy.period", message)
+
+    def _check_units(self) -> None:
+        problem = self.problem
+        with under("problem.units"):
+            check_units(problem.units, [*problem.equation.fields, *problem.all_signals.sources, *problem.parameters])
 
     @property
     def forced(self) -> ForcedFields:
