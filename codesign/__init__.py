@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from codesign.control.policy import Policy
     from codesign.control.problem import Problem
     from codesign.control.sensors import Sensors
+    from codesign.control.specs.spec import Spec
     from codesign.errors import CodesignWarning, InputError, RunError
     from codesign.space.grid import Grid
     from codesign.space.mesh.mesh import Mesh
@@ -38,6 +39,7 @@ _NAMES = {
     "training": ["CoDesign", "RolloutData"],
     "control.problem": ["Problem"],
     "control.cost": ["Cost", "CostTerm", "Target"],
+    "control.specs.spec": ["Spec"],
     "control.objectives": ["Objective", "CVaR"],
     "control.actuators": ["ActuatorDynamics", "Actuators"],
     "control.sensors": ["Sensors"],

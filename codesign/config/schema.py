@@ -58,6 +58,8 @@ def build(hint: Any, value: Any) -> Any:
         return _construct(hint, _with_equation(value) if hint is Problem else value)
     if origin is list:
         return [_build_at(f"[{index}]", arguments[0], item) for index, item in enumerate(value)]
+    if origin is dict and dataclasses.is_dataclass(arguments[1]):  # null drops an entry of an earlier config
+        return {key: _build_at(str(key), arguments[1], item) for key, item in value.items() if item is not None}
     if hint in (int, float):
         require(abs(value) < 1e308 and math.isfinite(value), "", f"must be a finite number, not {value}.")
         return hint(value)

@@ -81,7 +81,7 @@ class Cost:
         J = weight ∫∫ |Z - value|² dx dt,      or the paper's plain sum      J = κ Σ_steps Σ_nodes |Z - value|²
 
     Args:
-        targets: What the state should be, and where.
+        targets: What the state should be, and where. With specs, there need be none.
         kappa: κ, which is 1 if neither is given. It belongs to one grid and dt: halve it when you halve dx or dt.
         weight: In place of kappa. It means the same on any grid.
         terms: Further running costs of your own, each a CostTerm. They add to J as they are, without the weight.
@@ -107,12 +107,12 @@ class Cost:
 
     def __post_init__(self) -> None:
         require(self.kappa is None or self.weight is None, "weight", "takes the place of kappa. Give only one.")
-        if self.weight is None:
-            self.kappa = 1.0 if self.kappa is None else self.kappa
-            require_positive(kappa=self.kappa)
-        else:
+        if self.weight is not None:
             require_positive(weight=self.weight)
-        require(self.targets or self.running, "targets", "is empty. Add one, such as {region: [0.4, 0.6], value: 1}.")
+        elif self.kappa is not None:
+            require_positive(kappa=self.kappa)
+        elif self.has_goal:
+            self.kappa = 1.0
         if self.effort is not None:
             require_non_negative(effort=self.effort)
         message = "must be CVaR(share) or an instance of an Objective."
@@ -120,6 +120,11 @@ class Cost:
         if isinstance(self.risk, Objective):
             with under("risk"):
                 check_objective(self.risk)
+
+    @property
+    def has_goal(self) -> bool:
+        """Whether it says what the state should be. Otherwise specs have to."""
+        return bool(self.targets or self.running)
 
     @property
     def sees_commands(self) -> bool:

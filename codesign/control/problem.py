@@ -41,7 +41,7 @@ class Problem:
 
     Args:
         equation: The dynamics: an Equation, or a black-box Plant.
-        cost: The targets and their weight.
+        cost: The targets and their weight. With specs, it may be left out.
         grid: The domain and its nodes.
         horizon: The length of one rollout, a multiple of dt.
         dt: The time step. Each command is held for one, unless the policy has a longer period.
@@ -71,7 +71,7 @@ class Problem:
     """
 
     equation: System
-    cost: Cost
+    cost: Cost = field(default_factory=Cost)
     grid: Grid = field(default_factory=Grid)
     horizon: float = 1.0
     dt: float = 0.01
@@ -231,23 +231,27 @@ class Problem:
             self._check_name(name)
             require(name not in self.set_points, name, "is a set point already. Choose another name.")
             require(name not in self.signals, name, "is a signal already. Choose another name.")
-        if self.cost.terms or not (stated := set(self.named.varying) & set(self.parameters)):
-            return
-        used = self.named_in_expressions
-        for name in sorted(stated.difference(*map(self.named.varying_in, used))):
-            raise InputError("varies, but nothing uses it. Name it in the equation or the cost, or drop it.", name)
 
     def _check_signals(self) -> None:
-        """Refuse one that is idle. A measured one may tell of a drawn parameter, as a warning of a load does."""
-        signals, profiles = self.all_signals, [self.cost.running, *(target.value for target in self.cost.targets)]
-        for name, key in signals.keys.items():
+        for name, key in self.all_signals.keys.items():
             with under(key.partition(".")[0]):
                 self._check_name(name)
             message = "cannot stand in a target's weight. Write that target as a running cost."
             require(not any(name in names_in(target.weight) for target in self.cost.targets), key, message)
+
+    def require_all_used(self, in_specs: list[Any]) -> None:
+        """Refuse an idle parameter or signal. A measured signal may tell of a drawn parameter, as a warning does."""
+        stated = set() if self.cost.terms else set(self.named.varying) & set(self.parameters)
+        used = self.named_in_expressions | names_used(in_specs, self.parameters)
+        for name in sorted(stated.difference(*map(self.named.varying_in, used))):
+            message = "varies, but nothing uses it. Name it in the equation or the cost, or drop it."
+            raise InputError(message, f"parameters.{name}")
+        signals = self.all_signals
+        profiles = [self.cost.running, *(target.value for target in self.cost.targets), *in_specs]
+        for name, key in signals.keys.items():
             is_named = name in self.loads or any(name in names_in(profile) for profile in profiles)
             informs = name in signals.measured and self.named.varying_in(signals.texts.get(name))
-            message = "is used by no target's value, no running cost and no term of the equation. Name it, or drop it."
+            message = "is used by no target's value, running cost, spec or term of the equation. Name it, or drop it."
             require(is_named or informs, key, message)
 
 

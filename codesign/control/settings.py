@@ -18,6 +18,8 @@ from codesign.control.optimization import Optimization
 from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
+from codesign.control.specs.requirements import UNGUIDED, Guide, Requirements, check_cost, check_names
+from codesign.control.specs.spec import Spec
 from codesign.control.task import Task
 from codesign.control.units import check_units
 from codesign.errors import require, require_positive, suggest, under
@@ -41,6 +43,7 @@ class ModelSettings:
     sensors: Sensors = field(default_factory=Sensors)
     loss: Loss = field(default_factory=Loss)
     optimizer: Optimization = field(default_factory=Optimization)
+    specs: dict[str, Spec] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         message = "'pathwise' differentiates the solver, which a Plant does not allow. Use 'exponentiated'."
@@ -51,6 +54,7 @@ class ModelSettings:
         require(self.loss.kind != "printed" or self.problem.cost.is_mean, "loss.kind", message)
         self._connect_actuators()
         self._check_period()
+        self._check_specs()
         self._check_units()
         if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
@@ -73,10 +77,23 @@ class ModelSettings:
         message = f"{period:g} is no multiple of dt = {dt:g}. Use {steps * dt:g}, or change dt."
         require(abs(period / dt - steps) < 1e-6, "policy.period", message)
 
+    def _check_specs(self) -> None:
+        problem = self.problem
+        for name, spec in self.specs.items():
+            require(isinstance(spec, Spec), f"specs.{name}", "must be a Spec.")
+            is_name = isinstance(name, str) and name.isprintable() and name.strip()
+            require(is_name, "specs", f"{name!r} is no name. Use a word, such as flat.")
+            with under(f"specs.{name}"):
+                check_names(spec, problem)
+        check_cost(problem, self.specs, self.actuators.command_price)
+        with under("problem"):
+            problem.require_all_used([text for spec in self.specs.values() for text in spec.expressions])
+
     def _check_units(self) -> None:
         problem = self.problem
+        names = [*problem.equation.fields, *problem.all_signals.sources, *problem.parameters, *self.specs]
         with under("problem.units"):
-            check_units(problem.units, [*problem.equation.fields, *problem.all_signals.sources, *problem.parameters])
+            check_units(problem.units, names)
 
     @property
     def forced(self) -> ForcedFields:
@@ -94,8 +111,11 @@ class ModelSettings:
         couplings = couplings_of(actuators, actuated_fields(problem, actuators).domains, None)
         return not any(coupling.sets_value for coupling in couplings)
 
-    def task(self, device: torch.device = CPU, dtype: torch.dtype = torch.float32) -> Task:
-        return Task(self.problem, device, dtype, actuators=self.actuators)
+    def requirements(self, guide: Guide = UNGUIDED) -> Requirements:
+        return Requirements(self.specs, self.problem.cost.has_goal, guide)
+
+    def task(self, device: torch.device = CPU, dtype: torch.dtype = torch.float32, guide: Guide = UNGUIDED) -> Task:
+        return Task(self.problem, device, dtype, actuators=self.actuators, requirements=self.requirements(guide))
 
     def design(self, seed: int) -> Design:
         design = Design(self.problem, self.actuators, self.policy, self.sensors, seed)

@@ -13,6 +13,9 @@ from codesign.control.actuators import Actuators
 from codesign.control.forced_fields import forced_fields
 from codesign.control.modal_cost import ModalCost
 from codesign.control.problem import Problem
+from codesign.control.specs.outcomes import SpecOnNodes
+from codesign.control.specs.prices import Prices
+from codesign.control.specs.requirements import NO_SPECS, Guide, Requirements
 from codesign.control.state_cost import StateCost
 from codesign.control.substeps import substeps_for
 from codesign.control.targets import GridTarget, lay_out
@@ -40,6 +43,7 @@ class Task:
     Args:
         substeps: The number of substeps per step. By default, as many as a stiff reaction needs.
         actuators: Those that will act on it, since they may name the forced fields or drive the boundary.
+        requirements: The specs. They give a problem without a cost its own.
     """
 
     def __init__(
@@ -49,7 +53,10 @@ class Task:
         dtype: torch.dtype = torch.float32,
         substeps: int = 0,
         actuators: Actuators | None = None,
+        requirements: Requirements = NO_SPECS,
     ) -> None:
+        self.stated, self.requirements, self.prices = problem, requirements, Prices()
+        problem = requirements.posed(problem)
         self.problem, self.actuators, self.forced = problem, actuators, forced_fields(problem, actuators)
         self.steps, self.dt, self.rho = problem.steps, problem.dt, self.forced.rho
         self.domain, fields = problem.domain(device, dtype), problem.fields
@@ -110,7 +117,28 @@ class Task:
 
     def with_problem(self, problem: Problem, substeps: int = 0) -> "Task":
         """Lay out another problem for the same actuators, on the same device and in the same precision."""
-        return Task(problem, self.domain.device, self.domain.dtype, substeps, self.actuators)
+        return Task(problem, self.domain.device, self.domain.dtype, substeps, self.actuators, self.requirements)
+
+    def guided_by(self, guide: Guide) -> "Task":
+        """Return the task with the cost and the tolerances that follow from another guide."""
+        requirements, domain = replace(self.requirements, guide=guide), self.domain
+        if requirements == self.requirements:
+            return self
+        return Task(self.stated, domain.device, domain.dtype, 0, self.actuators, requirements)
+
+    def with_cost_times(self, factor: float) -> "Task":
+        cost = self.problem.cost
+        weights: dict[str, Any] = {key: factor * own for key in ("kappa", "weight") if (own := getattr(cost, key))}
+        return self.with_problem(replace(self.problem, cost=replace(cost, **weights)), self.stepping.substeps)
+
+    @cached_property
+    def specs(self) -> dict[str, SpecOnNodes]:
+        """The specs that rollouts are held to, by name."""
+        tolerances, found = self.requirements.tolerances, {}
+        for name, spec in self.requirements.on_rollouts.items():
+            with torch.inference_mode(False), under(f"model.specs.{name}"):
+                found[name] = SpecOnNodes(spec, tolerances[name], self.stepping, self.signals.names)
+        return found
 
     def longer(self, horizons: int, keep: bool) -> "Task":
         """Return the task for so many times the horizon. With `keep`, it and its kernels serve later calls too."""
@@ -130,7 +158,7 @@ class Task:
     @cached_property
     def _exact_copy(self) -> "Task":
         with torch.inference_mode(False):
-            return Task(self.problem, CPU, torch.float64, self.stepping.substeps, self.actuators)
+            return Task(self.problem, CPU, torch.float64, self.stepping.substeps, self.actuators, self.requirements)
 
     @full_precision()
     def _nominal_simulator(self) -> Simulator:
@@ -153,7 +181,9 @@ class Task:
         """Return the task with those parameters made constants, such as a design's learned ones after training."""
         if all(self.problem.named.constants.get(name) == value for name, value in values.items()):
             return self
-        return self.with_problem(self.problem.with_values(values))
+        task = self.with_problem(self.stated.with_values(values))
+        task.prices = self.prices
+        return task
 
     def bounded(self, bound: float) -> "Task":
         """Return the same task with its states clipped to ± bound."""

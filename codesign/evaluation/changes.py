@@ -84,7 +84,7 @@ def changed_loop(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         _require_same_signals(trained, settings, changed)
     changed.adopt_controller(design)
     with under("model.problem"), waiting_for("setting up the changed problem"):
-        other = settings.task(task.domain.device, task.domain.dtype)
+        other = settings.task(task.domain.device, task.domain.dtype, task.requirements.guide)
     return ClosedLoop(other, changed.to(task.domain.device), trained), keys
 
 

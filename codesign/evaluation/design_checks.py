@@ -22,6 +22,18 @@ def design_warnings(
     task: Task, result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
 ) -> Iterator[str]:
     """Yield warnings about a trained design. `history` is each update's objective since the widening ended."""
+    if not task.requirements:  # the verdict on the specs says all of that better
+        yield from _warnings_of_the_objective(task, result, free, history, gaps)
+    if result.command_waste > MOSTLY_CANCELLED:
+        yield (
+            f"neighbouring actuators mostly cancel each other, with commands {math.sqrt(result.command_waste):.0f} "
+            "times what their net effect needs."
+        )
+
+
+def _warnings_of_the_objective(
+    task: Task, result: Performance, free: Performance, history: Sequence[float], gaps: Evaluation
+) -> Iterator[str]:
     is_useless = result.objective >= free.objective - result.objective_stderr
     price = _price_set_by_noise(task)
     if price >= DEAR and (is_useless or saving(result.objective, free.objective) < LITTLE_GAIN):
@@ -43,11 +55,6 @@ def design_warnings(
             f"the {kind} are in a local minimum: this layout's optimum is {gaps['placement_gap']:.0%} over that "
             f"of actuators at {format_layout(gaps['best_positions'])}"
             + (f" with sensors at {format_layout(sensors)}." if sensors else ".")
-        )
-    if result.command_waste > MOSTLY_CANCELLED:
-        yield (
-            f"neighbouring actuators mostly cancel each other, with commands {math.sqrt(result.command_waste):.0f} "
-            "times what their net effect needs."
         )
 
 

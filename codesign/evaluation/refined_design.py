@@ -9,7 +9,7 @@ from torch import Tensor
 
 from codesign.errors import InputError, under
 from codesign.evaluation.paired import enough_for, relative_change
-from codesign.evaluation.refinement import Refinement, Resolution, can_refine, can_refine_grid
+from codesign.evaluation.refinement import Outcome, Refinement, Resolution, can_refine, can_refine_grid
 from codesign.rollouts.estimates import Estimate
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
@@ -63,10 +63,16 @@ def refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
         yield warning(2, 1, grid) or warning(1, 2, "a step") or both
 
 
-@torch.no_grad()
 def _change(loop: ClosedLoop, fine: Resolution, rollouts: int, seed: int) -> Estimate:
+    pairs = [torch.stack([own.costs for own in pair]) for pair in paired_outcomes(loop, fine, rollouts, seed)]
+    return relative_change(fine.task.problem.cost.objective, *torch.cat(pairs, dim=2))
+
+
+@torch.no_grad()
+def paired_outcomes(loop: ClosedLoop, fine: Resolution, rollouts: int, seed: int) -> Iterator[tuple[Outcome, Outcome]]:
+    """Run batches on the design's own grid and on the fine one, on the same noise."""
     refinement, controller = Refinement(Resolution(loop), fine), loop.controller().cpu().double()
-    memory, pairs = controller.initial_memory(), []
+    memory = controller.initial_memory()
 
     def act(measured: Tensor, step: int, set_points: Tensor) -> Tensor:
         nonlocal memory
@@ -76,5 +82,4 @@ def _change(loop: ClosedLoop, fine: Resolution, rollouts: int, seed: int) -> Est
 
     for chunk in chunks(range(rollouts), comfortable_chunk(fine.task.problem)):
         noise = refinement.noise((seed, Stream.REFINEMENT, 1), chunk)
-        pairs.append(torch.stack([outcome.costs for outcome in refinement.run(noise, act)]))
-    return relative_change(fine.task.problem.cost.objective, *torch.cat(pairs, dim=2))
+        yield refinement.run(noise, act)

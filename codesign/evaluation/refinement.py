@@ -63,6 +63,8 @@ class Outcome:
     """Each rollout's state cost and control cost, (2, rollouts)."""
     states: Tensor
     """The physical states, at the design's own nodes and steps."""
+    spec_excesses: dict[str, Tensor]
+    """Each rollout's, in tolerances, at all nodes and steps."""
 
     @property
     def objectives(self) -> Tensor:
@@ -110,7 +112,7 @@ class Resolution:
         ):  # kappa's sum runs over the design's own nodes and steps
             states, signals = coarse.task.stepping.relative(sampled[1:]), noise.signals[:: self.time]
             state_cost = coarse.task.state_cost(states, 1, signals, paths.commands[:: self.time], noise.parameters)
-        return Outcome(terms._replace(state_cost=state_cost).costs, sampled)
+        return Outcome(terms._replace(state_cost=state_cost).costs, sampled, paths.spec_excesses())
 
 
 class _Sampled:

@@ -84,7 +84,7 @@ def _transferred(trained: ClosedLoop, stored: Config, changes: Config) -> tuple[
         _spread_evenly(design)
         design.network.set_precision(domain.dtype)
         with under("problem"), waiting_for("setting up the changed problem"):
-            task = settings.task(domain.device, domain.dtype)
+            task = settings.task(domain.device, domain.dtype, trained.task.requirements.guide)
     loop = ClosedLoop(task, design.to(domain.device), trained)
     run_pilot(loop, seed=0)  # for the targets, from which readings at new places are measured
     sees_the_same = not design.sensors.exist and not any(key.startswith((*DOMAIN, "model.policy")) for key in keys)

@@ -49,28 +49,30 @@ class Classical(NamedTuple):
     hedge: Hedge = NO_HEDGE
 
 
-def classical_designs(experiments: Experiments) -> list[Classical]:
+def classical_designs(experiments: Experiments, most_models: int = MODELS) -> list[Classical]:
     """Return one design for each linear model that could be had."""
     cost = experiments.task.state_cost
     if not (cost.targets or (cost.running and cost.running.quadratic_part)):
         return []
     if experiments.is_linear():
         with suppress(NotLinear):  # one trajectory can miss what the probes or the closed loop then meet
-            return _designs(experiments, is_linear=True)
-    return _designs(experiments, is_linear=False)
+            return _designs(experiments, most_models, is_linear=True)
+    return _designs(experiments, most_models, is_linear=False)
 
 
-def _designs(experiments: Experiments, is_linear: bool) -> list[Classical]:
+def _designs(experiments: Experiments, most_models: int, is_linear: bool) -> list[Classical]:
     design, designs = experiments.loop.design, []
     guide = experiments.tried(Candidate(design.layout, None))
     fixed_layout = None if design.placement.searched else design.layout
     model = experiments.probe(fixed_layout) if is_linear else experiments.linearised()
     is_probed = is_linear and model is not None
-    for number in range(MODELS):
+    for number in range(most_models):
         try:
             model = model if model and not number else experiments.fit(guide, number)
             starts = 0 if number else STARTS if is_linear else 1  # a later model only refines the layout
-            layout = _best_layout(experiments, model, guide.layout, starts, polish=is_linear)
+            layout = guide.layout
+            if not experiments.keeps_layout:
+                layout = best_layout_of(experiments, model, layout, starts, polish=is_linear)
             if is_probed and model.projection is not None:
                 del model  # two may not fit in memory
                 if (model := experiments.probe(layout)) is None:
@@ -84,7 +86,7 @@ def _designs(experiments: Experiments, is_linear: bool) -> list[Classical]:
             miss = found.objective - predicted.objective
             is_true = (miss if is_linear else abs(miss)) < AS_PREDICTED * abs(predicted.objective) + 3 * found.error
             designs.append(Classical(model, found, is_linear and model.is_faithful and is_true))
-            if is_probed or (is_true and (model.is_faithful or not is_linear)):
+            if is_probed or number + 1 == most_models or (is_true and (model.is_faithful or not is_linear)):
                 break
             if found.reads_sensors:  # full-state feedback brings the system to where it should be identified
                 found = experiments.tried(feedback_at(experiments, model, layout, sees_state=True))
@@ -96,7 +98,7 @@ def _designs(experiments: Experiments, is_linear: bool) -> list[Classical]:
     return designs
 
 
-def _best_layout(
+def best_layout_of(
     experiments: Experiments, model: Identified, layout: np.ndarray, starts: int, polish: bool
 ) -> np.ndarray:
     if not (free := experiments.loop.design.placement.searched):

@@ -49,10 +49,14 @@ class Candidate:
 
 
 class Experiments:
-    """Runs the real system, in float64 on the CPU, under candidates for the start."""
+    """Runs the real system, in float64 on the CPU, under candidates for the start.
 
-    def __init__(self, loop: ClosedLoop, seed: int) -> None:
-        self.loop, self.seed, design = loop, seed, loop.design
+    Args:
+        keeps_layout: Whether the classical designs are to stay at the design's layout, and not to search.
+    """
+
+    def __init__(self, loop: ClosedLoop, seed: int, keeps_layout: bool = False) -> None:
+        self.loop, self.seed, self.keeps_layout, design = loop, seed, keeps_layout, loop.design
         self.task = task = loop.task.exact
         self.hardware = Hardware(task, design)
         unknowns, level = task.problem.unknowns, task.stepping.level

@@ -11,6 +11,8 @@ PRICE_OF_A_LOSS = 100.0
 """How many ordinary rollouts a lost one costs. That is about what it costs in training, where states are clipped."""
 PRICE_OF_CHATTER = 10.0
 """The same for a plant on which the commands never come to rest."""
+PRICE_OF_A_MISS, PRICE_OF_SHORTFALL = 4.0, 10.0
+"""The shares of its objective that a design is charged for missing its specs, and for each tolerance of that."""
 
 
 class Instability(IntEnum):
@@ -35,10 +37,13 @@ class Hazard(NamedTuple):
     chance_of_loss: float = 0.0
     chatter: float = 0.0
     """The share of plants with small offsets on which the controller keeps up an oscillation."""
+    shortfall: float = 0.0
+    """The sum of the tolerances by which it misses its specs."""
 
     def rank(self, objective: float) -> tuple[bool, float]:
         surcharge = SURCHARGES.get(self.instability, 0.0) + PRICE_OF_A_LOSS * self.chance_of_loss
         surcharge += PRICE_OF_CHATTER * self.chatter
+        surcharge += PRICE_OF_A_MISS + PRICE_OF_SHORTFALL * self.shortfall if self.shortfall else 0.0
         return self.instability == Instability.AS_SIMULATED, objective + abs(objective) * surcharge
 
     def is_worse_than(self, other: "Hazard") -> bool:
@@ -49,8 +54,16 @@ class Judge:
     """Finds the hazards of a loop as it stands. This one finds none, so that the objective alone decides."""
 
     def instability(self, loop: ClosedLoop) -> Hazard:
-        """Return the hazard without its rare losses, which take longer to find."""
+        """Return the hazard without its rare losses and its specs on rollouts, which take longer to find."""
         return Hazard()
+
+    def margin_excesses(self, loop: ClosedLoop) -> dict[str, float]:
+        """Return by how many tolerances the loop breaks each spec on its margins."""
+        return {}
+
+    def allowances(self, loop: ClosedLoop) -> dict[str, float]:
+        """Return the tolerances that a finer grid and step add to each spec on rollouts."""
+        return {}
 
     def hazard(self, loop: ClosedLoop) -> Hazard:
         return Hazard()

@@ -46,11 +46,11 @@ class Proposal(TypedDict):
     """The gradients to try, with the one to prefer first. Without a race there are none, and one candidate."""
 
 
-def propose(loop: ClosedLoop, seed: int, model: ModelSettings, judge: Judge) -> Proposal:
+def propose(loop: ClosedLoop, seed: int, model: ModelSettings, judge: Judge, keeps_layout: bool = False) -> Proposal:
     design = loop.design
     if not design.placement.searched and design.linear is None:
         return _without_race(design, _start_as_given(loop, seed, model))
-    experiments = Experiments(loop, seed)
+    experiments = Experiments(loop, seed, keeps_layout)
     designs = classical_designs(experiments)
     start = Start(from_linear_model=True, search_is_complete=experiments.searches_are_complete)
     if optimum := _optimum(experiments, designs, judge):
@@ -157,7 +157,7 @@ def _has_exact_layout(loop: ClosedLoop, designs: list[Classical]) -> bool:
     design = loop.design
     lacks_memory = design.sensors.exist and not design.policy.memory_size
     differs = lacks_memory or design.actuators.is_limited or design.actuators.width_bounds or unmodelled(loop)
-    return bool(designs) and designs[-1].is_exact and not (differs or design.learned)
+    return bool(designs) and designs[-1].is_exact and not (differs or design.learned or loop.task.requirements)
 
 
 def _candidates(experiments: Experiments, designs: list[Classical]) -> list[Candidate]:

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from codesign.control.design import Design, State
 from codesign.control.losses import Gradient
 from codesign.control.settings import ModelSettings
+from codesign.initialization.guide import Guidance
 from codesign.initialization.hazards import BY_OBJECTIVE, Judge
 from codesign.initialization.jobs import RunJobs, in_turn, named
 from codesign.initialization.proposal import Proposal, feedback_name, propose
@@ -44,19 +46,21 @@ def choose_start(
     updates: int,
     run: RunJobs = in_turn,
     judge: Judge = BY_OBJECTIVE,
+    guidance: Guidance | None = None,
 ) -> tuple[Start, State | None]:
     """Set the design's layout, feedback and network, as far as its settings leave them open.
 
     Args:
         updates: The most that the race may use, before `optimizer.race` scales that.
         judge: What tells a stable design from an unstable one.
+        guidance: What has been found for the specs, if there are any.
 
     Returns:
         The start; and the state of the best classical design, if there is one and training may beat it.
     """
     design = loop.design
     (blank,) = run({"blank": design.snapshot})  # a resumed run's design holds a candidate
-    proposal = _proposed(partial(propose, loop, seed, model, judge), run)
+    proposal = _proposed(partial(_propose_as_guided, loop, seed, model, judge, guidance), run)
     if not proposal["gradients"]:
         design.load_state_dict(proposal["candidates"][0][0])
         start = Start(**proposal["start"])
@@ -83,6 +87,21 @@ def choose_start(
 def _proposed(job: Callable[[], Proposal], run: RunJobs) -> Proposal:
     with waiting_for("searching for positions and a first feedback"):
         return run({"proposal": job})[0]
+
+
+def _propose_as_guided(
+    loop: ClosedLoop, seed: int, model: ModelSettings, judge: Judge, guidance: Guidance | None
+) -> Proposal:
+    """Take over any layout that was searched for the specs, and design the feedback for the cost that meets them."""
+    if not (guidance and guidance["has_feedback"]):
+        return propose(loop, seed, model, judge)
+    loop.design.place(np.array(guidance["layout"]))
+    if (boldness := guidance["boldness"]) != 1:
+        prices, loop = loop.task.prices, ClosedLoop(loop.task.with_cost_times(boldness), loop.design)
+        loop.task.prices = prices
+    proposal = propose(loop, seed, model, judge, keeps_layout=True)
+    proposal["start"]["search_is_complete"] = guidance["search_is_complete"]
+    return proposal
 
 
 def _share_first_states(plant: Simulator, draws: Tensor, run: RunJobs) -> None:

@@ -82,6 +82,13 @@ class LinearModel:
         """Convert (..., unknowns) rows that read the task's state to rows that read z."""
         return probes if self.to_state is None else probes @ self.to_state
 
+    def with_cost_times(self, factor: float) -> "LinearModel":
+        told = self.set_points._replace(
+            pulls=factor * self.set_points.pulls, constant=factor * self.set_points.constant
+        )
+        quadratic, linear = each(self.quadratic, lambda matrix: factor * matrix), factor * self.linear
+        return replace(self, quadratic=quadratic, linear=linear, constant=factor * self.constant, set_points=told)
+
     def padded(self, count: int) -> "LinearModel":
         """Append states that stay at zero, and that nothing reads or prices."""
 

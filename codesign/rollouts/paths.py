@@ -9,6 +9,8 @@ from torch import Tensor
 
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.footprints import Basis
+from codesign.control.specs.outcomes import Motion
+from codesign.control.specs.prices import penalty
 from codesign.control.task import Task
 from codesign.rollouts.agent import Agent
 from codesign.rollouts.rollout import Recording, rollout
@@ -74,7 +76,27 @@ class Paths:
         commands = self.commands if self.task.state_cost.sees_commands else None
         return self.task.state_cost(self.states[1:], 1, self.noise.signals, commands, self.noise.parameters)
 
+    @property
+    def motion(self) -> Motion:
+        return Motion(self.states[1:], self.noise.signals, self.commands, self.noise.parameters)
+
+    def spec_excesses(self) -> dict[str, Tensor]:
+        """Return by how many tolerances each rollout breaks each spec. An attenuation's tolerance is its limit."""
+        motion, specs = self.motion, self.task.specs.items()
+        return {name: own(motion).excess / own.tolerance - int(own.spec.kind == "attenuation") for name, own in specs}
+
     def terms(self) -> Terms:
+        """Return the terms that training minimises. A spec's penalty is known only at the end, so it counts there."""
+        terms, prices, specs = self.unpriced_terms(), self.task.prices, self.task.specs
+        if not prices.of_specs and prices.on_state_cost == 1:
+            return terms
+        earlier, last = (prices.on_state_cost * terms.state_cost).split([self.task.steps - 1, 1])
+        for name, excess in self.spec_excesses().items() if prices.of_specs else ():
+            excess = excess + prices.allowances.get(name, 0)
+            last = last + prices.of_specs[name] * penalty(specs[name].spec, excess).to(last.dtype)
+        return terms._replace(state_cost=torch.cat([earlier, last]))
+
+    def unpriced_terms(self) -> Terms:
         dt, basis, price = self.task.dt, self.basis, self.actuation.command_price * self.task.dt / 2
         if self.pairings:
             *recorded, with_itself = self.pairings

@@ -12,6 +12,7 @@ from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import Growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
+from codesign.rollouts.spec_checks import check_specs
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
 
@@ -27,6 +28,7 @@ def run_pilot(loop: ClosedLoop, seed: int) -> None:
     if loop.design.policy.pilot_scaling:
         loop.design.network.output_scale.fill_(UNSCALED)
     paths = _pilot_paths(loop, seed)
+    check_specs(paths)
     if not paths.states.isfinite().all():
         require_true_blow_up(paths)
     elif loop.task.state_cost.running:

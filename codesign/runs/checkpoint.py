@@ -15,6 +15,7 @@ from codesign.control.design import State
 from codesign.control.policies.wrapped import stored_module
 from codesign.control.policy import Policy
 from codesign.control.settings import ModelSettings
+from codesign.control.specs.requirements import Guide
 from codesign.control.task import Task
 from codesign.devices import usable_device
 from codesign.errors import InputError, require, under
@@ -104,7 +105,9 @@ class SavedRun:
         design.load_state_dict(self.design)
         with waiting_for("setting up the problem"):
             problem = settings.problem.with_values(design.learned.numbers())
-            return ClosedLoop(Task(problem, device, self.dtype, actuators=settings.actuators), design.to(device))
+            requirements = settings.requirements(Guide(**self.checkpoint[SECTION]["guide"]))
+            task = Task(problem, device, self.dtype, actuators=settings.actuators, requirements=requirements)
+            return ClosedLoop(task, design.to(device))
 
 
 def read_run(run: PathLike) -> SavedRun:

@@ -8,7 +8,7 @@ import torch
 from codesign.control.policies.limiter import soft_limits
 from codesign.control.policies.scaled import usual_inputs
 
-CHECKPOINT_FORMAT = 8
+CHECKPOINT_FORMAT = 9
 """The format version of a checkpoint, and of the config.yaml beside it."""
 RECORD_FORMAT = 1
 """The format version of design.json and of exports."""
@@ -129,6 +129,12 @@ def _from_format_7(checkpoint: dict[str, Any]) -> None:
     checkpoint[SECTION]["config"]["model"]["optimizer"]["keep_stable"] = False
 
 
+def _from_format_8(checkpoint: dict[str, Any]) -> None:
+    """Say that there are no specs, and that no counts were tried."""
+    checkpoint[SECTION] |= {"guide": {}, "prices": {}, "counts": None}
+    checkpoint[SECTION]["config"]["model"]["specs"] = {}
+
+
 MIGRATIONS = {
     1: _from_format_1,
     2: _from_format_2,
@@ -137,4 +143,5 @@ MIGRATIONS = {
     5: _from_format_5,
     6: _from_format_6,
     7: _from_format_7,
+    8: _from_format_8,
 }

@@ -9,6 +9,8 @@ from pytorch_lightning import Callback
 
 from codesign import __version__
 from codesign.config.schema import describe
+from codesign.control.specs.prices import Prices
+from codesign.control.specs.requirements import Guide
 from codesign.errors import require
 from codesign.exports.stand_ins import measured_stand_ins
 from codesign.initialization.start import Start
@@ -41,6 +43,9 @@ def write_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
         "start": asdict(module.start),
         "start_jobs": module.start_jobs,
         "classical": module.classical,
+        "guide": asdict(module.guide),
+        "prices": asdict(module.prices),
+        "counts": module.counts,
         "noise_source": module.loop.task.noise.source,
         "config": module.config | {"data": describe(module.data)},
         "controller": module.loop.controller().get_extra_state() | {"stand_ins": _stand_ins(module)},
@@ -68,7 +73,9 @@ def read_section(module: "CoDesign", checkpoint: dict[str, Any]) -> None:
     section = migrate(checkpoint)[SECTION]
     module.seed, module.start, module.classical = section["seed"], Start(**section["start"]), section["classical"]
     module.start_jobs, module.is_piloted = section["start_jobs"], True
+    module.guide, module.counts = Guide(**section["guide"]), section["counts"]
     if lightning_internals.is_fitting(module):
+        module.prices = Prices(**section["prices"])
         check_resumable(checkpoint)
         lightning_internals.align_progress(checkpoint, epoch_length(module.trainer))
         module.stored_noise_source = section["noise_source"]

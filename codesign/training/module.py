@@ -19,9 +19,12 @@ from codesign.control.policy import Policy
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.control.settings import DataSettings, ModelSettings
+from codesign.control.specs.prices import Prices
+from codesign.control.specs.requirements import Guide
+from codesign.control.specs.spec import Spec
 from codesign.errors import require
-from codesign.evaluation.stability.judge import ByVerdict
-from codesign.initialization.hazards import BY_OBJECTIVE, Judge
+from codesign.evaluation.stability.judge import judge_for
+from codesign.initialization.hazards import Judge
 from codesign.initialization.start import Start
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Terms
@@ -35,6 +38,7 @@ from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.guard import Guard
 from codesign.training.callbacks.integral_action import IntegralAction
 from codesign.training.callbacks.keep_best import KeepBest
+from codesign.training.callbacks.multipliers import Multipliers
 from codesign.training.callbacks.preparation import Preparation
 from codesign.training.callbacks.requeue import RequeueBetweenUpdates
 from codesign.training.callbacks.schedule import Schedule
@@ -78,6 +82,7 @@ class CoDesign(lightning_internals.FastHookModule):
         loss: The loss, which decides how the gradient is estimated.
         optimizer: The optimizer and the schedule of its learning rates.
         backend: What runs the rollouts. `auto` takes the fastest that can.
+        specs: What the design must meet, by name. They may take the place of the problem's cost.
 
     Example:
         >>> from pytorch_lightning import Trainer
@@ -99,9 +104,10 @@ class CoDesign(lightning_internals.FastHookModule):
         loss: Loss = Loss(),
         optimizer: Optimization = Optimization(),
         backend: Backend = "auto",
+        specs: dict[str, Spec] = {},  # noqa: B006
     ) -> None:
         super().__init__()
-        self.settings = ModelSettings(problem, actuators, policy, sensors, loss, optimizer)
+        self.settings = ModelSettings(problem, actuators, policy, sensors, loss, optimizer, dict(specs))
         self.config: dict[str, Any] = {"model": describe(self.settings)}
         """The settings that a checkpoint records. `fit` adds those of the Trainer.
 
@@ -120,6 +126,10 @@ class CoDesign(lightning_internals.FastHookModule):
         """The best classical design, against which the gain of training is measured."""
         self.start_jobs: dict[str, Any] | None = {}
         """The results of the start's finished jobs, or None once the start is chosen."""
+        self.guide, self.prices = Guide(), Prices()
+        """What turns the specs into a cost, and what training pays for them at present."""
+        self.counts: dict[str, Any] | None = None
+        """The counts of hardware that were tried, if the fewest was asked for."""
         self.is_piloted = False
         self.stored_noise_source: str | None = None
         """What drew the noise of the run that is being resumed."""
@@ -152,7 +162,13 @@ class CoDesign(lightning_internals.FastHookModule):
         domain = self._loop.task.domain if self._loop else None
         if self._loop is None or domain is None or (domain.device, domain.dtype) != (like.device, like.dtype):
             with torch.inference_mode(False):
-                self._loop = ClosedLoop(self.settings.task(like.device, like.dtype), self.design)
+                self._loop = ClosedLoop(self.settings.task(like.device, like.dtype, self.guide), self.design)
+        elif self._loop.task.requirements.guide != self.guide:
+            with torch.inference_mode(False):
+                self._loop = ClosedLoop(self._loop.task.guided_by(self.guide), self.design)
+        if self._loop.task.prices is not self.prices:
+            self._loop.task.prices.become(self.prices)
+            self.prices = self._loop.task.prices
         return self._loop
 
     @loop.setter
@@ -170,6 +186,7 @@ class CoDesign(lightning_internals.FastHookModule):
         """Add the callbacks that every run needs, except those that the user has listed."""
         needed: list[type[Callback]] = [Preparation, DomainPenalty, GradientAccumulation, GridRounding]
         needed += [Guard, Schedule]  # in this order, since the Guard may lower the rates that are set next
+        needed += [Multipliers] if self.settings.specs else []
         needed += [KeepBest, IntegralAction]  # the integrator is tuned for the design that is kept
         if slurm.job_id() and not lightning_internals.callbacks_of(self.trainer, Checkpointer):
             needed.append(RequeueBetweenUpdates)
@@ -181,7 +198,7 @@ class CoDesign(lightning_internals.FastHookModule):
 
     @property
     def judge(self) -> Judge:
-        return ByVerdict(self.seed) if self.settings.optimizer.keep_stable else BY_OBJECTIVE
+        return judge_for(self.settings, self.seed)
 
     @property
     def makes_updates(self) -> bool:

@@ -30,7 +30,11 @@ def safe_retreat(task: Task, seed: int, judge: Judge, cheapest: Design, others: 
     costs = costs_on_the_same_noise(loops, (seed, Stream.VALIDATION, 1), rollouts)
     objectives = [value_of(task.problem.cost.objective, own) for own in costs]
     chosen = safest(objectives, lambda number: judge.hazard(loops[number]) if number else hazard)
-    if chosen and (price := -saving(objectives[chosen], objectives[0])) > 0:
+    if (
+        chosen
+        and hazard._replace(shortfall=0.0) != Hazard()
+        and (price := -saving(objectives[chosen], objectives[0])) > 0
+    ):
         warn(
             f"the run's cheapest design {_fault(hazard)}, so another is kept, which costs {price:.1%} more. "
             "To keep the cheapest, set model.optimizer.keep_stable to false."

@@ -4,14 +4,19 @@ import time
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from codesign.control.design import State
 from codesign.control.optimization import Optimization
+from codesign.control.specs.prices import Prices
+from codesign.control.specs.requirements import Guide
 from codesign.errors import warn
 from codesign.evaluation.discretisation import discretisation_warnings
-from codesign.initialization.jobs import Jobs
+from codesign.initialization.guide import Guidance, find_guidance
+from codesign.initialization.jobs import Jobs, RunJobs
 from codesign.initialization.selection import choose_start
 from codesign.initialization.start import MOST_UPDATES
-from codesign.rollouts.pilot import run_pilot
+from codesign.rollouts.pilot import rescale, run_pilot
 from codesign.training.callbacks.checkpointer import Checkpointer
+from codesign.training.callbacks.multipliers import first_prices
 from codesign.training.epochs import planned_updates
 from codesign.training.lightning_internals import callbacks_of
 from codesign.training.ranks import spread
@@ -36,10 +41,28 @@ def find_start(module: "CoDesign") -> None:
     run({"discretisation": partial(_check_discretisation, module)})
     updates = min(max(planned_updates(trainer), 0), MOST_UPDATES)  # the race is no longer than the run
     train = partial(run_trial, module)
-    module.start, module.classical = choose_start(loop, seed, settings, train, updates, run, module.judge)
+    guidance = _adopt_guidance(module, run) if settings.specs else None
+    loop = module.loop
+    module.start, module.classical = choose_start(loop, seed, settings, train, updates, run, module.judge, guidance)
     module.start_jobs = None
     if trainer.is_global_zero:
         _warn_of_overrides(module)
+
+
+def _adopt_guidance(module: "CoDesign", run: RunJobs) -> Guidance:
+    """Give the module the cost that its specs imply, and their first prices."""
+    module.prices = Prices()
+    with waiting_for("weighing the specs"):
+        (guidance,) = run({"guidance": partial(find_guidance, module.loop, module.seed, module.judge)})
+    module.guide = Guide(**guidance["guide"])
+    module.prices = first_prices(module.settings.requirements(), guidance["objective"], guidance["allowances"])
+
+    def rescaled() -> State:
+        rescale(module.loop, module.seed)
+        return module.design.snapshot()
+
+    module.design.load_state_dict(*run({"scales": rescaled}))
+    return guidance
 
 
 class _KeptJobs:

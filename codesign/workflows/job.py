@@ -6,7 +6,7 @@ import hashlib
 import json
 import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TextIO
 
 import torch
@@ -30,12 +30,14 @@ from codesign.waiting import waiting_for
 from codesign.workflows.mesh_summary import with_mesh_shown
 
 DEFAULTS: Config = {"seed_everything": 0, "checkpoint_every": 100, "backend": "auto", "trainer": {}, "data": {}}
-FROZEN = ("problem", "actuators", "policy", "sensors", "optimizer.algorithm", "optimizer.options")
+FROZEN = ("problem", "actuators", "policy", "sensors", "specs", "optimizer.algorithm", "optimizer.options")
 """A resumed run may not change these settings, since its weights and optimizer state would lose their meaning."""
-NAMED_BY_THE_USER = ("options", "noise", "uncertain", "set_points", "parameters", "signals")
+NAMED_BY_THE_USER = ("options", "noise", "uncertain", "set_points", "parameters", "signals", "specs")
 """The mappings in which a key that the checkpoint lacks is a change, and not a later release's default."""
 HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 """These settings of the Trainer are dropped when a run that used GPUs goes on without them."""
+FEWEST, MOST_COUNT = "fewest", 24
+"""The word that leaves a count of hardware to `fit`, and the most that it tries."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ class Job:
     """A hash of the request, by which a requeued SLURM job finds its run."""
     piloted: ClosedLoop | None
     """The closed loop after its pilot run, on the CPU, or None for a resumed run."""
+    fewest: tuple[str, ...] = ()
+    """The groups of hardware whose count is still to be found. Until then they have the least that is allowed."""
+    counts: Config | None = None
+    """The record of that search."""
+    start_jobs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def config_as_asked(self) -> Config:
+        return merge(self.config, {"model": {group: {"count": FEWEST} for group in self.fewest}})
 
 
 def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None) -> Job:
@@ -72,14 +83,15 @@ def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None)
     if mesh_shown_on:
         config = with_mesh_shown(config, mesh_shown_on)
 
+    fewest = tuple(group for group in ("actuators", "sensors") if _asks_for_fewest(config["model"].get(group)))
     with under("model"):
-        model = build(ModelSettings, config["model"])
-        config["model"] = describe(model)
+        model = _built(config["model"], fewest, resumed)
+        config["model"], fewest = describe(model), () if resumed else fewest
     sizes = sizes_for(model.problem.cost.objective) | _affordable_sizes(model)
     with under("data"):
         data = build(DataSettings, merge({"data": sizes}, {"data": config["data"]})["data"])
         config["data"] = describe(data)
-    fingerprint = hashlib.sha256(json.dumps([checkpoint, config], sort_keys=True).encode()).hexdigest()[:16]
+    fingerprint = hashlib.sha256(json.dumps([checkpoint, config, *fewest], sort_keys=True).encode()).hexdigest()[:16]
     if isinstance(config["seed_everything"], bool):
         config["seed_everything"] = secrets.randbits(32)
     for key in ("seed_everything", "checkpoint_every"):
@@ -91,7 +103,45 @@ def prepare(request: Request, command: str, mesh_shown_on: TextIO | None = None)
         _refuse_changes(resumed, config)
     with waiting_for("setting up the problem"), preferring(Preference(config["backend"])):
         piloted = _check_and_pilot(model, data, config["seed_everything"], pilot=resumed is None)
-    return Job(model, data, config, resumed, objects, fingerprint, piloted)
+    return Job(model, data, config, resumed, objects, fingerprint, piloted, fewest)
+
+
+def with_counts(
+    job: Job, counts: dict[str, int], record: Config | None = None, start_jobs: dict[str, Any] | None = None
+) -> Job:
+    """Return the job with those counts of hardware."""
+    config = merge(job.config, {"model": {group: {"count": count} for group, count in counts.items()}})
+    with under("model"):
+        model = build(ModelSettings, config["model"])
+    with preferring(Preference(config["backend"])):
+        piloted = _check_and_pilot(model, job.data, config["seed_everything"], pilot=True)
+    return replace(
+        job, model=model, config=config, piloted=piloted, fewest=(), counts=record, start_jobs=start_jobs or {}
+    )
+
+
+def _asks_for_fewest(group: Any) -> bool:
+    return isinstance(group, dict) and group.get("count") == FEWEST
+
+
+def _built(model: Config, fewest: tuple[str, ...], resumed: SavedRun | None) -> ModelSettings:
+    """Build the settings. A count that is left open gets that of the resumed run, or else the least that is allowed."""
+    for group in fewest:
+        require(model.get("specs"), f"{group}.count", "is the fewest that meets the specs, so it needs model.specs.")
+        message = "cannot be given with count: fewest. Drop them, or give the count."
+        require(not model[group].get("positions"), f"{group}.positions", message)
+    counts = {group: resumed.config["model"][group]["count"] if resumed else 1 for group in fewest}
+    while True:
+        try:
+            settings = build(ModelSettings, merge(model, {group: {"count": own} for group, own in counts.items()}))
+            if fewest:
+                settings.design(seed=0)
+            return settings
+        except InputError as error:  # a symmetry allows only some counts
+            group, _, key = error.key.partition(".")
+            if key != "count" or counts.get(group, MOST_COUNT) >= MOST_COUNT:
+                raise
+            counts[group] += 1
 
 
 def _affordable_sizes(model: ModelSettings) -> Config:

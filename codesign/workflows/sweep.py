@@ -124,7 +124,7 @@ def _checked(config: Config) -> Config:
     require(not job.objects, "trainer", "holds objects, which cannot reach other processes. Name their classes.")
     for path in model_classes(job.config["model"]):
         require(not path.startswith("__main__."), "model", f"{path} must be defined in a file of its own.")
-    return job.config | {"trainer": job.config["trainer"] | {"enable_progress_bar": False}}
+    return job.config_as_asked | {"trainer": job.config["trainer"] | {"enable_progress_bar": False}}
 
 
 def _label(values: dict[str, Any]) -> str:

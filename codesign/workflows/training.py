@@ -1,6 +1,7 @@
 """Run a checked job through Lightning's fit, validate or test, without its exits and the settings it leaves behind."""
 
 import logging
+import math
 import os
 import re
 import signal
@@ -15,14 +16,19 @@ import torch
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.seed import isolate_rng
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from codesign.config.files import Config
 from codesign.config.trust import needs_trust
-from codesign.errors import InputError, RunError, require
+from codesign.control.specs.prices import Prices
+from codesign.errors import CodesignWarning, InputError, RunError, require
+from codesign.evaluation.changes import as_designed
+from codesign.evaluation.specs.verdict import spec_verdicts
 from codesign.inputs.paths import local_path
+from codesign.rollouts.streams import Stream
 from codesign.runs.checkpoint import LAST, read_run
 from codesign.training import CoDesign, RolloutData, slurm
 from codesign.training.callbacks.checkpointer import Checkpointer, stop_signals
@@ -34,7 +40,8 @@ from codesign.training.epochs import planned_updates
 from codesign.training.lightning_internals import callbacks_of, fixed_folder, ignore_hpc_checkpoints, start_method
 from codesign.training.run_folder import RunFolder, file_loggers, parent_folder
 from codesign.training.signals import forward_to_spawned_ranks
-from codesign.workflows.job import Job
+from codesign.workflows.fewest import HANDED_ON, Trial, with_fewest
+from codesign.workflows.job import Job, with_counts
 from codesign.workflows.process import log_levels
 from codesign.workflows.trainer import check_monitors, leaves_length_open, refusing_for_lightning, trainer_arguments
 
@@ -46,6 +53,19 @@ NEEDLESS_WARNINGS = (
     "The number of training batches",
 )
 SET_BY_LIGHTNING = ("PL_GLOBAL_SEED", "PL_SEED_WORKERS", "CUBLAS_WORKSPACE_CONFIG")
+OF_A_TRIAL = (
+    "accelerator",
+    "precision",
+    "max_steps",
+    "max_epochs",
+    "limit_train_batches",
+    "val_check_interval",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "check_val_every_n_epoch",
+    "limit_val_batches",
+)
+"""The settings of the Trainer that a trial of one count shares with the run."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +93,12 @@ def train(job: Job, program: str | None = None) -> Outcome:
             return Outcome(folder, trainer.is_global_zero)
         if folder and (folder / LAST).exists():
             last = read_run(folder / LAST)
+            counts = {group: last.config["model"][group]["count"] for group in job.fewest}
+            job = with_counts(job, counts) if counts else job
             job = replace(job, resumed=last, config=job.config | {"seed_everything": last.seed})
+        if job.fewest:
+            job = with_fewest(job, _trial_fit)
+            seed_everything(job.config["seed_everything"], workers=True)
         if trainer.is_global_zero:
             folder = folder or _own_folder(job, trainer)
             run.create(trainer, stored_config(job, trainer), job.fingerprint, folder)
@@ -85,6 +110,25 @@ def train(job: Job, program: str | None = None) -> Outcome:
         return Outcome(run.path, trainer.is_global_zero)
 
 
+def _trial_fit(job: Job) -> Trial:
+    """Fit on this process alone, write nothing, and judge the specs as the run's summary will."""
+    settings = {key: own for key, own in job.config["trainer"].items() if key in OF_A_TRIAL}
+    job = replace(job, config=job.config | {"trainer": settings}, objects={}, start_jobs={})
+    alone = {"devices": 1, "plugins": [LightningEnvironment()], "enable_checkpointing": False}
+    seed_everything(job.config["seed_everything"], workers=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CodesignWarning)  # the run itself gives those of the count that is chosen
+        try:
+            module = launch(_trainer(job, None, alone), "fit", job)
+        except RunError as error:
+            if error.signal:
+                raise
+            return Trial(False, math.inf, {})
+        module.prices, key = Prices(), (job.data.seed_of_test(module.seed), Stream.TEST, 0)
+        verdicts = spec_verdicts(as_designed(module.loop), key, job.data.test_rollouts, module.seed).values()
+    return Trial(all(own["met"] for own in verdicts), max(own["excess"] for own in verdicts), job.start_jobs)
+
+
 def measure_stage(job: Job, stage: str) -> None:
     """Run Lightning's validate or test, which prints a table of the costs."""
     with lightning_session(job):
@@ -94,12 +138,12 @@ def measure_stage(job: Job, stage: str) -> None:
 def full_config(job: Job) -> Config:
     """Check the Trainer's settings too, and return the config as the run would store it."""
     with lightning_session(job):
-        return stored_config(job, _trainer(job, RunFolder(None, False)))
+        return stored_config(replace(job, config=job.config_as_asked), _trainer(job, RunFolder(None, False)))
 
 
-def _trainer(job: Job, run: RunFolder | None) -> Trainer:
+def _trainer(job: Job, run: RunFolder | None, overrides: Config | None = None) -> Trainer:
     """Build and check the Trainer. With `run`, it gets the logger and the callbacks that fill a run folder."""
-    arguments = trainer_arguments(job.config["trainer"], job.objects)
+    arguments = trainer_arguments(job.config["trainer"], job.objects) | (overrides or {})
     if run is None or arguments.get("fast_dev_run"):
         arguments |= {"logger": arguments.get("logger") or False, "enable_progress_bar": False}
     else:
@@ -151,10 +195,11 @@ def _own_folder(job: Job, trainer: Trainer) -> Path | None:
     return None
 
 
-def launch(trainer: Trainer, stage: str, job: Job) -> None:
+def launch(trainer: Trainer, stage: str, job: Job) -> CoDesign:
     """Run the Trainer's fit, validate or test, and turn Lightning's errors and exits into this package's errors."""
     module, data = CoDesign(**vars(job.model), backend=job.config["backend"]), RolloutData(**vars(job.data))
     module.config, module.chooses_length = stored_config(job, trainer), leaves_length_open(job.config["trainer"])
+    module.counts, module.start_jobs = job.counts, job.start_jobs
     if job.piloted:
         module.adopt_pilot(job.piloted)
     checkpoint = str(job.resumed.path) if job.resumed else None
@@ -178,6 +223,7 @@ def launch(trainer: Trainer, stage: str, job: Job) -> None:
         if str(error).startswith("Early stopping conditioned on"):
             raise InputError(str(error), "trainer.callbacks") from None
         raise
+    return module
 
 
 def _error_of_spawned_rank(error: ProcessRaisedException) -> Exception:
@@ -195,7 +241,7 @@ def lightning_session(job: Job) -> Iterator[None]:
     """Seed the random generators and silence Lightning's needless notices. What it sets is undone at the end."""
     levels = {"pytorch_lightning": logging.WARNING, "lightning_fabric": logging.WARNING}
     levels["torch.multiprocessing.spawn"] = logging.ERROR
-    variables = {name: os.environ.get(name) for name in SET_BY_LIGHTNING}
+    variables = {name: os.environ.get(name) for name in (*SET_BY_LIGHTNING, HANDED_ON)}
     determinism, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
     with log_levels(levels), warnings.catch_warnings(), isolate_rng(include_cuda=False):
         for message in NEEDLESS_WARNINGS:

@@ -55,7 +55,7 @@ class KeepBest(Keeper):
             pl_module.design.load_state_dict(self.displaced)
         self.displaced, self._is_training, self._first_objective = None, True, None
         if not trainer.global_step:
-            self._note(pl_module, "first")
+            self.note(pl_module, "first")
 
     def on_validation_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -63,7 +63,7 @@ class KeepBest(Keeper):
             self._validated = trainer.global_step, objective
             if objective < self.best_objective:
                 self.best_objective = objective
-                self._note(pl_module, "best-validated")
+                self.note(pl_module, "best-validated")
 
     def on_train_end(self, trainer: Trainer, pl_module: "CoDesign") -> None:
         self._is_training = False
@@ -99,7 +99,12 @@ class KeepBest(Keeper):
         best = min(objectives, key=objectives.__getitem__)
         return _with(module, states[best]) if saving(objectives[best], last) > WORTH_GOING_BACK else None
 
-    def _note(self, module: "CoDesign", name: str) -> None:
+    def forget_objectives(self) -> None:
+        """Let the next validation be the best, since the objective itself has changed."""
+        self.best_objective, self._first_objective, self._validated = math.inf, None, (-1, math.inf)
+
+    def note(self, module: "CoDesign", name: str) -> None:
+        """Keep the design as it stands, to compete at the end."""
         parameters = module.design.named_parameters()
         self.earlier[name] = {key: values.detach().to("cpu", copy=True) for key, values in parameters}
 
@@ -114,7 +119,7 @@ class KeepBest(Keeper):
         cheapest = earlier[kept].design if kept else best
         robust = most_robust(module.loop.task, module.seed, cheapest, [rival.design for rival in earlier.values()])
         best = self._safest(module, robust)
-        if kept and best is cheapest:
+        if kept and best is cheapest and not module.settings.specs:  # their prices have changed on the way
             warn(f"training ended on a worse design than its {kept} one, so that one is kept.")
         if best is not module.design:
             steady = _without_time(best)

@@ -1,16 +1,21 @@
 """Measure the finished design, and write design.json."""
 
+import copy
 import math
 from functools import partial
+from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
+from codesign.control.specs.prices import Prices
 from codesign.errors import warn
 from codesign.evaluation.changes import as_designed
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.refined_design import refinement_warnings
 from codesign.evaluation.reliance import reliance_warnings
+from codesign.evaluation.specs.obstacles import obstacles
+from codesign.evaluation.specs.verdict import spec_verdicts
 from codesign.evaluation.spillover import modes_record, spillover_warnings
 from codesign.evaluation.stability.record import safety_record
 from codesign.evaluation.stability.wording import stability_warning
@@ -44,7 +49,10 @@ class Summary(Callback):
         self.run = run
 
     def on_fit_end(self, trainer: Trainer, pl_module: CoDesign) -> None:
-        if failure := on_first_rank(trainer, partial(self._write, trainer, pl_module)):
+        prices, pl_module.prices = copy.copy(pl_module.prices), Prices()  # the figures are those that evaluate gives
+        failure = on_first_rank(trainer, partial(self._write, trainer, pl_module))
+        pl_module.prices = prices
+        if failure:
             halt(trainer, f"{failure}\nThe run is kept in {shown(self.run.path)}.")
 
     def _write(self, trainer: Trainer, pl_module: CoDesign) -> str | None:
@@ -57,9 +65,10 @@ class Summary(Callback):
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
         safety = safety_record(loop, pl_module.seed, result, modes)
         doubts = [] if result.blown_up else _doubts(loop, pl_module.seed)
+        verdict = _verdict(pl_module, loop, key) if pl_module.settings.specs else {}
         pl_module.cpu()
         gaps = _optimality_gaps(as_designed(pl_module.loop), key, rollouts, search=not start.is_optimal)
-        record = design_record(loop, measured, trainer.global_step) | safety | gaps
+        record = design_record(loop, measured, trainer.global_step) | verdict | safety | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
         record["start"] = start.record(pl_module.settings.optimizer, loop.design, trainer.global_step, gaps)
@@ -80,6 +89,15 @@ class Summary(Callback):
         return None
 
 
+def _verdict(module: CoDesign, loop: ClosedLoop, key: tuple[int, ...]) -> dict[str, Any]:
+    """Judge the specs, with what stands in the way of any that is missed, and add the counts that were tried."""
+    specs = spec_verdicts(loop, key, module.data.test_rollouts, module.seed)
+    if missed := [name for name, own in specs.items() if not own["met"]]:
+        for name, found in obstacles(module.settings, loop, module.seed, module.judge, missed).items():
+            specs[name] |= found
+    return {"specs": specs} | ({"counts": module.counts} if module.counts else {})
+
+
 def _doubts(loop: ClosedLoop, seed: int) -> list[str]:
     """Warn of what the design owes to its model: the clock, the exact gains, and the grid and the step."""
     with waiting_for("trying the design off its model"):
@@ -90,7 +108,7 @@ def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, sear
     """Measure the gaps to the LQR or LQG optimum, if that is quick and the optimum is more than a lower bound."""
     design, unknowns = loop.design, loop.task.problem.unknowns
     lacks_memory = design.sensors.exist and not design.policy.memory_size
-    if lacks_memory or design.actuators.is_limited:
+    if lacks_memory or design.actuators.is_limited or loop.task.requirements:
         return {}
     all_may_move = all(any(group.stated.movable) for group in design.placement.groups)
     search = search and all_may_move and max(unknowns, loop.task.domain.size) <= SEARCHED_UNKNOWNS

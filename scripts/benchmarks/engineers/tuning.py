@@ -38,7 +38,7 @@ class Search:
         normal = self.random.standard_normal((POPULATION, size))
         moves = normal @ (axes * np.sqrt(variances.clip(0))) @ axes.T
         candidates = self.mean + self.step * moves
-        controller = self.wiring.controller(np.repeat(candidates, RUNS, axis=0))
+        controller = self.wiring.controller(np.repeat(candidates, len(self.bench.conditions[0].levels), axis=0))
         errors = pooled(self.bench.rms_errors(controller, POPULATION))
         chosen = np.argsort(errors)[: len(self.weights)]
         if errors[chosen[0]] < self.error:

@@ -1,0 +1,1 @@
+"""Specifications: what a user states, what rollouts show of it, and the costs by which training meets it."""
