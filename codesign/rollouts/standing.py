@@ -11,6 +11,7 @@ from codesign.control.specs.spec import Spec
 from codesign.errors import InputError
 from codesign.rollouts.estimates import value_of
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.measure import Run
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.workload import chunks, comfortable_chunk
 
@@ -60,12 +61,13 @@ def rollouts_to_rank(specs: Iterable[Spec]) -> int:
 
 
 @torch.no_grad()
-def measured_standing(loop: ClosedLoop, key: tuple[int, ...]) -> Standing:
+def measured_standing(loop: ClosedLoop, key: tuple[int, ...], run: Run | None = None) -> Standing:
+    """Measure the loop's design, or whatever `run` rolls out on its noise."""
     problem, specs = loop.task.problem, loop.task.requirements.on_rollouts.values()
     size = comfortable_chunk(problem)
     try:
         batches = chunks(range(min(rollouts_to_rank(specs), 5 * size)), size)
-        return standing_of(loop.run(loop.sample(key, batch)) for batch in batches)
+        return standing_of((run or loop.run)(loop.sample(key, batch)) for batch in batches)
     except InputError:  # a plant may refuse the states of a bad design
         return HOPELESS
 

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     RACE = 8
     ROBUSTNESS = 9
     USAGE = 10
+    RIVAL = 11
 
 
 def draw(

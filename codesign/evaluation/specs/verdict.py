@@ -34,7 +34,7 @@ def spec_verdicts(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, seed: i
         found = verdicts_on_rollouts(loop, loop.run, key, rollouts, allowances(loop, seed))
         for name, spec in requirements.on_margins.items():
             found[name] = _of_margins(loop, seed, spec)
-    return {name: found[name] | _as_stated(loop.task, name) for name in requirements.specs}
+    return {name: found[name] | as_stated(loop.task, name) for name in requirements.specs}
 
 
 @torch.no_grad()
@@ -112,7 +112,7 @@ def _of_margins(loop: ClosedLoop, seed: int, spec: Spec) -> Record:
     return {"met": excess <= 0, "excess": excess} | margins._asdict()
 
 
-def _as_stated(task: Task, name: str) -> Record:
+def as_stated(task: Task, name: str) -> Record:
     """Return what the wording needs: the spec, and the units of its value and of its figure."""
     spec = task.requirements.specs[name]
     stated = {key: value for key, value in asdict(spec).items() if value is not None}

@@ -1,0 +1,37 @@
+"""Spread hardware evenly over a part."""
+
+import numpy as np
+
+from codesign.control.design import Design
+from codesign.errors import InputError
+from codesign.initialization.moves import Moves
+
+ROUNDS, MOST_POINTS = 40, 4000
+
+
+def even_layout(design: Design) -> np.ndarray:
+    """Put each piece that may move at the centre of the part that is nearest to it (Lloyd, 1982)."""
+    placement, moves = design.placement, _moves(design)
+    wished = moves.evenly_spread()
+    for rows in moves.kinds:
+        points = placement.allowed[rows[0]] if placement.sides[rows[0]] else placement.domain.points
+        points = points[:: max(1, len(points) // MOST_POINTS)]
+        for _ in range(ROUNDS):
+            nearest = np.linalg.norm(points[:, None] - wished[rows], axis=2).argmin(1)
+            for number in np.unique(nearest):
+                wished[rows[number]] = points[nearest == number].mean(0)
+    try:
+        return moves.in_order(placement.arrange(wished, np.random.default_rng(0), moves.free))
+    except InputError:  # the packing is too tight for that
+        return moves.evenly_spread()
+
+
+def with_collocated(design: Design, layout: np.ndarray) -> list[np.ndarray]:
+    """List a layout, and also that with its sensors on its actuators if this is another."""
+    collocated = _moves(design).collocated(layout)
+    return [layout] if np.allclose(collocated, layout) else [layout, collocated]
+
+
+def _moves(design: Design) -> Moves:
+    free = [row for row, is_movable in enumerate(design.placement.movable) if is_movable]
+    return Moves(design.placement, design.widths.tolist(), design.layout, free)

@@ -1,0 +1,52 @@
+"""Word the comparison with tuned PID loops, for the terminal and the report."""
+
+import math
+from typing import Any
+
+from codesign.evaluation.specs.wording import figure_of, state
+from codesign.runs.record import format_objective
+
+Record = dict[str, Any]
+
+DESIGNS = {"even": "PID, evenly spread", "placed": "PID, at these places"}
+
+
+def usual_design_rows(evaluation: Record) -> dict[str, str]:
+    """Format the rival as labelled text, or give nothing if none was tuned."""
+    if not (rival := evaluation.get("rival")):
+        return {}
+    if "note" in rival:
+        return {"rival": f"none, since {rival['note']}"}
+    table = {"rival": "tuned PID loops on the same hardware and noise; their stability is not checked"}
+    for key, label in DESIGNS.items():
+        if own := rival.get(key):
+            specs = [f"{name} {state(verdict)} ({figure_of(verdict)})" for name, verdict in own["specs"].items()]
+            table[f"  {label}"] = "\n".join(filter(None, [", ".join(specs), cost_of(own, rival["saves"])]))
+    return table | {f"  {step} bought": text for step, text in bought(evaluation).items()}
+
+
+def cost_of(design: Record, saves: str) -> str:
+    return f"{saves} {format_objective(design['objective' if saves == 'objective' else 'control_cost'])}"
+
+
+def bought(evaluation: Record) -> dict[str, str]:
+    """Say what the step from even to chosen places bought, and what that from PID to the learned controller did."""
+    rival = evaluation["rival"]
+    steps = {"placement": (rival["even"], rival["placed"])} if "even" in rival else {}
+    steps["the controller"] = rival["placed"], evaluation
+    return {
+        step: _gain(before, after, rival[f"{step.removeprefix('the ')}_saves"], rival["saves"])
+        for step, (before, after) in steps.items()
+    }
+
+
+def _gain(before: Record, after: Record, saved: float, saves: str) -> str:
+    changes = []
+    for name, old in before["specs"].items():
+        new = after["specs"][name]
+        if not (old["met"] and new["met"]):
+            outcome = "now met" if new["met"] else "no longer met" if old["met"] else "still not met"
+            changes.append(f"{name} from {figure_of(old)} to {figure_of(new)}, {outcome}")
+    if math.isfinite(saved):
+        changes.append(f"{abs(saved):.1%} {'less' if saved >= 0 else 'more'} {saves}")
+    return "; ".join(changes) or "nothing that can be measured"
