@@ -2,7 +2,7 @@
 
 import keyword
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -139,11 +139,17 @@ class Problem:
         places = [self.equation._init_args, self.uncertain, self.all_signals.texts, self.cost.running, targets]
         return set(names_used(places, self.parameters))
 
-    def signal_distribution(self) -> Distribution:
-        """Return the signals over the horizon. A model's error changes the loads, but not what the cost asks for."""
+    def signal_distribution(self, times: Sequence[Any] = ()) -> Distribution:
+        """Return the signals over the horizon. A model's error changes the loads, but not what the cost asks for.
+
+        Args:
+            times: The expressions from which specs count. A load that shares a parameter with one keeps its time.
+        """
         exact = self.all_signals.distribution(self.steps, self.dt, self.named)
         references = names_used([self.cost.running, [target.value for target in self.cost.targets]], self.loads)
-        return exact.with_error(self.error.share, set(self.loads) - references)
+        timing = set().union(*map(self.named.varying_in, times))
+        on_time = [name for name, text in self.all_signals.texts.items() if timing & self.named.varying_in(text)]
+        return exact.with_error(self.error.share, set(self.loads) - references, on_time)
 
     def with_values(self, values: Mapping[str, float]) -> "Problem":
         """Return the problem with those parameters made constants, such as the learned ones after training."""

@@ -69,7 +69,7 @@ class Task:
             problem.all_signals.keys | {name: f"parameters.{name}" for name in problem.parameters}
         ).items():
             require(name not in exact.variables, key, "is a group of the mesh already. Choose another name.")
-        self.signals = problem.signal_distribution()
+        self.signals = problem.signal_distribution(requirements.times)
         self.set_points = self.signals.measured()
         """The signals that the controller is told."""
         with under("cost"):

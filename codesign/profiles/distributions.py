@@ -78,12 +78,12 @@ class Distribution:
         margin = 0.01 * (high - low)  # samples come near the end of a range, but need not reach it
         return 0.0 if low - margin <= 0 <= high + margin else samples[0].mean().item()
 
-    def with_error(self, share: float, names: Collection[str]) -> "Distribution":
-        """Return the distribution in which the size and the timing of those signals are off by up to a share."""
+    def with_error(self, share: float, names: Collection[str], on_time: Collection[str] = ()) -> "Distribution":
+        """Return the distribution in which those signals' size, and unless `on_time` their timing, is off by a share."""
         if not (share and names):
             return self
         sources = dict(zip(self.names, self.sources, strict=True))
-        sources |= {name: Inexact(sources[name], share, self.rest_of(name)) for name in names}
+        sources |= {name: Inexact(sources[name], share, self.rest_of(name), name in on_time) for name in names}
         keys = dict(zip(self.names, self.keys, strict=True))
         return Distribution(sources, self.steps, self.dt, self.parameters, keys, self.measured_count)
 

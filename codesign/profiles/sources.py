@@ -114,6 +114,7 @@ class Inexact(Source):
     share: float
     rest: float
     """Its value when it is absent."""
+    is_on_time: bool = False
 
     @property
     def stated(self) -> Source:
@@ -129,6 +130,7 @@ class Inexact(Source):
     def values(self, draws: Tensor, steps: int, dt: float, parameters: Values) -> Tensor:
         size, lateness, presence = torch.special.ndtr(draws[:, :3]).T
         size, lateness = (1 + self.share * (2 * own - 1) for own in (size, lateness))
+        lateness = torch.ones_like(lateness) if self.is_on_time else lateness
         known = self.source.values(draws[:, 3:], 2 * steps, dt, parameters).to(draws).expand(2 * steps, len(draws))
         places = torch.arange(steps, dtype=draws.dtype, device=draws.device)[:, None] / lateness
         before = places.long()

@@ -48,6 +48,10 @@ class Requirements:
         return {name: spec for name, spec in self.specs.items() if spec.kind == "margins"}
 
     @property
+    def times(self) -> list[float | str | None]:
+        return [end for spec in self.specs.values() for end in spec.during or ()]
+
+    @property
     def tolerances(self) -> dict[str, float]:
         """For each spec on rollouts, the change of its figure that counts as large."""
         measured = self.guide.tolerances

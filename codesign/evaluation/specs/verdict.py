@@ -91,6 +91,7 @@ def _of_attenuation(spec: Spec, controlled: Tensor, free: Tensor, allowance: flo
     """Compare the mean squares. The standard error of their ratio is by the delta method."""
     squares, free_squares = controlled.square(), free.square()
     achieved, each = (10 * torch.log10(own) for own in (free_squares.mean() / squares.mean(), free_squares / squares))
+    each = each[free_squares >= 1e-12 * free_squares.max()]  # a load may be absent
     spread = (squares / squares.mean() - free_squares / free_squares.mean()).std() / math.sqrt(len(squares))
     hidden = 20 * torch.log10(1 + allowance / squares.mean().sqrt())
     least = (achieved - hidden - norm.ppf(CONFIDENCE) * 10 / math.log(10) * spread).nan_to_num(-math.inf).item()
