@@ -95,7 +95,7 @@ class Controller(nn.Module):
         real and imaginary part in turn, and the commands then come likewise.
 
         Args:
-            state: The (batch, fields, *grid) states. Any sensors read them without noise or delay.
+            state: The (batch, fields, *grid) states. Sensors of values or strain read them without noise or delay.
             t: The time, as one number or one per state.
             set_points: The (batch, set points) values to hold, or one row for all, if the design has any.
         """
@@ -137,6 +137,8 @@ class Controller(nn.Module):
 
     def _on_state(self, given: Any, t: float | Tensor, memory: Any, set_points: Any) -> tuple[Tensor, Tensor]:
         parts = self._parts
+        if reads_acceleration(parts):
+            raise ValueError("a state does not tell what accelerometers read. Pass their readings to `from_sensors`.")
         seen = self._seen(given, parts["level"], "state has", "(batch, fields, *grid)")
         if parts["probes"] is not None:  # a sensor's reading is bad if it touches a bad node
             state, is_bad = torch.where(seen.is_sound, seen.values, 0.0), (~seen.is_sound).to(seen.values)
@@ -240,6 +242,10 @@ def feedback_of(parts: dict[str, Any], module: nn.Module | None) -> Feedback:
     linear = None if parts["linear"] is None else Gains(**parts["linear"])
     integrator = None if parts["integrator"] is None else Integrator(**parts["integrator"])
     return Feedback(network, linear, parts["probes"] is None, GuardedLimiter(**parts["limiter"]), integrator)
+
+
+def reads_acceleration(parts: dict[str, Any]) -> bool:
+    return parts.get("reads_acceleration", False)
 
 
 def _as_tensor(given: Any) -> Tensor:

@@ -259,6 +259,7 @@ class Design(nn.Module):
 
     def adopt_controller(self, other: "Design") -> None:
         self.network, self.linear, self.integrator = other.network, other.linear, other.integrator
+        self.sensed = self.sensed.averaging_like(other.sensed)
 
     def freeze_time(self) -> None:
         """Make the policy act at every step as it does outside the horizon."""

@@ -1,6 +1,7 @@
 """The settings of the sensors."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -33,7 +34,8 @@ class Sensors:
         sides: Per sensor, null or the side (left, right, bottom, ...) to which it keeps.
         search: Whether to start from the best of all layouts, on a fitted model; null does unless they are given.
         kind: "value" reads the fields. "strain" reads the curvature of a beam, a plate or an arm, or how a solid's
-            surface stretches, as one reading per sensor.
+            surface stretches, as one reading per sensor. "acceleration" reads the absolute acceleration along each
+            displacement in `fields`, as its mean over the last step.
 
     Example:
         >>> from codesign import Sensors
@@ -53,14 +55,14 @@ class Sensors:
     forbidden: list[Region] = dataclasses.field(default_factory=list)
     sides: list[str | None] | None = None
     search: bool | None = None
-    kind: Literal["value", "strain"] = "value"
+    kind: Literal["value", "strain", "acceleration"] = "value"
 
     def __post_init__(self) -> None:
         if self.count is not None:
             require(0 <= self.count <= MAX_COUNT, "count", f"must be 0 to {MAX_COUNT}, not {self.count}.")
         require(0 <= self.delay <= MAX_DELAY, "delay", f"must be 0 to {MAX_DELAY} steps, not {self.delay}.")
         require(self.fields != [], "fields", "is empty. Name a field, or leave it out.")
-        require(self.kind == "value" or not self.fields, "fields", "has no effect on sensors of strain. Drop it.")
+        require(self.kind != "strain" or not self.fields, "fields", "has no effect on sensors of strain. Drop it.")
         require_non_negative(min_spacing=self.min_spacing)
         for width in as_list(self.width):
             require_non_negative(width=width)
@@ -90,6 +92,12 @@ class Sensors:
     def placed(self) -> int:
         """The number of sensors that have positions of their own, and do not ride on actuators."""
         return len(self.positions) if self.count is None else self.count
+
+    def names_read(self, fields: Sequence[str]) -> list[str]:
+        """Name what a sensor of this kind reads of those fields."""
+        if self.kind == "strain":
+            return ["strain"]
+        return [f"{name}_acceleration" if self.kind == "acceleration" else name for name in fields]
 
     @property
     def exist(self) -> bool:

@@ -65,7 +65,8 @@ def hardware_faults(sound: Fault, loop: ClosedLoop) -> dict[str, Fault]:
         gains.view(design.actuators.count, -1)[number] = 0
         faults[f"actuator {number + 1} dead"] = sound._replace(agent=_with_gains(sound.agent, gains))
     for number in range(design.sensed.count):
-        faults[f"sensor {number + 1} dead"] = sound._replace(agent=_without_sensor(sound.agent, number))
+        measurement = sound.agent.measurement.without(number, design.sensed.count)
+        faults[f"sensor {number + 1} dead"] = sound._replace(agent=sound.agent._replace(measurement=measurement))
     return faults
 
 
@@ -119,11 +120,3 @@ def _delayed(agent: Agent, steps: int) -> Agent:
 
 def _wait(commands: Tensor, queue: Tensor, dt: float) -> tuple[Tensor, Tensor]:
     return queue[:, 0], torch.cat([queue[:, 1:], commands[:, None]], dim=1)
-
-
-def _without_sensor(agent: Agent, number: int) -> Agent:
-    """Let a sensor read the level from which states are measured, whatever the field does."""
-    assert agent.measurement.probes is not None
-    probes = agent.measurement.probes.clone()
-    probes[:, number] = 0
-    return agent._replace(measurement=replace(agent.measurement, probes=probes))

@@ -127,7 +127,7 @@ def _differences(
 
     For a reduced model, also return by how much that controller exceeds what the model foresees.
     """
-    reduced = None if solver.projection is None else ReducedSimulator(solver.task, solver.model, solver.projection)
+    reduced = None if solver.projection is None else ReducedSimulator(solver.task, solver.plant, solver.projection)
     size, first = efficient_chunk(loop.task.problem, itemsize=16), min(rollouts, REDUCTION_ROLLOUTS)
     excesses, misses = [], []
     for batch in counted(chunks(range(first), size) + chunks(range(first, rollouts), size)):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.controller import Controller
+from codesign.control.hardware.base_motion import base_acceleration
 from codesign.errors import InputError, require
 from codesign.evaluation.fuller_plant import with_shorter_steps
 from codesign.evaluation.stability.quiet_run import QuietRun, Snapshot, quiet_run
@@ -72,6 +73,8 @@ class Case(NamedTuple):
     gains: Tensor
     time: int
     """The step at which all that depends on time is frozen."""
+    felt: Tensor
+    """What reaches the sensors beside the state."""
 
 
 class Equilibrium(NamedTuple):
@@ -104,7 +107,9 @@ def mean_point(loop: ClosedLoop, seed: int) -> MeanPoint:
     run, task = quiet_run(loop, seed, most_cases=1), loop.task.exact
     periods = PeriodMap(run)
     gains = periods.ratings.gains.means[:1].repeat_interleave(periods.ratings.repeats, dim=1)
-    case = Case(task.mean_step, task.set_points.means[-1:], gains, task.steps - 1)
+    case = Case(
+        task.mean_step, task.set_points.means[-1:], gains, task.steps - 1, periods.felt(task.signals.means[-1:])
+    )
     found = periods.equilibrium(case, 0)
     if found and not (found.is_far and not run.calm.runs_away and found.linear.poles().abs().max() > 1):
         return MeanPoint(periods, case, found)  # but a distant unstable one is not where this loop works
@@ -154,7 +159,14 @@ class PeriodMap:
         simulator = self.stepped.simulator_of(replace(noise, forcing=noise.forcing[:0]).exact(), row)
         last = (noise.signals, noise.set_points, noise.gains)
         signals, set_points, gains = (own[-1, row, None].cpu().double() for own in last)
-        return Case(self.stepped.in_step(simulator, signals).step, set_points, gains, self.task.steps - 1)
+        felt = self.felt(signals, {name: own[row, None].cpu() for name, own in noise.parameters.items()})
+        return Case(self.stepped.in_step(simulator, signals).step, set_points, gains, self.task.steps - 1, felt)
+
+    def felt(self, signals: Tensor, parameters: dict[str, Tensor] | None = None) -> Tensor:
+        """Return what accelerometers feel of the supports in the last step, for (batch, any) signals."""
+        if self.measurement.from_base is None:
+            return signals[:, :0]
+        return base_acceleration(self.task, signals[None], parameters or {}, self.task.steps - 1)[0]
 
     def values_of(self, snapshot: Snapshot) -> Tensor:
         state = snapshot.state.flatten(1)
@@ -236,7 +248,7 @@ class PeriodMap:
     def _act(self, case: Case, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the physical readings, the commands and the next memory."""
         state, queue, *_ = self.parts(values[None, : self.order])
-        seen = self.measurement.read(state, queue, state)[0] + self.level
+        seen = self.measurement.read(state, queue, case.felt)[0] + self.level
         return seen, *_step(self.loop, self.controller, seen, values[None, self.order :], case.set_points)
 
     def plant(self, case: Case, inputs: Tensor) -> Tensor:
@@ -244,9 +256,9 @@ class PeriodMap:
         (state, queue, *own), commands = self.parts(inputs[:, : self.order]), inputs[:, self.order :]
         if self.loop.driving.trained:  # the actuators enforce limits that the controller may not know
             commands = commands.clamp(self.ratings.low, self.ratings.high)
-        readings, time = self.measurement.read(state, queue, commands)[0], case.time * self.substeps
+        readings, time = self.measurement.read(state, queue, case.felt)[0], case.time * self.substeps
         for _ in range(self.loop.design.period):
-            queue = self.measurement.read(state, queue, commands)[1]
+            queue = self.measurement.read(state, queue, case.felt)[1]
             for _ in range(self.substeps):
                 results, own = self.actuation.step(commands, own, case.gains, time)
                 state = case.step(state, results[-1] @ self.actuation.basis.fields, time)

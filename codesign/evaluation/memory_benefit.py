@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.sensing import felt_by
 from codesign.rollouts.workload import comfortable_chunk
 
 ROLLOUTS, MAX_NODES, SAMPLES_PER_FEATURE = 128, 256, 20
@@ -17,7 +18,8 @@ def explained_by_the_past(loop: ClosedLoop, key: tuple[int, ...]) -> float:
     noise = loop.sample(key, range(min(ROLLOUTS, max(2, comfortable_chunk(loop.task.problem)))))
     paths = loop.run(noise)
     states = paths.states[:-1]
-    readings = loop.measurement()[0].along(states, noise.sensors)
+    measurement = loop.measurement()[0]
+    readings = measurement.along(states, felt_by(measurement, loop.task, noise))
     weight = loop.task.state_cost.importance.flatten()
     nodes = weight.nonzero()[:, 0]
     stride = 1 + len(nodes) // MAX_NODES

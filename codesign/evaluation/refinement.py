@@ -21,6 +21,7 @@ from codesign.rollouts.agent import Agent
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
 from codesign.rollouts.rollout import rollout
+from codesign.rollouts.sensing import felt_by
 from codesign.rollouts.streams import draw
 from codesign.rollouts.workload import budget_of
 from codesign.space.domain import CPU
@@ -89,6 +90,7 @@ class Resolution:
         self.sensed, self.clips = design.sensed, loop.trained is not loop
         self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period * time, self.task)
         sensed = sensed_fields(problem, design.sensors, design.actuators.count)
+        sensed = replace(sensed, accelerometers=design.sensed.accelerometers)  # they are read at the design's steps
         measurement_model = MeasurementModel(sensed.at_nodes(), None, self.task.domain)
         self.measurement = measurement_model(torch.from_numpy(design.sensor_layout))
 
@@ -120,7 +122,9 @@ class _Sampled:
 
     def __init__(self, law: Law, resolution: Resolution, noise: NoiseSample) -> None:
         self.law, self.resolution = law, resolution
-        self.read = resolution.measurement.reader(noise.sensors[:: resolution.time])
+        measurement, felt = resolution.measurement, felt_by(resolution.measurement, resolution.task, noise)
+        # The errors are held over each of the design's steps, and the supports' acceleration counts by its mean.
+        self.read = measurement.reader(felt.unflatten(0, (len(felt) // resolution.time, resolution.time)).mean(1))
 
     def __call__(self, seen: Tensor, memory: Tensor, step: int) -> tuple[Tensor, Tensor]:
         resolution, task, sensors = self.resolution, self.resolution.task, self.resolution.sensed.count

@@ -63,7 +63,7 @@ def _from_signals(point: MeanPoint, centre: Tensor, nudges: Tensor) -> Tensor:
         return centre.new_zeros(periods.order, len(nudges))
     signals = centre + torch.cat([nudges.diag(), -nudges.diag()])
     held = torch.cat([found.values[None, : periods.order], found.linear.point.commands], dim=1)
-    case = case._replace(step=partial(periods.task.mean_step, signals=signals))
+    case = case._replace(step=partial(periods.task.mean_step, signals=signals), felt=periods.felt(signals))
     return _changes(periods.plant(case, held.expand(len(signals), -1))[:, : periods.order]) / nudges
 
 

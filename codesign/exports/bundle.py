@@ -76,7 +76,7 @@ def write_export(
 def _fields_stated(saved: SavedRun, controller: Controller) -> list[str]:
     """Name the fields that the sensors read, if the config does. Only an equation knows all of its own."""
     sensors = Sensors(**saved.config["model"]["sensors"])
-    names = ["strain"] if sensors.kind == "strain" else sensors.fields or []
+    names = sensors.names_read(sensors.fields or [])
     return list(Fields(tuple(names), controller.get_extra_state()["is_complex"]).parts) if sensors.exist else []
 
 

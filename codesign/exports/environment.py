@@ -9,6 +9,7 @@ from torch import Tensor
 
 from codesign.control.task import Task
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.sensing import felt_by
 
 REBUILT = ("loop", "task", "measurement", "basis", "actuation", "simulator")
 
@@ -75,6 +76,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         super().reset(seed=seed)
         self.noise = self.loop.sample(tuple(self.np_random.integers(2**32, size=2).tolist()), range(1))
         self.simulator = self.task.simulator_for(self.noise)
+        self.felt = felt_by(self.measurement, self.task, self.noise)
         self.state, self.steps_taken = self.simulator.reset(self.noise.draws), 0
         self.queue, self.actuator_states = self.measurement.first_queue(self.state), self.actuation.at_rest(1)
         return self._observe(), {}
@@ -103,7 +105,7 @@ class FieldEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return float(task.state_cost(self.state[None], step + 1, *given)), task.dt / 2 * float(effort)
 
     def _observe(self) -> np.ndarray:
-        outside = self.noise.at(min(self.steps_taken, self.task.steps - 1))
-        readings, self.queue = self.measurement.read(self.state, self.queue, outside.sensors)
-        seen = [(readings[0] + self.reading_level).numpy(), outside.set_points[0].numpy()]
+        step = min(self.steps_taken, self.task.steps - 1)
+        readings, self.queue = self.measurement.read(self.state, self.queue, self.felt[step])
+        seen = [(readings[0] + self.reading_level).numpy(), self.noise.set_points[step, 0].numpy()]
         return np.hstack([*seen, self.steps_taken / self.task.steps]).astype(self.observation_space.dtype)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from codesign.control.controller import Controller
+from codesign.control.controller import Controller, reads_acceleration
 from codesign.exports.samples import TRIALS, Mismatch, is_close
 from codesign.runs.formats import RECORD_FORMAT
 from codesign.space.grid import as_list
@@ -28,7 +28,7 @@ class _Method(nn.Module):
 def onnx_files(controller: Controller, samples: dict[str, Tensor], name: str) -> dict[str, bytes]:
     """Return each ONNX model by its file's name, after checking it on the samples."""
     has_sensors = bool(len(controller.sensor_positions))
-    models = {name: ("forward", "state")}
+    models = {} if reads_acceleration(controller.get_extra_state()) else {name: ("forward", "state")}
     if samples["memory"].numel():
         models = {f"{name}_step": ("step", "readings" if has_sensors else "state")}
     elif has_sensors:

@@ -64,8 +64,7 @@ def _errors(whole: WholePlant) -> list[str]:
 
 def fields_read(loop: ClosedLoop) -> list[str]:
     """Name the real fields that the controller reads, in their order."""
-    sensed = loop.design.sensed
-    return ["strain"] if sensed.strain else [loop.task.fields[part] for part in sensed.parts]
+    return loop.design.sensed.names
 
 
 def _names(loop: ClosedLoop) -> tuple[list[str], list[str]]:

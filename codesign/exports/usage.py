@@ -77,7 +77,7 @@ def usage_of(loop: ClosedLoop, seed: int, gain_error: float = 0.0, settles: bool
     if growth.steps < task.steps or not growth.is_calm.any():
         return None
     states = paths.states[:-1]
-    readings = agent.measurement.along(states, noise.sensors)
+    readings = agent.measurement.along(states, agent.exogenous(task, paths.noise).sensors)
     seen = readings if loop.design.sensors.exist else states.flatten(2)
     histories = readings, seen, noise.set_points, paths.memories[0]
     readings, seen, set_points, memory = (growth.of(own)[::period].cpu() for own in histories)

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from codesign.control.design import Design
+from codesign.control.hardware.base_motion import base_acceleration
 from codesign.control.task import Task
+from codesign.linear.accelerations import BaseMotion
 from codesign.linear.augmentation import with_disturbance
 from codesign.linear.identification import Identified
 from codesign.linear.model import Told
@@ -32,6 +34,8 @@ class Disturbance(NamedTuple):
     shaping: Shaping
     column: int | None
     """Its number among the signals, if it is one."""
+    path: Tensor | None = None
+    """Its (steps,) values, if it is stated in t."""
 
 
 class Disturbances(NamedTuple):
@@ -58,11 +62,14 @@ def with_disturbances(task: Task, design: Design, known: Identified) -> Identifi
     own_order, measured = len(projected(found.foreseen[0])), len(task.set_points)
     offsets = known.model.offset.clone()
     offsets[:, :own_order] -= projected(found.foreseen)
-    model, told = replace(known.model, offset=offsets), []
-    for push, shaping, column in found.each:
+    model, told, states = replace(known.model, offset=offsets), [], []
+    for push, shaping, column, _ in found.each:
+        states.append((model.order, 1 / projected(push).norm().clamp(min=1e-300)))
         if column is not None and column < measured:
             told.append((column, model.order, 1 / projected(push).norm()))
         model = with_disturbance(model, projected(push), shaping)
+    if design.sensed.accelerometers and design.sensed.accelerometers.from_base is not None:
+        known = replace(known, base=_base_motion(task, found, states, model.order))
     if not told or (design.sensors.exist and not design.policy.memory_size):  # only a filter can join them to readings
         return replace(known, model=model)
     rows = torch.zeros(measured, model.order, dtype=torch.float64)
@@ -70,6 +77,25 @@ def with_disturbances(task: Task, design: Design, known: Identified) -> Identifi
         rows[column, state] = factor
     variances = (TOLD_ERROR * task.set_points.spreads).square()
     return replace(known, model=replace(model, told=Told(rows, found.levels[:measured], variances)))
+
+
+def _base_motion(task: Task, found: Disturbances, states: list[tuple[int, Tensor]], order: int) -> BaseMotion:
+    """Tell the supports' acceleration from the disturbances, each of which is one of those states times its factor."""
+
+    def base(signals: Tensor) -> Tensor:
+        return base_acceleration(task, signals.expand(task.steps, -1, -1), {})
+
+    at_levels = base(found.levels[None])[:, 0]
+    rows = at_levels.new_zeros(at_levels.shape[1], order)
+    for (_, _, column, path), (state, factor) in zip(found.each, states, strict=True):
+        if path is not None:  # the paths are orthogonal, and their means are zero
+            rows[:, state] = factor * (path @ at_levels) / (path @ path)
+        else:
+            ends, samples = found.levels.repeat(2, 1), task.signals.samples[:, :MOST_SAMPLES, column]
+            ends[:, column] = torch.stack([samples.min(), samples.max()])
+            slopes = base(ends).diff(dim=1)[:, 0] / (samples.max() - samples.min())
+            rows[:, state] = factor * slopes[slopes.norm(dim=1).argmax()]
+    return BaseMotion(at_levels.mean(0).expand_as(at_levels), rows)
 
 
 @torch.no_grad()
@@ -125,4 +151,5 @@ def _shapes_in(steps: Tensor) -> list[Disturbance]:
     paths, sizes, shapes = torch.linalg.svd(steps - steps.mean(0), full_matrices=False)
     least = max(NEGLIGIBLE * sizes[0].item(), 1e-9 * steps.norm().item())
     kept = range(min(MOST_SHAPES, int((sizes > least).sum())))
-    return [Disturbance(shapes[own], shaping_filter(sizes[own] * paths[:, own, None]), None) for own in kept]
+    paths = sizes * paths
+    return [Disturbance(shapes[own], shaping_filter(paths[:, own, None]), None, paths[:, own]) for own in kept]

@@ -58,6 +58,9 @@ class LQGSolver:
         self.placement, self.sensed, self.hardware = design.placement, design.sensed, Hardware(self.task, design)
         self.ratings, self.must_settle = self.hardware.ratings, design.must_settle
         self.sees_state = sees_state or not design.sensors.exist
+        self.plant = known.model
+        """The model without the states that only accelerometers need."""
+        self.model = self.plant if self.sees_state else self.hardware.as_sensed(known)
         self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
         placement, gains = self.placement, self.ratings.gains
         means = gains.means[0].tolist() if gains else [1.0] * design.actuators.count
@@ -161,6 +164,7 @@ class LQGSolver:
         model, noise = self.model, self.model.noise_covariance[0]
         trace = 1e-8 * (noise + model.transition[0] @ noise @ model.transition[0].T) + 1e-12 * model.initial_moment
         to_state = torch.eye(model.order, dtype=torch.float64) if model.to_state is None else model.to_state
+        to_state = to_state[: self.task.problem.unknowns]
         read = [torch.from_numpy(own @ to_state.numpy()) for own in self.sensed.readouts]
         read = read or [to_state.chunk(len(self.task.fields))[part] for part in self.sensed.parts]
         least = torch.stack([(rows @ trace * rows).sum(1).max() for rows in read])

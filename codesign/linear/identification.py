@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from codesign.linear.accelerations import BaseMotion
 from codesign.linear.model import LinearModel, ModelCost
 
 MAX_ORDER = 400
@@ -30,6 +31,8 @@ class Identified:
     """The (unknowns, order) map to the model's state, or None if that is z itself."""
     is_faithful: bool
     """Whether it explains the rollouts, as far as its order allows."""
+    base: BaseMotion | None = None
+    """How the supports move, if accelerometers read that and states of the model stand for some of it."""
 
 
 class Known(NamedTuple):

@@ -9,10 +9,12 @@ from torch import Tensor
 from codesign.control.hardware.actuation import Actuation
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
+from codesign.control.task import Task
+from codesign.rollouts.sensing import felt_by
 from codesign.spde.noise import Exogenous, NoiseSample
 
 Memory = Sequence[Tensor]
-"""The controller's memory, the readings that are still on their way, and then the actuators' states."""
+"""The controller's memory, the sensors' queue, and then the actuators' states."""
 Action = tuple[Tensor, Memory, list[Tensor]]
 """The noise with the control field added, the next memory, and what is to be recorded of the step."""
 
@@ -25,6 +27,9 @@ class Agent(NamedTuple):
     actuation: Actuation
     learned: Mapping[str, Tensor] | None = None
     """The values that the design gives the problem's learned parameters."""
+
+    def exogenous(self, task: Task, noise: NoiseSample) -> Exogenous:
+        return noise.exogenous._replace(sensors=felt_by(self.measurement, task, noise))
 
     def first_memory(self, state: Tensor) -> Memory:
         remembered = state.new_zeros(len(state), self.feedback.memory_size)
@@ -55,6 +60,9 @@ class NoControl(NamedTuple):
     """An agent that leaves the system to its noise."""
 
     learned: Mapping[str, Tensor] | None = None
+
+    def exogenous(self, task: Task, noise: NoiseSample) -> Exogenous:
+        return noise.exogenous
 
     def first_memory(self, state: Tensor) -> Memory:
         return ()

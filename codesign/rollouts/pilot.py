@@ -12,6 +12,7 @@ from codesign.rollouts.diagnosis import require_true_blow_up
 from codesign.rollouts.growth import Growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
+from codesign.rollouts.sensing import felt_by
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
 
@@ -115,8 +116,12 @@ def _inputs_centres_and_sizes(
     """Return the physical centre and the typical size of each reading, and then of each set point."""
     task, sensed, (measurement, reading_level) = loop.task, loop.design.sensed, loop.measurement()
     centres = measurement(centre)[0] + reading_level
-    if sensed.count and sensed.readouts:  # they read no part of the state, so are measured
-        readings = measurement(calm.of(paths.states[1:]).flatten(0, 1)) - measurement(centre)
+    if sensed.count and (sensed.readouts or sensed.accelerometers):  # they read no part of the state, so are measured
+        if sensed.accelerometers:
+            readings = calm.of(measurement.along(paths.states[:-1], felt_by(measurement, task, paths.noise)))
+            readings = readings.flatten(0, 1)
+        else:
+            readings = measurement(calm.of(paths.states[1:]).flatten(0, 1)) - measurement(centre)
         sizes = readings.double().unflatten(1, (len(sensed.parts), -1)).square().mean((0, 2)).sqrt()
         sizes = torch.where(sizes > 0, sizes, 1)
     else:

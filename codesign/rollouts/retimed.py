@@ -19,10 +19,10 @@ class RetimedTask(Task):
 
     def __init__(self, task: Task, delay: int) -> None:
         vars(self).update(vars(task))
-        self._on_time, self._delay = task, delay
+        self._on_time, self.delay = task, delay
 
     def simulator_at(self, values: Values) -> Simulator:
-        return _Late(self._on_time.simulator_at(values), self._delay)
+        return _Late(self._on_time.simulator_at(values), self.delay)
 
 
 class _Late(Simulator):

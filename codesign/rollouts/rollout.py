@@ -52,7 +52,7 @@ def rollout(
     parameters = [values.to(state.dtype) for values in noise.parameters.values()]
     shared = Shared((agent._replace(learned=None), simulator.shared))
     first, coefficients = [state, *agent.first_memory(state)], [*parameters, *simulator.coefficients]
-    plain = Recurrence(step.plain, noise.exogenous, first, shared, coefficients)
+    plain = Recurrence(step.plain, agent.exogenous(task, noise), first, shared, coefficients)
 
     forms = [replace(plain, step=step.with_costs)] if simulator.is_traceable else []
     if holds_states or not torch.is_grad_enabled():

@@ -8,8 +8,19 @@ from torch import Tensor
 
 from codesign.control.controller import in_two_terms
 from codesign.control.design import Design
+from codesign.control.hardware.base_motion import base_acceleration
 from codesign.control.hardware.measurement import Measurement, MeasurementModel
 from codesign.control.task import Task
+from codesign.rollouts.retimed import RetimedTask
+from codesign.spde.noise import NoiseSample
+
+
+def felt_by(measurement: Measurement, task: Task, noise: NoiseSample) -> Tensor:
+    """Return what reaches the sensors beside the state, as `Measurement.read` takes it, for (steps, batch)."""
+    if measurement.from_base is None:
+        return noise.sensors
+    first_step = -task.delay if isinstance(task, RetimedTask) else 0
+    return torch.cat([base_acceleration(task, noise.signals, noise.parameters, first_step), noise.sensors], dim=2)
 
 
 class Sensing:
@@ -70,6 +81,7 @@ class Sensing:
         sees_modes = reduction is not None and not sensed.count
         sensor_level = reading_level.view(len(sensed.parts), -1) if sensed.count else self.level.new_zeros(shape[0], 0)
         return {
+            **({"reads_acceleration": True} if sensed.accelerometers else {}),
             "state_shape": shape,
             "is_complex": task.problem.fields.is_complex,
             "has_level": task.stepping.level is not None,

@@ -24,6 +24,8 @@ class System(Configurable):
         is_black_box: Whether it can only be run as it is: not differentiated, repeated, refined or probed.
         position_fields: The two fields that give each point's place in the plane, if figures should draw it there.
         takes_signals: Whether its expressions may name signals. Its simulator then defines `with_signals`.
+        is_second_order: Whether its fields are displacements and then their velocities, which accelerometers need.
+        base_acceleration: That of the supports from which the displacements are measured, or one for each.
         has_moving_load: Whether a load that it states changes with time. Only sensors tell a controller of that.
         has_explicit_derivatives: Whether substeps must also keep short waves stable under its explicit terms.
         inexact_arguments: The arguments that `model_error` multiplies by a drawn factor, such as a diffusivity.
@@ -36,6 +38,8 @@ class System(Configurable):
     is_black_box: bool = False
     position_fields: tuple[str, ...] = ()
     takes_signals: bool = False
+    is_second_order: bool = False
+    base_acceleration: Any = None
     has_moving_load: bool = False
     inexact_arguments: tuple[str, ...] = ()
     _names_parameters = False

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from codesign.control.actuators import Actuators
 from codesign.control.forced_fields import forced_fields
+from codesign.control.hardware.base_motion import is_shaken
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, suggest, under
@@ -82,6 +83,16 @@ def _strain_of(problem: Problem, group: str) -> Strain:
     return problem.strain
 
 
+class Accelerometers(NamedTuple):
+    """Sensors that read by how much a velocity has changed over the last `window` steps, per unit of time."""
+
+    dt: float
+    window: int
+    """It is 1, unless the controller was made for longer steps than these."""
+    from_base: np.ndarray | None
+    """The (displacements, parts read) share of the supports' acceleration in a reading, or None if they rest."""
+
+
 @dataclass(frozen=True)
 class SensedFields:
     """The fields that the sensors read. Readings are flat: part by part, and within a part sensor by sensor."""
@@ -97,6 +108,10 @@ class SensedFields:
     strain: Strain | None = None
     """What they read in place of the parts, of which there is then one in name."""
     reduction: Reduction | None = None
+    accelerometers: Accelerometers | None = None
+    """If they are that, the parts are the velocities."""
+    names: list[str] = field(default_factory=list)
+    """What is read of each part."""
 
     @cached_property
     def readouts(self) -> list[Any]:
@@ -110,6 +125,13 @@ class SensedFields:
     def at_nodes(self) -> "SensedFields":
         """Return the same sensors for states that hold the parts at the nodes."""
         return replace(self, reduction=None)
+
+    def averaging_like(self, trained: "SensedFields") -> "SensedFields":
+        """Return these sensors, with accelerometers that average over as long a time as those did."""
+        if not (self.accelerometers and trained.accelerometers):
+            return self
+        window = round(trained.accelerometers.window * trained.accelerometers.dt / self.accelerometers.dt)
+        return replace(self, accelerometers=self.accelerometers._replace(window=max(window, 1)))
 
     @property
     def count(self) -> int:
@@ -126,10 +148,35 @@ class SensedFields:
 
 
 def sensed_fields(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
+    if sensors.exist and sensors.kind == "acceleration":
+        return _accelerometers(problem, sensors, actuator_count)
     strain = _strain_of(problem, "sensors") if sensors.exist and sensors.kind == "strain" else None
     with under("sensors"):
         sensed = _sensed(Fields(("strain",)) if strain else problem.fields, problem, sensors, actuator_count)
     return replace(sensed, strain=strain, reduction=problem.reduction)
+
+
+def _accelerometers(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
+    if not problem.equation.is_second_order:
+        raise InputError(
+            f"this {type(problem.equation).__name__} has no acceleration to read. Use value, or a system of second "
+            "order: a Beam, a Wave, or a MatrixModel with order 2.",
+            "sensors.kind",
+        )
+    fields = problem.fields
+    displacements = replace(fields, names=fields.names[: len(fields.names) // 2])
+    with under("sensors"):
+        for name in set(sensors.fields or ()) & set(fields.names) - set(displacements.names):
+            message = f"'{name}' is a velocity. Name the displacement along which they read:"
+            raise InputError(f"{message} {', '.join(displacements.names)}.", "fields")
+        sensed = _sensed(displacements, problem, sensors, actuator_count)
+    along = np.eye(len(displacements.parts))[:: fields.parts_per_field, sensed.parts]
+    return replace(
+        sensed,
+        parts=[part + len(displacements.parts) for part in sensed.parts],
+        reduction=problem.reduction,
+        accelerometers=Accelerometers(problem.dt, 1, along if is_shaken(problem) else None),
+    )
 
 
 def _sensed(fields: Fields, problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
@@ -151,4 +198,5 @@ def _sensed(fields: Fields, problem: Problem, sensors: Sensors, actuator_count: 
     for width in widths:
         message = f"{width:g} is too narrow for the grid. Use at least {needed:.3g}, or 0 for a point."
         require(width == 0 or width >= needed, "width", message)
-    return SensedFields(sensors, widths, parts, [domains[part] for part in parts], errors)
+    read = list(Fields(tuple(sensors.names_read(names) if sensors.exist else names), fields.is_complex).parts)
+    return SensedFields(sensors, widths, parts, [domains[part] for part in parts], errors, names=read)

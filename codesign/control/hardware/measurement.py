@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from codesign.control.hardware.connections import SensedFields
 from codesign.control.hardware.probes import GridProbes, MeshProbes
@@ -26,7 +27,10 @@ DEFAULT_RESOLUTION = {1: 64, 2: 16, 3: 6}
 
 @dataclass(frozen=True)
 class Measurement:
-    """A linear map from (batch, parts, *grid) states to (batch, readings), with the readings' noise and delay."""
+    """A linear map from (batch, parts, *grid) states to (batch, readings), with the readings' noise and delay.
+
+    Its queue holds the velocities that accelerometers remember, and then the readings that are on their way.
+    """
 
     probes: Tensor | None
     """The (nodes, sensors) weights by which sensors read each part, or (flat state, readings) ones; or None."""
@@ -39,9 +43,16 @@ class Measurement:
     delay: int = 0
     gives_state: bool = False
     """Whether the readings are the state as the controller knows it, where the system has other coordinates."""
+    window: int = 0
+    """The steps over which accelerometers average. Their probes give a velocity over that time. Others have none."""
+    from_base: Tensor | None = None
+    """The (displacements, readings) share of one step's acceleration of the supports in them, if those move."""
 
     def __call__(self, state: Tensor) -> Tensor:
-        """Return the readings without delay or noise."""
+        """Return the readings of a state that stays as it is, without noise."""
+        return torch.zeros_like(self._probed(state)) if self.window else self._probed(state)
+
+    def _probed(self, state: Tensor) -> Tensor:
         state = self.parts_read(state)
         if self.probes is not None:
             state = transform(state.flatten(1).unflatten(1, (-1, len(self.probes))), self.probes, -1)
@@ -53,19 +64,40 @@ class Measurement:
         return state if self.parts is None else torch.stack([state[:, part] for part in self.parts], dim=1)
 
     def first_queue(self, state: Tensor) -> Tensor:
-        """Return the (batch, delay, readings) readings in transit at first, as if the field had been at rest."""
+        """Return the (batch, window + delay, readings) queue at first, as if the field had been at rest."""
+        if self.window:
+            return pad(self._probed(state)[:, None].expand(-1, self.window, -1), (0, 0, 0, self.delay))
         return self(state)[:, None].expand(-1, self.delay, -1) if self.delay else state.new_zeros(len(state), 0)
 
-    def read(self, state: Tensor, queue: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the readings that arrive now, given standard normal `draws` for their errors, and the next queue."""
-        readings = self(state)
-        if self.delay:
-            readings, queue = queue[:, 0], torch.cat([queue[:, 1:], readings[:, None]], dim=1)
-        return readings if self.errors is None else torch.addcmul(readings, draws, self.errors), queue
+    def read(self, state: Tensor, queue: Tensor, felt: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the readings that arrive now, and the next queue.
 
-    def reader(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return a function that reads a batch's states in turn. `draws` is (steps, batch, readings)."""
-        remaining, queue = itertools.chain(draws, itertools.repeat(draws[-1])), None
+        Args:
+            felt: All that reaches the sensors beside the state. That is the supports' acceleration in the coming
+                step, if there is a `from_base`, and then standard normal draws, if there are `errors`.
+        """
+        readings, remembered = self._probed(state), []
+        if self.window:
+            # Velocities are measured from the supports, so whatever those gain, the remembered ones lose.
+            remembered = [*(queue[:, row] for row in range(1, self.window)), readings]
+            if self.from_base is not None:
+                remembered = [own - felt[:, : len(self.from_base)] @ self.from_base for own in remembered]
+            readings = readings - queue[:, 0]
+        following = [own[:, None] for own in remembered]
+        if self.delay:
+            following += [queue[:, self.window + 1 :], readings[:, None]]
+            readings = queue[:, self.window]
+        return self._with_errors(readings, felt), torch.cat(following, dim=1) if following else queue
+
+    def _with_errors(self, readings: Tensor, felt: Tensor) -> Tensor:
+        if self.errors is None:
+            return readings
+        draws = felt if self.from_base is None else felt[..., len(self.from_base) :]
+        return torch.addcmul(readings, draws, self.errors)
+
+    def reader(self, felt: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return a function that reads a batch's states in turn. `felt` is (steps, batch, any)."""
+        remaining, queue = itertools.chain(felt, itertools.repeat(felt[-1])), None
 
         def read(state: Tensor) -> Tensor:
             nonlocal queue
@@ -74,10 +106,26 @@ class Measurement:
 
         return read
 
-    def along(self, states: Tensor, draws: Tensor) -> Tensor:
+    def along(self, states: Tensor, felt: Tensor) -> Tensor:
         """Return the sensors' readings of all (steps, batch, ...) states at once."""
-        readings = delayed(self(states.flatten(0, 1)).unflatten(0, states.shape[:2]), self.delay)
-        return readings if self.errors is None else torch.addcmul(readings, draws, self.errors)
+        readings = self._probed(states.flatten(0, 1)).unflatten(0, states.shape[:2])
+        if self.from_base is not None:
+            gained = felt[..., : len(self.from_base)] @ self.from_base
+            readings = readings + gained.cumsum(0) - gained
+        if self.window:
+            readings = readings - delayed(readings, self.window)
+        return self._with_errors(delayed(readings, self.delay), felt)
+
+    def without(self, sensor: int, count: int) -> "Measurement":
+        """Let one of so many sensors read the level from which states are measured, whatever the field does."""
+
+        def silenced(columns: Tensor | None) -> Tensor | None:
+            if columns is not None:
+                columns = columns.clone()
+                columns[:, sensor::count] = 0
+            return columns
+
+        return replace(self, probes=silenced(self.probes), from_base=silenced(self.from_base))
 
 
 class MeasurementModel:
@@ -90,6 +138,9 @@ class MeasurementModel:
         self.errors = domain.tensor(sensed.errors).repeat_interleave(sensed.count) if sensed.error_count else None
         self.resolution = resolution or DEFAULT_RESOLUTION[domain.dims]
         self.readouts = [linear_map(matrix.T, domain.device) for matrix in sensed.readouts] if sensed.count else []
+        self.from_base: Tensor | None = None
+        if sensed.accelerometers and (along := sensed.accelerometers.from_base) is not None:
+            self.from_base = domain.to(domain.device, torch.float64).tensor(along.repeat(sensed.count, axis=1))
         self._pools: dict[torch.dtype, list[Tensor]] = {}
 
     def __call__(
@@ -98,18 +149,29 @@ class MeasurementModel:
         dtype, sensors = dtype or self.domain.dtype, self.sensed.sensors
         if not self.sensed.count:
             return Measurement(None, self.pools(dtype))
-        parts = self.sensed.parts if sensors.fields and not self.readouts else None
+        accelerometers = self.sensed.accelerometers
+        parts = self.sensed.parts if (sensors.fields or accelerometers) and not self.readouts else None
         probes = self.probes(positions, on_host)
         probes = self._of_flat_state(probes) if self.readouts else probes
-        return Measurement(probes.T.to(dtype).contiguous(), [], parts, self.errors, sensors.delay)
+        window, span = (accelerometers.window, accelerometers.window * accelerometers.dt) if accelerometers else (0, 1)
+        from_base = None if self.from_base is None else (self.from_base / window).to(dtype)
+        probes = (probes / span if window else probes).T.to(dtype).contiguous()
+        return Measurement(probes, [], parts, self.errors, sensors.delay, window=window, from_base=from_base)
 
     def rows(self, positions: Tensor, parts: int) -> Tensor:
-        """Return (..., readings, unknowns) rows that read a flat state of so many parts, on the CPU."""
+        """Return (..., readings, unknowns) rows that read a flat state of so many parts, on the CPU.
+
+        Accelerometers on moving supports also read those, as `with_accelerations` appends them to the state.
+        """
         weights = self.probes(positions)
         if self.readouts:
-            return self._of_flat_state(weights)
-        chosen = torch.eye(parts, dtype=torch.float64)[self.sensed.parts]
-        return (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+            rows = self._of_flat_state(weights)
+        else:
+            chosen = torch.eye(parts, dtype=torch.float64)[self.sensed.parts]
+            rows = (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+        if self.from_base is None:
+            return rows
+        return torch.cat([rows, self.from_base.T.expand(*rows.shape[:-1], -1)], dim=-1)
 
     def _of_flat_state(self, weights: Tensor) -> Tensor:
         return torch.cat([readout(weights) for readout in self.readouts], dim=-2)

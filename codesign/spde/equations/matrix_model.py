@@ -103,7 +103,7 @@ class MatrixModel(System):
 
         self.labels, names = _named(_dofs(_frozen(self.packed)), fields)
         self.fields = (*names, *(f"{name}_rate" for name in names if order == 2))
-        self.has_default_forcing = len(names) == 1
+        self.has_default_forcing, self.is_second_order = len(names) == 1, order == 2
 
     def reduction(self, domain: Domain) -> Reduction:
         return self._model(domain).reduction

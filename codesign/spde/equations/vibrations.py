@@ -46,6 +46,7 @@ class Wave(Equation):
 
     inexact_arguments = ("speed", "damping", "reaction")
     fields = ("u", "v")
+    is_second_order = True
     stepper = "exponential"
 
     def __init__(
@@ -108,6 +109,7 @@ class Beam(Equation):
 
     inexact_arguments = ("stiffness", "mass", "kelvin_voigt", "viscous", "load", "base_acceleration")
     fields = ("deflection", "velocity")
+    is_second_order = True
     stepper = "exponential"
     stiffness: Profile = 1.0
     mass: Profile = 1.0
