@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from codesign.control.policy import Policy
     from codesign.control.problem import Problem
     from codesign.control.sensors import Sensors
+    from codesign.control.symmetry import Symmetry
     from codesign.errors import CodesignWarning, InputError, RunError
     from codesign.space.grid import Grid
     from codesign.space.mesh.mesh import Mesh
@@ -41,6 +42,7 @@ _NAMES = {
     "control.objectives": ["Objective", "CVaR"],
     "control.actuators": ["ActuatorDynamics", "Actuators"],
     "control.sensors": ["Sensors"],
+    "control.symmetry": ["Symmetry"],
     "control.policy": ["Policy"],
     "control.policies.interface": ["PolicyNetwork"],
     "control.policies.shipped": ["GRUNetwork", "LocalNetwork"],

@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from codesign.control.symmetry import Symmetry, checked_symmetry, sets_of
 from codesign.errors import require, require_non_negative, require_positive, suggest, under
 from codesign.inputs.classes import Configurable
 from codesign.profiles.distributions import Distribution
@@ -61,7 +62,7 @@ class Actuators:
 
         Φ(x, t) = Σ_j u_j(t) m_j(x),      m_j(x) = exp(-|x - x_j|² / (2 width²)) by default
 
-    The commands u are (batch, count), and the positions x_j are (count, dims), in the domain's units.
+    The commands u are (batch, count) or (batch, zones). The positions x_j are (count, dims), in the domain's units.
 
     Args:
         count: The number of actuators.
@@ -91,6 +92,9 @@ class Actuators:
         command: "peak" makes a command the height of its footprint. "total" makes it the footprint's integral over the
             body or the side, such as a heater's whole power in watts, wherever the actuator stands.
         overhang: Whether a footprint may reach past the edge of the part, or of its side, where it is cut off.
+        symmetry: How the layout is mirrored or repeated. `count` then counts every piece.
+        zones: The number of the command that drives each actuator, from 1; or "symmetric" for a command for each set.
+            Every actuator of a zone gets the whole command. Limits, lags and gains are then listed per zone.
 
     Example:
         >>> from codesign import Actuators
@@ -118,16 +122,21 @@ class Actuators:
     gain: float | str | list[float | str] = 1.0
     command: Literal["peak", "total"] = "peak"
     overhang: bool = True
+    symmetry: Symmetry | None = None
+    zones: Literal["symmetric"] | list[int] | None = None
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
         require_non_negative(min_spacing=self.min_spacing, command_price=self.command_price)
-        for key in ("width", "positions", "learn_positions", "sides", "field", "kind", "lag", "rate_limit", "gain"):
-            if isinstance(listed := getattr(self, key), list):
+        shared = {"width": self.width, "learn_positions": self.learn_positions}
+        self.symmetry = checked_symmetry(self.symmetry, self.count, self.positions, **shared)
+        for key in ("width", "positions", "learn_positions", "sides", "field", "kind", "zones"):
+            if isinstance(listed := getattr(self, key), list) and not (key == "positions" and self.symmetry):
                 message = f"has {len(listed)} entries but count is {self.count}. Give one per actuator."
                 require(len(listed) == self.count, key, message)
         if (pair := self.width_bounds) is not None:
             require(len(pair) == 2 and pair[0] < pair[1], "width_bounds", "must be [low, high], with low below high.")
+        self._check_zones()
         self._check_response()
         for kind, side in zip(self.kinds, self.sides or [None] * self.count, strict=True):
             require(side or kind != "flux", "kind", "a flux enters through a side. Name one for it in sides.")
@@ -144,13 +153,28 @@ class Actuators:
                 inside = self.width_bounds[0] <= width <= self.width_bounds[1]
                 require(inside, "width", f"{width:g} must start within width_bounds {self.width_bounds}.")
 
+    def _check_zones(self) -> None:
+        if isinstance(self.zones, list):
+            message = "must number the commands 1, 2, 3 and so on without a gap, as in [1, 1, 2]."
+            require(set(self.zones) == set(range(1, self.zone_count + 1)), "zones", message)
+        elif self.zones is not None:
+            require(self.zones == "symmetric", "zones", "must be symmetric, or a command's number for each actuator.")
+            message = "'symmetric' needs a symmetry. Give one, or list each actuator's command, as in [1, 1, 2]."
+            require(self.symmetry, "zones", message)
+
     def _check_response(self) -> None:
-        message = f"has {len(self._stated_limits)} pairs but count is {self.count}. Give one per actuator."
-        require(len(self._stated_limits) == self.count, "command_limits", message)
+        advice = f"count is {self.count}. Give one per actuator."
+        if self.zones:
+            advice = f"the zones number {self.zone_count}. Give one per zone."
+        for key in ("lag", "rate_limit", "gain"):
+            if isinstance(listed := getattr(self, key), list):
+                require(len(listed) == self.zone_count, key, f"has {len(listed)} entries but {advice}")
+        message = f"has {len(self._stated_limits)} pairs but {advice}"
+        require(len(self._stated_limits) == self.zone_count, "command_limits", message)
         message = "must be [low, high], with low below high and null for no limit; or one such pair per actuator."
         require(all(len(pair) == 2 for pair in self._stated_limits), "command_limits", message)
         require(all(low < high for low, high in self.limits), "command_limits", message)
-        for lag, rate in zip(self.lags, as_list(self.rate_limit, self.count), strict=True):
+        for lag, rate in zip(self.lags, as_list(self.rate_limit, self.zone_count), strict=True):
             require_non_negative(lag=lag)
             if rate is not None:
                 require_positive(rate_limit=rate)
@@ -160,29 +184,46 @@ class Actuators:
             Distribution({"gain": gain})  # refuses an expression that cannot be drawn
 
     @property
+    def wiring(self) -> list[int]:
+        """The index of each actuator's zone. Without `zones`, each is a zone by itself."""
+        if isinstance(self.zones, list):
+            return [number - 1 for number in self.zones]
+        sets = sets_of(self.symmetry if self.zones else None, self.count)
+        return [zone for zone, own in enumerate(sets) for _ in own]
+
+    @property
+    def zone_count(self) -> int:
+        return len(set(self.wiring))
+
+    @property
+    def zone_numbers(self) -> list[int]:
+        """The wiring as users count it, from 1."""
+        return [zone + 1 for zone in self.wiring]
+
+    @property
     def _stated_limits(self) -> list[Limits]:
         stated: list = [None, None] if self.command_limits is None else self.command_limits
         if not any(isinstance(own, list | tuple) for own in stated):
-            return [stated] * self.count
+            return [stated] * self.zone_count
         return [[None, None] if own is None else as_list(own) for own in stated]
 
     @property
     def limits(self) -> list[tuple[float, float]]:
-        """Each actuator's lowest and highest command, which may be infinite."""
+        """Each zone's lowest and highest command, which may be infinite."""
         pairs = self._stated_limits
         return [(-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs]
 
     @property
     def rate_limits(self) -> list[float]:
-        return [math.inf if rate is None else rate for rate in as_list(self.rate_limit, self.count)]
+        return [math.inf if rate is None else rate for rate in as_list(self.rate_limit, self.zone_count)]
 
     @property
     def lags(self) -> list[float]:
-        return as_list(self.lag, self.count)
+        return as_list(self.lag, self.zone_count)
 
     @property
     def gains(self) -> list[float | str]:
-        return self.gain if isinstance(self.gain, list) else [self.gain] * self.count
+        return self.gain if isinstance(self.gain, list) else [self.gain] * self.zone_count
 
     @property
     def has_command_limits(self) -> bool:

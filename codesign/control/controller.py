@@ -42,6 +42,7 @@ class Controller(nn.Module):
         commands, memory' = limited(network + linear feedback)(readings, set points, memory, t)
 
     States are (batch, fields, *grid), readings (batch, fields, sensors) and commands (batch, actuators).
+    Actuators that are wired as `zones` have one command for each zone.
     Inputs may be tensors or NumPy arrays, in the problem's own units. A reading that is NaN, infinite or absurd is
     replaced by the one that the controller expects, and the commands are always within their limits.
 
@@ -67,6 +68,11 @@ class Controller(nn.Module):
     def positions(self) -> Tensor:
         """The actuators' (actuators, dims) positions, in the domain's units."""
         return self._parts["positions"]
+
+    @property
+    def zones(self) -> list[int]:
+        """The number of the command that drives each actuator, from 1. Actuators in one zone share a command."""
+        return list(self._parts.get("zones") or range(1, len(self.positions) + 1))
 
     @property
     def sensor_positions(self) -> Tensor:

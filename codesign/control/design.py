@@ -57,6 +57,9 @@ class Design(nn.Module):
     movable: Tensor
     periodic: Tensor
     first_widths: Tensor
+    leaders: Tensor
+    turns: Tensor
+    shifts: Tensor
     integrator: Tensor | None
     """The table of the integral action, if the end of training has added that."""
 
@@ -103,6 +106,10 @@ class Design(nn.Module):
         self.register_buffer("movable", domain.tensor(self.placement.movable)[:, None], persistent=False)
         self.register_buffer("periodic", domain.tensor(domain.periodic), persistent=False)
         self.register_buffer("first_widths", domain.tensor(actuators.widths), persistent=False)
+        images = self.placement.images
+        self.register_buffer("leaders", torch.from_numpy(images.leaders), persistent=False)
+        self.register_buffer("turns", domain.tensor(images.turns), persistent=False)
+        self.register_buffer("shifts", domain.tensor(images.shifts), persistent=False)
         self.register_buffer("integrator", None)
         self.fractions = nn.Parameter(domain.tensor(self.placement.as_fractions(start)), any(self.placement.movable))
         """The layout as fractions of the domain."""
@@ -117,6 +124,8 @@ class Design(nn.Module):
             return None
         message = "a local network reads the field at places, but this system's state is modes. Give it sensors."
         require(self.sensors.exist or not problem.reduction, "", message)
+        message = "a local network gives each actuator its own command. Drop actuators.zones, or use another network."
+        require(not self.actuators.zones, "", message)
         domain, network = self.placement.domain, self.policy.network
         places = None if self.sensors.exist else places_read(domain, self.policy.resolution)
         reach, points = (getattr(network, name, None) for name in ("reach", "points"))
@@ -149,11 +158,14 @@ class Design(nn.Module):
 
     @property
     def points(self) -> Tensor:
-        """The layout on the device. Fixed ones get no gradient."""
+        """The layout on the device. Fixed ones get no gradient, and a symmetric set's goes to its leader."""
         fractions: Tensor = self.fractions
         if not all(self.placement.movable):
             fractions = torch.lerp(fractions.detach(), fractions, self.movable)
-        return torch.addcmul(self.origins, fractions, self.lengths)
+        points = torch.addcmul(self.origins, fractions, self.lengths)
+        if not self.placement.images.exist:
+            return points
+        return (self.turns * points[self.leaders, None]).sum(-1) + self.shifts
 
     @property
     def held_points(self) -> Tensor:
@@ -165,7 +177,10 @@ class Design(nn.Module):
         if self.width_logits is None or self.actuators.width_bounds is None:
             return self.first_widths
         low, high = self.actuators.width_bounds
-        return (low + (high - low) * torch.sigmoid(10 * self.width_logits)).clamp(low, high)
+        logits = (
+            self.width_logits[self.leaders[: self.actuators.count]] if self.actuators.symmetry else self.width_logits
+        )
+        return (low + (high - low) * torch.sigmoid(10 * logits)).clamp(low, high)
 
     @property
     def uses_time(self) -> bool:
@@ -187,11 +202,10 @@ class Design(nn.Module):
     def layout(self) -> np.ndarray:
         """All hardware's positions on the host, as Placement has them; fixed ones exactly as the user wrote them."""
         layout = self.placement.from_fractions(self._fractions_on_host())
-        for group in self.placement.groups:
-            for row, point in zip(group.rows, group.stated.positions or [], strict=False):
-                if not self.placement.movable[row]:
-                    layout[row] = point
-        return layout
+        for row, point in self.placement.given.items():
+            if not self.placement.movable[row]:
+                layout[row] = point
+        return self.placement.images.completed(layout)
 
     @property
     def actuator_layout(self) -> np.ndarray:
@@ -258,6 +272,9 @@ class Design(nn.Module):
         return other
 
     def adopt_controller(self, other: "Design") -> None:
+        own, trained = self.actuators.zone_count, other.actuators.zone_count
+        message = f"the controller gives {trained} commands, but these zones take {own}. List the zones that it had."
+        require(own == trained, "model.actuators.zones", message)
         self.network, self.linear, self.integrator = other.network, other.linear, other.integrator
         self.sensed = self.sensed.averaging_like(other.sensed)
 

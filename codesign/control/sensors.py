@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from codesign.control.symmetry import Symmetry, checked_symmetry
 from codesign.errors import require, require_non_negative
 from codesign.space.grid import Point, Region, as_list
 
 MAX_COUNT, MAX_DELAY = 256, 100
-PLACING = ("count", "positions", "learn_positions", "min_spacing", "forbidden", "sides", "search")
+PLACING = ("count", "positions", "learn_positions", "min_spacing", "forbidden", "sides", "search", "symmetry")
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Sensors:
         kind: "value" reads the fields. "strain" reads the curvature of a beam, a plate or an arm, or how a solid's
             surface stretches, as one reading per sensor. "acceleration" reads the absolute acceleration along each
             displacement in `fields`, as its mean over the last step.
+        symmetry: How the layout is mirrored or repeated. `count` then counts every piece.
 
     Example:
         >>> from codesign import Sensors
@@ -56,6 +58,7 @@ class Sensors:
     sides: list[str | None] | None = None
     search: bool | None = None
     kind: Literal["value", "strain", "acceleration"] = "value"
+    symmetry: Symmetry | None = None
 
     def __post_init__(self) -> None:
         if self.count is not None:
@@ -71,10 +74,14 @@ class Sensors:
             for key in PLACING:
                 require(not getattr(self, key), key, "has no effect on sensors that ride on_actuators. Drop it.")
             return
-        for key in ("noise", "width", "fields", "delay", "learn_positions", "forbidden"):
+        for key in ("noise", "width", "fields", "delay", "learn_positions", "forbidden", "symmetry"):
             require(self.exist or not getattr(self, key), key, "needs sensors. Set sensors.count or positions too.")
+        shared = {"width": self.width, "learn_positions": self.learn_positions}
+        self.symmetry = checked_symmetry(self.symmetry, self.placed, self.positions, **shared)
         for key in ("positions", "width", "learn_positions", "sides"):
-            if isinstance(listed := getattr(self, key), list) and (listed or key != "positions"):
+            if isinstance(listed := getattr(self, key), list) and (
+                key != "positions" or (listed and not self.symmetry)
+            ):
                 message = f"has {len(listed)} entries but count is {self.placed}. Give one per sensor."
                 require(len(listed) == self.placed, key, message)
         message = "is false, so the sensors would stay at random points. Give their positions."

@@ -60,10 +60,11 @@ def hardware_faults(sound: Fault, loop: ClosedLoop) -> dict[str, Fault]:
     for periods in EXTRA_PERIODS:
         late = _delayed(sound.agent, periods * design.period)
         faults[f"{periods} period{'s' * (periods > 1)} late"] = sound._replace(agent=late)
-    for number in range(design.actuators.count):
+    for number in range(design.actuators.zone_count):
         gains = torch.ones_like(loop.ratings.low)
-        gains.view(design.actuators.count, -1)[number] = 0
-        faults[f"actuator {number + 1} dead"] = sound._replace(agent=_with_gains(sound.agent, gains))
+        gains.view(design.actuators.zone_count, -1)[number] = 0
+        name = "zone" if design.actuators.zones else "actuator"
+        faults[f"{name} {number + 1} dead"] = sound._replace(agent=_with_gains(sound.agent, gains))
     for number in range(design.sensed.count):
         measurement = sound.agent.measurement.without(number, design.sensed.count)
         faults[f"sensor {number + 1} dead"] = sound._replace(agent=sound.agent._replace(measurement=measurement))

@@ -127,10 +127,12 @@ class _Rival:
 
     def _as_drives(self, commands: Any, like: Tensor) -> Tensor:
         expected = len(like), len(self.basis.from_commands)
-        message = f"must return commands of shape (batch, actuators) = ({len(like)}, {self.design.actuators.count})"
+        message = (
+            f"must return commands of shape (batch, actuators) = ({len(like)}, {self.design.actuators.zone_count})"
+        )
         require(isinstance(commands, Tensor | np.ndarray), "", f"{message}, not a {type(commands).__name__}.")
         values = commands if isinstance(commands, Tensor) else torch.tensor(commands.copy())
-        if self.task.stepping.fields.is_complex and values.shape[1:] == (self.design.actuators.count,):
+        if self.task.stepping.fields.is_complex and values.shape[1:] == (self.design.actuators.zone_count,):
             values = split_complex(values + 0j)
         require(not values.is_complex(), "", "returned complex commands, but the fields are real.")
         require(values.shape == expected, "", f"{message}, not {tuple(commands.shape)}.")

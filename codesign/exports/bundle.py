@@ -133,13 +133,15 @@ def _described(saved: SavedRun, controller: Controller) -> dict[str, Any]:
     model = saved.config["model"]
     parts, sensors = controller.get_extra_state(), Sensors(**model["sensors"])
     sensor_positions = controller.sensor_positions.tolist()
+    is_placed = any(sensors.movable) or sensors.on_actuators or sensors.symmetry
     return {
         "format_version": RECORD_FORMAT,
         "positions": controller.positions.tolist(),
+        "zones": controller.zones,
         "widths": controller.widths.tolist(),
         **{key: model["actuators"][key] for key in ("footprint", "sides", "command_limits")},
         **{key: model["actuators"].get(key, default) for key, default in ACTUATOR_DEFAULTS.items()},
-        "sensors": sensor_positions if any(sensors.movable) or sensors.on_actuators else sensors.positions,
+        "sensors": sensor_positions if is_placed else sensors.positions,
         "sensor_positions": sensor_positions,
         "sensor_widths": as_list(sensors.width, len(sensor_positions)),
         "sensor_kind": sensors.kind,

@@ -98,15 +98,24 @@ def _arguments(step: TracedStep, fields: Sequence[str]) -> dict[str, list[str]]:
     """Describe each argument, in lines."""
     names, nothing = ", ".join(map(_as_comment, step.set_point_names)), "None. Pass NULL."
     kept = "Starts as zeros, and is yours to keep between calls. Nothing else is kept."
-    parts = ", real and imaginary in turn" * step.get_extra_state()["is_complex"]
-    commands = f"Receives the commands for the actuators at {format_layout(step.positions.tolist())}{parts}."
     return {
         "readings": _readings(step, fields),
         "t": ["The time since the start."],
         "set_points": [f"In this order: {names}. They may change at any call." if names else nothing],
         "memory": [kept if step.memory_size else nothing],
-        "commands": textwrap.wrap(commands, 104),
+        "commands": [line for text in _commands(step) for line in textwrap.wrap(text, 104)],
     }
+
+
+def _commands(step: TracedStep) -> list[str]:
+    parts, positions = ", real and imaginary in turn" * step.get_extra_state()["is_complex"], step.positions.tolist()
+    if "zones" not in step.get_extra_state():
+        return [f"Receives the commands for the actuators at {format_layout(positions)}{parts}."]
+    lines = [f"Receives a command for each zone{parts}. Every actuator of the zone gets all of it:"]
+    for zone in sorted(set(step.zones)):
+        wired = [point for point, own in zip(positions, step.zones, strict=True) if own == zone]
+        lines.append(f"  [{(zone - 1) * step.commands // max(step.zones)}] those at {format_layout(wired)}")
+    return lines
 
 
 def _readings(step: TracedStep, known: Sequence[str]) -> list[str]:

@@ -71,7 +71,7 @@ def _names(loop: ClosedLoop) -> tuple[list[str], list[str]]:
     """Name the commands and the readings."""
     design, task = loop.design, loop.task
     suffixes = ("_real", "_imag") if task.problem.fields.is_complex else ("",)
-    commands = [f"command_{number + 1}{suffix}" for number in range(design.actuators.count) for suffix in suffixes]
+    commands = [f"command_{number + 1}{suffix}" for number in range(design.actuators.zone_count) for suffix in suffixes]
     parts = [re.sub(r"\W", "_", name) for name in fields_read(loop)]
     kind, count = ("sensor", design.sensed.count) if design.sensors.exist else ("node", task.domain.size)
     if task.problem.reduction and not design.sensors.exist:

@@ -23,6 +23,7 @@ def hardware_file(controller: Controller) -> dict[str, bytes]:
     counts = [len(controller.positions), len(controller.sensor_positions)]
     points = torch.cat([controller.positions, controller.sensor_positions]).numpy()
     arrays = {"is_sensor": np.repeat([0, 1], counts), "number": np.concatenate([np.arange(n) + 1 for n in counts])}
+    arrays["zone"] = np.pad(controller.zones, (0, counts[1]))
     return {"hardware.vtu": _vtu(points, ("vertex", np.arange(len(points))[:, None]), arrays)}
 
 

@@ -34,7 +34,9 @@ class Hardware:
     def mean_fields(self, layouts: np.ndarray) -> Tensor:
         """Return the (..., commands, channels * nodes) footprints, times the actuators' mean gains."""
         fields, gains = self.fields(layouts), self.ratings.gains
-        return fields * gains.means.T.repeat_interleave(self.ratings.repeats, dim=0) if gains else fields
+        if not gains:
+            return fields
+        return fields * gains.means.T[self.placement.actuators.wiring].repeat_interleave(self.ratings.repeats, dim=0)
 
     def forcing(self, layouts: np.ndarray) -> Tensor:
         """Return the forcing that those footprints make."""

@@ -63,7 +63,7 @@ class LQGSolver:
         self.model = self.plant if self.sees_state else self.hardware.as_sensed(known)
         self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
         placement, gains = self.placement, self.ratings.gains
-        means = gains.means[0].tolist() if gains else [1.0] * design.actuators.count
+        means = gains.means[0, design.actuators.wiring].tolist() if gains else [1.0] * design.actuators.count
         traits = (placement.sides, placement.teams, design.actuators.kinds, self.hardware.widths.tolist(), means)
         self.actuators = Pieces(self._of_actuators, list(zip(*traits, strict=False)), placement.domain.size)
         """Gives the actuators' forcing, their mean fields, and those fields as they are priced."""
@@ -122,7 +122,8 @@ class LQGSolver:
         """Solve in terms of the distinct actuators, so that no layout has work to do at the nodes."""
         footprints, (forcing, fields, priced) = self.actuators(self.placement.actuators_of(layouts))
         model = replace(model, forcing=each(model.forcing, lambda matrix: matrix @ forcing.T))
-        gram = footprints @ (priced @ fields.T) @ footprints.mT * self.hardware.footprints.share_a_place
+        gram = self.hardware.footprints.wired_gram(footprints @ (priced @ fields.T) @ footprints.mT)
+        footprints = self.hardware.footprints.wired(footprints)
         own, identity = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None], torch.eye(gram.shape[1]).double()
         if self.hardware.footprints.is_free:
             stand_in = _cost_of_a_push(model, footprints)[:, None, None] * (not self.placement.actuators.command_price)
@@ -141,7 +142,7 @@ class LQGSolver:
     def _of_actuators(self, actuators: np.ndarray) -> list[Tensor]:
         make_room(self.task.problem)
         footprints, fields = self.hardware.footprints, self.hardware.mean_fields(actuators)
-        return [footprints.forcing(fields), fields, footprints.priced(fields, self.task.noise)]
+        return [footprints.forcing_of_each(fields), fields, footprints.priced(fields, self.task.noise)]
 
     def _of_sensors(self, sensors: np.ndarray) -> list[Tensor]:
         return [self.probes(sensors).unflatten(1, (-1, self.sensed.count)).transpose(1, 2).flatten(1, 2)]

@@ -19,19 +19,30 @@ Step = tuple[np.ndarray, int, np.ndarray]
 
 
 class Moves:
-    """Generates the feasible neighbours of a layout, in which only the `free` rows move."""
+    """Generates the feasible neighbours of a layout, in which only the `free` rows move.
+
+    Of a symmetric set only the leader is moved, and its images follow.
+    """
 
     def __init__(self, placement: Placement, actuator_widths: list[float], layout: np.ndarray, free: list[int]) -> None:
-        self.placement, self.layout, self.free = placement, layout, free
+        self.placement, self.layout, self.images = placement, layout, placement.images
+        self.free = free = self.images.leading(free)
         widths: list = [*actuator_widths, *placement.sensed.widths]
         if placement.sensed.sensors.on_actuators:
             widths = list(zip(actuator_widths, placement.sensed.widths, strict=True))
-        kinds: dict[object, list[int]] = {}
+        zones = dict(enumerate(listed)) if isinstance(listed := placement.actuators.zones, list) else {}
+        kinds: dict[tuple, list[int]] = {}
         for number in self.free:
-            kind = (placement.sides[number], placement.teams[number], widths[number])
+            rows = self.images.sets[number]
+            kind = tuple((placement.sides[row], placement.teams[row], widths[row], zones.get(row)) for row in rows)
             kinds.setdefault(kind, []).append(number)
         self.kinds = list(kinds.values())
         """The free rows, in groups whose members can swap places without any effect."""
+        self.nodes = [placement.allowed[rows[0]] for rows in self.kinds]
+        """Each group's allowed nodes, less those at which a set of like pieces would only change its order."""
+        for number, (kind, rows) in enumerate(kinds.items()):
+            if len(set(kind)) == 1:
+                self.nodes[number] = self.images.without_repeats(rows[0], self.nodes[number])
         cells = np.rint(placement.lengths / placement.cell) + ~placement.periodic
         self.longest_stride = max(1, int(cells.max()) // 16)
         directions = 2 * placement.domain.dims
@@ -41,22 +52,22 @@ class Moves:
         self._steps: dict[tuple[bytes, int], list[Step]] = {}
         self._known: dict[tuple[int, bytes, int], list[np.ndarray]] = {}
         self.places: dict[int, np.ndarray] = {}
-        for rows in self.kinds:
-            self.places |= dict.fromkeys(rows, spread_nodes(placement, rows[0], most))
+        for rows, nodes in zip(self.kinds, self.nodes, strict=True):
+            self.places |= dict.fromkeys(rows, _spread(placement, nodes, most))
 
     def count(self) -> int:
         """Count the layouts, ignoring the spacing."""
-        return math.prod(math.comb(len(self.placement.allowed[kind[0]]), len(kind)) for kind in self.kinds)
+        return math.prod(math.comb(len(nodes), len(kind)) for kind, nodes in zip(self.kinds, self.nodes, strict=True))
 
     def in_order(self, layout: np.ndarray) -> np.ndarray:
         """Return the equivalent layout in which interchangeable pieces are sorted."""
         layout = layout.copy()
         for kind in self.kinds:
             layout[kind] = sorted(layout[kind].tolist())
-        return layout
+        return self.images.completed(layout)
 
     def every_layout(self) -> Iterator[np.ndarray]:
-        choices = (itertools.combinations(self.placement.allowed[kind[0]], len(kind)) for kind in self.kinds)
+        choices = map(itertools.combinations, self.nodes, map(len, self.kinds))
         numbers = list(itertools.chain(*self.kinds))
         for points in itertools.product(*choices):
             yield from self.moved(self.layout, numbers, list(itertools.chain(*points)))
@@ -68,7 +79,7 @@ class Moves:
             turn = number * len(places) // len(self.layout)  # so that even the first few layouts cover the domain
             for layout, place in zip(layouts, itertools.cycle(np.roll(places, turn, axis=0))):
                 layout[number] = place
-        return layouts
+        return list(map(self.images.completed, layouts))
 
     def random_layouts(self, count: int, on_places: bool = False) -> Iterator[np.ndarray]:
         """Yield feasible layouts. With `on_places` they keep to the places for jumps, whose footprints are known."""
@@ -78,7 +89,7 @@ class Moves:
             wished[self.free] = self.placement.from_fractions(generator.random(wished[self.free].shape))
             for number in self.free if on_places else ():
                 wished[number] = generator.choice(self.places[number])
-            if on_places and self.placement.is_spaced(wished, self.free):
+            if on_places and self._is_spaced(wished, self.free):
                 yield self.in_order(wished)
                 continue
             try:
@@ -91,8 +102,9 @@ class Moves:
         placement, wished = self.placement, self.layout.copy()
         for group in placement.groups:
             rows = [row for row in group.rows if row in self.free]
-            turns = np.arange(len(rows)) - (len(rows) - 1) / 2
-            fractions = (0.5 + np.outer(turns, [1 / max(len(rows), 1), 0.618, 0.382][: wished.shape[1]])) % 1
+            count = len(self.images.with_followers(rows))
+            turns = np.arange(len(rows)) - (count - 1) / 2
+            fractions = (0.5 + np.outer(turns, [1 / max(count, 1), 0.618, 0.382][: wished.shape[1]])) % 1
             wished[rows] = placement.from_fractions(fractions[:, np.argsort(-placement.lengths).argsort()])
         return self.in_order(placement.arrange(wished, np.random.default_rng(0), self.free))
 
@@ -164,13 +176,19 @@ class Moves:
         """Yield the layout with those rows at those points, unless they then stand too close to others."""
         layout = layout.copy()
         layout[numbers] = points
-        if self.placement.is_spaced(layout, numbers):
+        if self._is_spaced(layout, numbers):
             yield self.in_order(layout)
+
+    def _is_spaced(self, layout: np.ndarray, leaders: list[int]) -> bool:
+        return self.placement.is_spaced(self.images.completed(layout), self.images.with_followers(leaders))
 
 
 def spread_nodes(placement: Placement, row: int, most: int) -> np.ndarray:
     """Choose at most so many of a row's allowed nodes, by farthest-point sampling."""
-    nodes = placement.allowed[row]
+    return _spread(placement, placement.allowed[row], most)
+
+
+def _spread(placement: Placement, nodes: np.ndarray, most: int) -> np.ndarray:
     if len(nodes) <= most:
         return nodes
     cells = np.ascontiguousarray(np.round((nodes - placement.origins) / placement.cell, 3).T)

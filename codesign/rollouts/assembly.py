@@ -55,6 +55,7 @@ class Assembly:
             "positions": torch.from_numpy(design.actuator_layout),
             "sensor_positions": torch.from_numpy(design.sensor_layout),
             "widths": design.widths,
+            **({"zones": design.actuators.zone_numbers} if design.actuators.zones else {}),
             "horizon": float(self.original.problem.horizon),
             "period": design.period * self.task.dt,
             "set_points": self.task.set_points.names,

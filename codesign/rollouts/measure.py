@@ -132,7 +132,7 @@ def _on_the_same_noise(
         make_room(problem)
         noise = loop.sample(key, chunk)
         for name, run in runs.items():
-            batches[name].append(_sums(run(noise), loop.design.actuators.count, name in watched))
+            batches[name].append(_sums(run(noise), loop.design.actuators.zone_count, name in watched))
         del noise  # or the next would be drawn beside it
     return {name: _performance(own, problem.cost.objective) for name, own in batches.items()}
 

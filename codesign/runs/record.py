@@ -32,6 +32,8 @@ def design_record(loop: ClosedLoop, measured: Comparison, updates: int) -> dict[
         "blown_up": result.blown_up,
         "updates": updates,
     }
+    if design.actuators.zones:
+        record["zones"] = design.actuators.zone_numbers
     if learned := learned_values(loop):
         record["parameters"] = learned
     if (error := loop.task.problem.error).share:

@@ -38,10 +38,12 @@ class ActuatedFields:
     """The matrix from moments at the nodes to the system's forcing, if any actuator needs it."""
     bonded: np.ndarray | None = None
     """The area that each node offers to such a patch."""
+    wiring: np.ndarray | None = None
+    """The matrix that sums the actuators' rows into their zones', if they are wired so."""
 
     @property
     def command_count(self) -> int:
-        return sum(map(len, self.channels))
+        return sum(map(len, self.channels)) if self.wiring is None else len(self.wiring)
 
 
 def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
@@ -55,6 +57,9 @@ def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
     is_correlated = bool(problem.correlation_length) and any(amplitudes[parts[0]] for parts in driven)
     own_domains = [domains[parts[0]] for parts in driven]
     actuated = ActuatedFields(own_domains, channels, len(forced), is_correlated, problem.cost.effort)
+    if actuators.zones:
+        wiring = np.eye(actuators.zone_count)[:, actuators.wiring]
+        actuated = replace(actuated, wiring=np.kron(wiring, np.eye(fields.parts_per_field)))
     if reduction:
         actuated = replace(actuated, from_forces=reduction.loads(forced).T)
     if "moment" not in actuators.kinds:

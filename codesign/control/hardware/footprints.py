@@ -54,7 +54,8 @@ class Footprints:
     """Maps float64 positions and widths to (commands, channels * nodes) footprints, differentiably.
 
     Positions may have further leading dimensions, for many layouts at once. That of a patch is its moment, and
-    `forcing` turns any into what the system takes.
+    `forcing` turns any into what the system takes. The footprints of a zone stay apart, since each has the price of its
+    own place; `forcing`, `gram` and `basis` sum them.
     """
 
     def __init__(self, placement: Placement, device: torch.device) -> None:
@@ -77,6 +78,7 @@ class Footprints:
             None if matrix is None else linear_map(matrix, device)
             for matrix in (actuated.from_forces, actuated.from_moments)
         )
+        self.wiring = None if actuated.wiring is None else domain.tensor(actuated.wiring)
         self.effort, self.is_free = actuated.effort, actuated.effort == 0
         self.is_bonded = domain.tensor([[coupling.is_bonded] for coupling in placement.couplings]) > 0
         self.surface_prices: Tensor | None = None
@@ -104,8 +106,19 @@ class Footprints:
             return shapes
         return (self.routes[..., None] * shapes[..., None, None, :]).flatten(-2).flatten(-3, -2)
 
+    def wired(self, rows: Tensor) -> Tensor:
+        """Sum the (..., actuators' commands, any) rows of each zone."""
+        return rows if self.wiring is None else self.wiring @ rows
+
+    def wired_gram(self, gram: Tensor) -> Tensor:
+        """Turn the products of all footprints into those of the zones. Those in different places do not count."""
+        return self.wired(self.wired(gram * self.share_a_place).mT).mT
+
     def forcing(self, fields: Tensor) -> Tensor:
-        """Return the forcing that (..., commands, channels * nodes) footprints make."""
+        """Return the forcing that each command makes, from (..., actuators' commands, channels * nodes) footprints."""
+        return self.wired(self.forcing_of_each(fields))
+
+    def forcing_of_each(self, fields: Tensor) -> Tensor:
         forcing = self.from_forces(fields) if self.from_forces else fields
         if self.from_moments is None:
             return forcing
@@ -117,7 +130,7 @@ class Footprints:
 
         If control `is_free`, they are those of an effort of 1, since a basis still needs a measure of size.
         """
-        return self.priced(fields, noise) @ fields.mT * self.share_a_place
+        return self.wired_gram(self.priced(fields, noise) @ fields.mT)
 
     def priced(self, fields: Tensor, noise: Noise) -> Tensor:
         """Return the rows whose product with a footprint in the same place is an entry of M."""
@@ -132,14 +145,14 @@ class Footprints:
     def basis(self, fields: Tensor, noise: Noise, orthonormal: bool, price: float = 0.0, ridge: float = RIDGE) -> Basis:
         """Build the policy's basis. With `orthonormal`, the control cost is |v|²/2 in it; otherwise v = u."""
         priced, forcing = self.priced(fields, noise), self.forcing(fields)
-        gram = sizes = priced @ fields.mT * self.share_a_place
+        gram = sizes = self.wired_gram(priced @ fields.mT)
         if self.is_free:
             gram = torch.zeros_like(gram)
             sizes = gram if price else sizes
         is_plain = forcing is fields and self.surface_prices is None and self.effort is None
         is_priced_by_noise = is_plain and not any(channel.is_quiet for channel in noise.channels)
         duals = priced if is_priced_by_noise else noise.dual(forcing)
-        factor = inverse = torch.eye(len(fields), dtype=torch.float64, device=fields.device)
+        factor = inverse = torch.eye(len(gram), dtype=torch.float64, device=fields.device)
         if orthonormal:
             factor = torch.linalg.cholesky_ex(sizes + (price + ridge * sizes.detach().diagonal().mean()) * factor).L
             inverse = torch.linalg.solve_triangular(factor, inverse, upper=False)

@@ -4,18 +4,23 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from codesign.control.actuators import Actuators
 from codesign.control.hardware.connections import ActuatedFields, SensedFields
 from codesign.control.hardware.couplings import couplings_of
+from codesign.control.hardware.images import Images, is_inside
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, under
 from codesign.space.axis import Array
 from codesign.space.domain import Domain
+from codesign.space.grid import Point
 
 PACKING_ATTEMPTS = 50
 START_RANGES = {"actuators": (0.4, 0.6), "sensors": (0.1, 0.9)}
 """The ranges from which random first positions are drawn, as shares of the domain."""
+NEAR_ITS_IMAGE = 2e-3
+"""The share of the domain by which a stated position may miss the symmetry, as one with a few digits does."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,8 @@ class Placement:
     Layouts are float64 arrays (rows, dims) in the domain's units: the actuators, and then the sensors.
 
     Sensors that ride on the actuators have no rows. Each piece stands on a node, unless the user fixed it
-    elsewhere. Sensors keep apart, and so do the actuators on one field.
+    elsewhere. Sensors keep apart, and so do the actuators on one field. Of a symmetric set only the first piece is
+    placed so, and the others stand exactly at its images.
     """
 
     def __init__(self, actuators: Actuators, actuated: ActuatedFields, sensed: SensedFields | None = None) -> None:
@@ -50,9 +56,9 @@ class Placement:
         self.allowed: list[np.ndarray] = []
         """Per row, the (nodes, dims) points on which it may stand."""
         sensors = self.sensed.sensors
-        self._add("actuators", actuators, [[own] for own in actuated.domains])
+        usable = self._add("actuators", actuators, [[own] for own in actuated.domains])
         if sensors.placed:
-            self._add("sensors", sensors, [self.sensed.domains] * sensors.placed)
+            usable += self._add("sensors", sensors, [self.sensed.domains] * sensors.placed)
         self.group_of = [group for group in self.groups for _ in group.rows]
         self.movable = [*actuators.movable, *sensors.movable]
         self.teams = [*actuated.channels, *[()] * sensors.placed]
@@ -61,9 +67,16 @@ class Placement:
         np.fill_diagonal(self.rivals, False)
         spacings = [max(group.stated.min_spacing, domain.finest / 2) for group in self.group_of]
         self.spacings = np.array(spacings) * (1 - 1e-12)
+        self.images = Images(domain, {own.name: (own.stated.symmetry, len(own.rows)) for own in self.groups})
+        self.given: dict[int, Point] = {}
+        """The positions that the user stated, and their images, by row."""
+        for group in self.groups:
+            if group.stated.symmetry:
+                self._allow_whole_sets(group, usable)
+            self.given |= dict(zip(group.rows, self._stated_points(group), strict=False))
 
-    def _add(self, name: str, stated: Actuators | Sensors, domains: list[list[Domain]]) -> None:
-        """Add a group's rows and their allowed nodes. `domains` holds those of the fields that each piece touches."""
+    def _add(self, name: str, stated: Actuators | Sensors, domains: list[list[Domain]]) -> list[np.ndarray]:
+        """Add a group's rows, and return which nodes each may use. `domains` holds those of the fields it touches."""
         group = Group(name, stated, range(len(self.sides), len(self.sides) + len(domains)))
         with under(f"{name}.forbidden"):
             is_open = ~self._is_forbidden(group, self.domain.points)
@@ -85,6 +98,62 @@ class Placement:
         self.groups.append(group)
         self.sides += sides
         self.allowed += [self.domain.points[by_kind[kind]] for kind in kinds]
+        return [by_kind[kind] for kind in kinds]
+
+    def _allow_whole_sets(self, group: Group, usable: list[np.ndarray]) -> None:
+        """Keep each leader to the points at which its whole set obeys the constraints."""
+        tree, found = KDTree(self.domain.points), {}
+        for leader in self.images.leading(list(group.rows)):
+            rows = self.images.sets[leader]
+            if (kind := tuple(id(usable[row]) for row in rows)) not in found:
+                points = self.allowed[leader] if rows[1:] else self._at_the_centre(leader)
+                for row in rows[1:] or rows:
+                    points = points[self._may_stand(row, self.images.of(row, points), usable[row], tree)]
+                found[kind] = points
+            points = found[kind]
+            for first, second in zip(*np.nonzero(np.triu(self.rivals[np.ix_(rows, rows)])), strict=True):
+                gaps = self._distance(self.images.of(rows[first], points), self.images.of(rows[second], points))
+                points = points[gaps >= self.spacings[leader]]
+            message = f"{len(group.rows)} leaves one piece for the mirror or the axis, where it may not stand."
+            require(len(points) or rows[1:], f"{group.name}.count", f"{message} Use whole sets.")
+            message = "no node has all of its images on the part, on their sides, allowed and min_spacing apart."
+            require(len(points), f"{group.name}.symmetry", f"{message} Check the centre, and the order of the sides.")
+            for row in rows:
+                self.allowed[row] = self.images.of(row, points)
+
+    def _at_the_centre(self, row: int) -> np.ndarray:
+        """Project the nodes beside the mirror or the axis on it."""
+        nodes, cells = self.domain.points, self.domain.cell_at(self.domain.points)
+        projected = self.images.of(row, nodes)
+        projected = projected[self._distance(nodes, projected) <= np.linalg.norm(cells, axis=1)]
+        return projected[np.unique(np.round(projected / self.domain.finest, 3), axis=0, return_index=True)[1]]
+
+    def _may_stand(self, row: int, points: np.ndarray, is_usable: np.ndarray, tree: KDTree) -> np.ndarray:
+        """Tell where a piece may stand, among points that need not be nodes."""
+        group, side, nearest = self.group_of[row], self.sides[row], tree.query(points)[1]
+        may = is_usable[nearest]
+        may[may] = is_inside(self.domain, points[may], nearest[may])
+        if len(left := points[may]):
+            is_open = self._is_on(side, left) & ~self._is_forbidden(group, left)
+            may[may] = is_open & self._stays_on_the_part(group, side, left)
+        return may
+
+    def _stated_points(self, group: Group) -> list[Point]:
+        """Return a group's stated positions. Under a symmetry, those of the leaders are enough."""
+        stated = group.stated.positions or []
+        if not (stated and group.stated.symmetry):
+            return stated
+        rows = list(group.rows) if len(stated) == len(group.rows) else self.images.leading(list(group.rows))
+        layout = np.zeros((len(self.sides), self.domain.dims))
+        with under(f"{group.name}.positions"):
+            layout[rows] = [self.domain.geometry.point(point) for point in stated]
+            exact = self.images.completed(layout)
+            for row, point in zip(rows, stated, strict=True):
+                place = ", ".join(f"{own:.6g}" for own in exact[row])
+                is_near = self._distance(layout[row], exact[row]) <= NEAR_ITS_IMAGE * self.lengths.max()
+                message = f"{point} breaks the symmetry, which puts that piece at [{place}]."
+                require(is_near, "", f"{message} Move it, list only the first of each set, or set symmetry to null.")
+        return exact[group.rows].tolist()
 
     def _usable_nodes(
         self, domains: tuple[Domain, ...], side: str | None, sets_value: bool, is_bonded: bool
@@ -126,13 +195,13 @@ class Placement:
         for group in self.groups:
             begin = self._near_given if group.stated.positions else self._near_drawn
             layout = begin(group, layout, generator)
-        return layout
+        return self.images.completed(layout)
 
     def _near_drawn(self, group: Group, layout: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         fractions = generator.uniform(*START_RANGES[group.name], (len(group.rows), self.domain.dims))
         layout[group.rows] = self.from_fractions(fractions)
         layout = self.arrange(layout, generator, list(group.rows))
-        for team in set(self.teams):
+        for team in () if group.stated.symmetry else set(self.teams):
             inner = [row for row in group.rows if self.teams[row] == team and self.sides[row] is None]
             layout[inner] = layout[inner][np.argsort(layout[inner, 0])]
         return layout
@@ -141,7 +210,8 @@ class Placement:
         stated = group.stated
         may_touch = group.name == "sensors" and not stated.min_spacing  # such sensors repeat a measurement
         with under(f"{group.name}.positions"):
-            for row, point in zip(group.rows, stated.positions or [], strict=True):
+            for row in group.rows:
+                point = self.given[row]
                 layout[row] = self.domain.geometry.point(point)
                 is_open = not self._is_forbidden(group, layout[row, None])[0]
                 require(is_open, "", f"{point} lies in a forbidden region. Move it.")
@@ -155,18 +225,19 @@ class Placement:
 
     def arrange(self, wished: np.ndarray, generator: np.random.Generator, free: list[int]) -> np.ndarray:
         """Build a feasible layout from scratch, with the `free` rows near their wish and the others on it."""
-        order = sorted(free, key=lambda row: (self.sides[row] is None, wished[row, 0]))
+        sets, order = self.images.sets, self.images.leading(free)
+        order.sort(key=lambda row: (self.sides[row] is None, len(sets[row]), wished[row, 0]))
         for attempt in range(PACKING_ATTEMPTS):
-            layout, placed = wished.copy(), [row for row in range(len(wished)) if row not in free]
+            layout, is_placed = wished.copy(), ~np.isin(self.images.leaders, order)
             for row in order:
-                room = self._room(row, layout[placed][self.rivals[row, placed]], self.allowed[row])
+                room = self._room(row, layout, is_placed, self.allowed[row])
                 if not len(room):
                     break
                 if attempt == 0:
                     layout[row] = self.nearest(room, wished[row])
                 else:  # packing from one end is the tightest there is on a line
                     layout[row] = room[0 if attempt == 1 else generator.integers(len(room))]
-                placed.append(row)
+                layout, is_placed[sets[row]] = self.images.completed(layout), True
             else:
                 return layout
         group = self.group_of[row]
@@ -181,20 +252,23 @@ class Placement:
         layout = layout.copy()
         for direction in (1, -1):  # there and back, so that a queue moves either way
             before, misses = layout.copy(), self._distance(layout, wished)
-            for row in np.flatnonzero((misses > self.domain.finest / 2) & self.movable)[::direction].tolist():
+            rows = np.flatnonzero((misses > self.domain.finest / 2) & self.movable).tolist()
+            for row in self.images.leading(rows)[::direction]:
                 layout[row] = self._nearest_open(row, layout, wished[row], misses[row])
+                layout = self.images.completed(layout)
             if np.array_equal(layout, before):
                 break
         return layout
 
     def _nearest_open(self, row: int, layout: np.ndarray, wish: np.ndarray, miss: float) -> np.ndarray:
         """Return the open node nearest to a piece's wish. It stays if none is about as near as `miss`."""
-        points, own, others = self.allowed[row], layout[row], layout[self.rivals[row]]
+        points, own, rivals = self.allowed[row], layout[row], self.rivals[row]
         points = points[self._distance(points, wish) <= miss + self.domain.finest / 2]
+        points = self._room(row, layout, self.images.leaders != row, points)
         if self.domain.dims == 1 and not self.wraps:  # passing a neighbour would flip the basis
-            points = points[((points - others.T) * np.sign(own - others.T) >= self.spacings[row]).all(axis=1)]
-        else:
-            points = self._room(row, others, points)
+            moved = np.where((np.arange(len(layout)) == row)[:, None], points[:, None], layout)
+            others = self.images.completed(moved)[:, rivals, 0]
+            points = points[((points - others) * np.sign(own - layout[rivals].T) > 0).all(axis=1)]
         if len(points) < 2:
             return points[0] if len(points) else own
         return points[np.hypot(self._distance(points, wish), np.sqrt(self.domain.detours(own, points))).argmin()]
@@ -250,8 +324,12 @@ class Placement:
             return abs(offsets[..., 0])
         return np.sqrt(np.einsum("...i,...i", offsets, offsets))
 
-    def _room(self, row: int, others: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return points[(self._distance(points, others[:, None]) >= self.spacings[row]).all(axis=0)]
+    def _room(self, leader: int, layout: np.ndarray, is_placed: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Keep the points at which a leader and its images are clear of the rows that are placed."""
+        for row in self.images.sets[leader]:
+            gaps = self._distance(self.images.of(row, points), layout[is_placed & self.rivals[row], None])
+            points = points[(gaps >= self.spacings[row]).all(axis=0)]
+        return points
 
     def nearest(self, points: np.ndarray, wish: np.ndarray) -> np.ndarray:
         return points[self._distance(points, wish).argmin()]

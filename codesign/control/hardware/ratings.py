@@ -27,7 +27,7 @@ class Ratings:
 
     def __init__(self, actuators: Actuators, command_count: int, period: int, task: Task) -> None:
         self.actuators, self.period, self.dt = actuators, period, task.dt
-        self.repeats = command_count // actuators.count
+        self.repeats = command_count // actuators.zone_count
 
         def per_command(values: Any) -> Tensor:
             return task.domain.tensor(np.repeat(np.clip(values, -FAR, FAR), self.repeats).astype(float))

@@ -27,8 +27,8 @@ def commands(scene: Scene) -> Figure:
     """Plot the mean and the 95% band of each actuator's command over time."""
     figure, ((panel,),) = panels()
     parts = (", real", ", imaginary") if scene.is_complex else ("",)
-    actuators = enumerate(scene.layout.tolist(), start=1)
-    labels = [f"{number} at {format_layout([point])}{part}" for number, point in actuators for part in parts]
+    zones = [(number, scene.layout[scene.zones == number].tolist()) for number in np.unique(scene.zones)]
+    labels = [f"{number} at {format_layout(points)}{part}" for number, points in zones for part in parts]
     for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
     panel.set(xlabel="time", ylabel="command, mean and 95% band")
