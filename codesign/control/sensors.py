@@ -1,14 +1,16 @@
 """The settings of the sensors."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from codesign.control.symmetry import Symmetry, checked_symmetry
 from codesign.errors import require, require_non_negative
 from codesign.space.grid import Point, Region, as_list
 
 MAX_COUNT, MAX_DELAY = 256, 100
-PLACING = ("count", "positions", "learn_positions", "min_spacing", "forbidden", "sides", "search")
+PLACING = ("count", "positions", "learn_positions", "min_spacing", "forbidden", "sides", "search", "symmetry")
 
 
 @dataclass
@@ -33,7 +35,9 @@ class Sensors:
         sides: Per sensor, null or the side (left, right, bottom, ...) to which it keeps.
         search: Whether to start from the best of all layouts, on a fitted model; null does unless they are given.
         kind: "value" reads the fields. "strain" reads the curvature of a beam, a plate or an arm, or how a solid's
-            surface stretches, as one reading per sensor.
+            surface stretches, as one reading per sensor. "acceleration" reads the absolute acceleration along each
+            displacement in `fields`, as its mean over the last step.
+        symmetry: How the layout is mirrored or repeated. `count` then counts every piece.
 
     Example:
         >>> from codesign import Sensors
@@ -53,14 +57,15 @@ class Sensors:
     forbidden: list[Region] = dataclasses.field(default_factory=list)
     sides: list[str | None] | None = None
     search: bool | None = None
-    kind: Literal["value", "strain"] = "value"
+    kind: Literal["value", "strain", "acceleration"] = "value"
+    symmetry: Symmetry | None = None
 
     def __post_init__(self) -> None:
         if self.count is not None:
             require(0 <= self.count <= MAX_COUNT, "count", f"must be 0 to {MAX_COUNT}, not {self.count}.")
         require(0 <= self.delay <= MAX_DELAY, "delay", f"must be 0 to {MAX_DELAY} steps, not {self.delay}.")
         require(self.fields != [], "fields", "is empty. Name a field, or leave it out.")
-        require(self.kind == "value" or not self.fields, "fields", "has no effect on sensors of strain. Drop it.")
+        require(self.kind != "strain" or not self.fields, "fields", "has no effect on sensors of strain. Drop it.")
         require_non_negative(min_spacing=self.min_spacing)
         for width in as_list(self.width):
             require_non_negative(width=width)
@@ -69,10 +74,14 @@ class Sensors:
             for key in PLACING:
                 require(not getattr(self, key), key, "has no effect on sensors that ride on_actuators. Drop it.")
             return
-        for key in ("noise", "width", "fields", "delay", "learn_positions", "forbidden"):
+        for key in ("noise", "width", "fields", "delay", "learn_positions", "forbidden", "symmetry"):
             require(self.exist or not getattr(self, key), key, "needs sensors. Set sensors.count or positions too.")
+        shared = {"width": self.width, "learn_positions": self.learn_positions}
+        self.symmetry = checked_symmetry(self.symmetry, self.placed, self.positions, **shared)
         for key in ("positions", "width", "learn_positions", "sides"):
-            if isinstance(listed := getattr(self, key), list) and (listed or key != "positions"):
+            if isinstance(listed := getattr(self, key), list) and (
+                key != "positions" or (listed and not self.symmetry)
+            ):
                 message = f"has {len(listed)} entries but count is {self.placed}. Give one per sensor."
                 require(len(listed) == self.placed, key, message)
         message = "is false, so the sensors would stay at random points. Give their positions."
@@ -90,6 +99,12 @@ class Sensors:
     def placed(self) -> int:
         """The number of sensors that have positions of their own, and do not ride on actuators."""
         return len(self.positions) if self.count is None else self.count
+
+    def names_read(self, fields: Sequence[str]) -> list[str]:
+        """Name what a sensor of this kind reads of those fields."""
+        if self.kind == "strain":
+            return ["strain"]
+        return [f"{name}_acceleration" if self.kind == "acceleration" else name for name in fields]
 
     @property
     def exist(self) -> bool:
