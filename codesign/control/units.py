@@ -1,6 +1,6 @@
 """The units by which numbers are labelled. Nothing is ever converted."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from codesign.errors import require, suggest
@@ -16,8 +16,18 @@ class Units:
     def __init__(self, stated: Mapping[str, str] | None = None) -> None:
         self.stated = dict(stated or {})
 
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Units":
+        """Return the units of a design.json or of an evaluation."""
+        return cls(record.get("units"))
+
     def __getitem__(self, name: str | None) -> str:
-        return self.stated.get(name or "", "")
+        """Return a quantity's unit. The parts of a complex field, such as u.real, have the field's."""
+        return self.stated.get((name or "").partition(".")[0], "")
+
+    def time(self, value: float, digits: int = 3) -> str:
+        """Write a moment, as in "t = 2.5 s"."""
+        return f"t = {with_unit(value, self['t'], digits)}"
 
     @property
     def frequency(self) -> str:
@@ -32,7 +42,20 @@ class Units:
 
     def of_difference(self, name: str | None) -> str:
         """Return the unit of an error in that quantity."""
-        return {"°C": "K", "degC": "K"}.get(self[name], self[name])
+        return difference_in(self[name])
+
+    def of_error(self, fields: Iterable[str]) -> str:
+        """Return the unit of an error that is taken over those fields. There is none if theirs differ."""
+        units = set(map(self.of_difference, fields))
+        return units.pop() if len(units) == 1 else ""
+
+    def of_reading(self, field: str) -> str:
+        return self["reading"] or self[field]
+
+
+def difference_in(unit: str) -> str:
+    """Return the unit of a difference between two values in that unit."""
+    return {"°C": "K", "degC": "K"}.get(unit, unit)
 
 
 def labelled_with(label: str, unit: str) -> str:
@@ -44,6 +67,11 @@ def with_unit(number: float | str, unit: str, digits: int = 3) -> str:
     """Write a number, or a text of several, as in "0.5 K"."""
     text = number if isinstance(number, str) else f"{float(f'{number:.{digits}g}'):g}"
     return f"{text}{'' if unit == '°' else ' '}{unit}" if text and unit else text
+
+
+def listed_with(numbers: Iterable[float], unit: str, digits: int = 4) -> str:
+    """Write several numbers, as in "0.2, 0.8 m"."""
+    return with_unit(", ".join(f"{number:.{digits}g}" for number in numbers), unit)
 
 
 def check_units(stated: Mapping[str, Any], names: Collection[str]) -> None:

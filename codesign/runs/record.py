@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from codesign.control.objectives import name_of
+from codesign.control.task import Task
+from codesign.control.units import Units, with_unit
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Comparison, saving
 from codesign.runs.formats import RECORD_FORMAT
@@ -31,6 +33,7 @@ def design_record(loop: ClosedLoop, measured: Comparison, updates: int) -> dict[
         "rollouts": result.rollouts,
         "blown_up": result.blown_up,
         "updates": updates,
+        **units_record(loop.task),
     }
     if learned := learned_values(loop):
         record["parameters"] = learned
@@ -41,6 +44,13 @@ def design_record(loop: ClosedLoop, measured: Comparison, updates: int) -> dict[
     if classical:
         record |= {"classical_objective": classical.objective, "classical_objective_stderr": classical.objective_stderr}
     return record
+
+
+def units_record(task: Task) -> dict[str, Any]:
+    """Return the stated `units`, and the `error_units` that follow for the targets; or nothing if none is stated."""
+    units = task.problem.labels
+    errors = [units.of_error(task.fields[target.index[0]]) for target in task.state_cost.targets]
+    return {"units": units.stated, "error_units": errors} if units.stated else {}
 
 
 def learned_values(loop: ClosedLoop) -> dict[str, float]:
@@ -66,7 +76,8 @@ def format_integrator(record: dict[str, Any]) -> str:
 
 
 def format_parameters(record: dict[str, Any]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in record.get("parameters", {}).items())
+    units, learned = Units.of(record), record.get("parameters", {})
+    return ", ".join(with_unit(f"{name} = {value:.6g}", units[name]) for name, value in learned.items())
 
 
 def format_objective(value: float, error: float | None = None) -> str:
@@ -88,10 +99,16 @@ def format_classical(record: dict[str, Any]) -> str:
     return f"{text}; learning gained {format_share(gain)}"
 
 
-def format_layout(positions: list[list[float]], digits: int = 4) -> str:
+def training_rows(record: dict[str, Any]) -> dict[str, str]:
+    """Say how training started and what ran it, as far as a design.json knows."""
+    table = {"start": "\n".join(notes)} if (notes := record.get("start", {}).get("notes")) else {}
+    return table | ({"backend": "{name} ({reason})".format(**record["backend"])} if "backend" in record else {})
+
+
+def format_layout(positions: list[list[float]], digits: int = 4, unit: str = "") -> str:
     """Format positions as "0.2, 0.8" in 1D, and as "(0.2, 0.5), (0.8, 0.5)" in more dimensions."""
     points = [", ".join(f"{coordinate:.{digits}g}" for coordinate in point) for point in positions]
-    return ", ".join(f"({point})" if len(positions[0]) > 1 else point for point in points)
+    return with_unit(", ".join(f"({point})" if len(positions[0]) > 1 else point for point in points), unit)
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -100,6 +117,11 @@ def read_record(folder: Path) -> dict[str, Any]:
         return json.loads((folder / "design.json").read_text())
     except (OSError, ValueError):
         return {}
+
+
+def texts_in(stored: Any) -> list[str]:
+    """Return the texts in what should be a stored list of them."""
+    return [text for text in stored if isinstance(text, str)] if isinstance(stored, list) else []
 
 
 def format_share(share: float, error: float | None = None) -> str:
