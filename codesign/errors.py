@@ -72,8 +72,29 @@ class CodesignWarning(UserWarning):
     """
 
 
+_collections: dict[int, list[str]] = {}
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Collect the messages that `warn` is given meanwhile. They are shown, or filtered, as they would be otherwise."""
+    messages: list[str] = []
+    _collections[id(messages)] = messages
+    try:
+        yield messages
+    finally:
+        del _collections[id(messages)]
+
+
+def warnings_so_far() -> list[str]:
+    """Return the list that the innermost `collected_warnings` is filling, or an empty one outside any."""
+    return next(reversed(_collections.values()), [])
+
+
 def warn(message: str) -> None:
     """Issue a CodesignWarning."""
+    for messages in _collections.values():
+        messages.append(message)
     warnings.warn(message, CodesignWarning, stacklevel=2)
 
 

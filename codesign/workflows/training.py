@@ -29,6 +29,7 @@ from codesign.training.callbacks.checkpointer import Checkpointer, stop_signals
 from codesign.training.callbacks.progress import Progress
 from codesign.training.callbacks.snapshots import Snapshots
 from codesign.training.callbacks.summary import Summary
+from codesign.training.callbacks.warning_log import WarningLog
 from codesign.training.checks import check_fork, check_resumable, check_trainer
 from codesign.training.epochs import planned_updates
 from codesign.training.lightning_internals import callbacks_of, fixed_folder, ignore_hpc_checkpoints, start_method
@@ -129,7 +130,7 @@ def _add_writers(arguments: dict[str, Any], run: RunFolder, checkpoint_every: in
     require(is_saving, "trainer.enable_checkpointing", "the run needs last.ckpt.")
     callbacks = arguments["callbacks"]
     has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    callbacks += [Checkpointer(run, checkpoint_every), Snapshots(), Summary(run)]
+    callbacks += [Checkpointer(run, checkpoint_every), Snapshots(), Summary(run), WarningLog(run)]
     if arguments.get("enable_progress_bar") is not False and not has_own_bar:
         callbacks.append(Progress())
     if arguments.get("logger") in (None, True):
