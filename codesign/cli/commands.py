@@ -1,6 +1,5 @@
 """Run each command by calling its verb and printing the result. A command's options arrive as keywords."""
 
-import math
 import shlex
 import sys
 from pathlib import Path
@@ -12,13 +11,14 @@ from codesign.cli.collector import collector_paused
 from codesign.cli.flags import read_request, read_variation
 from codesign.cli.launch import follow_launcher
 from codesign.config.trust import needs_trust, simulated_part
-from codesign.errors import RunError, warn
+from codesign.errors import RunError, collected_warnings, warn
 from codesign.inputs.packed import is_packed
 from codesign.runs.files import nulls_as_nan, to_json, to_yaml
 from codesign.workflows import verbs
 from codesign.workflows.tables import print_table
 
 
+@collected_warnings()
 def run_lightning(command: str, arguments: list[str], program: str) -> None:
     """Run fit, validate or test, or print the full config if --print_config asks for it."""
     request = read_request(arguments)
@@ -97,53 +97,9 @@ def _with_paths(config: Any, given: Any) -> Any:
 
 def _print_summary(folder: Path, program: str, needs_trust: bool) -> None:
     """Print the results of a finished run, and the command to try next."""
-    from codesign.evaluation.spillover import modes_rows
-    from codesign.evaluation.stability.wording import safety_rows
-    from codesign.evaluation.violations import violation_rows
+    from codesign.cli.fit_summary import summary_rows
     from codesign.runs.folder import shown
-    from codesign.runs.record import (
-        format_classical,
-        format_integrator,
-        format_layout,
-        format_model_error,
-        format_parameters,
-        format_risk,
-        read_record,
-    )
+    from codesign.runs.record import read_record
 
-    record = nulls_as_nan(read_record(folder))
-    free = "a blow-up" if math.isnan(record["uncontrolled_objective"]) else f"{record['uncontrolled_objective']:.6g}"
-    lines = {
-        "start": "\n".join(record.get("start", {}).get("notes", [])),
-        "positions": format_layout(record["positions"]),
-        "sensors": format_layout(record.get("sensor_positions", [])),
-        "parameters": format_parameters(record),
-        "model error": format_model_error(record),
-        "objective": f"{record['objective']:.6g} ± {record['objective_stderr']:.2g}, "
-        f"against {free} with no control{_describe_gap(record)}",
-        "  which is": format_risk(record),
-        "classical": format_classical(record),
-        **safety_rows(record, in_full=False),
-        **violation_rows(record.get("violations", [])),
-        **modes_rows(record.get("modes")),
-        "integrator": format_integrator(record),
-        "peak command": f"{record['peak_command']:.4g}",
-        "backend": "{name} ({reason})".format(**record["backend"]) if "backend" in record else "",
-        "run folder": shown(folder),
-        "next": f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}",
-    }
-    print_table(lines)
-
-
-def _describe_gap(record: dict[str, Any]) -> str:
-    """Word the gap to the optimum as a clause for the summary, or return "" if none was measured."""
-    from codesign.runs.record import format_share
-
-    key = "total_gap" if "total_gap" in record else "policy_gap"
-    if key not in record:
-        return ""
-    gap = format_share(record[key], record[f"{key}_stderr"])
-    if reduction := record.get("reduction"):
-        error = format_share(reduction["error"], reduction["error_stderr"])
-        return f"; gap {gap} to the optimum of a reduced model, whose error is {error}"
-    return f"; gap to the exact optimum {'of the modes kept ' * ('checked' in record.get('modes', {}))}{gap}"
+    follow_up = f"{program} report {shlex.quote(shown(folder))}{' --trust' if needs_trust else ''}"
+    print_table(summary_rows(nulls_as_nan(read_record(folder))) | {"run folder": shown(folder), "next": follow_up})

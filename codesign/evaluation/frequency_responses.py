@@ -23,7 +23,6 @@ FREQUENCIES, MOST_RESONANCES = 160, 100
 """How many frequencies are spread evenly on a log scale, and how many more may stand on each loop's sharpest poles."""
 PROMINENT = 3.0
 """The decibels by which a peak must stand out, to count as a mode."""
-MODES_IN_A_LINE = 6
 
 
 def frequency_responses(loop: ClosedLoop, seed: int) -> Record:
@@ -95,26 +94,3 @@ def _modes(frequencies: np.ndarray, opened: np.ndarray, closed: np.ndarray) -> l
 
 def _decibels(gain: Any) -> Any:
     return 20 * np.log10(gain)
-
-
-def response_rows(record: Record | None) -> dict[str, str]:
-    """Format the record as labelled text."""
-    if not record or not record.get("paths"):
-        return {"response to tones": f"none, since {record['note']}"} if record and "note" in record else {}
-    table = {
-        "response to tones": "the error with control, beside that without; frequencies are cycles per unit of time"
-    }
-    for path in record["paths"]:
-        table[f"  {path['signal']} to target {path['target']}"] = _in_words(np.array(record["frequencies"]), path)
-    return table
-
-
-def _in_words(frequencies: np.ndarray, path: Record) -> str:
-    closed = np.array(path["closed"])
-    if not isinstance(path["open"], list):
-        return f"at most {closed.max():.3g} per unit, at {frequencies[closed.argmax()]:.3g}; none without control"
-    if modes := path["modes"][:MODES_IN_A_LINE]:
-        return "at the modes, " + ", ".join(f"{-own['attenuation']:+.1f} dB at {own['frequency']:.3g}" for own in modes)
-    changes = _decibels(closed / np.array(path["open"]))
-    slowest, worst = (f"{changes[at]:+.1f} dB at {frequencies[at]:.3g}" for at in (0, changes.argmax()))
-    return f"{slowest}, and at worst {worst}"

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.control.units import with_unit
 from codesign.evaluation.faults import TERMS_IN_TIME, Fault, gain_faults, load_faults
 from codesign.evaluation.field_errors import field_errors, format_errors, settling_step
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_uncontrolled
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
+from codesign.runs.record import units_record
 
 ROLLOUTS, SPELLS = 8, 10
 MUCH_WORSE, NOTICEABLE = 2.0, 0.1
@@ -88,9 +90,10 @@ class Reliance:
 
     def _clock_warning(self, load: str, spell: slice, absent: Paths) -> str:
         removal = "with the equation's terms in t held" if load == TERMS_IN_TIME else f"without the signal {load}"
+        until = with_unit(spell.stop * absent.task.dt, absent.task.problem.labels["t"], 6)
         return (
             f"the design leans on a clock: {removal}, it still counters the load, above all from t = "
-            f"{spell.start * absent.task.dt:g} to {spell.stop * absent.task.dt:g}{self._errors(absent)}. "
+            f"{spell.start * absent.task.dt:g} to {until}{self._errors(absent)}. "
             "State the load as a signal that comes at a random time, and in some rollouts not at all; "
             f"or set {MODEL_ERROR}."
         )
@@ -98,7 +101,7 @@ class Reliance:
     def _errors(self, paths: Paths) -> str:
         settled = settling_step(self.sound)
         errors = (field_errors(each.task, each, settled) for each in (paths, self.sound))
-        own, usual = (format_errors(each, settled * paths.task.dt) for each in errors)
+        own, usual = (format_errors(each, settled * paths.task.dt, units_record(paths.task)) for each in errors)
         return own and f" ({own}; but without that fault, {usual})"
 
 

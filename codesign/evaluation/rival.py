@@ -12,7 +12,9 @@ from codesign.backends.choice import Preference, preferring
 from codesign.control.hardware.footprints import Basis
 from codesign.control.hardware.measurement import Measurement
 from codesign.control.policies.feedback import Feedback
+from codesign.control.units import Units, listed_with
 from codesign.errors import InputError, require, suggest, under
+from codesign.evaluation.field_errors import format_worst, per_target
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.inputs.classes import import_members
 from codesign.rollouts.estimates import difference
@@ -165,6 +167,9 @@ def rival_rows(evaluation: dict[str, Any]) -> dict[str, str]:
         excess = f"{own['difference']:+.4g} ± {own['difference_stderr']:.2g}"
         table["    less the design's"] = f"{excess}, or {share:+.2%}, on the same noise"
     table["    its costs"] = f"{own['state_cost']:.6g} for the state, and {own['control_cost']:.6g} for control"
-    table["    its peak |command|"] = f"{own['peak_command']:.4g}"
-    limits = violation_rows(own.get("violations", []))
+    units = Units.of(evaluation)
+    table["    its worst error"] = format_worst(own, evaluation)
+    table["    its RMS error"] = per_target(own["rms_error"], evaluation, 4)
+    table["    its peak |command|"] = listed_with([own["peak_command"]], units["command"])
+    limits = violation_rows(own.get("violations", []), units)
     return table | {f"    its {label}": text for label, text in limits.items() if label.startswith("limit")}

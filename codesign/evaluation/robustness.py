@@ -1,15 +1,17 @@
 """Measure what a design loses when its hardware misbehaves or its loads differ, and past its horizon."""
 
 import math
+import re
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from codesign.control.objectives import MEAN, Objective, Risk
+from codesign.control.units import Units, with_unit
 from codesign.errors import InputError
 from codesign.evaluation.faults import Fault, gain_faults, hardware_faults, load_faults
-from codesign.evaluation.field_errors import field_errors, format_errors, settling_step
+from codesign.evaluation.field_errors import field_errors, format_errors, per_target, settling_step
 from codesign.evaluation.long_run import HORIZONS, LongRun, long_run
 from codesign.evaluation.paired import enough_for, relative_change
 from codesign.evaluation.reliance import Reliance
@@ -24,8 +26,12 @@ FEWEST_ROLLOUTS, MOST_ROLLOUTS = 8, 256
 
 
 @torch.no_grad()
-def robustness(loop: ClosedLoop, seed: int, rollouts: int) -> dict[str, Any]:
-    """Try each fault on the same noise, and the long run. Together they simulate about as much as `rollouts`."""
+def robustness(loop: ClosedLoop, seed: int, rollouts: int, settled: int | None = None) -> dict[str, Any]:
+    """Try each fault on the same noise, and the long run. Together they simulate about as much as `rollouts`.
+
+    Args:
+        settled: The step from which the worst errors count. By default these rollouts show it.
+    """
     task, key, sound = loop.task, (seed, Stream.ROBUSTNESS, 0), Fault(loop.task, loop.agent())
     objective = task.problem.cost.objective
     faults = gain_faults(sound) | hardware_faults(sound, loop) | load_faults(sound, loop.sample(key, range(1)))
@@ -37,7 +43,7 @@ def robustness(loop: ClosedLoop, seed: int, rollouts: int) -> dict[str, Any]:
 
     usual = sound.paths(noise)
     usual_costs, reliance, cases = costs_of(usual), Reliance(loop, usual), []
-    settled = settling_step(usual)
+    settled = settling_step(usual) if settled is None else settled
     for name, fault in faults.items():
         paths = fault.paths_unless_refused(noise)
         errors = field_errors(task, paths, settled)
@@ -100,17 +106,25 @@ def format_change(case: dict[str, Any]) -> str:
     return f"{case['change']:+.1%}" if case["change"] < 1 else f"{1 + case['change']:,.3g} times"
 
 
-def robustness_rows(record: dict[str, Any]) -> dict[str, str]:
-    """Format the record as labelled text."""
+def case_label(case: dict[str, Any], units: Units) -> str:
+    """Return a case's name, with the unit of the time or the level in which it may end."""
+    if not (found := re.fullmatch(r"(.+) (late by|held at) \S+", case["case"])):
+        return case["case"]
+    return with_unit(case["case"], units["t" if found[2] == "late by" else found[1]])
+
+
+def robustness_rows(evaluation: dict[str, Any]) -> dict[str, str]:
+    """Format an evaluation's robustness as labelled text."""
+    record, units = evaluation["robustness"], Units.of(evaluation)
     table = {"robustness": f"the objective's change, on {record['rollouts']} rollouts"}
-    table["  no fault"] = format_errors(record, record.get("settled_from"))
+    table["  no fault"] = format_errors(record, record.get("settled_from"), evaluation)
     for case in record["cases"]:
-        errors = "" if case["blown_up"] else format_errors(case, record.get("settled_from"))
-        table[f"  {case['case']}"] = format_change(case) + (errors and f" ({errors})")
+        errors = "" if case["blown_up"] else format_errors(case, record.get("settled_from"), evaluation)
+        table[f"  {case_label(case, units)}"] = format_change(case) + (errors and f" ({errors})")
     long, label = record["long_run"], f"  {HORIZONS} times the horizon"
     if "note" in long:
         return table | {label: long["note"]}
     if long["unbounded"]:
         return table | {label: f"{long['unbounded']} of {long['rollouts']} rollouts run away"}
-    errors = ", ".join(f"{error:.3g}" for error in long["steady_error"])
+    errors = per_target(long["steady_error"], evaluation)
     return table | {label: f"{format_change(long)} per horizon", "    steady error per target": errors}

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from codesign.control.units import Units, listed_with
 from codesign.errors import InputError
 from codesign.evaluation.fuller_plant import on_a_fuller_plant
 from codesign.evaluation.linearised_loop import linearised_loop
@@ -81,7 +82,7 @@ def spillover_warnings(record: dict[str, Any] | None) -> Iterator[str]:
         yield f"modes that the reduction left out change the objective by {record['error']:+.0%}. {advice}."
 
 
-def modes_rows(record: dict[str, Any] | None) -> dict[str, str]:
+def modes_rows(record: dict[str, Any] | None, units: Units) -> dict[str, str]:
     """Format the record as labelled text."""
     if not record:
         return {}
@@ -91,4 +92,5 @@ def modes_rows(record: dict[str, Any] | None) -> dict[str, str]:
         error = format_share(record["error"], record["error_stderr"]) if math.isfinite(record["error"]) else "a blow-up"
         verdict = "stable" if record["is_stable"] else "UNSTABLE"
         table["modes"] += f"; with {record['checked']}, the loop is {verdict} and the objective changes by {error}"
-    return table | {name.replace("_", " "): ", ".join(f"{value:.6g}" for value in record[name][:LISTED])}
+    unit = units.frequency if name == "frequencies" else units["t"] and f"1/{units['t']}"
+    return table | {name.replace("_", " "): listed_with(record[name][:LISTED], unit, 6)}

@@ -1,7 +1,9 @@
 """Describe how often, where and by how much rollouts break the limits that a one-sided running cost states."""
 
+import re
 from typing import Any
 
+from codesign.control.units import Units, with_unit
 from codesign.rollouts.excesses import Excess
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
@@ -36,7 +38,7 @@ def _described(loop: ClosedLoop, excess: Excess) -> dict[str, Any]:
     }
 
 
-def violation_rows(records: list[dict[str, Any]]) -> dict[str, str]:
+def violation_rows(records: list[dict[str, Any]], units: Units) -> dict[str, str]:
     """Format those records as labelled text."""
     table = {}
     for number, record in enumerate(records, start=1):
@@ -45,11 +47,20 @@ def violation_rows(records: list[dict[str, Any]]) -> dict[str, str]:
             table[label] = f"{record['limit']} is never violated"
             continue
         often = "{:.3g}% of the rollouts and {:.3g}% of the time".format(*(100 * record[key] for key in SHARES))
-        low, high = (format_layout([corner]) for corner in record["region"])
-        usual = f"most often at {format_layout([record['most_often_at']])} and t = {record['most_often_when']:.4g}"
+        low, high = (format_layout([corner], unit=units["x"]) for corner in record["region"])
+        place = format_layout([record["most_often_at"]], unit=units["x"])
+        usual = f"most often at {place} and {units.time(record['most_often_when'], 4)}"
+        unit = _unit_of_excess(record["limit"], units)
+        mean, most = (with_unit(f"{record[key]:.4g}", unit) for key in ("mean_excess", "largest_excess"))
         table[label] = f"{record['limit']} is violated in {often}"
         table[f"  where, {label}"] = f"from {low} to {high}, {usual}"
-        table[f"  excess, {label}"] = (
-            f"{record['mean_excess']:.4g} in such a rollout, {record['largest_excess']:.4g} at most"
-        )
+        table[f"  excess, {label}"] = f"{mean} in such a rollout, {most} at most"
     return table
+
+
+def _unit_of_excess(limit: str, units: Units) -> str:
+    """Return the unit of a limit that only adds and compares quantities of one unit. Any other's is not known."""
+    if re.search(r"[*/^]", limit):
+        return ""
+    names = set(re.findall(r"(?<![\w.])[A-Za-z_]\w*", limit)) - {"max", "min", "abs"}
+    return units.of_error(names)

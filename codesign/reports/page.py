@@ -1,210 +1,209 @@
-"""Write a self-contained HTML page about one run, or about several side by side."""
+"""Write a self-contained HTML page about one run, or about several side by side. SECTIONS lists what it holds."""
 
-import base64
-import os
-from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from codesign.config.files import Config
-from codesign.config.schema import describe
-from codesign.evaluation.stability.wording import headline, is_unstable
-from codesign.evaluation.summary import Evaluation, rows
-from codesign.formats.tables import is_table
-from codesign.inputs.classes import Configurable, class_name
-from codesign.inputs.nested import map_leaves
-from codesign.inputs.packed import is_packed, kind_of
-from codesign.profiles.parameters import Parameters
-from codesign.reports.figures import design_figures, histories
+from codesign.evaluation.tables import fault_rows, optimizer_rows, result_rows
+from codesign.reports import markup, training_figures
+from codesign.reports.entry import Entry, names_of
+from codesign.reports.figures import fields, histories
 from codesign.reports.figures.animation import animation
+from codesign.reports.figures.arm import poses
+from codesign.reports.figures.errors import error_field, errors_over_time
+from codesign.reports.figures.hardware import hardware
+from codesign.reports.figures.limits import limit_violations
 from codesign.reports.figures.responses import responses
 from codesign.reports.figures.robustness import robustness
-from codesign.reports.figures.scene import Scene, render
 from codesign.reports.figures.tail import cost_tail
-from codesign.reports.logged import logged_curves
-from codesign.rollouts.loop import ClosedLoop
-from codesign.rollouts.measure import Comparison
-from codesign.runs.checkpoint import SavedRun
-from codesign.runs.files import to_yaml, write_atomically
-
-CAPTIONS = {
-    "animation": "One rollout, without and with control, on the same noise.",
-    "poses": "The arm in its true shape.",
-    "hardware": "Where the targets, the actuators and the sensors are.",
-    "space_time": "That rollout over space and time. Triangles are actuators, dots sensors.",
-    "states": "That rollout at three times, and the spread over rollouts.",
-    "final_profile": "The field at the end of the horizon.",
-    "signals": "The signals over time: the rollout shown above, a few others, and the range of nine in ten.",
-    "commands": "The physical command of each actuator.",
-    "state_cost": "Each step's share of the state cost.",
-    "limits": "When and where rollouts break each limit of the running cost.",
-    "cost_tail": "How the cost varies from rollout to rollout. A CVaR is the mean over the shaded share.",
-    "frequency_responses": "How far a small tone in each signal moves each target. A label is the change of a peak.",
-    "robustness": "What each fault costs, the errors that it leaves, and how the controller goes on past its horizon.",
-    "positions": "Where the hardware stood during training.",
-    "parameters": "The learned parameters during training, between their bounds. The race comes before update 0.",
-}
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: white; margin: 2rem auto; padding: 0 1rem;
-       max-width: calc(36rem + var(--runs) * 22rem) }
-h1 { margin-bottom: .2rem } h2 { margin: 2.2rem 0 .2rem; font-size: 1.2rem } p { color: #505a66; margin: 0 0 .8rem }
-table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .3rem 1rem .3rem 0; border-bottom: 1px solid #e1e5ea; vertical-align: top }
-tbody th { font-weight: 400; color: #505a66; white-space: pre } tbody tr:first-child td { font-weight: 700 }
-.runs { display: grid; grid-template-columns: repeat(var(--runs), minmax(20rem, 1fr)); gap: 1rem }
-.runs, .scroll, pre { overflow-x: auto } figure { margin: 0 } figcaption { font-weight: 600 }
-.verdict { color: #1c2127; background: #f4f6f8; border-left: .3rem solid #8a949f; padding: .5rem .8rem }
-.stable { border-color: #2e7d46 } .unstable { border-color: #b3261e; background: #fdecea; font-weight: 600 }
-.doubtful { border-color: #b26a00; background: #fff4e0 }
-img { width: 100%; max-width: 56rem } pre { background: #f4f6f8; padding: .8rem; font-size: .8rem; margin: 0 }
-"""
+from codesign.reports.hardware_tables import hardware_tables
+from codesign.reports.sections import Report, Section, banners, closed, figure, for_each_run, table
+from codesign.reports.stored_config import readable
+from codesign.reports.verdicts import verdicts_of
+from codesign.runs.files import write_atomically
+from codesign.runs.record import training_rows
 
 
-@dataclass(frozen=True)
-class Entry:
-    """All that the page shows of one run. The loop, and all that follows it here, is that under the changes."""
+def _on_set_points(report: Report) -> str:
+    text = "The pictures below are at the mean set points. The tables and the errors above cover their whole range."
+    return f"<p>{text}</p>" if any(entry.scene.task.set_points for entry in report.entries) else ""
 
-    saved: SavedRun
-    changes: Config
-    loop: ClosedLoop
-    scene: Scene
-    evaluation: Evaluation
-    measured: Comparison
+
+def _cost_tail(entry: Entry) -> Figure | None:
+    cost = entry.loop.task.problem.cost
+    return None if cost.is_mean else cost_tail(entry.measured, cost.objective)
+
+
+def _changes(report: Report) -> str:
+    changes = report.entries[0].changes
+    return markup.titled("Changes", "", markup.listing(readable(changes))) if changes else ""
+
+
+def _state_cost_of_all(report: Report) -> str:
+    if len(report.entries) == 1:
+        return ""
+    drawn = histories.compared_state_cost({name: e.scene for name, e in zip(report.names, report.entries, strict=True)})
+    return markup.titled("State cost of all runs", "", markup.save(drawn, report.folder, "comparison"))
+
+
+def _optimizer_rows(entry: Entry) -> dict[str, str]:
+    return optimizer_rows(entry.evaluation) | training_rows(entry.fitted)
+
+
+SECTIONS: list[Section] = [
+    banners(verdicts_of),
+    table(
+        "Results",
+        "A rollout is one simulation, with its own noise and loads. The worst error is the largest at any place in a "
+        "target, at any time and in any rollout; the RMS error is the typical one. The loop stays stable if a gain is "
+        "multiplied by less than the gain margin, and a spectral radius below 1 means that upsets die away. The "
+        "objective is the score that training lowers: errors and commands, each at its price.",
+        lambda entry: result_rows(entry.evaluation),
+    ),
+    figure(
+        "hardware",
+        "Hardware",
+        "The part to scale, with the target regions (T), the actuators (A) and the sensors (S). An actuator acts over "
+        "its footprint. Along a line, the height shows how strongly; as an area, a Gaussian one is drawn out to σ. "
+        "The width in the results above is that σ, or half the size of a patch.",
+        lambda entry: hardware(entry.scene),
+    ),
+    for_each_run(hardware_tables, is_wide=True),
+    figure(
+        "errors",
+        "Error over time",
+        "How far the field is above (+) or below (-) each target. At each time, the upper lines follow the highest "
+        "point in the target's region and the lower lines the lowest, so the whole region lies between them. A start "
+        "that is far from the target runs off the scale, and the panel without control has a scale of its own.",
+        lambda entry: errors_over_time(entry.scene, entry.errors) if entry.scene.targets else None,
+    ),
+    _on_set_points,
+    figure(
+        "error_field",
+        "Where the error is",
+        "The error in one controlled rollout. Red is above the target, blue is below it, and grey has no target. "
+        "An arrow on the colour bar means that the start's errors go beyond it. A 3D grid is cut at the middle of z.",
+        lambda entry: error_field(entry.scene, entry.errors.settled),
+    ),
+    figure(
+        "limits",
+        "Limits",
+        "The share of rollouts that break each limit: at each time, and at each place. At 0% it is always kept.",
+        lambda entry: limit_violations(entry.scene) if entry.scene.controlled.violations else None,
+    ),
+    figure(
+        "commands",
+        "Commands",
+        "What the controller asks of each actuator. A line is the mean over rollouts, and its band holds 95% of them. "
+        "An actuator that lies on a dashed limit has nothing in reserve.",
+        lambda entry: histories.commands(entry.scene),
+    ),
+    figure(
+        "readings",
+        "Sensor readings",
+        "One controlled rollout. A line is the true value at a sensor. The dots are the readings that reach the "
+        "controller, with their noise and delay.",
+        lambda entry: None if entry.scene.readings is None else histories.readings(entry.scene),
+    ),
+    figure(
+        "signals",
+        "Loads and set points",
+        "What the design has to follow or withstand. The controller is told only those that are measured. The bold "
+        "line belongs to the rollout in the other pictures, and the band holds nine in ten.",
+        lambda entry: histories.signals(entry.scene) if entry.scene.task.signals else None,
+    ),
+    figure(
+        "animation",
+        "The field in motion",
+        "One rollout without and with control, on the same noise and loads.",
+        lambda entry: animation(entry.scene),
+    ),
+    figure(
+        "poses",
+        "Poses",
+        "The arm in its true shape. Paler poses are earlier ones.",
+        lambda entry: poses(entry.scene) if entry.scene.position_parts else None,
+    ),
+    figure(
+        "space_time",
+        "The field over space and time",
+        "That rollout, with time to the right and the place upward. Triangles are actuators, and dots are sensors.",
+        lambda entry: fields.space_time(entry.scene) if entry.scene.domain.dims == 1 else None,
+    ),
+    figure(
+        "states",
+        "The field at three times",
+        "That rollout without control, and below with it. The last column shows how much rollouts differ in the end: "
+        "about 95% lie within 2σ of their mean. A 3D grid is cut through the middle of z.",
+        lambda entry: fields.states(entry.scene) if entry.scene.domain.dims > 1 else None,
+    ),
+    figure(
+        "final_profile",
+        "The field at the end",
+        "The field along the part at the last step. A line is the mean over rollouts, and its band holds 95% of them.",
+        lambda e: fields.final_profile(e.scene) if e.scene.domain.dims == 1 and not e.scene.position_parts else None,
+    ),
+    figure(
+        "robustness",
+        "If something goes wrong",
+        "Each row is one fault, of which the controller is not told. Its bar shows by how much the objective changes, "
+        "and beside that are the errors that it leaves. The lowest panel runs on for ten times the simulated time, or "
+        "horizon: a line that does not rise means that the controller keeps holding.",
+        lambda entry: robustness(entry.evaluation),
+    ),
+    figure(
+        "frequency_responses",
+        "Response to tones",
+        "The error that a small, steady oscillation of each signal causes, by its frequency. Control helps where the "
+        "blue line lies below the grey one. A label is the change of a peak; -20 dB is a tenth.",
+        lambda e: responses(e.evaluation) if e.evaluation.get("frequency_responses", {}).get("paths") else None,
+    ),
+    table(
+        "Faults and tones in numbers",
+        "A steady error is what remains on average in the tenth horizon.",
+        lambda entry: fault_rows(entry.evaluation),
+    ),
+    figure(
+        "cost_tail",
+        "Bad rollouts",
+        "The share of rollouts that cost at least so much; further left is better. A CVaR is the mean over the shaded "
+        "share.",
+        _cost_tail,
+    ),
+    _changes,
+    closed(
+        "How the optimizer did",
+        table(
+            "Costs and gaps",
+            "The state cost prices the errors, and the control cost the commands. For a linear problem, the policy gap "
+            "is what a perfect controller would gain, and the placement gap what better positions would.",
+            _optimizer_rows,
+        ),
+        _state_cost_of_all,
+        figure(
+            "state_cost",
+            "State cost",
+            "Each step's share of the state cost.",
+            lambda entry: histories.state_cost(entry.scene),
+        ),
+        figure("positions", "Positions", "Where the hardware stood during training.", training_figures.positions),
+        figure(
+            "parameters",
+            "Parameters",
+            "The learned parameters during training, between their bounds. The race comes before update 0.",
+            training_figures.parameters,
+        ),
+    ),
+    closed("Config", for_each_run(lambda entry: markup.listing(readable(entry.saved.config)))),
+]
 
 
 def write_report(entries: list[Entry], folder: Path) -> Path:
     """Write report.html, and every figure as PNG and PDF, or as a GIF, under figures/."""
-    names = _names([entry.saved for entry in entries])
-    several = len(entries) > 1
-    images = [_images(entry, folder, f"{number}_" * several) for number, entry in enumerate(entries, start=1)]
-
-    def side_by_side(cells: list[str]) -> str:
-        labels = [f"<figcaption>{escape(name)}</figcaption>" * several for name in names]
-        columns = "".join(f"<figure>{label}{cell}</figure>" for label, cell in zip(labels, cells, strict=True))
-        return f'<div class="runs">{columns}</div>'
-
-    body = [
-        "<h1>Co-design report</h1>",
-        *(_verdict(entry.evaluation, f"{name}: " * several) for name, entry in zip(names, entries, strict=True)),
-        "<p>The objective is the expected state cost plus control cost, unless the table names another; lower is "
-        "better. For a linear problem, the policy gap is what a perfect controller would gain, and the placement gap "
-        "what better positions would.</p>",
-        _table(names, [rows(entry.evaluation) for entry in entries]),
-    ]
-    if any(entry.scene.task.set_points for entry in entries):
-        body.append("<p>The pictures of rollouts are at the mean set points. The table covers their whole range.</p>")
-    if several:
-        figure = histories.compared_state_cost({name: e.scene for name, e in zip(names, entries, strict=True)})
-        body += ["<h2>State cost of all runs</h2>", _save(figure, folder, "comparison")]
-    for key, caption in CAPTIONS.items():
-        if any(key in run for run in images):
-            heading = key.replace("_", " ").capitalize()
-            body += [f"<h2>{heading}</h2><p>{caption}</p>", side_by_side([run.get(key, "") for run in images])]
-    if changes := entries[0].changes:
-        body += ["<h2>Changes</h2>", f"<pre>{escape(to_yaml(_without_arrays(map_leaves(changes, _as_data))))}</pre>"]
-    configs = [to_yaml(_without_arrays(entry.saved.config)) for entry in entries]
-    body += ["<h2>Config</h2>", side_by_side([f"<pre>{escape(config)}</pre>" for config in configs])]
-    head = (
-        '<!doctype html><html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<title>Co-design report: {escape(", ".join(names))}</title><link rel="icon" href="data:,">'
-        f'<style>{STYLE}</style><body style="--runs: {len(entries)}">'
-    )
-    write_atomically(folder / "report.html", "\n".join([head, *body, "</body></html>\n"]))
+    report = Report(entries, names_of([entry.saved for entry in entries]), folder)
+    names = ", ".join(report.names)
+    body = [f"<h1>Co-design report</h1><p>{escape(names)}</p>", *(section(report) for section in SECTIONS)]
+    page = markup.document(f"Co-design report: {names}", len(entries), "\n".join(filter(None, body)))
+    write_atomically(folder / "report.html", page)
     return folder / "report.html"
-
-
-def _verdict(evaluation: Evaluation, prefix: str) -> str:
-    """Give the verdict on stability, and below it the warnings of the robustness section."""
-    kind = "unstable" if is_unstable(evaluation) else "stable" if evaluation["stability"] else "unknown"
-    lines = [(kind, headline(evaluation))]
-    lines += [("doubtful", text[0].upper() + text[1:]) for text in evaluation["robustness"]["warnings"]]
-    return "\n".join(f'<p class="verdict {style}">{escape(prefix + text)}</p>' for style, text in lines)
-
-
-def _names(runs: list[SavedRun]) -> list[str]:
-    """Name each run by the part of its path that the runs do not share."""
-    paths = [run.folder if run.path.name == "last.ckpt" else run.path for run in runs]
-    shared = os.path.commonpath([path.parent for path in paths])
-    names = [path.relative_to(shared).as_posix().replace("/lightning_logs/", "/") for path in paths]
-    return names if len(set(names)) == len(names) else [f"{k}: {name}" for k, name in enumerate(names, start=1)]
-
-
-def _images(entry: Entry, folder: Path, prefix: str) -> dict[str, str]:
-    """Draw and save all figures of one run, and return their HTML elements by name."""
-    figures = design_figures(entry.scene) | {"robustness": robustness(entry.evaluation["robustness"])}
-    if (tones := entry.evaluation.get("frequency_responses", {})).get("paths"):
-        figures["frequency_responses"] = responses(tones)
-    cost = entry.loop.task.problem.cost
-    if not cost.is_mean:
-        figures["cost_tail"] = cost_tail(entry.measured, cost.objective)
-    if not entry.evaluation["changes"]:  # training met another problem than the rest of the page would show
-        figures |= {"positions": _positions(entry)} | _parameters(entry)
-    images = {key: _save(figure, folder, prefix + key) for key, figure in figures.items()}
-    return images | {"animation": _embed(animation(entry.scene), folder, f"{prefix}animation", "gif")}
-
-
-def _positions(entry: Entry) -> Figure:
-    """Plot the positions over training, from the history that GridRounding left in the checkpoint."""
-    history = entry.saved.checkpoint.get("callbacks", {}).get("GridRounding", {})
-    updates = [*map(int, history.get("updates", [])), entry.saved.updates]
-    layouts = [*(layout.numpy() for layout in history.get("layouts", [])), entry.loop.design.layout]
-    return histories.positions(entry.scene, updates, np.array(layouts))
-
-
-def _parameters(entry: Entry) -> dict[str, Figure]:
-    """Plot the learned parameters over training, if the run has any and its logger has kept them."""
-    saved, final = entry.saved, entry.loop.design.learned.numbers()
-    tags = {name: f"parameter/{name}" for name in final}
-    logged = logged_curves(saved.folder, list(tags.values()), saved.updates) if tags else {}
-    curves = {name: [*logged[tag], (saved.updates, final[name])] for name, tag in tags.items() if logged.get(tag)}
-    stated = saved.config["model"]["problem"]
-    return {"parameters": histories.parameters(curves, Parameters(stated["parameters"]).learned)} if curves else {}
-
-
-def _save(figure: Figure, folder: Path, name: str) -> str:
-    """Save a figure as PDF and PNG, and return an HTML element that holds the PNG."""
-    write_atomically(folder / "figures" / f"{name}.pdf", render(figure, "pdf"))
-    return _embed(render(figure, "png"), folder, name, "png")
-
-
-def _embed(content: bytes, folder: Path, name: str, kind: str) -> str:
-    """Write a picture's file, and return an HTML element that holds the picture itself."""
-    write_atomically(folder / "figures" / f"{name}.{kind}", content)
-    return f'<img alt="{name.replace("_", " ")}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
-
-
-def _table(names: list[str], columns: list[dict[str, str]]) -> str:
-    labels: list[str] = []
-    for column in columns:  # a row that earlier runs lack goes after the one that it follows in its own run
-        for before, label in zip([None, *column], column, strict=False):
-            if label not in labels:
-                labels.insert(0 if before is None else labels.index(before) + 1, label)
-    head = "".join(f"<th>{escape(name)}</th>" for name in ["", *names])
-    lines = []
-    for label in labels:
-        cells = "".join(f"<td>{escape(column.get(label, ''))}</td>" for column in columns)
-        lines.append(f"<tr><th>{escape(label)}</th>{cells}</tr>")
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(lines)}</tbody></table></div>'
-
-
-def _as_data(leaf: Any) -> Any:
-    """Turn an object that a caller from Python has put among the changes into what YAML can show."""
-    if isinstance(leaf, Configurable):
-        return describe(leaf)
-    return leaf if leaf is None or isinstance(leaf, int | float | str) else class_name(leaf)
-
-
-def _without_arrays(config: dict[str, Any]) -> dict[str, Any]:
-    """Replace a config's mesh and tables by a few words each."""
-
-    def summarise(leaf: Any) -> Any:
-        if is_packed(leaf):
-            return f"(the {kind_of(leaf)}, which the run holds as {kind_of(leaf)}.npz)"
-        return f"(a table of {np.size(leaf['values'])} values)" if is_table(leaf) else leaf
-
-    return map_leaves(config, summarise, lambda leaf: is_table(leaf) or is_packed(leaf))

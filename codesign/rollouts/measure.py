@@ -95,7 +95,12 @@ class Comparison(NamedTuple):
 
 @torch.no_grad()
 def compare(
-    loop: ClosedLoop, classical: State | None, key: tuple[int, ...], rollouts: int, rival: Run | None = None
+    loop: ClosedLoop,
+    classical: State | None,
+    key: tuple[int, ...],
+    rollouts: int,
+    rival: Run | None = None,
+    watch: Callable[[str, Run], Run] = lambda _, run: run,
 ) -> Comparison:
     task, agent = loop.task, loop.agent()
     runs: dict[str, Run] = {
@@ -108,6 +113,7 @@ def compare(
         runs["classical"] = partial(run_agent, own, agent=ClosedLoop(own, design).agent())
     if rival is not None:
         runs["rival"] = rival
+    runs = {name: watch(name, run) for name, run in runs.items()}
     with waiting_for("measuring the design"):
         return Comparison(**_on_the_same_noise(loop, runs, key, rollouts, watched=("result", "rival")))
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from codesign.config.files import Request
 from codesign.config.objects import Source, read_sources
-from codesign.errors import RunError, import_extra, require, require_positive
+from codesign.errors import RunError, collected_warnings, import_extra, require, require_positive
 from codesign.exports.options import DEFAULT_NAME, check_name, check_size
 from codesign.inputs.paths import PathLike, local_path
 from codesign.waiting import waiting_for
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 @leaving_no_garbage()
 @borrowed_process()
+@collected_warnings()
 def fit(*configs: Source, trust: bool = False) -> Path:
     """Learn the positions of actuators and sensors together with a controller, and return the run folder.
 
@@ -116,7 +117,7 @@ def evaluate(
     loop, described = saved.closed_loop(trust, rho, device), {}
     if config:
         loop, described["changes"] = loop_with_changes(loop, saved.config, config)
-    evaluation, _ = summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)
+    evaluation, *_ = summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)
     return json.loads(to_json(described | evaluation))
 
 
@@ -156,8 +157,9 @@ def report(
     config = read_sources(changes)
     from codesign.evaluation import summary
     from codesign.evaluation.transfer import loop_with_changes
+    from codesign.reports.entry import Entry
     from codesign.reports.figures.scene import Scene
-    from codesign.reports.page import Entry, write_report
+    from codesign.reports.page import write_report
     from codesign.runs.checkpoint import read_run
 
     runs = [read_run(path) for path in ([run] if isinstance(run, str | os.PathLike) else run)]
@@ -169,8 +171,10 @@ def report(
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
     for saved, (loop, keys) in zip(runs, loops, strict=True):
-        evaluation, measured = summary.evaluate(loop, saved, rollouts, seed, search)
-        entries.append(Entry(saved, config, loop, Scene(loop, seed), evaluation | {"changes": keys}, measured))
+        with collected_warnings() as warned:
+            evaluation, measured, errors = summary.evaluate(loop, saved, rollouts, seed, search)
+        evaluation |= {"changes": keys}
+        entries.append(Entry(saved, config, loop, Scene(loop, seed), evaluation, measured, errors, warned))
     with waiting_for("drawing the figures"):
         return write_report(entries, folder)
 

@@ -8,7 +8,7 @@ import torch
 import codesign
 from codesign import InputError, Objective, RunError
 from codesign.cli.main import main
-from codesign.reports import page
+from codesign.reports import markup, page
 from codesign.runs.record import format_classical
 from tests.helpers import brief, equation, small
 
@@ -64,7 +64,7 @@ def test_the_runs_own_classes_by_their_short_names_are_no_change(run):
 
 def test_a_report_shows_a_local_network_on_other_actuators_under_another_objective(run, capsys, monkeypatch):
     drawn = {}
-    monkeypatch.setattr(page, "_save", lambda figure, folder, name: drawn.update({name: figure}) or "")
+    monkeypatch.setattr(markup, "save", lambda figure, folder, name: drawn.update({name: figure}) or "")
     monkeypatch.setattr(page, "animation", lambda scene: b"")
     flags = ["--model.actuators.count", "4", "--model.problem.cost.risk.cvar", "0.25"]
     main(["report", *flags, str(run), "--rollouts", "40", "--no-search"])

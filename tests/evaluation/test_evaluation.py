@@ -85,7 +85,7 @@ def test_learned_parameters_are_reported(config, capsys, monkeypatch):
     logged = EventAccumulator(str(run)).Reload().Scalars("parameter/k")
     assert len(logged) == 8
     drawn = {}
-    monkeypatch.setattr("codesign.reports.page._save", lambda figure, folder, name: drawn.update({name: figure}) or "")
+    monkeypatch.setattr("codesign.reports.markup.save", lambda figure, folder, name: drawn.update({name: figure}) or "")
     monkeypatch.setattr("codesign.reports.page.animation", lambda scene: b"")
     codesign.report(run, rollouts=16, search=False)
     curve = drawn["parameters"].axes[0].lines[0].get_xydata().tolist()

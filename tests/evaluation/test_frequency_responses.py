@@ -8,7 +8,8 @@ import torch
 from scipy.io import loadmat
 
 import codesign
-from codesign.evaluation.frequency_responses import frequency_responses, response_rows
+from codesign.evaluation.frequency_responses import frequency_responses
+from codesign.evaluation.response_wording import response_rows
 from codesign.exports.state_space import state_space_file
 from tests.helpers import brief, equation, make_loop, start_without_race
 from tests.training.test_safe_designs import DT, lumped
@@ -43,12 +44,17 @@ def test_a_tank_under_feedback_has_the_response_of_a_first_order_lag(rate):
     assert path["closed"] == pytest.approx(abs(3 * DT / (z - 1 - DT * (rate + gain_of(loop)))), rel=1e-4)
     assert path["open"] == (None if rate > 0 else pytest.approx(abs(3 * DT / (z - 1 - DT * rate)), rel=1e-4))
     assert path["modes"] == []
-    assert ("none without control" in response_rows(record)["  draught to target 1"]) == (rate > 0)
+    assert ("none without control" in response_rows({"frequency_responses": record})["  draught to target 1"]) == (
+        rate > 0
+    )
 
 
 def test_an_unstable_loop_has_no_response():
     assert (
-        "unstable" in response_rows(frequency_responses(make_loop(tank("0.2 * u + draught")), 0))["response to tones"]
+        "unstable"
+        in response_rows({"frequency_responses": frequency_responses(make_loop(tank("0.2 * u + draught")), 0)})[
+            "response to tones"
+        ]
     )
 
 

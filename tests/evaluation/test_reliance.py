@@ -81,7 +81,7 @@ def test_a_start_far_from_the_target_does_not_hide_the_worst_error_of_a_later_fa
     assert found["worst_error"] == record["worst_error"] == pytest.approx([errors[0]])
     assert found["worst_settled_error"] == pytest.approx([max(errors[round(record["settled_from"] / DT) :])])
     assert 100 * record["worst_settled_error"][0] < found["worst_settled_error"][0] < errors[0] / 10
-    assert f"after t = {record['settled_from']:.3g}" in robustness_rows(record)["  no fault"]
+    assert f"after t = {record['settled_from']:.3g}" in robustness_rows({"robustness": record})["  no fault"]
 
 
 @torch.no_grad()
@@ -147,7 +147,8 @@ def test_fit_evaluate_and_the_report_say_that_the_optimum_counts_on_a_load_in_t(
     model["actuators"]["lag"] = 0.2
     run, said = warnings_of(brief(1, model))
     assert "leans on a clock: with the equation's terms in t held" in said
-    monkeypatch.setattr("codesign.reports.page._images", lambda *_: {})
+    monkeypatch.setattr("codesign.reports.markup.save", lambda *_: "")
+    monkeypatch.setattr("codesign.reports.page.animation", lambda _: None)
     with pytest.warns(codesign.CodesignWarning, match="leans on a clock"):
         page = codesign.report(run, rollouts=4).read_text()
     assert 'doubtful">The design leans on a clock' in page

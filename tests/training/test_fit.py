@@ -122,7 +122,7 @@ def test_the_terminal_shows_a_bar_and_a_summary_and_nothing_else(config):
     assert result.returncode == 0
     assert all(line.startswith("fit: ") for line in result.stderr.splitlines() if line)
     labels = [line.split()[0] for line in result.stdout.splitlines() if not line.startswith(" ")]
-    assert labels == ["start", "positions", "objective", "stability", "runs", "peak", "backend", "run", "next"]
+    assert " ".join(labels) == "stability runs positions worst RMS peak objective start backend run next"
     assert "gap to the exact optimum 0.0" in result.stdout
     assert result.stdout.endswith("report lightning_logs/version_0\n")
 

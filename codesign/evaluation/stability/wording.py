@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from codesign.control.units import Units, with_unit
+
 Record = dict[str, Any]
 
 
@@ -17,7 +19,7 @@ def headline(record: Record) -> str:
     if found["is_stable"]:
         losses = record.get("losses", {})
         risk = f"it runs away {_losses(losses)}" if math.isfinite(_number(losses.get("chance"))) else None
-        clauses = [f"the loop is {_summary(found)}", _margins(found), found.get("note"), _chatter(record), risk]
+        clauses = [f"the loop is {_summary(found)}", _margins(record), found.get("note"), _chatter(record), risk]
         return " ".join(map(sentence, filter(None, clauses)))
     return f"The loop is {_summary(found)}. {_explanation(found)}"
 
@@ -36,7 +38,7 @@ def safety_rows(record: Record, in_full: bool = True) -> dict[str, str]:
     risks |= {"runs away": _losses(record["losses"])} if "losses" in record else {}
     if not (found := _stability(record)):
         return {"stability": f"unknown: {record['stability_note']}"} | risks
-    table = {"stability": _summary(found), "  margins": _margins(found)}
+    table = {"stability": _summary(found), "  margins": _margins(record)}
     if in_full:
         table |= {
             "    all at once": _joint_margins(found.get("all_at_once")) * found["is_stable"],
@@ -81,14 +83,15 @@ def _explanation(found: Record) -> str:
     return " ".join(filter(None, [sentence(found.get("cause")), sentence(quiet and f"without noise {quiet}")]))
 
 
-def _margins(found: Record) -> str:
+def _margins(record: Record) -> str:
+    found = _stability(record)
     if "disk_margin" not in found or not found["is_stable"]:
         return ""
     gain, phase, delay, disk = (_number(found[f"{name}_margin"]) for name in ("gain", "phase", "delay", "disk"))
-    lower = found["lower_gain_margin"]
+    lower, late = found["lower_gain_margin"], with_unit(f"{delay:.3g}", Units.of(record)["t"])
     parts = [
         f"gain margin {_limit(gain)}" + f" (down to {lower:.3g})" * (lower > 0),
-        f"phase margin {_limit(phase, '°')}" + f" (a delay of {delay:.3g})" * math.isfinite(delay),
+        f"phase margin {_limit(phase, '°')}" + f" (a delay of {late})" * math.isfinite(delay),
         f"disk margin {_limit(disk)}",
     ]
     scope = ", for one actuator at a time" * ("all_at_once" in found)
@@ -111,7 +114,8 @@ def _chatter(record: Record) -> str:
     if not isinstance(found := record.get("chatter"), dict):
         return ""
     where = f"on {found['oscillating']} of {found['plants']} plants whose sensors and actuators have small offsets"
-    return f"{where}, the controller keeps oscillating, and commands swing by up to ±{found['swing']:.2g}"
+    swing = with_unit(f"{found['swing']:.2g}", Units.of(record).of_difference("command"))
+    return f"{where}, the controller keeps oscillating, and commands swing by up to ±{swing}"
 
 
 def _losses(losses: Record) -> str:

@@ -13,13 +13,13 @@ from PIL import Image
 
 from codesign.reports.figures import arm
 from codesign.reports.figures.canvases import canvas_of
-from codesign.reports.figures.fields import mark_line
-from codesign.reports.figures.scene import Case, Scene, colour_scale, labelled, panels, plain
+from codesign.reports.figures.fields import mark_hardware, mark_targets
+from codesign.reports.figures.scene import Case, Scene, colour_scale, labelled, panels
 
 FRAMES, FRAME_MILLISECONDS, PAUSE_MILLISECONDS, DPI = 25, 140, 1200, 90
 
-Painter = Callable[[Axes, Case, int], Any]
-"""A painter draws a case's field at one step on a panel, and returns the artist that it has added."""
+Painter = Callable[[Axes, Case, int], list[Any]]
+"""A painter draws a case's field at one step on a panel, and returns the artists that it has added."""
 
 
 def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
@@ -36,10 +36,12 @@ def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
         while drawn:
             drawn.pop().remove()
         for paint, row in zip(painters, axes, strict=True):
-            drawn.extend(paint(panel, case, step) for panel, case in zip(row, scene.cases, strict=True))
+            for panel, case in zip(row, scene.cases, strict=True):
+                drawn.extend(paint(panel, case, step))
         for panel, case in zip(axes[0], scene.cases, strict=True):
-            panel.set_title(f"{case.label}, t = {scene.times[step]:.3g}", loc="left")
+            panel.set_title(f"{case.label}, {scene.moment(step)}", loc="left")
 
+    show(0)  # so that the legend has the targets
     return labelled(figure), show
 
 
@@ -64,14 +66,21 @@ def _on_line(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Paint
     """Set up a row of panels for a 1D field, and return their painter."""
     nodes = scene.domain.points[:, 0]
     low, high = colour_scale([case.states[:, 0, field] for case in scene.cases]).levels[[0, -1]]
-    for panel, case in zip(row, scene.cases, strict=True):
-        mark_line(panel, scene, field, with_hardware=case is scene.controlled)
-        marked = [value for value in panel.dataLim.intervaly if np.isfinite(value)]  # a field may have no target
-        low, high = min([low, *marked]), max([high, *marked])
+    for target in scene.targets:
+        if field in (targeted := np.arange(len(scene.fields))[target.index[0]].tolist()):
+            values = target.values[:, targeted.index(field)]
+            low, high = min(low, values.min().item()), max(high, values.max().item())
+    mark_hardware(row[1], scene)
     for panel in row:
-        panel.set(xlim=nodes[[0, -1]], ylim=(low - (high - low) / 20, high + (high - low) / 20), xlabel="x")
-    row[0].set_ylabel(plain(scene.fields[field]))
-    return lambda panel, case, step: panel.plot(nodes, case.states[step, 0, field], color=case.colour)[0]
+        panel.set(xlim=nodes[[0, -1]], ylim=(low - (high - low) / 20, high + (high - low) / 20))
+        panel.set_xlabel(scene.place_label())
+    row[0].set_ylabel(scene.label(scene.fields[field]))
+
+    def paint(panel: Axes, case: Case, step: int) -> list[Any]:
+        targets = mark_targets(panel, scene, field, step)
+        return targets + panel.plot(nodes, case.states[step, 0, field], color=case.colour)
+
+    return paint
 
 
 def _on_canvas(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Painter:
@@ -80,6 +89,8 @@ def _on_canvas(scene: Scene, field: int, figure: Figure, row: list[Axes]) -> Pai
     colours = colour_scale([canvas.shown(case.states[:, 0, field]) for case in scene.cases])
     for panel in row:
         canvas.frame(panel)
+        panel.set_xlabel(canvas.labels[0])
+    row[0].set_ylabel(canvas.labels[1])
     canvas.mark_hardware(row[1], size=7)
-    figure.colorbar(colours.key, ax=row, label=plain(scene.fields[field]), ticks=MaxNLocator(6), shrink=0.85)
-    return lambda panel, case, step: canvas.paint(panel, canvas.shown(case.states[step, 0, field]), colours)
+    figure.colorbar(colours.key, ax=row, label=scene.label(scene.fields[field]), ticks=MaxNLocator(6), shrink=0.85)
+    return lambda panel, case, step: [canvas.paint(panel, canvas.shown(case.states[step, 0, field]), colours)]

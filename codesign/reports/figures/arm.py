@@ -8,7 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, UNCONTROLLED, Case, Scene, labelled, panels
+from codesign.control.units import with_unit
+from codesign.reports.figures.scene import (
+    ACTUATOR,
+    SENSOR,
+    TARGET,
+    UNCONTROLLED,
+    Case,
+    Scene,
+    axis_label,
+    labelled,
+    panels,
+    plain,
+)
 
 EXPOSURES, BODY = 9, 7.0
 """How many poses of one rollout are shown, and the width in points of the arm's thickest part."""
@@ -25,7 +37,8 @@ def poses(scene: Scene) -> Figure:
     for rollout in range(scene.several.states.shape[1]):
         _draw(ends, scene, scene.several, -1, rollout, opacity=0.55, thickness=0.5)
         _mark_goals(ends, scene.several, -1, rollout)
-    motion.set_title(f"one rollout, every {scene.times[steps[1]]:.3g}", loc="left", fontsize=10)
+    interval = plain(with_unit(scene.times[steps[1]], scene.units["t"]))
+    motion.set_title(f"one rollout, every {interval}", loc="left", fontsize=10)
     ends.set_title("where several end", loc="left", fontsize=10)
     return labelled(figure)
 
@@ -41,7 +54,7 @@ def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
             drawn.pop().remove()
         for panel, case in zip(row, scene.cases, strict=True):
             drawn.extend(_draw(panel, scene, case, step, 0) + _mark_goals(panel, case, max(step - 1, 0), 0))
-            panel.set_title(f"{case.label}, t = {scene.times[step]:.3g}", loc="left")
+            panel.set_title(f"{case.label}, {scene.moment(step)}", loc="left")
 
     show(0)
     return labelled(figure), show
@@ -58,12 +71,16 @@ def _frame(scene: Scene, row: list[Axes]) -> None:
     x, y = (np.linspace(centre - half, centre + half, 160) for centre in middle)
     costs = scene.running_cost_at(*np.meshgrid(x, y))
     for panel in row:
-        panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect="equal", xlabel="position_x")
+        panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect="equal", xlabel=_label(scene, "position_x"))
         panel.plot(0, 0, "s", color="black", ms=11, zorder=6)
         if costs is not None and (costs > 0).any() and not (costs > 0).all():
             panel.contourf(x, y, costs > 0, [0.5, 1.5], colors=[UNCONTROLLED], alpha=0.35)
             panel.fill([], [], color=UNCONTROLLED, alpha=0.35, label="running cost")
-    row[0].set_ylabel("position_y")
+    row[0].set_ylabel(_label(scene, "position_y"))
+
+
+def _label(scene: Scene, field: str) -> str:
+    return axis_label(field, scene.units[field] or scene.units["x"])
 
 
 def _draw(

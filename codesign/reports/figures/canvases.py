@@ -1,6 +1,7 @@
 """Draw a 2D or 3D field on a grid or a mesh, with the targets, the actuators and the sensors."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
-from matplotlib.patches import Rectangle
+from matplotlib.patches import PathPatch, Rectangle
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from codesign.formats.meshes import cells as simplices
@@ -19,6 +21,7 @@ HALO = [withStroke(linewidth=2.6, foreground="white")]
 OUTLINE: dict[str, Any] = {"color": TARGET, "lw": 1.4, "label": "target", "path_effects": HALO}
 BARE = "#d9dde2"
 """The colour of a 3D mesh's surface outside the targets."""
+FOOTPRINT = "#F0A070"
 FAINT = 0.45
 """The opacity of actuators and sensors that a 3D mesh hides."""
 
@@ -26,10 +29,8 @@ FAINT = 0.45
 class Canvas(ABC):
     """A way to draw the fields of one kind of domain on a flat panel."""
 
-    labels = ("x", "y")
-
     def __init__(self, scene: Scene) -> None:
-        self.scene = scene
+        self.scene, self.labels = scene, (scene.place_label(0), scene.place_label(1))
         self.aspect = scene.domain.lengths[1] / scene.domain.lengths[0]
         """The picture's height over its width."""
 
@@ -41,22 +42,35 @@ class Canvas(ABC):
     def frame(self, panel: Axes) -> None:
         """Set the panel's limits, and draw the outlines of the domain and the targets."""
 
+    def paint_part(self, panel: Axes) -> None:
+        """Draw the bare part, which then shows wherever `paint` is given NaN."""
+        panel.set_facecolor(BARE)
+
     def shown(self, fields: np.ndarray) -> np.ndarray:
         """Select, from (..., *grid) values, those that this canvas draws."""
         return fields
 
-    def mark_hardware(self, panel: Axes, size: float = 6) -> None:
+    def mark_hardware(self, panel: Axes, size: float = 6, numbered: bool = False) -> None:
         """Mark the actuators with triangles and the sensors with dots."""
         kinds = (self.scene.layout, ACTUATOR, "^", 1.2 * size), (self.scene.sensors, SENSOR, "o", size)
         for points, style, marker, ms in kinds:
-            for point in points:
+            for number, point in enumerate(points, start=1):
                 place, is_hidden = self._project(point)
                 faint: dict[str, Any] = {"alpha": FAINT, "label": f"{style['label']}, hidden"} if is_hidden else {}
                 panel.plot(*place, marker=marker, ms=ms, linestyle="", clip_on=False, zorder=5, **style | faint)
+                if numbered:
+                    tag(panel, place, style, number)
 
     def _project(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
         """Return where a point appears on the panel, and whether the domain hides it."""
         return point[:2], False
+
+
+def tag(panel: Axes, place: Any, style: dict[str, Any], number: int) -> None:
+    """Write A1 above the first actuator, or S1 below the first sensor, so that both show in one place."""
+    text, rise = (f"A{number}", 11) if style is ACTUATOR else (f"S{number}", -12)
+    font: dict[str, Any] = {"color": style["color"], "size": 9, "weight": "bold", "path_effects": HALO}
+    panel.annotate(text, place, (0, rise), textcoords="offset points", ha="center", va="center", zorder=6, **font)
 
 
 def canvas_of(scene: Scene) -> Canvas:
@@ -104,7 +118,8 @@ class FlatMeshCanvas(Canvas):
         panel.set_rasterization_zorder(0)
         style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud", "zorder": -1}
         x, y = self.mesh.points.T
-        return panel.tripcolor(x, y, values, triangles=self.mesh.cells, **style)
+        is_blank = np.isnan(values[self.mesh.cells]).any(1)
+        return panel.tripcolor(x, y, values, triangles=self.mesh.cells, mask=is_blank, **style)
 
     def frame(self, panel: Axes) -> None:
         points = self.mesh.points
@@ -116,6 +131,24 @@ class FlatMeshCanvas(Canvas):
                 panel.plot(*points[self.regions.select(region).weights > 0].T, "s", color=TARGET, ms=3, label="target")
         limits = np.stack([points.min(0), points.max(0)]) + [[-0.01], [0.01]] * np.ptp(points, axis=0)
         panel.set(xlim=limits[:, 0], ylim=limits[:, 1], aspect="equal")
+
+    def paint_part(self, panel: Axes) -> None:
+        panel.add_patch(PathPatch(self.silhouette(), facecolor=BARE, linewidth=0, zorder=-2))
+
+    def silhouette(self) -> Path:
+        """Chain the boundary's edges into loops that have the part on their left, so that holes stay open."""
+        points, surface = self.mesh.points, self.mesh.surface
+        along = np.diff(points[surface.facets], axis=1)[:, 0]
+        is_reversed = along[:, 1] * surface.normals[:, 0] < along[:, 0] * surface.normals[:, 1]
+        onward, loops = defaultdict(list), []
+        for start, end in np.where(is_reversed[:, None], surface.facets[:, ::-1], surface.facets).tolist():
+            onward[start].append(end)
+        for start in list(onward):
+            nodes = [start]
+            while onward[nodes[-1]]:
+                nodes.append(onward[nodes[-1]].pop())
+            loops += [Path(points[nodes], closed=True)] if nodes[1:] else []
+        return Path.make_compound_path(*loops)
 
     def _outline(self, region: Any) -> np.ndarray:
         """Return the (edges, 2) node numbers of the edges that bound a region, or that make up a line."""
@@ -130,12 +163,10 @@ class FlatMeshCanvas(Canvas):
 class SolidCanvas(Canvas):
     """Draw the surface of a 3D mesh with z up, as seen from high x and low y, or from the opposite side."""
 
-    labels = ("", "")
-
     def __init__(self, scene: Scene, is_opposite: bool = False) -> None:
         super().__init__(scene)
         assert isinstance(scene.domain, MeshDomain)
-        mesh, self.regions = scene.domain.mesh, scene.domain.regions
+        mesh, self.regions, self.labels = scene.domain.mesh, scene.domain.regions, ("", "")
         toward = np.array([0.62, -0.62, 0.48]) * (-1 if is_opposite else 1)
         right = np.cross([0, 0, 1], toward)
         self.view = np.stack([right, np.cross(toward, right), toward], axis=1)
@@ -149,14 +180,22 @@ class SolidCanvas(Canvas):
         self.aspect = np.ptp(self.points[:, 1]) / np.ptp(self.points[:, 0])
 
     def paint(self, panel: Axes, values: np.ndarray, colours: Colours) -> Any:
-        return self._paint_facets(panel, colormaps[colours.cmap](colours.norm(values[self.facets].mean(1))))
+        shades = colormaps[colours.cmap].with_extremes(bad=BARE)
+        return self._paint_facets(panel, shades(colours.norm(values[self.facets].mean(1))))
 
-    def paint_targets(self, panel: Axes) -> None:
-        """Draw the surface without a field, with the target regions in colour."""
+    def paint_part(self, panel: Axes) -> None:
+        """`paint` gives facets without a value the bare colour."""
+
+    def paint_regions(self, panel: Axes, footprints: np.ndarray) -> None:
+        """Draw the surface without a field. The targets are in colour, and so is the upper half of each footprint."""
         is_target = np.zeros(self.mesh.size, dtype=bool)
         for region in self.scene.target_regions:
             is_target |= self.regions.select(region).weights > 0
-        self._paint_facets(panel, np.where(is_target[self.facets].all(1)[:, None], to_rgba(TARGET), to_rgba(BARE)))
+        rgba = np.where(is_target[self.facets].all(1)[:, None], to_rgba(TARGET), to_rgba(BARE))
+        for shape in abs(footprints):
+            rgba[shape[self.facets].mean(1) >= shape.max() / 2] = to_rgba(FOOTPRINT)
+        self._paint_facets(panel, rgba)
+        panel.plot([], [], "s", color=FOOTPRINT, label="footprint")
         if is_target.any():
             panel.plot([], [], "s", color=TARGET, label="target")
 

@@ -7,8 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from codesign.reports.figures.canvases import SolidCanvas, canvas_of, contours
-from codesign.reports.figures.scene import ACTUATOR, SENSOR, TARGET, Scene, band, colour_scale, labelled, panels, plain
+from codesign.reports.figures.canvases import canvas_of, contours
+from codesign.reports.figures.scene import (
+    ACTUATOR,
+    SENSOR,
+    TARGET,
+    Scene,
+    axis_label,
+    band,
+    colour_scale,
+    labelled,
+    panels,
+)
 
 
 def space_time(scene: Scene) -> Figure:
@@ -19,16 +29,21 @@ def space_time(scene: Scene) -> Figure:
         colours = colour_scale(shown)
         for panel, case, values in zip(row, scene.cases, shown, strict=True):
             contours(panel, scene.times, scene.domain.points[:, 0], values, colours)
-            panel.set(title="" if field else case.label, xlabel="time" * (field == len(axes) - 1))
-        row[0].set_ylabel("x")
+            panel.set(title="" if field else case.label, xlabel=scene.time_label * (field == len(axes) - 1))
+        row[0].set_ylabel(scene.place_label())
         row[1].tick_params(labelleft=False)
-        on_edge: dict[str, Any] = {"transform": row[1].get_yaxis_transform(), "clip_on": False, "zorder": 5}
-        actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
-        row[1].plot(np.ones_like(actuators), actuators, "<", **ACTUATOR, **on_edge)
-        if len(sensors):
-            row[1].plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
-        figure.colorbar(colours.key, ax=row, label=plain(name), ticks=MaxNLocator(6))
+        mark_edges(row[1], scene)
+        figure.colorbar(colours.key, ax=row, label=scene.label(name), ticks=MaxNLocator(6))
     return labelled(figure) if len(scene.sensors) else figure
+
+
+def mark_edges(panel: Axes, scene: Scene) -> None:
+    """Mark the actuators on the right edge of a panel over time and space, and the sensors on the left."""
+    on_edge: dict[str, Any] = {"transform": panel.get_yaxis_transform(), "clip_on": False, "zorder": 5}
+    actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
+    panel.plot(np.ones_like(actuators), actuators, "<", **ACTUATOR, **on_edge)
+    if len(sensors):
+        panel.plot(np.zeros_like(sensors), sensors, "o", **SENSOR, **on_edge)
 
 
 def final_profile(scene: Scene) -> Figure:
@@ -38,24 +53,29 @@ def final_profile(scene: Scene) -> Figure:
     for field, (name, panel) in enumerate(zip(scene.fields, axes[:, 0], strict=True)):
         for case in scene.cases:
             band(panel, nodes, case.states[-1, :, field].T, case.colour, f"{case.label}, mean and 95% band")
-        mark_line(panel, scene, field)
-        panel.set_ylabel(f"{plain(name)} at t = {scene.times[-1]:g}")
-    panel.set_xlabel("x")
+        mark_targets(panel, scene, field, scene.task.steps)
+        mark_hardware(panel, scene)
+        panel.set_ylabel(f"{scene.label(name)} at {scene.moment(-1)}")
+    panel.set_xlabel(scene.place_label())
     return labelled(figure)
 
 
-def mark_line(panel: Axes, scene: Scene, field: int, with_hardware: bool = True) -> None:
-    """Mark the targets' final values on a 1D panel, and the actuators and sensors along its lower edge."""
-    nodes, actuators, sensors = scene.domain.points[:, 0], scene.layout[:, 0], scene.sensors[:, 0]
-    panel.ticklabel_format(useOffset=False)
+def mark_targets(panel: Axes, scene: Scene, field: int, step: int) -> list[Any]:
+    """Mark the values that the targets have at that step on a 1D panel, and return the artists."""
+    nodes, lines = scene.domain.points[:, 0], []
     for target in scene.targets:
         if field in (targeted := np.arange(len(scene.fields))[target.index[0]].tolist()):
-            values = target.values[-1, targeted.index(field)]
-            panel.plot(nodes[target.index[1]], values, "s-", color=TARGET, markersize=3, label="target")
+            values = target.values[np.clip(step - 1, 0, len(target.values) - 1), targeted.index(field)]
+            lines += panel.plot(nodes[target.index[1]], values, "s-", color=TARGET, markersize=3, label="target")
+    return lines
+
+
+def mark_hardware(panel: Axes, scene: Scene) -> None:
+    """Mark the actuators and the sensors along a 1D panel's lower edge."""
+    actuators, sensors = scene.layout[:, 0], scene.sensors[:, 0]
     on_edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False, "zorder": 5}
-    if with_hardware:
-        panel.plot(actuators, 0 * actuators, "^", color=ACTUATOR["color"], ms=9, label="actuator", **on_edge)
-    if with_hardware and len(scene.sensors):
+    panel.plot(actuators, 0 * actuators, "^", color=ACTUATOR["color"], ms=9, label="actuator", **on_edge)
+    if len(sensors):
         panel.plot(sensors, 0 * sensors, "o", **SENSOR, **on_edge)
 
 
@@ -70,7 +90,7 @@ def states(scene: Scene) -> Figure:
         shown = [[*values[moments, 0], 2 * values[-1].std(0)] for values in histories]
         spread = colour_scale([row[3] for row in shown])._replace(cmap="magma")
         scales = [colour_scale([row[:3] for row in shown])] * 3 + [spread]
-        titles = [f"t = {scene.times[moment]:g}" for moment in moments] + ["2σ at the end"]
+        titles = [scene.moment(moment) for moment in moments] + ["2σ at the end"]
         rows = axes[2 * field : 2 * field + 2]
         for row, case, images in zip(rows, scene.cases, shown, strict=True):
             for panel, image, colours, title in zip(row, images, scales, titles, strict=True):
@@ -81,20 +101,11 @@ def states(scene: Scene) -> Figure:
                 panel.set(title=title * (case is scene.uncontrolled))
                 panel.tick_params(labelleft=panel is row[0])
             row[0].set_ylabel(f"{case.label}\n{canvas.labels[1]}")
-        figure.colorbar(scales[0].key, ax=rows[:, :3], label=plain(name), ticks=MaxNLocator(6), shrink=0.9, pad=0.02)
-        figure.colorbar(spread.key, ax=rows[:, 3], ticks=MaxNLocator(6), shrink=0.9)
+        figure.colorbar(
+            scales[0].key, ax=rows[:, :3], label=scene.label(name), ticks=MaxNLocator(6), shrink=0.9, pad=0.02
+        )
+        label = axis_label(f"2σ of {name}", scene.units.of_difference(name))
+        figure.colorbar(spread.key, ax=rows[:, 3], label=label, ticks=MaxNLocator(6), shrink=0.9)
     for panel in axes[-1]:
         panel.set_xlabel(canvas.labels[0])
-    return labelled(figure)
-
-
-def hardware_on_solid(scene: Scene) -> Figure:
-    """Draw a 3D mesh from two opposite sides, with its targets, actuators and sensors."""
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
-    for panel, is_opposite in zip(figure.subplots(1, 2), (False, True), strict=True):
-        canvas = SolidCanvas(scene, is_opposite)
-        canvas.paint_targets(panel)
-        canvas.frame(panel)
-        canvas.mark_hardware(panel, size=8)
-        panel.set_title("from low x, high y and below" if is_opposite else "from high x, low y and above", fontsize=10)
     return labelled(figure)

@@ -12,6 +12,7 @@ from codesign.reports.figures.scene import (
     TARGET,
     UNCONTROLLED,
     Scene,
+    axis_label,
     band,
     labelled,
     panels,
@@ -28,10 +29,34 @@ def commands(scene: Scene) -> Figure:
     figure, ((panel,),) = panels()
     parts = (", real", ", imaginary") if scene.is_complex else ("",)
     actuators = enumerate(scene.layout.tolist(), start=1)
-    labels = [f"{number} at {format_layout([point])}{part}" for number, point in actuators for part in parts]
+    places = [f"A{number} at {format_layout([point], unit=scene.units['x'])}" for number, point in actuators]
+    labels = [plain(place + part) for place in places for part in parts]
     for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
-    panel.set(xlabel="time", ylabel="command, mean and 95% band")
+    low, high = panel.get_ylim()
+    limits = {limit for pair in scene.loop.design.actuators.limits for limit in pair}
+    if near := [limit for limit in limits if abs(limit - (low + high) / 2) < 1.5 * (high - low)]:
+        panel.hlines(near, 0, scene.times[-2], color=UNCONTROLLED, linestyle="--", linewidth=1, label="limit")
+    panel.set(xlabel=scene.time_label, ylabel=scene.label("command"))
+    return labelled(figure)
+
+
+def readings(scene: Scene) -> Figure:
+    """Plot what the sensors report in one rollout, over the true values at their places."""
+    assert scene.readings is not None
+    sensed, shown = scene.loop.design.sensed, scene.sensors[: len(COLOURS)].tolist()
+    names = ["strain"] if sensed.strain else [scene.fields[part] for part in sensed.parts]
+    figure, axes = panels(len(names), 1, (7, 1 + 2.2 * len(names)))
+    for part, (panel, name) in enumerate(zip(axes[:, 0], names, strict=True)):
+        for number, (point, colour) in enumerate(zip(shown, COLOURS, strict=False)):
+            true, read = scene.readings[:, :, part, number]
+            label = plain(f"S{number + 1} at {format_layout([point], unit=scene.units['x'])}")
+            panel.plot(scene.times[:-1], true, color=colour, linewidth=1, label=label)
+            panel.plot(scene.times[:-1], read, ".", color=colour, markersize=3, alpha=0.7, rasterized=True)
+        panel.set_ylabel(axis_label(name, scene.units.of_reading(name)))
+    if len(shown) < len(scene.sensors):
+        axes[0, 0].set_title(f"the first {len(shown)} of {len(scene.sensors)} sensors", loc="left", fontsize=10)
+    panel.set_xlabel(scene.time_label)
     return labelled(figure)
 
 
@@ -50,9 +75,9 @@ def signals(scene: Scene) -> Figure:
                 )
         shown = scene.shown_signals[:, number]
         panel.stairs(shown, scene.times, baseline=None, color=CONTROLLED, linewidth=1.3, label="the rollout shown")
-        panel.set(ylabel=f"{plain(name)}\n({'measured' if name in measured else 'not measured'})")
+        panel.set(ylabel=f"{scene.label(name)}\n({'measured' if name in measured else 'not measured'})")
         panel.use_sticky_edges = False
-    panel.set_xlabel("time")
+    panel.set_xlabel(scene.time_label)
     return labelled(figure)
 
 
@@ -64,7 +89,7 @@ def state_cost(scene: Scene) -> Figure:
     means = np.ma.masked_invalid([case.state_cost.mean(1) for case in scene.cases])
     if means.count() and means.min() >= 0 and 0 < 30 * np.ma.median(means[1]) < means.max():
         panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
-    panel.set(xlabel="time", ylabel="state cost per step, mean and 95% band")
+    panel.set(xlabel=scene.time_label, ylabel="state cost per step, mean and 95% band")
     return labelled(figure)
 
 
@@ -73,7 +98,9 @@ def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
     figure, ((panel,),) = panels()
     for (name, scene), colour in zip(scenes.items(), itertools.cycle(COLOURS)):
         panel.plot(scene.times[1:], scene.controlled.state_cost.mean(1), color=colour, label=" " + plain(name))
-    panel.set(xlabel="time", ylabel="mean state cost per step", yscale="log")
+    units = {scene.units["t"] for scene in scenes.values()}
+    panel.set_xlabel(axis_label("time", units.pop() if len(units) == 1 else ""))
+    panel.set(ylabel="mean state cost per step", yscale="log")
     return labelled(figure)
 
 
@@ -92,14 +119,14 @@ def positions(scene: Scene, updates: list[int], layouts: np.ndarray) -> Figure:
         for paths, kind, style in zip(by_kind, ("actuator", "sensor"), ("-", "--"), strict=True):
             for number, (path, colour) in enumerate(zip(paths, itertools.cycle(COLOURS)), start=1):
                 panel.step(updates, path, style, where="post", color=colour, label=f"{kind} {number}")
-        panel.set(ylabel="xyz"[dim], ylim=origin + length * np.array([-0.02, 1.02]))
+        panel.set(ylabel=scene.place_label(dim), ylim=origin + length * np.array([-0.02, 1.02]))
     panel.set_xlabel("update")
     if is_untrained:
         panel.set(xlabel="no updates were made", xticks=[])
     return labelled(figure)
 
 
-def parameters(curves: dict[str, list[Point]], stated: dict[str, Learned]) -> Figure:
+def parameters(scene: Scene, curves: dict[str, list[Point]], stated: dict[str, Learned]) -> Figure:
     """Plot each learned parameter over training, on a log scale if its bounds lie far apart."""
     figure, axes = panels(len(curves), 1, (7, 1.2 + 1.8 * len(curves)))
     for panel, (name, curve) in zip(axes[:, 0], curves.items(), strict=True):
@@ -108,6 +135,6 @@ def parameters(curves: dict[str, list[Point]], stated: dict[str, Learned]) -> Fi
         panel.axhline(start, color=UNCONTROLLED, linestyle=":", linewidth=1, label="start")
         for bound in (low, high):
             panel.axhline(bound, color=UNCONTROLLED, linestyle="--", linewidth=1, label="bounds")
-        panel.set(ylabel=plain(name), yscale="log" if 0 < 10 * low <= high else "linear", xlim=(0, curve[-1][0]))
+        panel.set(ylabel=scene.label(name), yscale="log" if 0 < 10 * low <= high else "linear", xlim=(0, curve[-1][0]))
     panel.set_xlabel("update")
     return labelled(figure)

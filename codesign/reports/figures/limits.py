@@ -17,10 +17,10 @@ def limit_violations(scene: Scene) -> Figure:
             over_time.plot(scene.times[1:], 100 * is_broken.any(2).mean(1), color=case.colour, label=case.label)
             for panel, line in zip(along_axes, points.T, strict=True):
                 panel.plot(*_along(line, is_broken.max(0)), color=case.colour)
-        over_time.set(xlabel="time", ylabel="rollouts in violation, %", ylim=(-3, 103))
+        over_time.set(xlabel=scene.time_label, ylabel="rollouts in violation, %", ylim=(-3, 103))
         over_time.set_title(plain(text), loc="left", fontsize=10)
-        for panel, name in zip(along_axes, "xyz", strict=False):
-            panel.set_xlabel(name)
+        for axis, panel in enumerate(along_axes):
+            panel.set_xlabel(scene.place_label(axis))
     for panel in rows.flat:
         panel.spines[["top", "right"]].set_visible(False)
     return labelled(figure)

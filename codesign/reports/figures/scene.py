@@ -10,8 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from codesign.control.task import Task
+from codesign.control.units import labelled_with
+from codesign.evaluation.field_errors import counted
 from codesign.profiles.expressions import names_in
 from codesign.rollouts.excesses import excesses
 from codesign.rollouts.loop import ClosedLoop
@@ -40,6 +43,8 @@ class Case:
     """For each limit of the running cost, whether it is broken, (steps, rollouts, nodes)."""
     goals: np.ndarray
     """For an arm, the (steps, rollouts, points, 2) places at which targets want parts of it."""
+    errors: np.ndarray
+    """The first rollout's errors, (steps, parts, *grid). They are NaN where no target counts."""
 
 
 class Scene:
@@ -64,16 +69,32 @@ class Scene:
         noise = task.at_mean_set_points(noise)
         self.shown_signals = noise.signals[:, 0].cpu().numpy()
         with torch.no_grad():
-            self.controlled = _case("controlled", CONTROLLED, loop.run(noise))
+            paths = loop.run(noise)
+            self.controlled, self.readings = _case("controlled", CONTROLLED, paths), _readings(loop, paths)
+            """The first rollout's (2, steps, parts read, sensors) true values at the sensors, and their readings."""
+            del paths
             self.uncontrolled = _case("no control", UNCONTROLLED, loop.run_uncontrolled(noise))
         self.cases = (self.uncontrolled, self.controlled)
-        self.task, self.widths = task, loop.design.widths.tolist()
+        self.loop, self.task, self.widths = loop, task, loop.design.widths.tolist()
+        self.units = task.problem.labels
+        self.time_label = axis_label("time", self.units["t"])
         self.position_parts = _position_parts(task)
         if self.position_parts:
             with torch.no_grad():
                 paths = loop.run(loop.sample((seed, Stream.FIGURES, 0), range(SEVERAL)))
             self.several = _case("controlled", CONTROLLED, paths)
             """A few rollouts of an arm, each with set points of its own."""
+
+    def label(self, name: str) -> str:
+        """Label the axis of a field, a signal or a parameter."""
+        return axis_label(name, self.units[name])
+
+    def place_label(self, axis: int = 0) -> str:
+        is_radius = axis == 0 and self.task.problem.geometry.symmetry
+        return axis_label("radius x" if is_radius else "xyz"[axis], self.units["x"])
+
+    def moment(self, step: int) -> str:
+        return plain(self.units.time(self.times[step]))
 
     def running_cost_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
         """Return the most that any part of an arm would cost at those places in the end, if places have a cost."""
@@ -91,14 +112,40 @@ class Scene:
         return [(own.min(0) - self.domain.cell / 2, own.max(0) + self.domain.cell / 2) for own in covered]
 
 
+def drawable(values: Tensor) -> np.ndarray:
+    """Copy values to NumPy. Those that have blown up become NaN, since they would overflow the axes."""
+    return torch.where(values.abs() < 1e15, values, torch.nan).cpu().numpy()
+
+
 def _case(label: str, colour: str, paths: Paths) -> Case:
-    """Copy rollouts to NumPy. Values that have blown up become NaN, since they would overflow the axes."""
-    arrays = (paths.physical_states, paths.commands, paths.terms().state_cost)
-    states, commands, costs = (torch.where(a.abs() < 1e15, a, torch.nan).cpu().numpy() for a in arrays)
+    arrays = (paths.physical_states, paths.commands, paths.terms().state_cost, _first_errors(paths))
+    states, commands, costs, errors = map(drawable, arrays)
     broken = {}
     if running := paths.task.state_cost.running:
         broken = {own.text: (torch.stack([*excesses(own, paths)]) > 0).cpu().numpy() for own in running.limits}
-    return Case(label, colour, states, commands, costs, broken, _goals(paths))
+    return Case(label, colour, states, commands, costs, broken, _goals(paths), errors)
+
+
+def _first_errors(paths: Paths) -> Tensor:
+    """Lay the first rollout's errors out on the nodes. Where targets overlap, the larger error stands."""
+    task, cost, states = paths.task, paths.task.state_cost.nodal, paths.states[1:, :1]
+    states = task.stepping.physical(states) if task.problem.reduction else states
+    parameters = {name: values[:1] for name, values in paths.noise.parameters.items()}
+    errors = torch.full_like(states[:, 0], torch.nan)
+    for number, target in enumerate(cost.targets):
+        index = (slice(None), *cost.indices[number])
+        own, known = cost.errors(number, states, 1, paths.noise.signals[:, :1], parameters)[:, 0], errors[index]
+        errors[index] = own.where(counted(target).to(own.device)[:, None] & ~(known.abs() > own.abs()), known)
+    return errors
+
+
+def _readings(loop: ClosedLoop, paths: Paths) -> np.ndarray | None:
+    if not loop.design.sensors.exist:
+        return None
+    (measurement, level), states = loop.measurement(), paths.states[:-1, :1]
+    values = torch.stack([measurement(states[:, 0]), measurement.along(states, paths.noise.sensors[:, :1])[:, 0]])
+    values = values if loop.task.stepping.level is None else values + level
+    return drawable(values.unflatten(2, (-1, loop.design.sensed.count)))
 
 
 def _position_parts(task: Task) -> list[int]:
@@ -154,6 +201,7 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.2)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
         panel.margins(x=0)
+        panel.ticklabel_format(useOffset=False)  # 63.9 must not read as 0.9 + 6.3e1
     return figure, axes
 
 
@@ -180,6 +228,10 @@ def render(figure: Figure, kind: str) -> bytes:
     """Return the content of a figure's file in a format such as "png" or "pdf"."""
     figure.savefig(content := io.BytesIO(), format=kind, dpi=160)
     return content.getvalue()
+
+
+def axis_label(label: str, unit: str) -> str:
+    return plain(labelled_with(label, unit))
 
 
 def plain(text: str) -> str:

@@ -8,6 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from codesign.errors import warn
 from codesign.evaluation.changes import as_designed
 from codesign.evaluation.design_checks import design_warnings
+from codesign.evaluation.error_watch import ErrorWatch
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
 from codesign.evaluation.refined_design import refinement_warnings
 from codesign.evaluation.reliance import reliance_warnings
@@ -51,7 +52,8 @@ class Summary(Callback):
         loop, start = as_designed(pl_module.to(trainer.strategy.root_device).loop), pl_module.start
         data = pl_module.data
         key, rollouts = (data.seed_of_test(pl_module.seed), Stream.TEST, 0), data.test_rollouts
-        measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts)
+        errors = ErrorWatch("result")
+        measured = result, free, *_ = compare(loop, pl_module.classical, key, rollouts, watch=errors)
         backends = [choice.preference.outcome() for choice in callbacks_of(trainer, BackendChoice)]  # before others run
         broken = violations(loop, result)
         modes = modes_record(loop, key, rollouts) if loop.task.problem.reduction else None
@@ -59,7 +61,7 @@ class Summary(Callback):
         doubts = [] if result.blown_up else _doubts(loop, pl_module.seed)
         pl_module.cpu()
         gaps = _optimality_gaps(as_designed(pl_module.loop), key, rollouts, search=not start.is_optimal)
-        record = design_record(loop, measured, trainer.global_step) | safety | gaps
+        record = design_record(loop, measured, trainer.global_step) | errors.record() | safety | gaps
         record |= {"violations": broken} if broken else {}
         record |= {"modes": modes} if modes else {}
         record["start"] = start.record(pl_module.settings.optimizer, loop.design, trainer.global_step, gaps)
@@ -75,7 +77,7 @@ class Summary(Callback):
         widened = math.ceil(pl_module.optimization.widening * max(planned_updates(trainer), 0))
         for message in design_warnings(loop.task, result, free, history[widened:], gaps):
             warn(message)
-        for message in filter(None, [*doubts, *spillover_warnings(modes), stability_warning(safety)]):
+        for message in filter(None, [*doubts, *spillover_warnings(modes), stability_warning(record)]):
             warn(message)
         return None
 
