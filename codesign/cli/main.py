@@ -125,6 +125,9 @@ def _parser(program: str) -> Parser:
         command.add_argument("--rollouts", type=int, help="fresh rollouts (default: 2000, or fewer on a large mesh)")
         command.add_argument("--seed", type=int, default=0, help="the seed of the fresh noise (default: 0)")
         command.add_argument("--device", default="cpu", help="where the rollouts run, such as cuda (default: cpu)")
+        command.add_argument(
+            "--rival", action=argparse.BooleanOptionalAction, help="tune PID loops to compare (default: with specs)"
+        )
         command.add_argument("--no-search", dest="search", action="store_false", help="do not search for positions")
     export = add("export", "write the controller as C and ONNX, with state-space models and 2D or 3D fields")
     export.add_argument("--trust", action="store_true", help="import the run's own network and equation")

@@ -1,5 +1,6 @@
 """The `model` and `data` sections of a config, checked without importing Lightning."""
 
+import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -110,6 +111,12 @@ class ModelSettings:
             return True
         couplings = couplings_of(actuators, actuated_fields(problem, actuators).domains, None)
         return not any(coupling.sets_value for coupling in couplings)
+
+    def with_specs(self, specs: dict[str, Spec]) -> "ModelSettings":
+        """Return the settings with some of their specs. What only the others named is then idle, which is no fault."""
+        other = copy.copy(self)
+        other.specs = specs
+        return other
 
     def requirements(self, guide: Guide = UNGUIDED) -> Requirements:
         return Requirements(self.specs, self.problem.cost.has_goal, guide)

@@ -24,7 +24,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import run_uncontrolled
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.spec_checks import measured_tolerances
-from codesign.rollouts.standing import HOPELESS, ROLLOUTS, Standing, measured_standing, standing_of
+from codesign.rollouts.standing import AIM, HOPELESS, ROLLOUTS, Standing, measured_standing, standing_of
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
 from codesign.space.multifrontal import rough_solves
@@ -164,7 +164,20 @@ class _Ladder:
         for step in self.refinements:
             options = [(own, self._standing(layout, own)) for own in (rung - step, rung + step) if own >= self.lowest]
             rung, standing = min([(rung, standing), *options], key=lambda each: self.rank(each[1]))
+        if self.loop.task.requirements.on_margins:
+            rung, standing = self._with_margins(layout, rung)
         return STRIDE**rung, layout, standing
+
+    def _with_margins(self, layout: np.ndarray, first: float) -> tuple[float, Standing]:
+        """Go down until the margins are met, or the other specs miss by more. They are slow to find."""
+        options = []
+        for rung in first - np.arange(MOST_STRIDES) * 0.75:
+            standing = self._standing(layout, float(rung))
+            margins = self.judge.margin_excesses(self.loop) if math.isfinite(standing.worst) else {}
+            options.append((float(rung), standing._replace(excess=standing.excess | margins)))
+            if max(margins.values(), default=math.inf) <= max(standing.worst, AIM):
+                break
+        return min(options, key=lambda each: self.rank(each[1]))
 
     def _climb(self, layout: np.ndarray, first: float) -> tuple[float, Standing]:
         """Go up for as long as that gains. If it never does, go down."""
@@ -191,5 +204,4 @@ class _Ladder:
             self.experiments.adopt(feedback_at(self.experiments, self._scaled(rung), layout))
         except (InputError, NoFit, torch.linalg.LinAlgError):
             return HOPELESS
-        standing = measured_standing(loop, self.key)
-        return standing._replace(excess=standing.excess | self.judge.margin_excesses(loop))
+        return measured_standing(loop, self.key)

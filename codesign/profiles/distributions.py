@@ -79,7 +79,7 @@ class Distribution:
         return 0.0 if low - margin <= 0 <= high + margin else samples[0].mean().item()
 
     def with_error(self, share: float, names: Collection[str], on_time: Collection[str] = ()) -> "Distribution":
-        """Return the distribution in which those signals' size, and unless `on_time` their timing, is off by a share."""
+        """Return the distribution in which those signals' size is off by a share, and unless `on_time` their timing."""
         if not (share and names):
             return self
         sources = dict(zip(self.names, self.sources, strict=True))

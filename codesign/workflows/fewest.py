@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from codesign.control.settings import ModelSettings
 from codesign.errors import InputError
 from codesign.evaluation.stability.judge import judge_for
 from codesign.initialization.guide import best_reach
@@ -88,7 +89,7 @@ class _Search:
                     if error.key.endswith("count"):
                         continue
                     raise
-                standing = best_reach(job.model, seed, judge_for(job.model, seed))
+                standing = best_reach(_without_margins(job.model), seed, judge_for(job.model, seed))
             self.excesses[count] = None if standing is None else standing.worst
             if best <= SURE or (standing is None and len(self.excesses) >= MOST_COUNT // 4):
                 return
@@ -112,7 +113,7 @@ class _Search:
         return fewest
 
     def _meets(self, count: int) -> bool:
-        if (self.excesses[count] or 0) <= SURE:
+        if (self.excesses[count] or 0) <= SURE and not self.job.model.requirements().on_margins:
             return True
         with waiting_for(f"training {count} {self.group}"):
             self.trials[count] = self.fit(self._job_for(count))
@@ -123,6 +124,11 @@ class _Search:
         excesses = {count: trial.excess for count, trial in self.trials.items()} or self.excesses
         misses = {count: 1 + (math.inf if own is None else own) for count, own in excesses.items()}
         return min(count for count, own in misses.items() if own <= (1 + STILL_GAINING) * min(misses.values()))
+
+
+def _without_margins(model: ModelSettings) -> ModelSettings:
+    """Leave the margins to the trials, since hedging and training decide them."""
+    return model.with_specs(model.requirements().on_rollouts)
 
 
 def _with_most_sensors(job: Job, counts: dict[str, int], wished: int) -> Job:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from codesign.config.files import Request
 from codesign.config.objects import Source, read_sources
-from codesign.errors import RunError, import_extra, require, require_positive
+from codesign.errors import RunError, collected_warnings, import_extra, require, require_positive
 from codesign.exports.options import DEFAULT_NAME, check_name, check_size
 from codesign.inputs.paths import PathLike, local_path
 from codesign.waiting import waiting_for
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 @leaving_no_garbage()
 @borrowed_process()
+@collected_warnings()
 def fit(*configs: Source, trust: bool = False) -> Path:
     """Learn the positions of actuators and sensors together with a controller, and return the run folder.
 
@@ -72,6 +73,7 @@ def evaluate(
     refine: bool = False,
     trust: bool = False,
     device: str = "cpu",
+    rival: bool | None = None,
 ) -> dict[str, Any]:
     """Measure a design on fresh noise, beside no control and, for a linear problem, the LQR or LQG optimum.
 
@@ -93,6 +95,8 @@ def evaluate(
         refine: Whether to run the controller also with a grid and a time step that are twice as fine.
         trust: Whether to import the classes that the checkpoint names, which runs their code.
         device: The device for the rollouts, such as cuda:1. The optimum is always solved on the CPU.
+        rival: Whether to tune PID loops as a rival, on evenly spread hardware and on the design's. By default that
+            is done if there are specs.
 
     Returns:
         The dict that `evaluate --json` prints. A figure that is not finite is None.
@@ -116,7 +120,7 @@ def evaluate(
     loop, described = saved.closed_loop(trust, rho, device), {}
     if config:
         loop, described["changes"] = loop_with_changes(loop, saved.config, config)
-    evaluation, _ = summary.evaluate(loop, saved, rollouts, seed, search, refine, controller)
+    evaluation, *_ = summary.evaluate(loop, saved, rollouts, seed, search, refine, controller, rival)
     return json.loads(to_json(described | evaluation))
 
 
@@ -130,6 +134,7 @@ def report(
     search: bool = True,
     trust: bool = False,
     device: str = "cpu",
+    rival: bool | None = None,
 ) -> Path:
     """Write an HTML page about one or more runs, and return its path. Its figures also go beside it as files.
 
@@ -143,6 +148,7 @@ def report(
         search: Whether to search for the best positions too, which gives the placement gap.
         trust: Whether to import the classes that the checkpoints name, which runs their code.
         device: The device for the rollouts, such as cuda:1.
+        rival: Whether to tune PID loops as a rival, as for `evaluate`.
 
     Example:
         >>> import codesign
@@ -156,8 +162,9 @@ def report(
     config = read_sources(changes)
     from codesign.evaluation import summary
     from codesign.evaluation.transfer import loop_with_changes
+    from codesign.reports.entry import Entry
     from codesign.reports.figures.scene import Scene
-    from codesign.reports.page import Entry, write_report
+    from codesign.reports.page import write_report
     from codesign.runs.checkpoint import read_run
 
     runs = [read_run(path) for path in ([run] if isinstance(run, str | os.PathLike) else run)]
@@ -169,8 +176,10 @@ def report(
     folder.mkdir(parents=True, exist_ok=True)
     entries = []
     for saved, (loop, keys) in zip(runs, loops, strict=True):
-        evaluation, measured = summary.evaluate(loop, saved, rollouts, seed, search)
-        entries.append(Entry(saved, config, loop, Scene(loop, seed), evaluation | {"changes": keys}, measured))
+        with collected_warnings() as warned:
+            evaluation, measured, errors = summary.evaluate(loop, saved, rollouts, seed, search, with_rival=rival)
+        evaluation |= {"changes": keys}
+        entries.append(Entry(saved, config, loop, Scene(loop, seed), evaluation, measured, errors, warned, seed))
     with waiting_for("drawing the figures"):
         return write_report(entries, folder)
 

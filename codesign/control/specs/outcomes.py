@@ -71,7 +71,7 @@ class SpecOnNodes:
         stepping, (steps, batch) = self.stepping, motion.states.shape[:2]
         physical = stepping.fields.join(stepping.physical(motion.states.flatten(0, 1)))
         spread = (..., *[None] * (1 + len(self.domain.shape)))
-        named = signal_variables(self.signal_names, motion.signals.flatten(0, 1), len(spread) - 1)
+        named = signal_variables(self.signal_names, _as_steps_end(motion.signals).flatten(0, 1), len(spread) - 1)
         named |= {name: scalar(value) for name, value in stepping.parameters.items()}
         named |= {name: own.to(self.domain.dtype).repeat(steps)[spread] for name, own in motion.parameters.items()}
         named["t"] = self.times.to(self.domain.dtype).repeat_interleave(batch)[spread]
@@ -148,21 +148,25 @@ class SpecOnNodes:
         return Outcome(figures, figures - self.spec.limit, squares.detach().sqrt())
 
     def _attenuation(self, motion: Motion) -> Outcome:
-        """Take the RMS in the band from a periodogram with a Hann window."""
         assert self.spec.band is not None
+        (low, high), frequencies = self.spec.band, self.frequencies
+        half = frequencies[1] / 2
+        covered = ((frequencies + half).clamp(max=high) - (frequencies - half).clamp(min=low)).clamp(min=0)
+        figures = _root(covered @ self.spectra(motion))
+        return Outcome(figures, figures, figures[None])
+
+    @property
+    def frequencies(self) -> Tensor:
+        steps = self.stepping.steps
+        return self.domain.tensor(range(steps + 1)) / (2 * steps * self.stepping.dt)
+
+    def spectra(self, motion: Motion) -> Tensor:
+        """Return the value's (frequencies, batch) power density over its region, by a periodogram in a Hann window."""
         values, (first, last) = self.values(motion), self.span(motion)
         progress = ((self.times[:, None] - first) / (last - first)).clamp(0, 1)
         taper = torch.sin(math.pi * progress).square().to(values.dtype)
-        length, (low, high) = 2 * len(values), self.spec.band
-        frequencies = (
-            torch.arange(length // 2 + 1, dtype=values.dtype, device=values.device) / length / self.stepping.dt
-        )
-        cell = 1 / (length * self.stepping.dt)
-        covered = ((frequencies + cell / 2).clamp(max=high) - (frequencies - cell / 2).clamp(min=low)).clamp(min=0)
-        spectra = torch.view_as_real(torch.fft.rfft(values * taper[..., None], length, dim=0))
-        powers = covered @ (spectra.square().sum(3) @ self.shares)
-        figures = _root(2 * self.stepping.dt * powers / taper.square().sum(0))
-        return Outcome(figures, figures, (values.detach().square() @ self.shares).sqrt())
+        parts = torch.view_as_real(torch.fft.rfft(values * taper[..., None], 2 * len(values), dim=0))
+        return 2 * self.stepping.dt * (parts.square().sum(3) @ self.shares) / taper.square().sum(0)
 
     def _worst(self, excess: Tensor, applies: Tensor) -> Tensor:
         """Return each rollout's largest excess. One to which the spec never applies is well within it."""
@@ -173,6 +177,18 @@ class SpecOnNodes:
         logs = SHARPNESS * (1 + fixed / self.tolerance).clamp(min=1e-3).log()
         weights = _masked(logs, applies).softmax(0).nan_to_num(0)
         return worst + (weights * (excess - fixed)).sum(0)
+
+
+def _as_steps_end(signals: Tensor) -> Tensor:
+    """Carry signals from the start of each step to its end, where the state is.
+
+    The median of three neighbouring changes follows a ramp, but leaves a jump to the step that it begins.
+    """
+    if len(signals) < 3 or not signals.shape[2]:
+        return signals
+    changes = signals.diff(dim=0)
+    before, own, after = torch.cat([changes[:1], changes, changes[-1:], changes[-1:]]).unfold(0, 3, 1).unbind(3)
+    return signals + torch.maximum(torch.minimum(before, own), torch.minimum(torch.maximum(before, own), after))
 
 
 def _masked(values: Tensor, applies: Tensor) -> Tensor:

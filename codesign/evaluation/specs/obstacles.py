@@ -42,6 +42,8 @@ def obstacles(settings: ModelSettings, loop: ClosedLoop, seed: int, judge: Judge
             for what, own in after.items()
             if own is not None and name in own.excess and (" than " not in what or what.endswith(f" than {name}"))
         }
+        if len(settings.specs) > 1 and not settings.specs[name].value:  # without control, it would be met
+            closed.setdefault("other specs", float(settings.specs[name].kind != "margins"))
         most = max(closed, key=lambda what: round(closed[what], 1), default=None)  # the first of equals is the simplest
         found[name] = {"obstacle": most if most and closed[most] >= MATTERS else None, "gap_closed": closed}
     return found
@@ -70,7 +72,8 @@ def _easings(settings: ModelSettings, missed: list[str]) -> Iterator[tuple[str, 
     if sensors.exist and not settings.policy.memory_size:
         yield "memory", [lambda: replace(settings, policy=replace(settings.policy, memory=True))]
     for name in missed if len(settings.specs) > 1 else ():
-        yield f"other specs than {name}", [partial(_alone, settings, name)]
+        if settings.specs[name].value or problem.cost.has_goal:
+            yield f"other specs than {name}", [partial(settings.with_specs, {name: settings.specs[name]})]
     for what, group, count in zip(COUNTS, ("actuators", "sensors"), (actuators.count, sensors.placed), strict=True):
         if count:
             yield what, [partial(_recounted, settings, group, own) for own in dict.fromkeys([2 * count, count + 1])]
@@ -99,11 +102,6 @@ def _prompter(settings: ModelSettings) -> ModelSettings:
 
 def _lessened(noise: float | dict[str, float]) -> Any:
     return {name: LESS_NOISE * own for name, own in noise.items()} if isinstance(noise, dict) else LESS_NOISE * noise
-
-
-def _alone(settings: ModelSettings, name: str) -> ModelSettings:
-    units = {key: unit for key, unit in settings.problem.units.items() if key not in settings.specs}
-    return replace(settings, problem=replace(settings.problem, units=units), specs={name: settings.specs[name]})
 
 
 def _recounted(settings: ModelSettings, group: str, count: int) -> ModelSettings:

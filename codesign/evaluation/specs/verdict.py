@@ -16,6 +16,7 @@ from codesign.evaluation.specs.allowances import allowances
 from codesign.evaluation.specs.margins import loop_margins, margin_excess
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Run
+from codesign.rollouts.spec_checks import check_specs
 from codesign.rollouts.standing import at_share
 from codesign.rollouts.workload import chunks, efficient_chunk
 from codesign.waiting import counted, waiting_for
@@ -23,6 +24,8 @@ from codesign.waiting import counted, waiting_for
 Record = dict[str, Any]
 
 CONFIDENCE = 0.95
+TRIED = 32
+"""The rollouts on which the specs themselves are checked, since a change may have brought new ones."""
 IN_THE_TAIL, MOST_ROLLOUTS = 15, 20_000
 """How many rollouts a spec's share must let fail, for a sample to tell; and the most that are run for that."""
 
@@ -31,6 +34,7 @@ def spec_verdicts(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, seed: i
     """Return the entry `specs` of design.json."""
     requirements = loop.task.requirements
     with waiting_for("checking the specs"):
+        check_specs(loop.run_uncontrolled(loop.sample(key, range(min(TRIED, efficient_chunk(loop.task.problem))))))
         found = verdicts_on_rollouts(loop, loop.run, key, rollouts, allowances(loop, seed))
         for name, spec in requirements.on_margins.items():
             found[name] = _of_margins(loop, seed, spec)
