@@ -35,8 +35,17 @@ def assemble(instructions: list[Instruction], row_count: int, slot_bytes: int) -
         depth = each.operands[each.code == "outer"].shape[-1] if each.code in ("dense", "outer") else 0
         sizes = [CODES.index(each.code), each.dtype == torch.float64, count, each.groups, depth, each.skips_zeros]
         addresses = map(address, [*places, *[None] * (4 - len(places)), each.indices])
-        lines.append([*sizes, *each.place, *each.strides, *addresses])
+        lines.append([*sizes, _is_in_pairs(each), *each.place, *each.strides, *addresses])
     return Assembled(np.array(lines, dtype=np.intp), slots, kept)
+
+
+def _is_in_pairs(each: Instruction) -> bool:
+    """Tell whether a sparse product's first two results read the same rows, and the next two, and so on."""
+    if each.code != "sparse" or each.indices is None:
+        return False
+    lengths, read = np.diff(each.indices), each.operands[0]
+    is_second = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+    return np.array_equal(lengths[::2], lengths[1::2]) and np.array_equal(read[~is_second], read[is_second])
 
 
 def _allocate(instructions: list[Instruction], row_count: int) -> tuple[np.ndarray, int]:

@@ -87,7 +87,10 @@ static void TYPED(execute)(
         break;
     }
     case DENSE: TYPED(dense)(at, rows, constants); break;
-    case SPARSE: TYPED(sparse)(at, rows, constants); break;
+    case SPARSE:
+        if (!at->in_pairs) TYPED(sparse)(at, rows, constants);
+        else if (!half) TYPED(sparse_in_pairs)(at, rows, constants);
+        break;
     case OUTER:
         TYPED(outer)(at, rows, (REAL *)constants + first / TILE * array->rollout_stride,
             batch - first < ABREAST * LANES ? batch - first : ABREAST * LANES);

@@ -102,6 +102,27 @@ APART void TYPED(sparse)(const Instruction *at, char *rows, const REAL *values)
     }
 }
 
+/* The same where each two results read the same inputs, as the parts of a complex one do. Fetching those is what takes
+ * the time, so each is fetched once for both, and for both halves of a row of doubles. */
+APART void TYPED(sparse_in_pairs)(const Instruction *at, char *rows, const REAL *values)
+{
+    enum { WIDTH = TILE / LANES };
+    for (Index i = 0; i < at->count; i += 2) {
+        const Index start = at->indices[i], length = at->indices[i + 1] - start;
+        const uint32_t *inputs = at->a + start;
+        const REAL *upper = values + start, *lower = upper + length;
+        Vector first[WIDTH] = {0}, second[WIDTH] = {0};
+        for (Index k = 0; k < length; k++)
+#pragma GCC unroll 4
+            for (int v = 0; v < WIDTH; v++) {
+                const Vector input = ROW(inputs[k])[v];
+                first[v] += upper[k] * input, second[v] += lower[k] * input;
+            }
+#pragma GCC unroll 4
+        for (int v = 0; v < WIDTH; v++) ROW(at->out[i])[v] = first[v], ROW(at->out[i + 1])[v] = second[v];
+    }
+}
+
 /* Adds to `height` rows of sums, two vectors wide, at the given places. `right` has those vectors for each lane. */
 INLINE void TYPED(outer_block)(REAL *sums, Index stride, char *rows, const uint32_t *left, const uint32_t *places,
     Vector (*right)[2], Index lanes, int height)

@@ -47,7 +47,7 @@ enum {
 typedef ptrdiff_t Index;
 
 typedef struct {
-    Index code, is_double, count, groups, depth, skips_zeros;
+    Index code, is_double, count, groups, depth, skips_zeros, in_pairs;
     Index array, offset, step_stride, row_stride, column_stride; /* where constants are, in elements */
     const uint32_t *out, *a, *b, *c;                             /* where rows are in the scratch space, in bytes */
     const uint32_t *indices;

@@ -18,6 +18,8 @@ from codesign.space.sparse_map import as_real
 
 ACCURATE = 2e-6
 """The largest relative error allowed in a float32 solve. A matrix that exceeds it is solved in float64."""
+STABLE = 1e-12
+"""The largest backward error of complex factors that were made without pivoting."""
 
 
 class SparseLU:
@@ -28,13 +30,9 @@ class SparseLU:
     """
 
     def __init__(self, matrix: sparse.csr_array, unknowns: np.ndarray, size: int) -> None:
-        from scipy.sparse.linalg import splu
-
         self.unknowns, self.size = unknowns, size
         self.parts = 2 if np.iscomplexobj(matrix) else 1
-        # Complex matrices come from waves and need pivoting, under which the symmetric ordering fills in badly.
-        ordering = "COLAMD" if self.parts == 2 else "MMD_AT_PLUS_A"
-        self.lu = splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.1, options={"SymmetricMode": self.parts == 1})
+        self.lu = _factorised(matrix.tocsc())
         self.mapped = {adjoint: RowMap(partial(self._accurately, adjoint=adjoint)) for adjoint in (False, True)}
 
     def solve(self, right: Tensor, adjoint: bool) -> Tensor:
@@ -75,6 +73,22 @@ class SparseLU:
         return _as_recurrences(self.lu.U.conj().T, self.lu.L.conj().T)
 
 
+def _factorised(matrix: sparse.csc_array) -> Any:
+    """Return SuperLU's factors, in the symmetric ordering where that is accurate."""
+    from scipy.sparse.linalg import splu
+
+    in_symmetric_order = partial(splu, matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    if not np.iscomplexobj(matrix):
+        return in_symmetric_order(diag_pivot_thresh=0.1)
+    # A wave's diagonal only looks small, by the units of its fields. Pivoting would triple the factors.
+    factors = in_symmetric_order(diag_pivot_thresh=0.0)
+    right = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(matrix.dtype)
+    solved = factors.solve(right)
+    if (abs(matrix @ solved - right) <= STABLE * (abs(matrix) @ abs(solved) + abs(right))).all():
+        return factors
+    return splu(matrix, "COLAMD", diag_pivot_thresh=0.1, options={"SymmetricMode": False})
+
+
 def _as_recurrences(lower: sparse.sparray, upper: sparse.sparray) -> list[sparse.csr_array]:
     """Rewrite two triangular solves as real matrices that map [right-hand side, solution so far] to the solution.
 
@@ -84,8 +98,13 @@ def _as_recurrences(lower: sparse.sparray, upper: sparse.sparray) -> list[sparse
     for triangle in (sparse.csr_array(lower), sparse.csr_array(upper)[::-1, ::-1]):
         scale = sparse.diags_array(1 / triangle.diagonal())
         matrix = sparse.hstack([scale, -scale @ sparse.tril(triangle, -1)], format="csr")
-        if np.iscomplexobj(matrix):
-            matrix = as_real(matrix)
         matrix.eliminate_zeros()
+        if np.iscomplexobj(matrix):
+            matrix = _in_blocks(matrix)
         recurrences.append(sparse.csr_array(matrix.sorted_indices()))
     return recurrences
+
+
+def _in_blocks(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return the real form of a complex matrix with its 2 x 2 blocks whole, which the kernels apply twice as fast."""
+    return sparse.csr_array(as_real(matrix).tobsr((2, 2)).tocsr())
