@@ -73,8 +73,8 @@ def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollo
     """Solve for the optimum at the design's own layout, and measure the design and any reduction against it."""
     layout = loop.design.layout
     with waiting_for("solving for the optimum"):
+        optimal = solver.controller(layout)  # first, since it finds the objective on its way
         (optimum,) = solver.objectives([layout])
-        optimal = solver.controller(layout)
     if loop.footprints.is_free and abs(optimum) < NOTHING * abs(measure(loop, loop.run_uncontrolled, key, 2).objective):
         raise NoExactOptimum("free control brings the cost to zero, of which a gap can be no share")
     with waiting_for("running the optimal controller"):
@@ -87,7 +87,7 @@ def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollo
     if misses:
         comparison["reduction"] = {"order": solver.model.order} | as_shares("error", *misses)
     if loop.design.sensors.exist:
-        comparison["full_state_optimum"] = solver.solve(layout[None], solver.model)[0].objective.item()
+        comparison["full_state_optimum"] = solver.solve(layout[None], solver.quickest.model)[0].objective.item()
     return comparison
 
 

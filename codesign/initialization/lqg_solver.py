@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from codesign.backends.threads import one_thread_if
 from codesign.control.hardware.footprints import RIDGE
@@ -20,6 +21,7 @@ from codesign.linear.identification import Identified
 from codesign.linear.kalman import measured_system
 from codesign.linear.lqg import LQGController, estimation_cost
 from codesign.linear.lqr import LQRSolution, solve_lqr, with_endless_middle
+from codesign.linear.modal_form import ModalForm, modal_form
 from codesign.linear.model import LinearModel, each
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths, run_agent
@@ -58,13 +60,19 @@ class LQGSolver:
         self.placement, self.sensed, self.hardware = design.placement, design.sensed, Hardware(self.task, design)
         self.ratings, self.must_settle = self.hardware.ratings, design.must_settle
         self.sees_state = sees_state or not design.sensors.exist
-        self._solved: dict[tuple[bytes, float], tuple[LQRSolution, Tensor]] = {}
+        self._solved, self._costs = WeakIdKeyDictionary(), WeakIdKeyDictionary()
+        """For each model, the latest LQR that was solved by itself, and all objectives that are known."""
         placement, gains = self.placement, self.ratings.gains
         means = gains.means[0].tolist() if gains else [1.0] * design.actuators.count
         traits = (placement.sides, placement.teams, design.actuators.kinds, self.hardware.widths.tolist(), means)
         self.actuators = Pieces(self._of_actuators, list(zip(*traits, strict=False)), placement.domain.size)
         """Gives the actuators' forcing, their mean fields, and those fields as they are priced."""
         self.sensors = Pieces(self._of_sensors, self.sensed.widths, placement.domain.size, KEPT_NUMBERS // 8)
+
+    @cached_property
+    def quickest(self) -> ModalForm:
+        """The model in the coordinates in which it is quickest to solve."""
+        return modal_form(self.model)
 
     def objectives(
         self, layouts: Sequence[np.ndarray], model: LinearModel | None = None, regularisation: float = 0.0
@@ -73,16 +81,21 @@ class LQGSolver:
 
         `regularisation` prices the commands at that share of what one actuator's field costs by itself.
         """
-        model = model or self.model
+        model = model or self.quickest.model
         order, commands = self.order_of(model), self.placement.actuated.command_count
         held = commands * (
             self.placement.actuated.channel_count * self.task.domain.size + order * len(model.transition)
         )
         held += self.sensed.reading_count * len(self.task.fields) * self.task.domain.size
         at_once = max(1, min((1 << 17) // order**2, (3 << 23) // held))
-        batches = (np.stack(layouts[start : start + at_once]) for start in range(0, len(layouts), at_once))
+        known = self._costs.setdefault(model, {})
+        keys = [(layout.tobytes(), regularisation) for layout in layouts]
+        new = [(key, layout) for key, layout in zip(keys, layouts, strict=True) if key not in known]
         with one_thread_if(order <= SMALL_ORDER):
-            return [value for batch in batches for value in self._objectives(batch, model, regularisation).tolist()]
+            for start in range(0, len(new), at_once):
+                names, batch = zip(*new[start : start + at_once], strict=True)
+                known.update(zip(names, self._objectives(np.stack(batch), model, regularisation).tolist(), strict=True))
+        return [known[key] for key in keys]
 
     def order_of(self, model: LinearModel) -> int:
         """Return the model's order, counting the delayed readings and the actuators' own states."""
@@ -108,12 +121,12 @@ class LQGSolver:
 
     def solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float = 0.0) -> tuple[LQRSolution, Tensor]:
         """Solve the LQR in each layout's orthonormal basis. Also return the matrices from drives to commands."""
-        if model is not self.model or len(layouts) > 1:
+        if len(layouts) > 1:
             return self._solve(layouts, model, regularisation)
         key = (self.placement.actuators_of(layouts).tobytes(), regularisation)
-        if key not in self._solved:  # the last is kept: on a large model it takes a minute, and is asked for again
-            self._solved = {key: self._solve(layouts, model, regularisation)}
-        return self._solved[key]
+        if key not in self._solved.get(model, ()):  # a filter, or a search of the sensors, asks for it again
+            self._solved[model] = {key: self._solve(layouts, model, regularisation)}
+        return self._solved[model][key]
 
     def _solve(self, layouts: np.ndarray, model: LinearModel, regularisation: float) -> tuple[LQRSolution, Tensor]:
         """Solve in terms of the distinct actuators, so that no layout has work to do at the nodes."""
@@ -145,10 +158,15 @@ class LQGSolver:
 
     def state_feedback(self, layout: np.ndarray, regularisation: float = 0.0) -> tuple[Gains, float]:
         """Return the LQR's gains for one layout, which give physical commands, and its objective."""
-        solution, to_commands = self.solve(layout[None], self.model, regularisation)
-        seen = self.model.order, to_commands.shape[1] * self.ratings.lags, self.projection
-        gains = solution.feedback(*seen)
-        gains = gains.followed_by(with_endless_middle(solution).feedback(*seen)) if self.is_endless else gains
+        (model, into), order = self.quickest, self.model.order
+        solution, to_commands = self.solve(layout[None], model, regularisation)
+
+        def feedback(own: LQRSolution) -> Gains:
+            own = own if into is None else own.on_states(into)
+            return own.feedback(order, to_commands.shape[1] * self.ratings.lags, self.projection)
+
+        gains = feedback(solution)
+        gains = gains.followed_by(feedback(with_endless_middle(solution))) if self.is_endless else gains
         return gains.times(to_commands[0]), solution.objective.item()
 
     def probes(self, sensors: np.ndarray) -> Tensor:
@@ -173,6 +191,7 @@ class LQGSolver:
         probes = self.probes(self.placement.sensors_of(layout))
         given = solution, probes, self.variances, self.sensed.sensors.delay, to_commands[0], self.must_settle
         optimal = LQGController(*given)
+        self._costs.setdefault(model, {})[layout.tobytes(), regularisation] = optimal.objective
         optimal.sequel = LQGController(*given, is_endless=True) if self.is_endless else None
         return optimal
 
@@ -181,7 +200,7 @@ class LQGSolver:
         if self.sees_state:
             agent = self.hardware.agent(layout, self.state_feedback(layout)[0], reads_sensors=False)
         else:
-            agent = self.hardware.agent(layout, self.kalman(layout, self.model), reads_sensors=True)
+            agent = self.hardware.agent(layout, self.kalman(layout, self.quickest.model), reads_sensors=True)
         return lambda noise, task=self.task: run_agent(task, noise, agent)
 
 
@@ -219,7 +238,7 @@ def _cost_of_a_push(model: LinearModel, footprints: Tensor) -> Tensor:
     return 2 / model.dt * torch.stack(weights).mean() * pushes.square().sum(2).mean(1)
 
 
-def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, Tensor]:
+def _distinct(layouts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct layouts, and for each given layout its index among them."""
     distinct, numbers = np.unique(layouts, axis=0, return_inverse=True)
-    return distinct, torch.from_numpy(numbers.ravel())
+    return distinct, numbers.ravel()

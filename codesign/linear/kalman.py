@@ -7,12 +7,14 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from codesign.linear.lqr import sandwich, symmetric, without_end
+from codesign.linear.lqr import without_end
 from codesign.linear.model import LinearModel, each
+from codesign.linear.transitions import less_product, mT, solved, symmetric, times, transitions
 
 
 @dataclass(frozen=True)
@@ -36,18 +38,22 @@ class MeasuredSystem:
         """Pad rows that act on the model's state with zeros for the delayed readings."""
         return pad(rows, (0, self.readout.shape[-1] - rows.shape[-1]))
 
-    def filter(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def filter(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each step's Kalman gain, the readings' covariance with the prior error, and the posterior's own."""
-        error = self.initial_covariance.expand(len(self.readout), -1, -1)
+        readout, errors, forward = self.readout.contiguous().numpy(), self.variances.diag().numpy(), transitions()
+        error, nothing = self.initial_covariance.expand(len(readout), -1, -1).numpy(), np.zeros_like(readout)
         for step, (transition, noise) in enumerate(zip(self.transition, self.noise_covariance, strict=True)):
-            seen = self.readout @ error if step % self.period == 0 else torch.zeros_like(self.readout)
-            innovation = seen @ self.readout.mT + torch.diag(self.variances)
-            gain = torch.linalg.solve_ex(innovation, seen).result.mT
-            error = error - gain @ seen
+            gain, seen = mT(nothing), nothing
+            if step % self.period == 0:
+                seen = times(readout, error)
+                gain = mT(solved(seen @ mT(readout) + errors, seen))
+                error = less_product(error, gain, seen)
             yield gain, seen, error
-            error = symmetric(sandwich(transition, error).add_(noise))
+            error = symmetric(forward(transition).sandwich(error))
+            error += noise.numpy()
 
-    def settled(self) -> tuple[Tensor, Tensor, Tensor]:
+    @np.errstate(all="ignore")
+    def settled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return what `filter` yields at a sample once the middle of the horizon has lasted without end."""
         order = self.readout.shape[-1]
         transition, noise = (without_end(own, self.period, order) for own in (self.transition, self.noise_covariance))

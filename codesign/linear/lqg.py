@@ -6,6 +6,7 @@ Stochastic Control Theory".
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,20 +16,26 @@ from codesign.linear.gains import Gains
 from codesign.linear.kalman import MeasuredSystem, delayed, measured_system
 from codesign.linear.lqr import LQRSolution, with_endless_middle
 from codesign.linear.model import each
+from codesign.linear.transitions import times, transitions
 
 NEGLIGIBLE = 1e-7
 """Hankel singular values below this share of the largest are dropped. Its square is a share of the cost."""
 
 
+@np.errstate(all="ignore")  # a layout may miss a growing mode
 def estimation_cost(
-    solution: LQRSolution, system: MeasuredSystem, order: int, actuated: Tensor, read: Tensor
+    solution: LQRSolution, system: MeasuredSystem, order: int, actuated: np.ndarray, read: np.ndarray
 ) -> Tensor:
     """Return what errors in the first `order` states add to the LQR cost, for pairs of actuator and sensor layouts."""
-    total = torch.zeros(len(actuated), dtype=torch.float64)
+    total = np.zeros(len(actuated))
     for gain, hessian, (_, _, error) in zip(solution.gains, solution.hessians, system.filter(), strict=True):
-        gain = gain[actuated, :, :order]
-        total += (gain @ error[read, :order, :order] * (hessian[actuated] @ gain)).sum((1, 2))
-    return total
+        errors = error[:, :order, :order] if len(error) == 1 else error[read, :order, :order]
+        total += _cost_of_errors(gain.numpy()[actuated, :, :order], hessian.numpy()[actuated], errors)
+    return torch.from_numpy(total)
+
+
+def _cost_of_errors(gain: np.ndarray, hessian: np.ndarray, error: np.ndarray) -> np.ndarray:
+    return (times(gain, error) * (hessian @ gain)).sum((1, 2))
 
 
 class LQGController:
@@ -39,6 +46,7 @@ class LQGController:
     With `is_endless`, its middle sample has the gains of a horizon without end.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
         self,
         solution: LQRSolution,
@@ -56,15 +64,19 @@ class LQGController:
         self.system = system = measured_system(model, probes[None], variances, delay, solution.period)
         self.readout, self.to_commands, self.set_points = system.readout[0], to_commands, model.set_points
         self.memory_size, self.reading_count, self.told = self.readout.shape[1], len(probes), model.told
-        self.transitions = [matrix.view(self.memory_size, -1) for matrix in system.transition]
+        self.transitions = each(system.transition, lambda matrix: matrix.view(self.memory_size, -1))
+        self._forward = transitions()
         self.gains = [system.widened(gain[0]) for gain in solution.gains]
         self.controls = each(solution.controls, lambda control: system.widened(control[0].T))
         self.hessians = [hessian[0] for hessian in solution.hessians]
         self.feedforward = [shift[0, :, 1:].T for shift in solution.shifts]
-        filtered = [(gain[0], seen[0]) for gain, seen, _ in system.filter()]
-        if is_endless and (settled := system.settled())[0].isfinite().all():
+        filtered, self.objective = [], solution.objective.item()
+        for gain, hessian, (correction, seen, error) in zip(self.gains, self.hessians, system.filter(), strict=True):
+            filtered.append((correction[0], seen[0]))
+            self.objective += _cost_of_errors(gain.numpy(), hessian.numpy(), error).item()
+        if is_endless and np.isfinite((settled := system.settled())[0]).all():
             filtered[self.samples[len(filtered) // 2]] = settled[0][0], settled[1][0]
-        self.corrections, self._seen = zip(*filtered, strict=True)
+        self.corrections, self._seen = (each(own, torch.from_numpy) for own in zip(*filtered, strict=True))
 
         states, self.mean_drives = solution.mean_path()
         readout, rest = model.readout(probes).T, 0 if model.rest is None else (model.rest @ probes.T)
@@ -102,7 +114,8 @@ class LQGController:
         estimate = memory + innovations @ self.corrections[step].T
         drives = -estimate @ self.gains[step].T - (set_points - self.set_points.means[step]) @ self.feedforward[step]
         for later in self._period_from(step):
-            estimate = estimate @ self.transitions[later].T + drives @ self.controls[later] + self.drifts[later]
+            estimate = self._forward(self.transitions[later])(estimate)
+            estimate = estimate + drives @ self.controls[later] + self.drifts[later]
         return drives + self.reference_drives[step], estimate
 
     def _period_from(self, step: int) -> list[int]:

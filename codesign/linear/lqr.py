@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from codesign.linear.gains import Gains
 from codesign.linear.model import LinearModel, each
+from codesign.linear.transitions import less_product, mT, solved, symmetric, times, traces, transitions
 
 SETTLED, CHECK_EVERY = 1e-11, 8
 """The relative change per step below which the recursion has converged, and the steps between such checks."""
@@ -67,6 +69,12 @@ class LQRSolution:
             projection = torch.block_diag(projection, torch.eye(matrices.shape[1] - seen, dtype=torch.float64))
         return Gains(projection, matrices[self.samples], constants[self.samples])
 
+    def on_states(self, into: Tensor) -> "LQRSolution":
+        """Return the solution with a `feedback` for other coordinates, from which `into` leads to the model's."""
+        into = torch.block_diag(into, torch.eye(self.model.order - len(into), dtype=torch.float64))
+        told = self.model.told and self.model.told._replace(rows=self.model.told.rows @ into)
+        return replace(self, gains=list(torch.stack(self.gains) @ into), model=replace(self.model, told=told))
+
     def mean_path(self) -> tuple[Tensor, Tensor]:
         """Return one layout's mean states and drives at the start of each step, as (steps, 1 + set points, size).
 
@@ -81,6 +89,7 @@ class LQRSolution:
         return torch.stack(states[:-1]), torch.stack(drives)
 
 
+@np.errstate(all="ignore")  # a layout may miss a growing mode
 def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor, period: int = 1) -> LQRSolution:
     """Solve the LQR for (layouts, actuators, forcing) control fields, at a cost of dt vᵀ price v / 2 per step.
 
@@ -88,23 +97,25 @@ def solve_lqr(model: LinearModel, fields: Tensor, price: Tensor, period: int = 1
     points, and has a row for 1 and for each of them. `period` is that of the model's matrices.
     """
     told = model.set_points
-    linear, offsets = torch.cat([model.linear[:, None], told.pulls], dim=1), _in_first_row(model.offset, model)
-    slope, variances = fields.new_zeros(len(fields), *linear.shape[1:]), pad(told.variances, (1, 0), value=1.0)
-    value = fields.new_full([len(fields)], model.constant + told.constant)
-    by_step: list[tuple[Tensor, ...]] = []
+    linear = torch.cat([model.linear[:, None], told.pulls], dim=1).numpy()
+    offsets, variances = _in_first_row(model.offset, model).numpy(), pad(told.variances, (1, 0), value=1.0).numpy()
+    slope, value = np.zeros((len(fields), *linear.shape[1:])), np.full(len(fields), model.constant + told.constant)
+    has_goals, shift = linear.any() or offsets.any(), np.zeros((len(fields), price.shape[-1], linear.shape[1]))
+    by_step: list[tuple[np.ndarray, ...]] = []
     for step, stage in _stages(model, fields, price, period):
-        slope = slope - linear[step]
-        pull = offsets[step] @ stage.ahead + slope
-        value += stage.ahead.flatten(1) @ model.noise_covariance[step].flatten()
-        value += (pull + slope)[:, 0] @ model.offset[step]
-        push = (pull @ stage.control).mT
-        shift = stage.inverse @ push
-        value -= (push * shift * variances).sum((1, 2))
-        slope = pull @ model.transition[step] - shift.mT @ stage.coupling
-        by_step.insert(0, (stage.gain, shift, stage.hessian, stage.control))
-    value += stage.curvature.flatten(1) @ model.initial_moment.flatten() + 2 * slope[:, 0] @ model.initial_mean
-    gains, shifts, hessians, controls = map(list, zip(*by_step, strict=True))
-    return LQRSolution(model, period, value, gains, shifts, hessians, controls, fields, price)
+        value += traces(stage.ahead, model.noise_covariance[step])
+        if has_goals:
+            slope = slope - linear[step]
+            pull = times(offsets[step, None], stage.ahead) + slope
+            value += (pull + slope)[:, 0] @ offsets[step, 0]
+            push = mT(pull @ stage.control)
+            shift = stage.inverse @ push
+            value -= (push * shift * variances).sum((1, 2))
+            slope = times(pull, model.transition[step].numpy()) - mT(shift) @ stage.coupling
+        by_step.append((stage.gain, shift, stage.hessian, stage.control))
+    value += traces(stage.curvature, model.initial_moment) + 2 * slope[:, 0] @ model.initial_mean.numpy()
+    gains, shifts, hessians, controls = (each(own, torch.from_numpy) for own in zip(*by_step[::-1], strict=True))
+    return LQRSolution(model, period, torch.from_numpy(value), gains, shifts, hessians, controls, fields, price)
 
 
 def without_end(by_step: list[Tensor], period: int, order: int) -> list[Tensor]:
@@ -115,6 +126,7 @@ def without_end(by_step: list[Tensor], period: int, order: int) -> list[Tensor]:
     return by_step[first : first + period] * (horizons * steps // period)
 
 
+@np.errstate(all="ignore")
 def with_endless_middle(solution: LQRSolution) -> LQRSolution:
     """Give one layout's middle sample the gain of a horizon without end, and keep its mean path.
 
@@ -124,11 +136,11 @@ def with_endless_middle(solution: LQRSolution) -> LQRSolution:
     names = ("transition", "forcing", "quadratic")
     lists: Any = {name: without_end(getattr(model, name), period, model.order) for name in names}
     _, stage = deque(_stages(replace(model, **lists), solution.fields, solution.price, period), maxlen=1).pop()
-    if not stage.gain.isfinite().all():  # a growing mode is out of reach
+    if not (gain := torch.from_numpy(stage.gain)).isfinite().all():  # a growing mode is out of reach
         return solution
     gains, shifts = list(solution.gains), list(solution.shifts)
-    shifts[middle] = shifts[middle] + (gains[middle] - stage.gain) @ solution.mean_path()[0][middle].T
-    gains[middle] = stage.gain
+    shifts[middle] = shifts[middle] + (gains[middle] - gain) @ solution.mean_path()[0][middle].T
+    gains[middle] = gain
     return replace(solution, gains=gains, shifts=shifts)
 
 
@@ -140,39 +152,40 @@ def _in_first_row(vectors: Tensor, model: LinearModel) -> Tensor:
 class _Stage(NamedTuple):
     """The matrices of one step."""
 
-    ahead: Tensor
+    ahead: np.ndarray
     """S after the step, with that state's own cost."""
-    control: Tensor
-    hessian: Tensor
-    inverse: Tensor
-    coupling: Tensor
-    gain: Tensor
-    curvature: Tensor
+    control: np.ndarray
+    hessian: np.ndarray
+    inverse: np.ndarray
+    coupling: np.ndarray
+    gain: np.ndarray
+    curvature: np.ndarray
     """S before the step."""
 
 
 def _stages(model: LinearModel, fields: Tensor, price: Tensor, period: int) -> Iterator[tuple[int, _Stage]]:
     """Run the Riccati recursion backwards. Once S repeats with the period, stages are reused while the model does."""
-    curvature = fields.new_zeros(len(fields), model.order, model.order)
-    controls = each(model.forcing, lambda forcing: (fields @ forcing.mT).mT.contiguous())
+    curvature, step_price = np.zeros((len(fields), model.order, model.order)), (model.dt / 2 * price).numpy()
+    controls = each(model.forcing, lambda forcing: (fields @ forcing.mT).mT.contiguous().numpy())
+    identity = np.eye(price.shape[-1])[None]
     later: deque[_Stage] = deque(maxlen=period)
-    has_settled, last_quadratic = False, None
+    has_settled, last_quadratic, backward = False, None, transitions(transposed=True)
     for step in reversed(range(len(controls))):
         transition, control = model.transition[step], controls[step]
         has_period = len(later) == period
-        lists = (model.transition, controls, model.quadratic)
+        lists: Any = (model.transition, controls, model.quadratic)
         has_settled = has_settled and all(own[step] is own[step + period] for own in lists)
         if model.quadratic[step] is not last_quadratic:
-            cost, last_quadratic = model.cost_matrix(step), model.quadratic[step]
+            cost, last_quadratic = model.cost_matrix(step).numpy(), model.quadratic[step]
         if has_settled:
             stage = later[0]
         else:
             ahead = curvature + cost
-            weighted = control.mT @ ahead
-            hessian, coupling = model.dt / 2 * price + weighted @ control, weighted @ transition
-            inverse = torch.linalg.inv_ex(hessian).inverse
+            weighted = times(mT(control), ahead)
+            hessian, coupling = step_price + weighted @ control, times(weighted, transition.numpy())
+            inverse = solved(hessian, identity)
             gain = inverse @ coupling
-            before = symmetric(sandwich(transition.mT, ahead).baddbmm_(coupling.mT, gain, alpha=-1))
+            before = symmetric(less_product(backward(transition).sandwich(ahead), mT(coupling), gain))
             stage = _Stage(ahead, control, hessian, inverse, coupling, gain, before)
             has_settled = has_period and step % CHECK_EVERY == 0 and _are_alike(before, later[0].curvature)
         later.append(stage)
@@ -180,20 +193,10 @@ def _stages(model: LinearModel, fields: Tensor, price: Tensor, period: int) -> I
         yield step, stage
 
 
-def _are_alike(first: Tensor, second: Tensor) -> bool:
+def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     """Compare matrices entry by entry, relative to their diagonals, since fields differ in their units."""
-    scales = first.diagonal(dim1=1, dim2=2).abs().sqrt()
-    return bool(((first - second).abs() <= SETTLED * scales[:, None] * scales[..., None]).all())
-
-
-def symmetric(matrices: Tensor) -> Tensor:
-    """Symmetrise matrices, since an unstable system would magnify their rounding errors."""
-    return (matrices + matrices.mT).mul_(0.5)
-
-
-def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
-    """Return outer inner outerᵀ. This is most of a search's time, and NumPy is faster on many small matrices."""
-    if len(inner) == 1:
-        return outer @ inner @ outer.mT
-    transposed = outer.mT.contiguous().numpy()
-    return torch.from_numpy(transposed.swapaxes(-1, -2) @ inner.numpy() @ transposed)
+    diagonal, other = (own.diagonal(axis1=1, axis2=2) for own in (first, second))
+    if not (abs(diagonal - other) <= SETTLED * abs(diagonal)).all():  # this quick look mostly decides
+        return False
+    scales = abs(diagonal) ** 0.5
+    return bool((abs(first - second) <= SETTLED * scales[:, None] * scales[..., None]).all())

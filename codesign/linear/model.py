@@ -1,12 +1,15 @@
 """A discrete-time linear model with a quadratic cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+Given = TypeVar("Given")
+Changed = TypeVar("Changed")
 
 
 class SetPointCost(NamedTuple):
@@ -107,7 +110,7 @@ class LinearModel:
         )
 
 
-def each(matrices: list[Tensor], change: Callable[[Tensor], Tensor]) -> list[Tensor]:
+def each(matrices: Sequence[Given], change: Callable[[Given], Changed]) -> list[Changed]:
     """Apply a function to each step's matrix, only once where steps share one."""
     done = {key: change(matrix) for key, matrix in {id(matrix): matrix for matrix in matrices}.items()}
     return [done[id(matrix)] for matrix in matrices]

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu, spsolve
 
 from codesign import Grid, Mesh
+from codesign.backends.native.sparse_lu import SparseLU
 from codesign.space import bands, solvers
 from codesign.space.dissection import dissect
 from codesign.spde import Domain, Heat
@@ -50,6 +51,29 @@ def test_fronts_stay_accurate_on_a_ring_of_two_coupled_fields(monkeypatch, shift
     expected = spsolve(matrix.tocsc(), right.double().numpy().T).T
     found = solvers.Solver(matrix, np.full(2 * domain.size, True), domain)(right)
     np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max())
+
+
+def test_a_plates_factors_stay_thin_whatever_the_units_of_its_fields():
+    laplacian = Domain(Grid([0.3, 0.3], [16, 16]), "neumann").laplacian.matrix
+    bending, identity = 10 * laplacian @ laplacian, sparse.eye_array(256)
+    rates = sparse.block_array([[None, identity], [-bending, -1e-5 * bending]])
+    matrix = sparse.csr_array(1e-3 * rates - (3 + 1.7j) * sparse.eye_array(512))
+    assert solved_in_the_kernels(matrix).lu.nnz < splu(matrix.tocsc()).nnz / 1.5
+
+
+def test_a_complex_matrix_that_needs_pivoting_gets_it():
+    solved_in_the_kernels(sparse.csr_array(sparse.diags_array([1j, 1e-15, 1.0], offsets=[-1, 0, 1], shape=(20, 20))))
+
+
+def solved_in_the_kernels(matrix):
+    """Hold the kernels' solves with a complex matrix and with its adjoint to NumPy's, and return the factors."""
+    size = matrix.shape[0]
+    factors, right = SparseLU(matrix, np.arange(size), size), np.random.default_rng(0).normal(size=(19, 2 * size))
+    for adjoint, dense in ((False, matrix.toarray()), (True, matrix.toarray().conj().T)):
+        expected = np.linalg.solve(dense, right.view(complex).T).T
+        found = factors.solve(torch.from_numpy(right), adjoint).numpy().view(complex)
+        np.testing.assert_allclose(found, expected, atol=1e-7 * abs(expected).max())
+    return factors
 
 
 def test_dissection_cuts_a_cube_by_one_layer_of_nodes_and_keeps_every_unknown():
