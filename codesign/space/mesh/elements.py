@@ -79,8 +79,7 @@ def patches_of(regions: Regions, spec: BoundarySpec) -> list[Patch]:
     """Divide the boundary among the conditions of a spec. A facet in several regions takes the first one's."""
     mesh, patches = regions.mesh, []
     conditions = conditions_by_name(spec)
-    remaining = mesh.sweep(mesh.points[mesh.surface.facets]).max(1) > 1e-8 * mesh.is_axisymmetric * mesh.extent
-    is_off_the_axis = remaining
+    remaining = is_off_the_axis = mesh.is_off_the_axis(mesh.surface.facets)
     for name, condition in sorted(conditions.items(), key=lambda entry: entry[0] == "all"):
         with under("" if name == "all" else name):
             require(condition.kind != "periodic", "", "a mesh cannot be periodic. Use a grid, or another condition.")

@@ -24,6 +24,5 @@ def points_on_the_rim(mesh: Triangulation, facets: np.ndarray) -> np.ndarray:
 
 def _points_on(mesh: Triangulation, simplices: np.ndarray) -> np.ndarray:
     """Cover the simplices with points. Those on an axis of symmetry are left out, since the body goes on there."""
-    is_off_axis = mesh.sweep(mesh.points[simplices]).max(1) > 1e-8 * mesh.is_axisymmetric * mesh.extent
     shares = np.array([own for own in product(range(PARTS + 1), repeat=simplices.shape[1]) if sum(own) == PARTS])
-    return (shares / PARTS @ mesh.points[simplices[is_off_axis]]).reshape(-1, mesh.dims)
+    return (shares / PARTS @ mesh.points[simplices[mesh.is_off_the_axis(simplices)]]).reshape(-1, mesh.dims)

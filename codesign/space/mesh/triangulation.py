@@ -82,6 +82,10 @@ class Triangulation:
         """Return the factor on volumes and areas at (..., dims) points, which is 2πx if axisymmetric and else 1."""
         return 2 * np.pi * points[..., 0].clip(min=0) if self.is_axisymmetric else np.ones(points.shape[:-1])
 
+    def is_off_the_axis(self, group: np.ndarray) -> np.ndarray:
+        """Tell which of some simplices do not lie on the axis of symmetry. Without one, none does."""
+        return self.sweep(self.points[group]).max(1) > 1e-8 * self.is_axisymmetric * self.extent
+
     def shared_out(self, group: np.ndarray, density: Any = 1.0) -> np.ndarray:
         """Integrate each node's basis function, times a density per simplex, over a group of simplices."""
         corners = group.shape[1]
