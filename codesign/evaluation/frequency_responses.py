@@ -12,9 +12,8 @@ from torch import Tensor
 from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import mean_point
 from codesign.evaluation.long_run import HORIZONS
-from codesign.evaluation.stability.operating_points import GROWING
+from codesign.evaluation.stability.operating_points import Spectrum, linearising
 from codesign.evaluation.whole_plant import WholePlant, whole_plant
-from codesign.linear.margins import Response
 from codesign.rollouts.loop import ClosedLoop
 
 Record = dict[str, Any]
@@ -29,20 +28,19 @@ MODES_IN_A_LINE = 6
 def frequency_responses(loop: ClosedLoop, seed: int) -> Record:
     """Return the `frequencies` and the `paths` from signals to targets, or a `note` on why there are none."""
     try:
-        plant = whole_plant(mean_point(loop, seed))
+        with linearising(loop):
+            plant = whole_plant(mean_point(loop, seed))
     except InputError as error:
         return {"note": str(error)}
-    except (RuntimeError, NotImplementedError):  # a user's network need not be differentiable
-        return {"note": "the loop cannot be linearised."}
     period, periods = loop.design.period * loop.task.dt, loop.task.steps / loop.design.period
-    opened, closed = _Loop(plant, plant.linear.plant[0], plant.from_signals), _Loop(plant, *plant.closed())
-    if closed.grows(periods):
+    opened, closed = ToneResponse.opened(plant, periods), ToneResponse.closed(plant, periods)
+    if closed.grows:
         return {"note": "the loop is unstable, so no tone has a steady response."}
     lowest = 1 / (HORIZONS * periods)
     cycles = np.concatenate([np.geomspace(lowest, 0.5, FREQUENCIES), opened.resonances(), closed.resonances()])
     cycles = np.unique(cycles[cycles >= lowest])
     frequencies, paths = cycles / period, []
-    with_control, without = closed.gains(cycles), None if opened.grows(periods) else opened.gains(cycles)
+    with_control, without = closed.gains(cycles), None if opened.grows else opened.gains(cycles)
     for column, signal in enumerate(loop.task.signals.names):
         for target, own in enumerate(with_control[..., column]):
             free = None if without is None else without[target, :, column]
@@ -51,22 +49,26 @@ def frequency_responses(loop: ClosedLoop, seed: int) -> Record:
     return {"frequencies": frequencies.tolist(), "paths": paths}
 
 
-class _Loop:
+class ToneResponse(Spectrum):
     """The open or the closed loop, from the signals to the errors. Frequencies are in cycles per period."""
 
-    def __init__(self, plant: WholePlant, transition: Tensor, inputs: Tensor) -> None:
+    def __init__(self, plant: WholePlant, transition: Tensor, inputs: Tensor, periods: float) -> None:
         errors, order = torch.cat(plant.errors), len(plant.from_signals)
         outputs = torch.nn.functional.pad(errors[:, :order], (0, len(transition) - order))
-        self.response = Response(transition.numpy(), inputs.numpy(), outputs.numpy())
+        super().__init__([transition, inputs, outputs], periods)
         self.direct, self.ends = errors[:, order:].numpy(), np.cumsum([len(own) for own in plant.errors])
 
-    def grows(self, periods: float) -> bool:
-        return bool(abs(self.response.poles).max() > GROWING ** (1 / periods))
+    @classmethod
+    def opened(cls, plant: WholePlant, periods: float) -> "ToneResponse":
+        return cls(plant, plant.linear.plant[0], plant.from_signals, periods)
+
+    @classmethod
+    def closed(cls, plant: WholePlant, periods: float) -> "ToneResponse":
+        return cls(plant, *plant.closed(), periods)
 
     def resonances(self) -> np.ndarray:
         """Return where its peaks are, which a grid would miss. An undamped pole has no finite one."""
-        poles = self.response.poles
-        poles = poles[(poles.imag > 0) & (abs(poles) < 1 - 1e-9)]
+        poles = self.poles[(self.poles.imag > 0) & (abs(self.poles) < 1 - 1e-9)]
         return np.angle(poles[np.argsort(-abs(poles))[:MOST_RESONANCES]]) / (2 * math.pi)
 
     def gains(self, cycles: np.ndarray) -> np.ndarray:

@@ -78,6 +78,8 @@ def _errors(point: MeanPoint, centre: Tensor, signal_nudges: Tensor) -> list[Ten
     def outputs(number: int) -> Tensor:
         errors = cost.errors(number, states[None], task.steps, inputs[None, :, order:])[0]
         weights = cost.targets[number].weights.mean(0).expand(errors.shape[1:]).flatten()
+        if not weights.any():  # its nodes then count alike, as in `StateCost.mean_squares`
+            weights = torch.ones_like(weights)
         return _mean_and_spread(_changes(errors.flatten(1)), weights / weights.sum()) / nudges
 
     return [outputs(number) for number in range(len(cost.targets))]

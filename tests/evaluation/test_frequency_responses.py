@@ -46,6 +46,13 @@ def test_a_tank_under_feedback_has_the_response_of_a_first_order_lag(rate):
     assert ("none without control" in response_rows(record)["  draught to target 1"]) == (rate > 0)
 
 
+def test_a_target_without_weight_has_the_response_that_it_would_have_with_one():
+    weighted, weightless = tank("-2 * u + 3 * draught"), tank("-2 * u + 3 * draught")
+    weightless["problem"]["cost"] = {"weight": 1e-200, "targets": [{"value": 0, "weight": 1e-200}]}  # it underflows
+    (found,), (expected,) = (frequency_responses(make_loop(model), 0)["paths"] for model in (weightless, weighted))
+    assert found["open"] == pytest.approx(expected["open"])
+
+
 def test_an_unstable_loop_has_no_response():
     assert (
         "unstable" in response_rows(frequency_responses(make_loop(tank("0.2 * u + draught")), 0))["response to tones"]

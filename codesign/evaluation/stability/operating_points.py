@@ -1,6 +1,8 @@
 """The loop's equilibria over its set points, gains and parameters, with the poles and the margins at each."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from codesign.errors import InputError
 from codesign.evaluation.linearised_loop import Case, LinearisedLoop, PeriodMap
 from codesign.evaluation.stability.motion import Motion
 from codesign.evaluation.stability.quiet_run import QuietRun
 from codesign.linear.margins import Margins, Response, margins
+from codesign.rollouts.loop import ClosedLoop
 
 GROWING = 1.001
 """The factor per horizon from which a mode counts as growing. One that changes by less, up or down, is neutral."""
@@ -19,8 +23,19 @@ WORK, FEWEST_SPECTRA = 1e9, 3
 """The sum of the cubed orders of all loops whose poles are found, and how many of those there may be in any case."""
 
 
+@contextmanager
+def linearising(loop: ClosedLoop) -> Iterator[None]:
+    """Return a context that raises an InputError if a user's network fails in it. It need not be differentiable."""
+    try:
+        yield
+    except RuntimeError as error:
+        if loop.design.network.own_module is None:
+            raise
+        raise InputError("the network cannot be differentiated in float64, so it cannot be linearised.") from error
+
+
 class Spectrum:
-    """The poles of a closed loop's A, B and C.
+    """The poles of a loop's A, B and C.
 
     Args:
         periods: How many periods a horizon has.
@@ -28,8 +43,8 @@ class Spectrum:
 
     def __init__(self, matrices: list[Tensor], periods: float) -> None:
         self.matrices, self.neutral_radius = matrices, GROWING ** (1 / periods)
-        self._response = Response(*(own.numpy() for own in matrices))
-        self.poles = self._response.poles
+        self.response = Response(*(own.numpy() for own in matrices))
+        self.poles = self.response.poles
         radii = abs(self.poles)
         self.grows = bool(radii.max() > self.neutral_radius)
         is_neutral = (radii <= self.neutral_radius) & (radii >= 1 / self.neutral_radius)
@@ -39,7 +54,7 @@ class Spectrum:
 
     @cached_property
     def margins(self) -> Margins:
-        return margins(self._response, self.neutral_radius if self.neutral else 1.0)
+        return margins(self.response, self.neutral_radius if self.neutral else 1.0)
 
     def is_that_of(self, matrices: list[Tensor]) -> bool:
         return all(torch.allclose(*pair, rtol=1e-7, atol=1e-9) for pair in zip(self.matrices, matrices, strict=True))

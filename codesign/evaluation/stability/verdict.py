@@ -12,7 +12,7 @@ from codesign.evaluation.linearised_loop import require_repeatable
 from codesign.evaluation.long_run import HORIZONS
 from codesign.evaluation.stability.diagnosis import cause_of
 from codesign.evaluation.stability.motion import Kind, Motion, command_swing, is_asked_for, motion_of
-from codesign.evaluation.stability.operating_points import GROWING, OperatingPoints
+from codesign.evaluation.stability.operating_points import GROWING, OperatingPoints, linearising
 from codesign.evaluation.stability.quiet_run import quiet_run
 from codesign.evaluation.stability.wording import sentence
 from codesign.linear.margins import Margins, gain_within, phase_within
@@ -44,13 +44,10 @@ class Verdict:
     def _linearise(self, substeps: int) -> str | None:
         try:
             require_repeatable(self.loop)
-            points = OperatingPoints(self.run, self.motion, substeps)
+            with linearising(self.loop):
+                points = OperatingPoints(self.run, self.motion, substeps)
         except InputError as error:
             return str(error)
-        except (RuntimeError, NotImplementedError):
-            if self.loop.design.network.own_module is None:
-                raise
-            return "the network cannot be differentiated in float64, so it cannot be linearised."
         self.points = points if points.found else None
         if points.changes_over_time:
             return "the system changes over time, so its linearisation at any one time does not decide."
