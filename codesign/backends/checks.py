@@ -2,14 +2,16 @@
 
 import pickle
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from codesign.backends.autograd import run_with_gradients
 from codesign.backends.eager import run_eagerly
@@ -23,6 +25,10 @@ TOLERANCES = {torch.float32: 2e-3, torch.float64: 1e-6}
 """By how much a backend may differ from eager PyTorch, relative to each tensor's norm."""
 ROUNDINGS = 30
 """It may also differ by so many times what rounding the inputs changes, which is more where terms cancel."""
+SATURATING, LAST_BITS = ("tanh", "sigmoid", "_softmax"), 4
+"""The functions whose slopes come from their results, and by how many roundings those may differ among libraries."""
+LONGER = 32
+"""The steps and the rollouts of a further trial, where saturation left the first one's gradients to rounding."""
 JITTER = 0.01
 """The size of the values that stand in for zeros in learned tensors. A zero layer would hide the layers before it."""
 
@@ -30,22 +36,52 @@ JITTER = 0.01
 def checked_runner(kind: type[Runner], recurrence: Recurrence, differentiates: bool) -> Runner:
     """Translate a step, and raise Unsupported unless that gives eager PyTorch's values and, if asked, its gradients."""
     _require_repeatable(_shortened(recurrence, 1, ROLLOUTS))
-    trial = _shortened(recurrence, STEPS, None if kind.has_fixed_batch else ROLLOUTS)
+    outcome = _values_and_gradients if differentiates else _values
+    tolerance = TOLERANCES[recurrence.first[0].dtype]
 
     def eagerly(own: Recurrence) -> Run:
         with recurrence.shared.replaced_by(own.shared.tensors) if differentiates else nullcontext():
             return run_eagerly(own)
 
-    outcome = _values_and_gradients if differentiates else _values
-    expected, runner = outcome(eagerly, trial), kind(recurrence, differentiates)
-    found = outcome(partial(run_with_gradients, runner) if differentiates else runner.forward, trial)
-    tolerance = TOLERANCES[trial.first[0].dtype]
-    if all(map(partial(_is_near, tolerance=tolerance), found, expected)):
-        return runner
-    for ours, theirs, rounded in zip(found, expected, outcome(eagerly, _rounded(trial)), strict=True):
-        if not _is_near(ours, theirs, tolerance, slack=ROUNDINGS * (rounded - theirs).nan_to_num(0, 0, 0).norm()):
+    for steps, rollouts in ((STEPS, ROLLOUTS), (LONGER, LONGER)):
+        trial = _shortened(recurrence, steps, None if kind.has_fixed_batch else rollouts)
+        expected = outcome(eagerly, trial)
+        if steps == STEPS:
+            runner = kind(recurrence, differentiates)
+        found = outcome(partial(run_with_gradients, runner) if differentiates else runner.forward, trial)
+        if _agree(found, expected, tolerance, [0.0] * len(expected)):
+            return runner
+        slacks = ROUNDINGS * _distances(outcome(eagerly, _rounded(trial)), expected)
+        if _agree(found, expected, tolerance, slacks):
+            return runner
+        slacks += LAST_BITS * _distances(outcome(partial(_less_saturated, eagerly), trial), expected)
+        if not _agree(found, expected, tolerance, slacks):
             raise Unsupported(f"its {'values or gradients' if differentiates else 'values'} differ from eager's")
     return runner
+
+
+def _agree(found: list[Tensor], expected: list[Tensor], tolerance: float, slacks: Iterable[float]) -> bool:
+    triples = zip(found, expected, slacks, strict=True)
+    return all(_is_near(ours, theirs, tolerance, slack) for ours, theirs, slack in triples)
+
+
+def _distances(changed: list[Tensor], expected: list[Tensor]) -> np.ndarray:
+    return np.array([(a - b).nan_to_num(0, 0, 0).norm().item() for a, b in zip(changed, expected, strict=True)])
+
+
+def _less_saturated(run: Callable[[Recurrence], Run], recurrence: Recurrence) -> Run:
+    with _OneRoundingLess():
+        return run(recurrence)
+
+
+class _OneRoundingLess(TorchDispatchMode):
+    """Changes the last bit of each saturating function. Near its limit that is all of a slope such as 1 - tanh²."""
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **kwargs or {})
+        if function.overloadpacket.__name__.rstrip("_") in SATURATING:
+            result.mul_(1 - torch.finfo(result.dtype).eps)
+        return result
 
 
 def _require_repeatable(trial: Recurrence) -> None:
@@ -129,7 +165,7 @@ def _flat(run: Run) -> list[Tensor]:
     return [*run.histories, *run.results]
 
 
-def _is_near(found: Tensor, expected: Tensor, tolerance: float, slack: Tensor | float = 0.0) -> bool:
+def _is_near(found: Tensor, expected: Tensor, tolerance: float, slack: float = 0.0) -> bool:
     """Compare two tensors wherever the expected one is finite. Numbers too small to be normal count as zero."""
     if found.shape != expected.shape:
         return False

@@ -42,6 +42,19 @@ class StraightThrough(torch.autograd.Function):
         return gradient
 
 
+class Halved(torch.autograd.Function):
+    """A sine with half of its gradient, which a trace of its values does not know."""
+
+    @staticmethod
+    def forward(context, values):
+        context.save_for_backward(values)
+        return values.sin()
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient * context.saved_tensors[0].cos() / 2
+
+
 def linear(function):
     return lambda: Function(function, nn.Linear(WIDTH, WIDTH))
 
@@ -156,6 +169,22 @@ def test_what_the_kernels_would_get_wrong_is_left_to_the_others(name, uncompiled
     assert chosen.backend == "eager"
     assert chosen.refusals[0].startswith("native: ")
     assert chosen_for(ONLY_COMPILED[name], "compiled").backend == "compiled"
+
+
+@pytest.mark.parametrize("saturating", [torch.tanh, lambda u: torch.sigmoid(2 * u)], ids=["tanh", "sigmoid"])
+@pytest.mark.parametrize(("inner", "backend"), [(torch.sin, "native"), (Halved.apply, "eager")], ids=["right", "wrong"])
+def test_saturation_in_the_first_steps_neither_refuses_a_gradient_nor_hides_a_wrong_one(saturating, inner, backend):
+    pushes = torch.rand(STEPS, BATCH, WIDTH, generator=torch.Generator().manual_seed(0))
+    pushes[:2] += 7.3  # where float32 holds a bit or two of the slope
+    weights = torch.linspace(0.1, 0.2, WIDTH).requires_grad_()
+
+    def step(_, push, state):
+        return [state, saturating(push + inner(weights * push) / 4)]
+
+    recurrence = Recurrence(step, [pushes], [torch.zeros(BATCH, 1)], Shared([weights]))
+    with preferring(preference := Preference()):
+        choice.run([recurrence], recurrence, {}, lambda: None)
+    assert preference.outcome()["name"] == backend
 
 
 @pytest.mark.parametrize("name", ONLY_EAGER)
