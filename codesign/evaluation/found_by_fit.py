@@ -11,10 +11,14 @@ OF_SENSORS = ("full_state_optimum", "baseline_note")
 
 
 def record_if_large(loop: ClosedLoop, saved: SavedRun) -> Evaluation:
-    """Return the run's design.json if the problem is large and the file describes this loop, and else nothing."""
+    return record_as_fitted(loop, saved) if loop.task.problem.unknowns > QUICK_UNKNOWNS else {}
+
+
+def record_as_fitted(loop: ClosedLoop, saved: SavedRun) -> Evaluation:
+    """Return the run's design.json if it describes this loop, and else nothing."""
     design, record = loop.design, read_record(saved.folder)
     is_as_fitted = loop.trained is loop and loop.task.problem.rho == saved.config["model"]["problem"]["rho"]
-    if loop.task.problem.unknowns <= QUICK_UNKNOWNS or not is_as_fitted or not isinstance(record, dict):
+    if not is_as_fitted or not isinstance(record, dict):
         return {}
     hardware = {"positions": design.actuator_layout.tolist(), "sensor_positions": design.sensor_layout.tolist()}
     describes = hardware | {"updates": saved.updates}

@@ -15,6 +15,7 @@ from codesign.control.policies.feedback import Feedback
 from codesign.control.units import Units, listed_with
 from codesign.errors import InputError, require, suggest, under
 from codesign.evaluation.field_errors import format_worst, per_target
+from codesign.evaluation.specs.wording import in_brief
 from codesign.evaluation.violations import violation_rows, violations
 from codesign.inputs.classes import import_members
 from codesign.rollouts.estimates import difference
@@ -162,6 +163,7 @@ def rival_rows(evaluation: dict[str, Any]) -> dict[str, str]:
     if not (own := evaluation.get("controller")):
         return {}
     table = {"  with your controller": format_objective(own["objective"], own["objective_stderr"])}
+    table["    its specs"] = in_brief(own.get("specs", {}))
     if own["blown_up"]:
         return table | {"    blow-ups": f"{own['blown_up']:,} of {evaluation['rollouts']:,} rollouts"}
     if math.isfinite(own["difference"]):

@@ -12,7 +12,7 @@ from codesign.evaluation.memory_benefit import explained_by_the_past
 from codesign.evaluation.refined_design import refined_record, refinement_warning
 from codesign.evaluation.rival import rival_record, rival_run
 from codesign.evaluation.robustness import robustness
-from codesign.evaluation.specs.verdict import spec_verdicts
+from codesign.evaluation.specs.verdict import spec_verdicts, verdicts_of_another
 from codesign.evaluation.specs.wording import count_rows, missed, spec_rows
 from codesign.evaluation.spillover import modes_record, spillover_warnings
 from codesign.evaluation.stability.record import safety_record, stored_safety
@@ -86,6 +86,8 @@ def evaluate(
         evaluation["rival"] = usual_design_record(loop, result, evaluation.get("specs", {}), key, seed)
     if measured.rival:
         evaluation["controller"] = rival_record(loop, measured.rival, result) | errors.record("rival")
+    if rival and loop.task.specs:
+        evaluation["controller"]["specs"] = verdicts_of_another(loop, rival, key, rollouts, evaluation["specs"])
     if is_changed:
         unchanged = measure(loop.trained, loop.trained.run, key, rollouts).costs
         evaluation["unchanged_objective"] = value_of(loop.task.problem.cost.objective, unchanged)  # like with like

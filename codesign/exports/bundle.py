@@ -20,7 +20,7 @@ from codesign.exports.samples import obstacle, sample_inputs
 from codesign.exports.size_limit import fitted
 from codesign.exports.size_report import size_rows
 from codesign.exports.state_space import fields_read, state_space_file
-from codesign.exports.verdict import plain_verdict, safety_of, with_verdict
+from codesign.exports.verdict import plain_verdict, safety_of, specs_of_reduced, with_verdict
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
@@ -46,7 +46,8 @@ def write_export(
     if max_kib is not None:
         reduced, size = fitted(saved, max_kib, trust, loop)
         if reduced is not None:  # what the run measured is the trained controller's
-            single, record = reduced.controller, {key: record[key] for key in ("parameters",) if key in record}
+            specs = specs_of_reduced(record, loop, saved.seed, reduced)
+            single, record = reduced.controller, {key: record[key] for key in ("parameters",) if key in record} | specs
         record["size_limit"] = size
     if saved.is_as_fitted and len(single.sensor_positions) and not single.get_extra_state()["stand_ins"]:
         warn(

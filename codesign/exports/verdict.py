@@ -7,6 +7,9 @@ from typing import Any
 from codesign.errors import warn
 from codesign.evaluation.handover import handover_warnings
 from codesign.evaluation.reliance import reliance_warnings
+from codesign.evaluation.rival import rival_run
+from codesign.evaluation.specs.verdict import verdicts_of_another
+from codesign.evaluation.specs.wording import missed
 from codesign.evaluation.spillover import modes_record
 from codesign.evaluation.stability.record import safety_record, stored_safety
 from codesign.evaluation.stability.verdict import unknown
@@ -14,6 +17,7 @@ from codesign.evaluation.stability.wording import headline, sentence, stability_
 from codesign.exports.reduction import Reduced
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import affordable_rollouts
 
 
 def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduced: Reduced | None) -> dict[str, Any]:
@@ -35,6 +39,19 @@ def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduce
     for caution in cautions:
         warn(caution)
     return safety | ({"cautions": cautions} if cautions else {})
+
+
+def specs_of_reduced(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduced: Reduced) -> dict[str, Any]:
+    """Judge a reduced controller by the specs on rollouts, since what the run measured is the trained one's."""
+    if loop is None or not loop.task.specs:
+        return {}
+    run, key = rival_run(loop, reduced.controller), (seed, Stream.TEST, 0)
+    found = {
+        "specs": verdicts_of_another(loop, run, key, affordable_rollouts(loop.task.problem), record.get("specs", {}))
+    }
+    if names := missed(found):
+        warn(f"the reduced controller misses the specs {', '.join(names)}. Allow it more with --max-kib.")
+    return found
 
 
 def with_verdict(name: str, content: bytes | str, safety: dict[str, Any]) -> bytes | str:

@@ -47,7 +47,7 @@ def _limits(low: float, high: float, unit: str) -> str:
 
 def _sensors(entry: Entry) -> str:
     sensed, units, task = entry.loop.design.sensed, entry.scene.units, entry.loop.task
-    names = ["strain"] if sensed.strain else [task.fields[part] for part in sensed.parts]
+    names = sensed.names
     errors = zip(names, sensed.errors, strict=False)  # there are none without sensors
     noise = ", ".join(with_unit(error, difference_in(units.of_reading(name)), 4) for name, error in errors)
     delay = with_unit(sensed.sensors.delay * task.dt, units["t"], 4)

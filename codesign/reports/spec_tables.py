@@ -24,14 +24,26 @@ def rival_table(entry: Entry) -> str:
     designs = {label: rival[key] for key, label in DESIGNS.items() if key in rival} | {"this design": evaluation}
     length, figure = Units.of(evaluation)["x"], "objective" if rival["saves"] == "objective" else "control_cost"
     rows = [
-        [name, *(f"{wording.figure_of(own['specs'][name])}, {wording.state(own['specs'][name])}" for own in designs.values())]
+        [
+            name,
+            *(
+                f"{wording.figure_of(own['specs'][name])}, {wording.state(own['specs'][name])}"
+                for own in designs.values()
+            ),
+        ]
         for name in rival["placed"]["specs"]
     ]
     rows += [
         ["RMS error", *(per_target(own["rms_error"], evaluation) for own in designs.values())],
-        [f"{rival['saves']}, against this design", *(_relative(own[figure], evaluation[figure]) for own in designs.values())],
+        [
+            f"{rival['saves']}, against this design",
+            *(_relative(own[figure], evaluation[figure]) for own in designs.values()),
+        ],
         ["actuators", *(format_layout(own["positions"], unit=length) for own in designs.values())],
-        ["sensors", *(format_layout(own["sensor_positions"], unit=length) or "all the field" for own in designs.values())],
+        [
+            "sensors",
+            *(format_layout(own["sensor_positions"], unit=length) or "all the field" for own in designs.values()),
+        ],
     ]
     gains = [markup.banner("unknown", f"What {step} bought: {text}.") for step, text in bought(evaluation).items()]
     return markup.table(["", *designs], rows) + "".join(gains)

@@ -35,14 +35,28 @@ def spec_verdicts(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, seed: i
     requirements = loop.task.requirements
     with waiting_for("checking the specs"):
         check_specs(loop.run_uncontrolled(loop.sample(key, range(min(TRIED, efficient_chunk(loop.task.problem))))))
-        found = verdicts_on_rollouts(loop, loop.run, key, rollouts, allowances(loop, seed))
+        found = _verdicts_on_rollouts(loop, loop.run, key, rollouts, allowances(loop, seed))
         for name, spec in requirements.on_margins.items():
             found[name] = _of_margins(loop, seed, spec)
-    return {name: found[name] | as_stated(loop.task, name) for name in requirements.specs}
+    return {name: found[name] | _as_stated(loop.task, name) for name in requirements.specs}
+
+
+def verdicts_of_another(
+    loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int, of_the_design: dict[str, Record]
+) -> dict[str, Record]:
+    """Judge another controller on rollouts. It gets the design's allowances, so that both have the same room."""
+    found = _verdicts_on_rollouts(loop, run, key, rollouts, allowances_in(loop.task, of_the_design))
+    return {name: own | _as_stated(loop.task, name) for name, own in found.items()}
+
+
+def allowances_in(task: Task, verdicts: dict[str, Record]) -> dict[str, float]:
+    """Return the finite allowances that verdicts have made, in tolerances."""
+    made = {name: own.get("allowance") for name, own in verdicts.items() if name in task.specs}
+    return {name: own / task.specs[name].tolerance for name, own in made.items() if own is not None and own < math.inf}
 
 
 @torch.no_grad()
-def verdicts_on_rollouts(
+def _verdicts_on_rollouts(
     loop: ClosedLoop, run: Run, key: tuple[int, ...], rollouts: int, allowed: dict[str, float]
 ) -> dict[str, Record]:
     """Judge whatever `run` rolls out on the loop's noise. `allowed` is what a finer grid adds, in tolerances."""
@@ -117,17 +131,17 @@ def _of_margins(loop: ClosedLoop, seed: int, spec: Spec) -> Record:
     return {"met": excess <= 0, "excess": excess} | margins._asdict()
 
 
-def as_stated(task: Task, name: str) -> Record:
+def _as_stated(task: Task, name: str) -> Record:
     """Return what the wording needs: the spec, and the units of its value and of its figure."""
     spec = task.requirements.specs[name]
     stated = {key: value for key, value in asdict(spec).items() if value is not None}
-    units, of_value = task.problem.labels, unit_of_value(task, name)
+    units, of_value = task.problem.labels, _unit_of_value(task, name)
     special = {"settling_time": units["t"], "attenuation": "dB", "energy": units.energy, "power": units["command"]}
     found = {"kind": spec.kind, "stated": stated, "unit": special.get(spec.kind, of_value), "unit_of_value": of_value}
     return found | {"unit_of_time": units["t"], "unit_of_frequency": units.frequency}
 
 
-def unit_of_value(task: Task, name: str) -> str:
+def _unit_of_value(task: Task, name: str) -> str:
     """Return the unit that the user has given a spec, or else that of the field whose value or error it is."""
     spec, units = task.requirements.specs[name], task.problem.labels
     if units[name] or not spec.value:

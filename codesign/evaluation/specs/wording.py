@@ -44,6 +44,11 @@ def spec_rows(record: Record) -> dict[str, str]:
     return table
 
 
+def in_brief(verdicts: dict[str, Record]) -> str:
+    """List specs on rollouts, each with the figure that its share of them reaches."""
+    return ", ".join(f"{name} {state(own)} ({figure_of(own)})" for name, own in verdicts.items())
+
+
 def state(own: Record) -> str:
     return "met" if own["met"] else "NOT MET"
 

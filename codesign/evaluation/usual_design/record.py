@@ -11,8 +11,7 @@ import torch
 from codesign.control.design import Design
 from codesign.control.sensors import Sensors
 from codesign.control.specs.prices import Prices
-from codesign.control.task import Task
-from codesign.evaluation.specs.verdict import as_stated, verdicts_on_rollouts
+from codesign.evaluation.specs.verdict import allowances_in, verdicts_of_another
 from codesign.evaluation.usual_design.layouts import even_layout, with_collocated
 from codesign.evaluation.usual_design.tuning import Tuning, retuned, tuned
 from codesign.evaluation.usual_design.wiring import Hardware, Wiring
@@ -43,7 +42,7 @@ def usual_design_record(
     has_gradient = not task.problem.equation.is_black_box and "pathwise" in possible_gradients(loop)
     may_move = any(design.placement.movable)
     layouts = ({"even": even_layout(design)} if may_move else {}) | {"placed": design.layout}
-    allowed = _allowances(task, verdicts)
+    allowed = allowances_in(task, verdicts)
     record: Record = {"saves": "objective" if task.requirements.has_cost else "effort"}
     for name, layout in layouts.items():
         options = with_collocated(design, layout) if may_move else [layout]
@@ -51,16 +50,10 @@ def usual_design_record(
             return {"note": "no command moves any reading, so there is no loop to tune."}
         with waiting_for("tuning PID loops as a rival"):
             best = _best_tuning(wirings, has_gradient, result.objective, allowed, seed)
-        record[name] = _measured(best, key, result.rollouts, allowed)
+        record[name] = _measured(best, key, result.rollouts, verdicts)
     figure = "objective" if task.requirements.has_cost else "control_cost"
     record["controller_saves"] = saving(getattr(result, figure), record["placed"][figure])
     return record | ({"placement_saves": saving(record["placed"][figure], record["even"][figure])} if may_move else {})
-
-
-def _allowances(task: Task, verdicts: dict[str, Record]) -> dict[str, float]:
-    """Hold the rival to what a finer grid adds for the design, so that both have the same room."""
-    found = {name: verdicts[name]["allowance"] for name in task.specs}
-    return {name: own / task.specs[name].tolerance for name, own in found.items() if own and math.isfinite(own)}
 
 
 def _best_tuning(
@@ -103,7 +96,7 @@ def _hardware(loop: ClosedLoop, layout: np.ndarray, usual: Paths) -> Hardware:
 
 
 @torch.no_grad()
-def _measured(tuning: Tuning, key: tuple[int, ...], rollouts: int, allowed: dict[str, float]) -> Record:
+def _measured(tuning: Tuning, key: tuple[int, ...], rollouts: int, of_the_design: dict[str, Record]) -> Record:
     loop = tuning.wiring.hardware.loop
     run = partial(run_agent, loop.task, agent=tuning.agent)
     result = measure(loop, run, key, rollouts)
@@ -115,5 +108,4 @@ def _measured(tuning: Tuning, key: tuple[int, ...], rollouts: int, allowed: dict
         "rms_error": result.rms_error,
         "peak_command": max(result.peak_command),
     }
-    verdicts = verdicts_on_rollouts(loop, run, key, rollouts, allowed)
-    return record | {"specs": {name: own | as_stated(loop.task, name) for name, own in verdicts.items()}}
+    return record | {"specs": verdicts_of_another(loop, run, key, rollouts, of_the_design)}

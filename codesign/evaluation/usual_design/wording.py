@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from codesign.evaluation.specs.wording import figure_of, state
+from codesign.evaluation.specs.wording import figure_of, in_brief
 from codesign.runs.record import format_objective
 
 Record = dict[str, Any]
@@ -20,8 +20,7 @@ def usual_design_rows(evaluation: Record) -> dict[str, str]:
     table = {"rival": "tuned PID loops on the same hardware and noise; their stability is not checked"}
     for key, label in DESIGNS.items():
         if own := rival.get(key):
-            specs = [f"{name} {state(verdict)} ({figure_of(verdict)})" for name, verdict in own["specs"].items()]
-            table[f"  {label}"] = "\n".join(filter(None, [", ".join(specs), cost_of(own, rival["saves"])]))
+            table[f"  {label}"] = "\n".join(filter(None, [in_brief(own["specs"]), cost_of(own, rival["saves"])]))
     return table | {f"  {step} bought": text for step, text in bought(evaluation).items()}
 
 

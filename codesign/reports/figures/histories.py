@@ -46,7 +46,7 @@ def readings(scene: Scene) -> Figure:
     """Plot what the sensors report in one rollout, over the true values at their places."""
     assert scene.readings is not None
     sensed, shown = scene.loop.design.sensed, scene.sensors[: len(COLOURS)].tolist()
-    names = ["strain"] if sensed.strain else [scene.fields[part] for part in sensed.parts]
+    names = sensed.names
     figure, axes = panels(len(names), 1, (7, 1 + 2.2 * len(names)))
     for part, (panel, name) in enumerate(zip(axes[:, 0], names, strict=True)):
         for number, (point, colour) in enumerate(zip(shown, COLOURS, strict=False)):

@@ -59,7 +59,12 @@ def _course(panel: Axes, own: SpecOnNodes, verdict: Record, motion: Motion) -> N
         shifts = np.floor(first / dt + 1e-6).astype(int).clip(0, len(times) - 1)
         steps = np.arange(len(times) - shifts.max())
         course = np.take_along_axis(course, steps[:, None] + shifts, axis=0)
-        times, first, last, label = times[steps], 0 * first, last - first, f"time since {verdict['stated']['during'][0]}"
+        times, first, last, label = (
+            times[steps],
+            0 * first,
+            last - first,
+            f"time since {verdict['stated']['during'][0]}",
+        )
     least, low, middle, high, most = np.quantile(course, [0, 0.025, 0.5, 0.975, 1], axis=1)
     panel.fill_between(times, least, most, color=CONTROLLED, alpha=0.12, linewidth=0, label="all rollouts")
     panel.fill_between(times, low, high, color=CONTROLLED, alpha=0.3, linewidth=0, label="95% of them")
@@ -93,7 +98,10 @@ def _spectra(panel: Axes, own: SpecOnNodes, verdict: Record, controlled: Motion,
 def count_curves(counts: dict[str, Record]) -> Figure:
     figure, (row,) = panels(1, len(counts), (4 + 3 * len(counts), 3.2))
     for panel, (group, found) in zip(row, counts.items(), strict=True):
-        for key, style, label in (("excess", "o-", "best linear controller"), ("trained_excess", "D", "after training")):
+        for key, style, label in (
+            ("excess", "o-", "best linear controller"),
+            ("trained_excess", "D", "after training"),
+        ):
             if points := [(own["count"], 1 + own[key]) for own in found["curve"] if own.get(key) is not None]:
                 panel.plot(*zip(*points, strict=True), style, label=label)
         panel.axhline(1, **LIMIT)
