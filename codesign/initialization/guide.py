@@ -169,13 +169,13 @@ class _Ladder:
         return STRIDE**rung, layout, standing
 
     def _with_margins(self, layout: np.ndarray, first: float) -> tuple[float, Standing]:
-        """Go down until the margins are met, or the other specs miss by more. They are slow to find."""
+        """Go down until the margins are met, or the other specs are not. They are slow to find."""
         options = []
         for rung in first - np.arange(MOST_STRIDES) * 0.75:
             standing = self._standing(layout, float(rung))
             margins = self.judge.margin_excesses(self.loop) if math.isfinite(standing.worst) else {}
             options.append((float(rung), standing._replace(excess=standing.excess | margins)))
-            if max(margins.values(), default=math.inf) <= max(standing.worst, AIM):
+            if max(margins.values(), default=math.inf) <= max(standing.worst, AIM) or standing.worst > 0:
                 break
         return min(options, key=lambda each: self.rank(each[1]))
 

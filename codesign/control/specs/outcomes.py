@@ -16,7 +16,7 @@ from codesign.spde.simulator import Stepping
 
 SHARPNESS = 12
 """The power by which the moments near a rollout's worst share its gradient. The worst alone would teach too little."""
-VALUES_AT_ONCE = 1 << 22
+VALUES_AT_ONCE, CELLS_PER_CYCLE = 1 << 22, 2
 
 
 class Motion(NamedTuple):
@@ -149,24 +149,24 @@ class SpecOnNodes:
 
     def _attenuation(self, motion: Motion) -> Outcome:
         assert self.spec.band is not None
-        (low, high), frequencies = self.spec.band, self.frequencies
-        half = frequencies[1] / 2
-        covered = ((frequencies + half).clamp(max=high) - (frequencies - half).clamp(min=low)).clamp(min=0)
-        figures = _root(covered @ self.spectra(motion))
+        low, high = self.spec.band
+        figures = _root((high - low) * self.spectra(motion, self.frequencies(low, high)).mean(0))
         return Outcome(figures, figures, figures[None])
 
-    @property
-    def frequencies(self) -> Tensor:
-        steps = self.stepping.steps
-        return self.domain.tensor(range(steps + 1)) / (2 * steps * self.stepping.dt)
+    def frequencies(self, low: float, high: float) -> Tensor:
+        """Cut a band into cells as narrow as the horizon can tell apart, and return their centres."""
+        count = math.ceil(CELLS_PER_CYCLE * (high - low) * self.stepping.steps * self.stepping.dt)
+        return low + (high - low) * (torch.arange(count).to(self.times) + 0.5) / count
 
-    def spectra(self, motion: Motion) -> Tensor:
+    def spectra(self, motion: Motion, frequencies: Tensor) -> Tensor:
         """Return the value's (frequencies, batch) power density over its region, by a periodogram in a Hann window."""
         values, (first, last) = self.values(motion), self.span(motion)
         progress = ((self.times[:, None] - first) / (last - first)).clamp(0, 1)
         taper = torch.sin(math.pi * progress).square().to(values.dtype)
-        parts = torch.view_as_real(torch.fft.rfft(values * taper[..., None], 2 * len(values), dim=0))
-        return 2 * self.stepping.dt * (parts.square().sum(3) @ self.shares) / taper.square().sum(0)
+        phases = 2 * math.pi * torch.outer(frequencies, self.times)
+        waves = torch.cat([phases.cos(), phases.sin()]).to(values.dtype)
+        parts = (waves @ (values * taper[..., None]).flatten(1)).view(2, len(frequencies), *values.shape[1:])
+        return 2 * self.stepping.dt * (parts.square().sum(0) @ self.shares) / taper.square().sum(0)
 
     def _worst(self, excess: Tensor, applies: Tensor) -> Tensor:
         """Return each rollout's largest excess. One to which the spec never applies is well within it."""

@@ -1,15 +1,11 @@
 """Hold a loop to the specs on its margins."""
 
 import math
-import weakref
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from codesign.control.specs.spec import MARGINS, Spec
 from codesign.errors import InputError
-from codesign.evaluation.fuller_plant import on_a_fuller_plant, substeps_to_continuous_time
 from codesign.evaluation.stability.findings import findings_of
-from codesign.evaluation.stability.verdict import Verdict
 from codesign.rollouts.loop import ClosedLoop
 
 TOLERANCE = 0.3
@@ -24,7 +20,6 @@ class LoopMargins(NamedTuple):
 
 
 NONE = LoopMargins(1.0, 0.0)
-_known: "weakref.WeakKeyDictionary[Any, dict[int, LoopMargins | None]]" = weakref.WeakKeyDictionary()
 
 
 def loop_margins(loop: ClosedLoop, seed: int) -> LoopMargins | None:
@@ -33,27 +28,11 @@ def loop_margins(loop: ClosedLoop, seed: int) -> LoopMargins | None:
         found = findings_of(loop, seed)
     except InputError:  # a plant may refuse the states of a bad design
         return NONE
-    if loop.trained is not loop:
-        return _with_finer(loop, seed, _margins_in(found.record))
-    known = _known.setdefault(loop.task, {})  # the task keeps its findings, so their ids stay their own
-    if id(found) not in known:
-        known[id(found)] = _with_finer(loop, seed, _margins_in(found.record))
-    return known[id(found)]
+    own, finer = (_margins_in(stability or {}) for stability in (found.record["stability"], found.finer_stability))
+    return own and LoopMargins(*map(min, own, finer or own))
 
 
-def _with_finer(loop: ClosedLoop, seed: int, own: LoopMargins | None) -> LoopMargins | None:
-    specs = loop.task.requirements.on_margins.values()
-    if own is None or all(margin_excess(spec, own) > 0 for spec in specs):
-        return own
-    with suppress(InputError):
-        finer = on_a_fuller_plant(loop) or loop
-        other = _margins_in(Verdict(finer, seed, None, substeps_to_continuous_time(loop, finer)).record())
-        return LoopMargins(*map(min, own, other or own))
-    return own
-
-
-def _margins_in(record: dict[str, Any]) -> LoopMargins | None:
-    stability = record["stability"] or {}
+def _margins_in(stability: dict[str, Any]) -> LoopMargins | None:
     if stability.get("is_stable") is False:
         return NONE
     if "disk_margin" not in stability:

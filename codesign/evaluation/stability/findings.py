@@ -44,6 +44,8 @@ class Findings:
     """Whether a fast pole comes near the unit circle on the finer grid, which the margins may not show."""
     chatter: float = 0.0
     """The share of plants with offsets on which it keeps oscillating."""
+    finer_stability: dict[str, Any] | None = None
+    """The entry `stability` as it would be on the finer grid, if that was tried."""
     hazard: Hazard | None = None
     """What the judge made of it, once it was asked."""
     chance_of_loss: float | None = None
@@ -92,7 +94,8 @@ def _add_finer_verdict(found: Findings, own: Verdict, finer: Verdict) -> None:
     if own.points and finer.points:
         before, after = own.points.fast_radius, finer.points.fast_radius
         found.nearly_rings = after + FURTHER * (after - before) > max(1, before)
-    if (margin := _margin(finer.record())) < found.margin:
+    found.finer_stability = (record := finer.record())["stability"]
+    if (margin := _margin(record)) < found.margin:
         factor = own.loop.task.dt / finer.loop.task.dt
         is_extrapolated = factor > 1 and math.isfinite(found.margin)
         found.margin = margin - SAFETY_FACTOR * (found.margin - margin) / (factor - 1) if is_extrapolated else margin
@@ -107,7 +110,8 @@ def _on_a_finer_grid(
 ) -> Verdict | None:
     """Judge a loop there unless its margins are wide, since it may count on its grid's errors."""
     margin = stability.get("all_at_once", stability).get("disk_margin", 0.0)  # None is an unlimited one
-    if margin is None or margin >= WIDE_MARGIN or loop.task.problem.reduction or not loop.design.sensors.exist:
+    is_wide = (margin is None or margin >= WIDE_MARGIN) and not loop.task.requirements.on_margins
+    if is_wide or loop.task.problem.reduction or not loop.design.sensors.exist:
         return None
     with suppress(InputError):
         finer = on_a_fuller_plant(loop) or loop

@@ -84,11 +84,11 @@ def _course(panel: Axes, own: SpecOnNodes, verdict: Record, motion: Motion) -> N
 
 def _spectra(panel: Axes, own: SpecOnNodes, verdict: Record, controlled: Motion, free: Motion) -> None:
     assert own.spec.band is not None
-    (low, high), frequencies = own.spec.band, drawable(own.frequencies)
-    shown = (frequencies >= 2 * low - high) & (frequencies <= 2 * high - low)
-    with_control, without = (drawable(own.spectra(motion).mean(1))[shown] for motion in (controlled, free))
+    low, high = own.spec.band
+    frequencies = own.frequencies(max(2 * low - high, 0), min(2 * high - low, 0.5 / own.stepping.dt))
+    with_control, without = (own.spectra(motion, frequencies).mean(1).cpu().numpy() for motion in (controlled, free))
     for densities, colour, label in ((without, UNCONTROLLED, "no control"), (with_control, CONTROLLED, "controlled")):
-        panel.plot(frequencies[shown], 10 * np.log10(densities / without.max() + 1e-30), color=colour, label=label)
+        panel.plot(drawable(frequencies), 10 * np.log10(densities / without.max() + 1e-30), color=colour, label=label)
     panel.axvspan(low, high, color=TARGET, alpha=0.12, linewidth=0, label="band")
     panel.set(xlabel=axis_label("frequency", verdict["unit_of_frequency"]))
     panel.set_ylabel(plain(f"{own.spec.value}, against the\npeak without control (dB)"))
