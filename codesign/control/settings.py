@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -112,10 +112,11 @@ class ModelSettings:
         couplings = couplings_of(actuators, actuated_fields(problem, actuators).domains, None)
         return not any(coupling.sets_value for coupling in couplings)
 
-    def with_specs(self, specs: dict[str, Spec]) -> "ModelSettings":
-        """Return the settings with some of their specs. What only the others named is then idle, which is no fault."""
+    def changed(self, **parts: Any) -> "ModelSettings":
+        """Return a variant to try. It is not checked again, since it may leave idle what only a dropped spec named."""
         other = copy.copy(self)
-        other.specs = specs
+        vars(other).pop("noise_prices_control", None)
+        vars(other).update(parts)
         return other
 
     def requirements(self, guide: Guide = UNGUIDED) -> Requirements:

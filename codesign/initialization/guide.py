@@ -32,6 +32,8 @@ from codesign.spde.noise import NoiseSample
 
 STRIDE, MOST_STRIDES, PATIENCE = 6.0, 10, 2
 """The factor between two weights, the most strides each way, and how many in a row may gain nothing."""
+CLEARLY = 0.003
+"""The share that a higher weight must gain. Past some weight, the limits and the noise alone decide."""
 PUSHES = 8
 NOISE_NUMBER = 200
 """The experiments count their own samples up from 0."""
@@ -187,11 +189,17 @@ class _Ladder:
                 is_lost = math.isinf(best.rank[1])
                 if rung < self.lowest or (abs(rung - best_rung) > (PATIENCE if best.rank[0] else 1) and not is_lost):
                     break
-                if self.rank(standing := self._standing(layout, float(rung))) < self.rank(best):
+                standing = self._standing(layout, float(rung))
+                if self._is_better(standing, best, CLEARLY if direction > 0 else 0):
                     best_rung, best = float(rung), standing
             if best_rung != first:
                 break
         return best_rung, best
+
+    def _is_better(self, standing: Standing, best: Standing, margin: float) -> bool:
+        (misses, value), (best_misses, best_value) = self.rank(standing), self.rank(best)
+        unit = 1 if misses else abs(value)  # a miss is ranked by its logarithm
+        return (misses, value + margin * unit) < (best_misses, best_value)
 
     def _scaled(self, rung: float) -> Identified:
         return replace(self.model, model=self.model.model.with_cost_times(STRIDE**rung))

@@ -128,7 +128,7 @@ class _Search:
 
 def _without_margins(model: ModelSettings) -> ModelSettings:
     """Leave the margins to the trials, since hedging and training decide them."""
-    return model.with_specs(model.requirements().on_rollouts)
+    return model.changed(specs=model.requirements().on_rollouts)
 
 
 def _with_most_sensors(job: Job, counts: dict[str, int], wished: int) -> Job:

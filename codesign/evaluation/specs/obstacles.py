@@ -23,9 +23,37 @@ MATTERS = 0.25
 """The share of the gap that easing something must close, for that to be named."""
 
 
-def obstacles(settings: ModelSettings, loop: ClosedLoop, seed: int, judge: Judge, missed: list[str]) -> dict[str, Any]:
+def obstacles(
+    settings: ModelSettings, loop: ClosedLoop, seed: int, judge: Judge, verdicts: dict[str, Any]
+) -> dict[str, Any]:
     """Return, for each missed spec, the entries `obstacle` and `gap_closed`. They are left out if no model was had."""
-    settings = replace(settings, problem=settings.problem.with_values(loop.design.learned.numbers()))
+    missed = {name: _without_a_redesign(own) for name, own in verdicts.items() if not own["met"]}
+    found = {name: {"obstacle": cause, "gap_closed": {}} for name, cause in missed.items() if cause}
+    if not (others := [name for name in missed if name not in found]):
+        return found
+    return found | _by_easing(settings, loop, seed, _OnItsOwnGrid(judge), others)
+
+
+def _without_a_redesign(verdict: dict[str, Any]) -> str | None:
+    """Name what keeps a spec from counting as met, if the rollouts themselves do meet it."""
+    if "share" in verdict:
+        is_reached = verdict["share_met"] >= verdict["share"]
+    else:
+        is_reached = verdict["kind"] == "attenuation" and verdict["achieved"] >= verdict["stated"]["attenuation"]
+    return None if not is_reached else "grid" if verdict["excess"] > 0 else "sample"
+
+
+class _OnItsOwnGrid(Judge):
+    """Makes no allowances, which would differ from one easing to the next."""
+
+    def __init__(self, judge: Judge) -> None:
+        self.margin_excesses = judge.margin_excesses  # type: ignore[method-assign]
+
+
+def _by_easing(settings: ModelSettings, loop: ClosedLoop, seed: int, judge: Judge, missed: list[str]) -> dict[str, Any]:
+    settings = settings.changed(problem=settings.problem.with_values(loop.design.learned.numbers()))
+    if not any(settings.specs[name].kind == "margins" for name in missed):  # they are slow to find
+        settings = settings.changed(specs=settings.requirements().on_rollouts)
     reach, layout = partial(best_reach, seed=seed, judge=judge), loop.design.layout
     with waiting_for("finding what stands in the way"):
         if (before := reach(settings, layout=layout)) is None:
@@ -66,14 +94,14 @@ def _easings(settings: ModelSettings, missed: list[str]) -> Iterator[tuple[str, 
     if any(actuators.lags) or sensors.delay or settings.policy.period:
         yield "lag", [partial(_prompter, settings)]
     if sensors.exist and (any(sensors.noise.values()) if isinstance(sensors.noise, dict) else sensors.noise):
-        yield "sensor noise", [lambda: replace(settings, sensors=replace(sensors, noise=_lessened(sensors.noise)))]
+        yield "sensor noise", [lambda: settings.changed(sensors=replace(sensors, noise=_lessened(sensors.noise)))]
     if settings.forced.has_noise:
-        yield "field noise", [lambda: replace(settings, problem=replace(problem, rho=problem.rho / LESS_NOISE**2))]
+        yield "field noise", [lambda: settings.changed(problem=replace(problem, rho=problem.rho / LESS_NOISE**2))]
     if sensors.exist and not settings.policy.memory_size:
-        yield "memory", [lambda: replace(settings, policy=replace(settings.policy, memory=True))]
+        yield "memory", [lambda: settings.changed(policy=replace(settings.policy, memory=True))]
     for name in missed if len(settings.specs) > 1 else ():
         if settings.specs[name].value or problem.cost.has_goal:
-            yield f"other specs than {name}", [partial(settings.with_specs, {name: settings.specs[name]})]
+            yield f"other specs than {name}", [partial(settings.changed, specs={name: settings.specs[name]})]
     for what, group, count in zip(COUNTS, ("actuators", "sensors"), (actuators.count, sensors.placed), strict=True):
         if count:
             yield what, [partial(_recounted, settings, group, own) for own in dict.fromkeys([2 * count, count + 1])]
@@ -88,12 +116,11 @@ def _stronger(settings: ModelSettings) -> ModelSettings:
         return None if math.isinf(limit) else limit * MORE_POWER if is_outward else limit / MORE_POWER
 
     limits: Any = [[widened(low, False), widened(high, True)] for low, high in actuators.limits]
-    return replace(settings, actuators=replace(actuators, command_limits=limits, rate_limit=None))
+    return settings.changed(actuators=replace(actuators, command_limits=limits, rate_limit=None))
 
 
 def _prompter(settings: ModelSettings) -> ModelSettings:
-    return replace(
-        settings,
+    return settings.changed(
         actuators=replace(settings.actuators, lag=0.0),
         sensors=replace(settings.sensors, delay=0),
         policy=replace(settings.policy, period=None),
@@ -107,5 +134,5 @@ def _lessened(noise: float | dict[str, float]) -> Any:
 def _recounted(settings: ModelSettings, group: str, count: int) -> ModelSettings:
     free: dict[str, Any] = {"count": count, "learn_positions": True, "search": True}
     if group == "actuators":
-        return replace(settings, actuators=replace(settings.actuators, positions=None, **free))
-    return replace(settings, sensors=replace(settings.sensors, positions=[], **free))
+        return settings.changed(actuators=replace(settings.actuators, positions=None, **free))
+    return settings.changed(sensors=replace(settings.sensors, positions=[], **free))

@@ -17,6 +17,11 @@ EASED = {
     "actuator count": "more actuators",
     "sensor count": "more sensors",
 }
+EXPLAINED = {
+    "grid": "the grid and the step. It is met on them, but finer ones show more. Add points, and lower dt.",
+    "sample": "the size of the sample, since it is too close to call. Raise data.test_rollouts.",
+    "stability": "stability. A linear controller meets it on this grid, but fit found no safe design that does.",
+}
 
 
 def missed(record: Record) -> list[str]:
@@ -111,8 +116,8 @@ def obstacle(own: Record) -> str:
     """Say what stands in the way of a spec that is missed."""
     if own["met"] or "gap_closed" not in own:
         return ""
-    if own["obstacle"] == "stability":
-        return "a linear controller can meet it, but fit found none that is also safe, and sure to on a finer grid"
+    if own["obstacle"] in EXPLAINED:
+        return f"in the way: {EXPLAINED[own['obstacle']]}"
     closed = sorted(own["gap_closed"].items(), key=lambda pair: (pair[0] != own["obstacle"], -pair[1]))
     gains = [f"{EASED[what]}, {'all' if share == 1 else f'{share:.0%}'}" for what, share in closed if share >= 0.05]
     idle = [EASED[what] for what, share in closed if share < 0.05]

@@ -82,9 +82,9 @@ class Guard(Callback):
         logs = np.log(self.recent)
         return bool(logs.mean() - math.log(self.best_objective) > 3 * np.diff(logs).std() / math.sqrt(len(logs)))
 
-    def forget_objectives(self) -> None:
-        """Begin anew to look for a relapse, since the objective itself has changed."""
-        self.recent, self.best_objective = [], math.inf
+    def allow_rise(self, factor: float) -> None:
+        """Take no rise by that factor for a relapse, since the objective itself has changed."""
+        self.best_objective *= factor
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: "CoDesign", *_: Any) -> None:
         self.current = [parameter.detach().clone() for parameter in pl_module.design.parameters()]

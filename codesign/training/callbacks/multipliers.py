@@ -66,9 +66,9 @@ class Multipliers(Callback):
         may_fall = trainer.global_step < LAST_CHANGE * planned_updates(trainer)
         prices = self._following(pl_module.prices, standing, may_fall, pl_module.loop.task.requirements)
         if prices != pl_module.prices:
+            guard.allow_rise(max(1, *(own / pl_module.prices.of_specs[name] for name, own in prices.of_specs.items())))
             pl_module.prices.become(prices)
             keeper.forget_objectives()
-            guard.forget_objectives()
 
     def _following(self, prices: Prices, standing: Standing, may_fall: bool, requirements: Requirements) -> Prices:
         following = {}

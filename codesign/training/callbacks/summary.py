@@ -94,9 +94,8 @@ class Summary(Callback):
 def _verdict(module: CoDesign, loop: ClosedLoop, key: tuple[int, ...]) -> dict[str, Any]:
     """Judge the specs, with what stands in the way of any that is missed, and add the counts that were tried."""
     specs = spec_verdicts(loop, key, module.data.test_rollouts, module.seed)
-    if missed := [name for name, own in specs.items() if not own["met"]]:
-        for name, found in obstacles(module.settings, loop, module.seed, module.judge, missed).items():
-            specs[name] |= found
+    for name, found in obstacles(module.settings, loop, module.seed, module.judge, specs).items():
+        specs[name] |= found
     return {"specs": specs} | ({"counts": module.counts} if module.counts else {})
 
 
