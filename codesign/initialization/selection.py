@@ -22,6 +22,7 @@ from codesign.initialization.race import Outcome, Race
 from codesign.initialization.start import Start, updates_after
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.pilot import PILOT_ROLLOUTS
+from codesign.rollouts.standing import Standing
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.stress import bearable_stress
 from codesign.rollouts.unstable_memory import memory_discount
@@ -34,6 +35,8 @@ TrainWithin = Callable[[float | None, Gradient, range], None]
 LEARNED = "learned."
 WORTH_A_NEW_SEARCH = 0.05
 """The share of its range by which a learned parameter must have moved for the candidates to be proposed again."""
+RACE_IF_MET = 0.25
+"""The share of its usual length that the race gets if a linear controller meets the specs. Only effort is at stake."""
 
 
 @torch.no_grad()
@@ -68,7 +71,8 @@ def choose_start(
 
     def race_of(proposal: Proposal, run: RunJobs) -> Race:
         bound = proposal["start"]["state_bound"]
-        hazard, effort = partial(judge.hazard, loop), model.optimizer.race
+        is_met = guidance is not None and Standing(*guidance["standing"]).worst <= 0
+        hazard, effort = partial(judge.hazard, loop), model.optimizer.race * (RACE_IF_MET if is_met else 1)
         return Race(loop.bounded(bound), seed, lambda *trial: train(bound, *trial), updates, effort, run, hazard)
 
     race = race_of(proposal, run)

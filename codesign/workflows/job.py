@@ -127,7 +127,8 @@ def _asks_for_fewest(group: Any) -> bool:
 def _built(model: Config, fewest: tuple[str, ...], resumed: SavedRun | None) -> ModelSettings:
     """Build the settings. A count that is left open gets that of the resumed run, or else the least that is allowed."""
     for group in fewest:
-        require(model.get("specs"), f"{group}.count", "is the fewest that meets the specs, so it needs model.specs.")
+        has_specs = isinstance(specs := model.get("specs"), dict) and any(specs.values())
+        require(has_specs, f"{group}.count", "is the fewest that meets the specs, so it needs model.specs.")
         message = "cannot be given with count: fewest. Drop them, or give the count."
         require(not model[group].get("positions"), f"{group}.positions", message)
     counts = {group: resumed.config["model"][group]["count"] if resumed else 1 for group in fewest}
