@@ -15,7 +15,7 @@ model:
         viscous: 0.2
         base_acceleration: shake
     grid: {length: 0.35, points: 36}
-    horizon: 0.6
+    horizon: 0.4
     dt: 0.001
     noise: 0
   actuators:

@@ -124,7 +124,7 @@ class Task:
         requirements, domain = replace(self.requirements, guide=guide), self.domain
         if requirements == self.requirements:
             return self
-        return Task(self.stated, domain.device, domain.dtype, 0, self.actuators, requirements)
+        return Task(self.stated, domain.device, domain.dtype, self.stepping.substeps, self.actuators, requirements)
 
     def with_cost_times(self, factor: float) -> "Task":
         cost = self.problem.cost

@@ -1,11 +1,7 @@
-"""Find the weight at which a linear model's controller comes nearest to the specs, with the least effort.
-
-Weights are tried on the real system, with its limits. That is what an engineer does by hand, fit after fit.
-"""
+"""Turn specs into a cost: find their tolerances, and the weight at which a linear controller comes nearest."""
 
 import math
 from dataclasses import asdict, replace
-from operator import attrgetter
 from typing import Any, TypedDict
 
 import numpy as np
@@ -15,26 +11,22 @@ from codesign.control.settings import ModelSettings
 from codesign.control.specs.prices import Prices
 from codesign.control.specs.requirements import Guide
 from codesign.errors import InputError
-from codesign.initialization.classical import best_layout_of, classical_designs, feedback_at
-from codesign.initialization.experiments import Experiments, NoFit
+from codesign.initialization.classical import classical_designs
+from codesign.initialization.experiments import Experiments
 from codesign.initialization.hazards import Judge
+from codesign.initialization.ladder import Ladder
 from codesign.initialization.moves import Moves
-from codesign.linear.identification import Identified
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import run_uncontrolled
 from codesign.rollouts.pilot import run_pilot
 from codesign.rollouts.spec_checks import measured_tolerances
-from codesign.rollouts.standing import AIM, HOPELESS, ROLLOUTS, Standing, measured_standing, standing_of
+from codesign.rollouts.standing import ROLLOUTS, Standing, standing_of
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
 from codesign.space.multifrontal import rough_solves
 from codesign.spde.noise import NoiseSample
 
-STRIDE, MOST_STRIDES, PATIENCE = 6.0, 10, 2
-"""The factor between two weights, the most strides each way, and how many in a row may gain nothing."""
-CLEARLY = 0.003
-"""The share that a higher weight must gain. Past some weight, the limits and the noise alone decide."""
-PUSHES = 8
+PUSHES, MOST_SIZES = 8, 20
 NOISE_NUMBER = 200
 """The experiments count their own samples up from 0."""
 
@@ -46,6 +38,8 @@ class Guidance(TypedDict):
     boldness: float
     """The factor on a stated cost for which the start is designed."""
     layout: list[list[float]]
+    pushes: float
+    """Those of the hedge that the margins need."""
     has_feedback: bool
     search_is_complete: bool
     standing: tuple[dict[str, float], float, float, float]
@@ -74,10 +68,11 @@ def find_guidance(loop: ClosedLoop, seed: int, judge: Judge, searches: bool = Tr
         loop = ClosedLoop(loop.task.guided_by(guide), design)
     experiments = Experiments(loop, seed, keeps_layout=True)
     designs = classical_designs(experiments, most_models=1) if design.linear is not None else []
-    factor, layout, standing = 1.0, design.layout, standing_of([loop.run_uncontrolled(noise)])
+    factor, layout, pushes, standing = 1.0, design.layout, 0.0, standing_of([loop.run_uncontrolled(noise)])
     if designs:
-        ladder = _Ladder(experiments, designs[0].model, key, judge, strives)
-        factor, layout, standing = ladder.best(searches and bool(design.placement.searched))
+        ladder = Ladder(experiments, designs[0].model, key, judge, strives)
+        rung, standing = ladder.best(searches and bool(design.placement.searched))
+        factor, layout, pushes = rung.factor, rung.layout, rung.hedge.pushes
     design.load_state_dict(blank)
     allowances = loop.task.prices.allowances
     loop.task.prices.become(Prices())
@@ -87,6 +82,7 @@ def find_guidance(loop: ClosedLoop, seed: int, judge: Judge, searches: bool = Tr
         guide=asdict(guide),
         boldness=boldness,
         layout=layout.tolist(),
+        pushes=pushes,
         has_feedback=bool(designs),
         search_is_complete=experiments.searches_are_complete,
         standing=(*standing,),
@@ -131,85 +127,9 @@ def _first_weight(loop: ClosedLoop, noise: NoiseSample) -> float:
     if not math.isfinite(free):
         return 1.0
     wanted = max(free, 1.0) / 100  # enough to show beside the rounding of the cost without control
-    for _ in range(2 * MOST_STRIDES):
+    for _ in range(MOST_SIZES):
         added = abs((cost_at(size) + cost_at(-size)) / 2 - free)
         if wanted / 10 < added < 10 * wanted:
             return effort * size**2 / added * max(free, 1.0) ** 0.75
         size *= float(np.clip(math.sqrt(wanted / (added or 1e-300)), 0.03, 30)) if math.isfinite(added) else 0.03
     return 1.0
-
-
-class _Ladder:
-    """Tries a model's controllers for factors on its state cost, which are powers of STRIDE."""
-
-    def __init__(
-        self, experiments: Experiments, model: Identified, key: tuple[int, ...], judge: Judge, strives: bool
-    ) -> None:
-        self.rank = attrgetter("rank_by_excess" if strives else "rank")
-        self.refinements = (0.5,) if strives else (0.5, 0.25)
-        self.experiments, self.model, self.key, self.judge = experiments, model, key, judge
-        self.loop, self.blank = experiments.loop, experiments.loop.design.snapshot()
-        self.lowest = 0 if self.loop.task.requirements.has_cost else -math.inf  # a stated cost may only be outdone
-
-    def best(self, searches: bool) -> tuple[float, np.ndarray, Standing]:
-        """Return the best factor and layout. The search minimises squares, so the first layout may stay the best."""
-        layout = self.loop.design.layout
-        rung, standing = self._climb(layout, 0.0)
-        if math.isfinite(self._standing(layout, rung).worst):  # which puts that controller into the design
-            self.loop.task.prices.allowances = self.judge.allowances(self.loop)
-            standing = self._standing(layout, rung)
-        if searches:
-            found = best_layout_of(self.experiments, self._scaled(rung), layout, starts=1, polish=False)
-            other_rung, other = self._climb(found, rung)
-            if self.rank(other) <= self.rank(standing):
-                layout, rung, standing = found, other_rung, other
-        for step in self.refinements:
-            options = [(own, self._standing(layout, own)) for own in (rung - step, rung + step) if own >= self.lowest]
-            rung, standing = min([(rung, standing), *options], key=lambda each: self.rank(each[1]))
-        if self.loop.task.requirements.on_margins:
-            rung, standing = self._with_margins(layout, rung)
-        return STRIDE**rung, layout, standing
-
-    def _with_margins(self, layout: np.ndarray, first: float) -> tuple[float, Standing]:
-        """Go down until the margins are met, or the other specs are not. They are slow to find."""
-        options = []
-        for rung in first - np.arange(MOST_STRIDES) * 0.75:
-            standing = self._standing(layout, float(rung))
-            margins = self.judge.margin_excesses(self.loop) if math.isfinite(standing.worst) else {}
-            options.append((float(rung), standing._replace(excess=standing.excess | margins)))
-            if max(margins.values(), default=math.inf) <= max(standing.worst, AIM) or standing.worst > 0:
-                break
-        return min(options, key=lambda each: self.rank(each[1]))
-
-    def _climb(self, layout: np.ndarray, first: float) -> tuple[float, Standing]:
-        """Go up for as long as that gains. If it never does, go down."""
-        best_rung, best = first, self._standing(layout, first)
-        for direction in (1, -1):
-            for rung in first + direction * np.arange(1.0, MOST_STRIDES):
-                is_lost = math.isinf(best.rank[1])
-                if rung < self.lowest or (abs(rung - best_rung) > (PATIENCE if best.rank[0] else 1) and not is_lost):
-                    break
-                standing = self._standing(layout, float(rung))
-                if self._is_better(standing, best, CLEARLY if direction > 0 else 0):
-                    best_rung, best = float(rung), standing
-            if best_rung != first:
-                break
-        return best_rung, best
-
-    def _is_better(self, standing: Standing, best: Standing, margin: float) -> bool:
-        (misses, value), (best_misses, best_value) = self.rank(standing), self.rank(best)
-        unit = 1 if misses else abs(value)  # a miss is ranked by its logarithm
-        return (misses, value + margin * unit) < (best_misses, best_value)
-
-    def _scaled(self, rung: float) -> Identified:
-        return replace(self.model, model=self.model.model.with_cost_times(STRIDE**rung))
-
-    def _standing(self, layout: np.ndarray, rung: float) -> Standing:
-        loop = self.loop
-        loop.design.load_state_dict(self.blank)
-        loop.task.prices.on_state_cost = STRIDE**rung  # the pilot run sizes the bend of the limits by the cost
-        try:
-            self.experiments.adopt(feedback_at(self.experiments, self._scaled(rung), layout))
-        except (InputError, NoFit, torch.linalg.LinAlgError):
-            return HOPELESS
-        return measured_standing(loop, self.key)

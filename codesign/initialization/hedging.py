@@ -30,14 +30,19 @@ EASING_STEPS, DAMPING_STEP = 5, 0.07
 
 
 def hedged(
-    experiments: Experiments, classical: Classical, judge: Judge, is_optimal: bool, moves_sensors: bool = True
+    experiments: Experiments,
+    classical: Classical,
+    judge: Judge,
+    is_optimal: bool,
+    moves_sensors: bool = True,
+    pushes: float = 0.0,
 ) -> Classical:
-    """Return the design with the hedge that suits it, which may be none."""
+    """Return the design with the hedge that suits it, which may be none. With `pushes`, it has at least those."""
     design = experiments.loop.design
     if design.linear is None or not math.isfinite(classical.candidate.objective):
         return classical
     trials = HedgeTrials(experiments, classical, is_optimal)
-    chosen = _Choice(trials, judge, moves_sensors).chosen()
+    chosen = _Choice(trials, judge, moves_sensors).chosen(pushes)
     design.load_state_dict(trials.blank)
     return classical._replace(candidate=chosen.candidate, hedge=chosen.hedge)
 
@@ -47,9 +52,9 @@ class _Choice:
         self.moves_sensors = moves_sensors
         self.trials, self.judge, self.problem = trials, judge, trials.loop.task.problem
 
-    def chosen(self) -> Trial:
+    def chosen(self, pushes: float = 0.0) -> Trial:
         """Return the preferred trial, unless it is unsafe and one that is hedged more strongly ranks better."""
-        best = self._preferred()
+        best = self.trials(Hedge(pushes)) if pushes else self._preferred()
         hazard = self._hazard(best)
         for trial in self._stronger(best.hedge) if hazard != Hazard() else ():
             is_stable_optimum = self.trials.is_optimal and hazard.instability < Instability.AS_SIMULATED

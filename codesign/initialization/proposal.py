@@ -22,6 +22,7 @@ from codesign.initialization.classical import (
     without_needless_time,
 )
 from codesign.initialization.experiments import Candidate, Experiments, NoFit
+from codesign.initialization.guide import Guidance
 from codesign.initialization.hazards import Judge
 from codesign.initialization.hedge import Hedge
 from codesign.initialization.hedging import hedged
@@ -46,18 +47,23 @@ class Proposal(TypedDict):
     """The gradients to try, with the one to prefer first. Without a race there are none, and one candidate."""
 
 
-def propose(loop: ClosedLoop, seed: int, model: ModelSettings, judge: Judge, keeps_layout: bool = False) -> Proposal:
+def propose(
+    loop: ClosedLoop, seed: int, model: ModelSettings, judge: Judge, guidance: Guidance | None = None
+) -> Proposal:
+    """With `guidance`, the layout that was searched for the specs stays, and so does the hedge for their margins."""
     design = loop.design
     if not design.placement.searched and design.linear is None:
         return _without_race(design, _start_as_given(loop, seed, model))
-    experiments = Experiments(loop, seed, keeps_layout)
+    experiments = Experiments(loop, seed, keeps_layout=guidance is not None)
+    experiments.searches_are_complete = guidance["search_is_complete"] if guidance else True
     designs = classical_designs(experiments)
     start = Start(from_linear_model=True, search_is_complete=experiments.searches_are_complete)
     if optimum := _optimum(experiments, designs, judge):
         start = _with_hedge(start, optimum.hedge)
         return _without_race(design, _start_at_optimum(start, experiments, optimum.candidate, model))
     designs.sort(key=lambda each: each.candidate.objective)
-    designs[:1] = [hedged(experiments, best, judge, is_optimal=False) for best in designs[:1]]
+    pushes = guidance["pushes"] if guidance else 0.0
+    designs[:1] = [hedged(experiments, best, judge, is_optimal=False, pushes=pushes) for best in designs[:1]]
     designs[1:1] = _collocated(experiments, designs[0], judge) if designs and model.problem.model_error else []
     start = _with_hedge(start, designs[0].hedge) if designs else start
     start = replace(start, state_bound=_state_bound(experiments, designs))

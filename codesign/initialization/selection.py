@@ -103,9 +103,7 @@ def _propose_as_guided(
     if (boldness := guidance["boldness"]) != 1:
         prices, loop = loop.task.prices, ClosedLoop(loop.task.with_cost_times(boldness), loop.design)
         loop.task.prices = prices
-    proposal = propose(loop, seed, model, judge, keeps_layout=True)
-    proposal["start"]["search_is_complete"] = guidance["search_is_complete"]
-    return proposal
+    return propose(loop, seed, model, judge, guidance)
 
 
 def _share_first_states(plant: Simulator, draws: Tensor, run: RunJobs) -> None:

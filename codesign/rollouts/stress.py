@@ -11,6 +11,7 @@ from copy import deepcopy
 import torch
 from torch.nn.utils import get_total_norm
 
+from codesign.devices import upload
 from codesign.errors import InputError
 from codesign.rollouts.loop import ClosedLoop
 from codesign.spde.noise import NoiseSample
@@ -33,6 +34,18 @@ def stressed(noise: NoiseSample, strength: float, count: int) -> NoiseSample:
         for values in (noise.forcing[:, :count], noise.draws[:count], noise.sensors[:, :count]):
             values.mul_(strength)
     return noise
+
+
+def with_gains_at(margin: float, noise: NoiseSample, commands: int, count: int, first: int) -> NoiseSample:
+    """Give each of the first `count` rollouts one command whose gain is off by a gain margin, up or down in turn.
+
+    A loop that would lose that margin then pays for it. `first` is the number of the first of these rollouts.
+    """
+    factors = torch.ones(len(noise.draws), commands)
+    for row in range(min(count, len(factors))):
+        turn, direction = divmod(first + row, 2)
+        factors[row, turn % commands] = margin ** (1 - 2 * direction)
+    return noise.with_gains_times(upload(factors.numpy(), noise.forcing.device))
 
 
 def bearable_stress(loop: ClosedLoop, update: NoiseSample, trial: NoiseSample) -> float:

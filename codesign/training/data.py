@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from codesign.control.settings import DataSettings
 from codesign.rollouts.paths import Paths, Terms, run_agent
 from codesign.rollouts.streams import Stream
-from codesign.rollouts.stress import stressed
+from codesign.rollouts.stress import stressed, with_gains_at
 from codesign.rollouts.unstable_memory import discounted
 from codesign.rollouts.weighting import pairs_help
 from codesign.rollouts.workload import chunks, efficient_chunk
@@ -99,6 +99,9 @@ class RolloutData(LightningDataModule):
         in_pairs = training and self.settings.antithetic and pairs_help(module.settings.problem.cost, module.gradient)
         noise = loop.sample(key, rollouts, in_pairs, count)
         noise = stressed(noise, module.start.stress, count - rollouts.start)
+        if count and (margin := loop.task.requirements.gain_margin):
+            commands, first = module.design.actuated.command_count, update * count + rollouts.start
+            noise = with_gains_at(margin, noise, commands, count - rollouts.start, first)
         if training and module.gradient == "score_function" and module.start.memory_discount < 1:
             agent = discounted(loop.agent(blend, module.start.holds_positions), module.start.memory_discount)
             return run_agent(loop.task, noise, agent, through_solver=False)

@@ -48,6 +48,11 @@ class Requirements:
         return {name: spec for name, spec in self.specs.items() if spec.kind == "margins"}
 
     @property
+    def gain_margin(self) -> float:
+        """The largest that any spec asks for, or 0."""
+        return max((spec.gain_margin or 0.0 for spec in self.specs.values()), default=0.0)
+
+    @property
     def times(self) -> list[float | str | None]:
         return [end for spec in self.specs.values() for end in spec.during or ()]
 
