@@ -27,7 +27,7 @@ model:
     overhang: false
     gain: 5.5e-4                             # N m per volt
     command_limits: [-150, 150]
-  sensors: {count: 2, kind: strain, noise: 1.0e-3, delay: 1, forbidden: [[0, 0.005], [0.345, 0.35]]}
+  sensors: {count: 2, kind: strain, noise: 1.0e-3, forbidden: [[0, 0.005], [0.345, 0.35]]}
   policy: {memory: true}
   specs:
     first_mode: {value: deflection, band: [5, 15], attenuation: 15}

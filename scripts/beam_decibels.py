@@ -53,7 +53,7 @@ def described(model: Config) -> Problem:
         lag=actuators.get("lag", 0.0),
         sensors=sensors["count"],
         sensor_noise=sensors["noise"],
-        delay_steps=sensors["delay"],
+        delay_steps=sensors.get("delay", 0),
         period_steps=1,
         has_memory=True,
     )

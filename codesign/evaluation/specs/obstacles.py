@@ -1,7 +1,7 @@
 """Find what stands in the way of a spec, by easing one thing at a time and designing a linear controller anew."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from codesign.errors import InputError
 from codesign.initialization.guide import best_reach
 from codesign.initialization.hazards import Judge
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.standing import Standing
 from codesign.waiting import waiting_for
 
 Eased = Callable[[], ModelSettings]
@@ -58,7 +59,10 @@ def _by_easing(settings: ModelSettings, loop: ClosedLoop, seed: int, judge: Judg
     with waiting_for("finding what stands in the way"):
         if (before := reach(settings, layout=layout)) is None:
             return {}
-        after = {what: _reach_if_possible(reach, ways, layout, what) for what, ways in _easings(settings, missed)}
+        after: dict[str, Any] = {}
+        for what, ways in _easings(settings, missed):
+            if not (what in COUNTS and all(_is_met_in_any(name, after.values()) for name in missed)):  # they take long
+                after[what] = _reach_if_possible(reach, ways, layout, what)
     found: dict[str, Any] = {}
     for name in missed:
         gap = before.excess.get(name, math.inf)
@@ -75,6 +79,10 @@ def _by_easing(settings: ModelSettings, loop: ClosedLoop, seed: int, judge: Judg
         most = max(closed, key=lambda what: round(closed[what], 1), default=None)  # the first of equals is the simplest
         found[name] = {"obstacle": most if most and closed[most] >= MATTERS else None, "gap_closed": closed}
     return found
+
+
+def _is_met_in_any(name: str, standings: Iterable[Standing | None]) -> bool:
+    return any(own.excess.get(name, math.inf) <= 0 for own in standings if own)
 
 
 def _reach_if_possible(reach: Any, ways: list[Eased], layout: np.ndarray, what: str) -> Any:
