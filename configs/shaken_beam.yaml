@@ -11,7 +11,7 @@ model:
         boundary: {left: clamped, right: free}
         stiffness: 1.6875
         mass: 0.353
-        kelvin_voigt: 2.0e-5
+        kelvin_voigt: 1.0e-4                 # with the patches bonded on
         viscous: 0.2
         base_acceleration: shake
     grid: {length: 0.35, points: 36}
@@ -30,6 +30,6 @@ model:
   sensors: {count: 2, kind: strain, noise: 1.0e-3, forbidden: [[0, 0.005], [0.345, 0.35]]}
   policy: {memory: true}
   specs:
-    first_mode: {value: deflection, band: [5, 15], attenuation: 15}
-    second_mode: {value: deflection, band: [55, 70], attenuation: 12}
+    first_mode: {value: deflection, band: [5, 15], attenuation: 12}
+    second_mode: {value: deflection, band: [55, 70], attenuation: 6}
     margins: {gain_margin: 2, phase_margin: 35}

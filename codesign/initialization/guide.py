@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from codesign.control.settings import ModelSettings
 from codesign.control.specs.prices import Prices
@@ -14,6 +15,7 @@ from codesign.errors import InputError
 from codesign.initialization.classical import classical_designs
 from codesign.initialization.experiments import Experiments
 from codesign.initialization.hazards import Judge
+from codesign.initialization.hedge import NO_HEDGE
 from codesign.initialization.ladder import Ladder
 from codesign.initialization.moves import Moves
 from codesign.rollouts.loop import ClosedLoop
@@ -39,7 +41,8 @@ class Guidance(TypedDict):
     """The factor on a stated cost for which the start is designed."""
     layout: list[list[float]]
     pushes: float
-    """Those of the hedge that the margins need."""
+    usage: tuple[Tensor, Tensor, float] | None
+    """The hedge that the margins need, and the `Usage` that gives it its units."""
     has_feedback: bool
     search_is_complete: bool
     standing: tuple[dict[str, float], float, float, float]
@@ -68,11 +71,11 @@ def find_guidance(loop: ClosedLoop, seed: int, judge: Judge, searches: bool = Tr
         loop = ClosedLoop(loop.task.guided_by(guide), design)
     experiments = Experiments(loop, seed, keeps_layout=True)
     designs = classical_designs(experiments, most_models=1) if design.linear is not None else []
-    factor, layout, pushes, standing = 1.0, design.layout, 0.0, standing_of([loop.run_uncontrolled(noise)])
+    factor, layout, hedge, standing = 1.0, design.layout, NO_HEDGE, standing_of([loop.run_uncontrolled(noise)])
     if designs:
         ladder = Ladder(experiments, designs[0].model, key, judge, strives)
         rung, standing = ladder.best(searches and bool(design.placement.searched))
-        factor, layout, pushes = rung.factor, rung.layout, rung.hedge.pushes
+        factor, layout, hedge = rung.factor, rung.layout, rung.hedge
     design.load_state_dict(blank)
     allowances = loop.task.prices.allowances
     loop.task.prices.become(Prices())
@@ -82,7 +85,8 @@ def find_guidance(loop: ClosedLoop, seed: int, judge: Judge, searches: bool = Tr
         guide=asdict(guide),
         boldness=boldness,
         layout=layout.tolist(),
-        pushes=pushes,
+        pushes=hedge.pushes,
+        usage=hedge.usage and (*hedge.usage,),
         has_feedback=bool(designs),
         search_is_complete=experiments.searches_are_complete,
         standing=(*standing,),

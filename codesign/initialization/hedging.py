@@ -10,7 +10,7 @@ from codesign.errors import InputError
 from codesign.initialization.classical import Classical
 from codesign.initialization.experiments import Experiments
 from codesign.initialization.hazards import Hazard, Instability, Judge
-from codesign.initialization.hedge import Hedge
+from codesign.initialization.hedge import NO_HEDGE, Hedge
 from codesign.initialization.hedge_trials import HedgeTrials, Trial
 from codesign.initialization.start import OPTIMAL_GAP
 from codesign.rollouts.measure import saving
@@ -35,14 +35,16 @@ def hedged(
     judge: Judge,
     is_optimal: bool,
     moves_sensors: bool = True,
-    pushes: float = 0.0,
+    least: Hedge = NO_HEDGE,
 ) -> Classical:
-    """Return the design with the hedge that suits it, which may be none. With `pushes`, it has at least those."""
+    """Return the design with the hedge that suits it, which may be none. It has at least the pushes of `least`."""
     design = experiments.loop.design
     if design.linear is None or not math.isfinite(classical.candidate.objective):
         return classical
     trials = HedgeTrials(experiments, classical, is_optimal)
-    chosen = _Choice(trials, judge, moves_sensors).chosen(pushes)
+    if least.usage and trials.usage:
+        trials.usage = least.usage._replace(price=trials.usage.price)
+    chosen = _Choice(trials, judge, moves_sensors).chosen(least.pushes)
     design.load_state_dict(trials.blank)
     return classical._replace(candidate=chosen.candidate, hedge=chosen.hedge)
 

@@ -24,7 +24,7 @@ from codesign.initialization.classical import (
 from codesign.initialization.experiments import Candidate, Experiments, NoFit
 from codesign.initialization.guide import Guidance
 from codesign.initialization.hazards import Judge
-from codesign.initialization.hedge import Hedge
+from codesign.initialization.hedge import NO_HEDGE, Hedge, Usage
 from codesign.initialization.hedging import hedged
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
@@ -62,8 +62,8 @@ def propose(
         start = _with_hedge(start, optimum.hedge)
         return _without_race(design, _start_at_optimum(start, experiments, optimum.candidate, model))
     designs.sort(key=lambda each: each.candidate.objective)
-    pushes = guidance["pushes"] if guidance else 0.0
-    designs[:1] = [hedged(experiments, best, judge, is_optimal=False, pushes=pushes) for best in designs[:1]]
+    least = Hedge(guidance["pushes"], usage=Usage(*guidance["usage"])) if guidance and guidance["usage"] else NO_HEDGE
+    designs[:1] = [hedged(experiments, best, judge, is_optimal=False, least=least) for best in designs[:1]]
     designs[1:1] = _collocated(experiments, designs[0], judge) if designs and model.problem.model_error else []
     start = _with_hedge(start, designs[0].hedge) if designs else start
     start = replace(start, state_bound=_state_bound(experiments, designs))
