@@ -36,7 +36,10 @@ LEARNED = "learned."
 WORTH_A_NEW_SEARCH = 0.05
 """The share of its range by which a learned parameter must have moved for the candidates to be proposed again."""
 RACE_IF_MET = 0.25
-"""The share of its usual length that the race gets if a linear controller meets the specs. Only effort is at stake."""
+"""The share of its usual length that the race gets if a linear controller meets the specs. Only effort is at stake.
+
+Rounds so short cannot tell two gradients apart, so the preferred one is taken.
+"""
 
 
 @torch.no_grad()
@@ -69,16 +72,17 @@ def choose_start(
         start = Start(**proposal["start"])
         return replace(start, memory_discount=memory_discount(loop, start.gradient)), None
 
+    is_met = guidance is not None and Standing(*guidance["standing"]).worst <= 0
+
     def race_of(proposal: Proposal, run: RunJobs) -> Race:
         bound = proposal["start"]["state_bound"]
-        is_met = guidance is not None and Standing(*guidance["standing"]).worst <= 0
         hazard, effort = partial(judge.hazard, loop), model.optimizer.race * (RACE_IF_MET if is_met else 1)
         return Race(loop.bounded(bound), seed, lambda *trial: train(bound, *trial), updates, effort, run, hazard)
 
     race = race_of(proposal, run)
     if model.problem.equation.is_black_box:
         _share_first_states(loop.task.simulator_for(race.noise), race.noise.draws, run)
-    outcome = race.outcome(proposal["candidates"], proposal["gradients"])
+    outcome = race.outcome(proposal["candidates"], proposal["gradients"][: 1 if is_met else None])
     if _has_changed_the_plant(design, blank):
         run = named("again", run)
         proposal = _proposed(partial(_propose_at_learned_values, loop, seed, model, judge, blank), run)
