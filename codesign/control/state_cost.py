@@ -154,6 +154,7 @@ class StateCost(Targeted):
 
     def _steered_share(self, number: int, state: Tensor, step: int, signals: Tensor, parameters: Parameters) -> Tensor:
         (goal, level), root, dt = self.steered[number], self.roots[number], self.stepping.dt
+        signals = goal.led(signals, step)
         error = state[(slice(None), *self.indices[number])] - (goal(signals, step * dt + dt, parameters) - level)
         if root is not None:
             error = error * root[step if len(root) > 1 else 0]
@@ -219,6 +220,7 @@ class StateCost(Targeted):
         if number in self.steered and signals is not None:
             goal, level = self.steered[number]
             steps = torch.arange(first_step, first_step + len(states), dtype=states.dtype, device=states.device)
+            signals = goal.led(signals, slice(first_step - 1, first_step - 1 + len(states)))
             return own - (goal(signals, self.stepping.dt * steps[:, None], parameters) - level)
         return own if self.is_zero[number] else own - self.values[number][first_step - 1 :][: len(states), None]
 

@@ -30,9 +30,18 @@ class Goal:
     """The values of the parameters that it names, where a rollout's own are not given."""
     parts: int = 1
     is_complex: bool = False
+    lead: Tensor | None = None
+    """The (steps, signals) amounts to add to the held signals, if it follows them to each step's end."""
 
     def on(self, domain: Domain) -> "Goal":
-        return replace(self, coordinates={name: domain.tensor(values) for name, values in self.coordinates.items()})
+        coordinates = {name: domain.tensor(values) for name, values in self.coordinates.items()}
+        return replace(self, coordinates=coordinates, lead=None if self.lead is None else domain.tensor(self.lead))
+
+    def led(self, signals: Tensor, steps: int | slice) -> Tensor:
+        """Return one step's (batch, signals) values as this goal takes them, or those of a slice of steps."""
+        if self.lead is None:
+            return signals
+        return signals + (self.lead[steps, None] if isinstance(steps, slice) else self.lead[steps])
 
     def raw(self, signals: Tensor, t: Tensor, parameters: Values | None = None) -> Tensor:
         """Return the (..., *window) values for (..., signals) at times that broadcast to (...)."""
@@ -59,6 +68,19 @@ def signal_variables(names: list[str], values: Tensor, axes: int) -> dict[str, T
     return {name: values[(..., number, *[None] * axes)] for number, name in enumerate(names)}
 
 
+def change_within_steps(signals: Tensor) -> Tensor:
+    """Return what (steps, ...) signals gain from the start of each step to its end, where the state is.
+
+    The median of three neighbouring changes follows a ramp, but leaves a jump to the step that it begins.
+    """
+    if len(signals) < 3:
+        return torch.zeros_like(signals)
+    changes = signals.diff(dim=0)
+    padded = torch.cat([changes[:1], changes, changes[-1:], changes[-1:]])
+    before, own, after = padded[:-2], padded[1:-1], padded[2:]
+    return torch.maximum(torch.minimum(before, own), torch.minimum(torch.maximum(before, own), after))
+
+
 @dataclass(frozen=True)
 class GridTarget:
     """A target on its nodes, in float64 on the CPU."""
@@ -74,11 +96,19 @@ class GridTarget:
 
 
 def lay_out(
-    cost: Cost, domain: Domain, fields: Fields, dt: float, steps: int, real_only: bool, signals: Distribution
+    cost: Cost,
+    domain: Domain,
+    fields: Fields,
+    dt: float,
+    steps: int,
+    real_only: bool,
+    signals: Distribution,
+    leads: bool = False,
 ) -> list[GridTarget]:
     """Evaluate each target's nodes, values and weights on a float64 domain on the CPU.
 
-    With `real_only`, a target reaches an imaginary part only by naming it.
+    With `real_only`, a target reaches an imaginary part only by naming it. With `leads`, it follows the signals'
+    means to each step's end, as the specs that imply it do.
     """
     targets, parameters = [], signals.parameters
     for number, stated_target in enumerate(cost.targets):
@@ -93,6 +123,8 @@ def lay_out(
             chosen = _chosen_parts(target.field, fields, real_only)
         with under(f"targets[{number}].value"):
             goal = _goal(target.value, domain, window, signals.names, parameters)
+            if goal and leads and not signals.is_steady:
+                goal = replace(goal, lead=change_within_steps(signals.means))
             stated = _at_means(goal, signals, dt) if goal else _by_step(target.value, domain, window, dt, steps)
             values = stated[:, None]
             names = fields.parts[chosen]
@@ -123,7 +155,8 @@ def _goal(value: Profile, domain: Domain, window: Window, names: list[str], para
 def _at_means(goal: Goal, signals: Distribution, dt: float) -> Tensor:
     """Evaluate a goal at the mean signals: at the end of each step, or only once if nothing uses t."""
     steps = 1 if signals.is_steady and "t" not in names_in(goal.expression) else signals.steps
-    values = goal.raw(signals.means.expand(steps, -1), dt * torch.arange(1, steps + 1, dtype=torch.float64))
+    means = goal.led(signals.means.expand(steps, -1)[:, None], slice(None))[:, 0]
+    values = goal.raw(means, dt * torch.arange(1, steps + 1, dtype=torch.float64))
     require(values.isfinite().all(), "", "is not finite at the mean signals. Check each division, sqrt and log.")
     return values
 

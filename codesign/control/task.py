@@ -74,7 +74,9 @@ class Task:
         """The signals that the controller is told."""
         with under("cost"):
             real_only = fields.is_complex and not problem.equation.is_complex
-            targets = lay_out(problem.cost, exact, fields, self.dt, self.steps, real_only, self.signals)
+            targets = lay_out(
+                problem.cost, exact, fields, self.dt, self.steps, real_only, self.signals, not requirements.has_cost
+            )
         with under("equation"):
             start = problem.equation.nominal_start(fields, exact)
         level = None if start is None else _level(start[0], targets)

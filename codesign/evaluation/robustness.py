@@ -103,7 +103,7 @@ def format_change(case: dict[str, Any]) -> str:
         return "blows up"
     if not math.isfinite(case["change"]):
         return f"{case['objective']:.4g}"
-    return f"{case['change']:+.1%}" if case["change"] < 1 else f"{1 + case['change']:,.3g} times"
+    return f"{case['change']:+.1%}" if case["change"] < 1 else f"{_three_digits(1 + case['change']):,g} times"
 
 
 def case_label(case: dict[str, Any], units: Units) -> str:
@@ -111,6 +111,10 @@ def case_label(case: dict[str, Any], units: Units) -> str:
     if not (found := re.fullmatch(r"(.+) (late by|held at) \S+", case["case"])):
         return case["case"]
     return with_unit(case["case"], units["t" if found[2] == "late by" else found[1]])
+
+
+def _three_digits(number: float) -> float:
+    return float(f"{number:.3g}")
 
 
 def robustness_rows(evaluation: dict[str, Any]) -> dict[str, str]:

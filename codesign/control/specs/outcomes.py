@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.specs.spec import Spec
-from codesign.control.targets import signal_variables
+from codesign.control.targets import change_within_steps, signal_variables
 from codesign.errors import require, under
 from codesign.profiles.expressions import evaluate, scalar
 from codesign.spde.scope import Scope
@@ -71,7 +71,9 @@ class SpecOnNodes:
         stepping, (steps, batch) = self.stepping, motion.states.shape[:2]
         physical = stepping.fields.join(stepping.physical(motion.states.flatten(0, 1)))
         spread = (..., *[None] * (1 + len(self.domain.shape)))
-        named = signal_variables(self.signal_names, _as_steps_end(motion.signals).flatten(0, 1), len(spread) - 1)
+        named = signal_variables(
+            self.signal_names, (motion.signals + change_within_steps(motion.signals)).flatten(0, 1), len(spread) - 1
+        )
         named |= {name: scalar(value) for name, value in stepping.parameters.items()}
         named |= {name: own.to(self.domain.dtype).repeat(steps)[spread] for name, own in motion.parameters.items()}
         named["t"] = self.times.to(self.domain.dtype).repeat_interleave(batch)[spread]
@@ -177,18 +179,6 @@ class SpecOnNodes:
         logs = SHARPNESS * (1 + fixed / self.tolerance).clamp(min=1e-3).log()
         weights = _masked(logs, applies).softmax(0).nan_to_num(0)
         return worst + (weights * (excess - fixed)).sum(0)
-
-
-def _as_steps_end(signals: Tensor) -> Tensor:
-    """Carry signals from the start of each step to its end, where the state is.
-
-    The median of three neighbouring changes follows a ramp, but leaves a jump to the step that it begins.
-    """
-    if len(signals) < 3 or not signals.shape[2]:
-        return signals
-    changes = signals.diff(dim=0)
-    before, own, after = torch.cat([changes[:1], changes, changes[-1:], changes[-1:]]).unfold(0, 3, 1).unbind(3)
-    return signals + torch.maximum(torch.minimum(before, own), torch.minimum(torch.maximum(before, own), after))
 
 
 def _masked(values: Tensor, applies: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ def _as_stated(task: Task, name: str) -> Record:
     units, of_value = task.problem.labels, _unit_of_value(task, name)
     special = {"settling_time": units["t"], "attenuation": "dB", "energy": units.energy, "power": units["command"]}
     found = {"kind": spec.kind, "stated": stated, "unit": special.get(spec.kind, of_value), "unit_of_value": of_value}
-    return found | {"unit_of_time": units["t"], "unit_of_frequency": units.frequency}
+    return found | {"unit_of_length": units["x"], "unit_of_time": units["t"], "unit_of_frequency": units.frequency}
 
 
 def _unit_of_value(task: Task, name: str) -> str:

@@ -171,11 +171,18 @@ def _band(own: Record) -> str:
 
 def _where_and_when(own: Record) -> str:
     stated = own["stated"]
-    parts = [f"in {stated['region']}"] if "region" in stated else []
+    parts = [_region(stated["region"], own["unit_of_length"])] if "region" in stated else []
     for word, end in zip(("from", "until"), stated.get("during", ()), strict=False):
         if isinstance(end, str) or _is_number(end):
             parts.append(f"{word} t = {end if isinstance(end, str) else with_unit(end, own['unit_of_time'], 6)}")
     return f", {' '.join(parts)}" if parts else ""
+
+
+def _region(region: Any, unit: str) -> str:
+    if isinstance(region, str):
+        return f"in {region}"
+    spans = zip("xyz", region if isinstance(region[0], list) else [region], strict=False)
+    return "at " + with_unit(", ".join(f"{axis} = {low:g} to {high:g}" for axis, (low, high) in spans), unit)
 
 
 def _figure(own: Record, number: float, digits: int) -> str:

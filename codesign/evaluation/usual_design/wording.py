@@ -47,5 +47,6 @@ def _gain(before: Record, after: Record, saved: float, saves: str) -> str:
             outcome = "now met" if new["met"] else "no longer met" if old["met"] else "still not met"
             changes.append(f"{name} from {figure_of(old)} to {figure_of(new)}, {outcome}")
     if math.isfinite(saved):
-        changes.append(f"{abs(saved):.1%} {'less' if saved >= 0 else 'more'} {saves}")
+        loss = f"{'' if changes else 'nothing; '}it takes {-saved:.1%} more {saves}"
+        changes.append(f"{saved:.1%} less {saves}" if saved >= 0 else loss)
     return "; ".join(changes) or "nothing that can be measured"

@@ -21,6 +21,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
+from codesign.spde.noise import NoiseSample
 
 SEVERAL = 8
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
@@ -65,6 +66,7 @@ class Scene:
         noise = loop.sample(
             (seed, Stream.FIGURES, 0), range(min(rollouts, comfortable_chunk(task.problem, at_nodes=True)))
         )
+        noise = _with_a_usual_load_first(task, noise)
         self.drawn_signals = noise.signals.cpu().numpy()
         """The (steps, rollouts, signals) values as they were drawn."""
         noise = task.at_mean_set_points(noise)
@@ -111,6 +113,14 @@ class Scene:
         nodes = self.domain.points.reshape(*self.domain.shape, -1)
         covered = [nodes[target.index[1:]].reshape(-1, self.domain.dims) for target in self.targets]
         return [(own.min(0) - self.domain.cell / 2, own.max(0) + self.domain.cell / 2) for own in covered]
+
+
+def _with_a_usual_load_first(task: Task, noise: NoiseSample) -> NoiseSample:
+    """The pictures show the first rollout, which would say little if its load never came."""
+    if not (loads := task.loads_in(noise.signals)):
+        return noise
+    is_moved = torch.stack([(own != own[:1]).any(0) for own in loads.values()]).sum(0)
+    return noise.rows(is_moved.argsort(descending=True, stable=True))
 
 
 def drawable(values: Tensor) -> np.ndarray:

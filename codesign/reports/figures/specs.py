@@ -76,6 +76,7 @@ def _course(panel: Axes, own: SpecOnNodes, verdict: Record, motion: Motion) -> N
     inside = np.ma.masked_invalid([least, most])[:, (times >= begin - dt) & (times <= end)].compressed()
     bottom, top = min([*limits, *inside]), max([*limits, *inside])
     room, (lowest, highest) = 1.5 * max(top - bottom, own.tolerance), panel.get_ylim()
+    lowest = max(lowest, 0) if not (least < 0).any() and min(limits) >= 0 else lowest
     panel.set_ylim(max(lowest, bottom - room), min(highest, top + room))  # a far start would hide the limit
     unit = verdict["unit_of_value"] if spec.value else verdict["unit"]
     shown = SHOWN.get(spec.kind, "worst {}").format(spec.value)
