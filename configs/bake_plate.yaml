@@ -22,7 +22,7 @@ model:
     noise: 0
     model_error: 0.2
   actuators:
-    count: 5
+    count: 4
     footprint: indicator
     width: 0.01
     min_spacing: 0.02

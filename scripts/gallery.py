@@ -13,7 +13,9 @@ from codesign.config.files import shipped_names
 from codesign.reports.figures.animation import side_by_side
 from codesign.reports.figures.fields import space_time
 from codesign.reports.figures.scene import Scene
+from codesign.reports.figures.specs import spec_courses
 from codesign.runs.checkpoint import read_run
+from codesign.runs.record import read_record
 
 
 def picture(scene: Scene) -> Figure:
@@ -24,6 +26,12 @@ def picture(scene: Scene) -> Figure:
     return figure
 
 
+def save(figure: Figure, name: str) -> None:
+    figure.savefig(buffer := io.BytesIO(), dpi=100)
+    small = Image.open(buffer).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(ROOT / "docs" / "figures" / f"{name}.png", optimize=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=shipped_names(), help="by default every shipped config")
@@ -31,9 +39,10 @@ def main() -> None:
     options = parser.parse_args()
     for name in options.names:
         checkpoint = last_checkpoint(options.runs / folder_name(name))
-        picture(Scene(read_run(checkpoint).closed_loop(), seed=0, rollouts=1)).savefig(buffer := io.BytesIO(), dpi=100)
-        small = Image.open(buffer).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-        small.save(ROOT / "docs" / "figures" / f"{folder_name(name)}.png", optimize=True)
+        saved = read_run(checkpoint)
+        loop = saved.closed_loop()
+        of_specs = spec_courses(loop, read_record(saved.folder).get("specs", {}), seed=0)
+        save(of_specs or picture(Scene(loop, seed=0, rollouts=1)), folder_name(name))
 
 
 if __name__ == "__main__":

@@ -20,8 +20,6 @@ from benchmarks.engineers.generator import generate
 from benchmarks.fits import Workload, fitted, in_parallel, remembered
 from results.page import markdown
 
-import codesign
-
 Row = dict[str, Any]
 
 

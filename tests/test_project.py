@@ -146,14 +146,23 @@ def run_script(script):
     )
 
 
-def run_page(name):
-    """Saves the files that a page of the docs shows, and returns what its commands print."""
+def run_page(name, appended=None):
+    """Saves the files that a page of the docs shows, with any added text, and returns what its commands print."""
     page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
     for file, content in re.findall(r"as `(\S+)`:\n\n```\w*\n(.*?)```", page, re.DOTALL):
-        Path(file).write_text(content)
+        Path(file).write_text(content + (appended or {}).get(file, ""), encoding="utf-8")
     result = run_script("".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)))
     assert result.returncode == 0, result.stdout
     return result.stdout
+
+
+@pytest.mark.slow
+def test_the_data_sheet_of_the_bake_plate_ends_as_c_that_heats():
+    briefly = "  optimizer: {race: 0}\ntrainer: {max_steps: 1}\ndata: {test_rollouts: 64}\n"
+    watts = re.findall(r"^ring \d: (\d+) W", run_page("bake-plate", {"plate.yaml": briefly}), re.MULTILINE)
+    assert sum(map(int, watts)) > 150  # which the plate loses to the air at 100 °C
+    shipped = (ROOT / "configs/bake_plate.yaml").read_text("utf-8").replace("recipes/bake.csv", "recipe.csv")
+    assert yaml.safe_load(Path("plate.yaml").read_text("utf-8").removesuffix(briefly)) == yaml.safe_load(shipped)
 
 
 @pytest.mark.slow

@@ -137,9 +137,10 @@ class Task:
     def specs(self) -> dict[str, SpecOnNodes]:
         """The specs that rollouts are held to, by name."""
         tolerances, found = self.requirements.tolerances, {}
+        wiring = self.actuators.wiring if self.actuators and self.actuators.zones else ()
         for name, spec in self.requirements.on_rollouts.items():
             with torch.inference_mode(False), under(f"model.specs.{name}"):
-                found[name] = SpecOnNodes(spec, tolerances[name], self.stepping, self.signals.names)
+                found[name] = SpecOnNodes(spec, tolerances[name], self.stepping, self.signals.names, wiring)
         return found
 
     def longer(self, horizons: int, keep: bool) -> "Task":

@@ -37,7 +37,11 @@ class Units:
     @property
     def energy(self) -> str:
         """The unit of a command's integral over time."""
-        product = f"{self['command']}·{self['t']}" if self["command"] and self["t"] else ""
+        if not (self["command"] and self["t"]):
+            return ""
+        if self["command"].endswith(per_time := f"/{self['t']}"):
+            return self["command"].removesuffix(per_time)
+        product = f"{self['command']}·{self['t']}"
         return {"W·s": "J", "kW·s": "kJ"}.get(product, product)
 
     def of_difference(self, name: str | None) -> str:

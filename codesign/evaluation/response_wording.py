@@ -9,6 +9,8 @@ from codesign.control.units import Units, with_unit
 Record = dict[str, Any]
 
 MODES_IN_A_LINE = 6
+FELT = 0.01
+"""The share of the peak without control under which a response does not matter, however much it has grown."""
 
 
 def response_rows(evaluation: Record) -> dict[str, str]:
@@ -41,5 +43,7 @@ def _in_words(evaluation: Record, path: Record) -> str:
     if modes := path["modes"][:MODES_IN_A_LINE]:
         return "at the modes, " + ", ".join(f"{-own['attenuation']:+.1f} dB {at(own['frequency'])}" for own in modes)
     changes = 20 * np.log10(closed / np.array(path["open"]))
-    slowest, worst = (f"{changes[place]:+.1f} dB {at(frequencies[place])}" for place in (0, changes.argmax()))
+    is_felt = np.maximum(closed, path["open"]) >= FELT * max(path["open"])
+    worst_place = np.where(is_felt, changes, -np.inf).argmax()
+    slowest, worst = (f"{changes[place]:+.1f} dB {at(frequencies[place])}" for place in (0, worst_place))
     return f"{slowest}, and at worst {worst}"

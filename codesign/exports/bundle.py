@@ -1,6 +1,7 @@
 """Write all files of an export."""
 
 import copy
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 from codesign.config.trust import needs_trust, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.sensors import Sensors
+from codesign.control.units import Units, with_unit
 from codesign.errors import InputError, import_extra, warn
 from codesign.exports.c_check import check_compiled
 from codesign.exports.c_source import traced, written
@@ -20,7 +22,7 @@ from codesign.exports.samples import obstacle, sample_inputs
 from codesign.exports.size_limit import fitted
 from codesign.exports.size_report import size_rows
 from codesign.exports.state_space import fields_read, state_space_file
-from codesign.exports.verdict import plain_verdict, safety_of, specs_of_reduced, with_verdict
+from codesign.exports.verdict import as_plain_text, plain_verdict, safety_of, specs_of_reduced, with_verdict
 from codesign.rollouts.loop import ClosedLoop
 from codesign.runs.checkpoint import SavedRun
 from codesign.runs.files import to_json, write_atomically
@@ -58,7 +60,8 @@ def write_export(
 
     def c_files() -> Files:
         step = traced(single, saved.design) if reduced is None else reduced.step
-        sources = written(step, name, fields, "" if reduced is None else _note(record["size_limit"]))
+        notes = _ratings(saved.config["model"]) + ([] if reduced is None else [_note(record["size_limit"])])
+        sources = written(step, name, fields, as_plain_text(" ".join(notes)))
         check_compiled(sources, single, samples, name)
         return {**sources}
 
@@ -79,6 +82,20 @@ def _fields_stated(saved: SavedRun, controller: Controller) -> list[str]:
     sensors = Sensors(**saved.config["model"]["sensors"])
     names = sensors.names_read(sensors.fields or [])
     return list(Fields(tuple(names), controller.get_extra_state()["is_complex"]).parts) if sensors.exist else []
+
+
+def _ratings(model: dict[str, Any]) -> list[str]:
+    """Say in sentences what the design takes for granted of the rig: its units, its limits and its delay."""
+    units, delay = Units(model["problem"].get("units")), model["sensors"].get("delay", 0)
+    limits, sentences = model["actuators"]["command_limits"], []
+    if units.stated:
+        sentences.append(f"The units are: {', '.join(f'{name} in {unit}' for name, unit in units.stated.items())}.")
+    if limits:
+        sentences.append(f"The limits of the commands are {json.dumps(limits).replace('null', 'none')}.")
+    if delay:
+        late = with_unit(delay * model["problem"]["dt"], units["t"], 6)
+        sentences.append(f"It expects each reading to arrive {late} after it was taken.")
+    return sentences
 
 
 def _note(size_limit: dict[str, Any]) -> str:

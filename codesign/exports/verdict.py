@@ -19,6 +19,8 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import affordable_rollouts
 
+SPELT = {"°C": "degC", "°F": "degF", "°": " degrees", "±": "+-", "²": "^2", "³": "^3", "µ": "u", "μ": "u", "·": " "}
+
 
 def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduced: Reduced | None) -> dict[str, Any]:
     """Take the verdict from a design.json that describes the exported controller, or else judge that now.
@@ -36,9 +38,17 @@ def safety_of(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduce
     if warning := stability_warning(safety):
         warn(warning)
     cautions = [] if loop is None else [*reliance_warnings(loop, seed), *handover_warnings(loop, seed)]
+    if names := missed(record):
+        cautions.insert(0, _missed_specs(names, reduced))
     for caution in cautions:
         warn(caution)
     return safety | ({"cautions": cautions} if cautions else {})
+
+
+def _missed_specs(names: list[str], reduced: Reduced | None) -> str:
+    if reduced is None:
+        return f"the design does NOT meet the spec {', '.join(names)}. Its verdict says what stands in the way."
+    return f"the reduced controller does NOT meet the spec {', '.join(names)}. Allow it more with --max-kib."
 
 
 def specs_of_reduced(record: dict[str, Any], loop: ClosedLoop | None, seed: int, reduced: Reduced) -> dict[str, Any]:
@@ -46,12 +56,8 @@ def specs_of_reduced(record: dict[str, Any], loop: ClosedLoop | None, seed: int,
     if loop is None or not loop.task.specs:
         return {}
     run, key = rival_run(loop, reduced.controller), (seed, Stream.TEST, 0)
-    found = {
-        "specs": verdicts_of_another(loop, run, key, affordable_rollouts(loop.task.problem), record.get("specs", {}))
-    }
-    if names := missed(found):
-        warn(f"the reduced controller misses the specs {', '.join(names)}. Allow it more with --max-kib.")
-    return found
+    rollouts = affordable_rollouts(loop.task.problem)
+    return {"specs": verdicts_of_another(loop, run, key, rollouts, record.get("specs", {}))}
 
 
 def with_verdict(name: str, content: bytes | str, safety: dict[str, Any]) -> bytes | str:
@@ -72,7 +78,11 @@ def with_verdict(name: str, content: bytes | str, safety: dict[str, Any]) -> byt
 
 
 def plain_verdict(safety: dict[str, Any]) -> str:
-    """Word it in characters that any program reads, and that cannot end a comment. A note may quote a user's error."""
-    text = " ".join([headline(safety), *map(sentence, safety.get("cautions", ()))])
-    text = text.replace("°", " degrees").replace("±", "+-")
-    return re.sub(r"[^\w .,:;()'%=+/-]", "_", text, flags=re.ASCII)
+    return as_plain_text(" ".join([headline(safety), *map(sentence, safety.get("cautions", ()))]))
+
+
+def as_plain_text(text: str) -> str:
+    """Keep to characters that any program reads, and that cannot end a comment. The text may quote a user's."""
+    for sign, spelt in SPELT.items():
+        text = text.replace(sign, spelt)
+    return re.sub(r"[^\w .,:;()\[\]'%=+/^-]", "_", text, flags=re.ASCII)

@@ -98,7 +98,8 @@ def format_classical(record: dict[str, Any]) -> str:
         return text
     if free is not None and free < classical:  # a gain over that would flatter learning
         return f"{text}, which is worse than no control"
-    return f"{text}; learning gained {format_share(gain)}"
+    aside = ", though that objective is not what specs ask for" * bool(record.get("specs") and gain < 0)
+    return f"{text}; learning gained {format_share(gain)}{aside}"
 
 
 def training_rows(record: dict[str, Any]) -> dict[str, str]:

@@ -115,7 +115,8 @@ class _Search:
     def _meets(self, count: int) -> bool:
         if (self.excesses[count] or 0) <= SURE and not self.job.model.requirements().on_margins:
             return True
-        with waiting_for(f"training {count} {self.group}"):
+        so_far = "".join(f" ({own} {'will' if trial.meets else 'will not'} do)" for own, trial in self.trials.items())
+        with waiting_for(f"training {count} {self.group}{so_far}"):
             self.trials[count] = self.fit(self._job_for(count))
         return self.trials[count].meets
 

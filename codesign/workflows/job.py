@@ -140,6 +140,9 @@ def _built(model: Config, fewest: tuple[str, ...], resumed: SavedRun | None) -> 
             return settings
         except InputError as error:  # a symmetry allows only some counts
             group, _, key = error.key.partition(".")
+            if group in counts and "but count is" in error.message:
+                message = "is a list, which cannot be given with count: fewest. Give one value, or the count."
+                raise InputError(message, error.key) from None
             if key != "count" or counts.get(group, MOST_COUNT) >= MOST_COUNT:
                 raise
             counts[group] += 1

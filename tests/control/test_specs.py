@@ -73,6 +73,15 @@ def test_energy_and_power_add_up_the_commands():
     assert outcome({"energy": 4, "during": [0.505, 1]}, DECAY, commands[..., :1]).figures.item() == pytest.approx(1.485)
 
 
+def test_every_piece_of_a_zone_draws_its_command():
+    zoned = stated({"it": {"energy": 4}, "peak": {"power": 4}, "other": BAND}) | {
+        "actuators": {"count": 3, "zones": [1, 2, 1]}
+    }
+    specs, commands = make_loop(zoned).task.specs, torch.tensor([3.0, -1.0]).expand(len(T), 1, 2)
+    motion = Motion(DECAY[:, None, None], commands[..., :0], commands, {})
+    assert [specs[name](motion).figures.item() for name in ("peak", "it")] == pytest.approx([7, 14])
+
+
 @pytest.mark.parametrize(("band", "rms"), [([3, 8], 2 / math.sqrt(2)), ([15, 30], 0.5 / math.sqrt(2)), ([35, 45], 0)])
 def test_a_band_holds_the_power_of_its_own_tones(band, rms):
     tones = 2 * torch.sin(2 * math.pi * 5.3 * T) + 0.5 * torch.cos(2 * math.pi * 21.7 * T)

@@ -29,6 +29,14 @@ def test_even_hardware_stands_at_the_centres_of_equal_shares(grid, count, centre
     assert np.linalg.norm(layout[:, None] - np.array(centres), axis=2).min(0).max() < 0.06
 
 
+@pytest.mark.parametrize(
+    "hardware", [{"zones": [1, 1, 2, 2]}, {"width": [0.02, 0.03] * 2}, {"symmetry": {"mirror": "x"}}]
+)
+def test_pieces_of_other_zones_widths_or_sides_share_the_part_too(hardware):
+    stated = model(4, equation=equation("Heat"), grid={"points": 81}) | {"actuators": {"count": 4} | hardware}
+    assert np.sort(even_layout(make_loop(stated).design).ravel()) == pytest.approx(np.arange(1, 8, 2) / 8, abs=0.03)
+
+
 def evaluated(stated):
     return codesign.evaluate(codesign.fit(brief(2, stated)), rollouts=200, search=False, rival=True)
 

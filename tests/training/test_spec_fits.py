@@ -3,6 +3,7 @@
 import json
 import math
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from scipy.stats import norm
 import codesign
 from codesign.cli.main import main
 from codesign.evaluation.specs.verdict import spec_verdicts
+from codesign.evaluation.specs.wording import spec_rows
 from codesign.evaluation.summary import rows
 from codesign.runs.files import nulls_as_nan
 from tests.helpers import Signal, equation, make_loop, weights
@@ -106,6 +108,32 @@ def test_a_spec_that_cannot_be_met_is_called_so_with_its_cause(changes, obstacle
         assert verdict["obstacle"] == obstacle and verdict["achieved"] == pytest.approx(worst, abs=0.03)
 
 
+def test_an_export_says_that_it_misses_a_spec_and_what_it_expects_of_the_rig(monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    config = lump({"hold": HOLD | {"settling_time": 0.2}}, 1, command_limits=[0, 0.6])
+    run = codesign.fit(config, {"model.sensors.delay": 2})
+    assert "never settle" in spec_rows(nulls_as_nan(record(run)))["  spec hold"]
+    with pytest.warns(codesign.CodesignWarning, match="does NOT meet the spec hold"):
+        codesign.export(run, "out")
+    header = Path("out/controller.h").read_text().replace("\n *", "")
+    assert all(text in header for text in ("NOT meet the spec hold", "u in degC", "[0.0, 0.6]", "arrive 0.1 s after"))
+
+
+@pytest.mark.parametrize("sees_time", [True, False])
+def test_fit_warns_if_a_spec_fails_just_past_the_horizon(sees_time, recwarn):
+    """Heat takes a while along the rod, so the heater is best switched off early, and the far end then cools."""
+    slow = {
+        "model.problem.equation.init_args": {"diffusivity": 1, "reaction": "-3 * u"},
+        "model.policy.sees_time": sees_time,
+    }
+    far = HOLD | {"region": [0.875, 1], "at_most": 0.1}
+    run = codesign.fit(
+        lump({"hold": far}, 1, positions=[0.0], learn_positions=False, lag=0.4, command_limits=[0, 9]), slow
+    )
+    assert record(run)["specs"]["hold"]["met"]
+    assert any("break the spec hold" in str(own.message) for own in recwarn) == sees_time
+
+
 def test_specs_bind_a_design_that_also_has_a_cost():
     cost = {"model.problem.cost": {"weight": 0.5, "targets": [{"value": 1}]}}
     alone = codesign.fit(lump({}, 5), cost)
@@ -122,6 +150,7 @@ def test_the_fewest_heaters_are_those_whose_power_suffices():
     assert len(found["positions"]) == found["counts"]["actuators"]["chosen"] == 3 and found["specs"]["hold"]["met"]
     first, second, third = (point["excess"] for point in found["counts"]["actuators"]["curve"][:3])
     assert first > second > 0 > third
+    assert "figures/counts.png" in str(list(codesign.report(run, "page", rollouts=20, rival=False).parent.rglob("*")))
     assert record(codesign.fit(config, {"ckpt_path": run, "trainer.max_steps": 22}))["counts"] == found["counts"]
 
 
@@ -146,7 +175,11 @@ def test_the_fewest_sensors_tell_apart_what_one_cannot():
 
 @pytest.mark.parametrize(
     ("changes", "message"),
-    [({"model.specs.hold": None}, "needs model.specs"), ({"model.actuators.positions": [0.5]}, "cannot be given")],
+    [
+        ({"model.specs.hold": None}, "needs model.specs"),
+        ({"model.actuators.positions": [0.5]}, "cannot be given"),
+        ({"model.actuators.zones": [1, 1, 2]}, "zones: is a list, which cannot be given"),
+    ],
 )
 def test_the_fewest_needs_specs_and_free_positions(changes, message):
     with pytest.raises(codesign.InputError, match=message):

@@ -28,13 +28,24 @@ def implied_cost(problem: Problem, specs: Mapping[str, Spec], tolerances: Mappin
         volume = float(problem.domain().quadrature(spec.region)[1].sum())
         share, best = 1 / (tolerances[name] ** 2 * volume * problem.horizon), best_value(spec, tolerances[name])
         if target := _target(problem, spec, best, share):
-            key = repr((target.region, target.value, target.field))
+            key = _goal_of(target)
             weights[key] = weights.get(key, 0.0) + target.weight  # type: ignore[operator]
             targets[key] = replace(target, weight=weights[key])
         else:
             running.append(f"{share!r} * {_inside(problem, spec)} * {_squared_error(problem, spec, best)}")
     stated = " + ".join(running) or None
     return replace(problem.cost, targets=list(targets.values()), running=stated, weight=weight, kappa=None)
+
+
+def target_number(posed: Problem, spec: Spec, tolerance: float | None) -> int | None:
+    """Return the number, from 1, of the implied cost's target that stands for a spec."""
+    if not (spec.value and tolerance and (target := _target(posed, spec, best_value(spec, tolerance), 1.0))):
+        return None
+    return 1 + list(map(_goal_of, posed.cost.targets)).index(_goal_of(target))
+
+
+def _goal_of(target: Target) -> str:
+    return repr((target.region, target.value, target.field))
 
 
 def _target(problem: Problem, spec: Spec, best: float, share: float) -> Target | None:

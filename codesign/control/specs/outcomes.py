@@ -1,7 +1,7 @@
 """Hold rollouts to a spec."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -44,10 +44,17 @@ class Outcome(NamedTuple):
 
 
 class SpecOnNodes:
-    """A spec on a task's nodes and steps."""
+    """A spec on a task's nodes and steps.
 
-    def __init__(self, spec: Spec, tolerance: float, stepping: Stepping, signal_names: list[str]) -> None:
+    Args:
+        wiring: The index of each actuator's zone, or nothing if each has its own command.
+    """
+
+    def __init__(
+        self, spec: Spec, tolerance: float, stepping: Stepping, signal_names: list[str], wiring: Sequence[int] = ()
+    ) -> None:
         self.spec, self.tolerance, self.stepping, self.signal_names = spec, tolerance, stepping, signal_names
+        self.wiring = list(wiring)
         domain = stepping.domain
         self.domain = domain if stepping.level is None else domain.to(domain.device, torch.float64)
         self.times = stepping.dt * torch.arange(1, stepping.steps + 1, dtype=torch.float64, device=domain.device)
@@ -132,7 +139,14 @@ class SpecOnNodes:
         return self._limited(values.amax(2) - values.amin(2), self.applies(motion))
 
     def _power(self, motion: Motion) -> Outcome:
-        return self._limited(motion.commands.abs().sum(2), self.applies(motion))
+        return self._limited(self._of_all_pieces(motion.commands), self.applies(motion))
+
+    def _of_all_pieces(self, commands: Tensor) -> Tensor:
+        """Add up the sizes of the commands. Every piece of a zone draws the whole of its zone's."""
+        sizes = commands.abs()
+        if self.wiring:
+            return sizes.unflatten(2, (max(self.wiring) + 1, -1))[:, :, self.wiring].sum((2, 3))
+        return sizes.sum(2)
 
     def _limited(self, course: Tensor, applies: Tensor) -> Outcome:
         excess = self._worst(course - self.spec.limit, applies)
@@ -141,7 +155,7 @@ class SpecOnNodes:
     def _energy(self, motion: Motion) -> Outcome:
         (first, last), times, dt = self.span(motion), self.times[:, None], self.stepping.dt
         durations = (torch.minimum(times, last) - torch.maximum(times - dt, first)).clamp(min=0)
-        spent = motion.commands.abs().sum(2) * durations
+        spent = self._of_all_pieces(motion.commands) * durations
         return Outcome(spent.sum(0), spent.sum(0) - self.spec.limit, spent.detach().cumsum(0))
 
     def _rms(self, motion: Motion) -> Outcome:

@@ -9,9 +9,11 @@ from scipy.stats import beta, norm
 from torch import Tensor
 
 from codesign.control.specs.forms import as_affine, inside_magnitude
+from codesign.control.specs.implied_cost import target_number
 from codesign.control.specs.outcomes import Outcome, SpecOnNodes
 from codesign.control.specs.spec import Spec
 from codesign.control.task import Task
+from codesign.control.units import difference_in
 from codesign.evaluation.specs.allowances import allowances
 from codesign.evaluation.specs.margins import loop_margins, margin_excess
 from codesign.rollouts.loop import ClosedLoop
@@ -101,6 +103,7 @@ def _of_a_share(own: SpecOnNodes, figures: Tensor, excess: Tensor, allowance: fl
         "worst": figures[order[-1]].item(),
         "achieved": figures[order[at_the_share]].item(),
         "share_at_least": least,
+        "outside": at_share(excess, share),
         "excess": (at_share(excess, share) + allowance) / own.tolerance,
     }
 
@@ -138,6 +141,11 @@ def _as_stated(task: Task, name: str) -> Record:
     units, of_value = task.problem.labels, _unit_of_value(task, name)
     special = {"settling_time": units["t"], "attenuation": "dB", "energy": units.energy, "power": units["command"]}
     found = {"kind": spec.kind, "stated": stated, "unit": special.get(spec.kind, of_value), "unit_of_value": of_value}
+    found["unit_of_error"] = difference_in(of_value) if spec.value else found["unit"]
+    if not task.requirements.has_cost and (
+        number := target_number(task.problem, spec, task.requirements.tolerances.get(name))
+    ):
+        found["target"] = number
     return found | {"unit_of_length": units["x"], "unit_of_time": units["t"], "unit_of_frequency": units.frequency}
 
 

@@ -8,12 +8,12 @@ from codesign.control.units import with_unit
 Record = dict[str, Any]
 
 EASED = {
-    "power": "limits four times as wide",
-    "lag": "no lag, delay or hold",
+    "power": "actuators.command_limits four times as wide",
+    "lag": "removing all lag, delay and hold",
     "sensor noise": "a tenth of the sensors' noise",
     "field noise": "a tenth of the field's noise",
     "memory": "policy.memory",
-    "other specs": "no other spec",
+    "other specs": "dropping the other specs",
     "actuator count": "more actuators",
     "sensor count": "more sensors",
 }
@@ -46,7 +46,17 @@ def spec_rows(record: Record) -> dict[str, str]:
     for name, own in record["specs"].items():
         lines = [f"{state(own)}: {asked(own)}", achieved(own), certainty(own), obstacle(own)]
         table[f"  spec {name}"] = "\n".join(filter(None, lines))
-    return table
+    return table | ({"targets": text} if (text := implied_targets(record)) else {})
+
+
+def implied_targets(record: Record) -> str:
+    """Say which spec each target of the errors stands for, if the specs imply them."""
+    names: dict[int, list[str]] = {}
+    for name, own in record["specs"].items():
+        if "target" in own:
+            names.setdefault(own["target"], []).append(name)
+    listed = "; ".join(f"{number} stands for {' and '.join(own)}" for number, own in names.items())
+    return listed and f"{listed}; errors count from the middle of two bounds, or from well inside a single one"
 
 
 def in_brief(verdicts: dict[str, Record]) -> str:
@@ -81,12 +91,20 @@ def asked(own: Record) -> str:
 def achieved(own: Record) -> str:
     """Say how near the design comes, and give its worst case."""
     if own["kind"] == "margins":
-        return own.get("note") or _margins(own, "")
+        return own.get("note") or f"{_margins(own, '')}, in the worst case and on any finer grid that was tried"
+    if own["kind"] == "settling_time" and not _is_number(own["achieved"]):
+        return f"{_percent(own['share_met'])} of {own['rollouts']:,} rollouts meet it; {_never_settling(own)}"
     worst = f"the worst of {own['rollouts']:,} rollouts has {figure_of(own, 'worst')}"
     if own["kind"] == "attenuation":
         return f"it reaches {figure_of(own)}; {worst}"
     reached = f"{_percent(_share(own))} reach {figure_of(own)}, and " * (_share(own) < 1)
     return f"{_percent(own['share_met'])} of the rollouts meet it; {reached}{worst}"
+
+
+def _never_settling(own: Record) -> str:
+    if not _is_number(own.get("outside")):
+        return "too many never settle"
+    return f"too many never settle, and stray up to {with_unit(own['outside'], own['unit_of_error'])} outside"
 
 
 def figure_of(own: Record, key: str = "achieved") -> str:
@@ -98,9 +116,9 @@ def figure_of(own: Record, key: str = "achieved") -> str:
 
 def certainty(own: Record) -> str:
     """Say how sure the sample makes the verdict, with what a finer grid may add."""
-    if own["kind"] == "margins":
+    if own["kind"] == "margins" or own.get("share_met") == 0 == own.get("share_at_least"):
         return ""
-    allowance, unit = own["allowance"], own["unit"] if own["kind"] in ("energy", "power") else own["unit_of_value"]
+    allowance, unit = own["allowance"], own["unit_of_error"]
     if allowance is None or (math.isnan(allowance) and own["met"]):
         grid = "; no finer grid was tried"
     elif not math.isfinite(allowance):
@@ -119,15 +137,10 @@ def obstacle(own: Record) -> str:
     if own["obstacle"] in EXPLAINED:
         return f"in the way: {EXPLAINED[own['obstacle']]}"
     closed = sorted(own["gap_closed"].items(), key=lambda pair: (pair[0] != own["obstacle"], -pair[1]))
-    gains = [f"{EASED[what]}, {'all' if share == 1 else f'{share:.0%}'}" for what, share in closed if share >= 0.05]
+    gains = [f"{EASED[what]} would close {share:.0%} of the gap" for what, share in closed if share >= 0.05]
     idle = [EASED[what] for what, share in closed if share < 0.05]
     cause = f"in the way: {own['obstacle']}" if isinstance(own["obstacle"], str) else "no one thing stands in the way"
-    parts = [
-        cause,
-        gains and f"share of the gap closed by {'; by '.join(gains)}",
-        idle and f"no help: {'; '.join(idle)}",
-    ]
-    return "\n".join(filter(None, parts))  # type: ignore[arg-type]
+    return "\n".join([cause, *gains, *[f"these would not help: {'; '.join(idle)}"] * bool(idle)])
 
 
 def count_rows(record: Record) -> dict[str, str]:
@@ -137,15 +150,15 @@ def count_rows(record: Record) -> dict[str, str]:
         verdict = (
             "is the fewest that was found to meet the specs" if found["meets"] else "come nearest; no count met all"
         )
-        lines = [f"{found['chosen']} {verdict}", "worst spec over its limit, in tolerances, by count:"]
-        table[f"fewest {group}"] = "\n".join([*lines, ", ".join(map(_count, found["curve"]))])
+        lines = [f"{found['chosen']} {verdict}", "the hardest spec as a multiple of its limit, where 1 is just met:"]
+        table[f"fewest {group}"] = "\n".join([*lines, *map(_count, found["curve"])])
     return table
 
 
 def _count(point: Record) -> str:
-    excess = f"{point['excess']:+.2f}" if _is_number(point["excess"]) else "unknown"
-    trained = f" ({point['trained_excess']:+.2f} trained)" if _is_number(point.get("trained_excess")) else ""
-    return f"{point['count']}: {excess}{trained}"
+    labels = {"excess": "with a linear controller", "trained_excess": "after training"}
+    figures = [f"{1 + point[key]:.2f} {label}" for key, label in labels.items() if _is_number(point.get(key))]
+    return f"{point['count']}: {', '.join(figures) or 'unknown'}"
 
 
 def _margins(values: Record, prefix: str) -> str:

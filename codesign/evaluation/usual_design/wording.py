@@ -20,8 +20,12 @@ def usual_design_rows(evaluation: Record) -> dict[str, str]:
     table = {"rival": "tuned PID loops on the same hardware and noise; their stability is not checked"}
     for key, label in DESIGNS.items():
         if own := rival.get(key):
-            table[f"  {label}"] = "\n".join(filter(None, [in_brief(own["specs"]), cost_of(own, rival["saves"])]))
+            table[f"  {label}"] = "\n".join(filter(None, [in_brief(own["specs"]), _loops_of(own, rival["saves"])]))
     return table | {f"  {step} bought": text for step, text in bought(evaluation).items()}
+
+
+def _loops_of(design: Record, saves: str) -> str:
+    return f"{cost_of(design, saves)}, with {design['wiring']} loops"
 
 
 def cost_of(design: Record, saves: str) -> str:
@@ -45,7 +49,9 @@ def _gain(before: Record, after: Record, saved: float, saves: str) -> str:
         new = after["specs"][name]
         if not (old["met"] and new["met"]):
             outcome = "now met" if new["met"] else "no longer met" if old["met"] else "still not met"
-            changes.append(f"{name} from {figure_of(old)} to {figure_of(new)}, {outcome}")
+            figures = figure_of(old), figure_of(new)
+            change = " from {} to {},".format(*figures) if figures[0] != figures[1] else ""
+            changes.append(f"{name}{change} {outcome}")
     if math.isfinite(saved):
         loss = f"{'' if changes else 'nothing; '}it takes {-saved:.1%} more {saves}"
         changes.append(f"{saved:.1%} less {saves}" if saved >= 0 else loss)

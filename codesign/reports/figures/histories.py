@@ -22,6 +22,8 @@ from codesign.reports.logged import Point
 from codesign.runs.record import format_layout
 
 OTHER_ROLLOUTS = 3
+NARROWEST = 0.02
+"""The least range of the commands' axis, as a share of their size."""
 
 
 def commands(scene: Scene) -> Figure:
@@ -35,6 +37,8 @@ def commands(scene: Scene) -> Figure:
     for number, (label, colour) in enumerate(zip(labels, itertools.cycle(COLOURS))):
         band(panel, scene.times[:-1], scene.controlled.commands[..., number], colour, label)
     low, high = panel.get_ylim()
+    if high - low < (least := NARROWEST * max(abs(low), abs(high))):  # a saturated command is all but constant
+        low, high = panel.set_ylim(low - least, high + least)
     limits = {limit for pair in scene.loop.design.actuators.limits for limit in pair}
     if near := [limit for limit in limits if abs(limit - (low + high) / 2) < 1.5 * (high - low)]:
         panel.hlines(near, 0, scene.times[-2], color=UNCONTROLLED, linestyle="--", linewidth=1, label="limit")

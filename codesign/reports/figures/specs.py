@@ -8,6 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from codesign.control.specs.outcomes import Motion, SpecOnNodes
 from codesign.evaluation.specs.wording import state
@@ -54,21 +55,22 @@ def spec_courses(loop: ClosedLoop, verdicts: dict[str, Record], seed: int) -> Fi
 def _course(panel: Axes, own: SpecOnNodes, verdict: Record, motion: Motion) -> None:
     """Draw the rollouts' range over time. If the spec begins at a drawn time, all count from theirs."""
     spec, dt, (first, last) = own.spec, own.stepping.dt, (drawable(end) for end in own.span(motion))
-    course, times, label = drawable(own(motion).course), drawable(own.times), "time"
+    course, times, label = drawable(_courses(own, motion)), drawable(own.times), "time"
     if np.ptp(first) > dt:
         shifts = np.floor(first / dt + 1e-6).astype(int).clip(0, len(times) - 1)
         steps = np.arange(len(times) - shifts.max())
-        course = np.take_along_axis(course, steps[:, None] + shifts, axis=0)
+        course = np.take_along_axis(course, (steps[:, None] + shifts)[None], axis=1)
         times, first, last, label = (
             times[steps],
             0 * first,
             last - first,
             f"time since {verdict['stated']['during'][0]}",
         )
-    least, low, middle, high, most = np.quantile(course, [0, 0.025, 0.5, 0.975, 1], axis=1)
+    least, low = np.quantile(course[0], [0, 0.025], axis=1)
+    high, most = np.quantile(course[-1], [0.975, 1], axis=1)
     panel.fill_between(times, least, most, color=CONTROLLED, alpha=0.12, linewidth=0, label="all rollouts")
     panel.fill_between(times, low, high, color=CONTROLLED, alpha=0.3, linewidth=0, label="95% of them")
-    panel.plot(times, middle, color=CONTROLLED, label="median")
+    panel.plot(times, np.median(course, axis=2).T, color=CONTROLLED)[0].set_label("median")
     limits = [bound for bound in spec.bounds if math.isfinite(bound)] or [spec.limit]
     begin, end = first.min() + (spec.settling_time or 0), min(last.max(), times[-1])
     panel.hlines(limits, begin, end, **LIMIT)
@@ -79,8 +81,15 @@ def _course(panel: Axes, own: SpecOnNodes, verdict: Record, motion: Motion) -> N
     lowest = max(lowest, 0) if not (least < 0).any() and min(limits) >= 0 else lowest
     panel.set_ylim(max(lowest, bottom - room), min(highest, top + room))  # a far start would hide the limit
     unit = verdict["unit_of_value"] if spec.value else verdict["unit"]
-    shown = SHOWN.get(spec.kind, "worst {}").format(spec.value)
+    shown = SHOWN.get(spec.kind, "worst {}" if len(course) == 1 else "lowest and highest {}").format(spec.value)
     panel.set(xlabel=axis_label(label, verdict["unit_of_time"]), ylabel=axis_label(shown, unit), xlim=(0, times[-1]))
+
+
+def _courses(own: SpecOnNodes, motion: Motion) -> Tensor:
+    """Return the (sides, steps, batch) values that the limits hold. Two bounds have one each."""
+    if all(map(math.isfinite, own.spec.bounds)):
+        return torch.stack(own.values(motion).aminmax(dim=2))
+    return own(motion).course[None]
 
 
 def _spectra(panel: Axes, own: SpecOnNodes, verdict: Record, controlled: Motion, free: Motion) -> None:
@@ -108,7 +117,8 @@ def count_curves(counts: dict[str, Record]) -> Figure:
         panel.axhline(1, **LIMIT)
         panel.axvline(found["chosen"], color=UNCONTROLLED, linestyle=":", label="chosen")
         panel.set(xlabel=group, ylabel="hardest spec, over its limit")
-        panel.set_yscale("symlog", linthresh=2, subs=[])
+        panel.set_yscale("symlog", linthresh=2)
+        panel.minorticks_off()
         panel.set(ylim=(0, None), yticks=[own for own in (0, 1, 2, 5, 10, 30, 100) if own <= panel.get_ylim()[1]])
         panel.yaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -13,6 +13,7 @@ from codesign.evaluation.changes import as_designed
 from codesign.evaluation.design_checks import design_warnings
 from codesign.evaluation.error_watch import ErrorWatch
 from codesign.evaluation.gaps import Evaluation, compare_with_optimum
+from codesign.evaluation.handover import handover_warnings
 from codesign.evaluation.refined_design import refinement_warnings
 from codesign.evaluation.reliance import reliance_warnings
 from codesign.evaluation.specs.obstacles import obstacles
@@ -102,7 +103,8 @@ def _verdict(module: CoDesign, loop: ClosedLoop, key: tuple[int, ...]) -> dict[s
 def _doubts(loop: ClosedLoop, seed: int) -> list[str]:
     """Warn of what the design owes to its model: the clock, the exact gains, and the grid and the step."""
     with waiting_for("trying the design off its model"):
-        return [*reliance_warnings(loop, seed), *refinement_warnings(loop, seed)]
+        handover = handover_warnings(loop, seed) if loop.task.specs else ()  # the verdict would hide it
+        return [*reliance_warnings(loop, seed), *handover, *refinement_warnings(loop, seed)]
 
 
 def _optimality_gaps(loop: ClosedLoop, key: tuple[int, ...], rollouts: int, search: bool) -> Evaluation:
