@@ -140,8 +140,8 @@ def _as_stated(task: Task, name: str) -> Record:
     stated = {key: value for key, value in asdict(spec).items() if value is not None}
     units, of_value = task.problem.labels, _unit_of_value(task, name)
     special = {"settling_time": units["t"], "attenuation": "dB", "energy": units.energy, "power": units["command"]}
-    found = {"kind": spec.kind, "stated": stated, "unit": special.get(spec.kind, of_value), "unit_of_value": of_value}
-    found["unit_of_error"] = difference_in(of_value) if spec.value else found["unit"]
+    found: Record = {"kind": spec.kind, "stated": stated, "unit": special.get(spec.kind, of_value)}
+    found |= {"unit_of_value": of_value, "unit_of_error": difference_in(of_value) if spec.value else found["unit"]}
     if not task.requirements.has_cost and (
         number := target_number(task.problem, spec, task.requirements.tolerances.get(name))
     ):

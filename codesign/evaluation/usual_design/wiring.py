@@ -123,10 +123,8 @@ class Wiring(NamedTuple):
 
     def agent(self, gains: Gains, settings: Tensor) -> Agent:
         hardware, ratings = self.hardware, self.hardware.loop.ratings
-        (p, i, d, unwinding, trims), filters, planned, told = (
-            settings[:5],
-            *settings[5:].split([2, 3, len(hardware.spreads)]),
-        )
+        p, i, d, unwinding, trims = settings[:5]
+        filters, planned, told = settings[5:].split([2, 3, len(hardware.spreads)])
         # A term that starts at zero may take either sign, and is sized like the others.
         size = max(abs(gains.proportional), abs(gains.derivative) / self.samples)
         sizes = size, size / self.samples / 4, size * self.samples / 4
