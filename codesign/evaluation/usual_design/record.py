@@ -44,12 +44,13 @@ def usual_design_record(
     layouts = ({"even": even_layout(design)} if may_move else {}) | {"placed": design.layout}
     allowed = allowances_in(task, verdicts)
     record: Record = {"saves": "objective" if task.requirements.has_cost else "effort"}
+    best = None
     for name, layout in layouts.items():
         options = with_collocated(design, layout) if may_move else [layout]
         if not (wirings := [wiring for own in options for wiring in _hardware(loop, own, usual).wirings()]):
             return {"note": "no command moves any reading, so there is no loop to tune."}
         with waiting_for("tuning PID loops as a rival"):
-            best = _best_tuning(wirings, has_gradient, result.objective, allowed, seed)
+            best = _best_tuning(wirings, has_gradient, result.objective, allowed, seed, best)
         record[name] = _measured(best, key, result.rollouts, verdicts)
     figure = "objective" if task.requirements.has_cost else "control_cost"
     record["controller_saves"] = saving(getattr(result, figure), record["placed"][figure])
@@ -57,7 +58,12 @@ def usual_design_record(
 
 
 def _best_tuning(
-    wirings: list[Wiring], has_gradient: bool, objective: float, allowed: dict[str, float], seed: int
+    wirings: list[Wiring],
+    has_gradient: bool,
+    objective: float,
+    allowed: dict[str, float],
+    seed: int,
+    earlier: Tuning | None,
 ) -> Tuning:
     """Tune for the design's own goal. With specs, that is to meet them at the least cost."""
     loop, unit = wirings[0].hardware.loop, abs(objective) if math.isfinite(objective) else 1.0
@@ -66,7 +72,7 @@ def _best_tuning(
         for price in PRICES_OF_SPECS:
             relief = 1.0 if task.requirements.has_cost else price / PRICES_OF_SPECS[0]
             task.prices.become(Prices(dict.fromkeys(task.specs, price * unit), relief, allowed))
-            tuning = retuned(ranked[-1][1], has_gradient) if ranked else tuned(wirings, has_gradient)
+            tuning = retuned(ranked[-1][1], has_gradient) if ranked else tuned(wirings, has_gradient, earlier)
             if not task.specs:
                 return tuning
             own = tuning.wiring.hardware.loop

@@ -31,10 +31,15 @@ class Tuning(NamedTuple):
         return self.wiring.agent(self.gains, self.settings)
 
 
-def tuned(wirings: list[Wiring], has_gradient: bool) -> Tuning:
-    """Return the best loops. Each wiring enters with its best PI gains, and with its best for damping."""
-    scans = [[_scored(own) for own in scan] for wiring in wirings for scan in _scans(wiring)]
-    entrants = [min(scan, key=lambda own: own.loss) for scan in scans]
+def tuned(wirings: list[Wiring], has_gradient: bool, earlier: Tuning | None = None) -> Tuning:
+    """Return the best loops. Each wiring enters with its best PI gains, and with its best for damping.
+
+    An `earlier` tuning of other hardware enters too, on the wiring that it suits best.
+    """
+    scans = [scan for wiring in wirings for scan in _scans(wiring)]
+    if earlier:
+        scans.append([earlier._replace(wiring=wiring) for wiring in wirings])
+    entrants = [min(map(_scored, scan), key=lambda own: own.loss) for scan in scans]
     improved = _descended if has_gradient else _searched
     for count, updates in ROUNDS:
         entrants = [improved(own, updates) for own in sorted(entrants, key=lambda own: own.loss)[:count]]
