@@ -19,6 +19,10 @@ def briefly(name):
     """A shipped config's model, over three steps."""
     model = read_config(name)["model"]
     model["problem"]["horizon"] = 3 * max(model["problem"]["dt"], model.get("policy", {}).get("period", 0))
+    for spec in model.get("specs", {}).values():  # three steps have room for no window or band
+        if value := spec.get("value"):
+            spec.clear()
+            spec |= {"value": value, "rms": 1.0}
     return model
 
 

@@ -147,7 +147,7 @@ BAD_FILES = {
     "model.problem.rho: appears twice, on lines": HEAT.replace("rho: 10.0", "rho: 10.0\n    rho: 2"),
     "model.problem.rho: is empty on line": HEAT.replace("rho: 10.0", "rho:"),
     "model.actuators.positions: is empty on line": "model:\n  actuators:\n    positions:\n",
-    "model.problem.cost: is missing": "model: {problem: {equation: Heat}}",
+    "model.problem.cost.targets: is empty": "model: {problem: {equation: Heat}}",
     "Indent with spaces": HEAT.replace("    rho", "\trho"),
     "has a YAML tag": "model: !!python/name:os.getcwd",
     "holds no `key: value` lines": "",

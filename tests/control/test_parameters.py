@@ -15,7 +15,6 @@ import codesign
 from codesign import Cost, Grid, InputError, Problem, Target
 from codesign.config.schema import build, describe
 from codesign.control.learned import LearnedParameters
-from codesign.control.task import Task
 from codesign.spde import Heat
 from tests.helpers import brief, equation, make_loop, posed, small
 from tests.spde.parametric_cases import RAD, Fisher, Leak, Scalar, Writer, matrices, on, own
@@ -165,8 +164,9 @@ class Detached(Fisher):
     ],
 )
 def test_a_mistake_is_named(problem, message):
+    stated = on(equation("Heat", diffusivity="k"), parameters={"k": LEARNED}) | problem
     with pytest.raises(InputError, match=message):
-        Task(build(Problem, on(equation("Heat", diffusivity="k"), parameters={"k": LEARNED}) | problem))
+        make_loop({"problem": stated, "actuators": {"width": 0.3}})
 
 
 POINTS, STEPS, DT, RHO, WEIGHT = 17, 10, 0.02, 20.0, 300.0

@@ -126,7 +126,7 @@ def test_fit_warns_if_a_spec_fails_just_past_the_horizon(sees_time, recwarn):
         "model.problem.equation.init_args": {"diffusivity": 1, "reaction": "-3 * u"},
         "model.policy.sees_time": sees_time,
     }
-    far = HOLD | {"region": [0.875, 1], "at_most": 0.1}
+    far = HOLD | {"region": [0.875, 1], "at_most": 0.1, "during": [1.5, None]}
     run = codesign.fit(
         lump({"hold": far}, 1, positions=[0.0], learn_positions=False, lag=0.4, command_limits=[0, 9]), slow
     )
