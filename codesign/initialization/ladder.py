@@ -16,6 +16,7 @@ from codesign.initialization.classical import best_layout_of, feedback_at
 from codesign.initialization.experiments import Experiments, NoFit
 from codesign.initialization.hazards import Judge
 from codesign.initialization.hedge import NO_HEDGE, Hedge, Usage
+from codesign.initialization.moves import Moves
 from codesign.linear.identification import Identified
 from codesign.rollouts.growth import growth_of
 from codesign.rollouts.standing import AIM, HOPELESS, Standing, measured_standing
@@ -24,8 +25,12 @@ STRIDE, MOST_STRIDES, PATIENCE = 6.0, 10, 2
 """The factor between two weights, the most strides each way, and how many in a row may gain nothing."""
 CLEARLY = 0.003
 """The share that a higher weight must gain. Past some weight, the limits and the noise alone decide."""
+WORTH_OF_GENTLENESS = 0.02
+"""Among designs that miss, the share of their miss that they may pay for costing a factor of e less."""
 PUSHES_FOR_MARGINS = (0.0, 0.16, 0.64, 2.5)
 USAGE_ROLLOUTS = 32
+WORTH_NUDGING, MOST_NUDGES = 2.0, 48
+"""The tolerances of a miss that small moves of the hardware may still mend, and the most layouts tried for that."""
 
 
 class Rung(NamedTuple):
@@ -46,6 +51,18 @@ class Rung(NamedTuple):
 class Tried(NamedTuple):
     rung: Rung
     standing: Standing
+
+
+def _more_effort(first: Tried, second: Tried) -> float:
+    """Return the logarithm of the ratio of their efforts, or 0 if either has none or has blown up."""
+    efforts = first.standing.control_cost, second.standing.control_cost
+    return math.log(efforts[0] / efforts[1]) if all(0 < own < math.inf for own in efforts) else 0.0
+
+
+def _are_feeble(first: Tried, second: Tried) -> bool:
+    """Tell whether the effort grows faster than the weight. It does while a controller hardly moves the field."""
+    strides = first.rung.height - second.rung.height
+    return bool(strides) and _more_effort(first, second) / strides > math.log(STRIDE)
 
 
 class Ladder:
@@ -72,7 +89,7 @@ class Ladder:
             best = self._tried(best.rung)
         if searches:
             found = best_layout_of(self.experiments, self._scaled(best.rung), best.rung.layout, starts=1, polish=False)
-            best = min(self._climbed(best.rung._replace(layout=found)), best, key=self.rank)
+            best = self._nudged(min(self._climbed(best.rung._replace(layout=found)), best, key=self.rank))
         for strides in self.refinements:
             nearby = [own for own in (best.rung.up(-strides), best.rung.up(strides)) if own.height >= self.lowest]
             best = min([best, *map(self._tried, nearby)], key=self.rank)
@@ -82,19 +99,45 @@ class Ladder:
         """Go up for as long as that gains. If it never does, go down."""
         best = self._tried(first)
         for direction in (1, -1):
+            last, idle = best, 0
             for rung in (first.up(direction * strides) for strides in range(1, MOST_STRIDES)):
                 misses, value = best.standing.rank
-                is_too_far = abs(rung.height - best.rung.height) > (PATIENCE if misses else 1) + 1e-9
-                if rung.height < self.lowest or (is_too_far and math.isfinite(value)):
+                if rung.height < self.lowest or (idle >= (PATIENCE if misses else 1) and math.isfinite(value)):
                     break
-                if self._is_better(tried := self._tried(rung), best, CLEARLY if direction > 0 else 0):
-                    best = tried
+                tried = self._tried(rung)
+                if self._is_better(tried, best, CLEARLY if direction > 0 or misses else 0):
+                    best, idle = tried, 0
+                elif not (misses and direction > 0 and _are_feeble(tried, last)):
+                    idle += 1
+                last = tried
             if best.rung is not first:
                 break
         return best
 
+    def _nudged(self, best: Tried) -> Tried:
+        """Move one piece at a time for as long as a spec is narrowly missed, and that brings the worst case nearer."""
+        design = self.loop.design
+        moves = Moves(design.placement, design.widths.tolist(), best.rung.layout, design.placement.searched)
+        stride, seen = moves.longest_stride, {best.rung.layout.tobytes()}
+        while stride:
+            before = best
+            for row in moves.free:
+                for layout, moved, _ in moves.single_steps(best.rung.layout, stride):
+                    if not AIM < best.standing.worst < WORTH_NUDGING or len(seen) > MOST_NUDGES:
+                        return best
+                    if moved != row or layout.tobytes() in seen:
+                        continue
+                    seen.add(layout.tobytes())
+                    if self._is_better(tried := self._tried(best.rung._replace(layout=layout)), best, CLEARLY):
+                        best = tried
+                        break
+            stride //= 2 if best is before else 1
+        return best
+
     def _is_better(self, tried: Tried, best: Tried, margin: float) -> bool:
         (misses, value), (best_misses, best_value) = self.rank(tried), self.rank(best)
+        if misses and best_misses and not _are_feeble(tried, best):
+            value += WORTH_OF_GENTLENESS * _more_effort(tried, best)
         unit = 1 if misses else abs(value)  # a miss is ranked by its logarithm
         return (misses, value + margin * unit) < (best_misses, best_value)
 

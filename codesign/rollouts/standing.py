@@ -19,8 +19,6 @@ AIM = -0.1
 """The excess that a design aims for, in tolerances. It leaves room for the chance in a sample."""
 WORTH_OF_MARGIN = 0.05
 """The share of its cost that a design may pay for a further tolerance of margin."""
-WORTH_OF_GENTLENESS = 0.02
-"""Among designs that miss, the share of their miss that they may pay for costing a factor of e less."""
 ROLLOUTS, IN_THE_TAIL, MOST_ROLLOUTS = 256, 8, 2048
 
 
@@ -47,8 +45,7 @@ class Standing(NamedTuple):
     def rank_by_excess(self) -> tuple[bool, float]:
         if not math.isfinite(self.worst + self.cost):
             return True, math.inf
-        gentleness = WORTH_OF_GENTLENESS * math.log(max(self.control_cost, 1e-300))
-        return True, math.log(max(1 + self.worst, 0) - AIM) + gentleness
+        return True, math.log(max(1 + self.worst, 0) - AIM)
 
 
 HOPELESS = Standing({"": math.inf}, math.inf, math.inf, math.inf)

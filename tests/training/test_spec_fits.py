@@ -13,9 +13,13 @@ from scipy.stats import norm
 
 import codesign
 from codesign.cli.main import main
+from codesign.config.schema import build
+from codesign.control.settings import ModelSettings
 from codesign.evaluation.specs.verdict import spec_verdicts
 from codesign.evaluation.specs.wording import spec_rows
 from codesign.evaluation.summary import rows
+from codesign.initialization import guide
+from codesign.initialization.hazards import Judge
 from codesign.runs.files import nulls_as_nan
 from tests.helpers import Signal, equation, make_loop, weights
 
@@ -132,6 +136,14 @@ def test_fit_warns_if_a_spec_fails_just_past_the_horizon(sees_time, recwarn):
     )
     assert record(run)["specs"]["hold"]["met"]
     assert any("break the spec hold" in str(own.message) for own in recwarn) == sees_time
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1.0, 1e4])
+def test_the_weight_is_found_from_a_guess_that_is_far_off(weight, monkeypatch):
+    """A far too low weight gains next to nothing at first, and saves nearly all effort."""
+    monkeypatch.setattr(guide, "_first_weight", lambda *_: weight)
+    settings = build(ModelSettings, lump({"hold": HOLD})["model"])
+    assert guide.best_reach(settings, 0, Judge()).worst < -0.5
 
 
 def test_specs_bind_a_design_that_also_has_a_cost():
