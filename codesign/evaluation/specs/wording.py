@@ -150,7 +150,7 @@ def count_rows(record: Record) -> dict[str, str]:
         verdict = (
             "is the fewest that was found to meet the specs" if found["meets"] else "come nearest; no count met all"
         )
-        lines = [f"{found['chosen']} {verdict}", "the hardest spec as a multiple of its limit, where 1 is just met:"]
+        lines = [f"{found['chosen']} {verdict}", "the hardest spec, where 1 is just met and 2 is a tolerance too far:"]
         table[f"fewest {group}"] = "\n".join([*lines, *map(_count, found["curve"])])
     return table
 

@@ -119,7 +119,8 @@ def count_curves(counts: dict[str, Record]) -> Figure:
         panel.set(xlabel=group, ylabel="hardest spec, over its limit")
         panel.set_yscale("symlog", linthresh=2)
         panel.minorticks_off()
-        panel.set(ylim=(0, None), yticks=[own for own in (0, 1, 2, 5, 10, 30, 100) if own <= panel.get_ylim()[1]])
+        top = 1.25 * panel.get_ylim()[1]
+        panel.set(ylim=(0, top), yticks=[own for own in (0, 1, 2, 5, 10, 30, 100) if own <= top])
         panel.yaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         panel.margins(x=0.05)
