@@ -73,7 +73,9 @@ def _refinement_warnings(loop: ClosedLoop, seed: int) -> Iterator[str]:
             changes = _changes(loop, Refinement(coarse, Resolution(loop, space, time)), seed)
         except InputError:  # the equation is written for one grid alone
             continue
-        if changes:
+        if changes is None:
+            yield f"the discretisation could not be checked, since with {finer} the run blows up."
+        elif changes:
             what = max(changes, key=lambda name: abs(changes[name]))
             finding = f"with {finer}, {what} changes by {changes[what]:+.0%}"
             upwind = _on_upwinding(coarse.task) if space > 1 else ""
@@ -92,8 +94,8 @@ def _on_upwinding(task: Task) -> str:
 
 
 @rough_solves()
-def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float]:
-    """Return the changes beyond the tolerance and beyond chance. A finer run that blows up is ignored."""
+def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, float] | None:
+    """Return the changes beyond the tolerance and beyond chance, or None if only the finer run blows up."""
     objective = loop.task.problem.cost.objective
     rollouts = range(max(2, min(enough_for(objective, ROLLOUTS), comfortable_chunk(refinement.fine.task.problem))))
     noise = refinement.noise((seed, Stream.REFINEMENT, 0), rollouts)
@@ -101,6 +103,8 @@ def _changes(loop: ClosedLoop, refinement: Refinement, seed: int) -> dict[str, f
         typical = loop.design.network.output_scale / loop.basis().from_commands[0, 0]
     push = torch.full([loop.design.actuated.command_count], PUSH * typical.item(), dtype=torch.float64)
     free = refinement.run(noise, 0 * push)
+    if free[0].costs.isfinite().all() and not free[1].costs.isfinite().all():
+        return None
     pushed = refinement.run(noise, push)
     is_targeted = refinement.coarse.task.state_cost.importance.any(1)
 

@@ -88,7 +88,7 @@ class Resolution:
         self.space, self.time, self.actuators = space, time, design.actuators
         self.task = loop.task.exact
         if (space, time) != (1, 1):
-            self.task = self.task.with_problem(problem, loop.task.stepping.substeps)
+            self.task = _laid_out(self.task, problem, is_grid_finer=space > 1)
         footprints = Footprints(Placement(design.actuators, actuated_fields(problem, design.actuators)), CPU)
         fields = footprints(torch.from_numpy(design.actuator_layout), design.widths.detach().cpu())
         self.basis = footprints.basis(fields, self.task.noise, orthonormal=False)
@@ -125,6 +125,16 @@ class Resolution:
             state_cost = coarse.task.state_cost(states, 1, signals, paths.commands[:: self.time], noise.parameters)
             state_cost = task.as_reported(state_cost)
         return Outcome(terms._replace(state_cost=state_cost).costs, sampled, paths.spec_excesses())
+
+
+def _laid_out(coarse: Task, finer: Problem, is_grid_finer: bool) -> Task:
+    """Keep the substeps, unless the shorter waves of a finer grid need more."""
+    substeps = coarse.stepping.substeps
+    if is_grid_finer and finer.family.nominal_system().has_explicit_derivatives:
+        task = coarse.with_problem(finer)
+        if task.stepping.substeps >= substeps:
+            return task
+    return coarse.with_problem(finer, substeps)
 
 
 def _coarse_places(coarse: Task, fine: Task, time: int, nodes: list[slice]) -> Tensor:

@@ -249,3 +249,19 @@ def test_the_coarse_side_of_a_refinement_is_the_trained_loop(case):
     noise = loop.sample((0,), range(5))
     outcome = coarse.run(noise, lambda measured, step, _: act(measured, step * loop.task.dt), coarse)
     torch.testing.assert_close(outcome.objectives, loop.run(noise).terms().objective.sum(0))
+
+
+def test_a_finer_grid_gets_the_substeps_that_its_shorter_waves_need():
+    system = equation(RAD, diffusivity=0, reaction="0.1 * u_xx", initial="sin(2 * pi * x)", boundary="periodic")
+    loop = make_loop(posed(system, ZERO, grid={"points": 32}, dt=0.002, horizon=0.2))
+    coarse, fine = Resolution(loop), Resolution(loop, space=2)
+    refinement = Refinement(coarse, fine)
+    outcomes = refinement.run(refinement.noise((0,), range(2)), torch.zeros(1, dtype=torch.float64))
+    assert fine.task.stepping.substeps > coarse.task.stepping.substeps
+    assert outcomes[1].states[-1].abs().max() == pytest.approx(math.exp(-0.1 * 4 * math.pi**2 * 0.2), rel=0.01)
+
+
+def test_a_finer_run_that_blows_up_is_not_taken_for_agreement():
+    spike = "1e4 * (abs(x - 0.0625) < 0.01) * u^2"  # which only the finer grid has a node in
+    model = posed(equation(RAD, diffusivity=0.01, reaction=spike, initial=1), ZERO, grid={"points": 9})
+    assert "could not be checked, since with a grid twice as fine the run blows up" in said(model)

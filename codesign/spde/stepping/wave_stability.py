@@ -16,6 +16,8 @@ from codesign.spde.stepping.equation_simulator import EquationSimulator
 MARGIN, SLIGHT = 1.5, 0.25
 """The factor by which the explicit terms are exaggerated, and the change of a wave that counts as hardly any."""
 ITERATIONS = 10
+MOST_PROBES = 100
+"""How many states of a long horizon are probed. The margin covers those in between."""
 CALM = 10.0
 """Rollouts are probed only while they stay within so many times their reach, and so not as they run away."""
 
@@ -61,7 +63,8 @@ def _probed_states(
     present = simulator.stepping.fields.without_history
     state, bound = start, CALM * (reach + part_sizes(present(start))).max()
     for step, push in enumerate(forcing):
-        yield step * simulator.stepping.dt, present(state)
+        if step % math.ceil(len(forcing) / MOST_PROBES) == 0:
+            yield step * simulator.stepping.dt, present(state)
         state = simulator.step(state, push, step)
         if not part_sizes(present(state - start)).max() <= bound:
             return
