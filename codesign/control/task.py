@@ -61,8 +61,8 @@ class Task:
         requirements: Requirements = NO_SPECS,
         origin: "Task | None" = None,
     ) -> None:
-        self.is_long_run = problem.cost.long_run
-        """Whether rollouts have a past, and their costs are per unit of time."""
+        self.has_past: bool = origin.has_past if origin else problem.cost.long_run
+        """Whether rollouts have a past, and costs are per unit of time: in the long run, but for `first_horizon`."""
         self.stated, self.requirements, self.prices = problem, requirements, Prices()
         problem = requirements.posed(problem)
         self.problem, self.actuators, self.forced = problem, actuators, forced_fields(problem, actuators)
@@ -118,7 +118,7 @@ class Task:
 
     def as_reported(self, costs: Tensor) -> Tensor:
         """Turn shares of a horizon's cost into shares of the objective, which in the long run is per unit of time."""
-        return costs / self.problem.horizon if self.is_long_run else costs
+        return costs / self.problem.horizon if self.has_past else costs
 
     def as_loads(self, signals: Tensor) -> dict[str, Tensor]:
         """Turn one path of all signals, (steps or 1, count), into a stepping's loads."""
@@ -134,9 +134,7 @@ class Task:
 
     def with_problem(self, problem: Problem, substeps: int = 0) -> "Task":
         """Lay out another problem for the same actuators, on the same device and in the same precision."""
-        task = Task(problem, self.domain.device, self.domain.dtype, substeps, self.actuators, self.requirements, self)
-        task.is_long_run = self.is_long_run
-        return task
+        return Task(problem, self.domain.device, self.domain.dtype, substeps, self.actuators, self.requirements, self)
 
     def guided_by(self, guide: Guide) -> "Task":
         """Return the task with the cost and the tolerances that follow from another guide."""
@@ -175,11 +173,11 @@ class Task:
     @property
     def first_horizon(self) -> "Task":
         """The same task, with rollouts that begin at the start and costs that are sums."""
-        return self._without_a_past if self.is_long_run else self
+        return self._without_a_past if self.has_past else self
 
     @cached_property
     def _without_a_past(self) -> "Task":
-        return self._variant(is_long_run=False, _parametric=self._parametric)
+        return self._variant(has_past=False, _parametric=self._parametric)
 
     def _variant(self, **changes: Any) -> "Task":
         task = copy.copy(self)
@@ -192,7 +190,7 @@ class Task:
         """The same task in float64 on the CPU."""
         if (self.domain.device, self.domain.dtype) == (CPU, torch.float64):
             return self
-        return self._exact_copy if self.is_long_run else self._exact_copy.first_horizon
+        return self._exact_copy if self.has_past else self._exact_copy.first_horizon
 
     @cached_property
     def _exact_copy(self) -> "Task":

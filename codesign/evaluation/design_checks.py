@@ -25,7 +25,7 @@ def design_warnings(
     """Yield warnings about a trained design. `history` is each update's objective since the widening ended."""
     if not task.requirements:  # the verdict on the specs says all of that better
         yield from _warnings_of_the_objective(task, result, free, history, gaps)
-    if task.is_long_run and task.signals.is_steady:
+    if task.has_past and task.signals.is_steady:
         yield from _unsettled(result)
     if result.command_waste > MOSTLY_CANCELLED:
         yield (

@@ -18,7 +18,7 @@ from codesign.initialization.search import STARTS
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import measure, saving
 from codesign.rollouts.paths import Paths
-from codesign.rollouts.workload import chunks, efficient_chunk, make_room
+from codesign.rollouts.workload import budget_of, chunks, efficient_chunk, make_room
 from codesign.space.multifrontal import rough_solves
 from codesign.waiting import counted, waiting_for
 
@@ -42,7 +42,7 @@ def compare_with_optimum(
     A large model is reduced; if that proves poor, one of up to `most_unknowns` is solved whole. With `search`, the
     best layout is compared too.
     """
-    if not loop.task.problem.equation.has_linear_models:
+    if not budget_of(loop.task.problem).linearises:
         raise NoExactOptimum(TOO_LARGE)
     if reason := unmodelled(loop):
         raise NoExactOptimum(reason)
@@ -53,7 +53,7 @@ def compare_with_optimum(
         comparison = _policy_gap(loop, LQGSolver(loop), key, rollouts)
     optimum = comparison["optimum_at_positions"]
     excess, error = (comparison[name] * abs(optimum) for name in ("policy_gap", "policy_gap_stderr"))
-    if search and not loop.task.is_long_run:
+    if search and not loop.task.has_past:
         with waiting_for("searching for the best positions"):
             comparison |= _placement_gaps(solver, design.layout, optimum)
         best = comparison["best_objective"]
@@ -78,7 +78,7 @@ def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollo
     with waiting_for("solving for the optimum"):
         optimal = solver.controller(layout)  # first, since it finds the objective on its way
         (optimum,) = solver.objectives([layout])
-    if loop.task.is_long_run:  # the recursions give the cost of one horizon from the start
+    if loop.task.has_past:  # the recursions give the cost of one horizon from the start
         optimum = measure(loop, lambda noise: optimal(noise.exact()), key, rollouts).objective
     if loop.footprints.is_free and abs(optimum) < NOTHING * abs(measure(loop, loop.run_uncontrolled, key, 2).objective):
         raise NoExactOptimum("free control brings the cost to zero, of which a gap can be no share")
@@ -91,7 +91,7 @@ def _policy_gap(loop: ClosedLoop, solver: LQGSolver, key: tuple[int, ...], rollo
     comparison = {"optimum_at_positions": optimum} | as_shares("policy_gap", excesses)
     if misses:
         comparison["reduction"] = {"order": solver.model.order} | as_shares("error", *misses)
-    if loop.design.sensors.exist and not loop.task.is_long_run:
+    if loop.design.sensors.exist and not loop.task.has_past:
         comparison["full_state_optimum"] = solver.solve(layout[None], solver.quickest.model)[0].objective.item()
     return comparison
 
@@ -134,7 +134,7 @@ def _differences(
     """
     reduced = (
         None
-        if solver.projection is None or loop.task.is_long_run
+        if solver.projection is None or loop.task.has_past
         else ReducedSimulator(solver.task, solver.plant, solver.projection)
     )
     size, first = efficient_chunk(loop.task.problem, itemsize=16), min(rollouts, REDUCTION_ROLLOUTS)

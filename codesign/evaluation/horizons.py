@@ -1,24 +1,23 @@
 """Follow rollouts of the long run from their start, with only one horizon in memory at a time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
 from codesign.control.task import Task
 from codesign.rollouts.measure import Run
-from codesign.rollouts.pasts import SETTLING_HORIZONS, Settling
+from codesign.rollouts.pasts import SETTLING_HORIZONS, Carried, Settling
 from codesign.rollouts.paths import Paths
-from codesign.spde.noise import NoiseSample, Past, RunOn
+from codesign.spde.noise import NoiseSample
 
 Kept = TypeVar("Kept")
 
 
 def measured_horizon(task: Task) -> int:
     """Return the number, from 0, of the horizon in which a design is measured."""
-    return SETTLING_HORIZONS if task.is_long_run else 0
+    return SETTLING_HORIZONS if task.has_past else 0
 
 
 @torch.no_grad()
@@ -27,24 +26,11 @@ def over_horizons(run: Run, noise: NoiseSample, count: int, keep: Callable[[Path
 
     The `measured_horizon` is just what `run(noise)` gives. A sample without a past has only that one.
     """
-    kept, past = list[Kept](), None
+    kept, past, never = list[Kept](), None, noise.draws.new_zeros(len(noise.draws), dtype=torch.bool)
     for number in range(count):
         own = noise.past.noise_in(number, noise) if isinstance(noise.past, Settling) else noise
         paths = run(replace(own, past=past))
-        past = _Ends([own.clone() for own in paths.ends])
+        past = Carried([own.clone() for own in paths.ends], starts_afresh=never)
         kept.append(keep(paths))
         del paths  # or the next would be simulated beside it
     return kept
-
-
-@dataclass(frozen=True)
-class _Ends(Past):
-    """Unlike in training, a rollout that blew up does not start afresh."""
-
-    values: Sequence[Tensor]
-
-    def reached(self, fresh: Sequence[Tensor], noise: NoiseSample, run: RunOn) -> Sequence[Tensor]:
-        return self.values
-
-    def rows(self, rows: Tensor) -> "_Ends":
-        return _Ends([own[rows] for own in self.values])

@@ -120,7 +120,7 @@ def mean_point(loop: ClosedLoop, seed: int) -> MeanPoint:
 
 
 def require_linearisable(loop: ClosedLoop) -> None:
-    require(loop.task.problem.equation.has_linear_models, "", f"{TOO_LARGE}.")
+    require(budget_of(loop.task.problem).linearises, "", f"{TOO_LARGE}.")
     message = "the plant's step depends on more than its arguments, so it cannot be linearised."
     require(not loop.task.problem.equation.is_black_box or loop.task.exact.simulator.is_repeatable, "", message)
 

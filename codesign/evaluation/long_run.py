@@ -40,7 +40,7 @@ def long_run(loop: ClosedLoop, seed: int, rollouts: int = ROLLOUTS) -> LongRun:
     """Simulate the long rollouts. An InputError means that the problem is not defined past its horizon."""
     make_room(loop.task.problem)
     with waiting_for(f"running for {HORIZONS} horizons"):
-        found = (_one_by_one if loop.task.is_long_run else _all_at_once)(loop, seed, rollouts)
+        found = (_one_by_one if loop.task.has_past else _all_at_once)(loop, seed, rollouts)
     costs, peaks, errors = (own.double().cpu() for own in (found.costs, found.peaks, found.last_errors))
     usual = max(peaks[0].nan_to_num(0, 0).max().item(), found.largest_goal)
     is_bounded = peaks[-1] <= HEADROOM * usual

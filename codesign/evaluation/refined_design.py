@@ -13,7 +13,7 @@ from codesign.evaluation.refinement import Outcome, Refinement, Resolution, can_
 from codesign.rollouts.estimates import Estimate
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
-from codesign.rollouts.workload import chunks, comfortable_chunk
+from codesign.rollouts.workload import budget_of, chunks, comfortable_chunk
 
 LARGE_RISE = 0.5
 """The share by which the objective must rise for a warning. The grid alone is held to far less before training."""
@@ -25,7 +25,7 @@ def refined_record(loop: ClosedLoop, objective: float, rollouts: int, seed: int)
     """Measure the trained controller on a grid and a step twice as fine."""
     with under("refine"):
         fine = Resolution(loop, space=2, time=2)
-    if not loop.task.problem.equation.has_linear_models:  # a flow's fine rollouts take long, and few pairs suffice
+    if budget_of(loop.task.problem).measures_sparingly:  # fine rollouts take long, and few pairs suffice
         rollouts = min(rollouts, ROLLOUTS, max(2, comfortable_chunk(fine.task.problem)))
     (change, error), problem = _change(loop, fine, rollouts, seed), fine.task.problem
     return {
@@ -83,5 +83,5 @@ def paired_outcomes(loop: ClosedLoop, fine: Resolution, rollouts: int, seed: int
         return commands
 
     for chunk in chunks(range(rollouts), comfortable_chunk(fine.task.problem)):
-        sample = refinement.settling_noise if loop.task.is_long_run else refinement.noise
+        sample = refinement.settling_noise if loop.task.has_past else refinement.noise
         yield refinement.run(sample((seed, Stream.REFINEMENT, 1), chunk), act)

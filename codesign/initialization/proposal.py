@@ -36,6 +36,7 @@ from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.pilot import rescale
+from codesign.rollouts.workload import budget_of
 
 
 class Proposal(TypedDict):
@@ -54,10 +55,11 @@ def propose(
 ) -> Proposal:
     """With `guidance`, the layout that was searched for the specs stays, and so does the hedge for their margins."""
     design, loop = loop.design, loop.from_the_start()
-    if not model.problem.equation.has_linear_models and design.placement.searched:
+    linearises = budget_of(model.problem).linearises
+    if not linearises and design.placement.searched:
         design.place(informative_layout(loop, seed))
         rescale(loop, seed)
-    if not model.problem.equation.has_linear_models or not (design.placement.searched or design.linear is not None):
+    if not linearises or not (design.placement.searched or design.linear is not None):
         return _without_race(design, _start_as_given(loop, seed, model))
     experiments = Experiments(loop, seed, keeps_layout=guidance is not None)
     experiments.searches_are_complete = guidance["search_is_complete"] if guidance else True

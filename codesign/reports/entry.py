@@ -34,7 +34,7 @@ class Entry:
     @cached_property
     def drawn_errors(self) -> ErrorWatch:
         """The errors over the time that the scene spans."""
-        return from_the_start(self.scene) if self.loop.task.is_long_run else self.errors
+        return from_the_start(self.scene) if self.loop.task.has_past else self.errors
 
     @cached_property
     def fitted(self) -> dict[str, Any]:

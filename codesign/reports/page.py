@@ -40,7 +40,7 @@ def _on_the_long_run(report: Report) -> str:
         "other rollouts. So the start may have larger errors and commands than the tables' peaks. Any signals repeat "
         "in each horizon."
     )
-    is_long_run = any(entry.loop.task.is_long_run for entry in report.entries)
+    is_long_run = any(entry.loop.task.has_past for entry in report.entries)
     return markup.titled("From the start to the long run", "", f"<p>{text}</p>") if is_long_run else ""
 
 

@@ -70,7 +70,7 @@ class ClosedLoop:
 
     def from_the_start(self) -> "ClosedLoop":
         """Return the loop for the first horizon alone, if its cost is that of the long run."""
-        return ClosedLoop(self.task.first_horizon, self.design, self._trained) if self.task.is_long_run else self
+        return ClosedLoop(self.task.first_horizon, self.design, self._trained) if self.task.has_past else self
 
     def longer(self, horizons: int) -> "ClosedLoop":
         """Return the same controller on the same system, for so many times the horizon."""
@@ -123,7 +123,7 @@ class ClosedLoop:
             is_quiet = not (errors or any(channel.amplitude for channel in task.noise.channels))
             return noise if is_quiet else task.noise.sample((*key, Stream.LIVES, number), rollouts, errors, antithetic)
 
-        return replace(noise, past=Settling(earlier, task.signals)) if task.is_long_run else noise
+        return replace(noise, past=Settling(earlier, task.signals)) if task.has_past else noise
 
     def measurement(self, holds_sensors: bool = True) -> tuple[Measurement, Tensor]:
         """Return the measurement, and the float64 level that turns its readings into physical ones."""

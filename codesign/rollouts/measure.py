@@ -177,11 +177,8 @@ def _averaged_outputs(problem: Problem) -> list[str]:
 
 def _output_means(paths: Paths) -> Tensor:
     """Return the (batch, outputs) means."""
-    task, means = paths.task, [paths.states.new_zeros(paths.states.shape[1], 0)]
-    for name in _averaged_outputs(task.problem):
-        over_time = paths.states[1:, :, task.fields.index(name)].mean(0)
-        means.append((task.domain.integral(over_time) / task.domain.integral(torch.ones_like(over_time)))[:, None])
-    return torch.cat(means, dim=1)
+    means = [paths.domain_mean(name).mean(0)[:, None] for name in _averaged_outputs(paths.task.problem)]
+    return torch.cat([paths.states.new_zeros(paths.states.shape[1], 0), *means], dim=1)
 
 
 def _performance(batches: Sequence[_Sums], problem: Problem) -> Performance:

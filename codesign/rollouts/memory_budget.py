@@ -37,7 +37,7 @@ def estimate(model: ModelSettings, rollouts: int, itemsize: int = 4, network: Ne
     with under("model.problem"):
         reduction = problem.reduction if problem.mesh else None  # a grid may be too large even to lay out
     values = problem.unknowns / fields if reduction else nodes
-    values /= model.optimizer.coarsening**grid.dims
+    values /= model.optimizer.coarsening**grid.dims  # validation has the fine grid, but is in chunks that fit
     per_step = 2.5 * channels * values + 2 * fields * values + 2 * activations + 6 * policy.memory_size + 32
     if model.loss.gradient_for("score_function" if problem.equation.is_black_box else "pathwise") == "pathwise":
         per_step *= 3

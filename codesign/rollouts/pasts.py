@@ -13,7 +13,7 @@ SETTLING_HORIZONS = 4
 """For how many horizons a loop runs before it is measured."""
 
 
-def with_later_signals(noise: NoiseSample, signals: Distribution, horizons: Tensor | int) -> NoiseSample:
+def _with_later_signals(noise: NoiseSample, signals: Distribution, horizons: int) -> NoiseSample:
     """Let noise in a band run on for so many horizons. Were it to repeat, it would jump at each one's end."""
     if not signals.has_noise:
         return noise
@@ -36,7 +36,7 @@ class Settling(Past):
             return noise
         own = self.draw(number).to(noise.forcing.device, noise.forcing.dtype)
         noise = replace(noise, forcing=own.forcing, sensors=own.sensors)
-        return with_later_signals(noise, self.signals, number - SETTLING_HORIZONS)
+        return _with_later_signals(noise, self.signals, number - SETTLING_HORIZONS)
 
     def reached(self, fresh: Sequence[Tensor], noise: NoiseSample, run: RunOn) -> Sequence[Tensor]:
         for number in range(SETTLING_HORIZONS):
@@ -49,21 +49,19 @@ class Settling(Past):
 
 @dataclass(frozen=True)
 class Carried(Past):
-    """Where the last update left each rollout. One that is new, or that blew up, starts afresh."""
+    """Where the last horizon left each rollout."""
 
     values: Sequence[Tensor]
-    """The state and the agent's memory, or nothing before the first update."""
-    is_new: Tensor
+    """The state and the agent's memory, or nothing before the first horizon."""
+    starts_afresh: Tensor
 
     def reached(self, fresh: Sequence[Tensor], noise: NoiseSample, run: RunOn) -> Sequence[Tensor]:
         if [own.shape for own in self.values] != [own.shape for own in fresh]:  # a resumed run may have other sizes
             return fresh
-        values = [own.to(like) for own, like in zip(self.values, fresh, strict=True)]
-        goes_on = torch.cat([own.flatten(1) for own in values], dim=1).isfinite().all(1) & ~self.is_new
         return [
-            torch.where(goes_on.view(-1, *[1] * (old.dim() - 1)), old, new)
-            for old, new in zip(values, fresh, strict=True)
+            torch.where(self.starts_afresh.view(-1, *[1] * (new.dim() - 1)), new, old.to(new))
+            for old, new in zip(self.values, fresh, strict=True)
         ]
 
     def rows(self, rows: Tensor) -> "Carried":
-        return Carried([own[rows] for own in self.values], self.is_new[rows])
+        return Carried([own[rows] for own in self.values], self.starts_afresh[rows])

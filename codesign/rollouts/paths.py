@@ -69,6 +69,11 @@ class Paths:
     def physical_states(self) -> Tensor:
         return self.task.stepping.physical(self.states)
 
+    def domain_mean(self, field: str) -> Tensor:
+        """Return the (steps, batch) mean of a field over the domain, as measured from its level."""
+        domain, values = self.task.domain, self.states[1:, :, self.task.fields.index(field)]
+        return domain.integral(values) / domain.integral(torch.ones_like(values[0, 0]))
+
     def state_costs(self) -> Tensor:
         """Return each step's share of J, (steps, batch)."""
         if self.state_cost is not None:

@@ -54,7 +54,7 @@ def rollout(
         _Step(task, agent, simulator, tuple(noise.parameters), holds_states),
         [state, *agent.first_memory(state)],
     )
-    if task.is_long_run and noise.past:
+    if task.has_past and noise.past:
         first = list(noise.past.reached(first, noise, partial(_run_on, replace(step, holds_states=False))))
     return _recorded(step, noise, first)
 

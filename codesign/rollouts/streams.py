@@ -55,13 +55,25 @@ def condition_counts(task: Task, ratings: Ratings) -> list[int]:
 
 
 def with_conditions(
-    task: Task, ratings: Ratings, noise: NoiseSample, parameters_of: Callable[[Tensor], Values], switched: int = 0
+    task: Task,
+    ratings: Ratings,
+    noise: NoiseSample,
+    parameters_of: Callable[[Tensor], Values],
+    switched: int = 0,
+    ages: Tensor | None = None,
 ) -> NoiseSample:
-    """Turn the draws that follow those of the first state into conditions. The first rows' signals are `switched`."""
+    """Turn the draws that follow those of the first state into conditions.
+
+    Args:
+        switched: How many of the first rows have signals that switch.
+        ages: The horizons for which each rollout has run already, and its noise in a band with it.
+    """
     if not (task.signals or ratings.gains or task.problem.named.varying):
         return noise
     draws, for_signals, for_gains, for_parameters = noise.draws.split([DRAWS, *condition_counts(task, ratings)], dim=1)
     parameters = parameters_of(for_parameters)
+    if ages is not None and task.signals.has_noise:
+        for_signals = task.signals.later(for_signals, ages)
     gains = (
         ratings.gains(for_gains, parameters)[:1].repeat_interleave(ratings.repeats, dim=2).expand(task.steps, -1, -1)
     )

@@ -36,16 +36,27 @@ class Budget(NamedTuple):
     """Whether `fit` tries the design with wrong gains, beside `evaluate`."""
     fewest_at_once: int = 1
     """The rollouts that are simulated together wherever their states fit in LARGEST_CHUNK_BYTES."""
+    linearises: bool = True
+    """Whether the start, the gaps and the verdict on stability may use linear models."""
+    measures_sparingly: bool = False
+    """Whether a design is measured on a single chunk of rollouts, if more would take long."""
 
 
 FRUGAL = Budget(256, FULL_BATCH, FULL_BATCH, (2,), checks_discretisation=False, repeats_noise=True, frees_memory=True)
 """The budget on a mesh so large that one rollout takes seconds."""
-OF_A_FLOW = Budget(checks_discretisation=False, tries_faults=False, fewest_at_once=FULL_BATCH)
+LEAN = Budget(
+    checks_discretisation=False,
+    tries_faults=False,
+    fewest_at_once=FULL_BATCH,
+    linearises=False,
+    measures_sparingly=True,
+)
+"""The budget of a system for which no small linear model stands, such as a flow."""
 
 
 def budget_of(problem: Problem) -> Budget:
     if not problem.equation.has_linear_models:
-        return OF_A_FLOW
+        return LEAN
     is_large = problem.mesh is not None and problem.reduction is None and problem.mesh.triangulation.is_large
     return FRUGAL if is_large else Budget()
 
@@ -83,9 +94,10 @@ def first_draws(problem: Problem) -> Tensor:
 
 def affordable_rollouts(problem: Problem) -> int:
     """How many rollouts measure a design, unless the user says."""
+    usual, is_sparing = DataSettings.test_rollouts, budget_of(problem).measures_sparingly
+    if not (is_sparing or problem.mesh):
+        return usual
     horizons = 1 + SETTLING_HORIZONS * problem.cost.long_run
     batches = int(MOST_WORK / (horizons * problem.steps * problem.unknowns * FULL_BATCH))
-    usual = DataSettings.test_rollouts
-    if not problem.equation.has_linear_models:
-        return min(usual, max(FULL_BATCH * batches, comfortable_chunk(problem), 2))
-    return min(usual, FULL_BATCH * max(2, batches)) if problem.mesh else usual
+    fewest = max(comfortable_chunk(problem), 2) if is_sparing else 2 * FULL_BATCH
+    return min(usual, max(FULL_BATCH * batches, fewest))

@@ -84,7 +84,7 @@ class RolloutData(LightningDataModule):
         def roll_out(rollouts: range) -> Terms:
             with self._module.suitable_threads():
                 paths = self.paths(batch, update, rollouts, carry)
-                if training and paths.task.is_long_run:
+                if training and paths.task.has_past:
                     carry.note(rollouts, paths.ends)
                 return paths.terms()
 
@@ -103,9 +103,11 @@ class RolloutData(LightningDataModule):
         seed = self.settings.seed_of_test(module.seed) if stream == Stream.TEST else module.seed
         key = module.course.noise_key(seed, update) if training else (seed, stream, update)
         in_pairs = training and self.settings.antithetic and pairs_help(module.settings.problem.cost, module.gradient)
-        noise = loop.sample(key, rollouts, in_pairs, count)
-        if training and loop.task.is_long_run:
-            noise = (carry or module.carry).continued(loop, noise, seed, module.course.first_draw + update, rollouts)
+        if training and loop.task.has_past:
+            number = module.course.first_draw + update
+            noise = (carry or module.carry).sample(loop, key, rollouts, in_pairs, seed, number)
+        else:
+            noise = loop.sample(key, rollouts, in_pairs, count)
         noise = stressed(noise, module.start.stress, count - rollouts.start)
         if count and (margin := loop.task.requirements.gain_margin):
             commands, first = module.design.actuated.command_count, update * count + rollouts.start

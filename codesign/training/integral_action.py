@@ -55,7 +55,7 @@ class Errors(NamedTuple):
 @torch.no_grad()
 def tuned_integrator(loop: ClosedLoop, seed: int, judge: Judge) -> Tensor | None:
     """Return the table for `Design.integrator`, or None if the design is better off without."""
-    if loop.task.is_long_run:  # it would start at a certain time
+    if loop.task.has_past:  # it would start at a certain time
         return None
     if not (loop.design.policy.memory_size and loop.design.must_settle) or (errors := _measurable_errors(loop)) is None:
         return None

@@ -48,7 +48,7 @@ from codesign.training.checkpoint_section import read_section, write_section
 from codesign.training.course import Course
 from codesign.training.metrics import Costs, UpdateStatistics, as_numbers, layout_scalars
 from codesign.training.optimizer import build_optimizer
-from codesign.training.ranks import gather_terms, own_rollouts
+from codesign.training.ranks import gather, own_rollouts
 from codesign.training.stored_settings import stored_settings
 
 
@@ -233,9 +233,8 @@ class CoDesign(lightning_internals.FastHookModule):
     def training_step(self, terms: Terms) -> Tensor:
         """Weigh the rollouts of all ranks against each other, and return this rank's share of the loss."""
         trainer, count = self.trainer, self.data.rollouts
-        all_terms, signals = gather_terms(trainer, terms, count)
-        if self.settings.problem.cost.long_run:
-            self.carry = self.carry.advanced(trainer, count)
+        gathered, signals = gather(trainer, [*terms, *self.carry.own_ends()], count)
+        all_terms, self.carry = Terms(*gathered[: len(terms)]), Carry.at(gathered[len(terms) :])
         own, stressed = own_rollouts(trainer, count), self.stressed_rollouts
         cooled = trainer.global_step / self.course.cooling_updates
         weighting = weigh_update(all_terms, self.settings, self.gradient, cooled, stressed)

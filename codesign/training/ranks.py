@@ -1,7 +1,7 @@
 """Share rollouts, jobs, signals and errors among the ranks of a distributed run."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from signal import raise_signal
@@ -13,7 +13,6 @@ from torch import Tensor
 
 from codesign.errors import InputError, RunError
 from codesign.initialization.jobs import Jobs
-from codesign.rollouts.paths import Terms
 from codesign.training.lightning_internals import callbacks_of
 from codesign.training.signals import Interrupted, NotedSignals
 
@@ -33,36 +32,30 @@ def own_rollouts(trainer: Trainer, count: int) -> range:
     return range(count * rank // ranks, count * (rank + 1) // ranks)
 
 
-def gather_terms(trainer: Trainer, terms: Terms, count: int) -> tuple[Terms, Tensor | None]:
-    """Gather the terms of all ranks' rollouts, and the signals that the ranks have received, in one collective.
+def gather(trainer: Trainer, shares: Sequence[Tensor], count: int) -> tuple[list[Tensor], Tensor | None]:
+    """Gather values of all ranks' rollouts, and the signals that the ranks have received, in one collective.
 
     Each rank pads its share with zeros. Their sum then gathers the shares exactly, even where their sizes differ.
 
+    Args:
+        shares: This rank's values, with its rollouts along their last axis.
+
     Returns:
-        The (steps, count) terms without gradients, and each rank's signal number or 0. A single rank gets None for
+        The (..., count) values without gradients, and each rank's signal number or 0. A single rank gets None for
         the signals.
     """
     if trainer.world_size == 1:
-        return Terms(*(term.detach() for term in terms)), None
-    own, stacked = own_rollouts(trainer, count), torch.stack(terms).detach()
+        return [share.detach() for share in shares], None
+    own = own_rollouts(trainer, count)
     noted = [getattr(callback, "signals", None) for callback in callbacks_of(trainer, Callback)]
     received = max((each.received for each in noted if isinstance(each, NotedSignals)), default=0)
-    signals = stacked.new_zeros(trainer.world_size)
+    signals = shares[0].new_zeros(trainer.world_size)
     signals[trainer.global_rank].fill_(received)
-    padded = torch.nn.functional.pad(stacked, (own.start, count - own.stop))
-    message = torch.cat([padded.flatten(), signals])
+    padded = [torch.nn.functional.pad(share.detach(), (own.start, count - own.stop)) for share in shares]
+    message = torch.cat([*(share.flatten() for share in padded), signals])
     torch.distributed.all_reduce(message)  # the strategy's reduce would add a barrier
-    return Terms(*message[: padded.numel()].view_as(padded)), message[padded.numel() :]
-
-
-def gathered(trainer: Trainer, share: Tensor, count: int) -> Tensor:
-    """Return the (count, ...) values of all ranks' rollouts, given this rank's."""
-    if trainer.world_size == 1:
-        return share
-    whole, own = share.new_zeros(count, *share.shape[1:]), own_rollouts(trainer, count)
-    whole[own.start : own.stop] = share
-    torch.distributed.all_reduce(whole)
-    return whole
+    *wholes, signals = message.split([*(share.numel() for share in padded), len(signals)])
+    return [whole.view_as(like) for whole, like in zip(wholes, padded, strict=True)], signals
 
 
 def agreed_signal(module: "CoDesign", received: int) -> int:

@@ -150,8 +150,6 @@ def _built(model: Config, fewest: tuple[str, ...], resumed: SavedRun | None) -> 
 
 def _affordable_sizes(model: ModelSettings) -> Config:
     """Return the defaults of the `data` section that a flow, or a problem on a very large mesh, needs lowered."""
-    if model.problem.mesh is None and model.problem.equation.has_linear_models:
-        return {}
     with under("model.problem"):
         most = affordable_rollouts(model.problem)
     if most == DataSettings.test_rollouts:

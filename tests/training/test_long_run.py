@@ -130,9 +130,8 @@ def test_noise_in_a_band_runs_on_from_horizon_to_horizon_without_a_jump(model_er
     loop, rollouts = ClosedLoop(settings.task(), settings.design(seed=0)), range(32)
     noise = loop.sample((0,), rollouts)
     measured = [noise.past.noise_in(number, noise).disturbances for number in range(6)]
-    trained = [
-        Carry().continued(loop, noise, 0, update, rollouts).disturbances[:, [0, 1, 16, 17]] for update in range(6)
-    ]
+    samples = [Carry().sample(loop, (0,), rollouts, False, 0, update) for update in range(6)]
+    trained = [own.disturbances[:, [0, 1, 16, 17]] for own in samples]
     for horizons in (measured, trained):
         signal = torch.cat(horizons)
         assert signal.diff(n=2, dim=0).abs().max() < 4 * (2 * math.pi * 0.45 * DT) ** 2

@@ -19,6 +19,7 @@ from codesign.evaluation.stability.motion import Kind
 from codesign.evaluation.stability.verdict import Verdict, unknown
 from codesign.initialization.hazards import Hazard, Instability
 from codesign.rollouts.loop import ClosedLoop
+from codesign.rollouts.workload import budget_of
 
 WIDE_MARGIN = 1.5
 """The disk margin from which no error of a grid that resolves the problem can matter."""
@@ -72,7 +73,7 @@ def findings_of(loop: ClosedLoop, seed: int, controller: Controller | None = Non
 
 @torch.no_grad()
 def _judged(loop: ClosedLoop, seed: int, controller: Controller | None) -> Findings:
-    if not loop.task.problem.equation.has_linear_models:
+    if not budget_of(loop.task.problem).linearises:
         record = unknown(f"{TOO_LARGE}. `evaluate` tries faults, and runs it for ten horizons.")
         return Findings(record, Instability.NONE_FOUND, grows=False, free_growth=0.0, margin=math.inf)
     verdict = Verdict(loop, seed, controller)

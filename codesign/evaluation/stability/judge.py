@@ -16,6 +16,7 @@ from codesign.initialization.hazards import Hazard, Instability, Judge
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.standing import measured_standing
 from codesign.rollouts.streams import Stream
+from codesign.rollouts.workload import budget_of
 from codesign.space.multifrontal import rough_solves
 
 LEAST_MARGIN = 0.05
@@ -84,7 +85,7 @@ class ByVerdict(BySpecs):
 
 
 def judge_for(settings: ModelSettings, seed: int) -> Judge:
-    has_verdict = settings.optimizer.keep_stable and settings.problem.equation.has_linear_models
+    has_verdict = settings.optimizer.keep_stable and budget_of(settings.problem).linearises
     return ByVerdict(seed) if has_verdict else BySpecs(seed)
 
 

@@ -8,6 +8,7 @@ from codesign.evaluation.stability.findings import findings_of
 from codesign.evaluation.stability.rare_losses import loss_record
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import Performance
+from codesign.rollouts.workload import budget_of
 from codesign.waiting import waiting_for
 
 KEYS = ("stability", "stability_note", "chatter", "losses")
@@ -31,7 +32,7 @@ def safety_record(
         found = findings_of(loop, seed, controller)
     if modes and not modes.get("is_stable", True) and not found.instability:
         return {"stability": _of_spillover(loop, modes)}
-    if measured is None or found.grows or not loop.task.problem.equation.has_linear_models:
+    if measured is None or found.grows or not budget_of(loop.task.problem).linearises:
         return dict(found.record)
     with waiting_for("looking for rare losses"):
         losses = loss_record(loop, seed, measured, found.free_growth)

@@ -53,7 +53,7 @@ def animation(scene: Scene) -> bytes:
     (figure, show), frames = side_by_side(scene), []
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
-    count = LONG_FRAMES if scene.task.is_long_run else FRAMES
+    count = LONG_FRAMES if scene.task.has_past else FRAMES
     for number in np.unique(np.linspace(0, len(scene.frames) - 1, count).round()):
         show(int(number))
         canvas.draw()

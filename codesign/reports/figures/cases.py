@@ -51,7 +51,7 @@ class Case:
 def frames_of(task: Task) -> np.ndarray:
     """Return the steps at which fields are kept. On a line, all of them are drawn."""
     steps = (1 + measured_horizon(task)) * task.steps
-    if task.is_long_run and task.domain.dims > 1:
+    if task.has_past and task.domain.dims > 1:
         return np.unique(np.linspace(0, steps, LONG_FRAMES).round().astype(int))
     return np.arange(steps + 1)
 
@@ -100,7 +100,7 @@ class CaseRecorder:
             "goals": _goals(paths),
             "readings": self._readings(paths),
             "violations": {limit.text: (torch.stack([*excesses(limit, paths)]) > 0).cpu().numpy() for limit in limits},
-            "outputs": {name: drawable(_domain_mean(paths, name)) for name in outputs},
+            "outputs": {name: drawable(paths.domain_mean(name)) for name in outputs},
         }
 
     def _readings(self, paths: Paths) -> np.ndarray:
@@ -119,11 +119,6 @@ def _joined(horizons: list[Any]) -> Any:
     if isinstance(horizons[0], dict):
         return {name: _joined([own[name] for own in horizons]) for name in horizons[0]}
     return np.concatenate(horizons)
-
-
-def _domain_mean(paths: Paths, field: str) -> Tensor:
-    domain, values = paths.task.domain, paths.states[1:, :, paths.task.fields.index(field)]
-    return domain.integral(values) / domain.integral(torch.ones_like(values[0, 0]))
 
 
 def _first_errors(paths: Paths) -> Tensor:

@@ -95,14 +95,14 @@ def state_cost(scene: Scene) -> Figure:
     means = np.ma.masked_invalid([_cost_rate(scene, case).mean(1) for case in scene.cases])
     if means.count() and means.min() >= 0 and 0 < 30 * np.ma.median(means[1]) < means.max():
         panel.set(yscale="log", ylim=(max(means.min(), 1e-6 * means.max()) / 3, means.max() * 3))
-    label = "state cost per unit of time,\n" if scene.task.is_long_run else "state cost per step, "
+    label = "state cost per unit of time,\n" if scene.task.has_past else "state cost per step, "
     panel.set(xlabel=scene.time_label, ylabel=f"{label}mean and 95% band")
     return labelled(figure)
 
 
 def _cost_rate(scene: Scene, case: Case) -> np.ndarray:
     """In the long run it is per unit of time, as the objective is."""
-    return case.state_cost * (scene.task.steps if scene.task.is_long_run else 1)
+    return case.state_cost * (scene.task.steps if scene.task.has_past else 1)
 
 
 def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
@@ -112,7 +112,7 @@ def compared_state_cost(scenes: dict[str, Scene]) -> Figure:
         panel.plot(scene.times[1:], _cost_rate(scene, scene.controlled).mean(1), color=colour, label=" " + plain(name))
     units = {scene.units["t"] for scene in scenes.values()}
     panel.set_xlabel(axis_label("time", units.pop() if len(units) == 1 else ""))
-    spans = " or ".join(sorted({"unit of time" if own.task.is_long_run else "step" for own in scenes.values()}))
+    spans = " or ".join(sorted({"unit of time" if own.task.has_past else "step" for own in scenes.values()}))
     panel.set(ylabel=f"mean state cost per {spans}", yscale="log")
     return labelled(figure)
 
