@@ -1,9 +1,10 @@
 """The settings of the actuators, and the base class for their dynamics."""
 
 import dataclasses
+import itertools
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -24,7 +25,18 @@ FAINT = 0.01
 JET_FIELD = "pressure"
 """The field that a jet drives. Its equation is that of the fluid's volume."""
 
-Kind = Literal["force", "flux", "moment", "jet"]
+MUSCLES = {
+    "tendon": ("angle", "offset", "winding"),
+    "chamber": ("angle", "offset", "winding", "area"),
+    "moment": ("angle", "tilt"),
+    "couple": ("angle", "tilt"),
+}
+"""The kinds that an arm in space takes, each with the settings that say how it is mounted."""
+MOUNTING = ("angle", "offset", "winding", "tilt", "area")
+SPLINE = "spline"
+
+Kind = Literal["force", "flux", "moment", "jet", "tendon", "chamber", "couple"]
+Mounting = float | str | dict[str, Any] | list[float | str | dict[str, Any] | None] | None
 Limits = list[float | None]
 
 
@@ -71,7 +83,8 @@ class Actuators:
         count: The number of actuators.
         width: A Gaussian's standard deviation or an indicator's half-width; or one per actuator.
         footprint: The shape of the field that an actuator drives: "gaussian", "indicator", or an expression in r, the
-            distance over the width, such as max(1 - r^2, 0).
+            distance over the width, such as max(1 - r^2, 0). On a line, "spline" makes the commands of a field the
+            values of one cubic spline, which is 0 at both ends. Tendons and chambers have their own shapes.
         positions: One starting point per actuator; null leaves it to the search.
         learn_positions: Whether positions are learned; or one flag per actuator.
         min_spacing: The least distance between two actuators. They never share a node.
@@ -89,6 +102,8 @@ class Actuators:
             the volume: on a grid's side it is a flux whose price depends on the grid, and on a mesh's side a source.
             "moment" is a patch that is bonded to a structure and bends it, at the price ∫ Φ² over the patch.
             "jet" blows into a flow at right angles to a wall or an obstacle, which `sides` names, at the price ∫ Φ² ds.
+            On a CosseratArm, a "tendon" runs from the base to its position, and its command is its tension. A "chamber"
+            reaches `width` to either side, and its command is a pressure. A "couple" is an outer moment per length.
         lag: The time constant by which what acts follows the command, for all or for each.
         rate_limit: The most that a command may change per unit of time, for all or for each; null is no limit.
         gain: The factor on what acts, for all or for each. With an expression such as uniform(0.8, 1.2), each
@@ -100,6 +115,14 @@ class Actuators:
         zones: The number of the command that drives each actuator, from 1; or "symmetric" for a command for each set.
             Every actuator of a zone gets the whole command. Limits, lags and gains are then listed per zone.
         zero_mean: Whether the commands always sum to zero, as those of opposed jets do.
+        angle: On a CosseratArm, the radians from the normal toward the binormal at which a tendon or a chamber lies,
+            or toward which a moment or a couple bends. With null, `fit` chooses. This and the next four are for all or
+            for each: a profile, or {start, bounds} to learn one number.
+        offset: The distance of a tendon or a chamber from the axis. With null, `fit` chooses a tendon's as a share of
+            the radius, and a chamber lies at half the radius.
+        winding: The radians that `angle` would gain from the base to the tip. With null, `fit` chooses a tendon's.
+        tilt: The radians by which the axis of a moment or a couple leans toward the tangent. At π/2 it only twists.
+        area: The section of a chamber.
 
     Example:
         >>> from codesign import Actuators
@@ -130,13 +153,18 @@ class Actuators:
     symmetry: Symmetry | None = None
     zones: Literal["symmetric"] | list[int] | None = None
     zero_mean: bool = False
+    angle: Mounting = None
+    offset: Mounting = None
+    winding: Mounting = None
+    tilt: Mounting = None
+    area: Mounting = None
 
     def __post_init__(self) -> None:
         require(1 <= self.count <= MAX_ACTUATORS, "count", f"must be 1 to {MAX_ACTUATORS}, not {self.count}.")
         require_non_negative(min_spacing=self.min_spacing, command_price=self.command_price)
         shared = {"width": self.width, "learn_positions": self.learn_positions}
         self.symmetry = checked_symmetry(self.symmetry, self.count, self.positions, **shared)
-        for key in ("width", "positions", "learn_positions", "sides", "field", "kind", "zones"):
+        for key in ("width", "positions", "learn_positions", "sides", "field", "kind", "zones", *MOUNTING):
             if isinstance(listed := getattr(self, key), list) and not (key == "positions" and self.symmetry):
                 message = f"has {len(listed)} entries but count is {self.count}. Give one per actuator."
                 require(len(listed) == self.count, key, message)
@@ -148,13 +176,16 @@ class Actuators:
             message = f"a {kind} enters through a side. Name one for it in sides."
             require(side or kind not in ("flux", "jet"), "kind", message)
         self._connect_jets()
+        self._check_muscles()
         if self.zero_mean:
             require(self.zone_count > 1, "zero_mean", "would hold a single command at 0. Drop it, or add actuators.")
             message = "needs command_limits that let every command go both below and above 0."
             require(all(low < 0 < high for low, high in self.limits), "zero_mean", message)
-        if self.footprint not in FOOTPRINTS:
+        if self.footprint not in (*FOOTPRINTS, SPLINE):
             with under("footprint"):
                 _check_footprint(self.footprint)
+        if self.footprint == SPLINE:
+            require(self.overhang, "overhang", "has no meaning for a spline, which ends with the line. Leave it out.")
         if self.command == "total":
             message = "a total needs a footprint that is nowhere negative. Use peak."
             require(self._profile.min() >= 0, "command", message)
@@ -171,6 +202,25 @@ class Actuators:
         for kind, field in zip(self.kinds, as_list(self.field or "", self.count), strict=True):
             message = f"must be {JET_FIELD} for each jet. Leave it out if all are jets."
             require(kind != "jet" or field == JET_FIELD, "field", message)
+
+    def _check_muscles(self) -> None:
+        for key in MOUNTING:
+            takers = [kind for kind, keys in MUSCLES.items() if key in keys]
+            is_used = getattr(self, key) is None or set(self.kinds) & set(takers)
+            require(is_used, key, f"has no effect, since it belongs to the kind {' or '.join(takers)}. Drop it.")
+        for number, kind in enumerate(self.kinds):
+            has_area = kind != "chamber" or self.stated_for(number, "area") is not None
+            require(has_area, "area", "is missing. Give the section on which a chamber's pressure acts.")
+            pulls = kind != "tendon" or self.limits[self.wiring[number]][0] >= 0
+            require(pulls, "command_limits", "a tendon can only pull. Give it limits such as [0, 20].")
+        if not self.has_footprints:
+            require(self.command == "peak", "command", "must be peak for tendons, chambers and splines.")
+        if self.width_bounds and not any(self.has_widths):
+            require(False, "width_bounds", "has no effect, since tendons and splines have no width. Drop it.")
+
+    def stated_for(self, number: int, key: str) -> Any:
+        stated = getattr(self, key)
+        return stated[number] if isinstance(stated, list) else stated
 
     def _check_zones(self) -> None:
         if isinstance(self.zones, list):
@@ -229,8 +279,10 @@ class Actuators:
     @property
     def limits(self) -> list[tuple[float, float]]:
         """Each zone's lowest and highest command, which may be infinite."""
-        pairs = self._stated_limits
-        return [(-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs]
+        pulled = {zone for zone, kind in zip(self.wiring, self.kinds, strict=True) if kind == "tendon"}
+        lowest = [0.0 if zone in pulled else -math.inf for zone in range(len(self._stated_limits))]
+        pairs = zip(self._stated_limits, lowest, strict=True)
+        return [(least if low is None else low, math.inf if high is None else high) for (low, high), least in pairs]
 
     @property
     def rate_limits(self) -> list[float]:
@@ -269,8 +321,17 @@ class Actuators:
         return self.kind if isinstance(self.kind, list) else [self.kind] * self.count
 
     @property
+    def has_footprints(self) -> bool:
+        """Whether each drives a shape that is centred on it, and that `footprint` gives."""
+        return self.footprint != SPLINE and not set(self.kinds) & {"tendon", "chamber"}
+
+    @property
+    def has_widths(self) -> list[bool]:
+        return [kind == "chamber" or (kind != "tendon" and self.footprint != SPLINE) for kind in self.kinds]
+
+    @property
     def narrowest(self) -> float:
-        return min(self.width_bounds or self.widths)
+        return min(self.width_bounds or itertools.compress(self.widths, self.has_widths), default=math.inf)
 
     @property
     def reach(self) -> float:
@@ -292,7 +353,7 @@ class Actuators:
 
 
 def _check_footprint(expression: str) -> None:
-    message = f"'{expression:.40}' is no shape, nor an expression in r. {suggest(expression, FOOTPRINTS)}"
+    message = f"'{expression:.40}' is no shape, nor an expression in r. {suggest(expression, [*FOOTPRINTS, SPLINE])}"
     require("r" in names_in(expression), "", message)
     values = evaluate(expression, {"r": RADII})
     is_valid = not values.is_complex() and values.isfinite().all() and values.any()

@@ -69,7 +69,7 @@ class Design(nn.Module):
         with under("problem"):
             domain = problem.domain()
         self.actuated = actuated_fields(problem, actuators)
-        self.sensed = sensed_fields(problem, sensors, actuators.count)
+        self.sensed = sensed_fields(problem, sensors, actuators)
         self.placement = Placement(actuators, self.actuated, self.sensed)
         with under("actuators"):
             Footprints(self.placement, CPU)  # refuses widths that the grid cannot resolve
@@ -142,7 +142,7 @@ class Design(nn.Module):
     def linear_start_obstacle(self) -> str | None:
         """The setting that rules out a linear start, in words, if there is one."""
         if not self._has_linear_models:
-            return "no small linear model stands for a flow"
+            return "no small linear model stands for this system"
         if self.policy.is_local:
             return "it suits only one count of actuators, and the network is local"
         if len(self.placement.searched) < sum(self.placement.movable):

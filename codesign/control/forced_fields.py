@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from codesign.control.actuators import Actuators
+from codesign.control.hardware.mounting import driven_fields
 from codesign.control.problem import Problem
-from codesign.space.grid import as_list
 from codesign.spde.fields import Fields
 
 
@@ -34,7 +34,7 @@ class ForcedFields(NamedTuple):
 def forced_fields(problem: Problem, actuators: Actuators | None) -> ForcedFields:
     """Without actuators, only the problem's `noise` says which fields are forced."""
     names, noise = problem.equation.fields, problem.noise
-    driven, sides = (as_list(actuators.field or []), actuators.sides or ()) if actuators else ([], ())
+    driven, sides = (driven_fields(problem, actuators), actuators.sides or ()) if actuators else ([], ())
     if isinstance(noise, dict):
         stated = dict.fromkeys(driven, 0.0) | noise
     else:

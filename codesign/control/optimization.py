@@ -37,7 +37,7 @@ class Optimization:
         settling: Share of the run, at its end, for which each position keeps to the node it has favoured.
             It needs `cosine_decay`.
         race: A factor on the trial updates that improve the candidates for the start. With 1 they are at most
-            trainer.max_steps or 2,000, whichever is less. With 0, the candidates are only scored.
+            trainer.max_steps or 2,000, and fewer on a large problem. With 0, the candidates are only scored.
         parameter_lr: The learning rate of the problem's learned parameters, as a share of the way between their
             bounds. They are never held, and take no turns.
         keep_stable: Whether a stable design is preferred to any unstable one, and rare losses count against one.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from codesign.control.actuators import Mounting
 from codesign.control.symmetry import Symmetry, checked_symmetry
 from codesign.errors import require, require_non_negative
 from codesign.space.grid import Point, Region, as_list
@@ -36,8 +37,11 @@ class Sensors:
         search: Whether to start from the best of all layouts, on a fitted model; null does unless they are given.
         kind: "value" reads the fields. "strain" reads the curvature of a beam, a plate or an arm, or how a solid's
             surface stretches, as one reading per sensor. "acceleration" reads the absolute acceleration along each
-            displacement in `fields`, as its mean over the last step.
+            displacement in `fields`, as its mean over the last step. On a CosseratArm, "strain" reads the stretch of a
+            fibre along the arm, and "length" gives each tendon a sensor of how far it has been pulled out.
         symmetry: How the layout is mirrored or repeated. `count` then counts every piece.
+        angle: Where round a CosseratArm a strain gauge lies, as for actuators. With null, `fit` chooses.
+        offset: Its distance from the axis; null is the radius.
 
     Example:
         >>> from codesign import Sensors
@@ -57,15 +61,23 @@ class Sensors:
     forbidden: list[Region] = dataclasses.field(default_factory=list)
     sides: list[str | None] | None = None
     search: bool | None = None
-    kind: Literal["value", "strain", "acceleration"] = "value"
+    kind: Literal["value", "strain", "acceleration", "length"] = "value"
     symmetry: Symmetry | None = None
+    angle: Mounting = None
+    offset: Mounting = None
 
     def __post_init__(self) -> None:
         if self.count is not None:
             require(0 <= self.count <= MAX_COUNT, "count", f"must be 0 to {MAX_COUNT}, not {self.count}.")
         require(0 <= self.delay <= MAX_DELAY, "delay", f"must be 0 to {MAX_DELAY} steps, not {self.delay}.")
         require(self.fields != [], "fields", "is empty. Name a field, or leave it out.")
-        require(self.kind != "strain" or not self.fields, "fields", "has no effect on sensors of strain. Drop it.")
+        reads_fields = self.kind not in ("strain", "length")
+        require(reads_fields or not self.fields, "fields", f"has no effect on sensors of {self.kind}. Drop it.")
+        for key in ("angle", "offset"):
+            require(self.kind == "strain" or getattr(self, key) is None, key, "belongs to the kind strain. Drop it.")
+        if self.kind == "length":
+            self.on_actuators = True
+            require(not self.width, "width", "has no effect on sensors of length. Drop it.")
         require_non_negative(min_spacing=self.min_spacing)
         for width in as_list(self.width):
             require_non_negative(width=width)
@@ -102,8 +114,8 @@ class Sensors:
 
     def names_read(self, fields: Sequence[str]) -> list[str]:
         """Name what a sensor of this kind reads of those fields."""
-        if self.kind == "strain":
-            return ["strain"]
+        if self.kind in ("strain", "length"):
+            return [self.kind]
         return [f"{name}_acceleration" if self.kind == "acceleration" else name for name in fields]
 
     @property

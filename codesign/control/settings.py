@@ -13,6 +13,7 @@ from codesign.control.design import Design
 from codesign.control.forced_fields import ForcedFields, forced_fields
 from codesign.control.hardware.connections import actuated_fields
 from codesign.control.hardware.couplings import couplings_of
+from codesign.control.hardware.mounting import driven_fields, mounted
 from codesign.control.losses import Loss
 from codesign.control.objectives import CVaR, Risk
 from codesign.control.optimization import Optimization
@@ -54,6 +55,7 @@ class ModelSettings:
         require(can_differentiate, "loss.gradient", "'pathwise' cannot pass through a Plant. Use 'auto'.")
         message = "'printed' is about the mean cost. Use 'exponentiated', or drop problem.cost.risk."
         require(self.loss.kind != "printed" or self.problem.cost.is_mean, "loss.kind", message)
+        self.problem = mounted(self.problem, self.actuators, self.sensors)
         self._compute_what_is_named()
         self._connect_actuators()
         self._check_period()
@@ -104,7 +106,8 @@ class ModelSettings:
 
     def _connect_actuators(self) -> None:
         """Check the fields that the actuators name. Unless the problem says otherwise, those get noise."""
-        problem, names, driven = self.problem, self.problem.equation.fields, as_list(self.actuators.field or [])
+        problem, names = self.problem, self.problem.equation.fields
+        driven = driven_fields(problem, self.actuators)
         is_clear = driven or isinstance(problem.noise, dict) or problem.equation.has_default_forcing or len(names) == 1
         is_clear = is_clear or set(self.actuators.kinds) == {"moment"}
         require(is_clear, "actuators.field", f"is missing. Say which to drive: {', '.join(names)}.")

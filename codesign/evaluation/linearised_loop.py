@@ -26,7 +26,7 @@ SAME_SLOPE = 1e-7
 """The share of the usual sizes within which two linearisations of the plant count as one."""
 CREEPING = 0.01
 """The share of its usual size by which a field may move in a horizon, and still have an operating point."""
-TOO_LARGE = "a flow is too large to linearise"
+TOO_LARGE = "no small linear model stands for this system"
 
 
 class OperatingPoint(NamedTuple):

@@ -96,7 +96,7 @@ class Resolution:
         self.coarse_places = _coarse_places(loop.task, self.task, time, own)
         self.sensed, self.clips = design.sensed, loop.trained is not loop
         self.ratings = Ratings(design.actuators, design.actuated.command_count, design.period * time, self.task)
-        sensed = sensed_fields(problem, design.sensors, design.actuators.count)
+        sensed = sensed_fields(problem, design.sensors, design.actuators)
         sensed = replace(sensed, accelerometers=design.sensed.accelerometers)  # they are read at the design's steps
         measurement_model = MeasurementModel(sensed.at_nodes(), None, self.task.domain)
         self.measurement = measurement_model(torch.from_numpy(design.sensor_layout))

@@ -137,6 +137,10 @@ def _simulated(
         names = "the state-space models" + " and the VTK fields" * has_vtk
         warn(f"{names} are left out, since simulating them imports this run's own classes. Add --trust for them.")
         return files
+    if loop.design.actuated.are_mounted:
+        from codesign.exports.arm_files import arm_files
+
+        files |= arm_files(loop, seed)
     try:
         files |= _unless_the_network_prevents(
             "the state-space models are",

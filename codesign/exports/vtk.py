@@ -25,7 +25,7 @@ def hardware_file(controller: Controller) -> dict[str, bytes]:
     points = torch.cat([controller.positions, controller.sensor_positions]).numpy()
     arrays = {"is_sensor": np.repeat([0, 1], counts), "number": np.concatenate([np.arange(n) + 1 for n in counts])}
     arrays["zone"] = np.pad(controller.zones, (0, counts[1]))
-    return {"hardware.vtu": _vtu(points, ("vertex", np.arange(len(points))[:, None]), arrays)}
+    return {"hardware.vtu": vtu(points, [("vertex", np.arange(len(points))[:, None])], arrays)}
 
 
 def field_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
@@ -47,15 +47,21 @@ def field_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
         shapes = loop.footprints.shapes(loop.design.positions, loop.design.widths[:, None]).numpy()
     last |= {f"footprint {number}": shape for number, shape in enumerate(shapes, start=1)}
     last["is_target"] = 1 * (loop.task.state_cost.nodal.importance > 0).any(0).numpy()
-    cells = _cells(domain)
-    files, entries = {"fields.vtu": _vtu(domain.points, cells, last)}, []
+    cells = [_cells(domain)]
+    files, entries = {"fields.vtu": vtu(domain.points, cells, last)}, {}
     for number in np.unique(np.linspace(0, len(scene.frames) - 1, FRAMES).round().astype(int)):
         step = scene.frames[number]
         frame = {name: case.states[number, 0, field].ravel() for name, (case, field) in series.items()}
-        files[f"rollout/{step}.vtu"] = _vtu(domain.points, cells, _in_the_fluid(domain, frame))
-        entries.append(f'<DataSet timestep="{scene.times[step]:.9g}" file="rollout/{step}.vtu"/>')
+        files[f"rollout/{step}.vtu"] = vtu(domain.points, cells, _in_the_fluid(domain, frame))
+        entries[f"rollout/{step}.vtu"] = scene.times[step]
+    return files | {"rollout.pvd": collection(entries)}
+
+
+def collection(times: dict[str, float]) -> bytes:
+    """Return the content of a .pvd file that lists those files with their times."""
+    entries = [f'<DataSet timestep="{time:.9g}" file="{file}"/>' for file, time in times.items()]
     lines = ['<VTKFile type="Collection" version="0.1">', "<Collection>", *entries, "</Collection>", "</VTKFile>", ""]
-    return files | {"rollout.pvd": "\n".join(lines).encode()}
+    return "\n".join(lines).encode()
 
 
 def _in_the_fluid(domain: Domain, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -78,11 +84,11 @@ def _cells(domain: Domain) -> tuple[str, np.ndarray]:
     return ("quad" if domain.dims == 2 else "hexahedron"), np.stack(columns, axis=1)
 
 
-def _vtu(points: np.ndarray, cells: tuple[str, np.ndarray], arrays: dict[str, np.ndarray]) -> bytes:
+def vtu(points: np.ndarray, cells: list[tuple[str, np.ndarray]], arrays: dict[str, np.ndarray]) -> bytes:
     """Return the content of a .vtu file with these points and cells, and with arrays of values at the points."""
     in_space = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     named = {re.sub(r"\W", "_", name): values for name, values in arrays.items()}  # meshio does not escape XML
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "file.vtu")
-        meshio.vtu.write(str(path), meshio.Mesh(in_space, [cells], point_data=named))
+        meshio.vtu.write(str(path), meshio.Mesh(in_space, cells, point_data=named))
         return path.read_bytes()

@@ -5,6 +5,7 @@ Jamieson and Talwalkar (2016), "Non-stochastic best arm identification and hyper
 
 import itertools
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,7 +24,7 @@ from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.measure import saving
 from codesign.rollouts.streams import Stream
 from codesign.rollouts.workload import comfortable_chunk
-from codesign.waiting import waiting_for
+from codesign.waiting import show_progress, waiting_for
 
 Train = Callable[[Gradient, range], None]
 """A function that trains the race's design in place, for the updates of those numbers."""
@@ -106,6 +107,8 @@ class Race:
         affordable = budget / (ENTRANTS * math.log2(ENTRANTS))  # so that the field can be halved down to one
         self.first_length = int(effort * min(FIRST_ROUND, affordable))
         self.budget, self.updates_made = effort * budget, 0
+        self.began, self.trained_here = time.monotonic(), 0
+        """When it began, and the updates that this rank has made since."""
 
     def outcome(self, candidates: list[tuple[State, bool]], gradients: Sequence[Gradient]) -> Outcome:
         """Run the whole race, and leave the winner in the design."""
@@ -204,7 +207,13 @@ class Race:
         self.train(gradient, updates)
         trained = self.design.snapshot()
         changes = {key: values for key, values in trained.items() if not torch.equal(values, state[key])}
+        self._show_time_left(len(updates))
         return changes, self._score(trained)
+
+    def _show_time_left(self, updates: int) -> None:
+        self.trained_here += updates
+        seconds = (time.monotonic() - self.began) * max(self.budget / self.trained_here - 1, 0)
+        show_progress(f"{self.trained_here} trial updates, and at most about {seconds:.0f} s left")
 
     def _after(self, entrant: Entrant, updates: range, changes: State, objective: float) -> Entrant:
         """Return the entrant as a trial leaves it. It never gets worse."""

@@ -140,7 +140,7 @@ class Parameters:
         self.keys[name] = key
         with under(key):
             if isinstance(value, dict):
-                self.learned[name] = _learned(value)
+                self.learned[name] = learned_of(value)
             elif isinstance(value, str):
                 self._read_expression(name, value)
             else:
@@ -210,7 +210,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
 
 
-def _learned(stated: dict[str, Any]) -> Learned:
+def learned_of(stated: dict[str, Any]) -> Learned:
     for key in stated:
         require(key in Learned._fields, str(key), f"is not a known key. {suggest(key, Learned._fields)}")
     start, bounds = stated.get("start"), stated.get("bounds")

@@ -2,6 +2,7 @@
 
 import math
 
+from codesign.control.actuators import Actuators
 from codesign.control.units import difference_in, with_unit
 from codesign.reports.entry import Entry
 from codesign.reports.markup import table
@@ -25,12 +26,19 @@ def _actuators(entry: Entry) -> str:
             [
                 f"A{number + 1}" + f", zone {zone + 1}" * (stated.zone_count < stated.count),
                 format_layout([point], unit=units["x"]) + (f", on {side}" if side else ""),
-                "a point" if side and len(point) == 1 else _size(stated.footprint, width, units["x"]),
+                "a point" if side and len(point) == 1 else _extent(stated, number, width, units["x"]),
                 limits,
                 *(with_unit(found[name][zone], unit, 4) for name in ("peak_commands", "mean_commands")),
             ]
         )
     return table(["actuator", "centre", "size", "limits", "peak |command|", "mean |command|"], rows)
+
+
+def _extent(stated: Actuators, number: int, width: float, unit: str) -> str:
+    kind = stated.kinds[number]
+    if not stated.has_widths[number]:
+        return "from the base to there" if kind == "tendon" else "a spline"
+    return _size("indicator" if kind == "chamber" else stated.footprint, width, unit)
 
 
 def _size(footprint: str, width: float, unit: str) -> str:

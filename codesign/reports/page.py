@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 from codesign.evaluation.tables import fault_rows, optimizer_rows, result_rows
 from codesign.reports import markup, training_figures
 from codesign.reports.entry import Entry, names_of
-from codesign.reports.figures import fields, flow, histories
+from codesign.reports.figures import arm, arm_in_space, fields, flow, histories
 from codesign.reports.figures.animation import animation
-from codesign.reports.figures.arm import poses
 from codesign.reports.figures.errors import error_field, errors_over_time
 from codesign.reports.figures.hardware import hardware
 from codesign.reports.figures.limits import limit_violations
@@ -30,6 +29,8 @@ from codesign.runs.record import training_rows
 
 def _on_set_points(report: Report) -> str:
     text = "The pictures below are at the mean set points. The tables and the errors above cover their whole range."
+    if any(entry.scene.is_arm_in_space for entry in report.entries):
+        text += " The poses and the animation have set points that were drawn."
     return f"<p>{text}</p>" if any(entry.scene.task.set_points for entry in report.entries) else ""
 
 
@@ -42,6 +43,11 @@ def _on_the_long_run(report: Report) -> str:
     )
     is_long_run = any(entry.loop.task.has_past for entry in report.entries)
     return markup.titled("From the start to the long run", "", f"<p>{text}</p>") if is_long_run else ""
+
+
+def _poses(entry: Entry) -> Figure | None:
+    scene = entry.scene
+    return (arm_in_space if scene.is_arm_in_space else arm).poses(scene) if scene.position_parts else None
 
 
 def _cost_tail(entry: Entry) -> Figure | None:
@@ -109,7 +115,14 @@ SECTIONS: list[Section] = [
         "The part to scale, with any target regions (T), the actuators (A) and the sensors (S). An actuator acts over "
         "its footprint. Along a line, the height shows how strongly; as an area, a Gaussian one is drawn out to σ. "
         "The width in the results above is that σ, or half the size of a patch.",
-        lambda entry: hardware(entry.scene),
+        lambda entry: None if entry.scene.is_arm_in_space else hardware(entry.scene),
+    ),
+    figure(
+        "arm",
+        "The arm and its hardware",
+        "The body as designed, with its muscles (A) and its sensors (S). A square marks the end of a muscle. A moment "
+        "or a couple is drawn on the side toward which it bends the arm.",
+        lambda entry: arm_in_space.hardware(entry.scene) if entry.scene.is_arm_in_space else None,
     ),
     for_each_run(hardware_tables, is_wide=True),
     _on_the_long_run,
@@ -173,13 +186,15 @@ SECTIONS: list[Section] = [
         "poses",
         "Poses",
         "The arm in its true shape. Paler poses are earlier ones.",
-        lambda entry: poses(entry.scene) if entry.scene.position_parts else None,
+        _poses,
     ),
     figure(
         "space_time",
         "The field over space and time",
         "That rollout, with time to the right and the place upward. Triangles are actuators, and dots are sensors.",
-        lambda entry: fields.space_time(entry.scene) if entry.scene.domain.dims == 1 else None,
+        lambda entry: (
+            fields.space_time(entry.scene) if entry.scene.domain.dims == 1 and not entry.scene.is_arm_in_space else None
+        ),
     ),
     figure(
         "flow",

@@ -38,7 +38,7 @@ def size_of_own_network(model: ModelSettings) -> NetworkSize:
 
 def _shapes(model: ModelSettings) -> Shapes:
     problem, policy, count = model.problem, model.policy, model.actuators.count
-    sensed, dims = sensed_fields(problem, model.sensors, count), problem.geometry.dims
+    sensed, dims = sensed_fields(problem, model.sensors, model.actuators), problem.geometry.dims
     whole = shapes_of(problem, actuated_fields(problem, model.actuators), sensed, policy.resolution)
     if not policy.is_local:
         return whole

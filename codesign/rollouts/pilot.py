@@ -9,6 +9,7 @@ from torch import Tensor
 from codesign.control.design import Design
 from codesign.errors import require, warn
 from codesign.rollouts.diagnosis import require_true_blow_up
+from codesign.rollouts.excitation import excited, telling_commands
 from codesign.rollouts.growth import Growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.paths import Paths
@@ -70,7 +71,8 @@ def rescale(loop: ClosedLoop, seed: int, output_share: float = 1.0) -> None:
 
 def _pilot_paths(loop: ClosedLoop, seed: int) -> Paths:
     run = loop.run_uncontrolled if loop.design.linear is None else loop.run
-    return run(loop.sample((seed, Stream.PILOT, 0), range(min(PILOT_ROLLOUTS, comfortable_chunk(loop.task.problem)))))
+    noise = loop.sample((seed, Stream.PILOT, 0), range(min(PILOT_ROLLOUTS, comfortable_chunk(loop.task.problem))))
+    return run(excited(loop, noise, seed))
 
 
 def _set_scales(loop: ClosedLoop, paths: Paths, output_share: float) -> None:
@@ -122,7 +124,7 @@ def _inputs_centres_and_sizes(
     """Return the physical centre and the typical size of each reading, and then of each set point."""
     task, sensed, (measurement, reading_level) = loop.task, loop.design.sensed, loop.measurement()
     centres = measurement(centre)[0] + reading_level
-    if sensed.count and (sensed.readouts or sensed.accelerometers):  # they read no part of the state, so are measured
+    if sensed.count and (sensed.readouts or sensed.accelerometers or sensed.own_parts):  # no one part gives their size
         if sensed.accelerometers:
             readings = calm.of(measurement.along(paths.states[:-1], felt_by(measurement, task, paths.noise)))
             readings = readings.flatten(0, 1)
@@ -141,6 +143,8 @@ def _inputs_centres_and_sizes(
 
 def _typical_drive(loop: ClosedLoop, paths: Paths, calm: Growth, size: Tensor) -> float:
     task = loop.task
+    if (commands := telling_commands(loop)) is not None:
+        return (commands * paths.basis.from_commands.diagonal()).median().item()
     objective = calm.of(paths.terms().objective).double().sum(0).mean().item() * task.steps / calm.steps
     # A tenth of the drive that would cost as much as the pilot did.
     drive = 0.1 * math.sqrt(2 * abs(objective) / task.problem.horizon) or 1.0

@@ -16,6 +16,8 @@ FULL_BATCH, LARGEST_CHUNK_BYTES = 32, 1 << 29
 """The rollouts that fill the kernels' vectors on two threads, and the most that their states may take to do so."""
 MOST_WORK = 9e8
 """On a mesh and for a flow, the most values that the rollouts which measure a design hold in all, by default."""
+MOST_RACE_WORK, FEWEST_RACE_UPDATES = 1e10, 240
+"""The most values that the race's trial updates hold in all, and the fewest updates that tell its entrants apart."""
 
 
 class Budget(NamedTuple):
@@ -90,6 +92,12 @@ def make_room(problem: Problem) -> None:
 def first_draws(problem: Problem) -> Tensor:
     """Return evenly spread draws for many first states, from which to take their moments."""
     return quasi_random_draws(budget_of(problem).first_states)
+
+
+def affordable_race(problem: Problem, rollouts: int) -> int:
+    """How many trial updates the start may make. On a very large problem, its candidates are only scored."""
+    updates = int(MOST_RACE_WORK / (rollouts * problem.steps * problem.unknowns))
+    return updates if updates >= FEWEST_RACE_UPDATES else 0
 
 
 def affordable_rollouts(problem: Problem) -> int:

@@ -88,7 +88,7 @@ def solve_sparse(right: Tensor, solver: Solver, adjoint: bool) -> Tensor:
 
 @Primitive
 def solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Solve each rollout's own small positive definite system, given (batch, n, n) and (batch, n)."""
+    """Solve each rollout's own small positive definite system, given (batch, n, n), and (batch, n) or (batch, n, k)."""
     return torch.linalg.solve_ex(matrices, vectors).result
 
 

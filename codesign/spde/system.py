@@ -22,8 +22,9 @@ class System(Configurable):
     Attributes:
         has_default_forcing: Whether the last of several fields is the forced one, unless the problem names others.
         is_black_box: Whether it can only be run as it is: not differentiated, repeated, refined or probed.
-        position_fields: The two fields that give each point's place in the plane, if figures should draw it there.
+        position_fields: The fields that give each point's place in a plane or in space, if figures should draw it there.
         takes_signals: Whether its expressions may name signals. Its simulator then defines `with_signals`.
+        takes_mounts: Whether its argument `mounts` takes muscles and gauges, each of which then has a field of its own.
         takes_delays: Whether they may use delayed(). Its simulator's states then hold the fields' `history`.
         takes_time_order: Whether its simulator follows the stepping's `time_order`.
         is_second_order: Whether its fields are displacements and then their velocities, which accelerometers need.
@@ -31,7 +32,7 @@ class System(Configurable):
         has_moving_load: Whether a load that it states changes with time. Only sensors tell a controller of that.
         has_explicit_derivatives: Whether substeps must also keep short waves stable under its explicit terms.
         inexact_arguments: The arguments that `model_error` multiplies by a drawn factor, such as a diffusivity.
-        has_linear_models: Whether the start and the verdict on stability may linearise it. A flow is too large.
+        has_linear_models: Whether the start and the verdict on stability may linearise it.
         derived_fields: The fields that follow from the others, and that are read or weighed only where they are named.
         optional_fields: Those of them that it computes only if its argument `outputs` lists them.
     """
@@ -43,6 +44,7 @@ class System(Configurable):
     is_black_box: bool = False
     position_fields: tuple[str, ...] = ()
     takes_signals: bool = False
+    takes_mounts: bool = False
     takes_delays: bool = False
     takes_time_order: bool = False
     is_second_order: bool = False
@@ -85,6 +87,13 @@ class System(Configurable):
 
     def nominal_start(self, fields: Fields, domain: Domain) -> Tensor | None:
         """Return a typical (1, parts, *grid) first state in float64, or None to measure states from zero."""
+        return None
+
+    def sensitivity(self, stepping: Stepping) -> Tensor | None:
+        """Return how far a unit of each value of the forcing moves the state, where 1 is far.
+
+        With None, the sizes of commands and of readings are taken from the free motion.
+        """
         return None
 
     def strain(self, domain: Domain) -> Strain | None:

@@ -15,6 +15,7 @@ from codesign.initialization.jobs import Jobs, RunJobs
 from codesign.initialization.selection import choose_start
 from codesign.initialization.start import MOST_UPDATES
 from codesign.rollouts.pilot import rescale, run_pilot
+from codesign.rollouts.workload import affordable_race
 from codesign.training.callbacks.checkpointer import Checkpointer
 from codesign.training.callbacks.multipliers import first_prices
 from codesign.training.epochs import planned_updates
@@ -40,6 +41,7 @@ def find_start(module: "CoDesign") -> None:
     run = _KeptJobs(module)
     run({"discretisation": partial(_check_discretisation, module)})
     updates = min(max(planned_updates(trainer), 0), MOST_UPDATES)  # the race is no longer than the run
+    updates = min(updates, affordable_race(loop.coarsened(settings.optimizer.coarsening).task.problem, module.data.rollouts))
     train = partial(run_trial, module)
     guidance = _adopt_guidance(module, run) if settings.specs else None
     loop = module.loop

@@ -98,12 +98,12 @@ def test_the_report_of_a_flow_has_its_pictures_and_none_of_other_fields(run, mon
     text = codesign.report(run, rollouts=2).read_text()
     shown = re.findall(r"<img (\w+)>", text.partition("<details>")[0])
     assert shown == ["hardware", "outputs", "commands", "readings", "flow", "robustness"]
-    assert "when control is switched on" in text and "None: a flow is too large to linearise." in text
+    assert "when control is switched on" in text and "None: no small linear model stands for this system." in text
 
 
 def test_an_exported_flow_is_not_linearised(run, tmp_path, monkeypatch):
     monkeypatch.setattr("codesign.exports.bundle._onnx", lambda *_: {})
-    with pytest.warns(codesign.CodesignWarning, match="state-space models are left out: a flow is too large"):
+    with pytest.warns(codesign.CodesignWarning, match="state-space models are left out: no small linear model"):
         names = [path.name for path in codesign.export(run, tmp_path)]
     assert "state_space.mat" not in names and "10.vtu" in names
 

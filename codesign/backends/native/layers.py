@@ -128,6 +128,12 @@ def vector_norm(values: Tensor, order: float = 2, dim: Any = None, keepdim: bool
     return values.abs().sum(dim, keepdim) if order == 1 else values.abs().square().sum(dim, keepdim).sqrt()
 
 
+def cross_product(first: Tensor, second: Tensor, dim: int = -1) -> Tensor:
+    trace = next(own.owner for own in (first, second) if isinstance(own, Traced))
+    first, second = (trace.lift(own, own.dtype) for own in (first, second))  # rolling a shared one would freeze it
+    return torch.addcmul(first.roll(-1, dim) * second.roll(1, dim), -first.roll(1, dim), second.roll(-1, dim))
+
+
 LAYERS: dict[str, Callable[..., Any]] = {
     "convolution": convolution,
     "max_pool2d_with_indices": max_pooling,
@@ -136,6 +142,7 @@ LAYERS: dict[str, Callable[..., Any]] = {
     "_softmax": softmax,
     "native_layer_norm": layer_norm,
     "linalg_vector_norm": vector_norm,
+    "linalg_cross": cross_product,
     "gelu": gelu,
     "elu": elu,
     "softplus": softplus,

@@ -53,6 +53,8 @@ def _solve_sparse(right: Tensor, solver: solvers.Solver, adjoint: bool) -> Tenso
 @solvers.solve_definite.replace_where(_is_traced)
 def _solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Spell out Gaussian elimination, which such a matrix allows without pivoting."""
+    if vectors.dim() == 3:
+        return _solve_for_many(matrices, vectors)
     rest, rows = torch.cat([matrices, vectors[..., None]], dim=2), []
     for _ in range(vectors.shape[1]):
         rows.append(rest[:, 0, 1:] / -rest[:, 0, :1])
@@ -62,6 +64,15 @@ def _solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
     for row in reversed(rows):
         known = torch.cat([(row * known).sum(1, keepdim=True), known], dim=1)
     return known[:, :-1]
+
+
+def _solve_for_many(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Eliminate above each pivot too, as Gauss and Jordan do. The rows move up in turn, so the pivot is the first."""
+    rest = torch.cat([matrices, columns], dim=2)
+    for _ in range(columns.shape[1]):
+        row = rest[:, :1, 1:] * (1 / rest[:, :1, :1])
+        rest = torch.cat([torch.addcmul(rest[:, 1:, 1:], -rest[:, 1:, :1], row), row], dim=1)
+    return rest
 
 
 @fronts.substitute.replace_where(_is_traced)

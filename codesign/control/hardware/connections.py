@@ -10,6 +10,7 @@ from scipy import sparse
 from codesign.control.actuators import Actuators
 from codesign.control.forced_fields import forced_fields
 from codesign.control.hardware.base_motion import is_shaken
+from codesign.control.hardware.mounting import driven_fields, gauge_fields, muscle_fields
 from codesign.control.problem import Problem
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, suggest, under
@@ -40,6 +41,8 @@ class ActuatedFields:
     """The area that each node offers to such a patch."""
     wiring: np.ndarray | None = None
     """The matrix that sums the actuators' rows into their zones', if they are wired so."""
+    are_mounted: bool = False
+    """Whether they are on an arm in space, which turns each field's forcing into an effect that follows its shape."""
 
     @property
     def command_count(self) -> int:
@@ -52,7 +55,7 @@ def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
     amplitudes = forced_fields(problem, actuators).channels(fields)
     forced = list(amplitudes)
     last = fields.names[forced[-1] // fields.parts_per_field]
-    driven = [fields.parts_of(name) for name in as_list(actuators.field or last, actuators.count)]
+    driven = [fields.parts_of(name) for name in driven_fields(problem, actuators) or [last] * actuators.count]
     channels = [tuple(forced.index(part) for part in parts) for parts in driven]
     is_correlated = bool(problem.correlation_length) and any(amplitudes[parts[0]] for parts in driven)
     own_domains = [domains[parts[0]] for parts in driven]
@@ -66,6 +69,8 @@ def actuated_fields(problem: Problem, actuators: Actuators) -> ActuatedFields:
         actuated = replace(actuated, wiring=wiring - wiring.mean(0))
     if reduction:
         actuated = replace(actuated, from_forces=reduction.loads(forced).T)
+    if problem.equation.takes_mounts:
+        return replace(actuated, are_mounted=True)
     if "moment" not in actuators.kinds:
         return actuated
     strain = _strain_of(problem, "actuators")
@@ -123,6 +128,8 @@ class SensedFields:
     """What is read of each part."""
     reads_some: bool = False
     """Whether the parts must be picked out of the state."""
+    own_parts: list[int] = field(default_factory=list)
+    """The part that each sensor reads, if each has its own. There is then one in name."""
 
     @cached_property
     def readouts(self) -> list[Any]:
@@ -158,7 +165,10 @@ class SensedFields:
         return self.reading_count if any(self.errors) else 0
 
 
-def sensed_fields(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:
+def sensed_fields(problem: Problem, sensors: Sensors, actuators: Actuators) -> SensedFields:
+    actuator_count = actuators.count
+    if sensors.kind == "length" or (sensors.exist and sensors.kind == "strain" and problem.equation.takes_mounts):
+        return _mounted(problem, sensors, actuators)
     if sensors.exist and sensors.kind == "acceleration":
         return _accelerometers(problem, sensors, actuator_count)
     strain = _strain_of(problem, "sensors") if sensors.exist and sensors.kind == "strain" else None
@@ -168,6 +178,15 @@ def sensed_fields(problem: Problem, sensors: Sensors, actuator_count: int) -> Se
     with under("sensors"):
         sensed = _sensed(Fields(("strain",)) if strain else problem.fields, problem, sensors, actuator_count)
     return replace(sensed, strain=strain, reduction=problem.reduction)
+
+
+def _mounted(problem: Problem, sensors: Sensors, actuators: Actuators) -> SensedFields:
+    message = "length needs actuators that are all tendons. Use strain or value."
+    require(sensors.kind != "length" or set(actuators.kinds) == {"tendon"}, "sensors.kind", message)
+    names = gauge_fields(sensors, actuators) or muscle_fields(actuators)
+    with under("sensors"):
+        sensed = _sensed(Fields((sensors.kind,)), problem, sensors, actuators.count)
+    return replace(sensed, own_parts=[problem.fields.parts.index(name) for name in names])
 
 
 def _accelerometers(problem: Problem, sensors: Sensors, actuator_count: int) -> SensedFields:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from codesign.control.hardware.placement import Placement
-from codesign.control.hardware.shapes import GridShapes, MeshShapes
+from codesign.control.hardware.shapes import GridShapes, LineShapes, MeshShapes
 from codesign.errors import require
 from codesign.space.domain import Domain
 from codesign.space.mesh.domain import MeshDomain
@@ -66,7 +66,8 @@ class Footprints:
         require(narrowest >= needed, key, message)
 
         actuated, domain = placement.actuated, placement.domain.to(device, torch.float64)
-        kind: Any = MeshShapes if isinstance(domain, MeshDomain) else GridShapes
+        on_a_grid = GridShapes if actuators.has_footprints else LineShapes
+        kind: Any = MeshShapes if isinstance(domain, MeshDomain) else on_a_grid
         self.shapes = kind(domain, placement)
         self.volumes: Tensor | None = None
         """The (actuators, nodes) weights of each footprint's integral, if a command is that."""

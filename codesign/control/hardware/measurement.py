@@ -153,6 +153,8 @@ class MeasurementModel:
         parts = self.sensed.parts if self.sensed.reads_some and not self.readouts else None
         probes = self.probes(positions, on_host)
         probes = self._of_flat_state(probes) if self.readouts else probes
+        if self.sensed.own_parts:
+            parts, probes = self.sensed.own_parts, torch.block_diag(*probes)
         window, span = (accelerometers.window, accelerometers.window * accelerometers.dt) if accelerometers else (0, 1)
         from_base = None if self.from_base is None else (self.from_base / window).to(dtype)
         probes = (probes / span if window else probes).T.to(dtype).contiguous()
@@ -166,6 +168,10 @@ class MeasurementModel:
         weights = self.probes(positions)
         if self.readouts:
             rows = self._of_flat_state(weights)
+        elif self.sensed.own_parts:
+            rows = (
+                torch.eye(parts, dtype=torch.float64)[self.sensed.own_parts, :, None] * weights[..., None, :]
+            ).flatten(-2)
         else:
             chosen = torch.eye(parts, dtype=torch.float64)[self.sensed.parts]
             rows = (chosen[:, None, :, None] * weights[..., None, :, None, :]).flatten(-2).flatten(-3, -2)

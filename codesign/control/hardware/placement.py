@@ -62,6 +62,8 @@ class Placement(Sites):
                 is_open = not self._is_forbidden(group, layout[row, None])[0]
                 require(is_open, "", f"{point} lies in a forbidden region. Move it.")
                 require(not self.domain.is_buried(layout[row, None])[0], "", f"{point} lies in an obstacle. Move it.")
+                has_effect = group.name == "sensors" or self._has_an_effect(layout[row, None])[0]
+                require(has_effect, "", f"{point} is an end of the line, where it would do nothing. Move it.")
                 is_on_side = self._is_on(self.sides[row], layout[row, None])[0]
                 require(is_on_side, "", f"{point} is not on its side. Move it.")
                 stays = self._stays_on_the_part(group, self.sides[row], layout[row, None])[0]

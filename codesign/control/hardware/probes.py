@@ -7,14 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.hardware.shapes import bell, outer_product
+from codesign.control.hardware.shapes import NUDGE, bell, outer_product
 from codesign.devices import upload
 from codesign.space.axis import Axis
 from codesign.space.grid_domain import GridDomain
 from codesign.space.mesh.domain import MeshDomain
-
-NUDGE = 1e-3
-"""The offset, as a share of a cell, at which the slopes on either side of a node are taken."""
 
 
 class GridProbes:

@@ -1,6 +1,6 @@
 """The shape of each actuator's footprint, on a grid or on a mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from codesign.control.actuators import FOOTPRINTS
+from codesign.control.actuators import FOOTPRINTS, SPLINE
 from codesign.control.hardware.placement import Placement
+from codesign.control.hardware.splines import cardinal_splines
 from codesign.profiles.expressions import evaluate
 from codesign.space.axis import Axis
 from codesign.space.grid_domain import GridDomain
@@ -18,6 +19,8 @@ from codesign.space.solvers import Solver
 
 BLUR = 0.2
 """The length δ over which footprints on a mesh are smoothed, as a share of the narrowest width."""
+NUDGE = 1e-3
+"""The offset, as a share of a cell, at which the slopes on either side of a node are taken."""
 
 
 def bell(squared_distances: Tensor) -> Tensor:
@@ -54,7 +57,7 @@ class GridShapes:
         self.axes, self.footprint = domain.axes, placement.actuators.footprint
         self.nodes = [domain.tensor(axis.nodes) for axis in domain.axes]
         self.gains = domain.tensor(np.array([coupling.gains for coupling in placement.couplings]))
-        self.sets_values = placement.sets_values and domain.dims > 1
+        self.stops_at_ends = (placement.sets_values and domain.dims > 1) or placement.actuated.are_mounted
         self.places: Tensor | None = None
         """The (actuators, dims, nodes) points at which each acts, if for any those are not the nodes."""
         places = [placement.domain.onto(side, domain.points) for side in placement.sides[: len(self.gains)]]
@@ -77,7 +80,7 @@ class GridShapes:
         return shapes * self.gains
 
     def _covered(self, axis: Axis, nodes: Tensor, centres: Tensor, widths: Tensor) -> Tensor:
-        if self.sets_values and not axis.periodic:
+        if self.stops_at_ends and not axis.periodic:
             return _box_within(axis, nodes, centres, widths)
         return _box(axis.separation(nodes - centres), widths, axis.dx)
 
@@ -85,6 +88,44 @@ class GridShapes:
         if self.footprint == "indicator":
             return _box((squares + 1e-30).sqrt() * widths, widths, self.axes[0].dx)
         return bell(squares) if self.footprint == "gaussian" else _stated(self.footprint, squares)
+
+
+class LineShapes(GridShapes):
+    """Adds the footprints on a line that are not shapes about a centre: splines, tendons and chambers.
+
+    A tendon or a chamber gives each node the share of the segment before it that it covers.
+    """
+
+    def __init__(self, domain: GridDomain, placement: Placement) -> None:
+        super().__init__(domain, placement)
+        self.kinds, teams = placement.actuators.kinds, placement.actuated.channels
+        self.teams = [[number for number, own in enumerate(teams) if own == team] for team in teams]
+
+    def __call__(self, positions: Tensor, widths: Tensor, on_host: np.ndarray | None = None) -> Tensor:
+        usual = None if self.footprint == SPLINE else super().__call__(positions, widths)
+        places, shapes = positions.unbind(-2), []
+        for number, (kind, place) in enumerate(zip(self.kinds, places, strict=True)):
+            if kind == "tendon":
+                shapes.append(self._up_to(place))
+            elif kind == "chamber":
+                shapes.append(self._up_to(place + widths[number]) - self._up_to(place - widths[number]))
+            elif usual is None:
+                shapes.append(self._spline(places, number) * self.gains[number])
+            else:
+                shapes.append(usual[..., number, :])
+        return torch.stack(shapes, dim=-2)
+
+    def _up_to(self, end: Tensor) -> Tensor:
+        """On a node, the gradient is the mean of the slopes on either side."""
+        shares = (end - self.nodes[0]) / self.axes[0].dx + 1
+        both_sides = ((shares + NUDGE).clamp(0, 1) + (shares - NUDGE).clamp(0, 1)) / 2
+        return shares.detach().clamp(0, 1) + (both_sides - both_sides.detach())
+
+    def _spline(self, places: Sequence[Tensor], number: int) -> Tensor:
+        axis, team = self.axes[0], self.teams[number]
+        knots, nodes = torch.cat([places[own] for own in team], dim=-1), self.nodes[0]
+        splines = cardinal_splines((knots - axis.origin) / axis.length, (nodes - axis.origin) / axis.length)
+        return splines[..., team.index(number), :]
 
 
 class MeshShapes:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from codesign.control.actuators import Actuators
+from codesign.control.actuators import SPLINE, Actuators
 from codesign.control.hardware.connections import ActuatedFields, SensedFields
 from codesign.control.hardware.couplings import couplings_of
 from codesign.control.hardware.images import Images, is_inside
 from codesign.control.sensors import Sensors
 from codesign.errors import InputError, require, under
 from codesign.space.domain import Domain
-from codesign.space.grid import Point
+from codesign.space.grid import Grid, Point
 
 NEAR_ITS_IMAGE = 2e-3
 """The share of the domain by which a stated position may miss the symmetry, as one with a few digits does."""
@@ -56,7 +56,8 @@ class Sites:
             usable += self._add("sensors", sensors, [self.sensed.domains] * sensors.placed)
         self.group_of = [group for group in self.groups for _ in group.rows]
         self.movable = [*actuators.movable, *sensors.movable]
-        self.teams = [*actuated.channels, *[()] * sensors.placed]
+        of_sensors = [(-part,) for part in self.sensed.own_parts] or [()] * sensors.placed
+        self.teams = [*actuated.channels, *of_sensors[: sensors.placed]]
         """A label for each row. Rows with the same label are rivals, which must keep apart."""
         self.rivals = np.array([[own == other for other in self.teams] for own in self.teams])
         np.fill_diagonal(self.rivals, False)
@@ -75,6 +76,8 @@ class Sites:
         group = Group(name, stated, range(len(self.sides), len(self.sides) + len(domains)))
         with under(f"{name}.forbidden"):
             is_open = ~self._is_forbidden(group, self.domain.points)
+        if isinstance(stated, Actuators):
+            is_open &= self._has_an_effect(self.domain.points)
         sides = stated.sides or [None] * len(domains)
         natures = [(False, self.sensed.strain is not None)] * len(sides)
         if name == "actuators":
@@ -94,6 +97,15 @@ class Sites:
         self.sides += sides
         self.allowed += [self.domain.onto(kind[1], self.domain.points[by_kind[kind]]) for kind in kinds]
         return [by_kind[kind] for kind in kinds]
+
+    def _has_an_effect(self, points: np.ndarray) -> np.ndarray:
+        """Rule out the ends of a spline, where it is 0, and the base of an arm that has tendons."""
+        is_first, is_last = (np.isclose(points - self.origins, end * self.lengths).all(1) for end in (0, 1))
+        if self.actuators.footprint == SPLINE:
+            is_line = isinstance(self.domain.geometry, Grid) and self.domain.dims == 1 and not self.wraps
+            require(is_line, "actuators.footprint", "a spline needs a grid in 1D that has two ends. Use another.")
+            return ~(is_first | is_last)
+        return ~(is_first & ("tendon" in self.actuators.kinds))
 
     def _usable_nodes(
         self, domains: tuple[Domain, ...], side: str | None, sets_value: bool, is_bonded: bool

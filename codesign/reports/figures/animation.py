@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from codesign.reports.figures import arm, flow
+from codesign.reports.figures import arm, arm_in_space, flow
 from codesign.reports.figures.canvases import canvas_of
 from codesign.reports.figures.cases import LONG_FRAMES, Case
 from codesign.reports.figures.fields import mark_hardware, mark_targets
@@ -26,7 +26,7 @@ Painter = Callable[[Axes, Case, int], list[Any]]
 def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
     """Return a figure of one rollout without and with control, and a function that makes it show a given frame."""
     if scene.position_parts:
-        return arm.side_by_side(scene)
+        return (arm_in_space if scene.is_arm_in_space else arm).side_by_side(scene)
     if scene.is_flow:
         return flow.side_by_side(scene)
     height = 2.4 if scene.domain.dims == 1 else np.clip(3.6 * canvas_of(scene).aspect, 1.2, 4)

@@ -39,7 +39,7 @@ class Case:
     extremes: np.ndarray
     """The (steps, 2, rollouts, targets) lowest and highest errors."""
     goals: np.ndarray
-    """For an arm, the (steps, rollouts, points, 2) places at which targets want parts of it."""
+    """For an arm, the (steps, rollouts, points, 2 or 3) places at which targets want parts of it."""
     readings: np.ndarray
     """The first rollout's (steps, 2, readings) true values at the sensors, and what those report."""
     violations: dict[str, np.ndarray]
@@ -135,7 +135,7 @@ def _first_errors(paths: Paths) -> Tensor:
 
 
 def _goals(paths: Paths) -> np.ndarray:
-    """Find the nodes at which targets name both coordinates, and return those places."""
+    """Find the nodes at which targets name all coordinates, and return those places."""
     task, states, parts = paths.task, paths.states[1:], position_parts(paths.task)
     if not parts:
         return np.zeros((*states.shape[:2], 0, 2))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Annulus, Circle, Patch, PathPatch, Rectangle
 from matplotlib.path import Path
 
-from codesign.control.actuators import FOOTPRINTS
+from codesign.control.actuators import FOOTPRINTS, SPLINE
 from codesign.control.units import with_unit
 from codesign.profiles.expressions import evaluate
 from codesign.reports.figures.canvases import BARE, FOOTPRINT, FlatMeshCanvas, SolidCanvas, tag
@@ -67,9 +67,12 @@ def _on_line(scene: Scene) -> Figure:
     for name, ((low, high),) in _boxes(scene).items():
         panel.add_patch(Rectangle((low, -0.6), high - low, 0.6, **REGION))
         panel.text((low + high) / 2, -0.3, name, color=TARGET, ha="center", va="center", weight="bold", size=9)
-    x = np.linspace(start, start + length, 2001)
+    x, design = np.linspace(start, start + length, 2001), scene.loop.design
+    splines = iter(scene.loop.footprints.shapes(design.positions, design.widths[:, None]).detach().cpu().numpy())
     for point, width, side in zip(scene.layout, scene.widths, scene.sides, strict=True):
-        if side is None:  # one on a side acts at that end alone
+        if footprint == SPLINE:
+            panel.plot(scene.domain.points[:, 0], 0.8 * next(splines).clip(-0.7, 1.15), color=ACTUATOR["color"], lw=1)
+        elif side is None:  # one on a side acts at that end alone
             radii = torch.from_numpy(abs(x - np.array(_images(scene, point))).min(0) / width)
             heights = evaluate(FOOTPRINTS.get(footprint, footprint), {"r": radii}).abs().numpy()
             heights = heights / (heights.max() or 1)

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from codesign.control.actuators import FOOTPRINTS
+from codesign.control.actuators import FOOTPRINTS, SPLINE
 from codesign.control.task import Task
 from codesign.control.units import labelled_with
 from codesign.profiles.expressions import names_in
@@ -64,6 +64,7 @@ class Scene:
         self.units = task.problem.labels
         self.time_label = axis_label("time", self.units["t"])
         self.position_parts = position_parts(task)
+        self.is_arm_in_space = len(self.position_parts) == 3
         if self.position_parts:
             noise = loop.sample((seed, Stream.FIGURES, 0), range(SEVERAL))
             self.several = CaseRecorder(loop, is_controlled=True, shown=SEVERAL).record("controlled", CONTROLLED, noise)
@@ -89,7 +90,8 @@ class Scene:
     def reaches(self) -> list[float]:
         """How far each footprint is drawn: a named one to its width, and any other as far as it acts."""
         stated = self.loop.design.actuators
-        factor = 1 if stated.footprint in FOOTPRINTS else stated.reach / max(stated.width_bounds or stated.widths)
+        is_named = stated.footprint in (*FOOTPRINTS, SPLINE)
+        factor = 1 if is_named else stated.reach / max(stated.width_bounds or stated.widths)
         return [factor * width for width in self.widths]
 
     def label(self, name: str) -> str:

@@ -11,6 +11,8 @@ from codesign.spde.parametric.separate import SeparateSystems
 from codesign.spde.parametric.simulator import CannotFollow, ParametricSimulator
 from codesign.spde.parametric.structures import ParametricArm, ParametricModes
 from codesign.spde.parametric.tabulation import Probes, Tables, Tabulation
+from codesign.spde.parametric.rod import ParametricRod
+from codesign.spde.rod.simulator import RodSimulator
 from codesign.spde.simulator import Simulator
 from codesign.spde.stepping.elastica import ElasticaSimulator
 from codesign.spde.stepping.equation_simulator import EquationSimulator
@@ -19,6 +21,7 @@ KINDS: dict[type[Simulator], Any] = {
     EquationSimulator: ParametricEquation,
     ElasticaSimulator: ParametricArm,
     ModalSimulator: ParametricModes,
+    RodSimulator: ParametricRod,
 }
 """The simulators that can take parameters as tensors. Any other, such as a Plant's, is built for each value."""
 

@@ -166,11 +166,15 @@ def _means(arm: Any, key: str, domain: Domain) -> np.ndarray:
     return means
 
 
+def swing_rates(inertia: np.ndarray, springs: np.ndarray, pulls: np.ndarray) -> tuple[float, float]:
+    """Return the angular frequency of a chain's slowest swing, and the fastest at which its loads beat its springs."""
+    slowest = math.sqrt(eigvalsh(springs + np.diag(pulls), inertia)[0])
+    return slowest, math.sqrt(max(eigvalsh(np.diag(pulls) - springs, inertia)[-1], 0))
+
+
 def substeps_for(tables: Mapping[str, np.ndarray], dt: float) -> int:
     """Count the substeps that resolve the slowest swing, and in which the loads, being explicit, are stable."""
-    inertia, springs, pulls = tables["inertia"], tables["springs"], np.hypot(*tables["loads"])
-    slowest = math.sqrt(eigvalsh(springs + np.diag(pulls), inertia)[0])
-    fastest = math.sqrt(max(eigvalsh(np.diag(pulls) - springs, inertia)[-1], 0))
+    slowest, fastest = swing_rates(tables["inertia"], tables["springs"], np.hypot(*tables["loads"]))
     message = f"is too limp under its loads for this dt. Use a dt of at most {MOST_SUBSTEPS / (fastest or 1):.2g}."
     require(dt * fastest <= MOST_SUBSTEPS, "", message)
     return max(min(math.ceil(dt * slowest / TURN), MOST_FOR_ACCURACY), math.ceil(dt * fastest))

@@ -1,0 +1,1 @@
+"""A Cosserat rod in space: its body, its muscles, its contact with obstacles, and its step."""
