@@ -22,7 +22,7 @@ class System(Configurable):
     Attributes:
         has_default_forcing: Whether the last of several fields is the forced one, unless the problem names others.
         is_black_box: Whether it can only be run as it is: not differentiated, repeated, refined or probed.
-        position_fields: The fields that give each point's place in a plane or in space, if figures should draw it there.
+        position_fields: The fields that give each point's place in a plane or in space, where figures draw it.
         takes_signals: Whether its expressions may name signals. Its simulator then defines `with_signals`.
         takes_mounts: Whether its argument `mounts` takes muscles and gauges, each of which then has a field of its own.
         takes_delays: Whether they may use delayed(). Its simulator's states then hold the fields' `history`.

@@ -73,10 +73,8 @@ class ArmGeometry:
         return max(place - width, self.distances[0]), min(place + width, self.distances[-1])
 
     def _piece(self, label: str, kind: str, field: str, low: float, high: float) -> Piece:
-        """A moment or a couple is drawn on the side toward which it bends the arm, and a force or a marker on the axis."""
-        inside = self.distances[
-            (self.distances > low + 1e-9 * self.length) & (self.distances < high - 1e-9 * self.length)
-        ]
+        """A moment or a couple lies on the side toward which it bends, and a force or a marker on the axis."""
+        inside = self.distances[abs(self.distances - (low + high) / 2) < (high - low) / 2 - 1e-9 * self.length]
         local = route(self.arm.mounts.get(field, {"share": 0.0}), self.body, self.distances)[0].T.numpy()
         return Piece(label, kind, np.unique([low, *inside, high]), local)
 

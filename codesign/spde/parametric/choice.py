@@ -7,11 +7,11 @@ from codesign.profiles.expressions import DRAWS
 from codesign.spde.matrices.modal_model import ModalSimulator
 from codesign.spde.parametric.equation import ParametricEquation
 from codesign.spde.parametric.family import Family, Point, as_batch
+from codesign.spde.parametric.rod import ParametricRod
 from codesign.spde.parametric.separate import SeparateSystems
 from codesign.spde.parametric.simulator import CannotFollow, ParametricSimulator
 from codesign.spde.parametric.structures import ParametricArm, ParametricModes
 from codesign.spde.parametric.tabulation import Probes, Tables, Tabulation
-from codesign.spde.parametric.rod import ParametricRod
 from codesign.spde.rod.simulator import RodSimulator
 from codesign.spde.simulator import Simulator
 from codesign.spde.stepping.elastica import ElasticaSimulator

@@ -1,8 +1,8 @@
 """Presses a rod against spheres, cylinders and planes, with Coulomb's friction.
 
 Each section stands for the half segments on either side of it. A spring pushes it out, and is taken where the section
-will be halfway through the next substep, as in Moreau's midpoint scheme. So it is stable however stiff, and nothing
-bounces. The spring's onset and the friction's reversal are rounded off, so that both have gradients.
+would be half a substep after this one ends. So it is stable however stiff, and a firm one stops the section dead.
+The spring's onset and the friction's reversal are rounded off, so that both have gradients.
 """
 
 from collections.abc import Mapping
@@ -14,13 +14,13 @@ from torch import Tensor
 from codesign.errors import InputError, require, suggest
 from codesign.spde.rod.body import Body
 from codesign.spde.rod.chain import Balance, push_at, resistance_at, velocity_at
-from codesign.spde.rod.rotations import TINY, cross, dot, outer
+from codesign.spde.rod.rotations import TINY, dot, outer
 from codesign.spde.rod.shape import Shape
 
 SHAPES = {"sphere": {"centre", "radius"}, "cylinder": {"centre", "axis", "radius"}, "plane": {"point", "normal"}}
 SURFACE = ("friction", "stiffness")
 FIRMNESS = 1000.0
-"""The default stiffness, in units of EI / (L³ r). A force that bends the arm then sinks in by about 1% of its radius."""
+"""The default stiffness, in units of EI / (L³ r). A force that bends the arm sinks in by about 1% of its radius."""
 ONSET = 0.04
 """The share of the rod's radius over which the stiffness sets in."""
 CREEP = 2e-3
@@ -52,11 +52,40 @@ class Touch(NamedTuple):
     """From the node to the point of the rod's surface that is nearest."""
 
 
-class Obstacle:
-    """One obstacle, which holds the tables that `tables_of` gave for it."""
+class Timing(NamedTuple):
+    """Where a substep of the length h stands. The motions are those of the free sections, at their joints."""
 
-    def __init__(self, tables: Mapping[str, Tensor], rod: Mapping[str, Tensor]) -> None:
-        self.tables, self.rod = tables, rod
+    h: float
+    left: Tensor | float
+    """The time from the shape that is given to the substep's end."""
+    onward: Tensor
+    """By how many times the change of a motion exceeds that to its mean."""
+    before: Tensor
+    guess: Tensor
+    """A guess at the mean motion."""
+
+
+class Pressing(NamedTuple):
+    """An obstacle's terms in the balance of a substep's mean motion, and the law of its normal impulse."""
+
+    balance: Balance
+    normal_push: Tensor
+    at_rest: Tensor
+    resisting: Tensor
+
+    def force_under(self, means: Tensor) -> Tensor:
+        return (self.at_rest - self.resisting * dot(self.normal_push, means)).relu()
+
+
+class Obstacle:
+    """One obstacle, which holds the tables that `tables_of` gave for it.
+
+    Args:
+        creep: The speed below which friction is viscous.
+    """
+
+    def __init__(self, tables: Mapping[str, Tensor], rod: Mapping[str, Tensor], segment: float, creep: float) -> None:
+        self.tables, self.rod, self.segment, self.creep = tables, rod, segment, creep
 
     @staticmethod
     def tables_of(obstacle: Mapping[str, Any], body: Body) -> dict[str, Tensor]:
@@ -76,8 +105,8 @@ class Obstacle:
         stated.demand(tables["stiffness"] > 0, "stiffness", "must be positive. Leave it out for a firm obstacle.")
         return tables
 
-    def touch(self, shape: Shape, segment: float) -> Touch:
-        tables, radii = self.tables, self.rod["radii"]
+    def touch(self, shape: Shape) -> Touch:
+        tables, radii, segment = self.tables, self.rod["radii"], self.segment
         if "point" in tables:
             normals = tables["normal"].expand_as(shape.positions)
             return Touch(dot(shape.positions - tables["point"], normals) - radii, normals, -radii * normals)
@@ -106,24 +135,28 @@ class Obstacle:
         shares = (depths / onset).clamp(max=1)
         return stiffness * shares * (depths - shares * onset / 2), stiffness * shares
 
-    def balance(self, touch: Touch, to_nodes: Tensor, before: Tensor, h: float, creep: float) -> Balance:
-        """Return its terms in the balance of a substep's mean motion.
-
-        Args:
-            to_nodes: From each free section's joint to its node.
-            before: Those sections' motions as the substep began. They end at twice the mean, less that.
-        """
-        gaps, normals, levers = (own[..., 1:] for own in touch)
-        radii, impulse = self.rod["radii"][..., 1:], h * self.rod["cells"]
-        levers = to_nodes + levers
-        normal_push = torch.cat([cross(levers, normals), normals], dim=1)
-        leaving = dot(normal_push, before)
-        force, stiffness = (impulse * own for own in self.pressure(gaps + h * leaving, radii))
-        resisting = 2 * h * stiffness
+    def pressing(self, shape: Shape, timing: Timing, normal_forces: Tensor | None) -> Pressing:
+        """Linearise its forces about the guess. Friction takes the normal forces that came with that, if any did."""
+        gaps, normals, levers = (own[..., 1:] for own in self.touch(shape))
+        radii, impulse = self.rod["radii"][..., 1:], timing.h * self.rod["cells"]
+        levers, at_the_end = shape.chords / 2 + levers, torch.lerp(timing.before, timing.guess, timing.onward)
+        normal_push = push_at(levers, normals)
+        leaving = dot(normal_push, timing.guess)
+        ahead = gaps + timing.left * leaving + timing.h / 2 * dot(normal_push, at_the_end)
+        force, stiffness = (impulse * own for own in self.pressure(ahead, radii))
+        resisting = timing.h * (1 + timing.onward / 2) * stiffness
+        at_rest = force + resisting * leaving
         if "friction" not in self.tables:
-            return Balance(outer(resisting * normal_push, normal_push), (force + resisting * leaving) * normal_push)
-        slip = velocity_at(levers, before) - leaving * normals
-        pressing = impulse * self.pressure(gaps, radii)[0]  # which the last substep has solved for
-        grip = self.tables["friction"] * pressing / (dot(slip, slip) + creep**2).sqrt()
-        resistance = outer((resisting - 2 * grip) * normal_push, normal_push) + resistance_at(levers, 2 * grip)
-        return Balance(resistance, (force + resisting * leaving) * normal_push + push_at(levers, grip * slip))
+            balance = Balance(outer(resisting * normal_push, normal_push), at_rest * normal_push)
+            return Pressing(balance, normal_push, at_rest, resisting)
+
+        def slip_of(motions: Tensor) -> Tensor:
+            return velocity_at(levers, motions) - dot(normal_push, motions) * normals
+
+        slip = slip_of(at_the_end)
+        normal_forces = impulse * self.pressure(gaps, radii)[0] if normal_forces is None else normal_forces
+        grip = self.tables["friction"] * normal_forces / (dot(slip, slip) + self.creep**2).sqrt()
+        holding = timing.onward * grip
+        resistance = outer((resisting - holding) * normal_push, normal_push) + resistance_at(levers, holding)
+        push = at_rest * normal_push + push_at(levers, (holding - grip) * slip_of(timing.before))
+        return Pressing(Balance(resistance, push), normal_push, at_rest, resisting)

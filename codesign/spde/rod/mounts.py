@@ -1,12 +1,13 @@
 """What is mounted along a rod: muscles, and the gauges that read it.
 
-Each has a field of its own, such as tendon_2. A muscle's forcing is that field's, so the step can give it an effect that
-depends on the shape. The field's value is the motion on which the muscle works, or what the gauge reads.
+Each has a field of its own, such as tendon_2. A muscle's forcing is that field's, so the step can give it an effect
+that depends on the shape. The field's value is the motion on which the muscle works, or what the gauge reads.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ class Loads(NamedTuple):
     on_strains: Tensor | None = None
     couples: Tensor | None = None
     """The moments on the free sections."""
+    stiffening: Tensor | None = None
+    """A bound on how fast the loads on the strains fall as those grow."""
 
 
 class Mount(ABC):
@@ -65,12 +68,20 @@ class Tendon(Gauge):
     Its field is the length that has been pulled out at the base, if it ends at that node.
     """
 
+    @staticmethod
+    def tables_of(stated: Mapping[str, Any], body: Body) -> dict[str, Tensor]:
+        """A taut tendon resists the twist and the shears, which would turn it aside."""
+        tables, constant = Gauge.tables_of(stated, body), body.stated.constant
+        of_turns = dot(tables["levers"], tables["levers"]) * constant([[0], [0], [1]])
+        return tables | {"stiffening": 2 * joined(of_turns, constant([[1], [1], [0]])) / tables["lengths"]}
+
     def field(self, strains: Tensor, spins: Tensor) -> Tensor:
         return summed(self.tables["lengths"] - _lengths(_runs(self.tables, strains)))
 
     def loads(self, forcing: Tensor, strains: Tensor) -> Loads:
-        pulls = -forcing[..., 1:] * unit(_runs(self.tables, strains))
-        return Loads(joined(cross(self.tables["levers"], pulls), pulls))
+        tensions = forcing[..., 1:]
+        pulls = -tensions * unit(_runs(self.tables, strains))
+        return Loads(joined(cross(self.tables["levers"], pulls), pulls), None, tensions * self.tables["stiffening"])
 
 
 class Chamber(Mount):
@@ -124,6 +135,11 @@ KINDS: dict[str, type[Mount]] = {
     "couple": Couple,
     "gauge": Gauge,
 }
+
+
+def together(loads: Sequence[Loads]) -> Loads:
+    given = ([own for own in kind if own is not None] for kind in zip(*loads, strict=True))
+    return Loads(*(reduce(torch.add, own) if own else None for own in given))
 
 
 def kind_of(field: str) -> type[Mount]:

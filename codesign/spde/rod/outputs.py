@@ -51,7 +51,7 @@ class Outputs:
 
     @cached_property
     def _gaps(self) -> Sequence[Tensor]:
-        return [own.touch(self.shape, self.rod.segment).gaps for own in self.rod.obstacles]
+        return [own.touch(self.shape).gaps for own in self.rod.obstacles]
 
     def _gap(self) -> Tensor:
         return reduce(torch.minimum, self._gaps)

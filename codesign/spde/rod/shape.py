@@ -14,7 +14,6 @@ from codesign.spde.rod.rotations import (
     about,
     accumulated,
     composed,
-    cross,
     frames_of,
     in_frames,
     in_space,
@@ -54,12 +53,6 @@ class Shape(NamedTuple):
         frames, chords = frames_of(halfway), differences(positions)
         strains = torch.cat([turns, in_frames(frames, chords)], dim=1)
         return cls(strains, positions, orientations, frames_of(orientations), frames, chords)
-
-    def strain_rates(self, velocities: Tensor, spins: Tensor) -> Tensor:
-        """Return the rates of the strains, given the sections' velocities, and their spins about their own axes."""
-        turning = in_space(self.section_frames, spins)
-        sliding = differences(velocities) - cross(midway(turning), self.chords)
-        return self.in_segments(torch.cat([differences(turning), sliding], dim=1))
 
     def in_segments(self, pairs: Tensor) -> Tensor:
         """Turn pairs of vectors, (batch, 6, segments), from x, y and z into the segments' frames."""

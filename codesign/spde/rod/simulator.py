@@ -1,14 +1,8 @@
-"""Steps a Cosserat rod, as a chain of rigid sections with six springs between each two.
-
-A substep is the midpoint rule for the sections' momenta and the segments' strains, in the shape that is predicted for
-its middle. That is one linear solve. It balances the kinetic and the elastic energy exactly, whatever the prediction,
-and so is stable at any step. Loads and muscles are taken in that shape too.
-"""
+"""Steps a Cosserat rod, as a chain of rigid sections with six springs between each two."""
 
 import copy
 from collections.abc import Iterator, Mapping
-from functools import reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,30 +12,18 @@ from codesign.errors import require, under
 from codesign.profiles.expressions import DRAWS, evaluate, scalar
 from codesign.space.domain import CPU
 from codesign.spde.rod.body import Body
-from codesign.spde.rod.chain import Balance, motions_of, push_at, resistance_at, velocity_at
 from codesign.spde.rod.contact import CREEP, ONSET, Obstacle
 from codesign.spde.rod.mounts import Gauge, kind_of
 from codesign.spde.rod.outputs import STATE, STATE_SIZES, VELOCITIES, Outputs
-from codesign.spde.rod.rotations import cross, dot, in_frames, in_space, joined, outer, plus_identity
-from codesign.spde.rod.shape import Shape, midway
+from codesign.spde.rod.pace import Pace
+from codesign.spde.rod.rotations import dot, joined
+from codesign.spde.rod.shape import Shape
 from codesign.spde.rod.stated import Stated
-from codesign.spde.rod.substeps import Pace
+from codesign.spde.rod.substep import Drive, Motion, Substep, solves_for
 from codesign.spde.simulator import Simulator, Stepping
 
 if TYPE_CHECKING:
     from codesign.spde.equations.cosserat_arm import CosseratArm
-
-LATENESS = 0.25
-"""The share of the way from a substep's middle to its end at which damping is taken.
-
-At the middle, an overdamped rate would flip its sign for ever.
-"""
-
-
-class Motion(NamedTuple):
-    shape: Shape
-    velocities: Tensor
-    spins: Tensor
 
 
 def tables_of(arm: "CosseratArm", stated: Stated) -> dict[str, Tensor]:
@@ -87,6 +69,7 @@ class RodSimulator(Simulator):
         self.creep = CREEP * pace.slowest * float(domain.lengths[0])
         exact = tables_of(arm, Stated(domain.to(domain.device, torch.float64)))
         self.adopt(arm, {key: own.to(domain.dtype).contiguous() for key, own in exact.items()})
+        self.solves = solves_for(exact["kelvin_voigt"].item(), stepping.dt / self.substeps)
         self.reset(domain.tensor(0.0).new_zeros(1, DRAWS))  # this shows a faulty profile now
 
     def adopt(self, arm: "CosseratArm", tables: Mapping[str, Tensor]) -> None:
@@ -95,7 +78,9 @@ class RodSimulator(Simulator):
 
         self.arm, self.tables = arm, tables
         self.mounts = {name: kind_of(name)(own(name), tables) for name in arm.mounts}
-        self.obstacles = [Obstacle(own(number), tables) for number in range(len(arm.obstacles))]
+        self.obstacles = [
+            Obstacle(own(number), tables, self.segment, self.creep) for number in range(len(arm.obstacles))
+        ]
 
     def with_signals(self, values: Mapping[str, Tensor]) -> "RodSimulator":
         other = copy.copy(self)
@@ -121,15 +106,18 @@ class RodSimulator(Simulator):
     def step(self, state: Tensor, forcing: Tensor, step: int) -> Tensor:
         motion, h = self._motion(state), self.stepping.dt / self.substeps
         channels = dict(zip(self.forced, forcing.view(len(state), -1, state.shape[2]).split(1, dim=1), strict=False))
+        muscles = [(self.mounts[name], own) for name, own in channels.items() if name in self.mounts]
+        forces, before_the_tip = self._forces(channels), (state.shape[2] - 2, 0)
         for substep in range(self.substeps):
-            tip_load, tip_moment = (self._at_tip(key, step, (substep + 0.5) * h) for key in ("tip_load", "tip_moment"))
-            motion = self._advanced(motion, channels, tip_load, tip_moment)
+            at_tip = (self._at_tip(key, step, (substep + 0.5) * h) for key in ("tip_load", "tip_moment"))
+            load, moment = (pad(own, before_the_tip) for own in at_tip)
+            motion = Substep(self.tables, self.obstacles, h, motion).under(Drive(forces + load, moment, muscles), self.solves)
         return self._state(motion)
 
     def warnings(self) -> Iterator[str]:
         start = self._motion(self.reset(self.stepping.domain.tensor(0.0).new_zeros(1, DRAWS))).shape
         for name, obstacle in zip(self.arm.obstacles, self.obstacles, strict=True):
-            if (obstacle.touch(start, self.segment).gaps < -5 * ONSET * self.tables["radii"])[..., 1:].any():
+            if (obstacle.touch(start).gaps < -5 * ONSET * self.tables["radii"])[..., 1:].any():
                 yield f"the arm starts inside the obstacle '{name}', which will throw it out. Move one of the two."
 
     def _motion(self, state: Tensor) -> Motion:
@@ -150,33 +138,6 @@ class RodSimulator(Simulator):
         parts = [evaluate(own, variables | {"t": time}) for own in getattr(self.arm, key)]
         return joined(*((zero + own).to(zero.dtype) for own in parts))
 
-    def _advanced(self, now: Motion, forcing: Mapping[str, Tensor], tip_load: Tensor, tip_moment: Tensor) -> Motion:
-        """Take one substep."""
-        h, base = self.stepping.dt / self.substeps, self.tables["base"]
-        rates = now.shape.strain_rates(now.velocities, now.spins)
-        middle = Shape.of_strains(torch.add(now.shape.strains, rates, alpha=h / 2), base)
-        muscles = [self.mounts[name].loads(own, middle.strains) for name, own in forcing.items() if name in self.mounts]
-        on_strains = [own.on_strains for own in muscles if own.on_strains is not None]
-        couples = [own.couples for own in muscles if own.couples is not None]
-
-        frames, to_nodes = middle.section_frames[..., 1:], middle.chords / 2
-        velocities, spins = now.velocities[..., 1:], now.spins[..., 1:]
-        forces = self._forces(forcing) + pad(tip_load, (spins.shape[-1] - 1, 0))
-        moments = pad(tip_moment, (spins.shape[-1] - 1, 0))
-        moments = moments + in_space(frames, reduce(torch.add, couples)) if couples else moments
-        sections = self._sections(frames, to_nodes, velocities, spins, h * forces, h * moments)
-        if self.obstacles:
-            turning = in_space(frames, spins)
-            before = torch.cat([turning, velocities - cross(turning, to_nodes)], dim=1)
-            for own in self.obstacles:
-                sections = sections.plus(own.balance(own.touch(middle, self.segment), to_nodes, before, h, self.creep))
-
-        joints = self._joints(middle, now.shape.strains, rates, on_strains)
-        means, across = motions_of(sections, joints, midway(middle.chords))
-        shape = Shape.of_strains(torch.add(now.shape.strains, middle.in_segments(across), alpha=h), base)
-        velocities, spins = 2 * velocity_at(to_nodes, means) - velocities, 2 * in_frames(frames, means[:, :3]) - spins
-        return Motion(shape, pad(velocities, (1, 0)), pad(spins, (1, 0)))
-
     def _forces(self, forcing: Mapping[str, Tensor]) -> Tensor:
         """Return the weight of each free section, with the forcing of its velocity."""
         weights = self.tables["masses"] * self.tables["gravity"]
@@ -184,25 +145,3 @@ class RodSimulator(Simulator):
             return weights
         per_length = joined(*(forcing.get(name, torch.zeros_like(given[0])) for name in VELOCITIES))
         return weights + per_length[..., 1:] * self.tables["cells"]
-
-    def _sections(
-        self, frames: Tensor, to_nodes: Tensor, velocities: Tensor, spins: Tensor, impulses: Tensor, moments: Tensor
-    ) -> Balance:
-        """Balance the momenta. A round section has twice the inertia about its tangent that it has across."""
-        h, tables, tangents = self.stepping.dt / self.substeps, self.tables, frames[:, :, 2]
-        masses, inertias = 2 * tables["masses"], 2 * tables["inertias"]
-        drags, rotary_drags = h * tables["drags"], h * tables["rotary_drags"]
-        to_turning = plus_identity(outer(inertias * tangents, tangents), inertias + (1 + LATENESS) * rotary_drags)
-        resistance = resistance_at(to_nodes, masses + (1 + LATENESS) * drags, to_turning)
-        spinning = in_space(frames, (joined(inertias, inertias, 2 * inertias) + LATENESS * rotary_drags) * spins)
-        push = push_at(to_nodes, torch.addcmul(impulses, masses + LATENESS * drags, velocities))
-        return Balance(resistance, torch.cat([push[:, :3] + spinning + moments, push[:, 3:]], dim=1))
-
-    def _joints(self, middle: Shape, strains: Tensor, rates: Tensor, muscles: list[Tensor]) -> Balance:
-        h, springs, retardation = self.stepping.dt / self.substeps, self.tables["springs"], self.tables["kelvin_voigt"]
-        yielding = torch.addcmul(self.tables["rest_strains"] - strains, LATENESS * retardation, rates)
-        push = h * middle.from_segments(reduce(torch.add, muscles, springs * yielding))
-        weights = (h * (h / 2 + (1 + LATENESS) * retardation) * springs).unflatten(-2, (2, 3))
-        axes = middle.segment_frames[:, None].unbind(-2)
-        terms = (outer(axis * weight, axis) for axis, weight in zip(axes, weights.split(1, dim=-2), strict=True))
-        return Balance(reduce(torch.add, terms), push)
