@@ -28,6 +28,7 @@ model:
     cost:
       weight: 1000
       effort: 1.0e-4
+      running: 0.1 * stretch^2       # rubber that is squeezed far no longer follows the model
       targets:
         - {region: [0.4, 0.4], field: position_x, value: reach_x, weight: (t / 1.6)^2}
         - {region: [0.4, 0.4], field: position_y, value: reach_y, weight: (t / 1.6)^2}

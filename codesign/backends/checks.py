@@ -5,7 +5,8 @@ import random
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from enum import Enum
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,16 @@ LONGER = 32
 """The steps and the rollouts of a further trial, where saturation left the first one's gradients to rounding."""
 JITTER = 0.01
 """The size of the values that stand in for zeros in learned tensors. A zero layer would hide the layers before it."""
+MOST_TRIALS, TOUCHY = 5, 0.02
+"""How many sets of rollouts are tried, while rounding may change a result by over that share, as it does in a crash."""
+DIFFER = "differ from eager's"
+
+_Finding = Enum("_Finding", "AGREES SATURATED CHAOTIC DIFFERS")
 
 
 def checked_runner(kind: type[Runner], recurrence: Recurrence, differentiates: bool) -> Runner:
     """Translate a step, and raise Unsupported unless that gives eager PyTorch's values and, if asked, its gradients."""
-    _require_repeatable(_shortened(recurrence, 1, ROLLOUTS))
+    _require_repeatable(_shortened(recurrence, 1, slice(ROLLOUTS)))
     outcome = _values_and_gradients if differentiates else _values
     tolerance = TOLERANCES[recurrence.first[0].dtype]
 
@@ -43,21 +49,30 @@ def checked_runner(kind: type[Runner], recurrence: Recurrence, differentiates: b
         with recurrence.shared.replaced_by(own.shared.tensors) if differentiates else nullcontext():
             return run_eagerly(own)
 
-    for steps, rollouts in ((STEPS, ROLLOUTS), (LONGER, LONGER)):
-        trial = _shortened(recurrence, steps, None if kind.has_fixed_batch else rollouts)
+    runner = cache(partial(kind, recurrence, differentiates))
+
+    def tried(steps: int, rollouts: slice) -> _Finding:
+        trial = _shortened(recurrence, steps, slice(None) if kind.has_fixed_batch else rollouts)
         expected = outcome(eagerly, trial)
-        if steps == STEPS:
-            runner = kind(recurrence, differentiates)
-        found = outcome(partial(run_with_gradients, runner) if differentiates else runner.forward, trial)
+        found = outcome(partial(run_with_gradients, runner()) if differentiates else runner().forward, trial)
         if _agree(found, expected, tolerance, [0.0] * len(expected)):
-            return runner
+            return _Finding.AGREES
         slacks = ROUNDINGS * _distances(outcome(eagerly, _rounded(trial)), expected)
         if _agree(found, expected, tolerance, slacks):
-            return runner
+            return _Finding.AGREES
+        is_chaotic = any(slack > TOUCHY * own.norm() > 0 for slack, own in zip(slacks, expected, strict=True))
         slacks += LAST_BITS * _distances(outcome(partial(_less_saturated, eagerly), trial), expected)
-        if not _agree(found, expected, tolerance, slacks):
-            raise Unsupported(f"its {'values or gradients' if differentiates else 'values'} differ from eager's")
-    return runner
+        if _agree(found, expected, tolerance, slacks):
+            return _Finding.SATURATED
+        return _Finding.CHAOTIC if is_chaotic else _Finding.DIFFERS
+
+    for first in range(0, min(len(recurrence.first[0]), MOST_TRIALS * ROLLOUTS), ROLLOUTS):
+        if (finding := tried(STEPS, slice(first, first + ROLLOUTS))) is not _Finding.CHAOTIC:
+            break
+    finding = tried(LONGER, slice(LONGER)) if finding is _Finding.SATURATED else finding
+    if finding in (_Finding.DIFFERS, _Finding.CHAOTIC):
+        raise Unsupported(f"its {'values or gradients' if differentiates else 'values'} {DIFFER}")
+    return runner()
 
 
 def _agree(found: list[Tensor], expected: list[Tensor], tolerance: float, slacks: Iterable[float]) -> bool:
@@ -100,14 +115,14 @@ def _random_states() -> bytes:
     return pickle.dumps((random.getstate(), np.random.get_state()))
 
 
-def _shortened(recurrence: Recurrence, steps: int, rollouts: int | None) -> Recurrence:
-    """Return the first steps of the first rollouts. A black box is left out, since it may be a rig."""
+def _shortened(recurrence: Recurrence, steps: int, rollouts: slice) -> Recurrence:
+    """Return the first steps of some rollouts. A black box is left out, since it may be a rig."""
     return replace(
         recurrence,
         needs_only_ends=False,
-        inputs=[each[:steps, :rollouts] for each in recurrence.inputs],
-        first=[each[:rollouts] for each in recurrence.first],
-        coefficients=[each[:rollouts] for each in recurrence.coefficients],
+        inputs=[each[:steps, rollouts] for each in recurrence.inputs],
+        first=[each[rollouts] for each in recurrence.first],
+        coefficients=[each[rollouts] for each in recurrence.coefficients],
         black_box=recurrence.black_box and (lambda state, *_: state),
     )
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from codesign.backends.autograd import run_with_gradients
-from codesign.backends.checks import checked_runner
+from codesign.backends.checks import DIFFER, checked_runner
 from codesign.backends.compiled.runner import CompiledRunner
 from codesign.backends.eager import run_eagerly
 from codesign.backends.native.runner import NativeRunner
@@ -67,8 +67,10 @@ class Preference:
         return {"name": choice.backend, "reason": "; ".join(reasons)}
 
     def warning(self) -> str | None:
-        """Word a warning if the updates do not run in the backend that the user asked for."""
+        """Word a warning if the updates do not run in the backend that the user asked for, or should."""
         outcome = self.outcome()
+        if self.backend == "auto" and outcome["name"] == "eager" and DIFFER in outcome["reason"]:
+            return f"the updates run in plain PyTorch, which is many times slower ({outcome['reason']})."
         if self.backend in ("auto", outcome["name"]):
             return None
         return f"the backend is {outcome['name']}, and not {self.backend} ({outcome['reason']})."

@@ -84,10 +84,13 @@ class Design(nn.Module):
         self.must_settle = bool(problem.all_signals.sources or problem.is_uncertain or actuators.has_uncertain_gain)
         """Whether the steady state differs from rollout to rollout, so that the controller has to find it."""
         self._has_linear_models = problem.equation.has_linear_models
+        may_use_time = policy.sees_time is not False
+        self.takes_plan = problem.equation.has_contact and may_use_time
+        """Whether a plan of commands over time may take the place of the linear feedback."""
         linear = None
         if policy.linear_start and not self.linear_start_obstacle:
             share = ESTIMATE_SHARE if policy.network is None else 1  # another network brings its own memory
-            estimated = math.ceil(share * policy.memory_size) if sensors.exist else 0
+            estimated = math.ceil(share * policy.memory_size) if sensors.exist and self._has_linear_models else 0
             inputs = readings if sensors.exist else problem.unknowns
             known = set_points if sensors.exist else set_points + lagged
             linear = LinearFeedback(inputs, known, problem.steps, commands, sensors.exist, estimated)
@@ -141,7 +144,7 @@ class Design(nn.Module):
     @property
     def linear_start_obstacle(self) -> str | None:
         """The setting that rules out a linear start, in words, if there is one."""
-        if not self._has_linear_models:
+        if not (self._has_linear_models or self.takes_plan):
             return "no small linear model stands for this system"
         if self.policy.is_local:
             return "it suits only one count of actuators, and the network is local"
@@ -197,11 +200,16 @@ class Design(nn.Module):
         """Whether the Kalman filter is told the commands that were really given. That keeps it from winding up."""
         return self.network.has_nonlinear_memory or self.actuators.is_limited or self.integrator is not None
 
+    @property
+    def widens(self) -> bool:
+        """Whether footprints may be widened to feel distant targets. An arm's muscle moves all that lies beyond it."""
+        return not self.actuated.are_mounted
+
     def blended_widths(self, blend: float) -> Tensor:
         """Return the widths, with those of moving actuators taken the share `blend` of the way to a wide one."""
         widths, wide = self.widths, WIDE * self.placement.lengths.min()
         movable = self.movable[: len(widths), 0]
-        return widths + blend * movable * (wide - widths.detach()).clamp(min=0) if blend else widths
+        return widths + blend * movable * (wide - widths.detach()).clamp(min=0) if blend and self.widens else widths
 
     @property
     def layout(self) -> np.ndarray:

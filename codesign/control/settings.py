@@ -63,7 +63,8 @@ class ModelSettings:
         self._check_coarsening()
         self._check_specs()
         self._check_units()
-        if self.sensors.exist and self.policy.memory_size and self.policy.linear_start:
+        may_filter = self.sensors.exist and self.policy.memory_size and not self.problem.equation.takes_mounts
+        if may_filter and self.policy.linear_start:
             self.actuators, self.sensors = _searched(self.actuators), _searched(self.sensors)
 
     def _compute_what_is_named(self) -> None:

@@ -29,8 +29,9 @@ from codesign.initialization.hedging import hedged
 from codesign.initialization.informative_layout import informative_layout
 from codesign.initialization.lqg_solver import unmodelled
 from codesign.initialization.moves import Moves
+from codesign.initialization.planning import adopt_plan
 from codesign.initialization.race import ENTRANTS
-from codesign.initialization.start import NEAR_OPTIMUM, Start, updates_after
+from codesign.initialization.start import NEAR_OPTIMUM, PLAN, Start, updates_after
 from codesign.rollouts.differentiability import possible_gradients
 from codesign.rollouts.growth import free_growth, growth_of
 from codesign.rollouts.loop import ClosedLoop
@@ -59,6 +60,8 @@ def propose(
     if not linearises and design.placement.searched:
         design.place(informative_layout(loop, seed))
         rescale(loop, seed)
+    if design.takes_plan and design.linear is not None and adopt_plan(loop, seed):
+        return _without_race(design, replace(_start_as_given(loop, seed, model), feedback=PLAN, holds_positions=True))
     if not linearises or not (design.placement.searched or design.linear is not None):
         return _without_race(design, _start_as_given(loop, seed, model))
     experiments = Experiments(loop, seed, keeps_layout=guidance is not None)

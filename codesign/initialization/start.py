@@ -19,6 +19,7 @@ OPTIMAL_GAP = 0.005
 """The largest measured gap at which a design is called optimal."""
 NEAR_OPTIMUM, FEWEST_UPDATES, USUAL_UPDATES, MOST_UPDATES = 100, 400, 500, 2000
 """The lengths of a run whose settings leave that open. One that starts at an equation's optimum makes no updates."""
+PLAN = "plan"
 FEWEST_FOR_OTHER_NETWORKS = 1000
 """The rates and the optimizer are tuned for the default network. Another may gain too slowly for the race to see."""
 
@@ -40,6 +41,7 @@ class Start:
     Attributes:
         from_linear_model: Whether a linear model chose the feedback, or the positions that are left to the search.
         feedback: The linear feedback to which the network adds: "LQR", "LQG", "static output feedback" or None.
+            A "plan" is a feedforward that sampling has found.
         is_optimal: Whether the problem proved linear, so that training has next to nothing to add to that feedback.
         holds_positions: Whether positions and widths stay, because their gradient would be useless.
         search_is_complete: False if the search for positions stopped at its work limit.
@@ -72,7 +74,7 @@ class Start:
     def optimization(self, settings: Optimization, design: Design) -> Optimization:
         """Return the settings in force. A start that is known to be good needs no means to escape from it."""
         placement = design.placement
-        if not (self.from_linear_model and placement.searched):
+        if not ((self.from_linear_model or self.holds_positions) and placement.searched):
             return settings
         if self.holds_positions:
             return replace(settings, widening=0.0, hold_positions=sys.maxsize)
@@ -105,6 +107,8 @@ class Start:
         optimal = "" if gap is None else f", which is optimal to within {max(gap, 0.0):.2%}"
         if self.is_optimal and not updates:
             notes.append(f"The design is a linear model's {self.feedback}{optimal}. It got no updates.")
+        elif self.feedback == PLAN:
+            notes.append("Training began from commands over time that were planned by sampling. The network adds to them.")
         elif self.feedback:
             network = "takes very small steps" if self.is_optimal else "adds to it"
             notes.append(f"Training began from a linear model's {self.feedback}{optimal}. The network {network}.")

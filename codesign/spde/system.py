@@ -74,6 +74,11 @@ class System(Configurable):
     def has_explicit_derivatives(self) -> bool:
         return False
 
+    @property
+    def has_contact(self) -> bool:
+        """Whether it touches obstacles, so that training should start from a plan. It then has a `sensitivity`."""
+        return False
+
     def capacity_profiles(self) -> dict[str, Any]:
         """Return the factor on each field's time derivative, by the key that an error names; or nothing for ones."""
         return {}

@@ -82,6 +82,12 @@ class LinearFeedback(nn.Module):
         if self.intake is not None:
             self.intake.copy_(gains.intake)
 
+    def set_feedforward(self, drives: Tensor) -> None:
+        """Store (steps, commands) drives that depend on nothing that is seen. The last holds outside the horizon."""
+        drives = torch.cat([drives, drives[-1:]])
+        self._make_room({"matrices": drives, "shifts": drives})
+        self.shifts.copy_(drives)
+
     def freeze(self) -> None:
         """Use the gains that serve outside the horizon at every step."""
         outside = Gains(None, self.matrices, self.shifts, has_sequel=self.has_sequel).outside

@@ -61,16 +61,19 @@ class ArmGeometry:
         ]
         places = [] if sensors.kind == "length" else design.sensor_layout[:, 0].tolist()
         fields = gauge_fields(sensors, actuators) or [""] * len(places)
+        reach = self.length / segments * (sensors.kind == "strain")  # a gauge reads the segments on either side
         self.sensors = [
-            self._piece(f"S{number}", "gauge" if field else "marker", field, place, place)
+            self._piece(f"S{number}", "gauge" if field else "marker", field, *self._about(place, reach))
             for number, (field, place) in enumerate(zip(fields, places, strict=True), start=1)
         ]
 
     def _reach(self, kind: str, place: float, width: float, footprint: str) -> tuple[float, float]:
         if kind == "tendon":
             return self.distances[0], place
-        width *= kind == "chamber" or footprint != SPLINE
-        return max(place - width, self.distances[0]), min(place + width, self.distances[-1])
+        return self._about(place, width * (kind == "chamber" or footprint != SPLINE))
+
+    def _about(self, place: float, reach: float) -> tuple[float, float]:
+        return max(place - reach, self.distances[0]), min(place + reach, self.distances[-1])
 
     def _piece(self, label: str, kind: str, field: str, low: float, high: float) -> Piece:
         """A moment or a couple lies on the side toward which it bends, and a force or a marker on the axis."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from codesign.control.units import with_unit
 from codesign.reports.figures.arm_geometry import ArmGeometry, Pose
@@ -59,17 +59,18 @@ def hardware(scene: Scene) -> Figure:
     figure, geometry = Figure(figsize=(9, 5), layout="constrained"), ArmGeometry(scene.loop)
     cells = figure.add_gridspec(2, 2, width_ratios=[2, 3])
     whole: Any = figure.add_subplot(cells[:, 0], projection="3d", computed_zorder=False)
-    _frame(whole, scene, geometry.surface(geometry.rest).reshape(-1, 3), 0.12 * geometry.length)
+    low, high = _frame(whole, scene, geometry.surface(geometry.rest).reshape(-1, 3), 0.12 * geometry.length)
     _arm(whole, geometry, geometry.rest)
     whole.set_title("at rest", loc="left", fontsize=10)
-    whole.locator_params(nbins=2)
+    for axis, reach in zip((whole.xaxis, whole.yaxis, whole.zaxis), high - low, strict=True):
+        axis.set_major_locator(MaxNLocator(3) if reach > geometry.length / 2 else FixedLocator([0]))
     offsets = figure.add_subplot(cells[0, 1])
     angles = figure.add_subplot(cells[1, 1], sharex=offsets)
     offsets.fill_between(geometry.distances, geometry.radii, color=SKIN, label="radius")
     styles = [{"color": own, "marker": "s", "markevery": [-1]} for own in COLOURS] * len(geometry.muscles)
     pieces = [
         *zip(geometry.muscles, styles, strict=False),
-        *((own, SENSOR | {"marker": "o"}) for own in geometry.sensors),
+        *((own, SENSOR | {"marker": "o", "markevery": [len(own.distances) // 2], "lw": 1}) for own in geometry.sensors),
     ]
     for piece, style in pieces:
         local = geometry.local_line(piece)
@@ -106,7 +107,7 @@ def _frame(panel: Any, scene: Scene, points: np.ndarray, margin: float) -> tuple
     """Show those points to scale, from the side if they lie in an upright plane. Return the corners of the view."""
     low, high = np.nanmin(points, axis=0) - margin, np.nanmax(points, axis=0) + margin
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    panel.set_box_aspect(high - low, zoom=0.88)
+    panel.set_box_aspect(high - low, zoom=0.8)
     is_flat = high - low < 2.01 * margin
     azimuth = -80 if is_flat[1] > is_flat[0] else -10 if is_flat[0] > is_flat[1] else AZIMUTH
     panel.view_init(60 if is_flat[2] and not is_flat[:2].any() else ELEVATION, azimuth)
@@ -129,10 +130,10 @@ def _arm(panel: Any, geometry: ArmGeometry, pose: Pose) -> list[Any]:
     """Draw one pose with its hardware, and return the artists."""
     artists = _skin(panel, geometry, pose, opacity=0.55)
     for piece, colour in zip(geometry.muscles, itertools.cycle(COLOURS)):
-        style = {"color": colour, "lw": 1.3 if piece.kind == "tendon" else 3, "label": f"{piece.kind} {piece.label}"}
+        style = {"color": colour, "lw": 1.3 if piece.kind == "tendon" else 3, "label": piece.label}
         artists += panel.plot(*geometry.line(pose, piece).T, marker="s", ms=3, markevery=[-1], zorder=3, **style)
     for piece in geometry.sensors:
-        artists += panel.plot(*geometry.line(pose, piece).T, "o", ms=4.5, zorder=4, **SENSOR)
+        artists += panel.plot(*geometry.line(pose, piece).mean(0), "o", ms=4.5, zorder=4, **SENSOR)
     return artists
 
 

@@ -148,6 +148,10 @@ class CosseratArm(System):
         stated = self.bending_stiffness
         return [] if stated is None else list(stated) if isinstance(stated, list | tuple) else [stated, stated]
 
+    @property
+    def has_contact(self) -> bool:
+        return bool(self.obstacles)
+
     def changes(self, key: str) -> bool:
         """Tell whether a load on the tip changes with time."""
         return any("t" in names_in(own) for own in getattr(self, key))

@@ -50,7 +50,7 @@ class Mount(ABC):
 
 
 class Gauge(Mount):
-    """Reads the strain of a fibre that runs along the rod."""
+    """Reads the strain of a fibre that runs along the rod, as its mean over the segments on either side of a node."""
 
     @staticmethod
     def tables_of(stated: Mapping[str, Any], body: Body) -> dict[str, Tensor]:
@@ -59,7 +59,9 @@ class Gauge(Mount):
         return tables | {"lengths": _lengths(_runs(tables, body.rest_strains))}
 
     def field(self, strains: Tensor, spins: Tensor) -> Tensor:
-        return at_nodes(_lengths(_runs(self.tables, strains)) / self.tables["lengths"] - 1)
+        """At an end it covers only one segment."""
+        stretches = _lengths(_runs(self.tables, strains)) / self.tables["lengths"] - 1
+        return torch.cat([stretches[..., :1], midway(stretches), stretches[..., -1:]], dim=-1)
 
 
 class Tendon(Gauge):

@@ -34,6 +34,11 @@ COLLAPSED_ESS, COLLAPSED_UPDATES = 1.5, 50
 """The weights have collapsed when the effective sample size stays below COLLAPSED_ESS for so many updates."""
 
 
+def _should_only_gain(module: "CoDesign") -> bool:
+    """Tell whether a rise of the objective is a fault. It is none while footprints narrow, or from a blind start."""
+    return not module.design.widens or (module.start.from_linear_model and not module.optimization.widening)
+
+
 @dataclass(eq=False)
 class Guard(Callback):
     """Skip an update in which a rollout blew up, and return to the last parameters that were sound.
@@ -109,7 +114,7 @@ class Guard(Callback):
         if self.sound:
             self.last_good, self.strikes = self.current, max(0.0, self.strikes - FORGIVEN_PER_GOOD_UPDATE)
             self._warn_of_collapse(trainer, pl_module.statistics.numbers["weights/effective_sample_size"])
-            if pl_module.start.from_linear_model and not pl_module.optimization.widening:
+            if _should_only_gain(pl_module):
                 self._undo_relapse(trainer, pl_module)
             return
         tried_rates = self.rate_factor
