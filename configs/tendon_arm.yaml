@@ -1,4 +1,4 @@
-# Four tendons bring the tip of a hanging silicone arm to any point of a volume, with a payload that the controller is
+# Six tendons bring the tip of a hanging silicone arm to any point of a volume, with a payload that the controller is
 # not told. fit chooses the taper, the tendons' routes and ends, and where the strain gauges sit. The units are SI.
 model:
   problem:
@@ -25,16 +25,18 @@ model:
     grid: {length: 0.4, points: 13}
     horizon: 1.6
     dt: 0.04
+    model_error: 0.05
     cost:
-      weight: 1000
+      weight: 3000
       effort: 1.0e-4
       running: 0.1 * stretch^2       # rubber that is squeezed far no longer follows the model
       targets:
-        - {region: [0.4, 0.4], field: position_x, value: reach_x, weight: (t / 1.6)^2}
-        - {region: [0.4, 0.4], field: position_y, value: reach_y, weight: (t / 1.6)^2}
-        - {region: [0.4, 0.4], field: position_z, value: reach_z, weight: (t / 1.6)^2}
+        - {region: [0.4, 0.4], field: position_x, value: reach_x, weight: (t / 1.6)^4}
+        - {region: [0.4, 0.4], field: position_y, value: reach_y, weight: (t / 1.6)^4}
+        - {region: [0.4, 0.4], field: position_z, value: reach_z, weight: (t / 1.6)^4}
     units: {x: m, t: s, command: N, position_x: m, position_y: m, position_z: m}
   actuators: {count: 6, kind: tendon, command_limits: [0, 40]}
-  sensors: {count: 6, kind: strain, noise: 0.0005}
-  policy: {memory: 16}
-trainer: {max_steps: 300}
+  sensors: {count: 9, kind: strain, noise: 0.0005}
+  policy: {memory: 16, hidden: [96, 96]}
+  optimizer: {policy_lr: 0.004}
+trainer: {max_steps: 3000}

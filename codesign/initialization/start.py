@@ -108,7 +108,9 @@ class Start:
         if self.is_optimal and not updates:
             notes.append(f"The design is a linear model's {self.feedback}{optimal}. It got no updates.")
         elif self.feedback == PLAN:
-            notes.append("Training began from commands over time that were planned by sampling. The network adds to them.")
+            notes.append(
+                "Training began from commands over time that were planned by sampling. The network adds to them."
+            )
         elif self.feedback:
             network = "takes very small steps" if self.is_optimal else "adds to it"
             notes.append(f"Training began from a linear model's {self.feedback}{optimal}. The network {network}.")

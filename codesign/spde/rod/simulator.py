@@ -111,7 +111,9 @@ class RodSimulator(Simulator):
         for substep in range(self.substeps):
             at_tip = (self._at_tip(key, step, (substep + 0.5) * h) for key in ("tip_load", "tip_moment"))
             load, moment = (pad(own, before_the_tip) for own in at_tip)
-            motion = Substep(self.tables, self.obstacles, h, motion).under(Drive(forces + load, moment, muscles), self.solves)
+            motion = Substep(self.tables, self.obstacles, h, motion).under(
+                Drive(forces + load, moment, muscles), self.solves
+            )
         return self._state(motion)
 
     def warnings(self) -> Iterator[str]:

@@ -33,7 +33,9 @@ def miss(export: Path, episode: int, elements: int = 30) -> float:
     """Return the tip's last distance from a fresh target, in lengths of the arm."""
     model, random = read_config("tendon_arm")["model"], np.random.default_rng(episode)
     design = json.loads((export / "design.json").read_text())
-    distances, radii = np.array([[row["distance"], row["radius"]] for row in _table(export / "arm/sections.csv")], float).T
+    distances, radii = np.array(
+        [[row["distance"], row["radius"]] for row in _table(export / "arm/sections.csv")], float
+    ).T
     stated = model["problem"]["equation"]["init_args"] | {"tip_mass": random.uniform(0, HEAVIEST)}
     twin = Twin(stated, distances[-1], partial(np.interp, xp=distances, fp=radii), elements)
     bends, target = [*random.normal(0, START_CURVATURE, 2), 0], random.uniform(LOWEST, HIGHEST)

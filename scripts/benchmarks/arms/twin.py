@@ -61,7 +61,9 @@ class Twin:
         for number, turn in enumerate(self.spacing * curvatures(self.middles[:-1] + self.spacing / 2).T, start=1):
             frame = frame @ Rotation.from_rotvec(turn).as_matrix()
             rod.director_collection[..., number] = frame.T
-        rod.position_collection[:, 1:] = rod.position_collection[:, :1] + self.spacing * rod.director_collection[2].cumsum(1)
+        rod.position_collection[:, 1:] = rod.position_collection[:, :1] + self.spacing * rod.director_collection[
+            2
+        ].cumsum(1)
         self.clamped = Clamped(rod, self._load, posts)
 
     def _load(self, rod: Any) -> None:
@@ -73,7 +75,10 @@ class Twin:
 
     def _pull(self, rod: Any) -> None:
         """The last span, on to the tip, only carries the pull to a node."""
-        frames, middles = rod.director_collection, (rod.position_collection[:, 1:] + rod.position_collection[:, :-1]) / 2
+        frames, middles = (
+            rod.director_collection,
+            (rod.position_collection[:, 1:] + rod.position_collection[:, :-1]) / 2,
+        )
         levers = np.einsum("tie,ije->tje", self._eyelets, frames)
         spans = np.diff(middles + levers, axis=2)
         pulls = np.zeros((len(levers), 3, len(self.middles) + 1))
@@ -82,7 +87,9 @@ class Twin:
         forces = on_eyelets.sum(0) / 2
         rod.external_forces[:, 1:] += forces
         rod.external_forces[:, :-1] += forces
-        moments = (levers[:, [1, 2, 0]] * on_eyelets[:, [2, 0, 1]] - levers[:, [2, 0, 1]] * on_eyelets[:, [1, 2, 0]]).sum(0)
+        moments = (
+            levers[:, [1, 2, 0]] * on_eyelets[:, [2, 0, 1]] - levers[:, [2, 0, 1]] * on_eyelets[:, [1, 2, 0]]
+        ).sum(0)
         rod.external_torques[:] += np.einsum("ije,je->ie", frames, moments)
 
     def thread(self, tendons: Sequence[Route]) -> None:
