@@ -45,7 +45,7 @@ def side_by_side(scene: Scene) -> tuple[Figure, Callable[[int], None]]:
     def show(step: int) -> None:
         while drawn:
             drawn.pop().remove()
-        for panel, case in zip(views, (scene.uncontrolled, scene.several), strict=True):
+        for panel, case in zip(views, (scene.first_left_alone, scene.several), strict=True):
             drawn.extend(_arm(panel, geometry, geometry.pose(case.states[step, 0])))
             drawn.extend(_goals(panel, scene.several, max(step - 1, 0), 0))
             panel.set_title(f"{case.label}, {scene.moment(step)}", loc="left")
@@ -90,7 +90,7 @@ def hardware(scene: Scene) -> Figure:
 def _views(figure: Figure, scene: Scene, geometry: ArmGeometry) -> list[Any]:
     """Give two panels one view of all that is drawn, with the obstacles."""
     shown = [
-        np.moveaxis(case.states[:, :, scene.position_parts], 2, -1) for case in (scene.uncontrolled, scene.several)
+        np.moveaxis(case.states[:, :, scene.position_parts], 2, -1) for case in (scene.first_left_alone, scene.several)
     ]
     points = np.concatenate([own.reshape(-1, 3) for own in (scene.several.goals, *shown)])
     views: list[Any] = [figure.add_subplot(1, 2, own, projection="3d", computed_zorder=False) for own in (1, 2)]
@@ -107,13 +107,14 @@ def _frame(panel: Any, scene: Scene, points: np.ndarray, margin: float) -> tuple
     """Show those points to scale, from the side if they lie in an upright plane. Return the corners of the view."""
     low, high = np.nanmin(points, axis=0) - margin, np.nanmax(points, axis=0) + margin
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    panel.set_box_aspect(high - low, zoom=0.8)
+    panel.set_box_aspect(high - low, zoom=0.9)
     is_flat = high - low < 2.01 * margin
     azimuth = -80 if is_flat[1] > is_flat[0] else -10 if is_flat[0] > is_flat[1] else AZIMUTH
     panel.view_init(60 if is_flat[2] and not is_flat[:2].any() else ELEVATION, azimuth)
     for name, axis in zip("xyz", (panel.xaxis, panel.yaxis, panel.zaxis), strict=True):
         axis.set_label_text(axis_label(name, scene.units[f"position_{name}"] or scene.units["x"]))
         axis.set_major_locator(MaxNLocator(3))
+        axis.set_pane_color("white")
     panel.tick_params(labelsize=8)
     panel.plot(0, 0, 0, "s", color="black", ms=7, zorder=6)
     return low, high

@@ -67,8 +67,11 @@ class Scene:
         self.is_arm_in_space = len(self.position_parts) == 3
         if self.position_parts:
             noise = loop.sample((seed, Stream.FIGURES, 0), range(SEVERAL))
+            noise = _with_the_furthest_first(loop, noise) if self.is_arm_in_space else noise
             self.several = CaseRecorder(loop, is_controlled=True, shown=SEVERAL).record("controlled", CONTROLLED, noise)
             """A few rollouts of an arm, each with set points of its own."""
+        if self.is_arm_in_space:
+            self.first_left_alone = CaseRecorder(loop, is_controlled=False).record("no control", UNCONTROLLED, noise)
 
     @property
     def readings(self) -> np.ndarray | None:
@@ -127,6 +130,13 @@ def _with_a_usual_load_first(task: Task, noise: NoiseSample) -> NoiseSample:
         return noise
     is_moved = torch.stack([(own != own[:1]).any(0) for own in loads.values()]).sum(0)
     return noise.rows(is_moved.argsort(descending=True, stable=True))
+
+
+@torch.no_grad()
+def _with_the_furthest_first(loop: ClosedLoop, noise: NoiseSample) -> NoiseSample:
+    """Pictures in perspective show the first rollout, which would say little if its arm hardly moved."""
+    tips = loop.run(noise).states[:, :, position_parts(loop.task), -1]
+    return noise.rows((tips[-1] - tips[0]).norm(dim=1).nan_to_num(0).argsort(descending=True, stable=True))
 
 
 class Colours(NamedTuple):
