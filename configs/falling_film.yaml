@@ -28,8 +28,8 @@ model:
     burn_in: 40
     noise: 0
     cost:
-      weight: 0.08               # so that the objective is minus beacon's score
-      effort: 0
+      weight: 0.08               # so that the state cost is minus beacon's score
+      effort: 0.01               # without a price the jets chatter, and the loop is unstable on a finer grid
       targets: [{field: h, region: [150, 200], value: 1}]
   actuators:
     count: 5

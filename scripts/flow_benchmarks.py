@@ -2,8 +2,11 @@
 
 import argparse
 import os
+import statistics
 from pathlib import Path
 
+from benchmarks import contenders
+from benchmarks.contenders import Contender
 from benchmarks.flows import box, checks, layer
 from benchmarks.flows.design import load_design
 from benchmarks.flows.jets import load_jets
@@ -28,7 +31,7 @@ def arguments() -> argparse.ArgumentParser:
     in_box = commands.add_parser("box", help="judge a run in the convection box")
     in_channel = commands.add_parser("cylinder", help="judge a run on the cylinder in a channel, in NGSolve")
     check = commands.add_parser("check", help="hold the judges' solver to known figures and to finer resolutions")
-    rival = commands.add_parser("jax", help="time one update of the layer in JAX")
+    rival = commands.add_parser("jax", help="time one update of the layer in JAX, and then in `fit`")
     for judge in (in_layer, in_box, in_channel):
         judge.add_argument("run", type=Path)
         judge.add_argument("--refine", type=positive, default=1.0, help="a factor on the resolution in space and time")
@@ -60,6 +63,11 @@ def time_jax(options: argparse.Namespace) -> None:
     from benchmarks.flows.jax_update import time_updates
 
     time_updates(options.rollouts, options.window, options.updates)
+    like_jax = {"problem.grid.points": [48, 21], "problem.dt": 0.125, "problem.horizon": options.window}
+    flags = [f"--model.{key}={value}" for key, value in (like_jax | {"optimizer.coarsening": 1}).items()]
+    ours = Contender(contenders.fit, ["--config=convection", f"--data.rollouts={options.rollouts}", *flags], 3)
+    print(f"{statistics.median(ours.time(1) for _ in range(options.updates)):.3f} seconds an update of `fit`")
+    ours.finish()
 
 
 def main() -> None:

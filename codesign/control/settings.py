@@ -117,6 +117,9 @@ class ModelSettings:
         require(JET_FIELD in problem.equation.derived_fields or not has_jets, "actuators.kind", message)
         for name in driven:
             require(name in names, "actuators.field", f"'{name}' is no field. {suggest(name, names)}")
+        for side, name, kind in zip(self.actuators.sides or (), driven, self.actuators.kinds, strict=False):
+            with under("actuators.sides"):
+                problem.equation.check_side(side or "", name, kind)
         if driven and problem.noise is None:
             self.problem = replace(problem, noise=dict.fromkeys(driven, 1.0))
 

@@ -92,6 +92,8 @@ def _stated(problem: Problem) -> Snapshots:
         f"has the shape {tuple(states.shape)}. It needs (snapshots, {len(names)}, {nodes}), for {', '.join(names)}."
     )
     require(is_shaped, "", message)
+    is_transposed = states.shape[2:] == domain.shape[::-1] != domain.shape
+    require(not is_transposed, "", f"has its axes in reverse order, since the grid is {domain.shape}. Put x first.")
     require(fields.is_complex or not states.is_complex(), "", "is complex, but the fields are real.")
     whole = states.new_zeros(len(states), len(fields.names), *states.shape[2:])
     whole[:, list(map(fields.names.index, names))] = states

@@ -30,7 +30,7 @@ def arm_files(loop: ClosedLoop, seed: int) -> dict[str, bytes]:
         files["arm/obstacles.vtu"] = _obstacles(surfaces)
     steps = np.unique(np.linspace(0, len(scene.times) - 1, FRAMES).round().astype(int))
     files |= {f"rollout/{step}.vtu": _pose(geometry, geometry.pose(scene.several.states[step, 0])) for step in steps}
-    return files | {"rollout.pvd": collection({f"rollout/{step}.vtu": scene.times[step] for step in steps})}
+    return files | {"rollout.pvd": collection({f"rollout/{step}.vtu": float(scene.times[step]) for step in steps})}
 
 
 def _triangles(numbers: np.ndarray) -> np.ndarray:

@@ -94,6 +94,9 @@ class System(Configurable):
         """Return a typical (1, parts, *grid) first state in float64, or None to measure states from zero."""
         return None
 
+    def check_side(self, side: str, field: str, kind: str) -> None:
+        """Refuse an actuator of that kind on that side, if it would do nothing there."""
+
     def sensitivity(self, stepping: Stepping) -> Tensor | None:
         """Return how far a unit of each value of the forcing moves the state, where 1 is far.
 

@@ -115,3 +115,29 @@ def test_the_exported_c_keeps_a_zero_mean_at_uneven_limits(tmp_path):
     readings, nothing = torch.linspace(-5, 5, 9)[:, None], torch.zeros(9, 0)
     commands, _ = controller.step(readings, 0.0, nothing, nothing)
     assert commands.sum(1).abs().max() < 1e-6 and commands.abs().max() > 0.4
+
+
+@pytest.mark.parametrize(
+    ("side", "place", "words"), [("post", [0.75, 0.25], "held at its temperature"), ("right", [2, 0.5], "an outflow")]
+)
+def test_a_heater_that_could_do_nothing_is_refused(side, place, words):
+    heater = {"count": 1, "kind": "flux", "field": "temperature", "sides": [side], "positions": [place], "width": 0.15}
+    post = {"post": {"centre": [0.75, 0.5], "radius": 0.25, "temperature": 1}}
+    with pytest.raises(codesign.InputError, match=words):
+        make_loop(
+            flow(
+                {"running": "u^2"},
+                heater,
+                boundary={"right": "outflow", "all": "wall"},
+                obstacles=post,
+                diffusivity=0.01,
+            )
+        )
+
+
+def test_snapshots_with_their_axes_reversed_are_refused(tmp_path):
+    np.save(tmp_path / "starts.npy", np.zeros((2, 3, 9, 16)))
+    model = layer()
+    model["problem"]["snapshots"] = str(tmp_path / "starts.npy")
+    with pytest.raises(codesign.InputError, match="axes in reverse order"):
+        make_loop(model, active=0.1)

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 from codesign.control.actuators import MOUNTING, MUSCLES, Actuators
@@ -45,6 +46,8 @@ def mounted(problem: Problem, actuators: Actuators, sensors: Sensors) -> Problem
         for key in [key for key, stated in mount.items() if _is_learned(stated)]:
             parameters.setdefault(f"{name}_{key}", mount[key])  # a number that the user gives it stays
             mount[key] = f"{name}_{key}"
+    if (mounts, parameters) == (arguments["mounts"], problem.parameters) and problem.noise is not None:
+        return problem
     equation = Unfilled(problem.equation._class, arguments | {"mounts": mounts})
     return replace(problem, equation=equation, parameters=parameters, noise=problem.noise or 0.0)
 
@@ -71,9 +74,7 @@ def driven_fields(problem: Problem, actuators: Actuators) -> list[str]:
     stated = as_list(actuators.field, actuators.count) if actuators.field else []
     if not problem.equation.takes_mounts:
         return stated
-    names = [
-        own or other for own, other in zip(muscle_fields(actuators), stated or [None] * actuators.count, strict=True)
-    ]
+    names = [own or other for own, other in zip_longest(muscle_fields(actuators), stated)]
     kinds = ", ".join(MUSCLES)
     message = f"must be one of {kinds} for this arm. For a force, name velocity_x, _y or _z as the field."
     require(all(names), "actuators.kind", message)

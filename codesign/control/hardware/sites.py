@@ -56,7 +56,7 @@ class Sites:
             usable += self._add("sensors", sensors, [self.sensed.domains] * sensors.placed)
         self.group_of = [group for group in self.groups for _ in group.rows]
         self.movable = [*actuators.movable, *sensors.movable]
-        of_sensors = [(-part,) for part in self.sensed.own_parts] or [()] * sensors.placed
+        of_sensors: list[tuple[int, ...]] = [(-part,) for part in self.sensed.own_parts] or [()] * sensors.placed
         self.teams = [*actuated.channels, *of_sensors[: sensors.placed]]
         """A label for each row. Rows with the same label are rivals, which must keep apart."""
         self.rivals = np.array([[own == other for other in self.teams] for own in self.teams])

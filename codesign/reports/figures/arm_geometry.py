@@ -1,7 +1,7 @@
 """The surfaces and the lines of an arm in space, for pictures and for exports. Points are (..., 3) arrays."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from codesign.control.actuators import SPLINE
 from codesign.control.hardware.mounting import driven_fields, gauge_fields
 from codesign.rollouts.loop import ClosedLoop
 from codesign.space.domain import Domain
+from codesign.spde.equations.cosserat_arm import CosseratArm
 from codesign.spde.rod.body import Body
 from codesign.spde.rod.contact import Obstacle
 from codesign.spde.rod.mounts import route
@@ -44,7 +45,7 @@ class ArmGeometry:
 
     def __init__(self, loop: ClosedLoop) -> None:
         problem, design = loop.task.problem, loop.design
-        self.arm: Any = problem.family.at(design.learned.numbers())
+        self.arm = cast(CosseratArm, problem.family.at(design.learned.numbers()))
         segments = loop.task.domain.size - 1
         self.parts = -(-FEWEST_SEGMENTS // segments)
         fine = Domain(replace(problem.grid, points=self.parts * segments + 1), "neumann")  # type: ignore[abstract]

@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from codesign.control.units import with_unit
-from codesign.reports.figures.arm_geometry import ArmGeometry, Pose
+from codesign.reports.figures.arm_geometry import ArmGeometry, Piece, Pose
 from codesign.reports.figures.cases import Case
 from codesign.reports.figures.scene import COLOURS, SENSOR, TARGET, Scene, axis_label, labelled, plain
 
 EXPOSURES = 7
 SKIN, OBSTACLE = "#BFD9EA", "#B8B8B8"
-ELEVATION, AZIMUTH = 18, -58
+VIEWS = [(15, -20), (15, -70), (55, -70)]
+"""The elevation and the azimuth of a view that is roughly along x, y or z."""
 
 
 def poses(scene: Scene) -> Figure:
@@ -68,7 +69,7 @@ def hardware(scene: Scene) -> Figure:
     angles = figure.add_subplot(cells[1, 1], sharex=offsets)
     offsets.fill_between(geometry.distances, geometry.radii, color=SKIN, label="radius")
     styles = [{"color": own, "marker": "s", "markevery": [-1]} for own in COLOURS] * len(geometry.muscles)
-    pieces = [
+    pieces: list[tuple[Piece, Any]] = [
         *zip(geometry.muscles, styles, strict=False),
         *((own, SENSOR | {"marker": "o", "markevery": [len(own.distances) // 2], "lw": 1}) for own in geometry.sensors),
     ]
@@ -104,13 +105,13 @@ def _views(figure: Figure, scene: Scene, geometry: ArmGeometry) -> list[Any]:
 
 
 def _frame(panel: Any, scene: Scene, points: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
-    """Show those points to scale, from the side if they lie in an upright plane. Return the corners of the view."""
+    """Show those points to scale, along the axis in which the arm moves least. Return the view's corners."""
     low, high = np.nanmin(points, axis=0) - margin, np.nanmax(points, axis=0) + margin
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    panel.set_box_aspect(high - low, zoom=0.9)
-    is_flat = high - low < 2.01 * margin
-    azimuth = -80 if is_flat[1] > is_flat[0] else -10 if is_flat[0] > is_flat[1] else AZIMUTH
-    panel.view_init(60 if is_flat[2] and not is_flat[:2].any() else ELEVATION, azimuth)
+    panel.set_box_aspect(high - low, zoom=0.84)
+    shown = np.nan_to_num(scene.several.states[:, 0, scene.position_parts]).swapaxes(0, 1).reshape(3, -1)
+    across = np.ptp(shown, axis=1).argmin()
+    panel.view_init(*VIEWS[across])
     for name, axis in zip("xyz", (panel.xaxis, panel.yaxis, panel.zaxis), strict=True):
         axis.set_label_text(axis_label(name, scene.units[f"position_{name}"] or scene.units["x"]))
         axis.set_major_locator(MaxNLocator(3))

@@ -134,6 +134,12 @@ class IncompressibleFlow(System):
             require(is_clear.all(), f"obstacles.{name}", "is too near a periodic side. Move it toward the middle.")
         return super().state_fields(domain)
 
+    def check_side(self, side: str, field: str, kind: str) -> None:
+        is_held = side in self.obstacle_temperatures and field == "temperature"
+        require(not is_held, "", f"'{side}' is held at its temperature, so no heater can act on it. Drop that.")
+        is_open = any(own.name == side and own.kind == "outflow" for own in self.sides)
+        require(not (is_open and kind in ("flux", "jet")), "", f"the {side} side is an outflow, so takes no {kind}.")
+
     def build_simulator(self, stepping: Stepping) -> Simulator:
         return FlowSimulator(self, stepping)
 

@@ -84,9 +84,10 @@ class FlowSimulator(Simulator):
         return self._state(reached, ending)
 
     def explain_failure(self, state: Tensor, forcing: Tensor, step: int) -> str | None:
+        longest = MOST_COURANT * self.grid.domain.finest
         return (
-            "the flow blows up, since it is too fast for its step. Lower dt until the fluid crosses less than "
-            f"{MOST_COURANT:.1f} cells in one, or limit the commands."
+            f"the flow blows up, since it is too fast for its step: dt = {self.stepping.dt:g} suits speeds under "
+            f"{longest / self.stepping.dt:.3g}. Lower dt to {longest:.3g} over the top speed, or limit the commands."
         )
 
     def warnings(self) -> Iterator[str]:

@@ -1,12 +1,13 @@
 """Steps a Cosserat rod whose rollouts have their own parameters."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from codesign.profiles.parameters import Values
+from codesign.spde.equations.cosserat_arm import CosseratArm
 from codesign.spde.parametric.arguments import names_used
 from codesign.spde.parametric.family import Family
 from codesign.spde.parametric.simulator import ParametricSimulator, prefixed, replaced, section
@@ -27,15 +28,14 @@ class ParametricRod(ParametricSimulator):
         return {}
 
     def __init__(self, family: Family, tabulation: Tabulation, stepping: Stepping) -> None:
-        arm: Any = family.at({})
-        super().__init__(RodSimulator(arm, stepping))
+        super().__init__(family.at({}).build_simulator(stepping))
 
         def stable() -> int:
-            paces = (pace_of(family.at(point), stepping) for point in tabulation.valid_points)  # type: ignore[arg-type]
+            paces = (pace_of(cast(CosseratArm, family.at(point)), stepping) for point in tabulation.valid_points)
             return max(own._replace(slowest=0).substeps(stepping.dt) for own in paces)
 
         self.plain.substeps = max(self.plain.substeps, family.remember("substeps", stable))
-        self.arm: Any = family.at({}, keeps_text=True)
+        self.arm = cast(CosseratArm, family.at({}, keeps_text=True))
         self.learned, self.domain = family.learned, stepping.domain.to(stepping.domain.device, torch.float64)
         self.named = sorted(names_used([self.arm.initial, self.arm.tip_load, self.arm.tip_moment], family.names))
         with torch.enable_grad():

@@ -23,7 +23,7 @@ FIRMNESS = 1000.0
 """The default stiffness, in units of EI / (L³ r). A force that bends the arm sinks in by about 1% of its radius."""
 ONSET = 0.04
 """The share of the rod's radius over which the stiffness sets in."""
-CREEP = 2e-3
+CREEP = 3e-4
 """The speed below which friction is viscous, in lengths of the arm per radian of its slowest swing."""
 NEARLY_ALONG = 0.01
 """It keeps the nearest point of a segment defined where that lies along a cylinder."""

@@ -67,8 +67,8 @@ class RodSimulator(Simulator):
             require(is_muscle or name in VELOCITIES, "", message)
         self.substeps, self.segment = pace.substeps(stepping.dt), float(domain.cell[0])
         self.creep = CREEP * pace.slowest * float(domain.lengths[0])
-        exact = tables_of(arm, Stated(domain.to(domain.device, torch.float64)))
-        self.adopt(arm, {key: own.to(domain.dtype).contiguous() for key, own in exact.items()})
+        exact = tables_of(arm, Stated(domain.to(CPU, torch.float64)))
+        self.adopt(arm, {key: domain.tensor(own) for key, own in exact.items()})
         self.solves = solves_for(exact["kelvin_voigt"].item(), stepping.dt / self.substeps)
         self.reset(domain.tensor(0.0).new_zeros(1, DRAWS))  # this shows a faulty profile now
 

@@ -33,7 +33,8 @@ class PublishedArm:
     def __init__(
         self, axes: np.ndarray, knots: np.ndarray, elements: int, dt: float, most_change: float, posts: Sequence[Post]
     ) -> None:
-        rod: Any = elastica.CosseratRod.straight_rod(
+        straight_rod: Any = elastica.CosseratRod.straight_rod
+        rod = straight_rod(
             elements, np.zeros(3), *axes, 1.0, RADIUS, 1000.0, youngs_modulus=MODULUS, shear_modulus=MODULUS / 1.5
         )
         rod.shear_matrix[[0, 1], [0, 1]] = 4 / 3 * MODULUS / 1.5 * np.pi * RADIUS**2  # as in the release that they used

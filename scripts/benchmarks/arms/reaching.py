@@ -2,7 +2,6 @@
 
 import csv
 import json
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +36,7 @@ def miss(export: Path, episode: int, elements: int = 30) -> float:
         [[row["distance"], row["radius"]] for row in _table(export / "arm/sections.csv")], float
     ).T
     stated = model["problem"]["equation"]["init_args"] | {"tip_mass": random.uniform(0, HEAVIEST)}
-    twin = Twin(stated, distances[-1], partial(np.interp, xp=distances, fp=radii), elements)
+    twin = Twin(stated, distances[-1], lambda along: np.interp(along, distances, radii), elements)
     bends, target = [*random.normal(0, START_CURVATURE, 2), 0], random.uniform(LOWEST, HIGHEST)
     twin.start(lambda along: np.outer(bends, np.ones_like(along)))
     twin.thread(tendons := _routes(export, "tendon"))

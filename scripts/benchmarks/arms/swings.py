@@ -13,7 +13,13 @@ from codesign.rollouts.rollout import rollout
 from codesign.spde import CosseratArm
 
 LENGTH, RADIUS = 0.4, 0.012
-ARM = {"youngs_modulus": 4e6, "density": 1100, "viscous": 0.2, "kelvin_voigt": 0.002, "gravity": [0, 0, -9.81]}
+ARM: dict[str, Any] = {
+    "youngs_modulus": 4e6,
+    "density": 1100,
+    "viscous": 0.2,
+    "kelvin_voigt": 0.002,
+    "gravity": [0, 0, -9.81],
+}
 POST = {"centre": [0.0, 0.25, -0.12], "axis": [1, 0, 0], "radius": 0.03, "stiffness": 1e6}
 SWINGS: dict[str, dict[str, Any]] = {
     "twisting": {"direction": [0, 1, 0], "tip_mass": 0.03, "initial": [0, 5, 3]},

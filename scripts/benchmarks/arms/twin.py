@@ -45,7 +45,8 @@ class Twin:
         self.stated, self.spacing = stated, length / (elements - 0.5)
         self.middles, tangent = self.spacing * np.arange(elements), np.array(stated["direction"], dtype=float)
         modulus, density, radii = stated["youngs_modulus"], stated["density"], radius(self.middles)
-        self.rod: Any = elastica.CosseratRod.straight_rod(
+        straight_rod: Any = elastica.CosseratRod.straight_rod
+        self.rod = straight_rod(
             *(elements, -self.spacing / 2 * tangent, tangent, np.eye(3)[0], elements * self.spacing, radii, density),
             youngs_modulus=modulus,
             shear_modulus=modulus / 3,
