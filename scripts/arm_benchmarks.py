@@ -86,7 +86,7 @@ def main() -> None:
         own[function].add_argument("--episodes", type=int, default=episodes)
     for function in (tracking, reaching, designs):
         own[function].add_argument("--jobs", type=int, default=1)
-    for name, default in {"first": 100, "count": 10, "updates": 500}.items():
+    for name, default in {"first": 100, "count": 10, "updates": 400}.items():
         own[designs].add_argument(f"--{name}", type=int, default=default)
     own[designs].add_argument("--out", type=Path, default=Path("runs/arms"), help="finished runs there are reused")
     options = parser.parse_args()

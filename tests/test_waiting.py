@@ -47,3 +47,12 @@ def test_a_log_gets_whole_lines_with_the_inner_stage_and_its_progress(monkeypatc
                 assert screen.written.wait(60)
     assert "\nsearching, reducing, 50%: " in screen.getvalue()
     assert "\r" not in screen.getvalue()
+
+
+def test_the_time_left_is_that_of_the_rest_at_the_pace_so_far(monkeypatch):
+    shown, now = [], [100.0]
+    monkeypatch.setattr(waiting, "show_progress", shown.append)
+    monkeypatch.setattr(waiting.time, "monotonic", lambda: now[0])
+    for _ in waiting.counted(range(4)):
+        now[0] += 10
+    assert shown == ["0%", "25%, about 30 s left", "50%, about 20 s left", "75%, about 10 s left", ""]

@@ -1,5 +1,8 @@
 """Put a trained controller on a changed problem, and refuse a change that it cannot meet."""
 
+from collections.abc import Collection
+from dataclasses import replace
+
 from codesign.config.files import Config, merge
 from codesign.config.schema import build, describe
 from codesign.control.design import Design
@@ -43,10 +46,19 @@ def require_known_parameters(problem: Problem, original: Problem) -> None:
         require(has_other_terms, f"problem.parameters.{name}", message)
 
 
-def require_same_fields_and_set_points(problem: Problem, original: Problem, trained: str) -> None:
-    """Refuse a problem with other fields or set points than `trained`, which names what was trained, takes."""
+def require_same_fields_and_set_points(
+    problem: Problem, original: Problem, trained: str, unseen: Collection[str] = ()
+) -> None:
+    """Refuse a problem with other fields or set points than `trained`, which names what was trained, takes.
+
+    The fields that are `unseen` may come and go.
+    """
+    ours, theirs = (
+        replace(own.fields.present, names=tuple(name for name in own.fields.names if name not in unseen))
+        for own in (problem, original)
+    )
     message = f"{trained} was trained for the fields {', '.join(original.fields.present.parts)}, and takes no others."
-    require(problem.fields.present == original.fields.present, "problem.equation", f"{message} {RETRAIN}")
+    require(ours == theirs, "problem.equation", f"{message} {RETRAIN}")
     measured, key = original.all_signals.measured, "signals" if problem.signals or original.signals else "set_points"
     message = f"{trained} was trained for {', '.join(measured) or 'none'}, and takes no others."
     if key == "signals":
@@ -136,7 +148,8 @@ def _as_trained(trained: ClosedLoop, model: Config, keys: list[str]) -> Config:
 def _require_same_signals(trained: ClosedLoop, settings: ModelSettings, changed: Design) -> None:
     """Refuse a problem that would give the controller other inputs, or need other outputs."""
     problem, original = settings.problem, trained.task.problem
-    require_same_fields_and_set_points(problem, original, "the controller")
+    unseen = problem.equation.optional_fields if changed.sensors.exist else ()
+    require_same_fields_and_set_points(problem, original, "the controller", unseen)
     if not changed.sensors.exist:
         message = f"the controller sees the state in another form than this system has. {RETRAIN}"
         require(bool(problem.reduction) == bool(original.reduction), "problem.equation", message)

@@ -13,7 +13,7 @@ from codesign.evaluation.refinement import Outcome, Refinement, Resolution, can_
 from codesign.rollouts.estimates import Estimate
 from codesign.rollouts.loop import ClosedLoop
 from codesign.rollouts.streams import Stream
-from codesign.rollouts.workload import budget_of, chunks, comfortable_chunk
+from codesign.rollouts.workload import FULL_BATCH, budget_of, chunks, comfortable_chunk
 
 LARGE_RISE = 0.5
 """The share by which the objective must rise for a warning. The grid alone is held to far less before training."""
@@ -26,7 +26,8 @@ def refined_record(loop: ClosedLoop, objective: float, rollouts: int, seed: int)
     with under("refine"):
         fine = Resolution(loop, space=2, time=2)
     if budget_of(loop.task.problem).measures_sparingly:  # fine rollouts take long, and few pairs suffice
-        rollouts = min(rollouts, ROLLOUTS, max(2, comfortable_chunk(fine.task.problem)))
+        chunk = comfortable_chunk(fine.task.problem)
+        rollouts = min(rollouts, chunk if chunk > FULL_BATCH else min(ROLLOUTS, max(2, chunk)))
     (change, error), problem = _change(loop, fine, rollouts, seed), fine.task.problem
     return {
         "objective": objective + abs(objective) * change,

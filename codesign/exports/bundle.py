@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from codesign.config.schema import describe
 from codesign.config.trust import needs_trust, simulated_part
 from codesign.control.controller import Controller
 from codesign.control.sensors import Sensors
@@ -30,6 +31,7 @@ from codesign.runs.formats import RECORD_FORMAT
 from codesign.runs.record import read_record
 from codesign.space.grid import as_list
 from codesign.spde.fields import Fields
+from codesign.spde.parametric.arguments import filled
 
 Files = dict[str, bytes | str]
 
@@ -71,6 +73,9 @@ def write_export(
     files |= _simulated(loop, saved.seed, controller, reduced, plain_verdict(safety))
     files = {file: with_verdict(file, content, safety) for file, content in files.items()}
     described = _described(saved, controller) | {"name": name, "fields_read": fields or None}
+    if loop is not None and loop.design.actuated.are_mounted:
+        named = loop.task.problem.named
+        described["arm"] = filled(describe(loop.task.problem.equation)["init_args"], named.constants | named.nominal)
     files["design.json"] = to_json(safety | record | described | {"memory_size": single.initial_memory().shape[1]})
     for file, content in files.items():
         write_atomically(folder / file, content)

@@ -25,10 +25,13 @@ from codesign.spde.normal_numbers import standard_normal
 from codesign.waiting import counted
 
 KNOTS = 8
-"""The times at which a plan states its commands, between which they are linear."""
+"""The times at which a plan states its commands, between which they are linear.
+
+The last is held for as long again, so that the commands which stay past the horizon have shown where they lead.
+"""
 SAMPLES, ELITE, CHECKS = 192, 0.08, 16
 """The plans that a round tries, the share of them that it keeps, and the rollouts on which their mean is scored."""
-ROUNDS = ((6, 6), (3, 6), (1, 8))
+ROUNDS = ((6, 6), (3, 6), (1, 14))
 """For each stage, how many layouts take part, and how many rounds each gets."""
 BOLDEST = 10.0
 """The spread of the first plans, in commands that move the system far, unless the limits are nearer."""
@@ -100,6 +103,7 @@ class _Planner:
 
     def over_steps(self, commands: Tensor) -> Tensor:
         """Turn (batch, knots, commands) into (steps, batch, commands)."""
+        commands = torch.cat([commands, commands[:, -1:]], dim=1)
         values = torch.nn.functional.interpolate(commands.mT, self.task.steps, mode="linear", align_corners=True)
         return values.permute(2, 0, 1)
 

@@ -114,6 +114,8 @@ class Start:
         elif self.feedback:
             network = "takes very small steps" if self.is_optimal else "adds to it"
             notes.append(f"Training began from a linear model's {self.feedback}{optimal}. The network {network}.")
+        elif design.takes_plan and design.linear is not None:
+            notes.append("No commands that were planned over time saved enough, so training began without a plan.")
         elif design.policy.linear_start:
             reason = design.linear_start_obstacle or "a design without one did better on the real system"
             notes.append(f"There is no linear start, since {reason}.")

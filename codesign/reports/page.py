@@ -29,9 +29,8 @@ from codesign.runs.record import training_rows
 
 def _on_set_points(report: Report) -> str:
     text = "The pictures below are at the mean set points. The tables and the errors above cover their whole range."
-    if any(entry.scene.is_arm_in_space for entry in report.entries):
-        text += " The poses and the animation have set points that were drawn."
-    return f"<p>{text}</p>" if any(entry.scene.task.set_points for entry in report.entries) else ""
+    are_at_means = any(entry.scene.task.set_points and not entry.scene.is_arm_in_space for entry in report.entries)
+    return f"<p>{text}</p>" if are_at_means else ""
 
 
 def _on_the_long_run(report: Report) -> str:

@@ -185,6 +185,7 @@ def test_saturation_in_the_first_steps_neither_refuses_a_gradient_nor_hides_a_wr
     with preferring(preference := Preference()):
         choice.run([recurrence], recurrence, {}, lambda: None)
     assert preference.outcome()["name"] == backend
+    assert ("many times slower" in (preference.warning() or "")) == (backend == "eager")
 
 
 @pytest.mark.parametrize("name", ONLY_EAGER)

@@ -160,6 +160,23 @@ def test_it_learns_to_reach_and_the_report_draws_it_in_space(trained):
 
 
 @pytest.mark.slow
+def test_evaluate_takes_a_spec_on_an_output_that_training_did_not_compute(trained):
+    specs = {"gentle": {"value": "strain", "at_most": 0.5}, "too_gentle": {"value": "strain", "at_most": 1e-4}}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", codesign.CodesignWarning)
+        found = codesign.evaluate(trained[0], {"model.specs": specs}, rollouts=64)
+    assert [own["share_met"] for own in found["specs"].values()] == [1, 0]
+
+
+def test_an_arm_whose_units_do_not_agree_gets_a_warning():
+    def warnings_with(length, radius):
+        model = arm(5, 0.002, 0.001, length, radius=radius, gravity=[0, 0, -9.81], direction=[0, 0, -1])
+        return " ".join(make_loop(model).task.simulator.warnings())
+
+    assert "stretch its base by 172%" in warnings_with(400, 20) and not warnings_with(0.4, 0.02)
+
+
+@pytest.mark.slow
 def test_the_export_has_a_closed_body_and_routes_of_the_learned_shape(trained, tmp_path, monkeypatch):
     monkeypatch.setattr("codesign.exports.bundle._onnx", lambda *_: {})
     with pytest.warns(codesign.CodesignWarning):
@@ -169,9 +186,10 @@ def test_the_export_has_a_closed_body_and_routes_of_the_learned_shape(trained, t
     edges = {tuple(edge) for turn in range(3) for edge in np.roll(triangles, turn, axis=1)[:, :2]}
     assert len(edges) == triangles.size and edges == {edge[::-1] for edge in edges}
     narrowing = 1 - learned["taper"]
-    volume = math.pi * 0.02**2 * 0.4 * (1 + narrowing + narrowing**2) / 3
+    volume = math.pi * 0.02**2 * 0.4 * (1 + narrowing + narrowing**2) / 3 + 2 / 3 * math.pi * (0.02 * narrowing) ** 3
     assert np.linalg.det(body.points[triangles]).sum() / 6 == pytest.approx(volume, rel=0.01)
 
+    assert design["arm"]["mounts"]["tendon_2"]["angle"] == pytest.approx(learned["tendon_2_angle"])
     with (tmp_path / "arm/routes.csv").open() as file:
         *_, end = (row for row in csv.DictReader(file) if row["piece"] == "A2")
     (distance,), angle = design["positions"][1], learned["tendon_2_angle"]
@@ -202,7 +220,9 @@ def test_the_documented_arm_trains(tmp_path):
         (arm(actuators={"kind": "tendon", "command_limits": [-1, 1]}), "can only pull"),
         (arm(actuators={"kind": "chamber"}), "area: is missing"),
         (arm(actuators={"kind": "tendon", "tilt": 1}), "tilt: has no effect"),
-        (arm(actuators={"kind": "tendon", "angle": [0, 120, 240]}), "angle: is in radians"),
+        (arm(actuators={"kind": "tendon", "angle": [0, 120, 240]}), "actuators.angle: is in radians"),
+        (arm(actuators={"kind": "chamber", "area": 100}), "area: is larger than the arm's section"),
+        (arm(actuators={"kind": "chamber", "area": 1e-4, "offset": 8}), "outside the arm"),
         (arm(actuators={"kind": "tendon", "angle": [0, 1]}), "angle: has 2 entries"),
         (arm(actuators={"kind": "tendon", "angle": {"start": 0}}), "actuators.angle.bounds"),
         (arm(actuators={"count": 1, "kind": "tendon", "positions": [0]}), "would do nothing"),

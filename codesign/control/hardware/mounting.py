@@ -125,11 +125,14 @@ def _is_learned(stated: Any) -> bool:
 
 
 def _checked(mount: Mount, group: str) -> Mount:
-    """Refuse a faulty {start, bounds} under the key at which it was stated."""
+    """Refuse a faulty {start, bounds}, or an angle that seems to be in degrees, under the key where it was stated."""
     for key, stated in mount.items():
         if _is_learned(stated):
             with under(f"{group}.{key}"):
                 learned_of(stated)
+    angle = mount["angle"].get("start") if isinstance(mount["angle"], dict) else mount["angle"]
+    message = "is in radians, and this is over two turns. For degrees, write it like 120 * pi / 180."
+    require(not isinstance(angle, int | float) or abs(angle) <= 4 * math.pi, f"{group}.angle", message)
     return mount
 
 

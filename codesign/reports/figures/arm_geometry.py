@@ -17,7 +17,7 @@ from codesign.spde.rod.mounts import route
 from codesign.spde.rod.shape import Shape
 from codesign.spde.rod.stated import Stated
 
-SIDES, FEWEST_SEGMENTS = 20, 48
+SIDES, FEWEST_SEGMENTS, CAP_RINGS = 20, 48, 8
 
 
 class Pose(NamedTuple):
@@ -97,10 +97,17 @@ class ArmGeometry:
         )
 
     def surface(self, pose: Pose, sides: int = SIDES) -> np.ndarray:
-        """Return (sides + 1, sections + 2, 3) points of the skin, which close round it and over both ends."""
+        """Return (sides + 1, rings, 3) points of the skin, which close round it and over both ends.
+
+        Obstacles meet a tip that is half a ball, so it is drawn so wherever there are any.
+        """
         angles = np.linspace(0, 2 * np.pi, sides + 1)
         ring = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
         base, tip = (np.broadcast_to(pose.positions[end], (sides + 1, 1, 3)) for end in (0, -1))
+        if self.arm.obstacles:
+            latitudes = np.linspace(0, np.pi / 2, CAP_RINGS + 1)[1:, None]
+            cap = np.cos(latitudes) * ring[:, None] + np.sin(latitudes) * [0, 0, 1]
+            tip = tip + self.radii[-1] * cap @ pose.frames[-1].T
         return np.concatenate([base, pose.placed(ring[:, None] * self.radii[:, None]), tip], axis=1)
 
     def line(self, pose: Pose, piece: Piece) -> np.ndarray:
@@ -109,29 +116,33 @@ class ArmGeometry:
     def local_line(self, piece: Piece) -> np.ndarray:
         return _along(piece.distances, self.distances, piece.local)
 
-    def obstacles(self, middle: np.ndarray, reach: float) -> list[np.ndarray]:
-        """Return a grid of points on each obstacle. An endless one is shown within `reach` of the point `middle`."""
+    def obstacles(self, middle: np.ndarray, reach: float | np.ndarray) -> list[np.ndarray]:
+        """Return a grid of points on each obstacle. An endless one is shown in the box within `reach` of `middle`."""
         tables = (Obstacle.tables_of(own, self.body) for own in self.arm.obstacles.values())
-        return [_obstacle({key: row.numpy().ravel() for key, row in own.items()}, middle, reach) for own in tables]
+        reaches = np.broadcast_to(reach, 3)
+        return [_obstacle({key: row.numpy().ravel() for key, row in own.items()}, middle, reaches) for own in tables]
 
 
 def _along(wanted: np.ndarray, known: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(wanted, known, own) for own in points.T], axis=1)
 
 
-def _obstacle(stated: dict[str, np.ndarray], middle: np.ndarray, reach: float) -> np.ndarray:
+def _obstacle(stated: dict[str, np.ndarray], middle: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    def across_the_box(direction: np.ndarray) -> np.ndarray:
+        return 0.999 * (reaches @ abs(direction)) * np.linspace(-1, 1, 9)[:, None] * direction
+
     axis = stated.get("axis", stated.get("normal", np.array([0.0, 0.0, 1.0])))
     first = np.cross(axis, np.eye(3)[abs(axis).argmin()])
     first /= np.linalg.norm(first)
     second = np.cross(axis, first)
     if "point" in stated:
-        steps, centre = reach * np.linspace(-1, 1, 9), middle - (middle - stated["point"]) @ axis * axis
-        return centre + steps[:, None, None] * first + steps[:, None] * second
+        centre = middle - (middle - stated["point"]) @ axis * axis
+        return centre + across_the_box(first)[:, None] + across_the_box(second)
     centre, (radius,) = stated["centre"], stated["radius"]
     around = np.linspace(0, 2 * np.pi, SIDES + 1)[:, None, None]
     ring = np.cos(around) * first + np.sin(around) * second
     if "axis" in stated and "length" not in stated:
-        return centre + radius * ring + ((middle - centre) @ axis + reach * np.linspace(-1, 1, 7))[:, None] * axis
+        return centre + radius * ring + (middle - centre) @ axis * axis + across_the_box(axis)
     latitudes = np.concatenate([np.linspace(-np.pi / 2, 0, 6), np.linspace(0, np.pi / 2, 6)])[:, None]
     ends = np.repeat([-0.5, 0.5], 6)[:, None] * stated.get("length", 0.0)
     return centre + radius * np.cos(latitudes) * ring + (radius * np.sin(latitudes) + ends) * axis

@@ -97,7 +97,7 @@ def _views(figure: Figure, scene: Scene, geometry: ArmGeometry) -> list[Any]:
     views: list[Any] = [figure.add_subplot(1, 2, own, projection="3d", computed_zorder=False) for own in (1, 2)]
     for panel in views:
         low, high = _frame(panel, scene, points, 0.1 * geometry.length)
-        for surface in geometry.obstacles((low + high) / 2, (high - low).min() / 2):
+        for surface in geometry.obstacles((low + high) / 2, (high - low) / 2):
             panel.plot_surface(*surface.T, color=OBSTACLE, alpha=0.4, linewidth=0, axlim_clip=True, zorder=0)
         if geometry.arm.obstacles:
             panel.plot([], [], [], "s", color=OBSTACLE, label="obstacle")

@@ -135,7 +135,10 @@ def _first_errors(paths: Paths) -> Tensor:
 
 
 def _goals(paths: Paths) -> np.ndarray:
-    """Find the nodes at which targets name all coordinates, and return those places."""
+    """Find the nodes at which targets name all coordinates, and return those places.
+
+    In space, it is enough that they name one at the tip, whose other coordinates are then its own.
+    """
     task, states, parts = paths.task, paths.states[1:], position_parts(paths.task)
     if not parts:
         return np.zeros((*states.shape[:2], 0, 2))
@@ -144,5 +147,8 @@ def _goals(paths: Paths) -> np.ndarray:
         index = (slice(None), slice(None), *target.index)
         errors = task.state_cost.errors(number, states, 1, paths.noise.signals, paths.noise.parameters)
         wanted[index] = states[index] - errors
-    places = wanted[:, :, parts].transpose(2, 3).cpu().numpy()
+    wanted, reached = wanted[:, :, parts], states[:, :, parts]
+    if len(parts) == 3 and wanted[0, 0, :, -1].isfinite().any():
+        wanted[..., -1] = wanted[..., -1].where(wanted[..., -1].isfinite(), reached[..., -1])
+    places = wanted.transpose(2, 3).cpu().numpy()
     return places[:, :, np.isfinite(places[0, 0]).all(1)]

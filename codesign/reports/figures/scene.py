@@ -33,8 +33,9 @@ SENSOR: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "label":
 class Scene:
     """Rollouts of a design and of no control on the same noise, with the geometry that figures need.
 
-    All are at the mean set points, which is where the figures draw the targets. Each has its own loads. In the long
-    run they go from the moment at which control is switched on to the end of the horizon that the tables measure.
+    All are at the mean set points, which is where the figures draw the targets. Those of an arm in space keep their
+    own, since its pictures mark them. Each has its own loads. In the long run they go from the moment at which control
+    is switched on to the end of the horizon that the tables measure.
     """
 
     def __init__(self, loop: ClosedLoop, seed: int, rollouts: int = 200) -> None:
@@ -55,7 +56,9 @@ class Scene:
         in_horizon = np.arange(self.frames[-1]) % task.steps
         self.drawn_signals = noise.signals.cpu().numpy()[in_horizon]
         """The (steps, rollouts, signals) values as they were drawn."""
-        noise = task.at_mean_set_points(noise)
+        self.position_parts = position_parts(task)
+        self.is_arm_in_space = len(self.position_parts) == 3
+        noise = noise if self.is_arm_in_space else task.at_mean_set_points(noise)
         self.shown_signals = noise.signals[:, 0].cpu().numpy()[in_horizon]
         self.controlled = CaseRecorder(loop, is_controlled=True).record("controlled", CONTROLLED, noise)
         self.uncontrolled = CaseRecorder(loop, is_controlled=False).record("no control", UNCONTROLLED, noise)
@@ -63,8 +66,6 @@ class Scene:
         self.loop, self.task, self.widths = loop, task, loop.design.widths.tolist()
         self.units = task.problem.labels
         self.time_label = axis_label("time", self.units["t"])
-        self.position_parts = position_parts(task)
-        self.is_arm_in_space = len(self.position_parts) == 3
         if self.position_parts:
             noise = loop.sample((seed, Stream.FIGURES, 0), range(SEVERAL))
             noise = _with_the_furthest_first(loop, noise) if self.is_arm_in_space else noise

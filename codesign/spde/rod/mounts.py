@@ -92,8 +92,15 @@ class Chamber(Mount):
     @staticmethod
     def tables_of(stated: Mapping[str, Any], body: Body) -> dict[str, Tensor]:
         given = body.stated
-        pushes = given.positive("area", stated["area"], given.middles) * given.constant([[0], [0], [1]])
-        effects = joined(cross(route(stated, body, given.middles), pushes), pushes)
+        areas, levers = given.positive("area", stated["area"], given.middles), route(stated, body, given.middles)
+        if body.arm.radius is not None:
+            widest = body.radius_at(given.nodes).amax()
+            given.demand(areas < math.pi * widest**2, "area", "is larger than the arm's section. Check its units.")
+            given.demand(
+                dot(levers, levers) < widest**2, "offset", "puts the chamber outside the arm. Check its units."
+            )
+        pushes = areas * given.constant([[0], [0], [1]])
+        effects = joined(cross(levers, pushes), pushes)
         return {"effects": effects, "per_length": effects / given.segment}
 
     def field(self, strains: Tensor, spins: Tensor) -> Tensor:
@@ -163,8 +170,6 @@ def _angles(stated: Mapping[str, Any], body: Body, places: np.ndarray) -> Tensor
     given = body.stated
     along = given.constant((places - given.nodes[0]) / given.length)
     angles = given.profile("angle", stated.get("angle", 0.0), places)
-    message = "is in radians, and this is over two turns. For degrees, write it like 120 * pi / 180."
-    given.demand(angles[..., 0].abs() <= 4 * math.pi, "angle", message)
     return angles + given.number("winding", stated.get("winding", 0.0)) * along
 
 

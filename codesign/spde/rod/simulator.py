@@ -25,6 +25,9 @@ from codesign.spde.simulator import Simulator, Stepping
 if TYPE_CHECKING:
     from codesign.spde.equations.cosserat_arm import CosseratArm
 
+LIKELY_STRETCH = 0.5
+"""The most that the weight of a real arm stretches it."""
+
 
 def tables_of(arm: "CosseratArm", stated: Stated) -> dict[str, Tensor]:
     """Return all that an arm's arguments decide. The keys of a mount or an obstacle begin with its name."""
@@ -117,6 +120,12 @@ class RodSimulator(Simulator):
         return self._state(motion)
 
     def warnings(self) -> Iterator[str]:
+        weight = self.tables["masses"].sum() * self.tables["gravity"].norm()
+        if (stretch := (weight / self.tables["springs"][0, 5, 0] / self.segment).item()) > LIKELY_STRETCH:
+            yield (
+                f"the arm's weight alone would stretch its base by {stretch:.0%}. Check that the lengths, the modulus, "
+                "the density and gravity are in consistent units."
+            )
         start = self._motion(self.reset(self.stepping.domain.tensor(0.0).new_zeros(1, DRAWS))).shape
         for name, obstacle in zip(self.arm.obstacles, self.obstacles, strict=True):
             if (obstacle.touch(start).gaps < -5 * ONSET * self.tables["radii"])[..., 1:].any():

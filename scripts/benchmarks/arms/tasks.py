@@ -73,7 +73,7 @@ def arm_task(seed: int, design: str) -> dict[str, Any]:
     layout = [
         (place, ring.index(own) + place % 2 / 2, len(ring)) for place, ring in enumerate(rings(count)) for own in ring
     ]
-    angles = [azimuth + 2 * math.pi * turn / size for _, turn, size in layout]
+    angles = [(azimuth + 2 * math.pi * turn / size) % (2 * math.pi) for _, turn, size in layout]
     tendons = {
         "count": count,
         "kind": "tendon",

@@ -24,16 +24,16 @@ model:
     cost:
       weight: 10
       effort: 1.0e-9
-      targets:
-        - {region: [1, 1], field: position_x, value: -0.8}
+      targets:                           # the score is mostly for staying there, so the end counts most
+        - {region: [1, 1], field: position_x, value: -0.8, weight: 0.1 + 10 * t^4}
         - {region: [1, 1], field: position_y, value: 0}
-        - {region: [1, 1], field: position_z, value: 0.15}
+        - {region: [1, 1], field: position_z, value: 0.15, weight: 0.1 + 10 * t^4}
   actuators:
     count: 2
     kind: couple
     footprint: spline
     angle: 0                             # about y
-    forbidden: [[0, 0.09], [0.91, 1]]    # knots near an end or near each other would make the spline huge
+    forbidden: [[0, 0.19], [0.81, 1]]    # knots near an end or near each other would make the spline huge
     min_spacing: 0.3
     command_limits: [-3750, 3750]        # 75 N m on each element of 0.02 m
     rate_limit: 375000

@@ -47,4 +47,4 @@ model:
     gain: uniform(0.85, 1.15)
   sensors: {positions: [0.3, 0.5, 0.7, 0.9, 1.0], fields: [position_x, position_y, position_z], noise: 0.001}
   policy: {memory: 32}
-trainer: {max_steps: 1000}
+trainer: {max_steps: 1500}
