@@ -60,11 +60,9 @@ def hardware(scene: Scene) -> Figure:
     figure, geometry = Figure(figsize=(9, 5), layout="constrained"), ArmGeometry(scene.loop)
     cells = figure.add_gridspec(2, 2, width_ratios=[2, 3])
     whole: Any = figure.add_subplot(cells[:, 0], projection="3d", computed_zorder=False)
-    low, high = _frame(whole, scene, geometry.surface(geometry.rest).reshape(-1, 3), 0.12 * geometry.length)
+    _frame(whole, scene, geometry.surface(geometry.rest).reshape(-1, 3), 0.12 * geometry.length)
     _arm(whole, geometry, geometry.rest)
     whole.set_title("at rest", loc="left", fontsize=10)
-    for axis, reach in zip((whole.xaxis, whole.yaxis, whole.zaxis), high - low, strict=True):
-        axis.set_major_locator(MaxNLocator(3) if reach > geometry.length / 2 else FixedLocator([0]))
     offsets = figure.add_subplot(cells[0, 1])
     angles = figure.add_subplot(cells[1, 1], sharex=offsets)
     offsets.fill_between(geometry.distances, geometry.radii, color=SKIN, label="radius")
@@ -112,10 +110,11 @@ def _frame(panel: Any, scene: Scene, points: np.ndarray, margin: float) -> tuple
     shown = np.nan_to_num(scene.several.states[:, 0, scene.position_parts]).swapaxes(0, 1).reshape(3, -1)
     across = np.ptp(shown, axis=1).argmin()
     panel.view_init(*VIEWS[across])
-    for name, axis in zip("xyz", (panel.xaxis, panel.yaxis, panel.zaxis), strict=True):
+    for name, axis, reach in zip("xyz", (panel.xaxis, panel.yaxis, panel.zaxis), high - low, strict=True):
         axis.set_label_text(axis_label(name, scene.units[f"position_{name}"] or scene.units["x"]))
-        axis.set_major_locator(MaxNLocator(3))
+        axis.set_major_locator(MaxNLocator(3) if reach > 0.4 * max(high - low) else FixedLocator([0]))
         axis.set_pane_color("white")
+    panel.zaxis.labelpad = 12
     panel.tick_params(labelsize=8)
     panel.plot(0, 0, 0, "s", color="black", ms=7, zorder=6)
     return low, high
