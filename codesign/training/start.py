@@ -41,9 +41,8 @@ def find_start(module: "CoDesign") -> None:
     run = _KeptJobs(module)
     run({"discretisation": partial(_check_discretisation, module)})
     updates = min(max(planned_updates(trainer), 0), MOST_UPDATES)  # the race is no longer than the run
-    updates = min(
-        updates, affordable_race(loop.coarsened(settings.optimizer.coarsening).task.problem, module.data.rollouts)
-    )
+    trained_on = loop.coarsened(settings.optimizer.coarsening).task.problem
+    updates = min(updates, affordable_race(trained_on, module.data.rollouts))
     train = partial(run_trial, module)
     guidance = _adopt_guidance(module, run) if settings.specs else None
     loop = module.loop

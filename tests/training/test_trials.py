@@ -77,15 +77,15 @@ def test_each_trial_runs_its_own_copy_of_a_users_callback():
     assert len(penalty.steps) == len(column(run, "violations")) == UPDATES
 
 
-@pytest.mark.parametrize(("affordable", "races"), [(30, True), (10, False)])
+@pytest.mark.parametrize(("affordable", "races"), [(12, True), (8, False)])
 def test_a_large_problem_gets_a_shorter_race_or_none(affordable, races, monkeypatch):
     problem = make_loop(RACED).task.problem
     one_update = brief(UPDATES, RACED)["data"]["rollouts"] * problem.steps * problem.unknowns
     monkeypatch.setattr("codesign.rollouts.workload.MOST_RACE_WORK", affordable * one_update)
-    monkeypatch.setattr("codesign.rollouts.workload.FEWEST_RACE_UPDATES", 20)
+    monkeypatch.setattr("codesign.rollouts.workload.FEWEST_RACE_UPDATES", 10)
     start = start_of(raced()[0])
     assert start["candidates"] > 1
-    assert (start["race_updates"] > 0) == races and start["race_updates"] <= affordable
+    assert (start["race_updates"] > 0) == races and start["race_updates"] <= RACED["optimizer"]["race"] * affordable
 
 
 class NotedRounding(GridRounding):
