@@ -89,8 +89,7 @@ def test_two_ranks_make_the_same_updates_as_one(request, config, fit, name, flag
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("run folder") == 1
     assert "Warning" not in result.stderr
-    carries = "--model.problem.cost.long_run=true" in flags
-    assert f"collectives: {2 + carries}" in result.stdout  # the gradients', the terms', and any rollouts' ends
+    assert "collectives: 2" in result.stdout  # one for the gradients, and one for the terms with any rollouts' ends
     assert_matches_one_rank(fit, *flags)
 
 
